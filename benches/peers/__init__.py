@@ -1,0 +1,1 @@
+"""The workloads of the comparison with peers, one module for each family."""

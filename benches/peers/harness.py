@@ -1,0 +1,198 @@
+"""Timing, memory and tables for the comparison with peers."""
+
+import ctypes
+import os
+import platform
+import re
+import statistics
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy
+
+import nearpoint as nr
+
+Call = Callable[[], Any]
+ROUNDS = 7
+# OpenBLAS threads spin for a while after a call, and would be charged to the next contestant.
+SETTLE_SECONDS = 0.15
+
+
+class Unavailable(Exception):
+    """A workload's data or peer is not on this machine."""
+
+
+@dataclass(frozen=True)
+class Peer:
+    """`call` does `share` of the workload. `clock` reads a solver's own time off its result."""
+
+    call: Call
+    share: float = 1.0
+    clock: Callable[[Any], float] | None = None
+    rounds: int = ROUNDS
+
+
+@dataclass(frozen=True)
+class Workload:
+    """`check` takes our result and the peers' by name, raises if ours is wrong, and describes it.
+
+    The ratio is the fastest peer's time over ours. `resized(k)` gives our call on k items.
+    """
+
+    ours: Call
+    peers: Mapping[str, Peer]
+    target: float
+    check: Callable[[Any, dict[str, Any]], str]
+    items: int = 1
+    resized: Callable[[int], Call] | None = None
+    others: Mapping[str, Peer] = field(default_factory=dict)
+
+
+def dataset(name: str) -> Any:
+    folder = os.environ.get("NEARPOINT_DATA")
+    if not folder:
+        raise Unavailable("NEARPOINT_DATA is not set")
+    return np.load(Path(folder) / f"{name}.npz")
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return (
+        f"{named[1] if named else platform.machine()}, {nr.get_num_threads()} threads, "
+        f"{platform.system()}, Python {platform.python_version()}, NumPy {np.__version__}, "
+        f"SciPy {scipy.__version__}"
+    )
+
+
+def timed(peer: Peer) -> tuple[float, Any]:
+    """Seconds for the whole workload. Quick calls are repeated, and the first is dropped."""
+    time.sleep(SETTLE_SECONDS)
+    times, began = [], time.perf_counter()
+    while not times or time.perf_counter() - began < 0.1:
+        start = time.perf_counter()
+        result = peer.call()
+        elapsed = time.perf_counter() - start
+        times.append(peer.clock(result) if peer.clock else elapsed)
+    return statistics.median(times[1:] or times) / peer.share, result
+
+
+def race(contestants: Mapping[str, Peer]) -> tuple[dict[str, float], dict[str, Any]]:
+    """Alternate the contestants, and return their median times and last results."""
+    times: dict[str, list[float]] = {name: [] for name in contestants}
+    results = {}
+    for round_ in range(ROUNDS):
+        for name, peer in contestants.items():
+            if round_ < peer.rounds:
+                seconds, results[name] = timed(peer)
+                times[name].append(seconds)
+    return {name: statistics.median(values) for name, values in times.items()}, results
+
+
+def peak_megabytes(call: Call) -> float:
+    """The growth of resident memory during the call, less its output. NaN off Linux."""
+    if platform.libc_ver()[0] != "glibc":
+        return float("nan")
+
+    def kilobytes(key: str) -> int:
+        return int(Path("/proc/self/status").read_text().split(f"{key}:")[1].split()[0])
+
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = kilobytes("VmRSS")
+    result = call()
+    parts = vars(result).values() if isinstance(result, nr.Result) else [result]
+    output = sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
+    return max(0.0, ((kilobytes("VmHWM") - before) * 1024 - output) / 1e6)
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    before = nr.get_num_threads()
+    nr.set_num_threads(count)
+    try:
+        yield
+    finally:
+        nr.set_num_threads(before)
+
+
+def duration(seconds: float) -> str:
+    units = [(1.0, "s"), (1e-3, "ms"), (1e-6, "µs")]
+    size, unit = next((pair for pair in units if seconds >= pair[0]), (1e-9, "ns"))
+    return f"{digits(seconds / size)} {unit}"
+
+
+def digits(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def row(*cells: str) -> None:
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def comparison(name: str, workload: Workload) -> None:
+    times, results = race({"ours": Peer(workload.ours), **workload.peers, **workload.others})
+    ours = times.pop("ours")
+    ratio = min(times[peer] for peer in workload.peers) / ours
+    each = " each" if workload.items > 1 else ""
+    row(
+        name,
+        duration(ours / workload.items) + each,
+        "; ".join(f"{peer} {duration(t / workload.items)}" for peer, t in times.items()),
+        f"**{digits(ratio)}×**",
+        f"{workload.target:.3g}×" + ("" if ratio >= workload.target else " **missed**"),
+        workload.check(results.pop("ours"), results),
+        f"{peak_megabytes(workload.ours):.1f} MB",
+    )
+
+
+def scaling(name: str, workload: Workload) -> list[str]:
+    assert workload.resized
+    few = max(workload.items, 20_000) if workload.items < 100_000 else 100_000
+    small, large = workload.resized(few), workload.resized(10 * few)
+
+    def alone() -> Any:
+        with threads(1):
+            return large()
+
+    def paired() -> Any:
+        with threads(2):
+            return large()
+
+    contestants = {"small": small, "large": large, "alone": alone, "paired": paired}
+    times, _ = race({key: Peer(call, rounds=5) for key, call in contestants.items()})
+    speedup, growth = times["alone"] / times["paired"], times["large"] / times["small"]
+    return [
+        f"{name} ({few:,} and {10 * few:,})",
+        f"{speedup:.2f}×" + ("" if speedup >= 1.7 else " **missed**"),
+        f"{growth:.1f}×" + ("" if growth <= 12 else " **missed**"),
+        f"{peak_megabytes(small):.1f} and {peak_megabytes(large):.1f} MB",
+    ]
+
+
+def report(workloads: Mapping[str, Callable[[], Workload]], only: str) -> None:
+    row("Workload", "nearpoint", "Peer", "Ratio", "Target", "Accuracy", "Extra memory")
+    row(*["---"] * 7)
+    batches = []
+    for name, build in workloads.items():
+        if only not in name:
+            continue
+        try:
+            workload = build()
+        except (Unavailable, ModuleNotFoundError) as reason:
+            row(name, f"skipped: {reason}", *[""] * 5)
+            continue
+        comparison(name, workload)
+        if workload.resized:
+            batches.append(scaling(name, workload))
+    if batches:
+        print()
+        row("Batch (items)", "Two threads over one (≥ 1.7)", "Ten times the items (≤ 12)", "Memory")
+        row(*["---"] * 4)
+        for cells in batches:
+            row(*cells)

@@ -1,0 +1,95 @@
+"""Nonnegative least squares beside scipy.optimize.nnls."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+from numpy.typing import NDArray
+
+import nearpoint as nr
+
+from .harness import Peer, Workload, dataset
+
+Array = NDArray[np.float64]
+SAMPLE = 1000
+
+
+def accuracy(A: Array, B: Array, X: Array, peer_rnorm: Array) -> str:
+    """Recompute the KKT residual and the residual norm from x alone."""
+    residual, norms = X @ A.T - B, np.linalg.norm(A, axis=0)
+    gradient, size = residual @ A / norms, np.linalg.norm(B, axis=-1)
+    violation = np.where(X > 0, abs(gradient), -gradient).max(axis=-1)
+    kkt = np.max(violation / (size + X @ norms))
+    excess = np.max((np.linalg.norm(residual, axis=-1) - peer_rnorm) / size)
+    assert X.min() >= 0 and kkt <= 1e-12 and excess <= 1e-10, (kkt, excess)
+    return f"KKT {kkt:.0e}, rnorm {excess:+.0e}"
+
+
+def batch(A: Array, B: Array, target: float) -> Workload:
+    picked = np.linspace(0, len(B) - 1, SAMPLE).astype(int)
+    sample = B[picked]
+
+    def loop() -> Array:
+        return np.array([scipy.optimize.nnls(A, b)[1] for b in sample])
+
+    def check(ours: nr.NNLSResult, peers: dict[str, Any]) -> str:
+        assert ours.converged.all()
+        return accuracy(A, sample, ours.x[picked], peers["SciPy loop"])
+
+    return Workload(
+        ours=partial(nr.nnls, A, B),
+        peers={"SciPy loop": Peer(loop, share=SAMPLE / len(B))},
+        target=target,
+        check=check,
+        items=len(B),
+        resized=lambda items: partial(nr.nnls, A, np.resize(B, (items, B.shape[1]))),
+    )
+
+
+def samson(matrix: str, target: float) -> Workload:
+    data = dataset("hsi_samson")
+    pixels = np.ascontiguousarray((data["counts"] / data["scale"]).T)
+    return batch(data[matrix].astype(float), pixels, target)
+
+
+def mineral_mixtures() -> tuple[Array, Array]:
+    rng = np.random.default_rng(0)
+    A = dataset("hsi_usgs1995")["library"][:, ::42].astype(float)
+    B = rng.dirichlet(np.full(12, 0.3), 100_000) @ A.T
+    return A, B + 0.005 * rng.standard_normal(B.shape)
+
+
+def mri_decays() -> Workload:
+    rng, count = np.random.default_rng(0), 20_000
+    t = np.arange(8.0, 385, 8)
+    A = np.exp(-t[:, None] / np.geomspace(10, 2000, 60))
+    share, fast, slow = rng.uniform([0.05, 15, 60], [0.3, 40, 120], (count, 3)).T[..., None]
+    B = share * np.exp(-t / fast) + (1 - share) * np.exp(-t / slow)
+    return batch(A, B + 0.005 * rng.standard_normal(B.shape), 15)
+
+
+def single(m: int, n: int, target: float, entries: Callable[[Array], Array] = np.array) -> Workload:
+    rng = np.random.default_rng(0)
+    A, b = entries(rng.standard_normal((m, n))), entries(rng.standard_normal(m))
+
+    def check(ours: nr.NNLSResult, peers: dict[str, Any]) -> str:
+        assert ours.converged
+        return accuracy(A, b, ours.x, peers["SciPy"][1])
+
+    peer = Peer(partial(scipy.optimize.nnls, A, b), rounds=3 if m * n > 4e6 else 7)
+    return Workload(partial(nr.nnls, A, b), {"SciPy": peer}, target, check)
+
+
+WORKLOADS = {
+    "Samson, 3 endmembers": partial(samson, "endmembers", 40),
+    "USGS mixtures, 224×12": lambda: batch(*mineral_mixtures(), 30),
+    "Samson, 105-spectrum library": partial(samson, "library", 40),
+    "MRI decays, 48×60": mri_decays,
+    "One problem, 20×10": partial(single, 20, 10, 2),
+    "One problem, 1000×1000": partial(single, 1000, 1000, 8),
+    "One problem, 1600×1000": partial(single, 1600, 1000, 8),
+    "One problem, 4000×2000": partial(single, 4000, 2000, 25),
+    "One problem, 200×2000, absolute values": partial(single, 200, 2000, 3, np.abs),
+}

@@ -1,0 +1,96 @@
+//! NumPy arrays and option names in, NumPy arrays out.
+
+use ndarray::{Array, ArrayD, Dimension};
+use nearpoint::{Element, Input, NanPolicy, Status};
+use numpy::{IntoPyArray, PyArrayDyn, PyArrayMethods, PyUntypedArray, PyUntypedArrayMethods};
+use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::prelude::*;
+
+/// The most dimensions that rust-numpy handles, less those that a result may add.
+const MOST_DIMENSIONS: usize = 30;
+
+pub type Ndarray<'py> = Bound<'py, PyUntypedArray>;
+
+/// Views an aligned array of a native real dtype, as the facade supplies.
+pub fn input<'a>(array: &'a Ndarray<'_>) -> PyResult<Input<'a>> {
+    if array.ndim() > MOST_DIMENSIONS {
+        return Err(PyValueError::new_err(format!(
+            "arrays may have at most {MOST_DIMENSIONS} dimensions"
+        )));
+    }
+    view::<f64>(array)
+        .or_else(|| view::<f32>(array))
+        .or_else(|| view::<u8>(array))
+        .or_else(|| view::<u16>(array))
+        .or_else(|| view::<u32>(array))
+        .or_else(|| view::<u64>(array))
+        .or_else(|| view::<i8>(array))
+        .or_else(|| view::<i16>(array))
+        .or_else(|| view::<i32>(array))
+        .or_else(|| view::<i64>(array))
+        .ok_or_else(|| PyTypeError::new_err("expected an aligned array of real numbers"))
+}
+
+fn view<'a, T: Element + numpy::Element>(array: &'a Ndarray<'_>) -> Option<Input<'a>> {
+    let typed = array.cast::<PyArrayDyn<T>>().ok()?;
+    if array.is_empty() {
+        // NumPy leaves the pointer and strides of an empty array arbitrary.
+        return ndarray::ArrayViewD::<T>::from_shape(array.shape(), &[]).ok().map(Input::from);
+    }
+    let whole_elements =
+        |(&len, &stride): (&usize, &isize)| len == 1 || stride % size_of::<T>() as isize == 0;
+    if !typed.data().is_aligned() || !array.shape().iter().zip(array.strides()).all(whole_elements)
+    {
+        return None;
+    }
+    // SAFETY: the array outlives the view, and is only read. As with NumPy's own routines, the
+    // caller must not write to it from another thread meanwhile; a borrow flag could not stop that.
+    Some(unsafe { typed.as_array() }.into())
+}
+
+/// The value that `name` stands for among `choices`.
+pub fn choice<T: Copy>(
+    argument: &str,
+    name: &Bound<'_, PyAny>,
+    choices: &[(&str, T)],
+) -> PyResult<T> {
+    let text = name.extract::<&str>().ok();
+    let found = choices.iter().find(|(choice, _)| Some(*choice) == text);
+    found.map(|&(_, value)| value).ok_or_else(|| {
+        let names: Vec<_> = choices.iter().map(|(choice, _)| format!("'{choice}'")).collect();
+        PyValueError::new_err(format!(
+            "{argument} must be one of {}, but is {name:?}",
+            names.join(", ")
+        ))
+    })
+}
+
+pub fn nan_policy(name: &Bound<'_, PyAny>) -> PyResult<NanPolicy> {
+    choice("nan_policy", name, &[("raise", NanPolicy::Raise), ("propagate", NanPolicy::Propagate)])
+}
+
+/// Hands an array to NumPy without a copy, read-only because results are immutable.
+pub fn frozen<T: numpy::Element, D: Dimension>(
+    py: Python<'_>,
+    array: Array<T, D>,
+) -> Bound<'_, PyAny> {
+    let array = array.into_pyarray(py);
+    array.readwrite().make_nonwriteable();
+    array.into_any()
+}
+
+/// Converts elements of a standard-layout array to a type of the same size, in its own storage.
+fn recast<T, U>(array: ArrayD<T>, convert: impl Fn(T) -> U) -> ArrayD<U> {
+    let shape = array.raw_dim();
+    let values = array.into_raw_vec_and_offset().0.into_iter().map(convert).collect();
+    ArrayD::from_shape_vec(shape, values).expect("the length is unchanged")
+}
+
+pub fn statuses(py: Python<'_>, status: ArrayD<Status>) -> Bound<'_, PyAny> {
+    frozen(py, recast(status, |status| status as u8))
+}
+
+/// Counts are signed in Python, where differences of unsigned arrays would wrap.
+pub fn counts(py: Python<'_>, counts: ArrayD<usize>) -> Bound<'_, PyAny> {
+    frozen(py, recast(counts, |count| count as isize))
+}

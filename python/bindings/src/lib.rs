@@ -1,0 +1,25 @@
+//! The extension module `nearpoint._core`: conversion, threads and signals, and no mathematics.
+
+mod call;
+mod convert;
+mod nnls;
+
+use pyo3::prelude::*;
+
+#[pyfunction]
+fn set_num_threads(threads: usize) -> PyResult<()> {
+    nearpoint::set_num_threads(threads).map_err(call::exception)
+}
+
+#[pyfunction]
+fn get_num_threads() -> usize {
+    nearpoint::get_num_threads()
+}
+
+#[pymodule]
+fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+    module.add_function(wrap_pyfunction!(set_num_threads, module)?)?;
+    module.add_function(wrap_pyfunction!(get_num_threads, module)?)?;
+    nnls::register(module)
+}

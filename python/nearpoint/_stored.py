@@ -1,0 +1,50 @@
+"""Pickling as a versioned, plain state, so that stored objects open in every later release."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from pickle import UnpicklingError
+from typing import Any, ClassVar
+
+State = dict[str, Any]
+
+
+class Stored(ABC):
+    """An immutable object that pickles as its public name and a dict of arrays and scalars.
+
+    To change a class's state, append to its `_migrations` a function from the old state to the
+    new. The format version is one more than their number.
+    """
+
+    _migrations: ClassVar[tuple[Callable[[State], State], ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        # Pickles name the package, which leaves the private modules free to move.
+        if cls.__module__.startswith("nearpoint._"):
+            cls.__module__ = "nearpoint"
+
+    @abstractmethod
+    def _state(self) -> State: ...
+
+    def _restore(self, state: State) -> None:
+        """By default the state is the constructor's arguments."""
+        type(self).__init__(self, **state)
+
+    def __getstate__(self) -> State:
+        return {"format": len(self._migrations) + 1, **self._state()}
+
+    def __setstate__(self, state: State) -> None:
+        state = dict(state)
+        version = state.pop("format")
+        if version > len(self._migrations) + 1:
+            raise UnpicklingError(
+                f"this {type(self).__name__} has format {version}; open it with a newer nearpoint"
+            )
+        for migrate in self._migrations[version - 1 :]:
+            state = migrate(state)
+        self._restore(state)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable")

@@ -1,0 +1,167 @@
+//! A borrowed array of any real element type and any layout, read as `f64` a block at a time.
+
+use std::marker::PhantomData;
+
+use ndarray::{ArrayBase, ArrayRef, ArrayView, Data, Dimension, IxDyn};
+
+/// An element type that solvers read as `f64`: the primitive floats and integers up to 64 bits.
+pub trait Element: sealed::Real {}
+
+mod sealed {
+    pub trait Real: Copy + Sync + 'static {
+        /// The relative rounding of a stored value.
+        const EPSILON: f64;
+        fn widen(self) -> f64;
+    }
+}
+
+macro_rules! elements {
+    ($epsilon:expr => $($type:ty),*) => {$(
+        impl Element for $type {}
+        impl sealed::Real for $type {
+            const EPSILON: f64 = $epsilon;
+            #[inline(always)]
+            fn widen(self) -> f64 {
+                self as f64
+            }
+        }
+    )*};
+}
+elements!(f64::EPSILON => f64, i8, i16, i32, i64, u8, u16, u32, u64);
+elements!(f32::EPSILON as f64 => f32);
+
+/// A borrowed array argument. Pass `&array` or a view, of any [`Element`] type and layout; it is
+/// converted to `f64` block by block, never as a whole.
+#[derive(Clone, Debug)]
+pub struct Input<'a> {
+    origin: *const (),
+    shape: IxDyn,
+    /// In elements, as two's complement: `IxDyn` stores short lists without allocating.
+    strides: IxDyn,
+    gather: unsafe fn(*const (), Grid, &mut [f64], usize),
+    epsilon: f64,
+    borrow: PhantomData<&'a ()>,
+}
+
+// SAFETY: an `Input` is a shared borrow of elements that are `Sync`.
+unsafe impl Send for Input<'_> {}
+// SAFETY: as above.
+unsafe impl Sync for Input<'_> {}
+
+impl Input<'_> {
+    /// The caller ties the lifetime to the borrow that `array` came from.
+    fn erase<T: Element, D: Dimension>(array: &ArrayRef<T, D>) -> Self {
+        let shape = IxDyn(array.shape());
+        let mut strides = shape.clone();
+        for (slot, &stride) in strides.slice_mut().iter_mut().zip(array.strides()) {
+            *slot = stride as usize;
+        }
+        let (origin, epsilon) = (array.as_ptr().cast(), T::EPSILON);
+        Self { origin, shape, strides, gather: gather::<T>, epsilon, borrow: PhantomData }
+    }
+
+    /// The length of each axis.
+    pub fn shape(&self) -> &[usize] {
+        self.shape.slice()
+    }
+
+    /// The relative rounding of the element type.
+    pub(crate) fn epsilon(&self) -> f64 {
+        self.epsilon
+    }
+
+    pub(super) fn axis(&self, axis: usize) -> Axis {
+        Axis { len: self.shape[axis], stride: self.strides[axis] as isize }
+    }
+
+    /// Copies `grid` into `out`, with its vectors `out_stride` apart.
+    ///
+    /// # Safety
+    /// Every point of `grid` must be an element of this array.
+    #[inline]
+    pub(super) unsafe fn read(&self, grid: Grid, out: &mut [f64], out_stride: usize) {
+        if grid.vectors.len > 0 && grid.entries.len > 0 {
+            // SAFETY: `gather` was made for the type behind `origin`; the rest is the caller's.
+            unsafe { (self.gather)(self.origin, grid, out, out_stride) }
+        }
+    }
+}
+
+impl<'a, T: Element, D: Dimension> From<ArrayView<'a, T, D>> for Input<'a> {
+    fn from(view: ArrayView<'a, T, D>) -> Self {
+        Self::erase(&view)
+    }
+}
+
+impl<'a, T: Element, S: Data<Elem = T>, D: Dimension> From<&'a ArrayBase<S, D>> for Input<'a> {
+    fn from(array: &'a ArrayBase<S, D>) -> Self {
+        Self::erase(array)
+    }
+}
+
+impl<'a, T: Element, D: Dimension> From<&'a ArrayRef<T, D>> for Input<'a> {
+    fn from(array: &'a ArrayRef<T, D>) -> Self {
+        Self::erase(array)
+    }
+}
+
+impl<'a> From<&'a f64> for Input<'a> {
+    fn from(value: &'a f64) -> Self {
+        ndarray::aview0(value).into()
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Axis {
+    pub len: usize,
+    pub stride: isize,
+}
+
+impl Axis {
+    pub const UNIT: Self = Self { len: 1, stride: 0 };
+}
+
+/// The elements at `offset + i·vectors.stride + j·entries.stride`.
+#[derive(Clone, Copy)]
+pub(super) struct Grid {
+    pub offset: isize,
+    pub vectors: Axis,
+    pub entries: Axis,
+}
+
+/// # Safety
+/// `origin` points at a `T`, and every point of the nonempty `grid` is a `T` of the same array.
+unsafe fn gather<T: Element>(origin: *const (), grid: Grid, out: &mut [f64], out_stride: usize) {
+    /// Entries of a tile: few enough that their cache lines survive until the next vector.
+    const TILE: usize = 8;
+    let Grid { offset, vectors, entries } = grid;
+    let at = |i: usize, j: usize| {
+        let offset = offset + i as isize * vectors.stride + j as isize * entries.stride;
+        origin.cast::<T>().wrapping_offset(offset)
+    };
+    if entries.stride == 1 && entries.len > TILE {
+        for i in 0..vectors.len {
+            // SAFETY: vector i of the grid is contiguous.
+            let source = unsafe { std::slice::from_raw_parts(at(i, 0), entries.len) };
+            for (slot, value) in out[i * out_stride..][..entries.len].iter_mut().zip(source) {
+                *slot = value.widen();
+            }
+        }
+        return;
+    }
+    let mut copy_tile = |first: usize, len: usize| {
+        for i in 0..vectors.len {
+            for (j, slot) in out[i * out_stride + first..][..len].iter_mut().enumerate() {
+                // SAFETY: (i, first + j) is a point of the grid.
+                *slot = unsafe { *at(i, first + j) }.widen();
+            }
+        }
+    };
+    let whole = entries.len / TILE * TILE;
+    for first in (0..whole).step_by(TILE) {
+        copy_tile(first, TILE);
+    }
+    if whole < entries.len {
+        copy_tile(whole, entries.len - whole);
+    }
+}

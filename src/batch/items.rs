@@ -1,0 +1,278 @@
+//! An argument seen as a batch of scalars, vectors or matrices, broadcast as in NumPy.
+
+use std::ops::Range;
+
+use super::NanPolicy;
+use super::input::{Axis, Grid, Input};
+use crate::error::Tuple;
+use crate::linalg::Panel;
+use crate::runtime::{memory, parallel};
+use crate::{Error, Result};
+
+/// One argument of a batched call. Items are numbered in row-major order of the batch shape.
+#[derive(Clone)]
+pub(crate) struct Items<'a> {
+    pub name: &'static str,
+    input: Input<'a>,
+    /// The axes of the input that make up one item.
+    core: Range<usize>,
+    rows: Axis,
+    columns: Axis,
+    /// The batch axes, merged where their strides allow, innermost first.
+    walk: Vec<Axis>,
+    /// The shape of the whole batch.
+    batch: Vec<usize>,
+}
+
+impl<'a> Items<'a> {
+    pub fn scalars(name: &'static str, input: Input<'a>) -> Self {
+        let ndim = input.shape().len();
+        Self::new(name, input, ndim..ndim)
+    }
+
+    pub fn vectors(name: &'static str, input: Input<'a>) -> Result<Self> {
+        Self::vectors_along(name, input, -1)
+    }
+
+    /// Vectors along `axis`, which counts from the end if negative.
+    pub fn vectors_along(name: &'static str, input: Input<'a>, axis: isize) -> Result<Self> {
+        let ndim = input.shape().len();
+        if ndim == 0 {
+            return Err(Error::shape(name, "must have at least 1 dimension, but is a scalar"));
+        }
+        let resolved = if axis < 0 { ndim.checked_add_signed(axis) } else { Some(axis as usize) };
+        let Some(axis) = resolved.filter(|&axis| axis < ndim) else {
+            let reason =
+                format!("{axis} is out of range for {name} of shape {}", Tuple(input.shape()));
+            return Err(Error::shape("axis", reason));
+        };
+        Ok(Self::new(name, input, axis..axis + 1))
+    }
+
+    pub fn matrices(name: &'static str, input: Input<'a>) -> Result<Self> {
+        let ndim = input.shape().len();
+        if ndim < 2 {
+            let shape = Tuple(input.shape());
+            return Err(Error::shape(
+                name,
+                format!("must have at least 2 dimensions, but has shape {shape}"),
+            ));
+        }
+        Ok(Self::new(name, input, ndim - 2..ndim))
+    }
+
+    fn new(name: &'static str, input: Input<'a>, core: Range<usize>) -> Self {
+        let columns = if core.is_empty() { Axis::UNIT } else { input.axis(core.end - 1) };
+        let rows = if core.len() == 2 { input.axis(core.start) } else { Axis::UNIT };
+        let mut items =
+            Self { name, input, core, rows, columns, walk: Vec::new(), batch: Vec::new() };
+        if items.is_batch() {
+            items.spread_over(&items.own_batch_shape());
+        }
+        items
+    }
+
+    /// Refuses leading axes.
+    pub fn single(self) -> Result<Self> {
+        if !self.is_batch() {
+            return Ok(self);
+        }
+        let kind = ["a scalar", "a vector", "a matrix"][self.core.len()];
+        Err(self.misshapen(format_args!("must be {kind}")))
+    }
+
+    /// The error for an argument whose shape does not meet `expectation`.
+    pub fn misshapen(&self, expectation: impl std::fmt::Display) -> Error {
+        Error::shape(self.name, format!("{expectation}, but has shape {}", Tuple(self.shape())))
+    }
+
+    /// The shape of the argument as it was given.
+    pub fn shape(&self) -> &[usize] {
+        self.input.shape()
+    }
+
+    pub fn epsilon(&self) -> f64 {
+        self.input.epsilon()
+    }
+
+    /// Whether the argument has axes of its own beyond one item.
+    pub fn is_batch(&self) -> bool {
+        self.shape().len() > self.core.len()
+    }
+
+    /// How many of the argument's axes follow those of an item.
+    pub fn axes_after_core(&self) -> usize {
+        self.shape().len() - self.core.end
+    }
+
+    /// The rows of a matrix; 1 for vectors and scalars.
+    pub fn rows(&self) -> usize {
+        self.rows.len
+    }
+
+    /// The columns of a matrix, or the length of a vector.
+    pub fn columns(&self) -> usize {
+        self.columns.len
+    }
+
+    fn own_batch_axes(&self) -> impl DoubleEndedIterator<Item = Axis> {
+        let axes = (0..self.core.start).chain(self.core.end..self.shape().len());
+        axes.map(|axis| self.input.axis(axis))
+    }
+
+    pub fn own_batch_shape(&self) -> Vec<usize> {
+        self.own_batch_axes().map(|axis| axis.len).collect()
+    }
+
+    /// Renumbers the items by `batch`, to which their own batch shape must broadcast.
+    pub fn spread_over(&mut self, batch: &[usize]) {
+        let mut walk: Vec<Axis> = Vec::new();
+        let own = self.own_batch_axes().rev().chain(std::iter::repeat(Axis::UNIT));
+        for (own, &len) in own.zip(batch.iter().rev()) {
+            assert!(own.len == len || own.len == 1, "shapes were checked to broadcast");
+            let stride = if own.len == 1 { 0 } else { own.stride };
+            match walk.last_mut() {
+                _ if len == 1 => {}
+                Some(inner) if inner.stride.checked_mul(inner.len as isize) == Some(stride) => {
+                    inner.len = inner.len.saturating_mul(len);
+                }
+                _ => walk.push(Axis { len, stride }),
+            }
+        }
+        assert!(self.own_batch_axes().count() <= batch.len(), "shapes were checked to broadcast");
+        self.walk = walk;
+        self.batch = batch.to_vec();
+    }
+
+    /// Where an item starts. Items with the same offset are the same data.
+    #[inline]
+    pub fn offset(&self, item: usize) -> isize {
+        let Some((outermost, inner)) = self.walk.split_last() else { return 0 };
+        let (mut rest, mut offset) = (item, 0);
+        for axis in inner {
+            offset += (rest % axis.len) as isize * axis.stride;
+            rest /= axis.len;
+        }
+        assert!(rest < outermost.len, "item out of range");
+        offset + rest as isize * outermost.stride
+    }
+
+    /// Whether every item is the same data.
+    pub fn is_shared(&self) -> bool {
+        self.walk.iter().all(|axis| axis.stride == 0 && axis.len > 0)
+    }
+
+    /// The items from `item` on that lie a constant stride apart.
+    #[inline]
+    fn run(&self, item: usize) -> Axis {
+        match self.walk.as_slice() {
+            [] => Axis { len: usize::MAX, stride: 0 },
+            [only] => Axis { len: only.len - item, ..*only },
+            [inner, ..] => Axis { len: inner.len - item % inner.len, ..*inner },
+        }
+    }
+
+    /// How many consecutive items, from `item` on, are the same data.
+    pub fn repeats(&self, item: usize) -> usize {
+        let run = self.run(item);
+        if run.stride == 0 { run.len } else { 1 }
+    }
+
+    /// Copies the vectors or scalars `items` into `out`, `out_stride` apart.
+    #[inline]
+    pub fn read_vectors(&self, items: Range<usize>, out: &mut [f64], out_stride: usize) {
+        assert!(self.core.len() < 2);
+        let mut item = items.start;
+        while item < items.end && self.columns.len > 0 {
+            let (offset, run) = (self.offset(item), self.run(item));
+            let vectors = Axis { len: run.len.min(items.end - item), ..run };
+            let grid = Grid { offset, vectors, entries: self.columns };
+            let out = &mut out[(item - items.start) * out_stride..];
+            // SAFETY: `offset` checks the first item, and `run` ends with the innermost axis.
+            unsafe { self.input.read(grid, out, out_stride) };
+            item += vectors.len;
+        }
+    }
+
+    /// Copies an item into `out` in row-major order.
+    #[inline]
+    pub fn read(&self, item: usize, out: &mut [f64]) {
+        let grid = Grid { offset: self.offset(item), vectors: self.rows, entries: self.columns };
+        // SAFETY: `offset` checks the item, and the axes are the item's own.
+        unsafe { self.input.read(grid, out, self.columns.len) };
+    }
+
+    /// An item in row-major order.
+    pub fn to_vec(&self, item: usize) -> Result<Vec<f64>> {
+        let mut values = memory::zeros(self.rows.len.saturating_mul(self.columns.len))?;
+        self.read(item, &mut values);
+        Ok(values)
+    }
+
+    /// Makes the vectors of `panel` the columns of a matrix.
+    pub fn read_columns(&self, item: usize, panel: &mut Panel) -> Result<()> {
+        let (rows, columns) = (self.rows, self.columns);
+        panel.reshape(rows.len, columns.len)?;
+        let (offset, stride) = (self.offset(item), panel.stride());
+        parallel::for_each(panel.bands(), |(range, out)| {
+            let offset = offset + range.start as isize * columns.stride;
+            let grid =
+                Grid { offset, vectors: Axis { len: range.len(), ..columns }, entries: rows };
+            // SAFETY: `offset` checks the item, and a band lies within the item's columns.
+            unsafe { self.input.read(grid, out, stride) };
+            Ok(())
+        })
+    }
+
+    /// The index of an item within the argument's own batch axes.
+    pub fn index(&self, item: usize) -> Vec<usize> {
+        let mut rest = item;
+        let axes = self.own_batch_axes().rev().zip(self.batch.iter().rev());
+        let positions = axes.map(|(own, &len)| {
+            let position = rest % len;
+            rest /= len;
+            position % own.len
+        });
+        let mut index: Vec<usize> = positions.collect();
+        index.reverse();
+        index
+    }
+
+    /// Decides about an item known not to be finite: `Ok` to skip it, else the error naming the
+    /// first offending entry.
+    #[cold]
+    pub fn excuse(&self, item: usize, policy: NanPolicy) -> Result<()> {
+        let (offset, mut first) = (self.offset(item), None);
+        for position in 0..self.rows.len * self.columns.len {
+            let (row, column) = (position / self.columns.len, position % self.columns.len);
+            let offset =
+                offset + row as isize * self.rows.stride + column as isize * self.columns.stride;
+            let mut value = [0.0];
+            // SAFETY: the row and column are within the item.
+            unsafe {
+                self.input.read(
+                    Grid { offset, vectors: Axis::UNIT, entries: Axis::UNIT },
+                    &mut value,
+                    1,
+                )
+            };
+            let [value] = value;
+            if value.is_nan() && policy == NanPolicy::Propagate {
+                return Ok(());
+            }
+            if !value.is_finite() {
+                first.get_or_insert(([row, column], value));
+                if policy == NanPolicy::Raise {
+                    break;
+                }
+            }
+        }
+        let (within, value) = first.unwrap_or(([0, 0], f64::NAN));
+        let mut index = self.index(item);
+        index.splice(
+            self.core.start..self.core.start,
+            within[2 - self.core.len()..].iter().copied(),
+        );
+        Err(Error::NonFinite { argument: self.name, index, value })
+    }
+}

@@ -1,0 +1,105 @@
+//! Why a call returned no result.
+
+use std::fmt;
+
+/// The result of any fallible call in this crate.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Bad input, or a call that could not run. How a solve *ended* is a [`Status`](crate::Status).
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// An argument's shape does not fit the call or the other arguments.
+    #[error("{argument} {reason}")]
+    #[non_exhaustive]
+    Shape {
+        /// The argument's name.
+        argument: &'static str,
+        /// What was found and what was expected.
+        reason: String,
+    },
+    /// An argument holds NaN or infinity.
+    #[error("{argument} must be finite, but {argument}{} is {}", Subscript(index), spell(*value))]
+    #[non_exhaustive]
+    NonFinite {
+        /// The argument's name.
+        argument: &'static str,
+        /// Where the value is in that argument.
+        index: Vec<usize>,
+        /// The value found.
+        value: f64,
+    },
+    /// An argument lacks a property that the call needs.
+    #[error("{argument}{} {reason}", AtIndex(index))]
+    #[non_exhaustive]
+    Invalid {
+        /// The argument's name.
+        argument: &'static str,
+        /// The first bad item of a batch; empty for a single problem.
+        index: Vec<usize>,
+        /// What was found and what was expected.
+        reason: String,
+    },
+    /// The request does not fit in memory.
+    #[error("cannot allocate {bytes} bytes")]
+    #[non_exhaustive]
+    OutOfMemory {
+        /// The size of the allocation that failed, saturating at `usize::MAX`.
+        bytes: usize,
+    },
+    /// The hook given to [`interruptible`](crate::interruptible) asked to stop.
+    #[error("interrupted")]
+    Interrupted,
+}
+
+impl Error {
+    pub(crate) fn shape(argument: &'static str, reason: impl Into<String>) -> Self {
+        Self::Shape { argument, reason: reason.into() }
+    }
+
+    pub(crate) fn invalid(argument: &'static str, reason: impl Into<String>) -> Self {
+        Self::Invalid { argument, index: Vec::new(), reason: reason.into() }
+    }
+
+    /// Names the batch item that an [`Error::Invalid`] belongs to.
+    pub(crate) fn at(mut self, item: Vec<usize>) -> Self {
+        if let Self::Invalid { index, .. } = &mut self {
+            *index = item;
+        }
+        self
+    }
+}
+
+fn spell(value: f64) -> &'static str {
+    match value {
+        f64::INFINITY => "infinity",
+        f64::NEG_INFINITY => "-infinity",
+        _ => "NaN",
+    }
+}
+
+struct Subscript<'a>(&'a [usize]);
+
+impl fmt::Display for Subscript<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0.is_empty() { Ok(()) } else { write!(f, "{:?}", self.0) }
+    }
+}
+
+struct AtIndex<'a>(&'a [usize]);
+
+impl fmt::Display for AtIndex<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0.is_empty() { Ok(()) } else { write!(f, " at index {:?}", self.0) }
+    }
+}
+
+/// Prints a shape as NumPy does.
+pub(crate) struct Tuple<'a>(pub &'a [usize]);
+
+impl fmt::Display for Tuple<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let lengths: Vec<_> = self.0.iter().map(usize::to_string).collect();
+        write!(f, "({}{})", lengths.join(", "), if lengths.len() == 1 { "," } else { "" })
+    }
+}

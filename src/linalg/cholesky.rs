@@ -1,0 +1,100 @@
+//! The Cholesky factorisation A = LLᵀ, in place in the lower triangle of a square panel.
+
+use faer::dyn_stack::{MemStack, StackReq};
+use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
+use faer::linalg::triangular_solve::solve_lower_triangular_in_place;
+use faer::reborrow::{Reborrow, ReborrowMut};
+use faer::{Accum, MatMut, Par};
+use std::mem::MaybeUninit;
+
+use super::{Panel, products, vector};
+use crate::Result;
+use crate::runtime::parallel;
+
+/// The largest block that faer factorises in one piece.
+const BLOCK: usize = 256;
+/// The largest order for which plain loops beat faer.
+const TINY: usize = 16;
+
+/// Factorises `square`, and says whether it was positive definite.
+pub fn factorise(square: &mut Panel) -> Result<bool> {
+    if square.count() <= TINY {
+        return Ok(factorise_tiny(square));
+    }
+    let mut rest = square.matrix_mut();
+    while rest.nrows() > BLOCK {
+        let (mut corner, _, mut below, mut trailing) = rest.split_at_mut(BLOCK / 2, BLOCK / 2);
+        if !factorise_block(corner.rb_mut()) {
+            return Ok(false);
+        }
+        parallel::for_each(row_bands(below.rb_mut()), |band| {
+            solve_lower_triangular_in_place(corner.rb(), band.transpose_mut(), Par::Seq);
+            Ok(())
+        })?;
+        products::multiply_lower(
+            trailing.rb_mut(),
+            Accum::Add,
+            below.rb(),
+            below.rb().transpose(),
+            -1.0,
+        )?;
+        rest = trailing;
+    }
+    Ok(factorise_block(rest))
+}
+
+fn row_bands(mut rest: MatMut<'_, f64>) -> std::vec::IntoIter<MatMut<'_, f64>> {
+    let mut bands = Vec::new();
+    while rest.nrows() > 0 {
+        let height = rest.nrows().min(192);
+        let (band, below) = rest.split_at_row_mut(height);
+        bands.push(band);
+        rest = below;
+    }
+    bands.into_iter()
+}
+
+fn factorise_block(block: MatMut<'_, f64>) -> bool {
+    let mut scratch = [MaybeUninit::<u8>::uninit(); 16 * BLOCK];
+    let stack = MemStack::new(&mut scratch);
+    let needed: StackReq =
+        cholesky_in_place_scratch::<f64>(block.nrows(), Par::Seq, Default::default());
+    debug_assert!(stack.can_hold(needed));
+    cholesky_in_place(block, Default::default(), Par::Seq, stack, Default::default()).is_ok()
+}
+
+fn factorise_tiny(square: &mut Panel) -> bool {
+    let (n, stride) = (square.count(), square.stride());
+    let values = square.values_mut();
+    for j in 0..n {
+        let (column, later) = values[j * stride..].split_at_mut(stride);
+        if column[j].is_nan() || column[j] <= 0.0 {
+            return false;
+        }
+        let inverse = column[j].sqrt().recip();
+        column[j..n].iter_mut().for_each(|entry| *entry *= inverse);
+        for (k, other) in (j + 1..n).zip(later.chunks_exact_mut(stride)) {
+            for (entry, below) in other[k..n].iter_mut().zip(&column[k..n]) {
+                *entry -= column[k] * below;
+            }
+        }
+    }
+    true
+}
+
+/// x ← L⁻¹x.
+pub fn solve_lower(factor: &Panel, x: &mut [f64]) {
+    let n = factor.count();
+    for j in 0..n {
+        x[j] /= factor[j][j];
+        vector::axpy(-x[j], &factor[j][j + 1..n], &mut x[j + 1..n]);
+    }
+}
+
+/// x ← L⁻ᵀx.
+pub fn solve_upper(factor: &Panel, x: &mut [f64]) {
+    let n = factor.count();
+    for j in (0..n).rev() {
+        x[j] = (x[j] - vector::dot(&factor[j][j + 1..n], &x[j + 1..n])) / factor[j][j];
+    }
+}

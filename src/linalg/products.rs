@@ -1,0 +1,125 @@
+//! Large matrix products: faer's kernels on tiles, shared out by this crate's own parallel loop so
+//! that they can be interrupted and round the same way on any number of threads.
+
+use faer::linalg::matmul::triangular::BlockStructure::{Rectangular, TriangularLower};
+use faer::linalg::matmul::{matmul, triangular};
+use faer::reborrow::ReborrowMut;
+use faer::{Accum, MatMut, MatRef, Par};
+
+use super::Panel;
+use crate::Result;
+use crate::runtime::{interrupt, parallel};
+
+/// Terms of each sum between checks for interruption.
+const DEPTH: usize = 2048;
+/// Products with fewer multiplications than this are not worth faer's packing.
+const SMALL_PRODUCT: usize = 1 << 17;
+
+/// The side of a tile: large for faer's sake, but leaving several tiles for each thread.
+fn tile_side(size: usize) -> usize {
+    (size / 4).clamp(96, 480).next_multiple_of(24)
+}
+
+/// Square tiles of `matrix` with the row and column where each starts.
+fn tiles(matrix: MatMut<'_, f64>, side: usize) -> Vec<(usize, usize, MatMut<'_, f64>)> {
+    let (mut tiles, mut right, mut column) = (Vec::new(), matrix, 0);
+    while right.ncols() > 0 {
+        let width = side.min(right.ncols());
+        let (mut below, rest) = right.split_at_col_mut(width);
+        let mut row = 0;
+        while below.nrows() > 0 {
+            let height = side.min(below.nrows());
+            let (tile, rest) = below.split_at_row_mut(height);
+            tiles.push((row, column, tile));
+            (below, row) = (rest, row + height);
+        }
+        (right, column) = (rest, column + width);
+    }
+    tiles
+}
+
+/// out ← (0 or out) + alpha·left·right, on the lower triangle alone if `lower`.
+fn tiled(
+    out: MatMut<'_, f64>,
+    accum: Accum,
+    left: MatRef<'_, f64>,
+    right: MatRef<'_, f64>,
+    alpha: f64,
+    lower: bool,
+) -> Result<()> {
+    let side = tile_side(out.nrows().max(out.ncols()));
+    let mut tiles = tiles(out, side);
+    tiles.retain(|(row, column, _)| !lower || row >= column);
+    // The dearest tiles go first, so that threads finish together.
+    tiles.sort_by_key(|(row, column, tile)| {
+        std::cmp::Reverse((tile.nrows() * tile.ncols()) >> usize::from(lower && row == column))
+    });
+    parallel::for_each(tiles.into_iter(), |(row, column, mut tile)| {
+        let (height, width) = tile.shape();
+        for start in (0..left.ncols().max(1)).step_by(DEPTH) {
+            let depth = DEPTH.min(left.ncols() - start);
+            let (left, right) = (
+                left.submatrix(row, start, height, depth),
+                right.submatrix(start, column, depth, width),
+            );
+            let accum = if start == 0 { accum } else { Accum::Add };
+            if lower && row == column {
+                triangular::matmul(
+                    tile.rb_mut(),
+                    TriangularLower,
+                    accum,
+                    left,
+                    Rectangular,
+                    right,
+                    Rectangular,
+                    alpha,
+                    Par::Seq,
+                );
+            } else {
+                matmul(tile.rb_mut(), accum, left, right, alpha, Par::Seq);
+            }
+            interrupt::poll(height * width * depth)?;
+        }
+        Ok(())
+    })
+}
+
+/// The lower triangle of out ← (0 or out) + alpha·left·right.
+pub fn multiply_lower(
+    out: MatMut<'_, f64>,
+    accum: Accum,
+    left: MatRef<'_, f64>,
+    right: MatRef<'_, f64>,
+    alpha: f64,
+) -> Result<()> {
+    tiled(out, accum, left, right, alpha, true)
+}
+
+/// Copies the lower triangle of a square panel onto the upper.
+pub fn mirror_lower(square: &mut Panel) -> Result<()> {
+    const SIDE: usize = 8;
+    let (n, stride) = (square.count(), square.stride());
+    let values = square.values_mut();
+    for columns in (0..n).step_by(SIDE) {
+        for row in columns + 1..n {
+            for column in columns..row.min(columns + SIDE) {
+                values[row * stride + column] = values[column * stride + row];
+            }
+        }
+        interrupt::poll(SIDE * n)?;
+    }
+    Ok(())
+}
+
+/// gram ← AᵀA, both triangles, for the matrix A whose columns are `columns`.
+pub fn gram(columns: &Panel, gram: &mut Panel) -> Result<()> {
+    let n = columns.count();
+    gram.reshape(n, n)?;
+    if columns.values().len().saturating_mul(n) <= SMALL_PRODUCT {
+        columns.vectors().dots_with_all(columns, gram);
+        return Ok(());
+    }
+    let a = columns.matrix();
+    multiply_lower(gram.matrix_mut(), Accum::Replace, a.transpose(), a, 1.0)?;
+    mirror_lower(gram)
+}

@@ -1,0 +1,137 @@
+//! A thin QR factorisation that gains and loses columns: Gram–Schmidt with reorthogonalisation
+//! and plane rotations (Daniel, Gragg, Kaufman and Stewart, 1976).
+
+use super::Panel;
+use super::vector::{self, Rotation};
+use crate::Result;
+use crate::runtime::memory;
+
+#[derive(Default)]
+pub struct ThinQr {
+    /// The orthonormal columns, then the staged one.
+    q: Panel,
+    /// The columns of R one after another, then the staged one; column j has j + 1 entries.
+    r: Vec<f64>,
+    rank: usize,
+    correction: Vec<f64>,
+    rotations: Vec<Rotation>,
+}
+
+const fn column_start(j: usize) -> usize {
+    j * (j + 1) / 2
+}
+
+impl ThinQr {
+    /// Starts again with no columns, of length `len`.
+    pub fn reset(&mut self, len: usize) -> Result<()> {
+        self.rank = 0;
+        self.q.reshape(len, 0)
+    }
+
+    pub fn rank(&self) -> usize {
+        self.rank
+    }
+
+    /// Column j of Q, padded. Column `rank` is the staged one.
+    pub fn direction(&self, j: usize) -> &[f64] {
+        &self.q[j]
+    }
+
+    /// Orthogonalises the column that `fill` writes, of norm about 1, without adding it yet.
+    /// Returns its distance from the span of the others.
+    pub fn stage(&mut self, fill: impl FnOnce(&mut [f64])) -> Result<f64> {
+        let k = self.rank;
+        self.q.resize(k + 1)?;
+        memory::resize(&mut self.r, column_start(k + 1), 0.0)?;
+        self.correction.resize(k, 0.0);
+        let (basis, column) = self.q.split_last();
+        let coordinates = &mut self.r[column_start(k)..];
+        coordinates.fill(0.0);
+        fill(column);
+        let mut distance = vector::norm(column);
+        // A pass that cancels little leaves the column orthogonal to working precision.
+        for _ in 0..3 {
+            basis.dots(|j| j, column, &mut self.correction);
+            basis.subtract(k, |j| (j, self.correction[j]), column);
+            vector::axpy(1.0, &self.correction, coordinates);
+            let before = std::mem::replace(&mut distance, vector::norm(column));
+            if distance >= 0.5 * before {
+                break;
+            }
+        }
+        if distance > 0.0 {
+            vector::scale(distance.recip(), column);
+        }
+        coordinates[k] = distance;
+        Ok(distance)
+    }
+
+    /// The coefficients that best express the staged column by the others.
+    pub fn staged_combination(&self, out: &mut Vec<f64>) {
+        out.clear();
+        out.extend_from_slice(&self.r[column_start(self.rank)..][..self.rank]);
+        self.solve(out);
+    }
+
+    /// Adds the staged column, which must be at a positive distance.
+    pub fn commit(&mut self) {
+        self.rank += 1;
+    }
+
+    /// Drops a column. Each of `coordinates`, vectors Qᵀv, is rotated along with Q; its last
+    /// entry then belongs to `direction(rank)`, the direction that was lost.
+    pub fn remove(&mut self, position: usize, coordinates: &mut [&mut [f64]]) {
+        self.rotations.clear();
+        for j in position + 1..self.rank {
+            let column = &mut self.r[column_start(j)..][..=j];
+            for (i, rotation) in (position..).zip(&self.rotations) {
+                (column[i], column[i + 1]) = rotation.of(column[i], column[i + 1]);
+            }
+            let rotation;
+            (rotation, column[j - 1]) = Rotation::zeroing(column[j - 1], column[j]);
+            self.rotations.push(rotation);
+            self.r.copy_within(column_start(j)..column_start(j) + j, column_start(j - 1));
+            let [first, second] = self.q.split_from(j - 1);
+            vector::rotate(rotation, first, second);
+            for y in coordinates.iter_mut() {
+                (y[j - 1], y[j]) = rotation.of(y[j - 1], y[j]);
+            }
+        }
+        self.rank -= 1;
+    }
+
+    /// coordinates ← Qᵀv and v ← v − QQᵀv, for padded `v`.
+    pub fn deflate(&self, v: &mut [f64], coordinates: &mut Vec<f64>) {
+        coordinates.resize(self.rank, 0.0);
+        self.q.vectors().dots(|j| j, v, coordinates);
+        self.q.vectors().subtract(self.rank, |j| (j, coordinates[j]), v);
+    }
+
+    /// x ← R⁻¹x.
+    pub fn solve(&self, x: &mut [f64]) {
+        for j in (0..self.rank).rev() {
+            let column = &self.r[column_start(j)..][..=j];
+            x[j] /= column[j];
+            vector::axpy(-x[j], &column[..j], x);
+        }
+    }
+
+    /// An estimate from above of the smallest singular value, by inverse iteration.
+    pub fn least_singular_value(&self, x: &mut Vec<f64>) -> f64 {
+        x.clear();
+        x.extend((0..self.rank).map(|j| (j as f64 + 1.0).sin()));
+        let mut estimate = f64::INFINITY;
+        for _ in 0..if self.rank == 0 { 0 } else { 3 } {
+            vector::scale(vector::norm(x).recip(), x);
+            self.solve(x);
+            vector::scale(vector::norm(x).recip(), x);
+            for j in 0..self.rank {
+                let column = &self.r[column_start(j)..][..=j];
+                x[j] = (x[j] - vector::dot(&column[..j], x)) / column[j];
+            }
+            estimate = vector::norm(x).recip();
+        }
+        // NaN comes from an overflow, hence from a matrix singular to working precision.
+        estimate.max(0.0)
+    }
+}

@@ -1,0 +1,81 @@
+//! Exact rescaling by powers of two, which keeps squares in range whatever the units.
+
+use std::ops::RangeInclusive;
+
+use super::vector;
+
+/// Squared norms for which products of a few such quantities are still far from the limits.
+pub const MODERATE_SQUARES: RangeInclusive<f64> = 1e-80..=1e80;
+
+/// The size of a vector that was divided by 2^`exponent`.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Magnitude {
+    /// The norm after the division.
+    pub norm: f64,
+    pub exponent: i32,
+}
+
+/// Brings `x` to a moderate size if it is not already. `None` if it is not finite.
+#[inline]
+pub fn moderate(x: &mut [f64]) -> Option<Magnitude> {
+    let square = vector::dot(x, x);
+    if MODERATE_SQUARES.contains(&square) {
+        Some(Magnitude { norm: square.sqrt(), exponent: 0 })
+    } else {
+        rescale(x)
+    }
+}
+
+#[cold]
+fn rescale(x: &mut [f64]) -> Option<Magnitude> {
+    let exponent = exponent_of(largest(x)?);
+    x.iter_mut().for_each(|x| *x = times_power_of_two(*x, -exponent));
+    Some(Magnitude { norm: vector::norm(x), exponent })
+}
+
+/// max |xᵢ|, or `None` if `x` is not finite.
+#[inline]
+pub fn largest(x: &[f64]) -> Option<f64> {
+    // Magnitudes order as their bits do, with infinity and NaN on top.
+    let bits = x.iter().fold(0, |most, x| x.abs().to_bits().max(most));
+    Some(f64::from_bits(bits)).filter(|most| most.is_finite())
+}
+
+/// ⌊log₂ |x|⌋ for finite x, and 0 for 0.
+#[inline]
+pub fn exponent_of(x: f64) -> i32 {
+    let bits = x.abs().to_bits();
+    match (bits >> 52) as i32 {
+        0 if bits == 0 => 0,
+        0 => bits.ilog2() as i32 - 1074,
+        biased => biased - 1023,
+    }
+}
+
+/// x·2^`exponent`, exact unless the result is out of the normal range.
+#[inline]
+pub fn times_power_of_two(mut x: f64, mut exponent: i32) -> f64 {
+    while exponent != 0 {
+        let step = exponent.clamp(-1000, 1000);
+        x *= f64::from_bits(((1023 + step) as u64) << 52);
+        exponent -= step;
+    }
+    x
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn moderates_the_whole_range() {
+        for size in [5e-324, 1e-310, 1e-200, 1.0, 1e200, 4e307] {
+            let mut x = [3.0 * size, -4.0 * size];
+            let Magnitude { norm, exponent } = moderate(&mut x).unwrap();
+            assert!((norm / x[0] - 5.0 / 3.0).abs() < 1e-15);
+            assert_eq!(times_power_of_two(x[0], exponent), 3.0 * size);
+        }
+        assert!(moderate(&mut [1.0, f64::NAN]).is_none());
+        assert!(moderate(&mut [f64::NEG_INFINITY]).is_none());
+    }
+}

@@ -1,0 +1,101 @@
+//! Kernels on slices, with the instruction set chosen at run time.
+
+use pulp::{Arch, Simd};
+
+/// xᵀy.
+#[pulp::with_simd(dot = Arch::new())]
+#[inline(always)]
+pub fn dot_with<'a, S: Simd>(simd: S, x: &'a [f64], y: &'a [f64]) -> f64 {
+    let ((x, x_tail), (y, y_tail)) = (S::as_simd_f64s(x), S::as_simd_f64s(&y[..x.len()]));
+    let ((x_quads, x_rest), (y_quads, y_rest)) = (x.as_chunks::<4>(), y.as_chunks::<4>());
+    let mut sums = [simd.splat_f64s(0.0); 4];
+    for (x, y) in x_quads.iter().zip(y_quads) {
+        for k in 0..4 {
+            sums[k] = simd.mul_add_e_f64s(x[k], y[k], sums[k]);
+        }
+    }
+    let mut sum = simd.add_f64s(simd.add_f64s(sums[0], sums[1]), simd.add_f64s(sums[2], sums[3]));
+    for (&x, &y) in x_rest.iter().zip(y_rest) {
+        sum = simd.mul_add_e_f64s(x, y, sum);
+    }
+    if !x_tail.is_empty() {
+        sum = simd.mul_add_e_f64s(
+            simd.partial_load_f64s(x_tail),
+            simd.partial_load_f64s(y_tail),
+            sum,
+        );
+    }
+    simd.reduce_sum_f64s(sum)
+}
+
+/// y ← y + a·x.
+#[pulp::with_simd(axpy = Arch::new())]
+#[inline(always)]
+pub fn axpy_with<'a, S: Simd>(simd: S, a: f64, x: &'a [f64], y: &'a mut [f64]) {
+    let ((x, x_tail), (y, y_tail)) = (S::as_simd_f64s(x), S::as_mut_simd_f64s(&mut y[..x.len()]));
+    let factor = simd.splat_f64s(a);
+    for (y, &x) in y.iter_mut().zip(x) {
+        *y = simd.mul_add_e_f64s(factor, x, *y);
+    }
+    for (y, x) in y_tail.iter_mut().zip(x_tail) {
+        *y += a * x;
+    }
+}
+
+/// x ← a·x.
+#[pulp::with_simd(scale = Arch::new())]
+#[inline(always)]
+pub fn scale_with<'a, S: Simd>(_simd: S, a: f64, x: &'a mut [f64]) {
+    for x in x {
+        *x *= a;
+    }
+}
+
+/// ‖x‖, for vectors whose squares neither overflow nor vanish; see [`super::scaling`] for others.
+#[inline]
+pub fn norm(x: &[f64]) -> f64 {
+    dot(x, x).sqrt()
+}
+
+/// Σ|xᵢ|.
+pub fn norm_l1(x: &[f64]) -> f64 {
+    x.iter().map(|x| x.abs()).sum()
+}
+
+/// The plane rotation that takes (a, b) to (r, 0).
+#[derive(Clone, Copy, Debug)]
+pub struct Rotation {
+    cos: f64,
+    sin: f64,
+}
+
+impl Rotation {
+    /// The rotation and r > 0. The entries must be of moderate size and not both zero.
+    #[inline]
+    pub fn zeroing(a: f64, b: f64) -> (Self, f64) {
+        let r = (a * a + b * b).sqrt();
+        (Self { cos: a / r, sin: b / r }, r)
+    }
+
+    #[inline(always)]
+    pub fn of(self, a: f64, b: f64) -> (f64, f64) {
+        (self.cos * a + self.sin * b, self.cos * b - self.sin * a)
+    }
+}
+
+/// Applies `rotation` to each pair (xᵢ, yᵢ).
+#[pulp::with_simd(rotate = Arch::new())]
+#[inline(always)]
+pub fn rotate_with<'a, S: Simd>(simd: S, rotation: Rotation, x: &'a mut [f64], y: &'a mut [f64]) {
+    let ((x, x_tail), (y, y_tail)) = (S::as_mut_simd_f64s(x), S::as_mut_simd_f64s(y));
+    let (cos, sin) = (simd.splat_f64s(rotation.cos), simd.splat_f64s(rotation.sin));
+    for (x, y) in x.iter_mut().zip(y) {
+        (*x, *y) = (
+            simd.mul_add_e_f64s(cos, *x, simd.mul_f64s(sin, *y)),
+            simd.negate_mul_add_e_f64s(sin, *x, simd.mul_f64s(cos, *y)),
+        );
+    }
+    for (x, y) in x_tail.iter_mut().zip(y_tail) {
+        (*x, *y) = rotation.of(*x, *y);
+    }
+}

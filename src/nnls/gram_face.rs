@@ -1,0 +1,212 @@
+//! A face factorised from the Gram matrix, as whole rows of its Cholesky factor.
+//!
+//! With U_P = QR for the support P, the rows are QᵀU over *all* columns. That gives each column's
+//! distance from the face for free, so the column that gains most can enter, and every update is a
+//! pass over contiguous vectors.
+
+use pulp::{Arch, Simd};
+
+use super::active_set::Face;
+use super::certify::Factor;
+use super::problem::{NOISE, Problem};
+use crate::Result;
+use crate::linalg::Panel;
+use crate::linalg::lanes::{Lanes, MOST_LANES};
+use crate::linalg::vector::{self, Rotation};
+use crate::runtime::interrupt;
+
+/// The least squared distance from the face that the Gram matrix resolves.
+pub(super) const LEAST_PIVOT: f64 = 1e-12;
+
+#[derive(Default)]
+pub(super) struct GramWorkspace {
+    support: Vec<usize>,
+    rows: Panel,
+    inverse_pivots: Vec<f64>,
+    /// Qᵀr at the current point.
+    coordinates: Vec<f64>,
+    /// The pull at the face's minimiser, and each column's squared distance from the face.
+    columns: Panel,
+    misfit: f64,
+}
+
+pub(super) struct GramFace<'a> {
+    gram: &'a Panel,
+    least_pull: f64,
+    state: &'a mut GramWorkspace,
+}
+
+impl GramWorkspace {
+    /// The empty face at x = 0, where `correlations` is Uᵀb.
+    pub fn start<'a>(
+        &'a mut self,
+        problem: Problem<'a>,
+        correlations: &[f64],
+    ) -> Result<GramFace<'a>> {
+        let gram = &problem.matrix.gram;
+        self.support.clear();
+        self.inverse_pivots.clear();
+        self.coordinates.clear();
+        self.misfit = 0.0;
+        self.rows.reshape(gram.len(), 0)?;
+        self.columns.reshape(gram.len(), 2)?;
+        let [pull, distances] = self.columns.split();
+        pull.copy_from_slice(correlations);
+        // A zero column keeps a pull of zero, so its distance does not matter.
+        distances[..gram.len()].fill(1.0);
+        Ok(GramFace { gram, least_pull: 2.0 * NOISE * problem.b_norm, state: self })
+    }
+}
+
+impl GramFace<'_> {
+    fn insert(&mut self, j: usize) -> Result<()> {
+        let state = &mut *self.state;
+        let k = state.support.len();
+        state.rows.resize(k + 1)?;
+        let (above, row) = state.rows.split_last();
+        row.copy_from_slice(&self.gram[j]);
+        above.subtract(k, |i| (i, above.entry(i, j)), row);
+        let [pull, distances] = state.columns.split();
+        let inverse_pivot = row[j].max(0.5 * LEAST_PIVOT).sqrt().recip();
+        let coordinate = pull[j] * inverse_pivot;
+        account_for_row(row, inverse_pivot, -1.0, coordinate, pull, distances);
+        distances[j] = 0.0;
+        state.support.push(j);
+        state.inverse_pivots.push(inverse_pivot);
+        state.coordinates.push(coordinate);
+        state.misfit -= coordinate * coordinate;
+        interrupt::poll((k + 4) * row.len())
+    }
+
+    /// x ← R⁻¹x.
+    fn back_substitute(&self, x: &mut [f64]) {
+        let GramWorkspace { support, rows, inverse_pivots, .. } = &*self.state;
+        for i in (0..support.len()).rev() {
+            let (row, mut sum) = (&rows[i], x[i]);
+            // The newest unknown comes last, so the rows overlap in the processor.
+            for (&j, known) in support[i + 1..].iter().zip(&x[i + 1..]).rev() {
+                sum -= row[j] * known;
+            }
+            x[i] = sum * inverse_pivots[i];
+        }
+    }
+}
+
+impl Face for GramFace<'_> {
+    fn support(&self) -> &[usize] {
+        &self.state.support
+    }
+
+    fn step(&self, step: &mut Vec<f64>) {
+        step.clone_from(&self.state.coordinates);
+        self.back_substitute(step);
+    }
+
+    fn advance(&mut self, fraction: f64) {
+        self.state.coordinates.iter_mut().for_each(|left| *left *= 1.0 - fraction);
+    }
+
+    fn remove(&mut self, position: usize) {
+        let GramWorkspace { support, rows, inverse_pivots, coordinates, columns, misfit } =
+            &mut *self.state;
+        support.remove(position);
+        let k = support.len();
+        for i in position..k {
+            let [upper, lower] = rows.split_from(i);
+            let (rotation, pivot) = Rotation::zeroing(upper[support[i]], lower[support[i]]);
+            vector::rotate(rotation, upper, lower);
+            (coordinates[i], coordinates[i + 1]) = rotation.of(coordinates[i], coordinates[i + 1]);
+            inverse_pivots[i] = pivot.recip();
+        }
+        let [pull, distances] = columns.split();
+        account_for_row(&mut rows[k], 1.0, 1.0, coordinates[k], pull, distances);
+        *misfit += coordinates[k] * coordinates[k];
+        inverse_pivots.truncate(k);
+        coordinates.truncate(k);
+    }
+
+    fn enlarge(&mut self) -> Result<bool> {
+        let columns = &self.state.columns;
+        let Some(j) = greatest_gain(&columns[0], &columns[1], self.least_pull) else {
+            return Ok(false);
+        };
+        self.insert(j)?;
+        Ok(true)
+    }
+
+    fn misfit(&self) -> f64 {
+        self.state.misfit
+    }
+}
+
+impl Factor for GramFace<'_> {
+    fn columns(&self) -> &[usize] {
+        &self.state.support
+    }
+
+    fn solve(&self, pull: &mut [f64]) -> f64 {
+        let GramWorkspace { support, rows, inverse_pivots, .. } = &*self.state;
+        let mut square = 0.0;
+        for i in 0..support.len() {
+            let (row, known) = (&rows[i], pull[i] * inverse_pivots[i]);
+            pull[i] = known;
+            square += known * known;
+            for (&j, later) in support[i + 1..].iter().zip(&mut pull[i + 1..]) {
+                *later -= row[j] * known;
+            }
+        }
+        self.back_substitute(pull);
+        square.sqrt()
+    }
+}
+
+/// Scales `row`, and updates pulls and distances for its direction joining the face (`sign` −1)
+/// or leaving it (+1).
+#[pulp::with_simd(account_for_row = Arch::new())]
+#[inline(always)]
+fn account_for_row_with<'a, S: Simd>(
+    simd: S,
+    row: &'a mut [f64],
+    scale: f64,
+    sign: f64,
+    coordinate: f64,
+    pull: &'a mut [f64],
+    distances: &'a mut [f64],
+) {
+    let (scale, sign, coordinate) =
+        (simd.splat_f64s(scale), simd.splat_f64s(sign), simd.splat_f64s(coordinate));
+    let (pull, distances) = (S::as_mut_simd_f64s(pull).0, S::as_mut_simd_f64s(distances).0);
+    for ((entry, pull), distance) in S::as_mut_simd_f64s(row).0.iter_mut().zip(pull).zip(distances)
+    {
+        *entry = simd.mul_f64s(*entry, scale);
+        let signed = simd.mul_f64s(*entry, sign);
+        *pull = simd.mul_add_e_f64s(signed, coordinate, *pull);
+        *distance = simd.mul_add_e_f64s(signed, *entry, *distance);
+    }
+}
+
+/// The column whose entry would lower ‖r‖² most, by pull²/distance².
+#[pulp::with_simd(greatest_gain = Arch::new())]
+#[inline(always)]
+fn greatest_gain_with<'a, S: Simd>(
+    simd: S,
+    pull: &'a [f64],
+    distances: &'a [f64],
+    least_pull: f64,
+) -> Option<usize> {
+    const POSITIONS: [f64; MOST_LANES] = [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0];
+    let zero = Lanes::splat(simd, 0.0);
+    let (mut best, mut best_at) = (zero, zero);
+    let mut at = Lanes::load(simd, &POSITIONS);
+    for (&pull, &distance) in S::as_simd_f64s(pull).0.iter().zip(S::as_simd_f64s(distances).0) {
+        let (pull, distance) = (Lanes::new(simd, pull), Lanes::new(simd, distance));
+        let eligible = pull.gt(zero.constant(least_pull)) & distance.gt(zero.constant(LEAST_PIVOT));
+        let gain = eligible.keep(pull * pull / distance);
+        best_at = gain.gt(best).select(at, best_at);
+        best = best.max(gain);
+        at = at + zero.constant(S::F64_LANES as f64);
+    }
+    let gain = best.largest();
+    let first = zero.constant(gain).le(best).select(best_at, at).smallest();
+    (gain > 0.0).then_some(first as usize)
+}

@@ -1,0 +1,231 @@
+//! A face factorised as QR: backward stable however the columns are conditioned.
+//!
+//! The residual is kept orthogonal to the face to rounding *of its own size*, so pulls stay
+//! meaningful when it is many orders smaller than b.
+
+use super::active_set::{self, Face};
+use super::problem::{Budget, Problem};
+use crate::linalg::{EPS, Panel, ThinQr, vector};
+use crate::runtime::{interrupt, memory};
+use crate::{Result, Status};
+
+/// Restarts from the true residual; each after the first only repairs rounding.
+const MOST_ROUNDS: usize = 4;
+/// Entries of A above which a pass over it costs far more than an update of the face.
+const LARGE_MATRIX: usize = 1 << 15;
+/// How many of the strongest pulls of a full pass are followed before the next one.
+const SHORTLIST: usize = 96;
+
+#[derive(Default)]
+pub(super) struct QrWorkspace {
+    qr: ThinQr,
+    support: Vec<usize>,
+    is_free: Vec<bool>,
+    /// Qᵀr at the current point.
+    coordinates: Vec<f64>,
+    /// The residual at the face's minimiser, and room for computing it.
+    residual: Panel,
+    pull: Panel,
+    violators: Vec<usize>,
+    shortlist: Vec<usize>,
+    short_pull: Vec<f64>,
+    scratch: Vec<f64>,
+}
+
+pub(super) struct QrFace<'a> {
+    problem: Problem<'a>,
+    state: &'a mut QrWorkspace,
+}
+
+impl QrWorkspace {
+    /// The empty face.
+    pub fn start<'a>(&'a mut self, problem: Problem<'a>) -> Result<QrFace<'a>> {
+        let (m, n) = problem.matrix.shape();
+        self.qr.reset(m)?;
+        self.support.clear();
+        self.coordinates.clear();
+        self.shortlist.clear();
+        memory::refill(&mut self.is_free, n, false)?;
+        self.residual.reshape(m, 2)?;
+        self.residual[0].copy_from_slice(problem.b);
+        self.pull.reshape(n, 1)?;
+        Ok(QrFace { problem, state: self })
+    }
+
+    /// The active-set method from the feasible point `x`.
+    pub fn solve(
+        &mut self,
+        problem: Problem<'_>,
+        x: &mut [f64],
+        step: &mut Vec<f64>,
+        budget: &mut Budget,
+    ) -> Result<Status> {
+        let mut face = self.start(problem)?;
+        for (j, x) in x.iter_mut().enumerate().filter(|(_, x)| **x != 0.0) {
+            if !(x.is_finite() && face.insert(j)?) {
+                *x = 0.0;
+            }
+        }
+        let mut status = Status::Converged;
+        for round in 0..MOST_ROUNDS {
+            let used = budget.used;
+            face.restart_at(x);
+            status = active_set::run(&mut face, x, step, budget, usize::MAX)?;
+            if status == Status::MaxIter || (round > 0 && budget.used == used) {
+                break;
+            }
+        }
+        // Exchanges that gain nothing measurable mean the optimum to rounding; the KKT test decides.
+        Ok(if status == Status::Stalled { Status::Converged } else { status })
+    }
+}
+
+impl QrFace<'_> {
+    pub fn factors(&self) -> &ThinQr {
+        &self.state.qr
+    }
+
+    pub fn contains(&self, j: usize) -> bool {
+        self.state.is_free[j]
+    }
+
+    /// Makes `x`, which is zero off the support, the current point.
+    pub fn restart_at(&mut self, x: &[f64]) {
+        let state = &mut *self.state;
+        let [residual, low] = state.residual.split();
+        self.problem.careful_residual(&state.support, x, residual, low);
+        state.qr.deflate(residual, &mut state.coordinates);
+    }
+
+    /// Frees column j, unless it depends on the face.
+    pub fn insert(&mut self, j: usize) -> Result<bool> {
+        let independent = self.stage(j)?;
+        if independent {
+            self.commit(j);
+        }
+        Ok(independent)
+    }
+
+    /// Stages column j, and says whether its distance from the face is more than rounding.
+    fn stage(&mut self, j: usize) -> Result<bool> {
+        let (matrix, state) = (self.problem.matrix, &mut *self.state);
+        let (m, k) = (matrix.shape().0, state.support.len());
+        if k == m {
+            return Ok(false);
+        }
+        interrupt::poll(4 * m * (k + 1))?;
+        let distance = state.qr.stage(|column| {
+            column.copy_from_slice(&matrix.columns[j]);
+            vector::scale(matrix.inverse_norms[j], column);
+        })?;
+        if distance > 1e-3 {
+            return Ok(true);
+        }
+        state.qr.staged_combination(&mut state.scratch);
+        Ok(distance > 4.0 * EPS * (1.0 + vector::norm_l1(&state.scratch)))
+    }
+
+    fn staged_coordinate(&self) -> f64 {
+        vector::dot(self.state.qr.direction(self.state.qr.rank()), &self.state.residual[0])
+    }
+
+    fn commit(&mut self, j: usize) {
+        let (coordinate, state) = (self.staged_coordinate(), &mut *self.state);
+        vector::axpy(-coordinate, state.qr.direction(state.qr.rank()), &mut state.residual[0]);
+        state.qr.commit();
+        state.support.push(j);
+        state.is_free[j] = true;
+        state.coordinates.push(coordinate);
+    }
+
+    /// Lists the fixed columns that pull by more than rounding at the face's minimiser.
+    pub fn violators(&mut self) -> Result<&[usize]> {
+        let state = &mut *self.state;
+        state.qr.deflate(&mut state.residual[0], &mut state.scratch);
+        state.violators.clear();
+        let rnorm = vector::norm(&state.residual[0]);
+        if rnorm > 4.0 * EPS * self.problem.b_norm {
+            let pull = &mut state.pull[0];
+            self.problem.pull(&state.residual[0], pull)?;
+            let violated = |&j: &usize| pull[j] > EPS * rnorm && !state.is_free[j];
+            state.violators.extend((0..state.is_free.len()).filter(violated));
+        }
+        Ok(&state.violators)
+    }
+
+    /// Frees the listed column with the strongest pull that holds up once it is orthogonalised.
+    fn enlarge_from_shortlist(&mut self) -> Result<bool> {
+        let rnorm = self.misfit().sqrt();
+        loop {
+            let QrWorkspace { shortlist, short_pull, .. } = &mut *self.state;
+            let strongest = (0..shortlist.len())
+                .max_by(|&i, &j| short_pull[i].total_cmp(&short_pull[j]).then(j.cmp(&i)));
+            let Some(position) = strongest.filter(|&position| short_pull[position] > EPS * rnorm)
+            else {
+                return Ok(false);
+            };
+            short_pull.swap_remove(position);
+            let j = shortlist.swap_remove(position);
+            if self.stage(j)? && self.staged_coordinate() > EPS * rnorm {
+                self.commit(j);
+                return Ok(true);
+            }
+        }
+    }
+}
+
+impl Face for QrFace<'_> {
+    fn support(&self) -> &[usize] {
+        &self.state.support
+    }
+
+    fn step(&self, step: &mut Vec<f64>) {
+        step.clone_from(&self.state.coordinates);
+        self.state.qr.solve(step);
+    }
+
+    fn advance(&mut self, fraction: f64) {
+        self.state.coordinates.iter_mut().for_each(|left| *left *= 1.0 - fraction);
+    }
+
+    fn remove(&mut self, position: usize) {
+        let state = &mut *self.state;
+        state.is_free[state.support.remove(position)] = false;
+        state.qr.remove(position, &mut [&mut state.coordinates]);
+        let k = state.support.len();
+        vector::axpy(state.coordinates[k], state.qr.direction(k), &mut state.residual[0]);
+        state.coordinates.truncate(k);
+    }
+
+    fn enlarge(&mut self) -> Result<bool> {
+        let large = self.problem.matrix.columns.values().len() > LARGE_MATRIX;
+        if large && self.misfit().sqrt() > 4.0 * EPS * self.problem.b_norm {
+            let state = &mut *self.state;
+            self.problem.pull_on(&state.shortlist, &state.residual[0], &mut state.short_pull);
+            if self.enlarge_from_shortlist()? {
+                return Ok(true);
+            }
+        }
+        let count = self.violators()?.len();
+        let QrWorkspace { violators, pull, .. } = &mut *self.state;
+        if count > SHORTLIST {
+            violators.select_nth_unstable_by(SHORTLIST, |&i, &j| pull[0][j].total_cmp(&pull[0][i]));
+        }
+        // On a degenerate face all of the strongest may be refused, and then the rest get a turn.
+        for start in (0..count).step_by(SHORTLIST) {
+            let QrWorkspace { violators, pull, shortlist, short_pull, .. } = &mut *self.state;
+            shortlist.clear();
+            shortlist.extend(violators[start..].iter().take(SHORTLIST));
+            short_pull.clear();
+            short_pull.extend(shortlist.iter().map(|&j| pull[0][j]));
+            if self.enlarge_from_shortlist()? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn misfit(&self) -> f64 {
+        vector::dot(&self.state.residual[0], &self.state.residual[0])
+    }
+}

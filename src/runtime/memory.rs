@@ -1,0 +1,58 @@
+//! Allocation that fails with an error instead of aborting the process.
+
+use bytemuck::Zeroable;
+
+use crate::{Error, Result};
+
+fn refused<T>(len: usize) -> Error {
+    Error::OutOfMemory { bytes: len.saturating_mul(size_of::<T>()) }
+}
+
+/// `len` zeros, on pages that are not touched until they are used.
+pub(crate) fn zeros<T: Zeroable>(len: usize) -> Result<Vec<T>> {
+    // Zeroed blocks bypass the allocator's thread cache, which matters for tiny problems.
+    if len <= 128 {
+        let mut values = Vec::with_capacity(len);
+        values.resize_with(len, T::zeroed);
+        return Ok(values);
+    }
+    let mut values = bytemuck::try_zeroed_vec(len).map_err(|()| refused::<T>(len))?;
+    advise_huge_pages(&mut values);
+    Ok(values)
+}
+
+/// `len` copies of `value`.
+pub(crate) fn filled<T: Clone>(len: usize, value: T) -> Result<Vec<T>> {
+    let mut values = Vec::new();
+    refill(&mut values, len, value)?;
+    Ok(values)
+}
+
+/// Makes `values` hold `len` copies of `value`, reusing its storage.
+pub(crate) fn refill<T: Clone>(values: &mut Vec<T>, len: usize, value: T) -> Result<()> {
+    values.clear();
+    resize(values, len, value)
+}
+
+/// `Vec::resize` that can fail.
+pub(crate) fn resize<T: Clone>(values: &mut Vec<T>, len: usize, value: T) -> Result<()> {
+    values.try_reserve(len.saturating_sub(values.len())).map_err(|_| refused::<T>(len))?;
+    values.resize(len, value);
+    Ok(())
+}
+
+/// Page faults on fresh memory can cost as much as the solve; NumPy gives the same advice.
+#[cfg(target_os = "linux")]
+fn advise_huge_pages<T>(values: &mut [T]) {
+    const HUGE_PAGE: usize = 2 << 20;
+    let start = values.as_mut_ptr().cast::<u8>();
+    let skipped = start.addr().wrapping_neg() % HUGE_PAGE;
+    let len = size_of_val(values).saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
+    if len > 0 {
+        // SAFETY: the range lies inside `values`, and this advice never changes its contents.
+        unsafe { libc::madvise(start.add(skipped).cast(), len, libc::MADV_HUGEPAGE) };
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn advise_huge_pages<T>(_: &mut [T]) {}

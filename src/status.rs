@@ -1,0 +1,28 @@
+//! How a solve ended.
+
+/// How a solve ended. The numeric values are stable, and shared with the Python package.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(u8)]
+#[non_exhaustive]
+pub enum Status {
+    /// The optimality test passed.
+    Converged = 0,
+    /// The iteration limit came first. The result is the best point found.
+    MaxIter = 1,
+    /// No further progress was possible and the test had not passed. The result is the best
+    /// point found.
+    Stalled = 2,
+    /// No point satisfies the constraints.
+    Infeasible = 3,
+    /// The item held NaN under [`NanPolicy::Propagate`](crate::NanPolicy::Propagate).
+    Skipped = 4,
+    /// A callback asked to stop.
+    Stopped = 5,
+}
+
+impl Status {
+    /// Whether the optimality test passed.
+    pub fn converged(self) -> bool {
+        self == Self::Converged
+    }
+}

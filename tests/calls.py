@@ -1,0 +1,58 @@
+"""Every batched public function as a call on arrays, for the suites that hold them to the rules."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+import nearpoint as nr
+
+
+@dataclass(frozen=True)
+class Call:
+    """`make(rng, count)` gives named arrays of small whole numbers, valid in any real dtype.
+
+    `batched` names the argument whose first axis is the batch. Multiplying the arguments by s to
+    the powers `scaling` multiplies x by s.
+    """
+
+    name: str
+    function: Callable
+    make: Callable
+    batched: str
+    scaling: dict
+    iterative: bool = True
+
+    def __call__(self, arguments, **options):
+        return self.function(**arguments, **options)
+
+    def arguments(self, count=11):
+        made = self.make(np.random.default_rng(1), count)
+        return {name: np.asarray(value, float) for name, value in made.items()}
+
+
+def least_squares(m, n, stacked=False):
+    def make(rng, count):
+        A = rng.integers(0, 9, (count, m, n) if stacked else (m, n)) + 9 * np.eye(m, n)
+        return {"A": A, "b": rng.integers(0, 99, (count, m))}
+
+    return make
+
+
+CALLS = [
+    Call("nnls, few columns", nr.nnls, least_squares(13, 5), "b", {"A": 1, "b": 2}),
+    Call("nnls, many columns", nr.nnls, least_squares(12, 20), "b", {"A": -1}),
+    Call("nnls, stack", nr.nnls, least_squares(6, 4, stacked=True), "A", {"b": 1}),
+    Call("NNLS", lambda A, b, **o: nr.NNLS(A).solve(b, **o), least_squares(9, 4), "b", {"b": 1}),
+]
+
+
+def fields(result):
+    """The arrays that a call returned, by name."""
+    return vars(result) if isinstance(result, nr.Result) else {"x": result}
+
+
+def assert_same(first, second):
+    assert type(first) is type(second) and fields(first).keys() == fields(second).keys()
+    for name, value in fields(first).items():
+        np.testing.assert_array_equal(fields(second)[name], value, err_msg=name, strict=True)

@@ -1,0 +1,4 @@
+//! The crate through its public interface, as one binary so that it links once.
+
+mod common;
+mod nnls;

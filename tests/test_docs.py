@@ -1,0 +1,66 @@
+"""The Python examples in the README, the manual, the docstrings and examples/ all run."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import nearpoint as nr
+
+ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def run_example(name, *arguments, folder):
+    command = [sys.executable, ROOT / "examples" / name, *arguments]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_the_examples_on_a_page_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks, names = BLOCK.findall(page.read_text("utf-8")), {}
+    assert blocks
+    for block in blocks:
+        exec(compile(block, page.name, "exec"), names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([\w./-]+)(?:#[\w-]+)?\)", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def test_docstrings():
+    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
+    names = [module.name for module in pkgutil.walk_packages(nr.__path__, "nearpoint.")]
+    public = [nr, *(importlib.import_module(name) for name in names if "._" not in name)]
+    for module in public:
+        for name in module.__all__:
+            text = getattr(module, name).__doc__ or ""
+            runner.run(parser.get_doctest(text, {"np": np, **vars(nr)}, name, None, None))
+    assert runner.tries > 0 and runner.failures == 0
+
+
+def test_the_demo_unmixes_the_real_image(tmp_path):
+    done = run_example("unmix.py", folder=tmp_path)
+    assert "262,144 converged" in done.stdout, done.stderr
+    assert float(re.search(r"x within (\S+),", done.stdout)[1]) < 1e-13
+    assert (tmp_path / "out/unmixed.png").stat().st_size > 100_000
+
+
+def test_the_demo_takes_a_users_files(tmp_path, rng):
+    np.save(tmp_path / "image.npy", rng.integers(0, 999, (6, 5, 8), dtype=np.uint16))
+    np.save(tmp_path / "spectra.npy", rng.random((8, 5)))
+    arguments = ["--image", "image.npy", "--endmembers", "spectra.npy", "--output", "maps.png"]
+    assert "30 converged" in run_example("unmix.py", *arguments, folder=tmp_path).stdout
+    assert (tmp_path / "maps.png").exists()

@@ -1,0 +1,118 @@
+"""Being a good guest: signals, forks, thread settings and memory."""
+
+import os
+import signal
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+import pytest
+
+import nearpoint as nr
+from calls import assert_same
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and interval timers")
+
+
+def run(code, **environment):
+    inherited = {k: v for k, v in os.environ.items() if not k.endswith("_NUM_THREADS")}
+    script = "import numpy as np, nearpoint as nr\n" + textwrap.dedent(code)
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        env=inherited | environment,
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def long_batch(rng):
+    A, b = rng.standard_normal((300, 300)), rng.standard_normal(300)
+    return lambda: nr.nnls(A, np.broadcast_to(b, (300_000, 300)), method="active-set")
+
+
+def long_items(rng):
+    A, B = rng.standard_normal((1500, 1500)), rng.standard_normal((2, 1500))
+    return lambda: nr.nnls(A, B, method="orthogonal")
+
+
+LONG_CALLS = [long_batch, long_items]
+
+
+@posix
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("prepare", LONG_CALLS)
+def test_a_signal_stops_a_call_that_would_take_minutes(rng, prepare, threads):
+    class Alarm(KeyboardInterrupt):
+        pass
+
+    def handler(*_):
+        raise Alarm
+
+    call, before = prepare(rng), signal.signal(signal.SIGALRM, handler)
+    nr.set_num_threads(threads)
+    try:
+        with pytest.raises(Alarm):
+            signal.setitimer(signal.ITIMER_REAL, 0.1)
+            call()
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
+    assert nr.nnls(np.eye(2), np.ones((5000, 2))).converged.all()
+
+
+@posix
+def test_a_child_forked_after_a_parallel_call_works():
+    code = """
+        import os
+        nr.set_num_threads(3)
+        A, B = np.eye(8), np.ones((50_000, 8))
+        nr.nnls(A, B)
+        if (child := os.fork()) == 0:
+            os._exit(0 if (nr.nnls(A, B).x == 1).all() else 1)
+        print(os.waitpid(child, 0)[1])
+    """
+    assert run(code) == "0"
+
+
+@pytest.mark.parametrize(
+    ("environment", "threads"),
+    [
+        ({"NEARPOINT_NUM_THREADS": "3", "OMP_NUM_THREADS": "5"}, "3"),
+        ({"NEARPOINT_NUM_THREADS": "none", "OMP_NUM_THREADS": "5,2"}, "5"),
+    ],
+)
+def test_the_environment_sets_the_thread_count(environment, threads):
+    assert run("print(nr.get_num_threads())", **environment) == threads
+
+
+@pytest.mark.parametrize(
+    ("threads", "error"), [(0, ValueError), (10**30, ValueError), (1.5, TypeError)]
+)
+def test_bad_thread_counts(threads, error):
+    with pytest.raises(error, match="threads"):
+        nr.set_num_threads(threads)
+
+
+def test_one_large_problem_is_the_same_on_any_number_of_threads(rng):
+    A, b = rng.standard_normal((900, 700)), rng.standard_normal(900)
+    nr.set_num_threads(1)
+    alone = nr.nnls(A, b)
+    nr.set_num_threads(3)
+    assert_same(alone, nr.nnls(A, b))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+@pytest.mark.parametrize("dtype", ["float64", "float32", "uint8"])
+def test_a_batch_is_not_copied(dtype):
+    code = f"""
+        peak = lambda: int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+        A, image = np.random.default_rng(0).random((200, 2)), np.ones((50_000, 200), "{dtype}")
+        before = peak()
+        nr.nnls(A, image)
+        print(peak() - before)
+    """
+    assert int(run(code)) < 15_000, "kB, where a float64 copy takes 80,000"

@@ -1,0 +1,57 @@
+"""What was pickled by a release opens in every later one.
+
+The files in tests/stored/ are never rewritten. A new format adds a file beside them, from
+`python tests/test_stored.py NAME`.
+"""
+
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import nearpoint as nr
+
+FOLDER = Path(__file__).parent / "stored"
+A, B = [[1, 1], [0, 1]], [[1, 2], [3, 1]]
+
+
+def nnls_objects():
+    return nr.NNLS(A, method="pivoting"), nr.nnls(A, B[0]), nr.nnls(A, B)
+
+
+def check_nnls(solver, one, many):
+    assert "pivoting" in repr(solver)
+    assert one.status is nr.Status.CONVERGED and one.rnorm == pytest.approx(0.5**0.5)
+    assert many.converged.all()
+    for x in many.x, solver.solve(B).x, [one.x, [2, 1]]:
+        assert_allclose(x, [[0, 1.5], [2, 1]])
+
+
+FAMILIES = {"nnls": (nnls_objects, check_nnls)}
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.pickle")), ids=lambda path: path.stem)
+def test_released_pickles_open(path):
+    FAMILIES[path.stem.split("-")[0]][1](*pickle.loads(path.read_bytes()))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_fresh_pickles_open_and_name_no_private_module(family):
+    make, check = FAMILIES[family]
+    stored = pickle.dumps(make())
+    assert b"nearpoint._" not in stored and any(FOLDER.glob(f"{family}-*"))
+    check(*pickle.loads(stored))
+
+
+def test_a_newer_format_is_refused():
+    state = nr.NNLS(np.eye(2)).__getstate__() | {"format": 99}
+    with pytest.raises(pickle.UnpicklingError, match="newer nearpoint"):
+        nr.NNLS.__new__(nr.NNLS).__setstate__(state)
+
+
+if __name__ == "__main__":
+    with (FOLDER / f"{sys.argv[1]}.pickle").open("xb") as file:
+        pickle.dump(FAMILIES[sys.argv[1].split("-")[0]][0](), file, protocol=4)
