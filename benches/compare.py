@@ -8,7 +8,7 @@ import importlib
 
 from peers import harness
 
-FAMILIES = ("nnls",)
+FAMILIES = ("nnls", "sphere")
 
 
 def main() -> None:

@@ -50,9 +50,17 @@ pub enum Error {
     /// The hook given to [`interruptible`](crate::interruptible) asked to stop.
     #[error("interrupted")]
     Interrupted,
+    /// A user's operator, set or objective failed with this error.
+    #[error(transparent)]
+    Callback(Box<dyn std::error::Error + Send + Sync>),
 }
 
 impl Error {
+    /// Wraps a failure inside a callback, so that the solver hands it back unchanged.
+    pub fn callback(error: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Self {
+        Self::Callback(error.into())
+    }
+
     pub(crate) fn shape(argument: &'static str, reason: impl Into<String>) -> Self {
         Self::Shape { argument, reason: reason.into() }
     }
@@ -70,7 +78,14 @@ impl Error {
     }
 }
 
-fn spell(value: f64) -> &'static str {
+pub(crate) fn require_positive(argument: &'static str, value: f64) -> Result<f64> {
+    if value > 0.0 && value.is_finite() {
+        return Ok(value);
+    }
+    Err(Error::invalid(argument, format!("must be positive and finite, but is {value:?}")))
+}
+
+pub(crate) fn spell(value: f64) -> &'static str {
     match value {
         f64::INFINITY => "infinity",
         f64::NEG_INFINITY => "-infinity",

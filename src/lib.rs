@@ -3,6 +3,7 @@
 //! | To | Use |
 //! |---|---|
 //! | solve nonnegative least squares | [`nnls`], [`nnls_batch`], [`Nnls`] |
+//! | optimise a quadratic on a sphere or ball | [`minimize_on_sphere`], [`maximize_on_sphere`], [`trust_region`] |
 //! | control threads, or stop a long call | [`set_num_threads`], [`interruptible`] |
 //!
 //! Arguments are [`ndarray`] arrays or views of any real type and layout (see [`Input`]). In a
@@ -21,17 +22,26 @@
 //! ```
 
 #![warn(missing_docs, clippy::undocumented_unsafe_blocks)]
+#![allow(clippy::needless_lifetimes, reason = "pulp::with_simd cannot read elided lifetimes")]
+#![allow(clippy::needless_range_loop, reason = "matrix kernels read best with their indices")]
 
 mod batch;
 mod error;
 mod linalg;
 mod nnls;
 mod runtime;
+mod sphere;
 mod status;
 
 pub use batch::{Element, Input, NanPolicy};
 pub use error::{Error, Result};
+pub use linalg::{LinearMap, Operator, SparseMatrix};
 pub use nnls::{Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, nnls, nnls_batch};
 pub use runtime::interrupt::interruptible;
 pub use runtime::pool::{get_num_threads, set_num_threads};
+pub use sphere::{
+    Acceleration, SphereBatch, SphereMethod, SphereOptions, SphereResult, maximize_on_sphere,
+    maximize_on_sphere_batch, minimize_on_sphere, minimize_on_sphere_batch, trust_region,
+    trust_region_batch,
+};
 pub use status::Status;

@@ -1,4 +1,4 @@
-//! How a solve ended.
+//! How a solve ended, and how long it may go on.
 
 /// How a solve ended. The numeric values are stable, and shared with the Python package.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -24,5 +24,24 @@ impl Status {
     /// Whether the optimality test passed.
     pub fn converged(self) -> bool {
         self == Self::Converged
+    }
+}
+
+/// Iterations spent on one item, by all the methods that work on it.
+pub(crate) struct Budget {
+    pub used: usize,
+    pub limit: usize,
+}
+
+impl Budget {
+    pub fn new(limit: usize) -> Self {
+        Self { used: 0, limit }
+    }
+
+    /// Takes one iteration, if any is left.
+    pub fn spend(&mut self) -> bool {
+        let left = self.used < self.limit;
+        self.used += usize::from(left);
+        left
     }
 }

@@ -39,7 +39,25 @@ def least_squares(m, n, stacked=False):
     return make
 
 
+def quadratics(n, stacked=True):
+    def make(rng, count):
+        A = rng.integers(-4, 5, (count, n, n) if stacked else (n, n))
+        b, radius = rng.integers(-9, 10, (count, n)), rng.integers(1, 4, count)
+        return {"A": A + A.swapaxes(-1, -2), "b": b, "radius": radius}
+
+    return make
+
+
 CALLS = [
+    Call("minimize_on_sphere", nr.minimize_on_sphere, quadratics(4), "A", {"b": 1, "radius": 1}),
+    Call("maximize_on_sphere", nr.maximize_on_sphere, quadratics(11), "b", {"A": -1, "radius": 1}),
+    Call(
+        "trust_region",
+        nr.trust_region,
+        quadratics(10, False),
+        "radius",
+        {"A": 1, "b": 2, "radius": 1},
+    ),
     Call("nnls, few columns", nr.nnls, least_squares(13, 5), "b", {"A": 1, "b": 2}),
     Call("nnls, many columns", nr.nnls, least_squares(12, 20), "b", {"A": -1}),
     Call("nnls, stack", nr.nnls, least_squares(6, 4, stacked=True), "A", {"b": 1}),

@@ -51,6 +51,13 @@ def test_docstrings():
     assert runner.tries > 0 and runner.failures == 0
 
 
+def test_hamakers_tables(tmp_path):
+    lines = run_example("hamaker_tables.py", "--trials", "3", folder=tmp_path).stdout.splitlines()
+    assert len(lines) == 22 and not any("failed" in line for line in lines if "paper" not in line)
+    paper, here = (np.array(line.split("|")[2:-1], float) for line in lines[2:4])
+    np.testing.assert_allclose(here, paper, rtol=0.25)
+
+
 def test_the_demo_unmixes_the_real_image(tmp_path):
     done = run_example("unmix.py", folder=tmp_path)
     assert "262,144 converged" in done.stdout, done.stderr

@@ -30,7 +30,19 @@ def check_nnls(solver, one, many):
         assert_allclose(x, [[0, 1.5], [2, 1]])
 
 
-FAMILIES = {"nnls": (nnls_objects, check_nnls)}
+def sphere_objects():
+    return nr.trust_region(np.diag([0, -20, 0]), [1, 0, -1]), nr.trust_region([[2]], [-2], [0.5, 3])
+
+
+def check_sphere(one, many):
+    assert one.certified and one.hard_case and one.multiplier == pytest.approx(20)
+    assert many.x.tolist() == [[0.5], [1]] and many.on_boundary.tolist() == [True, False]
+
+
+FAMILIES = {
+    "nnls": (nnls_objects, check_nnls),
+    "sphere": (sphere_objects, check_sphere),
+}
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.pickle")), ids=lambda path: path.stem)

@@ -3,6 +3,7 @@
 from ._core import __version__
 from ._nnls import NNLS, NNLSResult, nnls
 from ._result import ConvergenceWarning, Result, Status
+from ._sphere import SphereResult, maximize_on_sphere, minimize_on_sphere, trust_region
 from ._threads import get_num_threads, set_num_threads
 
 __all__ = [
@@ -10,7 +11,11 @@ __all__ = [
     "ConvergenceWarning",
     "NNLSResult",
     "Result",
+    "SphereResult",
     "Status",
+    "maximize_on_sphere",
+    "minimize_on_sphere",
+    "trust_region",
     "__version__",
     "get_num_threads",
     "nnls",

@@ -25,10 +25,10 @@ def as_real(name: str, value: object, nan_policy: str = "raise") -> RealArray:
         value = sparse_as_float(name, value).toarray()
     if _has_mask(value):
         return _unmasked(name, _as_array(name, value, _stack_masked), nan_policy)
-    array = _as_array(name, value, np.asarray)
+    array: RealArray = _as_array(name, value, np.asarray)
     if array.dtype.kind == "O":
         return _from_objects(name, array)
-    _require_real(name, array.dtype)
+    require_real(name, array.dtype)
     if array.dtype.kind == "b":
         return array.astype(np.uint8)
     native = array.dtype.newbyteorder("=")
@@ -45,7 +45,7 @@ def is_sparse(value: object) -> bool:
 
 def sparse_as_float(name: str, matrix: Any) -> Any:
     """Widen first, so that duplicate entries are summed in float64."""
-    _require_real(name, matrix.dtype)
+    require_real(name, matrix.dtype)
     entries = matrix.tocoo()
     coordinates = entries.coords if hasattr(entries, "coords") else (entries.row, entries.col)
     return type(entries)((entries.data.astype(np.float64), coordinates), shape=entries.shape)
@@ -58,6 +58,15 @@ def as_integer(name: str, value: Any) -> int:
         return max(-sys.maxsize, min(operator.index(value), sys.maxsize))
     except TypeError:
         raise TypeError(f"{name} must be an integer, but is {value!r}") from None
+
+
+def as_float(name: str, value: Any) -> float:
+    if type(value) is float:
+        return value
+    array = as_real(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be a scalar, but has shape {array.shape}")
+    return float(array)
 
 
 def as_count(name: str, value: Any, least: int = 0) -> int:
@@ -84,7 +93,7 @@ def _as_array(name: str, value: object, convert: Any) -> Any:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
 
 
-def _require_real(name: str, dtype: np.dtype[Any]) -> None:
+def require_real(name: str, dtype: np.dtype[Any]) -> None:
     if dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, but has dtype {dtype}")
 

@@ -7,7 +7,7 @@ use ndarray::{ArrayBase, ArrayRef, ArrayView, Data, Dimension, IxDyn};
 /// An element type that solvers read as `f64`: the primitive floats and integers up to 64 bits.
 pub trait Element: sealed::Real {}
 
-mod sealed {
+pub(crate) mod sealed {
     pub trait Real: Copy + Sync + 'static {
         /// The relative rounding of a stored value.
         const EPSILON: f64;
@@ -68,6 +68,11 @@ impl Input<'_> {
     /// The relative rounding of the element type.
     pub(crate) fn epsilon(&self) -> f64 {
         self.epsilon
+    }
+
+    /// Marks values that were widened from a type with this relative rounding.
+    pub(crate) fn rounded_to(self, epsilon: f64) -> Self {
+        Self { epsilon, ..self }
     }
 
     pub(super) fn axis(&self, axis: usize) -> Axis {

@@ -211,7 +211,15 @@ impl<'a> Items<'a> {
 
     /// Makes the vectors of `panel` the columns of a matrix.
     pub fn read_columns(&self, item: usize, panel: &mut Panel) -> Result<()> {
-        let (rows, columns) = (self.rows, self.columns);
+        self.read_panel(item, self.rows, self.columns, panel)
+    }
+
+    /// Makes the vectors of `panel` the rows of a matrix.
+    pub fn read_rows(&self, item: usize, panel: &mut Panel) -> Result<()> {
+        self.read_panel(item, self.columns, self.rows, panel)
+    }
+
+    fn read_panel(&self, item: usize, rows: Axis, columns: Axis, panel: &mut Panel) -> Result<()> {
         panel.reshape(rows.len, columns.len)?;
         let (offset, stride) = (self.offset(item), panel.stride());
         parallel::for_each(panel.bands(), |(range, out)| {
@@ -236,6 +244,21 @@ impl<'a> Items<'a> {
         let mut index: Vec<usize> = positions.collect();
         index.reverse();
         index
+    }
+
+    /// Reads an item, and says whether it is finite; if not, it is an error or to be skipped.
+    #[inline]
+    pub fn read_finite(&self, item: usize, out: &mut [f64], policy: NanPolicy) -> Result<bool> {
+        self.read(item, out);
+        let finite =
+            out[..self.rows.len * self.columns.len].iter().fold(true, |all, x| all & x.is_finite());
+        if finite { Ok(true) } else { self.excuse(item, policy).map(|()| false) }
+    }
+
+    /// The error for an item that lacks a property.
+    #[cold]
+    pub fn invalid(&self, item: usize, reason: impl Into<String>) -> Error {
+        Error::invalid(self.name, reason).at(self.index(item))
     }
 
     /// Decides about an item known not to be finite: `Ok` to skip it, else the error naming the

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 pub use input::{Element, Input};
 pub(crate) use items::Items;
-pub(crate) use output::{Entries, Evidence, Ledger, Rows, Split, shaped};
+pub(crate) use output::{Entries, Evidence, Ledger, Rows, Split, flat, split_by_fields};
 
 use crate::error::Tuple;
 use crate::runtime::parallel;

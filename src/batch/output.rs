@@ -1,7 +1,9 @@
 //! Result buffers, and how they are dealt out to tasks.
 
-use ndarray::{ArrayD, IxDyn};
+use bytemuck::Zeroable;
+use ndarray::{Array, ArrayD, Dimension, IxDyn};
 
+use super::Batch;
 use crate::runtime::memory;
 use crate::{Error, Result, Status};
 
@@ -24,6 +26,18 @@ impl<A: Split, B: Split> Split for (A, B) {
         (self.0.split_front(items), self.1.split_front(items))
     }
 }
+
+/// Implements [`Split`] for a struct by splitting each of its fields.
+macro_rules! split_by_fields {
+    ($type:ident: $($field:ident),*) => {
+        impl $crate::batch::Split for $type<'_> {
+            fn split_front(&mut self, items: usize) -> Self {
+                Self { $($field: $crate::batch::Split::split_front(&mut self.$field, items)),* }
+            }
+        }
+    };
+}
+pub(crate) use split_by_fields;
 
 /// One vector for each item.
 pub(crate) struct Rows<'a> {
@@ -58,19 +72,20 @@ impl Evidence {
 
 /// The [`Evidence`] of a batch, one array for each field.
 pub(crate) struct Ledger {
-    pub status: Vec<Status>,
-    pub iterations: Vec<usize>,
-    pub optimality: Vec<f64>,
+    pub status: ArrayD<Status>,
+    pub iterations: ArrayD<usize>,
+    pub optimality: ArrayD<f64>,
 }
 
 impl Ledger {
-    pub fn new(items: usize) -> Result<Self> {
-        let (iterations, optimality) = (memory::zeros(items)?, memory::zeros(items)?);
-        Ok(Self { status: memory::filled(items, Status::Skipped)?, iterations, optimality })
+    pub fn new(batch: &Batch) -> Result<Self> {
+        let (iterations, optimality) = (batch.zeros(&[])?, batch.zeros(&[])?);
+        let status = shaped(memory::filled(batch.len, Status::Skipped)?, &batch.shape, &[])?;
+        Ok(Self { status, iterations, optimality })
     }
 
     pub fn entries(&mut self) -> Entries<'_> {
-        Entries(&mut self.status, &mut self.iterations, &mut self.optimality)
+        Entries(flat(&mut self.status), flat(&mut self.iterations), flat(&mut self.optimality))
     }
 }
 
@@ -97,4 +112,17 @@ pub(crate) fn shaped<T>(values: Vec<T>, batch: &[usize], core: &[usize]) -> Resu
     // The lengths match; only an empty array whose other axes overflow can be refused.
     ArrayD::from_shape_vec(IxDyn(&[batch, core].concat()), values)
         .map_err(|_| Error::OutOfMemory { bytes: usize::MAX })
+}
+
+impl Batch {
+    /// An array for results, with `core` as the shape of each item's.
+    pub fn zeros<T: Zeroable>(&self, core: &[usize]) -> Result<ArrayD<T>> {
+        let len = core.iter().fold(self.len, |len, &axis| len.saturating_mul(axis));
+        shaped(memory::zeros(len)?, &self.shape, core)
+    }
+}
+
+/// The entries of an array that this crate made.
+pub(crate) fn flat<T, D: Dimension>(array: &mut Array<T, D>) -> &mut [T] {
+    array.as_slice_mut().expect("results are in standard layout")
 }

@@ -8,8 +8,8 @@ use faer::{Accum, MatMut, Par};
 use std::mem::MaybeUninit;
 
 use super::{Panel, products, vector};
-use crate::Result;
 use crate::runtime::parallel;
+use crate::{Error, Result};
 
 /// The largest block that faer factorises in one piece.
 const BLOCK: usize = 256;
@@ -97,4 +97,49 @@ pub fn solve_upper(factor: &Panel, x: &mut [f64]) {
     for j in (0..n).rev() {
         x[j] = (x[j] - vector::dot(&factor[j][j + 1..n], &x[j + 1..n])) / factor[j][j];
     }
+}
+
+/// square ← L⁻¹·square·L⁻ᵀ for a symmetric panel, which stays exactly symmetric.
+pub fn reduce(factor: &Panel, square: &mut Panel) -> Result<()> {
+    let (n, stride) = (square.count(), square.stride());
+    for _ in 0..2 {
+        products::transpose(square);
+        if n <= TINY {
+            (0..n).for_each(|j| solve_lower(factor, &mut square[j]));
+            continue;
+        }
+        parallel::for_each(square.values_mut().chunks_mut(48 * stride), |band| {
+            let width = band.len() / stride;
+            let band = MatMut::from_column_major_slice_mut(band, stride, width);
+            solve_lower_triangular_in_place(factor.matrix(), band.subrows_mut(0, n), Par::Seq);
+            Ok(())
+        })?;
+    }
+    products::mirror_lower(square)
+}
+
+/// Factorises a matrix called `argument` that must be positive definite beyond rounding.
+pub fn factorise_definite(argument: &'static str, square: &mut Panel) -> Result<()> {
+    let n = square.count();
+    let resolved = |factor: &Panel, i: usize| {
+        let diagonal: f64 = (0..=i).map(|j| factor[j][i].powi(2)).sum();
+        pivot_is_resolved(factor[i][i].powi(2), diagonal, n)
+    };
+    if factorise(square)? && (0..n).all(|i| resolved(square, i)) {
+        Ok(())
+    } else {
+        Err(not_definite(argument))
+    }
+}
+
+/// Whether a squared pivot is more than the rounding of the diagonal entry it came from.
+pub fn pivot_is_resolved(pivot: f64, diagonal: f64, n: usize) -> bool {
+    pivot > (n.min(64) + 2) as f64 * super::EPS * diagonal
+}
+
+pub fn not_definite(argument: &'static str) -> Error {
+    Error::invalid(
+        argument,
+        "must be positive definite, but has an eigenvalue that is negative or zero to rounding",
+    )
 }

@@ -29,6 +29,21 @@ impl<S: Simd> Lanes<S> {
     }
 
     #[inline(always)]
+    pub fn store(self, out: &mut [f64]) {
+        S::as_mut_simd_f64s(out).0[0] = self.1;
+    }
+
+    /// Σ xᵢyᵢ over the length of `x`, which is not empty.
+    #[inline(always)]
+    pub fn dot(x: &[Self], y: &[Self]) -> Self {
+        let mut sum = x[0] * y[0];
+        for (&x, &y) in x[1..].iter().zip(&y[1..]) {
+            sum = sum.plus(x, y);
+        }
+        sum
+    }
+
+    #[inline(always)]
     pub fn largest(self) -> f64 {
         self.0.reduce_max_f64s(self.1)
     }

@@ -1,16 +1,24 @@
-//! Dense building blocks: SIMD kernels, padded storage, blocked products and factorisations.
+//! Building blocks: SIMD kernels, padded and sparse storage, products, factorisations and Lanczos.
 
 pub(crate) mod cholesky;
 pub(crate) mod compensated;
+pub(crate) mod eigen;
+pub(crate) mod lanczos;
 pub(crate) mod lanes;
+pub(crate) mod operator;
 mod panel;
 pub(crate) mod products;
 mod qr;
 pub(crate) mod scaling;
+mod sparse;
+pub(crate) mod sparse_cholesky;
+pub(crate) mod symmetric;
 pub(crate) mod vector;
 
+pub use operator::{LinearMap, Operator};
 pub(crate) use panel::Panel;
 pub(crate) use qr::ThinQr;
+pub use sparse::SparseMatrix;
 
 /// The spacing of `f64` at 1.
 pub(crate) const EPS: f64 = f64::EPSILON;

@@ -68,6 +68,19 @@ impl Panel {
         Ok(())
     }
 
+    pub fn copy_from(&mut self, other: &Self) -> Result<()> {
+        self.reshape(other.len, other.count)?;
+        self.values_mut().copy_from_slice(other.values());
+        Ok(())
+    }
+
+    /// Some distinct vectors.
+    #[inline]
+    pub fn pick<const N: usize>(&mut self, vectors: [usize; N]) -> [&mut [f64]; N] {
+        let ranges = vectors.map(|vector| vector * self.stride..(vector + 1) * self.stride);
+        self.values_mut().get_disjoint_mut(ranges).expect("distinct vectors")
+    }
+
     /// The length of each vector, without padding.
     #[inline]
     pub fn len(&self) -> usize {
@@ -118,7 +131,7 @@ impl Panel {
     pub fn split_last(&mut self) -> (Vectors<'_>, &mut [f64]) {
         let (stride, before) = (self.stride, self.count - 1);
         let (values, last) = self.values_mut().split_at_mut(before * stride);
-        (Vectors { values, stride }, last)
+        (Vectors { values, stride, len: stride }, last)
     }
 
     /// Runs of vectors, each a task for a parallel pass.
@@ -132,7 +145,7 @@ impl Panel {
 
     #[inline]
     pub fn vectors(&self) -> Vectors<'_> {
-        Vectors { values: self.values(), stride: self.stride }
+        Vectors { values: self.values(), stride: self.stride, len: self.stride }
     }
 
     /// The matrix whose columns are the vectors.
@@ -169,9 +182,15 @@ impl IndexMut<usize> for Panel {
 pub struct Vectors<'a> {
     values: &'a [f64],
     stride: usize,
+    len: usize,
 }
 
 impl<'a> Vectors<'a> {
+    /// The same vectors from entry `first` on, which is a multiple of the padding.
+    pub fn skip(self, first: usize) -> Self {
+        Self { values: &self.values[first..], len: self.len - first, ..self }
+    }
+
     #[inline(always)]
     pub fn entry(self, vector: usize, position: usize) -> f64 {
         self.values[vector * self.stride + position]
@@ -179,7 +198,7 @@ impl<'a> Vectors<'a> {
 
     #[inline(always)]
     fn registers<S: Simd>(self, vector: usize) -> &'a [S::f64s] {
-        S::as_simd_f64s(&self.values[vector * self.stride..][..self.stride]).0
+        S::as_simd_f64s(&self.values[vector * self.stride..][..self.len]).0
     }
 
     /// outₖ ← vector(pick(k))ᵀx, for padded `x`.

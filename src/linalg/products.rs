@@ -123,3 +123,24 @@ pub fn gram(columns: &Panel, gram: &mut Panel) -> Result<()> {
     multiply_lower(gram.matrix_mut(), Accum::Replace, a.transpose(), a, 1.0)?;
     mirror_lower(gram)
 }
+
+/// out ← Aᵀx on all threads, for the matrix A whose columns are `columns` and padded `x`.
+pub fn dots(columns: &Panel, x: &[f64], out: &mut [f64]) -> Result<()> {
+    let width = ((1 << 16) / columns.stride().max(1)).max(1).next_multiple_of(4);
+    parallel::for_each(out[..columns.count()].chunks_mut(width).enumerate(), |(band, out)| {
+        columns.vectors().dots(|j| band * width + j, x, out);
+        interrupt::poll(columns.stride() * out.len())
+    })
+}
+
+/// Transposes a square panel.
+pub fn transpose(square: &mut Panel) {
+    let (n, stride) = (square.count(), square.stride());
+    let values = square.values_mut();
+    for columns in (0..n).step_by(8) {
+        for row in columns + 1..n {
+            (columns..row.min(columns + 8))
+                .for_each(|column| values.swap(row * stride + column, column * stride + row));
+        }
+    }
+}

@@ -29,13 +29,35 @@ pub fn moderate(x: &mut [f64]) -> Option<Magnitude> {
 #[cold]
 fn rescale(x: &mut [f64]) -> Option<Magnitude> {
     let exponent = exponent_of(largest(x)?);
-    x.iter_mut().for_each(|x| *x = times_power_of_two(*x, -exponent));
+    shift(x, -exponent);
     Some(Magnitude { norm: vector::norm(x), exponent })
 }
 
-/// max |xᵢ|, or `None` if `x` is not finite.
+/// ‖x‖ for entries of any size; NaN if one is not finite.
+pub fn norm(x: &[f64]) -> f64 {
+    let square = vector::dot(x, x);
+    if MODERATE_SQUARES.contains(&square) {
+        return square.sqrt();
+    }
+    let Some(exponent) = largest(x).map(exponent_of) else { return f64::NAN };
+    let square: f64 = x.iter().map(|&x| times_power_of_two(x, -exponent).powi(2)).sum();
+    times_power_of_two(square.sqrt(), exponent)
+}
+
+/// x ← x·2^`exponent`.
 #[inline]
-pub fn largest(x: &[f64]) -> Option<f64> {
+pub fn shift(x: &mut [f64], exponent: i32) {
+    if exponent.abs() > 1000 {
+        x.iter_mut().for_each(|x| *x = times_power_of_two(*x, exponent));
+    } else if exponent != 0 {
+        vector::scale(times_power_of_two(1.0, exponent), x);
+    }
+}
+
+/// max |xᵢ|, or `None` if `x` is not finite.
+#[pulp::with_simd(largest = pulp::Arch::new())]
+#[inline(always)]
+pub fn largest_with<'a, S: pulp::Simd>(_simd: S, x: &'a [f64]) -> Option<f64> {
     // Magnitudes order as their bits do, with infinity and NaN on top.
     let bits = x.iter().fold(0, |most, x| x.abs().to_bits().max(most));
     Some(f64::from_bits(bits)).filter(|most| most.is_finite())

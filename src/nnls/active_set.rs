@@ -1,6 +1,6 @@
 //! Lawson and Hanson's active-set method, over any factorisation of the current face.
 
-use super::problem::Budget;
+use crate::status::Budget;
 use crate::{Result, Status};
 
 /// Exchanges without measurable progress after which rounding is taken to be in charge.

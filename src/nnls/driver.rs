@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::matrix::Matrix;
 use super::solver::{Output, Solver};
 use super::{NnlsBatch, NnlsOptions, NnlsResult};
-use crate::batch::{Batch, Entries, Items, Ledger, Rows, Split, shaped};
+use crate::batch::{Batch, Entries, Items, Ledger, Rows, Split, flat};
 use crate::error::Tuple;
 use crate::linalg::lanes::MOST_LANES;
 use crate::runtime::memory;
@@ -16,6 +16,7 @@ use crate::{Error, Input, Result, Status};
 /// allocating it would cost as much as the solve.
 const KEPT_WORKSPACE: usize = 4096;
 
+#[allow(clippy::large_enum_variant, reason = "one lives on the stack for each call")]
 pub(super) enum Matrices<'a> {
     Prepared(&'a Matrix),
     Raw(Items<'a>),
@@ -142,9 +143,8 @@ pub(super) fn solve_batch(
         Matrices::Prepared(_) => Batch::broadcast([&mut b])?,
         Matrices::Raw(a) => Batch::broadcast([a, &mut b])?,
     };
-    let mut x = memory::zeros(batch.len.saturating_mul(n))?;
-    let mut rnorm = memory::zeros(batch.len)?;
-    let mut ledger = Ledger::new(batch.len)?;
+    let (mut x, mut rnorm, mut ledger) =
+        (batch.zeros(&[n])?, batch.zeros(&[])?, Ledger::new(&batch)?);
 
     // One matrix for the whole batch is prepared once, on all threads.
     let mut shared = Matrix::default();
@@ -155,8 +155,8 @@ pub(super) fn solve_batch(
         matrices = Matrices::Prepared(&shared);
     }
     let output = Output {
-        x: Rows { values: &mut x, width: n },
-        rnorm: &mut rnorm,
+        x: Rows { values: flat(&mut x), width: n },
+        rnorm: flat(&mut rnorm),
         evidence: ledger.entries(),
     };
     batch.run(
@@ -169,11 +169,6 @@ pub(super) fn solve_batch(
 
     let mut axes: Vec<usize> = (0..batch.shape.len()).collect();
     axes.insert(axes.len() - b.axes_after_core(), axes.len());
-    Ok(NnlsBatch {
-        x: shaped(x, &batch.shape, &[n])?.permuted_axes(axes),
-        rnorm: shaped(rnorm, &batch.shape, &[])?,
-        status: shaped(ledger.status, &batch.shape, &[])?,
-        iterations: shaped(ledger.iterations, &batch.shape, &[])?,
-        optimality: shaped(ledger.optimality, &batch.shape, &[])?,
-    })
+    let Ledger { status, iterations, optimality } = ledger;
+    Ok(NnlsBatch { x: x.permuted_axes(axes), rnorm, status, iterations, optimality })
 }

@@ -81,8 +81,7 @@ impl Matrix {
     /// 1/‖L⁻¹‖ in the Frobenius norm, where UᵀU = LLᵀ.
     fn bound_singular_values(&mut self) -> Result<f64> {
         let n = self.gram.count();
-        self.factor.reshape(n, n)?;
-        self.factor.values_mut().copy_from_slice(self.gram.values());
+        self.factor.copy_from(&self.gram)?;
         if !cholesky::factorise(&mut self.factor)? {
             return Ok(0.0);
         }

@@ -2,10 +2,11 @@
 //! generated cone", in the paper's notation. Step S.1 tests A⁺b ⪰ 0, where the paper prints Aᵀb.
 
 use super::active_set::Face;
-use super::problem::{Budget, Problem};
+use super::problem::Problem;
 use super::qr_face::{QrFace, QrWorkspace};
 use crate::linalg::EPS;
 use crate::runtime::{interrupt, memory};
+use crate::status::Budget;
 use crate::{Error, Result, Status};
 
 /// Each level has at least one column fewer, so this binds only beyond as many columns.

@@ -2,9 +2,10 @@
 
 use super::certify::Factor;
 use super::gram_face::LEAST_PIVOT;
-use super::problem::{Budget, NOISE, Problem};
+use super::problem::{NOISE, Problem};
 use crate::linalg::{Panel, cholesky, vector};
 use crate::runtime::{interrupt, memory};
+use crate::status::Budget;
 use crate::{Result, Status};
 
 /// Block exchanges allowed without a new least number of infeasible columns.

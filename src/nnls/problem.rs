@@ -4,8 +4,7 @@
 //! w = Uᵀ(b − Ux) is the negative gradient. Vectors are padded as in [`Panel`].
 
 use super::matrix::Matrix;
-use crate::linalg::{Panel, compensated, vector};
-use crate::runtime::interrupt;
+use crate::linalg::{Panel, compensated, products, vector};
 use crate::{Result, Status};
 
 /// The most `optimality` that counts as converged.
@@ -27,21 +26,6 @@ pub(super) struct Problem<'a> {
 pub(super) struct Quality {
     pub rnorm: f64,
     pub optimality: f64,
-}
-
-/// Iterations spent on one item, by all the methods that work on it.
-pub(super) struct Budget {
-    pub used: usize,
-    pub limit: usize,
-}
-
-impl Budget {
-    /// Takes one iteration, if any is left.
-    pub fn spend(&mut self) -> bool {
-        let left = self.used < self.limit;
-        self.used += usize::from(left);
-        left
-    }
 }
 
 impl Quality {
@@ -101,12 +85,7 @@ impl Problem<'_> {
 
     /// pull ← Uᵀ·residual.
     pub fn pull(&self, residual: &[f64], pull: &mut [f64]) -> Result<()> {
-        const BAND: usize = 1024;
-        let (m, n) = self.matrix.shape();
-        for (band, pull) in pull[..n].chunks_mut(BAND).enumerate() {
-            self.matrix.columns.vectors().dots(|j| band * BAND + j, residual, pull);
-            interrupt::poll(m * pull.len())?;
-        }
+        products::dots(&self.matrix.columns, residual, pull)?;
         pull.iter_mut().zip(&self.matrix.inverse_norms).for_each(|(pull, scale)| *pull *= scale);
         Ok(())
     }

@@ -4,9 +4,10 @@
 //! meaningful when it is many orders smaller than b.
 
 use super::active_set::{self, Face};
-use super::problem::{Budget, Problem};
+use super::problem::Problem;
 use crate::linalg::{EPS, Panel, ThinQr, vector};
 use crate::runtime::{interrupt, memory};
+use crate::status::Budget;
 use crate::{Result, Status};
 
 /// Restarts from the true residual; each after the first only repairs rounding.

@@ -9,13 +9,14 @@ use super::lockstep::{self, Attempt};
 use super::matrix::Matrix;
 use super::orthogonal::{self, Orthogonal};
 use super::pivoting::Pivoting;
-use super::problem::{Budget, Judge, Problem, Quality};
+use super::problem::{Judge, Problem, Quality};
 use super::qr_face::QrWorkspace;
 use super::{NnlsMethod, NnlsOptions};
-use crate::batch::{Entries, Evidence, Items, Rows, Split};
+use crate::batch::{Entries, Evidence, Items, Rows, Split, split_by_fields};
 use crate::linalg::Panel;
 use crate::linalg::scaling::{self, times_power_of_two};
 use crate::runtime::interrupt;
+use crate::status::Budget;
 use crate::{Result, Status};
 
 /// Right-hand sides that share one pass over A.
@@ -37,15 +38,7 @@ impl Output<'_> {
     }
 }
 
-impl Split for Output<'_> {
-    fn split_front(&mut self, items: usize) -> Self {
-        Self {
-            x: self.x.split_front(items),
-            rnorm: self.rnorm.split_front(items),
-            evidence: self.evidence.split_front(items),
-        }
-    }
-}
+split_by_fields!(Output: x, rnorm, evidence);
 
 /// One thread's workspace.
 #[derive(Default)]

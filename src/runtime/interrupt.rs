@@ -4,6 +4,7 @@
 use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use crate::{Error, Result};
@@ -86,4 +87,31 @@ pub(crate) fn check() -> Result<()> {
     };
     WATCH.set(watch);
     if stop { Err(Error::Interrupted) } else { Ok(()) }
+}
+
+/// Runs a `job` of roughly `work` operations that cannot poll, such as a call into faer. A long
+/// one gets a thread of its own, which an interruption leaves to finish unobserved.
+pub(crate) fn abandonable<T: Send + 'static, J: FnOnce() -> T + Send + 'static>(
+    work: usize,
+    job: J,
+) -> Result<T> {
+    const LONG_JOB: usize = 1 << 30;
+    if work < LONG_JOB {
+        return poll(work).map(|()| job());
+    }
+    // The job follows the thread, so that it is still here if no thread can be had.
+    let (send_job, receive_job) = mpsc::channel::<J>();
+    let (send_result, receive_result) = mpsc::channel();
+    let run = move || receive_job.recv().is_ok_and(|job| send_result.send(job()).is_ok());
+    if std::thread::Builder::new().spawn(run).is_err() {
+        return Ok(job());
+    }
+    _ = send_job.send(job);
+    loop {
+        match receive_result.recv_timeout(HOOK_INTERVAL) {
+            Ok(result) => return Ok(result),
+            Err(RecvTimeoutError::Timeout) => check()?,
+            Err(RecvTimeoutError::Disconnected) => panic!("a factorisation panicked"),
+        }
+    }
 }

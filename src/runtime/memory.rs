@@ -1,6 +1,7 @@
 //! Allocation that fails with an error instead of aborting the process.
 
 use bytemuck::Zeroable;
+use faer::dyn_stack::{MemBuffer, StackReq};
 
 use crate::{Error, Result};
 
@@ -39,6 +40,11 @@ pub(crate) fn resize<T: Clone>(values: &mut Vec<T>, len: usize, value: T) -> Res
     values.try_reserve(len.saturating_sub(values.len())).map_err(|_| refused::<T>(len))?;
     values.resize(len, value);
     Ok(())
+}
+
+/// Scratch space for faer.
+pub(crate) fn scratch(needed: StackReq) -> Result<MemBuffer> {
+    MemBuffer::try_new(needed).map_err(|_| refused::<u8>(needed.size_bytes()))
 }
 
 /// Page faults on fresh memory can cost as much as the solve; NumPy gives the same advice.

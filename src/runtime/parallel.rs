@@ -124,3 +124,23 @@ impl<I: Iterator> Queue<I> {
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
+
+/// Runs `work` on bands of a long vector, each with its offset, and adds up what it returns. The
+/// bands depend on the length alone, and so does the rounding.
+pub(crate) fn sum_bands(
+    values: &mut [f64],
+    work: impl Fn(usize, &mut [f64]) -> f64 + Sync,
+) -> Result<f64> {
+    const MOST_BANDS: usize = 64;
+    const SHORTEST: usize = 1 << 14;
+    if values.len() < 4 * SHORTEST {
+        return Ok(work(0, values));
+    }
+    let len = values.len().div_ceil(MOST_BANDS).next_multiple_of(SHORTEST);
+    let mut sums = [0.0; MOST_BANDS];
+    for_each(values.chunks_mut(len).zip(&mut sums).enumerate(), |(band, (values, sum))| {
+        *sum = work(band * len, values);
+        Ok(())
+    })?;
+    Ok(sums.iter().sum())
+}

@@ -3,6 +3,7 @@
 use ndarray::{Array, ArrayD, Dimension};
 use nearpoint::{Element, Input, NanPolicy, Status};
 use numpy::{IntoPyArray, PyArrayDyn, PyArrayMethods, PyUntypedArray, PyUntypedArrayMethods};
+use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 
@@ -86,11 +87,19 @@ fn recast<T, U>(array: ArrayD<T>, convert: impl Fn(T) -> U) -> ArrayD<U> {
     ArrayD::from_shape_vec(shape, values).expect("the length is unchanged")
 }
 
-pub fn statuses(py: Python<'_>, status: ArrayD<Status>) -> Bound<'_, PyAny> {
-    frozen(py, recast(status, |status| status as u8))
+/// One value for each item: a Python scalar for a single problem, and otherwise an array.
+pub fn per_item<'py, T: numpy::Element + Copy + IntoPyObject<'py>>(
+    py: Python<'py>,
+    array: ArrayD<T>,
+) -> PyResult<Bound<'py, PyAny>> {
+    if array.ndim() == 0 { array[[]].into_bound_py_any(py) } else { Ok(frozen(py, array)) }
+}
+
+pub fn statuses(py: Python<'_>, status: ArrayD<Status>) -> PyResult<Bound<'_, PyAny>> {
+    per_item(py, recast(status, |status| status as u8))
 }
 
 /// Counts are signed in Python, where differences of unsigned arrays would wrap.
-pub fn counts(py: Python<'_>, counts: ArrayD<usize>) -> Bound<'_, PyAny> {
-    frozen(py, recast(counts, |count| count as isize))
+pub fn counts(py: Python<'_>, counts: ArrayD<usize>) -> PyResult<Bound<'_, PyAny>> {
+    per_item(py, recast(counts, |count| count as isize))
 }

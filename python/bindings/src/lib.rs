@@ -2,7 +2,9 @@
 
 mod call;
 mod convert;
+mod matrix;
 mod nnls;
+mod sphere;
 
 use pyo3::prelude::*;
 
@@ -21,5 +23,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_function(wrap_pyfunction!(set_num_threads, module)?)?;
     module.add_function(wrap_pyfunction!(get_num_threads, module)?)?;
-    nnls::register(module)
+    module.add_class::<matrix::Sparse>()?;
+    nnls::register(module)?;
+    sphere::register(module)
 }

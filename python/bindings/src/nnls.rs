@@ -36,7 +36,7 @@ fn one(py: Python<'_>, fit: NnlsResult) -> PyResult<Bound<'_, PyTuple>> {
 }
 
 fn many(py: Python<'_>, fit: NnlsBatch) -> PyResult<Bound<'_, PyTuple>> {
-    let (status, iterations) = (statuses(py, fit.status), counts(py, fit.iterations));
+    let (status, iterations) = (statuses(py, fit.status)?, counts(py, fit.iterations)?);
     (status, iterations, frozen(py, fit.optimality), frozen(py, fit.x), frozen(py, fit.rnorm))
         .into_pyobject(py)
 }

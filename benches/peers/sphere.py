@@ -1,0 +1,96 @@
+"""Quadratics on spheres and balls beside NumPy's eigendecomposition and SciPy's products."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+from numpy.typing import NDArray
+
+import nearpoint as nr
+
+from .harness import Peer, Workload, peak_megabytes
+
+Array = NDArray[np.float64]
+
+
+def small_stack() -> Workload:
+    rng = np.random.default_rng(0)
+    M, b = rng.standard_normal((100_000, 4, 4)), rng.standard_normal((100_000, 4))
+    A = M + M.swapaxes(1, 2)
+
+    def check(ours: nr.SphereResult, peers: dict[str, Any]) -> str:
+        values = peers["eigh"][0]
+        scale = abs(values).max(axis=1) + np.linalg.norm(b, axis=1)
+        residual = np.einsum("kij,kj->ki", A, ours.x) + ours.multiplier[:, None] * ours.x + b
+        worst = np.max(np.linalg.norm(residual, axis=1) / scale)
+        assert worst <= 1e-10 and (values[:, 0] + ours.multiplier >= -1e-10 * scale).all()
+        return f"residual {worst:.0e}, global"
+
+    def resized(items: int) -> Any:
+        return partial(nr.minimize_on_sphere, np.resize(A, (items, 4, 4)), np.resize(b, (items, 4)))
+
+    peers = {"eigh": Peer(partial(np.linalg.eigh, A), rounds=5)}
+    return Workload(partial(nr.minimize_on_sphere, A, b), peers, 5, check, len(b), resized)
+
+
+def by_eigh(A: Array, b: Array, radius: float) -> float:
+    """The optimal value from the dual, by a root of the secular equation."""
+    values, vectors = np.linalg.eigh(A)
+    c, gaps = vectors.T @ b, values - values[0]
+
+    def excess(shift: float) -> float:
+        return float(np.linalg.norm(c / (gaps + shift)) - radius)
+
+    shift = 1e-14
+    if excess(shift) > 0:
+        shift = scipy.optimize.brentq(excess, shift, np.linalg.norm(b) / radius, xtol=1e-15)
+    return float(-0.5 * (c**2 / (gaps + shift)).sum() - 0.5 * (shift - values[0]) * radius**2)
+
+
+def dense(hard: bool) -> Workload:
+    rng, n, radius = np.random.default_rng(0), 1000, 10 if hard else 1
+    M, b = rng.standard_normal((n, n)), rng.standard_normal(n) / n**0.5
+    A = (M + M.T) / (2 * n) ** 0.5
+    if hard:
+        lowest = np.linalg.eigh(A)[1][:, 0]
+        b -= (b @ lowest) * lowest
+
+    def check(ours: nr.SphereResult, peers: dict[str, Any]) -> str:
+        residual = np.linalg.norm(A @ ours.x + ours.multiplier * ours.x + b) / (2 * radius + 1)
+        error = abs((0.5 * ours.x @ A @ ours.x + b @ ours.x) / peers["eigh and secular"] - 1)
+        assert ours.certified and ours.hard_case == hard and max(residual, error) <= 1e-10
+        return f"residual {residual:.0e}, value {error:.0e}"
+
+    peers = {"eigh and secular": Peer(partial(by_eigh, A, b, radius))}
+    return Workload(partial(nr.trust_region, A, b, radius), peers, 2 if hard else 5, check)
+
+
+def grid() -> Workload:
+    line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(500, 500))
+    A = (scipy.sparse.kronsum(line, line) - 5 * scipy.sparse.eye_array(500**2)).tocsr()
+    b = np.random.default_rng(0).standard_normal(500**2)
+    ours = partial(nr.trust_region, A, b, 100)
+    count = ours().matvecs
+
+    def products() -> None:
+        for _ in range(count):
+            A @ b
+
+    def check(best: nr.SphereResult, _: dict[str, Any]) -> str:
+        residual = np.linalg.norm(A @ best.x + best.multiplier * best.x + b)
+        residual /= 5 * 100 + np.linalg.norm(b)
+        vectors = peak_megabytes(ours) * 1e6 / b.nbytes + 1
+        assert best.certified and best.multiplier >= 5 and residual <= 1e-10 and not vectors > 100
+        return f"residual {residual:.0e}, {vectors:.0f} vectors"
+
+    return Workload(ours, {f"its {count} products in SciPy": Peer(products)}, 0.5, check)
+
+
+WORKLOADS = {
+    "100,000 symmetric 4×4": small_stack,
+    "Dense, n = 1000": partial(dense, hard=False),
+    "Dense, n = 1000, hard case": partial(dense, hard=True),
+    "500×500 grid Laplacian − 5I": grid,
+}

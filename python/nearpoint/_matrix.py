@@ -1,0 +1,68 @@
+"""Matrix arguments: dense, sparse, or known by their products."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from . import _core
+from ._convert import FloatArray, RealArray, as_real, is_sparse, require_real, sparse_as_float
+
+# An array, a SciPy sparse matrix or LinearOperator, or a function; SciPy's types are not imported.
+MatrixLike: TypeAlias = Any
+Product: TypeAlias = Callable[[FloatArray], FloatArray]
+Matrix: TypeAlias = RealArray | _core.Sparse | tuple[tuple[int, int], Product, Product]
+
+
+def is_operator(value: object) -> bool:
+    return hasattr(value, "matvec") and hasattr(value, "shape")
+
+
+def as_matrix(name: str, value: Any, nan_policy: str = "raise", order: int | None = None) -> Matrix:
+    """A bare function counts as a symmetric matrix if its `order` is known."""
+    if type(value) is np.ndarray:
+        return as_real(name, value, nan_policy)
+    if is_sparse(value) and value.ndim == 2:
+        return as_sparse(name, value)
+    if is_operator(value):
+        rows, columns = value.shape
+        forward = checked(name, value.matvec, (rows,))
+        return (rows, columns), forward, checked(name, lambda v: value.rmatvec(v), (columns,))
+    if callable(value) and order is not None:
+        product = checked(name, value, (order,))
+        return (order, order), product, product
+    return as_real(name, value, nan_policy)
+
+
+def as_sparse(name: str, matrix: Any) -> _core.Sparse:
+    require_real(name, matrix.dtype)
+    single = matrix.dtype == np.float32 and getattr(matrix, "has_canonical_format", True)
+    if matrix.dtype != np.float64 and not single:
+        matrix = sparse_as_float(name, matrix)
+    rows = matrix.tocsr()
+    index = np.int32 if rows.indptr.dtype == rows.indices.dtype == np.int32 else np.int64
+    count = rows.indptr[-1]
+    structure = np.require(rows.indptr, index, "CA"), np.require(rows.indices[:count], index, "CA")
+    return _core.Sparse(rows.shape, structure, np.require(rows.data[:count], None, "CA"))
+
+
+def diagonal_matrix(diagonal: RealArray) -> _core.Sparse:
+    n = len(diagonal)
+    positions = np.arange(n + 1, dtype=np.int64)
+    return _core.Sparse((n, n), (positions, positions[:n]), np.require(diagonal, "f8", "CA"))
+
+
+def checked(name: str, function: Callable[[FloatArray], Any], shape: tuple[int, ...]) -> Product:
+    """Wrap a user's function so that the core gets a flat float64 array of the right size."""
+
+    def call(x: FloatArray) -> FloatArray:
+        return as_returned(name, function(x), shape)
+
+    return call
+
+
+def as_returned(name: str, value: object, shape: tuple[int, ...]) -> FloatArray:
+    array = as_real(f"the result of {name}", value, "propagate")
+    if array.shape != shape:
+        raise ValueError(f"{name} must return shape {shape}, but returned shape {array.shape}")
+    return np.require(array, "f8", "CA").reshape(-1)

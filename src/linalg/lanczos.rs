@@ -1,0 +1,116 @@
+//! The Lanczos recurrence in bounded memory.
+//!
+//! There is no reorthogonalisation: linear systems and extreme eigenvectors converge without it,
+//! provided the process stops once they have. The first vectors of the basis are stored, and any
+//! later ones are computed again when they are needed.
+
+use super::scaling::MODERATE_SQUARES;
+use super::{EPS, Panel, vector};
+use crate::Result;
+use crate::runtime::{interrupt, parallel};
+
+/// out ← A·x for a symmetric A, on padded vectors.
+pub type Product<'a> = &'a dyn Fn(&[f64], &mut [f64]) -> Result<()>;
+
+/// Stored vectors for large problems. Smaller ones store as many as fit in `STORED_ENTRIES`.
+const STORED_VECTORS: usize = 64;
+const STORED_ENTRIES: usize = 1 << 21;
+
+#[derive(Default)]
+pub struct Lanczos {
+    /// The diagonal of the tridiagonal matrix T.
+    pub alphas: Vec<f64>,
+    /// Its off-diagonal; the last entry couples T to the next vector.
+    pub betas: Vec<f64>,
+    /// A bound from below on ‖A‖.
+    pub norm: f64,
+    /// The stored vectors, then a ring of three.
+    basis: Panel,
+}
+
+impl Lanczos {
+    /// Starts from the vector of length `n` that `fill` writes, and returns its norm.
+    pub fn start(&mut self, n: usize, fill: impl FnOnce(&mut [f64])) -> Result<f64> {
+        let stored = (STORED_ENTRIES / n.max(1)).min(2 * n).max(STORED_VECTORS);
+        self.basis.reshape(n, stored + 3)?;
+        self.alphas.clear();
+        self.betas.clear();
+        self.norm = 0.0;
+        fill(&mut self.basis[0][..n]);
+        Ok(vector::normalise(&mut self.basis[0]))
+    }
+
+    pub fn steps(&self) -> usize {
+        self.alphas.len()
+    }
+
+    /// Whether the basis spans an invariant subspace, so that no step can follow.
+    pub fn exhausted(&self) -> bool {
+        self.betas.last().is_some_and(|&beta| beta <= EPS * self.norm)
+    }
+
+    fn slot(&self, k: usize) -> usize {
+        let stored = self.basis.count() - 3;
+        if k < stored { k } else { stored + (k - stored) % 3 }
+    }
+
+    pub fn step(&mut self, product: Product<'_>) -> Result<()> {
+        let (alpha, beta) = self.next_vector(self.steps(), product)?;
+        self.norm =
+            self.norm.max(vector::norm(&[self.betas.last().copied().unwrap_or(0.0), alpha, beta]));
+        self.alphas.push(alpha);
+        self.betas.push(beta);
+        Ok(())
+    }
+
+    /// Computes vector k + 1 from the two before it.
+    fn next_vector(&mut self, k: usize, product: Product<'_>) -> Result<(f64, f64)> {
+        let slots =
+            [self.slot(k), self.slot(k + 1), if k > 0 { self.slot(k - 1) } else { self.slot(2) }];
+        let [current, out, previous] = self.basis.pick(slots);
+        let (current, previous, coupling) =
+            (&*current, &*previous, k.checked_sub(1).map(|k| self.betas[k]));
+        product(current, out)?;
+        let alpha = parallel::sum_bands(out, |first, out| {
+            coupling.inspect(|beta| vector::axpy(-beta, &previous[first..][..out.len()], out));
+            vector::dot(out, &current[first..])
+        })?;
+        let square = parallel::sum_bands(out, |first, out| {
+            vector::axpy(-alpha, &current[first..][..out.len()], out);
+            vector::dot(out, out)
+        })?;
+        interrupt::poll(8 * out.len() + 256)?;
+        if !MODERATE_SQUARES.contains(&square) {
+            return Ok((alpha, vector::normalise(out)));
+        }
+        parallel::sum_bands(out, |_, out| {
+            vector::scale(square.sqrt().recip(), out);
+            0.0
+        })?;
+        Ok((alpha, square.sqrt()))
+    }
+
+    /// Adds V·h to each vector of `sums`, for the matching h of `coefficients`.
+    pub fn expand<const N: usize>(
+        &mut self,
+        product: Product<'_>,
+        coefficients: [&[f64]; N],
+        mut sums: [&mut [f64]; N],
+    ) -> Result<()> {
+        let stored = self.steps().min(self.basis.count() - 3);
+        for (h, sum) in coefficients.iter().zip(&mut sums) {
+            parallel::sum_bands(sum, |first, sum| {
+                self.basis.vectors().skip(first).subtract(stored, |k| (k, -h[k]), sum);
+                0.0
+            })?;
+            interrupt::poll(stored * sum.len())?;
+        }
+        for k in stored..self.steps() {
+            self.next_vector(k - 1, product)?;
+            for (h, sum) in coefficients.iter().zip(&mut sums) {
+                vector::axpy(h[k], &self.basis[self.slot(k)], sum);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,261 @@
+//! Sparse matrices in compressed rows.
+
+use super::Operator;
+use crate::batch::Items;
+use crate::runtime::{interrupt, memory, parallel};
+use crate::{Error, Result};
+
+/// Stored entries that one task of a parallel product handles.
+const BAND: usize = 1 << 16;
+
+/// A real sparse matrix, stored by rows with sorted and unique column indices.
+#[derive(Clone, Debug)]
+pub struct SparseMatrix {
+    columns: usize,
+    starts: Vec<usize>,
+    indices: Vec<u32>,
+    values: Vec<f64>,
+    /// The relative rounding of the type that the values came in.
+    epsilon: f64,
+}
+
+impl SparseMatrix {
+    /// Copies compressed rows: row i has `values[k]` in column `indices[k]`, for k from
+    /// `starts[i]` to `starts[i + 1]`. Entries may be unsorted; duplicates are summed.
+    pub fn from_csr<I: Copy + TryInto<usize>, T: crate::Element>(
+        shape: (usize, usize),
+        starts: &[I],
+        indices: &[I],
+        values: &[T],
+    ) -> Result<Self> {
+        let malformed =
+            |what: &str| Error::invalid("a sparse matrix", format!("is malformed: {what}"));
+        let widen = |index: &I| (*index).try_into().unwrap_or(usize::MAX);
+        let mut matrix = Self::allocate(shape, values.len())?;
+        matrix.epsilon = T::EPSILON;
+        if starts.len() != shape.0 + 1 || indices.len() != values.len() {
+            return Err(malformed("its arrays have inconsistent lengths"));
+        }
+        matrix.starts.iter_mut().zip(starts).for_each(|(slot, start)| *slot = widen(start));
+        if matrix.starts[0] != 0
+            || !matrix.starts.is_sorted()
+            || matrix.starts[shape.0] != values.len()
+        {
+            return Err(malformed("its row starts do not rise from 0 to the number of entries"));
+        }
+        let mut inside = true;
+        for (slot, index) in matrix.indices.iter_mut().zip(indices) {
+            let index = widen(index);
+            inside &= index < shape.1;
+            *slot = index as u32;
+        }
+        if !inside {
+            return Err(malformed("a column index is out of range"));
+        }
+        matrix.values.iter_mut().zip(values).for_each(|(slot, value)| *slot = value.widen());
+        matrix.tidy()
+    }
+
+    /// Builds a matrix from (row, column, value) entries in any order; duplicates are summed.
+    pub fn from_triplets(shape: (usize, usize), entries: &[(usize, usize, f64)]) -> Result<Self> {
+        if let Some((i, j, _)) = entries.iter().find(|&&(i, j, _)| i >= shape.0 || j >= shape.1) {
+            return Err(Error::invalid(
+                "a sparse matrix",
+                format!("of shape {shape:?} has an entry at ({i}, {j})"),
+            ));
+        }
+        Self::from_entries(shape, || entries.iter().copied())
+    }
+
+    /// As [`Self::from_triplets`], for entries known to be in range that are walked twice.
+    pub(crate) fn from_entries<I: Iterator<Item = (usize, usize, f64)>>(
+        shape: (usize, usize),
+        entries: impl Fn() -> I,
+    ) -> Result<Self> {
+        let mut next: Vec<usize> = memory::zeros(shape.0.saturating_add(1))?;
+        entries().for_each(|(i, _, _)| next[i + 1] += 1);
+        (0..shape.0).for_each(|i| next[i + 1] += next[i]);
+        let mut matrix = Self::allocate(shape, next[shape.0])?;
+        matrix.starts.copy_from_slice(&next);
+        interrupt::poll(matrix.values.len())?;
+        entries().for_each(|(i, j, value)| {
+            (matrix.indices[next[i]], matrix.values[next[i]]) = (j as u32, value);
+            next[i] += 1;
+        });
+        matrix.tidy()
+    }
+
+    /// The nonzero entries of the first matrix of a dense argument.
+    pub(crate) fn from_item(dense: &Items<'_>) -> Result<Self> {
+        let (shape, values) = ((dense.rows(), dense.columns()), dense.to_vec(0)?);
+        let nonzero = || values.iter().enumerate().filter(|(_, value)| **value != 0.0);
+        let matrix = Self::from_entries(shape, || {
+            nonzero().map(|(k, &value)| (k / shape.1, k % shape.1, value))
+        })?;
+        Ok(Self { epsilon: dense.epsilon(), ..matrix })
+    }
+
+    fn allocate((rows, columns): (usize, usize), entries: usize) -> Result<Self> {
+        if rows.max(columns) > u32::MAX as usize {
+            return Err(Error::invalid(
+                "a sparse matrix",
+                "may have at most 2³² − 1 rows and columns",
+            ));
+        }
+        let (starts, indices, values) =
+            (memory::zeros(rows + 1)?, memory::zeros(entries)?, memory::zeros(entries)?);
+        Ok(Self { columns, starts, indices, values, epsilon: f64::EPSILON })
+    }
+
+    /// Sorts each row and sums its duplicates.
+    fn tidy(mut self) -> Result<Self> {
+        let rows = self.shape().0;
+        if (0..rows).all(|i| self.row(i).0.is_sorted_by(|a, b| a < b)) {
+            return Ok(self);
+        }
+        let (mut row, mut kept) = (Vec::new(), 0);
+        for i in 0..rows {
+            row.clear();
+            row.extend(self.row_entries(i));
+            row.sort_by_key(|&(j, _)| j);
+            self.starts[i] = kept;
+            for same in row.chunk_by(|a, b| a.0 == b.0) {
+                (self.indices[kept], self.values[kept]) =
+                    (same[0].0 as u32, same.iter().map(|entry| entry.1).sum());
+                kept += 1;
+            }
+            interrupt::poll(16 * row.len())?;
+        }
+        self.starts[rows] = kept;
+        self.indices.truncate(kept);
+        self.values.truncate(kept);
+        Ok(self)
+    }
+
+    /// The numbers of rows and of columns.
+    pub fn shape(&self) -> (usize, usize) {
+        (self.starts.len() - 1, self.columns)
+    }
+
+    /// The number of stored entries.
+    pub fn nnz(&self) -> usize {
+        self.values.len()
+    }
+
+    pub(crate) fn epsilon(&self) -> f64 {
+        self.epsilon
+    }
+
+    pub(crate) fn values(&self) -> &[f64] {
+        &self.values
+    }
+
+    pub(crate) fn values_mut(&mut self) -> &mut [f64] {
+        &mut self.values
+    }
+
+    #[inline]
+    pub(crate) fn row(&self, i: usize) -> (&[u32], &[f64]) {
+        let range = self.starts[i]..self.starts[i + 1];
+        (&self.indices[range.clone()], &self.values[range])
+    }
+
+    #[inline]
+    pub(crate) fn row_entries(
+        &self,
+        i: usize,
+    ) -> impl DoubleEndedIterator<Item = (usize, f64)> + Clone {
+        let (indices, values) = self.row(i);
+        indices.iter().zip(values).map(|(&j, &value)| (j as usize, value))
+    }
+
+    pub(crate) fn entries(&self) -> impl Iterator<Item = (usize, usize, f64)> {
+        (0..self.shape().0).flat_map(|i| self.row_entries(i).map(move |(j, value)| (i, j, value)))
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, i: usize, j: usize) -> f64 {
+        let (indices, values) = self.row(i);
+        if indices.len() <= 16 {
+            return indices
+                .iter()
+                .position(|&index| index as usize == j)
+                .map_or(0.0, |k| values[k]);
+        }
+        indices.binary_search(&(j as u32)).map_or(0.0, |k| values[k])
+    }
+
+    pub(crate) fn require_finite(&self, argument: &'static str) -> Result<()> {
+        if super::scaling::largest(&self.values).is_some() {
+            return Ok(());
+        }
+        let bad = self.entries().find(|entry| !entry.2.is_finite());
+        bad.map_or(Ok(()), |(i, j, value)| {
+            Err(Error::NonFinite { argument, index: vec![i, j], value })
+        })
+    }
+
+    /// The matrix as a dense array.
+    pub(crate) fn to_dense(&self) -> Result<ndarray::Array2<f64>> {
+        let mut dense = super::operator::zero_matrix(self.shape())?;
+        self.entries().for_each(|(i, j, value)| dense[(i, j)] = value);
+        Ok(dense)
+    }
+
+    /// out ← the rows from `first` on, times x. Bounds checks would double the time of short rows.
+    ///
+    /// # Safety
+    /// `x` must have an entry for every column.
+    unsafe fn multiply_rows(&self, first: usize, x: &[f64], out: &mut [f64]) {
+        let (indices, values) = (self.indices.as_slice(), self.values.as_slice());
+        let mut k = self.starts[first];
+        for (out, &end) in out.iter_mut().zip(&self.starts[first + 1..]) {
+            let mut sum = 0.0;
+            while k < end {
+                // SAFETY: construction checks that the starts stay within the entries, and the
+                // indices within the columns.
+                sum += unsafe {
+                    values.get_unchecked(k) * x.get_unchecked(*indices.get_unchecked(k) as usize)
+                };
+                k += 1;
+            }
+            *out = sum;
+        }
+    }
+
+    fn require_lengths(&self, lengths: (usize, usize)) -> Result<()> {
+        if lengths == self.shape() {
+            return Ok(());
+        }
+        Err(Error::shape(
+            "a product",
+            format!("needs lengths {:?}, but has {lengths:?}", self.shape()),
+        ))
+    }
+}
+
+impl Operator for SparseMatrix {
+    fn shape(&self) -> (usize, usize) {
+        self.shape()
+    }
+
+    fn apply(&self, x: &[f64], out: &mut [f64]) -> Result<()> {
+        self.require_lengths((out.len(), x.len()))?;
+        let height = (BAND * out.len() / self.nnz().max(1)).max(1);
+        parallel::for_each(out.chunks_mut(height).enumerate(), |(band, out)| {
+            // SAFETY: `x` has as many entries as the matrix has columns, as was just checked.
+            unsafe { self.multiply_rows(band * height, x, out) };
+            Ok(())
+        })?;
+        interrupt::poll(self.nnz())
+    }
+
+    fn apply_transpose(&self, x: &[f64], out: &mut [f64]) -> Result<()> {
+        self.require_lengths((x.len(), out.len()))?;
+        out.fill(0.0);
+        for (i, &x) in x.iter().enumerate() {
+            self.row_entries(i).for_each(|(j, value)| out[j] += value * x);
+        }
+        interrupt::poll(self.nnz())
+    }
+}

@@ -1,0 +1,185 @@
+//! faer's sparse Cholesky factorisation, analysed once for a pattern and repeated for new values.
+
+use std::sync::Arc;
+
+use faer::dyn_stack::MemStack;
+use faer::sparse::linalg::cholesky::supernodal::SupernodalLltRef;
+use faer::sparse::linalg::cholesky::{
+    LltRef, SymbolicCholesky, SymbolicCholeskyRaw, SymmetricOrdering, factorize_symbolic_cholesky,
+};
+use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
+use faer::{Conj, MatMut, Par, Side};
+
+use super::SparseMatrix;
+use crate::runtime::interrupt;
+use crate::runtime::memory::{self, scratch};
+use crate::{Error, Result};
+
+const EXHAUSTED: Error = Error::OutOfMemory { bytes: usize::MAX };
+
+/// The triangle that faer reads, and its analysis.
+struct Analysis {
+    starts: Vec<usize>,
+    indices: Vec<usize>,
+    symbolic: SymbolicCholesky<usize>,
+}
+
+fn pattern<'a>(starts: &'a [usize], indices: &'a [usize]) -> SymbolicSparseColMatRef<'a, usize> {
+    let n = starts.len() - 1;
+    SymbolicSparseColMatRef::new_checked(n, n, starts, None, indices)
+}
+
+pub struct SparseCholesky {
+    analysis: Arc<Analysis>,
+    factor: Vec<f64>,
+}
+
+impl SparseCholesky {
+    /// Orders and analyses the pattern of `lower`, the lower triangle of a symmetric matrix.
+    pub fn analyse(lower: &SparseMatrix) -> Result<Self> {
+        let n = lower.shape().0;
+        let (mut starts, mut indices): (Vec<usize>, Vec<usize>) =
+            (memory::zeros(n + 1)?, memory::zeros(lower.nnz())?);
+        (0..n).for_each(|i| starts[i + 1] = starts[i] + lower.row(i).0.len());
+        indices.iter_mut().zip(lower.entries()).for_each(|(slot, (_, j, _))| *slot = j);
+        let analysis = interrupt::abandonable(2000 * lower.nnz(), move || {
+            // The rows of the lower triangle are the columns of the upper.
+            let symbolic = factorize_symbolic_cholesky(
+                pattern(&starts, &indices),
+                Side::Upper,
+                SymmetricOrdering::Amd,
+                Default::default(),
+            );
+            symbolic.map(|symbolic| Analysis { starts, indices, symbolic })
+        })?;
+        Ok(Self { analysis: Arc::new(analysis.map_err(|_| EXHAUSTED)?), factor: Vec::new() })
+    }
+
+    /// The entries that the factor will have.
+    pub fn fill(&self) -> usize {
+        self.analysis.symbolic.len_val()
+    }
+
+    /// Factorises the matrix with the analysed pattern and these values, in its order. Says
+    /// whether it was positive definite.
+    pub fn factorise(&mut self, values: Vec<f64>) -> Result<bool> {
+        let (analysis, fill) = (Arc::clone(&self.analysis), self.fill());
+        let mut factor = if self.factor.len() == fill {
+            std::mem::take(&mut self.factor)
+        } else {
+            memory::zeros(fill)?
+        };
+        let needed =
+            analysis.symbolic.factorize_numeric_llt_scratch::<f64>(Par::Seq, Default::default());
+        let mut buffer = scratch(needed)?;
+        let definite;
+        (definite, self.factor) =
+            interrupt::abandonable(fill.saturating_mul(fill.isqrt()), move || {
+                let matrix =
+                    SparseColMatRef::new(pattern(&analysis.starts, &analysis.indices), &values);
+                let stack = MemStack::new(&mut buffer);
+                let outcome = analysis.symbolic.factorize_numeric_llt(
+                    &mut factor,
+                    matrix,
+                    Side::Upper,
+                    Default::default(),
+                    Par::Seq,
+                    stack,
+                    Default::default(),
+                );
+                (outcome.is_ok(), factor)
+            })?;
+        Ok(definite)
+    }
+
+    /// x ← A⁻¹x, after a factorisation that succeeded.
+    pub fn solve(&self, x: &mut [f64]) -> Result<()> {
+        let (symbolic, n) = (&self.analysis.symbolic, x.len());
+        let mut buffer = scratch(symbolic.solve_in_place_scratch::<f64>(1, Par::Seq))?;
+        let x = MatMut::from_column_major_slice_mut(x, n, 1);
+        LltRef::new(symbolic, &self.factor).solve_in_place_with_conj(
+            Conj::No,
+            x,
+            Par::Seq,
+            MemStack::new(&mut buffer),
+        );
+        interrupt::poll(4 * self.fill())
+    }
+
+    /// The factor on its own, after a factorisation that succeeded.
+    pub fn root(&self) -> Result<SparseRoot> {
+        let (symbolic, n) = (&self.analysis.symbolic, self.analysis.symbolic.nrows());
+        let columns = match symbolic.raw() {
+            SymbolicCholeskyRaw::Simplicial(simplicial) => {
+                let (starts, rows) = (simplicial.col_ptr(), simplicial.row_idx());
+                SparseMatrix::from_csr(
+                    (n, n),
+                    starts,
+                    &rows[..starts[n]],
+                    &self.factor[..starts[n]],
+                )?
+            }
+            SymbolicCholeskyRaw::Supernodal(supernodal) => {
+                SparseMatrix::from_entries((n, n), || {
+                    let factor = SupernodalLltRef::new(supernodal, &self.factor);
+                    (0..supernodal.n_supernodes()).flat_map(move |s| {
+                        let node = factor.supernode(s);
+                        let (start, width, block) = (node.start(), node.val().ncols(), node.val());
+                        let row = move |i: usize| {
+                            if i < width { start + i } else { node.pattern()[i - width] }
+                        };
+                        (0..width).flat_map(move |j| {
+                            (j..block.nrows()).map(move |i| (start + j, row(i), block[(i, j)]))
+                        })
+                    })
+                })?
+            }
+        };
+        let order =
+            symbolic.perm().map_or_else(|| (0..n).collect(), |order| order.arrays().0.to_vec());
+        Ok(SparseRoot { columns, order })
+    }
+}
+
+/// R = PᵀLP with RRᵀ = A, for the permutation P that keeps L sparse.
+pub struct SparseRoot {
+    /// Row j holds column j of L, diagonal first.
+    columns: SparseMatrix,
+    /// The original index of each row of L.
+    order: Vec<usize>,
+}
+
+impl SparseRoot {
+    /// Each squared pivot with the index of its diagonal entry in A.
+    pub fn pivots(&self) -> impl Iterator<Item = (usize, f64)> {
+        self.order
+            .iter()
+            .enumerate()
+            .map(|(j, &original)| (original, self.columns.row(j).1[0].powi(2)))
+    }
+
+    /// x ← R⁻¹x.
+    pub fn solve(&self, x: &mut [f64]) {
+        for (j, &original) in self.order.iter().enumerate() {
+            x[original] /= self.columns.row(j).1[0];
+            let known = x[original];
+            self.columns
+                .row_entries(j)
+                .skip(1)
+                .for_each(|(i, entry)| x[self.order[i]] -= entry * known);
+        }
+    }
+
+    /// x ← R⁻ᵀx.
+    pub fn solve_transpose(&self, x: &mut [f64]) {
+        for (j, &original) in self.order.iter().enumerate().rev() {
+            let known: f64 = self
+                .columns
+                .row_entries(j)
+                .skip(1)
+                .map(|(i, entry)| entry * x[self.order[i]])
+                .sum();
+            x[original] = (x[original] - known) / self.columns.row(j).1[0];
+        }
+    }
+}

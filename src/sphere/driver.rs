@@ -1,0 +1,231 @@
+//! From arguments to the dense or the implicit solver, and from there to results.
+
+use ndarray::{Array1, Array2};
+
+use super::implicit::{self, Form, Metric};
+use super::problem::{Goal, Settings};
+use super::units::{Data, Output};
+use super::{SphereBatch, SphereMethod, SphereOptions, SphereResult, dense};
+use crate::batch::{Batch, Items, Ledger, Rows, flat};
+use crate::error::require_positive;
+use crate::linalg::operator::{self, require_finite_product};
+use crate::linalg::symmetric::require_square;
+use crate::runtime::memory;
+use crate::{Error, Input, LinearMap, Operator, Result, SparseMatrix};
+
+pub(super) fn solve_one(
+    goal: Goal,
+    a: LinearMap<'_>,
+    b: Input<'_>,
+    radius: f64,
+    options: &SphereOptions<'_>,
+) -> Result<SphereResult> {
+    Items::vectors("b", b.clone())?.single()?;
+    for (name, matrix) in [("A", Some(&a)), ("metric", options.metric.as_ref())] {
+        if let Some(LinearMap::Dense(dense)) = matrix {
+            Items::matrices(name, dense.clone())?.single()?;
+        }
+    }
+    let one = solve_batch(goal, a, b, (&radius).into(), options)?;
+    Ok(SphereResult {
+        x: Array1::from(one.x.into_raw_vec_and_offset().0),
+        value: one.value[[]],
+        multiplier: one.multiplier[[]],
+        on_boundary: one.on_boundary[[]],
+        hard_case: one.hard_case[[]],
+        matvecs: one.matvecs[[]],
+        certified: one.certified[[]],
+        status: one.status[[]],
+        iterations: one.iterations[[]],
+        optimality: one.optimality[[]],
+    })
+}
+
+pub(super) fn solve_batch(
+    goal: Goal,
+    a: LinearMap<'_>,
+    b: Input<'_>,
+    radius: Input<'_>,
+    options: &SphereOptions<'_>,
+) -> Result<SphereBatch> {
+    let n = require_square("A", a.shape("A")?)?;
+    let b = Items::vectors("b", b)?;
+    if b.columns() != n {
+        return Err(
+            b.misshapen(format_args!("must have length {n} along its last axis, as A is {n}×{n}"))
+        );
+    }
+    if let Some(metric) = &options.metric
+        && metric.shape("metric")? != (n, n)
+    {
+        let (rows, columns) = metric.shape("metric")?;
+        return Err(Error::shape(
+            "metric",
+            format!("must be {n}×{n} like A, but is {rows}×{columns}"),
+        ));
+    }
+    let &SphereOptions { method, certify, acceleration, nan_policy, .. } = options;
+    let (tol, mollifier) =
+        (require_positive("tol", options.tol)?, require_positive("mollifier", options.mollifier)?);
+    let limit = options.max_iter.unwrap_or(20_000 + 100 * n.min(5000));
+    let settings =
+        Settings { goal, method, certify, tol, limit, acceleration, mollifier, nan_policy };
+    let data = Data { b, radius: Items::scalars("radius", radius), settings };
+
+    // Eigenvectors need the entries, and so does a metric that differs from item to item.
+    let stacked_metric =
+        matches!(&options.metric, Some(LinearMap::Dense(metric)) if metric.shape().len() > 2);
+    let needs_entries = method == SphereMethod::Eigen || stacked_metric;
+    match a {
+        LinearMap::Dense(a) => solve_dense(a, options.metric.as_ref(), data, 0),
+        LinearMap::Sparse(a) if needs_entries => solve_dense(
+            Input::from(&a.to_dense()?).rounded_to(a.epsilon()),
+            options.metric.as_ref(),
+            data,
+            0,
+        ),
+        LinearMap::Operator(a) if needs_entries => solve_dense(
+            Input::from(&entries_of(a)?).rounded_to(f32::EPSILON.into()),
+            options.metric.as_ref(),
+            data,
+            n,
+        ),
+        LinearMap::Sparse(a) => solve_sparse(a, options.metric.as_ref(), data),
+        LinearMap::Operator(a) => solve_operator(a, options.metric.as_ref(), data),
+    }
+}
+
+fn entries_of(a: &dyn Operator) -> Result<Array2<f64>> {
+    let n = a.shape().0;
+    let (mut entries, mut unit) = (operator::zero_matrix((n, n))?, memory::zeros(n)?);
+    for (j, column) in flat(&mut entries).chunks_mut(n.max(1)).enumerate() {
+        unit[j] = 1.0;
+        a.apply(&unit, column)?;
+        require_finite_product("A", column)?;
+        unit[j] = 0.0;
+    }
+    Ok(entries.reversed_axes())
+}
+
+fn metric_needs_entries() -> Error {
+    Error::invalid("metric", "must be a dense or sparse matrix, not an operator")
+}
+
+/// `products` were spent on finding the entries.
+fn solve_dense(
+    a: Input<'_>,
+    metric: Option<&LinearMap<'_>>,
+    data: Data<'_>,
+    products: usize,
+) -> Result<SphereBatch> {
+    let filled;
+    let metric = match metric {
+        None => None,
+        Some(LinearMap::Dense(metric)) => Some(metric.clone()),
+        Some(LinearMap::Sparse(metric)) => {
+            filled = metric.to_dense()?;
+            Some(Input::from(&filled).rounded_to(metric.epsilon()))
+        }
+        Some(LinearMap::Operator(_)) => return Err(metric_needs_entries()),
+    };
+    let mut matrices = dense::Matrices {
+        a: Items::matrices("A", a)?,
+        metric: metric.map(|metric| Items::matrices("metric", metric)).transpose()?,
+    };
+    let mut data = data;
+    let batch = Batch::broadcast(
+        [&mut matrices.a, &mut data.b, &mut data.radius].into_iter().chain(&mut matrices.metric),
+    )?;
+    let n = data.b.columns();
+    let mut result = collect(&batch, n, |output| {
+        batch.run(
+            (n + 4).saturating_pow(3),
+            output,
+            |workspace: &mut dense::Workspace, items, output| {
+                workspace.solve(&matrices, &data, items, output)
+            },
+        )
+    })?;
+    result.matvecs.iter_mut().take(1).for_each(|first| *first += products);
+    Ok(result)
+}
+
+fn sparse_metric(metric: Option<&LinearMap<'_>>) -> Result<Option<Metric>> {
+    match metric {
+        None => Ok(None),
+        Some(LinearMap::Sparse(metric)) => Metric::new(metric).map(Some),
+        Some(LinearMap::Dense(metric)) => {
+            Metric::new(&SparseMatrix::from_item(&Items::matrices("metric", metric.clone())?)?)
+                .map(Some)
+        }
+        Some(LinearMap::Operator(_)) => Err(metric_needs_entries()),
+    }
+}
+
+fn solve_sparse(
+    a: &SparseMatrix,
+    metric: Option<&LinearMap<'_>>,
+    mut data: Data<'_>,
+) -> Result<SphereBatch> {
+    let batch = Batch::broadcast([&mut data.b, &mut data.radius])?;
+    let form = Form::of_sparse(a, sparse_metric(metric)?, data.settings.goal.sign())?;
+    let a = form.sparse.as_deref().unwrap_or(a);
+    collect(&batch, a.shape().0, |output| {
+        batch.run(
+            100 * (a.nnz() + 16),
+            output,
+            |workspace: &mut implicit::Workspace, items, output| {
+                workspace.solve(a, &form, &data, items, output)
+            },
+        )
+    })
+}
+
+fn solve_operator(
+    a: &dyn Operator,
+    metric: Option<&LinearMap<'_>>,
+    mut data: Data<'_>,
+) -> Result<SphereBatch> {
+    let batch = Batch::broadcast([&mut data.b, &mut data.radius])?;
+    let form = Form::of_operator(a, sparse_metric(metric)?, data.settings.goal.sign())?;
+    collect(&batch, a.shape().0, |output| {
+        implicit::Workspace::default().solve(a, &form, &data, 0..batch.len, output)
+    })
+}
+
+/// Allocates the results, and has `solve` fill them.
+fn collect(
+    batch: &Batch,
+    n: usize,
+    solve: impl FnOnce(Output<'_>) -> Result<()>,
+) -> Result<SphereBatch> {
+    let mut x = batch.zeros(&[n])?;
+    let (mut value, mut multiplier, mut matvecs) =
+        (batch.zeros(&[])?, batch.zeros(&[])?, batch.zeros(&[])?);
+    let (mut on_boundary, mut hard_case, mut certified) =
+        (batch.zeros(&[])?, batch.zeros(&[])?, batch.zeros(&[])?);
+    let mut ledger = Ledger::new(batch)?;
+    solve(Output {
+        x: Rows { values: flat(&mut x), width: n },
+        value: flat(&mut value),
+        multiplier: flat(&mut multiplier),
+        on_boundary: flat(&mut on_boundary),
+        hard_case: flat(&mut hard_case),
+        matvecs: flat(&mut matvecs),
+        certified: flat(&mut certified),
+        evidence: ledger.entries(),
+    })?;
+    let Ledger { status, iterations, optimality } = ledger;
+    Ok(SphereBatch {
+        x,
+        value,
+        multiplier,
+        on_boundary,
+        hard_case,
+        matvecs,
+        certified,
+        status,
+        iterations,
+        optimality,
+    })
+}

@@ -1,0 +1,264 @@
+//! The iterations of C. Hamaker, "Optimization of a constrained quadratic function": T to maximise
+//! and R to minimise, with the extrapolation (7) or the subspace step of its section 3.
+//!
+//! The paper needs a positive definite matrix; a shift provides one and moves no optimum. Both
+//! iterations move in the plane of x and the tangential gradient, and are written that way.
+
+use pulp::Scalar;
+
+use super::problem::{Goal, Problem};
+use super::{Acceleration, secular};
+use crate::linalg::eigen::jacobi;
+use crate::linalg::lanes::Lanes;
+use crate::linalg::{Panel, vector};
+use crate::runtime::interrupt;
+use crate::status::Budget;
+use crate::{Result, Status};
+
+const MOST_HALVINGS: usize = 40;
+
+/// A unit vector x with Ax, and the tangential gradient Ax + b + λx = slope·direction.
+#[derive(Default)]
+struct Iterate {
+    vectors: Panel,
+    multiplier: f64,
+    slope: f64,
+}
+
+const X: usize = 0;
+const PRODUCT: usize = 1;
+const DIRECTION: usize = 2;
+
+impl Iterate {
+    /// Completes an iterate whose x and product are set.
+    fn settle(&mut self, problem: &Problem<'_>) {
+        let [x, product, direction] = self.vectors.split();
+        direction.copy_from_slice(product);
+        vector::axpy(1.0, problem.b, direction);
+        self.multiplier = 0.0;
+        // Twice, because near the optimum almost all of the gradient is along x.
+        for _ in 0..2 {
+            let along = vector::dot(x, direction);
+            vector::axpy(-along, x, direction);
+            self.multiplier -= along;
+        }
+        self.slope = vector::normalise(direction);
+    }
+
+    /// Completes an iterate whose x is set up to its length.
+    fn evaluate(&mut self, problem: &Problem<'_>) -> Result<()> {
+        let [x, product] = self.vectors.split();
+        vector::normalise(x);
+        problem.apply(x, product)?;
+        problem.observe_norm(vector::norm(product));
+        self.settle(problem);
+        Ok(())
+    }
+
+    /// Whether f is lower here than at `other`. The difference is formed from tangential gradients,
+    /// since f itself stops changing in floating point long before x does.
+    fn improves_on(&self, other: &Self) -> bool {
+        let (x, y) = (&self.vectors[X], &other.vectors[X]);
+        let (u, v) = (&self.vectors[DIRECTION], &other.vectors[DIRECTION]);
+        let gap = other.multiplier - self.multiplier;
+        let terms = (0..x.len()).map(|i| {
+            (x[i] - y[i]) * (self.slope * u[i] + other.slope * v[i] + 0.5 * gap * (x[i] - y[i]))
+        });
+        terms.sum::<f64>() <= 0.0
+    }
+}
+
+fn combine(out: &mut [f64], terms: &[(f64, &[f64])]) {
+    out.fill(0.0);
+    terms.iter().for_each(|&(weight, term)| vector::axpy(weight, term, out));
+}
+
+#[derive(Default)]
+pub(super) struct Gradient {
+    current: Iterate,
+    once: Iterate,
+    twice: Iterate,
+    trial: Iterate,
+    /// A·direction for the iterate being mapped; then one more direction and its product.
+    scratch: Panel,
+}
+
+impl Gradient {
+    /// Iterates from `x` until the residual is within `tol`, and leaves Ax in `product`.
+    /// `shift` makes the matrix of the paper, A + shift·I or −A + shift·I, positive definite.
+    pub fn run(
+        &mut self,
+        problem: &Problem<'_>,
+        shift: f64,
+        tol: f64,
+        budget: &mut Budget,
+        [x, product]: [&mut [f64]; 2],
+    ) -> Result<Status> {
+        for iterate in [&mut self.current, &mut self.once, &mut self.twice, &mut self.trial] {
+            iterate.vectors.reshape(problem.n, 3)?;
+        }
+        self.scratch.reshape(problem.n, 3)?;
+        self.current.vectors[X].copy_from_slice(x);
+        self.current.evaluate(problem)?;
+        let map = Map { problem, shift };
+        let status = loop {
+            if self.current.slope <= tol * problem.scale(1.0) {
+                break Status::Converged;
+            }
+            if !budget.spend() {
+                break Status::MaxIter;
+            }
+            interrupt::poll(64 * problem.n + 512)?;
+            match problem.settings.acceleration {
+                Acceleration::None => self.plain_step(&map)?,
+                Acceleration::Extrapolation => self.extrapolate(&map)?,
+                Acceleration::Subspace => self.subspace_step(&map)?,
+            }
+        };
+        x.copy_from_slice(&self.current.vectors[X]);
+        product.copy_from_slice(&self.current.vectors[PRODUCT]);
+        Ok(status)
+    }
+
+    fn plain_step(&mut self, map: &Map<'_, '_>) -> Result<()> {
+        map.apply(&self.current, &mut self.scratch[0], &mut self.once)?;
+        self.once.evaluate(map.problem)?;
+        std::mem::swap(&mut self.current, &mut self.once);
+        Ok(())
+    }
+
+    /// Formula (7). R oscillates, so the ratio takes the sign of d⁰·d¹, which the paper omits.
+    fn extrapolate(&mut self, map: &Map<'_, '_>) -> Result<()> {
+        let Self { current, once, twice, trial, scratch } = self;
+        map.apply(current, &mut scratch[0], once)?;
+        map.complete(once)?;
+        map.apply(once, &mut scratch[0], twice)?;
+        let (x0, x1, x2) = (&current.vectors[X], &once.vectors[X], &twice.vectors[X]);
+        let [d0, d1] = scratch.split();
+        combine(d0, &[(1.0, x1), (-1.0, x0)]);
+        combine(d1, &[(1.0, x2), (-1.0, x1)]);
+        let r = (vector::norm(d1) / vector::norm(d0)).copysign(vector::dot(d0, d1));
+        if r.abs() < 1.0 {
+            combine(
+                &mut trial.vectors[X],
+                &[(1.0, x2), (2.0 * r / (1.0 - r), d1), (-r * r / (1.0 - r), d0)],
+            );
+            trial.evaluate(map.problem)?;
+            if trial.improves_on(current) {
+                std::mem::swap(current, trial);
+                return Ok(());
+            }
+        }
+        std::mem::swap(current, twice);
+        current.evaluate(map.problem)
+    }
+
+    /// The optimum over the span of x and its next two iterates. The basis is built from
+    /// gradients, which avoids the cancellation between iterates that the paper suffered from.
+    fn subspace_step(&mut self, map: &Map<'_, '_>) -> Result<()> {
+        let (Self { current, once, trial, scratch, .. }, problem) = (self, map.problem);
+        let [turned, third, third_product] = scratch.split();
+        let [x, product, direction] = [X, PRODUCT, DIRECTION].map(|k| &current.vectors[k]);
+        problem.apply(direction, turned)?;
+        map.turn(current, turned, once);
+        third.copy_from_slice(&once.vectors[DIRECTION]);
+        let mut independent = problem.n > 2;
+        for _ in 0..2 {
+            for earlier in [x, direction] {
+                vector::axpy(-vector::dot(earlier, third), earlier, third);
+            }
+            independent &= vector::normalise(third) > 1e-8;
+        }
+        problem.apply(third, third_product)?;
+        let count = if independent { 3 } else { 2 };
+        let (basis, products) = ([x, direction, third], [product, turned, third_product]);
+        let y = minimise_in_span(&basis[..count], &products[..count], problem.b);
+        combine(&mut trial.vectors[X], &[(y[0], x), (y[1], direction), (y[2], third)]);
+        std::mem::swap(current, trial);
+        current.evaluate(problem)
+    }
+}
+
+/// The minimiser's coordinates in an orthonormal `basis`.
+fn minimise_in_span(basis: &[&[f64]], products: &[&[f64]], b: &[f64]) -> [f64; 3] {
+    let (n, number) = (basis.len(), |value| Lanes::splat(Scalar, value));
+    let (mut a, mut vectors) = ([[number(0.0); 3]; 3], [[number(0.0); 3]; 3]);
+    for (i, j) in (0..n).flat_map(|i| (0..=i).map(move |j| (i, j))) {
+        a[i][j] = number(vector::dot(basis[i], products[j]));
+        a[j][i] = a[i][j];
+    }
+    let pull: [f64; 3] =
+        std::array::from_fn(|i| if i < n { vector::dot(basis[i], b) } else { 0.0 });
+    jacobi(Scalar, n, &mut a, &mut vectors);
+    let c = vectors.map(|v| number((0..n).map(|i| v[i].largest() * pull[i]).sum()));
+    let (values, mut y) = ([a[0][0], a[1][1], a[2][2]], [number(0.0); 3]);
+    secular::solve(&values[..n], &c[..n], false, usize::MAX, &mut y[..n]);
+    std::array::from_fn(|i| (0..n).map(|k| (y[k] * vectors[k][i]).largest()).sum())
+}
+
+/// T or R.
+struct Map<'a, 'b> {
+    problem: &'a Problem<'b>,
+    shift: f64,
+}
+
+impl Map<'_, '_> {
+    fn maximises(&self) -> bool {
+        self.problem.settings.goal == Goal::Maximum
+    }
+
+    /// Sets the x of `to`, and for R its product as well. `turned` is overwritten.
+    fn apply(&self, from: &Iterate, turned: &mut [f64], to: &mut Iterate) -> Result<()> {
+        if self.maximises() {
+            self.place(from, self.gradient_weights(from), to);
+        } else {
+            self.problem.apply(&from.vectors[DIRECTION], turned)?;
+            self.turn(from, turned, to);
+        }
+        Ok(())
+    }
+
+    /// Finishes what [`Self::apply`] began.
+    fn complete(&self, iterate: &mut Iterate) -> Result<()> {
+        if self.maximises() { iterate.evaluate(self.problem) } else { Ok(()) }
+    }
+
+    /// The paper's ∇f as weights of x and the direction.
+    fn gradient_weights(&self, from: &Iterate) -> [f64; 2] {
+        let sign = self.problem.settings.goal.sign();
+        [self.shift - sign * from.multiplier, sign * from.slope]
+    }
+
+    fn place(&self, from: &Iterate, [along, across]: [f64; 2], to: &mut Iterate) -> [f64; 2] {
+        let length = along.hypot(across);
+        let [along, across] =
+            if length > 0.0 { [along / length, across / length] } else { [1.0, 0.0] };
+        combine(
+            &mut to.vectors[X],
+            &[(along, &from.vectors[X]), (across, &from.vectors[DIRECTION])],
+        );
+        [along, across]
+    }
+
+    /// The whole next iterate, given `turned` = A·direction. The mollifier is halved until f falls.
+    fn turn(&self, from: &Iterate, turned: &[f64], to: &mut Iterate) {
+        let [x, product, direction] = [X, PRODUCT, DIRECTION].map(|k| &from.vectors[k]);
+        let [g0, g1] = self.gradient_weights(from);
+        let form = g0 * g0 * vector::dot(x, product)
+            + 2.0 * g0 * g1 * vector::dot(x, turned)
+            + g1 * g1 * vector::dot(direction, turned);
+        let curvature =
+            (form / (g0 * g0 + g1 * g1) + self.shift).max(1e-8 * self.problem.scale(1.0));
+        let mut step = self.problem.settings.mollifier / curvature;
+        for _ in 0..MOST_HALVINGS {
+            let weights = if self.maximises() { [g0, g1] } else { [1.0 - step * g0, -step * g1] };
+            let [along, across] = self.place(from, weights, to);
+            combine(&mut to.vectors[PRODUCT], &[(along, product), (across, turned)]);
+            to.settle(self.problem);
+            if self.maximises() || to.improves_on(from) {
+                break;
+            }
+            step *= 0.5;
+        }
+    }
+}

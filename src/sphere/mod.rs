@@ -1,0 +1,26 @@
+//! Quadratics ½xᵀAx + bᵀx on spheres and balls.
+//!
+//! Every call is first brought to one form ([`units`], [`dense`], [`implicit`]): minimise, over
+//! the Euclidean unit sphere or ball, with data of moderate size. There x is a global minimiser
+//! exactly when (A + λI)x = −b with A + λI semidefinite, and for a ball λ ≥ 0 and λ(1 − ‖x‖) = 0.
+
+mod api;
+mod dense;
+mod driver;
+mod gradient;
+mod implicit;
+mod krylov;
+mod more_sorensen;
+mod problem;
+mod proof;
+pub(crate) mod secular;
+mod shifted;
+mod small;
+mod solver;
+mod units;
+
+pub use api::{
+    Acceleration, SphereBatch, SphereMethod, SphereOptions, SphereResult, maximize_on_sphere,
+    maximize_on_sphere_batch, minimize_on_sphere, minimize_on_sphere_batch, trust_region,
+    trust_region_batch,
+};

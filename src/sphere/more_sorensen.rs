@@ -1,0 +1,155 @@
+//! Moré and Sorensen's method (1983): Newton on the secular equation by factorisations of A + λI.
+//! A factorisation that succeeds is also the proof that the optimum is global.
+
+use super::problem::{Claim, HARD_CASE};
+use crate::linalg::{EPS, Panel, scaling, vector};
+use crate::status::Budget;
+use crate::{Result, Status};
+
+/// The residual aimed for, as a share of the problem's scale.
+const TARGET: f64 = 2e-14;
+const MOST_FACTORISATIONS: usize = 120;
+const MOST_INVERSE_ITERATIONS: usize = 8;
+
+/// A symmetric matrix that can be shifted and factorised.
+pub(super) trait Shifted {
+    /// Factorises A + λI, and says whether it is positive definite.
+    fn factorise(&mut self, multiplier: f64) -> Result<bool>;
+    /// x ← (A + λI)⁻¹x for the last λ.
+    fn solve(&mut self, x: &mut [f64]) -> Result<()>;
+}
+
+/// Where to start looking for λ.
+#[derive(Clone, Copy)]
+pub(super) struct Guess {
+    pub multiplier: f64,
+    /// How much further to look if A + λI is not definite there.
+    pub margin: f64,
+}
+
+#[derive(Default)]
+pub(super) struct MoreSorensen {
+    /// x, then (A + λI)⁻¹x, then the estimate of the lowest eigenvector.
+    vectors: Panel,
+}
+
+impl MoreSorensen {
+    pub fn x(&self) -> &[f64] {
+        &self.vectors[0]
+    }
+
+    /// The direction in which x moves as λ changes.
+    pub fn tangent(&self) -> &[f64] {
+        &self.vectors[1]
+    }
+
+    /// `scale` is about ‖A‖ + ‖b‖. If no factorisation succeeded, x is zero.
+    pub fn solve(
+        &mut self,
+        matrix: &mut dyn Shifted,
+        b: &[f64],
+        ball: bool,
+        scale: f64,
+        guess: Guess,
+        budget: &mut Budget,
+    ) -> Result<Claim> {
+        let n = b.len();
+        self.vectors.reshape(n, 3)?;
+        let [x, z, lowest] = self.vectors.split().map(|vector| &mut vector[..n]);
+        x.fill(0.0);
+        let target = (TARGET * scale).max(1e-100);
+        let floor = if ball { 0.0 } else { f64::MIN };
+        let (mut below, mut above, mut seeded) = (floor, f64::INFINITY, false);
+        let (mut multiplier, mut margin) =
+            (guess.multiplier.max(floor), guess.margin.max(0.25 * target));
+        let found = |multiplier: f64, on_boundary: bool, least: f64| Claim {
+            status: Status::Converged,
+            multiplier: Some(multiplier),
+            on_boundary,
+            hard_case: on_boundary && least <= (HARD_CASE * scale).max(target),
+            certified: true,
+        };
+
+        for _ in 0..MOST_FACTORISATIONS {
+            if !budget.spend() {
+                return Ok(Claim::boundary(Status::MaxIter));
+            }
+            if !matrix.factorise(multiplier)? {
+                below = multiplier;
+                multiplier = (below + margin).min(below.midpoint(above).max(below + EPS * scale));
+                margin *= 8.0;
+                continue;
+            }
+            x.iter_mut().zip(b).for_each(|(x, b)| *x = -b);
+            matrix.solve(x)?;
+            let length = scaling::norm(x);
+            if ball && multiplier <= target && length <= 1.0 {
+                return Ok(found(0.0, false, 0.0));
+            }
+            z.copy_from_slice(x);
+            vector::normalise(z);
+            matrix.solve(z)?;
+            let (rate, speed) = (vector::dot(x, z) / length, vector::normalise(z));
+
+            // x(λ + δ) ≈ x − δ(A + λI)⁻¹x is near enough, and for δ ≥ 0 still proved global.
+            if let Some(step) = step_to_sphere(x, z).filter(|_| length < 2.0) {
+                let change = -step / (speed * length);
+                if (change * step).abs() <= target && change >= -target {
+                    vector::axpy(step, z, x);
+                    return Ok(found(multiplier + change, true, change + speed.recip()));
+                }
+            }
+            let newton = if length > 0.0 { multiplier + (length - 1.0) / rate } else { f64::MIN };
+            if length > 1.0 {
+                below = multiplier;
+                multiplier = newton.max(multiplier + EPS * scale);
+                continue;
+            }
+
+            // Inside the sphere: λ is too large, or this is the hard case.
+            above = multiplier;
+            if !std::mem::replace(&mut seeded, true) {
+                vector::random_direction(1, lowest);
+            }
+            let (least, error) = inverse_iteration(matrix, lowest, target)?;
+            let step = step_to_sphere(x, lowest).unwrap_or(0.0);
+            let semidefinite = ball && multiplier - least <= 0.5 * target && multiplier > target;
+            if !semidefinite && (step.abs() * least <= target || above - below <= 0.5 * target) {
+                vector::axpy(step, lowest, x);
+                z.copy_from_slice(lowest);
+                return Ok(found(multiplier, true, least));
+            }
+            margin = (4.0 * error).max(0.25 * target);
+            let pole = multiplier - least;
+            below = below.max(pole).max(newton);
+            multiplier = below.max((pole + margin).min(below.midpoint(above)));
+        }
+        Ok(Claim::boundary(Status::Stalled))
+    }
+}
+
+/// The smaller t with ‖x + t·direction‖ = 1, for a unit direction.
+pub(super) fn step_to_sphere(x: &[f64], direction: &[f64]) -> Option<f64> {
+    let (along, missing) = (vector::dot(x, direction), 1.0 - vector::dot(x, x));
+    let step = missing / (along + (along * along + missing).sqrt().copysign(along));
+    if missing == 0.0 { Some(0.0) } else { Some(step).filter(|step| step.is_finite()) }
+}
+
+/// Improves the unit vector `lowest`. Returns ‖(A + λI)·lowest‖, which bounds the least eigenvalue
+/// from above, and its last change.
+fn inverse_iteration(
+    matrix: &mut dyn Shifted,
+    lowest: &mut [f64],
+    target: f64,
+) -> Result<(f64, f64)> {
+    let (mut least, mut change) = (f64::INFINITY, f64::INFINITY);
+    for _ in 0..MOST_INVERSE_ITERATIONS {
+        matrix.solve(lowest)?;
+        let estimate = vector::normalise(lowest).recip();
+        (least, change) = (estimate, (least - estimate).abs());
+        if change <= 0.05 * target {
+            break;
+        }
+    }
+    Ok((least, change))
+}

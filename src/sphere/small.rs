@@ -1,0 +1,155 @@
+//! The eigenvalue method for tiny problems, one in each SIMD lane.
+
+use pulp::{Arch, Simd};
+
+use super::problem::{Claim, Goal, HARD_CASE, Settings, Verdict};
+use super::secular;
+use crate::Status;
+use crate::linalg::Panel;
+use crate::linalg::eigen::jacobi;
+use crate::linalg::lanes::{Lanes, MOST_LANES};
+
+pub(super) const LARGEST: usize = 8;
+
+type Row = [f64; MOST_LANES];
+
+#[derive(Default)]
+pub(super) struct Group {
+    n: usize,
+    a: [[Row; LARGEST]; LARGEST],
+    b: [Row; LARGEST],
+    x: [Row; LARGEST],
+    multiplier: Row,
+    curvature: Row,
+    length: Row,
+    optimality: Row,
+    steps: Row,
+    on_boundary: Row,
+    hard_case: Row,
+    finished: Row,
+}
+
+impl Group {
+    pub fn clear(&mut self, n: usize) {
+        self.n = n;
+        self.a[..n].iter_mut().for_each(|row| row[..n].fill([0.0; _]));
+        self.b[..n].fill([0.0; _]);
+    }
+
+    #[inline]
+    pub fn set(&mut self, lane: usize, a: &Panel, b: &[f64]) {
+        for (i, &b) in b.iter().enumerate() {
+            self.b[i][lane] = b;
+            self.a[i][..self.n].iter_mut().zip(&a[i]).for_each(|(row, &entry)| row[lane] = entry);
+        }
+    }
+
+    pub fn solve(&mut self, settings: &Settings) {
+        solve(self, settings);
+    }
+
+    /// Copies out a lane's x, and returns its verdict and Newton steps.
+    #[inline]
+    pub fn get(&self, lane: usize, settings: &Settings, x: &mut [f64]) -> (Verdict, usize) {
+        x.iter_mut().zip(&self.x).for_each(|(x, row)| *x = row[lane]);
+        let optimality = self.optimality[lane];
+        let status = match (self.finished[lane] > 0.0, optimality <= settings.tol) {
+            (_, true) => Status::Converged,
+            (true, false) => Status::Stalled,
+            (false, false) => Status::MaxIter,
+        };
+        let claim = Claim {
+            status,
+            multiplier: None,
+            on_boundary: self.on_boundary[lane] > 0.0,
+            hard_case: self.hard_case[lane] > 0.0,
+            certified: true,
+        };
+        let verdict = Verdict {
+            claim,
+            multiplier: self.multiplier[lane],
+            curvature: self.curvature[lane],
+            length: self.length[lane],
+            optimality,
+        };
+        (verdict, self.steps[lane] as usize)
+    }
+}
+
+#[pulp::with_simd(solve = Arch::new())]
+#[inline(always)]
+fn solve_with<'a, S: Simd>(simd: S, group: &'a mut Group, settings: &'a Settings) {
+    for first in (0..MOST_LANES).step_by(S::F64_LANES) {
+        // The common sizes get loops of known length.
+        match group.n {
+            3 => solve_lanes::<S, 3>(simd, 3, group, first, settings),
+            4 => solve_lanes::<S, 4>(simd, 4, group, first, settings),
+            n => solve_lanes::<S, LARGEST>(simd, n, group, first, settings),
+        }
+    }
+}
+
+#[inline(always)]
+fn solve_lanes<S: Simd, const N: usize>(
+    simd: S,
+    n: usize,
+    group: &mut Group,
+    first: usize,
+    settings: &Settings,
+) {
+    let (zero, ball) = (Lanes::splat(simd, 0.0), settings.goal == Goal::Ball);
+    let (mut a, mut vectors, mut b) = ([[zero; N]; N], [[zero; N]; N], [zero; N]);
+    for i in 0..n {
+        b[i] = Lanes::load(simd, &group.b[i][first..]);
+        for j in 0..n {
+            a[i][j] = Lanes::load(simd, &group.a[i][j][first..]);
+        }
+    }
+    jacobi(simd, n, &mut a, &mut vectors);
+    let (mut values, mut c, mut y, mut norm) = ([zero; N], [zero; N], [zero; N], zero);
+    for k in 0..n {
+        (values[k], c[k]) = (a[k][k], Lanes::dot(&vectors[k][..n], &b));
+        norm = norm.max(values[k].abs());
+    }
+    if ball {
+        secular::clean_null_space(&mut values[..n], &mut c[..n]);
+    }
+    let root = secular::solve(&values[..n], &c[..n], ball, settings.limit, &mut y[..n]);
+
+    // The test is against the matrix as given, on x over its largest coordinate.
+    let (mut x, mut length) = ([zero; N], zero);
+    for k in 0..n {
+        length = length.max(y[k].abs());
+        for i in 0..n {
+            x[i] = x[i].plus(y[k], vectors[k][i]);
+        }
+    }
+    let inverse = length
+        .gt(zero.constant(f64::MIN_POSITIVE))
+        .select(zero.constant(1.0) / length, zero.constant(1.0));
+    let hard =
+        root.on_boundary & root.shift.le((norm + Lanes::dot(&b[..n], &b).sqrt()) * HARD_CASE);
+    for i in 0..n {
+        x[i].store(&mut group.x[i][first..]);
+        (x[i], b[i]) = (x[i] * inverse, b[i] * inverse);
+    }
+    let (mut curvature, mut misfit) = (zero, zero);
+    for i in 0..n {
+        let mut product = zero;
+        for j in 0..n {
+            product = product.plus(Lanes::load(simd, &group.a[i][j][first..]), x[j]);
+        }
+        let residual = (product + b[i]).plus(root.multiplier, x[i]);
+        (curvature, misfit) =
+            (curvature.plus(x[i], product * 0.5 + b[i]), misfit.plus(residual, residual));
+    }
+    let scale = norm * Lanes::dot(&x[..n], &x).sqrt() + Lanes::dot(&b[..n], &b).sqrt();
+    (!misfit.le(zero)).keep(misfit.sqrt() / scale).store(&mut group.optimality[first..]);
+    curvature.store(&mut group.curvature[first..]);
+    length.store(&mut group.length[first..]);
+    root.multiplier.store(&mut group.multiplier[first..]);
+    root.steps.store(&mut group.steps[first..]);
+    root.on_boundary.indicator().store(&mut group.on_boundary[first..]);
+    root.finished.indicator().store(&mut group.finished[first..]);
+    hard.indicator().store(&mut group.hard_case[first..]);
+}
