@@ -8,7 +8,7 @@ import importlib
 
 from peers import harness
 
-FAMILIES = ("nnls", "sphere")
+FAMILIES = ("nnls", "sphere", "ellipsoid")
 
 
 def main() -> None:

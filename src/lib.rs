@@ -4,6 +4,7 @@
 //! |---|---|
 //! | solve nonnegative least squares | [`nnls`], [`nnls_batch`], [`Nnls`] |
 //! | optimise a quadratic on a sphere or ball | [`minimize_on_sphere`], [`maximize_on_sphere`], [`trust_region`] |
+//! | measure between ellipsoids, or find contacts | [`Ellipsoid`], [`distance`], [`signed_distance`], [`close_pairs`] |
 //! | control threads, or stop a long call | [`set_num_threads`], [`interruptible`] |
 //!
 //! Arguments are [`ndarray`] arrays or views of any real type and layout (see [`Input`]). In a
@@ -26,6 +27,7 @@
 #![allow(clippy::needless_range_loop, reason = "matrix kernels read best with their indices")]
 
 mod batch;
+mod ellipsoid;
 mod error;
 mod linalg;
 mod nnls;
@@ -34,6 +36,11 @@ mod sphere;
 mod status;
 
 pub use batch::{Element, Input, NanPolicy};
+pub use ellipsoid::{
+    Counterpart, DistanceBatch, DistanceMethod, DistanceOptions, DistanceResult, Ellipsoid,
+    EllipsoidForm, close_pairs, distance, distance_batch, intersects, intersects_batch,
+    signed_distance, signed_distance_batch,
+};
 pub use error::{Error, Result};
 pub use linalg::{LinearMap, Operator, SparseMatrix};
 pub use nnls::{Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, nnls, nnls_batch};

@@ -48,7 +48,46 @@ def quadratics(n, stacked=True):
     return make
 
 
+def ellipsoid_pairs(n):
+    def make(rng, count):
+        center, semi_axes = rng.integers(-4, 5, (count, n)), rng.integers(1, 5, (count, n))
+        return {
+            "center": center,
+            "semi_axes": semi_axes,
+            "cov": np.diag(np.arange(n)) + 1 + np.eye(n),
+        }
+
+    return make
+
+
+def between_ellipsoids(measure):
+    def function(center, semi_axes, cov, nan_policy="raise", **options):
+        first = nr.Ellipsoid.from_axes(center, semi_axes, nan_policy=nan_policy)
+        second = nr.Ellipsoid.from_covariance(np.full(first.dimension, 0), cov)
+        return measure(first, second, nan_policy=nan_policy, **options)
+
+    return function
+
+
+def to_points(second, semi_axes, **options):
+    return nr.signed_distance(nr.Ellipsoid.from_axes([0, 0, 0], semi_axes), second, **options)
+
+
+def points(rng, count):
+    return {"second": rng.integers(1, 9, (count, 3)), "semi_axes": [7, 5, 2]}
+
+
+LENGTHS = {"center": 1, "semi_axes": 1, "second": 1, "cov": 2}
 CALLS = [
+    Call("distance", between_ellipsoids(nr.distance), ellipsoid_pairs(5), "center", LENGTHS),
+    Call(
+        "signed_distance",
+        between_ellipsoids(nr.signed_distance),
+        ellipsoid_pairs(3),
+        "semi_axes",
+        LENGTHS,
+    ),
+    Call("distance to points", to_points, points, "second", LENGTHS),
     Call("minimize_on_sphere", nr.minimize_on_sphere, quadratics(4), "A", {"b": 1, "radius": 1}),
     Call("maximize_on_sphere", nr.maximize_on_sphere, quadratics(11), "b", {"A": -1, "radius": 1}),
     Call(

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 
 import nearpoint as nr
@@ -39,7 +40,19 @@ def check_sphere(one, many):
     assert many.x.tolist() == [[0.5], [1]] and many.on_boundary.tolist() == [True, False]
 
 
+def ellipsoid_objects():
+    batch, n = nr.Ellipsoid.from_axes([[0, 0], [9, 0]], [2, 1], [[0, -1], [1, 0]]), 1001
+    ball = nr.Ellipsoid.from_quadratic(scipy.sparse.eye_array(n), np.zeros(n), -0.5)
+    return batch, ball, nr.distance(*batch)
+
+
+def check_ellipsoid(batch, ball, found):
+    assert found.distance == nr.distance(*batch).distance == pytest.approx(7)
+    assert nr.distance(ball, np.ones(1001)).distance == pytest.approx(1001**0.5 - 1)
+
+
 FAMILIES = {
+    "ellipsoid": (ellipsoid_objects, check_ellipsoid),
     "nnls": (nnls_objects, check_nnls),
     "sphere": (sphere_objects, check_sphere),
 }

@@ -66,3 +66,17 @@ def as_returned(name: str, value: object, shape: tuple[int, ...]) -> FloatArray:
     if array.shape != shape:
         raise ValueError(f"{name} must return shape {shape}, but returned shape {array.shape}")
     return np.require(array, "f8", "CA").reshape(-1)
+
+
+def sparse_state(matrix: _core.Sparse) -> dict[str, Any]:
+    """A sparse matrix as plain arrays, so that pickles need no SciPy."""
+    return dict(zip(("shape", "indptr", "indices", "data"), matrix.parts(), strict=True))
+
+
+def sparse_from_state(state: dict[str, Any]) -> _core.Sparse:
+    structure = np.require(state["indptr"], "i8", "CA"), np.require(state["indices"], "i8", "CA")
+    data = np.require(state["data"], "f8", "CA")
+    # Values that came as float32 keep that type's allowance for asymmetry.
+    with np.errstate(over="ignore"):
+        single = data.astype(np.float32)
+    return _core.Sparse(state["shape"], structure, single if (single == data).all() else data)

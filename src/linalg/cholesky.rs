@@ -82,6 +82,12 @@ fn factorise_tiny(square: &mut Panel) -> bool {
     true
 }
 
+/// x ← (LLᵀ)⁻¹x.
+pub fn solve(factor: &Panel, x: &mut [f64]) {
+    solve_lower(factor, x);
+    solve_upper(factor, x);
+}
+
 /// x ← L⁻¹x.
 pub fn solve_lower(factor: &Panel, x: &mut [f64]) {
     let n = factor.count();

@@ -11,7 +11,7 @@ use crate::runtime::memory::scratch;
 use crate::runtime::{interrupt, memory};
 use crate::{Error, Result};
 
-/// A = V·diag(`values`)·Vᵀ, with the values rising and the columns of V in `vectors`.
+/// A = V·diag(`values`)·Vᵀ, with the columns of V in `vectors`.
 #[derive(Default)]
 pub struct Eigen {
     pub values: Vec<f64>,
@@ -21,7 +21,7 @@ pub struct Eigen {
 }
 
 impl Eigen {
-    /// Decomposes a symmetric panel with entries of moderate size, reusing the storage.
+    /// Decomposes a symmetric panel with entries of moderate size. The eigenvalues rise.
     pub fn decompose(&mut self, square: &Panel) -> Result<()> {
         let n = square.count();
         self.matrix.copy_from(square)?;
@@ -61,6 +61,49 @@ impl Eigen {
             Ok(())
         } else {
             Err(Error::invalid("the matrix", "has an eigendecomposition that did not converge"))
+        }
+    }
+}
+
+/// The largest order for which Jacobi's method across SIMD lanes beats faer.
+pub const LARGEST_IN_LANES: usize = 8;
+
+/// Decomposes symmetric panels of one order. Eigenvalues come in no particular order.
+pub fn decompose_each(squares: &[Panel], eigens: &mut [Eigen]) -> Result<()> {
+    let n = squares.first().map_or(0, Panel::count);
+    if n > LARGEST_IN_LANES {
+        return squares.iter().zip(eigens).try_for_each(|(square, eigen)| eigen.decompose(square));
+    }
+    for eigen in eigens.iter_mut() {
+        eigen.values.resize(n, 0.0);
+        eigen.vectors.reshape(n, n)?;
+    }
+    decompose_in_lanes(n, squares, eigens);
+    Ok(())
+}
+
+#[pulp::with_simd(decompose_in_lanes = pulp::Arch::new())]
+#[inline(always)]
+fn decompose_in_lanes_with<'a, S: Simd>(
+    simd: S,
+    n: usize,
+    squares: &'a [Panel],
+    eigens: &'a mut [Eigen],
+) {
+    let mut a = [[Lanes::splat(simd, 0.0); LARGEST_IN_LANES]; LARGEST_IN_LANES];
+    let mut vectors = a;
+    for (squares, eigens) in squares.chunks(S::F64_LANES).zip(eigens.chunks_mut(S::F64_LANES)) {
+        for (lane, square) in squares.iter().enumerate() {
+            for i in 0..n {
+                (0..n).for_each(|j| a[i][j].as_mut_slice()[lane] = square[i][j]);
+            }
+        }
+        jacobi(simd, n, &mut a, &mut vectors);
+        for (lane, eigen) in eigens.iter_mut().enumerate() {
+            for k in 0..n {
+                eigen.values[k] = a[k][k].as_slice()[lane];
+                (0..n).for_each(|i| eigen.vectors[k][i] = vectors[k][i].as_slice()[lane]);
+            }
         }
     }
 }

@@ -96,6 +96,11 @@ impl<S: Simd> Lanes<S> {
         Self(self.0, self.0.sqrt_f64s(self.1))
     }
 
+    #[inline(always)]
+    pub fn recip(self) -> Self {
+        self.constant(1.0) / self
+    }
+
     /// The larger of the two. NaN may be dropped.
     #[inline(always)]
     pub fn max(self, other: Self) -> Self {

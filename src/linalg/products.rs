@@ -48,40 +48,62 @@ fn tiled(
     lower: bool,
 ) -> Result<()> {
     let side = tile_side(out.nrows().max(out.ncols()));
+    if out.nrows().max(out.ncols()) <= side {
+        return one_tile(out, accum, left, right, alpha, lower);
+    }
     let mut tiles = tiles(out, side);
     tiles.retain(|(row, column, _)| !lower || row >= column);
     // The dearest tiles go first, so that threads finish together.
     tiles.sort_by_key(|(row, column, tile)| {
         std::cmp::Reverse((tile.nrows() * tile.ncols()) >> usize::from(lower && row == column))
     });
-    parallel::for_each(tiles.into_iter(), |(row, column, mut tile)| {
-        let (height, width) = tile.shape();
-        for start in (0..left.ncols().max(1)).step_by(DEPTH) {
-            let depth = DEPTH.min(left.ncols() - start);
-            let (left, right) = (
-                left.submatrix(row, start, height, depth),
-                right.submatrix(start, column, depth, width),
-            );
-            let accum = if start == 0 { accum } else { Accum::Add };
-            if lower && row == column {
-                triangular::matmul(
-                    tile.rb_mut(),
-                    TriangularLower,
-                    accum,
-                    left,
-                    Rectangular,
-                    right,
-                    Rectangular,
-                    alpha,
-                    Par::Seq,
-                );
-            } else {
-                matmul(tile.rb_mut(), accum, left, right, alpha, Par::Seq);
-            }
-            interrupt::poll(height * width * depth)?;
-        }
-        Ok(())
+    parallel::for_each(tiles.into_iter(), |(row, column, tile)| {
+        let (left, right) = (left.subrows(row, tile.nrows()), right.subcols(column, tile.ncols()));
+        one_tile(tile, accum, left, right, alpha, lower && row == column)
     })
+}
+
+fn one_tile(
+    mut tile: MatMut<'_, f64>,
+    accum: Accum,
+    left: MatRef<'_, f64>,
+    right: MatRef<'_, f64>,
+    alpha: f64,
+    lower: bool,
+) -> Result<()> {
+    for start in (0..left.ncols().max(1)).step_by(DEPTH) {
+        let depth = DEPTH.min(left.ncols() - start);
+        let (left, right) = (left.subcols(start, depth), right.subrows(start, depth));
+        let accum = if start == 0 { accum } else { Accum::Add };
+        if lower {
+            triangular::matmul(
+                tile.rb_mut(),
+                TriangularLower,
+                accum,
+                left,
+                Rectangular,
+                right,
+                Rectangular,
+                alpha,
+                Par::Seq,
+            );
+        } else {
+            matmul(tile.rb_mut(), accum, left, right, alpha, Par::Seq);
+        }
+        interrupt::poll(tile.nrows() * tile.ncols() * depth)?;
+    }
+    Ok(())
+}
+
+/// out ← (0 or out) + alpha·left·right.
+pub fn multiply(
+    out: MatMut<'_, f64>,
+    accum: Accum,
+    left: MatRef<'_, f64>,
+    right: MatRef<'_, f64>,
+    alpha: f64,
+) -> Result<()> {
+    tiled(out, accum, left, right, alpha, false)
 }
 
 /// The lower triangle of out ← (0 or out) + alpha·left·right.

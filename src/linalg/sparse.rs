@@ -142,6 +142,11 @@ impl SparseMatrix {
         self.values.len()
     }
 
+    /// The compressed rows: the start of each row, the column indices and the values.
+    pub fn as_csr(&self) -> (&[usize], &[u32], &[f64]) {
+        (&self.starts, &self.indices, &self.values)
+    }
+
     pub(crate) fn epsilon(&self) -> f64 {
         self.epsilon
     }

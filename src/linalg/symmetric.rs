@@ -65,7 +65,7 @@ fn sums_with<'a, S: Simd>(simd: S, padded: &'a [f64]) -> (f64, f64) {
 }
 
 /// The asymmetry, as a share of the largest entry, that rounding in a type can explain.
-fn tolerance(epsilon: f64) -> f64 {
+pub fn tolerance(epsilon: f64) -> f64 {
     (64.0 * epsilon).max(1e-12)
 }
 

@@ -63,8 +63,7 @@ impl Shifted for DenseShift<'_> {
     }
 
     fn solve(&mut self, x: &mut [f64]) -> Result<()> {
-        cholesky::solve_lower(self.factor, x);
-        cholesky::solve_upper(self.factor, x);
+        cholesky::solve(self.factor, x);
         interrupt::poll(x.len() * x.len())
     }
 }

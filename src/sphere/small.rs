@@ -9,7 +9,7 @@ use crate::linalg::Panel;
 use crate::linalg::eigen::jacobi;
 use crate::linalg::lanes::{Lanes, MOST_LANES};
 
-pub(super) const LARGEST: usize = 8;
+pub(super) const LARGEST: usize = crate::linalg::eigen::LARGEST_IN_LANES;
 
 type Row = [f64; MOST_LANES];
 

@@ -1,5 +1,6 @@
 //! The crate through its public interface, as one binary so that it links once.
 
 mod common;
+mod ellipsoid;
 mod nnls;
 mod sphere;

@@ -81,7 +81,7 @@ pub fn frozen<T: numpy::Element, D: Dimension>(
 }
 
 /// Converts elements of a standard-layout array to a type of the same size, in its own storage.
-fn recast<T, U>(array: ArrayD<T>, convert: impl Fn(T) -> U) -> ArrayD<U> {
+pub fn recast<T, U>(array: ArrayD<T>, convert: impl Fn(T) -> U) -> ArrayD<U> {
     let shape = array.raw_dim();
     let values = array.into_raw_vec_and_offset().0.into_iter().map(convert).collect();
     ArrayD::from_shape_vec(shape, values).expect("the length is unchanged")
@@ -93,6 +93,18 @@ pub fn per_item<'py, T: numpy::Element + Copy + IntoPyObject<'py>>(
     array: ArrayD<T>,
 ) -> PyResult<Bound<'py, PyAny>> {
     if array.ndim() == 0 { array[[]].into_bound_py_any(py) } else { Ok(frozen(py, array)) }
+}
+
+/// A bare answer rather than a field of a result, which the caller is free to change.
+pub fn plain<'py, T: numpy::Element + Copy + IntoPyObject<'py>>(
+    py: Python<'py>,
+    array: ArrayD<T>,
+) -> PyResult<Bound<'py, PyAny>> {
+    if array.ndim() == 0 {
+        array[[]].into_bound_py_any(py)
+    } else {
+        Ok(array.into_pyarray(py).into_any())
+    }
 }
 
 pub fn statuses(py: Python<'_>, status: ArrayD<Status>) -> PyResult<Bound<'_, PyAny>> {

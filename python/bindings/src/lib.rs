@@ -2,6 +2,7 @@
 
 mod call;
 mod convert;
+mod ellipsoid;
 mod matrix;
 mod nnls;
 mod sphere;
@@ -24,6 +25,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(set_num_threads, module)?)?;
     module.add_function(wrap_pyfunction!(get_num_threads, module)?)?;
     module.add_class::<matrix::Sparse>()?;
+    ellipsoid::register(module)?;
     nnls::register(module)?;
     sphere::register(module)
 }

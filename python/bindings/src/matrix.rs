@@ -3,6 +3,7 @@
 use nearpoint::{Element, Error, Input, LinearMap, Operator, SparseMatrix};
 use numpy::{PyArray1, PyReadonlyArray1};
 use pyo3::prelude::*;
+use pyo3::types::PyTuple;
 
 use crate::call::detached;
 use crate::convert::{Ndarray, input};
@@ -36,6 +37,14 @@ impl Sparse {
             Values::Double(values) => Self::build(py, shape, &structure, values.as_slice()?),
             Values::Single(values) => Self::build(py, shape, &structure, values.as_slice()?),
         }
+    }
+
+    /// The shape, row starts, column indices and values.
+    fn parts<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
+        let (starts, indices, values) = self.0.as_csr();
+        let starts = PyArray1::from_iter(py, starts.iter().map(|&start| start as i64));
+        let indices = PyArray1::from_iter(py, indices.iter().map(|&index| i64::from(index)));
+        (self.0.shape(), starts, indices, PyArray1::from_slice(py, values)).into_pyobject(py)
     }
 }
 

@@ -1,0 +1,115 @@
+"""Distance, penetration and contact search for ellipsoids."""
+
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from . import _core
+from ._convert import FloatArray, NanPolicy, as_float, as_limit, as_real
+from ._ellipsoid import Ellipsoid
+from ._result import Result
+
+
+class DistanceResult(Result):
+    """How two shapes lie to each other, or a batch of pairs.
+
+    `optimality` is the gap between the bounds on the distance, over the size of the scene: the
+    distance of the centres plus the longest semi-axis of each.
+
+    Attributes:
+        distance: The distance; where the shapes meet, 0 or minus the penetration depth.
+        x: A point of the first, with y − x = distance·normal.
+        y: A point of the second.
+        normal: A unit vector from the first toward the second.
+        intersecting: Whether they meet.
+        lower_bound: The width of the empty slab between them along `normal`.
+    """
+
+    distance: Any
+    x: FloatArray
+    y: FloatArray
+    normal: FloatArray
+    intersecting: Any
+    lower_bound: Any
+
+
+def distance(
+    first: Ellipsoid,
+    second: Ellipsoid | ArrayLike,
+    *,
+    method: Literal["auto", "balls"] = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    nan_policy: NanPolicy = "raise",
+) -> DistanceResult:
+    """Find the distance and the closest points. Where the shapes meet, x = y is a common point.
+
+    Args:
+        first: One ellipsoid or a batch.
+        second: Ellipsoids, or points (..., n), that broadcast with `first`.
+        method: "auto", or "balls" (Lin and Han; needs an interior).
+        tol: The most `optimality` that counts as converged; by default 1e-12.
+        max_iter: The most iterations for one pair; by default set from the dimension.
+        nan_policy: "propagate" skips pairs that hold NaN or masked values.
+
+    >>> distance(Ellipsoid.from_axes([0, 0], [2, 1]), [0, 3]).x
+    array([0., 1.])
+    """
+    pair, options = _pair(first, second, nan_policy), _options(method, tol, max_iter, nan_policy)
+    return DistanceResult._from_core(_core.distance(*pair, False, options), "distance")
+
+
+def signed_distance(
+    first: Ellipsoid,
+    second: Ellipsoid | ArrayLike,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    nan_policy: NanPolicy = "raise",
+) -> DistanceResult:
+    """As `distance`, but where the shapes overlap it is minus the shortest move that parts them.
+
+    Moving `second` by −distance·normal makes them touch. For such a depth `tol` defaults to 1e-9.
+    """
+    pair, options = _pair(first, second, nan_policy), _options("auto", tol, max_iter, nan_policy)
+    return DistanceResult._from_core(_core.distance(*pair, True, options), "signed_distance")
+
+
+def intersects(
+    first: Ellipsoid, second: Ellipsoid | ArrayLike, *, nan_policy: NanPolicy = "raise"
+) -> Any:
+    """Say whether the shapes meet, without computing their distance. A skipped pair is False."""
+    options = _options("auto", None, None, nan_policy)
+    return _core.intersects(*_pair(first, second, nan_policy), options)
+
+
+def close_pairs(
+    ellipsoids: Ellipsoid, within: float = 0.0, *, nan_policy: NanPolicy = "raise"
+) -> NDArray[np.intp]:
+    """Return the (k, 2) indices i < j, sorted, of the pairs at a distance of at most `within`.
+
+    >>> close_pairs(Ellipsoid.from_axes([[0, 0], [5, 0], [1, 0]], [1, 1]))
+    array([[0, 2]])
+    """
+    options = _options("auto", None, None, nan_policy)
+    return _core.close_pairs(_inner("ellipsoids", ellipsoids), as_float("within", within), options)
+
+
+def _inner(name: str, value: object) -> _core.Ellipsoid:
+    if not isinstance(value, Ellipsoid):
+        raise TypeError(f"{name} must be an Ellipsoid, but is a {type(value).__name__}")
+    return value._inner
+
+
+def _pair(first: object, second: object, nan_policy: str) -> tuple[_core.Ellipsoid, object]:
+    other = (
+        second._inner if isinstance(second, Ellipsoid) else as_real("second", second, nan_policy)
+    )
+    return _inner("first", first), other
+
+
+def _options(
+    method: str, tol: float | None, max_iter: int | None, nan_policy: str
+) -> tuple[Any, ...]:
+    return method, None if tol is None else as_float("tol", tol), as_limit(max_iter), nan_policy

@@ -1,0 +1,159 @@
+"""Ellipsoids, alone or in batches."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from . import _core
+from ._convert import FloatArray, NanPolicy, as_real, frozen_copy, is_sparse
+from ._matrix import MatrixLike, as_matrix, sparse_from_state, sparse_state
+from ._stored import State, Stored
+
+
+class Ellipsoid(Stored):
+    """A solid ellipsoid in any dimension, or a batch of them with `len`, `shape` and indexing.
+
+    A bare matrix is ambiguous, so there are only named constructors. The leading axes of their
+    arguments broadcast. Under ``nan_policy="propagate"`` an item with NaN is kept as missing.
+    """
+
+    _inner: _core.Ellipsoid
+    _quadratic: State | None = None
+
+    def __init__(self, *_: object, **__: object) -> None:
+        raise TypeError(
+            "use Ellipsoid.from_axes, from_covariance, from_precision or from_quadratic"
+        )
+
+    @classmethod
+    def _wrap(cls, inner: _core.Ellipsoid) -> Self:
+        ellipsoid = object.__new__(cls)
+        ellipsoid.__dict__["_inner"] = inner
+        return ellipsoid
+
+    @classmethod
+    def from_axes(
+        cls,
+        center: ArrayLike,
+        semi_axes: ArrayLike,
+        rotation: Any = None,
+        *,
+        nan_policy: NanPolicy = "raise",
+    ) -> Self:
+        """The columns of the orthogonal `rotation` are the axes; a SciPy `Rotation` works too.
+
+        Semi-axes of zero give discs, segments and points.
+        """
+        if hasattr(rotation, "as_matrix"):
+            rotation = rotation.as_matrix()
+        axes = None if rotation is None else as_real("rotation", rotation, nan_policy)
+        parts = as_real("center", center, nan_policy), as_real("semi_axes", semi_axes, nan_policy)
+        return cls._wrap(_core.Ellipsoid.from_axes(*parts, axes, nan_policy))
+
+    @classmethod
+    def from_covariance(
+        cls,
+        center: ArrayLike,
+        cov: ArrayLike,
+        scale: ArrayLike = 1.0,
+        *,
+        nan_policy: NanPolicy = "raise",
+    ) -> Self:
+        """The set (x − c)ᵀ cov⁻¹ (x − c) ≤ scale², for a positive semidefinite `cov`."""
+        parts = as_real("center", center, nan_policy), as_real("cov", cov, nan_policy)
+        size = as_real("scale", scale, nan_policy)
+        return cls._wrap(_core.Ellipsoid.from_covariance(*parts, size, nan_policy))
+
+    @classmethod
+    def from_precision(
+        cls, center: ArrayLike, P: ArrayLike, *, nan_policy: NanPolicy = "raise"
+    ) -> Self:
+        """The set (x − c)ᵀ P (x − c) ≤ 1, for a positive definite `P`."""
+        parts = as_real("center", center, nan_policy), as_real("P", P, nan_policy)
+        return cls._wrap(_core.Ellipsoid.from_precision(*parts, nan_policy))
+
+    @classmethod
+    def from_quadratic(
+        cls, A: MatrixLike, b: ArrayLike, alpha: ArrayLike, *, nan_policy: NanPolicy = "raise"
+    ) -> Self:
+        """The set ½xᵀAx + bᵀx + alpha ≤ 0, for a positive definite `A`, dense or sparse."""
+        parts = as_real("b", b, nan_policy), as_real("alpha", alpha, nan_policy)
+        matrix = as_matrix("A", A, nan_policy)
+        ellipsoid = cls._wrap(_core.Ellipsoid.from_quadratic(matrix, *parts, nan_policy))
+        if is_sparse(A):
+            # Its principal axes may be far too large to store.
+            b, alpha = map(frozen_copy, parts)
+            ellipsoid.__dict__["_quadratic"] = {"A": matrix, "b": b, "alpha": alpha}
+        return ellipsoid
+
+    @property
+    def dimension(self) -> int:
+        """The dimension of the space."""
+        return self._inner.dimension()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the batch; () for one ellipsoid."""
+        return self._inner.shape()
+
+    @cached_property
+    def center(self) -> FloatArray:
+        """The centres, of shape (..., n)."""
+        return self._inner.center()
+
+    @cached_property
+    def semi_axes(self) -> FloatArray:
+        """The semi-axes, of shape (..., n)."""
+        return self._inner.semi_axes()
+
+    @cached_property
+    def rotation(self) -> FloatArray:
+        """Orthogonal matrices (..., n, n) whose columns go with the semi-axes."""
+        return self._inner.rotation()
+
+    @cached_property
+    def _numbers(self) -> NDArray[np.uintp]:
+        return np.arange(math.prod(self.shape), dtype=np.uintp).reshape(self.shape)
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("a single ellipsoid has no length")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, key: Any) -> Self:
+        return self._wrap(self._inner.select(np.array(self._numbers[key], order="C")))
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[i] for i in range(len(self)))
+
+    def _state(self) -> State:
+        if self._quadratic is not None:
+            return {**self._quadratic, "A": sparse_state(self._quadratic["A"])}
+        inner = self._inner
+        return {
+            "center": inner.center(),
+            "semi_axes": inner.semi_axes(),
+            "rotation": inner.rotation(),
+        }
+
+    def _restore(self, state: State) -> None:
+        if "A" in state:
+            quadratic = {**state, "A": sparse_from_state(state["A"])}
+            inner = _core.Ellipsoid.from_quadratic(
+                quadratic["A"], state["b"], state["alpha"], "propagate"
+            )
+            self.__dict__.update(_inner=inner, _quadratic=quadratic)
+        else:
+            self.__dict__["_inner"] = self.from_axes(**state, nan_policy="propagate")._inner
+
+    def __repr__(self) -> str:
+        if self.shape or self.dimension > 6:
+            return f"Ellipsoid(dimension={self.dimension}, shape={self.shape})"
+        return f"Ellipsoid(center={self.center.tolist()}, semi_axes={self.semi_axes.tolist()})"

@@ -1,0 +1,191 @@
+//! Algorithm 1 of A. Lin and S.-P. Han, "On the distance between two ellipsoids" (SIAM J. Optim. 13,
+//! 2002): replace each shape by a ball inside it, tangent at the current point.
+//!
+//! It needs only products with each matrix. Angles are measured by chords, which resolve what
+//! arccos cannot, and the centre is −A⁻¹b, where section 5 drops the sign.
+
+use super::pair::{Answer, Question, Settings, TOUCHING};
+use super::quadric::Quadric;
+use super::shape::Frame;
+use crate::linalg::{EPS, Panel, scaling, vector};
+use crate::runtime::interrupt;
+use crate::status::Budget;
+use crate::{Operator, Result};
+
+/// The set vᵀPv ≤ 1 around a centre, or that centre alone.
+#[derive(Clone, Copy)]
+pub(super) enum Body<'a> {
+    Frame(Frame<'a>),
+    Quadric(&'a Quadric),
+}
+
+impl Body<'_> {
+    pub fn is_flat(&self) -> bool {
+        matches!(self, Self::Frame(frame) if frame.shortest() < 1e-100 * frame.longest())
+    }
+
+    fn center(&self) -> &[f64] {
+        match self {
+            Self::Frame(frame) => frame.center,
+            Self::Quadric(quadric) => &quadric.center,
+        }
+    }
+
+    fn longest(&self) -> f64 {
+        match self {
+            Self::Frame(frame) => frame.longest(),
+            Self::Quadric(quadric) => quadric.longest(),
+        }
+    }
+
+    /// γ of (2.1), in units of `scale`: at most the inverse of the spectral radius of P.
+    fn gamma(&self, scale: f64) -> f64 {
+        match self {
+            Self::Frame(frame) => (frame.shortest() / scale).powi(2),
+            Self::Quadric(quadric) => (quadric.radius / scale).powi(2) / quadric.norm,
+        }
+    }
+
+    /// out ← Pv, in units of `scale`.
+    fn apply(&self, scale: f64, v: &[f64], out: &mut [f64]) -> Result<()> {
+        let n = self.center().len();
+        match self {
+            Self::Frame(frame) => {
+                out.fill(0.0);
+                for (k, a) in frame.semi_axes.iter().enumerate() {
+                    vector::axpy(
+                        vector::dot(frame.axis(k), v) * (scale / a).powi(2),
+                        frame.axis(k),
+                        out,
+                    );
+                }
+                interrupt::poll(2 * n * n + 256)
+            }
+            Self::Quadric(quadric) => {
+                quadric.matrix.apply(&v[..n], &mut out[..n])?;
+                vector::scale((scale / quadric.radius).powi(2), out);
+                Ok(())
+            }
+        }
+    }
+
+    /// How far the body reaches from its centre along the unit vector u, in units of `scale`.
+    fn reach(&self, scale: f64, u: &[f64]) -> Result<f64> {
+        let u = &u[..self.center().len()];
+        Ok(match self {
+            _ if self.longest() == 0.0 => 0.0,
+            Self::Frame(frame) => frame
+                .semi_axes
+                .iter()
+                .enumerate()
+                .map(|(k, a)| (a / scale * vector::dot(frame.axis(k), u)).powi(2))
+                .sum::<f64>()
+                .sqrt(),
+            Self::Quadric(quadric) => {
+                quadric.radius / scale * vector::dot(u, &quadric.solve(u)?).sqrt()
+            }
+        })
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Balls {
+    vectors: Panel,
+}
+
+impl Balls {
+    pub fn solve(&mut self, bodies: [Body<'_>; 2], settings: &Settings) -> Result<Answer<'_>> {
+        let n = bodies[0].center().len();
+        self.vectors.reshape(n, 9)?;
+        self.vectors.values_mut().fill(0.0);
+        // The balls' centres and the boundary points are offsets from each body's own centre.
+        let [x, y, line, c1, c2, g1, g2, d, turned] = self.vectors.split();
+        (0..n).for_each(|i| d[i] = bodies[1].center()[i] - bodies[0].center()[i]);
+        let scale =
+            (scaling::norm(d) + bodies[0].longest() + bodies[1].longest()).max(f64::MIN_POSITIVE);
+        d.iter_mut().for_each(|d| *d /= scale);
+        let (mut points, mut centres, gradients) = ([x, y], [c1, c2], [g1, g2]);
+        let is_point = bodies.map(|body| body.longest() <= 1e-40 * scale);
+        let (mut budget, mut angle_tol) = (
+            Budget::new(settings.limit),
+            if settings.question == Question::Intersects { 2.0 } else { 1e-8 },
+        );
+
+        let (lower, upper) = loop {
+            // Step 1: where the segment between the centres leaves each body.
+            (0..n).for_each(|i| line[i] = d[i] + centres[1][i] - centres[0][i]);
+            let (length, mut exits) = (vector::normalise(line), [0.0; 2]);
+            if length == 0.0 {
+                line[0] = 1.0;
+            }
+            for side in (0..2).filter(|&side| !is_point[side]) {
+                let (sign, gradient) = ([1.0, -1.0][side], &mut *gradients[side]);
+                bodies[side].apply(scale, centres[side], gradient)?;
+                bodies[side].apply(scale, line, turned)?;
+                let (a, b, c) = (
+                    vector::dot(line, turned),
+                    sign * vector::dot(line, gradient),
+                    (1.0 - vector::dot(centres[side], gradient)).max(0.0),
+                );
+                let root = (b * b + a * c).sqrt();
+                exits[side] = if b > 0.0 { c / (root + b) } else { (root - b) / a };
+                vector::axpy(sign * exits[side], turned, gradient);
+            }
+
+            // Step 2: a common point, or the new boundary points.
+            let gap = length - exits[0] - exits[1];
+            if gap <= 0.0 {
+                let along = (length - exits[1]).max(0.0).midpoint(exits[0].min(length));
+                exits = [along, length - along];
+            }
+            for (side, point) in points.iter_mut().enumerate() {
+                point.copy_from_slice(centres[side]);
+                vector::axpy([1.0, -1.0][side] * exits[side], line, point);
+            }
+            if gap <= TOUCHING || gap.is_nan() {
+                break (0.0, if gap <= 0.0 { 0.0 } else { gap });
+            }
+
+            // Step 3: the angles between the segment and the normals.
+            let chord = |side: usize| {
+                let factor = [1.0, -1.0][side] / vector::norm(gradients[side]);
+                gradients[side]
+                    .iter()
+                    .zip(line.iter())
+                    .map(|(g, u)| (factor * g - u).powi(2))
+                    .sum::<f64>()
+                    .sqrt()
+            };
+            let angle = (0..2).filter(|&side| !is_point[side]).map(chord).fold(0.0, f64::max);
+            let spent = !budget.spend();
+            if angle <= angle_tol || spent {
+                let lower = vector::dot(line, d)
+                    - bodies[0].reach(scale, line)?
+                    - bodies[1].reach(scale, line)?;
+                let decided = lower > TOUCHING && settings.question == Question::Intersects;
+                if decided
+                    || spent
+                    || gap - lower.max(0.0) <= 0.5 * settings.tol
+                    || angle <= 16.0 * EPS
+                {
+                    break (lower, gap);
+                }
+                angle_tol = 0.25 * angle;
+            }
+
+            // Step 4: the new balls.
+            for (side, centre) in centres.iter_mut().enumerate() {
+                centre.copy_from_slice(points[side]);
+                vector::axpy(-bodies[side].gamma(scale), gradients[side], centre);
+            }
+        };
+
+        let summary = settings.summarise((lower, upper), scale, false, budget.used);
+        for (point, body) in points.iter_mut().zip(&bodies) {
+            vector::scale(scale, point);
+            vector::axpy(1.0, body.center(), point);
+        }
+        let [x, y] = if summary.intersecting { [usize::from(is_point[1]); 2] } else { [0, 1] };
+        Ok(Answer { summary, vectors: [x, y, 2].map(|k| &self.vectors[k][..n]) })
+    }
+}

@@ -1,0 +1,369 @@
+//! From the ways of describing an ellipsoid to its principal axes.
+
+use std::ops::Range;
+
+use faer::Accum;
+
+use super::Ellipsoid;
+use super::quadric::{self, Quadric};
+use super::shape::record_len;
+use crate::batch::{Batch, Items, Rows, flat};
+use crate::linalg::eigen::{self, Eigen};
+use crate::linalg::lanes::MOST_LANES;
+use crate::linalg::scaling::{self, times_power_of_two};
+use crate::linalg::{EPS, Panel, cholesky, products, symmetric, vector};
+use crate::{Error, Input, LinearMap, NanPolicy, Result};
+
+/// The most by which RᵀR may differ from I: a few roundings of `f32`.
+const MOST_SKEW: f64 = 4e-6;
+
+/// A description of ellipsoids. Leading axes of the parts broadcast to a batch.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum EllipsoidForm<'a> {
+    /// See [`Ellipsoid::from_axes`].
+    Axes { center: Input<'a>, semi_axes: Input<'a>, rotation: Option<Input<'a>> },
+    /// See [`Ellipsoid::from_covariance`].
+    Covariance { center: Input<'a>, cov: Input<'a>, scale: Input<'a> },
+    /// See [`Ellipsoid::from_precision`].
+    Precision { center: Input<'a>, p: Input<'a> },
+    /// See [`Ellipsoid::from_quadratic`].
+    Quadratic { a: LinearMap<'a>, b: Input<'a>, alpha: Input<'a> },
+}
+
+impl Ellipsoid {
+    /// The columns of the orthogonal `rotation` are the axes; `None` means the coordinate axes.
+    pub fn from_axes<'a>(
+        center: impl Into<Input<'a>>,
+        semi_axes: impl Into<Input<'a>>,
+        rotation: Option<Input<'a>>,
+    ) -> Result<Self> {
+        Self::new(
+            EllipsoidForm::Axes { center: center.into(), semi_axes: semi_axes.into(), rotation },
+            NanPolicy::Raise,
+        )
+    }
+
+    /// (x − c)ᵀcov⁻¹(x − c) ≤ scale², for a semidefinite `cov`.
+    pub fn from_covariance<'a>(
+        center: impl Into<Input<'a>>,
+        cov: impl Into<Input<'a>>,
+        scale: impl Into<Input<'a>>,
+    ) -> Result<Self> {
+        Self::new(
+            EllipsoidForm::Covariance {
+                center: center.into(),
+                cov: cov.into(),
+                scale: scale.into(),
+            },
+            NanPolicy::Raise,
+        )
+    }
+
+    /// (x − c)ᵀP(x − c) ≤ 1, for a definite P.
+    pub fn from_precision<'a>(
+        center: impl Into<Input<'a>>,
+        p: impl Into<Input<'a>>,
+    ) -> Result<Self> {
+        Self::new(EllipsoidForm::Precision { center: center.into(), p: p.into() }, NanPolicy::Raise)
+    }
+
+    /// ½xᵀAx + bᵀx + alpha ≤ 0, for a definite A. A large sparse A is never factorised.
+    pub fn from_quadratic<'a>(
+        a: impl Into<LinearMap<'a>>,
+        b: impl Into<Input<'a>>,
+        alpha: impl Into<Input<'a>>,
+    ) -> Result<Self> {
+        Self::new(
+            EllipsoidForm::Quadratic { a: a.into(), b: b.into(), alpha: alpha.into() },
+            NanPolicy::Raise,
+        )
+    }
+
+    /// Any of the forms. Under [`NanPolicy::Propagate`] an item with NaN is kept as missing.
+    pub fn new(form: EllipsoidForm<'_>, nan_policy: NanPolicy) -> Result<Self> {
+        let (vectors, matrices) = (Items::vectors, Items::matrices);
+        let filled;
+        let (kind, vector, matrix, extra) = match form {
+            EllipsoidForm::Axes { center, semi_axes, rotation } => (
+                Kind::Axes,
+                vectors("center", center)?,
+                rotation.map(|r| matrices("rotation", r)).transpose()?,
+                Some(vectors("semi_axes", semi_axes)?),
+            ),
+            EllipsoidForm::Covariance { center, cov, scale } => (
+                Kind::Covariance,
+                vectors("center", center)?,
+                Some(matrices("cov", cov)?),
+                Some(Items::scalars("scale", scale)),
+            ),
+            EllipsoidForm::Precision { center, p } => {
+                (Kind::Precision, vectors("center", center)?, Some(matrices("P", p)?), None)
+            }
+            EllipsoidForm::Quadratic { a, b, alpha } => {
+                let (b, alpha) = (vectors("b", b)?, Items::scalars("alpha", alpha));
+                let a = match a {
+                    LinearMap::Dense(a) => a,
+                    LinearMap::Sparse(a)
+                        if a.shape().0 > quadric::LARGEST_DENSE
+                            && !b.is_batch()
+                            && !alpha.is_batch() =>
+                    {
+                        return Quadric::new(a, &b, &alpha).map(Self::of_quadric);
+                    }
+                    LinearMap::Sparse(a) => {
+                        filled = a.to_dense()?;
+                        Input::from(&filled).rounded_to(a.epsilon())
+                    }
+                    LinearMap::Operator(_) => {
+                        return Err(Error::invalid(
+                            "A",
+                            "must be a dense or sparse matrix, not an operator",
+                        ));
+                    }
+                };
+                (Kind::Quadratic, b, Some(matrices("A", a)?), Some(alpha))
+            }
+        };
+        Parts { kind, vector, matrix, extra, nan_policy }.build()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Axes,
+    Covariance,
+    Precision,
+    Quadratic,
+}
+
+struct Parts<'a> {
+    kind: Kind,
+    /// The centre, or b.
+    vector: Items<'a>,
+    matrix: Option<Items<'a>>,
+    /// The semi-axes, the scale or alpha.
+    extra: Option<Items<'a>>,
+    nan_policy: NanPolicy,
+}
+
+#[derive(Default)]
+struct Workspace {
+    matrices: [Panel; MOST_LANES],
+    eigens: [Eigen; MOST_LANES],
+    scratch: Vec<f64>,
+}
+
+impl Parts<'_> {
+    fn build(mut self) -> Result<Ellipsoid> {
+        let (n, name) = (self.vector.columns(), self.vector.name);
+        if n == 0 {
+            return Err(self.vector.misshapen("must have at least one coordinate"));
+        }
+        if let Some(matrix) =
+            self.matrix.as_ref().filter(|matrix| (matrix.rows(), matrix.columns()) != (n, n))
+        {
+            return Err(matrix.misshapen(format_args!("must be {n}×{n} to match {name}")));
+        }
+        if let Some(semi_axes) =
+            self.extra.as_ref().filter(|extra| self.kind == Kind::Axes && extra.columns() != n)
+        {
+            return Err(semi_axes.misshapen(format_args!(
+                "must have length {n} along its last axis to match {name}"
+            )));
+        }
+        let batch = Batch::broadcast(
+            [&mut self.vector].into_iter().chain(&mut self.matrix).chain(&mut self.extra),
+        )?;
+        let mut records = batch.zeros(&[record_len(n)])?;
+        let rows = Rows { values: flat(&mut records), width: record_len(n) };
+        batch.run(
+            (n + 4).saturating_pow(3),
+            rows,
+            |workspace: &mut Workspace, items, mut rows| {
+                if self.kind != Kind::Axes {
+                    return self.diagonalise(workspace, items, rows);
+                }
+                for (slot, item) in items.enumerate() {
+                    if !self.read_axes(item, rows.row(slot), workspace)? {
+                        rows.row(slot).fill(f64::NAN);
+                    }
+                }
+                Ok(())
+            },
+        )?;
+        Ok(Ellipsoid::of_records(n, records))
+    }
+
+    /// Reads the vector to the start of a record and the extra part after it.
+    fn read_vectors(&self, item: usize, record: &mut [f64]) -> Result<bool> {
+        let (vector, rest) = record.split_at_mut(self.vector.columns());
+        let extra = self
+            .extra
+            .as_ref()
+            .map_or(Ok(true), |extra| extra.read_finite(item, rest, self.nan_policy));
+        Ok(self.vector.read_finite(item, vector, self.nan_policy)? & extra?)
+    }
+
+    fn read_axes(
+        &self,
+        item: usize,
+        record: &mut [f64],
+        workspace: &mut Workspace,
+    ) -> Result<bool> {
+        let n = self.vector.columns();
+        if !self.read_vectors(item, record)? {
+            return Ok(false);
+        }
+        let (semi_axes, axes) = record[n..].split_at_mut(n);
+        if let (Some(negative), Some(given)) = (semi_axes.iter().find(|&&a| a < 0.0), &self.extra) {
+            return Err(given.invalid(item, format!("must not be negative, but has {negative:?}")));
+        }
+        let Some(rotation) = &self.matrix else {
+            axes.iter_mut().step_by(n + 1).for_each(|diagonal| *diagonal = 1.0);
+            return Ok(true);
+        };
+        let [columns, gram, mended, ..] = &mut workspace.matrices;
+        rotation.read_columns(item, columns)?;
+        if scaling::largest(columns.values()).is_none() {
+            return rotation.excuse(item, self.nan_policy).map(|()| false);
+        }
+        // Two Newton–Schulz steps take the rounding of f32 to the nearest orthogonal matrix.
+        for _ in 0..2 {
+            products::gram(columns, gram)?;
+            (0..n).for_each(|j| gram[j][j] -= 1.0);
+            let skew = scaling::largest(gram.values()).unwrap_or(f64::INFINITY);
+            if skew > MOST_SKEW {
+                return Err(rotation.invalid(
+                    item,
+                    format!("must be orthogonal, but RᵀR differs from I by {skew:.1e}"),
+                ));
+            }
+            if skew <= (16 + n / 4) as f64 * EPS {
+                break;
+            }
+            mended.copy_from(columns)?;
+            products::multiply(
+                mended.matrix_mut(),
+                Accum::Add,
+                columns.matrix(),
+                gram.matrix(),
+                -0.5,
+            )?;
+            std::mem::swap(columns, mended);
+        }
+        axes.chunks_mut(n).enumerate().for_each(|(k, axis)| axis.copy_from_slice(&columns[k][..n]));
+        Ok(true)
+    }
+
+    fn diagonalise(
+        &self,
+        workspace: &mut Workspace,
+        items: Range<usize>,
+        mut rows: Rows<'_>,
+    ) -> Result<()> {
+        let (matrix, n) =
+            (self.matrix.as_ref().expect("these forms have a matrix"), self.vector.columns());
+        let width = if n <= eigen::LARGEST_IN_LANES { MOST_LANES } else { 1 };
+        for start in items.clone().step_by(width) {
+            let (len, mut exponents) = (width.min(items.end - start), [None; MOST_LANES]);
+            for (lane, square) in workspace.matrices[..len].iter_mut().enumerate() {
+                let item = start + lane;
+                let finite = self.read_vectors(item, rows.row(item - items.start))?;
+                exponents[lane] = symmetric::read(matrix, item, square)?;
+                if exponents[lane].is_none() {
+                    matrix.excuse(item, self.nan_policy)?;
+                    square.values_mut().fill(0.0);
+                }
+                exponents[lane] = exponents[lane].filter(|_| finite);
+            }
+            eigen::decompose_each(&workspace.matrices[..len], &mut workspace.eigens[..len])?;
+            for lane in 0..len {
+                let (item, record) = (start + lane, rows.row(start + lane - items.start));
+                let Some(exponent) = exponents[lane] else {
+                    record.fill(f64::NAN);
+                    continue;
+                };
+                let square = &workspace.matrices[lane];
+                let diagonal = (0..n).all(|j| square[j][..j].iter().all(|&entry| entry == 0.0));
+                self.fill_record(
+                    item,
+                    (&workspace.eigens[lane], exponent, diagonal),
+                    record,
+                    &mut workspace.scratch,
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Completes a record from the eigenvalues of its matrix over 2^`exponent`. Those of a
+    /// `diagonal` matrix are exact, however small.
+    fn fill_record(
+        &self,
+        item: usize,
+        (eigen, exponent, diagonal): (&Eigen, i32, bool),
+        record: &mut [f64],
+        scratch: &mut Vec<f64>,
+    ) -> Result<()> {
+        let (matrix, n) =
+            (self.matrix.as_ref().expect("these forms have a matrix"), self.vector.columns());
+        let (center, rest) = record.split_at_mut(n);
+        let (semi_axes, axes) = rest.split_at_mut(n);
+        axes.chunks_mut(n)
+            .enumerate()
+            .for_each(|(k, axis)| axis.copy_from_slice(&eigen.vectors[k][..n]));
+        let (least, most) =
+            eigen.values.iter().fold((f64::INFINITY, 0.0), |(least, most), &value| {
+                (value.min(least), value.abs().max(most))
+            });
+        let (rounding, extra) =
+            (if diagonal { 0.0 } else { (4 + n.isqrt()) as f64 * EPS * most }, semi_axes[0]);
+        if self.kind == Kind::Covariance {
+            if least < -symmetric::tolerance(matrix.epsilon()) * most {
+                let least = times_power_of_two(least, exponent);
+                return Err(matrix.invalid(
+                    item,
+                    format!("must be positive semidefinite, but has the eigenvalue {least:.3e}"),
+                ));
+            }
+            if let Some(scale) = self.extra.as_ref().filter(|_| extra < 0.0) {
+                return Err(scale.invalid(item, format!("must not be negative, but is {extra:?}")));
+            }
+            for (a, &value) in semi_axes.iter_mut().zip(&eigen.values) {
+                *a = if value > rounding {
+                    times_power_of_two(value.sqrt(), exponent / 2) * extra
+                } else {
+                    0.0
+                };
+            }
+        } else if least <= rounding {
+            return Err(cholesky::not_definite(matrix.name).at(matrix.index(item)));
+        } else {
+            semi_axes.iter_mut().zip(&eigen.values).for_each(|(a, value)| {
+                *a = times_power_of_two(value.sqrt().recip(), -exponent / 2)
+            });
+        }
+        if let Some(alpha) = self.extra.as_ref().filter(|_| self.kind == Kind::Quadratic) {
+            // With A⁻¹ = LLᵀ the centre is −L(Lᵀb), where the form is lower than alpha by ½‖Lᵀb‖².
+            scratch.clear();
+            scratch.extend(
+                axes.chunks(n).zip(semi_axes.iter()).map(|(axis, a)| a * vector::dot(axis, center)),
+            );
+            center.fill(0.0);
+            axes.chunks(n)
+                .zip(semi_axes.iter())
+                .zip(scratch.iter())
+                .for_each(|((axis, a), along)| vector::axpy(-a * along, axis, center));
+            let cancellation = if diagonal { 1.0 } else { (most / least).min(1e4) };
+            let radius = quadric::radius(scaling::norm(scratch), extra, cancellation)
+                .map_err(|error| error.at(alpha.index(item)))?;
+            vector::scale(radius, semi_axes);
+        }
+        if scaling::largest(&record[..2 * n]).is_none() {
+            return Err(matrix.invalid(item, "gives an ellipsoid beyond the range of float64"));
+        }
+        Ok(())
+    }
+}

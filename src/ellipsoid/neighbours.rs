@@ -1,0 +1,290 @@
+//! All pairs within a distance, through a hierarchy of bounding boxes.
+//!
+//! The tree splits at the median centre, so its depth is logarithmic however uneven the scene, and
+//! a large shape widens only the boxes on its own path.
+
+use std::ops::Range;
+
+use ndarray::Array2;
+
+use super::driver::{Solvers, require_decided};
+use super::pair::{Question, Settings};
+use super::shape::Frames;
+use super::{DistanceOptions, Ellipsoid};
+use crate::error::Tuple;
+use crate::linalg::lanes::MOST_LANES;
+use crate::linalg::scaling;
+use crate::runtime::{interrupt, memory, parallel};
+use crate::{Error, NanPolicy, Result};
+
+const LEAF: usize = 8;
+const LEAVES_PER_TASK: usize = 16;
+
+/// The pairs (i, j) with i < j, in order, whose distance is at most `within`, as a (k, 2) array.
+/// Missing items under [`NanPolicy::Propagate`] are in no pair.
+pub fn close_pairs(
+    ellipsoids: &Ellipsoid,
+    within: f64,
+    options: &DistanceOptions,
+) -> Result<Array2<usize>> {
+    if ellipsoids.shape().len() != 1 {
+        return Err(Error::shape(
+            "ellipsoids",
+            format!("must be a batch with one axis, but has shape {}", Tuple(ellipsoids.shape())),
+        ));
+    }
+    if !(within >= 0.0 && within.is_finite()) {
+        return Err(Error::invalid(
+            "within",
+            format!("must be finite and not negative, but is {within:?}"),
+        ));
+    }
+    let (frames, n) = (ellipsoids.frames()?, ellipsoids.dimension());
+    let settings = Settings::new(
+        if within == 0.0 { Question::Intersects } else { Question::Distance },
+        options,
+        n,
+    )?;
+    let tree = Tree::new(frames, n, within, options.nan_policy)?;
+    let mut found: Vec<Vec<[usize; 2]>> =
+        memory::filled(tree.leaves().div_ceil(LEAVES_PER_TASK), Vec::new())?;
+    parallel::for_each_with(found.iter_mut().enumerate(), |solvers, (task, found)| {
+        let mut sieve = Sieve {
+            frames,
+            settings: &settings,
+            within,
+            solvers,
+            found,
+            waiting: [[0; 2]; MOST_LANES],
+            len: 0,
+        };
+        for leaf in task * LEAVES_PER_TASK..tree.leaves().min((task + 1) * LEAVES_PER_TASK) {
+            tree.visit(leaf, 0, 0..tree.leaves(), &mut sieve)?;
+        }
+        sieve.flush()
+    })?;
+    sorted(&found, frames.len())
+}
+
+/// A counting sort on the first index, then a sort of each short run.
+fn sorted(found: &[Vec<[usize; 2]>], items: usize) -> Result<Array2<usize>> {
+    let mut next: Vec<usize> = memory::zeros(items + 1)?;
+    found.iter().flatten().for_each(|pair| next[pair[0] + 1] += 1);
+    (0..items).for_each(|i| next[i + 1] += next[i]);
+    let mut pairs: Vec<[usize; 2]> = memory::zeros(next[items])?;
+    for task in found {
+        for &pair in task {
+            pairs[next[pair[0]]] = pair;
+            next[pair[0]] += 1;
+        }
+        interrupt::poll(16 * task.len())?;
+    }
+    for run in pairs.chunk_by_mut(|a, b| a[0] == b[0]) {
+        run.sort_unstable();
+        interrupt::poll(64 * run.len())?;
+    }
+    Ok(Array2::from(pairs))
+}
+
+/// Decides candidate pairs a group at a time, so that they are never stored.
+struct Sieve<'a> {
+    frames: Frames<'a>,
+    settings: &'a Settings,
+    within: f64,
+    solvers: &'a mut Solvers,
+    found: &'a mut Vec<[usize; 2]>,
+    waiting: [[usize; 2]; MOST_LANES],
+    len: usize,
+}
+
+impl Sieve<'_> {
+    fn push(&mut self, i: usize, j: usize) -> Result<()> {
+        self.waiting[self.len] = [i.min(j), i.max(j)];
+        self.len += 1;
+        if self.len == MOST_LANES { self.flush() } else { Ok(()) }
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        let (len, waiting) = (std::mem::take(&mut self.len), self.waiting);
+        if len == 0 {
+            return Ok(());
+        }
+        interrupt::poll(4096)?;
+        let pairs = waiting.map(|pair| Some(pair.map(|item| self.frames.get(item))));
+        self.solvers.solve_group(&pairs[..len], self.settings, |lane, answer| {
+            let summary = answer.summary;
+            if summary.intersecting || (self.within > 0.0 && summary.distance <= self.within) {
+                memory::resize(self.found, self.found.len() + 1, waiting[lane])?;
+            } else if summary.lower_bound <= self.within {
+                require_decided(summary.evidence.status)
+                    .map_err(|error| error.at(waiting[lane].to_vec()))?;
+            }
+            Ok(())
+        })
+    }
+}
+
+/// A box is its n lower bounds and then its n upper bounds.
+struct Tree {
+    n: usize,
+    /// The items in the order of the leaves.
+    order: Vec<usize>,
+    /// Their boxes, in that order.
+    boxes: Vec<f64>,
+    /// A node is followed by its lower half, and then by its upper half.
+    nodes: Vec<f64>,
+    leaf_boxes: Vec<f64>,
+}
+
+#[inline]
+fn overlap(first: &[f64], second: &[f64]) -> bool {
+    match (first, second) {
+        (&[a, b, c, d, e, f], &[g, h, i, j, k, l]) => {
+            (a <= j) & (b <= k) & (c <= l) & (g <= d) & (h <= e) & (i <= f)
+        }
+        _ => (0..first.len() / 2).all(|i| {
+            first[i] <= second[i + first.len() / 2] && second[i] <= first[i + first.len() / 2]
+        }),
+    }
+}
+
+/// The box around `boxes`, of which there is at least one.
+fn enclose(boxes: &[f64], out: &mut [f64]) {
+    let n = out.len() / 2;
+    out.copy_from_slice(&boxes[..2 * n]);
+    for inner in boxes.chunks_exact(2 * n) {
+        for i in 0..n {
+            (out[i], out[n + i]) = (out[i].min(inner[i]), out[n + i].max(inner[n + i]));
+        }
+    }
+}
+
+impl Tree {
+    fn new(frames: Frames<'_>, n: usize, within: f64, policy: NanPolicy) -> Result<Self> {
+        let mut keyed: Vec<(f64, usize)> = memory::filled(frames.len(), (0.0, 0))?;
+        keyed.iter_mut().enumerate().for_each(|(item, entry)| entry.1 = item);
+        if let Some(item) = (0..frames.len())
+            .find(|&item| policy == NanPolicy::Raise && frames.get(item).is_missing())
+        {
+            return Err(Error::NonFinite {
+                argument: "ellipsoids",
+                index: vec![item],
+                value: f64::NAN,
+            });
+        }
+        keyed.retain(|&(_, item)| !frames.get(item).is_missing());
+        let mut centers = memory::zeros(frames.len() * n)?;
+        centers
+            .chunks_mut(n)
+            .enumerate()
+            .for_each(|(item, center)| center.copy_from_slice(frames.get(item).center));
+        arrange(&mut keyed, &centers, n)?;
+
+        let (order, leaves): (Vec<usize>, _) =
+            (keyed.iter().map(|entry| entry.1).collect(), keyed.len().div_ceil(LEAF));
+        let (mut boxes, mut extents) = (memory::zeros(order.len() * 2 * n)?, vec![0.0; n]);
+        for (bounds, &item) in boxes.chunks_mut(2 * n).zip(&order) {
+            let frame = frames.get(item);
+            // Wide enough that rounding never hides a pair which the exact test would accept.
+            let margin = 0.5 * within + 4e-12 * (frame.longest() + within);
+            for i in 0..n {
+                (0..n).for_each(|k| extents[k] = frame.semi_axes[k] * frame.axes[k * n + i]);
+                let half = scaling::norm(&extents) + margin;
+                (bounds[i], bounds[n + i]) =
+                    ((frame.center[i] - half).next_down(), (frame.center[i] + half).next_up());
+            }
+            interrupt::poll(16 * n * n)?;
+        }
+        let mut tree = Self {
+            n,
+            order,
+            boxes,
+            nodes: memory::zeros(leaves * 4 * n)?,
+            leaf_boxes: memory::zeros(leaves * 2 * n)?,
+        };
+        tree.boxes
+            .chunks(LEAF * 2 * n)
+            .zip(tree.leaf_boxes.chunks_mut(2 * n))
+            .for_each(|(boxes, out)| enclose(boxes, out));
+        if leaves > 0 {
+            tree.fit(0, 0..leaves);
+        }
+        Ok(tree)
+    }
+
+    fn leaves(&self) -> usize {
+        self.order.len().div_ceil(LEAF)
+    }
+
+    /// The node and leaves of each half.
+    fn halves(node: usize, leaves: &Range<usize>) -> [(usize, Range<usize>); 2] {
+        let middle = leaves.start + leaves.len() / 2;
+        [(node + 1, leaves.start..middle), (node + 2 * (middle - leaves.start), middle..leaves.end)]
+    }
+
+    fn fit(&mut self, node: usize, leaves: Range<usize>) {
+        let width = 2 * self.n;
+        enclose(
+            &self.leaf_boxes[leaves.start * width..leaves.end * width],
+            &mut self.nodes[node * width..][..width],
+        );
+        if leaves.len() > 1 {
+            Self::halves(node, &leaves)
+                .into_iter()
+                .for_each(|(node, leaves)| self.fit(node, leaves));
+        }
+    }
+
+    /// Offers the sieve each pair of an item of `leaf` with a later item under `node`.
+    fn visit(
+        &self,
+        leaf: usize,
+        node: usize,
+        leaves: Range<usize>,
+        sieve: &mut Sieve<'_>,
+    ) -> Result<()> {
+        let width = 2 * self.n;
+        let node_box = &self.nodes[node * width..][..width];
+        if leaves.end <= leaf || !overlap(&self.leaf_boxes[leaf * width..][..width], node_box) {
+            return Ok(());
+        }
+        if leaves.len() > 1 {
+            return Self::halves(node, &leaves)
+                .into_iter()
+                .try_for_each(|(node, leaves)| self.visit(leaf, node, leaves, sieve));
+        }
+        let members = |leaf: usize| leaf * LEAF..self.order.len().min((leaf + 1) * LEAF);
+        let item_box = |position: usize| &self.boxes[position * width..][..width];
+        for i in members(leaf).filter(|&i| overlap(item_box(i), node_box)) {
+            for j in members(leaves.start).filter(|&j| j > i && overlap(item_box(i), item_box(j))) {
+                sieve.push(self.order[i], self.order[j])?;
+            }
+        }
+        interrupt::poll(LEAF * LEAF * width)
+    }
+}
+
+/// Orders items so that every half of the tree is one side of a plane across its widest extent.
+fn arrange(items: &mut [(f64, usize)], centers: &[f64], n: usize) -> Result<()> {
+    if items.len() <= LEAF {
+        return Ok(());
+    }
+    // A sample's spread between quartiles, which a few far outliers cannot mislead.
+    let spread = |axis: usize| {
+        let mut sample: [f64; 9] =
+            std::array::from_fn(|k| centers[items[k * (items.len() - 1) / 8].1 * n + axis]);
+        sample.sort_unstable_by(f64::total_cmp);
+        sample[7] - sample[1] + 1e-3 * (sample[8] - sample[0])
+    };
+    let axis = (0..n)
+        .map(|axis| (spread(axis), axis))
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map_or(0, |widest| widest.1);
+    items.iter_mut().for_each(|entry| entry.0 = centers[entry.1 * n + axis]);
+    let middle = items.len().div_ceil(LEAF) / 2 * LEAF;
+    items.select_nth_unstable_by(middle, |a, b| a.0.total_cmp(&b.0));
+    interrupt::poll(32 * items.len())?;
+    let (lower, upper) = items.split_at_mut(middle);
+    arrange(lower, centers, n)?;
+    arrange(upper, centers, n)
+}

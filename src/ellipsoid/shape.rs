@@ -1,0 +1,193 @@
+//! The type that holds one ellipsoid or a batch of them.
+
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+
+use ndarray::{ArrayD, ArrayViewD, Axis, IxDyn, Slice};
+
+use super::quadric::Quadric;
+use crate::batch::{Batch, flat};
+use crate::error::Tuple;
+use crate::{Error, Result};
+
+/// One solid ellipsoid in any dimension, or a batch of them. Semi-axes may be zero, which gives
+/// discs, segments and points. Cloning is cheap.
+#[derive(Clone)]
+pub struct Ellipsoid(Arc<Storage>);
+
+struct Storage {
+    dimension: usize,
+    /// For each item its centre, semi-axes and unit axes; see [`Frame`]. A quadric fills this in
+    /// only when asked.
+    records: OnceLock<ArrayD<f64>>,
+    quadric: Option<Quadric>,
+}
+
+/// One ellipsoid by its principal axes.
+#[derive(Clone, Copy)]
+pub(crate) struct Frame<'a> {
+    pub center: &'a [f64],
+    pub semi_axes: &'a [f64],
+    /// One unit vector after another. May be empty for a point.
+    pub axes: &'a [f64],
+}
+
+pub(super) const fn record_len(n: usize) -> usize {
+    n.saturating_mul(n + 2)
+}
+
+impl<'a> Frame<'a> {
+    #[inline]
+    pub(super) fn of_record(record: &'a [f64], n: usize) -> Self {
+        Self {
+            center: &record[..n],
+            semi_axes: &record[n..2 * n],
+            axes: &record[2 * n..record_len(n)],
+        }
+    }
+
+    #[inline]
+    pub fn axis(&self, k: usize) -> &'a [f64] {
+        &self.axes[k * self.center.len()..][..self.center.len()]
+    }
+
+    #[inline]
+    pub fn longest(&self) -> f64 {
+        self.semi_axes.iter().fold(0.0, |most, &a| a.max(most))
+    }
+
+    #[inline]
+    pub fn shortest(&self) -> f64 {
+        self.semi_axes.iter().fold(f64::INFINITY, |least, &a| a.min(least))
+    }
+
+    /// Whether the item was built from NaN under `NanPolicy::Propagate`.
+    #[inline]
+    pub fn is_missing(&self) -> bool {
+        self.center[0].is_nan()
+    }
+}
+
+impl Ellipsoid {
+    pub(super) fn of_records(dimension: usize, records: ArrayD<f64>) -> Self {
+        Self(Arc::new(Storage { dimension, records: records.into(), quadric: None }))
+    }
+
+    pub(super) fn of_quadric(quadric: Quadric) -> Self {
+        Self(Arc::new(Storage {
+            dimension: quadric.center.len(),
+            records: OnceLock::new(),
+            quadric: Some(quadric),
+        }))
+    }
+
+    /// The dimension of the space.
+    pub fn dimension(&self) -> usize {
+        self.0.dimension
+    }
+
+    /// The shape of the batch; empty for one ellipsoid.
+    pub fn shape(&self) -> &[usize] {
+        self.0.records.get().map_or(&[], |records| &records.shape()[..records.ndim() - 1])
+    }
+
+    pub(crate) fn quadric(&self) -> Option<&Quadric> {
+        self.0.quadric.as_ref()
+    }
+
+    pub(super) fn records(&self) -> Result<&ArrayD<f64>> {
+        if let (None, Some(quadric)) = (self.0.records.get(), self.quadric()) {
+            _ = self.0.records.set(quadric.principal_axes()?);
+        }
+        Ok(self.0.records.get().expect("an ellipsoid has records or a quadric"))
+    }
+
+    /// The records of all items, in row-major order.
+    pub(crate) fn frames(&self) -> Result<Frames<'_>> {
+        Ok(Frames {
+            values: self.records()?.as_slice().expect("standard layout"),
+            n: self.dimension(),
+        })
+    }
+
+    fn part(&self, start: usize, len: usize) -> Result<ArrayViewD<'_, f64>> {
+        let records = self.records()?;
+        Ok(records.slice_axis(Axis(records.ndim() - 1), Slice::from(start..start + len)))
+    }
+
+    /// The centres, of shape (…, n).
+    pub fn center(&self) -> ArrayViewD<'_, f64> {
+        match self.quadric() {
+            Some(quadric) => ndarray::aview1(&quadric.center).into_dyn(),
+            None => self.part(0, self.dimension()).expect("only a quadric can lack records"),
+        }
+    }
+
+    /// The semi-axes, of shape (…, n). A large sparse form is diagonalised to find them.
+    pub fn semi_axes(&self) -> Result<ArrayViewD<'_, f64>> {
+        self.part(self.dimension(), self.dimension())
+    }
+
+    /// Orthogonal matrices (…, n, n) whose columns go with the semi-axes.
+    pub fn rotation(&self) -> Result<ArrayD<f64>> {
+        let (n, frames) = (self.dimension(), self.frames()?);
+        let mut rotation = Batch::of_shape(self.shape().to_vec()).zeros(&[n, n])?;
+        for (item, matrix) in flat(&mut rotation).chunks_mut(n * n).enumerate() {
+            let axes = frames.get(item).axes;
+            matrix.iter_mut().enumerate().for_each(|(k, entry)| *entry = axes[k % n * n + k / n]);
+        }
+        Ok(rotation)
+    }
+
+    /// The batch with the shape of `items`, which number this batch's ellipsoids in row-major order.
+    pub fn select(&self, items: ArrayViewD<'_, usize>) -> Result<Self> {
+        let (frames, len) = (self.frames()?, record_len(self.dimension()));
+        let mut records = Batch::of_shape(items.shape().to_vec()).zeros(&[len])?;
+        for (record, &item) in flat(&mut records).chunks_mut(len).zip(&items) {
+            if item >= frames.len() {
+                return Err(Error::invalid(
+                    "items",
+                    format!("has {item}, but there are {} ellipsoids", frames.len()),
+                ));
+            }
+            record.copy_from_slice(&frames.values[item * len..][..len]);
+        }
+        Ok(Self::of_records(self.dimension(), records))
+    }
+
+    /// A view with the batch's shape and strides, to broadcast it by.
+    pub(super) fn layout(&self) -> ArrayViewD<'_, f64> {
+        match self.0.records.get() {
+            Some(records) => records.view(),
+            None => ArrayViewD::from_shape(IxDyn(&[0]), &[]).expect("an empty vector"),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Frames<'a> {
+    pub(super) values: &'a [f64],
+    n: usize,
+}
+
+impl<'a> Frames<'a> {
+    pub fn len(&self) -> usize {
+        self.values.len() / record_len(self.n)
+    }
+
+    #[inline]
+    pub fn get(&self, item: usize) -> Frame<'a> {
+        self.at_offset(item * record_len(self.n))
+    }
+
+    #[inline]
+    pub(super) fn at_offset(&self, offset: usize) -> Frame<'a> {
+        Frame::of_record(&self.values[offset..], self.n)
+    }
+}
+
+impl fmt::Debug for Ellipsoid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Ellipsoid {{ dimension: {}, shape: {} }}", self.dimension(), Tuple(self.shape()))
+    }
+}

@@ -1,0 +1,334 @@
+//! Pairs in up to three dimensions, a group at a time.
+//!
+//! A plane pair is given a third axis longer than the others, which never holds the answer.
+
+mod kernel;
+
+use pulp::{Arch, Scalar, Simd};
+
+use self::kernel::{Pairs, Shape, State, Vec3};
+use super::depth::{Corner, Probe, Search};
+use super::envelope::range_of_ratios;
+use super::pair::{Question, Settings, Summary, TOUCHING};
+use super::shape::Frame;
+use crate::Result;
+use crate::linalg::lanes::{Lanes, MOST_LANES, Mask};
+use crate::status::Budget;
+
+/// Depths come from LLᵀ, which holds enough digits only up to this ratio of axes.
+const WELL_ROUNDED: f64 = 300.0;
+
+type Row = [f64; MOST_LANES];
+
+#[derive(Default)]
+struct Side {
+    center: [Row; 3],
+    semi_axes: [Row; 3],
+    axes: [[Row; 3]; 3],
+    longest: Row,
+    shortest: Row,
+}
+
+#[derive(Default)]
+struct Given([Side; 2]);
+
+/// Lengths other than those of the vectors are shares of `scale`.
+#[derive(Default)]
+struct Found {
+    /// x, y and the normal.
+    vectors: [[Row; 3]; 3],
+    scale: Row,
+    width: Row,
+    gap: Row,
+    residual: Row,
+    ratio: Row,
+    steps: Row,
+    /// One where the shapes were shown to meet, and where the question is answered.
+    meet: Row,
+    settled: Row,
+}
+
+#[derive(Default)]
+pub(super) struct Group {
+    given: Given,
+    found: Found,
+    search: Search,
+}
+
+impl Group {
+    #[inline]
+    pub fn set(&mut self, lane: usize, frames: [Frame<'_>; 2]) {
+        for (side, frame) in self.given.0.iter_mut().zip(frames) {
+            let (n, longest) = (frame.center.len(), frame.longest());
+            (side.longest[lane], side.shortest[lane]) = (longest, frame.shortest());
+            if let (Some(center), Some(semi_axes), Some(axes)) = (
+                frame.center.first_chunk::<3>(),
+                frame.semi_axes.first_chunk::<3>(),
+                frame.axes.first_chunk::<9>(),
+            ) {
+                for k in 0..3 {
+                    (side.center[k][lane], side.semi_axes[k][lane]) = (center[k], semi_axes[k]);
+                    (0..3).for_each(|i| side.axes[k][i][lane] = axes[3 * k + i]);
+                }
+                continue;
+            }
+            for k in 0..3 {
+                (side.center[k][lane], side.semi_axes[k][lane]) = if k < n {
+                    (frame.center[k], frame.semi_axes[k])
+                } else {
+                    (0.0, 2.0 * longest)
+                };
+                (0..3).for_each(|i| {
+                    side.axes[k][i][lane] = if k < n && i < n {
+                        frame.axes[n * k + i]
+                    } else {
+                        f64::from(u8::from(i == k))
+                    }
+                });
+            }
+        }
+    }
+
+    /// Works on the first `len` lanes.
+    pub fn solve(&mut self, len: usize, question: Question) {
+        solve(&self.given, &mut self.found, len, question);
+    }
+
+    /// A lane's answer with its x, y and normal, unless it needs the general method.
+    #[inline]
+    pub fn answer(
+        &mut self,
+        lane: usize,
+        settings: &Settings,
+    ) -> Result<Option<(Summary, [[f64; 3]; 3])>> {
+        let found = &self.found;
+        let (meet, mut iterations) = (found.meet[lane] > 0.0, found.steps[lane] as usize);
+        let depth = meet && settings.question == Question::SignedDistance;
+        let upper = if depth {
+            let Some(upper) = self.bound_depth(lane, settings, &mut iterations)? else {
+                return Ok(None);
+            };
+            upper
+        } else if found.settled[lane] > 0.0 && (meet || found.width[lane] > TOUCHING) {
+            found.gap[lane]
+        } else {
+            return Ok(None);
+        };
+        let found = &self.found;
+        let summary =
+            settings.summarise((found.width[lane], upper), found.scale[lane], depth, iterations);
+        Ok(summary.evidence.status.converged().then(|| {
+            (summary, found.vectors.each_ref().map(|vector| vector.each_ref().map(|row| row[lane])))
+        }))
+    }
+
+    /// Makes a lane's local minimum of the depth global, and returns a bound on the signed distance.
+    fn bound_depth(
+        &mut self,
+        lane: usize,
+        settings: &Settings,
+        iterations: &mut usize,
+    ) -> Result<Option<f64>> {
+        let Self { given, found, search } = self;
+        let shortest = given.0.each_ref().map(|side| side.shortest[lane] / found.scale[lane]);
+        let longest = given.0.each_ref().map(|side| side.longest[lane] / found.scale[lane]);
+        // A ball no more curved than the boundary rolls freely inside it (Blaschke), so a contact
+        // that shallow is the only one.
+        let least_radius = shortest[0].powi(2) / longest[0] + shortest[1].powi(2) / longest[1];
+        if found.settled[lane] > 0.0 && -found.width[lane] < least_radius {
+            return Ok(Some(found.width[lane] + found.residual[lane]));
+        }
+        if (0..2).any(|side| longest[side] > WELL_ROUNDED * shortest[side]) {
+            return Ok(None);
+        }
+        let mut budget = Budget { used: *iterations, limit: settings.limit.min(2000) };
+        let mut probe = Corners { given, found, lane, normals: Default::default() };
+        let proven = search.run(
+            &mut probe,
+            range_of_ratios(shortest, longest),
+            0.2 * settings.depth_tol,
+            &mut budget,
+        )?;
+        *iterations = budget.used;
+        Ok(proven
+            .filter(|_| found.settled[lane] > 0.0)
+            .map(|depth| (-depth).max(found.width[lane] + found.residual[lane])))
+    }
+}
+
+/// Where a register's lanes come from: consecutive pairs, or one pair for all.
+#[derive(Clone, Copy)]
+struct Source<S: Simd, const SPLAT: bool> {
+    simd: S,
+    first: usize,
+}
+
+impl<S: Simd, const SPLAT: bool> Source<S, SPLAT> {
+    #[inline(always)]
+    fn lanes(self, row: &Row) -> Lanes<S> {
+        if SPLAT {
+            Lanes::splat(self.simd, row[self.first])
+        } else {
+            Lanes::load(self.simd, &row[self.first..])
+        }
+    }
+
+    #[inline(always)]
+    fn vector(self, rows: &[Row; 3]) -> Vec3<S> {
+        Vec3([self.lanes(&rows[0]), self.lanes(&rows[1]), self.lanes(&rows[2])])
+    }
+
+    #[inline(always)]
+    fn shape(self, side: &Side, inverse: Lanes<S>) -> Shape<S> {
+        let Vec3(a) = self.vector(&side.semi_axes).times(inverse);
+        Shape([
+            self.vector(&side.axes[0]).times(a[0]),
+            self.vector(&side.axes[1]).times(a[1]),
+            self.vector(&side.axes[2]).times(a[2]),
+        ])
+    }
+
+    /// The pairs and their scale, which is NaN where squares would leave the range of `f64`.
+    #[inline(always)]
+    fn pairs(self, Given([first, second]): &Given) -> (Pairs<S>, Lanes<S>) {
+        let one = Lanes::splat(self.simd, 1.0);
+        let d = self.vector(&second.center).plus(-one, self.vector(&first.center));
+        let scale = d.dot(d).sqrt() + self.lanes(&first.longest) + self.lanes(&second.longest);
+        let scale = (scale.gt(one * 1e-130) & scale.le(one * 1e130)).select(scale, one * f64::NAN);
+        let inverse = scale.recip();
+        (
+            Pairs {
+                d: d.times(inverse),
+                shapes: [self.shape(first, inverse), self.shape(second, inverse)],
+            },
+            scale,
+        )
+    }
+
+    /// Writes out a state; where `common`, both points are that of the thinner shape.
+    #[inline(always)]
+    fn store(
+        self,
+        given: &Given,
+        (pairs, scale): &(Pairs<S>, Lanes<S>),
+        state: &State<S>,
+        common: Mask<S>,
+        found: &mut Found,
+    ) {
+        let (first, [one, two]) = (self.first, &given.0);
+        let x = self.vector(&one.center).plus(*scale, pairs.shapes[0].push(state.z[0]));
+        let y = self.vector(&two.center).plus(-*scale, pairs.shapes[1].push(state.z[1]));
+        let second_is_thinner = self.lanes(&one.shortest).gt(self.lanes(&two.shortest));
+        let vectors = [
+            x.update(common & second_is_thinner, y),
+            y.update(common & !second_is_thinner, x),
+            state.u,
+        ];
+        for (rows, Vec3(vector)) in found.vectors.iter_mut().zip(vectors) {
+            for (row, lanes) in rows.iter_mut().zip(vector) {
+                lanes.store(&mut row[first..]);
+            }
+        }
+        let gap = pairs.gap(state.z);
+        let residual = gap.plus(-state.width, state.u);
+        gap.dot(gap).sqrt().store(&mut found.gap[first..]);
+        residual.dot(residual).sqrt().store(&mut found.residual[first..]);
+        (state.reaches[0] / state.reaches[1]).store(&mut found.ratio[first..]);
+        scale.store(&mut found.scale[first..]);
+        state.width.store(&mut found.width[first..]);
+        state.steps.store(&mut found.steps[first..]);
+    }
+}
+
+#[pulp::with_simd(solve = Arch::new())]
+#[inline(always)]
+fn solve_with<'a, S: Simd>(
+    simd: S,
+    given: &'a Given,
+    found: &'a mut Found,
+    len: usize,
+    question: Question,
+) {
+    for first in (0..len).step_by(S::F64_LANES) {
+        let source = Source::<S, false> { simd, first };
+        let scene = source.pairs(given);
+        let mut state = scene.0.start(scene.0.d);
+        let meet = scene.0.decide(&mut state);
+        let apart = state.width.gt(state.width.constant(TOUCHING));
+        let (settled, common) = match question {
+            Question::Intersects => (meet | apart, meet),
+            Question::Distance => (meet | scene.0.refine(&mut state, apart & !meet), meet),
+            Question::SignedDistance => {
+                (scene.0.refine(&mut state, meet | apart), Mask::splat(simd, false))
+            }
+        };
+        source.store(given, &scene, &state, common, found);
+        meet.indicator().store(&mut found.meet[first..]);
+        settled.indicator().store(&mut found.settled[first..]);
+    }
+}
+
+/// The corners of one pair, across the lanes.
+struct Corners<'a> {
+    given: &'a Given,
+    found: &'a mut Found,
+    lane: usize,
+    normals: [Row; 3],
+}
+
+impl Probe for Corners<'_> {
+    fn width(&self) -> usize {
+        MOST_LANES
+    }
+
+    fn incumbent(&self) -> (f64, f64) {
+        (-self.found.width[self.lane], self.found.ratio[self.lane])
+    }
+
+    fn evaluate(&mut self, weights: &[[f64; 2]], corners: &mut [Corner]) -> Result<()> {
+        let rows =
+            [0, 1].map(|side| std::array::from_fn(|k| weights[k.min(weights.len() - 1)][side]));
+        evaluate(self.given, self.lane, &rows, corners, &mut self.normals);
+        Ok(())
+    }
+
+    fn descend(&mut self, corner: usize, budget: &mut Budget) -> Result<bool> {
+        let source = Source::<Scalar, false> { simd: Scalar, first: self.lane };
+        let scene = source.pairs(self.given);
+        let mut state = scene
+            .0
+            .start(Source::<Scalar, false> { first: corner, ..source }.vector(&self.normals));
+        let start = state.width;
+        let settled = scene.0.refine(&mut state, Mask::splat(Scalar, true))
+            & start.le(state.width + start.constant(1e-14));
+        budget.used = budget.limit.min(budget.used + state.steps.largest() as usize);
+        source.store(self.given, &scene, &state, Mask::splat(Scalar, false), self.found);
+        self.found.settled[self.lane] = settled.indicator().largest();
+        Ok(settled.any())
+    }
+}
+
+#[pulp::with_simd(evaluate = Arch::new())]
+#[inline(always)]
+fn evaluate_with<'a, S: Simd>(
+    simd: S,
+    given: &'a Given,
+    lane: usize,
+    weights: &'a [Row; 2],
+    corners: &'a mut [Corner],
+    normals: &'a mut [Row; 3],
+) {
+    let (pairs, _) = Source::<S, true> { simd, first: lane }.pairs(given);
+    for (first, corners) in (0..).step_by(S::F64_LANES).zip(corners.chunks_mut(S::F64_LANES)) {
+        let (bound, state) = pairs.probe(
+            simd,
+            [Lanes::load(simd, &weights[0][first..]), Lanes::load(simd, &weights[1][first..])],
+        );
+        for (row, lanes) in normals.iter_mut().zip(state.u.0) {
+            lanes.store(&mut row[first..]);
+        }
+        for (k, corner) in corners.iter_mut().enumerate() {
+            *corner = Corner { bound: bound.as_slice()[k], depth: -state.width.as_slice()[k] };
+        }
+    }
+}
