@@ -8,7 +8,7 @@ import importlib
 
 from peers import harness
 
-FAMILIES = ("nnls", "sphere", "ellipsoid")
+FAMILIES = ("nnls", "sphere", "ellipsoid", "sets")
 
 
 def main() -> None:

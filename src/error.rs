@@ -69,6 +69,17 @@ impl Error {
         Self::Invalid { argument, index: Vec::new(), reason: reason.into() }
     }
 
+    /// The same complaint about an argument that the caller knows by another name.
+    pub(crate) fn renamed(mut self, name: &'static str) -> Self {
+        if let Self::Shape { argument, .. }
+        | Self::NonFinite { argument, .. }
+        | Self::Invalid { argument, .. } = &mut self
+        {
+            *argument = name;
+        }
+        self
+    }
+
     /// Names the batch item that an [`Error::Invalid`] belongs to.
     pub(crate) fn at(mut self, item: Vec<usize>) -> Self {
         if let Self::Invalid { index, .. } = &mut self {
@@ -83,6 +94,39 @@ pub(crate) fn require_positive(argument: &'static str, value: f64) -> Result<f64
         return Ok(value);
     }
     Err(Error::invalid(argument, format!("must be positive and finite, but is {value:?}")))
+}
+
+pub(crate) fn require_finite(argument: &'static str, value: f64) -> Result<f64> {
+    if value.is_finite() {
+        Ok(value)
+    } else {
+        Err(Error::NonFinite { argument, index: Vec::new(), value })
+    }
+}
+
+pub(crate) fn require_not_negative(argument: &'static str, value: f64) -> Result<f64> {
+    if require_finite(argument, value)? >= 0.0 {
+        Ok(value)
+    } else {
+        Err(Error::invalid(argument, format!("must not be negative, but is {value:?}")))
+    }
+}
+
+/// Bounds may be infinite, but some finite number must lie between them.
+pub(crate) fn require_ordered(lower: f64, upper: f64) -> Result<()> {
+    let (argument, reason) = match (lower, upper) {
+        _ if lower.is_nan() || lower == f64::INFINITY => {
+            ("lower", format!("must not be {}", spell(lower)))
+        }
+        _ if upper.is_nan() || upper == f64::NEG_INFINITY => {
+            ("upper", format!("must not be {}", spell(upper)))
+        }
+        _ if lower > upper => {
+            ("lower", format!("must not exceed upper, but {lower:?} > {upper:?}"))
+        }
+        _ => return Ok(()),
+    };
+    Err(Error::invalid(argument, reason))
 }
 
 pub(crate) fn spell(value: f64) -> &'static str {

@@ -5,6 +5,7 @@
 //! | solve nonnegative least squares | [`nnls`], [`nnls_batch`], [`Nnls`] |
 //! | optimise a quadratic on a sphere or ball | [`minimize_on_sphere`], [`maximize_on_sphere`], [`trust_region`] |
 //! | measure between ellipsoids, or find contacts | [`Ellipsoid`], [`distance`], [`signed_distance`], [`close_pairs`] |
+//! | project onto convex sets | [`sets`], [`dykstra`], [`nearest_correlation`] |
 //! | control threads, or stop a long call | [`set_num_threads`], [`interruptible`] |
 //!
 //! Arguments are [`ndarray`] arrays or views of any real type and layout (see [`Input`]). In a
@@ -32,6 +33,7 @@ mod error;
 mod linalg;
 mod nnls;
 mod runtime;
+pub mod sets;
 mod sphere;
 mod status;
 
@@ -46,6 +48,10 @@ pub use linalg::{LinearMap, Operator, SparseMatrix};
 pub use nnls::{Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, nnls, nnls_batch};
 pub use runtime::interrupt::interruptible;
 pub use runtime::pool::{get_num_threads, set_num_threads};
+pub use sets::{
+    CorrelationOptions, CorrelationResult, DykstraOptions, DykstraResult, dykstra,
+    nearest_correlation,
+};
 pub use sphere::{
     Acceleration, SphereBatch, SphereMethod, SphereOptions, SphereResult, maximize_on_sphere,
     maximize_on_sphere_batch, minimize_on_sphere, minimize_on_sphere_batch, trust_region,

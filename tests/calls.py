@@ -13,7 +13,7 @@ class Call:
     """`make(rng, count)` gives named arrays of small whole numbers, valid in any real dtype.
 
     `batched` names the argument whose first axis is the batch. Multiplying the arguments by s to
-    the powers `scaling` multiplies x by s.
+    the powers `scaling` multiplies x by s to the power `answer_scaling`.
     """
 
     name: str
@@ -22,6 +22,7 @@ class Call:
     batched: str
     scaling: dict
     iterative: bool = True
+    answer_scaling: int = 1
 
     def __call__(self, arguments, **options):
         return self.function(**arguments, **options)
@@ -78,7 +79,45 @@ def points(rng, count):
 
 
 LENGTHS = {"center": 1, "semi_axes": 1, "second": 1, "cov": 2}
+
+
+def projecting(make_set, shape):
+    def function(x, size, **options):
+        return make_set(size).project(x, **options)
+
+    def make(rng, count):
+        return {"x": rng.integers(-9, 10, (count, *shape)), "size": 3}
+
+    return function, make, "x", {"x": 1, "size": 1}, False
+
+
+def by_dykstra(x, upper, **options):
+    return nr.dykstra(x, [nr.Monotone(), nr.Box(-np.inf, upper)], **options)
+
+
+def ramp(rng, count):
+    return {"x": rng.integers(-9, 10, (count, 4)), "upper": [1, 2, 3, 4]}
+
+
+def correlations(rng, count):
+    C = rng.integers(-1, 2, (count, 4, 4))
+    return {"C": C + C.swapaxes(1, 2), "weights": [1, 2, 3, 4]}
+
+
 CALLS = [
+    Call("Simplex", *projecting(nr.Simplex, [19])),
+    Call("PSD", *projecting(nr.PSD, [3, 3])),
+    Call("Polyhedron", *projecting(lambda size: nr.Polyhedron(np.tri(5, 4), -np.inf, size), [4])),
+    Call("Intersection", *projecting(lambda size: nr.L1Ball(size) & nr.Monotone(), [5])),
+    Call("dykstra", by_dykstra, ramp, "x", {"x": 1, "upper": 1}),
+    Call(
+        "nearest_correlation",
+        nr.nearest_correlation,
+        correlations,
+        "C",
+        {"weights": 1},
+        answer_scaling=0,
+    ),
     Call("distance", between_ellipsoids(nr.distance), ellipsoid_pairs(5), "center", LENGTHS),
     Call(
         "signed_distance",

@@ -243,7 +243,7 @@ def test_large_sparse_forms_need_only_products(rng):
 def test_close_pairs_match_brute_force(rng, n, within):
     base = shapes(rng, 203, n, 20, zeros=0.1)
     sizes = 10 ** rng.uniform(-2, 0, (203, 1))
-    sizes[::50] = 6
+    sizes[::50] = 20
     batch = Ellipsoid.from_axes(base.center.round(1), base.semi_axes * sizes, base.rotation)
     pairs = np.transpose(np.triu_indices(203, 1))
     close = nr.distance(batch[pairs[:, 0]], batch[pairs[:, 1]]).distance <= within

@@ -99,7 +99,7 @@ DISC, SADDLE = Ellipsoid.from_axes([0, 0], [1, 1]), np.diag([1, -1])
         (lambda: nr.distance(DISC, Ellipsoid.from_axes([0], [1])), "second has dimension 1"),
         (lambda: nr.distance(DISC, [1, 2, 3]), "second has dimension 3"),
         (lambda: nr.close_pairs(DISC), "batch with one axis"),
-        (lambda: nr.close_pairs(DISC[None], -1), "within must be"),
+        (lambda: nr.close_pairs(DISC[None], -1), "within must not be negative"),
     ],
 )
 def test_bad_input_is_named(call, message):

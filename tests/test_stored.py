@@ -51,7 +51,35 @@ def check_ellipsoid(batch, ball, found):
     assert nr.distance(ball, np.ones(1001)).distance == pytest.approx(1001**0.5 - 1)
 
 
+def set_objects():
+    A, ball = scipy.sparse.eye_array(2), nr.Ellipsoid.from_axes([0, 0], [1, 1])
+    vectors = [
+        nr.Box(0, [1, 1]) & nr.Ball(0, 5) & ball,
+        nr.L1Ball(1),
+        nr.Simplex(1),
+        nr.Halfspace([1, 0], 1),
+    ]
+    vectors += [
+        nr.Hyperplane([1, 0], 1),
+        nr.Affine([[1, 0]], [1]),
+        nr.Polyhedron(A, 0, 1),
+        nr.Cone(np.eye(2)),
+    ]
+    vectors += [nr.SecondOrderCone(), nr.CustomSet(np.abs)]
+    matrices = [nr.Symmetric(), nr.PSD(0.5), nr.UnitDiagonal(), nr.DiagonallyDominant()]
+    results = nr.dykstra([3, 0], vectors[:2]), nr.nearest_correlation([[1, 2], [2, 1]])
+    return vectors, nr.Monotone(), matrices, *results
+
+
+def check_sets(vectors, monotone, matrices, cycled, correlation):
+    assert [S.project([3, 0])[0] for S in vectors] == pytest.approx([1] * 7 + [3] * 3)
+    assert monotone.project([3, 1]).tolist() == [2, 2]
+    assert [S.project(-np.eye(2))[0, 0] for S in matrices] == [-1, 0.5, 1, 0]
+    assert (cycled.lower_bound, correlation.distance) == pytest.approx((2, 2**0.5))
+
+
 FAMILIES = {
+    "sets": (set_objects, check_sets),
     "ellipsoid": (ellipsoid_objects, check_ellipsoid),
     "nnls": (nnls_objects, check_nnls),
     "sphere": (sphere_objects, check_sphere),

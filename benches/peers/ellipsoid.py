@@ -64,13 +64,16 @@ def spatial(signed: bool) -> Workload:
     )
     measure, sample = nr.signed_distance if signed else nr.distance, slice(SAMPLE)
 
+    few, directions = (first[sample], second[sample]), rng.standard_normal((500, 3))
+
     def check(ours: nr.DistanceResult, peers: dict[str, Any]) -> str:
         error = gap(
             first[sample], second[sample], ours.x[sample], ours.y[sample], ours.normal[sample]
         )
         lead = ours.distance[sample] - peers["coal loop"]
         assert ours.converged.all() and (ours.intersecting == signed).all() and error <= 1e-12
-        assert lead.min() >= -1e-4, "coal found a shorter way out"
+        for u in directions / np.linalg.norm(directions, axis=1, keepdims=True):
+            assert (slab_width(*few, u) <= ours.distance[sample] + 1e-9).all(), "not global"
         return f"gap {error:.0e}; coal is off by {abs(lead).max():.0e}"
 
     def resized(items: int) -> Any:

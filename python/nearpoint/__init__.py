@@ -1,29 +1,72 @@
 """Nearest feasible points, exactly, for one problem or a million at once."""
 
+from ._convex import ConvexSet, Intersection
 from ._core import __version__
+from ._correlation import CorrelationResult, nearest_correlation
 from ._distance import DistanceResult, close_pairs, distance, intersects, signed_distance
+from ._dykstra import DykstraResult, dykstra
 from ._ellipsoid import Ellipsoid
 from ._nnls import NNLS, NNLSResult, nnls
 from ._result import ConvergenceWarning, Result, Status
+from ._sets import (
+    PSD,
+    Affine,
+    Ball,
+    Box,
+    Cone,
+    CustomSet,
+    DiagonallyDominant,
+    Halfspace,
+    Hyperplane,
+    L1Ball,
+    Monotone,
+    Polyhedron,
+    SecondOrderCone,
+    Simplex,
+    Symmetric,
+    UnitDiagonal,
+)
 from ._sphere import SphereResult, maximize_on_sphere, minimize_on_sphere, trust_region
 from ._threads import get_num_threads, set_num_threads
 
 __all__ = [
     "NNLS",
+    "PSD",
+    "Affine",
+    "Ball",
+    "Box",
+    "Cone",
     "ConvergenceWarning",
+    "ConvexSet",
+    "CorrelationResult",
+    "CustomSet",
+    "DiagonallyDominant",
     "DistanceResult",
+    "DykstraResult",
     "Ellipsoid",
+    "Halfspace",
+    "Hyperplane",
+    "Intersection",
+    "L1Ball",
+    "Monotone",
     "NNLSResult",
+    "Polyhedron",
     "Result",
+    "SecondOrderCone",
+    "Simplex",
     "SphereResult",
     "Status",
+    "Symmetric",
+    "UnitDiagonal",
     "__version__",
     "close_pairs",
     "distance",
+    "dykstra",
     "get_num_threads",
     "intersects",
     "maximize_on_sphere",
     "minimize_on_sphere",
+    "nearest_correlation",
     "nnls",
     "set_num_threads",
     "signed_distance",

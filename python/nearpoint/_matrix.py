@@ -22,6 +22,8 @@ def as_matrix(name: str, value: Any, nan_policy: str = "raise", order: int | Non
     """A bare function counts as a symmetric matrix if its `order` is known."""
     if type(value) is np.ndarray:
         return as_real(name, value, nan_policy)
+    if isinstance(value, _core.Sparse):
+        return value
     if is_sparse(value) and value.ndim == 2:
         return as_sparse(name, value)
     if is_operator(value):

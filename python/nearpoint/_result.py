@@ -75,9 +75,7 @@ class Result(Stored):
         status = values[0]
         if type(status) is int:
             fields["status"] = _STATUSES[status]
-            if status:
-                warn_if_short(caller, status, stacklevel=4)
-        elif status.any():
+        if type(status) is not int or status:
             warn_if_short(caller, status, stacklevel=4)
         return result
 
@@ -104,6 +102,8 @@ class Result(Stored):
 
 
 def warn_if_short(caller: str, status: Any, stacklevel: int) -> None:
+    if not (status if type(status) is int else status.any()):
+        return
     short = np.isin(status, _SHORT)
     if not short.any():
         return

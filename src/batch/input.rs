@@ -65,6 +65,22 @@ impl Input<'_> {
         self.shape.slice()
     }
 
+    /// The value, if the array has no axes.
+    pub(crate) fn scalar(&self) -> Option<f64> {
+        self.shape().is_empty().then(|| {
+            let mut value = [0.0];
+            // SAFETY: an array with no axes has one element, at its origin.
+            unsafe {
+                self.read(
+                    Grid { offset: 0, vectors: Axis::UNIT, entries: Axis::UNIT },
+                    &mut value,
+                    1,
+                )
+            };
+            value[0]
+        })
+    }
+
     /// The relative rounding of the element type.
     pub(crate) fn epsilon(&self) -> f64 {
         self.epsilon
@@ -139,7 +155,10 @@ pub(super) struct Grid {
 unsafe fn gather<T: Element>(origin: *const (), grid: Grid, out: &mut [f64], out_stride: usize) {
     /// Entries of a tile: few enough that their cache lines survive until the next vector.
     const TILE: usize = 8;
-    let Grid { offset, vectors, entries } = grid;
+    let Grid { offset, mut vectors, mut entries } = grid;
+    if entries.stride == 1 && vectors.stride == entries.len as isize && out_stride == entries.len {
+        (vectors, entries.len) = (Axis::UNIT, vectors.len * entries.len);
+    }
     let at = |i: usize, j: usize| {
         let offset = offset + i as isize * vectors.stride + j as isize * entries.stride;
         origin.cast::<T>().wrapping_offset(offset)

@@ -145,7 +145,7 @@ impl<'a> Items<'a> {
     }
 
     /// Where an item starts. Items with the same offset are the same data.
-    #[inline]
+    #[inline(always)]
     pub fn offset(&self, item: usize) -> isize {
         let Some((outermost, inner)) = self.walk.split_last() else { return 0 };
         let (mut rest, mut offset) = (item, 0);

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 pub use input::{Element, Input};
 pub(crate) use items::Items;
-pub(crate) use output::{Entries, Evidence, Ledger, Rows, Split, flat, split_by_fields};
+pub(crate) use output::{Entries, Evidence, Ledger, Rows, Split, flat, shaped, split_by_fields};
 
 use crate::error::Tuple;
 use crate::runtime::parallel;
@@ -55,6 +55,13 @@ impl Batch {
     pub fn of_shape(shape: Vec<usize>) -> Self {
         let len = shape.iter().fold(1, |len: usize, &axis| len.saturating_mul(axis));
         Self { shape, len }
+    }
+
+    /// The position of an item in the batch.
+    pub fn index(&self, mut item: usize) -> Vec<usize> {
+        let mut index = self.shape.clone();
+        index.iter_mut().rev().for_each(|len| (*len, item) = (item % *len, item / *len));
+        index
     }
 
     /// Calls `solve` on all threads with a workspace, consecutive items and their share of

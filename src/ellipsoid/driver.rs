@@ -49,31 +49,38 @@ pub(super) struct Solvers {
 }
 
 impl Solvers {
-    /// Hands `deliver` the answer for each of up to `MOST_LANES` pairs that is not `None`.
-    #[inline]
-    pub fn solve_group(
+    /// Hands `deliver` the answer for each of `len` pairs, at most `MOST_LANES`. `records` gives
+    /// those of a pair, if both are ellipsoids; `frames` is asked only if they do not settle it,
+    /// and may skip it.
+    #[inline(always)]
+    pub fn solve_group<'a>(
         &mut self,
-        pairs: &[Option<[Frame<'_>; 2]>],
-        settings: &Settings,
-        mut deliver: impl FnMut(usize, &Answer<'_>) -> Result<()>,
+        (len, n, settings): (usize, usize, &Settings),
+        records: Option<impl Fn(usize) -> [&'a [f64]; 2]>,
+        frames: impl Fn(usize) -> Result<Option<[Frame<'a>; 2]>>,
+        mut deliver: impl FnMut(usize, Option<&Answer<'_>>) -> Result<()>,
     ) -> Result<()> {
-        let Some(some) = pairs.iter().flatten().next() else { return Ok(()) };
-        let n = some[0].center.len();
-        let in_lanes = n <= 3 && settings.limit >= ROOM_FOR_LANES && !some[1].axes.is_empty();
-        if in_lanes {
-            for lane in 0..MOST_LANES {
-                self.group.set(lane, pairs.get(lane).copied().flatten().unwrap_or(*some));
-            }
-            self.group.solve(pairs.len(), settings.question);
+        let records = records.filter(|_| n <= 3 && settings.limit >= ROOM_FOR_LANES);
+        if let Some(records) = &records {
+            (0..MOST_LANES).for_each(|lane| self.group.set(lane, n, records(lane.min(len - 1))));
+            self.group.solve(len, settings.question);
         }
-        for (lane, frames) in pairs.iter().enumerate() {
-            let Some(frames) = frames else { continue };
-            match if in_lanes { self.group.answer(lane, settings)? } else { None } {
-                Some((summary, vectors)) => deliver(
+        for lane in 0..len {
+            if records.is_some()
+                && let Some((summary, vectors)) = self.group.answer(lane, settings)?
+            {
+                deliver(
                     lane,
-                    &Answer { summary, vectors: vectors.each_ref().map(|vector| &vector[..n]) },
-                )?,
-                None => deliver(lane, &self.general.solve(*frames, settings, in_lanes)?)?,
+                    Some(&Answer {
+                        summary,
+                        vectors: [&vectors[0][..n], &vectors[1][..n], &vectors[2][..n]],
+                    }),
+                )?;
+            } else {
+                let answer = frames(lane)?
+                    .map(|frames| self.general.solve(frames, settings, records.is_some()))
+                    .transpose()?;
+                deliver(lane, answer.as_ref())?;
             }
         }
         Ok(())
@@ -215,20 +222,26 @@ impl<'a> Call<'a> {
                 )?;
                 continue;
             }
-            let mut pairs = [None; MOST_LANES];
-            for (lane, pair) in pairs[..len].iter_mut().enumerate() {
-                let point = [&points[lane * n..][..n], &*zeros];
-                *pair = first
-                    .frame(frames[0], start + lane, point, policy)?
-                    .zip(second.frame(frames[1], start + lane, point, policy)?)
-                    .map(Into::into);
-                if pair.is_none() {
-                    deliver(slot + lane, None)?;
+            let records = frames[0].zip(frames[1]).map(|(own, other)| {
+                move |lane: usize| {
+                    [
+                        own.upcoming(first.items.offset(start + lane)),
+                        other.upcoming(second.items.offset(start + lane)),
+                    ]
                 }
-            }
-            workspace.solvers.solve_group(&pairs[..len], &self.settings, |lane, answer| {
-                deliver(slot + lane, Some(answer))
-            })?;
+            });
+            let pair = |lane: usize| {
+                let point = [&points[lane * n..][..n], &*zeros];
+                let own = first.frame(frames[0], start + lane, point, policy)?;
+                Ok(own.zip(second.frame(frames[1], start + lane, point, policy)?).map(Into::into))
+            };
+            workspace.solvers.solve_group(
+                (len, n, &self.settings),
+                records,
+                pair,
+                #[inline(always)]
+                |lane, answer| deliver(slot + lane, answer),
+            )?;
         }
         Ok(())
     }
@@ -286,7 +299,7 @@ struct Output<'a> {
 split_by_fields!(Output: distance, x, y, normal, intersecting, lower_bound, evidence);
 
 impl Output<'_> {
-    #[inline]
+    #[inline(always)]
     fn write(&mut self, slot: usize, answer: Option<&Answer<'_>>) {
         let rows = [self.x.row(slot), self.y.row(slot), self.normal.row(slot)];
         let Some(Answer { summary, vectors }) = answer else {
@@ -329,10 +342,15 @@ pub(super) fn measure(
         evidence: ledger.entries(),
     };
     batch.run(call.item_work(), output, |workspace, items, mut output| {
-        call.solve(workspace, items, |slot, answer| {
-            output.write(slot, answer);
-            Ok(())
-        })
+        call.solve(
+            workspace,
+            items,
+            #[inline(always)]
+            |slot, answer| {
+                output.write(slot, answer);
+                Ok(())
+            },
+        )
     })?;
     let Ledger { status, iterations, optimality } = ledger;
     Ok(DistanceBatch {

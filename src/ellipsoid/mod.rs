@@ -29,4 +29,5 @@ pub use api::{
 };
 pub use construct::EllipsoidForm;
 pub use neighbours::close_pairs;
+pub(crate) use point::Nearest;
 pub use shape::Ellipsoid;

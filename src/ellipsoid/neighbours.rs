@@ -8,10 +8,10 @@ use std::ops::Range;
 use ndarray::Array2;
 
 use super::driver::{Solvers, require_decided};
-use super::pair::{Question, Settings};
+use super::pair::{Answer, Question, Settings};
 use super::shape::Frames;
 use super::{DistanceOptions, Ellipsoid};
-use crate::error::Tuple;
+use crate::error::{Tuple, require_not_negative};
 use crate::linalg::lanes::MOST_LANES;
 use crate::linalg::scaling;
 use crate::runtime::{interrupt, memory, parallel};
@@ -33,12 +33,7 @@ pub fn close_pairs(
             format!("must be a batch with one axis, but has shape {}", Tuple(ellipsoids.shape())),
         ));
     }
-    if !(within >= 0.0 && within.is_finite()) {
-        return Err(Error::invalid(
-            "within",
-            format!("must be finite and not negative, but is {within:?}"),
-        ));
-    }
+    require_not_negative("within", within)?;
     let (frames, n) = (ellipsoids.frames()?, ellipsoids.dimension());
     let settings = Settings::new(
         if within == 0.0 { Question::Intersects } else { Question::Distance },
@@ -110,17 +105,24 @@ impl Sieve<'_> {
             return Ok(());
         }
         interrupt::poll(4096)?;
-        let pairs = waiting.map(|pair| Some(pair.map(|item| self.frames.get(item))));
-        self.solvers.solve_group(&pairs[..len], self.settings, |lane, answer| {
-            let summary = answer.summary;
-            if summary.intersecting || (self.within > 0.0 && summary.distance <= self.within) {
-                memory::resize(self.found, self.found.len() + 1, waiting[lane])?;
-            } else if summary.lower_bound <= self.within {
-                require_decided(summary.evidence.status)
-                    .map_err(|error| error.at(waiting[lane].to_vec()))?;
-            }
-            Ok(())
-        })
+        let frames = self.frames;
+        let records = |lane: usize| waiting[lane].map(|item| frames.record(item));
+        let pair = |lane: usize| Ok(Some(waiting[lane].map(|item| frames.get(item))));
+        self.solvers.solve_group(
+            (len, frames.get(0).center.len(), self.settings),
+            Some(records),
+            pair,
+            |lane, answer| {
+                let Some(&Answer { summary, .. }) = answer else { return Ok(()) };
+                if summary.intersecting || (self.within > 0.0 && summary.distance <= self.within) {
+                    memory::resize(self.found, self.found.len() + 1, waiting[lane])?;
+                } else if summary.lower_bound <= self.within {
+                    require_decided(summary.evidence.status)
+                        .map_err(|error| error.at(waiting[lane].to_vec()))?;
+                }
+                Ok(())
+            },
+        )
     }
 }
 

@@ -8,6 +8,7 @@ use ndarray::{ArrayD, ArrayViewD, Axis, IxDyn, Slice};
 use super::quadric::Quadric;
 use crate::batch::{Batch, flat};
 use crate::error::Tuple;
+use crate::runtime::memory;
 use crate::{Error, Result};
 
 /// One solid ellipsoid in any dimension, or a batch of them. Semi-axes may be zero, which gives
@@ -178,6 +179,20 @@ impl<'a> Frames<'a> {
     #[inline]
     pub fn get(&self, item: usize) -> Frame<'a> {
         self.at_offset(item * record_len(self.n))
+    }
+
+    #[inline]
+    pub(super) fn record(&self, item: usize) -> &'a [f64] {
+        &self.values[item * record_len(self.n)..]
+    }
+
+    /// The record at `offset`, while the cache fetches the one two groups on.
+    #[inline(always)]
+    pub(super) fn upcoming(&self, offset: isize) -> &'a [f64] {
+        let record = &self.values[offset as usize..];
+        memory::prefetch(record, 240);
+        memory::prefetch(record, 248);
+        record
     }
 
     #[inline]

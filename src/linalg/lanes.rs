@@ -49,6 +49,11 @@ impl<S: Simd> Lanes<S> {
     }
 
     #[inline(always)]
+    pub fn total(self) -> f64 {
+        self.0.reduce_sum_f64s(self.1)
+    }
+
+    #[inline(always)]
     pub fn smallest(self) -> f64 {
         self.0.reduce_min_f64s(self.1)
     }

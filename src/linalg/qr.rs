@@ -66,11 +66,20 @@ impl ThinQr {
         Ok(distance)
     }
 
-    /// The coefficients that best express the staged column by the others.
-    pub fn staged_combination(&self, out: &mut Vec<f64>) {
-        out.clear();
-        out.extend_from_slice(&self.r[column_start(self.rank)..][..self.rank]);
-        self.solve(out);
+    /// Qᵀ times the staged column.
+    pub fn staged_coordinates(&self) -> &[f64] {
+        &self.r[column_start(self.rank)..][..self.rank]
+    }
+
+    /// Whether the staged column is further from the span than `rounding` in each column of the
+    /// combination that comes nearest could explain. `scratch` is overwritten.
+    pub fn staged_is_independent(&self, rounding: f64, scratch: &mut Vec<f64>) -> bool {
+        let distance = self.r[column_start(self.rank) + self.rank];
+        distance > 1e-3 || {
+            self.staged_coordinates().clone_into(scratch);
+            self.solve(scratch);
+            distance > rounding * (1.0 + vector::norm_l1(scratch))
+        }
     }
 
     /// Adds the staged column, which must be at a positive distance.

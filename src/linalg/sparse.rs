@@ -155,6 +155,10 @@ impl SparseMatrix {
         &self.values
     }
 
+    pub(crate) fn row_values_mut(&mut self, i: usize) -> &mut [f64] {
+        &mut self.values[self.starts[i]..self.starts[i + 1]]
+    }
+
     pub(crate) fn values_mut(&mut self) -> &mut [f64] {
         &mut self.values
     }

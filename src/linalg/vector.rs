@@ -57,6 +57,42 @@ pub fn norm(x: &[f64]) -> f64 {
     dot(x, x).sqrt()
 }
 
+/// Σxᵢ, pairwise, so that its rounding grows only with the logarithm of the length.
+pub fn sum(x: &[f64]) -> f64 {
+    const ONES: [f64; 512] = [1.0; _];
+    if x.len() <= ONES.len() {
+        dot(x, &ONES)
+    } else {
+        sum(&x[..x.len() / 2]) + sum(&x[x.len() / 2..])
+    }
+}
+
+/// (unit·x)ᵀ(unit·(y − base)).
+#[pulp::with_simd(offset_dot = Arch::new())]
+#[inline(always)]
+pub fn offset_dot_with<'a, S: Simd>(
+    _simd: S,
+    x: &'a [f64],
+    y: &'a [f64],
+    base: &'a [f64],
+    unit: f64,
+) -> f64 {
+    let ((xs, x), (ys, y), (bases, base)) =
+        (x.as_chunks::<8>(), y.as_chunks::<8>(), base.as_chunks::<8>());
+    let mut sums = [0.0; 8];
+    for ((x, y), base) in xs.iter().zip(ys).zip(bases) {
+        for k in 0..8 {
+            sums[k] += (x[k] * unit) * ((y[k] - base[k]) * unit);
+        }
+    }
+    sums.iter().sum::<f64>()
+        + x.iter()
+            .zip(y)
+            .zip(base)
+            .map(|((x, y), base)| (x * unit) * ((y - base) * unit))
+            .sum::<f64>()
+}
+
 /// Σ|xᵢ|.
 pub fn norm_l1(x: &[f64]) -> f64 {
     x.iter().map(|x| x.abs()).sum()

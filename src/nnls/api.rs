@@ -112,6 +112,15 @@ impl Nnls {
         Ok(Self { matrix })
     }
 
+    /// The numbers of rows and of columns.
+    pub fn shape(&self) -> (usize, usize) {
+        self.matrix.shape()
+    }
+
+    pub(super) fn matrix(&self) -> &Matrix {
+        &self.matrix
+    }
+
     /// As [`nnls`].
     pub fn solve<'a>(&self, b: impl Into<Input<'a>>, options: &NnlsOptions) -> Result<NnlsResult> {
         driver::solve_one(Matrices::Prepared(&self.matrix), b.into(), options)

@@ -42,6 +42,11 @@ impl Matrix {
         for_batch: bool,
     ) -> Result<bool> {
         a.read_columns(item, &mut self.columns)?;
+        self.prepare(method, for_batch)
+    }
+
+    /// As [`Self::load`], for `columns` that were written directly.
+    pub fn prepare(&mut self, method: NnlsMethod, for_batch: bool) -> Result<bool> {
         let (m, n) = self.shape();
         memory::refill(&mut self.exponents, n, 0)?;
         memory::refill(&mut self.inverse_norms, Panel::padded(n), 0.0)?;

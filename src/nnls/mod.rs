@@ -14,7 +14,9 @@ mod matrix;
 mod orthogonal;
 mod pivoting;
 mod problem;
+mod projector;
 mod qr_face;
 mod solver;
 
 pub use api::{Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, nnls, nnls_batch};
+pub(crate) use projector::Projector;

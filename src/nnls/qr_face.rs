@@ -53,6 +53,11 @@ impl QrWorkspace {
         Ok(QrFace { problem, state: self })
     }
 
+    /// The residual where the last solve ended, accurate to rounding of its own size.
+    pub fn residual(&self) -> &[f64] {
+        &self.residual[0]
+    }
+
     /// The active-set method from the feasible point `x`.
     pub fn solve(
         &mut self,
@@ -115,15 +120,11 @@ impl QrFace<'_> {
             return Ok(false);
         }
         interrupt::poll(4 * m * (k + 1))?;
-        let distance = state.qr.stage(|column| {
+        state.qr.stage(|column| {
             column.copy_from_slice(&matrix.columns[j]);
             vector::scale(matrix.inverse_norms[j], column);
         })?;
-        if distance > 1e-3 {
-            return Ok(true);
-        }
-        state.qr.staged_combination(&mut state.scratch);
-        Ok(distance > 4.0 * EPS * (1.0 + vector::norm_l1(&state.scratch)))
+        Ok(state.qr.staged_is_independent(4.0 * EPS, &mut state.scratch))
     }
 
     fn staged_coordinate(&self) -> f64 {

@@ -35,6 +35,14 @@ pub(crate) fn refill<T: Clone>(values: &mut Vec<T>, len: usize, value: T) -> Res
     resize(values, len, value)
 }
 
+/// Makes `out` a copy of `values`, reusing its storage.
+pub(crate) fn copy(values: &[f64], out: &mut Vec<f64>) -> Result<()> {
+    out.clear();
+    out.try_reserve(values.len()).map_err(|_| refused::<f64>(values.len()))?;
+    out.extend_from_slice(values);
+    Ok(())
+}
+
 /// `Vec::resize` that can fail.
 pub(crate) fn resize<T: Clone>(values: &mut Vec<T>, len: usize, value: T) -> Result<()> {
     values.try_reserve(len.saturating_sub(values.len())).map_err(|_| refused::<T>(len))?;
@@ -45,6 +53,17 @@ pub(crate) fn resize<T: Clone>(values: &mut Vec<T>, len: usize, value: T) -> Res
 /// Scratch space for faer.
 pub(crate) fn scratch(needed: StackReq) -> Result<MemBuffer> {
     MemBuffer::try_new(needed).map_err(|_| refused::<u8>(needed.size_bytes()))
+}
+
+/// Asks the cache for the entry at `position`, which need not exist.
+#[inline(always)]
+pub(crate) fn prefetch(values: &[f64], position: usize) {
+    let _address = values.as_ptr().wrapping_add(position);
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has this instruction, and it accepts any address.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(_address.cast());
+    }
 }
 
 /// Page faults on fresh memory can cost as much as the solve; NumPy gives the same advice.

@@ -3,4 +3,5 @@
 mod common;
 mod ellipsoid;
 mod nnls;
+mod sets;
 mod sphere;

@@ -5,6 +5,7 @@ mod convert;
 mod ellipsoid;
 mod matrix;
 mod nnls;
+mod sets;
 mod sphere;
 
 use pyo3::prelude::*;
@@ -27,5 +28,6 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<matrix::Sparse>()?;
     ellipsoid::register(module)?;
     nnls::register(module)?;
+    sets::register(module)?;
     sphere::register(module)
 }

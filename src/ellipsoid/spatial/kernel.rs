@@ -189,7 +189,7 @@ impl<S: Simd> Pairs<S> {
         let mut open = wanted;
         for step in 0..=MOST_STEPS {
             let pulled = self.measure(state);
-            let inverses = [state.reaches[0].recip(), state.reaches[1].recip()];
+            let inverses = both_inverses(state.reaches);
             let q = [pulled[0].times(inverses[0]), pulled[1].times(inverses[1])];
             if step == 0 {
                 state.z = [state.z[0].update(open, q[0]), state.z[1].update(open, q[1])];
@@ -232,12 +232,19 @@ impl<S: Simd> Pairs<S> {
 
             state.u =
                 state.u.update(open, state.u.plus(s1, tangents[0]).plus(s2, tangents[1]).unit());
+            let mut z = q;
             for side in 0..2 {
                 let moved =
                     images[side][0].times(s1).plus(s2, images[side][1]).times(inverses[side]);
-                let z = q[side].plus(one, moved).plus(-q[side].dot(moved), state.z[side]);
-                state.z[side] = state.z[side].update(open, z.unit());
+                z[side] = q[side].plus(one, moved).plus(-q[side].dot(moved), state.z[side]);
             }
+            // 2z/(1 + ‖z‖²) is in the ball and, near the sphere, as good as z/‖z‖ without the root.
+            let shrink =
+                both_inverses([(z[0].dot(z[0]) + one) * 0.5, (z[1].dot(z[1]) + one) * 0.5]);
+            state.z = [
+                state.z[0].update(open, z[0].times(shrink[0])),
+                state.z[1].update(open, z[1].times(shrink[1])),
+            ];
             state.steps = state.steps + open.indicator();
         }
         wanted & !open
@@ -263,6 +270,13 @@ impl<S: Simd> Pairs<S> {
         }
         (-(root.multiplier * normal.dot(normal).sqrt()), self.start(normal))
     }
+}
+
+/// Division is the slowest instruction here, so two share one.
+#[inline(always)]
+fn both_inverses<S: Simd>([a, b]: [Lanes<S>; 2]) -> [Lanes<S>; 2] {
+    let inverse = (a * b).recip();
+    [b * inverse, a * inverse]
 }
 
 /// S⁻¹b by LDLᵀ.

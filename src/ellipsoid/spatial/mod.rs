@@ -25,12 +25,38 @@ struct Side {
     center: [Row; 3],
     semi_axes: [Row; 3],
     axes: [[Row; 3]; 3],
-    longest: Row,
-    shortest: Row,
+}
+
+impl Side {
+    #[inline(always)]
+    fn set(&mut self, lane: usize, record: &[f64; 15]) {
+        for k in 0..3 {
+            (self.center[k][lane], self.semi_axes[k][lane]) = (record[k], record[3 + k]);
+            for i in 0..3 {
+                self.axes[k][i][lane] = record[6 + 3 * k + i];
+            }
+        }
+    }
+}
+
+/// The three-dimensional record of a segment or an ellipse.
+fn lifted(frame: Frame<'_>) -> [f64; 15] {
+    let (n, mut record) = (frame.center.len(), [0.0; 15]);
+    record[..n].copy_from_slice(frame.center);
+    for k in 0..3 {
+        (record[3 + k], record[6 + 4 * k]) =
+            (frame.semi_axes.get(k).map_or(2.0 * frame.longest(), |&a| a), 1.0);
+    }
+    (0..n).for_each(|k| record[6 + 3 * k..][..n].copy_from_slice(frame.axis(k)));
+    record
 }
 
 #[derive(Default)]
-struct Given([Side; 2]);
+struct Given {
+    sides: [Side; 2],
+    /// Before lifting.
+    dimension: usize,
+}
 
 /// Lengths other than those of the vectors are shares of `scale`.
 #[derive(Default)]
@@ -56,35 +82,14 @@ pub(super) struct Group {
 }
 
 impl Group {
-    #[inline]
-    pub fn set(&mut self, lane: usize, frames: [Frame<'_>; 2]) {
-        for (side, frame) in self.given.0.iter_mut().zip(frames) {
-            let (n, longest) = (frame.center.len(), frame.longest());
-            (side.longest[lane], side.shortest[lane]) = (longest, frame.shortest());
-            if let (Some(center), Some(semi_axes), Some(axes)) = (
-                frame.center.first_chunk::<3>(),
-                frame.semi_axes.first_chunk::<3>(),
-                frame.axes.first_chunk::<9>(),
-            ) {
-                for k in 0..3 {
-                    (side.center[k][lane], side.semi_axes[k][lane]) = (center[k], semi_axes[k]);
-                    (0..3).for_each(|i| side.axes[k][i][lane] = axes[3 * k + i]);
-                }
-                continue;
-            }
-            for k in 0..3 {
-                (side.center[k][lane], side.semi_axes[k][lane]) = if k < n {
-                    (frame.center[k], frame.semi_axes[k])
-                } else {
-                    (0.0, 2.0 * longest)
-                };
-                (0..3).for_each(|i| {
-                    side.axes[k][i][lane] = if k < n && i < n {
-                        frame.axes[n * k + i]
-                    } else {
-                        f64::from(u8::from(i == k))
-                    }
-                });
+    /// Puts the records of two ellipsoids of dimension `n` in a lane.
+    #[inline(always)]
+    pub fn set(&mut self, lane: usize, n: usize, records: [&[f64]; 2]) {
+        self.given.dimension = n;
+        for (side, record) in self.given.sides.iter_mut().zip(records) {
+            match record.first_chunk().filter(|_| n == 3) {
+                Some(record) => side.set(lane % MOST_LANES, record),
+                None => side.set(lane, &lifted(Frame::of_record(record, n))),
             }
         }
     }
@@ -95,13 +100,13 @@ impl Group {
     }
 
     /// A lane's answer with its x, y and normal, unless it needs the general method.
-    #[inline]
+    #[inline(always)]
     pub fn answer(
         &mut self,
         lane: usize,
         settings: &Settings,
     ) -> Result<Option<(Summary, [[f64; 3]; 3])>> {
-        let found = &self.found;
+        let (found, lane) = (&self.found, lane % MOST_LANES);
         let (meet, mut iterations) = (found.meet[lane] > 0.0, found.steps[lane] as usize);
         let depth = meet && settings.question == Question::SignedDistance;
         let upper = if depth {
@@ -123,6 +128,7 @@ impl Group {
     }
 
     /// Makes a lane's local minimum of the depth global, and returns a bound on the signed distance.
+    #[inline(never)]
     fn bound_depth(
         &mut self,
         lane: usize,
@@ -130,8 +136,11 @@ impl Group {
         iterations: &mut usize,
     ) -> Result<Option<f64>> {
         let Self { given, found, search } = self;
-        let shortest = given.0.each_ref().map(|side| side.shortest[lane] / found.scale[lane]);
-        let longest = given.0.each_ref().map(|side| side.longest[lane] / found.scale[lane]);
+        let one = Source::<Scalar, false> { simd: Scalar, first: lane };
+        let extremes = [0, 1].map(|side| {
+            one.extremes(given, side).map(|length| length.largest() / found.scale[lane])
+        });
+        let [shortest, longest] = [0, 1].map(|k| extremes.map(|lengths| lengths[k]));
         // A ball no more curved than the boundary rolls freely inside it (Blaschke), so a contact
         // that shallow is the only one.
         let least_radius = shortest[0].powi(2) / longest[0] + shortest[1].powi(2) / longest[1];
@@ -188,12 +197,24 @@ impl<S: Simd, const SPLAT: bool> Source<S, SPLAT> {
         ])
     }
 
+    /// The shortest and the longest of a side's own semi-axes.
+    #[inline(always)]
+    fn extremes(self, given: &Given, side: usize) -> [Lanes<S>; 2] {
+        let Vec3(a) = self.vector(&given.sides[side].semi_axes);
+        let (second, third) = (
+            if given.dimension > 1 { a[1] } else { a[0] },
+            if given.dimension > 2 { a[2] } else { a[0] },
+        );
+        [a[0].min(second).min(third), a[0].max(second).max(third)]
+    }
+
     /// The pairs and their scale, which is NaN where squares would leave the range of `f64`.
     #[inline(always)]
-    fn pairs(self, Given([first, second]): &Given) -> (Pairs<S>, Lanes<S>) {
+    fn pairs(self, given: &Given) -> (Pairs<S>, Lanes<S>) {
+        let [first, second] = &given.sides;
         let one = Lanes::splat(self.simd, 1.0);
         let d = self.vector(&second.center).plus(-one, self.vector(&first.center));
-        let scale = d.dot(d).sqrt() + self.lanes(&first.longest) + self.lanes(&second.longest);
+        let scale = d.dot(d).sqrt() + self.extremes(given, 0)[1] + self.extremes(given, 1)[1];
         let scale = (scale.gt(one * 1e-130) & scale.le(one * 1e130)).select(scale, one * f64::NAN);
         let inverse = scale.recip();
         (
@@ -215,10 +236,10 @@ impl<S: Simd, const SPLAT: bool> Source<S, SPLAT> {
         common: Mask<S>,
         found: &mut Found,
     ) {
-        let (first, [one, two]) = (self.first, &given.0);
+        let (first, [one, two]) = (self.first, &given.sides);
         let x = self.vector(&one.center).plus(*scale, pairs.shapes[0].push(state.z[0]));
         let y = self.vector(&two.center).plus(-*scale, pairs.shapes[1].push(state.z[1]));
-        let second_is_thinner = self.lanes(&one.shortest).gt(self.lanes(&two.shortest));
+        let second_is_thinner = self.extremes(given, 0)[0].gt(self.extremes(given, 1)[0]);
         let vectors = [
             x.update(common & second_is_thinner, y),
             y.update(common & !second_is_thinner, x),

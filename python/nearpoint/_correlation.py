@@ -1,0 +1,60 @@
+"""The nearest correlation matrix."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from . import _core
+from ._convert import FloatArray, NanPolicy, as_float, as_limit, as_real
+from ._result import Result
+
+
+class CorrelationResult(Result):
+    """The nearest correlation matrix, or a batch of them.
+
+    `optimality` is the largest error in the diagonal and the fixed entries before they are
+    restored, over the norm of the matrix that was projected.
+
+    Attributes:
+        x: Symmetric, of unit diagonal and above the floor, whatever the status.
+        distance: ‖X − C‖ in the weighted norm.
+    """
+
+    x: FloatArray
+    distance: Any
+
+
+def nearest_correlation(
+    C: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    fixed: ArrayLike | None = None,
+    min_eigenvalue: float = 0.0,
+    tol: float = 1e-12,
+    max_iter: int | None = None,
+    nan_policy: NanPolicy = "raise",
+) -> CorrelationResult:
+    """Find the nearest symmetric, semidefinite matrix of unit diagonal, by Newton's method.
+
+    Args:
+        C: Symmetric, of shape (..., n, n).
+        weights: Positive w, for the norm ‖diag(w)^½ (X − C) diag(w)^½‖.
+        fixed: A boolean mask of entries off the diagonal to keep, each with its mirror.
+        min_eigenvalue: A floor from 0 to 1. If positive, a Cholesky factorisation of x succeeds.
+        tol: The most `optimality` that counts as converged.
+        max_iter: The most Newton steps for one matrix; by default 200.
+        nan_policy: "propagate" skips items that hold NaN or masked values.
+
+    >>> nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]]).x[0].round(4)
+    array([1.    , 0.7607, 0.1573])
+    """
+    fields = _core.nearest_correlation(
+        as_real("C", C, nan_policy),
+        None if weights is None else as_real("weights", weights, nan_policy),
+        None if fixed is None else as_real("fixed", fixed, nan_policy),
+        as_float("min_eigenvalue", min_eigenvalue),
+        as_float("tol", tol),
+        as_limit(max_iter),
+        nan_policy,
+    )
+    return CorrelationResult._from_core(fields, "nearest_correlation")

@@ -1,0 +1,52 @@
+"""Dykstra's method."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from . import _core
+from ._convert import FloatArray, NanPolicy, as_float, as_limit, as_real
+from ._convex import ConvexSet, members_of
+from ._result import Result
+
+
+class DykstraResult(Result):
+    """A projection by Dykstra's method, or a batch of them.
+
+    `optimality` is the change of the increments in the last cycle, or the gap to `lower_bound` if
+    that is more, over the size of the point and the sets.
+
+    Attributes:
+        x: The nearest point.
+        distance: How far the point moved.
+        lower_bound: A bound from below on the true distance, valid at any iteration.
+        violation: The greatest distance from `x` to one of the sets.
+    """
+
+    x: FloatArray
+    distance: Any
+    lower_bound: Any
+    violation: Any
+
+
+def dykstra(
+    x: ArrayLike,
+    sets: Iterable[ConvexSet] | ConvexSet,
+    *,
+    tol: float = 1e-12,
+    max_iter: int | None = None,
+    nan_policy: NanPolicy = "raise",
+) -> DykstraResult:
+    """Project `x` onto the intersection of `sets` by cycling over them in their order.
+
+    An empty intersection gives the status INFEASIBLE.
+
+    >>> dykstra([2, 2], [Box(0, 1), Halfspace([1, 1], 1)]).x.round(9)
+    array([0.5, 0.5])
+    """
+    given = [sets] if isinstance(sets, ConvexSet) else sets
+    members = [member._set for each in given for member in members_of(each)]
+    options = as_float("tol", tol), as_limit(max_iter), nan_policy
+    fields = _core.dykstra(as_real("x", x, nan_policy), members, *options)
+    return DykstraResult._from_core(fields, "dykstra")

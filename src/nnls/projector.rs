@@ -1,0 +1,105 @@
+//! Nonnegative least squares as a step inside a projection.
+
+use ndarray::aview1;
+
+use super::matrix::Matrix;
+use super::problem::Problem;
+use super::qr_face::QrWorkspace;
+use super::solver::{Output, Solver};
+use super::{Nnls, NnlsMethod, NnlsOptions};
+use crate::batch::{Entries, Items, Rows};
+use crate::linalg::scaling::times_power_of_two;
+use crate::linalg::{Panel, vector};
+use crate::runtime::memory;
+use crate::status::Budget;
+use crate::{Result, Status};
+
+#[derive(Default)]
+pub(crate) struct Projector {
+    solver: Solver,
+    matrix: Matrix,
+    qr: QrWorkspace,
+    target: Panel,
+    coefficients: Vec<f64>,
+    step: Vec<f64>,
+}
+
+impl Projector {
+    /// x ← the nearest nonnegative combination of the columns.
+    pub fn onto_cone(&mut self, cone: &Nnls, x: &mut [f64]) -> Result<Status> {
+        let (matrix, mut status) = (cone.matrix(), [Status::Skipped]);
+        let n = matrix.shape().1;
+        memory::resize(&mut self.coefficients, n, 0.0)?;
+        let output = Output {
+            x: Rows { values: &mut self.coefficients, width: n },
+            rnorm: &mut [0.0],
+            evidence: Entries(&mut status, &mut [0], &mut [0.0]),
+        };
+        self.solver.solve(
+            matrix,
+            &Items::vectors("x", aview1(x).into())?,
+            0..1,
+            &NnlsOptions::default(),
+            output,
+        )?;
+        x.fill(0.0);
+        for (j, &weight) in
+            self.coefficients.iter().enumerate().filter(|(_, weight)| **weight != 0.0)
+        {
+            vector::axpy(
+                times_power_of_two(weight, matrix.exponents[j]),
+                &matrix.columns[j][..x.len()],
+                x,
+            );
+        }
+        Ok(status[0])
+    }
+
+    /// Moves `point` by the shortest z with normalₖ·z ≤ −violationₖ, for the normals from `first`
+    /// on (Lawson and Hanson, chapter 23). Some violation must be positive.
+    pub fn least_distance(
+        &mut self,
+        normals: &Panel,
+        first: usize,
+        violations: &[f64],
+        point: &mut [f64],
+    ) -> Result<Status> {
+        let (n, count) = (normals.len(), violations.len());
+        self.target.reshape(n + 1, 1)?;
+        self.target[0].fill(0.0);
+        self.target[0][n] = 1.0;
+        // In units of about ‖z‖ the residual, of norm 1/√(1 + ‖z‖²), keeps all its digits.
+        let mut unit = violations.iter().fold(0.0, |most: f64, &violation| most.max(violation));
+        for attempt in 0..2 {
+            self.matrix.columns.reshape(n + 1, count)?;
+            for (k, &violation) in violations.iter().enumerate() {
+                let column = &mut self.matrix.columns[k];
+                column[..n]
+                    .iter_mut()
+                    .zip(&normals[first + k])
+                    .for_each(|(entry, normal)| *entry = -normal);
+                column[n] = (violation / unit).max(-1e30);
+            }
+            self.matrix.prepare(NnlsMethod::ActiveSet, false)?;
+            memory::refill(&mut self.coefficients, Panel::padded(count), 0.0)?;
+            let problem = Problem { matrix: &self.matrix, b: &self.target[0], b_norm: 1.0 };
+            let status = self.qr.solve(
+                problem,
+                &mut self.coefficients,
+                &mut self.step,
+                &mut Budget::new(100 + 30 * count),
+            )?;
+            let residual = self.qr.residual();
+            let rnorm = vector::norm(residual);
+            if rnorm <= 1e-13 * (1.0 + vector::norm_l1(&self.coefficients)) {
+                return Ok(Status::Infeasible);
+            }
+            if rnorm > 0.02 || attempt == 1 {
+                vector::axpy(-unit / (rnorm * rnorm), &residual[..n], point);
+                return Ok(status);
+            }
+            unit /= rnorm;
+        }
+        unreachable!("the second attempt returns")
+    }
+}

@@ -1,0 +1,91 @@
+//! ‖x − center‖ ≤ radius.
+
+use super::batched::parameter;
+use super::{ConvexSet, Scratch, Space};
+use crate::error::{require_finite, require_not_negative};
+use crate::linalg::{scaling, vector};
+use crate::{Input, Result, Status};
+
+/// ‖x − center‖ ≤ radius.
+#[derive(Clone, Debug)]
+pub struct Ball {
+    /// One value stands for all coordinates, unless `dimension` is set.
+    center: Vec<f64>,
+    dimension: Option<usize>,
+    pub(super) radius: f64,
+    extent: f64,
+}
+
+impl Ball {
+    /// A scalar `center` gives a ball in any dimension.
+    pub fn new<'a>(center: impl Into<Input<'a>>, radius: f64) -> Result<Self> {
+        let (center, radius) = (center.into(), require_not_negative("radius", radius)?);
+        let dimension = center.shape().first().copied();
+        let center = match center.scalar() {
+            Some(value) => vec![require_finite("center", value)?],
+            None => parameter("center", center)?,
+        };
+        Ok(Self { extent: scaling::norm(&center) + radius, center, dimension, radius })
+    }
+
+    /// x ← x + sign·center.
+    pub(super) fn shift(&self, sign: f64, x: &mut [f64]) {
+        match self.dimension {
+            Some(_) => vector::axpy(sign, &self.center, x),
+            None => x.iter_mut().for_each(|x| *x += sign * self.center[0]),
+        }
+    }
+
+    /// out ← x − center.
+    pub(super) fn offset(&self, x: &[f64], out: &mut Vec<f64>) {
+        x.clone_into(out);
+        self.shift(-1.0, out);
+    }
+}
+
+impl ConvexSet for Ball {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        _: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        scratch.with(|offset: &mut Vec<f64>, _| {
+            self.offset(x, offset);
+            if vector::normalise(offset) > self.radius {
+                x.iter_mut().zip(offset).for_each(|(x, direction)| *x = self.radius * *direction);
+                self.shift(1.0, x);
+            }
+        });
+        Ok(Status::Converged)
+    }
+
+    fn space(&self) -> Space {
+        Space::Vectors(self.dimension)
+    }
+
+    fn extent(&self) -> f64 {
+        self.extent
+    }
+
+    fn longest_step(
+        &self,
+        x: &[f64],
+        direction: &[f64],
+        _: &[usize],
+        most: f64,
+        scratch: &mut Scratch,
+    ) -> Result<f64> {
+        let length = scaling::norm(direction);
+        if length == 0.0 || self.radius == 0.0 {
+            return Ok(if length == 0.0 { most } else { 0.0 });
+        }
+        scratch.with(|offset: &mut Vec<f64>, _| {
+            self.offset(x, offset);
+            let depth = vector::normalise(offset) / self.radius;
+            let along = depth * vector::dot(offset, direction) / length;
+            let root = (along * along + (1.0 - depth * depth).max(0.0)).sqrt();
+            Ok(most.min((root - along) * self.radius / length))
+        })
+    }
+}

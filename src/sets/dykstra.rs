@@ -1,0 +1,118 @@
+//! Dykstra's method by name, with its evidence.
+
+use std::sync::Arc;
+
+use ndarray::ArrayD;
+
+use super::batched::Points;
+use super::cycles::{Cycles, Members, TOLERANCE, default_limit};
+use super::{ConvexSet, Intersection};
+use crate::batch::{Entries, Evidence, Ledger, Rows, flat, split_by_fields};
+use crate::error::require_positive;
+use crate::status::Budget;
+use crate::{Input, NanPolicy, Result, Status};
+
+/// Options for [`dykstra`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct DykstraOptions {
+    /// The most `optimality` that counts as converged; by default 1e-12.
+    pub tol: f64,
+    /// The most cycles for one point. `None` sets a limit from its size.
+    pub max_iter: Option<usize>,
+    /// What to do with points that hold NaN.
+    pub nan_policy: NanPolicy,
+}
+
+impl Default for DykstraOptions {
+    fn default() -> Self {
+        Self { tol: TOLERANCE, max_iter: None, nan_policy: NanPolicy::Raise }
+    }
+}
+
+/// Projections by Dykstra's method. All but `x` have the shape of the batch, which has no axes for
+/// one point.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct DykstraResult {
+    /// The nearest points.
+    pub x: ArrayD<f64>,
+    /// How far each point moved.
+    pub distance: ArrayD<f64>,
+    /// A bound from below on the true distance, valid at any iteration.
+    pub lower_bound: ArrayD<f64>,
+    /// The greatest distance from `x` to one of the sets.
+    pub violation: ArrayD<f64>,
+    /// How each solve ended.
+    pub status: ArrayD<Status>,
+    /// Cycles over the sets.
+    pub iterations: ArrayD<usize>,
+    /// The change of the increments in the last cycle, or the gap to `lower_bound` if that is
+    /// more, over the size of the point and the sets.
+    pub optimality: ArrayD<f64>,
+}
+
+struct Output<'a> {
+    x: Rows<'a>,
+    distance: &'a mut [f64],
+    lower_bound: &'a mut [f64],
+    violation: &'a mut [f64],
+    evidence: Entries<'a>,
+}
+split_by_fields!(Output: x, distance, lower_bound, violation, evidence);
+
+/// Projects each point of `x` onto the intersection of `sets`, cycling over them in their order.
+pub fn dykstra<'a>(
+    x: impl Into<Input<'a>>,
+    sets: &[Arc<dyn ConvexSet>],
+    options: &DykstraOptions,
+) -> Result<DykstraResult> {
+    let (all, tol) = (Intersection::unplanned(sets)?, require_positive("tol", options.tol)?);
+    let points = Points::new(&all, x.into(), options.nan_policy)?;
+    let (batch, members) = (&points.batch, Members { sets: all.in_order(), shape: &points.shape });
+    let (mut x, mut ledger) = (batch.zeros(&points.shape)?, Ledger::new(batch)?);
+    let (mut distance, mut lower_bound, mut violation) =
+        (batch.zeros(&[])?, batch.zeros(&[])?, batch.zeros(&[])?);
+    let output = Output {
+        x: Rows { values: flat(&mut x), width: points.len },
+        distance: flat(&mut distance),
+        lower_bound: flat(&mut lower_bound),
+        violation: flat(&mut violation),
+        evidence: ledger.entries(),
+    };
+    points.each(output, |output, slot, point, scratch| {
+        let Some(point) = point else {
+            output.x.row(slot).fill(f64::NAN);
+            (output.distance[slot], output.lower_bound[slot], output.violation[slot]) =
+                (f64::NAN, f64::NAN, f64::NAN);
+            output.evidence.record(slot, Evidence::SKIPPED);
+            return Ok(());
+        };
+        let mut budget =
+            Budget::new(options.max_iter.unwrap_or(default_limit(points.len * sets.len())));
+        let ending = scratch.with(|cycles: &mut Cycles, scratch| {
+            cycles.run(members, point, tol, &mut budget, scratch)
+        })?;
+        output.x.row(slot).copy_from_slice(point);
+        (output.distance[slot], output.lower_bound[slot]) = (ending.distance, ending.lower_bound);
+        for member in members.applied() {
+            let (distance, status) = member.distance(point, scratch)?;
+            output.violation[slot] = output.violation[slot].max(if status == Status::Infeasible {
+                f64::INFINITY
+            } else {
+                distance
+            });
+        }
+        output.evidence.record(
+            slot,
+            Evidence {
+                status: ending.status,
+                iterations: budget.used,
+                optimality: ending.optimality,
+            },
+        );
+        Ok(())
+    })?;
+    let Ledger { status, iterations, optimality } = ledger;
+    Ok(DykstraResult { x, distance, lower_bound, violation, status, iterations, optimality })
+}

@@ -1,0 +1,51 @@
+//! Closed convex sets, projections onto them and their intersections.
+//!
+//! A set implements one primitive, [`ConvexSet::project_in_place`]. The functions [`project`],
+//! [`contains`] and [`distance`] apply it to batches.
+//!
+//! ```
+//! use std::sync::Arc;
+//! use ndarray::array;
+//! use nearpoint::NanPolicy;
+//! use nearpoint::sets::{self, Ball, BoxSet, Intersection};
+//!
+//! let both = Intersection::new(vec![Arc::new(BoxSet::new(&0.0, &1.0)?), Arc::new(Ball::new(&0.0, 1.0)?)])?;
+//! let nearest = sets::project(&both, &array![3.0, 4.0, -1.0], NanPolicy::Raise)?;
+//! assert!((nearest.x[1] - 0.8).abs() < 1e-14);
+//! # Ok::<(), nearpoint::Error>(())
+//! ```
+
+mod ball;
+mod batched;
+mod box_set;
+mod cone;
+mod correlation;
+mod cut;
+pub(crate) mod cycles;
+mod dominant;
+mod dykstra;
+mod ellipsoid;
+mod intersection;
+mod matrices;
+mod monotone;
+mod plane;
+mod polyhedron;
+mod second_order;
+pub(crate) mod set;
+mod simplex;
+
+pub use ball::Ball;
+pub use batched::{Projection, contains, distance, project};
+pub use box_set::BoxSet;
+pub use cone::Cone;
+pub use correlation::{CorrelationOptions, CorrelationResult, nearest_correlation};
+pub use dominant::DiagonallyDominant;
+pub use dykstra::{DykstraOptions, DykstraResult, dykstra};
+pub use intersection::Intersection;
+pub use matrices::{Psd, Symmetric, UnitDiagonal};
+pub use monotone::Monotone;
+pub use plane::{Halfspace, Hyperplane};
+pub use polyhedron::{Affine, Polyhedron};
+pub use second_order::SecondOrderCone;
+pub use set::{ConvexSet, Scratch, Space};
+pub use simplex::{L1Ball, Simplex};

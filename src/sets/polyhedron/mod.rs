@@ -1,0 +1,288 @@
+//! lower ≤ Ax ≤ upper. Groups of variables that share no row are projected separately.
+
+mod exact;
+mod row_action;
+
+use self::exact::Exact;
+use self::row_action::RowAction;
+use super::box_set::read_bounds;
+use super::set::{until_settled, worse};
+use super::{ConvexSet, Scratch, Space};
+use crate::batch::Items;
+use crate::error::Tuple;
+use crate::linalg::{EPS, scaling, vector};
+use crate::runtime::{interrupt, memory, parallel};
+use crate::{Error, Input, LinearMap, Result, SparseMatrix, Status};
+
+/// The entries of a group up to which it is made dense, unless it is dense already.
+const LARGEST_DENSE: usize = 1 << 23;
+const GROUPS_PER_TASK: usize = 256;
+
+/// lower ≤ Ax ≤ upper. Redundant rows and equalities are ordinary input.
+pub struct Polyhedron {
+    /// Of unit norm or zero.
+    pub(super) rows: SparseMatrix,
+    pub(super) bounds: Vec<[f64; 2]>,
+    /// The variables, group after group.
+    order: Vec<usize>,
+    /// Each group with its number of variables.
+    groups: Vec<(usize, Group)>,
+    /// Whether the equalities and the zero rows already contradict each other.
+    pub(super) contradictory: bool,
+}
+
+enum Group {
+    Exact(Exact),
+    Large(Box<RowAction>),
+}
+
+impl Polyhedron {
+    /// `a` is dense or sparse. Each bound is a scalar or has an entry for each row, and may be infinite.
+    pub fn new<'a>(
+        a: impl Into<LinearMap<'a>>,
+        lower: impl Into<Input<'a>>,
+        upper: impl Into<Input<'a>>,
+    ) -> Result<Self> {
+        let rows = match a.into() {
+            LinearMap::Dense(a) => SparseMatrix::from_item(&Items::matrices("A", a)?.single()?)?,
+            LinearMap::Sparse(a) => a.clone(),
+            LinearMap::Operator(_) => {
+                return Err(Error::invalid(
+                    "A",
+                    "must be a dense or sparse matrix, not an operator",
+                ));
+            }
+        };
+        rows.require_finite("A")?;
+        let (given, m) = (read_bounds(lower.into(), upper.into())?, rows.shape().0);
+        let Some(bounds) = given.broadcast(m) else {
+            return Err(Error::shape(
+                "the bounds",
+                format!("have shape {}, but A has {m} rows", Tuple(given.shape())),
+            ));
+        };
+        Self::of_rows(rows, bounds.to_vec())
+    }
+
+    pub(super) fn of_rows(mut rows: SparseMatrix, mut bounds: Vec<[f64; 2]>) -> Result<Self> {
+        let ((m, n), mut contradictory) = (rows.shape(), false);
+        for (i, bounds) in bounds.iter_mut().enumerate() {
+            let length = vector::normalise(rows.row_values_mut(i));
+            contradictory |= length == 0.0 && (bounds[0] > 0.0 || bounds[1] < 0.0);
+            *bounds = if length == 0.0 {
+                [f64::NEG_INFINITY, f64::INFINITY]
+            } else {
+                bounds.map(|bound| bound / length)
+            };
+        }
+        let mut binding: Vec<usize> =
+            (0..m).filter(|&i| bounds[i].iter().any(|bound| bound.is_finite())).collect();
+        let labels = components(&rows, &binding)?;
+        let label_of_row = |i: usize| labels[rows.row(i).0[0] as usize];
+        binding.sort_by_key(|&i| label_of_row(i));
+        let mut order: Vec<usize> = (0..n).filter(|&j| labels[j] != usize::MAX).collect();
+        order.sort_by_key(|&j| labels[j]);
+
+        let (mut groups, mut local): (_, Vec<usize>) = (Vec::new(), memory::zeros(n)?);
+        for (variables, members) in order
+            .chunk_by(|&a, &b| labels[a] == labels[b])
+            .zip(binding.chunk_by(|&a, &b| label_of_row(a) == label_of_row(b)))
+        {
+            variables.iter().enumerate().for_each(|(position, &j)| local[j] = position);
+            let entries = || {
+                members
+                    .iter()
+                    .enumerate()
+                    .flat_map(|(k, &i)| rows.row_entries(i).map(move |(j, value)| (k, j, value)))
+            };
+            let part = SparseMatrix::from_entries((members.len(), variables.len()), || {
+                entries().map(|(k, j, value)| (k, local[j], value))
+            })?;
+            let limits: Vec<[f64; 2]> = members.iter().map(|&i| bounds[i]).collect();
+            if members.len().saturating_mul(variables.len()) > LARGEST_DENSE.max(16 * part.nnz()) {
+                groups.push((
+                    variables.len(),
+                    Group::Large(Box::new(RowAction { rows: part, bounds: limits })),
+                ));
+            } else if let Some(exact) = Exact::new(&part, &limits)? {
+                groups.push((variables.len(), Group::Exact(exact)));
+            } else {
+                contradictory = true;
+            }
+            interrupt::poll(1024)?;
+        }
+        Ok(Self { rows, bounds, order, groups, contradictory })
+    }
+
+    /// Projects the variables of consecutive groups, gathered in `values`.
+    fn project_groups(
+        groups: &[(usize, Group)],
+        mut values: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        groups.iter().try_fold(Status::Converged, |status, (len, group)| {
+            let x = values.split_off_mut(..*len).expect("the groups cover the variables");
+            let ended = until_settled(x, |x| match group {
+                Group::Exact(exact) => exact.project(x, scratch),
+                Group::Large(large) => large.project(x, scratch),
+            })?;
+            Ok(worse(status, ended))
+        })
+    }
+
+    fn height(&self, i: usize, x: &[f64]) -> f64 {
+        self.rows.row_entries(i).map(|(j, value)| value * x[j]).sum()
+    }
+}
+
+/// For each variable the least variable joined to it by the rows `binding`; `usize::MAX` if it is in none.
+fn components(rows: &SparseMatrix, binding: &[usize]) -> Result<Vec<usize>> {
+    fn root(parents: &mut [usize], mut j: usize) -> usize {
+        parents[j] = parents[j].min(j);
+        while parents[j] != j {
+            parents[j] = parents[parents[j]];
+            j = parents[j];
+        }
+        j
+    }
+    let mut parents = memory::filled(rows.shape().1, usize::MAX)?;
+    for &i in binding {
+        for &j in rows.row(i).0 {
+            let (a, b) =
+                (root(&mut parents, rows.row(i).0[0] as usize), root(&mut parents, j as usize));
+            parents[a.max(b)] = a.min(b);
+        }
+    }
+    for j in 0..parents.len() {
+        if parents[j] != usize::MAX {
+            parents[j] = parents[parents[j]];
+        }
+    }
+    Ok(parents)
+}
+
+impl ConvexSet for Polyhedron {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        _: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        if self.contradictory {
+            return Ok(Status::Infeasible);
+        }
+        scratch.with(|values: &mut Vec<f64>, scratch| {
+            values.clear();
+            values.extend(self.order.iter().map(|&j| x[j]));
+            let status = if self.groups.len() <= GROUPS_PER_TASK {
+                Self::project_groups(&self.groups, values, scratch)?
+            } else {
+                let (mut statuses, mut rest) = (
+                    vec![Status::Converged; self.groups.len().div_ceil(GROUPS_PER_TASK)],
+                    values.as_mut_slice(),
+                );
+                let tasks = self.groups.chunks(GROUPS_PER_TASK).map(|groups| {
+                    (
+                        groups,
+                        rest.split_off_mut(..groups.iter().map(|group| group.0).sum())
+                            .unwrap_or_default(),
+                    )
+                });
+                parallel::for_each_with(
+                    tasks.zip(&mut statuses),
+                    |scratch, ((groups, values), status)| {
+                        Self::project_groups(groups, values, scratch).map(|ended| *status = ended)
+                    },
+                )?;
+                statuses.into_iter().fold(Status::Converged, worse)
+            };
+            self.order.iter().zip(values).for_each(|(&j, value)| x[j] = *value);
+            Ok(status)
+        })
+    }
+
+    fn space(&self) -> Space {
+        Space::Vectors(Some(self.rows.shape().1))
+    }
+
+    /// Each row answers for itself.
+    fn holds(&self, x: &[f64], _: &[usize], tol: f64, _: &mut Scratch) -> Result<bool> {
+        let slack = tol * scaling::norm(x);
+        let within = |(i, [lower, upper]): (usize, &[f64; 2])| {
+            (lower - slack..=upper + slack).contains(&self.height(i, x))
+        };
+        Ok(!self.contradictory && self.bounds.iter().enumerate().all(within))
+    }
+
+    fn longest_step(
+        &self,
+        x: &[f64],
+        direction: &[f64],
+        _: &[usize],
+        mut most: f64,
+        _: &mut Scratch,
+    ) -> Result<f64> {
+        let rounding = 64.0 * EPS * scaling::norm(x);
+        for (i, &[lower, upper]) in self.bounds.iter().enumerate() {
+            let rise = self.height(i, direction);
+            if rise != 0.0 && (lower < upper || rise.abs() > rounding) {
+                most = ((if rise > 0.0 { upper } else { lower } - self.height(i, x)) / rise)
+                    .clamp(0.0, most);
+            }
+        }
+        Ok(most)
+    }
+}
+
+impl std::fmt::Debug for Polyhedron {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Polyhedron").field("shape", &self.rows.shape()).finish_non_exhaustive()
+    }
+}
+
+/// Ax = b. Redundant rows are ordinary input.
+#[derive(Debug)]
+pub struct Affine(pub(super) Polyhedron);
+
+impl Affine {
+    /// `a` is dense or sparse. Inconsistent equations are an error.
+    pub fn new<'a>(a: impl Into<LinearMap<'a>>, b: impl Into<Input<'a>>) -> Result<Self> {
+        let (a, b): (LinearMap<'a>, Input<'a>) = (a.into(), b.into());
+        let rows = a.shape("A")?.0;
+        let b = match b.scalar() {
+            Some(b) => memory::filled(rows, crate::error::require_finite("b", b)?)?,
+            None => super::batched::parameter("b", b)?,
+        };
+        if b.len() != rows {
+            return Err(Error::shape(
+                "b",
+                format!("has length {}, but A has {rows} rows", b.len()),
+            ));
+        }
+        let equations = Polyhedron::new(a, ndarray::aview1(&b), ndarray::aview1(&b))?;
+        if equations.contradictory {
+            Err(Error::invalid("b", "makes the equations inconsistent, so the set is empty"))
+        } else {
+            Ok(Self(equations))
+        }
+    }
+}
+
+impl ConvexSet for Affine {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        self.0.project_in_place(x, shape, scratch)
+    }
+
+    fn space(&self) -> Space {
+        self.0.space()
+    }
+
+    fn holds(&self, x: &[f64], shape: &[usize], tol: f64, scratch: &mut Scratch) -> Result<bool> {
+        self.0.holds(x, shape, tol, scratch)
+    }
+}

@@ -1,0 +1,216 @@
+//! The simplex and the ℓ1 ball: both subtract one threshold, found in linear time.
+
+use pulp::{Arch, Simd};
+
+use super::{ConvexSet, Scratch};
+use crate::error::require_not_negative;
+use crate::linalg::lanes::Lanes;
+use crate::linalg::vector;
+use crate::runtime::{memory, parallel};
+use crate::{Result, Status};
+
+/// Passes of Michelot's method before its quadratic worst case is feared.
+const MOST_PASSES: usize = 12;
+/// The length up to which passes over all entries beat gathering the candidates first.
+const SHORT: usize = 512;
+
+/// x ≥ 0 with Σx = total.
+#[derive(Clone, Copy, Debug)]
+pub struct Simplex {
+    pub(super) total: f64,
+}
+
+impl Simplex {
+    /// `total` must not be negative.
+    pub fn new(total: f64) -> Result<Self> {
+        Ok(Self { total: require_not_negative("total", total)? })
+    }
+}
+
+impl ConvexSet for Simplex {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        _: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        if x.is_empty() {
+            return Ok(if self.total == 0.0 { Status::Converged } else { Status::Infeasible });
+        }
+        project(x, self.total, scratch).map(|()| Status::Converged)
+    }
+}
+
+/// Σ|x| ≤ radius.
+#[derive(Clone, Copy, Debug)]
+pub struct L1Ball {
+    radius: f64,
+}
+
+impl L1Ball {
+    /// `radius` must not be negative.
+    pub fn new(radius: f64) -> Result<Self> {
+        Ok(Self { radius: require_not_negative("radius", radius)? })
+    }
+}
+
+impl ConvexSet for L1Ball {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        _: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        if vector::norm_l1(x) > self.radius {
+            scratch.with(|sizes: &mut Vec<f64>, scratch| {
+                memory::copy(x, sizes)?;
+                sizes.iter_mut().for_each(|size| *size = size.abs());
+                project(sizes, self.radius, scratch).map(|()| {
+                    x.iter_mut().zip(sizes).for_each(|(x, size)| *x = size.copysign(*x) + 0.0)
+                })
+            })?;
+        }
+        Ok(Status::Converged)
+    }
+}
+
+/// Entries are measured from the largest, which keeps the sum exact however far away x is. On that
+/// scale the threshold is from −total to 0.
+fn project(x: &mut [f64], total: f64, scratch: &mut Scratch) -> Result<()> {
+    if x.len() <= SHORT && project_short(x, total) {
+        return Ok(());
+    }
+    let (top, threshold) = scratch.with(|candidates: &mut Vec<f64>, _| {
+        let top = gather_candidates(x, total, candidates)?;
+        let allowed = 6 * candidates.len();
+        Ok::<_, crate::Error>((top, threshold_of(candidates, total, allowed)))
+    })?;
+    parallel::sum_bands(x, |_, band| {
+        subtract(band, top, threshold);
+        0.0
+    })?;
+    Ok(())
+}
+
+/// Michelot's method (1986) in registers. False, with x unchanged, if it takes too many passes.
+#[pulp::with_simd(project_short = Arch::new())]
+#[inline(always)]
+fn project_short_with<'a, S: Simd>(simd: S, x: &'a mut [f64], total: f64) -> bool {
+    let top = top_with(simd, x);
+    let (mut threshold, mut kept) = (-total, f64::INFINITY);
+    for _ in 0..MOST_PASSES {
+        let (sum, count) = above_with(simd, x, top, threshold);
+        if count >= kept || count <= 1.0 {
+            subtract_with(simd, x, top, if count == 1.0 { -total } else { threshold });
+            return true;
+        }
+        (threshold, kept) = ((sum - total) / count, count);
+    }
+    false
+}
+
+#[pulp::with_simd(top = Arch::new())]
+#[inline(always)]
+fn top_with<'a, S: Simd>(simd: S, x: &'a [f64]) -> f64 {
+    let (registers, tail) = S::as_simd_f64s(x);
+    let mut top = simd.splat_f64s(x[0]);
+    for &register in registers {
+        top = simd.max_f64s(top, register);
+    }
+    tail.iter().fold(simd.reduce_max_f64s(top), |top, &x| if x > top { x } else { top })
+}
+
+/// The sum and the number of the values x − top that exceed `threshold`.
+#[inline(always)]
+fn above_with<S: Simd>(simd: S, x: &[f64], top: f64, threshold: f64) -> (f64, f64) {
+    let (registers, tail) = S::as_simd_f64s(x);
+    let (mut sum, mut count) = (Lanes::splat(simd, 0.0), Lanes::splat(simd, 0.0));
+    for &register in registers {
+        let value = Lanes::new(simd, register) - sum.constant(top);
+        let kept = value.gt(sum.constant(threshold));
+        (sum, count) = (sum + kept.keep(value), count + kept.indicator());
+    }
+    let (mut sum, mut count) = (sum.total(), count.total());
+    for x in tail {
+        let kept = x - top > threshold;
+        (sum, count) = (sum + if kept { x - top } else { 0.0 }, count + f64::from(u8::from(kept)));
+    }
+    (sum, count)
+}
+
+#[pulp::with_simd(subtract = Arch::new())]
+#[inline(always)]
+fn subtract_with<'a, S: Simd>(simd: S, x: &'a mut [f64], top: f64, threshold: f64) {
+    let ((registers, tail), zero) = (S::as_mut_simd_f64s(x), simd.splat_f64s(0.0));
+    for register in registers {
+        let value = simd
+            .sub_f64s(simd.sub_f64s(*register, simd.splat_f64s(top)), simd.splat_f64s(threshold));
+        *register = simd.max_f64s(value, zero);
+    }
+    tail.iter_mut().for_each(|x| *x = (*x - top - threshold).max(0.0));
+}
+
+/// Lists x − top for the entries that can be positive in the answer, and returns the top. One pass
+/// suffices, since a block far below the top so far is far below the final one.
+fn gather_candidates(x: &[f64], total: f64, candidates: &mut Vec<f64>) -> Result<f64> {
+    let (mut best, mut len) = (x[0], 0);
+    for block in x.chunks(128) {
+        let local = top(block);
+        best = best.max(local);
+        if local - best >= -total {
+            memory::resize(candidates, candidates.len().max(len + block.len()), 0.0)?;
+            for &x in block {
+                candidates[len] = x;
+                len += usize::from(x - best >= -total);
+            }
+        }
+    }
+    candidates.truncate(len);
+    candidates.iter_mut().for_each(|candidate| *candidate -= best);
+    Ok(best)
+}
+
+/// The τ with Σ max(v − τ, 0) = total. Michelot's passes over `allowed` values, then medians.
+fn threshold_of(mut values: &mut [f64], total: f64, allowed: usize) -> f64 {
+    let (mut threshold, mut work) = (-total, 0);
+    while work < allowed {
+        let mut len = 0;
+        for k in 0..values.len() {
+            values[len] = values[k];
+            len += usize::from(values[k] >= threshold);
+        }
+        if work > 0 && len == values.len() {
+            return threshold;
+        }
+        work += values.len();
+        values = &mut values[..len];
+        threshold = (vector::sum(values) - total) / len as f64;
+    }
+    let (mut sum, mut count) = (0.0, 0);
+    while !values.is_empty() {
+        let middle = values.len() / 2;
+        let pivot = *values.select_nth_unstable_by(middle, |a, b| b.total_cmp(a)).1;
+        let (with_sum, with_count) = (sum + vector::sum(&values[..=middle]), count + middle + 1);
+        if with_sum - pivot * with_count as f64 <= total {
+            (sum, count, values) = (with_sum, with_count, &mut values[middle + 1..]);
+        } else {
+            values = &mut values[..middle];
+        }
+    }
+    (sum - total) / count as f64
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_median_search_agrees_with_michelot() {
+        let values: Vec<f64> = (0..99).map(|k| -f64::from(k * k % 31) / 40.0).collect();
+        let [michelot, medians] =
+            [usize::MAX, 0].map(|allowed| super::threshold_of(&mut values.clone(), 1.0, allowed));
+        assert!((michelot - medians).abs() < 1e-16);
+        assert!(
+            (values.iter().map(|value| (value - medians).max(0.0)).sum::<f64>() - 1.0).abs()
+                < 1e-14
+        );
+    }
+}
