@@ -8,7 +8,7 @@ import importlib
 
 from peers import harness
 
-FAMILIES = ("nnls", "sphere", "ellipsoid", "sets")
+FAMILIES = ("nnls", "sphere", "ellipsoid", "sets", "spg")
 
 
 def main() -> None:

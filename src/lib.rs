@@ -6,6 +6,7 @@
 //! | optimise a quadratic on a sphere or ball | [`minimize_on_sphere`], [`maximize_on_sphere`], [`trust_region`] |
 //! | measure between ellipsoids, or find contacts | [`Ellipsoid`], [`distance`], [`signed_distance`], [`close_pairs`] |
 //! | project onto convex sets | [`sets`], [`dykstra`], [`nearest_correlation`] |
+//! | minimise over a set | [`minimize`], [`least_squares`] |
 //! | control threads, or stop a long call | [`set_num_threads`], [`interruptible`] |
 //!
 //! Arguments are [`ndarray`] arrays or views of any real type and layout (see [`Input`]). In a
@@ -34,6 +35,7 @@ mod linalg;
 mod nnls;
 mod runtime;
 pub mod sets;
+mod spg;
 mod sphere;
 mod status;
 
@@ -51,6 +53,10 @@ pub use runtime::pool::{get_num_threads, set_num_threads};
 pub use sets::{
     CorrelationOptions, CorrelationResult, DykstraOptions, DykstraResult, dykstra,
     nearest_correlation,
+};
+pub use spg::{
+    Closures, Iteration, Metric, MinimizeMethod, MinimizeOptions, MinimizeResult, Objective,
+    least_squares, minimize,
 };
 pub use sphere::{
     Acceleration, SphereBatch, SphereMethod, SphereOptions, SphereResult, maximize_on_sphere,

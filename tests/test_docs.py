@@ -58,6 +58,17 @@ def test_hamakers_tables(tmp_path):
     np.testing.assert_allclose(here, paper, rtol=0.25)
 
 
+def test_the_ispg_tables(tmp_path):
+    rows = run_example("ispg_tables.py", folder=tmp_path).stdout.splitlines()[2:]
+    assert len(rows) == 40 and max(float(row.split("|")[6]) for row in rows) <= 1e-6
+
+
+def test_the_location_problem(tmp_path):
+    printed = run_example("location.py", "--variables", "2000", folder=tmp_path).stdout
+    ours, theirs = map(float, re.findall(r"f = (\S+)", printed)[1:])
+    assert "CONVERGED" in printed and ours <= theirs * (1 + 1e-8)
+
+
 def test_the_demo_unmixes_the_real_image(tmp_path):
     done = run_example("unmix.py", folder=tmp_path)
     assert "262,144 converged" in done.stdout, done.stderr

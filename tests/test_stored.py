@@ -78,7 +78,17 @@ def check_sets(vectors, monotone, matrices, cycled, correlation):
     assert (cycled.lower_bound, correlation.distance) == pytest.approx((2, 2**0.5))
 
 
+def spg_objects():
+    return (nr.least_squares(np.eye(2), [3, 1], nr.Monotone()),)
+
+
+def check_spg(found):
+    assert found.converged and found.fun == found.history[-1] == pytest.approx(2)
+    assert_allclose(found.x, [2, 2])
+
+
 FAMILIES = {
+    "spg": (spg_objects, check_spg),
     "sets": (set_objects, check_sets),
     "ellipsoid": (ellipsoid_objects, check_ellipsoid),
     "nnls": (nnls_objects, check_nnls),

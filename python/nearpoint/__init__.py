@@ -7,6 +7,7 @@ from ._distance import DistanceResult, close_pairs, distance, intersects, signed
 from ._dykstra import DykstraResult, dykstra
 from ._ellipsoid import Ellipsoid
 from ._nnls import NNLS, NNLSResult, nnls
+from ._objective import Iteration
 from ._result import ConvergenceWarning, Result, Status
 from ._sets import (
     PSD,
@@ -26,6 +27,7 @@ from ._sets import (
     Symmetric,
     UnitDiagonal,
 )
+from ._spg import MinimizeResult, least_squares, minimize
 from ._sphere import SphereResult, maximize_on_sphere, minimize_on_sphere, trust_region
 from ._threads import get_num_threads, set_num_threads
 
@@ -47,7 +49,9 @@ __all__ = [
     "Halfspace",
     "Hyperplane",
     "Intersection",
+    "Iteration",
     "L1Ball",
+    "MinimizeResult",
     "Monotone",
     "NNLSResult",
     "Polyhedron",
@@ -64,7 +68,9 @@ __all__ = [
     "dykstra",
     "get_num_threads",
     "intersects",
+    "least_squares",
     "maximize_on_sphere",
+    "minimize",
     "minimize_on_sphere",
     "nearest_correlation",
     "nnls",

@@ -106,3 +106,14 @@ pub(crate) fn broadcast_shapes(
     }
     Ok(shape)
 }
+
+/// A finite array of any shape, in row-major order.
+pub(crate) fn read_whole(name: &'static str, array: Input<'_>) -> Result<Vec<f64>> {
+    let len = Batch::of_shape(array.shape().to_vec()).len;
+    let (entries, mut values) = (Items::scalars(name, array), crate::runtime::memory::zeros(len)?);
+    entries.read_vectors(0..len, &mut values, 1);
+    match values.iter().position(|value: &f64| !value.is_finite()) {
+        Some(item) => entries.excuse(item, NanPolicy::Raise).map(|()| values),
+        None => Ok(values),
+    }
+}

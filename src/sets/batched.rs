@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use ndarray::ArrayD;
 
-use super::intersection::Intersection;
 use super::set::{ConvexSet, Scratch, downcast, gap};
+use super::{Intersection, Simplex};
 use crate::batch::{Batch, Items, Rows, Split, flat, shaped};
 use crate::error::require_not_negative;
 use crate::linalg::scaling;
@@ -126,6 +126,12 @@ pub fn project<'a>(
     let output = (Rows { values: flat(&mut x), width: points.len }, flat(&mut status));
     points.run(output, |scratch, items, (mut rows, status)| {
         let finite = points.read(items.clone(), rows.values);
+        if let Some(simplex) = downcast::<Simplex>(set).filter(|_| finite)
+            && simplex.project_tiny(rows.values, points.len)
+        {
+            status.fill(Status::Converged);
+            return Ok(());
+        }
         for (slot, item) in items.enumerate() {
             let point = rows.row(slot);
             if !finite && !points.admits(item, point)? {

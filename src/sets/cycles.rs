@@ -1,6 +1,8 @@
 //! Dykstra's cycles, as in section 3 of Birgin, Martínez and Raydan, "Inexact spectral projected
 //! gradient methods on convex sets" (IMA J. Numer. Anal. 23, 2003).
 
+use std::ops::Deref;
+
 use super::DiagonallyDominant;
 use super::dominant::project_row;
 use super::matrices::symmetrise;
@@ -42,6 +44,11 @@ pub(crate) struct Cycle {
     pub status: Status,
 }
 
+impl Cycle {
+    /// The state before the first cycle.
+    pub const NONE: Self = Self { change: f64::INFINITY, support: 0.0, status: Status::Converged };
+}
+
 /// How each projection of a cycle is applied.
 #[derive(Clone, Copy, PartialEq)]
 enum Mode {
@@ -66,14 +73,25 @@ pub(crate) struct Cycles {
 }
 
 /// Sets as they apply to one point.
-#[derive(Clone, Copy)]
-pub(crate) struct Members<'a> {
+pub(crate) struct Members<'a, S> {
     /// Each with the axes that it takes at a time.
-    pub sets: &'a [(std::sync::Arc<dyn ConvexSet>, usize)],
+    pub sets: &'a [(S, usize)],
     pub shape: &'a [usize],
 }
 
-impl<'a> Members<'a> {
+impl<S> Clone for Members<'_, S> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<S> Copy for Members<'_, S> {}
+
+/// A shared or borrowed set.
+pub(crate) trait Member: Deref<Target = dyn ConvexSet> {}
+impl<S: Deref<Target = dyn ConvexSet>> Member for S {}
+
+impl<'a, S: Member> Members<'a, S> {
     pub fn applied(self) -> impl Iterator<Item = Applied<'a>> {
         self.sets.iter().map(move |(set, ndim)| Applied::new(&**set, *ndim, self.shape))
     }
@@ -97,7 +115,12 @@ fn by_rows(member: &Applied<'_>) -> bool {
 
 impl Cycles {
     /// Clears the increments, for points of about this size.
-    pub fn reset(&mut self, members: Members<'_>, len: usize, size: f64) -> Result<()> {
+    pub fn reset(
+        &mut self,
+        members: Members<'_, impl Member>,
+        len: usize,
+        size: f64,
+    ) -> Result<()> {
         let slots: usize = members.applied().map(|member| 1 + usize::from(by_rows(&member))).sum();
         self.unit = if size > 1e-300 { size.recip() } else { 1.0 };
         memory::resize(&mut self.trial, len, 0.0)?;
@@ -107,7 +130,7 @@ impl Cycles {
     /// One cycle of (22).
     pub fn cycle(
         &mut self,
-        members: Members<'_>,
+        members: Members<'_, impl Member>,
         y: &mut [f64],
         base: &[f64],
         scratch: &mut Scratch,
@@ -118,7 +141,7 @@ impl Cycles {
     /// One cycle of reflections; sets from `flat` on have no interior, and get projections.
     pub fn reflect(
         &mut self,
-        members: Members<'_>,
+        members: Members<'_, impl Member>,
         flat: usize,
         y: &mut [f64],
         scratch: &mut Scratch,
@@ -139,7 +162,7 @@ impl Cycles {
     fn sweep(
         &mut self,
         mode: Mode,
-        members: Members<'_>,
+        members: Members<'_, impl Member>,
         y: &mut [f64],
         base: &[f64],
         scratch: &mut Scratch,
@@ -222,7 +245,7 @@ impl Cycles {
     /// Replaces y by its projection onto the intersection.
     pub(super) fn run(
         &mut self,
-        members: Members<'_>,
+        members: Members<'_, impl Member>,
         y: &mut [f64],
         tol: f64,
         budget: &mut Budget,

@@ -36,12 +36,14 @@ mod simplex;
 
 pub use ball::Ball;
 pub use batched::{Projection, contains, distance, project};
+pub(crate) use batched::{check_shape, empty_set};
 pub use box_set::BoxSet;
 pub use cone::Cone;
 pub use correlation::{CorrelationOptions, CorrelationResult, nearest_correlation};
 pub use dominant::DiagonallyDominant;
 pub use dykstra::{DykstraOptions, DykstraResult, dykstra};
 pub use intersection::Intersection;
+pub(crate) use matrices::symmetrise;
 pub use matrices::{Psd, Symmetric, UnitDiagonal};
 pub use monotone::Monotone;
 pub use plane::{Halfspace, Hyperplane};

@@ -14,6 +14,9 @@ const MOST_PASSES: usize = 12;
 /// The length up to which passes over all entries beat gathering the candidates first.
 const SHORT: usize = 512;
 
+/// The length up to which each point gets a SIMD lane rather than whole registers.
+const TINY: usize = 32;
+
 /// x ≥ 0 with Σx = total.
 #[derive(Clone, Copy, Debug)]
 pub struct Simplex {
@@ -24,6 +27,15 @@ impl Simplex {
     /// `total` must not be negative.
     pub fn new(total: f64) -> Result<Self> {
         Ok(Self { total: require_not_negative("total", total)? })
+    }
+
+    /// Projects consecutive points of length `n`, unless they are too long for SIMD lanes.
+    pub(super) fn project_tiny(&self, points: &mut [f64], n: usize) -> bool {
+        let tiny = (1..=TINY).contains(&n);
+        if tiny {
+            project_in_lanes(points, n, self.total);
+        }
+        tiny
     }
 }
 
@@ -77,6 +89,10 @@ impl ConvexSet for L1Ball {
 /// Entries are measured from the largest, which keeps the sum exact however far away x is. On that
 /// scale the threshold is from −total to 0.
 fn project(x: &mut [f64], total: f64, scratch: &mut Scratch) -> Result<()> {
+    if x.len() <= TINY {
+        project_in_lanes_with(pulp::Scalar, x, x.len(), total);
+        return Ok(());
+    }
     if x.len() <= SHORT && project_short(x, total) {
         return Ok(());
     }
@@ -90,6 +106,42 @@ fn project(x: &mut [f64], total: f64, scratch: &mut Scratch) -> Result<()> {
         0.0
     })?;
     Ok(())
+}
+
+/// Michelot's method with a point in each lane. A pass never readmits an entry, so n suffice.
+#[pulp::with_simd(project_in_lanes = Arch::new())]
+#[inline(always)]
+fn project_in_lanes_with<'a, S: Simd>(simd: S, points: &'a mut [f64], n: usize, total: f64) {
+    let zero = Lanes::splat(simd, 0.0);
+    let mut entries = [zero; TINY];
+    let entries = &mut entries[..n];
+    for group in points.chunks_mut(n * S::F64_LANES) {
+        for (lane, point) in (0..S::F64_LANES).zip(group.chunks_exact(n)) {
+            for (entry, &x) in entries.iter_mut().zip(point) {
+                entry.as_mut_slice()[lane] = x;
+            }
+        }
+        let mut top = entries[0];
+        for &entry in entries.iter() {
+            top = top.max(entry);
+        }
+        let mut threshold = zero.constant(-total);
+        for _ in 0..n {
+            let (mut sum, mut count) = (zero.constant(-total), zero);
+            for &entry in entries.iter() {
+                let kept = threshold.le(entry - top);
+                (sum, count) = (sum + kept.keep(entry - top), count + kept.indicator());
+            }
+            let next = sum / count;
+            if !next.gt(threshold).any() {
+                break;
+            }
+            threshold = threshold.max(next);
+        }
+        for (lane, point) in (0..S::F64_LANES).zip(group.chunks_exact_mut(n)) {
+            subtract_with(simd, point, top.as_slice()[lane], threshold.as_slice()[lane]);
+        }
+    }
 }
 
 /// Michelot's method (1986) in registers. False, with x unchanged, if it takes too many passes.

@@ -4,4 +4,5 @@ mod common;
 mod ellipsoid;
 mod nnls;
 mod sets;
+mod spg;
 mod sphere;

@@ -6,6 +6,7 @@ mod ellipsoid;
 mod matrix;
 mod nnls;
 mod sets;
+mod spg;
 mod sphere;
 
 use pyo3::prelude::*;
@@ -29,5 +30,6 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     ellipsoid::register(module)?;
     nnls::register(module)?;
     sets::register(module)?;
+    spg::register(module)?;
     sphere::register(module)
 }

@@ -1,0 +1,148 @@
+"""Minimising over a convex set."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypeAlias, TypedDict, Unpack
+
+from numpy.typing import ArrayLike
+
+from . import _core
+from ._convert import FloatArray, as_count, as_float, as_limit, as_real
+from ._convex import ConvexSet, members_of
+from ._matrix import MatrixLike, as_matrix
+from ._objective import Functions, Iteration
+from ._result import Result
+
+Method: TypeAlias = Literal["auto", "spg", "ispg"]
+
+
+class Tuning(TypedDict, total=False):
+    """The options that `minimize` and `least_squares` share."""
+
+    tol: float
+    max_iter: int | None
+    memory: int
+    gamma: float
+    sigma: tuple[float, float]
+    step_bounds: tuple[float, float] | None
+    eta: float
+    beta: float
+
+
+_DEFAULTS = Tuning(
+    tol=1e-9,
+    max_iter=None,
+    memory=10,
+    gamma=1e-4,
+    sigma=(0.1, 0.9),
+    step_bounds=None,
+    eta=0.8,
+    beta=0.85,
+)
+
+
+class MinimizeResult(Result):
+    """The end of a minimisation.
+
+    `optimality` bounds ‖P(x − t·g) − x‖/‖x‖ at t = ‖x‖/(L‖x‖ + ‖g‖), for a curvature L seen lately.
+
+    Attributes:
+        x: The best feasible point seen, to the rounding of the objective.
+        fun: The value there.
+        nfev: Calls for the value.
+        njev: Calls for the gradient.
+        inner_iterations: Projections, or cycles of Dykstra's method where they are inexact.
+        history: The value at the start and after each step.
+    """
+
+    x: FloatArray
+    fun: float
+    nfev: int
+    njev: int
+    inner_iterations: int
+    history: FloatArray
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    over: ConvexSet,
+    *,
+    jac: Callable[..., ArrayLike] | Literal[True],
+    args: tuple[Any, ...] = (),
+    method: Method = "auto",
+    metric: Callable[[FloatArray], ArrayLike] | None = None,
+    callback: Callable[[Iteration], object] | None = None,
+    **options: Unpack[Tuning],
+) -> MinimizeResult:
+    """Find a stationary point of `fun` on a convex set: the minimum, if `fun` is convex.
+
+    Args:
+        fun: Called as ``fun(x, *args)`` at feasible points. Infinity or NaN shortens the step.
+        x0: A vector or matrix; it need not be feasible.
+        over: The set.
+        jac: The gradient, called like `fun`; or True if `fun` returns value and gradient.
+        args: Further arguments for `fun` and `jac`.
+        method: "auto", "spg" (exact projections) or "ispg" (inexact ones).
+        metric: Gives for x a positive definite matrix, or its diagonal, to stand for the Hessian.
+        callback: Gets an `Iteration` after each step, and may raise StopIteration.
+        **options: `tol` (1e-9), `max_iter` (50,000), and the paper's `memory` (10), `gamma` (1e-4),
+            `sigma` (0.1, 0.9), `step_bounds` (adaptive), `eta` (0.8) and `beta` (0.85).
+
+    >>> minimize(lambda x: (x @ x, 2 * x), [3, 0], Simplex(), jac=True).x.round(9)
+    array([0.5, 0.5])
+    """
+    start, settings = as_real("x0", x0), _settings(method, options)
+    functions = Functions(start.shape, fun, jac, args, metric, callback)
+    return MinimizeResult._from_core(
+        _core.minimize(functions, start, _set(over), settings), "minimize"
+    )
+
+
+def least_squares(
+    A: MatrixLike,
+    B: ArrayLike,
+    over: ConvexSet,
+    *,
+    x0: ArrayLike | None = None,
+    method: Method = "auto",
+    **options: Unpack[Tuning],
+) -> MinimizeResult:
+    """Minimise ‖AX − B‖² over a convex set, with no Python in the loop.
+
+    `A` is dense, sparse or a LinearOperator. `B` is a vector or a matrix, and X is the same kind.
+    The other arguments are those of `minimize`.
+
+    >>> least_squares(np.eye(2), [3, 1], Monotone()).x.round(9)
+    array([2., 2.])
+    """
+    start, settings = None if x0 is None else as_real("x0", x0), _settings(method, options)
+    fields = _core.least_squares(as_matrix("A", A), as_real("B", B), _set(over), start, settings)
+    return MinimizeResult._from_core(fields, "least_squares")
+
+
+def _set(over: ConvexSet) -> _core.Set:
+    members_of(over, "over")
+    return over._set
+
+
+def _settings(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    if unknown := options.keys() - _DEFAULTS.keys():
+        raise TypeError(f"unknown option {min(unknown)!r}; the options are {', '.join(_DEFAULTS)}")
+    given: dict[str, Any] = {**_DEFAULTS, **options}
+    settings = {name: as_float(name, given[name]) for name in ("tol", "gamma", "eta", "beta")}
+    return settings | {
+        "method": method,
+        "max_iter": as_limit(given["max_iter"]),
+        "memory": as_count("memory", given["memory"], least=1),
+        "sigma": _pair("sigma", given["sigma"]),
+        "step_bounds": None
+        if given["step_bounds"] is None
+        else _pair("step_bounds", given["step_bounds"]),
+    }
+
+
+def _pair(name: str, value: object) -> tuple[float, float]:
+    pair = as_real(name, value)
+    if pair.shape != (2,):
+        raise ValueError(f"{name} must be a pair of numbers, but has shape {pair.shape}")
+    return float(pair[0]), float(pair[1])

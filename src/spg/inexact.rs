@@ -1,0 +1,197 @@
+//! Algorithm 3.1: Dykstra's method, stopped as soon as it gives a good enough interior direction.
+//!
+//! Step (40) can cut the distance to the boundary to 1 − β of itself at every iteration, so in some
+//! twenty it reaches rounding; then the longest step is 0, and d = 0 would pass for convergence.
+//! Here only the bound aₗ or a converged projection can end the search. Once the margin is spent,
+//! or if the set has no interior, the cycles simply run on until their point is feasible.
+
+use super::objective::Sample;
+use super::region::{Region, difference};
+use super::{MinimizeMethod, MinimizeOptions};
+use crate::linalg::{EPS, scaling, vector};
+use crate::runtime::memory;
+use crate::sets::cycles::{Cycle, Cycles, Members, default_limit};
+use crate::sets::set::{downcast, point_axes};
+use crate::sets::{
+    Affine, BoxSet, ConvexSet, Hyperplane, Intersection, Psd, Simplex, Symmetric, UnitDiagonal,
+    empty_set, symmetrise,
+};
+use crate::{Result, Status};
+
+/// The change of the increments, as a share of x and the step, at which a projection is exact.
+const EXACT: f64 = 1e-14;
+const MOST_REFLECTIONS: usize = 40;
+
+pub(super) struct Inexact<'a> {
+    /// Those with an interior, then from `flat` on those without.
+    sets: Vec<(&'a dyn ConvexSet, usize)>,
+    flat: usize,
+    cycles: Cycles,
+    direction: Vec<f64>,
+    has_margin: bool,
+}
+
+fn is_flat(set: &dyn ConvexSet) -> bool {
+    downcast::<Hyperplane>(set).is_some()
+        || downcast::<Affine>(set).is_some()
+        || downcast::<Simplex>(set).is_some()
+        || downcast::<Symmetric>(set).is_some()
+        || downcast::<UnitDiagonal>(set).is_some()
+}
+
+impl<'a> Inexact<'a> {
+    pub fn for_method(set: &'a dyn ConvexSet, method: MinimizeMethod) -> Option<Self> {
+        match method {
+            MinimizeMethod::Ispg => Some(Self::new(set, false)),
+            MinimizeMethod::Auto
+                if downcast::<Intersection>(set).is_some_and(|all| !all.is_exact()) =>
+            {
+                Some(Self::new(set, true))
+            }
+            _ => None,
+        }
+    }
+
+    /// Cycles over the members of an intersection: as given, or `merged` where that is exact.
+    pub fn new(set: &'a dyn ConvexSet, merged: bool) -> Self {
+        let mut sets: Vec<&dyn ConvexSet> = match downcast::<Intersection>(set) {
+            Some(all) if merged => all.in_order().iter().map(|(member, _)| &**member).collect(),
+            Some(all) => all.members().iter().map(|member| &**member).collect(),
+            None => vec![set],
+        };
+        // A cycle that ends on the flat sets leaves no step blocked by them.
+        sets.sort_by_key(|&member| (is_flat(member), downcast::<BoxSet>(member).is_some()));
+        let flat = sets.partition_point(|&member| !is_flat(member));
+        let sets = sets
+            .into_iter()
+            .map(|member| (member, point_axes(member).min(point_axes(set))))
+            .collect();
+        Self { sets, flat, cycles: Cycles::default(), direction: Vec::new(), has_margin: false }
+    }
+
+    /// α_max of (29), up to `most`, along `self.direction`.
+    fn longest_step(&self, x: &[f64], most: f64, region: &mut Region<'_>) -> Result<f64> {
+        let members = Members { sets: &self.sets, shape: region.shape };
+        members.applied().try_fold(most, |most, member| {
+            member.longest_step(x, &self.direction, most, &mut region.scratch)
+        })
+    }
+
+    /// Moves the feasible `x` off the boundary, if it is there and an interior can be found.
+    pub fn move_inside(&mut self, region: &mut Region<'_>, x: &mut [f64]) -> Result<()> {
+        const MARGIN: f64 = 1e-3;
+        let Some(anchor) = self.interior_point(region, x)? else { return Ok(()) };
+        self.has_margin = true;
+        difference(x, &anchor, &mut self.direction);
+        if self.longest_step(x, MARGIN, region)? < MARGIN {
+            vector::axpy(-0.1, &self.direction, x);
+        }
+        Ok(())
+    }
+
+    /// Reflections in the sets end inside them after finitely many steps (Motzkin and Schoenberg,
+    /// 1954). The mean of two ends, from opposite sides of `near`, is deeper still.
+    fn interior_point(
+        &mut self,
+        region: &mut Region<'_>,
+        near: &[f64],
+    ) -> Result<Option<Vec<f64>>> {
+        let members = Members { sets: &self.sets, shape: region.shape };
+        let size = [scaling::norm(near), members.extent(), 1.0]
+            .into_iter()
+            .find(|size| size.is_normal())
+            .unwrap_or(1.0);
+        let mut scatter = memory::zeros(near.len())?;
+        vector::random_direction(0, &mut scatter);
+        if let (Some(&n @ 1..), true) =
+            (region.shape.last(), self.sets.iter().any(|&(set, _)| downcast::<Psd>(set).is_some()))
+        {
+            scatter.chunks_mut(n * n).for_each(|matrix| symmetrise(matrix, n));
+        }
+        self.cycles.reset(members, near.len(), size)?;
+        for radius in [1.0, 0.1, 1e-2, 1e-4] {
+            let (mut ends, mut settled) = ([near.to_vec(), near.to_vec()], 0);
+            for (sign, end) in [1.0, -1.0].into_iter().zip(&mut ends) {
+                vector::axpy(sign * radius * size, &scatter, end);
+                for reflection in 0..MOST_REFLECTIONS {
+                    if self.cycles.reflect(members, self.flat, end, &mut region.scratch)? <= EXACT
+                        && reflection > 0
+                    {
+                        settled += 1;
+                        break;
+                    }
+                }
+            }
+            let [mut mean, other] = ends;
+            mean.iter_mut().zip(other).for_each(|(mean, other)| *mean = mean.midpoint(other));
+            let mut gaps =
+                members.applied().map(|member| member.distance(&mean, &mut region.scratch));
+            if settled == 2
+                && gaps.try_fold(true, |all, gap| {
+                    gap.map(|(gap, _)| all && gap <= 10.0 * EXACT * size)
+                })?
+            {
+                return Ok(Some(mean));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Sets `target` to x + d, and returns a bound on the length of the exact direction. That is all
+    /// it does if the bound is within `enough`. `None` if the cycles did not converge.
+    pub fn direction(
+        &mut self,
+        at: &Sample,
+        step: f64,
+        enough: f64,
+        options: &MinimizeOptions,
+        region: &mut Region<'_>,
+        target: &mut Vec<f64>,
+    ) -> Result<Option<f64>> {
+        let (x, shape) = (&at.x, region.shape);
+        memory::copy(x, target)?;
+        vector::axpy(-step, &at.g, target);
+        let (size, push) = (scaling::norm(x), step * scaling::norm(&at.g));
+        self.cycles.reset(Members { sets: &self.sets, shape }, x.len(), size + push)?;
+        // Both sides of (38) are multiplied by 2λ, and by the squared unit.
+        let unit = self.cycles.unit;
+        let noise = 16.0 * EPS * push * unit;
+        let mut cycle = Cycle::NONE;
+        for _ in 0..default_limit(x.len() * self.sets.len()) {
+            let bound = self.cycles.bound(cycle, target, x);
+            let length = (noise - bound).max(0.0).sqrt() / unit;
+            if self.has_margin && length <= enough {
+                target.copy_from_slice(x);
+                return Ok(Some(length));
+            }
+            if self.has_margin && -bound > 100.0 * noise {
+                let reach = difference(target, x, &mut self.direction) * unit;
+                let most = self.longest_step(x, options.beta.recip(), region)?;
+                let (taken, slope) =
+                    (most.min(1.0), step * unit * vector::offset_dot(&at.g, target, x, 1.0) * unit);
+                if (taken * reach).powi(2) + 2.0 * taken * slope <= options.eta * bound {
+                    target.copy_from_slice(x);
+                    vector::axpy((options.beta * most).min(1.0), &self.direction, target);
+                    return Ok(Some(length));
+                }
+            }
+            if cycle.change <= EXACT {
+                self.has_margin = false;
+                return Ok(region
+                    .project(target)?
+                    .then(|| difference(target, x, &mut self.direction)));
+            }
+            region.work += 1;
+            cycle = self.cycles.cycle(
+                Members { sets: &self.sets, shape },
+                target,
+                x,
+                &mut region.scratch,
+            )?;
+            if cycle.status == Status::Infeasible {
+                return Err(empty_set());
+            }
+        }
+        Ok(None)
+    }
+}

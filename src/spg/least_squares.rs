@@ -1,0 +1,147 @@
+//! min ‖AX − B‖² over a set, with the objective in Rust.
+
+use faer::{Accum, MatMut, MatRef};
+
+use super::{MinimizeOptions, MinimizeResult, Objective, descent};
+use crate::batch::{Items, read_whole};
+use crate::error::Tuple;
+use crate::linalg::operator::require_finite_product;
+use crate::linalg::{Panel, products, scaling, vector};
+use crate::runtime::memory;
+use crate::sets::{ConvexSet, check_shape};
+use crate::{Error, Input, LinearMap, NanPolicy, Operator, Result};
+
+/// Minimises ‖AX − B‖² over the set `over`. `b` is a vector or a matrix, and X is the same kind.
+/// `x0` need not be feasible, and is zero by default.
+pub fn least_squares<'a>(
+    a: impl Into<LinearMap<'a>>,
+    b: impl Into<Input<'a>>,
+    over: &dyn ConvexSet,
+    x0: Option<Input<'_>>,
+    options: &MinimizeOptions,
+) -> Result<MinimizeResult> {
+    let (a, b): (LinearMap<'_>, Input<'_>) = (a.into(), b.into());
+    let (m, n) = a.shape("A")?;
+    let shape = match *b.shape() {
+        [rows] if rows == m => vec![n],
+        [rows, columns] if rows == m => vec![n, columns],
+        _ => {
+            return Err(Error::shape(
+                "B",
+                format!(
+                    "must be a vector or matrix with {m} rows like A, but has shape {}",
+                    Tuple(b.shape())
+                ),
+            ));
+        }
+    };
+    check_shape(over, "X", &shape)?;
+    let width = shape.get(1).copied().unwrap_or(1);
+    let x0 = match x0 {
+        None => memory::zeros(n.saturating_mul(width))?,
+        Some(x0) if x0.shape() == shape => read_whole("x0", x0)?,
+        Some(x0) => {
+            return Err(Error::shape(
+                "x0",
+                format!("must have shape {}, but has shape {}", Tuple(&shape), Tuple(x0.shape())),
+            ));
+        }
+    };
+    let map = match a {
+        LinearMap::Dense(a) => {
+            let (a, mut rows) = (Items::matrices("A", a)?.single()?, Panel::default());
+            a.read_rows(0, &mut rows)?;
+            if scaling::largest(rows.values()).is_none() {
+                a.excuse(0, NanPolicy::Raise)?;
+            }
+            Map::Dense(rows)
+        }
+        LinearMap::Sparse(a) => a.require_finite("A").map(|()| Map::Products(a, false))?,
+        LinearMap::Operator(a) => Map::Products(a, true),
+    };
+    let b = read_whole("B", b)?;
+    let mut misfit = Misfit {
+        map,
+        shape: (m, n, width),
+        residual: memory::zeros(b.len())?,
+        b,
+        columns: Default::default(),
+    };
+    descent::run(&mut misfit, x0, &shape, over, options, false)
+}
+
+enum Map<'a> {
+    /// The rows of A.
+    Dense(Panel),
+    /// With whether its products need checking.
+    Products(&'a dyn Operator, bool),
+}
+
+struct Misfit<'a> {
+    map: Map<'a>,
+    /// The rows and columns of A, and the columns of X.
+    shape: (usize, usize, usize),
+    b: Vec<f64>,
+    residual: Vec<f64>,
+    columns: [Vec<f64>; 2],
+}
+
+impl Map<'_> {
+    /// out ← AX or AᵀX, for row-major matrices of these heights and one width.
+    fn apply(
+        &self,
+        transpose: bool,
+        (from, to, width): (usize, usize, usize),
+        x: &[f64],
+        out: &mut [f64],
+        [column, image]: &mut [Vec<f64>; 2],
+    ) -> Result<()> {
+        let (a, checked) = match self {
+            Self::Dense(rows) => {
+                let right = if transpose { rows.matrix().transpose() } else { rows.matrix() };
+                return products::multiply(
+                    MatMut::from_column_major_slice_mut(out, width, to),
+                    Accum::Replace,
+                    MatRef::from_column_major_slice(x, width, from),
+                    right,
+                    1.0,
+                );
+            }
+            Self::Products(a, checked) => (a, *checked),
+        };
+        memory::resize(image, to, 0.0)?;
+        for k in 0..width {
+            column.clear();
+            column.extend(x.iter().skip(k).step_by(width));
+            if transpose {
+                a.apply_transpose(column, image)?
+            } else {
+                a.apply(column, image)?
+            }
+            if checked {
+                require_finite_product("A", image)?;
+            }
+            out.iter_mut()
+                .skip(k)
+                .step_by(width)
+                .zip(image.iter())
+                .for_each(|(out, value)| *out = *value);
+        }
+        Ok(())
+    }
+}
+
+impl Objective for Misfit<'_> {
+    fn value(&mut self, x: &[f64]) -> Result<f64> {
+        let (m, n, width) = self.shape;
+        self.map.apply(false, (n, m, width), x, &mut self.residual, &mut self.columns)?;
+        vector::axpy(-1.0, &self.b, &mut self.residual);
+        Ok(vector::dot(&self.residual, &self.residual))
+    }
+
+    fn gradient(&mut self, _: &[f64], out: &mut [f64]) -> Result<()> {
+        self.map.apply(true, self.shape, &self.residual, out, &mut self.columns)?;
+        vector::scale(2.0, out);
+        Ok(())
+    }
+}

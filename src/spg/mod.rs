@@ -1,0 +1,18 @@
+//! Minimising over a convex set, after Birgin, Martínez and Raydan, "Inexact spectral projected
+//! gradient methods on convex sets" (IMA J. Numer. Anal. 23, 2003).
+//!
+//! [`descent`] is Algorithm 2.1. Its direction comes from an exact projection, from Algorithm 3.1
+//! in [`inexact`], or from the subproblem in a user's [`metric`].
+
+mod api;
+mod descent;
+mod diagnosis;
+mod inexact;
+mod least_squares;
+mod metric;
+mod objective;
+mod region;
+
+pub use api::{MinimizeMethod, MinimizeOptions, MinimizeResult, minimize};
+pub use least_squares::least_squares;
+pub use objective::{Closures, Iteration, Metric, Objective};

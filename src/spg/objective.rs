@@ -1,0 +1,152 @@
+//! What the caller supplies: a function, its gradient, and optionally a metric and a callback.
+
+use std::fmt;
+use std::ops::ControlFlow;
+
+use ndarray::{Array1, Array2};
+
+use crate::Result;
+
+/// A positive definite matrix Bₖ that stands for the Hessian, over the flattened unknowns.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Metric {
+    /// Its diagonal.
+    Diagonal(Array1<f64>),
+    /// The whole matrix.
+    Dense(Array2<f64>),
+}
+
+/// Where a minimisation stands after a step.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Iteration<'a> {
+    /// The current point, which is feasible, in row-major order.
+    pub x: &'a [f64],
+    /// The value there.
+    pub fun: f64,
+    /// The gradient there.
+    pub gradient: &'a [f64],
+    /// The steps taken.
+    pub iterations: usize,
+    /// The `optimality` of the point before the last step.
+    pub optimality: f64,
+}
+
+/// A smooth function of an array, given in row-major order. It is asked only at feasible points.
+/// Wrap a failure of your own in [`Error::callback`](crate::Error::callback).
+pub trait Objective {
+    /// The value at `x`; infinity or NaN outside the function's domain.
+    fn value(&mut self, x: &[f64]) -> Result<f64>;
+
+    /// The gradient at `x`, which is always the point of the last call to `value`.
+    fn gradient(&mut self, x: &[f64], out: &mut [f64]) -> Result<()>;
+
+    /// The metric at `x`. `None` takes the spectral step.
+    fn metric(&mut self, x: &[f64]) -> Result<Option<Metric>> {
+        _ = x;
+        Ok(None)
+    }
+
+    /// Called after each step; `Break` ends with [`Status::Stopped`](crate::Status::Stopped).
+    fn observe(&mut self, iteration: Iteration<'_>) -> Result<ControlFlow<()>> {
+        _ = iteration;
+        Ok(ControlFlow::Continue(()))
+    }
+}
+
+type Function<'a, T> = Box<dyn FnMut(&[f64]) -> T + 'a>;
+type Gradient<'a> = Box<dyn FnMut(&[f64], &mut [f64]) + 'a>;
+type Callback<'a> = Box<dyn FnMut(Iteration<'_>) -> ControlFlow<()> + 'a>;
+
+/// An [`Objective`] made of closures.
+pub struct Closures<'a> {
+    value: Function<'a, f64>,
+    gradient: Gradient<'a>,
+    metric: Option<Function<'a, Metric>>,
+    callback: Option<Callback<'a>>,
+}
+
+impl<'a> Closures<'a> {
+    /// `gradient` writes into its second argument.
+    pub fn new(
+        value: impl FnMut(&[f64]) -> f64 + 'a,
+        gradient: impl FnMut(&[f64], &mut [f64]) + 'a,
+    ) -> Self {
+        Self { value: Box::new(value), gradient: Box::new(gradient), metric: None, callback: None }
+    }
+
+    /// See [`Objective::metric`].
+    pub fn with_metric(self, metric: impl FnMut(&[f64]) -> Metric + 'a) -> Self {
+        Self { metric: Some(Box::new(metric)), ..self }
+    }
+
+    /// See [`Objective::observe`].
+    pub fn with_callback(
+        self,
+        callback: impl FnMut(Iteration<'_>) -> ControlFlow<()> + 'a,
+    ) -> Self {
+        Self { callback: Some(Box::new(callback)), ..self }
+    }
+}
+
+impl Objective for Closures<'_> {
+    fn value(&mut self, x: &[f64]) -> Result<f64> {
+        Ok((self.value)(x))
+    }
+
+    fn gradient(&mut self, x: &[f64], out: &mut [f64]) -> Result<()> {
+        (self.gradient)(x, out);
+        Ok(())
+    }
+
+    fn metric(&mut self, x: &[f64]) -> Result<Option<Metric>> {
+        Ok(self.metric.as_mut().map(|metric| metric(x)))
+    }
+
+    fn observe(&mut self, iteration: Iteration<'_>) -> Result<ControlFlow<()>> {
+        Ok(self.callback.as_mut().map_or(ControlFlow::Continue(()), |callback| callback(iteration)))
+    }
+}
+
+impl fmt::Debug for Closures<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Closures").finish_non_exhaustive()
+    }
+}
+
+/// A point with its value and gradient.
+#[derive(Clone, Default)]
+pub(super) struct Sample {
+    pub x: Vec<f64>,
+    pub f: f64,
+    pub g: Vec<f64>,
+}
+
+/// An objective that counts its calls.
+pub(super) struct Counted<'a> {
+    pub inner: &'a mut dyn Objective,
+    pub values: usize,
+    pub gradients: usize,
+}
+
+impl Counted<'_> {
+    pub fn value(&mut self, sample: &mut Sample) -> Result<()> {
+        self.values += 1;
+        sample.f = self.inner.value(&sample.x)?;
+        Ok(())
+    }
+
+    /// Says whether the gradient is finite.
+    pub fn gradient(&mut self, sample: &mut Sample) -> Result<bool> {
+        self.gradients += 1;
+        self.inner.gradient(&sample.x, &mut sample.g)?;
+        Ok(crate::linalg::scaling::largest(&sample.g).is_some())
+    }
+
+    /// Completes a sample from its x, and says whether that is in the domain.
+    pub fn both(&mut self, sample: &mut Sample) -> Result<bool> {
+        self.value(sample)?;
+        Ok(sample.f.is_finite() && self.gradient(sample)?)
+    }
+}
