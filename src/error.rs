@@ -69,17 +69,6 @@ impl Error {
         Self::Invalid { argument, index: Vec::new(), reason: reason.into() }
     }
 
-    /// The same complaint about an argument that the caller knows by another name.
-    pub(crate) fn renamed(mut self, name: &'static str) -> Self {
-        if let Self::Shape { argument, .. }
-        | Self::NonFinite { argument, .. }
-        | Self::Invalid { argument, .. } = &mut self
-        {
-            *argument = name;
-        }
-        self
-    }
-
     /// Names the batch item that an [`Error::Invalid`] belongs to.
     pub(crate) fn at(mut self, item: Vec<usize>) -> Self {
         if let Self::Invalid { index, .. } = &mut self {

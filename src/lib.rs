@@ -2,7 +2,7 @@
 //!
 //! | To | Use |
 //! |---|---|
-//! | solve nonnegative least squares | [`nnls`], [`nnls_batch`], [`Nnls`] |
+//! | solve least squares on cones and boxes | [`nnls`], [`bvls`], [`nnls_gram`], [`Nnls`] |
 //! | optimise a quadratic on a sphere or ball | [`minimize_on_sphere`], [`maximize_on_sphere`], [`trust_region`] |
 //! | measure between ellipsoids, or find contacts | [`Ellipsoid`], [`distance`], [`signed_distance`], [`close_pairs`] |
 //! | project onto convex sets | [`sets`], [`dykstra`], [`nearest_correlation`] |
@@ -47,7 +47,10 @@ pub use ellipsoid::{
 };
 pub use error::{Error, Result};
 pub use linalg::{LinearMap, Operator, SparseMatrix};
-pub use nnls::{Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, nnls, nnls_batch};
+pub use nnls::{
+    Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, bvls, bvls_batch, nnls, nnls_batch,
+    nnls_gram, nnls_gram_batch,
+};
 pub use runtime::interrupt::interruptible;
 pub use runtime::pool::{get_num_threads, set_num_threads};
 pub use sets::{

@@ -104,7 +104,31 @@ def correlations(rng, count):
     return {"C": C + C.swapaxes(1, 2), "weights": [1, 2, 3, 4]}
 
 
+def constrained(rng, count):
+    extras = {"ridge": rng.integers(0, 3, count), "x0": rng.integers(0, 3, (count, 5))}
+    return least_squares(13, 5)(rng, count) | extras
+
+
+def bounded(rng, count):
+    return least_squares(13, 5)(rng, count) | {"lower": rng.integers(-2, 2, (count, 5)), "upper": 2}
+
+
+def normal_equations(rng, count):
+    A, b = least_squares(6, 4)(rng, count).values()
+    return {"AtA": A.T @ A, "Atb": b % 9 @ A}
+
+
 CALLS = [
+    Call("nnls, ridge and x0", nr.nnls, constrained, "ridge", {"b": 1, "x0": 1}),
+    Call(
+        "nnls, total",
+        nr.nnls,
+        lambda *a: least_squares(13, 5)(*a) | {"total": 7},
+        "b",
+        {"b": 1, "total": 1},
+    ),
+    Call("bvls", nr.bvls, bounded, "b", {"A": -1, "lower": 1, "upper": 1}),
+    Call("nnls_gram", nr.nnls_gram, normal_equations, "Atb", {"AtA": -2, "Atb": -1}),
     Call("Simplex", *projecting(nr.Simplex, [19])),
     Call("PSD", *projecting(nr.PSD, [3, 3])),
     Call("Polyhedron", *projecting(lambda size: nr.Polyhedron(np.tri(5, 4), -np.inf, size), [4])),

@@ -69,6 +69,18 @@ def test_the_location_problem(tmp_path):
     assert "CONVERGED" in printed and ours <= theirs * (1 + 1e-8)
 
 
+def test_the_digits_factorise(tmp_path):
+    printed = run_example("factorise_digits.py", folder=tmp_path).stdout
+    errors = [float(error) for error in re.findall(r"error (\S+),", printed)]
+    assert errors == sorted(errors, reverse=True) and errors[-1] < 0.27
+
+
+def test_deblurring_sharpens(tmp_path):
+    printed = run_example("deblur.py", "--size", "96", folder=tmp_path).stdout
+    _, blurred, restored = map(float, re.findall(r"error (\S+)", printed))
+    assert "CONVERGED" in printed and restored < 0.7 * blurred
+
+
 def test_the_demo_unmixes_the_real_image(tmp_path):
     done = run_example("unmix.py", folder=tmp_path)
     assert "262,144 converged" in done.stdout, done.stderr

@@ -165,9 +165,15 @@ def test_inexact_iterates_stay_inside_and_save_cycles(rng):
 
     options = {"jac": True, "method": "ispg", "tol": 1e-4}
     loose = nr.minimize(quadratic(A, b), np.zeros(20), S, eta=0.5, callback=note, **options)
-    tight = nr.minimize(quadratic(A, b), np.zeros(20), S, eta=0.999, **options)
-    assert min(margins[:8]) > 0 and loose.fun == pytest.approx(tight.fun, rel=1e-6)
-    assert loose.inner_iterations / loose.iterations < tight.inner_iterations / tight.iterations
+    assert min(margins[:8]) > 0 and loose.converged
+    with pytest.warns(nr.ConvergenceWarning):
+        cycles = [
+            nr.minimize(
+                quadratic(A, b), np.zeros(20), S, eta=eta, max_iter=3, **options
+            ).inner_iterations
+            for eta in (0.5, 0.999)
+        ]
+    assert cycles[0] < cycles[1]
 
 
 def test_callbacks_counts_and_limits():

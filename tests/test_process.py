@@ -116,3 +116,18 @@ def test_a_batch_is_not_copied(dtype):
         print(peak() - before)
     """
     assert int(run(code)) < 15_000, "kB, where a float64 copy takes 80,000"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+def test_a_large_sparse_matrix_needs_a_few_times_its_size():
+    code = """
+        import scipy.sparse
+        kilobytes = lambda key: int(open("/proc/self/status").read().split(key)[1].split()[0])
+        rng, m, n = np.random.default_rng(0), 1_000_000, 200_000
+        parts = rng.standard_normal(5 * m), rng.integers(0, n, 5 * m, "i4"), np.arange(0, 5 * m + 1, 5, "i4")
+        A, b = scipy.sparse.csr_array(parts, (m, n)), rng.standard_normal(m)
+        before = kilobytes("VmRSS:")
+        assert nr.nnls(A, b).converged
+        print((kilobytes("VmHWM:") - before) * 1024 / sum(part.nbytes for part in parts))
+    """
+    assert float(run(code)) < 4

@@ -87,7 +87,18 @@ def check_spg(found):
     assert_allclose(found.x, [2, 2])
 
 
+def form_objects():
+    solver = nr.NNLS(scipy.sparse.eye_array(2), total=3, ridge=[1])
+    return solver, nr.nnls_gram(np.eye(2), [3, -1])
+
+
+def check_forms(solver, gram):
+    assert_allclose(solver.solve([3, 1]).x, [[2, 1]])
+    assert gram.converged and gram.x.tolist() == [3, 0]
+
+
 FAMILIES = {
+    "forms": (form_objects, check_forms),
     "spg": (spg_objects, check_spg),
     "sets": (set_objects, check_sets),
     "ellipsoid": (ellipsoid_objects, check_ellipsoid),

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.optimize
+import scipy.sparse
 from numpy.typing import NDArray
 
 import nearpoint as nr
@@ -82,6 +83,31 @@ def single(m: int, n: int, target: float, entries: Callable[[Array], Array] = np
     return Workload(partial(nr.nnls, A, b), {"SciPy": peer}, target, check)
 
 
+def sparse() -> Workload:
+    data = dataset("lsq_illc1850")
+    A = scipy.sparse.csr_array((data["data"], data["indices"], data["indptr"]), data["shape"])
+    dense, b = A.toarray(), data["b"]
+
+    def check(ours: nr.NNLSResult, peers: dict[str, Any]) -> str:
+        return accuracy(dense, b, ours.x, peers["SciPy, dense"][1])
+
+    peers = {"SciPy, dense": Peer(partial(scipy.optimize.nnls, dense, b), rounds=3)}
+    return Workload(partial(nr.nnls, A, b), peers, 20, check)
+
+
+def summing_to_one() -> Workload:
+    A, B = mineral_mixtures()
+
+    def check(ours: nr.NNLSResult, _: dict[str, Any]) -> str:
+        gradient, error = (ours.x @ A.T - B) @ A, abs(ours.x.sum(axis=1) - 1).max()
+        gap = ((gradient * ours.x).sum(axis=1) - gradient.min(axis=1)) / (B * B).sum(axis=1)
+        assert ours.x.min() >= 0 and error <= 1e-15 and gap.max() <= 1e-12
+        return f"duality gap {gap.max():.0e}, sum {error:.0e}"
+
+    peers = {"our plain batch": Peer(partial(nr.nnls, A, B))}
+    return Workload(partial(nr.nnls, A, B, total=1), peers, 0.5, check, len(B))
+
+
 WORKLOADS = {
     "Samson, 3 endmembers": partial(samson, "endmembers", 40),
     "USGS mixtures, 224×12": lambda: batch(*mineral_mixtures(), 30),
@@ -92,4 +118,6 @@ WORKLOADS = {
     "One problem, 1600×1000": partial(single, 1600, 1000, 8),
     "One problem, 4000×2000": partial(single, 4000, 2000, 25),
     "One problem, 200×2000, absolute values": partial(single, 200, 2000, 3, np.abs),
+    "illc1850, sparse": sparse,
+    "USGS mixtures with total=1": summing_to_one,
 }

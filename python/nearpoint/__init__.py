@@ -6,7 +6,7 @@ from ._correlation import CorrelationResult, nearest_correlation
 from ._distance import DistanceResult, close_pairs, distance, intersects, signed_distance
 from ._dykstra import DykstraResult, dykstra
 from ._ellipsoid import Ellipsoid
-from ._nnls import NNLS, NNLSResult, nnls
+from ._nnls import NNLS, GramResult, NNLSResult, bvls, nnls, nnls_gram
 from ._objective import Iteration
 from ._result import ConvergenceWarning, Result, Status
 from ._sets import (
@@ -46,6 +46,7 @@ __all__ = [
     "DistanceResult",
     "DykstraResult",
     "Ellipsoid",
+    "GramResult",
     "Halfspace",
     "Hyperplane",
     "Intersection",
@@ -63,6 +64,7 @@ __all__ = [
     "Symmetric",
     "UnitDiagonal",
     "__version__",
+    "bvls",
     "close_pairs",
     "distance",
     "dykstra",
@@ -74,6 +76,7 @@ __all__ = [
     "minimize_on_sphere",
     "nearest_correlation",
     "nnls",
+    "nnls_gram",
     "set_num_threads",
     "signed_distance",
     "trust_region",

@@ -1,15 +1,18 @@
-"""Nonnegative least squares."""
+"""Least squares on cones and boxes."""
 
 from typing import Any, Literal, TypeAlias, get_args
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _core
-from ._convert import FloatArray, NanPolicy, RealArray, as_integer, as_limit, as_real, frozen_copy
+from ._convert import FloatArray, NanPolicy, as_float, as_integer, as_limit, as_real, frozen_copy
+from ._matrix import Matrix, MatrixLike, as_matrix, is_operator, sparse_from_state, sparse_state
 from ._result import Result
 from ._stored import State, Stored
 
 Method: TypeAlias = Literal["auto", "active-set", "pivoting", "orthogonal"]
+_TOL = 1e-12
 
 
 class NNLSResult(Result):
@@ -27,77 +30,206 @@ class NNLSResult(Result):
     rnorm: Any
 
 
+class GramResult(Result):
+    """The result of `nnls_gram`: as `NNLSResult`, but ‖b‖ and so `rnorm` are not known.
+
+    Attributes:
+        x: The coefficients, with exact zeros.
+    """
+
+    x: FloatArray
+
+
 def nnls(
-    A: ArrayLike,
+    A: MatrixLike,
     b: ArrayLike,
     *,
     axis: int = -1,
+    total: float | None = None,
+    ridge: ArrayLike = 0.0,
+    x0: ArrayLike | None = None,
     method: Method = "auto",
+    tol: float = _TOL,
     max_iter: int | None = None,
     nan_policy: NanPolicy = "raise",
 ) -> NNLSResult:
-    """Minimise ‖Ax − b‖ over x ≥ 0.
+    """Minimise ‖Ax − b‖² + ridge·‖x‖² over x ≥ 0.
 
     Args:
-        A: A matrix (m, n) of any rank, or a stack (..., m, n).
+        A: A matrix (m, n) of any rank: dense, sparse or a LinearOperator; or a stack (..., m, n).
         b: Right-hand sides. Their other axes broadcast with the leading axes of `A`.
         axis: The axis of `b` that has length m; `x` has length n there.
+        total: Asks for sum(x) = total.
+        ridge: One value, or one for each item.
+        x0: A start, laid out like x. It changes only the time.
         method: "auto", "active-set" (Lawson and Hanson), "pivoting" (block principal) or
             "orthogonal" (Li and Zhang; needs full column rank).
+        tol: The `optimality` at which a large sparse matrix or an operator may stop.
         max_iter: The most iterations for one item; by default set from the size.
         nan_policy: "propagate" skips items that hold NaN or masked values.
 
     >>> nnls([[1, 1], [0, 1]], [1, 2]).x
     array([0. , 1.5])
     """
-    options = (method, as_integer("axis", axis), as_limit(max_iter), nan_policy)
-    fields = _core.nnls(as_real("A", A, nan_policy), as_real("b", b, nan_policy), options)
+    options = _options(axis, total, ridge, x0, method, tol, max_iter, nan_policy)
+    fields = _core.nnls(as_matrix("A", A, nan_policy), as_real("b", b, nan_policy), options)
     return NNLSResult._from_core(fields, "nnls")
+
+
+def bvls(
+    A: MatrixLike,
+    b: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    *,
+    axis: int = -1,
+    ridge: ArrayLike = 0.0,
+    x0: ArrayLike | None = None,
+    tol: float = _TOL,
+    max_iter: int | None = None,
+    nan_policy: NanPolicy = "raise",
+) -> NNLSResult:
+    """Minimise ‖Ax − b‖² + ridge·‖x‖² over lower ≤ x ≤ upper.
+
+    Each bound is a scalar or has shape (..., n), and may be infinite or equal to the other. The
+    remaining arguments are those of `nnls`.
+
+    >>> bvls(np.eye(2), [3, -3], [0, -np.inf], 1).x
+    array([ 1., -3.])
+    """
+    options = _options(axis, None, ridge, x0, "auto", tol, max_iter, nan_policy)
+    bounds = as_real("lower", lower, nan_policy), as_real("upper", upper, nan_policy)
+    fields = _core.bvls(
+        as_matrix("A", A, nan_policy), as_real("b", b, nan_policy), *bounds, options
+    )
+    return NNLSResult._from_core(fields, "bvls")
+
+
+def nnls_gram(
+    AtA: ArrayLike,
+    Atb: ArrayLike,
+    *,
+    axis: int = -1,
+    total: float | None = None,
+    ridge: ArrayLike = 0.0,
+    x0: ArrayLike | None = None,
+    max_iter: int | None = None,
+    nan_policy: NanPolicy = "raise",
+) -> GramResult:
+    """Solve as `nnls` does from AᵀA, which may be singular, and Aᵀb.
+
+    >>> nnls_gram([[1, 1], [1, 2]], [1, 3]).x
+    array([0. , 1.5])
+    """
+    options = _options(axis, total, ridge, x0, "auto", _TOL, max_iter, nan_policy)
+    fields = _core.nnls_gram(
+        as_real("AtA", AtA, nan_policy), as_real("Atb", Atb, nan_policy), options
+    )
+    return GramResult._from_core(fields, "nnls_gram")
 
 
 class NNLS(Stored):
     """A matrix checked and prepared once, for any number of solves.
 
-    The arguments are those of `nnls`. A stack of matrices is kept, and prepared anew by each solve.
+    The arguments are those of `nnls`. A stack or an operator is kept, and prepared by each solve.
 
     >>> NNLS([[1, 1], [0, 1]]).solve([[1, 2], [3, 1]]).x
     array([[0. , 1.5],
            [2. , 1. ]])
     """
 
-    _A: RealArray
-    _method: Method
+    _arguments: State
+    _shape: tuple[int, ...]
+    _matrix: Matrix
     _prepared: _core.Nnls | None
 
-    def __init__(self, A: ArrayLike, *, method: Method = "auto") -> None:
+    def __init__(
+        self,
+        A: MatrixLike,
+        *,
+        total: float | None = None,
+        ridge: ArrayLike = 0.0,
+        method: Method = "auto",
+    ) -> None:
         if method not in get_args(Method):
             raise ValueError(f"method must be one of {get_args(Method)}, but is {method!r}")
-        matrix = frozen_copy(as_real("A", A))
-        prepared = None if matrix.ndim > 2 else _core.Nnls(matrix)
-        self.__dict__.update(_A=matrix, _method=method, _prepared=prepared)
+        total, ridge = None if total is None else as_float("total", total), as_real("ridge", ridge)
+        for name, value in [("total", total or 0), ("ridge", ridge.min(initial=0))]:
+            if not value >= 0:
+                raise ValueError(f"{name} must not be negative or NaN, but has {value}")
+        matrix = as_matrix("A", A)
+        if isinstance(matrix, np.ndarray):
+            matrix = frozen_copy(matrix)
+        shape = matrix[0] if isinstance(matrix, tuple) else matrix.shape
+        # A very wide matrix takes its ridge by another route, which needs no preparation.
+        plain = (
+            len(shape) <= 2 and not is_operator(A) and not (ridge.any() and shape[-1] > shape[0])
+        )
+        self.__dict__.update(
+            _arguments={
+                "A": A if is_operator(A) else matrix,
+                "total": total,
+                "ridge": frozen_copy(ridge) if ridge.ndim else float(ridge),
+                "method": method,
+            },
+            _shape=shape,
+            _matrix=matrix,
+            _prepared=_core.Nnls(matrix) if plain else None,
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of A."""
-        return self._A.shape
+        return self._shape
 
     def solve(
         self,
         b: ArrayLike,
         *,
         axis: int = -1,
+        x0: ArrayLike | None = None,
+        tol: float = _TOL,
         max_iter: int | None = None,
         nan_policy: NanPolicy = "raise",
     ) -> NNLSResult:
-        """Minimise ‖Ax − b‖ over x ≥ 0, as `nnls` does."""
-        options = (self._method, as_integer("axis", axis), as_limit(max_iter), nan_policy)
-        rhs = as_real("b", b, nan_policy)
+        """Solve as `nnls` does."""
+        own, rhs = self._arguments, as_real("b", b, nan_policy)
+        options = _options(
+            axis, own["total"], own["ridge"], x0, own["method"], tol, max_iter, nan_policy
+        )
         if self._prepared is None:
-            return NNLSResult._from_core(_core.nnls(self._A, rhs, options), "NNLS.solve")
+            return NNLSResult._from_core(_core.nnls(self._matrix, rhs, options), "NNLS.solve")
         return NNLSResult._from_core(self._prepared.solve(rhs, options), "NNLS.solve")
 
     def _state(self) -> State:
-        return {"A": self._A, "method": self._method}
+        A = self._arguments["A"]
+        return self._arguments | {"A": sparse_state(A) if isinstance(A, _core.Sparse) else A}
+
+    def _restore(self, state: State) -> None:
+        A = state["A"]
+        super()._restore(state | {"A": sparse_from_state(A) if type(A) is dict else A})
 
     def __repr__(self) -> str:
-        return f"NNLS(shape={self.shape}, method={self._method!r})"
+        own = self._arguments
+        return f"NNLS(shape={self.shape}, total={own['total']}, ridge={own['ridge']}, method={own['method']!r})"
+
+
+def _options(
+    axis: int,
+    total: Any,
+    ridge: Any,
+    x0: Any,
+    method: str,
+    tol: float,
+    max_iter: int | None,
+    nan_policy: str,
+) -> tuple[Any, ...]:
+    extras = None
+    if not (total is None and x0 is None and tol is _TOL and type(ridge) is float and ridge == 0):
+        extras = (
+            None if total is None else as_float("total", total),
+            as_real("ridge", ridge, nan_policy),
+            None if x0 is None else as_real("x0", x0, nan_policy),
+            as_float("tol", tol),
+        )
+    return method, as_integer("axis", axis), as_limit(max_iter), nan_policy, extras

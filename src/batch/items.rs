@@ -74,11 +74,12 @@ impl<'a> Items<'a> {
 
     /// Refuses leading axes.
     pub fn single(self) -> Result<Self> {
-        if !self.is_batch() {
-            return Ok(self);
-        }
+        self.require_single().map(|()| self)
+    }
+
+    pub fn require_single(&self) -> Result<()> {
         let kind = ["a scalar", "a vector", "a matrix"][self.core.len()];
-        Err(self.misshapen(format_args!("must be {kind}")))
+        if self.is_batch() { Err(self.misshapen(format_args!("must be {kind}"))) } else { Ok(()) }
     }
 
     /// The error for an argument whose shape does not meet `expectation`.

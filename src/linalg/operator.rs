@@ -90,3 +90,16 @@ pub(crate) fn require_finite_product(argument: &'static str, product: &[f64]) ->
         )),
     }
 }
+
+/// The entries of an operator called A, by one product for each column.
+pub(crate) fn entries_of(a: &dyn Operator) -> Result<Array2<f64>> {
+    let (m, n) = a.shape();
+    let (mut entries, mut unit) = (zero_matrix((n, m))?, memory::zeros(n)?);
+    for (j, column) in crate::batch::flat(&mut entries).chunks_mut(m.max(1)).enumerate() {
+        unit[j] = 1.0;
+        a.apply(&unit, column)?;
+        require_finite_product("A", column)?;
+        unit[j] = 0.0;
+    }
+    Ok(entries.reversed_axes())
+}

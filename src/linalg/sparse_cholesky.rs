@@ -55,6 +55,11 @@ impl SparseCholesky {
         Ok(Self { analysis: Arc::new(analysis.map_err(|_| EXHAUSTED)?), factor: Vec::new() })
     }
 
+    /// Another factorisation that shares this analysis.
+    pub fn fresh(&self) -> Self {
+        Self { analysis: Arc::clone(&self.analysis), factor: Vec::new() }
+    }
+
     /// The entries that the factor will have.
     pub fn fill(&self) -> usize {
         self.analysis.symbolic.len_val()

@@ -1,5 +1,6 @@
 //! Lawson and Hanson's active-set method, over any factorisation of the current face.
 
+use super::problem::Problem;
 use crate::status::Budget;
 use crate::{Result, Status};
 
@@ -17,59 +18,83 @@ pub(super) trait Face {
     /// Fixes the column at `position` of the support at its current value.
     fn remove(&mut self, position: usize);
     /// At the face's minimiser, frees a column that lowers the residual, if there is one.
-    fn enlarge(&mut self) -> Result<bool>;
+    fn enlarge(&mut self, x: &[f64]) -> Result<bool>;
     /// ‖r‖² at the face's minimiser, up to a constant.
     fn misfit(&self) -> f64;
+}
+
+pub(super) enum Ending {
+    Done(Status),
+    /// The anchor's coefficient reached zero, and the face must be built again on another.
+    AnchorSpent,
 }
 
 /// Improves the feasible `x` until no column helps, or until the support would pass
 /// `largest_support`, which counts as a stall.
 pub(super) fn run(
     face: &mut impl Face,
+    problem: Problem<'_>,
     x: &mut [f64],
     step: &mut Vec<f64>,
     budget: &mut Budget,
     largest_support: usize,
-) -> Result<Status> {
+) -> Result<Ending> {
     let (mut best, mut idle) = (f64::INFINITY, 0);
     loop {
-        let dropped = descend(face, x, step);
+        let Some(dropped) = descend(face, problem, x, step) else { return Ok(Ending::AnchorSpent) };
         if face.misfit() < best {
             (best, idle) = (face.misfit(), 0);
         } else if dropped {
             idle += 1;
         }
         if idle > PATIENCE || face.support().len() >= largest_support {
-            return Ok(Status::Stalled);
+            return Ok(Ending::Done(Status::Stalled));
         }
-        if !face.enlarge()? {
-            return Ok(Status::Converged);
+        if !face.enlarge(x)? {
+            return Ok(Ending::Done(Status::Converged));
         }
         if !budget.spend() {
-            return Ok(Status::MaxIter);
+            return Ok(Ending::Done(Status::MaxIter));
         }
     }
 }
 
-/// Moves toward the face's minimiser, dropping each column that reaches zero on the way. Says
-/// whether any did.
-fn descend(face: &mut impl Face, x: &mut [f64], step: &mut Vec<f64>) -> bool {
-    let mut dropped = false;
+/// Moves toward the face's minimiser, dropping each column that reaches a bound on the way. Says
+/// whether any did; `None` if the anchor did.
+fn descend(
+    face: &mut impl Face,
+    problem: Problem<'_>,
+    x: &mut [f64],
+    step: &mut Vec<f64>,
+) -> Option<bool> {
+    let (limits, mut dropped) = (problem.limits, false);
     loop {
         face.step(step);
+        let anchor =
+            problem.anchor.map(|anchor| (anchor.index, anchor.expand(face.support(), step)));
         let (mut fraction, mut blocker) = (1.0, None);
         for (position, (&j, &step)) in face.support().iter().zip(step.iter()).enumerate() {
-            if x[j] + fraction * step <= 0.0 {
-                fraction = if step < 0.0 { fraction.min(x[j] / -step) } else { 0.0 };
-                blocker = Some(position);
+            let ((lower, upper), end) = (limits.bounds(j), x[j] + fraction * step);
+            if end <= lower || end >= upper {
+                let bound = if end <= lower { lower } else { upper };
+                fraction = ((bound - x[j]) / step).max(0.0).min(fraction);
+                blocker = Some((position, bound));
             }
         }
+        let spent = anchor.is_some_and(|(j, step)| step < 0.0 && x[j] + fraction * step <= 0.0);
+        if let Some((j, step)) = anchor {
+            fraction = if spent { fraction.min(x[j] / -step) } else { fraction };
+            x[j] = if spent { 0.0 } else { x[j] + fraction * step };
+        }
         for (&j, &step) in face.support().iter().zip(step.iter()) {
-            x[j] = (x[j] + fraction * step).max(0.0);
+            x[j] = limits.clip(j, x[j] + fraction * step);
+        }
+        if spent {
+            return None;
         }
         face.advance(fraction);
-        let Some(position) = blocker else { return dropped };
-        x[face.support()[position]] = 0.0;
+        let Some((position, bound)) = blocker else { return Some(dropped) };
+        x[face.support()[position]] = bound;
         face.remove(position);
         dropped = true;
     }

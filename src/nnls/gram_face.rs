@@ -8,6 +8,7 @@ use pulp::{Arch, Simd};
 
 use super::active_set::Face;
 use super::certify::Factor;
+use super::limits::Anchor;
 use super::problem::{NOISE, Problem};
 use crate::Result;
 use crate::linalg::Panel;
@@ -28,46 +29,96 @@ pub(super) struct GramWorkspace {
     /// The pull at the face's minimiser, and each column's squared distance from the face.
     columns: Panel,
     misfit: f64,
+    list: Vec<usize>,
 }
 
 pub(super) struct GramFace<'a> {
-    gram: &'a Panel,
+    problem: Problem<'a>,
+    /// Added to the diagonal.
+    shift: f64,
+    least_pivot: f64,
     least_pull: f64,
     state: &'a mut GramWorkspace,
 }
 
 impl GramWorkspace {
-    /// The empty face at x = 0, where `correlations` is Uᵀb.
+    /// The face of the feasible `x`, less any columns that depend on the others.
     pub fn start<'a>(
         &'a mut self,
         problem: Problem<'a>,
-        correlations: &[f64],
+        x: &mut [f64],
+        shift: f64,
     ) -> Result<GramFace<'a>> {
-        let gram = &problem.matrix.gram;
+        let (gram, live, n) = (&problem.matrix.gram, &problem.matrix.live, problem.matrix.order());
         self.support.clear();
         self.inverse_pivots.clear();
         self.coordinates.clear();
         self.misfit = 0.0;
-        self.rows.reshape(gram.len(), 0)?;
-        self.columns.reshape(gram.len(), 2)?;
+        self.rows.reshape(n, 0)?;
+        self.columns.reshape(n, 2)?;
         let [pull, distances] = self.columns.split();
-        pull.copy_from_slice(correlations);
-        // A zero column keeps a pull of zero, so its distance does not matter.
-        distances[..gram.len()].fill(1.0);
-        Ok(GramFace { gram, least_pull: 2.0 * NOISE * problem.b_norm, state: self })
+        pull.copy_from_slice(problem.correlations);
+        distances.iter_mut().zip(live).for_each(|(distance, live)| *distance = live + shift);
+        if let Some(Anchor { index, own, other }) = problem.anchor {
+            let (cross, at_anchor) = (&gram[*index], live[*index]);
+            (0..n).for_each(|j| {
+                distances[j] = own[j] * (own[j] * live[j] - 2.0 * other[j] * cross[j])
+                    + other[j] * other[j] * at_anchor
+                    + shift
+            });
+        }
+        let least_pivot = if shift > 0.0 { 0.1 * shift } else { LEAST_PIVOT };
+        let mut face = GramFace {
+            problem,
+            shift,
+            least_pivot,
+            least_pull: 2.0 * NOISE * problem.size(),
+            state: self,
+        };
+        if x.iter().any(|&x| x != 0.0) || problem.limits.is_bounded() {
+            face.move_to(x)?;
+        }
+        Ok(face)
     }
 }
 
 impl GramFace<'_> {
+    fn move_to(&mut self, x: &mut [f64]) -> Result<()> {
+        let (problem, mut list) = (self.problem, std::mem::take(&mut self.state.list));
+        list.clear();
+        list.extend(problem.inside(x));
+        for &j in &list {
+            if self.state.columns[1][j] > self.least_pivot {
+                self.insert(j)?
+            } else {
+                problem.leave_out(j, x)
+            }
+        }
+        let GramWorkspace { support, rows, inverse_pivots, coordinates, columns, misfit, .. } =
+            &mut *self.state;
+        let pull = &mut columns[0];
+        problem.gram_pull(problem.used(support, x, &mut list), x, pull);
+        *misfit = 0.0;
+        for (i, &j) in support.iter().enumerate() {
+            // The shift pulls toward the start, so it adds nothing here.
+            coordinates[i] = pull[j] * inverse_pivots[i];
+            vector::axpy(-coordinates[i], &rows[i], pull);
+            *misfit -= coordinates[i] * coordinates[i];
+        }
+        self.state.list = list;
+        Ok(())
+    }
+
     fn insert(&mut self, j: usize) -> Result<()> {
         let state = &mut *self.state;
         let k = state.support.len();
         state.rows.resize(k + 1)?;
         let (above, row) = state.rows.split_last();
-        row.copy_from_slice(&self.gram[j]);
+        self.problem.gram_row(j, row);
+        row[j] += self.shift;
         above.subtract(k, |i| (i, above.entry(i, j)), row);
         let [pull, distances] = state.columns.split();
-        let inverse_pivot = row[j].max(0.5 * LEAST_PIVOT).sqrt().recip();
+        let inverse_pivot = row[j].max(0.5 * self.least_pivot).sqrt().recip();
         let coordinate = pull[j] * inverse_pivot;
         account_for_row(row, inverse_pivot, -1.0, coordinate, pull, distances);
         distances[j] = 0.0;
@@ -107,7 +158,7 @@ impl Face for GramFace<'_> {
     }
 
     fn remove(&mut self, position: usize) {
-        let GramWorkspace { support, rows, inverse_pivots, coordinates, columns, misfit } =
+        let GramWorkspace { support, rows, inverse_pivots, coordinates, columns, misfit, .. } =
             &mut *self.state;
         support.remove(position);
         let k = support.len();
@@ -125,9 +176,12 @@ impl Face for GramFace<'_> {
         coordinates.truncate(k);
     }
 
-    fn enlarge(&mut self) -> Result<bool> {
-        let columns = &self.state.columns;
-        let Some(j) = greatest_gain(&columns[0], &columns[1], self.least_pull) else {
+    fn enlarge(&mut self, x: &[f64]) -> Result<bool> {
+        let (columns, limits) = (&self.state.columns, self.problem.limits);
+        let bounds = limits.is_bounded().then_some([x, &limits.lower, &limits.upper]);
+        let Some(j) =
+            greatest_gain([&columns[0], &columns[1]], [self.least_pull, self.least_pivot], bounds)
+        else {
             return Ok(false);
         };
         self.insert(j)?;
@@ -185,22 +239,34 @@ fn account_for_row_with<'a, S: Simd>(
     }
 }
 
-/// The column whose entry would lower ‖r‖² most, by pull²/distance².
+/// The column whose entry would lower ‖r‖² most, by pull²/distance². `bounds` are x with its lower
+/// and upper bounds, unless those are 0 and ∞.
 #[pulp::with_simd(greatest_gain = Arch::new())]
 #[inline(always)]
 fn greatest_gain_with<'a, S: Simd>(
     simd: S,
-    pull: &'a [f64],
-    distances: &'a [f64],
-    least_pull: f64,
+    columns: [&'a [f64]; 2],
+    least: [f64; 2],
+    bounds: Option<[&'a [f64]; 3]>,
 ) -> Option<usize> {
+    let ([pull, distances], [least_pull, least_pivot]) = (columns, least);
     const POSITIONS: [f64; MOST_LANES] = [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0];
     let zero = Lanes::splat(simd, 0.0);
     let (mut best, mut best_at) = (zero, zero);
     let mut at = Lanes::load(simd, &POSITIONS);
-    for (&pull, &distance) in S::as_simd_f64s(pull).0.iter().zip(S::as_simd_f64s(distances).0) {
+    for (k, (&pull, &distance)) in
+        S::as_simd_f64s(pull).0.iter().zip(S::as_simd_f64s(distances).0).enumerate()
+    {
         let (pull, distance) = (Lanes::new(simd, pull), Lanes::new(simd, distance));
-        let eligible = pull.gt(zero.constant(least_pull)) & distance.gt(zero.constant(LEAST_PIVOT));
+        let mut drawn = pull.gt(zero.constant(least_pull));
+        if let Some([x, lower, upper]) = bounds {
+            let first = k * S::F64_LANES;
+            let x = Lanes::load(simd, &x[first..]);
+            drawn = (drawn & Lanes::load(simd, &upper[first..]).gt(x))
+                | ((-pull).gt(zero.constant(least_pull))
+                    & x.gt(Lanes::load(simd, &lower[first..])));
+        }
+        let eligible = drawn & distance.gt(zero.constant(least_pivot));
         let gain = eligible.keep(pull * pull / distance);
         best_at = gain.gt(best).select(at, best_at);
         best = best.max(gain);

@@ -26,6 +26,10 @@ pub(super) struct Block<'a> {
     pub b_norms: &'a [f64],
     /// Uᵀb for each.
     pub correlations: &'a Panel,
+    /// The total of each, and the weights that it is taken with.
+    pub totals: Option<(&'a [f64], &'a [f64])>,
+    /// Whether x holds starts.
+    pub warm: bool,
 }
 
 /// The rounds spent on an item, and its quality if it is certainly optimal.
@@ -41,10 +45,10 @@ pub(super) fn solve_with<'a, 'b, S: Simd>(
     residual: &'a mut [f64],
     attempts: &'a mut [Attempt],
 ) {
-    let mut group = Group::new(simd, block.matrix);
+    let mut group = Group::new(simd, block);
     for (first, attempts) in (0..).step_by(S::F64_LANES).zip(attempts.chunks_mut(S::F64_LANES)) {
-        group.load(block, first, attempts.len());
-        let rounds = group.pivot();
+        group.load(block, x, first, attempts.len());
+        let rounds = group.pivot(block.warm);
         group.store(x, first, attempts.len());
         let rnorm = group.true_pull(block, x, first, attempts.len(), residual);
         let drift = group.refine();
@@ -52,12 +56,15 @@ pub(super) fn solve_with<'a, 'b, S: Simd>(
         let (optimality, excess) = group.judge();
         for (lane, attempt) in attempts.iter_mut().enumerate() {
             let (item, mut rnorm) = (first + lane, rnorm.as_slice()[lane]);
-            if drift.as_slice()[lane] > 1e-8 * rnorm {
+            if drift.as_slice()[lane] > 1e-8 * rnorm
+                || (block.totals.is_some() && drift.as_slice()[lane] > 1e-13 * rnorm)
+            {
                 rnorm = block.residual_norm(simd, item, &x[item], residual);
             }
             let (optimality, excess) = (optimality.as_slice()[lane], excess.as_slice()[lane]);
             let allowed = EXCESS * block.b_norms[item];
-            let proven = excess <= allowed
+            let proven = !block.matrix.has_columns
+                || excess <= allowed
                 || excess * excess <= allowed * rnorm
                 || rnorm <= EXACT_FIT * block.b_norms[item];
             let quality =
@@ -83,6 +90,10 @@ struct Group<'a, S: Simd> {
     simd: S,
     matrix: &'a Matrix,
     n: usize,
+    weights: Option<&'a [f64]>,
+    total: Lanes<S>,
+    /// (LDLᵀ)⁻¹·weights: the direction that changes the total most cheaply.
+    along: Column<S>,
     b_norm: Lanes<S>,
     correlations: Column<S>,
     x: Column<S>,
@@ -99,12 +110,15 @@ const fn row_start(i: usize) -> usize {
 
 impl<'a, S: Simd> Group<'a, S> {
     #[inline(always)]
-    fn new(simd: S, matrix: &'a Matrix) -> Self {
-        let zero = Lanes::splat(simd, 0.0);
+    fn new(simd: S, block: &Block<'a>) -> Self {
+        let (zero, matrix) = (Lanes::splat(simd, 0.0), block.matrix);
         Self {
             simd,
             matrix,
-            n: matrix.shape().1,
+            n: matrix.order(),
+            weights: block.totals.map(|(_, weights)| weights),
+            total: zero,
+            along: [zero; _],
             b_norm: zero,
             correlations: [zero; _],
             x: [zero; _],
@@ -117,10 +131,16 @@ impl<'a, S: Simd> Group<'a, S> {
 
     /// Spare lanes repeat the last item, so that they never ask for another round.
     #[inline(always)]
-    fn load(&mut self, block: &Block<'_>, first: usize, len: usize) {
+    fn load(&mut self, block: &Block<'_>, x: &Panel, first: usize, len: usize) {
         for lane in 0..S::F64_LANES {
             let item = first + lane.min(len - 1);
             self.b_norm.as_mut_slice()[lane] = block.b_norms[item];
+            self.total.as_mut_slice()[lane] = block.totals.map_or(0.0, |(totals, _)| totals[item]);
+            for (lanes, &start) in
+                self.x[..if block.warm { self.n } else { 0 }].iter_mut().zip(&x[item])
+            {
+                lanes.as_mut_slice()[lane] = start;
+            }
             for (lanes, &value) in
                 self.correlations[..self.n].iter_mut().zip(&block.correlations[item])
             {
@@ -138,21 +158,36 @@ impl<'a, S: Simd> Group<'a, S> {
         }
     }
 
-    /// Pivots from the unconstrained solution, and returns the rounds each lane took.
+    /// Pivots from the support of a `warm` x, or else from all columns, and returns the rounds each lane took.
     #[inline(always)]
-    fn pivot(&mut self) -> Lanes<S> {
+    fn pivot(&mut self, warm: bool) -> Lanes<S> {
         let (n, noise) = (self.n, self.b_norm * (2.0 * NOISE));
-        self.free[..n].fill(Mask::splat(self.simd, true));
+        let mut started = Mask::splat(self.simd, false);
+        for j in 0..if warm { n } else { 0 } {
+            started = started | self.x[j].gt(noise.constant(0.0));
+        }
+        // A total needs some column to be free.
+        let all =
+            if warm && self.weights.is_none() { Mask::splat(self.simd, false) } else { !started };
+        for j in 0..n {
+            self.free[j] = all | self.x[j].gt(noise.constant(0.0));
+        }
         let mut rounds = noise.constant(1.0);
         for round in 1..=MOST_ROUNDS {
             self.factorise();
             self.x[..n].copy_from_slice(&self.correlations[..n]);
-            self.solve();
+            self.pull[..n].copy_from_slice(&self.correlations[..n]);
+            if let Some(weights) = self.weights {
+                for (along, &weight) in self.along[..n].iter_mut().zip(weights) {
+                    *along = noise.constant(weight);
+                }
+                solve_factored(&self.lower, &self.inverse_pivots, &mut self.along[..n]);
+            }
+            self.solve(self.total);
             if round == MOST_ROUNDS {
                 break;
             }
-            self.pull[..n].copy_from_slice(&self.correlations[..n]);
-            if round > 1 {
+            if round > 1 || warm {
                 subtract_gram_product(&self.matrix.gram, &self.x[..n], &mut self.pull[..n]);
             }
             let mut changed = Mask::splat(self.simd, false);
@@ -199,25 +234,26 @@ impl<'a, S: Simd> Group<'a, S> {
         }
     }
 
-    /// x ← (LDLᵀ)⁻¹x, which is zero on fixed columns.
+    /// Σ weightⱼ·vⱼ, or zero without a total.
     #[inline(always)]
-    fn solve(&mut self) {
-        let x = &mut self.x[..self.n];
-        for i in 0..x.len() {
-            let mut sum = x[i];
-            for (&entry, &known) in self.lower[row_start(i)..][..i].iter().zip(x.iter()) {
-                sum = sum.minus(entry, known);
-            }
-            x[i] = sum;
+    fn weighted(&self, v: &Column<S>) -> Lanes<S> {
+        let mut sum = self.total.constant(0.0);
+        for (&v, &weight) in v[..self.n].iter().zip(self.weights.unwrap_or_default()) {
+            sum = sum.plus(v, v.constant(weight));
         }
-        for (x, &inverse) in x.iter_mut().zip(&self.inverse_pivots) {
-            *x = *x * inverse;
-        }
-        for i in (0..x.len()).rev() {
-            let known = x[i];
-            for (x, &entry) in x.iter_mut().zip(&self.lower[row_start(i)..][..i]) {
-                *x = x.minus(entry, known);
-            }
+        sum
+    }
+
+    /// Replaces x, a pull, by the step that it calls for. With weights the step adds `total`, and
+    /// its multiplier is taken out of the pull.
+    #[inline(always)]
+    fn solve(&mut self, total: Lanes<S>) {
+        solve_factored(&self.lower, &self.inverse_pivots, &mut self.x[..self.n]);
+        let Some(weights) = self.weights else { return };
+        let multiplier = (self.weighted(&self.x) - total) / self.weighted(&self.along);
+        for j in 0..self.n {
+            self.x[j] = self.x[j].minus(multiplier, self.along[j]);
+            self.pull[j] = self.pull[j].minus(multiplier, total.constant(weights[j]));
         }
     }
 
@@ -232,6 +268,11 @@ impl<'a, S: Simd> Group<'a, S> {
         residual: &mut [f64],
     ) -> Lanes<S> {
         let (mut rnorm, mut dots) = (self.b_norm, [0.0; MOST_COLUMNS]);
+        if !self.matrix.has_columns {
+            self.pull = self.correlations;
+            subtract_gram_product(&self.matrix.gram, &self.x[..self.n], &mut self.pull[..self.n]);
+            return rnorm * f64::NAN;
+        }
         for lane in 0..len {
             let item = first + lane;
             rnorm.as_mut_slice()[lane] = block.residual_norm(self.simd, item, &x[item], residual);
@@ -250,12 +291,23 @@ impl<'a, S: Simd> Group<'a, S> {
     #[inline(always)]
     fn refine(&mut self) -> Lanes<S> {
         let (n, mut change) = (self.n, self.x);
+        let missing = self.total - self.weighted(&self.x);
         self.x[..n].copy_from_slice(&self.pull[..n]);
-        self.solve();
-        let (negligible, mut drift) = (self.b_norm * NEGLIGIBLE, self.b_norm.constant(0.0));
+        self.solve(missing);
+        let (negligible, mut drift) = (
+            self.b_norm * if self.weights.is_some() { 0.0 } else { NEGLIGIBLE },
+            self.b_norm.constant(0.0),
+        );
+        for (x, &old) in self.x[..n].iter_mut().zip(&change) {
+            *x = (old + *x).gt(negligible).keep(old + *x);
+        }
+        let to_total = if self.weights.is_some() {
+            self.total / self.weighted(&self.x)
+        } else {
+            drift.constant(1.0)
+        };
         for (x, change) in self.x[..n].iter_mut().zip(&mut change) {
-            let refined = *change + *x;
-            *x = refined.gt(negligible).keep(refined);
+            *x = *x * to_total;
             *change = *x - *change;
             drift = drift + change.abs();
         }
@@ -275,7 +327,7 @@ impl<'a, S: Simd> Group<'a, S> {
         }
         let excess =
             (squares.sqrt() + scale * (0.25 * NOISE)) * self.matrix.least_singular_value.recip();
-        (scale.gt(zero).keep(worst / scale), excess)
+        ((!scale.le(zero)).keep(worst / scale), excess)
     }
 }
 
@@ -287,5 +339,26 @@ fn subtract_gram_product<S: Simd>(gram: &Panel, x: &[Lanes<S>], out: &mut [Lanes
             sum = sum.minus(x, x.constant(entry));
         }
         *out = sum;
+    }
+}
+
+/// x ← (LDLᵀ)⁻¹x, which is zero on fixed columns.
+#[inline(always)]
+fn solve_factored<S: Simd>(lower: &[Lanes<S>], inverse_pivots: &Column<S>, x: &mut [Lanes<S>]) {
+    for i in 0..x.len() {
+        let mut sum = x[i];
+        for (&entry, &known) in lower[row_start(i)..][..i].iter().zip(x.iter()) {
+            sum = sum.minus(entry, known);
+        }
+        x[i] = sum;
+    }
+    for (x, &inverse) in x.iter_mut().zip(inverse_pivots) {
+        *x = *x * inverse;
+    }
+    for i in (0..x.len()).rev() {
+        let known = x[i];
+        for (x, &entry) in x.iter_mut().zip(&lower[row_start(i)..][..i]) {
+            *x = x.minus(entry, known);
+        }
     }
 }

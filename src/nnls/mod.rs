@@ -1,4 +1,4 @@
-//! Nonnegative least squares: minimise ‖Ax − b‖ over x ≥ 0.
+//! Least squares on cones and boxes: minimise ‖Ax − b‖² + ridge·‖x‖² within [`limits`].
 //!
 //! Every method works on columns scaled to unit norm. The fast ones ([`lockstep`], [`gram_face`],
 //! [`pivoting`]) use the Gram matrix; their answer stands only if it can be certified from the
@@ -9,14 +9,21 @@ mod api;
 mod certify;
 mod driver;
 mod gram_face;
+mod limits;
 mod lockstep;
 mod matrix;
+mod methods;
 mod orthogonal;
 mod pivoting;
 mod problem;
 mod projector;
 mod qr_face;
+mod request;
 mod solver;
+mod sparse;
 
-pub use api::{Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, nnls, nnls_batch};
-pub(crate) use projector::Projector;
+pub use api::{
+    Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, bvls, bvls_batch, nnls, nnls_batch,
+    nnls_gram, nnls_gram_batch,
+};
+pub(crate) use projector::{Generators, Projector};

@@ -48,7 +48,7 @@ impl Orthogonal {
         x: &mut [f64],
         budget: &mut Budget,
     ) -> Result<Status> {
-        let n = problem.matrix.shape().1;
+        let n = problem.matrix.order();
         let mut face = qr.start(problem)?;
         let mut independent = true;
         for j in 0..n {
@@ -139,7 +139,11 @@ impl Search<'_, '_> {
             // (S.2). By Lemma 2.8 only rounding can keep the residual from falling.
             assign(
                 &mut level.rho_1,
-                self.face.violators()?.iter().copied().filter(|&j| contains(theta, j)),
+                self.face
+                    .violators(&self.state.coefficients)?
+                    .iter()
+                    .copied()
+                    .filter(|&j| contains(theta, j)),
             );
             let misfit = self.face.misfit();
             if level.rho_1.is_empty() {

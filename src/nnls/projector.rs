@@ -2,17 +2,37 @@
 
 use ndarray::aview1;
 
+use super::limits::{Anchor, Limits};
 use super::matrix::Matrix;
 use super::problem::Problem;
 use super::qr_face::QrWorkspace;
-use super::solver::{Output, Solver};
-use super::{Nnls, NnlsMethod, NnlsOptions};
+use super::request::{Output, Request};
+use super::solver::Solver;
+use super::{NnlsMethod, NnlsOptions};
 use crate::batch::{Entries, Items, Rows};
 use crate::linalg::scaling::times_power_of_two;
 use crate::linalg::{Panel, vector};
 use crate::runtime::memory;
 use crate::status::Budget;
-use crate::{Result, Status};
+use crate::{Input, NanPolicy, Result, Status};
+
+/// The prepared columns of a cone.
+pub(crate) struct Generators(Matrix);
+
+impl Generators {
+    pub fn new(columns: Input<'_>) -> Result<Self> {
+        let (columns, mut matrix) =
+            (Items::matrices("generators", columns)?.single()?, Matrix::default());
+        if !matrix.load(&columns, 0, NnlsMethod::Auto, false)? {
+            columns.excuse(0, NanPolicy::Raise)?;
+        }
+        Ok(Self(matrix))
+    }
+
+    pub fn dimension(&self) -> usize {
+        self.0.columns.len()
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct Projector {
@@ -26,22 +46,23 @@ pub(crate) struct Projector {
 
 impl Projector {
     /// x ← the nearest nonnegative combination of the columns.
-    pub fn onto_cone(&mut self, cone: &Nnls, x: &mut [f64]) -> Result<Status> {
-        let (matrix, mut status) = (cone.matrix(), [Status::Skipped]);
-        let n = matrix.shape().1;
+    pub fn onto_cone(&mut self, cone: &Generators, x: &mut [f64]) -> Result<Status> {
+        let (matrix, mut status) = (&cone.0, [Status::Skipped]);
+        let n = matrix.order();
         memory::resize(&mut self.coefficients, n, 0.0)?;
         let output = Output {
             x: Rows { values: &mut self.coefficients, width: n },
             rnorm: &mut [0.0],
             evidence: Entries(&mut status, &mut [0], &mut [0.0]),
         };
-        self.solver.solve(
-            matrix,
-            &Items::vectors("x", aview1(x).into())?,
-            0..1,
+        let request = Request::new(
+            ["generators", "x"],
+            (x.len(), n),
+            aview1(x).into(),
+            None,
             &NnlsOptions::default(),
-            output,
         )?;
+        self.solver.solve(matrix, &request, 0..1, output)?;
         x.fill(0.0);
         for (j, &weight) in
             self.coefficients.iter().enumerate().filter(|(_, weight)| **weight != 0.0)
@@ -82,9 +103,17 @@ impl Projector {
             }
             self.matrix.prepare(NnlsMethod::ActiveSet, false)?;
             memory::refill(&mut self.coefficients, Panel::padded(count), 0.0)?;
-            let problem = Problem { matrix: &self.matrix, b: &self.target[0], b_norm: 1.0 };
+            let problem = Problem {
+                matrix: &self.matrix,
+                b: &self.target[0],
+                correlations: &[],
+                b_norm: 1.0,
+                limits: &Limits::default(),
+                anchor: None,
+            };
             let status = self.qr.solve(
                 problem,
+                &mut Anchor::default(),
                 &mut self.coefficients,
                 &mut self.step,
                 &mut Budget::new(100 + 30 * count),

@@ -3,7 +3,8 @@
 //! The residual is kept orthogonal to the face to rounding *of its own size*, so pulls stay
 //! meaningful when it is many orders smaller than b.
 
-use super::active_set::{self, Face};
+use super::active_set::{self, Ending, Face};
+use super::limits::Anchor;
 use super::problem::Problem;
 use crate::linalg::{EPS, Panel, ThinQr, vector};
 use crate::runtime::{interrupt, memory};
@@ -31,6 +32,7 @@ pub(super) struct QrWorkspace {
     shortlist: Vec<usize>,
     short_pull: Vec<f64>,
     scratch: Vec<f64>,
+    list: Vec<usize>,
 }
 
 pub(super) struct QrFace<'a> {
@@ -41,7 +43,7 @@ pub(super) struct QrFace<'a> {
 impl QrWorkspace {
     /// The empty face.
     pub fn start<'a>(&'a mut self, problem: Problem<'a>) -> Result<QrFace<'a>> {
-        let (m, n) = problem.matrix.shape();
+        let (m, n) = (problem.matrix.columns.len(), problem.matrix.order());
         self.qr.reset(m)?;
         self.support.clear();
         self.coordinates.clear();
@@ -62,27 +64,37 @@ impl QrWorkspace {
     pub fn solve(
         &mut self,
         problem: Problem<'_>,
+        anchor: &mut Anchor,
         x: &mut [f64],
         step: &mut Vec<f64>,
         budget: &mut Budget,
     ) -> Result<Status> {
-        let mut face = self.start(problem)?;
-        for (j, x) in x.iter_mut().enumerate().filter(|(_, x)| **x != 0.0) {
-            if !(x.is_finite() && face.insert(j)?) {
-                *x = 0.0;
+        // A second face lets an anchor that was a poor guess be chosen again at the answer.
+        let mut faces_left = if problem.limits.total.is_some() { 2 } else { 1 };
+        'faces: loop {
+            let problem = problem.anchored(anchor, x)?;
+            let mut face = self.start(problem)?;
+            for j in 0..problem.matrix.order() {
+                if problem.starts_free(j, x) && !face.insert(j)? {
+                    problem.leave_out(j, x);
+                }
+            }
+            for round in 0..MOST_ROUNDS {
+                let used = budget.used;
+                face.restart_at(x);
+                match active_set::run(&mut face, problem, x, step, budget, usize::MAX)? {
+                    Ending::AnchorSpent => continue 'faces,
+                    Ending::Done(Status::MaxIter) => return Ok(Status::MaxIter),
+                    Ending::Done(_) if round > 0 && budget.used == used => break,
+                    Ending::Done(_) => {}
+                }
+            }
+            faces_left -= 1;
+            if faces_left == 0 {
+                // Exchanges that gain nothing measurable mean the optimum to rounding; the KKT test decides.
+                return Ok(Status::Converged);
             }
         }
-        let mut status = Status::Converged;
-        for round in 0..MOST_ROUNDS {
-            let used = budget.used;
-            face.restart_at(x);
-            status = active_set::run(&mut face, x, step, budget, usize::MAX)?;
-            if status == Status::MaxIter || (round > 0 && budget.used == used) {
-                break;
-            }
-        }
-        // Exchanges that gain nothing measurable mean the optimum to rounding; the KKT test decides.
-        Ok(if status == Status::Stalled { Status::Converged } else { status })
     }
 }
 
@@ -99,7 +111,12 @@ impl QrFace<'_> {
     pub fn restart_at(&mut self, x: &[f64]) {
         let state = &mut *self.state;
         let [residual, low] = state.residual.split();
-        self.problem.careful_residual(&state.support, x, residual, low);
+        self.problem.careful_residual(
+            self.problem.used(&state.support, x, &mut state.list),
+            x,
+            residual,
+            low,
+        );
         state.qr.deflate(residual, &mut state.coordinates);
     }
 
@@ -115,14 +132,25 @@ impl QrFace<'_> {
     /// Stages column j, and says whether its distance from the face is more than rounding.
     fn stage(&mut self, j: usize) -> Result<bool> {
         let (matrix, state) = (self.problem.matrix, &mut *self.state);
-        let (m, k) = (matrix.shape().0, state.support.len());
+        let (m, k) = (matrix.columns.len(), state.support.len());
         if k == m {
             return Ok(false);
         }
         interrupt::poll(4 * m * (k + 1))?;
         state.qr.stage(|column| {
             column.copy_from_slice(&matrix.columns[j]);
-            vector::scale(matrix.inverse_norms[j], column);
+            let anchor = self.problem.anchor;
+            vector::scale(
+                matrix.inverse_norms[j] * anchor.map_or(1.0, |anchor| anchor.own[j]),
+                column,
+            );
+            anchor.inspect(|Anchor { index, other, .. }| {
+                vector::axpy(
+                    -other[j] * matrix.inverse_norms[*index],
+                    &matrix.columns[*index],
+                    column,
+                )
+            });
         })?;
         Ok(state.qr.staged_is_independent(4.0 * EPS, &mut state.scratch))
     }
@@ -141,14 +169,16 @@ impl QrFace<'_> {
     }
 
     /// Lists the fixed columns that pull by more than rounding at the face's minimiser.
-    pub fn violators(&mut self) -> Result<&[usize]> {
+    pub fn violators(&mut self, x: &[f64]) -> Result<&[usize]> {
         let state = &mut *self.state;
         state.qr.deflate(&mut state.residual[0], &mut state.scratch);
         state.violators.clear();
         let rnorm = vector::norm(&state.residual[0]);
-        if rnorm > 4.0 * EPS * self.problem.b_norm {
+        if rnorm > 4.0 * EPS * self.problem.size() {
             let pull = &mut state.pull[0];
             self.problem.pull(&state.residual[0], pull)?;
+            (0..state.is_free.len())
+                .for_each(|j| pull[j] = self.problem.limits.violation(j, x[j], pull[j]));
             let violated = |&j: &usize| pull[j] > EPS * rnorm && !state.is_free[j];
             state.violators.extend((0..state.is_free.len()).filter(violated));
         }
@@ -156,7 +186,7 @@ impl QrFace<'_> {
     }
 
     /// Frees the listed column with the strongest pull that holds up once it is orthogonalised.
-    fn enlarge_from_shortlist(&mut self) -> Result<bool> {
+    fn enlarge_from_shortlist(&mut self, x: &[f64]) -> Result<bool> {
         let rnorm = self.misfit().sqrt();
         loop {
             let QrWorkspace { shortlist, short_pull, .. } = &mut *self.state;
@@ -168,7 +198,9 @@ impl QrFace<'_> {
             };
             short_pull.swap_remove(position);
             let j = shortlist.swap_remove(position);
-            if self.stage(j)? && self.staged_coordinate() > EPS * rnorm {
+            if self.stage(j)?
+                && self.problem.limits.violation(j, x[j], self.staged_coordinate()) > EPS * rnorm
+            {
                 self.commit(j);
                 return Ok(true);
             }
@@ -199,16 +231,21 @@ impl Face for QrFace<'_> {
         state.coordinates.truncate(k);
     }
 
-    fn enlarge(&mut self) -> Result<bool> {
+    fn enlarge(&mut self, x: &[f64]) -> Result<bool> {
         let large = self.problem.matrix.columns.values().len() > LARGE_MATRIX;
-        if large && self.misfit().sqrt() > 4.0 * EPS * self.problem.b_norm {
+        if large && self.misfit().sqrt() > 4.0 * EPS * self.problem.size() {
             let state = &mut *self.state;
             self.problem.pull_on(&state.shortlist, &state.residual[0], &mut state.short_pull);
-            if self.enlarge_from_shortlist()? {
+            state
+                .short_pull
+                .iter_mut()
+                .zip(&state.shortlist)
+                .for_each(|(pull, &j)| *pull = self.problem.limits.violation(j, x[j], *pull));
+            if self.enlarge_from_shortlist(x)? {
                 return Ok(true);
             }
         }
-        let count = self.violators()?.len();
+        let count = self.violators(x)?.len();
         let QrWorkspace { violators, pull, .. } = &mut *self.state;
         if count > SHORTLIST {
             violators.select_nth_unstable_by(SHORTLIST, |&i, &j| pull[0][j].total_cmp(&pull[0][i]));
@@ -220,7 +257,7 @@ impl Face for QrFace<'_> {
             shortlist.extend(violators[start..].iter().take(SHORTLIST));
             short_pull.clear();
             short_pull.extend(shortlist.iter().map(|&j| pull[0][j]));
-            if self.enlarge_from_shortlist()? {
+            if self.enlarge_from_shortlist(x)? {
                 return Ok(true);
             }
         }

@@ -1,44 +1,24 @@
-//! Takes right-hand sides of one matrix, a block at a time, through the methods.
+//! Takes right-hand sides of one dense matrix, a block at a time, to the methods and back.
 
 use std::ops::Range;
 
-use super::active_set;
-use super::certify::Certifier;
-use super::gram_face::GramWorkspace;
+use super::NnlsMethod;
+use super::limits::{Given, Limits};
 use super::lockstep::{self, Attempt};
 use super::matrix::Matrix;
-use super::orthogonal::{self, Orthogonal};
-use super::pivoting::Pivoting;
-use super::problem::{Judge, Problem, Quality};
-use super::qr_face::QrWorkspace;
-use super::{NnlsMethod, NnlsOptions};
-use crate::batch::{Entries, Evidence, Items, Rows, Split, split_by_fields};
+use super::methods::Methods;
+use super::orthogonal;
+use super::problem::Problem;
+use super::request::{Output, Request};
+use crate::batch::{Evidence, Split};
 use crate::linalg::Panel;
-use crate::linalg::scaling::{self, times_power_of_two};
+use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
 use crate::runtime::interrupt;
 use crate::status::Budget;
 use crate::{Result, Status};
 
 /// Right-hand sides that share one pass over A.
 const BLOCK: usize = 16;
-/// The support beyond which exchanging columns in blocks beats adding them one by one.
-const LARGE_SUPPORT: usize = 32;
-
-pub(super) struct Output<'a> {
-    pub x: Rows<'a>,
-    pub rnorm: &'a mut [f64],
-    pub evidence: Entries<'a>,
-}
-
-impl Output<'_> {
-    pub fn skip(&mut self, item: usize) {
-        self.x.row(item).fill(f64::NAN);
-        self.rnorm[item] = f64::NAN;
-        self.evidence.record(item, Evidence::SKIPPED);
-    }
-}
-
-split_by_fields!(Output: x, rnorm, evidence);
 
 /// One thread's workspace.
 #[derive(Default)]
@@ -51,68 +31,95 @@ pub(super) struct Solver {
     x: Panel,
     residual: Panel,
     attempts: [Attempt; BLOCK],
+    given: Given,
+    limits: Limits,
     methods: Methods,
 }
 
 impl Solver {
+    /// `matrix` includes the ridge of these items.
     pub fn solve(
         &mut self,
         matrix: &Matrix,
-        b: &Items<'_>,
+        request: &Request<'_>,
         items: Range<usize>,
-        options: &NnlsOptions,
         mut output: Output<'_>,
     ) -> Result<()> {
-        let (m, n) = matrix.shape();
-        let limit = options.max_iter.unwrap_or_else(|| match options.method {
+        let (m, n) = (matrix.columns.len(), matrix.order());
+        let limit = request.max_iter.unwrap_or_else(|| match request.method {
             NnlsMethod::Orthogonal => orthogonal::default_limit(m, n),
             _ => 100 + 30 * n,
         });
         // Under a tight limit the active-set method is better, as all its points are feasible.
-        let together = options.method == NnlsMethod::Auto
-            && b.is_batch()
+        let together = request.method == NnlsMethod::Auto
+            && request.b.is_batch()
+            && request.bounds.is_none()
+            && request.total != Some(0.0)
             && matrix.least_singular_value >= lockstep::LEAST_SINGULAR_VALUE
             && limit > 2 * lockstep::MOST_ROUNDS;
         // Very long right-hand sides go fewer at a time, to bound the memory.
         let block = ((1 << 20) / m.max(n).max(1)).clamp(1, BLOCK);
+        self.given.reset(request);
+        self.limits.load(&self.given, matrix.scaling(), n, 0)?;
         for start in items.clone().step_by(block) {
             let len = block.min(items.end - start);
-            self.read(matrix, b, start..start + len, options)?;
+            self.read(matrix, request, start..start + len)?;
             self.attempts[..len].fill((0, None));
             if together {
-                self.attempt_together(matrix)?;
+                self.attempt_together(matrix, request)?;
             }
             let mut output = output.split_front(len);
-            for item in 0..len {
-                self.finish(matrix, item, options.method, limit, &mut output)?;
+            for slot in 0..len {
+                self.finish(matrix, request, (start + slot, slot), limit, &mut output)?;
             }
             interrupt::poll(len * m * n)?;
         }
         Ok(())
     }
 
-    fn read(
-        &mut self,
-        matrix: &Matrix,
-        b: &Items<'_>,
-        items: Range<usize>,
-        options: &NnlsOptions,
-    ) -> Result<()> {
-        let ((m, n), len) = (matrix.shape(), items.len());
-        self.b.reshape(m, len)?;
+    /// Sets b, Uᵀb and the start of each item.
+    fn read(&mut self, matrix: &Matrix, request: &Request<'_>, items: Range<usize>) -> Result<()> {
+        let (n, len, given_rows) = (matrix.order(), items.len(), request.b.columns());
+        let rows = if matrix.has_columns { matrix.columns.len() } else { n };
+        self.b.reshape(rows, len)?;
         self.x.reshape(n, len)?;
         self.correlations.reshape(n, len)?;
-        b.read_vectors(items.clone(), self.b.values_mut(), Panel::padded(m));
+        request.b.read_vectors(items.clone(), self.b.values_mut(), Panel::padded(rows));
         for (k, item) in items.enumerate() {
-            let size = scaling::moderate(&mut self.b[k]);
-            if size.is_none() {
-                b.excuse(item, options.nan_policy)?;
-                self.b[k].fill(0.0);
+            let b = &mut self.b[k];
+            if given_rows < rows {
+                b[given_rows..].fill(0.0);
             }
-            self.b_norms[k] = size.map_or(0.0, |size| size.norm);
-            self.b_exponents[k] = size.map(|size| size.exponent);
+            let size =
+                if matrix.has_columns { scaling::moderate(b) } else { as_correlations(matrix, b) };
+            if size.is_none() {
+                request.b.excuse(item, request.nan_policy)?;
+            }
+            if request.is_plain() {
+                (self.b_norms[k], self.b_exponents[k]) =
+                    size.map_or((0.0, None), |size| (size.norm, Some(size.exponent)));
+            } else {
+                let size = if request.read(item, &mut self.given)? { size } else { None };
+                (self.b_norms[k], self.b_exponents[k]) = size.map_or((0.0, None), |size| {
+                    let exponent = self.given.exponent(
+                        matrix.scaling(),
+                        n,
+                        (size.norm > 0.0).then(|| size.exponent + exponent_of(size.norm)),
+                    );
+                    scaling::shift(b, size.exponent - exponent);
+                    (times_power_of_two(size.norm, size.exponent - exponent), Some(exponent))
+                });
+            }
+            match self.b_exponents[k] {
+                None => b.fill(0.0),
+                Some(exponent) => self.given.start.iter().enumerate().for_each(|(j, &start)| {
+                    self.x[k][j] = matrix.scaling().to_unit(j, start, exponent)
+                }),
+            }
         }
-        if matrix.has_gram {
+        if !matrix.has_columns {
+            self.correlations.copy_from(&self.b)?;
+        } else if matrix.has_gram {
             matrix.columns.vectors().dots_with_all(&self.b, &mut self.correlations);
             for k in 0..len {
                 self.correlations[k]
@@ -124,13 +131,20 @@ impl Solver {
         Ok(())
     }
 
-    fn attempt_together(&mut self, matrix: &Matrix) -> Result<()> {
+    fn attempt_together(&mut self, matrix: &Matrix, request: &Request<'_>) -> Result<()> {
         self.residual.reshape(self.b.len(), 1)?;
+        let totals = self.limits.total.and(request.total).map(|total| {
+            let least = matrix.scaling().exponents.iter().copied().min().unwrap_or(0);
+            self.b_exponents
+                .map(|exponent| times_power_of_two(total, least - exponent.unwrap_or(0)))
+        });
         let block = lockstep::Block {
             matrix,
             b: &self.b,
             b_norms: &self.b_norms,
             correlations: &self.correlations,
+            totals: totals.as_ref().map(|totals| (&totals[..], &self.limits.weights[..])),
+            warm: request.x0.is_some(),
         };
         lockstep::solve(
             &block,
@@ -146,39 +160,72 @@ impl Solver {
     fn finish(
         &mut self,
         matrix: &Matrix,
-        item: usize,
-        method: NnlsMethod,
+        request: &Request<'_>,
+        (item, slot): (usize, usize),
         limit: usize,
         output: &mut Output<'_>,
     ) -> Result<()> {
-        let Some(b_exponent) = self.b_exponents[item] else {
-            output.skip(item);
+        let Some(b_exponent) = self.b_exponents[slot] else {
+            output.skip(slot);
             return Ok(());
         };
-        let problem = Problem { matrix, b: &self.b[item], b_norm: self.b_norms[item] };
-        let (x, (used, certified)) = (&mut self.x[item], self.attempts[item]);
+        let (x, (used, certified)) = (&mut self.x[slot], self.attempts[slot]);
+        let exotic = b_exponent != 0 || matrix.rescaled;
+        if request.bounds.is_some() {
+            request.read(item, &mut self.given)?;
+        }
+        if request.bounds.is_some() || (request.total.is_some() && (certified.is_none() || exotic))
+        {
+            self.limits.load(&self.given, matrix.scaling(), matrix.order(), b_exponent)?;
+        }
+        let problem = Problem {
+            matrix,
+            b: &self.b[slot],
+            correlations: &self.correlations[slot],
+            b_norm: self.b_norms[slot],
+            limits: &self.limits,
+            anchor: None,
+        };
         let mut budget = Budget { used, limit };
         let (mut status, mut quality) = match certified {
             Some(quality) => (Status::Converged, quality),
             None => {
-                self.methods.solve(problem, &self.correlations[item], method, x, &mut budget)?
+                if request.x0.is_none() || used > 0 {
+                    x.fill(0.0);
+                }
+                self.methods.solve(problem, request.method, x, &mut budget)?
             }
         };
-        let out = output.x.row(item);
+        let out = output.x.row(slot);
         for ((out, x), scale) in out.iter_mut().zip(x.iter()).zip(&matrix.inverse_norms) {
             *out = x * scale;
         }
-        if (b_exponent != 0 || matrix.rescaled) && !restore_exponents(matrix, b_exponent, out, x) {
+        if exotic && !restore_exponents(matrix, b_exponent, out, x) {
             quality = self.methods.judge.measure(problem, x)?;
             status = quality.verdict(status);
         }
-        output.rnorm[item] = times_power_of_two(quality.rnorm, b_exponent);
+        self.given.restore_bounds(&self.limits, x, out);
+        if matrix.has_columns && matrix.columns.len() > request.b.columns() {
+            quality.rnorm = self.methods.judge.residual_norm(problem, x, request.b.columns())?;
+        }
+        output.rnorm[slot] = times_power_of_two(quality.rnorm, b_exponent);
         output.evidence.record(
-            item,
+            slot,
             Evidence { status, iterations: budget.used, optimality: quality.optimality },
         );
         Ok(())
     }
+}
+
+/// Turns Aᵀb into Uᵀb of moderate size. Its largest entry stands in for ‖b‖, which is no less.
+fn as_correlations(matrix: &Matrix, values: &mut [f64]) -> Option<scaling::Magnitude> {
+    let (given, common) =
+        (scaling::moderate(values)?.exponent, matrix.exponents.iter().copied().min().unwrap_or(0));
+    for (j, value) in values.iter_mut().enumerate().take(matrix.order()) {
+        *value = times_power_of_two(*value * matrix.inverse_norms[j], common - matrix.exponents[j]);
+    }
+    let exponent = given - common + scaling::moderate(values)?.exponent;
+    Some(scaling::Magnitude { norm: scaling::largest(values)?, exponent })
 }
 
 /// Puts the powers of two back into `out`. If a coefficient then leaves the range of `f64`, `x`
@@ -195,91 +242,4 @@ fn restore_exponents(matrix: &Matrix, b_exponent: i32, out: &mut [f64], x: &mut 
         }
     }
     exact
-}
-
-#[derive(Default)]
-struct Methods {
-    gram: GramWorkspace,
-    pivoting: Pivoting,
-    certifier: Certifier,
-    qr: QrWorkspace,
-    orthogonal: Orthogonal,
-    judge: Judge,
-    step: Vec<f64>,
-    trial: Vec<f64>,
-}
-
-impl Methods {
-    #[inline(never)]
-    fn solve(
-        &mut self,
-        problem: Problem<'_>,
-        correlations: &[f64],
-        method: NnlsMethod,
-        x: &mut [f64],
-        budget: &mut Budget,
-    ) -> Result<(Status, Quality)> {
-        x.fill(0.0);
-        let certified = match method {
-            NnlsMethod::Auto if problem.matrix.has_gram => {
-                self.adaptive(problem, correlations, x, budget)?
-            }
-            NnlsMethod::Pivoting if problem.matrix.has_gram => {
-                let single_exchanges = 5 * problem.matrix.shape().1;
-                self.pivot(problem, correlations, x, budget, single_exchanges)?
-            }
-            _ => None,
-        };
-        if let Some(quality) = certified {
-            return Ok((Status::Converged, quality));
-        }
-        let claimed = match method {
-            NnlsMethod::Orthogonal => self.orthogonal.solve(problem, &mut self.qr, x, budget)?,
-            _ => self.qr.solve(problem, x, &mut self.step, budget)?,
-        };
-        let quality = self.judge.measure(problem, x)?;
-        Ok((quality.verdict(claimed), quality))
-    }
-
-    /// The active-set method while the support is small, and pivoting once it proves large.
-    fn adaptive(
-        &mut self,
-        problem: Problem<'_>,
-        correlations: &[f64],
-        x: &mut [f64],
-        budget: &mut Budget,
-    ) -> Result<Option<Quality>> {
-        let mut face = self.gram.start(problem, correlations)?;
-        let mut status = active_set::run(&mut face, x, &mut self.step, budget, LARGE_SUPPORT)?;
-        if status == Status::Stalled {
-            self.trial.clear();
-            self.trial.extend_from_slice(x);
-            if self.pivoting.run(problem, correlations, &mut self.trial, budget, 0)?.converged() {
-                x.copy_from_slice(&self.trial);
-                return self.certifier.certify(problem, correlations, &self.pivoting, x);
-            }
-            status = active_set::run(&mut face, x, &mut self.step, budget, usize::MAX)?;
-        }
-        if status.converged() {
-            self.certifier.certify(problem, correlations, &face, x)
-        } else {
-            Ok(None)
-        }
-    }
-
-    fn pivot(
-        &mut self,
-        problem: Problem<'_>,
-        correlations: &[f64],
-        x: &mut [f64],
-        budget: &mut Budget,
-        single_exchanges: usize,
-    ) -> Result<Option<Quality>> {
-        let status = self.pivoting.run(problem, correlations, x, budget, single_exchanges)?;
-        if status.converged() {
-            self.certifier.certify(problem, correlations, &self.pivoting, x)
-        } else {
-            Ok(None)
-        }
-    }
 }

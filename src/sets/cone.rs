@@ -2,17 +2,16 @@
 
 use super::set::until_settled;
 use super::{ConvexSet, Scratch, Space};
-use crate::nnls::Projector;
-use crate::{Error, Input, Nnls, Result, Status};
+use crate::nnls::{Generators, Projector};
+use crate::{Input, Result, Status};
 
 /// The nonnegative combinations of the columns of a matrix.
-#[derive(Debug)]
-pub struct Cone(Nnls);
+pub struct Cone(Generators);
 
 impl Cone {
     /// The columns of `generators` may be dependent.
     pub fn new<'a>(generators: impl Into<Input<'a>>) -> Result<Self> {
-        Nnls::new(generators.into()).map(Self).map_err(|error| Error::renamed(error, "generators"))
+        Generators::new(generators.into()).map(Self)
     }
 }
 
@@ -29,6 +28,12 @@ impl ConvexSet for Cone {
     }
 
     fn space(&self) -> Space {
-        Space::Vectors(Some(self.0.shape().0))
+        Space::Vectors(Some(self.0.dimension()))
+    }
+}
+
+impl std::fmt::Debug for Cone {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Cone").field("dimension", &self.0.dimension()).finish_non_exhaustive()
     }
 }

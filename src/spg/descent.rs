@@ -43,12 +43,16 @@ pub(super) fn run(
     };
     descent.find_start()?;
     let start = descent.current.clone();
-    let (status, optimality) = descent.iterate()?;
-    let Descent { mut objective, region, current, target, mut direction, history, .. } = descent;
-    if checks_gradient && status != Status::Stopped {
-        let mut gap = |other: &[f64]| difference(other, &current.x, &mut direction);
-        let further = if gap(&target) > gap(&start.x) { &target } else { &start.x };
-        diagnosis::check_gradient(&mut objective, &current, further, start.f)?;
+    let length = descent.first_step()?;
+    let (status, optimality) = descent.iterate(length)?;
+    let Descent { mut objective, mut region, current, mut target, history, .. } = descent;
+    if checks_gradient && status.converged() {
+        diagnosis::check_gradient(&mut objective, &current, &start.x, start.f)?;
+    } else if checks_gradient
+        && status != Status::Stopped
+        && region.step(&current.x, length / scaling::norm(&current.g), &current.g, &mut target)?
+    {
+        diagnosis::check_gradient(&mut objective, &current, &target, start.f)?;
     }
     Ok(MinimizeResult {
         x: shaped(current.x, shape, &[])?,
@@ -125,9 +129,8 @@ impl Descent<'_> {
     }
 
     /// Returns with the result in `current`.
-    fn iterate(&mut self) -> Result<(Status, f64)> {
+    fn iterate(&mut self, first_length: f64) -> Result<(Status, f64)> {
         let (limit, tol) = (self.options.max_iter.unwrap_or(50_000), self.options.tol);
-        let first_length = self.first_step()?;
         self.history.push(self.current.f);
         let (mut best, mut best_optimality) = (self.current.clone(), None);
         let (mut record, mut progressed, mut window) = (f64::INFINITY, 0, 0);

@@ -114,7 +114,7 @@ impl Subproblem {
         at: &Sample,
         eta: f64,
         region: &mut Region<'_>,
-        target: &mut Vec<f64>,
+        target: &mut [f64],
     ) -> Result<()> {
         let (Self { form, vectors: [g, from, to, last, gradient, d, curved] }, x) = (self, &at.x);
         form.load(metric, x.len())?;

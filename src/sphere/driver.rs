@@ -1,6 +1,6 @@
 //! From arguments to the dense or the implicit solver, and from there to results.
 
-use ndarray::{Array1, Array2};
+use ndarray::Array1;
 
 use super::implicit::{self, Form, Metric};
 use super::problem::{Goal, Settings};
@@ -8,9 +8,8 @@ use super::units::{Data, Output};
 use super::{SphereBatch, SphereMethod, SphereOptions, SphereResult, dense};
 use crate::batch::{Batch, Items, Ledger, Rows, flat};
 use crate::error::require_positive;
-use crate::linalg::operator::{self, require_finite_product};
+use crate::linalg::operator::entries_of;
 use crate::linalg::symmetric::require_square;
-use crate::runtime::memory;
 use crate::{Error, Input, LinearMap, Operator, Result, SparseMatrix};
 
 pub(super) fn solve_one(
@@ -93,18 +92,6 @@ pub(super) fn solve_batch(
         LinearMap::Sparse(a) => solve_sparse(a, options.metric.as_ref(), data),
         LinearMap::Operator(a) => solve_operator(a, options.metric.as_ref(), data),
     }
-}
-
-fn entries_of(a: &dyn Operator) -> Result<Array2<f64>> {
-    let n = a.shape().0;
-    let (mut entries, mut unit) = (operator::zero_matrix((n, n))?, memory::zeros(n)?);
-    for (j, column) in flat(&mut entries).chunks_mut(n.max(1)).enumerate() {
-        unit[j] = 1.0;
-        a.apply(&unit, column)?;
-        require_finite_product("A", column)?;
-        unit[j] = 0.0;
-    }
-    Ok(entries.reversed_axes())
 }
 
 fn metric_needs_entries() -> Error {

@@ -6,7 +6,7 @@ use proptest::prelude::*;
 
 use crate::common::{norm, seeded, uniform};
 
-fn using(method: NnlsMethod) -> NnlsOptions {
+fn using(method: NnlsMethod) -> NnlsOptions<'static> {
     let mut options = NnlsOptions::default();
     options.method = method;
     options
@@ -94,4 +94,16 @@ fn a_hook_interrupts_a_long_batch() {
     let b = b.broadcast((100_000, 200)).unwrap();
     let outcome = interruptible(|| true, || nnls_batch(&a, b, &using(NnlsMethod::ActiveSet)));
     assert!(matches!(outcome, Err(Error::Interrupted)));
+}
+
+#[test]
+fn a_total_a_ridge_bounds_and_a_gram_matrix() {
+    let (a, b, mut options) = (Array2::<f64>::eye(2), array![3.0, 1.0], NnlsOptions::default());
+    let close =
+        |fit: nearpoint::NnlsResult, x: [f64; 2]| norm(&(fit.x - ndarray::aview1(&x))) < 1e-15;
+    assert!(close(nearpoint::bvls(&a, &b, &1.5, &array![2.0, 9.0], &options).unwrap(), [2.0, 1.5]));
+    options.ridge = (&1.0).into();
+    assert!(close(nearpoint::nnls_gram(&a, &b, &options).unwrap(), [1.5, 0.5]));
+    options.total = Some(3.0);
+    assert!(close(nnls(&a, &b, &options).unwrap(), [2.0, 1.0]));
 }

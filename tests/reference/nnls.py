@@ -1,5 +1,7 @@
 """Lawson and Hanson's method with a fresh least-squares solve at every step."""
 
+import itertools
+
 import numpy as np
 
 
@@ -34,3 +36,28 @@ def kkt_violation(A, b, x):
     worst = np.where(x > 0, abs(gradient), -gradient).max(axis=-1, initial=0)
     scale = np.linalg.norm(b, axis=-1) + x @ norms
     return worst / np.where(scale > 0, scale, 1)
+
+
+def constrained(A, b, lower=0.0, upper=np.inf, total=None, ridge=0.0):
+    """The best feasible one among the minimisers on every face. For a handful of columns."""
+    n = A.shape[1]
+    H, c = A.T @ A + ridge * np.eye(n), A.T @ b
+    lower, upper = np.broadcast_to(lower, n), np.broadcast_to(upper, n)
+    states = [
+        [np.nan, *{v for v in pair if np.isfinite(v)}] for pair in zip(lower, upper, strict=True)
+    ]
+    candidates = []
+    for state in itertools.product(*states):
+        free, x = np.isnan(state), np.nan_to_num(state)
+        K, rhs = H[free][:, free], (c - H @ x)[free]
+        if total is not None:
+            K, rhs = np.pad(K, (0, 1), constant_values=1), np.append(rhs, total)
+            K[-1, -1] = 0
+        x[free] = np.linalg.lstsq(K, rhs, rcond=1e-13)[0][: free.sum()]
+        if (
+            (x >= lower - 1e-12).all()
+            and (x <= upper + 1e-12).all()
+            and (total is None or np.isclose(x.sum(), total))
+        ):
+            candidates.append(x)
+    return min(candidates, key=lambda x: x @ (0.5 * H @ x - c))

@@ -39,6 +39,11 @@ impl Sparse {
         }
     }
 
+    #[getter]
+    fn shape(&self) -> (usize, usize) {
+        self.0.shape()
+    }
+
     /// The shape, row starts, column indices and values.
     fn parts<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
         let (starts, indices, values) = self.0.as_csr();

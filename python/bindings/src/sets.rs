@@ -119,7 +119,8 @@ impl Set {
     /// A set without parameters.
     #[staticmethod]
     fn named(name: &Bound<'_, PyAny>) -> PyResult<Self> {
-        let makers: &[(&str, fn() -> Arc<dyn ConvexSet>)] = &[
+        type Maker = fn() -> Arc<dyn ConvexSet>;
+        let makers: &[(&str, Maker)] = &[
             ("SecondOrderCone", || Arc::new(sets::SecondOrderCone)),
             ("Monotone", || Arc::new(sets::Monotone)),
             ("Symmetric", || Arc::new(sets::Symmetric)),

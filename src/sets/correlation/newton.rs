@@ -241,7 +241,8 @@ impl Newton {
             if accepted || polishing {
                 return Ok(accepted);
             }
-            step *= (-0.5 * slope * step / (rise - slope * step)).max(0.1).min(0.5);
+            let vertex = -0.5 * slope * step / (rise - slope * step);
+            step *= if vertex > 0.1 { vertex.min(0.5) } else { 0.1 };
         }
         Ok(false)
     }

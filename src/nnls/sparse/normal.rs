@@ -1,0 +1,73 @@
+//! The sparse Gram matrix, analysed once, and its factorisation on any face.
+
+use crate::linalg::sparse_cholesky::SparseCholesky;
+use crate::runtime::{interrupt, memory};
+use crate::{Result, SparseMatrix};
+
+/// Products of entries that forming the matrix may always take; beyond that, only in proportion.
+const MODEST_WORK: usize = 1 << 24;
+const MODEST_FILL: usize = 1 << 24;
+/// Keeps a singular face definite. Steps start from the true residual, so it biases nothing.
+const SHIFT: f64 = 1e-13;
+
+pub(super) struct Normal {
+    /// The lower triangle for the columns scaled to unit norm, with the whole diagonal.
+    lower: SparseMatrix,
+    pub analysis: SparseCholesky,
+}
+
+impl Normal {
+    pub fn new(rows: &SparseMatrix, columns: &SparseMatrix, norms: &[f64]) -> Result<Option<Self>> {
+        let (m, n) = rows.shape();
+        let work = (0..m).fold(0, |sum: usize, i| sum.saturating_add(rows.row(i).0.len().pow(2)));
+        if work > MODEST_WORK.max(4 * rows.nnz()) {
+            return Ok(None);
+        }
+        let (mut starts, mut indices, mut values) = (vec![0], Vec::new(), Vec::new());
+        let (mut sums, mut seen): (Vec<f64>, _) =
+            (memory::zeros(n)?, memory::filled(n, usize::MAX)?);
+        let unit = |j: usize, value: f64| if value == 0.0 { 0.0 } else { value / norms[j] };
+        for j in 0..n {
+            let first = indices.len();
+            indices.push(j);
+            (seen[j], sums[j]) = (j, 0.0);
+            for (i, own) in columns.row_entries(j) {
+                for (k, other) in rows.row_entries(i).take_while(|&(k, _)| k <= j) {
+                    if std::mem::replace(&mut seen[k], j) != j {
+                        indices.push(k);
+                        sums[k] = 0.0;
+                    }
+                    sums[k] += unit(j, own) * unit(k, other);
+                }
+            }
+            indices[first..].sort_unstable();
+            values.extend(indices[first..].iter().map(|&k| sums[k]));
+            starts.push(indices.len());
+            interrupt::poll(64 * (indices.len() - first))?;
+        }
+        let lower = SparseMatrix::from_csr((n, n), &starts, &indices, &values)?;
+        let analysis = SparseCholesky::analyse(&lower)?;
+        Ok((analysis.fill() <= MODEST_FILL.max(8 * rows.nnz())).then_some(Self { lower, analysis }))
+    }
+
+    /// Factorises the Gram matrix of the `free` columns, each times its `share`, plus `damping`.
+    pub fn factorise(
+        &self,
+        factors: &mut SparseCholesky,
+        free: &[bool],
+        share: impl Fn(usize) -> f64,
+        damping: &[f64],
+    ) -> Result<bool> {
+        for shift in [SHIFT, 1e3 * SHIFT, 1e6 * SHIFT] {
+            let entry = |(i, j, value): (usize, usize, f64)| match (free[i] && free[j], i == j) {
+                (true, true) => value * share(i) * share(i) + damping[i] + shift,
+                (true, false) => value * share(i) * share(j),
+                (false, diagonal) => f64::from(u8::from(diagonal)),
+            };
+            if factors.factorise(self.lower.entries().map(entry).collect())? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
