@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import scipy.optimize
-from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 import nearpoint as nr
+from nearpoint import plot
 
 Array = NDArray[np.float64]
 
@@ -51,26 +51,6 @@ def compare_with_scipy(A: Array, image: Array, fit: nr.NNLSResult, seconds: floa
     print(f"agreement   x within {x_gap:.1e}, rnorm within {rnorm_gap:.1e}")
 
 
-def save_maps(picture: Array, x: Array, names: list[str], path: Path) -> None:
-    shown = np.sort(np.argsort(-np.nansum(x, axis=(0, 1)))[:11])
-    rows, columns = len(shown) // 4 + 1, min(len(shown) + 1, 4)
-    figure = Figure(figsize=(3.3 * columns, 3 * rows), layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False).ravel()
-    axes[0].imshow(picture, cmap="gray")
-    axes[0].set_title("Image")
-    tops = np.nanpercentile(x[..., shown], 99.5, axis=(0, 1))
-    for panel, j, top in zip(axes[1:], shown, tops, strict=False):
-        # An absent endmember shares the largest scale, or its noise would fill the panel.
-        top = top if top > 0.02 * tops.max() else tops.max()
-        figure.colorbar(panel.imshow(x[..., j], cmap="magma", vmin=0, vmax=top), shrink=0.8)
-        panel.set_title(names[j])
-    for panel in axes:
-        panel.set_axis_off()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=90)
-    print(f"saved       {path}")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--image", type=Path, help=".npy file of shape (height, width, bands)")
@@ -87,14 +67,16 @@ def main() -> None:
             if image.ndim != 3 or A.ndim != 2 or image.shape[2] != A.shape[0] or not A.size:
                 expected = "(height, width, bands) and (bands, count)"
                 raise ValueError(f"shapes {image.shape} and {A.shape} are not {expected}")
-            picture, names = image.mean(axis=2), [f"Endmember {j}" for j in range(A.shape[1])]
+            picture, names = image.mean(axis=2), None
         start = time.perf_counter()
         fit = nr.nnls(A, image, nan_policy="propagate")
         seconds = time.perf_counter() - start
     except (OSError, TypeError, ValueError) as error:
         parser.error(str(error))
     compare_with_scipy(A, image, fit, seconds)
-    save_maps(picture, fit.x, names, arguments.output)
+    arguments.output.parent.mkdir(parents=True, exist_ok=True)
+    plot.abundances(fit, names, image=picture, most=11).savefig(arguments.output, dpi=90)
+    print(f"saved       {arguments.output}")
 
 
 if __name__ == "__main__":

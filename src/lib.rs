@@ -7,7 +7,7 @@
 //! | measure between ellipsoids, or find contacts | [`Ellipsoid`], [`distance`], [`signed_distance`], [`close_pairs`] |
 //! | project onto convex sets | [`sets`], [`dykstra`], [`nearest_correlation`] |
 //! | minimise over a set | [`minimize`], [`least_squares`] |
-//! | control threads, or stop a long call | [`set_num_threads`], [`interruptible`] |
+//! | control threads, or watch and stop a long call | [`set_num_threads`], [`interruptible`] |
 //!
 //! Arguments are [`ndarray`] arrays or views of any real type and layout (see [`Input`]). In a
 //! batch the vector is the last axis, a matrix the last two, and leading axes broadcast. Bad input
@@ -53,6 +53,7 @@ pub use nnls::{
 };
 pub use runtime::interrupt::interruptible;
 pub use runtime::pool::{get_num_threads, set_num_threads};
+pub use runtime::progress::Progress;
 pub use sets::{
     CorrelationOptions, CorrelationResult, DykstraOptions, DykstraResult, dykstra,
     nearest_correlation,
@@ -67,3 +68,7 @@ pub use sphere::{
     trust_region_batch,
 };
 pub use status::Status;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/rust.md")]
+struct Manual;

@@ -28,20 +28,35 @@ impl Status {
 }
 
 /// Iterations spent on one item, by all the methods that work on it.
+#[derive(Clone, Copy)]
 pub(crate) struct Budget {
     pub used: usize,
     pub limit: usize,
+    /// Whether these are the iterations that a progress report counts.
+    reported: bool,
 }
 
 impl Budget {
     pub fn new(limit: usize) -> Self {
-        Self { used: 0, limit }
+        Self { used: 0, limit, reported: false }
+    }
+
+    /// The budget of the solve that the caller asked for, as opposed to one inside it.
+    pub fn outermost(limit: usize) -> Self {
+        Self { reported: true, ..Self::new(limit) }
+    }
+
+    pub fn with_used(self, used: usize) -> Self {
+        Self { used, ..self }
     }
 
     /// Takes one iteration, if any is left.
     pub fn spend(&mut self) -> bool {
         let left = self.used < self.limit;
         self.used += usize::from(left);
+        if self.reported {
+            crate::runtime::progress::iterations(self.used);
+        }
         left
     }
 }

@@ -27,8 +27,8 @@ class Call:
     def __call__(self, arguments, **options):
         return self.function(**arguments, **options)
 
-    def arguments(self, count=11):
-        made = self.make(np.random.default_rng(1), count)
+    def arguments(self, count=11, seed=1):
+        made = self.make(np.random.default_rng(seed), count)
         return {name: np.asarray(value, float) for name, value in made.items()}
 
 
@@ -169,7 +169,11 @@ CALLS = [
 
 def fields(result):
     """The arrays that a call returned, by name."""
-    return vars(result) if isinstance(result, nr.Result) else {"x": result}
+    return (
+        {name: getattr(result, name) for name in result._fields}
+        if isinstance(result, nr.Result)
+        else {"x": result}
+    )
 
 
 def assert_same(first, second):

@@ -8,6 +8,7 @@ import textwrap
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import nearpoint as nr
 from calls import assert_same
@@ -39,7 +40,26 @@ def long_items(rng):
     return lambda: nr.nnls(A, B, method="orthogonal")
 
 
-LONG_CALLS = [long_batch, long_items]
+def long_products(rng):
+    A = scipy.sparse.diags_array(np.linspace(0, 1, 500_000) ** 4)
+    return lambda: nr.minimize_on_sphere(A, np.zeros(500_000), method="lanczos", tol=1e-15)
+
+
+def long_contact_search(rng):
+    needles = nr.Ellipsoid.from_axes(rng.random((200_000, 2)), [9, 0], [[0.6, -0.8], [0.8, 0.6]])
+    return lambda: nr.close_pairs(needles)
+
+
+def long_cycles(rng):
+    return lambda: nr.dykstra([1, 3], [nr.Ball([0, 0], 1), nr.Ball([2, 0], 1)], max_iter=10**15)
+
+
+def long_descent(rng):
+    A = scipy.sparse.diags_array(np.geomspace(1, 1e-6, 500_000))
+    return lambda: nr.least_squares(A, np.ones(500_000), nr.Box(0, np.inf))
+
+
+LONG_CALLS = [long_batch, long_items, long_products, long_contact_search, long_cycles, long_descent]
 
 
 @posix

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nearpoint as nr
@@ -67,9 +69,9 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_input_as_people_have_it(call, form):
     clean = call.arguments()
-    given = {name: FORMS[form](value.copy()) for name, value in clean.items()}
-    assert_same(call(clean), call(given))
-    for name, value in given.items():
+    passed = {name: FORMS[form](value.copy()) for name, value in clean.items()}
+    assert_same(call(clean), call(passed))
+    for name, value in passed.items():
         assert_array_equal(np.asarray(value, float), clean[name])
 
 
@@ -83,8 +85,8 @@ def test_sparse_input_with_duplicate_entries(call, layout):
         return halves.asformat(layout)
 
     clean = call.arguments()
-    given = {name: sparse(value) for name, value in clean.items()}
-    assert_allclose(fields(call(given))["x"], fields(call(clean))["x"], atol=1e-9)
+    passed = {name: sparse(value) for name, value in clean.items()}
+    assert_allclose(fields(call(passed))["x"], fields(call(clean))["x"], atol=1e-9)
 
 
 def test_results_are_the_same_on_any_number_of_threads(call):
@@ -191,3 +193,27 @@ def test_a_request_too_large_is_a_memory_error(call):
     arguments[call.batched] = np.broadcast_to(item, (10**14, *item.shape[1:]))
     with pytest.raises(MemoryError):
         call(arguments)
+
+
+def test_a_progress_bar_counts_the_items(call, capsys):
+    arguments = call.arguments(500)
+    assert_same(call(arguments), call(arguments, progress=True))
+    assert "500/500" in capsys.readouterr().err
+
+
+@settings(max_examples=8)
+@given(
+    seed=st.integers(0, 999),
+    count=st.integers(1, 20),
+    power=st.integers(-250, 250),
+    form=st.sampled_from(list(FORMS)),
+    ties=st.booleans(),
+)
+def test_any_batch_in_any_form_and_units(call, seed, count, power, form, ties):
+    plain, s = call.arguments(count, seed), 2.0 ** (power // 2 * 2)
+    if ties:
+        plain[call.batched] = plain[call.batched][:1].repeat(count, axis=0)
+    expected = call(plain)
+    assert_same(expected, call({name: FORMS[form](value.copy()) for name, value in plain.items()}))
+    scaled = call({name: value * s ** call.scaling.get(name, 0) for name, value in plain.items()})
+    assert_allclose(fields(scaled)["x"] / s**call.answer_scaling, fields(expected)["x"], atol=1e-7)

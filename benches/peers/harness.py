@@ -8,7 +8,7 @@ import statistics
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -46,11 +46,12 @@ class Workload:
 
     ours: Call
     peers: Mapping[str, Peer]
-    target: float
+    target: float | None
     check: Callable[[Any, dict[str, Any]], str]
     items: int = 1
     resized: Callable[[int], Call] | None = None
-    others: Mapping[str, Peer] = field(default_factory=dict)
+    rounds: int = ROUNDS
+    close: Callable[[], None] = lambda: None
 
 
 def dataset(name: str) -> Any:
@@ -106,7 +107,7 @@ def peak_megabytes(call: Call) -> float:
     Path("/proc/self/clear_refs").write_text("5")
     before = kilobytes("VmRSS")
     result = call()
-    parts = vars(result).values() if isinstance(result, nr.Result) else [result]
+    parts = result.__getstate__().values() if isinstance(result, nr.Result) else [result]
     output = sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
     return max(0.0, ((kilobytes("VmHWM") - before) * 1024 - output) / 1e6)
 
@@ -135,8 +136,14 @@ def row(*cells: str) -> None:
     print("| " + " | ".join(cells) + " |", flush=True)
 
 
+def verdict(ratio: float, target: float | None) -> str:
+    return (
+        "none" if target is None else f"{target:.3g}×" + ("" if ratio >= target else " **missed**")
+    )
+
+
 def comparison(name: str, workload: Workload) -> None:
-    times, results = race({"ours": Peer(workload.ours), **workload.peers, **workload.others})
+    times, results = race({"ours": Peer(workload.ours, rounds=workload.rounds), **workload.peers})
     ours = times.pop("ours")
     ratio = min(times[peer] for peer in workload.peers) / ours
     each = " each" if workload.items > 1 else ""
@@ -145,7 +152,7 @@ def comparison(name: str, workload: Workload) -> None:
         duration(ours / workload.items) + each,
         "; ".join(f"{peer} {duration(t / workload.items)}" for peer, t in times.items()),
         f"**{digits(ratio)}×**",
-        f"{workload.target:.3g}×" + ("" if ratio >= workload.target else " **missed**"),
+        verdict(ratio, workload.target),
         workload.check(results.pop("ours"), results),
         f"{peak_megabytes(workload.ours):.1f} MB",
     )
@@ -187,7 +194,10 @@ def report(workloads: Mapping[str, Callable[[], Workload]], only: str) -> None:
         except (Unavailable, ModuleNotFoundError) as reason:
             row(name, f"skipped: {reason}", *[""] * 5)
             continue
-        comparison(name, workload)
+        try:
+            comparison(name, workload)
+        finally:
+            workload.close()
         if workload.resized:
             batches.append(scaling(name, workload))
     if batches:

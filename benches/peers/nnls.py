@@ -28,12 +28,13 @@ def accuracy(A: Array, B: Array, X: Array, peer_rnorm: Array) -> str:
     return f"KKT {kkt:.0e}, rnorm {excess:+.0e}"
 
 
+def scipy_loop(A: Array, B: Array) -> Array:
+    return np.array([scipy.optimize.nnls(A, b)[1] for b in B])
+
+
 def batch(A: Array, B: Array, target: float) -> Workload:
     picked = np.linspace(0, len(B) - 1, SAMPLE).astype(int)
     sample = B[picked]
-
-    def loop() -> Array:
-        return np.array([scipy.optimize.nnls(A, b)[1] for b in sample])
 
     def check(ours: nr.NNLSResult, peers: dict[str, Any]) -> str:
         assert ours.converged.all()
@@ -41,7 +42,7 @@ def batch(A: Array, B: Array, target: float) -> Workload:
 
     return Workload(
         ours=partial(nr.nnls, A, B),
-        peers={"SciPy loop": Peer(loop, share=SAMPLE / len(B))},
+        peers={"SciPy loop": Peer(partial(scipy_loop, A, sample), share=SAMPLE / len(B))},
         target=target,
         check=check,
         items=len(B),
@@ -79,7 +80,7 @@ def single(m: int, n: int, target: float, entries: Callable[[Array], Array] = np
         assert ours.converged
         return accuracy(A, b, ours.x, peers["SciPy"][1])
 
-    peer = Peer(partial(scipy.optimize.nnls, A, b), rounds=3 if m * n > 4e6 else 7)
+    peer = Peer(partial(scipy.optimize.nnls, A, b), rounds=1 if m * n > 4e6 else 5)
     return Workload(partial(nr.nnls, A, b), {"SciPy": peer}, target, check)
 
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from . import _core
 from ._convert import FloatArray, NanPolicy, as_float, as_real, frozen_copy
 from ._matrix import sparse_from_state, sparse_state
+from ._progress import watched
 from ._result import warn_if_short
 from ._stored import State, Stored
 
@@ -26,21 +27,38 @@ class ConvexSet(Stored):
         kept = {k: frozen_copy(v) if isinstance(v, np.ndarray) else v for k, v in arguments.items()}
         self.__dict__.update(_set=inner, _arguments=kept)
 
-    def project(self, x: ArrayLike, *, nan_policy: NanPolicy = "raise") -> FloatArray:
+    def project(
+        self, x: ArrayLike, *, nan_policy: NanPolicy = "raise", progress: bool = False
+    ) -> FloatArray:
         """Return the nearest point of the set. An empty set raises ValueError."""
-        nearest, status = self._set.project(as_real("x", x, nan_policy), False, nan_policy)
+        nearest, status = watched(progress, "project", self._set.project)(
+            as_real("x", x, nan_policy), False, nan_policy
+        )
         warn_if_short("project", status, stacklevel=3)
         return np.asarray(nearest)
 
-    def distance(self, x: ArrayLike, *, nan_policy: NanPolicy = "raise") -> Any:
+    def distance(
+        self, x: ArrayLike, *, nan_policy: NanPolicy = "raise", progress: bool = False
+    ) -> Any:
         """Return the distance to the nearest point of the set."""
-        distance, status = self._set.project(as_real("x", x, nan_policy), True, nan_policy)
+        distance, status = watched(progress, "distance", self._set.project)(
+            as_real("x", x, nan_policy), True, nan_policy
+        )
         warn_if_short("distance", status, stacklevel=3)
         return distance
 
-    def contains(self, x: ArrayLike, *, tol: float = 1e-10, nan_policy: NanPolicy = "raise") -> Any:
+    def contains(
+        self,
+        x: ArrayLike,
+        *,
+        tol: float = 1e-10,
+        nan_policy: NanPolicy = "raise",
+        progress: bool = False,
+    ) -> Any:
         """Say whether `x` is in the set, to a tolerance relative to the size of both."""
-        return self._set.contains(as_real("x", x, nan_policy), as_float("tol", tol), nan_policy)
+        return watched(progress, "contains", self._set.contains)(
+            as_real("x", x, nan_policy), as_float("tol", tol), nan_policy
+        )
 
     def __and__(self, other: "ConvexSet") -> "Intersection":
         return Intersection(self, other) if isinstance(other, ConvexSet) else NotImplemented

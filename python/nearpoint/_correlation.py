@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from . import _core
 from ._convert import FloatArray, NanPolicy, as_float, as_limit, as_real
+from ._progress import watched
 from ._result import Result
 
 
@@ -33,6 +34,7 @@ def nearest_correlation(
     tol: float = 1e-12,
     max_iter: int | None = None,
     nan_policy: NanPolicy = "raise",
+    progress: bool = False,
 ) -> CorrelationResult:
     """Find the nearest symmetric, semidefinite matrix of unit diagonal, by Newton's method.
 
@@ -44,11 +46,12 @@ def nearest_correlation(
         tol: The most `optimality` that counts as converged.
         max_iter: The most Newton steps for one matrix; by default 200.
         nan_policy: "propagate" skips items that hold NaN or masked values.
+        progress: Show a tqdm bar.
 
     >>> nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]]).x[0].round(4)
     array([1.    , 0.7607, 0.1573])
     """
-    fields = _core.nearest_correlation(
+    fields = watched(progress, "nearest_correlation", _core.nearest_correlation)(
         as_real("C", C, nan_policy),
         None if weights is None else as_real("weights", weights, nan_policy),
         None if fixed is None else as_real("fixed", fixed, nan_policy),

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from . import _core
 from ._convert import FloatArray, NanPolicy, as_float, as_limit, as_real
 from ._ellipsoid import Ellipsoid
+from ._progress import watched
 from ._result import Result
 
 
@@ -42,6 +43,7 @@ def distance(
     tol: float | None = None,
     max_iter: int | None = None,
     nan_policy: NanPolicy = "raise",
+    progress: bool = False,
 ) -> DistanceResult:
     """Find the distance and the closest points. Where the shapes meet, x = y is a common point.
 
@@ -52,12 +54,15 @@ def distance(
         tol: The most `optimality` that counts as converged; by default 1e-12.
         max_iter: The most iterations for one pair; by default set from the dimension.
         nan_policy: "propagate" skips pairs that hold NaN or masked values.
+        progress: Show a tqdm bar.
 
     >>> distance(Ellipsoid.from_axes([0, 0], [2, 1]), [0, 3]).x
     array([0., 1.])
     """
     pair, options = _pair(first, second, nan_policy), _options(method, tol, max_iter, nan_policy)
-    return DistanceResult._from_core(_core.distance(*pair, False, options), "distance")
+    return DistanceResult._from_core(
+        watched(progress, "distance", _core.distance)(*pair, False, options), "distance"
+    )
 
 
 def signed_distance(
@@ -67,25 +72,39 @@ def signed_distance(
     tol: float | None = None,
     max_iter: int | None = None,
     nan_policy: NanPolicy = "raise",
+    progress: bool = False,
 ) -> DistanceResult:
     """As `distance`, but where the shapes overlap it is minus the shortest move that parts them.
 
     Moving `second` by −distance·normal makes them touch. For such a depth `tol` defaults to 1e-9.
     """
     pair, options = _pair(first, second, nan_policy), _options("auto", tol, max_iter, nan_policy)
-    return DistanceResult._from_core(_core.distance(*pair, True, options), "signed_distance")
+    return DistanceResult._from_core(
+        watched(progress, "signed_distance", _core.distance)(*pair, True, options),
+        "signed_distance",
+    )
 
 
 def intersects(
-    first: Ellipsoid, second: Ellipsoid | ArrayLike, *, nan_policy: NanPolicy = "raise"
+    first: Ellipsoid,
+    second: Ellipsoid | ArrayLike,
+    *,
+    nan_policy: NanPolicy = "raise",
+    progress: bool = False,
 ) -> Any:
     """Say whether the shapes meet, without computing their distance. A skipped pair is False."""
     options = _options("auto", None, None, nan_policy)
-    return _core.intersects(*_pair(first, second, nan_policy), options)
+    return watched(progress, "intersects", _core.intersects)(
+        *_pair(first, second, nan_policy), options
+    )
 
 
 def close_pairs(
-    ellipsoids: Ellipsoid, within: float = 0.0, *, nan_policy: NanPolicy = "raise"
+    ellipsoids: Ellipsoid,
+    within: float = 0.0,
+    *,
+    nan_policy: NanPolicy = "raise",
+    progress: bool = False,
 ) -> NDArray[np.intp]:
     """Return the (k, 2) indices i < j, sorted, of the pairs at a distance of at most `within`.
 
@@ -93,7 +112,9 @@ def close_pairs(
     array([[0, 2]])
     """
     options = _options("auto", None, None, nan_policy)
-    return _core.close_pairs(_inner("ellipsoids", ellipsoids), as_float("within", within), options)
+    return watched(progress, "close_pairs", _core.close_pairs)(
+        _inner("ellipsoids", ellipsoids), as_float("within", within), options
+    )
 
 
 def _inner(name: str, value: object) -> _core.Ellipsoid:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from . import _core
 from ._convert import FloatArray, NanPolicy, as_float, as_limit, as_real
 from ._convex import ConvexSet, members_of
+from ._progress import watched
 from ._result import Result
 
 
@@ -37,6 +38,7 @@ def dykstra(
     tol: float = 1e-12,
     max_iter: int | None = None,
     nan_policy: NanPolicy = "raise",
+    progress: bool = False,
 ) -> DykstraResult:
     """Project `x` onto the intersection of `sets` by cycling over them in their order.
 
@@ -48,5 +50,7 @@ def dykstra(
     given = [sets] if isinstance(sets, ConvexSet) else sets
     members = [member._set for each in given for member in members_of(each)]
     options = as_float("tol", tol), as_limit(max_iter), nan_policy
-    fields = _core.dykstra(as_real("x", x, nan_policy), members, *options)
+    fields = watched(progress, "dykstra", _core.dykstra)(
+        as_real("x", x, nan_policy), members, *options
+    )
     return DykstraResult._from_core(fields, "dykstra")

@@ -12,6 +12,7 @@ from . import _core
 from ._convert import FloatArray, NanPolicy, as_float, as_real, frozen_copy, is_sparse
 from ._convex import ConvexSet
 from ._matrix import MatrixLike, as_matrix, sparse_from_state, sparse_state
+from ._progress import watched
 from ._result import warn_if_short
 from ._stored import State
 
@@ -127,30 +128,45 @@ class Ellipsoid(ConvexSet):
             raise ValueError(f"one ellipsoid is needed here, not a batch of shape {self.shape}")
         return _core.Set.ellipsoid(self._inner)
 
-    def _measure(self, caller: str, x: ArrayLike, nan_policy: NanPolicy) -> tuple[Any, Any]:
+    def _measure(
+        self, caller: str, x: ArrayLike, nan_policy: NanPolicy, progress: bool
+    ) -> tuple[Any, Any]:
         """The distances and nearest points for a batch of ellipsoids, which broadcasts with x."""
         options = "auto", None, None, nan_policy
-        found = _core.distance(self._inner, as_real("x", x, nan_policy), False, options)
+        found = watched(progress, caller, _core.distance)(
+            self._inner, as_real("x", x, nan_policy), False, options
+        )
         warn_if_short(caller, found[0], stacklevel=4)
         return found[3].copy(), found[4].copy()
 
-    def project(self, x: ArrayLike, *, nan_policy: NanPolicy = "raise") -> FloatArray:
+    def project(
+        self, x: ArrayLike, *, nan_policy: NanPolicy = "raise", progress: bool = False
+    ) -> FloatArray:
         """Return the nearest point of each ellipsoid."""
         if self.shape:
-            return np.asarray(self._measure("project", x, nan_policy)[1])
-        return super().project(x, nan_policy=nan_policy)
+            return np.asarray(self._measure("project", x, nan_policy, progress)[1])
+        return super().project(x, nan_policy=nan_policy, progress=progress)
 
-    def distance(self, x: ArrayLike, *, nan_policy: NanPolicy = "raise") -> Any:
+    def distance(
+        self, x: ArrayLike, *, nan_policy: NanPolicy = "raise", progress: bool = False
+    ) -> Any:
         """Return the distance to the nearest point of each ellipsoid."""
         if self.shape:
-            return self._measure("distance", x, nan_policy)[0]
-        return super().distance(x, nan_policy=nan_policy)
+            return self._measure("distance", x, nan_policy, progress)[0]
+        return super().distance(x, nan_policy=nan_policy, progress=progress)
 
-    def contains(self, x: ArrayLike, *, tol: float = 1e-10, nan_policy: NanPolicy = "raise") -> Any:
+    def contains(
+        self,
+        x: ArrayLike,
+        *,
+        tol: float = 1e-10,
+        nan_policy: NanPolicy = "raise",
+        progress: bool = False,
+    ) -> Any:
         """Say whether `x` is in each ellipsoid, to a tolerance relative to the size of both."""
         if not self.shape:
-            return super().contains(x, tol=tol, nan_policy=nan_policy)
-        distance, nearest = self._measure("contains", x, nan_policy)
+            return super().contains(x, tol=tol, nan_policy=nan_policy, progress=progress)
+        distance, nearest = self._measure("contains", x, nan_policy, progress)
         size = np.hypot.reduce(abs(nearest) + abs(self.center), axis=-1) + self.semi_axes.max(
             axis=-1
         )

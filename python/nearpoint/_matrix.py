@@ -12,6 +12,7 @@ from ._convert import FloatArray, RealArray, as_real, is_sparse, require_real, s
 MatrixLike: TypeAlias = Any
 Product: TypeAlias = Callable[[FloatArray], FloatArray]
 Matrix: TypeAlias = RealArray | _core.Sparse | tuple[tuple[int, int], Product, Product]
+_DOUBLE = np.dtype(np.float64)
 
 
 def is_operator(value: object) -> bool:
@@ -21,7 +22,7 @@ def is_operator(value: object) -> bool:
 def as_matrix(name: str, value: Any, nan_policy: str = "raise", order: int | None = None) -> Matrix:
     """A bare function counts as a symmetric matrix if its `order` is known."""
     if type(value) is np.ndarray:
-        return as_real(name, value, nan_policy)
+        return value if value.dtype is _DOUBLE and value.flags.aligned else as_real(name, value)
     if isinstance(value, _core.Sparse):
         return value
     if is_sparse(value) and value.ndim == 2:

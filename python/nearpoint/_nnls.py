@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from . import _core
 from ._convert import FloatArray, NanPolicy, as_float, as_integer, as_limit, as_real, frozen_copy
 from ._matrix import Matrix, MatrixLike, as_matrix, is_operator, sparse_from_state, sparse_state
+from ._progress import watched
 from ._result import Result
 from ._stored import State, Stored
 
@@ -52,6 +53,7 @@ def nnls(
     tol: float = _TOL,
     max_iter: int | None = None,
     nan_policy: NanPolicy = "raise",
+    progress: bool = False,
 ) -> NNLSResult:
     """Minimise ‖Ax − b‖² + ridge·‖x‖² over x ≥ 0.
 
@@ -67,12 +69,14 @@ def nnls(
         tol: The `optimality` at which a large sparse matrix or an operator may stop.
         max_iter: The most iterations for one item; by default set from the size.
         nan_policy: "propagate" skips items that hold NaN or masked values.
+        progress: Show a tqdm bar.
 
     >>> nnls([[1, 1], [0, 1]], [1, 2]).x
     array([0. , 1.5])
     """
     options = _options(axis, total, ridge, x0, method, tol, max_iter, nan_policy)
-    fields = _core.nnls(as_matrix("A", A, nan_policy), as_real("b", b, nan_policy), options)
+    solve = watched(progress, "nnls", _core.nnls) if progress else _core.nnls
+    fields = solve(as_matrix("A", A, nan_policy), as_real("b", b, nan_policy), options)
     return NNLSResult._from_core(fields, "nnls")
 
 
@@ -88,6 +92,7 @@ def bvls(
     tol: float = _TOL,
     max_iter: int | None = None,
     nan_policy: NanPolicy = "raise",
+    progress: bool = False,
 ) -> NNLSResult:
     """Minimise ‖Ax − b‖² + ridge·‖x‖² over lower ≤ x ≤ upper.
 
@@ -99,7 +104,7 @@ def bvls(
     """
     options = _options(axis, None, ridge, x0, "auto", tol, max_iter, nan_policy)
     bounds = as_real("lower", lower, nan_policy), as_real("upper", upper, nan_policy)
-    fields = _core.bvls(
+    fields = watched(progress, "bvls", _core.bvls)(
         as_matrix("A", A, nan_policy), as_real("b", b, nan_policy), *bounds, options
     )
     return NNLSResult._from_core(fields, "bvls")
@@ -115,6 +120,7 @@ def nnls_gram(
     x0: ArrayLike | None = None,
     max_iter: int | None = None,
     nan_policy: NanPolicy = "raise",
+    progress: bool = False,
 ) -> GramResult:
     """Solve as `nnls` does from AᵀA, which may be singular, and Aᵀb.
 
@@ -122,7 +128,7 @@ def nnls_gram(
     array([0. , 1.5])
     """
     options = _options(axis, total, ridge, x0, "auto", _TOL, max_iter, nan_policy)
-    fields = _core.nnls_gram(
+    fields = watched(progress, "nnls_gram", _core.nnls_gram)(
         as_real("AtA", AtA, nan_policy), as_real("Atb", Atb, nan_policy), options
     )
     return GramResult._from_core(fields, "nnls_gram")
@@ -191,6 +197,7 @@ class NNLS(Stored):
         tol: float = _TOL,
         max_iter: int | None = None,
         nan_policy: NanPolicy = "raise",
+        progress: bool = False,
     ) -> NNLSResult:
         """Solve as `nnls` does."""
         own, rhs = self._arguments, as_real("b", b, nan_policy)
@@ -198,8 +205,12 @@ class NNLS(Stored):
             axis, own["total"], own["ridge"], x0, own["method"], tol, max_iter, nan_policy
         )
         if self._prepared is None:
-            return NNLSResult._from_core(_core.nnls(self._matrix, rhs, options), "NNLS.solve")
-        return NNLSResult._from_core(self._prepared.solve(rhs, options), "NNLS.solve")
+            return NNLSResult._from_core(
+                watched(progress, "nnls", _core.nnls)(self._matrix, rhs, options), "NNLS.solve"
+            )
+        return NNLSResult._from_core(
+            watched(progress, "nnls", self._prepared.solve)(rhs, options), "NNLS.solve"
+        )
 
     def _state(self) -> State:
         A = self._arguments["A"]
@@ -232,4 +243,6 @@ def _options(
             None if x0 is None else as_real("x0", x0, nan_policy),
             as_float("tol", tol),
         )
+    elif max_iter is None and axis == -1 and type(axis) is int:
+        return method, axis, None, nan_policy, None
     return method, as_integer("axis", axis), as_limit(max_iter), nan_policy, extras

@@ -2,6 +2,7 @@
 
 import enum
 import warnings
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -51,12 +52,15 @@ class Result(Stored):
     iterations: Any
     optimality: Any
 
-    _fields: ClassVar[tuple[str, ...]] = ()
+    _fields: ClassVar[tuple[str, ...]] = ("status", "iterations", "optimality")
+    _values: tuple[Any, ...]
 
     def __init_subclass__(cls) -> None:
+        """Each field reads its place in the core's tuple, which spares a small call any copying."""
         super().__init_subclass__()
-        inherited = cls._fields or ("status", "iterations", "optimality")
-        cls._fields = (*inherited, *cls.__annotations__)
+        cls._fields = (*cls._fields, *cls.__annotations__)
+        for place, name in enumerate(cls._fields):
+            setattr(cls, name, property(partial(_status if place == 0 else _field, place)))
 
     def __init__(self) -> None:
         raise TypeError("results come from solvers")
@@ -70,35 +74,34 @@ class Result(Stored):
     def _from_core(cls, values: tuple[Any, ...], caller: str) -> Self:
         """Wrap the core's fields, and warn the caller of the public function if need be."""
         result = object.__new__(cls)
-        fields = result.__dict__
-        fields.update(zip(cls._fields, values))  # noqa: B905 (a keyword would slow every call)
-        status = values[0]
-        if type(status) is int:
-            fields["status"] = _STATUSES[status]
+        result.__dict__["_values"], status = values, values[0]
         if type(status) is not int or status:
             warn_if_short(caller, status, stacklevel=4)
         return result
 
     def _state(self) -> State:
-        state = {name: getattr(self, name) for name in self._fields}
-        if isinstance(self.status, Status):
-            state["status"] = int(self.status)
-        return state
+        return dict(zip(self._fields, self._values, strict=False))
 
     def _restore(self, state: State) -> None:
-        for name, value in state.items():
-            if isinstance(value, np.ndarray):
-                value = value.view()
-                value.flags.writeable = False
-            elif name == "status":
-                value = Status(value)
-            self.__dict__[name] = value
+        values = (state[name] for name in self._fields)
+        self.__dict__["_values"] = tuple(
+            np.broadcast_to(v, v.shape) if isinstance(v, np.ndarray) else v for v in values
+        )
 
     def __repr__(self) -> str:
         names = (*self._fields[3:], *self._fields[:3])
         width = max(map(len, names))
         lines = [f"  {name:>{width}}: {_summary(name, getattr(self, name))}" for name in names]
         return "\n".join([type(self).__name__, *lines])
+
+
+def _field(place: int, result: Result) -> Any:
+    return result._values[place]
+
+
+def _status(place: int, result: Result) -> Any:
+    status = result._values[place]
+    return _STATUSES[status] if type(status) is int else status
 
 
 def warn_if_short(caller: str, status: Any, stacklevel: int) -> None:

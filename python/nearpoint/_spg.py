@@ -10,6 +10,7 @@ from ._convert import FloatArray, as_count, as_float, as_limit, as_real
 from ._convex import ConvexSet, members_of
 from ._matrix import MatrixLike, as_matrix
 from ._objective import Functions, Iteration
+from ._progress import watched
 from ._result import Result
 
 Method: TypeAlias = Literal["auto", "spg", "ispg"]
@@ -72,6 +73,7 @@ def minimize(
     method: Method = "auto",
     metric: Callable[[FloatArray], ArrayLike] | None = None,
     callback: Callable[[Iteration], object] | None = None,
+    progress: bool = False,
     **options: Unpack[Tuning],
 ) -> MinimizeResult:
     """Find a stationary point of `fun` on a convex set: the minimum, if `fun` is convex.
@@ -85,17 +87,35 @@ def minimize(
         method: "auto", "spg" (exact projections) or "ispg" (inexact ones).
         metric: Gives for x a positive definite matrix, or its diagonal, to stand for the Hessian.
         callback: Gets an `Iteration` after each step, and may raise StopIteration.
+        progress: Show a tqdm bar.
         **options: `tol` (1e-9), `max_iter` (50,000), and the paper's `memory` (10), `gamma` (1e-4),
             `sigma` (0.1, 0.9), `step_bounds` (adaptive), `eta` (0.8) and `beta` (0.85).
 
     >>> minimize(lambda x: (x @ x, 2 * x), [3, 0], Simplex(), jac=True).x.round(9)
     array([0.5, 0.5])
     """
+    fields = minimize_fields(
+        fun, x0, over, jac, args, method, metric, callback, progress, **options
+    )
+    return MinimizeResult._from_core(fields, "minimize")
+
+
+def minimize_fields(
+    fun: Any,
+    x0: ArrayLike,
+    over: ConvexSet,
+    jac: Any,
+    args: Any = (),
+    method: str = "auto",
+    metric: Any = None,
+    callback: Any = None,
+    progress: bool = False,
+    **options: Any,
+) -> tuple[Any, ...]:
+    """The fields of the result, without a warning."""
     start, settings = as_real("x0", x0), _settings(method, options)
     functions = Functions(start.shape, fun, jac, args, metric, callback)
-    return MinimizeResult._from_core(
-        _core.minimize(functions, start, _set(over), settings), "minimize"
-    )
+    return watched(progress, "minimize", _core.minimize)(functions, start, _set(over), settings)
 
 
 def least_squares(
@@ -105,6 +125,7 @@ def least_squares(
     *,
     x0: ArrayLike | None = None,
     method: Method = "auto",
+    progress: bool = False,
     **options: Unpack[Tuning],
 ) -> MinimizeResult:
     """Minimise ‖AX − B‖² over a convex set, with no Python in the loop.
@@ -116,7 +137,9 @@ def least_squares(
     array([2., 2.])
     """
     start, settings = None if x0 is None else as_real("x0", x0), _settings(method, options)
-    fields = _core.least_squares(as_matrix("A", A), as_real("B", B), _set(over), start, settings)
+    fields = watched(progress, "least_squares", _core.least_squares)(
+        as_matrix("A", A), as_real("B", B), _set(over), start, settings
+    )
     return MinimizeResult._from_core(fields, "least_squares")
 
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from . import _core
 from ._convert import FloatArray, NanPolicy, as_float, as_limit, as_real
 from ._matrix import MatrixLike, as_matrix, diagonal_matrix
+from ._progress import watched
 from ._result import Result
 
 Method: TypeAlias = Literal["auto", "eigen", "lanczos", "gradient"]
@@ -51,6 +52,7 @@ def minimize_on_sphere(
     acceleration: Acceleration = "extrapolation",
     mollifier: float = 1.0,
     nan_policy: NanPolicy = "raise",
+    progress: bool = False,
 ) -> SphereResult:
     """Find the global minimum of ½xᵀAx + bᵀx over ‖x‖ = radius.
 
@@ -67,6 +69,7 @@ def minimize_on_sphere(
         acceleration: For "gradient": "extrapolation", "subspace" or None.
         mollifier: For "gradient": the factor on each step when minimising.
         nan_policy: "propagate" skips items that hold NaN or masked values.
+        progress: Show a tqdm bar.
 
     >>> best = minimize_on_sphere(np.diag([0, -20, 0]), [1, 0, -1])
     >>> round(best.value, 12), best.hard_case, best.certified
@@ -88,6 +91,7 @@ def maximize_on_sphere(
     acceleration: Acceleration = "extrapolation",
     mollifier: float = 1.0,
     nan_policy: NanPolicy = "raise",
+    progress: bool = False,
 ) -> SphereResult:
     """Find the global maximum of ½xᵀAx + bᵀx over ‖x‖ = radius.
 
@@ -109,6 +113,7 @@ def trust_region(
     acceleration: Acceleration = "extrapolation",
     mollifier: float = 1.0,
     nan_policy: NanPolicy = "raise",
+    progress: bool = False,
 ) -> SphereResult:
     """Find the global minimum of ½xᵀAx + bᵀx over ‖x‖ ≤ radius.
 
@@ -134,4 +139,6 @@ def _solve(goal: str, A: Any, b: Any, radius: Any, **options: Any) -> tuple[Any,
         max_iter=as_limit(options["max_iter"]),
     )
     A = as_matrix("A", A, policy, order=b.shape[-1] if b.ndim else 0)
-    return _core.sphere(goal, A, b, as_real("radius", radius, policy), options)
+    return watched(options["progress"], goal, _core.sphere)(
+        goal, A, b, as_real("radius", radius, policy), options
+    )

@@ -11,7 +11,7 @@ pub(crate) use items::Items;
 pub(crate) use output::{Entries, Evidence, Ledger, Rows, Split, flat, shaped, split_by_fields};
 
 use crate::error::Tuple;
-use crate::runtime::parallel;
+use crate::runtime::{interrupt, parallel, progress};
 use crate::{Error, Result};
 
 /// What to do with an item that holds NaN. Infinity is always an error.
@@ -81,7 +81,26 @@ impl Batch {
             let items = start..self.len.min(start + size);
             (output.split_front(items.len()), items)
         });
-        parallel::for_each_with(tasks, |workspace, (output, items)| solve(workspace, items, output))
+        parallel::for_each_with(tasks, |workspace, (output, items)| {
+            progress::items(items.start, self.len);
+            solve(workspace, items, output)
+        })?;
+        progress::items(self.len, self.len);
+        Ok(())
+    }
+
+    /// As [`Self::run`], an item at a time on the calling thread, which is where users' code runs.
+    pub fn run_here<O: Split, W: Default>(
+        &self,
+        mut output: O,
+        mut solve: impl FnMut(&mut W, Range<usize>, O) -> Result<()>,
+    ) -> Result<()> {
+        let mut workspace = W::default();
+        (0..self.len).try_for_each(|item| {
+            solve(&mut workspace, item..item + 1, output.split_front(1))?;
+            progress::items(item + 1, self.len);
+            interrupt::check()
+        })
     }
 }
 

@@ -107,7 +107,7 @@ impl Balls {
         let (mut points, mut centres, gradients) = ([x, y], [c1, c2], [g1, g2]);
         let is_point = bodies.map(|body| body.longest() <= 1e-40 * scale);
         let (mut budget, mut angle_tol) = (
-            Budget::new(settings.limit),
+            Budget::outermost(settings.limit),
             if settings.question == Question::Intersects { 2.0 } else { 1e-8 },
         );
 

@@ -35,7 +35,7 @@ impl General {
         settings: &Settings,
         hard: bool,
     ) -> Result<Answer<'_>> {
-        let mut budget = Budget::new(settings.limit);
+        let mut budget = Budget::outermost(settings.limit);
         let signed = settings.question == Question::SignedDistance;
         self.pair.load(frames)?;
         self.pair.start(&mut self.witness)?;

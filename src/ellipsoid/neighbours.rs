@@ -14,7 +14,7 @@ use super::{DistanceOptions, Ellipsoid};
 use crate::error::{Tuple, require_not_negative};
 use crate::linalg::lanes::MOST_LANES;
 use crate::linalg::scaling;
-use crate::runtime::{interrupt, memory, parallel};
+use crate::runtime::{interrupt, memory, parallel, progress};
 use crate::{Error, NanPolicy, Result};
 
 const LEAF: usize = 8;
@@ -44,6 +44,7 @@ pub fn close_pairs(
     let mut found: Vec<Vec<[usize; 2]>> =
         memory::filled(tree.leaves().div_ceil(LEAVES_PER_TASK), Vec::new())?;
     parallel::for_each_with(found.iter_mut().enumerate(), |solvers, (task, found)| {
+        progress::items(task * LEAVES_PER_TASK * LEAF, frames.len());
         let mut sieve = Sieve {
             frames,
             settings: &settings,
@@ -58,6 +59,7 @@ pub fn close_pairs(
         }
         sieve.flush()
     })?;
+    progress::items(frames.len(), frames.len());
     sorted(&found, frames.len())
 }
 

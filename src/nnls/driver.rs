@@ -248,12 +248,11 @@ fn dispatch(
         Source::Sparse(system) => shared(Shared::Sparse(system), output),
         Source::Operator(a) => {
             let norms = sparse::estimate_norms(*a)?;
-            sparse::Workspace::default().solve(
-                Products::Operator(*a, &norms),
-                &mut DenseWorkspace::default(),
-                request,
-                0..len,
+            Batch::of_shape(vec![len]).run_here(
                 output,
+                |Workspace { sparse, dense, .. }, items, output| {
+                    sparse.solve(Products::Operator(*a, &norms), dense, request, items, output)
+                },
             )
         }
     }

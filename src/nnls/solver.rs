@@ -186,7 +186,7 @@ impl Solver {
             limits: &self.limits,
             anchor: None,
         };
-        let mut budget = Budget { used, limit };
+        let mut budget = Budget::outermost(limit).with_used(used);
         let (mut status, mut quality) = match certified {
             Some(quality) => (Status::Converged, quality),
             None => {

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
+use super::progress::{self, Progress};
 use crate::{Error, Result};
 
 pub(crate) const HOOK_INTERVAL: Duration = Duration::from_millis(50);
@@ -14,7 +15,7 @@ pub(crate) const HOOK_INTERVAL: Duration = Duration::from_millis(50);
 const WORK_BETWEEN_CHECKS: usize = 1 << 18;
 
 enum Watch {
-    Hook { should_stop: Box<dyn FnMut() -> bool>, asked: Option<Instant>, stopped: bool },
+    Hook { should_stop: Box<dyn FnMut(Progress) -> bool>, asked: Option<Instant>, stopped: bool },
     Flag(Arc<AtomicBool>),
 }
 
@@ -23,8 +24,8 @@ thread_local! {
     static WORK: Cell<usize> = const { Cell::new(0) };
 }
 
-/// Runs `work`, during which solvers called on this thread ask `should_stop` about twenty times a
-/// second, and return [`Error::Interrupted`] once it says `true`.
+/// Runs `work`, during which solvers called on this thread tell `should_stop` their progress about
+/// twenty times a second, and return [`Error::Interrupted`] once it says `true`.
 ///
 /// ```
 /// use std::time::{Duration, Instant};
@@ -32,12 +33,12 @@ thread_local! {
 ///
 /// let (a, b) = (ndarray::Array2::<f64>::eye(2), ndarray::array![1.0, -1.0]);
 /// let deadline = Instant::now() + Duration::from_secs(10);
-/// let fit = interruptible(move || Instant::now() > deadline, || nnls(&a, &b, &NnlsOptions::default()))?;
+/// let fit = interruptible(move |_| Instant::now() > deadline, || nnls(&a, &b, &NnlsOptions::default()))?;
 /// assert!(fit.status.converged());
 /// # Ok::<(), nearpoint::Error>(())
 /// ```
 pub fn interruptible<T>(
-    should_stop: impl FnMut() -> bool + 'static,
+    should_stop: impl FnMut(Progress) -> bool + 'static,
     work: impl FnOnce() -> T,
 ) -> T {
     watching(Watch::Hook { should_stop: Box::new(should_stop), asked: None, stopped: false }, work)
@@ -49,13 +50,14 @@ pub(crate) fn following<T>(flag: &Arc<AtomicBool>, work: impl FnOnce() -> T) -> 
 }
 
 fn watching<T>(watch: Watch, work: impl FnOnce() -> T) -> T {
-    struct Restore(Option<Watch>);
+    struct Restore(Option<Watch>, Progress);
     impl Drop for Restore {
         fn drop(&mut self) {
             WATCH.set(self.0.take());
+            progress::replace(self.1);
         }
     }
-    let _restore = Restore(WATCH.replace(Some(watch)));
+    let _restore = Restore(WATCH.replace(Some(watch)), progress::replace(Progress::default()));
     work()
 }
 
@@ -79,7 +81,7 @@ pub(crate) fn check() -> Result<()> {
         Some(Watch::Flag(flag)) => flag.load(Ordering::Relaxed),
         Some(Watch::Hook { should_stop, asked, stopped }) => {
             if !*stopped && asked.get_or_insert_with(Instant::now).elapsed() >= HOOK_INTERVAL {
-                *stopped = should_stop();
+                *stopped = should_stop(Progress::current());
                 *asked = Some(Instant::now());
             }
             *stopped

@@ -4,3 +4,4 @@ pub(crate) mod interrupt;
 pub(crate) mod memory;
 pub(crate) mod parallel;
 pub(crate) mod pool;
+pub(crate) mod progress;

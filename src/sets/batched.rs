@@ -106,7 +106,7 @@ impl<'a> Points<'a> {
         if self.parallel {
             self.batch.run(self.len.saturating_mul(8).saturating_add(64), output, work)
         } else {
-            work(&mut Scratch::default(), 0..self.batch.len, output)
+            self.batch.run_here(output, work)
         }
     }
 
@@ -142,9 +142,7 @@ pub fn project<'a>(
             if status[slot] == Status::Infeasible {
                 return Err(empty_set());
             }
-            if !points.parallel {
-                interrupt::check()?;
-            }
+            interrupt::poll(8 * points.len + 64)?;
         }
         Ok(())
     })?;

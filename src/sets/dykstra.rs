@@ -89,7 +89,7 @@ pub fn dykstra<'a>(
             return Ok(());
         };
         let mut budget =
-            Budget::new(options.max_iter.unwrap_or(default_limit(points.len * sets.len())));
+            Budget::outermost(options.max_iter.unwrap_or(default_limit(points.len * sets.len())));
         let ending = scratch.with(|cycles: &mut Cycles, scratch| {
             cycles.run(members, point, tol, &mut budget, scratch)
         })?;

@@ -7,7 +7,7 @@ use super::region::{Region, difference};
 use super::{Iteration, MinimizeOptions, MinimizeResult, Objective, diagnosis};
 use crate::batch::shaped;
 use crate::linalg::{EPS, scaling, vector};
-use crate::runtime::{interrupt, memory};
+use crate::runtime::{interrupt, memory, progress};
 use crate::sets::ConvexSet;
 use crate::{Error, Result, Status};
 
@@ -136,6 +136,7 @@ impl Descent<'_> {
         let (mut record, mut progressed, mut window) = (f64::INFINITY, 0, 0);
         let mut status = loop {
             let k = self.history.len() - 1;
+            progress::iterations(k);
             // Step 1.
             let Some(optimality) = self.spectral_direction()? else { break Status::Stalled };
             best_optimality.get_or_insert(optimality.strict);

@@ -167,7 +167,7 @@ impl Workspace {
         let product = |x: &[f64], out: &mut [f64]| products::dots(matrix, x, out);
         let problem = Problem::new(matrix.count(), &product, spectrum, &self.b[0], settings);
         let (mut factors, mut budget) =
-            (DenseShift { matrix, factor: &mut self.factor }, Budget::new(settings.limit));
+            (DenseShift { matrix, factor: &mut self.factor }, Budget::outermost(settings.limit));
         let tried = match settings.method {
             SphereMethod::Lanczos | SphereMethod::Gradient => {
                 Some(self.solver.by_products(&problem, Some(&mut factors), &mut budget)?)

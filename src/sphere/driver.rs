@@ -176,7 +176,9 @@ fn solve_operator(
     let batch = Batch::broadcast([&mut data.b, &mut data.radius])?;
     let form = Form::of_operator(a, sparse_metric(metric)?, data.settings.goal.sign())?;
     collect(&batch, a.shape().0, |output| {
-        implicit::Workspace::default().solve(a, &form, &data, 0..batch.len, output)
+        batch.run_here(output, |workspace: &mut implicit::Workspace, items, output| {
+            workspace.solve(a, &form, &data, items, output)
+        })
     })
 }
 

@@ -179,7 +179,7 @@ impl Workspace {
             let product =
                 |x: &[f64], out: &mut [f64]| form.apply(a, x, out, &mut self.scratch.borrow_mut());
             let problem = Problem::new(n, &product, form.spectrum, &self.b[0], &data.settings);
-            let mut budget = Budget::new(data.settings.limit);
+            let mut budget = Budget::outermost(data.settings.limit);
             let verdict =
                 choose_and_solve(&problem, form, &mut self.solver, &mut self.pencil, &mut budget)?;
             form.metric.iter().for_each(|metric| metric.root.solve_transpose(self.solver.x()));

@@ -92,7 +92,10 @@ fn a_huge_matrix_is_out_of_memory() {
 fn a_hook_interrupts_a_long_batch() {
     let (a, b) = (uniform((200, 200), 1), uniform(200, 2));
     let b = b.broadcast((100_000, 200)).unwrap();
-    let outcome = interruptible(|| true, || nnls_batch(&a, b, &using(NnlsMethod::ActiveSet)));
+    let outcome = interruptible(
+        |progress| progress.total == Some(100_000),
+        || nnls_batch(&a, b, &using(NnlsMethod::ActiveSet)),
+    );
     assert!(matches!(outcome, Err(Error::Interrupted)));
 }
 

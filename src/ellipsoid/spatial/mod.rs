@@ -150,7 +150,7 @@ impl Group {
         if (0..2).any(|side| longest[side] > WELL_ROUNDED * shortest[side]) {
             return Ok(None);
         }
-        let mut budget = Budget { used: *iterations, limit: settings.limit.min(2000) };
+        let mut budget = Budget::new(settings.limit.min(2000)).with_used(*iterations);
         let mut probe = Corners { given, found, lane, normals: Default::default() };
         let proven = search.run(
             &mut probe,

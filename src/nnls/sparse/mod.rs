@@ -75,7 +75,7 @@ impl Workspace {
             let start = (0..n).map(|j| {
                 self.given.start.get(j).map_or(0.0, |&start| columns.to_unit(j, start, exponent))
             });
-            let mut budget = Budget::new(request.max_iter.unwrap_or(20_000));
+            let mut budget = Budget::outermost(request.max_iter.unwrap_or(20_000));
             let found = self.descent.solve(task, start, request.tol, &mut budget)?;
 
             // Only the dense methods can vouch for nearly dependent columns.

@@ -13,6 +13,7 @@ use crate::error::require_positive;
 use crate::linalg::symmetric::{self, require_square};
 use crate::linalg::{Panel, scaling};
 use crate::runtime::memory;
+use crate::status::Budget;
 use crate::{Error, Input, NanPolicy, Result, Status};
 
 const TOLERANCE: f64 = 1e-12;
@@ -171,8 +172,17 @@ pub fn nearest_correlation<'a>(
                 if workspace.read(&arguments, item, policy)? {
                     let Workspace { newton, given, weights, fixed, .. } = workspace;
                     x.copy_from_slice(given);
-                    evidence =
-                        newton.solve(x, &Request { n, weights, fixed, floor, tol, limit })?;
+                    evidence = newton.solve(
+                        x,
+                        &Request {
+                            n,
+                            weights,
+                            fixed,
+                            floor,
+                            tol,
+                            budget: Budget::outermost(limit),
+                        },
+                    )?;
                     let root = |i: usize| weights.get(i).map_or(1.0, |weight| weight.sqrt());
                     given.iter_mut().zip(x).enumerate().for_each(|(k, (given, x))| {
                         *given = (*x - *given) * root(k / n) * root(k % n)
@@ -210,7 +220,7 @@ impl ConvexSet for Correlations {
             fixed: &[],
             floor: self.floor,
             tol: TOLERANCE,
-            limit: MOST_STEPS,
+            budget: Budget::new(MOST_STEPS),
         };
         scratch.with(|newton: &mut Newton, _| Ok(newton.solve(x, &request)?.status))
     }

@@ -22,7 +22,7 @@ pub(super) struct Request<'a> {
     pub fixed: &'a [f64],
     pub floor: f64,
     pub tol: f64,
-    pub limit: usize,
+    pub budget: Budget,
 }
 
 /// A dual point with the eigenvalues of G + 𝒜ᵀy.
@@ -110,7 +110,7 @@ impl Newton {
         self.load(x, request, floor)?;
         self.problem.evaluate(&mut self.current)?;
         let unchanged = self.current.eigen.values[0] > 8.0 * EPS * self.current.eigen.values[n - 1];
-        let mut budget = Budget::new(request.limit);
+        let mut budget = request.budget;
         let status = loop {
             let (optimality, entrywise) = self.errors(&self.current);
             if entrywise <= 8.0 * EPS || optimality <= EPS {

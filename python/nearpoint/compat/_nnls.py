@@ -1,0 +1,46 @@
+"""SciPy's interface to nonnegative least squares."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _core
+from .._convert import FloatArray, as_integer, as_real
+
+_UNSET = object()
+
+
+def nnls(
+    A: ArrayLike, b: ArrayLike, maxiter: int | None = None, *, atol: object = _UNSET
+) -> tuple[FloatArray, float]:
+    """Return x ≥ 0 that minimises ‖Ax − b‖, and that norm, as `scipy.optimize.nnls` does.
+
+    `b` is a vector or a single column. RuntimeError means that `maxiter` was not enough. As in
+    SciPy, `atol` is deprecated and has no effect.
+
+    >>> from nearpoint.compat import nnls
+    >>> nnls([[1, 0], [0, 1]], [2, -1])
+    (array([2., 0.]), 1.0)
+    """
+    if atol is not _UNSET:
+        warnings.warn("atol is deprecated and has no effect", DeprecationWarning, stacklevel=2)
+    # The messages are SciPy's, because callers match them.
+    A, b = as_real("A", A), as_real("b", b)
+    if not (np.isfinite(A).all() and np.isfinite(b).all()):
+        raise ValueError("array must not contain infs or NaNs")
+    if A.ndim != 2:
+        raise ValueError(f"Expected a 2D array, but the shape of A is {A.shape}")
+    if b.ndim == 0 or b.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"Expected a 1D array,(or 2D with one column), but the, shape of b is {b.shape}"
+        )
+    if len(b) != len(A):
+        raise ValueError(
+            f"Incompatible dimensions. The first dimension of A is {len(A)}, while the shape of b is {(len(b),)}"
+        )
+    limit = max(as_integer("maxiter", maxiter), 0) if maxiter else None
+    status, _, _, x, rnorm = _core.nnls(A, b.reshape(-1), ("auto", -1, limit, "raise", None))
+    if status:
+        raise RuntimeError("Maximum number of iterations reached.")
+    return x.copy(), rnorm

@@ -1,0 +1,107 @@
+"""Pictures of results, drawn with matplotlib."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ._distance import DistanceResult
+from ._ellipsoid import Ellipsoid
+from ._extras import require
+from ._nnls import GramResult, NNLSResult
+from ._spg import MinimizeResult
+
+__all__ = ["abundances", "convergence", "ellipsoids"]
+
+_pyplot = require("matplotlib.pyplot", "nearpoint.plot", "plot")
+
+
+def abundances(
+    x: Any, names: Sequence[str] | None = None, *, image: Any = None, most: int = 12
+) -> Any:
+    """Draw a map for each endmember, and return the figure.
+
+    Args:
+        x: A result of `nnls` for an image, or its x, of shape (height, width, n).
+        names: A title for each endmember.
+        image: A picture to show before the maps.
+        most: How many maps to draw; the most abundant endmembers are chosen.
+    """
+    x = np.asarray(x.x if isinstance(x, NNLSResult | GramResult) else x, float)
+    if x.ndim != 3 or not x.size:
+        raise ValueError(f"x must have shape (height, width, n), but has shape {x.shape}")
+    names = [f"Endmember {j}" for j in range(x.shape[2])] if names is None else names
+    if len(names) != x.shape[2]:
+        raise ValueError(f"names has {len(names)} entries, but x has {x.shape[2]} endmembers")
+    shown = np.sort(np.argsort(-np.nansum(x, axis=(0, 1)))[:most])
+    count = len(shown) + (image is not None)
+    rows, columns = (count + 3) // 4, min(count, 4)
+    size = 3.3 * columns, 2.9 * rows
+    figure, grid = _pyplot.subplots(
+        rows, columns, figsize=size, squeeze=False, layout="constrained"
+    )
+    panels = list(grid.ravel())
+    for panel in panels:
+        panel.set_axis_off()
+    if image is not None:
+        panels[0].imshow(image, cmap="gray")
+        panels.pop(0).set_title("Image")
+    tops = np.percentile(np.nan_to_num(x[..., shown]), 99.5, axis=(0, 1))
+    for panel, j, top in zip(panels, shown, tops, strict=False):
+        # An absent endmember shares the largest scale, or its noise would fill the panel.
+        top = top if top > 0.02 * tops.max() else tops.max() or 1
+        figure.colorbar(panel.imshow(x[..., j], cmap="magma", vmin=0, vmax=top), shrink=0.8)
+        panel.set_title(names[j])
+    return figure
+
+
+def ellipsoids(*shapes: Ellipsoid, closest: DistanceResult | None = None, ax: Any = None) -> Any:
+    """Draw ellipses or 3-D ellipsoids, a colour for each argument, and return the axes.
+
+    `closest`, a result of `distance` or `signed_distance`, adds its points and joins them.
+    """
+    dimensions = {shape.dimension for shape in shapes}
+    if dimensions not in ({2}, {3}):
+        raise ValueError(
+            f"shapes must all be 2-D or all be 3-D, but have dimensions {sorted(dimensions)}"
+        )
+    (n,) = dimensions
+    if ax is None:
+        ax = _pyplot.figure().add_subplot(projection="3d" if n == 3 else None)
+    around, down = (
+        np.linspace(0, 2 * np.pi, 97 if n == 2 else 33),
+        np.linspace(0, np.pi, 17)[:, None],
+    )
+    circle = np.cos(around), np.sin(around)
+    sphere = np.sin(down) * circle[0], np.sin(down) * circle[1], np.cos(down) + 0 * around
+    unit = np.stack(circle if n == 2 else sphere, axis=-1)
+    for index, shape in enumerate(shapes):
+        generators = (shape.rotation * shape.semi_axes[..., None, :]).reshape(-1, n, n)
+        for center, L in zip(shape.center.reshape(-1, n), generators, strict=True):
+            boundary = np.moveaxis(center + unit @ L.T, -1, 0)
+            if n == 2:
+                ax.fill(*boundary, facecolor=(f"C{index}", 0.3), edgecolor=f"C{index}")
+            else:
+                ax.plot_surface(*boundary, color=f"C{index}", alpha=0.3, linewidth=0)
+    if closest is not None:
+        for ends in np.stack([closest.x, closest.y], axis=-1).reshape(-1, n, 2):
+            ax.plot(*ends, "k.-")
+    ax.set_aspect("equal")
+    return ax
+
+
+def convergence(
+    *results: MinimizeResult, labels: Sequence[str] | None = None, ax: Any = None
+) -> Any:
+    """Draw each history above the least value in any, on a log scale, and return the axes."""
+    if not results or (labels is not None and len(labels) != len(results)):
+        raise ValueError("results must not be empty, and labels must have an entry for each")
+    ax = _pyplot.figure(layout="constrained").add_subplot() if ax is None else ax
+    least = min(result.history.min() for result in results)
+    for index, result in enumerate(results):
+        excess = np.ma.masked_less_equal(result.history - least, 0)
+        ax.semilogy(excess, ".-", label=labels[index] if labels else None)
+    ax.set(xlabel="iteration", ylabel="f − least f")
+    if labels:
+        ax.legend()
+    return ax
