@@ -36,9 +36,8 @@ def main() -> None:
     for panel, (name, picture) in zip(figure.subplots(1, 3), pictures.items(), strict=True):
         panel.imshow(picture.reshape(sky.shape), cmap="gray", vmin=0, vmax=0.6)
         panel.set(title=name, xticks=[], yticks=[])
-        print(
-            f"{name}: error {np.linalg.norm(picture.ravel() - sky.ravel()) / np.linalg.norm(sky):.3f}"
-        )
+        error = np.linalg.norm(picture.ravel() - sky.ravel()) / np.linalg.norm(sky)
+        print(f"{name}: error {error:.3f}")
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.output, dpi=90)
 

@@ -59,7 +59,8 @@ def beside_lbfgsb(n: int) -> None:
         start = time.perf_counter()
         found = solve()
         print(
-            f"  {name:9} {found.nfev} values, {time.perf_counter() - start:.2f} s, f = {found.fun:.6f}"
+            f"  {name:9} {found.nfev} values, {time.perf_counter() - start:.2f} s,"
+            f" f = {found.fun:.6f}"
         )
 
 

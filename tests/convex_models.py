@@ -25,13 +25,16 @@ VECTOR_SETS = {
     "halfspace": (nr.Halfspace(a, a @ inside + 0.1), lambda x: [a @ (x - inside) <= 0.1]),
     "hyperplane": (nr.Hyperplane(e, e @ inside), lambda x: [e @ (x - inside) == 0]),
     "affine": (nr.Affine([[1, 1, 1, 1, 1]], [1]), lambda x: [cp.sum(x) == 1]),
-    "polyhedron": (nr.Polyhedron(A, A @ inside - 0.5, A @ inside + 0.5), lambda x: [cp.abs(A @ (x - inside)) <= 0.5]),
+    "polyhedron": (
+        nr.Polyhedron(A, A @ inside - 0.5, A @ inside + 0.5),
+        lambda x: [cp.abs(A @ (x - inside)) <= 0.5],
+    ),
     "cone": (nr.Cone(G), lambda x: [x == G @ cp.Variable(3, nonneg=True)]),
     "soc": (nr.SecondOrderCone(), lambda x: [cp.norm(x[1:]) <= x[0]]),
     "monotone": (nr.Monotone(), lambda x: [cp.diff(x) >= 0]),
     "ellipsoid": (nr.Ellipsoid.from_axes(np.zeros(5), axes), lambda x: [cp.norm(x / axes) <= 1]),
     "custom": (nr.CustomSet(lambda x: np.maximum(x, 0.1)), lambda x: [x >= 0.1]),
-}  # fmt: skip
+}
 MATRIX_SETS = {
     "psd": (nr.PSD(0.05), lambda X: [X == X.T, X >> 0.05 * np.eye(4)]),
     "unit": (nr.UnitDiagonal(), lambda X: [cp.diag(X) == 1]),

@@ -104,3 +104,13 @@ def test_fixed_entries_that_no_correlation_matrix_has(rng, entry):
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         nr.nearest_correlation(**{"C": np.eye(2), **options})
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("scale", [1e4, 1e6, 1e9, 1e12, 1e100])
+def test_huge_entries_are_right_or_own_up(scale):
+    found = nr.nearest_correlation(
+        scale * np.array([[1, 0.9, -0.5], [0.9, 1, 0.9], [-0.5, 0.9, 1]])
+    )
+    assert found.converged or scale > 1e6
+    assert not found.converged or np.allclose(found.x[0], [1, 0.9, 0.62], atol=1e-3)

@@ -206,7 +206,7 @@ def test_balls_slow_down_on_thin_shapes_and_newton_does_not(rng):
     second = placed(rng, first, shapes(rng, 50, 3, 30), 1)
     assert np.median(nr.distance(first, second, method="balls").iterations) > 100
     assert nr.distance(first, second).iterations.mean() < 8
-    with pytest.raises(ValueError, match='second is flat.*"auto"'):
+    with pytest.raises(ValueError, match=r'second is flat.*"auto"'):
         nr.distance(first, axis_aligned([9, 9, 9], [1, 1, 0]), method="balls")
 
 
@@ -263,3 +263,9 @@ def test_one_giant_among_many_grains(rng):
     semi_axes[7] = 10
     pairs = nr.close_pairs(Ellipsoid.from_axes(centers, semi_axes))
     assert len(pairs) == 99_999 and (pairs == 7).any(axis=1).all()
+
+
+def test_pairs_at_exactly_the_limit_count():
+    lattice = nr.Ellipsoid.from_axes(3 * np.indices((5, 5, 5)).reshape(3, -1).T, [1, 1, 1])
+    assert len(nr.close_pairs(lattice, 1)) == 300
+    assert len(nr.close_pairs(lattice, 1 - 1e-12)) == 0

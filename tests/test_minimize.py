@@ -15,7 +15,8 @@ from reference import spg as reference
 
 every_method = pytest.mark.parametrize("method", ["auto", "spg", "ispg"])
 VECTOR_CASES = [
-    *VECTOR_SETS, "box ball", "box hyperplane", "l1 box", "ellipsoid l1 halfspace", "soc polyhedron",
+    *VECTOR_SETS, "box ball", "box hyperplane", "l1 box", "ellipsoid l1 halfspace",
+    "soc polyhedron",
     "box simplex l1 ellipsoid", "monotone affine box", "ball ball2 halfspace hyperplane",
 ]  # fmt: skip
 MATRIX_CASES = [
@@ -241,3 +242,64 @@ def test_bad_least_squares_input():
         nr.least_squares(np.ones((3, 2)), np.ones((3, 3)), nr.PSD())
     with pytest.raises(TypeError, match="unknown option 'tolerance'"):
         nr.least_squares(np.eye(2), np.ones(2), EVERYWHERE, tolerance=1)
+
+
+def test_a_steep_direction_does_not_hide_a_flat_one():
+    fit = nr.least_squares(np.diag([1, 1e5]), [1, 1e5], nr.Box(0, np.inf))
+    np.testing.assert_allclose(fit.x, [1, 1], rtol=1e-6)
+    barrier = nr.minimize(
+        lambda x: (np.sum(x - np.log(x)), 1 - 1 / x), [0, 5], nr.Box(1e-10, np.inf), jac=True
+    )
+    np.testing.assert_allclose(barrier.x, [1, 1], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("method", ["spg", "ispg"])
+def test_entropy_with_a_tiny_share_is_right_or_owns_up(method):
+    c = np.array([0, 1, 25])
+
+    def fun(x):
+        return x @ np.log(x) + c @ x, np.log(x) + 1 + c
+
+    found = nr.minimize(fun, np.ones(3) / 3, nr.Simplex(), jac=True, method=method, max_iter=2000)
+    assert not found.converged or abs(found.x - np.exp(-c) / np.exp(-c).sum()).max() < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("decades", [2, 3, 4, 5])
+def test_badly_scaled_columns_are_right_or_own_up(rng, decades):
+    for _ in range(20):
+        A, b = rng.standard_normal((30, 4)) * np.logspace(0, decades, 4), rng.standard_normal(30)
+        fit, exact = nr.least_squares(A, b, nr.Box(0, np.inf), max_iter=5000), nr.nnls(A, b).x
+        assert fit.converged or decades > 2
+        assert not fit.converged or np.linalg.norm(fit.x - exact) <= 1e-4 * np.linalg.norm(exact)
+
+
+def test_a_slope_beside_a_valley_is_unbounded():
+    def fun(x):
+        return x[1] ** 2 - x[0], np.array([-1, 2 * x[1]])
+
+    with pytest.raises(ValueError, match="unbounded"):
+        nr.minimize(fun, [1, 2], nr.Box(-np.inf, np.inf), jac=True)
+
+
+def test_long_journeys_are_not_unbounded():
+    tiny = nr.minimize(lambda x: (x @ (x - 2), 2 * x - 2), [1e-50] * 2, nr.Box(0, 5), jac=True)
+    huge = nr.minimize(lambda x: (-x.sum(), -np.ones(2)), [1, 1], nr.Box(0, 1e50), jac=True)
+    np.testing.assert_allclose([*tiny.x, *huge.x], [1, 1, 1e50, 1e50])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_cancellation_in_the_function_is_not_blamed_on_the_gradient(rng):
+    def fun(x):
+        return np.sum(np.exp(x) - 1 - x), np.exp(x) - 1
+
+    for start in 1e-6 * rng.standard_normal((30, 2)):
+        assert abs(nr.minimize(fun, start, nr.Box(-1, 1), jac=True).x).max() < 1e-7
+
+
+def test_a_linear_function_on_an_intersection_takes_few_cycles():
+    c = np.random.default_rng(3).standard_normal((3, 3))
+    c += c.T
+    found = nr.minimize(lambda x: (np.sum(c * x), c), 0 * c, nr.PSD() & nr.Box(-1, 1), jac=True)
+    assert found.fun == pytest.approx(-8.89959, abs=1e-5) and found.inner_iterations < 20_000

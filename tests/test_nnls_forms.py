@@ -174,9 +174,9 @@ def sparse_matrix(rng, m, n, per_row=4):
 def test_sparse_matrices_and_operators(rng, kind, m, n, options):
     A, B = sparse_matrix(rng, m, n), rng.standard_normal((2, m))
     solve = nr.bvls if "lower" in options else nr.nnls
-    fit = solve(kind(A), B, **options)
+    fit = solve(kind(A), B, max_iter=20_000 if kind is aslinearoperator else None, **options)
     assert_optimal(fit, A, B, **options)
-    assert solve(kind(A), B, x0=fit.x, **options).iterations.max() <= 1
+    assert solve(kind(A), B, x0=fit.x, max_iter=9, **options).iterations.max() <= 1
     if n < 1000:
         assert_allclose(fit.rnorm, solve(A.toarray(), B, **options).rnorm, rtol=1e-9)
 
@@ -254,3 +254,35 @@ def test_small_integer_problems_with_ties(data, m, n, form):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("n", [2500, 5000])
+def test_a_large_sparse_solve_goes_on_while_the_residual_falls(n):
+    D = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
+    fit, i = nr.bvls(D, np.ones(n), -np.inf, np.inf), np.arange(1, n + 1)
+    assert_allclose(fit.x, i * (n + 1 - i) / 2, rtol=1e-5)
+
+
+def test_a_small_badly_conditioned_operator_is_solved_exactly(rng):
+    t = np.linspace(0, 1, 200)
+    blur = np.exp(-(((t[:, None] - t) / 0.03) ** 2) / 2)
+    b = blur @ (rng.random(200) * (rng.random(200) < 0.1))
+    assert nr.nnls(aslinearoperator(blur), b).rnorm <= 1e-10 * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize("total", [1e-6, 1e-15])
+def test_an_operator_keeps_a_tiny_total(rng, total):
+    A = aslinearoperator(rng.standard_normal((20, 150)))
+    fit = nr.nnls(A, rng.standard_normal((9, 20)), total=total, max_iter=20_000)
+    assert_allclose(fit.x.sum(axis=1), total, rtol=1e-14)
+
+
+def test_a_huge_start_does_not_survive_in_a_gram_null_space():
+    fit = nr.nnls_gram([[1, -1], [-1, 1]], [1, -1], ridge=1e-12, x0=[1e10, 1e10])
+    assert_allclose(fit.x, [1, 0], atol=1e-9)
+
+
+def test_an_operator_without_a_transpose_is_named():
+    forward = scipy.sparse.linalg.LinearOperator((2000, 2000), matvec=lambda v: v)
+    with pytest.raises(TypeError, match="A needs an rmatvec"):
+        nr.nnls(forward, np.ones(2000))

@@ -144,7 +144,8 @@ def test_a_large_sparse_matrix_needs_a_few_times_its_size():
         import scipy.sparse
         kilobytes = lambda key: int(open("/proc/self/status").read().split(key)[1].split()[0])
         rng, m, n = np.random.default_rng(0), 1_000_000, 200_000
-        parts = rng.standard_normal(5 * m), rng.integers(0, n, 5 * m, "i4"), np.arange(0, 5 * m + 1, 5, "i4")
+        parts = rng.standard_normal(5 * m), rng.integers(0, n, 5 * m, "i4")
+        parts += (np.arange(0, 5 * m + 1, 5, "i4"),)
         A, b = scipy.sparse.csr_array(parts, (m, n)), rng.standard_normal(m)
         before = kilobytes("VmRSS:")
         assert nr.nnls(A, b).converged

@@ -22,26 +22,50 @@ REDUNDANT = np.vstack([M[:2], M[0] - 3 * M[1]])
 # Each entry makes the set with all its lengths times s, and gives the reference for s = 1.
 SETS = {
     "Box": (lambda s: nr.Box(s * (c - 1), np.inf), lambda x: np.maximum(x, c - 1), [4]),
-    "Ball": (lambda s: nr.Ball(s * c, s * np.linalg.norm(c)), lambda x: reference.ball(x, c, np.linalg.norm(c)), [4]),
+    "Ball": (
+        lambda s: nr.Ball(s * c, s * np.linalg.norm(c)),
+        lambda x: reference.ball(x, c, np.linalg.norm(c)),
+        [4],
+    ),
     "L1Ball": (lambda s: nr.L1Ball(2 * s), partial(reference.l1_ball, radius=2), [21]),
     "Simplex": (lambda s: nr.Simplex(2 * s), partial(reference.simplex, total=2), [16]),
     "long Simplex": (lambda s: nr.Simplex(50 * s), partial(reference.simplex, total=50), [700]),
     "Halfspace": (lambda s: nr.Halfspace(a, 0), lambda x: x - max(a @ x, 0) / (a @ a) * a, [4]),
     "Hyperplane": (lambda s: nr.Hyperplane(a, s), lambda x: reference.affine(x, a[None], 1), [4]),
-    "Affine": (lambda s: nr.Affine(REDUNDANT, s * REDUNDANT @ c), lambda x: reference.affine(x, REDUNDANT, REDUNDANT @ c), [4]),
-    "Polyhedron": (lambda s: nr.Polyhedron(ROWS, s * LOWER, s * UPPER), lambda x: reference.polyhedron(x, ROWS, LOWER, UPPER), [4]),
-    "polyhedral cone": (lambda s: nr.Polyhedron(scipy.sparse.csr_array(G.T), -np.inf, 0), lambda x: x - reference.cone(x, G), [4]),
+    "Affine": (
+        lambda s: nr.Affine(REDUNDANT, s * REDUNDANT @ c),
+        lambda x: reference.affine(x, REDUNDANT, REDUNDANT @ c),
+        [4],
+    ),
+    "Polyhedron": (
+        lambda s: nr.Polyhedron(ROWS, s * LOWER, s * UPPER),
+        lambda x: reference.polyhedron(x, ROWS, LOWER, UPPER),
+        [4],
+    ),
+    "polyhedral cone": (
+        lambda s: nr.Polyhedron(scipy.sparse.csr_array(G.T), -np.inf, 0),
+        lambda x: x - reference.cone(x, G),
+        [4],
+    ),
     "Cone": (lambda s: nr.Cone(s * G), partial(reference.cone, generators=G), [4]),
     "SecondOrderCone": (lambda s: nr.SecondOrderCone(), reference.second_order_cone, [3]),
     "Monotone": (lambda s: nr.Monotone(), reference.monotone, [9]),
-    "Ellipsoid": (lambda s: nr.Ellipsoid.from_precision(s * c, P / s**2), lambda x: reference.ellipsoid(x, c, P), [4]),
+    "Ellipsoid": (
+        lambda s: nr.Ellipsoid.from_precision(s * c, P / s**2),
+        lambda x: reference.ellipsoid(x, c, P),
+        [4],
+    ),
     "CustomSet": (lambda s: nr.CustomSet(partial(np.minimum, s)), partial(np.minimum, 1), [4]),
     "Symmetric": (lambda s: nr.Symmetric(), lambda X: (X + X.T) / 2, [3, 3]),
     "PSD": (lambda s: nr.PSD(), reference.psd, [3, 3]),
     "PSD with a floor": (lambda s: nr.PSD(0.3 * s), partial(reference.psd, floor=0.3), [10, 10]),
     "UnitDiagonal": (lambda s: nr.UnitDiagonal(), reference.unit_diagonal, [3, 3]),
-    "DiagonallyDominant": (lambda s: nr.DiagonallyDominant(), reference.diagonally_dominant, [5, 5]),
-}  # fmt: skip
+    "DiagonallyDominant": (
+        lambda s: nr.DiagonallyDominant(),
+        reference.diagonally_dominant,
+        [5, 5],
+    ),
+}
 every_set = pytest.mark.parametrize("name", SETS)
 
 
@@ -180,3 +204,17 @@ def test_large_sparse_polyhedra(rng):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_polyhedron_whose_nearest_point_is_the_origin(rng):
+    assert nr.Polyhedron([[1]], 0, 1).project([-1]) == 0
+    for n in 2, 5, 20:
+        cone = nr.Polyhedron(rng.standard_normal((3 * n, n)), -np.inf, 0)
+        assert cone.contains(cone.project(rng.standard_normal((50, n)))).all()
+
+
+def test_a_huge_ball_does_not_loosen_the_other_sets():
+    rest, x = nr.L1Ball(1) & nr.Monotone(), [3, 1, -2, 5]
+    both = nr.Ball(0, 1e20) & rest
+    assert not both.contains(x)
+    np.testing.assert_allclose(both.project(x), rest.project(x), atol=1e-10)

@@ -277,3 +277,9 @@ def test_small_integer_problems_with_ties(data, n, solve, method):
     A = data.draw(arrays(float, (n, n), elements=st.integers(-2, 2)))
     b = data.draw(arrays(float, n, elements=st.integers(-1, 1)))
     check(solve, A + A.T, b, data.draw(st.sampled_from([0.5, 1, 4])), method=method)
+
+
+def test_a_radius_beside_which_the_gradient_would_underflow():
+    b = np.full(2, 1e-250)
+    np.testing.assert_allclose(nr.trust_region(np.eye(2), b, 1e100).x, -b)
+    np.testing.assert_allclose(nr.trust_region(np.diag([1, -1]), b, 1e100).value, -0.5e200)

@@ -1,6 +1,7 @@
 """Matrix arguments: dense, sparse, or known by their products."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -30,11 +31,18 @@ def as_matrix(name: str, value: Any, nan_policy: str = "raise", order: int | Non
     if is_operator(value):
         rows, columns = value.shape
         forward = checked(name, value.matvec, (rows,))
-        return (rows, columns), forward, checked(name, lambda v: value.rmatvec(v), (columns,))
+        return (rows, columns), forward, checked(name, partial(_adjoint, name, value), (columns,))
     if callable(value) and order is not None:
         product = checked(name, value, (order,))
         return (order, order), product, product
     return as_real(name, value, nan_policy)
+
+
+def _adjoint(name: str, operator: Any, v: FloatArray) -> Any:
+    try:
+        return operator.rmatvec(v)
+    except NotImplementedError as error:
+        raise TypeError(f"{name} needs an rmatvec, the product with its transpose") from error
 
 
 def as_sparse(name: str, matrix: Any) -> _core.Sparse:
@@ -45,14 +53,17 @@ def as_sparse(name: str, matrix: Any) -> _core.Sparse:
     rows = matrix.tocsr()
     index = np.int32 if rows.indptr.dtype == rows.indices.dtype == np.int32 else np.int64
     count = rows.indptr[-1]
-    structure = np.require(rows.indptr, index, "CA"), np.require(rows.indices[:count], index, "CA")
-    return _core.Sparse(rows.shape, structure, np.require(rows.data[:count], None, "CA"))
+    structure = (
+        np.require(rows.indptr, index, ["C", "A"]),
+        np.require(rows.indices[:count], index, ["C", "A"]),
+    )
+    return _core.Sparse(rows.shape, structure, np.require(rows.data[:count], None, ["C", "A"]))
 
 
 def diagonal_matrix(diagonal: RealArray) -> _core.Sparse:
     n = len(diagonal)
     positions = np.arange(n + 1, dtype=np.int64)
-    return _core.Sparse((n, n), (positions, positions[:n]), np.require(diagonal, "f8", "CA"))
+    return _core.Sparse((n, n), (positions, positions[:n]), np.require(diagonal, "f8", ["C", "A"]))
 
 
 def checked(name: str, function: Callable[[FloatArray], Any], shape: tuple[int, ...]) -> Product:
@@ -68,7 +79,7 @@ def as_returned(name: str, value: object, shape: tuple[int, ...]) -> FloatArray:
     array = as_real(f"the result of {name}", value, "propagate")
     if array.shape != shape:
         raise ValueError(f"{name} must return shape {shape}, but returned shape {array.shape}")
-    return np.require(array, "f8", "CA").reshape(-1)
+    return np.require(array, "f8", ["C", "A"]).reshape(-1)
 
 
 def sparse_state(matrix: _core.Sparse) -> dict[str, Any]:
@@ -77,8 +88,11 @@ def sparse_state(matrix: _core.Sparse) -> dict[str, Any]:
 
 
 def sparse_from_state(state: dict[str, Any]) -> _core.Sparse:
-    structure = np.require(state["indptr"], "i8", "CA"), np.require(state["indices"], "i8", "CA")
-    data = np.require(state["data"], "f8", "CA")
+    structure = (
+        np.require(state["indptr"], "i8", ["C", "A"]),
+        np.require(state["indices"], "i8", ["C", "A"]),
+    )
+    data = np.require(state["data"], "f8", ["C", "A"])
     # Values that came as float32 keep that type's allowance for asymmetry.
     with np.errstate(over="ignore"):
         single = data.astype(np.float32)

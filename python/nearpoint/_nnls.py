@@ -222,7 +222,8 @@ class NNLS(Stored):
 
     def __repr__(self) -> str:
         own = self._arguments
-        return f"NNLS(shape={self.shape}, total={own['total']}, ridge={own['ridge']}, method={own['method']!r})"
+        options = f"total={own['total']}, ridge={own['ridge']}, method={own['method']!r}"
+        return f"NNLS(shape={self.shape}, {options})"
 
 
 def _options(

@@ -72,7 +72,7 @@ class Functions:
             raise ValueError(
                 f"metric must return a matrix or its diagonal, not shape {metric.shape}"
             )
-        return np.require(metric, "f8", "CA")
+        return np.require(metric, "f8", ["C", "A"])
 
     def _observe(self, x: FloatArray, fun: float, jac: FloatArray, *progress: Any) -> bool:
         try:

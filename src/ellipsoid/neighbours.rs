@@ -12,6 +12,7 @@ use super::pair::{Answer, Question, Settings};
 use super::shape::Frames;
 use super::{DistanceOptions, Ellipsoid};
 use crate::error::{Tuple, require_not_negative};
+use crate::linalg::EPS;
 use crate::linalg::lanes::MOST_LANES;
 use crate::linalg::scaling;
 use crate::runtime::{interrupt, memory, parallel, progress};
@@ -116,7 +117,12 @@ impl Sieve<'_> {
             pair,
             |lane, answer| {
                 let Some(&Answer { summary, .. }) = answer else { return Ok(()) };
-                if summary.intersecting || (self.within > 0.0 && summary.distance <= self.within) {
+                // A pair at exactly that distance counts, whichever way it was rounded.
+                let reach = || {
+                    let axes = waiting[lane].iter().flat_map(|&item| frames.get(item).semi_axes);
+                    self.within + 8.0 * EPS * (self.within + axes.sum::<f64>())
+                };
+                if summary.intersecting || (self.within > 0.0 && summary.distance <= reach()) {
                     memory::resize(self.found, self.found.len() + 1, waiting[lane])?;
                 } else if summary.lower_bound <= self.within {
                     require_decided(summary.evidence.status)

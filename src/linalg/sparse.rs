@@ -73,15 +73,21 @@ impl SparseMatrix {
         entries: impl Fn() -> I,
     ) -> Result<Self> {
         let mut next: Vec<usize> = memory::zeros(shape.0.saturating_add(1))?;
-        entries().for_each(|(i, _, _)| next[i + 1] += 1);
+        let poll = |k: usize| {
+            if k.is_multiple_of(1 << 16) { interrupt::poll(k.min(1 << 20)) } else { Ok(()) }
+        };
+        entries().enumerate().try_for_each(|(k, (i, _, _))| {
+            next[i + 1] += 1;
+            poll(k)
+        })?;
         (0..shape.0).for_each(|i| next[i + 1] += next[i]);
         let mut matrix = Self::allocate(shape, next[shape.0])?;
         matrix.starts.copy_from_slice(&next);
-        interrupt::poll(matrix.values.len())?;
-        entries().for_each(|(i, j, value)| {
+        entries().enumerate().try_for_each(|(k, (i, j, value))| {
             (matrix.indices[next[i]], matrix.values[next[i]]) = (j as u32, value);
             next[i] += 1;
-        });
+            poll(k)
+        })?;
         matrix.tidy()
     }
 

@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::ops::Range;
 
 use super::matrix::Matrix;
+use super::problem::TOLERANCE;
 use super::request::{Output, Request};
 use super::solver::Solver;
 use super::sparse::{self, Products, System};
@@ -21,6 +22,8 @@ const KEPT_WORKSPACE: usize = 4096;
 const WIDEST_RIDGE: usize = 3000;
 /// The columns of an operator up to which finding its entries costs less than iterating.
 const NARROW_OPERATOR: usize = 128;
+/// The entries up to which that is worth it for the dense methods' exactness.
+const SMALL_OPERATOR: usize = 1 << 20;
 
 #[allow(clippy::large_enum_variant, reason = "one lives on the stack for each call")]
 pub(super) enum Source<'a> {
@@ -60,7 +63,13 @@ pub(super) fn with_source<T>(
             solve(Source::Dense(Items::matrices("A", (&a.to_dense()?).into())?))
         }
         LinearMap::Sparse(a) => solve(Source::Sparse(&System::new(a)?)),
-        LinearMap::Operator(a) if named || (n <= NARROW_OPERATOR && m <= 1 << 17) => {
+        LinearMap::Operator(a)
+            if named
+                || (n <= NARROW_OPERATOR && m <= 1 << 17)
+                || (m.max(n).saturating_mul(n) <= SMALL_OPERATOR
+                    && options.max_iter.is_none()
+                    && options.tol <= TOLERANCE) =>
+        {
             solve(Source::Dense(Items::matrices("A", (&entries_of(a)?).into())?))
         }
         LinearMap::Operator(a) => solve(Source::Operator(a)),

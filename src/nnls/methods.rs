@@ -43,8 +43,8 @@ impl Methods {
         self.make_feasible(problem, x)?;
         // A start far worse than none would bury the answer in its rounding.
         if vector::norm_l1(x) > 1e4 * problem.size() {
-            let close =
-                self.judge.residual_norm(problem, x, problem.b.len())? <= 10.0 * problem.size();
+            let close = problem.matrix.has_columns
+                && self.judge.residual_norm(problem, x, problem.b.len())? <= 10.0 * problem.size();
             if !close {
                 x.fill(0.0);
                 self.make_feasible(problem, x)?;

@@ -25,7 +25,9 @@ impl Ball {
             Some(value) => vec![require_finite("center", value)?],
             None => parameter("center", center)?,
         };
-        Ok(Self { extent: scaling::norm(&center) + radius, center, dimension, radius })
+        // The radius matters only to points that are about as large themselves.
+        let away = scaling::norm(&center);
+        Ok(Self { extent: away + radius.min(away), center, dimension, radius })
     }
 
     /// x ← x + sign·center.

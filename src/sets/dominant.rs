@@ -115,8 +115,8 @@ impl Dual {
             let mut worst: f64 = 0.0;
             for i in 0..n {
                 worst = worst.max(self.balance_row(i, x[i * n + i]));
+                interrupt::poll(32 * n)?;
             }
-            interrupt::poll(8 * n * n)?;
             if worst <= 1.0 {
                 status = Status::Converged;
                 break;
@@ -155,6 +155,7 @@ impl Dual {
         });
         let mut feasible = true;
         for i in 0..n {
+            interrupt::poll(64 * n)?;
             for j in 0..n {
                 let (own, mirrored, entry) =
                     (self.bounds[i * n + j], self.bounds[j * n + i], x[i * n + j]);

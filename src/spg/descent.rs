@@ -4,6 +4,7 @@ use super::inexact::Inexact;
 use super::metric::Subproblem;
 use super::objective::{Counted, Sample};
 use super::region::{Region, difference};
+use super::steps::Steps;
 use super::{Iteration, MinimizeOptions, MinimizeResult, Objective, diagnosis};
 use crate::batch::shaped;
 use crate::linalg::{EPS, scaling, vector};
@@ -13,8 +14,8 @@ use crate::{Error, Result, Status};
 
 /// Steps without a better value or optimality, at the least, before rounding is taken to be in charge.
 const PATIENCE: usize = 200;
-/// The spectral steps that the curvature of the stopping test is taken from.
-const RECENT: usize = 10;
+/// The most steps that are taken beyond a point that passed the stopping test, to confirm it.
+const PROBES: usize = 12;
 const MOST_BACKTRACKS: usize = 400;
 
 /// `checks_gradient` is for objectives that a user wrote.
@@ -27,17 +28,19 @@ pub(super) fn run(
     checks_gradient: bool,
 ) -> Result<MinimizeResult> {
     options.check()?;
+    let inexact = Inexact::for_method(set, options.method);
     let mut descent = Descent {
         objective: Counted { inner: objective, values: 0, gradients: 0 },
         region: Region::new(set, shape)?,
-        inexact: Inexact::for_method(set, options.method),
+        // Dykstra's cycles are slow from far away.
+        steps: Steps::new(options.step_bounds, if inexact.is_some() { 3.0 } else { 1e3 }),
+        inexact,
         subproblem: Subproblem::default(),
         options,
         current: Sample { g: memory::zeros(x0.len())?, x: x0, f: 0.0 },
         trial: Sample::default(),
         target: Vec::new(),
         direction: Vec::new(),
-        steps: Vec::new(),
         history: Vec::new(),
         largest: 0.0,
     };
@@ -78,14 +81,13 @@ struct Descent<'a> {
     /// x + d, which is feasible.
     target: Vec<f64>,
     direction: Vec<f64>,
-    /// The recent spectral steps λ, the newest last.
-    steps: Vec<f64>,
+    steps: Steps,
     history: Vec<f64>,
     /// The largest ‖x‖ so far.
     largest: f64,
 }
 
-/// The stopping test: with the flattest recent curvature, and with the steepest.
+/// The stopping test: with the flattest curvature seen, and with a steeper one that rounding allows.
 #[derive(Clone, Copy)]
 struct Optimality {
     strict: f64,
@@ -144,6 +146,9 @@ impl Descent<'_> {
                 (record, progressed) = (optimality.strict, k);
             }
             let stuck = k - progressed > PATIENCE.max(k / 2);
+            window = window.max((k + 1).saturating_sub(self.options.memory));
+            let reference =
+                self.history[window..].iter().fold(self.current.f, |most, &f| most.max(f));
             let mut passed = Some(optimality.strict).filter(|&strict| strict <= tol);
             if passed.is_none() {
                 if k >= limit {
@@ -159,19 +164,20 @@ impl Descent<'_> {
                     )?;
                 }
                 // Step 2.
-                window = window.max((k + 1).saturating_sub(self.options.memory));
-                if stuck
-                    || !self.line_search(
-                        self.history[window..].iter().fold(self.current.f, |most, &f| most.max(f)),
-                    )?
-                {
+                if stuck || !self.line_search(reference)? {
                     passed = Some(optimality.lenient).filter(|&lenient| lenient <= tol);
                     if passed.is_none() {
                         break Status::Stalled;
                     }
                 }
             }
-            if let Some(optimality) = passed {
+            if passed.is_some() && self.looks_further(reference)? {
+                if k >= limit {
+                    best_optimality = None;
+                    break Status::MaxIter;
+                }
+                (record, progressed) = (f64::INFINITY, k);
+            } else if let Some(optimality) = passed {
                 if self.current.f <= best.f + 1e4 * self.noise() {
                     return Ok((Status::Converged, optimality));
                 }
@@ -183,10 +189,20 @@ impl Descent<'_> {
                 self.history.push(best.f);
                 (window, record, progressed) = (k + 1, f64::INFINITY, k);
                 continue;
+            } else {
+                self.steps.record(&self.current, &self.trial, &mut self.direction);
             }
 
-            self.update_step();
             std::mem::swap(&mut self.current, &mut self.trial);
+            let size = scaling::norm(&self.current.x);
+            // From a tiny start, x can grow for long before f shows it.
+            progressed = if size > 1.5 * self.largest { k } else { progressed };
+            let growth = size / first_length.max(1.0);
+            if let Err(unbounded) = diagnosis::check_bounded(self.current.f, growth)
+                && !self.is_enclosed()?
+            {
+                return Err(unbounded);
+            }
             let Sample { x, f, g } = &self.current;
             self.history.push(*f);
             if *f < best.f {
@@ -195,7 +211,6 @@ impl Descent<'_> {
                 best.x.copy_from_slice(x);
                 best.g.copy_from_slice(g);
             }
-            diagnosis::check_bounded(*f, scaling::norm(x) / first_length)?;
             if self
                 .objective
                 .inner
@@ -216,7 +231,9 @@ impl Descent<'_> {
         if best_optimality.is_none() {
             best_optimality = self.spectral_direction()?.map(|optimality| optimality.strict);
         }
-        if status == Status::Stalled && best_optimality.is_some_and(|optimality| optimality <= tol)
+        if status == Status::Stalled
+            && best_optimality.is_some_and(|optimality| optimality <= tol)
+            && !self.looks_further(self.current.f)?
         {
             status = Status::Converged;
         }
@@ -239,63 +256,80 @@ impl Descent<'_> {
             .find(|length| length.is_normal())
             .unwrap_or(1.0);
         let typical = length.max(f.abs() / slope);
-        self.steps.push((length / slope).min(f64::MAX));
+        let guess = (length / slope).min(f64::MAX);
+        self.steps.restart(guess);
         self.trial = self.current.clone();
-        if self.region.step(x, 1e-7 * self.steps[0], g, &mut self.trial.x)?
+        if self.region.step(x, 1e-7 * guess, g, &mut self.trial.x)?
             && self.trial.x != *x
             && self.objective.both(&mut self.trial)?
         {
-            self.update_step();
-            self.steps.remove(0);
-        }
-        if let Some((least, most)) = self.options.step_bounds {
-            self.steps[0] = self.steps[0].clamp(least, most);
+            self.steps.record(&self.current, &self.trial, &mut self.direction);
+            self.steps.restart(self.steps.last());
         }
         Ok(typical)
     }
 
-    /// The spectral step sᵀs/sᵀy from `current` to `trial`.
-    fn update_step(&mut self) {
-        let moved = difference(&self.trial.x, &self.current.x, &mut self.direction);
-        vector::normalise(&mut self.direction);
-        let curvature =
-            vector::offset_dot(&self.direction, &self.trial.g, &self.current.g, 1.0) / moved;
-        let (last, across) = (
-            self.steps[self.steps.len() - 1],
-            (scaling::norm(&self.trial.x).max(moved) / scaling::norm(&self.trial.g)).min(1e290),
-        );
-        let step = match self.options.step_bounds {
-            _ if moved == 0.0 => last,
-            Some((least, most)) if curvature > 0.0 || most.is_finite() => {
-                curvature.max(0.0).recip().clamp(least, most)
+    /// Steps that met only steep directions pass the stopping test too early. This goes on from a
+    /// point that passed until the steep part of the gradient is spent, and says whether that led to
+    /// a better point beyond the tolerance. Such a point is left in `trial`; `current` is kept.
+    fn looks_further(&mut self, reference: f64) -> Result<bool> {
+        let (passed, noise) = (self.current.clone(), self.noise());
+        let size = scaling::norm(&passed.x).max(EPS * self.largest);
+        let (mut lengthened, mut found) = (0, false);
+        'probes: for _ in 0..PROBES {
+            let Sample { x, g, .. } = &self.current;
+            let across = (size / scaling::norm(g)).min(f64::MAX);
+            let mut step = self.steps.last().min(across);
+            loop {
+                if !self.region.step(x, step, g, &mut self.target)? {
+                    break 'probes;
+                }
+                if difference(&self.target, x, &mut self.direction) > 1e3 * EPS * size {
+                    break;
+                }
+                if step >= across || step == 0.0 || lengthened == 2 {
+                    break 'probes;
+                }
+                // A move that is lost in the rounding of x shows no curvature.
+                step = (32.0 * step).min(across);
             }
-            // A very long step is projected with little accuracy, so it is reached by degrees.
-            _ if curvature > 0.0 => {
-                curvature.recip().min(1e6 * last.max(across)).min(1e12 * across)
+            lengthened += usize::from(step > self.steps.last());
+            if !self.line_search(reference)? {
+                break;
             }
-            _ => (10.0 * last.max(across)).min(1e3 * across),
-        };
-        if self.steps.len() == RECENT {
-            self.steps.remove(0);
+            let moved = difference(&self.trial.x, &passed.x, &mut self.direction);
+            found = self.trial.f < passed.f - noise && moved > 10.0 * self.options.tol * size;
+            self.steps.record(&self.current, &self.trial, &mut self.direction);
+            if found {
+                break;
+            }
+            std::mem::swap(&mut self.current, &mut self.trial);
         }
-        self.steps.push(if step > 0.0 { step } else { last });
+        self.current = passed;
+        Ok(found)
+    }
+
+    /// Whether the set ends before the gradient could lead x much further out.
+    fn is_enclosed(&mut self) -> Result<bool> {
+        let Sample { x, f, g } = &self.current;
+        Ok(*f > -1e290
+            && self.inexact.is_none()
+            && self.region.step(x, 1e150 / scaling::norm(g), g, &mut self.target)?
+            && scaling::norm(&self.target) < 1e120)
     }
 
     /// Sets the target from the spectral step. `None` if the projection failed.
     fn spectral_direction(&mut self) -> Result<Option<Optimality>> {
-        let (Sample { x, g, .. }, step) = (&self.current, self.steps[self.steps.len() - 1]);
+        let (Sample { x, g, .. }, step) = (&self.current, self.steps.last());
         let (size, slope) = (scaling::norm(x), scaling::norm(g));
         self.largest = self.largest.max(size);
         // ‖d‖ grows with the step and ‖d‖/step shrinks, so one projection bounds those at other steps.
         let weight =
             |typical: f64, size: f64| (1.0 / (size / typical + slope) / step).max(size.recip());
-        let (shortest, longest) = self
-            .steps
-            .iter()
-            .fold((step, step), |(least, most), &step| (least.min(step), most.max(step)));
+        let (shortest, longest) = self.steps.range();
         let (strict, lenient) = (
             weight(longest, size.max(EPS * self.largest)),
-            weight(shortest, size.max(1e-3 * self.largest)),
+            weight((1e-3 * longest).clamp(shortest, 1e5 * shortest), size.max(1e-3 * self.largest)),
         );
         let length = match &mut self.inexact {
             Some(inexact) => inexact.direction(

@@ -32,8 +32,9 @@ pub(super) fn check_gradient(
         return Ok(());
     }
     let mut evidence = (0.0, 0.0);
-    // The shorter step clears a function that merely wiggles.
-    for (share, noise) in [(1e-3, 1e-7), (1e-5, 1e-12)] {
+    let mut discrepancy: Option<f64> = None;
+    // The shorter steps clear a function that merely wiggles.
+    for (share, noise) in [(1e-3, 1e-7), (1e-4, 1e-12), (1e-5, 1e-12)] {
         near.x.copy_from_slice(&end.x);
         vector::axpy(share, &direction, &mut near.x);
         if !objective.both(&mut near)? {
@@ -51,6 +52,11 @@ pub(super) fn check_gradient(
             return Ok(());
         }
         evidence = (change, predicted[0].midpoint(predicted[1]));
+        // The error of a wrong gradient shrinks with the step; rounding inside the function does not.
+        let longer = discrepancy.replace(evidence.0 - evidence.1);
+        if longer.is_some_and(|longer| longer / (evidence.0 - evidence.1) < 7.0) {
+            return Ok(());
+        }
     }
     Err(Error::invalid(
         "jac",

@@ -12,6 +12,7 @@ mod least_squares;
 mod metric;
 mod objective;
 mod region;
+mod steps;
 
 pub use api::{MinimizeMethod, MinimizeOptions, MinimizeResult, minimize};
 pub use least_squares::least_squares;

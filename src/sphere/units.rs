@@ -34,6 +34,8 @@ pub(super) struct Units {
     /// The objective was divided by the squared radius and by 2^`objective`.
     objective: i32,
     metric: i32,
+    /// The powers of two taken off a ball's radius, beside which b would have underflowed.
+    shrunk: i32,
 }
 
 pub(super) struct Output<'a> {
@@ -91,6 +93,12 @@ impl Data<'_> {
         );
         let size = scaling::norm(b);
         let relative = given - radius + exponent_of(size);
+        let lost = goal == Goal::Ball
+            && size > 0.0
+            && !exponents.matrix_is_zero
+            && relative < exponents.matrix - 900;
+        let shrunk = if lost { exponents.matrix - 600 - relative } else { 0 };
+        let (radius, relative) = (radius - shrunk, relative + shrunk);
         let objective = match exponents {
             _ if size == 0.0 => exponents.matrix,
             Exponents { matrix_is_zero: true, .. } => relative,
@@ -98,7 +106,7 @@ impl Data<'_> {
         };
         vector::scale(goal.sign() / mantissa, b);
         scaling::shift(b, given - radius - objective);
-        Ok(Some(Units { mantissa, radius, objective, metric: exponents.metric }))
+        Ok(Some(Units { mantissa, radius, objective, metric: exponents.metric, shrunk }))
     }
 }
 
@@ -122,13 +130,18 @@ impl Output<'_> {
     pub fn finish(
         &mut self,
         slot: usize,
-        units: Units,
+        mut units: Units,
         settings: &Settings,
         verdict: &Verdict,
         (iterations, matvecs): (usize, usize),
     ) {
         let Claim { mut status, on_boundary, hard_case, certified, .. } = verdict.claim;
         let (x, sign) = (self.x.row(slot), settings.goal.sign());
+        if units.shrunk > 0 && on_boundary {
+            // Negative curvature leads straight on to the true boundary; a flat direction may not.
+            units.radius += units.shrunk;
+            status = if verdict.multiplier > 1e-100 { status } else { Status::Stalled };
+        }
         x.iter_mut().for_each(|x| *x = times_power_of_two(*x * units.mantissa, units.radius));
         if !x.iter().all(|x| x.is_finite()) {
             status = Status::Stalled;

@@ -37,7 +37,8 @@ def nnls(
         )
     if len(b) != len(A):
         raise ValueError(
-            f"Incompatible dimensions. The first dimension of A is {len(A)}, while the shape of b is {(len(b),)}"
+            f"Incompatible dimensions. The first dimension of A is {len(A)},"
+            f" while the shape of b is {(len(b),)}"
         )
     limit = max(as_integer("maxiter", maxiter), 0) if maxiter else None
     status, _, _, x, rnorm = _core.nnls(A, b.reshape(-1), ("auto", -1, limit, "raise", None))

@@ -164,9 +164,11 @@ impl Descent {
         };
         let (mut direct, mut tried, mut most_steps, mut record, mut idle) =
             (false, false, 10, f64::INFINITY, 0);
-        let mut enough = tol;
-        while quality.optimality > enough
-            && idle < PATIENCE
+        // Nearly dependent columns pass the KKT test early, so go on while the residual still falls.
+        let (mut enough, mut falling) = (tol, false);
+        let watches_residual = tol <= TOLERANCE && !(task.a.is_small() && task.a.nnz().is_some());
+        let size = scaling::norm(task.b) + task.limits.forced;
+        while (falling || (quality.optimality > enough && idle < PATIENCE))
             && task.limits.total != Some(0.0)
             && budget.spend()
         {
@@ -176,6 +178,7 @@ impl Descent {
                 if direct || wide_and_damped {
                     self.pivot(task, budget)?;
                 }
+                falling = watches_residual;
             } else {
                 gain = self.gradient_step(task)?;
                 self.measure(task)?;
@@ -192,6 +195,10 @@ impl Descent {
                         (most_steps / 2).max(10)
                     },
                 );
+                let damped = self.x.iter().zip(task.damping).map(|(x, damping)| damping * x * x);
+                let misfit = quality.rnorm.hypot(damped.sum::<f64>().sqrt());
+                let measurable = (0.1 * EXCESS * size).max(8.0 * EPS * scaling::norm(&self.x));
+                falling = watches_residual && gain > measurable * misfit;
             }
             quality = self.measure(task)?;
             let progress = quality.optimality < 0.7 * record
@@ -205,10 +212,16 @@ impl Descent {
             };
             (record, enough) = (record.min(quality.optimality), aim);
         }
-        if task.limits.total == Some(0.0) {
-            quality.optimality = 0.0;
+        match task.limits.total {
+            Some(0.0) => quality.optimality = 0.0,
+            // Steps much longer than the total leave their rounding in the sum.
+            Some(total) => {
+                vector::scale(total / vector::dot(&self.x, &task.limits.weights), &mut self.x);
+                quality = self.measure(task)?;
+            }
+            None => {}
         }
-        let status = if quality.optimality <= tol {
+        let status = if quality.optimality <= tol && !falling {
             Status::Converged
         } else if budget.used == budget.limit {
             Status::MaxIter

@@ -193,7 +193,10 @@ impl Newton {
             scaling::largest(&iterate.gradient).unwrap_or(f64::INFINITY),
             scaling::norm(self.problem.g.values()),
         );
+        // However large the given matrix, errors must stay small beside the answer.
+        let trace = vector::sum(&self.problem.targets[..values.len()]);
         let norm = values[0].abs().max(values[values.len() - 1]).min(given);
+        let norm = if trace > 0.0 { norm.min(1e4 * trace) } else { norm };
         (if worst == 0.0 { 0.0 } else { worst / norm }, errors.fold(0.0, f64::max))
     }
 

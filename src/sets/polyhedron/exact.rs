@@ -94,8 +94,13 @@ impl Exact {
             heights.resize(self.offsets.len(), 0.0);
             interrupt::poll(n * self.offsets.len())?;
             let (mut slack, mut status) = (2.0 * EPS, Status::Stalled);
+            let negligible = 1e-24 * scaling::norm(point);
             // Later rounds start next to the answer, and only mend its rounding.
             for _ in 0..8 {
+                // Rounding would shrink a point that belongs at the origin for ever.
+                if scaling::norm(point) <= negligible {
+                    point.fill(0.0);
+                }
                 normals.dots(|k| k, point, heights);
                 vector::axpy(-1.0, &self.offsets, heights);
                 normals.subtract(self.equalities, |k| (k, heights[k]), point);
