@@ -269,3 +269,15 @@ def test_pairs_at_exactly_the_limit_count():
     lattice = nr.Ellipsoid.from_axes(3 * np.indices((5, 5, 5)).reshape(3, -1).T, [1, 1, 1])
     assert len(nr.close_pairs(lattice, 1)) == 300
     assert len(nr.close_pairs(lattice, 1 - 1e-12)) == 0
+
+
+@pytest.mark.parametrize("gap", [2, 0.1, 1e-7])
+@pytest.mark.parametrize(("n", "ratio"), [(97, 3), (130, 1e4), (310, 30)])
+def test_a_high_dimensional_pair_built_around_a_gap(rng, n, ratio, gap):
+    normal = rng.standard_normal(n)
+    normal /= np.linalg.norm(normal)
+    parts = [(ratio ** -rng.random(n), np.linalg.qr(rng.standard_normal((n, n)))[0]) for _ in "ab"]
+    reaches = [(Q * a) @ (normal @ Q * a) / np.linalg.norm(normal @ Q * a) for a, Q in parts]
+    first = nr.Ellipsoid.from_axes(np.zeros(n), *parts[0])
+    second = nr.Ellipsoid.from_axes(sum(reaches) + gap * normal, *parts[1])
+    assert nr.distance(first, second).distance == pytest.approx(gap, abs=1e-12)

@@ -116,9 +116,9 @@ pub(crate) fn shaped<T>(values: Vec<T>, batch: &[usize], core: &[usize]) -> Resu
 
 impl Batch {
     /// An array for results, with `core` as the shape of each item's.
-    pub fn zeros<T: Zeroable>(&self, core: &[usize]) -> Result<ArrayD<T>> {
+    pub fn zeros<T: Zeroable + Send>(&self, core: &[usize]) -> Result<ArrayD<T>> {
         let len = core.iter().fold(self.len, |len, &axis| len.saturating_mul(axis));
-        shaped(memory::zeros(len)?, &self.shape, core)
+        shaped(memory::zeros_for_output(len)?, &self.shape, core)
     }
 }
 

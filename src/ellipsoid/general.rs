@@ -6,6 +6,7 @@ use super::newton::Newton;
 use super::pair::{Answer, Bounds, Pair, Question, SETTLED, Settings, TOUCHING, U, Witness, Z};
 use super::point::Nearest;
 use super::shape::Frame;
+use super::truncated::{LEAST_DIMENSION, Truncated};
 use crate::Result;
 use crate::linalg::{Panel, vector};
 use crate::status::Budget;
@@ -19,6 +20,7 @@ pub(super) struct General {
     witness: Witness,
     corner: Witness,
     newton: Newton,
+    truncated: Truncated,
     balancer: Balancer,
     search: Search,
     nearest: Nearest,
@@ -61,7 +63,7 @@ impl General {
     }
 
     fn separate(&mut self, question: Question, hard: bool, budget: &mut Budget) -> Result<Bounds> {
-        let Self { pair, witness, newton, balancer, .. } = self;
+        let Self { pair, witness, newton, truncated, balancer, .. } = self;
         let mut bounds = if hard {
             pair.assess(witness, false)
         } else {
@@ -71,6 +73,9 @@ impl General {
             return Ok(bounds);
         }
         if bounds.lower > TOUCHING && !hard {
+            if pair.n >= LEAST_DIMENSION {
+                truncated.approach(pair, witness, budget)?;
+            }
             bounds = newton.refine(pair, witness, budget)?;
         }
         if bounds.residual <= SETTLED {

@@ -22,6 +22,7 @@ mod point;
 mod quadric;
 mod shape;
 mod spatial;
+mod truncated;
 
 pub use api::{
     Counterpart, DistanceBatch, DistanceMethod, DistanceOptions, DistanceResult, distance,

@@ -3,7 +3,10 @@
 use bytemuck::Zeroable;
 use faer::dyn_stack::{MemBuffer, StackReq};
 
+use super::parallel;
 use crate::{Error, Result};
+
+const HUGE_PAGE: usize = 2 << 20;
 
 fn refused<T>(len: usize) -> Error {
     Error::OutOfMemory { bytes: len.saturating_mul(size_of::<T>()) }
@@ -19,6 +22,19 @@ pub(crate) fn zeros<T: Zeroable>(len: usize) -> Result<Vec<T>> {
     }
     let mut values = bytemuck::try_zeroed_vec(len).map_err(|()| refused::<T>(len))?;
     advise_huge_pages(&mut values);
+    Ok(values)
+}
+
+/// Zeros that all threads are about to fill from front to back. Left alone they would meet on each
+/// fresh huge page, and all clear it; here each page is cleared once.
+pub(crate) fn zeros_for_output<T: Zeroable + Send>(len: usize) -> Result<Vec<T>> {
+    let (mut values, page) = (zeros::<T>(len)?, HUGE_PAGE / size_of::<T>());
+    if len >= 4 * page {
+        parallel::for_each(values.chunks_mut(page), |chunk| {
+            chunk[0] = std::hint::black_box(T::zeroed());
+            Ok(())
+        })?;
+    }
     Ok(values)
 }
 
@@ -69,7 +85,6 @@ pub(crate) fn prefetch(values: &[f64], position: usize) {
 /// Page faults on fresh memory can cost as much as the solve; NumPy gives the same advice.
 #[cfg(target_os = "linux")]
 fn advise_huge_pages<T>(values: &mut [T]) {
-    const HUGE_PAGE: usize = 2 << 20;
     let start = values.as_mut_ptr().cast::<u8>();
     let skipped = start.addr().wrapping_neg() % HUGE_PAGE;
     let len = size_of_val(values).saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
