@@ -72,10 +72,12 @@ def machine() -> str:
 
 
 def timed(peer: Peer) -> tuple[float, Any]:
-    """Seconds for the whole workload. Quick calls are repeated, and the first is dropped."""
+    """Seconds for the whole workload. Calls under a second are repeated, and the first is dropped."""
     time.sleep(SETTLE_SECONDS)
     times, began = [], time.perf_counter()
-    while not times or time.perf_counter() - began < 0.1:
+    while not times or time.perf_counter() - began < (1 if len(times) == 1 else 0.1):
+        # A virtual machine is slow to hand out memory that it has not used lately.
+        result = None
         start = time.perf_counter()
         result = peer.call()
         elapsed = time.perf_counter() - start
