@@ -72,7 +72,7 @@ def machine() -> str:
 
 
 def timed(peer: Peer) -> tuple[float, Any]:
-    """Seconds for the whole workload. Calls under a second are repeated, and the first is dropped."""
+    """Seconds for the whole workload. A call under a second is repeated, and not itself counted."""
     time.sleep(SETTLE_SECONDS)
     times, began = [], time.perf_counter()
     while not times or time.perf_counter() - began < (1 if len(times) == 1 else 0.1):
