@@ -279,7 +279,9 @@ impl Descent<'_> {
         'probes: for _ in 0..PROBES {
             let Sample { x, g, .. } = &self.current;
             let across = (size / scaling::norm(g)).min(f64::MAX);
-            let mut step = self.steps.last().min(across);
+            // A gradient that is mostly blocked by the set makes `across` too short for the free part.
+            let most = if self.inexact.is_some() { across } else { 1e6 * across };
+            let mut step = self.steps.last().min(most);
             loop {
                 if !self.region.step(x, step, g, &mut self.target)? {
                     break 'probes;
@@ -287,11 +289,11 @@ impl Descent<'_> {
                 if difference(&self.target, x, &mut self.direction) > 1e3 * EPS * size {
                     break;
                 }
-                if step >= across || step == 0.0 || lengthened == 2 {
+                if step >= most || step == 0.0 || lengthened == 2 {
                     break 'probes;
                 }
                 // A move that is lost in the rounding of x shows no curvature.
-                step = (32.0 * step).min(across);
+                step = (32.0 * step).min(most);
             }
             lengthened += usize::from(step > self.steps.last());
             if !self.line_search(reference)? {
