@@ -64,7 +64,7 @@ pub struct CorrelationResult {
     /// Newton steps.
     pub iterations: ArrayD<usize>,
     /// The largest error in the diagonal and the fixed entries before they are restored, over the
-    /// norm of the matrix that was projected.
+    /// norm of the matrix that was projected, or over 10⁴ times the trace if that is less.
     pub optimality: ArrayD<f64>,
 }
 
