@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
@@ -97,7 +98,20 @@ def check_forms(solver, gram):
     assert gram.converged and gram.x.tolist() == [3, 0]
 
 
+def labelled_objects():
+    bounds = pd.Series([1, 2], ["a", "b"])
+    disc = nr.Ellipsoid.from_axes(0 * bounds, bounds)
+    return nr.NNLS(pd.DataFrame(np.eye(2), bounds.index)), nr.Box(0, bounds) & nr.Ball(0, 9), disc
+
+
+def check_labelled(solver, box, disc):
+    point = pd.Series([5, 0], ["b", "a"])
+    assert solver.solve(point).x.tolist() == [0, 5]
+    assert_allclose([box.project(point), disc.project(point)], [[2, 0], [2, 0]])
+
+
 FAMILIES = {
+    "labelled": (labelled_objects, check_labelled),
     "forms": (form_objects, check_forms),
     "spg": (spg_objects, check_spg),
     "sets": (set_objects, check_sets),
@@ -116,7 +130,9 @@ def test_released_pickles_open(path):
 def test_fresh_pickles_open_and_name_no_private_module(family):
     make, check = FAMILIES[family]
     stored = pickle.dumps(make())
-    assert b"nearpoint._" not in stored and any(FOLDER.glob(f"{family}-*"))
+    assert (
+        b"nearpoint._" not in stored and b"pandas" not in stored and any(FOLDER.glob(f"{family}-*"))
+    )
     check(*pickle.loads(stored))
 
 

@@ -69,3 +69,16 @@ def test_a_cluster_of_processes(scene):
     ):
         found = nx.nnls(A, cube.chunk(y=2, x=5), dim="band", total=1).compute()
     assert_array_equal(found.coefficients, expected.x)
+
+
+@pytest.mark.parametrize("chunks", [None, {"y": 2, "x": 3}])
+def test_an_error_names_the_index_in_the_cube(scene, chunks):
+    A, cube, _ = scene
+    cube[2, 5, 7] = np.nan
+    with pytest.raises(ValueError, match=r"b\[2, 5, 7\] is NaN"):
+        nx.nnls(A * (1 + cube.x), cube.chunk(chunks) if chunks else cube, dim="band").compute()
+
+
+def test_flags_have_the_type_of_the_status(scene):
+    status = nx.nnls(*scene[:2], dim="band").status
+    assert status.attrs["flag_values"].dtype == status.dtype == np.uint8

@@ -6,6 +6,7 @@ from ._correlation import CorrelationResult, nearest_correlation
 from ._distance import DistanceResult, close_pairs, distance, intersects, signed_distance
 from ._dykstra import DykstraResult, dykstra
 from ._ellipsoid import Ellipsoid
+from ._input import InputWarning
 from ._nnls import NNLS, GramResult, NNLSResult, bvls, nnls, nnls_gram
 from ._objective import Iteration
 from ._result import ConvergenceWarning, Result, Status
@@ -49,6 +50,7 @@ __all__ = [
     "GramResult",
     "Halfspace",
     "Hyperplane",
+    "InputWarning",
     "Intersection",
     "Iteration",
     "L1Ball",

@@ -1,16 +1,34 @@
 """What all convex sets share, and their intersection."""
 
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _core
-from ._convert import FloatArray, NanPolicy, as_float, as_real, frozen_copy
-from ._matrix import sparse_from_state, sparse_state
+from ._input import (
+    FloatArray,
+    Labels,
+    NanPolicy,
+    RealArray,
+    Role,
+    as_float,
+    as_real,
+    frozen_copy,
+    labels_from_state,
+    labels_state,
+    reordering,
+    sparse_from_state,
+    sparse_state,
+    take_along,
+)
 from ._progress import watched
 from ._result import warn_if_short
-from ._stored import State, Stored
+from ._stored import State, Stored, without_labels
+
+# The roles of the axes of a point, and of a matrix whose rows and columns are the same things.
+POINT = ("x",)
+SQUARE = ("x", "x")
 
 
 class ConvexSet(Stored):
@@ -19,21 +37,58 @@ class ConvexSet(Stored):
     Leading axes of `x` beyond those of one point are a batch.
     """
 
+    _migrations = (without_labels,)
+    # The roles of the axes of each array argument, for a set that can be given labels.
+    _roles: ClassVar[dict[str, tuple[str, ...]]] = {}
+    _holds_matrices: ClassVar[bool] = False
+
     _set: _core.Set
     _arguments: State
+    _labels: Labels
 
-    def _define(self, inner: _core.Set, **arguments: Any) -> None:
+    def _define(self, inner: _core.Set, labels: Labels | None = None, **arguments: Any) -> None:
         """Keep the core's set, and the constructor's arguments for pickling and printing."""
         kept = {k: frozen_copy(v) if isinstance(v, np.ndarray) else v for k, v in arguments.items()}
-        self.__dict__.update(_set=inner, _arguments=kept)
+        self.__dict__.update(_set=inner, _arguments=kept, _labels=labels or {})
+
+    def _in_order(self, labels: Labels) -> Self:
+        """The same set in the order of `labels`, which learns any that only the set has."""
+        orders = {}
+        for role, own in self._labels.items():
+            known = labels.setdefault(role, own)
+            order = None if known is own else reordering(own, known)
+            if order is not None:
+                orders[role] = order
+        if not orders:
+            return self
+        reordered = self._reordered(orders)
+        reordered.__dict__["_labels"] = {
+            role: own.taken(orders[role]) if role in orders else own
+            for role, own in self._labels.items()
+        }
+        return reordered
+
+    def _reordered(self, orders: dict[Role, Any]) -> Self:
+        state = self._state()
+        for name, roles in self._roles.items():
+            if isinstance(state[name], np.ndarray):
+                state[name] = take_along(state[name], roles, orders)
+        reordered = object.__new__(type(self))
+        reordered._restore(state)
+        return reordered
+
+    def _read(self, x: object, nan_policy: str) -> tuple[Self, RealArray]:
+        """Return the set in the order of the labels of `x`, and `x`."""
+        labels: Labels = {}
+        points = read_point("x", x, self, nan_policy, labels)
+        return self._in_order(labels) if labels else self, points
 
     def project(
         self, x: ArrayLike, *, nan_policy: NanPolicy = "raise", progress: bool = False
     ) -> FloatArray:
         """Return the nearest point of the set. An empty set raises ValueError."""
-        nearest, status = watched(progress, "project", self._set.project)(
-            as_real("x", x, nan_policy), False, nan_policy
-        )
+        region, x = self._read(x, nan_policy)
+        nearest, status = watched(progress, "project", region._set.project)(x, False, nan_policy)
         warn_if_short("project", status, stacklevel=3)
         return np.asarray(nearest)
 
@@ -41,9 +96,8 @@ class ConvexSet(Stored):
         self, x: ArrayLike, *, nan_policy: NanPolicy = "raise", progress: bool = False
     ) -> Any:
         """Return the distance to the nearest point of the set."""
-        distance, status = watched(progress, "distance", self._set.project)(
-            as_real("x", x, nan_policy), True, nan_policy
-        )
+        region, x = self._read(x, nan_policy)
+        distance, status = watched(progress, "distance", region._set.project)(x, True, nan_policy)
         warn_if_short("distance", status, stacklevel=3)
         return distance
 
@@ -56,20 +110,23 @@ class ConvexSet(Stored):
         progress: bool = False,
     ) -> Any:
         """Say whether `x` is in the set, to a tolerance relative to the size of both."""
-        return watched(progress, "contains", self._set.contains)(
-            as_real("x", x, nan_policy), as_float("tol", tol), nan_policy
-        )
+        region, x = self._read(x, nan_policy)
+        contains = watched(progress, "contains", region._set.contains)
+        return contains(x, as_float("tol", tol), nan_policy)
 
     def __and__(self, other: "ConvexSet") -> "Intersection":
         return Intersection(self, other) if isinstance(other, ConvexSet) else NotImplemented
 
     def _state(self) -> State:
         items = self._arguments.items()
-        return {k: sparse_state(v) if isinstance(v, _core.Sparse) else v for k, v in items}
+        state = {k: sparse_state(v) if isinstance(v, _core.Sparse) else v for k, v in items}
+        return state | {"labels": labels_state(self._labels)}
 
     def _restore(self, state: State) -> None:
+        labels = labels_from_state(state.pop("labels"))
         items = state.items()
         super()._restore({k: sparse_from_state(v) if type(v) is dict else v for k, v in items})
+        self.__dict__["_labels"] = labels
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={_brief(value)}" for name, value in self._arguments.items())
@@ -83,13 +140,23 @@ class Intersection(ConvexSet):
     """
 
     def __init__(self, *sets: ConvexSet) -> None:
-        members = tuple(member for given in sets for member in members_of(given))
-        self._define(_core.Set.intersection([member._set for member in members]), sets=members)
+        labels: Labels = {}
+        members = tuple(member._in_order(labels) for given in sets for member in members_of(given))
+        inner = _core.Set.intersection([member._set for member in members])
+        self._define(inner, labels, sets=members)
 
     @property
     def sets(self) -> tuple[ConvexSet, ...]:
         """The members."""
         return tuple(self._arguments["sets"])
+
+    def _in_order(self, labels: Labels) -> Self:
+        members = [member._in_order(labels) for member in self.sets]
+        if all(new is old for new, old in zip(members, self.sets, strict=True)):
+            return self
+        reordered = object.__new__(type(self))
+        Intersection.__init__(reordered, *members)
+        return reordered
 
     def _restore(self, state: State) -> None:
         Intersection.__init__(self, *state["sets"])
@@ -102,6 +169,21 @@ def members_of(given: object, name: str = "sets") -> tuple[ConvexSet, ...]:
     if not isinstance(given, ConvexSet):
         raise TypeError(f"{name} needs a ConvexSet, but got a {type(given).__name__}")
     return given.sets if isinstance(given, Intersection) else (given,)
+
+
+def read_point(
+    name: str, x: object, sets: ConvexSet | list[ConvexSet], nan_policy: str, labels: Labels
+) -> RealArray:
+    """Read points of these sets. The columns of a matrix are put in the order of its rows."""
+    if type(x) is np.ndarray:
+        return as_real(name, x, nan_policy)
+    members = sets if isinstance(sets, list) else members_of(sets, "over")
+    square = any(member._holds_matrices for member in members)
+    points = as_real(name, x, nan_policy, labels, SQUARE if square else POINT)
+    if square and "x" in labels:
+        # The bounds of a box have their rows where a batch of vectors has its last axis.
+        labels[-1] = labels["x"]
+    return points
 
 
 def _brief(value: object) -> str:

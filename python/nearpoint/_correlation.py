@@ -2,10 +2,21 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _core
-from ._convert import FloatArray, NanPolicy, as_float, as_limit, as_real
+from ._convex import POINT, SQUARE
+from ._input import (
+    FloatArray,
+    Labels,
+    NanPolicy,
+    RealArray,
+    as_float,
+    as_limit,
+    as_real,
+    warn_of_input,
+)
 from ._progress import watched
 from ._result import Result
 
@@ -51,13 +62,30 @@ def nearest_correlation(
     >>> nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]]).x[0].round(4)
     array([1.    , 0.7607, 0.1573])
     """
+    labels: Labels = {}
+    C = as_real("C", C, nan_policy, labels, SQUARE)
+    if weights is not None:
+        weights = _read_weights(weights, C.shape, nan_policy, labels)
     fields = watched(progress, "nearest_correlation", _core.nearest_correlation)(
-        as_real("C", C, nan_policy),
-        None if weights is None else as_real("weights", weights, nan_policy),
-        None if fixed is None else as_real("fixed", fixed, nan_policy),
+        C,
+        weights,
+        None if fixed is None else as_real("fixed", fixed, nan_policy, labels, SQUARE),
         as_float("min_eigenvalue", min_eigenvalue),
         as_float("tol", tol),
         as_limit(max_iter),
         nan_policy,
     )
     return CorrelationResult._from_core(fields, "nearest_correlation")
+
+
+def _read_weights(
+    given: ArrayLike, shape: tuple[int, ...], nan_policy: str, labels: Labels
+) -> RealArray:
+    weights = as_real("weights", given, nan_policy, labels, POINT)
+    like_c = len(shape) == 2 and weights.shape == shape and shape[0] == shape[1] > 1
+    if like_c and np.allclose(weights, weights.T, atol=0, equal_nan=True):
+        warn_of_input(
+            "weights is a symmetric matrix, but each row was taken as the weights of one item, "
+            f"so the result is a batch of {shape[0]}; for one result, pass a vector"
+        )
+    return weights

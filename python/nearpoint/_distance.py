@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import _core
-from ._convert import FloatArray, NanPolicy, as_float, as_limit, as_real
+from ._convex import POINT
 from ._ellipsoid import Ellipsoid
+from ._input import FloatArray, NanPolicy, as_float, as_limit, as_real
 from ._progress import watched
 from ._result import Result
 
@@ -123,11 +124,12 @@ def _inner(name: str, value: object) -> _core.Ellipsoid:
     return value._inner
 
 
-def _pair(first: object, second: object, nan_policy: str) -> tuple[_core.Ellipsoid, object]:
-    other = (
-        second._inner if isinstance(second, Ellipsoid) else as_real("second", second, nan_policy)
-    )
-    return _inner("first", first), other
+def _pair(first: Ellipsoid, second: object, nan_policy: str) -> tuple[_core.Ellipsoid, object]:
+    inner = _inner("first", first)
+    labels = dict(first._labels)
+    if isinstance(second, Ellipsoid):
+        return inner, second._in_order(labels)._inner
+    return inner, as_real("second", second, nan_policy, labels, POINT)
 
 
 def _options(

@@ -6,8 +6,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from . import _core
-from ._convert import FloatArray, NanPolicy, as_float, as_limit, as_real
-from ._convex import ConvexSet, members_of
+from ._convex import ConvexSet, members_of, read_point
+from ._input import FloatArray, Labels, NanPolicy, as_float, as_limit
 from ._progress import watched
 from ._result import Result
 
@@ -47,10 +47,13 @@ def dykstra(
     >>> dykstra([2, 2], [Box(0, 1), Halfspace([1, 1], 1)]).x.round(9)
     array([0.5, 0.5])
     """
-    given = [sets] if isinstance(sets, ConvexSet) else sets
-    members = [member._set for each in given for member in members_of(each)]
+    listed = [sets] if isinstance(sets, ConvexSet) else sets
+    given = [member for each in listed for member in members_of(each)]
+    labels: Labels = {}
+    points = read_point("x", x, given, nan_policy, labels)
+    members = [member._in_order(labels) for member in given]
     options = as_float("tol", tol), as_limit(max_iter), nan_policy
     fields = watched(progress, "dykstra", _core.dykstra)(
-        as_real("x", x, nan_policy), members, *options
+        points, [member._set for member in members], *options
     )
     return DykstraResult._from_core(fields, "dykstra")

@@ -9,12 +9,30 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import _core
-from ._convert import FloatArray, NanPolicy, as_float, as_real, frozen_copy, is_sparse
-from ._convex import ConvexSet
-from ._matrix import MatrixLike, as_matrix, sparse_from_state, sparse_state
+from ._convex import POINT, SQUARE, ConvexSet
+from ._input import (
+    FloatArray,
+    Labels,
+    MatrixLike,
+    NanPolicy,
+    Role,
+    as_float,
+    as_matrix,
+    as_real,
+    frozen_copy,
+    is_sparse,
+    labels_from_state,
+    labels_state,
+    sparse_from_state,
+    sparse_state,
+    take_along,
+)
 from ._progress import watched
 from ._result import warn_if_short
 from ._stored import State
+
+_AXES = ("axes",)
+_ROTATION = ("x", "axes")
 
 
 class Ellipsoid(ConvexSet):
@@ -33,9 +51,10 @@ class Ellipsoid(ConvexSet):
         )
 
     @classmethod
-    def _wrap(cls, inner: _core.Ellipsoid) -> Self:
+    def _wrap(cls, inner: _core.Ellipsoid, labels: Labels) -> Self:
         ellipsoid = object.__new__(cls)
-        ellipsoid.__dict__["_inner"] = inner
+        kept = {role: axis for role, axis in labels.items() if role not in _AXES}
+        ellipsoid.__dict__.update(_inner=inner, _labels=kept)
         return ellipsoid
 
     @classmethod
@@ -53,9 +72,13 @@ class Ellipsoid(ConvexSet):
         """
         if hasattr(rotation, "as_matrix"):
             rotation = rotation.as_matrix()
-        axes = None if rotation is None else as_real("rotation", rotation, nan_policy)
-        parts = as_real("center", center, nan_policy), as_real("semi_axes", semi_axes, nan_policy)
-        return cls._wrap(_core.Ellipsoid.from_axes(*parts, axes, nan_policy))
+        labels: Labels = {}
+        center = as_real("center", center, nan_policy, labels, POINT)
+        axes = POINT if rotation is None else _AXES
+        semi_axes = as_real("semi_axes", semi_axes, nan_policy, labels, axes)
+        if rotation is not None:
+            rotation = as_real("rotation", rotation, nan_policy, labels, _ROTATION)
+        return cls._wrap(_core.Ellipsoid.from_axes(center, semi_axes, rotation, nan_policy), labels)
 
     @classmethod
     def from_covariance(
@@ -67,30 +90,36 @@ class Ellipsoid(ConvexSet):
         nan_policy: NanPolicy = "raise",
     ) -> Self:
         """The set (x − c)ᵀ cov⁻¹ (x − c) ≤ scale², for a positive semidefinite `cov`."""
-        parts = as_real("center", center, nan_policy), as_real("cov", cov, nan_policy)
-        size = as_real("scale", scale, nan_policy)
-        return cls._wrap(_core.Ellipsoid.from_covariance(*parts, size, nan_policy))
+        labels: Labels = {}
+        center = as_real("center", center, nan_policy, labels, POINT)
+        cov = as_real("cov", cov, nan_policy, labels, SQUARE)
+        scale = as_real("scale", scale, nan_policy, labels)
+        return cls._wrap(_core.Ellipsoid.from_covariance(center, cov, scale, nan_policy), labels)
 
     @classmethod
     def from_precision(
         cls, center: ArrayLike, P: ArrayLike, *, nan_policy: NanPolicy = "raise"
     ) -> Self:
         """The set (x − c)ᵀ P (x − c) ≤ 1, for a positive definite `P`."""
-        parts = as_real("center", center, nan_policy), as_real("P", P, nan_policy)
-        return cls._wrap(_core.Ellipsoid.from_precision(*parts, nan_policy))
+        labels: Labels = {}
+        center = as_real("center", center, nan_policy, labels, POINT)
+        P = as_real("P", P, nan_policy, labels, SQUARE)
+        return cls._wrap(_core.Ellipsoid.from_precision(center, P, nan_policy), labels)
 
     @classmethod
     def from_quadratic(
         cls, A: MatrixLike, b: ArrayLike, alpha: ArrayLike, *, nan_policy: NanPolicy = "raise"
     ) -> Self:
         """The set ½xᵀAx + bᵀx + alpha ≤ 0, for a positive definite `A`, dense or sparse."""
-        parts = as_real("b", b, nan_policy), as_real("alpha", alpha, nan_policy)
-        matrix = as_matrix("A", A, nan_policy)
-        ellipsoid = cls._wrap(_core.Ellipsoid.from_quadratic(matrix, *parts, nan_policy))
+        labels: Labels = {}
+        matrix = as_matrix("A", A, nan_policy, labels, SQUARE)
+        b = as_real("b", b, nan_policy, labels, POINT)
+        alpha = as_real("alpha", alpha, nan_policy, labels)
+        ellipsoid = cls._wrap(_core.Ellipsoid.from_quadratic(matrix, b, alpha, nan_policy), labels)
         if is_sparse(A):
             # Its principal axes may be far too large to store.
-            b, alpha = map(frozen_copy, parts)
-            ellipsoid.__dict__["_quadratic"] = {"A": matrix, "b": b, "alpha": alpha}
+            quadratic = {"A": matrix, "b": frozen_copy(b), "alpha": frozen_copy(alpha)}
+            ellipsoid.__dict__["_quadratic"] = quadratic
         return ellipsoid
 
     @property
@@ -128,14 +157,21 @@ class Ellipsoid(ConvexSet):
             raise ValueError(f"one ellipsoid is needed here, not a batch of shape {self.shape}")
         return _core.Set.ellipsoid(self._inner)
 
+    def _reordered(self, orders: dict[Role, Any]) -> Self:
+        return self.from_axes(
+            take_along(self.center, POINT, orders),
+            take_along(self.semi_axes, _AXES, orders),
+            take_along(self.rotation, _ROTATION, orders),
+            nan_policy="propagate",
+        )
+
     def _measure(
         self, caller: str, x: ArrayLike, nan_policy: NanPolicy, progress: bool
     ) -> tuple[Any, Any]:
         """The distances and nearest points for a batch of ellipsoids, which broadcasts with x."""
+        batch, x = self._read(x, nan_policy)
         options = "auto", None, None, nan_policy
-        found = watched(progress, caller, _core.distance)(
-            self._inner, as_real("x", x, nan_policy), False, options
-        )
+        found = watched(progress, caller, _core.distance)(batch._inner, x, False, options)
         warn_if_short(caller, found[0], stacklevel=4)
         return found[3].copy(), found[4].copy()
 
@@ -166,11 +202,10 @@ class Ellipsoid(ConvexSet):
         """Say whether `x` is in each ellipsoid, to a tolerance relative to the size of both."""
         if not self.shape:
             return super().contains(x, tol=tol, nan_policy=nan_policy, progress=progress)
-        distance, nearest = self._measure("contains", x, nan_policy, progress)
-        size = np.hypot.reduce(abs(nearest) + abs(self.center), axis=-1) + self.semi_axes.max(
-            axis=-1
-        )
-        return distance <= as_float("tol", tol) * size
+        batch, x = self._read(x, nan_policy)
+        distance, nearest = batch._measure("contains", x, nan_policy, progress)
+        place = np.hypot.reduce(abs(nearest) + abs(batch.center), axis=-1)
+        return distance <= as_float("tol", tol) * (place + batch.semi_axes.max(axis=-1))
 
     def __len__(self) -> int:
         if not self.shape:
@@ -181,22 +216,26 @@ class Ellipsoid(ConvexSet):
         return True
 
     def __getitem__(self, key: Any) -> Self:
-        return self._wrap(self._inner.select(np.array(self._numbers[key], order="C")))
+        selected = self._inner.select(np.array(self._numbers[key], order="C"))
+        return self._wrap(selected, {k: v for k, v in self._labels.items() if k in POINT})
 
     def __iter__(self) -> Iterator[Self]:
         return (self[i] for i in range(len(self)))
 
     def _state(self) -> State:
+        labels = {"labels": labels_state(self._labels)}
         if self._quadratic is not None:
-            return {**self._quadratic, "A": sparse_state(self._quadratic["A"])}
+            return {**self._quadratic, "A": sparse_state(self._quadratic["A"]), **labels}
         inner = self._inner
         return {
             "center": inner.center(),
             "semi_axes": inner.semi_axes(),
             "rotation": inner.rotation(),
+            **labels,
         }
 
     def _restore(self, state: State) -> None:
+        self.__dict__["_labels"] = labels_from_state(state.pop("labels"))
         if "A" in state:
             quadratic = {**state, "A": sparse_from_state(state["A"])}
             inner = _core.Ellipsoid.from_quadratic(

@@ -6,14 +6,33 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _core
-from ._convert import FloatArray, NanPolicy, as_float, as_integer, as_limit, as_real, frozen_copy
-from ._matrix import Matrix, MatrixLike, as_matrix, is_operator, sparse_from_state, sparse_state
+from ._input import (
+    FloatArray,
+    Labels,
+    Matrix,
+    MatrixLike,
+    NanPolicy,
+    as_float,
+    as_integer,
+    as_limit,
+    as_matrix,
+    as_real,
+    frozen_copy,
+    is_operator,
+    labels_from_state,
+    labels_state,
+    sparse_from_state,
+    sparse_state,
+)
 from ._progress import watched
 from ._result import Result
-from ._stored import State, Stored
+from ._stored import State, Stored, without_labels
 
 Method: TypeAlias = Literal["auto", "active-set", "pivoting", "orthogonal"]
 _TOL = 1e-12
+_MATRIX = ("rows", "columns")
+_ROWS = ("rows",)
+_COLUMNS = ("columns",)
 
 
 class NNLSResult(Result):
@@ -74,10 +93,27 @@ def nnls(
     >>> nnls([[1, 1], [0, 1]], [1, 2]).x
     array([0. , 1.5])
     """
-    options = _options(axis, total, ridge, x0, method, tol, max_iter, nan_policy)
+    labels: Labels = {}
+    A = as_matrix("A", A, nan_policy, labels, _MATRIX)
+    b = as_real("b", b, nan_policy, labels, _ROWS, axis)
+    options = _options(axis, total, ridge, x0, method, tol, max_iter, nan_policy, labels)
     solve = watched(progress, "nnls", _core.nnls) if progress else _core.nnls
-    fields = solve(as_matrix("A", A, nan_policy), as_real("b", b, nan_policy), options)
+    fields = solve(A, b, options)
     return NNLSResult._from_core(fields, "nnls")
+
+
+def quiet_nnls(
+    A: MatrixLike,
+    b: ArrayLike,
+    ridge: ArrayLike,
+    total: float | None = None,
+    method: Method = "auto",
+    max_iter: int | None = None,
+    nan_policy: NanPolicy = "raise",
+) -> tuple[Any, ...]:
+    """The fields of the result of `nnls`, without a warning."""
+    options = _options(-1, total, ridge, None, method, _TOL, max_iter, nan_policy, {})
+    return _core.nnls(as_matrix("A", A, nan_policy), as_real("b", b, nan_policy), options)
 
 
 def bvls(
@@ -102,11 +138,13 @@ def bvls(
     >>> bvls(np.eye(2), [3, -3], [0, -np.inf], 1).x
     array([ 1., -3.])
     """
-    options = _options(axis, None, ridge, x0, "auto", tol, max_iter, nan_policy)
-    bounds = as_real("lower", lower, nan_policy), as_real("upper", upper, nan_policy)
-    fields = watched(progress, "bvls", _core.bvls)(
-        as_matrix("A", A, nan_policy), as_real("b", b, nan_policy), *bounds, options
-    )
+    labels: Labels = {}
+    A = as_matrix("A", A, nan_policy, labels, _MATRIX)
+    b = as_real("b", b, nan_policy, labels, _ROWS, axis)
+    lower = as_real("lower", lower, nan_policy, labels, _COLUMNS)
+    upper = as_real("upper", upper, nan_policy, labels, _COLUMNS)
+    options = _options(axis, None, ridge, x0, "auto", tol, max_iter, nan_policy, labels)
+    fields = watched(progress, "bvls", _core.bvls)(A, b, lower, upper, options)
     return NNLSResult._from_core(fields, "bvls")
 
 
@@ -127,10 +165,11 @@ def nnls_gram(
     >>> nnls_gram([[1, 1], [1, 2]], [1, 3]).x
     array([0. , 1.5])
     """
-    options = _options(axis, total, ridge, x0, "auto", _TOL, max_iter, nan_policy)
-    fields = watched(progress, "nnls_gram", _core.nnls_gram)(
-        as_real("AtA", AtA, nan_policy), as_real("Atb", Atb, nan_policy), options
-    )
+    labels: Labels = {}
+    AtA = as_real("AtA", AtA, nan_policy, labels, _COLUMNS * 2)
+    Atb = as_real("Atb", Atb, nan_policy, labels, _COLUMNS, axis)
+    options = _options(axis, total, ridge, x0, "auto", _TOL, max_iter, nan_policy, labels)
+    fields = watched(progress, "nnls_gram", _core.nnls_gram)(AtA, Atb, options)
     return GramResult._from_core(fields, "nnls_gram")
 
 
@@ -144,7 +183,10 @@ class NNLS(Stored):
            [2. , 1. ]])
     """
 
+    _migrations = (without_labels,)
+
     _arguments: State
+    _labels: Labels
     _shape: tuple[int, ...]
     _matrix: Matrix
     _prepared: _core.Nnls | None
@@ -159,11 +201,13 @@ class NNLS(Stored):
     ) -> None:
         if method not in get_args(Method):
             raise ValueError(f"method must be one of {get_args(Method)}, but is {method!r}")
-        total, ridge = None if total is None else as_float("total", total), as_real("ridge", ridge)
+        labels: Labels = {}
+        total = None if total is None else as_float("total", total)
+        matrix = as_matrix("A", A, "raise", labels, _MATRIX)
+        ridge = as_real("ridge", ridge, "raise", labels)
         for name, value in [("total", total or 0), ("ridge", ridge.min(initial=0))]:
             if not value >= 0:
                 raise ValueError(f"{name} must not be negative or NaN, but has {value}")
-        matrix = as_matrix("A", A)
         if isinstance(matrix, np.ndarray):
             matrix = frozen_copy(matrix)
         shape = matrix[0] if isinstance(matrix, tuple) else matrix.shape
@@ -178,6 +222,7 @@ class NNLS(Stored):
                 "ridge": frozen_copy(ridge) if ridge.ndim else float(ridge),
                 "method": method,
             },
+            _labels=labels,
             _shape=shape,
             _matrix=matrix,
             _prepared=_core.Nnls(matrix) if plain else None,
@@ -200,9 +245,11 @@ class NNLS(Stored):
         progress: bool = False,
     ) -> NNLSResult:
         """Solve as `nnls` does."""
-        own, rhs = self._arguments, as_real("b", b, nan_policy)
+        own = self._arguments
+        labels = dict(self._labels)
+        rhs = as_real("b", b, nan_policy, labels, _ROWS, axis)
         options = _options(
-            axis, own["total"], own["ridge"], x0, own["method"], tol, max_iter, nan_policy
+            axis, own["total"], own["ridge"], x0, own["method"], tol, max_iter, nan_policy, labels
         )
         if self._prepared is None:
             return NNLSResult._from_core(
@@ -214,11 +261,14 @@ class NNLS(Stored):
 
     def _state(self) -> State:
         A = self._arguments["A"]
-        return self._arguments | {"A": sparse_state(A) if isinstance(A, _core.Sparse) else A}
+        matrix = sparse_state(A) if isinstance(A, _core.Sparse) else A
+        return self._arguments | {"A": matrix, "labels": labels_state(self._labels)}
 
     def _restore(self, state: State) -> None:
         A = state["A"]
+        labels = labels_from_state(state.pop("labels"))
         super()._restore(state | {"A": sparse_from_state(A) if type(A) is dict else A})
+        self.__dict__["_labels"] = labels
 
     def __repr__(self) -> str:
         own = self._arguments
@@ -235,13 +285,14 @@ def _options(
     tol: float,
     max_iter: int | None,
     nan_policy: str,
+    labels: Labels,
 ) -> tuple[Any, ...]:
     extras = None
     if not (total is None and x0 is None and tol is _TOL and type(ridge) is float and ridge == 0):
         extras = (
             None if total is None else as_float("total", total),
-            as_real("ridge", ridge, nan_policy),
-            None if x0 is None else as_real("x0", x0, nan_policy),
+            as_real("ridge", ridge, nan_policy, labels),
+            None if x0 is None else as_real("x0", x0, nan_policy, labels, _COLUMNS, axis),
             as_float("tol", tol),
         )
     elif max_iter is None and axis == -1 and type(axis) is int:

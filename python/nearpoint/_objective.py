@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._convert import FloatArray, as_real
-from ._matrix import as_returned
+from ._input import FloatArray, as_real, as_returned
 
 
 @dataclass(frozen=True, eq=False)

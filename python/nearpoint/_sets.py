@@ -1,14 +1,28 @@
 """The convex sets."""
 
+import weakref
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _core
-from ._convert import FloatArray, as_count, as_float, as_real
-from ._convex import ConvexSet
-from ._matrix import MatrixLike, as_matrix, as_returned
+from ._convex import POINT, ConvexSet
+from ._input import (
+    FloatArray,
+    Labels,
+    MatrixLike,
+    as_count,
+    as_float,
+    as_matrix,
+    as_real,
+    as_returned,
+)
+
+_ROWS = ("rows",)
+_CONSTRAINTS = ("rows", "x")
+_GENERATORS = ("x", "generators")
 
 
 class Box(ConvexSet):
@@ -18,17 +32,25 @@ class Box(ConvexSet):
     array([0.6, 0.8, 0. ])
     """
 
+    _roles: ClassVar = {"lower": POINT, "upper": POINT}
+
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
-        lower, upper = as_real("lower", lower), as_real("upper", upper)
-        self._define(_core.Set.bounds(lower, upper), lower=lower, upper=upper)
+        labels: Labels = {}
+        lower = as_real("lower", lower, "raise", labels, POINT)
+        upper = as_real("upper", upper, "raise", labels, POINT)
+        self._define(_core.Set.bounds(lower, upper), labels, lower=lower, upper=upper)
 
 
 class Ball(ConvexSet):
     """‖x − center‖ ≤ radius. A scalar `center` fits any dimension."""
 
+    _roles: ClassVar = {"center": POINT}
+
     def __init__(self, center: ArrayLike, radius: float) -> None:
-        center, radius = as_real("center", center), as_float("radius", radius)
-        self._define(_core.Set.ball(center, radius), center=center, radius=radius)
+        labels: Labels = {}
+        center = as_real("center", center, "raise", labels, POINT)
+        radius = as_float("radius", radius)
+        self._define(_core.Set.ball(center, radius), labels, center=center, radius=radius)
 
 
 class L1Ball(ConvexSet):
@@ -50,41 +72,62 @@ class Simplex(ConvexSet):
 class Halfspace(ConvexSet):
     """a·x ≤ b."""
 
+    _roles: ClassVar = {"a": POINT}
+
     def __init__(self, a: ArrayLike, b: float) -> None:
-        a, b = as_real("a", a), as_float("b", b)
-        self._define(_core.Set.plane(a, b, equality=False), a=a, b=b)
+        labels: Labels = {}
+        a = as_real("a", a, "raise", labels, POINT)
+        b = as_float("b", b)
+        self._define(_core.Set.plane(a, b, equality=False), labels, a=a, b=b)
 
 
 class Hyperplane(ConvexSet):
     """a·x = b."""
 
+    _roles: ClassVar = {"a": POINT}
+
     def __init__(self, a: ArrayLike, b: float) -> None:
-        a, b = as_real("a", a), as_float("b", b)
-        self._define(_core.Set.plane(a, b, equality=True), a=a, b=b)
+        labels: Labels = {}
+        a = as_real("a", a, "raise", labels, POINT)
+        b = as_float("b", b)
+        self._define(_core.Set.plane(a, b, equality=True), labels, a=a, b=b)
 
 
 class Affine(ConvexSet):
     """Ax = b, for a dense or sparse `A`. Rows may be redundant, but not inconsistent."""
 
+    _roles: ClassVar = {"A": _CONSTRAINTS, "b": _ROWS}
+
     def __init__(self, A: MatrixLike, b: ArrayLike) -> None:
-        A, b = as_matrix("A", A), as_real("b", b)
-        self._define(_core.Set.affine(A, b), A=A, b=b)
+        labels: Labels = {}
+        A = as_matrix("A", A, "raise", labels, _CONSTRAINTS)
+        b = as_real("b", b, "raise", labels, _ROWS)
+        self._define(_core.Set.affine(A, b), _of_points(labels), A=A, b=b)
 
 
 class Polyhedron(ConvexSet):
     """lower ≤ Ax ≤ upper, for a dense or sparse `A`. Bounds may be infinite or equal."""
 
+    _roles: ClassVar = {"A": _CONSTRAINTS, "lower": _ROWS, "upper": _ROWS}
+
     def __init__(self, A: MatrixLike, lower: ArrayLike, upper: ArrayLike) -> None:
-        A, lower, upper = as_matrix("A", A), as_real("lower", lower), as_real("upper", upper)
-        self._define(_core.Set.polyhedron(A, lower, upper), A=A, lower=lower, upper=upper)
+        labels: Labels = {}
+        A = as_matrix("A", A, "raise", labels, _CONSTRAINTS)
+        lower = as_real("lower", lower, "raise", labels, _ROWS)
+        upper = as_real("upper", upper, "raise", labels, _ROWS)
+        inner = _core.Set.polyhedron(A, lower, upper)
+        self._define(inner, _of_points(labels), A=A, lower=lower, upper=upper)
 
 
 class Cone(ConvexSet):
     """The nonnegative combinations of the columns of `generators`."""
 
+    _roles: ClassVar = {"generators": _GENERATORS}
+
     def __init__(self, generators: ArrayLike) -> None:
-        generators = as_real("generators", generators)
-        self._define(_core.Set.cone(generators), generators=generators)
+        labels: Labels = {}
+        generators = as_real("generators", generators, "raise", labels, _GENERATORS)
+        self._define(_core.Set.cone(generators), _of_points(labels), generators=generators)
 
 
 class SecondOrderCone(ConvexSet):
@@ -104,12 +147,16 @@ class Monotone(ConvexSet):
 class Symmetric(ConvexSet):
     """Matrices with X = Xᵀ."""
 
+    _holds_matrices = True
+
     def __init__(self) -> None:
         self._define(_core.Set.named("Symmetric"))
 
 
 class PSD(ConvexSet):
     """Symmetric matrices with no eigenvalue below `min_eigenvalue`."""
+
+    _holds_matrices = True
 
     def __init__(self, min_eigenvalue: float = 0.0) -> None:
         floor = as_float("min_eigenvalue", min_eigenvalue)
@@ -119,12 +166,16 @@ class PSD(ConvexSet):
 class UnitDiagonal(ConvexSet):
     """Square matrices with ones on the diagonal."""
 
+    _holds_matrices = True
+
     def __init__(self) -> None:
         self._define(_core.Set.named("UnitDiagonal"))
 
 
 class DiagonallyDominant(ConvexSet):
     """Symmetric matrices with x_ii ≥ Σ|x_ij| over j ≠ i."""
+
+    _holds_matrices = True
 
     def __init__(self) -> None:
         self._define(_core.Set.named("DiagonallyDominant"))
@@ -149,4 +200,11 @@ class CustomSet(ConvexSet):
             return nearest
 
         ndim = min(as_count("ndim", ndim, least=1), 64)
-        self._define(_core.Set.custom(call, ndim), project=project, ndim=ndim)
+        # The collector cannot see into the core, so a strong reference there could never be freed.
+        self.__dict__["_call"] = call
+        self._define(_core.Set.custom(weakref.proxy(call), ndim), project=project, ndim=ndim)
+
+
+def _of_points(labels: Labels) -> Labels:
+    """The labels of one set's rows mean nothing to another's."""
+    return {role: axis for role, axis in labels.items() if role in POINT}

@@ -6,9 +6,18 @@ from typing import Any, Literal, TypeAlias, TypedDict, Unpack
 from numpy.typing import ArrayLike
 
 from . import _core
-from ._convert import FloatArray, as_count, as_float, as_limit, as_real
-from ._convex import ConvexSet, members_of
-from ._matrix import MatrixLike, as_matrix
+from ._convex import POINT, ConvexSet, members_of, read_point
+from ._input import (
+    FloatArray,
+    Labels,
+    MatrixLike,
+    Role,
+    as_count,
+    as_float,
+    as_limit,
+    as_matrix,
+    as_real,
+)
 from ._objective import Functions, Iteration
 from ._progress import watched
 from ._result import Result
@@ -113,9 +122,12 @@ def minimize_fields(
     **options: Any,
 ) -> tuple[Any, ...]:
     """The fields of the result, without a warning."""
-    start, settings = as_real("x0", x0), _settings(method, options)
+    labels: Labels = {}
+    start = read_point("x0", x0, over, "raise", labels)
+    settings = _settings(method, options)
     functions = Functions(start.shape, fun, jac, args, metric, callback)
-    return watched(progress, "minimize", _core.minimize)(functions, start, _set(over), settings)
+    region = _in_order(over, labels)
+    return watched(progress, "minimize", _core.minimize)(functions, start, region._set, settings)
 
 
 def least_squares(
@@ -136,16 +148,24 @@ def least_squares(
     >>> least_squares(np.eye(2), [3, 1], Monotone()).x.round(9)
     array([2., 2.])
     """
-    start, settings = None if x0 is None else as_real("x0", x0), _settings(method, options)
+    settings = _settings(method, options)
+    labels: Labels = {}
+    matrix = as_matrix("A", A, "raise", labels, ("rows", "unknowns"))
+    rhs = as_real("B", B, "raise", labels, ("rows",), axis=0)
+    # X has the columns of A along its first axis, and those of B, if any, along its second.
+    roles: dict[Role, Role] = {"unknowns": "x"} if rhs.ndim < 2 else {"unknowns": -1, -1: "x"}
+    labels = {roles[role]: axis for role, axis in labels.items() if role in roles}
+    start = None if x0 is None else as_real("x0", x0, "raise", labels, POINT)
+    region = _in_order(over, labels)
     fields = watched(progress, "least_squares", _core.least_squares)(
-        as_matrix("A", A), as_real("B", B), _set(over), start, settings
+        matrix, rhs, region._set, start, settings
     )
     return MinimizeResult._from_core(fields, "least_squares")
 
 
-def _set(over: ConvexSet) -> _core.Set:
+def _in_order(over: ConvexSet, labels: Labels) -> ConvexSet:
     members_of(over, "over")
-    return over._set
+    return over._in_order(labels)
 
 
 def _settings(method: str, options: Mapping[str, Any]) -> dict[str, Any]:

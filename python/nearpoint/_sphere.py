@@ -6,8 +6,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _core
-from ._convert import FloatArray, NanPolicy, as_float, as_limit, as_real
-from ._matrix import MatrixLike, as_matrix, diagonal_matrix
+from ._convex import POINT, SQUARE
+from ._input import (
+    FloatArray,
+    Labels,
+    MatrixLike,
+    NanPolicy,
+    as_float,
+    as_limit,
+    as_matrix,
+    as_real,
+    diagonal_matrix,
+)
 from ._progress import watched
 from ._result import Result
 
@@ -127,9 +137,14 @@ def trust_region(
 
 def _solve(goal: str, A: Any, b: Any, radius: Any, **options: Any) -> tuple[Any, ...]:
     policy = options["nan_policy"]
-    b = as_real("b", b, policy)
+    labels: Labels = {}
+    if not callable(A):
+        A = as_matrix("A", A, policy, labels, SQUARE)
+    b = as_real("b", b, policy, labels, POINT)
+    if callable(A):
+        A = as_matrix("A", A, policy, order=b.shape[-1] if b.ndim else 0)
     if options["metric"] is not None:
-        metric = as_matrix("metric", options["metric"], policy)
+        metric = as_matrix("metric", options["metric"], policy, labels, SQUARE)
         is_diagonal = isinstance(metric, np.ndarray) and metric.ndim == 1
         options["metric"] = diagonal_matrix(np.asarray(metric)) if is_diagonal else metric
     options.update(
@@ -138,7 +153,6 @@ def _solve(goal: str, A: Any, b: Any, radius: Any, **options: Any) -> tuple[Any,
         mollifier=as_float("mollifier", options["mollifier"]),
         max_iter=as_limit(options["max_iter"]),
     )
-    A = as_matrix("A", A, policy, order=b.shape[-1] if b.ndim else 0)
     return watched(options["progress"], goal, _core.sphere)(
-        goal, A, b, as_real("radius", radius, policy), options
+        goal, A, b, as_real("radius", radius, policy, labels), options
     )

@@ -7,6 +7,17 @@ from typing import Any, ClassVar
 
 State = dict[str, Any]
 
+# What our classes keep and rebuild themselves. Anything else was put there by a user's subclass.
+_OUR_ATTRIBUTES = {
+    "_arguments", "_call", "_inner", "_labels", "_matrix",
+    "_numbers", "_prepared", "_quadratic", "_set", "_shape",
+}  # fmt: skip
+
+
+def without_labels(state: State) -> State:
+    """The migration from format 1, which kept no labels."""
+    return state | {"labels": []}
+
 
 class Stored(ABC):
     """An immutable object that pickles as its public name and a dict of arrays and scalars.
@@ -26,11 +37,15 @@ class Stored(ABC):
     def _state(self) -> State: ...
 
     def _restore(self, state: State) -> None:
-        """By default the state is the constructor's arguments."""
-        type(self).__init__(self, **state)
+        """By default the state is the arguments of our constructor, not of a user's subclass."""
+        ours = next(kind for kind in type(self).__mro__ if kind.__module__ == "nearpoint")
+        vars(ours)["__init__"](self, **state)
 
     def __getstate__(self) -> State:
-        return {"format": len(self._migrations) + 1, **self._state()}
+        state = {"format": len(self._migrations) + 1, **self._state()}
+        if type(self).__module__ != "nearpoint":
+            state["attributes"] = {k: v for k, v in vars(self).items() if k not in _OUR_ATTRIBUTES}
+        return state
 
     def __setstate__(self, state: State) -> None:
         state = dict(state)
@@ -39,9 +54,11 @@ class Stored(ABC):
             raise UnpicklingError(
                 f"this {type(self).__name__} has format {version}; open it with a newer nearpoint"
             )
+        attributes = state.pop("attributes", {})
         for migrate in self._migrations[version - 1 :]:
             state = migrate(state)
         self._restore(state)
+        vars(self).update(attributes)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable")

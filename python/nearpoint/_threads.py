@@ -1,7 +1,7 @@
 """How many threads a call may use."""
 
 from . import _core
-from ._convert import as_count
+from ._input import as_count
 
 
 def set_num_threads(threads: int) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from ._distance import DistanceResult
 from ._ellipsoid import Ellipsoid
 from ._extras import require
+from ._input import as_real
 from ._nnls import GramResult, NNLSResult
 from ._spg import MinimizeResult
 
@@ -27,7 +28,7 @@ def abundances(
         image: A picture to show before the maps.
         most: How many maps to draw; the most abundant endmembers are chosen.
     """
-    x = np.asarray(x.x if isinstance(x, NNLSResult | GramResult) else x, float)
+    x = as_real("x", x.x if isinstance(x, NNLSResult | GramResult) else x, "propagate")
     if x.ndim != 3 or not x.size:
         raise ValueError(f"x must have shape (height, width, n), but has shape {x.shape}")
     names = [f"Endmember {j}" for j in range(x.shape[2])] if names is None else names

@@ -1,18 +1,21 @@
 """Labelled arrays, lazy where they are backed by dask."""
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from . import _nnls
-from ._convert import as_real
 from ._extras import require
-from ._result import Status
+from ._input import as_real, reordering
+from ._input.labels import axes_of, xarray_axis
+from ._result import Status, warn_if_short
 
 __all__ = ["nnls"]
 
 _xarray = require("xarray", "nearpoint.xarray", "xarray")
+_OPTIONS = {"total", "method", "max_iter", "nan_policy"}
 
 
 def nnls(A: Any, b: Any, dim: Hashable, *, ridge: Any = 0.0, **options: Any) -> Any:
@@ -20,7 +23,7 @@ def nnls(A: Any, b: Any, dim: Hashable, *, ridge: Any = 0.0, **options: Any) -> 
 
     Args:
         A: A DataArray with `dim`, one dimension of its own for the coefficients, and any others
-            of `b`; or a plain (m, n) matrix, whose columns get the dimension "component".
+            of `b`; or an (m, n) matrix or DataFrame, whose columns get the dimension "component".
         b: The right-hand sides. If backed by dask the result is lazy, a task for each chunk.
         dim: The dimension of length m. Its labels must be the same in `A` and `b`, in any order.
         ridge: A number, or a DataArray over other dimensions of `b`.
@@ -31,51 +34,106 @@ def nnls(A: Any, b: Any, dim: Hashable, *, ridge: Any = 0.0, **options: Any) -> 
     """
     if not isinstance(b, _xarray.DataArray):
         raise TypeError(f"b must be a DataArray, but is a {type(b).__name__}")
-    if unknown := options.keys() - {"total", "method", "max_iter", "nan_policy"}:
+    if unknown := options.keys() - _OPTIONS:
         raise TypeError(f"unknown option {min(unknown)!r}")
-    if not isinstance(A, _xarray.DataArray):
-        A = _xarray.DataArray(as_real("A", A), dims=(dim, "component"))
-    for name, array in ("A", A), ("b", b):
-        if dim not in array.dims:
-            raise ValueError(f"{name} has dimensions {array.dims}, and not {dim!r}")
+    _require_dimension("b", b, dim)
+    if isinstance(A, _xarray.DataArray):
+        _require_dimension("A", A, dim)
+        A = _in_order_of(b, "A", A)
+    else:
+        A = _labelled_matrix(A, b, dim, options.get("nan_policy", "raise"))
     own = [name for name in A.dims if name not in b.dims]
     if len(own) != 1:
         raise ValueError(f"A must have exactly one dimension that b lacks, but has {tuple(own)}")
-    A = _in_order_of(A, b, dim)
+    if A.sizes[dim] != b.sizes[dim]:
+        raise ValueError(f"{dim!r} has length {A.sizes[dim]} in A, but {b.sizes[dim]} in b")
+    if isinstance(ridge, _xarray.DataArray):
+        ridge = _in_order_of(b, "ridge", ridge)
+    batch = [name for name in b.dims if name != dim]
     coefficients, rnorm, status = _xarray.apply_ufunc(
         _solve,
-        _whole(A, dim, own[0]),
         _whole(b, dim),
+        _whole(A, dim, own[0]),
         ridge,
-        kwargs=options,
-        input_core_dims=[[dim, own[0]], [dim], []],
+        *(_xarray.Variable(name, np.arange(b.sizes[name])) for name in batch),
+        kwargs={"dims": b.dims, "dim": dim, "lazy": b.chunks is not None, "options": options},
+        input_core_dims=[[dim], [dim, own[0]], [], *([] for _ in batch)],
         output_core_dims=[own, [], []],
         dask="parallelized",
         output_dtypes=[float, float, np.uint8],
         keep_attrs="drop_conflicts",
     )
-    coefficients.attrs, rnorm.attrs = {}, {}
+    coefficients.attrs = {}
+    rnorm.attrs = {}
     status.attrs = {
-        "flag_values": [int(kind) for kind in Status],
+        "flag_values": np.array(list(Status), np.uint8),
         "flag_meanings": " ".join(Status.__members__),
     }
-    return _xarray.Dataset({"coefficients": coefficients, "rnorm": rnorm, "status": status})
+    found = _xarray.Dataset({"coefficients": coefficients, "rnorm": rnorm, "status": status})
+    return found.transpose(*(name for name in A.dims if name in batch), ..., own[0])
 
 
-def _in_order_of(A: Any, b: Any, dim: Hashable) -> Any:
-    if A.sizes[dim] != b.sizes[dim]:
-        raise ValueError(f"{dim!r} has length {A.sizes[dim]} in A, but {b.sizes[dim]} in b")
-    if dim not in A.indexes or dim not in b.indexes or A.indexes[dim].equals(b.indexes[dim]):
-        return A
-    if set(A.indexes[dim]) != set(b.indexes[dim]):
-        raise ValueError(f"A and b have different labels along {dim!r}")
-    return A.sel({dim: b.indexes[dim]})
+def _require_dimension(name: str, array: Any, dim: Hashable) -> None:
+    if dim not in array.dims:
+        raise ValueError(f"{name} has dimensions {array.dims}, and not {dim!r}")
+
+
+def _labelled_matrix(A: Any, b: Any, dim: Hashable, nan_policy: str) -> Any:
+    labels: Any = {"rows": xarray_axis("b", b, dim)}
+    matrix = as_real("A", A, nan_policy, labels, ("rows", "columns"))
+    columns = axes_of("A", A).get(-1)
+    names = {} if columns is None else {"component": np.asarray(columns.lists[0][1])}
+    return _xarray.DataArray(matrix, dims=(dim, "component"), coords=names)
+
+
+def _in_order_of(b: Any, name: str, array: Any) -> Any:
+    """Indexes decide where both have one that differs, and otherwise any other coordinate."""
+    for dim in array.dims:
+        if array.sizes[dim] != b.sizes.get(dim):
+            continue
+        indexed = dim in array.indexes and dim in b.indexes
+        if indexed and not array.indexes[dim].equals(b.indexes[dim]):
+            if set(array.indexes[dim]) != set(b.indexes[dim]):
+                raise ValueError(f"{name} and b have different labels along {dim!r}")
+            array = array.sel({dim: b.indexes[dim]})
+            continue
+        order = reordering(xarray_axis(name, array, dim), xarray_axis("b", b, dim))
+        if order is not None:
+            array = array.isel({dim: order})
+            array = array.drop_vars(dim) if indexed else array
+    return array
 
 
 def _whole(array: Any, *dims: Hashable) -> Any:
     return array if array.chunks is None else array.chunk(dict.fromkeys(dims, -1))
 
 
-def _solve(A: Any, b: Any, ridge: Any, **options: Any) -> tuple[Any, Any, Any]:
-    fit = _nnls.nnls(A, b, ridge=ridge, **options)
-    return np.array(fit.x), np.array(fit.rnorm), np.array(fit.status, np.uint8)
+def _solve(
+    b: Any,
+    A: Any,
+    ridge: Any,
+    *places: Any,
+    dims: tuple[Hashable, ...],
+    dim: Hashable,
+    lazy: bool,
+    options: dict[str, Any],
+) -> tuple[Any, Any, Any]:
+    """Solve one chunk. `places` has its positions in the cube along each batch dimension."""
+    try:
+        fields = _nnls.quiet_nnls(A, b, ridge, **options)
+    except ValueError as error:
+        raise ValueError(_in_the_cube(str(error), places, dims.index(dim), lazy)) from None
+    status, _, _, x, rnorm = fields
+    warn_if_short("nnls, within one chunk," if lazy else "nnls", status, stacklevel=2)
+    return np.array(x), np.array(rnorm), np.array(status, np.uint8)
+
+
+def _in_the_cube(message: str, places: tuple[Any, ...], core: int, lazy: bool) -> str:
+    """Turn an error's index into b from the chunk's into the cube's own."""
+    found = re.search(r"\bb\[([\d, ]+)\]", message)
+    if found is None:
+        return f"{message} (within one chunk)" if lazy and "[" in message else message
+    *within, band = map(int, found[1].split(","))
+    index = [int(place.flat[k]) for place, k in zip(places, within, strict=False)]
+    index.insert(core, band)
+    return message.replace(found[0], f"b{index}")

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._convert import FloatArray, as_integer, as_real
+from .._input import FloatArray, Labels, as_integer, as_real
 
 _UNSET = object()
 
@@ -26,7 +26,9 @@ def nnls(
     if atol is not _UNSET:
         warnings.warn("atol is deprecated and has no effect", DeprecationWarning, stacklevel=2)
     # The messages are SciPy's, because callers match them.
-    A, b = as_real("A", A), as_real("b", b)
+    labels: Labels = {}
+    A = as_real("A", A, "raise", labels, ("rows", "columns"))
+    b = as_real("b", b, "raise", labels, ("rows",), axis=0)
     if not (np.isfinite(A).all() and np.isfinite(b).all()):
         raise ValueError("array must not contain infs or NaNs")
     if A.ndim != 2:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._convert import FloatArray
 from .._extras import require
+from .._input import FloatArray, as_real
 from .._result import Status
 
 _ENDINGS = {
@@ -52,6 +52,10 @@ def notifier(callback: Any) -> Callable[[FloatArray, float], object]:
     return lambda x, fun: callback(x.copy())
 
 
+def returned(name: str, value: object) -> FloatArray:
+    return np.asarray(as_real(f"the result of {name}", value, "propagate"), float)
+
+
 class Problem:
     """Counts calls, and takes differences within the bounds if there is no `jac`."""
 
@@ -63,12 +67,12 @@ class Problem:
 
     def value(self, x: FloatArray) -> float:
         self.nfev += 1
-        return float(np.asarray(self._fun(x.copy(), *self._args)).item())
+        return float(returned("fun", self._fun(x.copy(), *self._args)).item())
 
     def gradient(self, x: FloatArray) -> FloatArray:
         self.njev += 1
         if self._jac is not None:
-            return np.array(self._jac(x.copy(), *self._args), float, ndmin=1)
+            return np.array(returned("jac", self._jac(x.copy(), *self._args)), ndmin=1)
         lower, upper = (np.broadcast_to(bound, x.shape) for bound in self._bounds)
         return np.array(
             [self._slope(x, i, x[i] - lower[i], upper[i] - x[i]) for i in range(len(x))]

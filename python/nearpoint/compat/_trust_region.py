@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from .. import _sphere
-from .._convert import FloatArray
+from .._input import FloatArray, as_real
 from .._result import Status
-from ._protocol import Problem, finish, notifier, warn_unknown
+from ._protocol import Problem, finish, notifier, returned, warn_unknown
 
 _EPS = float(np.finfo(float).eps)
 
@@ -55,10 +55,10 @@ def trust_region(
         if not isinstance(matrix, np.ndarray | list | float | int):
             return matrix
         # Hessians from differences are symmetric only roughly, and the model ignores the rest.
-        square = np.array(matrix, float, ndmin=2)
+        square = np.array(returned("hess", matrix), ndmin=2)
         return (square + square.T) / 2
 
-    x, radius, steps = np.array(x0, float), initial_trust_radius, 0
+    x, radius, steps = np.array(as_real("x0", x0), float), initial_trust_radius, 0
     value, gradient, hessian = problem.value(x), problem.gradient(x), curvature(x)
     if not np.isfinite(value):
         raise ValueError(f"fun must be finite at x0, but is {value}")

@@ -1,17 +1,17 @@
 """Matrix arguments: dense, sparse, or known by their products."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from . import _core
-from ._convert import FloatArray, RealArray, as_real, is_sparse, require_real, sparse_as_float
+from .. import _core
+from .arrays import FloatArray, Product, RealArray, as_real, checked
+from .foreign import is_sparse, require_real, sparse_as_float
+from .labels import Labels
 
 # An array, a SciPy sparse matrix or LinearOperator, or a function; SciPy's types are not imported.
 MatrixLike: TypeAlias = Any
-Product: TypeAlias = Callable[[FloatArray], FloatArray]
 Matrix: TypeAlias = RealArray | _core.Sparse | tuple[tuple[int, int], Product, Product]
 _DOUBLE = np.dtype(np.float64)
 
@@ -20,8 +20,15 @@ def is_operator(value: object) -> bool:
     return hasattr(value, "matvec") and hasattr(value, "shape")
 
 
-def as_matrix(name: str, value: Any, nan_policy: str = "raise", order: int | None = None) -> Matrix:
-    """A bare function counts as a symmetric matrix if its `order` is known."""
+def as_matrix(
+    name: str,
+    value: Any,
+    nan_policy: str = "raise",
+    labels: Labels | None = None,
+    core: tuple[str, ...] = (),
+    order: int | None = None,
+) -> Matrix:
+    """As `as_real`. A bare function counts as a symmetric matrix if its `order` is known."""
     if type(value) is np.ndarray:
         return value if value.dtype is _DOUBLE and value.flags.aligned else as_real(name, value)
     if isinstance(value, _core.Sparse):
@@ -35,7 +42,7 @@ def as_matrix(name: str, value: Any, nan_policy: str = "raise", order: int | Non
     if callable(value) and order is not None:
         product = checked(name, value, (order,))
         return (order, order), product, product
-    return as_real(name, value, nan_policy)
+    return as_real(name, value, nan_policy, labels, core)
 
 
 def _adjoint(name: str, operator: Any, v: FloatArray) -> Any:
@@ -64,22 +71,6 @@ def diagonal_matrix(diagonal: RealArray) -> _core.Sparse:
     n = len(diagonal)
     positions = np.arange(n + 1, dtype=np.int64)
     return _core.Sparse((n, n), (positions, positions[:n]), np.require(diagonal, "f8", ["C", "A"]))
-
-
-def checked(name: str, function: Callable[[FloatArray], Any], shape: tuple[int, ...]) -> Product:
-    """Wrap a user's function so that the core gets a flat float64 array of the right size."""
-
-    def call(x: FloatArray) -> FloatArray:
-        return as_returned(name, function(x), shape)
-
-    return call
-
-
-def as_returned(name: str, value: object, shape: tuple[int, ...]) -> FloatArray:
-    array = as_real(f"the result of {name}", value, "propagate")
-    if array.shape != shape:
-        raise ValueError(f"{name} must return shape {shape}, but returned shape {array.shape}")
-    return np.require(array, "f8", ["C", "A"]).reshape(-1)
 
 
 def sparse_state(matrix: _core.Sparse) -> dict[str, Any]:

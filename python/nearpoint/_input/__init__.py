@@ -1,0 +1,49 @@
+"""The one place that reads input: from arrays as people have them to what the core reads in place.
+
+Other libraries are recognised by what their objects offer, and are never imported.
+"""
+
+from .arrays import FloatArray, NanPolicy, RealArray, as_real, as_returned, checked, frozen_copy
+from .foreign import is_sparse
+from .labels import Labels, Role, labels_from_state, labels_state, reordering, take_along
+from .matrices import (
+    Matrix,
+    MatrixLike,
+    as_matrix,
+    diagonal_matrix,
+    is_operator,
+    sparse_from_state,
+    sparse_state,
+)
+from .notices import InputWarning, warn_of_input
+from .scalars import as_count, as_float, as_integer, as_limit
+
+__all__ = [
+    "FloatArray",
+    "InputWarning",
+    "Labels",
+    "Matrix",
+    "MatrixLike",
+    "NanPolicy",
+    "RealArray",
+    "Role",
+    "as_count",
+    "as_float",
+    "as_integer",
+    "as_limit",
+    "as_matrix",
+    "as_real",
+    "as_returned",
+    "checked",
+    "diagonal_matrix",
+    "frozen_copy",
+    "is_operator",
+    "is_sparse",
+    "labels_from_state",
+    "labels_state",
+    "reordering",
+    "sparse_from_state",
+    "sparse_state",
+    "take_along",
+    "warn_of_input",
+]

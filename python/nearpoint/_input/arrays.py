@@ -1,0 +1,131 @@
+"""Array arguments, and the arrays that users' functions return."""
+
+import numbers
+import sys
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .foreign import computed, numbers_of, require_real
+from .labels import Axis, Labels, align, axes_of, holds_labelled_entries, roles_of
+
+FloatArray: TypeAlias = NDArray[np.float64]
+RealArray: TypeAlias = NDArray[Any]
+NanPolicy: TypeAlias = Literal["raise", "propagate"]
+Product: TypeAlias = Callable[[FloatArray], FloatArray]
+
+# The core converts these block by block, so they are never copied whole.
+_READABLE = frozenset(np.dtype(code) for code in "dfbhiqBHIQ")
+
+
+def as_real(
+    name: str,
+    value: object,
+    nan_policy: str = "raise",
+    labels: Labels | None = None,
+    core: tuple[str, ...] = (),
+    axis: int = -1,
+) -> RealArray:
+    """Return `value` as an aligned array of a native real dtype; masked values become NaN.
+
+    With `labels`, which the arguments of a call share, it is put in their order. `core` has the
+    roles of the axes of one item, which end at `axis`.
+    """
+    if type(value) is np.ndarray and value.dtype in _READABLE and value.flags.aligned:
+        return value
+    if type(value) is float:
+        return np.array(value)
+    array, axes = _labelled(name, value)
+    array = _unmasked(name, array, nan_policy) if np.ma.isMA(array) else _native(name, array)
+    if labels is None or not axes:
+        return array
+    return align(array, axes, roles_of(array.ndim, core, axis), labels)
+
+
+def _labelled(name: str, value: Any) -> tuple[NDArray[Any], dict[int, Axis]]:
+    """The entries of a list are put in the order of the first that has labels."""
+    if not holds_labelled_entries(value):
+        value = computed(value)
+        return numbers_of(name, value), axes_of(name, value)
+    common: Labels = {}
+    parts = []
+    for place, entry in enumerate(value):
+        part, axes = _labelled(f"{name}[{place}]", entry)
+        parts.append(align(part, axes, roles_of(part.ndim, (), -1), common))
+    return numbers_of(name, parts), {int(role): axis for role, axis in common.items()}
+
+
+def _native(name: str, array: NDArray[Any]) -> RealArray:
+    if array.dtype.kind == "O":
+        return _from_objects(name, array)
+    require_real(name, array.dtype)
+    if array.dtype.kind == "b":
+        return array.astype(np.uint8)
+    native = array.dtype.newbyteorder("=")
+    if native not in _READABLE:
+        native = np.dtype(np.float32 if native.itemsize < 4 else np.float64)
+    return np.require(array, native, "A")
+
+
+def _unmasked(name: str, array: Any, nan_policy: str) -> RealArray:
+    mask = np.ma.getmaskarray(array)
+    data = np.asarray(array.data)
+    if data.dtype.kind == "O":
+        data = np.where(mask, 0, data)
+    data = _native(name, data)
+    if not mask.any():
+        return data
+    if nan_policy == "raise":
+        index = [int(i) for i in np.unravel_index(mask.argmax(), mask.shape)]
+        raise ValueError(f"{name} must have no masked values, but {name}{index or ''} is masked")
+    return np.where(mask, np.float32(np.nan), data)
+
+
+def _from_objects(name: str, array: NDArray[np.object_]) -> FloatArray:
+    """Read fractions, huge integers, and what columns of mixed types turn into."""
+    if set(map(type, array.flat)) <= {float, bool, np.float64}:
+        return array.astype(np.float64)
+    missing = getattr(sys.modules.get("pandas"), "NA", np.ma.masked)
+    values = np.empty(array.shape)
+    for index, entry in np.ndenumerate(array):
+        if entry is missing or entry is np.ma.masked:
+            values[index] = np.nan
+        elif isinstance(entry, numbers.Real | Decimal | np.bool_):
+            values[index] = _as_float(entry)
+        else:
+            where = f"{name}{list(index)}" if index else "it"
+            raise TypeError(f"{name} must hold real numbers, but {where} is {entry!r}")
+    return values
+
+
+def _as_float(number: Any) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        return np.inf if number > 0 else -np.inf
+
+
+def frozen_copy(array: RealArray) -> RealArray:
+    copy = array.copy()
+    copy.flags.writeable = False
+    return copy
+
+
+def checked(name: str, function: Callable[[FloatArray], Any], shape: tuple[int, ...]) -> Product:
+    """Wrap a user's function so that the core gets a flat float64 array of the right size."""
+
+    def call(x: FloatArray) -> FloatArray:
+        return as_returned(name, function(x), shape)
+
+    return call
+
+
+def as_returned(name: str, value: object, shape: tuple[int, ...]) -> FloatArray:
+    """A function gets its argument by position, so its result is read by position too."""
+    array = as_real(f"the result of {name}", value, "propagate")
+    if array.shape != shape:
+        raise ValueError(f"{name} must return shape {shape}, but returned shape {array.shape}")
+    return np.require(array, "f8", ["C", "A"]).reshape(-1)

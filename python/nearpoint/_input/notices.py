@@ -1,0 +1,23 @@
+"""The warning about input that may not mean what its owner thinks."""
+
+import os
+import sys
+import warnings
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class InputWarning(UserWarning):
+    """An argument was read by position and value, although it carries labels or units."""
+
+    __module__ = "nearpoint"
+
+
+def warn_of_input(message: str) -> None:
+    """Warn at the nearest caller outside the package."""
+    level = 2
+    frame = sys._getframe(1)
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, InputWarning, stacklevel=level)
