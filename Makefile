@@ -4,7 +4,7 @@ BIN := $(CURDIR)/.venv/bin
 export VIRTUAL_ENV := $(CURDIR)/.venv
 export PYO3_PYTHON := $(BIN)/python
 
-.PHONY: demo test lint bench develop clean
+.PHONY: demo test lint soak bench develop clean
 
 # make demo ARGS="--image cube.npy --endmembers spectra.npy"
 demo: develop .venv/group-demo
@@ -22,6 +22,11 @@ lint: .venv/group-build .venv/group-lint
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/ruff" check .
 	"$(BIN)/mypy"
+
+# make soak SECONDS=900
+SECONDS ?= 300
+soak: develop .venv/group-test
+	NEARPOINT_SOAK=$(SECONDS) "$(BIN)/python" -m pytest -m soak $(ARGS)
 
 # make bench ARGS=nnls
 bench: develop .venv/group-bench
