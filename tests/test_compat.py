@@ -14,6 +14,7 @@ from scipy.optimize import (
     rosen_hess,
     rosen_hess_prod,
 )
+from scipy.optimize.tests import test_nnls as scipy_suite
 
 import nearpoint as nr
 from nearpoint import compat
@@ -45,6 +46,27 @@ def test_nnls_raises_what_scipy_does(A, b, options):
     with pytest.raises(theirs.type) as ours:
         compat.nnls(A, b, **options)
     assert str(ours.value).split()[:3] == str(theirs.value).split()[:3]
+
+
+class TestScipysOwnSuite(scipy_suite.TestNNLS):
+    @pytest.fixture(autouse=True)
+    def _with_ours(self, monkeypatch):
+        monkeypatch.setattr(scipy_suite, "nnls", compat.nnls)
+
+
+def test_maxiter_counts_as_scipy_does(rng):
+    def succeeds(nnls, A, b, maxiter):
+        try:
+            return nnls(A, b, maxiter=maxiter) is not None
+        except RuntimeError:
+            return False
+
+    for _ in range(20):
+        A, b = rng.standard_normal((9, 7)), rng.standard_normal(9)
+        for maxiter in range(1, 12):
+            assert succeeds(compat.nnls, A, b, maxiter) == succeeds(
+                scipy.optimize.nnls, A, b, maxiter
+            )
 
 
 @pytest.mark.parametrize("bounds", [None, Bounds(-2, 0.5), [(None, 0.5), (0.3, None), (0.2, 0.2)]])

@@ -71,7 +71,7 @@ def test_gaussian_problems_match_the_reference(rng, m, n, method):
 
 
 @pytest.mark.parametrize("n", [3, 4, 6])
-def test_orthogonal_reaches_every_case_of_its_step_3(rng, n):
+def test_orthogonal_agrees_with_auto_on_many_square_problems(rng, n):
     A, B = rng.standard_normal((4000, n, n)), rng.standard_normal((4000, n))
     fit = nr.nnls(A, B, method="orthogonal")
     assert_allclose(fit.x, nr.nnls(A, B).x, rtol=1e-7, atol=1e-12)

@@ -39,7 +39,7 @@ class NNLSResult(Result):
     """The solution of a least-squares problem, or of a batch of them.
 
     `optimality` is the largest violation of the KKT conditions by an entry g_j of Aᵀ(Ax − b),
-    divided by ‖a_j‖(‖b‖ + Σ‖a_k‖|x_k|). It is at most 1e-12 where `converged`.
+    divided by ‖a_j‖(‖b‖ + Σ‖a_k‖|x_k|). Where `converged` it is at most 1e-12, or a looser `tol`.
 
     Attributes:
         x: The coefficients, with exact zeros.

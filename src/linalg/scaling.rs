@@ -63,6 +63,21 @@ pub fn largest_with<'a, S: pulp::Simd>(_simd: S, x: &'a [f64]) -> Option<f64> {
     Some(f64::from_bits(bits)).filter(|most| most.is_finite())
 }
 
+/// The least magnitude that is not zero; infinity if there is none.
+pub fn least_nonzero(x: &[f64]) -> f64 {
+    x.iter()
+        .fold(f64::INFINITY, |least, &x| if x != 0.0 && x.abs() < least { x.abs() } else { least })
+}
+
+/// The magnitude that this share of the nonzero entries fall short of; 0 if there are none. One
+/// huge entry does not move it. `x` is overwritten.
+pub fn quantile(x: &mut Vec<f64>, share: f64) -> f64 {
+    x.retain(|&x| x != 0.0);
+    let Some(last) = x.len().checked_sub(1) else { return 0.0 };
+    let place = (share * last as f64) as usize;
+    x.select_nth_unstable_by(place, |a, b| a.abs().total_cmp(&b.abs())).1.abs()
+}
+
 /// ⌊log₂ |x|⌋ for finite x, and 0 for 0.
 #[inline]
 pub fn exponent_of(x: f64) -> i32 {

@@ -42,6 +42,26 @@ pub fn axpy_with<'a, S: Simd>(simd: S, a: f64, x: &'a [f64], y: &'a mut [f64]) {
     }
 }
 
+/// y ← y + |a·x|, entry by entry.
+#[pulp::with_simd(add_magnitudes = Arch::new())]
+#[inline(always)]
+pub fn add_magnitudes_with<'a, S: Simd>(_simd: S, a: f64, x: &'a [f64], y: &'a mut [f64]) {
+    for (y, x) in y.iter_mut().zip(x) {
+        *y += (a * x).abs();
+    }
+}
+
+/// Σ|xᵢyᵢ| for padded vectors.
+#[pulp::with_simd(dot_magnitudes = Arch::new())]
+#[inline(always)]
+pub fn dot_magnitudes_with<'a, S: Simd>(simd: S, x: &'a [f64], y: &'a [f64]) -> f64 {
+    let mut sum = simd.splat_f64s(0.0);
+    for (&x, &y) in S::as_simd_f64s(x).0.iter().zip(S::as_simd_f64s(y).0) {
+        sum = simd.add_f64s(sum, simd.abs_f64s(simd.mul_f64s(x, y)));
+    }
+    simd.reduce_sum_f64s(sum)
+}
+
 /// x ← a·x.
 #[pulp::with_simd(scale = Arch::new())]
 #[inline(always)]

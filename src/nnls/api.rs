@@ -4,7 +4,7 @@ use std::fmt;
 
 use ndarray::{Array1, ArrayD};
 
-use super::driver::{Call, Source, solve_batch, solve_one, with_source};
+use super::driver::{Call, Source, solve_batch, solve_classically, solve_one, with_source};
 use super::matrix::Matrix;
 use super::sparse::{self, System};
 use crate::batch::Items;
@@ -79,7 +79,7 @@ pub struct NnlsResult {
     /// Columns brought in by an active-set method, plus faces solved by any other.
     pub iterations: usize,
     /// The largest violation of the KKT conditions by an entry gⱼ of Aᵀ(Ax − b), divided by
-    /// ‖aⱼ‖(‖b‖ + Σ‖aₖ‖|xₖ|). At most 1e-12 when converged.
+    /// ‖aⱼ‖(‖b‖ + Σ‖aₖ‖|xₖ|). When converged it is at most 1e-12, or a looser `tol`.
     pub optimality: f64,
 }
 
@@ -119,6 +119,18 @@ pub fn nnls_batch<'a>(
     options: &NnlsOptions<'_>,
 ) -> Result<NnlsBatch> {
     with_source(a.into(), options, |a| solve_batch(a, call(b.into(), options)))
+}
+
+/// [`nnls`] that, where the optimum is not unique, returns the x of Lawson and Hanson's own program
+/// and of its translations, such as SciPy's. It takes their time to do so.
+///
+/// A `max_iter` below 3n counts as they do: it must exceed the least-squares solves.
+pub fn lawson_hanson<'a>(
+    a: impl Into<Input<'a>>,
+    b: impl Into<Input<'a>>,
+    max_iter: Option<usize>,
+) -> Result<NnlsResult> {
+    solve_classically(Items::matrices("A", a.into())?.single()?, b.into(), max_iter)
 }
 
 /// Minimises ‖Ax − b‖ over `lower` ≤ x ≤ `upper`. Bounds are scalars or vectors, and may be infinite

@@ -22,9 +22,14 @@ pub(super) const NEGLIGIBLE: f64 = 2e-15;
 /// The share of ‖b‖ below which a residual is as good as zero.
 pub(super) const EXACT_FIT: f64 = 1e-13;
 
+/// The least squared pivot at which a Gram matrix alone gives x to about 1e-9.
+pub(super) const DECISIVE_PIVOT: f64 = 1e-7;
+
 /// A Cholesky factorisation RᵀR of the Gram matrix of some columns.
 pub(super) trait Factor {
     fn columns(&self) -> &[usize];
+    /// The least squared diagonal entry of R.
+    fn least_pivot(&self) -> f64;
     /// pull ← (RᵀR)⁻¹·pull. Returns ‖R⁻ᵀ·pull‖, by which that step changes the residual.
     fn solve(&self, pull: &mut [f64]) -> f64;
 }
@@ -75,9 +80,11 @@ impl Certifier {
         let off_face = others
             .fold(f64::NEG_INFINITY, |most, (&pull, _)| if pull > most { pull } else { most });
         let worst = off_face.max(on_face);
-        let quality = Quality { rnorm, optimality: if worst > 0.0 { worst / scale } else { 0.0 } };
-
         let noise = NOISE * scale + on_face;
+        let decisive = off_face < -(drift + 2.0 * noise)
+            && (matrix.has_columns || factor.least_pivot() >= DECISIVE_PIVOT);
+        let optimality = if worst > 0.0 { worst / scale } else { 0.0 };
+        let quality = Quality { rnorm, optimality, decisive };
         let gap_is_small = || {
             let largest_sum = match limits.total {
                 Some(total) => {
@@ -94,10 +101,7 @@ impl Certifier {
                     + noise * (scale - problem.b_norm));
             !limits.is_bounded() && gap <= EXCESS * size * rnorm
         };
-        let proven = !matrix.has_columns
-            || rnorm <= EXACT_FIT * size
-            || off_face < -(drift + 2.0 * noise)
-            || gap_is_small();
+        let proven = !matrix.has_columns || rnorm <= EXACT_FIT * size || decisive || gap_is_small();
         Ok((proven && quality.passes()).then_some(quality))
     }
 
@@ -157,14 +161,7 @@ fn settle(problem: Problem<'_>, support: &[usize], x: &mut [f64]) -> Option<f64>
     // With a total, a tiny coefficient of a short column can still be much of the sum.
     let negligible = if limits.total.is_some() { 0.0 } else { negligible };
     for &j in support {
-        let (lower, upper) = limits.bounds(j);
-        let settled = if x[j] <= lower + negligible {
-            lower
-        } else if x[j] >= upper - negligible {
-            upper
-        } else {
-            x[j]
-        };
+        let settled = limits.settle(j, x[j], negligible);
         moved += (std::mem::replace(&mut x[j], settled) - settled).abs();
     }
     let Some((anchor, total)) = problem.anchor.zip(limits.total) else { return Some(moved) };

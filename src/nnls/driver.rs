@@ -3,8 +3,9 @@
 use std::cell::Cell;
 use std::ops::Range;
 
+use super::classic::Classic;
 use super::matrix::Matrix;
-use super::problem::TOLERANCE;
+use super::problem::{Quality, TOLERANCE};
 use super::request::{Output, Request};
 use super::solver::Solver;
 use super::sparse::{self, Products, System};
@@ -12,7 +13,9 @@ use super::{NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult};
 use crate::batch::{Batch, Entries, Items, Ledger, Rows, Split, flat};
 use crate::linalg::lanes::MOST_LANES;
 use crate::linalg::operator::entries_of;
+use crate::linalg::{Panel, scaling, vector};
 use crate::runtime::memory;
+use crate::status::Budget;
 use crate::{Error, Input, LinearMap, Operator, Result, SparseMatrix, Status};
 
 /// Entries of A up to which a thread keeps its workspace from one call to the next, because
@@ -267,7 +270,70 @@ fn dispatch(
     }
 }
 
+pub(super) fn solve_classically(
+    a: Items<'_>,
+    b: Input<'_>,
+    max_iter: Option<usize>,
+) -> Result<NnlsResult> {
+    /// The share of ‖b‖ by which the classic answer may be worse than ours and still be returned.
+    const AS_GOOD: f64 = 1e-10;
+    let options = NnlsOptions::default();
+    let call = Call { b: b.clone(), bounds: None, options: &options };
+    let mut unique = false;
+    let ours = solve_one_with(Source::Dense(a.clone()), call, |workspace| {
+        unique = workspace.dense.solver.decisive || workspace.matrix.has_full_rank()?;
+        Ok(())
+    })?;
+    let tight = max_iter.filter(|&limit| limit < 3 * a.columns());
+    if unique && tight.is_none() {
+        return Ok(ours);
+    }
+    let b = Items::vectors("b", b)?;
+    let mut classic = Classic::new(&a, &b)?;
+    let limit = tight.map_or(100 + 30 * a.columns(), |limit| limit.saturating_sub(1));
+    let mut budget = Budget::outermost(limit);
+    let status = classic.run(&mut budget)?;
+    let (x, rnorm) = classic.finish();
+    let mut theirs =
+        NnlsResult { x: x.into(), rnorm, status, iterations: budget.used, optimality: f64::NAN };
+    let quality = judge(&a, &b, &theirs)?;
+    theirs.optimality = quality.optimality;
+    let as_good = status.converged()
+        && quality.passes()
+        && quality.rnorm <= ours.rnorm + AS_GOOD * scaling::norm(&b.to_vec(0)?);
+    Ok(if as_good || (tight.is_some() && !status.converged()) { theirs } else { ours })
+}
+
+/// The quality of a plain problem's answer, from its true residual.
+fn judge(a: &Items<'_>, b: &Items<'_>, fit: &NnlsResult) -> Result<Quality> {
+    let mut columns = Panel::default();
+    a.read_columns(0, &mut columns)?;
+    let mut residual = b.to_vec(0)?;
+    let mut scale = scaling::norm(&residual);
+    let m = residual.len();
+    for (j, &x) in fit.x.iter().enumerate() {
+        vector::axpy(-x, &columns[j][..m], &mut residual);
+        scale += x * vector::normalise(&mut columns[j]);
+    }
+    let violations = fit.x.iter().enumerate().map(|(j, &x)| {
+        let pull = vector::dot(&residual, &columns[j]);
+        if x > 0.0 { pull.abs() } else { pull }
+    });
+    let worst = violations.fold(0.0, f64::max);
+    let optimality = if worst == 0.0 { 0.0 } else { worst / scale };
+    Ok(Quality { rnorm: scaling::norm(&residual), optimality, decisive: false })
+}
+
 pub(super) fn solve_one(source: Source<'_>, call: Call<'_>) -> Result<NnlsResult> {
+    solve_one_with(source, call, |_| Ok(()))
+}
+
+/// `inspect` sees the workspace after the solve.
+fn solve_one_with(
+    source: Source<'_>,
+    call: Call<'_>,
+    inspect: impl FnOnce(&mut Workspace) -> Result<()>,
+) -> Result<NnlsResult> {
     let ((m, n), mut request) = (source.shape(), source.request(call)?);
     let matrix = if let Source::Dense(a) | Source::Gram(a) = &source { Some(a) } else { None };
     matrix.map_or(Ok(()), Items::require_single)?;
@@ -284,6 +350,7 @@ pub(super) fn solve_one(source: Source<'_>, call: Call<'_>) -> Result<NnlsResult
         let mut workspace = SPARE.try_with(Cell::take).ok().flatten().unwrap_or_default();
         (workspace.loaded, workspace.dense.ridge) = (None, None);
         workspace.solve(source, &request, 0..1, output)?;
+        inspect(&mut workspace)?;
         if (m + n).saturating_mul(n.max(1)) <= KEPT_WORKSPACE
             && !matches!(source, Shared::Sparse(_))
         {

@@ -41,13 +41,29 @@ pub(super) struct GramFace<'a> {
     state: &'a mut GramWorkspace,
 }
 
+/// What counts as a column of its own, and as a pull.
+#[derive(Clone, Copy)]
+pub(super) struct Resolution {
+    /// Added to the diagonal.
+    pub shift: f64,
+    pub least_pivot: f64,
+    pub least_pull: f64,
+}
+
+impl Resolution {
+    pub fn with_shift(problem: Problem<'_>, shift: f64) -> Self {
+        let least_pivot = if shift > 0.0 { 0.1 * shift } else { LEAST_PIVOT };
+        Self { shift, least_pivot, least_pull: 2.0 * NOISE * problem.size() }
+    }
+}
+
 impl GramWorkspace {
     /// The face of the feasible `x`, less any columns that depend on the others.
     pub fn start<'a>(
         &'a mut self,
         problem: Problem<'a>,
         x: &mut [f64],
-        shift: f64,
+        Resolution { shift, least_pivot, least_pull }: Resolution,
     ) -> Result<GramFace<'a>> {
         let (gram, live, n) = (&problem.matrix.gram, &problem.matrix.live, problem.matrix.order());
         self.support.clear();
@@ -67,14 +83,7 @@ impl GramWorkspace {
                     + shift
             });
         }
-        let least_pivot = if shift > 0.0 { 0.1 * shift } else { LEAST_PIVOT };
-        let mut face = GramFace {
-            problem,
-            shift,
-            least_pivot,
-            least_pull: 2.0 * NOISE * problem.size(),
-            state: self,
-        };
+        let mut face = GramFace { problem, shift, least_pivot, least_pull, state: self };
         if x.iter().any(|&x| x != 0.0) || problem.limits.is_bounded() {
             face.move_to(x)?;
         }
@@ -194,6 +203,10 @@ impl Face for GramFace<'_> {
 }
 
 impl Factor for GramFace<'_> {
+    fn least_pivot(&self) -> f64 {
+        self.state.inverse_pivots.iter().fold(1.0, |most, &inverse| inverse.max(most)).powi(-2)
+    }
+
     fn columns(&self) -> &[usize] {
         &self.state.support
     }

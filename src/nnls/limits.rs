@@ -131,6 +131,19 @@ impl Limits {
         lower < value && value < upper
     }
 
+    /// `value`, or the bound that it is beyond or within `negligible` of.
+    #[inline]
+    pub fn settle(&self, j: usize, value: f64, negligible: f64) -> f64 {
+        let (lower, upper) = self.bounds(j);
+        if value <= lower + negligible {
+            lower
+        } else if value >= upper - negligible {
+            upper
+        } else {
+            value
+        }
+    }
+
     /// How hard a pull draws a coefficient in a direction that is open to it. Negative if it
     /// presses on a bound.
     #[inline]

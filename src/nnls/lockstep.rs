@@ -6,7 +6,7 @@
 
 use pulp::{Arch, Simd};
 
-use super::certify::{EXACT_FIT, NEGLIGIBLE};
+use super::certify::{DECISIVE_PIVOT, EXACT_FIT, NEGLIGIBLE};
 use super::matrix::Matrix;
 use super::problem::{EXCESS, NOISE, Quality, TOLERANCE};
 use crate::linalg::lanes::{Lanes, Mask};
@@ -46,6 +46,8 @@ pub(super) fn solve_with<'a, 'b, S: Simd>(
     attempts: &'a mut [Attempt],
 ) {
     let mut group = Group::new(simd, block);
+    let resolves_x =
+        block.matrix.has_columns || block.matrix.least_singular_value.powi(2) >= DECISIVE_PIVOT;
     for (first, attempts) in (0..).step_by(S::F64_LANES).zip(attempts.chunks_mut(S::F64_LANES)) {
         group.load(block, x, first, attempts.len());
         let rounds = group.pivot(block.warm);
@@ -53,7 +55,7 @@ pub(super) fn solve_with<'a, 'b, S: Simd>(
         let rnorm = group.true_pull(block, x, first, attempts.len(), residual);
         let drift = group.refine();
         group.store(x, first, attempts.len());
-        let (optimality, excess) = group.judge();
+        let (optimality, excess, doubts) = group.judge();
         for (lane, attempt) in attempts.iter_mut().enumerate() {
             let (item, mut rnorm) = (first + lane, rnorm.as_slice()[lane]);
             if drift.as_slice()[lane] > 1e-8 * rnorm
@@ -67,8 +69,12 @@ pub(super) fn solve_with<'a, 'b, S: Simd>(
                 || excess <= allowed
                 || excess * excess <= allowed * rnorm
                 || rnorm <= EXACT_FIT * block.b_norms[item];
-            let quality =
-                (proven && optimality <= TOLERANCE).then_some(Quality { rnorm, optimality });
+            let decisive = resolves_x && doubts.as_slice()[lane] == 0.0;
+            let quality = (proven && optimality <= TOLERANCE).then_some(Quality {
+                rnorm,
+                optimality,
+                decisive,
+            });
             *attempt = (rounds.as_slice()[lane] as usize, quality);
         }
     }
@@ -315,19 +321,23 @@ impl<'a, S: Simd> Group<'a, S> {
         drift
     }
 
-    /// The optimality, and a bound on ‖U(x − x*)‖ from strong convexity.
+    /// The optimality, a bound on ‖U(x − x*)‖ from strong convexity, and one where a fixed column
+    /// pushes away by no more than rounding.
     #[inline(always)]
-    fn judge(&self) -> (Lanes<S>, Lanes<S>) {
+    fn judge(&self) -> (Lanes<S>, Lanes<S>, Lanes<S>) {
         let zero = self.b_norm.constant(0.0);
         let (mut scale, mut worst, mut squares) = (self.b_norm, zero, zero);
+        let mut off_face = zero.constant(f64::MIN);
         for (&x, &pull) in self.x[..self.n].iter().zip(&self.pull) {
+            off_face = x.gt(zero).select(off_face, off_face.max(pull));
             let violation = x.gt(zero).select(pull.abs(), pull.max(zero));
             (scale, worst, squares) =
                 (scale + x, worst.max(violation), squares.plus(violation, violation));
         }
         let excess =
             (squares.sqrt() + scale * (0.25 * NOISE)) * self.matrix.least_singular_value.recip();
-        ((!scale.le(zero)).keep(worst / scale), excess)
+        let doubts = off_face.gt(scale * (-2.0 * NOISE)).indicator();
+        ((!scale.le(zero)).keep(worst / scale), excess, doubts)
     }
 }
 

@@ -31,6 +31,10 @@ pub(super) struct Matrix {
     /// UᵀU, if `has_gram`.
     pub gram: Panel,
     pub has_gram: bool,
+    /// The caller's own AᵀA and ridge over a power of two, free of rounding, if `has_given`.
+    pub given: Panel,
+    pub given_ridge: f64,
+    pub has_given: bool,
     /// A lower bound on the singular values of U. Zero unless [`lockstep`] could use it.
     pub least_singular_value: f64,
     pointedness: OnceLock<f64>,
@@ -99,6 +103,8 @@ impl Matrix {
             self.set_norm(j, self.gram[j][j].max(0.0).sqrt(), exponent / 2);
         }
         self.has_gram = true;
+        self.given.copy_from(&self.gram)?;
+        self.given_ridge = 0.0;
         scale_both_sides(&mut self.gram, &self.inverse_norms)?;
         // A singular matrix that was rounded to f32 needs a visible shift, which then stays.
         let mut shift = 0.5 * GRAM_SHIFT;
@@ -109,6 +115,7 @@ impl Matrix {
             shift *= 4.0;
         }
         (0..n).filter(|_| shift > GRAM_SHIFT).for_each(|j| self.gram[j][j] += shift * self.live[j]);
+        self.has_given = shift <= GRAM_SHIFT;
         self.finish(for_batch).map(|()| true)
     }
 
@@ -128,7 +135,8 @@ impl Matrix {
         memory::refill(&mut self.scratch, Panel::padded(n), 0.0)?;
         for j in 0..n {
             let natural = exponent_of(ridge.sqrt());
-            let exponent = if base.live[j] == 0.0 || natural > base.exponents[j] + 130 {
+            let kept = base.live[j] > 0.0 || natural > base.exponents[j] - 130;
+            let exponent = if !kept || natural > base.exponents[j] + 130 {
                 if natural.abs() > 130 { natural } else { 0 }
             } else {
                 base.exponents[j]
@@ -151,6 +159,11 @@ impl Matrix {
                 interrupt::poll(m + n)?;
             }
         }
+        self.has_given = base.has_given && self.exponents == base.exponents && n > 0;
+        if self.has_given {
+            self.given.copy_from(&base.given)?;
+            self.given_ridge = times_power_of_two(ridge, -2 * base.exponents[0]);
+        }
         self.has_gram = base.has_gram || uses_gram(method);
         if base.has_gram {
             self.gram.copy_from(&base.gram)?;
@@ -168,6 +181,7 @@ impl Matrix {
     fn begin(&mut self, n: usize, has_columns: bool) -> Result<()> {
         (self.has_columns, self.pointedness, self.least_singular_value) =
             (has_columns, OnceLock::new(), 0.0);
+        self.has_given = false;
         memory::refill(&mut self.exponents, n, 0)?;
         memory::refill(&mut self.live, Panel::padded(n), 0.0)?;
         memory::refill(&mut self.inverse_norms, Panel::padded(n), 0.0)
@@ -225,6 +239,14 @@ impl Matrix {
             inverse[i] = row.map(|value| value * pivot);
         }
         vector::norm(inverse[..n].as_flattened()).recip()
+    }
+
+    /// Whether the columns are independent beyond doubt, so that every optimum is unique.
+    pub fn has_full_rank(&mut self) -> Result<bool> {
+        const CLEAR_MARGIN: f64 = 1e-10;
+        Ok(self.has_gram
+            && self.order() <= self.columns.len()
+            && self.is_definite_with(-CLEAR_MARGIN)?)
     }
 
     /// A number c ≥ 0 with ‖Ux‖ ≥ c·Σxⱼ for all x ≥ 0: positive if the columns all lean the same

@@ -3,14 +3,16 @@
 use super::NnlsMethod;
 use super::active_set::{self, Ending};
 use super::certify::Certifier;
-use super::gram_face::GramWorkspace;
+use super::gram_face::{GramWorkspace, Resolution};
 use super::limits::Anchor;
 use super::matrix::GRAM_SHIFT;
 use super::orthogonal::Orthogonal;
 use super::pivoting::Pivoting;
 use super::problem::{Judge, Problem, Quality};
 use super::qr_face::QrWorkspace;
+use super::sharpen::Sharpener;
 use crate::linalg::vector;
+use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
 
@@ -25,6 +27,7 @@ pub(super) struct Methods {
     certifier: Certifier,
     qr: QrWorkspace,
     orthogonal: Orthogonal,
+    sharpener: Sharpener,
     anchor: Anchor,
     step: Vec<f64>,
     trial: Vec<f64>,
@@ -77,6 +80,35 @@ impl Methods {
         self.make_feasible(problem, x)?;
         let quality = self.judge.measure(problem, x)?;
         Ok((quality.verdict(claimed), quality))
+    }
+
+    /// Takes a second look at a converged `x` that was not decisive, and returns its quality.
+    #[inline(never)]
+    pub fn sharpen(
+        &mut self,
+        problem: Problem<'_>,
+        x: &mut [f64],
+        quality: Quality,
+        budget: &mut Budget,
+    ) -> Result<Quality> {
+        if problem.size() == 0.0 || problem.limits.total == Some(0.0) {
+            return Ok(quality);
+        }
+        memory::copy(x, &mut self.trial)?;
+        let changed = if problem.matrix.has_columns {
+            self.sharpener.by_columns(problem, &mut self.qr, x, budget)?
+        } else {
+            problem.matrix.has_given
+                && self.sharpener.by_gram(problem, &mut self.gram, x, budget)?
+        };
+        if changed {
+            let sharper = self.judge.measure(problem, x)?;
+            if sharper.passes() {
+                return Ok(sharper);
+            }
+            x.copy_from_slice(&self.trial);
+        }
+        Ok(quality)
     }
 
     /// A start with nothing to scale to the total becomes the best vertex.
@@ -153,7 +185,7 @@ impl Methods {
     ) -> Result<(Status, Option<Quality>)> {
         loop {
             let problem = problem.anchored(&mut self.anchor, x)?;
-            let mut face = self.gram.start(problem, x, shift)?;
+            let mut face = self.gram.start(problem, x, Resolution::with_shift(problem, shift))?;
             if let Ending::Done(status) =
                 active_set::run(&mut face, problem, x, &mut self.step, budget, largest_support)?
             {

@@ -7,6 +7,7 @@
 mod active_set;
 mod api;
 mod certify;
+mod classic;
 mod driver;
 mod gram_face;
 mod limits;
@@ -19,11 +20,12 @@ mod problem;
 mod projector;
 mod qr_face;
 mod request;
+mod sharpen;
 mod solver;
 mod sparse;
 
 pub use api::{
-    Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, bvls, bvls_batch, nnls, nnls_batch,
-    nnls_gram, nnls_gram_batch,
+    Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, bvls, bvls_batch, lawson_hanson, nnls,
+    nnls_batch, nnls_gram, nnls_gram_batch,
 };
 pub(crate) use projector::{Generators, Projector};

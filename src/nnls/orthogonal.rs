@@ -66,7 +66,14 @@ impl Orthogonal {
         all.clear();
         all.extend(0..n);
 
-        let mut search = Search { face, state: self, budget, best: x, best_misfit: f64::INFINITY };
+        let mut search = Search {
+            face,
+            state: self,
+            budget,
+            best: x,
+            best_misfit: f64::INFINITY,
+            rounding: 16.0 * EPS * problem.size(),
+        };
         let finished = search.optimal_face(&all, 0)?;
         if finished {
             search.keep_refined();
@@ -82,6 +89,8 @@ struct Search<'a, 'b> {
     budget: &'b mut Budget,
     best: &'b mut [f64],
     best_misfit: f64,
+    /// Coefficients smaller than this are zero but for rounding.
+    rounding: f64,
 }
 
 fn contains(set: &[usize], j: usize) -> bool {
@@ -121,7 +130,7 @@ impl Search<'_, '_> {
             return Ok(false);
         }
         let coefficients = &self.state.coefficients;
-        if theta.iter().all(|&j| coefficients[j] >= 0.0) {
+        if theta.iter().all(|&j| coefficients[j] >= -self.rounding) {
             return self.shrink_to_positive_face();
         }
         assign(&mut level.theta_minus, theta.iter().copied().filter(|&j| coefficients[j] <= 0.0));
@@ -140,7 +149,7 @@ impl Search<'_, '_> {
             assign(
                 &mut level.rho_1,
                 self.face
-                    .violators(&self.state.coefficients)?
+                    .clear_violators(&self.state.coefficients)?
                     .iter()
                     .copied()
                     .filter(|&j| contains(theta, j)),
@@ -174,7 +183,7 @@ impl Search<'_, '_> {
         loop {
             let Orthogonal { xi, coefficients, .. } = &mut *self.state;
             let before = xi.len();
-            xi.retain(|&j| coefficients[j] > 0.0);
+            xi.retain(|&j| coefficients[j] > self.rounding);
             if xi.len() == before {
                 if self.face.misfit() < self.best_misfit {
                     self.best_misfit = self.face.misfit();

@@ -151,6 +151,10 @@ impl Pivoting {
 }
 
 impl Factor for Pivoting {
+    fn least_pivot(&self) -> f64 {
+        (0..self.support.len()).map(|i| self.factor[i][i].powi(2)).fold(1.0, f64::min)
+    }
+
     fn columns(&self) -> &[usize] {
         &self.support
     }

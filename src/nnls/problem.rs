@@ -18,7 +18,7 @@ pub(super) const NOISE: f64 = 4.0 * f64::EPSILON;
 #[derive(Clone, Copy)]
 pub(super) struct Problem<'a> {
     pub matrix: &'a Matrix,
-    /// Unused if the matrix is known only by its Gram matrix.
+    /// Aᵀb, if the matrix is known only by its Gram matrix.
     pub b: &'a [f64],
     /// Uᵀb, if there is a Gram matrix.
     pub correlations: &'a [f64],
@@ -26,6 +26,10 @@ pub(super) struct Problem<'a> {
     pub limits: &'a Limits,
     /// If set, pulls are those of the anchored columns.
     pub anchor: Option<&'a Anchor>,
+    /// If set, `correlations` is the pull at this point rather than at zero.
+    pub origin: Option<&'a [f64]>,
+    /// If set, the size of the terms of each pull, beside which it is rounding or not.
+    pub terms: Option<&'a [f64]>,
 }
 
 /// How good a point is.
@@ -33,6 +37,9 @@ pub(super) struct Problem<'a> {
 pub(super) struct Quality {
     pub rnorm: f64,
     pub optimality: f64,
+    /// Whether the face is well conditioned and every other column pushes away by more than
+    /// rounding. Then the optimum is unique, and no threshold had a say in it.
+    pub decisive: bool,
 }
 
 impl Quality {
@@ -98,6 +105,13 @@ impl<'a> Problem<'a> {
         self.b_norm + used.iter().map(|&j| x[j].abs() * self.matrix.live[j]).sum::<f64>()
     }
 
+    /// The size of the terms of pull j, given those of the unit columns.
+    pub fn terms_of(&self, terms: &[f64], j: usize) -> f64 {
+        self.anchor.map_or(terms[j], |Anchor { index, own, other }| {
+            own[j] * terms[j] + other[j] * terms[*index]
+        })
+    }
+
     /// residual ← b − Ux, where x is zero off `used`.
     pub fn residual(&self, used: &[usize], x: &[f64], residual: &mut [f64]) {
         let term = |k: usize| (used[k], x[used[k]] * self.matrix.inverse_norms[used[k]]);
@@ -154,7 +168,11 @@ impl<'a> Problem<'a> {
     /// pull ← Uᵀb − UᵀUx.
     pub fn gram_pull(&self, used: &[usize], x: &[f64], pull: &mut [f64]) {
         pull.copy_from_slice(self.correlations);
-        self.matrix.gram.vectors().subtract(used.len(), |k| (used[k], x[used[k]]), pull);
+        let gram = self.matrix.gram.vectors();
+        match self.origin {
+            None => gram.subtract(used.len(), |k| (used[k], x[used[k]]), pull),
+            Some(origin) => gram.subtract(self.matrix.order(), |j| (j, x[j] - origin[j]), pull),
+        }
         self.anchor.inspect(|anchor| anchor.reduce(pull));
     }
 
@@ -199,7 +217,7 @@ impl Judge {
         let worst =
             violations.fold(0.0, |worst: f64, v| if v > worst || v.is_nan() { v } else { worst });
         let optimality = if worst == 0.0 { 0.0 } else { worst / problem.scale(&self.used, x) };
-        Ok(Quality { rnorm, optimality })
+        Ok(Quality { rnorm, optimality, decisive: false })
     }
 
     /// The norm of the first `rows` of the residual; NaN if there is only a Gram matrix.

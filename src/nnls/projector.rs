@@ -110,6 +110,8 @@ impl Projector {
                 b_norm: 1.0,
                 limits: &Limits::default(),
                 anchor: None,
+                origin: None,
+                terms: None,
             };
             let status = self.qr.solve(
                 problem,

@@ -169,20 +169,39 @@ impl QrFace<'_> {
     }
 
     /// Lists the fixed columns that pull by more than rounding at the face's minimiser.
-    pub fn violators(&mut self, x: &[f64]) -> Result<&[usize]> {
-        let state = &mut *self.state;
+    fn violators(&mut self, x: &[f64]) -> Result<&[usize]> {
+        let (problem, state) = (self.problem, &mut *self.state);
         state.qr.deflate(&mut state.residual[0], &mut state.scratch);
         state.violators.clear();
         let rnorm = vector::norm(&state.residual[0]);
-        if rnorm > 4.0 * EPS * self.problem.size() {
+        if rnorm > 4.0 * EPS * problem.size() || problem.terms.is_some() {
             let pull = &mut state.pull[0];
-            self.problem.pull(&state.residual[0], pull)?;
+            problem.pull(&state.residual[0], pull)?;
             (0..state.is_free.len())
-                .for_each(|j| pull[j] = self.problem.limits.violation(j, x[j], pull[j]));
-            let violated = |&j: &usize| pull[j] > EPS * rnorm && !state.is_free[j];
+                .for_each(|j| pull[j] = problem.limits.violation(j, x[j], pull[j]));
+            let violated =
+                |&j: &usize| pull[j] > least_pull(problem, rnorm, j) && !state.is_free[j];
             state.violators.extend((0..state.is_free.len()).filter(violated));
         }
         Ok(&state.violators)
+    }
+
+    /// As [`Self::violators`], less those whose entry would change the fit only by its rounding.
+    pub fn clear_violators(&mut self, x: &[f64]) -> Result<&[usize]> {
+        let rounding = 16.0 * EPS * self.problem.size();
+        let rnorm = self.misfit().sqrt();
+        for position in (0..self.violators(x)?.len()).rev() {
+            let j = self.state.violators[position];
+            let pull = self.state.pull[0][j];
+            let clear = pull > rounding
+                || (pull > 16.0 * EPS * rnorm
+                    && self.stage(j)?
+                    && self.staged_coordinate() > rounding);
+            if !clear {
+                self.state.violators.remove(position);
+            }
+        }
+        Ok(&self.state.violators)
     }
 
     /// Frees the listed column with the strongest pull that holds up once it is orthogonalised.
@@ -192,20 +211,26 @@ impl QrFace<'_> {
             let QrWorkspace { shortlist, short_pull, .. } = &mut *self.state;
             let strongest = (0..shortlist.len())
                 .max_by(|&i, &j| short_pull[i].total_cmp(&short_pull[j]).then(j.cmp(&i)));
-            let Some(position) = strongest.filter(|&position| short_pull[position] > EPS * rnorm)
-            else {
+            let least = |j: usize| least_pull(self.problem, rnorm, j);
+            let Some(position) = strongest.filter(|&k| short_pull[k] > least(shortlist[k])) else {
                 return Ok(false);
             };
             short_pull.swap_remove(position);
             let j = shortlist.swap_remove(position);
             if self.stage(j)?
-                && self.problem.limits.violation(j, x[j], self.staged_coordinate()) > EPS * rnorm
+                && self.problem.limits.violation(j, x[j], self.staged_coordinate())
+                    > least_pull(self.problem, rnorm, j)
             {
                 self.commit(j);
                 return Ok(true);
             }
         }
     }
+}
+
+/// The rounding of pull j.
+fn least_pull(problem: Problem<'_>, rnorm: f64, j: usize) -> f64 {
+    EPS * problem.terms.map_or(rnorm, |terms| problem.terms_of(terms, j))
 }
 
 impl Face for QrFace<'_> {

@@ -34,6 +34,8 @@ pub(super) struct Solver {
     given: Given,
     limits: Limits,
     methods: Methods,
+    /// That of the last item's [`Quality`](super::problem::Quality).
+    pub decisive: bool,
 }
 
 impl Solver {
@@ -121,12 +123,12 @@ impl Solver {
             self.correlations.copy_from(&self.b)?;
         } else if matrix.has_gram {
             matrix.columns.vectors().dots_with_all(&self.b, &mut self.correlations);
-            for k in 0..len {
-                self.correlations[k]
-                    .iter_mut()
-                    .zip(&matrix.inverse_norms)
-                    .for_each(|(dot, scale)| *dot *= scale);
-            }
+        }
+        for k in 0..if matrix.has_gram { len } else { 0 } {
+            self.correlations[k]
+                .iter_mut()
+                .zip(&matrix.inverse_norms)
+                .for_each(|(dot, scale)| *dot *= scale);
         }
         Ok(())
     }
@@ -174,7 +176,9 @@ impl Solver {
         if request.bounds.is_some() {
             request.read(item, &mut self.given)?;
         }
-        if request.bounds.is_some() || (request.total.is_some() && (certified.is_none() || exotic))
+        if request.bounds.is_some()
+            || (request.total.is_some()
+                && (!certified.is_some_and(|quality| quality.decisive) || exotic))
         {
             self.limits.load(&self.given, matrix.scaling(), matrix.order(), b_exponent)?;
         }
@@ -185,6 +189,8 @@ impl Solver {
             b_norm: self.b_norms[slot],
             limits: &self.limits,
             anchor: None,
+            origin: None,
+            terms: None,
         };
         let mut budget = Budget::outermost(limit).with_used(used);
         let (mut status, mut quality) = match certified {
@@ -196,6 +202,10 @@ impl Solver {
                 self.methods.solve(problem, request.method, x, &mut budget)?
             }
         };
+        self.decisive = quality.decisive;
+        if status.converged() && !quality.decisive {
+            quality = self.methods.sharpen(problem, x, quality, &mut budget)?;
+        }
         let out = output.x.row(slot);
         for ((out, x), scale) in out.iter_mut().zip(x.iter()).zip(&matrix.inverse_norms) {
             *out = x * scale;
@@ -217,15 +227,19 @@ impl Solver {
     }
 }
 
-/// Turns Aᵀb into Uᵀb of moderate size. Its largest entry stands in for ‖b‖, which is no less.
+/// Scales Aᵀb by powers of two so that Uᵀb is of moderate size. The largest entry of that stands in
+/// for ‖b‖, which is no less.
 fn as_correlations(matrix: &Matrix, values: &mut [f64]) -> Option<scaling::Magnitude> {
-    let (given, common) =
-        (scaling::moderate(values)?.exponent, matrix.exponents.iter().copied().min().unwrap_or(0));
+    let given = scaling::moderate(values)?.exponent;
+    let common = matrix.exponents.iter().copied().min().unwrap_or(0);
+    let mut largest: f64 = 0.0;
     for (j, value) in values.iter_mut().enumerate().take(matrix.order()) {
-        *value = times_power_of_two(*value * matrix.inverse_norms[j], common - matrix.exponents[j]);
+        *value = times_power_of_two(*value, common - matrix.exponents[j]);
+        largest = largest.max((*value * matrix.inverse_norms[j]).abs());
     }
-    let exponent = given - common + scaling::moderate(values)?.exponent;
-    Some(scaling::Magnitude { norm: scaling::largest(values)?, exponent })
+    let size = scaling::moderate(&mut [largest])?;
+    scaling::shift(values, -size.exponent);
+    Some(scaling::Magnitude { norm: size.norm, exponent: given - common + size.exponent })
 }
 
 /// Puts the powers of two back into `out`. If a coefficient then leaves the range of `f64`, `x`

@@ -59,6 +59,24 @@ pub(crate) fn copy(values: &[f64], out: &mut Vec<f64>) -> Result<()> {
     Ok(())
 }
 
+/// `Iterator::collect` that can fail.
+pub(crate) fn collect<T>(items: impl Iterator<Item = T>) -> Result<Vec<T>> {
+    let mut values = Vec::new();
+    extend(&mut values, items)?;
+    Ok(values)
+}
+
+/// `Vec::extend` that can fail.
+pub(crate) fn extend<T>(values: &mut Vec<T>, items: impl Iterator<Item = T>) -> Result<()> {
+    let least = items.size_hint().0;
+    values.try_reserve(least).map_err(|_| refused::<T>(values.len() + least))?;
+    for item in items {
+        values.try_reserve(1).map_err(|_| refused::<T>(2 * values.len()))?;
+        values.push(item);
+    }
+    Ok(())
+}
+
 /// `Vec::resize` that can fail.
 pub(crate) fn resize<T: Clone>(values: &mut Vec<T>, len: usize, value: T) -> Result<()> {
     values.try_reserve(len.saturating_sub(values.len())).map_err(|_| refused::<T>(len))?;

@@ -71,6 +71,16 @@ fn nnls<'py>(
 }
 
 #[pyfunction]
+fn lawson_hanson<'py>(
+    a: &Ndarray<'py>,
+    b: &Ndarray<'py>,
+    max_iter: Option<usize>,
+) -> PyResult<Bound<'py, PyTuple>> {
+    let (py, a, b) = (b.py(), input(a)?, input(b)?);
+    one(py, detached(py, || nearpoint::lawson_hanson(a, b, max_iter))?)
+}
+
+#[pyfunction]
 fn bvls<'py>(
     a: Matrix<'py>,
     b: &Ndarray<'py>,
@@ -119,5 +129,6 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(nnls, module)?)?;
     module.add_function(wrap_pyfunction!(bvls, module)?)?;
     module.add_function(wrap_pyfunction!(nnls_gram, module)?)?;
+    module.add_function(wrap_pyfunction!(lawson_hanson, module)?)?;
     module.add_class::<Prepared>()
 }

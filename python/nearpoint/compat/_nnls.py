@@ -16,15 +16,17 @@ def nnls(
 ) -> tuple[FloatArray, float]:
     """Return x ≥ 0 that minimises ‖Ax − b‖, and that norm, as `scipy.optimize.nnls` does.
 
-    `b` is a vector or a single column. RuntimeError means that `maxiter` was not enough. As in
-    SciPy, `atol` is deprecated and has no effect.
+    Where several x are optimal, it returns SciPy's. `b` is a vector or a single column.
+    RuntimeError means that `maxiter` was not enough. As in SciPy, `atol` is deprecated and has no
+    effect.
 
     >>> from nearpoint.compat import nnls
     >>> nnls([[1, 0], [0, 1]], [2, -1])
     (array([2., 0.]), 1.0)
     """
     if atol is not _UNSET:
-        warnings.warn("atol is deprecated and has no effect", DeprecationWarning, stacklevel=2)
+        message = "Arguments {'atol'} are deprecated, and have no effect"
+        warnings.warn(message, DeprecationWarning, stacklevel=2)
     # The messages are SciPy's, because callers match them.
     labels: Labels = {}
     A = as_real("A", A, "raise", labels, ("rows", "columns"))
@@ -43,7 +45,7 @@ def nnls(
             f" while the shape of b is {(len(b),)}"
         )
     limit = max(as_integer("maxiter", maxiter), 0) if maxiter else None
-    status, _, _, x, rnorm = _core.nnls(A, b.reshape(-1), ("auto", -1, limit, "raise", None))
+    status, _, _, x, rnorm = _core.lawson_hanson(A, b.reshape(-1), limit)
     if status:
         raise RuntimeError("Maximum number of iterations reached.")
     return x.copy(), rnorm

@@ -15,6 +15,13 @@ use crate::{Result, Status};
 const FEW_ENTRIES: usize = 50_000;
 /// Iterations given to conjugate gradients before a larger matrix is factorised.
 const TRIAL: usize = 200;
+/// The most iterations given to them before a matrix with a long row is.
+const LONGEST_TRIAL: usize = 5000;
+/// The factor by which an entry of b must exceed the typical one to hide anything, and by which a
+/// pull is then judged less strictly than by its own terms.
+const SPIKE: f64 = 1e3;
+/// The size of a row of unit columns whose square is lost in the normal equations.
+const FAINT: f64 = 1e-6;
 /// Exchanges allowed without a new least number of infeasible columns.
 const CHANCES: usize = 8;
 /// Rounds without a better optimality or a measurable decrease after which rounding is in charge.
@@ -119,6 +126,8 @@ pub(super) struct Descent {
     factors: Option<SparseCholesky>,
     /// The face that `factors` holds.
     factorised: Vec<bool>,
+    /// The size of each pull's terms, if b has a spike; otherwise empty.
+    terms: Vec<f64>,
 }
 
 impl Descent {
@@ -145,6 +154,11 @@ impl Descent {
             .into_iter()
             .try_for_each(|mask| memory::refill(mask, n, true))?;
         self.factorised.clear();
+        memory::copy(task.b, &mut self.terms)?;
+        let typical = scaling::quantile(&mut self.terms, 0.5);
+        let largest = scaling::largest(task.b).unwrap_or(0.0).max(task.limits.forced / n as f64);
+        let has_spike = typical > 0.0 && largest > SPIKE * typical;
+        memory::refill(&mut self.terms, if has_spike { n } else { 0 }, 0.0)?;
         self.x.iter_mut().zip(start).for_each(|(x, start)| *x = start);
         let mut quality = self.make_feasible(task)?;
         // A start far worse than none would bury the answer in its rounding.
@@ -156,27 +170,35 @@ impl Descent {
         let aim = if tol <= TOLERANCE { 0.01 * tol } else { tol };
         // There a projected search crawls along the null space, and pivoting does not.
         let wide_and_damped = m < n && task.damping.iter().all(|&damping| damping > 0.0);
-        let trial = if wide_and_damped || task.a.nnz().is_some_and(|entries| entries <= FEW_ENTRIES)
-        {
-            0
-        } else {
-            TRIAL
+        let cost = task.a.cost_of_factors();
+        let cheap = cost <= 2 * TRIAL;
+        let few = task.a.nnz().is_some_and(|entries| entries <= FEW_ENTRIES);
+        let trial = match (cheap, few || wide_and_damped) {
+            (true, true) => 0,
+            (true, false) => TRIAL,
+            (false, _) if task.a.nnz().is_none() => TRIAL,
+            (false, _) => cost.min(LONGEST_TRIAL),
         };
+        let mut pivots_first = wide_and_damped && trial > 0;
         let (mut direct, mut tried, mut most_steps, mut record, mut idle) =
             (false, false, 10, f64::INFINITY, 0);
         // Nearly dependent columns pass the KKT test early, so go on while the residual still falls.
         let (mut enough, mut falling) = (tol, false);
-        let watches_residual = tol <= TOLERANCE && !(task.a.is_small() && task.a.nnz().is_some());
+        let provable = task.a.is_small() && cheap;
+        let watches_residual = tol <= TOLERANCE && !provable;
         let size = scaling::norm(task.b) + task.limits.forced;
         while (falling || (quality.optimality > enough && idle < PATIENCE))
             && task.limits.total != Some(0.0)
             && budget.spend()
         {
             let mut gain = 0.0;
-            if !tried && budget.used > trial {
+            if std::mem::take(&mut pivots_first) {
+                self.pivot(task, false, budget)?;
+                falling = watches_residual;
+            } else if !tried && budget.used > trial {
                 (tried, direct) = (true, task.a.normal()?.is_some());
-                if direct || wide_and_damped {
-                    self.pivot(task, budget)?;
+                if direct || (wide_and_damped && trial == 0) {
+                    self.pivot(task, direct, budget)?;
                 }
                 falling = watches_residual;
             } else {
@@ -221,15 +243,38 @@ impl Descent {
             }
             None => {}
         }
-        let status = if quality.optimality <= tol && !falling {
+        let blind = tol <= TOLERANCE && self.has_unseen_rows(task, quality.rnorm, size)?;
+        let status = if quality.optimality <= tol && !falling && !blind {
             Status::Converged
         } else if budget.used == budget.limit {
             Status::MaxIter
         } else {
             Status::Stalled
         };
-        let proven = status.converged() && (tol > TOLERANCE || self.prove(task, quality)?);
+        // Where a long row makes the proof dear, a residual that has stopped falling must do.
+        let trusted = tol > TOLERANCE || (!cheap && !tried);
+        let proven = status.converged() && (trusted || self.prove(task, quality)?);
         Ok(Found { status, quality, proven })
+    }
+
+    /// Whether heavy rows so dominate their columns that other rows, whose residual matters, hardly
+    /// show in any pull. Only an orthogonal factorisation can fit those.
+    fn has_unseen_rows(&mut self, task: Task<'_>, rnorm: f64, size: f64) -> Result<bool> {
+        let Self { image, residual, work: [ones, ..], .. } = self;
+        ones.fill(1.0);
+        task.a.apply_magnitudes(false, ones, image)?;
+        let heaviest = scaling::largest(image).unwrap_or(0.0);
+        if heaviest * FAINT <= scaling::least_nonzero(image) {
+            return Ok(false);
+        }
+        let typical = scaling::quantile(&mut memory::collect(image.iter().copied())?, 0.25);
+        task.a.apply_magnitudes(false, task.factors, image)?;
+        let faint = image
+            .iter()
+            .zip(residual.iter())
+            .filter(|(weight, _)| 0.0 < **weight && **weight < FAINT);
+        let unseen: f64 = faint.map(|(_, residual)| residual * residual).sum();
+        Ok(heaviest * FAINT > typical && unseen > EXCESS * size * rnorm)
     }
 
     fn make_feasible(&mut self, task: Task<'_>) -> Result<Quality> {
@@ -258,13 +303,47 @@ impl Descent {
     fn measure(&mut self, task: Task<'_>) -> Result<Quality> {
         (0..self.x.len()).for_each(|j| self.free[j] = task.limits.is_inside(j, self.x[j]));
         self.refresh(task)?;
-        let worst = (0..self.x.len())
-            .map(|j| task.limits.violation(j, self.x[j], self.pull[j]))
-            .fold(0.0, |worst: f64, v| if v > worst || v.is_nan() { v } else { worst });
-        Ok(Quality {
-            rnorm: vector::norm(&self.residual),
-            optimality: if worst == 0.0 { 0.0 } else { worst / self.scale(task) },
-        })
+        let scale = self.scale(task);
+        let typical = self.size_terms(task)?;
+        let mut optimality: f64 = 0.0;
+        for j in 0..self.x.len() {
+            let mut scale = scale;
+            if let Some(&terms) = self.terms.get(j) {
+                scale = scale.min(SPIKE * (terms + typical));
+                // The rounding of a spike would drown the steps of all other columns.
+                if self.pull[j].abs() <= NOISE * terms && task.limits.total.is_none() {
+                    self.pull[j] = 0.0;
+                }
+            }
+            let violation = task.limits.violation(j, self.x[j], self.pull[j]);
+            if violation.is_nan() || violation > optimality * scale {
+                optimality = violation / scale;
+            }
+        }
+        Ok(Quality { rnorm: vector::norm(&self.residual), optimality, decisive: false })
+    }
+
+    /// Sets |U|ᵀ(|b| + |U||x|) if b has a spike, and returns its typical entry.
+    fn size_terms(&mut self, task: Task<'_>) -> Result<f64> {
+        if self.terms.is_empty() {
+            return Ok(0.0);
+        }
+        let Self { x, image, terms, free, work: [scaled, ..], .. } = self;
+        (0..x.len()).for_each(|j| scaled[j] = x[j].abs() * task.factors[j]);
+        task.a.apply_magnitudes(false, scaled, image)?;
+        vector::add_magnitudes(1.0, task.b, image);
+        task.a.apply_magnitudes(true, image, terms)?;
+        (0..x.len())
+            .for_each(|j| terms[j] = terms[j] * task.factors[j] + task.damping[j] * x[j].abs());
+        if task.limits.total.is_some() {
+            // The multiplier carries the rounding of the free columns to all.
+            let weights = &task.limits.weights;
+            let shared = (0..x.len()).filter(|&j| free[j]).map(|j| terms[j] / weights[j]);
+            vector::axpy(shared.fold(0.0, f64::max), &weights[..x.len()], terms);
+        }
+        memory::copy(terms, scaled)?;
+        let typical = scaling::quantile(scaled, 0.5);
+        memory::resize(scaled, x.len(), 0.0).map(|()| typical)
     }
 
     /// Returns the decrease.
@@ -274,8 +353,11 @@ impl Descent {
                 task.limits.violation(j, self.x[j], self.pull[j]) > 0.0 || self.free[j];
             self.step[j] = if self.movable[j] { self.pull[j] } else { 0.0 };
         }
-        let curvature = task.apply(&self.step, &mut self.work[0], &mut self.image)?;
         let length = vector::dot(&self.step, &self.step);
+        if length == 0.0 {
+            return Ok(0.0);
+        }
+        let curvature = task.apply(&self.step, &mut self.work[0], &mut self.image)?;
         Ok(self.search(task, length / curvature.max(1e-8 * length))?.1)
     }
 
@@ -290,6 +372,9 @@ impl Descent {
                 movable.clone_from(&self.movable);
             }
             task.project(&mut movable, trial);
+            if scaling::largest(trial).is_none() {
+                break;
+            }
             (0..trial.len()).for_each(|j| moved[j] = trial[j] - self.x[j]);
             let (slope, curvature) =
                 (vector::dot(&self.pull, moved), task.apply(moved, scaled, &mut self.image)?);
@@ -374,8 +459,9 @@ impl Descent {
 
     /// Block principal pivoting, whose points are not feasible until the last. If it does not get
     /// there, x stays as it was.
-    fn pivot(&mut self, task: Task<'_>, budget: &mut Budget) -> Result<()> {
-        let (start, mut fewest, mut chances) = (self.x.clone(), usize::MAX, CHANCES);
+    fn pivot(&mut self, task: Task<'_>, direct: bool, budget: &mut Budget) -> Result<()> {
+        let start = memory::collect(self.x.iter().copied())?;
+        let (mut fewest, mut chances) = (usize::MAX, CHANCES);
         for round in 0.. {
             let (noise, mut infeasible) = (2.0 * NOISE * self.scale(task), 0);
             for j in 0..self.x.len() {
@@ -404,7 +490,7 @@ impl Descent {
             if chances == 0 || (round > 0 && !budget.spend()) {
                 break;
             }
-            if !self.factorised_step(task)? {
+            if !(direct && self.factorised_step(task)?) {
                 self.conjugate_gradients(task, 500, budget)?;
             }
             vector::axpy(1.0, &self.step, &mut self.x);
@@ -428,6 +514,7 @@ impl Descent {
         if quality.rnorm <= EXACT_FIT * size && task.damping.iter().all(|&damping| damping == 0.0) {
             return Ok(true);
         }
+        self.refresh(task)?;
         if !task.a.is_small() || !self.factorised_step(task)? {
             return Ok(false);
         }

@@ -23,27 +23,30 @@ impl Normal {
         if work > MODEST_WORK.max(4 * rows.nnz()) {
             return Ok(None);
         }
-        let (mut starts, mut indices, mut values) = (vec![0], Vec::new(), Vec::new());
+        let mut starts = memory::zeros(n + 1)?;
+        let (mut indices, mut values) = (Vec::new(), Vec::new());
+        let mut row = memory::filled(n, 0)?;
         let (mut sums, mut seen): (Vec<f64>, _) =
             (memory::zeros(n)?, memory::filled(n, usize::MAX)?);
         let unit = |j: usize, value: f64| if value == 0.0 { 0.0 } else { value / norms[j] };
         for j in 0..n {
-            let first = indices.len();
-            indices.push(j);
+            row.clear();
+            row.push(j);
             (seen[j], sums[j]) = (j, 0.0);
             for (i, own) in columns.row_entries(j) {
                 for (k, other) in rows.row_entries(i).take_while(|&(k, _)| k <= j) {
                     if std::mem::replace(&mut seen[k], j) != j {
-                        indices.push(k);
+                        row.push(k);
                         sums[k] = 0.0;
                     }
                     sums[k] += unit(j, own) * unit(k, other);
                 }
             }
-            indices[first..].sort_unstable();
-            values.extend(indices[first..].iter().map(|&k| sums[k]));
-            starts.push(indices.len());
-            interrupt::poll(64 * (indices.len() - first))?;
+            row.sort_unstable();
+            memory::extend(&mut indices, row.iter().copied())?;
+            memory::extend(&mut values, row.iter().map(|&k| sums[k]))?;
+            starts[j + 1] = indices.len();
+            interrupt::poll(64 * row.len())?;
         }
         let lower = SparseMatrix::from_csr((n, n), &starts, &indices, &values)?;
         let analysis = SparseCholesky::analyse(&lower)?;
@@ -64,7 +67,7 @@ impl Normal {
                 (true, false) => value * share(i) * share(j),
                 (false, diagonal) => f64::from(u8::from(diagonal)),
             };
-            if factors.factorise(self.lower.entries().map(entry).collect())? {
+            if factors.factorise(memory::collect(self.lower.entries().map(entry))?)? {
                 return Ok(true);
             }
         }

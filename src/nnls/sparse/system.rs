@@ -9,13 +9,15 @@ use crate::linalg::operator::require_finite_product;
 use crate::linalg::{scaling, vector};
 use crate::nnls::NnlsMethod;
 use crate::nnls::matrix::Matrix;
-use crate::runtime::memory;
+use crate::runtime::{interrupt, memory};
 use crate::{Operator, Result, SparseMatrix};
 
 /// The entries up to which a dense copy may finish a doubtful solve.
 const LARGEST_DENSE: usize = 1 << 22;
 /// Products that estimate an operator's column norms, each to about a fifth.
 const PROBES: u64 = 16;
+/// Products that estimate the size of the terms of another.
+const SIGN_PROBES: u64 = 3;
 
 pub(in crate::nnls) struct System<'a> {
     rows: Cow<'a, SparseMatrix>,
@@ -31,7 +33,7 @@ impl<'a> System<'a> {
         let (m, n) = a.shape();
         let columns =
             SparseMatrix::from_entries((n, m), || a.entries().map(|(i, j, value)| (j, i, value)))?;
-        let norms = (0..n).map(|j| scaling::norm(columns.row(j).1)).collect();
+        let norms = memory::collect((0..n).map(|j| scaling::norm(columns.row(j).1)))?;
         Ok(Self {
             rows: Cow::Borrowed(a),
             columns,
@@ -96,6 +98,42 @@ impl<'a> Products<'a> {
                 a.apply_transpose(x, out).and_then(|()| require_finite_product("A", out))
             }
         }
+    }
+
+    /// out ← |A|·x or |A|ᵀ·x for x ≥ 0. An operator gives an estimate, from random signs.
+    pub fn apply_magnitudes(self, transpose: bool, x: &[f64], out: &mut [f64]) -> Result<()> {
+        if let Self::Sparse(system) = self {
+            let rows = if transpose { &system.columns } else { &*system.rows };
+            for (i, out) in out.iter_mut().enumerate() {
+                *out = rows.row_entries(i).map(|(j, value)| value.abs() * x[j]).sum();
+            }
+            return interrupt::poll(rows.nnz());
+        }
+        let mut probe: Vec<f64> = memory::zeros(x.len())?;
+        let mut image = memory::zeros(out.len())?;
+        out.fill(0.0);
+        for seed in 0..SIGN_PROBES {
+            vector::random_direction(seed, &mut probe);
+            probe.iter_mut().zip(x).for_each(|(probe, x)| *probe = x.copysign(*probe));
+            if transpose {
+                self.apply_transpose(&probe, &mut image)?;
+            } else {
+                self.apply(&probe, &mut image)?;
+            }
+            out.iter_mut().zip(&image).for_each(|(out, entry)| *out = entry.abs().max(*out));
+        }
+        Ok(())
+    }
+
+    /// About how many iterations it costs to form and factorise the normal equations, which one
+    /// long row makes dense.
+    pub fn cost_of_factors(self) -> usize {
+        let Self::Sparse(system) = self else { return usize::MAX };
+        let (m, n) = system.shape();
+        let lengths = || (0..m).map(|i| system.rows.row(i).0.len() as f64);
+        let forming = 10.0 * lengths().map(|len| len * len).sum::<f64>();
+        let factorising = 0.1 * lengths().fold(0.0, f64::max).powi(3);
+        ((forming + factorising) / (4 * system.rows.nnz() + 16 * n) as f64) as usize
     }
 
     /// The stored entries, which measure the cost of a product; `None` for an operator.

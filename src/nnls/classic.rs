@@ -1,0 +1,197 @@
+//! Algorithm NNLS of Lawson and Hanson, "Solving Least Squares Problems" (1974), chapter 23, on the
+//! columns as given. Where the optimum is not unique, the order in which columns enter decides x,
+//! so this keeps the book's rules to the letter, down to how ties are broken.
+
+use crate::batch::Items;
+use crate::linalg::Panel;
+use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
+use crate::linalg::vector::{self, Rotation};
+use crate::runtime::{interrupt, memory};
+use crate::status::Budget;
+use crate::{Result, Status};
+
+/// Spacings of floating-point numbers by which a column must stand out of the face.
+const INDEPENDENCE: f64 = 100.0;
+
+pub(super) struct Classic {
+    /// QᵀA, which is upper triangular on the free columns.
+    columns: Panel,
+    /// Qᵀb.
+    b: Vec<f64>,
+    /// The free columns, then the others in the order that breaks ties.
+    order: Vec<usize>,
+    free: usize,
+    x: Vec<f64>,
+    pull: Vec<f64>,
+    /// The face's minimiser.
+    target: Vec<f64>,
+    reflector: Vec<f64>,
+    /// The powers of two that were taken out of A and b.
+    exponents: [i32; 2],
+}
+
+impl Classic {
+    /// For finite arguments of matching shapes.
+    pub fn new(a: &Items<'_>, b: &Items<'_>) -> Result<Self> {
+        let mut columns = Panel::default();
+        a.read_columns(0, &mut columns)?;
+        let mut b = b.to_vec(0)?;
+        let exponents = [columns.values_mut(), &mut b].map(|values| {
+            let exponent = scaling::largest(values).map_or(0, exponent_of);
+            scaling::shift(values, -exponent);
+            exponent
+        });
+        let n = a.columns();
+        let mut order = memory::zeros(n)?;
+        order.iter_mut().enumerate().for_each(|(j, slot)| *slot = j);
+        Ok(Self {
+            columns,
+            b,
+            order,
+            free: 0,
+            x: memory::zeros(n)?,
+            pull: memory::zeros(n)?,
+            target: memory::zeros(a.rows())?,
+            reflector: memory::zeros(a.rows())?,
+            exponents,
+        })
+    }
+
+    /// An iteration is one least-squares solve on a face.
+    pub fn run(&mut self, budget: &mut Budget) -> Result<Status> {
+        while self.free < self.b.len().min(self.order.len()) && self.enlarge()? {
+            loop {
+                if !budget.spend() {
+                    return Ok(Status::MaxIter);
+                }
+                self.solve_face();
+                let Some(blocker) = self.advance() else { break };
+                self.remove(blocker)?;
+                while let Some(spent) = (0..self.free).find(|&k| self.x[self.order[k]] <= 0.0) {
+                    self.remove(spent)?;
+                }
+            }
+        }
+        Ok(Status::Converged)
+    }
+
+    /// x and the norm of its residual, in the caller's units.
+    pub fn finish(mut self) -> (Vec<f64>, f64) {
+        let [of_a, of_b] = self.exponents;
+        scaling::shift(&mut self.x, of_b - of_a);
+        let rnorm = times_power_of_two(scaling::norm(&self.b[self.free..]), of_b);
+        (self.x, rnorm)
+    }
+
+    /// Steps 2 to 5: frees the column with the greatest pull that is independent and turns positive.
+    fn enlarge(&mut self) -> Result<bool> {
+        let (k, m) = (self.free, self.b.len());
+        for &j in &self.order[k..] {
+            self.pull[j] = vector::dot(&self.b[k..], &self.columns[j][k..m]);
+        }
+        interrupt::poll(4 * (m - k) * self.order.len())?;
+        while let Some(position) = self.strongest() {
+            let j = self.order[position];
+            if self.reflect_onto(j) {
+                self.order.swap(k, position);
+                self.free += 1;
+                for &other in &self.order[k + 1..] {
+                    reflect(&self.reflector[k..], &mut self.columns[other][k..m]);
+                }
+                return Ok(true);
+            }
+            self.pull[j] = 0.0;
+        }
+        Ok(false)
+    }
+
+    /// The position of the first fixed column with the greatest positive pull.
+    fn strongest(&self) -> Option<usize> {
+        let mut greatest = 0.0;
+        let mut found = None;
+        for (position, &j) in self.order.iter().enumerate().skip(self.free) {
+            if self.pull[j] > greatest {
+                greatest = self.pull[j];
+                found = Some(position);
+            }
+        }
+        found
+    }
+
+    /// Applies to column j and b the Householder reflection that makes the column triangular,
+    /// unless the column is dependent or its coefficient would not be positive.
+    fn reflect_onto(&mut self, j: usize) -> bool {
+        let (k, m) = (self.free, self.b.len());
+        let (above, below) = self.columns[j][..m].split_at_mut(k);
+        let within = scaling::norm(above);
+        let distance = scaling::norm(below);
+        if distance <= INDEPENDENCE * (within.next_up() - within) {
+            return false;
+        }
+        let pivot = -distance.copysign(below[0]);
+        let reflector = &mut self.reflector[k..];
+        reflector.copy_from_slice(below);
+        reflector[0] -= pivot;
+        vector::normalise(reflector);
+        let b = &mut self.b[k..];
+        if (b[0] - 2.0 * vector::dot(reflector, b) * reflector[0]) / pivot <= 0.0 {
+            return false;
+        }
+        reflect(reflector, b);
+        below.fill(0.0);
+        below[0] = pivot;
+        true
+    }
+
+    /// Step 6.
+    fn solve_face(&mut self) {
+        let target = &mut self.target[..self.free];
+        target.copy_from_slice(&self.b[..self.free]);
+        for (k, &j) in self.order[..self.free].iter().enumerate().rev() {
+            target[k] /= self.columns[j][k];
+            vector::axpy(-target[k], &self.columns[j][..k], target);
+        }
+    }
+
+    /// Steps 7 to 10: moves toward the target, and returns the position of a column that blocks.
+    fn advance(&mut self) -> Option<usize> {
+        let face = || self.order[..self.free].iter().zip(&self.target);
+        let mut fraction = f64::INFINITY;
+        let mut blocker = None;
+        for (position, (&j, &target)) in face().enumerate() {
+            let reach = self.x[j] / (self.x[j] - target);
+            if target <= 0.0 && reach < fraction {
+                fraction = reach;
+                blocker = Some(position);
+            }
+        }
+        for (&j, &target) in face() {
+            let x = &mut self.x[j];
+            *x = if blocker.is_some() { *x + fraction * (target - *x) } else { target };
+        }
+        blocker
+    }
+
+    /// Step 11: fixes a column at zero, and restores the triangle by plane rotations.
+    fn remove(&mut self, position: usize) -> Result<()> {
+        self.x[self.order[position]] = 0.0;
+        self.order[position..self.free].rotate_left(1);
+        self.free -= 1;
+        for k in position..self.free {
+            let own = self.order[k];
+            let mut pair = [self.columns[own][k], self.columns[own][k + 1]];
+            vector::normalise(&mut pair);
+            let (rotation, _) = Rotation::zeroing(pair[0], pair[1]);
+            let turn = |v: &mut [f64]| (v[k], v[k + 1]) = rotation.of(v[k], v[k + 1]);
+            self.order[k..].iter().for_each(|&j| turn(&mut self.columns[j]));
+            turn(&mut self.b);
+            self.columns[own][k + 1] = 0.0;
+        }
+        interrupt::poll(16 * (self.free - position) * self.order.len())
+    }
+}
+
+/// v ← (I − 2uuᵀ)v for a unit vector u.
+fn reflect(unit: &[f64], v: &mut [f64]) {
+    vector::axpy(-2.0 * vector::dot(unit, v), unit, v);
+}
