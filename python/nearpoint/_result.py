@@ -71,11 +71,11 @@ class Result(Stored):
         return self.status == Status.CONVERGED
 
     @classmethod
-    def _from_core(cls, values: tuple[Any, ...], caller: str) -> Self:
+    def _from_core(cls, values: tuple[Any, ...], caller: str | None) -> Self:
         """Wrap the core's fields, and warn the caller of the public function if need be."""
         result = object.__new__(cls)
         result.__dict__["_values"], status = values, values[0]
-        if type(status) is not int or status:
+        if (type(status) is not int or status) and caller:
             warn_if_short(caller, status, stacklevel=4)
         return result
 

@@ -28,7 +28,8 @@ Acceleration: TypeAlias = Literal["extrapolation", "subspace"] | None
 class SphereResult(Result):
     """The optimum of a quadratic on a sphere or ball, or of a batch of them.
 
-    `optimality` is ‖(A + λI)x + b‖ / (‖A‖‖x‖ + ‖b‖), in coordinates where the metric is I.
+    `optimality` is ‖(A + λI)x + b‖ / (‖A‖‖x‖ + ‖b‖), in coordinates where the metric is I. Where
+    `converged`, `value` is also within 1e-8 of the best decrease.
 
     Attributes:
         x: The optimal point.
@@ -133,6 +134,12 @@ def trust_region(
     array([0.5 , 0.25])
     """
     return SphereResult._from_core(_solve("trust_region", **locals()), "trust_region")
+
+
+def quiet_trust_region(A: MatrixLike, b: ArrayLike, radius: float) -> SphereResult:
+    """`trust_region` with its default options and without a warning."""
+    defaults = trust_region.__kwdefaults__ or {}
+    return SphereResult._from_core(_solve("trust_region", A, b, radius, **defaults), None)
 
 
 def _solve(goal: str, A: Any, b: Any, radius: Any, **options: Any) -> tuple[Any, ...]:

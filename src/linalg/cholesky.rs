@@ -8,7 +8,7 @@ use faer::{Accum, MatMut, Par};
 use std::mem::MaybeUninit;
 
 use super::{Panel, products, vector};
-use crate::runtime::parallel;
+use crate::runtime::{memory, parallel};
 use crate::{Error, Result};
 
 /// The largest block that faer factorises in one piece.
@@ -136,6 +136,30 @@ pub fn factorise_definite(argument: &'static str, square: &mut Panel) -> Result<
     } else {
         Err(not_definite(argument))
     }
+}
+
+/// About the condition number of a definite matrix of order n, once that is scaled to a unit
+/// diagonal, by inverse iteration. `solve` applies its inverse.
+pub fn scaled_condition(
+    n: usize,
+    diagonal: impl Fn(usize) -> f64,
+    solve: impl Fn(&mut [f64]),
+    scratch: &mut Vec<f64>,
+) -> Result<f64> {
+    memory::resize(scratch, 2 * n, 0.0)?;
+    let (roots, x) = scratch.split_at_mut(n);
+    for i in 0..n {
+        roots[i] = diagonal(i).sqrt();
+        x[i] = (i * i * 7919 % 1009) as f64 - 487.3;
+    }
+    let mut growth = vector::normalise(x);
+    for _ in 0..2 {
+        x.iter_mut().zip(roots.iter()).for_each(|(x, root)| *x *= root);
+        solve(x);
+        x.iter_mut().zip(roots.iter()).for_each(|(x, root)| *x *= root);
+        growth = vector::normalise(x);
+    }
+    Ok(growth.max(1.0))
 }
 
 /// Whether a squared pivot is more than the rounding of the diagonal entry it came from.

@@ -2,6 +2,8 @@
 
 use pulp::{Arch, Simd};
 
+use super::SparseMatrix;
+
 /// a + b and its rounding error.
 #[inline(always)]
 pub fn two_sum(a: f64, b: f64) -> (f64, f64) {
@@ -25,5 +27,21 @@ pub fn axpy_with<'a, S: Simd>(
         let (sum, error) = two_sum(*high, product);
         *high = sum;
         *low += error + a.mul_add(x, -product);
+    }
+}
+
+/// out ← Ax, each entry as if it were rounded only once.
+#[pulp::with_simd(multiply = Arch::new())]
+#[inline(always)]
+pub fn multiply_with<'a, S: Simd>(_simd: S, a: &'a SparseMatrix, x: &'a [f64], out: &'a mut [f64]) {
+    for (i, out) in out.iter_mut().enumerate() {
+        let (mut high, mut low) = (0.0, 0.0);
+        for (j, entry) in a.row_entries(i) {
+            let product = entry * x[j];
+            let (sum, error) = two_sum(high, product);
+            high = sum;
+            low += error + entry.mul_add(x[j], -product);
+        }
+        *out = high + low;
     }
 }

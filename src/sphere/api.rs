@@ -77,7 +77,7 @@ impl Default for SphereOptions<'_> {
 pub struct SphereResult {
     /// The optimal point.
     pub x: Array1<f64>,
-    /// ½xᵀAx + bᵀx.
+    /// ½xᵀAx + bᵀx. When converged, it is within 1e-8 of the best decrease, ½|bᵀx| + ½|λ|·radius².
     pub value: f64,
     /// λ with (A + λM)x = −b.
     pub multiplier: f64,

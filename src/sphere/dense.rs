@@ -3,18 +3,20 @@
 use std::ops::Range;
 
 use super::SphereMethod;
-use super::problem::{Problem, Verdict};
+use super::pencil::{Pencil, Scaled};
+use super::problem::{Problem, Rounding, Verdict};
+use super::refined;
 use super::shifted::DenseShift;
 use super::small::{self, Group};
 use super::solver::Solver;
 use super::units::{Data, Exponents, Output, Units};
+use crate::Result;
 use crate::batch::{Items, Split};
 use crate::linalg::eigen::Eigen;
 use crate::linalg::lanes::MOST_LANES;
 use crate::linalg::symmetric::{self, Spectrum};
 use crate::linalg::{Panel, cholesky, products, scaling, vector};
 use crate::status::Budget;
-use crate::{Result, Status};
 
 /// Items under one matrix from which its eigenvectors are cheaper than factorising for each.
 const WORTH_DECOMPOSING: usize = 12;
@@ -24,6 +26,28 @@ pub(super) struct Matrices<'a> {
     pub metric: Option<Items<'a>>,
 }
 
+impl Matrices<'_> {
+    #[cold]
+    fn solve_again(
+        &self,
+        data: &Data<'_>,
+        item: usize,
+        output: (&mut Output<'_>, usize),
+    ) -> Result<()> {
+        let mut square = Panel::default();
+        let mut read = |matrix: &Items<'_>| {
+            let exponent = symmetric::read(matrix, item, &mut square)?.unwrap_or(0);
+            Scaled::of_dense(&square, exponent)
+        };
+        let a = read(&self.a)?;
+        let metric = self.metric.as_ref().map(read).transpose()?;
+        match Pencil::new(a, metric, data.settings.goal.sign())? {
+            Some(mut pencil) => refined::solve_again(&mut pencil, data, item, output),
+            None => Ok(()),
+        }
+    }
+}
+
 /// One matrix with its metric folded in.
 #[derive(Default)]
 struct Reduced {
@@ -31,6 +55,9 @@ struct Reduced {
     /// L, if there is a metric.
     root: Option<Panel>,
     exponents: Exponents,
+    /// See [`Rounding::amplification`].
+    amplification: f64,
+    scratch: Vec<f64>,
     /// The offsets of the items that are loaded.
     loaded: Option<(isize, isize)>,
     spectrum: Option<Spectrum>,
@@ -60,6 +87,7 @@ impl Reduced {
             metric: 0,
             matrix_is_zero: self.matrix.values().iter().all(|&entry| entry == 0.0),
         };
+        self.amplification = 1.0;
         if let Some(metric) = metric {
             let root = self.root.get_or_insert_default();
             let Some(exponent) = symmetric::read(metric, item, root)? else {
@@ -67,6 +95,10 @@ impl Reduced {
             };
             cholesky::factorise_definite(metric.name, root)
                 .map_err(|error| error.at(metric.index(item)))?;
+            let diagonal = |i: usize| (0..=i).map(|j| root[j][i].powi(2)).sum();
+            let solve = |x: &mut [f64]| cholesky::solve(root, x);
+            self.amplification =
+                cholesky::scaled_condition(root.count(), diagonal, solve, &mut self.scratch)?;
             cholesky::reduce(root, &mut self.matrix)?;
             let Some(largest) = scaling::largest(self.matrix.values()) else {
                 return Err(metric.invalid(item, "is too nearly singular for the range of float64"));
@@ -156,16 +188,22 @@ impl Workspace {
             self.reduced[0].unwhiten(self.solver.x());
             output.x.row(slot).copy_from_slice(&self.solver.x()[..n]);
             output.finish(slot, units, &data.settings, &verdict, counts);
+            if output.is_unproved(slot) {
+                matrices.solve_again(data, item, (&mut output, slot))?;
+            }
         }
         Ok(())
     }
 
     fn solve_large(&mut self, data: &Data<'_>, shared: bool) -> Result<(Verdict, (usize, usize))> {
-        let (Reduced { matrix, spectrum, decomposed, .. }, settings) =
+        let (Reduced { matrix, spectrum, decomposed, amplification, .. }, settings) =
             (&mut self.reduced[0], &data.settings);
         let spectrum = *spectrum.get_or_insert_with(|| Spectrum::of_dense(matrix));
         let product = |x: &[f64], out: &mut [f64]| products::dots(matrix, x, out);
-        let problem = Problem::new(matrix.count(), &product, spectrum, &self.b[0], settings);
+        let rounding =
+            Rounding { amplification: *amplification, measurable: false, is_final: false };
+        let problem =
+            Problem::new(matrix.count(), &product, spectrum, &self.b[0], settings, rounding);
         let (mut factors, mut budget) =
             (DenseShift { matrix, factor: &mut self.factor }, Budget::outermost(settings.limit));
         let tried = match settings.method {
@@ -174,7 +212,6 @@ impl Workspace {
             }
             SphereMethod::Auto if !shared => {
                 Some(self.solver.by_factorisation(&problem, &mut factors, &mut budget)?)
-                    .filter(|verdict| verdict.claim.status != Status::Stalled)
             }
             _ => None,
         };
@@ -199,7 +236,7 @@ impl Workspace {
     ) -> Result<()> {
         let (n, mut units) = (data.b.columns(), [None; MOST_LANES]);
         self.group.clear(n);
-        for (lane, item) in items.enumerate() {
+        for (lane, item) in items.clone().enumerate() {
             let mut b = [0.0; small::LARGEST];
             units[lane] = self.reduced[lane].prepare(
                 matrices,
@@ -217,9 +254,14 @@ impl Workspace {
         }
         for (lane, units) in units.into_iter().enumerate() {
             let Some(units) = units else { continue };
-            let (verdict, steps) = self.group.get(lane, &data.settings, output.x.row(lane));
+            let amplification = self.reduced[lane].amplification;
+            let (verdict, steps) =
+                self.group.get(lane, &data.settings, amplification, output.x.row(lane));
             self.reduced[lane].unwhiten(output.x.row(lane));
             output.finish(lane, units, &data.settings, &verdict, (steps, 1));
+            if output.is_unproved(lane) {
+                matrices.solve_again(data, items.start + lane, (&mut output, lane))?;
+            }
         }
         Ok(())
     }

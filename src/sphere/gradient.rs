@@ -16,6 +16,8 @@ use crate::status::Budget;
 use crate::{Result, Status};
 
 const MOST_HALVINGS: usize = 40;
+/// The slope, as a share of the problem's scale, below which rounding is in charge.
+const LEAST_SLOPE: f64 = 1e-15;
 
 /// A unit vector x with Ax, and the tangential gradient Ax + b + λx = slope·direction.
 #[derive(Default)]
@@ -102,7 +104,10 @@ impl Gradient {
         self.current.evaluate(problem)?;
         let map = Map { problem, shift };
         let status = loop {
-            if self.current.slope <= tol * problem.scale(1.0) {
+            let linear = vector::dot(&self.current.vectors[X], problem.b);
+            let decrease = 0.5 * (linear.abs() + self.current.multiplier.abs());
+            let aim = (tol * problem.aim(1.0, decrease)).max(LEAST_SLOPE * problem.scale(1.0));
+            if self.current.slope <= aim {
                 break Status::Converged;
             }
             if !budget.spend() {

@@ -6,28 +6,33 @@ use std::ops::Range;
 
 use super::SphereMethod;
 use super::more_sorensen::Shifted;
-use super::problem::{Problem, Verdict};
+use super::pencil::{Pencil, Scaled, Triangles};
+use super::problem::{Problem, Rounding, Verdict};
+use super::refined;
 use super::solver::Solver;
 use super::units::{Data, Exponents, Output};
-use crate::linalg::operator::require_finite_product;
+use crate::batch::Items;
+use crate::linalg::operator::{entries_of, require_finite_product};
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
 use crate::linalg::sparse_cholesky::{SparseCholesky, SparseRoot};
 use crate::linalg::symmetric::{self, Spectrum};
 use crate::linalg::{Panel, cholesky, vector};
 use crate::runtime::memory;
 use crate::status::Budget;
-use crate::{Error, Operator, Result, SparseMatrix};
+use crate::{Error, Operator, Result, SparseMatrix, Status};
 
 /// Exponents up to this need no rescaling of products.
 const MODERATE: i32 = 40;
-/// Entries that a factor may always have; beyond that, only in proportion to the matrix.
-const MODEST_FILL: usize = 1 << 25;
+/// The order up to which an operator's entries are found, by as many products, if Lanczos fails.
+const LARGEST_RECOVERED: usize = 2000;
 
 /// M = 2^`exponent`·`matrix`, with `matrix` = RRᵀ.
 pub(super) struct Metric {
     matrix: SparseMatrix,
     root: SparseRoot,
     exponent: i32,
+    /// See [`Rounding::amplification`].
+    amplification: f64,
 }
 
 impl Metric {
@@ -44,7 +49,14 @@ impl Metric {
             if root.pivots().all(|(i, pivot)| {
                 cholesky::pivot_is_resolved(pivot, matrix.get(i, i), matrix.shape().0)
             }) {
-                return Ok(Self { matrix, root, exponent });
+                let solve = |x: &mut [f64]| {
+                    root.solve(x);
+                    root.solve_transpose(x);
+                };
+                let diagonal = |i: usize| matrix.get(i, i);
+                let amplification =
+                    cholesky::scaled_condition(matrix.shape().0, diagonal, solve, &mut Vec::new())?;
+                return Ok(Self { matrix, root, exponent, amplification });
             }
         }
         Err(cholesky::not_definite("metric"))
@@ -121,6 +133,21 @@ impl<'a> Form<'a> {
         }
     }
 
+    /// The entries of the pencil, if they can be had, and the products that finding them took.
+    fn pencil(&self, a: &dyn Operator, sign: f64) -> Result<(Option<Pencil>, usize)> {
+        let n = a.shape().0;
+        let (entries, products) = match &self.sparse {
+            Some(sparse) => (Some(Scaled { entries: sparse.as_ref().clone(), exponent: 0 }), 0),
+            None if n <= LARGEST_RECOVERED => (symmetric_entries(a)?, n),
+            None => (None, 0),
+        };
+        let metric = self.metric.as_ref().map(|Metric { matrix, exponent, .. }| Scaled {
+            entries: matrix.clone(),
+            exponent: *exponent,
+        });
+        Ok((entries.map_or(Ok(None), |entries| Pencil::new(entries, metric, sign))?, products))
+    }
+
     /// out ← factor·R⁻¹AR⁻ᵀ·x. `scratch` is needed only with a metric.
     fn apply(
         &self,
@@ -148,12 +175,24 @@ impl<'a> Form<'a> {
     }
 }
 
+/// `None` if they are not symmetric to rounding, as those of differences are not.
+fn symmetric_entries(a: &dyn Operator) -> Result<Option<Scaled>> {
+    let entries = entries_of(a)?;
+    let mut square = Panel::default();
+    match symmetric::read(&Items::matrices("A", (&entries).into())?, 0, &mut square) {
+        Ok(exponent) => Scaled::of_dense(&square, exponent.unwrap_or(0)).map(Some),
+        Err(Error::Invalid { .. }) => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Workspace {
     b: Panel,
     scratch: RefCell<Vec<f64>>,
     solver: Solver,
-    /// `Some(None)` once the fill is known to be too large.
+    /// Each is `Some(None)` once it is known to be out of reach.
+    triangles: Option<Option<Triangles>>,
     pencil: Option<Option<Pencil>>,
 }
 
@@ -171,118 +210,100 @@ impl Workspace {
         memory::resize(self.scratch.get_mut(), if form.metric.is_some() { n } else { 0 }, 0.0)?;
         for (slot, item) in items.enumerate() {
             let whiten = |b: &mut [f64]| form.metric.iter().for_each(|metric| metric.root.solve(b));
-            let Some(units) =
-                data.read(item, form.exponents, whiten, &mut self.b[0][..n], (&mut output, slot))?
+            let b = &mut self.b[0][..n];
+            let Some(units) = data.read(item, form.exponents, whiten, b, (&mut output, slot))?
             else {
                 continue;
             };
-            let product =
-                |x: &[f64], out: &mut [f64]| form.apply(a, x, out, &mut self.scratch.borrow_mut());
-            let problem = Problem::new(n, &product, form.spectrum, &self.b[0], &data.settings);
             let mut budget = Budget::outermost(data.settings.limit);
-            let verdict =
-                choose_and_solve(&problem, form, &mut self.solver, &mut self.pencil, &mut budget)?;
-            form.metric.iter().for_each(|metric| metric.root.solve_transpose(self.solver.x()));
-            output.x.row(slot).copy_from_slice(&self.solver.x()[..n]);
-            let probes = if item == 0 { form.probes } else { 0 };
-            output.finish(
-                slot,
-                units,
-                &data.settings,
-                &verdict,
-                (budget.used, problem.products() + probes),
-            );
+            let mut products = if item == 0 { form.probes } else { 0 };
+            // Methods that count on the entries give up early, and go on if those fail them.
+            for is_final in [form.sparse.is_none() && n > LARGEST_RECOVERED, true] {
+                let (verdict, spent) = self.attempt(a, form, data, is_final, &mut budget)?;
+                products += spent;
+                form.metric.iter().for_each(|metric| metric.root.solve_transpose(self.solver.x()));
+                output.x.row(slot).copy_from_slice(&self.solver.x()[..n]);
+                if is_final || verdict.claim.status != Status::Stalled {
+                    output.finish(slot, units, &data.settings, &verdict, (budget.used, products));
+                    break;
+                }
+                if self.pencil.is_none() {
+                    let (pencil, spent) = form.pencil(a, data.settings.goal.sign())?;
+                    self.pencil = Some(pencil);
+                    products += spent;
+                }
+                if let Some(Some(pencil)) = &mut self.pencil {
+                    output.finish(slot, units, &data.settings, &verdict, (budget.used, products));
+                    if output.is_unproved(slot) {
+                        refined::solve_again(pencil, data, item, (&mut output, slot))?;
+                    }
+                    break;
+                }
+            }
         }
         Ok(())
     }
-}
 
-/// Lanczos while it costs less than factorising would, then factorisation if the fill allows.
-fn choose_and_solve(
-    problem: &Problem<'_>,
-    form: &Form<'_>,
-    solver: &mut Solver,
-    pencil: &mut Option<Option<Pencil>>,
-    budget: &mut Budget,
-) -> Result<Verdict> {
-    let (limit, trial) = (budget.limit, 60 + 2 * problem.n.isqrt());
-    if let Some(sparse) = form.sparse.as_deref()
-        && problem.settings.method == SphereMethod::Auto
-        && limit > 2 * trial
-    {
-        budget.limit = trial;
-        let verdict = solver.by_products(problem, None, budget)?;
+    /// Lanczos while it costs less than factorising would, then factorisation if the fill allows.
+    /// Returns the products too.
+    fn attempt(
+        &mut self,
+        a: &dyn Operator,
+        form: &Form<'_>,
+        data: &Data<'_>,
+        is_final: bool,
+        budget: &mut Budget,
+    ) -> Result<(Verdict, usize)> {
+        let n = data.b.columns();
+        let product =
+            |x: &[f64], out: &mut [f64]| form.apply(a, x, out, &mut self.scratch.borrow_mut());
+        let amplification = form.metric.as_ref().map_or(1.0, |metric| metric.amplification);
+        let rounding = Rounding { amplification, measurable: true, is_final };
+        let problem =
+            Problem::new(n, &product, form.spectrum, &self.b[0], &data.settings, rounding);
+        let limit = budget.limit;
+        let trial = if form.sparse.is_some() { 60 + 2 * n.isqrt() } else { 200 + 4 * n };
+        let has_choice =
+            !is_final && data.settings.method == SphereMethod::Auto && limit > 2 * trial;
+        if has_choice {
+            budget.limit = trial;
+        }
+        let mut verdict = self.solver.by_products(&problem, None, budget)?;
         budget.limit = limit;
-        if verdict.claim.status.converged() {
-            return Ok(verdict);
-        }
-        if pencil.is_none() {
-            *pencil = Some(Pencil::analyse(sparse, form)?);
-        }
-        if let Some(Some(pencil)) = pencil {
-            let verdict = solver.by_factorisation(
-                problem,
-                &mut SparseShift { pencil, metric: form.metric.as_ref() },
-                budget,
-            )?;
-            if verdict.claim.status.converged() || budget.used == limit {
-                return Ok(verdict);
+        if has_choice && !verdict.claim.status.converged() {
+            verdict.claim.status = Status::Stalled;
+            if let (Some(sparse), None) = (&form.sparse, &self.triangles) {
+                let metric = form.metric.as_ref().map(|metric| &metric.matrix);
+                self.triangles = Some(Triangles::analyse(sparse, form.factor, metric)?);
+            }
+            match &mut self.triangles {
+                Some(Some(triangles)) => {
+                    let metric = form.metric.as_ref();
+                    let mut shifted = SparseShift { triangles, metric, scratch: memory::zeros(n)? };
+                    verdict = self.solver.by_factorisation(&problem, &mut shifted, budget)?;
+                }
+                Some(None) => self.pencil = Some(None),
+                None => {}
             }
         }
-    }
-    solver.by_products(problem, None, budget)
-}
-
-/// The lower triangles of A and M on one pattern.
-struct Pencil {
-    a: Vec<f64>,
-    metric: Vec<f64>,
-    factors: SparseCholesky,
-    scratch: Vec<f64>,
-}
-
-impl Pencil {
-    fn analyse(a: &SparseMatrix, form: &Form<'_>) -> Result<Option<Self>> {
-        let (n, metric) = (a.shape().0, form.metric.as_ref().map(|metric| &metric.matrix));
-        let both = || {
-            a.entries()
-                .chain(metric.into_iter().flat_map(SparseMatrix::entries))
-                .chain((0..n).map(|i| (i, i, 0.0)))
-        };
-        let pattern = SparseMatrix::from_entries((n, n), || both().filter(|(i, j, _)| j <= i))?;
-        let factors = SparseCholesky::analyse(&pattern)?;
-        if factors.fill() > MODEST_FILL.max(20 * pattern.nnz()) {
-            return Ok(None);
-        }
-        Ok(Some(Self {
-            a: pattern.entries().map(|(i, j, _)| form.factor * a.get(i, j)).collect(),
-            metric: pattern
-                .entries()
-                .map(|(i, j, _)| {
-                    metric.map_or(f64::from(u8::from(i == j)), |metric| metric.get(i, j))
-                })
-                .collect(),
-            factors,
-            scratch: memory::zeros(n)?,
-        }))
+        Ok((verdict, problem.products()))
     }
 }
 
 /// R⁻¹AR⁻ᵀ + λI, whose inverse is Rᵀ(A + λM)⁻¹R, where R = MR⁻ᵀ.
 struct SparseShift<'a> {
-    pencil: &'a mut Pencil,
+    triangles: &'a mut Triangles,
+    scratch: Vec<f64>,
     metric: Option<&'a Metric>,
 }
 
 impl Shifted for SparseShift<'_> {
     fn factorise(&mut self, multiplier: f64) -> Result<bool> {
-        let Pencil { a, metric, factors, .. } = self.pencil;
-        factors
-            .factorise(a.iter().zip(metric).map(|(a, metric)| a + multiplier * *metric).collect())
+        self.triangles.factorise(multiplier, |_| 0.0)
     }
 
     fn solve(&mut self, x: &mut [f64]) -> Result<()> {
-        let Pencil { factors, scratch, .. } = self.pencil;
+        let (factors, scratch) = (&self.triangles.factors, &mut self.scratch);
         let Some(Metric { matrix, root, .. }) = self.metric else { return factors.solve(x) };
         root.solve_transpose(x);
         matrix.apply(x, scratch)?;

@@ -5,7 +5,7 @@ use super::more_sorensen::{Guess, MoreSorensen, step_to_sphere};
 use super::problem::{Claim, Problem};
 use super::shifted::Tridiagonal;
 use crate::linalg::lanczos::{Lanczos, Product};
-use crate::linalg::{scaling, vector};
+use crate::linalg::{EPS, scaling, vector};
 use crate::status::Budget;
 use crate::{Result, Status};
 
@@ -24,11 +24,15 @@ pub(super) struct Stop {
     pub most_steps: usize,
     /// End as soon as the solution leaves the inside of the ball.
     pub at_boundary: bool,
+    /// Measure against ‖A‖ alone, however stiff it is.
+    pub rough: bool,
+    /// The problem's decrease, for a run that does not see b.
+    pub decrease: f64,
 }
 
 impl Stop {
     pub fn at(tol: f64) -> Self {
-        Self { tol, most_steps: usize::MAX, at_boundary: false }
+        Self { tol, most_steps: usize::MAX, at_boundary: false, rough: false, decrease: 0.0 }
     }
 }
 
@@ -145,13 +149,25 @@ impl Krylov {
             let mut estimate = self.solve_projected(problem, projection, last)?;
             let length =
                 if estimate.claim.on_boundary { 1.0 } else { scaling::norm(self.small.x()) };
-            let converged = !possible || estimate.residual <= stop.tol * problem.scale(length);
+            let converged = !possible
+                || estimate.residual <= stop.tol * self.aim(problem, &estimate, length, stop);
             if converged || !stepped || (stop.at_boundary && estimate.claim.on_boundary) {
                 estimate.claim.status = if converged { Status::Converged } else { Status::MaxIter };
                 return Ok(estimate);
             }
             last = Some(estimate);
         }
+    }
+
+    fn aim(&self, problem: &Problem<'_>, estimate: &Estimate, length: f64, stop: Stop) -> f64 {
+        if stop.rough || self.rhs.is_empty() {
+            return problem.scale(length);
+        }
+        let linear = vector::dot(&self.rhs, self.small.x()).abs();
+        let decrease = 0.5 * (linear + estimate.multiplier.abs() * length * length);
+        // The recurrence's residual falls on below the rounding of the true one, but not for ever.
+        let aim = problem.aim(length, decrease.max(stop.decrease));
+        aim.max(EPS * problem.scale(length) / stop.tol)
     }
 
     fn solve_projected(
@@ -202,7 +218,7 @@ impl Krylov {
         let residual = if claim.status.converged() { residual } else { scale };
         let multiplier = claim.multiplier.unwrap_or(guess.multiplier);
         Ok(Estimate {
-            claim: Claim { multiplier: None, certified: false, ..claim },
+            claim: Claim { multiplier: None, certified: false, floor: f64::MIN, ..claim },
             multiplier,
             residual,
         })

@@ -7,12 +7,15 @@
 mod api;
 mod dense;
 mod driver;
+mod gap;
 mod gradient;
 mod implicit;
 mod krylov;
 mod more_sorensen;
+mod pencil;
 mod problem;
 mod proof;
+mod refined;
 pub(crate) mod secular;
 mod shifted;
 mod small;

@@ -1,7 +1,7 @@
 //! Moré and Sorensen's method (1983): Newton on the secular equation by factorisations of A + λI.
 //! A factorisation that succeeds is also the proof that the optimum is global.
 
-use super::problem::{Claim, HARD_CASE};
+use super::problem::Claim;
 use crate::linalg::{EPS, Panel, scaling, vector};
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -43,6 +43,17 @@ impl MoreSorensen {
         &self.vectors[1]
     }
 
+    /// An estimate from below of the least eigenvalue of what the last solve factorised.
+    pub fn least_eigenvalue(&mut self, matrix: &mut dyn Shifted) -> Result<f64> {
+        /// Inverse iteration from a random start leaves an eigenvalue this much less unseen with
+        /// a probability of about this to the power of its steps.
+        const SAFETY: f64 = 0.01;
+        let n = self.vectors.len();
+        let lowest = &mut self.vectors[2][..n];
+        vector::random_direction(2, lowest);
+        Ok(SAFETY * inverse_iteration(matrix, lowest, -1.0)?.0)
+    }
+
     /// `scale` is about ‖A‖ + ‖b‖. If no factorisation succeeded, x is zero.
     pub fn solve(
         &mut self,
@@ -62,11 +73,12 @@ impl MoreSorensen {
         let (mut below, mut above, mut seeded) = (floor, f64::INFINITY, false);
         let (mut multiplier, mut margin) =
             (guess.multiplier.max(floor), guess.margin.max(0.25 * target));
-        let found = |multiplier: f64, on_boundary: bool, least: f64| Claim {
+        let found = |multiplier: f64, on_boundary: bool, least: f64, floor: f64| Claim {
             status: Status::Converged,
             multiplier: Some(multiplier),
             on_boundary,
-            hard_case: on_boundary && least <= (HARD_CASE * scale).max(target),
+            least,
+            floor,
             certified: true,
         };
 
@@ -84,7 +96,7 @@ impl MoreSorensen {
             matrix.solve(x)?;
             let length = scaling::norm(x);
             if ball && multiplier <= target && length <= 1.0 {
-                return Ok(found(0.0, false, 0.0));
+                return Ok(found(0.0, false, 0.0, -multiplier));
             }
             z.copy_from_slice(x);
             vector::normalise(z);
@@ -96,7 +108,7 @@ impl MoreSorensen {
                 let change = -step / (speed * length);
                 if (change * step).abs() <= target && change >= -target {
                     vector::axpy(step, z, x);
-                    return Ok(found(multiplier + change, true, change + speed.recip()));
+                    return Ok(found(multiplier + change, true, change + speed.recip(), change));
                 }
             }
             let newton = if length > 0.0 { multiplier + (length - 1.0) / rate } else { f64::MIN };
@@ -117,7 +129,7 @@ impl MoreSorensen {
             if !semidefinite && (step.abs() * least <= target || above - below <= 0.5 * target) {
                 vector::axpy(step, lowest, x);
                 z.copy_from_slice(lowest);
-                return Ok(found(multiplier, true, least));
+                return Ok(found(multiplier, true, least, 0.0));
             }
             margin = (4.0 * error).max(0.25 * target);
             let pole = multiplier - least;

@@ -17,16 +17,14 @@ pub(super) enum Proof {
     OutOfBudget,
 }
 
-/// Tests A + (λ + tol·scale)I ≻ 0 by Gershgorin's discs, else by `factors`, else by Lanczos.
+/// Tests A + shift·I ≻ 0 by Gershgorin's discs, else by `factors`, else by Lanczos.
 pub(super) fn semidefinite(
     problem: &Problem<'_>,
-    multiplier: f64,
+    shift: f64,
     factors: Option<&mut (dyn Shifted + '_)>,
     lanczos: &mut Lanczos,
     budget: &mut Budget,
 ) -> Result<Proof> {
-    let shift =
-        multiplier + (problem.settings.tol.clamp(1e-13, 1e-6) * problem.scale(1.0)).max(1e-100);
     if problem.spectrum.lower + shift >= 0.0 {
         return Ok(Proof::Holds);
     }

@@ -2,7 +2,8 @@
 
 use pulp::{Arch, Simd};
 
-use super::problem::{Claim, Goal, HARD_CASE, Settings, Verdict};
+use super::gap::{Gap, ROUNDING};
+use super::problem::{Claim, Goal, Settings, Verdict, is_singular};
 use super::secular;
 use crate::Status;
 use crate::linalg::Panel;
@@ -25,7 +26,15 @@ pub(super) struct Group {
     optimality: Row,
     steps: Row,
     on_boundary: Row,
-    hard_case: Row,
+    /// The least eigenvalue of A + λI, then ‖A‖ and ‖b‖.
+    least: Row,
+    norm: Row,
+    b_norm: Row,
+    /// In units of `length`: ‖x‖, |bᵀx|, the residual, and the size of its terms.
+    size: Row,
+    linear: Row,
+    residual: Row,
+    terms: Row,
     finished: Row,
 }
 
@@ -50,7 +59,13 @@ impl Group {
 
     /// Copies out a lane's x, and returns its verdict and Newton steps.
     #[inline]
-    pub fn get(&self, lane: usize, settings: &Settings, x: &mut [f64]) -> (Verdict, usize) {
+    pub fn get(
+        &self,
+        lane: usize,
+        settings: &Settings,
+        amplification: f64,
+        x: &mut [f64],
+    ) -> (Verdict, usize) {
         x.iter_mut().zip(&self.x).for_each(|(x, row)| *x = row[lane]);
         let optimality = self.optimality[lane];
         let status = match (self.finished[lane] > 0.0, optimality <= settings.tol) {
@@ -58,21 +73,35 @@ impl Group {
             (true, false) => Status::Stalled,
             (false, false) => Status::MaxIter,
         };
-        let claim = Claim {
-            status,
-            multiplier: None,
-            on_boundary: self.on_boundary[lane] > 0.0,
-            hard_case: self.hard_case[lane] > 0.0,
-            certified: true,
-        };
+        let on_boundary = self.on_boundary[lane] > 0.0;
+        let (least, multiplier) = (self.least[lane], self.multiplier[lane]);
+        let gap = self.gap(lane, amplification);
         let verdict = Verdict {
-            claim,
-            multiplier: self.multiplier[lane],
+            claim: Claim { on_boundary, certified: true, ..Claim::boundary(status) },
+            multiplier,
+            hard_case: on_boundary
+                && is_singular(least, self.norm[lane], self.b_norm[lane], gap.decrease),
+            gap,
             curvature: self.curvature[lane],
             length: self.length[lane],
             optimality,
         };
-        (verdict, self.steps[lane] as usize)
+        (verdict.bounded_by(least, settings.value_tol() * gap.decrease), self.steps[lane] as usize)
+    }
+
+    #[inline]
+    fn gap(&self, lane: usize, amplification: f64) -> Gap {
+        let (size, multiplier) = (self.size[lane], self.multiplier[lane].abs());
+        let inverse = if size > 0.0 { size.recip() } else { 1.0 };
+        let scale = self.norm[lane] + multiplier;
+        let folding = if size > 0.0 { (amplification - 1.0) * scale } else { 0.0 };
+        Gap {
+            decrease: 0.5 * (self.linear[lane] * inverse * inverse + multiplier),
+            residual: self.residual[lane] * inverse,
+            reach: Gap::reach_from(size * self.length[lane]),
+            hidden: ROUNDING * (self.terms[lane] * inverse + folding),
+            blur: 2.0 * ROUNDING * amplification * scale,
+        }
     }
 }
 
@@ -127,23 +156,33 @@ fn solve_lanes<S: Simd, const N: usize>(
     let inverse = length
         .gt(zero.constant(f64::MIN_POSITIVE))
         .select(zero.constant(1.0) / length, zero.constant(1.0));
-    let hard =
-        root.on_boundary & root.shift.le((norm + Lanes::dot(&b[..n], &b).sqrt()) * HARD_CASE);
+    Lanes::dot(&b[..n], &b).sqrt().store(&mut group.b_norm[first..]);
     for i in 0..n {
         x[i].store(&mut group.x[i][first..]);
         (x[i], b[i]) = (x[i] * inverse, b[i] * inverse);
     }
-    let (mut curvature, mut misfit) = (zero, zero);
+    let (mut curvature, mut misfit, mut terms) = (zero, zero, zero);
     for i in 0..n {
         let mut product = zero;
+        let mut size = b[i].abs();
         for j in 0..n {
-            product = product.plus(Lanes::load(simd, &group.a[i][j][first..]), x[j]);
+            let entry = Lanes::load(simd, &group.a[i][j][first..]);
+            product = product.plus(entry, x[j]);
+            size = size + (entry * x[j]).abs();
         }
         let residual = (product + b[i]).plus(root.multiplier, x[i]);
-        (curvature, misfit) =
-            (curvature.plus(x[i], product * 0.5 + b[i]), misfit.plus(residual, residual));
+        curvature = curvature.plus(x[i], product * 0.5 + b[i]);
+        misfit = misfit.plus(residual, residual);
+        terms = terms.plus(size, size);
     }
-    let scale = norm * Lanes::dot(&x[..n], &x).sqrt() + Lanes::dot(&b[..n], &b).sqrt();
+    let size = Lanes::dot(&x[..n], &x).sqrt();
+    let scale = norm * size + Lanes::dot(&b[..n], &b).sqrt();
+    root.shift.store(&mut group.least[first..]);
+    norm.store(&mut group.norm[first..]);
+    size.store(&mut group.size[first..]);
+    Lanes::dot(&x[..n], &b).abs().store(&mut group.linear[first..]);
+    misfit.sqrt().store(&mut group.residual[first..]);
+    terms.sqrt().store(&mut group.terms[first..]);
     (!misfit.le(zero)).keep(misfit.sqrt() / scale).store(&mut group.optimality[first..]);
     curvature.store(&mut group.curvature[first..]);
     length.store(&mut group.length[first..]);
@@ -151,5 +190,4 @@ fn solve_lanes<S: Simd, const N: usize>(
     root.steps.store(&mut group.steps[first..]);
     root.on_boundary.indicator().store(&mut group.on_boundary[first..]);
     root.finished.indicator().store(&mut group.finished[first..]);
-    hard.indicator().store(&mut group.hard_case[first..]);
 }

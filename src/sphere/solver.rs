@@ -3,10 +3,11 @@
 use pulp::Scalar;
 
 use super::SphereMethod;
+use super::gap::Gap;
 use super::gradient::Gradient;
 use super::krylov::{Eigenpair, Estimate, Krylov, Stop};
 use super::more_sorensen::{Guess, MoreSorensen, Shifted};
-use super::problem::{Claim, Goal, HARD_CASE, Problem, Verdict};
+use super::problem::{Claim, Goal, Problem, Verdict};
 use super::proof::{self, Proof};
 use super::secular;
 use crate::linalg::eigen::Eigen;
@@ -18,6 +19,10 @@ use crate::{Result, Status};
 
 /// Fresh searches for the lowest eigenvector, each more exact than the last.
 const MOST_ATTEMPTS: i32 = 4;
+/// Without a proof, the least eigenvalue of A + λI that is taken for granted, over the decrease.
+const UNPROVED_FLOOR: f64 = 1e-6;
+/// Allows for the error of an eigenvalue that Lanczos found.
+const EIGENVALUE_SLACK: f64 = 0.1;
 /// The order from which a few Lanczos steps are cheaper than the factorisations they save.
 const WORTH_A_GUESS: usize = 64;
 
@@ -71,10 +76,12 @@ impl Solver {
             status: if root.finished.any() { Status::Converged } else { Status::MaxIter },
             multiplier: Some(root.multiplier.largest()),
             on_boundary,
-            hard_case: on_boundary && root.shift.largest() <= HARD_CASE * problem.scale(1.0),
+            least: root.shift.largest(),
+            floor: root.shift.largest(),
             certified: true,
         };
-        self.judge(problem, claim)
+        let verdict = self.judge(problem, claim)?;
+        Ok(verdict.bounded_by(claim.floor, problem.allowed(&verdict)))
     }
 
     /// Moré and Sorensen's method, from a guess by Lanczos that often leaves it one factorisation.
@@ -102,7 +109,14 @@ impl Solver {
         if !claim.status.converged() && vector::norm(&self.vectors[0]) == 0.0 {
             problem.first_guess(&mut self.vectors[0]);
         }
-        self.judge(problem, claim)
+        let mut verdict = self.judge(problem, claim)?;
+        problem.measure_rounding(&mut verdict, &self.vectors[0])?;
+        let allowed = problem.allowed(&verdict);
+        let mut floor = claim.floor;
+        if verdict.claim.status.converged() && verdict.gap.error(floor) > allowed {
+            floor += self.factorised.least_eigenvalue(factors)?;
+        }
+        Ok(verdict.bounded_by(floor, allowed))
     }
 
     /// A first multiplier, and the claim of the rough solution left in x, if there is one.
@@ -115,7 +129,7 @@ impl Solver {
             let multiplier = if problem.is_ball() { 0.0 } else { problem.b_norm };
             return Ok((Guess { multiplier, margin: 0.5 * problem.scale(1.0) }, None));
         }
-        let stop = Stop { most_steps: (problem.n / 8).min(40), ..Stop::at(1e-5) };
+        let stop = Stop { most_steps: (problem.n / 8).min(40), rough: true, ..Stop::at(1e-5) };
         let (mut guess, mut rough) = (Guess { multiplier: f64::MIN, margin: 0.0 }, None);
         if problem.b_norm > 0.0 {
             let Estimate { claim, multiplier, residual } =
@@ -161,36 +175,24 @@ impl Solver {
             } else {
                 self.lanczos_attempt(problem, lowest, tol, budget)?
             };
+            let mut hopeless = false;
             if verdict.claim.status.converged() {
-                if !settings.certify {
-                    return Ok(verdict);
-                }
-                match proof::semidefinite(
-                    problem,
-                    verdict.multiplier,
-                    factors.as_deref_mut(),
-                    &mut self.krylov.lanczos,
-                    budget,
-                )? {
-                    Proof::Holds => {
-                        let singular = lowest.is_some_and(|least| {
-                            least + verdict.multiplier <= 10.0 * HARD_CASE * problem.scale(1.0)
-                        });
-                        verdict.claim.hard_case |= singular && verdict.claim.on_boundary;
-                        verdict.claim.certified = true;
-                        return Ok(verdict);
-                    }
-                    Proof::Fails => verdict.claim.status = Status::Stalled,
-                    Proof::OutOfBudget => verdict.claim.status = Status::MaxIter,
-                }
+                hopeless = self.prove(problem, &mut verdict, factors.as_deref_mut(), budget)?;
             }
-            if best.as_ref().is_none_or(|(best, _)| verdict.value() < best.value()) {
-                best = Some((verdict, self.vectors[0].to_vec()));
+            if verdict.claim.status.converged() {
+                let least = lowest.map_or(f64::INFINITY, |least| least + verdict.multiplier);
+                let singular = problem.is_singular(EIGENVALUE_SLACK * least, &verdict.gap);
+                verdict.hard_case |= singular && verdict.claim.on_boundary;
+                return Ok(verdict);
             }
-            if budget.used == budget.limit || attempt == MOST_ATTEMPTS {
+            if best.as_ref().is_none_or(|(best, _)| verdict.value() <= best.value()) {
+                best = Some((verdict, memory::collect(self.vectors[0].iter().copied())?));
+            }
+            if budget.used == budget.limit || attempt == MOST_ATTEMPTS || hopeless {
                 break;
             }
-            let stop = Stop::at((0.1 * tol).max(1e-14));
+            let decrease = verdict.gap.decrease * verdict.length.powi(2);
+            let stop = Stop { decrease, ..Stop::at((0.1 * tol).max(1e-14)) };
             lowest = Some(
                 -self.krylov.lowest_eigenvalue(problem, attempt as u64, stop, budget)?.multiplier,
             );
@@ -201,6 +203,36 @@ impl Solver {
         verdict.claim.status =
             if budget.used == budget.limit { Status::MaxIter } else { Status::Stalled };
         Ok(verdict)
+    }
+
+    /// Withdraws convergence unless the value is shown to be near the best. Says whether rounding
+    /// is in the way, and the entries should be turned to instead.
+    fn prove(
+        &mut self,
+        problem: &Problem<'_>,
+        verdict: &mut Verdict,
+        factors: Option<&mut (dyn Shifted + '_)>,
+        budget: &mut Budget,
+    ) -> Result<bool> {
+        problem.measure_rounding(verdict, &self.vectors[0])?;
+        let allowed = problem.allowed(verdict);
+        let Gap { decrease, blur, .. } = verdict.gap;
+        let loosest = -problem.settings.tol.clamp(1e-13, 1e-6) * problem.scale(1.0);
+        let proof = match verdict.gap.needed_floor(allowed) {
+            None => Proof::Fails,
+            Some(floor) if problem.settings.certify => {
+                let shift = verdict.multiplier - floor.max(loosest) + f64::MIN_POSITIVE;
+                proof::semidefinite(problem, shift, factors, &mut self.krylov.lanczos, budget)?
+            }
+            Some(floor) if floor <= UNPROVED_FLOOR * decrease => return Ok(false),
+            Some(_) => Proof::Fails,
+        };
+        verdict.claim.certified = proof == Proof::Holds;
+        if proof != Proof::Holds {
+            *verdict = verdict.bounded_by(0.0, -1.0);
+        }
+        let blurred = blur > 0.1 * allowed && (decrease > 0.0 || problem.b_norm > 0.0);
+        Ok(!problem.rounding.is_final && blurred)
     }
 
     fn lanczos_attempt(
@@ -274,8 +306,9 @@ impl Solver {
             problem.spectrum.scaled(sign),
             problem.b,
             problem.settings,
+            problem.rounding,
         );
-        let stop = Stop { most_steps: 30, ..Stop::at(1e-3) };
+        let stop = Stop { most_steps: 30, rough: true, ..Stop::at(1e-3) };
         let Estimate { multiplier, residual, .. } =
             self.krylov.lowest_eigenvalue(&own, 0, stop, budget)?;
         let spread = self.krylov.lanczos.norm;

@@ -4,10 +4,15 @@ use super::problem::{Claim, Goal, Settings, Verdict};
 use crate::batch::{Entries, Evidence, Items, Rows, split_by_fields};
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
 use crate::linalg::vector;
+use crate::runtime::memory;
 use crate::{Result, Status};
 
 /// Beyond 2 to this power times ‖A‖, b alone decides the answer, and is scaled down to it.
 const DOMINANT: i32 = 100;
+/// Below 2 to minus this power times ‖A‖, the square of b could underflow, so a ball is shrunk until
+/// b has the size of the next.
+const FAINTEST: i32 = 470;
+const FAINT: i32 = 450;
 
 /// How a matrix in standard form relates to the caller's: with M = 2^`metric`·LLᵀ, it is
 /// ±L⁻¹AL⁻ᵀ/2^`matrix`.
@@ -96,8 +101,8 @@ impl Data<'_> {
         let lost = goal == Goal::Ball
             && size > 0.0
             && !exponents.matrix_is_zero
-            && relative < exponents.matrix - 900;
-        let shrunk = if lost { exponents.matrix - 600 - relative } else { 0 };
+            && relative < exponents.matrix - FAINTEST;
+        let shrunk = if lost { exponents.matrix - FAINT - relative } else { 0 };
         let (radius, relative) = (radius - shrunk, relative + shrunk);
         let objective = match exponents {
             _ if size == 0.0 => exponents.matrix,
@@ -110,7 +115,46 @@ impl Data<'_> {
     }
 }
 
+/// An answer that was written, back in standard form.
+pub(super) struct Earlier {
+    pub x: Vec<f64>,
+    pub multiplier: f64,
+    pub on_boundary: bool,
+    pub iterations: usize,
+    pub matvecs: usize,
+}
+
 impl Output<'_> {
+    /// Whether the item's method ended without a proof, though with a point and iterations to spare.
+    #[inline]
+    pub fn is_unproved(&mut self, slot: usize) -> bool {
+        self.evidence.0[slot] == Status::Stalled && scaling::largest(self.x.row(slot)).is_some()
+    }
+
+    /// Undoes [`Self::finish`], for unknowns that were divided by `scales`.
+    pub fn earlier(
+        &mut self,
+        slot: usize,
+        units: Units,
+        settings: &Settings,
+        scales: &[f64],
+    ) -> Result<Earlier> {
+        let on_boundary = self.on_boundary[slot];
+        let radius = units.radius + if on_boundary { units.shrunk } else { 0 };
+        let x = self.x.row(slot).iter().zip(scales);
+        let multiplier = settings.goal.sign() * self.multiplier[slot];
+        let multiplier = times_power_of_two(multiplier, units.metric - units.objective);
+        Ok(Earlier {
+            x: memory::collect(
+                x.map(|(&x, scale)| times_power_of_two(x, -radius) / units.mantissa / scale),
+            )?,
+            multiplier: if multiplier.is_finite() { multiplier } else { 0.0 },
+            on_boundary,
+            iterations: self.evidence.1[slot],
+            matvecs: self.matvecs[slot],
+        })
+    }
+
     pub fn skip(&mut self, slot: usize) {
         self.x.row(slot).fill(f64::NAN);
         (self.value[slot], self.multiplier[slot]) = (f64::NAN, f64::NAN);
@@ -135,7 +179,7 @@ impl Output<'_> {
         verdict: &Verdict,
         (iterations, matvecs): (usize, usize),
     ) {
-        let Claim { mut status, on_boundary, hard_case, certified, .. } = verdict.claim;
+        let Claim { mut status, on_boundary, certified, .. } = verdict.claim;
         let (x, sign) = (self.x.row(slot), settings.goal.sign());
         if units.shrunk > 0 && on_boundary {
             // Negative curvature leads straight on to the true boundary; a flat direction may not.
@@ -154,7 +198,7 @@ impl Output<'_> {
         ) + 0.0;
         self.multiplier[slot] =
             times_power_of_two(sign * verdict.multiplier, units.objective - units.metric) + 0.0;
-        (self.on_boundary[slot], self.hard_case[slot]) = (on_boundary, hard_case);
+        (self.on_boundary[slot], self.hard_case[slot]) = (on_boundary, verdict.hard_case);
         (self.matvecs[slot], self.certified[slot]) =
             (matvecs, certified && settings.certify && status.converged());
         self.evidence.record(slot, Evidence { status, iterations, optimality: verdict.optimality });

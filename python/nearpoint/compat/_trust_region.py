@@ -64,7 +64,9 @@ def trust_region(
         raise ValueError(f"fun must be finite at x0, but is {value}")
     small = next(given for given in (gtol, tol, 1e-8) if given is not None)
     while True:
-        step, slope = _sphere.trust_region(hessian, gradient, radius), np.linalg.norm(gradient)
+        # A step need not be proved optimal: the function's own decrease judges it.
+        step = _sphere.quiet_trust_region(hessian, gradient, radius)
+        slope = np.linalg.norm(gradient)
         noise = 16 * _EPS * abs(value)
         if slope <= small and -step.value <= max(small * radius, noise):
             status = Status.CONVERGED
