@@ -285,11 +285,9 @@ impl Parts<'_> {
                     record.fill(f64::NAN);
                     continue;
                 };
-                let square = &workspace.matrices[lane];
-                let diagonal = (0..n).all(|j| square[j][..j].iter().all(|&entry| entry == 0.0));
                 self.fill_record(
                     item,
-                    (&workspace.eigens[lane], exponent, diagonal),
+                    (&workspace.matrices[lane], &workspace.eigens[lane], exponent),
                     record,
                     &mut workspace.scratch,
                 )?;
@@ -298,12 +296,11 @@ impl Parts<'_> {
         Ok(())
     }
 
-    /// Completes a record from the eigenvalues of its matrix over 2^`exponent`. Those of a
-    /// `diagonal` matrix are exact, however small.
+    /// Completes a record from the eigenvalues of its matrix over 2^`exponent`.
     fn fill_record(
         &self,
         item: usize,
-        (eigen, exponent, diagonal): (&Eigen, i32, bool),
+        (square, eigen, exponent): (&Panel, &Eigen, i32),
         record: &mut [f64],
         scratch: &mut Vec<f64>,
     ) -> Result<()> {
@@ -318,8 +315,17 @@ impl Parts<'_> {
             eigen.values.iter().fold((f64::INFINITY, 0.0), |(least, most), &value| {
                 (value.min(least), value.abs().max(most))
             });
-        let (rounding, extra) =
-            (if diagonal { 0.0 } else { (4 + n.isqrt()) as f64 * EPS * most }, semi_axes[0]);
+        let extra = semi_axes[0];
+        let diagonal = (0..n).all(|j| square[j][..j].iter().all(|&entry| entry == 0.0));
+        let is_resolved = |k: usize| {
+            let rounding = (4 + n.isqrt()) as f64 * EPS;
+            // An eigenvalue is as exact as the entries that its vector meets.
+            let met = || {
+                (0..n).map(|i| eigen.vectors[k][i].abs() * square[i][i].abs().sqrt()).sum::<f64>()
+            };
+            let value = eigen.values[k];
+            value > rounding * most || (eigen.is_relative && value > rounding * met().powi(2))
+        };
         if self.kind == Kind::Covariance {
             if least < -symmetric::tolerance(matrix.epsilon()) * most {
                 let least = times_power_of_two(least, exponent);
@@ -331,14 +337,14 @@ impl Parts<'_> {
             if let Some(scale) = self.extra.as_ref().filter(|_| extra < 0.0) {
                 return Err(scale.invalid(item, format!("must not be negative, but is {extra:?}")));
             }
-            for (a, &value) in semi_axes.iter_mut().zip(&eigen.values) {
-                *a = if value > rounding {
+            for (k, (a, &value)) in semi_axes.iter_mut().zip(&eigen.values).enumerate() {
+                *a = if is_resolved(k) {
                     times_power_of_two(value.sqrt(), exponent / 2) * extra
                 } else {
                     0.0
                 };
             }
-        } else if least <= rounding {
+        } else if !(0..n).all(is_resolved) {
             return Err(cholesky::not_definite(matrix.name).at(matrix.index(item)));
         } else {
             semi_axes.iter_mut().zip(&eigen.values).for_each(|(a, value)| {

@@ -6,7 +6,7 @@ use ndarray::ArrayD;
 
 use super::balls::{Balls, Body};
 use super::general::General;
-use super::pair::{Answer, Question, Settings};
+use super::pair::{Answer, Question, Settings, local_scale};
 use super::shape::{Frame, Frames};
 use super::spatial::Group;
 use super::{Counterpart, DistanceBatch, DistanceMethod, DistanceOptions, Ellipsoid};
@@ -66,9 +66,13 @@ impl Solvers {
             self.group.solve(len, settings.question);
         }
         for lane in 0..len {
-            if records.is_some()
-                && let Some((summary, vectors)) = self.group.answer(lane, settings)?
-            {
+            let has_long_axis = |[a, b]: [&[f64]; 2]| {
+                local_scale([&a[..n], &b[..n]], [&a[n..2 * n], &b[n..2 * n]]).is_some()
+            };
+            let in_lanes = records.as_ref().is_some_and(|records| {
+                !(self.group.is_close(lane) && has_long_axis(records(lane)))
+            });
+            if in_lanes && let Some((summary, vectors)) = self.group.answer(lane, settings)? {
                 deliver(
                     lane,
                     Some(&Answer {
@@ -78,7 +82,7 @@ impl Solvers {
                 )?;
             } else {
                 let answer = frames(lane)?
-                    .map(|frames| self.general.solve(frames, settings, records.is_some()))
+                    .map(|frames| self.general.solve(frames, settings, in_lanes))
                     .transpose()?;
                 deliver(lane, answer.as_ref())?;
             }

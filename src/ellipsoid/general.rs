@@ -3,7 +3,10 @@
 use super::depth::{Corner, Probe, Search};
 use super::envelope::{Balancer, range_of_ratios};
 use super::newton::Newton;
-use super::pair::{Answer, Bounds, Pair, Question, SETTLED, Settings, TOUCHING, U, Witness, Z};
+use super::pair::{
+    Answer, Bounds, Pair, Question, SETTLED, Settings, Summary, TOUCHING, U, Witness, Z,
+    local_scale,
+};
 use super::point::Nearest;
 use super::shape::Frame;
 use super::truncated::{LEAST_DIMENSION, Truncated};
@@ -13,6 +16,8 @@ use crate::status::Budget;
 
 /// A shape smaller than this share of the scene acts as a point.
 const POINT: f64 = 1e-17;
+/// The iterations given to a solve on the local scale.
+const LOCAL_STEPS: usize = 2000;
 
 #[derive(Default)]
 pub(super) struct General {
@@ -38,16 +43,44 @@ impl General {
         hard: bool,
     ) -> Result<Answer<'_>> {
         let mut budget = Budget::outermost(settings.limit);
+        // Rounding may deny the accuracy of the local scale, and then that of the scene must do.
+        let mut summary = None;
+        if let Some(local) = local_scale(frames.map(|f| f.center), frames.map(|f| f.semi_axes)) {
+            budget.limit = (settings.limit / 2).min(LOCAL_STEPS);
+            let found = self.measure(frames, Some(local), settings, hard, &mut budget)?;
+            summary = found.evidence.status.converged().then_some(found);
+            budget.limit = settings.limit;
+        }
+        let summary = match summary {
+            Some(summary) => summary,
+            None => self.measure(frames, None, settings, hard, &mut budget)?,
+        };
+        let n = self.pair.n;
+        Ok(Answer {
+            summary,
+            vectors: [&self.points[0][..n], &self.points[1][..n], &self.witness.0[U][..n]],
+        })
+    }
+
+    fn measure(
+        &mut self,
+        frames: [Frame<'_>; 2],
+        scale: Option<f64>,
+        settings: &Settings,
+        hard: bool,
+        budget: &mut Budget,
+    ) -> Result<Summary> {
         let signed = settings.question == Question::SignedDistance;
-        self.pair.load(frames)?;
+        self.pair.load(frames, scale)?;
         self.pair.start(&mut self.witness)?;
-        let (bounds, depth) = match self.pair.longest.iter().position(|&longest| longest < POINT) {
+        let smaller = usize::from(self.pair.longest[1] < self.pair.longest[0]);
+        let (bounds, depth) = match Some(smaller).filter(|&side| self.pair.longest[side] < POINT) {
             _ if !self.pair.scale.is_finite() => ((0.0, f64::INFINITY), false),
-            Some(point) => self.against_point(frames[1 - point], 1 - point, signed, &mut budget),
+            Some(point) => self.against_point(frames[1 - point], 1 - point, signed, budget),
             None => {
-                let found = self.separate(settings.question, hard, &mut budget)?;
+                let found = self.separate(settings.question, hard, budget)?;
                 if signed && found.lower <= TOUCHING && found.upper <= settings.tol {
-                    (self.penetrate(settings.depth_tol, &mut budget)?, true)
+                    (self.penetrate(settings.depth_tol, budget)?, true)
                 } else {
                     ((found.lower, found.upper), false)
                 }
@@ -55,11 +88,7 @@ impl General {
         };
         let summary = settings.summarise(bounds, self.pair.scale, depth, budget.used);
         self.place_points(frames, summary.intersecting && !depth)?;
-        let n = self.pair.n;
-        Ok(Answer {
-            summary,
-            vectors: [&self.points[0][..n], &self.points[1][..n], &self.witness.0[U][..n]],
-        })
+        Ok(summary)
     }
 
     fn separate(&mut self, question: Question, hard: bool, budget: &mut Budget) -> Result<Bounds> {
@@ -114,13 +143,14 @@ impl General {
     ) -> ((f64, f64), bool) {
         let Self { pair, witness, nearest, scratch, .. } = self;
         let n = pair.n;
-        if pair.longest[side] >= POINT {
+        if pair.longest[side] > 0.0 {
             scratch.clear();
             scratch.extend(frame.semi_axes.iter().map(|a| a / pair.scale));
             scratch.extend((0..n).map(|k| vector::dot(frame.axis(k), pair.d())));
             budget.used = nearest.solve(&scratch[..n], &scratch[n..], signed, budget.limit).steps;
             witness.0[U].fill(0.0);
-            (0..n).for_each(|k| vector::axpy(nearest.normal(k), frame.axis(k), &mut witness.0[U]));
+            (0..n)
+                .for_each(|k| vector::axpy(nearest.direction(k), frame.axis(k), &mut witness.0[U]));
             pair.support(witness);
             (0..n).for_each(|k| witness.0[Z[side]][k] = nearest.y(k));
         }

@@ -14,6 +14,20 @@ pub(super) const TOUCHING: f64 = 4.0 * EPS;
 /// The residual ‖y − x − g·u‖, as a share of the scene, at which the fast methods stop.
 pub(super) const SETTLED: f64 = 5e-14;
 
+/// The factor by which an axis must exceed the rest of a scene to hide anything in it.
+pub(super) const LONG_AXIS: f64 = 1e3;
+
+/// The size of the place where two shapes come nearest, if a long axis makes their scene far larger.
+pub(super) fn local_scale(centers: [&[f64]; 2], semi_axes: [&[f64]; 2]) -> Option<f64> {
+    let apart = centers[0].iter().zip(centers[1]).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max);
+    let shortest: f64 =
+        semi_axes.iter().map(|axes| axes.iter().copied().fold(f64::MAX, f64::min)).sum();
+    let longest = semi_axes.into_iter().flatten().copied().fold(0.0, f64::max);
+    let local = 10.0 * (apart + shortest);
+    // Far beyond that, squares of the long axis would leave the range of f64.
+    (longest > LONG_AXIS * local && longest < 1e60 * local).then_some(local)
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Question {
     Intersects,
@@ -120,12 +134,14 @@ pub(super) struct Pair {
 }
 
 impl Pair {
-    pub fn load(&mut self, frames: [Frame<'_>; 2]) -> Result<()> {
+    /// The scale is that of the whole scene unless one is given.
+    pub fn load(&mut self, frames: [Frame<'_>; 2], scale: Option<f64>) -> Result<()> {
         let n = frames[0].center.len();
         self.vectors.reshape(n, 3)?;
         let d = &mut self.vectors[0];
         (0..n).for_each(|i| d[i] = frames[1].center[i] - frames[0].center[i]);
-        let scale = scaling::norm(d) + frames[0].longest() + frames[1].longest();
+        let scale =
+            scale.unwrap_or_else(|| scaling::norm(d) + frames[0].longest() + frames[1].longest());
         // In two steps, as the inverse of a tiny scale would overflow.
         let exponent = if scale.is_finite() { exponent_of(scale) } else { 0 };
         let mantissa = times_power_of_two(scale, -exponent).max(1.0);

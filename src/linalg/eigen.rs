@@ -6,16 +6,25 @@ use faer::{ColMut, Par};
 use pulp::Simd;
 
 use super::lanes::{Lanes, Mask};
-use super::{EPS, Panel};
+use super::vector::{self, Rotation};
+use super::{EPS, Panel, scaling};
 use crate::runtime::memory::scratch;
 use crate::runtime::{interrupt, memory};
 use crate::{Error, Result};
+
+const MOST_SWEEPS: usize = 40;
+/// The share of the least entry below which one off the diagonal is left alone.
+const NEGLIGIBLE: f64 = 0.5 * EPS;
+/// The share of the largest entry whose square is still in range.
+const LEAST_ROTATED: f64 = 1e-140;
 
 /// A = V·diag(`values`)·Vᵀ, with the columns of V in `vectors`.
 #[derive(Default)]
 pub struct Eigen {
     pub values: Vec<f64>,
     pub vectors: Panel,
+    /// Whether the rounding of each eigenvalue is that of the entries that its vector meets.
+    pub is_relative: bool,
     matrix: Panel,
     buffer: Option<MemBuffer>,
 }
@@ -24,6 +33,7 @@ impl Eigen {
     /// Decomposes a symmetric panel with entries of moderate size. The eigenvalues rise.
     pub fn decompose(&mut self, square: &Panel) -> Result<()> {
         let n = square.count();
+        self.is_relative = false;
         self.matrix.copy_from(square)?;
         self.vectors.reshape(n, n)?;
         memory::refill(&mut self.values, n, 0.0)?;
@@ -65,16 +75,104 @@ impl Eigen {
     }
 }
 
+/// Whether the diagonal spans so much that it is worth the time of Jacobi's method, which grows
+/// from some ten times that of faer's as the matrix leaves the cache.
+fn is_graded(square: &Panel) -> bool {
+    let n = square.count();
+    let span = if n <= 256 { 1e7 } else { 1e11 };
+    let largest = scaling::largest(square.values()).unwrap_or(0.0);
+    let size = |i: usize| match square[i][i].abs() {
+        0.0 => scaling::largest(&square[i]).unwrap_or(0.0),
+        diagonal => diagonal,
+    };
+    // One entry may be small by chance, but not its whole row.
+    let is_small = |i: usize| {
+        let row = scaling::largest(&square[i]).unwrap_or(0.0);
+        row > 0.0 && size(i) * span < largest && row * span.sqrt() < 10.0 * largest
+    };
+    (0..n).any(is_small)
+}
+
+impl Eigen {
+    /// As [`Self::decompose`], so that large entries do not drown small ones.
+    pub fn decompose_graded(&mut self, square: &Panel) -> Result<()> {
+        if !is_graded(square) {
+            return self.decompose(square);
+        }
+        self.rotate_to_diagonal(square)?;
+        for k in 0..self.values.len() {
+            let rest = k..self.values.len();
+            let least =
+                rest.min_by(|&i, &j| self.values[i].total_cmp(&self.values[j])).unwrap_or(k);
+            if least != k {
+                self.values.swap(k, least);
+                let [first, second] = self.vectors.pick([k, least]);
+                first.swap_with_slice(second);
+            }
+        }
+        Ok(())
+    }
+
+    /// Jacobi's method, whose rounding is relative to the rows and columns that it is in.
+    fn rotate_to_diagonal(&mut self, square: &Panel) -> Result<()> {
+        let n = square.count();
+        self.is_relative = true;
+        let Self { matrix: a, vectors, values, .. } = self;
+        a.copy_from(square)?;
+        vectors.reshape(n, n)?;
+        vectors.values_mut().fill(0.0);
+        (0..n).for_each(|i| vectors[i][i] = 1.0);
+        let largest = scaling::largest(a.values()).unwrap_or(0.0);
+        let negligible =
+            (NEGLIGIBLE * scaling::least_nonzero(a.values())).max(LEAST_ROTATED * largest);
+        for _ in 0..MOST_SWEEPS {
+            let mut rotated = false;
+            for (p, q) in (0..n).flat_map(|p| (p + 1..n).map(move |q| (p, q))) {
+                let (first, second, off) = (a[p][p], a[q][q], a[p][q]);
+                if off.abs()
+                    <= negligible.max(NEGLIGIBLE * first.abs().sqrt() * second.abs().sqrt())
+                {
+                    continue;
+                }
+                rotated = true;
+                let half_gap = 0.5 * (second - first);
+                let tan = off / (half_gap + half_gap.hypot(off).copysign(half_gap));
+                let (rotation, _) = Rotation::zeroing(1.0, -tan);
+                for panel in [&mut *a, &mut *vectors] {
+                    let [x, y] = panel.pick([p, q]);
+                    vector::rotate(rotation, x, y);
+                }
+                (a[p][p], a[p][q]) = (first - tan * off, 0.0);
+                (a[q][p], a[q][q]) = (0.0, second + tan * off);
+                for k in 0..n {
+                    (a[k][p], a[k][q]) = (a[p][k], a[q][k]);
+                }
+                interrupt::poll(16 * n)?;
+            }
+            if !rotated {
+                break;
+            }
+        }
+        values.clear();
+        memory::extend(values, (0..n).map(|i| a[i][i]))
+    }
+}
+
 /// The largest order for which Jacobi's method across SIMD lanes beats faer.
 pub const LARGEST_IN_LANES: usize = 8;
 
-/// Decomposes symmetric panels of one order. Eigenvalues come in no particular order.
+/// Decomposes symmetric panels of one order, so that large entries do not drown small ones.
+/// Eigenvalues come in no particular order.
 pub fn decompose_each(squares: &[Panel], eigens: &mut [Eigen]) -> Result<()> {
     let n = squares.first().map_or(0, Panel::count);
     if n > LARGEST_IN_LANES {
-        return squares.iter().zip(eigens).try_for_each(|(square, eigen)| eigen.decompose(square));
+        return squares
+            .iter()
+            .zip(eigens)
+            .try_for_each(|(square, eigen)| eigen.decompose_graded(square));
     }
     for eigen in eigens.iter_mut() {
+        eigen.is_relative = true;
         eigen.values.resize(n, 0.0);
         eigen.vectors.reshape(n, n)?;
     }
@@ -117,17 +215,19 @@ pub fn jacobi<S: Simd, const N: usize>(
     a: &mut [[Lanes<S>; N]; N],
     vectors: &mut [[Lanes<S>; N]; N],
 ) {
-    const MOST_SWEEPS: usize = 30;
     let (zero, one) = (Lanes::splat(simd, 0.0), Lanes::splat(simd, 1.0));
     let n = n.min(N);
-    let mut largest = zero;
+    let (mut largest, mut least) = (zero, zero.constant(f64::MAX));
     for i in 0..n {
         for j in 0..n {
             vectors[i][j] = if i == j { one } else { zero };
-            largest = largest.max(a[i][j].abs());
+            let size = a[i][j].abs();
+            largest = largest.max(size);
+            least = size.gt(zero).select(least.min(size), least);
         }
     }
-    let negligible = largest * (0.1 * EPS);
+    // Beside the largest entry, a whole block of small ones could pass for rounding.
+    let negligible = (least * NEGLIGIBLE).max(largest * LEAST_ROTATED);
     for _ in 0..MOST_SWEEPS {
         let mut rotated = Mask::splat(simd, false);
         for (p, q) in (1..n).flat_map(|gap| (0..n - gap).map(move |p| (p, p + gap))) {

@@ -125,6 +125,14 @@ impl ThinQr {
         }
     }
 
+    /// x ← R⁻ᵀx.
+    pub fn solve_transpose(&self, x: &mut [f64]) {
+        for j in 0..self.rank {
+            let column = &self.r[column_start(j)..][..=j];
+            x[j] = (x[j] - vector::dot(&column[..j], x)) / column[j];
+        }
+    }
+
     /// An estimate from above of the smallest singular value, by inverse iteration.
     pub fn least_singular_value(&self, x: &mut Vec<f64>) -> f64 {
         x.clear();
@@ -134,10 +142,7 @@ impl ThinQr {
             vector::scale(vector::norm(x).recip(), x);
             self.solve(x);
             vector::scale(vector::norm(x).recip(), x);
-            for j in 0..self.rank {
-                let column = &self.r[column_start(j)..][..=j];
-                x[j] = (x[j] - vector::dot(&column[..j], x)) / column[j];
-            }
+            self.solve_transpose(x);
             estimate = vector::norm(x).recip();
         }
         // NaN comes from an overflow, hence from a matrix singular to working precision.

@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use super::plane::Plane;
-use super::set::{until_settled, worse};
-use super::{Ball, ConvexSet, Scratch};
+use super::set::{downcast, until_settled, worse};
+use super::{Ball, BoxSet, ConvexSet, Scratch};
 use crate::linalg::{EPS, scaling, vector};
 use crate::runtime::{interrupt, memory};
 use crate::{Result, Status};
@@ -17,6 +17,12 @@ const MOST_STEPS: usize = 400;
 const FURTHEST: f64 = 1e14;
 /// The excess, as a share of that size, with which a plane or ball still touches the set.
 const GRAZING: f64 = 1e-12;
+/// A multiplier up to this many times the answer's terms leaves rounding that does not matter.
+const CANCELLATION: f64 = 1e3;
+/// Each search from the last one's displacement gains the whole precision.
+const MOST_SEARCHES: usize = 48;
+/// The ratio of a bracket's ends from which it is halved in the exponent.
+const WIDE: f64 = 64.0;
 
 #[derive(Clone)]
 pub(super) enum Constraint {
@@ -37,6 +43,15 @@ impl Constraint {
                 ball.offset(x, offset);
                 scaling::norm(offset) - ball.radius
             }
+        }
+    }
+
+    /// What the rounding of the excess is a share of.
+    fn terms(&self, x: &[f64]) -> f64 {
+        match self {
+            Self::Below(plane) | Self::On(plane) => plane.terms(x),
+            Self::Sum(_) => vector::norm_l1(x) / (x.len().max(1) as f64).sqrt(),
+            Self::Within(_) => scaling::norm(x),
         }
     }
 
@@ -91,13 +106,14 @@ impl Search<'_> {
         (end.amount, end.excess) =
             (amount.unwrap_or(0.0), self.cut.constraint.excess(&end.point, self.offset));
         interrupt::poll(8 * x.len() + 64)?;
-        Ok(end.excess.abs() <= 2.0 * EPS * (scaling::norm(&end.point) + self.cut.extent()))
+        Ok(end.excess.abs() <= 2.0 * EPS * self.cut.size(&end.point))
     }
 
-    /// Leaves the answer in the first end.
-    fn run(&mut self, x: &[f64], [near, far, trial]: &mut [End; 3]) -> Result<Status> {
+    /// Leaves the answer in the first end. A constraint that `binds` is taken as an equality.
+    fn run(&mut self, x: &[f64], binds: bool, [near, far, trial]: &mut [End; 3]) -> Result<Status> {
         let constraint = &self.cut.constraint;
-        let one_sided = matches!(constraint, Constraint::Below(_) | Constraint::Within(_));
+        let one_sided =
+            !binds && matches!(constraint, Constraint::Below(_) | Constraint::Within(_));
         if self.evaluate(x, None, near)?
             || (one_sided && near.excess < 0.0)
             || self.status == Status::Infeasible
@@ -110,6 +126,10 @@ impl Search<'_> {
         if is_ball {
             (near.amount, amount) = (1.0, 0.0);
         }
+        // A box is projected without rounding, so no displacement is too great to trust.
+        let is_box = downcast::<BoxSet>(&*self.cut.set).is_some();
+        let furthest = if is_box { 1e-8 * f64::MAX } else { FURTHEST * size };
+        let mut growth: f64 = 8.0;
         loop {
             let met = self.evaluate(x, Some(amount), far)?;
             if !met && (far.excess < 0.0) != (near.excess < 0.0) {
@@ -119,12 +139,12 @@ impl Search<'_> {
             if met && !is_ball {
                 return Ok(self.status);
             }
-            if is_ball || amount.abs() > FURTHEST * size || amount.is_nan() {
-                let touches =
-                    near.excess.abs() <= GRAZING * (scaling::norm(&near.point) + self.cut.extent());
+            if is_ball || amount.abs() >= furthest || amount.is_nan() {
+                let touches = near.excess.abs() <= GRAZING * self.cut.size(&near.point);
                 return Ok(if touches { self.status } else { Status::Infeasible });
             }
-            amount *= 8.0;
+            amount = (amount * growth).clamp(-furthest, furthest);
+            growth *= 2.0;
         }
 
         // False position, leaning ever harder on an end that is kept again.
@@ -139,8 +159,13 @@ impl Search<'_> {
             } else {
                 far.amount + (1.0 - share) * (near.amount - far.amount)
             };
-            let amount = if lean > 16.0 { near.amount.midpoint(far.amount) } else { amount };
-            if amount == near.amount || amount == far.amount {
+            let is_end = |amount: f64| amount == near.amount || amount == far.amount;
+            let amount = if lean > 16.0 || is_end(amount) {
+                middle(near.amount, far.amount)
+            } else {
+                amount
+            };
+            if is_end(amount) {
                 break;
             }
             let met = self.evaluate(x, Some(amount), trial)?;
@@ -153,6 +178,9 @@ impl Search<'_> {
                 (if last == Some(replaces_near) { 2.0 * lean } else { 1.0 }, Some(replaces_near));
         }
         // The multiplier is known to rounding. Between its two ends lies a point that meets the constraint.
+        if far.excess.abs() < near.excess.abs() {
+            std::mem::swap(near, far);
+        }
         let share = near.excess / (near.excess - far.excess);
         near.point
             .iter_mut()
@@ -165,6 +193,40 @@ impl Search<'_> {
     }
 }
 
+/// Halfway between two numbers of one sign: in the exponent, if they are far apart.
+fn middle(a: f64, b: f64) -> f64 {
+    if a.abs().max(b.abs()) <= WIDE * a.abs().min(b.abs()) {
+        return a.midpoint(b);
+    }
+    f64::from_bits(a.abs().to_bits().midpoint(b.abs().to_bits())).copysign(a + b)
+}
+
+impl Cut {
+    fn size(&self, point: &[f64]) -> f64 {
+        self.constraint.terms(point) + self.extent()
+    }
+
+    /// Moving x along the normal of a plane that binds changes no answer. So where the multiplier
+    /// is too large to be resolved, the search starts again from there.
+    fn search(&self, x: &mut [f64], mut search: Search<'_>, ends: &mut [End; 3]) -> Result<Status> {
+        let mut status = search.run(x, false, ends)?;
+        let mut last = f64::INFINITY;
+        for _ in 0..MOST_SEARCHES {
+            let End { amount, point, .. } = &ends[0];
+            let resolved =
+                amount.abs() <= CANCELLATION * self.size(point) || amount.abs() > 0.5 * last;
+            if resolved || !status.converged() || matches!(self.constraint, Constraint::Within(_)) {
+                break;
+            }
+            last = amount.abs();
+            self.constraint.displace(*amount, x);
+            status = search.run(x, true, ends)?;
+        }
+        x.copy_from_slice(&ends[0].point);
+        Ok(status)
+    }
+}
+
 impl ConvexSet for Cut {
     fn project_in_place(
         &self,
@@ -174,11 +236,9 @@ impl ConvexSet for Cut {
     ) -> Result<Status> {
         scratch.with(|(ends, offset): &mut ([End; 3], Vec<f64>), scratch| {
             until_settled(x, |x| {
-                let status =
-                    Search { cut: self, shape, scratch, offset, status: Status::Converged }
-                        .run(x, ends)?;
-                x.copy_from_slice(&ends[0].point);
-                Ok(status)
+                let search =
+                    Search { cut: self, shape, scratch, offset, status: Status::Converged };
+                self.search(x, search, ends)
             })
         })
     }

@@ -14,6 +14,12 @@ use crate::{Result, Status};
 
 /// The default for the change of the increments in a cycle, as a share of the problem's size.
 pub(crate) const TOLERANCE: f64 = 1e-12;
+/// The change, as a share of the answer's own size, above which no cycle counts as the last.
+pub(super) const RESOLVED: f64 = 1e-8;
+/// The factor by which an entry must exceed the typical one to hide anything.
+pub(super) const SPIKE: f64 = 1e4;
+/// Cycles without progress after which what a spike of the answer hides is taken to be rounding.
+const PATIENCE: usize = 200;
 /// An intersection with no point within this many times the problem's size counts as empty.
 const FURTHEST: f64 = 1e8;
 /// Sets nearer to each other than this share of that size are never called apart.
@@ -107,6 +113,74 @@ pub(super) struct Ending {
     pub optimality: f64,
     pub distance: f64,
     pub lower_bound: f64,
+}
+
+/// Whether the cycles have settled on the scale of the answer, which a huge entry of the point
+/// does not set.
+struct Resolution {
+    /// The median magnitude of the point's entries.
+    typical: f64,
+    extent: f64,
+    /// The size that an answer of zero is judged by, known after the first cycle.
+    floor: Option<f64>,
+    least_change: f64,
+    idle: usize,
+    shortfall: f64,
+    probed: bool,
+}
+
+impl Resolution {
+    fn new(typical: f64, extent: f64) -> Self {
+        Self {
+            typical,
+            extent,
+            floor: None,
+            least_change: f64::INFINITY,
+            idle: 0,
+            shortfall: 0.0,
+            probed: false,
+        }
+    }
+
+    /// Whether a point of this norm is the rounding of zero, and that has not been looked into.
+    fn may_be_zero(&self, norm: f64) -> bool {
+        norm <= TOLERANCE * self.typical && !self.probed
+    }
+
+    /// Cones have no size of their own, so there rounding of the point's size hides nothing. They
+    /// are known by projections that double exactly when a point near the apex does.
+    fn accept_zero(
+        &mut self,
+        members: Members<'_, impl Member>,
+        point: &[f64],
+        scratch: &mut Scratch,
+    ) -> Result<bool> {
+        const NEAR: f64 = 1.0 / (1u64 << 30) as f64;
+        self.probed = true;
+        for member in members.applied() {
+            let mut once = memory::collect(point.iter().map(|x| x * NEAR))?;
+            let mut twice = memory::collect(once.iter().map(|x| 2.0 * x))?;
+            member.project(&mut once, scratch)?;
+            member.project(&mut twice, scratch)?;
+            if once.iter().zip(&twice).any(|(once, twice)| 2.0 * once != *twice) {
+                return Ok(false);
+            }
+        }
+        self.floor = Some(self.typical);
+        Ok(self.least_change <= RESOLVED * self.typical)
+    }
+
+    fn is_reached(&mut self, change: f64, norm: f64, tol: f64) -> bool {
+        let floor = *self.floor.get_or_insert(norm.min(SPIKE * self.typical)) + self.extent;
+        let share = RESOLVED.max(tol * SPIKE);
+        self.idle = if change < 0.9 * self.least_change { 0 } else { self.idle + 1 };
+        if self.idle == 0 {
+            self.least_change = change;
+        }
+        self.shortfall = if change == 0.0 { 0.0 } else { tol / share * change / (norm + floor) };
+        let beside_a_spike = change <= share * floor || self.typical == 0.0 || self.idle > PATIENCE;
+        self.shortfall <= tol && beside_a_spike
+    }
 }
 
 fn by_rows(member: &Applied<'_>) -> bool {
@@ -267,6 +341,9 @@ impl Cycles {
             lower_bound: 0.0,
         };
         let (mut scale, mut suspicious) = (given + extent, true);
+        memory::copy(y, &mut before)?;
+        let mut resolution = Resolution::new(scaling::quantile(&mut before, 0.5), extent);
+        let mut resolved = false;
         while budget.spend() {
             memory::copy(y, &mut before)?;
             let cycle = self.cycle(members, y, &before, scratch)?;
@@ -293,7 +370,15 @@ impl Cycles {
             };
             // Membership is judged against the answer's own size, which may be the smaller.
             let wanted = (10.0 * tol * (scaling::norm(y) + extent) / scale).max(2e-15).min(tol);
-            if cycle.status == Status::Infeasible || ending.optimality <= wanted {
+            resolved = resolution.is_reached(cycle.change / unit, scaling::norm(y), tol);
+            if !resolved && ending.optimality <= wanted && resolution.may_be_zero(scaling::norm(y))
+            {
+                resolved = resolution.accept_zero(members, &start, scratch)?;
+            }
+            if !resolved {
+                ending.optimality = ending.optimality.max(resolution.shortfall);
+            }
+            if cycle.status == Status::Infeasible || (resolved && ending.optimality <= wanted) {
                 ending.status = cycle.status;
                 break;
             }
@@ -309,7 +394,7 @@ impl Cycles {
             }
             self.unit = scale.max(1e-300).recip();
         }
-        if ending.status == Status::MaxIter && ending.optimality <= tol {
+        if ending.status == Status::MaxIter && resolved && ending.optimality <= tol {
             ending.status = Status::Converged;
         }
         (self.start, self.before, self.probe) = (start, before, probe);

@@ -124,7 +124,8 @@ impl Dual {
         }
         let multipliers = &self.multipliers[0];
         for (i, row) in x.chunks_mut(n.max(1)).enumerate() {
-            let (raised, mut sum) = (row[i] + multipliers[i], 0.0);
+            let row_diagonal = row[i];
+            let mut sum = 0.0;
             for (j, entry) in row.iter_mut().enumerate() {
                 let size = clip(
                     self.sizes[i][j] - 0.5 * (multipliers[i] + multipliers[j]),
@@ -132,7 +133,9 @@ impl Dual {
                 );
                 (*entry, sum) = (size.copysign(*entry) + 0.0, sum + size);
             }
-            row[i] = clip(raised.max(sum), self.bounds[i * n + i]);
+            // A row with a multiplier is tight, and its sum is free of cancellation.
+            let diagonal = if multipliers[i] > 0.0 { sum } else { row_diagonal.max(sum) };
+            row[i] = clip(diagonal, self.bounds[i * n + i]);
         }
         Ok(status)
     }

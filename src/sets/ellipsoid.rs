@@ -30,25 +30,32 @@ impl ConvexSet for Ellipsoid {
                 value: f64::NAN,
             });
         }
-        scratch.with(|(nearest, values): &mut (Nearest, Vec<f64>), _| {
-            values.resize(3 * n, 0.0);
-            let (offset, rest) = values.split_at_mut(n);
-            let (point, semi_axes) = rest.split_at_mut(n);
-            (0..n).for_each(|i| offset[i] = x[i] - frame.center[i]);
-            let scale = (scaling::norm(offset) + frame.longest()).max(f64::MIN_POSITIVE);
-            (0..n).for_each(|k| {
-                (point[k], semi_axes[k]) =
-                    (vector::dot(frame.axis(k), offset) / scale, frame.semi_axes[k] / scale)
-            });
-            if nearest.solve(semi_axes, point, false, usize::MAX).distance > 0.0 {
-                x.fill(0.0);
+        let (finished, in_range) =
+            scratch.with(|(nearest, values): &mut (Nearest, Vec<f64>), _| {
+                values.resize(3 * n, 0.0);
+                let (offset, rest) = values.split_at_mut(n);
+                let (point, semi_axes) = rest.split_at_mut(n);
+                (0..n).for_each(|i| offset[i] = x[i] - frame.center[i]);
+                let scale = (scaling::norm(offset) + frame.longest()).max(f64::MIN_POSITIVE);
                 (0..n).for_each(|k| {
-                    vector::axpy(frame.semi_axes[k] * nearest.y(k), frame.axis(k), x)
+                    (point[k], semi_axes[k]) =
+                        (vector::dot(frame.axis(k), offset) / scale, frame.semi_axes[k] / scale)
                 });
-                vector::axpy(1.0, frame.center, x);
-            }
-        });
-        Ok(Status::Converged)
+                let found = nearest.solve(semi_axes, point, false, usize::MAX);
+                if found.distance > 0.0 {
+                    x.fill(0.0);
+                    (0..n).for_each(|k| {
+                        vector::axpy(frame.semi_axes[k] * nearest.y(k), frame.axis(k), x)
+                    });
+                    vector::axpy(1.0, frame.center, x);
+                }
+                (found.finished, scale.is_finite() && scaling::largest(offset).is_some())
+            });
+        Ok(match (finished, in_range) {
+            (_, false) => Status::Stalled,
+            (false, _) => Status::MaxIter,
+            (true, _) => Status::Converged,
+        })
     }
 
     fn space(&self) -> Space {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::correlation::Correlations;
 use super::cut::{Constraint, Cut};
-use super::cycles::{Cycles, Members, TOLERANCE, default_limit};
+use super::cycles::{Cycles, Members, SPIKE, TOLERANCE, default_limit};
 use super::dominant::BoundedDominant;
 use super::matrices::BoundedSymmetric;
 use super::set::{Applied, downcast, point_axes, until_settled};
@@ -15,6 +15,7 @@ use super::{
 use crate::batch::broadcast_shapes;
 use crate::error::Tuple;
 use crate::linalg::scaling;
+use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Error, Result, SparseMatrix, Status};
 
@@ -282,13 +283,17 @@ impl ConvexSet for Intersection {
         let members = Members { sets: &self.plan, shape };
         let status = match members.applied().next() {
             Some(only) if self.is_exact() => only.project(x, scratch)?,
-            _ => scratch.with(|cycles: &mut Cycles, scratch| {
-                let (given, limit) = (scaling::norm(x), default_limit(x.len() * self.plan.len()));
+            _ => scratch.with(|(cycles, sorted): &mut (Cycles, Vec<f64>), scratch| {
+                let limit = default_limit(x.len() * self.plan.len());
+                // Bounds take a huge entry away at once, but only if no other set has spread it.
+                let mut order: Vec<(&dyn ConvexSet, usize)> =
+                    self.plan.iter().map(|(set, ndim)| (&**set, *ndim)).collect();
+                memory::copy(x, sorted)?;
+                if scaling::largest(x).unwrap_or(0.0) > SPIKE * scaling::quantile(sorted, 0.5) {
+                    order.sort_by_key(|(set, _)| downcast::<BoxSet>(*set).is_none());
+                }
+                let members = Members { sets: &order, shape };
                 until_settled(x, |x| {
-                    // Toward an answer of zero, relative accuracy would never come.
-                    if scaling::norm(x) <= 1e-14 * given {
-                        x.fill(0.0);
-                    }
                     Ok(cycles.run(members, x, TOLERANCE, &mut Budget::new(limit), scratch)?.status)
                 })
             })?,

@@ -1,11 +1,16 @@
 //! a·x ≤ b and a·x = b.
 
 use super::batched::parameter;
-use super::set::until_settled;
 use super::{ConvexSet, Scratch, Space};
 use crate::error::require_finite;
-use crate::linalg::vector;
+use crate::linalg::{EPS, scaling, vector};
+use crate::runtime::memory;
 use crate::{Error, Input, Result, Status};
+
+/// A step up to this many times what it leaves has rounding that does not matter.
+const CANCELLATION: f64 = 100.0;
+/// Each pass gains the whole precision.
+const MOST_PASSES: usize = 48;
 
 /// normal·x = offset, with a unit normal.
 #[derive(Clone, Debug)]
@@ -29,12 +34,62 @@ impl Plane {
         vector::dot(&self.normal, x) - self.offset
     }
 
-    /// Removes the height of x, but no less than `least`.
-    fn lower(&self, x: &mut [f64], least: f64) -> Result<Status> {
-        until_settled(x, |x| {
-            vector::axpy(-self.height(x).max(least), &self.normal, x);
-            Ok(Status::Converged)
-        })
+    /// Σ|normalᵢxᵢ|: what the rounding of the height is a share of.
+    pub fn terms(&self, x: &[f64]) -> f64 {
+        self.normal.iter().zip(x).map(|(normal, x)| (normal * x).abs()).sum()
+    }
+
+    /// Removes this height of x, and then the rounding that a great one leaves behind.
+    fn lower(&self, x: &mut [f64], mut height: f64) {
+        for _ in 0..MOST_PASSES {
+            vector::axpy(-height, &self.normal, x);
+            let terms = self.terms(x);
+            if height.abs() <= CANCELLATION * terms {
+                return;
+            }
+            if terms < f64::MIN_POSITIVE / EPS && self.offset == 0.0 && terms < EPS * height.abs() {
+                // What is left on the way to the origin can no longer be measured.
+                let touched = x.iter_mut().zip(&self.normal).filter(|(_, normal)| **normal != 0.0);
+                return touched.for_each(|(x, _)| *x = 0.0);
+            }
+            height = self.height(x);
+        }
+    }
+
+    fn holds(&self, x: &[f64], violation: f64, tol: f64) -> Result<bool> {
+        Slack::new(x, tol).covers(violation, self.terms(x), self.offset)
+    }
+}
+
+/// The violations of linear constraints that a point may have.
+pub(super) struct Slack<'a> {
+    x: &'a [f64],
+    tol: f64,
+    norm: f64,
+    typical: Option<f64>,
+}
+
+impl<'a> Slack<'a> {
+    pub fn new(x: &'a [f64], tol: f64) -> Self {
+        Self { x, tol, norm: scaling::norm(x), typical: None }
+    }
+
+    /// A bound other than zero gives a row a size of its own, and then a huge entry elsewhere
+    /// excuses nothing.
+    pub fn covers(&mut self, violation: f64, terms: f64, bound: f64) -> Result<bool> {
+        const LENIENCE: f64 = 1e4;
+        let lenient = LENIENCE * self.tol;
+        if violation > self.tol * self.norm {
+            return Ok(false);
+        }
+        if bound == 0.0 || violation <= lenient * (terms + bound.abs()) {
+            return Ok(true);
+        }
+        if self.typical.is_none() {
+            let mut sorted = memory::collect(self.x.iter().copied())?;
+            self.typical = Some(scaling::quantile(&mut sorted, 0.75));
+        }
+        Ok(self.typical.is_some_and(|typical| violation <= lenient * typical))
     }
 }
 
@@ -51,7 +106,15 @@ impl Halfspace {
 
 impl ConvexSet for Halfspace {
     fn project_in_place(&self, x: &mut [f64], _: &[usize], _: &mut Scratch) -> Result<Status> {
-        self.0.lower(x, 0.0)
+        let height = self.0.height(x);
+        if height > 0.0 {
+            self.0.lower(x, height);
+        }
+        Ok(Status::Converged)
+    }
+
+    fn holds(&self, x: &[f64], _: &[usize], tol: f64, _: &mut Scratch) -> Result<bool> {
+        self.0.holds(x, self.0.height(x), tol)
     }
 
     fn space(&self) -> Space {
@@ -84,7 +147,12 @@ impl Hyperplane {
 
 impl ConvexSet for Hyperplane {
     fn project_in_place(&self, x: &mut [f64], _: &[usize], _: &mut Scratch) -> Result<Status> {
-        self.0.lower(x, f64::NEG_INFINITY)
+        self.0.lower(x, self.0.height(x));
+        Ok(Status::Converged)
+    }
+
+    fn holds(&self, x: &[f64], _: &[usize], tol: f64, _: &mut Scratch) -> Result<bool> {
+        self.0.holds(x, self.0.height(x).abs(), tol)
     }
 
     fn space(&self) -> Space {

@@ -190,15 +190,19 @@ pub(crate) fn until_settled(
     x: &mut [f64],
     mut project: impl FnMut(&mut [f64]) -> Result<Status>,
 ) -> Result<Status> {
-    let (mut size, mut status) = (scaling::norm(x), Status::Converged);
-    let negligible = 4.0 * EPS * size;
-    for _ in 0..8 {
+    const MOST_ROUNDS: usize = 48;
+    const CANCELLED: f64 = 1e-3;
+    // Toward an answer of zero that would never end. What is left then is no trace of any entry.
+    let negligible = EPS * EPS * scaling::least_nonzero(x);
+    let mut size = scaling::norm(x);
+    let mut status = Status::Converged;
+    for round in 0..MOST_ROUNDS {
         status = project(x)?;
         let before = std::mem::replace(&mut size, scaling::norm(x));
-        if size >= 1e-3 * before || size == 0.0 || !status.converged() {
+        if size >= CANCELLED * before || !status.converged() {
             break;
         }
-        if size <= negligible * EPS {
+        if size <= negligible && round > 0 {
             x.fill(0.0);
             size = 0.0;
         }

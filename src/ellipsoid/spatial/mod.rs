@@ -127,6 +127,12 @@ impl Group {
         }))
     }
 
+    /// Whether a lane's shapes meet, or nearly so beside the size of their scene.
+    #[inline]
+    pub fn is_close(&self, lane: usize) -> bool {
+        self.found.width[lane] * super::pair::LONG_AXIS < 1.0
+    }
+
     /// Makes a lane's local minimum of the depth global, and returns a bound on the signed distance.
     #[inline(never)]
     fn bound_depth(

@@ -14,6 +14,10 @@ use crate::status::Budget;
 use crate::{Result, Status};
 
 const MOST_BACKTRACKS: usize = 30;
+/// The factor on the trace from which an eigenvalue is far from any of the answer's.
+const FAR: f64 = 10.0;
+/// The factor on `tol` within which each entry must be, however light its weight.
+const ENTRYWISE: f64 = 1e5;
 
 /// `weights` and `fixed` may be empty.
 pub(super) struct Request<'a> {
@@ -56,7 +60,7 @@ impl Problem {
             self.square[entry.i][entry.j] += y / entry.scale;
             self.square[entry.j][entry.i] = self.square[entry.i][entry.j];
         }
-        iterate.eigen.decompose(&self.square)?;
+        iterate.eigen.decompose_graded(&self.square)?;
         let (values, trace) = (&mut iterate.eigen.values, vector::sum(&self.targets[..n]));
         let (top, mut sum, mut shift) = (values[n - 1], 0.0, trace);
         for (count, value) in values.iter().rev().enumerate() {
@@ -66,7 +70,11 @@ impl Problem {
             sum += value - top;
             shift = (trace - sum) / (count + 1) as f64;
         }
-        values.iter_mut().for_each(|value| *value = *value - top + shift);
+        // Going by way of the top keeps the trace beside huge entries, but rounds small eigenvalues.
+        let by_way_of = if top.abs() > FAR * trace { top } else { 0.0 };
+        values
+            .iter_mut()
+            .for_each(|value| *value = *value - by_way_of + (shift - (top - by_way_of)));
         iterate.y[..n].iter_mut().for_each(|y| *y += shift - top);
 
         let positive = values.iter().map(|value| value.max(0.0).powi(2)).sum::<f64>();
@@ -113,14 +121,16 @@ impl Newton {
         let mut budget = request.budget;
         let status = loop {
             let (optimality, entrywise) = self.errors(&self.current);
-            if entrywise <= 8.0 * EPS || optimality <= EPS {
+            if entrywise <= 8.0 * EPS || (optimality <= EPS && request.weights.is_empty()) {
                 break Status::Converged;
             }
             if self.is_unbounded() {
                 break Status::Infeasible;
             }
             // Once the test passes, a further step is taken only if small weights or fixed entries need it.
-            let passed = optimality <= request.tol;
+            let polishing = optimality <= request.tol;
+            let passed =
+                polishing && (request.weights.is_empty() || entrywise <= ENTRYWISE * request.tol);
             if passed
                 && entrywise
                     <= if request.fixed.is_empty() {
@@ -131,7 +141,7 @@ impl Newton {
             {
                 break Status::Converged;
             }
-            if !budget.spend() || !self.step(optimality, passed)? {
+            if !budget.spend() || !self.step(optimality, polishing, passed)? {
                 break if passed {
                     Status::Converged
                 } else if budget.used == budget.limit {
@@ -209,8 +219,9 @@ impl Newton {
         targets.len() > n && vector::dot(targets, y) > most + 1e-10 * size
     }
 
-    /// One Newton step with backtracking. When only `polishing`, it must halve the error at once.
-    fn step(&mut self, optimality: f64, polishing: bool) -> Result<bool> {
+    /// One Newton step with backtracking. When `polishing` it must lower the error of the worst
+    /// entry, and at once if the test has `passed`.
+    fn step(&mut self, optimality: f64, polishing: bool, passed: bool) -> Result<bool> {
         let Self { problem, current, jacobian, direction, .. } = self;
         jacobian.solve(
             &current.eigen,
@@ -230,7 +241,7 @@ impl Newton {
             let (rise, rounding) =
                 (self.trial.value - self.current.value, 16.0 * EPS * self.current.size);
             let accepted = if polishing {
-                self.errors(&self.trial).1 <= 0.5 * self.errors(&self.current).1
+                self.errors(&self.trial).1 <= (1.0 - 0.5 * step) * self.errors(&self.current).1
                     && self.errors(&self.trial).0 <= optimality.max(8.0 * EPS)
             } else if -slope * step > rounding {
                 rise <= 1e-4 * step * slope
@@ -241,11 +252,17 @@ impl Newton {
             if accepted {
                 std::mem::swap(&mut self.current, &mut self.trial);
             }
-            if accepted || polishing {
+            if accepted || passed {
                 return Ok(accepted);
             }
             let vertex = -0.5 * slope * step / (rise - slope * step);
-            step *= if vertex > 0.1 { vertex.min(0.5) } else { 0.1 };
+            step *= if polishing {
+                0.5
+            } else if vertex > 0.1 {
+                vertex.min(0.5)
+            } else {
+                0.1
+            };
         }
         Ok(false)
     }

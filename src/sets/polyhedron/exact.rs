@@ -1,14 +1,12 @@
 //! The exact projection onto a dense polyhedron: equalities by an orthonormal basis, and the
 //! inequalities within them by nonnegative least squares on the dual.
 
+use super::dual::CONSISTENT;
 use crate::linalg::{EPS, Panel, ThinQr, scaling, vector};
 use crate::nnls::Projector;
-use crate::runtime::interrupt;
+use crate::runtime::{interrupt, memory};
 use crate::sets::Scratch;
 use crate::{Result, SparseMatrix, Status};
-
-/// The share by which rows that depend on each other may disagree.
-const CONSISTENT: f64 = 1e-10;
 
 pub(super) struct Exact {
     /// An orthonormal basis of the equalities, then the unit normals of the inequalities, which are
@@ -40,9 +38,12 @@ impl Exact {
                 CONSISTENT * scaling::norm(known),
             ))
         };
-        for (i, &[value, _]) in
-            bounds.iter().enumerate().filter(|(_, [lower, upper])| lower == upper)
-        {
+        // Short rows go first, so that the basis does not mix the entries that they keep apart.
+        let mut equal =
+            memory::collect((0..bounds.len()).filter(|&i| bounds[i][0] == bounds[i][1]))?;
+        equal.sort_by_key(|&i| rows.row(i).0.len());
+        for i in equal {
+            let value = bounds[i][0];
             match stage(&mut qr, &offsets, i)? {
                 (Some(distance), implied, _) => {
                     offsets.push((value - implied) / distance);
@@ -85,6 +86,10 @@ impl Exact {
         Ok(Some(Self { normals, offsets, equalities }))
     }
 
+    pub fn is_affine(&self) -> bool {
+        self.offsets.len() == self.equalities
+    }
+
     pub fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
         scratch.with(|(point, heights, projector): &mut (Panel, Vec<f64>, Projector), _| {
             let (n, normals) = (x.len(), self.normals.vectors());
@@ -94,7 +99,7 @@ impl Exact {
             heights.resize(self.offsets.len(), 0.0);
             interrupt::poll(n * self.offsets.len())?;
             let (mut slack, mut status) = (2.0 * EPS, Status::Stalled);
-            let negligible = 1e-24 * scaling::norm(point);
+            let negligible = 1e-24 * scaling::least_nonzero(point).min(scaling::norm(point));
             // Later rounds start next to the answer, and only mend its rounding.
             for _ in 0..8 {
                 // Rounding would shrink a point that belongs at the origin for ever.

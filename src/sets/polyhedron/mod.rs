@@ -1,11 +1,14 @@
 //! lower ≤ Ax ≤ upper. Groups of variables that share no row are projected separately.
 
+mod dual;
 mod exact;
 mod row_action;
 
+use self::dual::Dual;
 use self::exact::Exact;
 use self::row_action::RowAction;
-use super::box_set::read_bounds;
+use super::box_set::{clip, read_bounds};
+use super::plane::Slack;
 use super::set::{until_settled, worse};
 use super::{ConvexSet, Scratch, Space};
 use crate::batch::Items;
@@ -16,6 +19,10 @@ use crate::{Error, Input, LinearMap, Result, SparseMatrix, Status};
 
 /// The entries of a group up to which it is made dense, unless it is dense already.
 const LARGEST_DENSE: usize = 1 << 23;
+/// The factor between entries of a point, or of it and its projection, that makes it uneven.
+const UNEVEN: f64 = 1e5;
+/// Each projection onto equalities gains the whole precision.
+const MOST_REPEATS: usize = 40;
 const GROUPS_PER_TASK: usize = 256;
 
 /// lower ≤ Ax ≤ upper. Redundant rows and equalities are ordinary input.
@@ -32,8 +39,52 @@ pub struct Polyhedron {
 }
 
 enum Group {
-    Exact(Exact),
+    Exact(Box<Direct>),
     Large(Box<RowAction>),
+}
+
+/// A group that is projected by direct methods.
+struct Direct {
+    exact: Exact,
+    rows: SparseMatrix,
+    bounds: Vec<[f64; 2]>,
+}
+
+impl Direct {
+    /// The prepared method rounds by the size of the whole point, which is too much for the small
+    /// entries of an uneven one.
+    fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
+        scratch.with(|([given, sorted], dual): &mut ([Vec<f64>; 2], Dual), scratch| {
+            memory::copy(x, given)?;
+            let mut status = until_settled(x, |x| self.exact.project(x, scratch))?;
+            let [before, after] =
+                [&*given, &*x].map(|point| scaling::largest(point).unwrap_or(f64::MAX));
+            memory::copy(given, sorted)?;
+            let small = scaling::quantile(sorted, 0.25);
+            let uneven = small > 0.0 && before.max(after) > UNEVEN * small;
+            if self.exact.is_affine() {
+                for _ in 0..if uneven { MOST_REPEATS } else { 0 } {
+                    memory::copy(x, given)?;
+                    status = self.exact.project(x, scratch)?;
+                    if x.iter()
+                        .zip(given.iter())
+                        .all(|(x, old)| (x - old).abs() <= 1e3 * EPS * x.abs())
+                    {
+                        break;
+                    }
+                }
+                return Ok(status);
+            }
+            if !uneven && before <= UNEVEN * after {
+                return Ok(status);
+            }
+            let second = until_settled(given, |x| dual.project(&self.rows, &self.bounds, x))?;
+            if second.converged() {
+                x.copy_from_slice(given);
+            }
+            Ok(if second.converged() || !status.converged() { second } else { Status::Stalled })
+        })
+    }
 }
 
 impl Polyhedron {
@@ -105,7 +156,8 @@ impl Polyhedron {
                     Group::Large(Box::new(RowAction { rows: part, bounds: limits })),
                 ));
             } else if let Some(exact) = Exact::new(&part, &limits)? {
-                groups.push((variables.len(), Group::Exact(exact)));
+                let direct = Direct { exact, rows: part, bounds: limits };
+                groups.push((variables.len(), Group::Exact(Box::new(direct))));
             } else {
                 contradictory = true;
             }
@@ -122,10 +174,10 @@ impl Polyhedron {
     ) -> Result<Status> {
         groups.iter().try_fold(Status::Converged, |status, (len, group)| {
             let x = values.split_off_mut(..*len).expect("the groups cover the variables");
-            let ended = until_settled(x, |x| match group {
-                Group::Exact(exact) => exact.project(x, scratch),
-                Group::Large(large) => large.project(x, scratch),
-            })?;
+            let ended = match group {
+                Group::Exact(direct) => direct.project(x, scratch)?,
+                Group::Large(large) => until_settled(x, |x| large.project(x, scratch))?,
+            };
             Ok(worse(status, ended))
         })
     }
@@ -207,11 +259,16 @@ impl ConvexSet for Polyhedron {
 
     /// Each row answers for itself.
     fn holds(&self, x: &[f64], _: &[usize], tol: f64, _: &mut Scratch) -> Result<bool> {
-        let slack = tol * scaling::norm(x);
-        let within = |(i, [lower, upper]): (usize, &[f64; 2])| {
-            (lower - slack..=upper + slack).contains(&self.height(i, x))
-        };
-        Ok(!self.contradictory && self.bounds.iter().enumerate().all(within))
+        let mut slack = Slack::new(x, tol);
+        for (i, &bounds) in self.bounds.iter().enumerate() {
+            let height = self.height(i, x);
+            let bound = clip(height, bounds);
+            let terms = self.rows.row_entries(i).map(|(j, value)| (value * x[j]).abs()).sum();
+            if !slack.covers((height - bound).abs(), terms, bound)? {
+                return Ok(false);
+            }
+        }
+        Ok(!self.contradictory)
     }
 
     fn longest_step(

@@ -4,7 +4,7 @@ use crate::linalg::scaling;
 use crate::runtime::{interrupt, memory};
 use crate::sets::Scratch;
 use crate::sets::box_set::clip;
-use crate::sets::cycles::{TOLERANCE, default_limit, proves_empty};
+use crate::sets::cycles::{RESOLVED, SPIKE, TOLERANCE, default_limit, proves_empty};
 use crate::{Result, SparseMatrix, Status};
 
 pub(super) struct RowAction {
@@ -19,10 +19,16 @@ impl RowAction {
             memory::refill(increments, self.bounds.len(), 0.0)?;
             memory::copy(x, probe)?;
             let given = scaling::norm(x);
+            memory::copy(x, before)?;
+            let typical = scaling::quantile(before, 0.5);
             for cycle in 1..=default_limit(self.rows.nnz()) {
                 let change = self.sweep(x, Some(increments))?;
                 let scale = given + scaling::norm(x);
-                if change <= TOLERANCE * scale {
+                let size = if typical > 0.0 { scale.min(SPIKE * typical) } else { scale };
+                if change <= TOLERANCE * scale && {
+                    memory::copy(x, before)?;
+                    change <= RESOLVED * size.max(scaling::quantile(before, 0.5))
+                } {
                     return Ok(Status::Converged);
                 }
                 if cycle % 4 == 0 {
