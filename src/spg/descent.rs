@@ -16,6 +16,8 @@ use crate::{Error, Result, Status};
 const PATIENCE: usize = 200;
 /// The most steps that are taken beyond a point that passed the stopping test, to confirm it.
 const PROBES: usize = 12;
+/// The longest of those, in units of ‖x‖/‖g‖: the set may block all but this share of a gradient.
+const LONGEST_PROBE: f64 = 1e15;
 const MOST_BACKTRACKS: usize = 400;
 
 /// `checks_gradient` is for objectives that a user wrote.
@@ -28,24 +30,25 @@ pub(super) fn run(
     checks_gradient: bool,
 ) -> Result<MinimizeResult> {
     options.check()?;
+    let n = x0.len();
     let inexact = Inexact::for_method(set, options.method);
     let mut descent = Descent {
         objective: Counted { inner: objective, values: 0, gradients: 0 },
         region: Region::new(set, shape)?,
         // Dykstra's cycles are slow from far away.
-        steps: Steps::new(options.step_bounds, if inexact.is_some() { 3.0 } else { 1e3 }),
+        steps: Steps::new(options.step_bounds, if inexact.is_some() { 3.0 } else { 1e3 }, n)?,
         inexact,
         subproblem: Subproblem::default(),
         options,
         current: Sample { g: memory::zeros(x0.len())?, x: x0, f: 0.0 },
         trial: Sample::default(),
-        target: Vec::new(),
-        direction: Vec::new(),
+        target: memory::zeros(n)?,
+        direction: memory::zeros(n)?,
         history: Vec::new(),
         largest: 0.0,
     };
     descent.find_start()?;
-    let start = descent.current.clone();
+    let start = descent.current.copy()?;
     let length = descent.first_step()?;
     let (status, optimality) = descent.iterate(length)?;
     let Descent { mut objective, mut region, current, mut target, history, .. } = descent;
@@ -112,7 +115,6 @@ impl Descent<'_> {
                 return Ok(());
             }
             if attempt == 0 {
-                self.target.resize(current.x.len(), 0.0);
                 if region.project(&mut self.target)? {
                     current
                         .x
@@ -134,7 +136,7 @@ impl Descent<'_> {
     fn iterate(&mut self, first_length: f64) -> Result<(Status, f64)> {
         let (limit, tol) = (self.options.max_iter.unwrap_or(50_000), self.options.tol);
         self.history.push(self.current.f);
-        let (mut best, mut best_optimality) = (self.current.clone(), None);
+        let (mut best, mut best_optimality) = (self.current.copy()?, None);
         let (mut record, mut progressed, mut window) = (f64::INFINITY, 0, 0);
         let mut status = loop {
             let k = self.history.len() - 1;
@@ -185,7 +187,7 @@ impl Descent<'_> {
                     break Status::MaxIter;
                 }
                 // A stationary point above an earlier iterate: go on from that one, never to rise again.
-                self.current.clone_from(&best);
+                self.current.copy_from(&best)?;
                 self.history.push(best.f);
                 (window, record, progressed) = (k + 1, f64::INFINITY, k);
                 continue;
@@ -258,7 +260,7 @@ impl Descent<'_> {
         let typical = length.max(f.abs() / slope);
         let guess = (length / slope).min(f64::MAX);
         self.steps.restart(guess);
-        self.trial = self.current.clone();
+        self.trial = self.current.copy()?;
         if self.region.step(x, 1e-7 * guess, g, &mut self.trial.x)?
             && self.trial.x != *x
             && self.objective.both(&mut self.trial)?
@@ -273,14 +275,14 @@ impl Descent<'_> {
     /// point that passed until the steep part of the gradient is spent, and says whether that led to
     /// a better point beyond the tolerance. Such a point is left in `trial`; `current` is kept.
     fn looks_further(&mut self, reference: f64) -> Result<bool> {
-        let (passed, noise) = (self.current.clone(), self.noise());
+        let (passed, noise) = (self.current.copy()?, self.noise());
         let size = scaling::norm(&passed.x).max(EPS * self.largest);
         let (mut lengthened, mut found) = (0, false);
         'probes: for _ in 0..PROBES {
             let Sample { x, g, .. } = &self.current;
             let across = (size / scaling::norm(g)).min(f64::MAX);
             // A gradient that is mostly blocked by the set makes `across` too short for the free part.
-            let most = if self.inexact.is_some() { across } else { 1e6 * across };
+            let most = if self.inexact.is_some() { across } else { LONGEST_PROBE * across };
             let mut step = self.steps.last().min(most);
             loop {
                 if !self.region.step(x, step, g, &mut self.target)? {

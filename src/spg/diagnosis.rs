@@ -3,6 +3,7 @@
 use super::objective::{Counted, Sample};
 use super::region::difference;
 use crate::linalg::vector;
+use crate::runtime::memory;
 use crate::{Error, Result};
 
 /// `growth` is ‖x‖ over a length typical of the start.
@@ -27,7 +28,7 @@ pub(super) fn check_gradient(
     other: &[f64],
     first_value: f64,
 ) -> Result<()> {
-    let (mut direction, mut near) = (Vec::new(), end.clone());
+    let (mut direction, mut near) = (memory::zeros(end.x.len())?, end.copy()?);
     if !difference(other, &end.x, &mut direction).is_normal() || direction.len() != end.x.len() {
         return Ok(());
     }

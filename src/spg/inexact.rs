@@ -80,6 +80,7 @@ impl<'a> Inexact<'a> {
     /// Moves the feasible `x` off the boundary, if it is there and an interior can be found.
     pub fn move_inside(&mut self, region: &mut Region<'_>, x: &mut [f64]) -> Result<()> {
         const MARGIN: f64 = 1e-3;
+        memory::resize(&mut self.direction, x.len(), 0.0)?;
         let Some(anchor) = self.interior_point(region, x)? else { return Ok(()) };
         self.has_margin = true;
         difference(x, &anchor, &mut self.direction);
@@ -109,8 +110,9 @@ impl<'a> Inexact<'a> {
             scatter.chunks_mut(n * n).for_each(|matrix| symmetrise(matrix, n));
         }
         self.cycles.reset(members, near.len(), size)?;
+        let copy = || memory::collect(near.iter().copied());
         for radius in [1.0, 0.1, 1e-2, 1e-4] {
-            let (mut ends, mut settled) = ([near.to_vec(), near.to_vec()], 0);
+            let (mut ends, mut settled) = ([copy()?, copy()?], 0);
             for (sign, end) in [1.0, -1.0].into_iter().zip(&mut ends) {
                 vector::axpy(sign * radius * size, &scatter, end);
                 for reflection in 0..MOST_REFLECTIONS {

@@ -112,7 +112,7 @@ impl Map<'_> {
         memory::resize(image, to, 0.0)?;
         for k in 0..width {
             column.clear();
-            column.extend(x.iter().skip(k).step_by(width));
+            memory::extend(column, x.iter().skip(k).step_by(width).copied())?;
             if transpose {
                 a.apply_transpose(column, image)?
             } else {

@@ -45,7 +45,7 @@ impl Form {
             }
             Metric::Dense(matrix) if matrix.dim() != (n, n) => return Err(misfit(matrix.shape())),
             Metric::Diagonal(diagonal) => {
-                self.diagonal.extend(diagonal);
+                memory::extend(&mut self.diagonal, diagonal.iter().copied())?;
                 if !self.diagonal.iter().all(|&entry| entry > 0.0 && entry.is_finite()) {
                     return Err(Error::invalid(
                         "metric",
@@ -118,7 +118,7 @@ impl Subproblem {
     ) -> Result<()> {
         let (Self { form, vectors: [g, from, to, last, gradient, d, curved] }, x) = (self, &at.x);
         form.load(metric, x.len())?;
-        [&mut *g, &mut *gradient, &mut *curved]
+        [&mut *g, &mut *gradient, &mut *curved, &mut *d]
             .into_iter()
             .try_for_each(|vector| memory::copy(&at.g, vector))?;
         scaling::shift(g, -form.exponent);

@@ -6,6 +6,7 @@ use std::ops::ControlFlow;
 use ndarray::{Array1, Array2};
 
 use crate::Result;
+use crate::runtime::memory;
 
 /// A positive definite matrix Bₖ that stands for the Hessian, over the flattened unknowns.
 #[derive(Clone, Debug)]
@@ -116,11 +117,24 @@ impl fmt::Debug for Closures<'_> {
 }
 
 /// A point with its value and gradient.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(super) struct Sample {
     pub x: Vec<f64>,
     pub f: f64,
     pub g: Vec<f64>,
+}
+
+impl Sample {
+    pub fn copy_from(&mut self, other: &Self) -> Result<()> {
+        self.f = other.f;
+        memory::copy(&other.x, &mut self.x)?;
+        memory::copy(&other.g, &mut self.g)
+    }
+
+    pub fn copy(&self) -> Result<Self> {
+        let mut copy = Self::default();
+        copy.copy_from(self).map(|()| copy)
+    }
 }
 
 /// An objective that counts its calls.

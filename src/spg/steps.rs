@@ -2,7 +2,9 @@
 
 use super::objective::Sample;
 use super::region::difference;
+use crate::Result;
 use crate::linalg::{EPS, scaling, vector};
+use crate::runtime::memory;
 
 /// How many steps count as recent.
 const RECENT: usize = 10;
@@ -27,8 +29,10 @@ pub(super) struct Steps {
 }
 
 impl Steps {
-    pub fn new(bounds: Option<(f64, f64)>, reach: f64) -> Self {
-        Self { bounds, reach, ..Self::default() }
+    pub fn new(bounds: Option<(f64, f64)>, reach: f64, n: usize) -> Result<Self> {
+        let mut anchor = memory::zeros(n)?;
+        anchor.clear();
+        Ok(Self { bounds, reach, anchor, ..Self::default() })
     }
 
     /// Forgets all steps, and starts again from this one.

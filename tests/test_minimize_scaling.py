@@ -1,0 +1,36 @@
+"""Minimisation where one huge entry, heavy row or stiff unknown could hide an error."""
+
+import numpy as np
+import pytest
+
+import nearpoint as nr
+from reference import precise
+from scaling import Tally, quietly, spiked, spread
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("scaled", ["unknowns", "rows", "entries"])
+def test_least_squares_is_right_or_says_so(draws, scaled):
+    tally = Tally()
+    for rng in draws(25):
+        n = rng.integers(2, 5)
+        A, b = rng.standard_normal((n + 3, n)), rng.standard_normal(n + 3)
+        weights = spread(rng, n + 3) if scaled == "rows" else np.ones(n + 3)
+        A = A * weights[:, None] * (spread(rng, n) if scaled == "unknowns" else 1)
+        b = spiked(rng, b) if scaled == "entries" else b * weights
+        region, given = [(nr.Box(0, 1), {"upper": 1.0}), (nr.Simplex(), {"total": 1.0})][
+            rng.integers(2)
+        ]
+        least = precise.rnorm(A, precise.least_squares(A, b, **given), b)
+
+        def misfit(x, A=A, b=b):
+            return (A @ x - b) @ (A @ x - b), 2 * A.T @ (A @ x - b)
+
+        for found, converged in [
+            quietly(nr.least_squares, A, b, region, max_iter=3000),
+            quietly(nr.minimize, misfit, np.zeros(n), region, jac=True, max_iter=300),
+        ]:
+            # Beyond this condition the manual promises nothing: rounding hides the flat directions.
+            if tally.note(converged) and np.linalg.cond(A) < 1e4:
+                assert precise.rnorm(A, found.x, b) <= least + 1e-6 * (np.linalg.norm(b) + least)
+    tally.require(0.5)
