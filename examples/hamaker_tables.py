@@ -62,7 +62,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=100)
     trials = parser.parse_args().trials
-    print(f"| Mean products at ‖b‖ = | {' | '.join(map(str, SIZES))} |\n" + "|---" * 8 + "|")
+    print(f"| Mean products at norm(b) = | {' | '.join(map(str, SIZES))} |\n" + "|---" * 8 + "|")
     for (goal, case, acceleration), (published, mollifiers) in PAPER.items():
         show(f"{goal}, {case}, {acceleration}: paper", published)
         options = {"method": "gradient", "acceleration": acceleration}

@@ -7,6 +7,7 @@ import numpy as np
 
 import nearpoint as nr
 
+# By the conic solver Clarabel; the paper prints four digits of each, and they agree.
 OPTIMA = (
     29.287467, 117.340037, 276.977294, 510.763694, 796.175091,
     1170.494766, 1616.067371, 2132.602701, 2664.186142, 3238.333477,
@@ -37,7 +38,7 @@ def problem(n: int) -> tuple[Any, Any, Any]:
 
 
 def main() -> None:
-    print("| η′ | ncols | Steps (paper) | Cycles (paper) | f | Relative error | ms |")
+    print("| eta | ncols | Steps (paper) | Cycles (paper) | f | Relative error | ms |")
     print("|---" * 7 + "|")
     for eta, published in PAPER.items():
         for n, optimum, steps, cycles in zip(range(10, 101, 10), OPTIMA, *published, strict=True):

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import os
 import pkgutil
 import re
 import subprocess
@@ -20,7 +21,11 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 def run_example(name, *arguments, folder):
     command = [sys.executable, ROOT / "examples" / name, *arguments]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
+    # This is what a pipe encodes to on Windows.
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    return subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=600
+    )
 
 
 @pytest.mark.parametrize(
