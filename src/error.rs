@@ -57,15 +57,31 @@ pub enum Error {
 
 impl Error {
     /// Wraps a failure inside a callback, so that the solver hands it back unchanged.
+    ///
+    /// ```
+    /// assert_eq!(nearpoint::Error::callback("the disk is full").to_string(), "the disk is full");
+    /// ```
     pub fn callback(error: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Self {
         Self::Callback(error.into())
     }
 
-    pub(crate) fn shape(argument: &'static str, reason: impl Into<String>) -> Self {
+    /// An argument whose shape does not fit. The message is the argument's name, then `reason`.
+    ///
+    /// ```
+    /// let error = nearpoint::Error::shape("x", "must have an even length");
+    /// assert_eq!(error.to_string(), "x must have an even length");
+    /// ```
+    pub fn shape(argument: &'static str, reason: impl Into<String>) -> Self {
         Self::Shape { argument, reason: reason.into() }
     }
 
-    pub(crate) fn invalid(argument: &'static str, reason: impl Into<String>) -> Self {
+    /// An argument that lacks a property, as a set or an operator of your own may report it.
+    ///
+    /// ```
+    /// let error = nearpoint::Error::invalid("width", "must be positive");
+    /// assert_eq!(error.to_string(), "width must be positive");
+    /// ```
+    pub fn invalid(argument: &'static str, reason: impl Into<String>) -> Self {
         Self::Invalid { argument, index: Vec::new(), reason: reason.into() }
     }
 

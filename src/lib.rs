@@ -39,14 +39,14 @@ mod spg;
 mod sphere;
 mod status;
 
-pub use batch::{Element, Input, NanPolicy};
+pub use batch::{Input, LinearMap, NanPolicy};
 pub use ellipsoid::{
     Counterpart, DistanceBatch, DistanceMethod, DistanceOptions, DistanceResult, Ellipsoid,
     EllipsoidForm, close_pairs, distance, distance_batch, intersects, intersects_batch,
     signed_distance, signed_distance_batch,
 };
 pub use error::{Error, Result};
-pub use linalg::{LinearMap, Operator, SparseMatrix};
+pub use linalg::{Element, Operator, SparseMatrix};
 pub use nnls::{
     Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, bvls, bvls_batch, lawson_hanson, nnls,
     nnls_batch, nnls_gram, nnls_gram_batch,

@@ -4,37 +4,25 @@ use std::marker::PhantomData;
 
 use ndarray::{ArrayBase, ArrayRef, ArrayView, Data, Dimension, IxDyn};
 
-/// An element type that solvers read as `f64`: the primitive floats and integers up to 64 bits.
-pub trait Element: sealed::Real {}
+use crate::linalg::Element;
 
-pub(crate) mod sealed {
-    pub trait Real: Copy + Sync + 'static {
-        /// The relative rounding of a stored value.
-        const EPSILON: f64;
-        fn widen(self) -> f64;
-    }
-}
-
-macro_rules! elements {
-    ($epsilon:expr => $($type:ty),*) => {$(
-        impl Element for $type {}
-        impl sealed::Real for $type {
-            const EPSILON: f64 = $epsilon;
-            #[inline(always)]
-            fn widen(self) -> f64 {
-                self as f64
-            }
-        }
-    )*};
-}
-elements!(f64::EPSILON => f64, i8, i16, i32, i64, u8, u16, u32, u64);
-elements!(f32::EPSILON as f64 => f32);
-
-/// A borrowed array argument. Pass `&array` or a view, of any [`Element`] type and layout; it is
-/// converted to `f64` block by block, never as a whole.
+/// A borrowed array argument. Pass `&array` or a view, a slice, nested fixed-size arrays or a plain
+/// number, of any [`Element`] type and layout; it is converted to `f64` block by block, never as a
+/// whole.
+///
+/// ```
+/// use nearpoint::Input;
+///
+/// assert_eq!(Input::from(&[[1, 2, 3], [4, 5, 6]]).shape(), [2, 3]);
+/// assert_eq!(Input::from(&vec![1.0f32, 2.0]).shape(), [2]);
+/// assert!(Input::from(0.5).shape().is_empty());
+/// ```
 #[derive(Clone, Debug)]
 pub struct Input<'a> {
+    /// Null for a plain number, which is `held`.
     origin: *const (),
+    held: f64,
+    is_double: bool,
     shape: IxDyn,
     /// In elements, as two's complement: `IxDyn` stores short lists without allocating.
     strides: IxDyn,
@@ -57,7 +45,16 @@ impl Input<'_> {
             *slot = stride as usize;
         }
         let (origin, epsilon) = (array.as_ptr().cast(), T::EPSILON);
-        Self { origin, shape, strides, gather: gather::<T>, epsilon, borrow: PhantomData }
+        Self {
+            origin,
+            held: 0.0,
+            is_double: T::IS_DOUBLE,
+            shape,
+            strides,
+            gather: gather::<T>,
+            epsilon,
+            borrow: PhantomData,
+        }
     }
 
     /// The length of each axis.
@@ -103,8 +100,31 @@ impl Input<'_> {
     pub(super) unsafe fn read(&self, grid: Grid, out: &mut [f64], out_stride: usize) {
         if grid.vectors.len > 0 && grid.entries.len > 0 {
             // SAFETY: `gather` was made for the type behind `origin`; the rest is the caller's.
-            unsafe { (self.gather)(self.origin, grid, out, out_stride) }
+            unsafe { (self.gather)(self.origin(), grid, out, out_stride) }
         }
+    }
+
+    /// The elements of `grid` in row-major order, if they are stored so as `f64`.
+    ///
+    /// # Safety
+    /// Every point of `grid` must be an element of this array.
+    #[inline]
+    pub(super) unsafe fn in_place(
+        &self,
+        Grid { offset, vectors, entries }: Grid,
+    ) -> Option<&[f64]> {
+        let len = vectors.len * entries.len;
+        let contiguous = (entries.stride == 1 || entries.len == 1)
+            && (vectors.stride == entries.len as isize || vectors.len == 1);
+        let start = self.origin().cast::<f64>().wrapping_offset(offset);
+        // SAFETY: the grid's points are `len` adjacent elements of type f64, borrowed by `self`.
+        (self.is_double && contiguous && len > 0)
+            .then(|| unsafe { std::slice::from_raw_parts(start, len) })
+    }
+
+    #[inline]
+    fn origin(&self) -> *const () {
+        if self.origin.is_null() { (&raw const self.held).cast() } else { self.origin }
     }
 }
 
@@ -129,6 +149,48 @@ impl<'a, T: Element, D: Dimension> From<&'a ArrayRef<T, D>> for Input<'a> {
 impl<'a> From<&'a f64> for Input<'a> {
     fn from(value: &'a f64) -> Self {
         ndarray::aview0(value).into()
+    }
+}
+
+impl From<f64> for Input<'_> {
+    fn from(held: f64) -> Self {
+        Self { origin: std::ptr::null(), held, ..Input::from(&0.0) }
+    }
+}
+
+impl From<i32> for Input<'_> {
+    fn from(value: i32) -> Self {
+        f64::from(value).into()
+    }
+}
+
+impl<'a, T: Element> From<&'a [T]> for Input<'a> {
+    fn from(vector: &'a [T]) -> Self {
+        ndarray::aview1(vector).into()
+    }
+}
+
+impl<'a, T: Element> From<&'a Vec<T>> for Input<'a> {
+    fn from(vector: &'a Vec<T>) -> Self {
+        vector.as_slice().into()
+    }
+}
+
+impl<'a, T: Element, const N: usize> From<&'a [T; N]> for Input<'a> {
+    fn from(vector: &'a [T; N]) -> Self {
+        vector.as_slice().into()
+    }
+}
+
+impl<'a, T: Element, const N: usize> From<&'a [[T; N]]> for Input<'a> {
+    fn from(rows: &'a [[T; N]]) -> Self {
+        ndarray::aview2(rows).into()
+    }
+}
+
+impl<'a, T: Element, const M: usize, const N: usize> From<&'a [[T; N]; M]> for Input<'a> {
+    fn from(rows: &'a [[T; N]; M]) -> Self {
+        rows.as_slice().into()
     }
 }
 

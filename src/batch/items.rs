@@ -2,12 +2,27 @@
 
 use std::ops::Range;
 
-use super::NanPolicy;
 use super::input::{Axis, Grid, Input};
 use crate::error::Tuple;
 use crate::linalg::Panel;
+use crate::linalg::interleave::interleave;
+use crate::linalg::lanes::MOST_LANES;
 use crate::runtime::{memory, parallel};
 use crate::{Error, Result};
+
+/// The most items that are interleaved: two of the widest registers.
+const WIDEST: usize = 2 * MOST_LANES;
+
+/// What to do with an item that holds NaN. Infinity is always an error.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum NanPolicy {
+    /// Fail with [`Error::NonFinite`].
+    #[default]
+    Raise,
+    /// Return NaN and [`Status::Skipped`](crate::Status::Skipped) for it, and solve the rest.
+    Propagate,
+}
 
 /// One argument of a batched call. Items are numbered in row-major order of the batch shape.
 #[derive(Clone)]
@@ -195,6 +210,64 @@ impl<'a> Items<'a> {
         }
     }
 
+    /// As [`Self::read_vectors`], for the items of a list.
+    #[inline]
+    pub fn read_listed(&self, items: &[usize], out: &mut [f64], out_stride: usize) {
+        let mut done = 0;
+        for run in items.chunk_by(|a, b| a + 1 == *b) {
+            self.read_vectors(
+                run[0]..run[0] + run.len(),
+                &mut out[done * out_stride..],
+                out_stride,
+            );
+            done += run.len();
+        }
+    }
+
+    /// An item in row-major order, if that is how it is stored.
+    #[inline]
+    pub fn in_place(&self, item: usize) -> Option<&[f64]> {
+        let grid = Grid { offset: self.offset(item), vectors: self.rows, entries: self.columns };
+        // SAFETY: `offset` checks the item, and the axes are the item's own.
+        unsafe { self.input.in_place(grid) }
+    }
+
+    /// Makes entry i of the k-th of `items` entry i·width + k of `out`. Spare lanes repeat the
+    /// last item.
+    pub fn read_interleaved(
+        &self,
+        items: &[usize],
+        width: usize,
+        staging: &mut Vec<f64>,
+        out: &mut [f64],
+    ) -> Result<()> {
+        let len = self.rows.len * self.columns.len;
+        let mut vectors: [&[f64]; WIDEST] = [&[]; _];
+        if self.in_place(items[0]).is_some() {
+            for (vector, &item) in vectors.iter_mut().zip(items) {
+                *vector = self.in_place(item).unwrap_or_default();
+            }
+        } else {
+            memory::resize(staging, items.len() * len, 0.0)?;
+            if self.core.len() < 2 {
+                self.read_listed(items, staging, len);
+            } else {
+                staging
+                    .chunks_mut(len.max(1))
+                    .zip(items)
+                    .for_each(|(out, &item)| self.read(item, out));
+            }
+            vectors
+                .iter_mut()
+                .zip(staging.chunks(len.max(1)))
+                .for_each(|(vector, read)| *vector = read);
+        }
+        let last = vectors[items.len() - 1];
+        vectors[items.len()..width].fill(last);
+        interleave(&vectors[..width], &mut out[..len * width]);
+        Ok(())
+    }
+
     /// Copies an item into `out` in row-major order.
     #[inline]
     pub fn read(&self, item: usize, out: &mut [f64]) {
@@ -253,7 +326,7 @@ impl<'a> Items<'a> {
         self.read(item, out);
         let finite =
             out[..self.rows.len * self.columns.len].iter().fold(true, |all, x| all & x.is_finite());
-        if finite { Ok(true) } else { self.excuse(item, policy).map(|()| false) }
+        if finite { Ok(true) } else { self.skip_or_refuse(item, policy).map(|()| false) }
     }
 
     /// The error for an item that lacks a property.
@@ -265,7 +338,7 @@ impl<'a> Items<'a> {
     /// Decides about an item known not to be finite: `Ok` to skip it, else the error naming the
     /// first offending entry.
     #[cold]
-    pub fn excuse(&self, item: usize, policy: NanPolicy) -> Result<()> {
+    pub fn skip_or_refuse(&self, item: usize, policy: NanPolicy) -> Result<()> {
         let (offset, mut first) = (self.offset(item), None);
         for position in 0..self.rows.len * self.columns.len {
             let (row, column) = (position / self.columns.len, position % self.columns.len);
@@ -298,5 +371,16 @@ impl<'a> Items<'a> {
             within[2 - self.core.len()..].iter().copied(),
         );
         Err(Error::NonFinite { argument: self.name, index, value })
+    }
+}
+
+/// A finite array of any shape, in row-major order.
+pub(crate) fn read_whole(name: &'static str, array: Input<'_>) -> Result<Vec<f64>> {
+    let len = array.shape().iter().fold(1, |len: usize, &axis| len.saturating_mul(axis));
+    let (entries, mut values) = (Items::scalars(name, array), memory::zeros(len)?);
+    entries.read_vectors(0..len, &mut values, 1);
+    match values.iter().position(|value: &f64| !value.is_finite()) {
+        Some(item) => entries.skip_or_refuse(item, NanPolicy::Raise).map(|()| values),
+        None => Ok(values),
     }
 }

@@ -1,138 +1,16 @@
 //! The batch driver: broadcasting, block-wise reading, NaN handling and sharing out the work.
 
+mod broadcast;
 mod input;
 mod items;
+mod matrix;
 mod output;
+mod split;
 
-use std::ops::Range;
-
-pub use input::{Element, Input};
-pub(crate) use items::Items;
-pub(crate) use output::{Entries, Evidence, Ledger, Rows, Split, flat, shaped, split_by_fields};
-
-use crate::error::Tuple;
-use crate::runtime::{interrupt, parallel, progress};
-use crate::{Error, Result};
-
-/// What to do with an item that holds NaN. Infinity is always an error.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum NanPolicy {
-    /// Fail with [`Error::NonFinite`].
-    #[default]
-    Raise,
-    /// Return NaN and [`Status::Skipped`](crate::Status::Skipped) for it, and solve the rest.
-    Propagate,
-}
-
-/// Arithmetic in one task: enough to hide the queue, little enough to keep threads level.
-const TASK_WORK: usize = 1 << 17;
-/// Items in one task are a multiple of this where they are cheap, so that SIMD lanes are full.
-const TASK_GRAIN: usize = 16;
-
-/// The common batch shape of a call's arguments.
-pub(crate) struct Batch {
-    pub shape: Vec<usize>,
-    pub len: usize,
-}
-
-impl Batch {
-    /// Broadcasts the arguments against each other.
-    pub fn broadcast<'a, 'b: 'a>(
-        arguments: impl IntoIterator<Item = &'a mut Items<'b>>,
-    ) -> Result<Self> {
-        let mut arguments: Vec<_> = arguments.into_iter().collect();
-        let mut shape = Vec::new();
-        for argument in &arguments {
-            shape = broadcast_shapes(&shape, &argument.own_batch_shape(), argument.name)?;
-        }
-        for argument in &mut arguments {
-            argument.spread_over(&shape);
-        }
-        Ok(Self::of_shape(shape))
-    }
-
-    pub fn of_shape(shape: Vec<usize>) -> Self {
-        let len = shape.iter().fold(1, |len: usize, &axis| len.saturating_mul(axis));
-        Self { shape, len }
-    }
-
-    /// The position of an item in the batch.
-    pub fn index(&self, mut item: usize) -> Vec<usize> {
-        let mut index = self.shape.clone();
-        index.iter_mut().rev().for_each(|len| (*len, item) = (item % *len, item / *len));
-        index
-    }
-
-    /// Calls `solve` on all threads with a workspace, consecutive items and their share of
-    /// `output`. `item_work` estimates the arithmetic for one item.
-    pub fn run<O: Split, W: Default>(
-        &self,
-        item_work: usize,
-        mut output: O,
-        solve: impl Fn(&mut W, Range<usize>, O) -> Result<()> + Sync,
-    ) -> Result<()> {
-        let size = if item_work > TASK_WORK && self.len < 16 * TASK_GRAIN {
-            1
-        } else {
-            (TASK_WORK / item_work.max(1)).max(1).next_multiple_of(TASK_GRAIN)
-        };
-        let tasks = (0..self.len).step_by(size).map(|start| {
-            let items = start..self.len.min(start + size);
-            (output.split_front(items.len()), items)
-        });
-        parallel::for_each_with(tasks, |workspace, (output, items)| {
-            progress::items(items.start, self.len);
-            solve(workspace, items, output)
-        })?;
-        progress::items(self.len, self.len);
-        Ok(())
-    }
-
-    /// As [`Self::run`], an item at a time on the calling thread, which is where users' code runs.
-    pub fn run_here<O: Split, W: Default>(
-        &self,
-        mut output: O,
-        mut solve: impl FnMut(&mut W, Range<usize>, O) -> Result<()>,
-    ) -> Result<()> {
-        let mut workspace = W::default();
-        (0..self.len).try_for_each(|item| {
-            solve(&mut workspace, item..item + 1, output.split_front(1))?;
-            progress::items(item + 1, self.len);
-            interrupt::check()
-        })
-    }
-}
-
-/// The shape that `others` and the batch shape `own` of `argument` broadcast to.
-pub(crate) fn broadcast_shapes(
-    others: &[usize],
-    own: &[usize],
-    argument: &'static str,
-) -> Result<Vec<usize>> {
-    let (longer, shorter) = if others.len() > own.len() { (others, own) } else { (own, others) };
-    let mut shape = longer.to_vec();
-    for (len, &other) in shape.iter_mut().rev().zip(shorter.iter().rev()) {
-        if *len == 1 {
-            *len = other;
-        } else if other != 1 && other != *len {
-            let (own, others) = (Tuple(own), Tuple(others));
-            let reason = format!(
-                "has batch shape {own}, which does not broadcast with the batch shape {others} of the other arguments"
-            );
-            return Err(Error::shape(argument, reason));
-        }
-    }
-    Ok(shape)
-}
-
-/// A finite array of any shape, in row-major order.
-pub(crate) fn read_whole(name: &'static str, array: Input<'_>) -> Result<Vec<f64>> {
-    let len = Batch::of_shape(array.shape().to_vec()).len;
-    let (entries, mut values) = (Items::scalars(name, array), crate::runtime::memory::zeros(len)?);
-    entries.read_vectors(0..len, &mut values, 1);
-    match values.iter().position(|value: &f64| !value.is_finite()) {
-        Some(item) => entries.excuse(item, NanPolicy::Raise).map(|()| values),
-        None => Ok(values),
-    }
-}
+pub(crate) use broadcast::{Batch, broadcast_shapes};
+pub use input::Input;
+pub use items::NanPolicy;
+pub(crate) use items::{Items, read_whole};
+pub use matrix::LinearMap;
+pub(crate) use output::{Entries, Evidence, Ledger, flat, shaped};
+pub(crate) use split::{Rows, Split, split_by_fields};

@@ -114,7 +114,7 @@ impl Balls {
         let (lower, upper) = loop {
             // Step 1: where the segment between the centres leaves each body.
             (0..n).for_each(|i| line[i] = d[i] + centres[1][i] - centres[0][i]);
-            let (length, mut exits) = (vector::normalise(line), [0.0; 2]);
+            let (length, mut exits) = (scaling::normalise(line), [0.0; 2]);
             if length == 0.0 {
                 line[0] = 1.0;
             }

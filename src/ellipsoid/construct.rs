@@ -227,7 +227,7 @@ impl Parts<'_> {
         let [columns, gram, mended, ..] = &mut workspace.matrices;
         rotation.read_columns(item, columns)?;
         if scaling::largest(columns.values()).is_none() {
-            return rotation.excuse(item, self.nan_policy).map(|()| false);
+            return rotation.skip_or_refuse(item, self.nan_policy).map(|()| false);
         }
         // Two Newton–Schulz steps take the rounding of f32 to the nearest orthogonal matrix.
         for _ in 0..2 {
@@ -271,9 +271,9 @@ impl Parts<'_> {
             for (lane, square) in workspace.matrices[..len].iter_mut().enumerate() {
                 let item = start + lane;
                 let finite = self.read_vectors(item, rows.row(item - items.start))?;
-                exponents[lane] = symmetric::read(matrix, item, square)?;
+                exponents[lane] = matrix.read_symmetric(item, square)?;
                 if exponents[lane].is_none() {
-                    matrix.excuse(item, self.nan_policy)?;
+                    matrix.skip_or_refuse(item, self.nan_policy)?;
                     square.values_mut().fill(0.0);
                 }
                 exponents[lane] = exponents[lane].filter(|_| finite);

@@ -129,7 +129,7 @@ impl<'a> Operand<'a> {
             return if finite {
                 Ok(Some(Frame { center, semi_axes, axes: &[] }))
             } else {
-                self.items.excuse(item, policy).map(|()| None)
+                self.items.skip_or_refuse(item, policy).map(|()| None)
             };
         };
         let frame = frames.at_offset(self.items.offset(item) as usize);

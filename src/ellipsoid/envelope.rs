@@ -144,7 +144,7 @@ impl Envelope {
 
     /// Makes each two rows orthogonal in turn, and says whether any were not.
     fn sweep(&mut self) -> Result<bool> {
-        let (n, mut rotated) = (self.axes.count(), false);
+        let (n, mut rotated) = (self.axes.columns(), false);
         let inner = |rows: &[Panel; 2], i: usize, j: usize| {
             vector::dot(&rows[0][i], &rows[0][j]) + vector::dot(&rows[1][i], &rows[1][j])
         };

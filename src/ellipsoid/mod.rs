@@ -17,6 +17,7 @@ mod envelope;
 mod general;
 mod neighbours;
 mod newton;
+mod options;
 mod pair;
 mod point;
 mod quadric;
@@ -25,10 +26,10 @@ mod spatial;
 mod truncated;
 
 pub use api::{
-    Counterpart, DistanceBatch, DistanceMethod, DistanceOptions, DistanceResult, distance,
-    distance_batch, intersects, intersects_batch, signed_distance, signed_distance_batch,
+    distance, distance_batch, intersects, intersects_batch, signed_distance, signed_distance_batch,
 };
 pub use construct::EllipsoidForm;
 pub use neighbours::close_pairs;
+pub use options::{Counterpart, DistanceBatch, DistanceMethod, DistanceOptions, DistanceResult};
 pub(crate) use point::Nearest;
 pub use shape::Ellipsoid;

@@ -4,7 +4,7 @@
 
 use super::pair::{Bounds, Pair, SETTLED, TOUCHING, U, Witness, Z};
 use crate::Result;
-use crate::linalg::{Panel, cholesky, vector};
+use crate::linalg::{Panel, cholesky, scaling, vector};
 use crate::status::Budget;
 
 pub(super) const MOST_TESTS: usize = 10;
@@ -96,7 +96,7 @@ impl Newton {
         step.copy_from_slice(pair.d());
         for (side, q) in supports.iter_mut().enumerate() {
             pair.pull_back(side, u, q);
-            vector::normalise(q);
+            scaling::normalise(q);
             for (z, image) in [(&**q, &mut *from_q), (&witness.0[Z[side]], &mut *from_z)] {
                 image.fill(0.0);
                 pair.subtract(side, -1.0, z, image);
@@ -123,7 +123,7 @@ impl Newton {
             vector::scale(-vector::dot(q, moved) / reaches[side], z);
             vector::axpy(reaches[side].recip(), moved, z);
             vector::axpy(1.0, q, z);
-            vector::normalise(z);
+            scaling::normalise(z);
         }
         vector::axpy(1.0, step, &mut witness.0[U]);
         Ok(true)
@@ -132,7 +132,7 @@ impl Newton {
 
 /// The lower triangle of square ← square + weight·(abᵀ + baᵀ).
 fn add_symmetric(square: &mut Panel, weight: f64, a: &[f64], b: &[f64]) {
-    let n = square.count();
+    let n = square.columns();
     for j in 0..n {
         vector::axpy(weight * a[j], &b[j..n], &mut square[j][j..]);
         vector::axpy(weight * b[j], &a[j..n], &mut square[j][j..]);

@@ -207,7 +207,7 @@ impl Pair {
     pub fn start(&self, witness: &mut Witness) -> Result<()> {
         witness.0.reshape(self.n, 3)?;
         witness.0[U].copy_from_slice(self.d());
-        if vector::normalise(&mut witness.0[U]) == 0.0 {
+        if scaling::normalise(&mut witness.0[U]) == 0.0 {
             witness.0[U][0] = 1.0;
         }
         self.support(witness);
@@ -219,14 +219,14 @@ impl Pair {
         let [u, z1, z2] = witness.0.split();
         for (side, z) in [z1, z2].into_iter().enumerate() {
             self.pull_back(side, u, z);
-            vector::normalise(z);
+            scaling::normalise(z);
         }
     }
 
     /// Makes u a unit vector and pulls each z into its ball, and measures the witness.
     pub fn assess(&mut self, witness: &mut Witness, signed: bool) -> Bounds {
         let [u, z1, z2] = witness.0.split();
-        if vector::normalise(u) == 0.0 {
+        if scaling::normalise(u) == 0.0 {
             u[0] = 1.0;
         }
         let ([d, gap, pulled], mut reaches) = (self.vectors.split(), [0.0; 2]);

@@ -1,11 +1,8 @@
 //! An ellipsoid given by a large sparse quadratic form, worked with by products alone.
 
-use ndarray::ArrayD;
-
-use super::Ellipsoid;
 use crate::batch::Items;
 use crate::linalg::scaling::{self, exponent_of};
-use crate::linalg::{EPS, cholesky, symmetric, vector};
+use crate::linalg::{EPS, cholesky, conjugate_gradients, random, symmetric, vector};
 use crate::runtime::memory;
 use crate::{Error, NanPolicy, Operator, Result, SparseMatrix};
 
@@ -65,14 +62,14 @@ impl Quadric {
         if spectrum.lower <= 0.0 {
             // Solving for a random vector meets negative curvature, if there is any, almost surely.
             let mut random = memory::zeros(n)?;
-            vector::random_direction(0, &mut random);
+            random::direction(0, &mut random);
             random
                 .iter_mut()
                 .zip(&quadric.inverse_diagonal)
                 .for_each(|(x, inverse)| *x /= inverse.sqrt());
             quadric.solve(&random)?;
         }
-        let size = vector::normalise(&mut pull);
+        let size = scaling::normalise(&mut pull);
         let mut center = quadric.solve(&pull)?;
         let reach =
             scaling::times_power_of_two(vector::dot(&center, &pull).sqrt() * size, -exponent / 2);
@@ -94,48 +91,51 @@ impl Quadric {
     /// P⁻¹·rhs for a vector of moderate size, by conjugate gradients scaled by the diagonal.
     pub fn solve(&self, rhs: &[f64]) -> Result<Vec<f64>> {
         let n = rhs.len();
-        let (mut x, mut direction, mut product) =
-            (memory::zeros(n)?, memory::zeros(n)?, memory::zeros(n)?);
-        let (mut residual, mut last, mut first) = (rhs.to_vec(), f64::INFINITY, None);
-        for _ in 0..10_000 + 20 * n {
-            let square: f64 = residual
-                .iter()
-                .zip(&self.inverse_diagonal)
-                .map(|(r, inverse)| r * r * inverse)
-                .sum();
-            if square <= 1e-31 * *first.get_or_insert(square) {
-                return Ok(x);
-            }
-            for ((direction, r), inverse) in
-                direction.iter_mut().zip(&residual).zip(&self.inverse_diagonal)
-            {
-                *direction = r * inverse + square / last * *direction;
-            }
-            self.matrix.apply(&direction, &mut product)?;
-            let curvature = vector::dot(&direction, &product);
-            let length: f64 = direction
-                .iter()
-                .zip(&self.inverse_diagonal)
-                .map(|(p, inverse)| p * p / inverse)
-                .sum();
-            if curvature <= 16.0 * EPS * length {
-                return Err(cholesky::not_definite("A"));
-            }
-            vector::axpy(square / curvature, &direction, &mut x);
-            vector::axpy(-square / curvature, &product, &mut residual);
-            last = square;
+        let mut x = memory::zeros(n)?;
+        let mut residual = memory::collect(rhs.iter().copied())?;
+        let mut direction = memory::zeros(n)?;
+        let mut product = memory::zeros(n)?;
+        let mut system = Precision { quadric: self, steps_left: 10_000 + 20 * n, wanted: None };
+        if !conjugate_gradients::solve(
+            &mut system,
+            &mut x,
+            &mut residual,
+            [&mut direction, &mut product],
+        )? {
+            return Err(cholesky::not_definite("A"));
         }
-        Err(Error::invalid("A", "is too badly conditioned to work with by products; pass it dense"))
+        if system.steps_left == 0 {
+            return Err(Error::invalid(
+                "A",
+                "is too badly conditioned to work with by products; pass it dense",
+            ));
+        }
+        Ok(x)
+    }
+}
+
+/// P as a system, preconditioned by its diagonal.
+struct Precision<'a> {
+    quadric: &'a Quadric,
+    steps_left: usize,
+    wanted: Option<f64>,
+}
+
+impl conjugate_gradients::System for Precision<'_> {
+    fn apply(&mut self, direction: &[f64], out: &mut [f64]) -> Result<Option<f64>> {
+        self.quadric.matrix.apply(direction, out)?;
+        self.steps_left -= 1;
+        let scaled = direction.iter().zip(&self.quadric.inverse_diagonal);
+        let length: f64 = scaled.map(|(p, inverse)| p * p / inverse).sum();
+        Ok(Some(vector::dot(direction, out)).filter(|&curvature| curvature > 16.0 * EPS * length))
     }
 
-    /// The record of the same ellipsoid, by a dense eigendecomposition.
-    pub(super) fn principal_axes(&self) -> Result<ArrayD<f64>> {
-        let n = self.center.len();
-        let mut record =
-            Ellipsoid::from_precision(ndarray::aview1(&self.center), &self.matrix.to_dense()?)?
-                .records()?
-                .clone();
-        record.iter_mut().skip(n).take(n).for_each(|semi_axis| *semi_axis *= self.radius);
-        Ok(record)
+    fn goes_on(&mut self, _: &[f64], square: f64) -> bool {
+        square > *self.wanted.get_or_insert(2.0 * EPS * EPS * square) && self.steps_left > 0
+    }
+
+    fn precondition(&mut self, residual: &mut [f64], out: &mut [f64]) {
+        let scaled = residual.iter().zip(&self.quadric.inverse_diagonal);
+        out.iter_mut().zip(scaled).for_each(|(out, (residual, inverse))| *out = residual * inverse);
     }
 }

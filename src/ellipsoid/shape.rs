@@ -98,7 +98,7 @@ impl Ellipsoid {
 
     pub(super) fn records(&self) -> Result<&ArrayD<f64>> {
         if let (None, Some(quadric)) = (self.0.records.get(), self.quadric()) {
-            _ = self.0.records.set(quadric.principal_axes()?);
+            _ = self.0.records.set(principal_axes(quadric)?);
         }
         Ok(self.0.records.get().expect("an ellipsoid has records or a quadric"))
     }
@@ -205,4 +205,15 @@ impl fmt::Debug for Ellipsoid {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Ellipsoid {{ dimension: {}, shape: {} }}", self.dimension(), Tuple(self.shape()))
     }
+}
+
+/// The record of the same ellipsoid, by a dense eigendecomposition.
+fn principal_axes(quadric: &Quadric) -> Result<ArrayD<f64>> {
+    let n = quadric.center.len();
+    let mut record =
+        Ellipsoid::from_precision(ndarray::aview1(&quadric.center), &quadric.matrix.to_dense()?)?
+            .records()?
+            .clone();
+    record.iter_mut().skip(n).take(n).for_each(|semi_axis| *semi_axis *= quadric.radius);
+    Ok(record)
 }

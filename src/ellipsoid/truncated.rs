@@ -3,7 +3,7 @@
 
 use super::pair::{Pair, SETTLED, U, Witness};
 use crate::Result;
-use crate::linalg::{Panel, vector};
+use crate::linalg::{Panel, conjugate_gradients, scaling, vector};
 use crate::runtime::{interrupt, parallel};
 use crate::status::Budget;
 
@@ -11,6 +11,11 @@ use crate::status::Budget;
 pub(super) const LEAST_DIMENSION: usize = 96;
 /// Generators that stay in the first-level cache between their two uses.
 const BLOCK: usize = 4;
+
+/// The most that a Newton step may leave of the squared gradient.
+const LOOSEST_SQUARE: f64 = 0.01;
+/// A shape that reaches less far than this share of the scene is flat, and has no Hessian.
+const LEAST_REACH: f64 = 1e-12;
 
 #[derive(Default)]
 pub(super) struct Truncated {
@@ -41,39 +46,61 @@ impl Truncated {
             let width = vector::dot(u, remaining);
             if !(width >= widest - SETTLED
                 && width > 0.0
-                && reaches.iter().all(|&reach| reach > 1e-12))
+                && reaches.iter().all(|&reach| reach > LEAST_REACH))
             {
                 return Ok(());
             }
             witness.0[U].copy_from_slice(u);
             vector::axpy(-width, u, remaining);
-            let mut square = vector::dot(remaining, remaining);
+            let square = vector::dot(remaining, remaining);
             if square.sqrt() <= 0.5 * SETTLED || products_left == 0 || !budget.spend() {
                 return Ok(());
             }
-            let wanted = (square * square.min(0.01)).max((0.1 * SETTLED).powi(2));
-            step.fill(0.0);
-            direction.copy_from_slice(remaining);
-            while square > wanted && products_left > 0 {
-                covariances_times(pair, direction, [product, other])?;
-                vector::scale(reaches[0].recip(), product);
-                vector::axpy(reaches[1].recip(), other, product);
-                for (support, reach) in [&*first, &*second].into_iter().zip(reaches) {
-                    vector::axpy(-vector::dot(support, direction) / reach, support, product);
-                }
-                vector::axpy(width, direction, product);
-                let length = square / vector::dot(direction, product);
-                vector::axpy(length, direction, step);
-                vector::axpy(-length, product, remaining);
-                let last = std::mem::replace(&mut square, vector::dot(remaining, remaining));
-                vector::scale(square / last, direction);
-                vector::axpy(1.0, remaining, direction);
-                products_left -= 1;
-            }
+            let mut hessian = Hessian {
+                pair,
+                supports: [first, second],
+                reaches,
+                width,
+                other,
+                wanted: (square * square.min(LOOSEST_SQUARE)).max((0.1 * SETTLED).powi(2)),
+                products_left: &mut products_left,
+            };
+            conjugate_gradients::solve(&mut hessian, step, remaining, [direction, product])?;
             vector::axpy(1.0, step, u);
-            vector::normalise(u);
+            scaling::normalise(u);
             widest = width;
         }
+    }
+}
+
+/// Minus the Hessian of the width on the sphere.
+struct Hessian<'a> {
+    pair: &'a Pair,
+    /// The points that reach furthest along u, and how far.
+    supports: [&'a [f64]; 2],
+    reaches: [f64; 2],
+    width: f64,
+    other: &'a mut [f64],
+    /// The squared residual that is enough.
+    wanted: f64,
+    products_left: &'a mut usize,
+}
+
+impl conjugate_gradients::System for Hessian<'_> {
+    fn apply(&mut self, direction: &[f64], out: &mut [f64]) -> Result<Option<f64>> {
+        covariances_times(self.pair, direction, [out, self.other])?;
+        *self.products_left -= 1;
+        vector::scale(self.reaches[0].recip(), out);
+        vector::axpy(self.reaches[1].recip(), self.other, out);
+        for (support, reach) in self.supports.into_iter().zip(self.reaches) {
+            vector::axpy(-vector::dot(support, direction) / reach, support, out);
+        }
+        vector::axpy(self.width, direction, out);
+        Ok(Some(vector::dot(direction, out)))
+    }
+
+    fn goes_on(&mut self, _: &[f64], square: f64) -> bool {
+        square > self.wanted && *self.products_left > 0
     }
 }
 

@@ -7,6 +7,7 @@ use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, MatMut, Par};
 use std::mem::MaybeUninit;
 
+use super::scaling;
 use super::{Panel, products, vector};
 use crate::runtime::{memory, parallel};
 use crate::{Error, Result};
@@ -18,7 +19,7 @@ const TINY: usize = 16;
 
 /// Factorises `square`, and says whether it was positive definite.
 pub fn factorise(square: &mut Panel) -> Result<bool> {
-    if square.count() <= TINY {
+    if square.columns() <= TINY {
         return Ok(factorise_tiny(square));
     }
     let mut rest = square.matrix_mut();
@@ -64,7 +65,7 @@ fn factorise_block(block: MatMut<'_, f64>) -> bool {
 }
 
 fn factorise_tiny(square: &mut Panel) -> bool {
-    let (n, stride) = (square.count(), square.stride());
+    let (n, stride) = (square.columns(), square.stride());
     let values = square.values_mut();
     for j in 0..n {
         let (column, later) = values[j * stride..].split_at_mut(stride);
@@ -90,7 +91,7 @@ pub fn solve(factor: &Panel, x: &mut [f64]) {
 
 /// x ← L⁻¹x.
 pub fn solve_lower(factor: &Panel, x: &mut [f64]) {
-    let n = factor.count();
+    let n = factor.columns();
     for j in 0..n {
         x[j] /= factor[j][j];
         vector::axpy(-x[j], &factor[j][j + 1..n], &mut x[j + 1..n]);
@@ -99,7 +100,7 @@ pub fn solve_lower(factor: &Panel, x: &mut [f64]) {
 
 /// x ← L⁻ᵀx.
 pub fn solve_upper(factor: &Panel, x: &mut [f64]) {
-    let n = factor.count();
+    let n = factor.columns();
     for j in (0..n).rev() {
         x[j] = (x[j] - vector::dot(&factor[j][j + 1..n], &x[j + 1..n])) / factor[j][j];
     }
@@ -107,7 +108,7 @@ pub fn solve_upper(factor: &Panel, x: &mut [f64]) {
 
 /// square ← L⁻¹·square·L⁻ᵀ for a symmetric panel, which stays exactly symmetric.
 pub fn reduce(factor: &Panel, square: &mut Panel) -> Result<()> {
-    let (n, stride) = (square.count(), square.stride());
+    let (n, stride) = (square.columns(), square.stride());
     for _ in 0..2 {
         products::transpose(square);
         if n <= TINY {
@@ -126,7 +127,7 @@ pub fn reduce(factor: &Panel, square: &mut Panel) -> Result<()> {
 
 /// Factorises a matrix called `argument` that must be positive definite beyond rounding.
 pub fn factorise_definite(argument: &'static str, square: &mut Panel) -> Result<()> {
-    let n = square.count();
+    let n = square.columns();
     let resolved = |factor: &Panel, i: usize| {
         let diagonal: f64 = (0..=i).map(|j| factor[j][i].powi(2)).sum();
         pivot_is_resolved(factor[i][i].powi(2), diagonal, n)
@@ -152,12 +153,12 @@ pub fn scaled_condition(
         roots[i] = diagonal(i).sqrt();
         x[i] = (i * i * 7919 % 1009) as f64 - 487.3;
     }
-    let mut growth = vector::normalise(x);
+    let mut growth = scaling::normalise(x);
     for _ in 0..2 {
         x.iter_mut().zip(roots.iter()).for_each(|(x, root)| *x *= root);
         solve(x);
         x.iter_mut().zip(roots.iter()).for_each(|(x, root)| *x *= root);
-        growth = vector::normalise(x);
+        growth = scaling::normalise(x);
     }
     Ok(growth.max(1.0))
 }

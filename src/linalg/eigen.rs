@@ -32,7 +32,7 @@ pub struct Eigen {
 impl Eigen {
     /// Decomposes a symmetric panel with entries of moderate size. The eigenvalues rise.
     pub fn decompose(&mut self, square: &Panel) -> Result<()> {
-        let n = square.count();
+        let n = square.columns();
         self.is_relative = false;
         self.matrix.copy_from(square)?;
         self.vectors.reshape(n, n)?;
@@ -78,7 +78,7 @@ impl Eigen {
 /// Whether the diagonal spans so much that it is worth the time of Jacobi's method, which grows
 /// from some ten times that of faer's as the matrix leaves the cache.
 fn is_graded(square: &Panel) -> bool {
-    let n = square.count();
+    let n = square.columns();
     let span = if n <= 256 { 1e7 } else { 1e11 };
     let largest = scaling::largest(square.values()).unwrap_or(0.0);
     let size = |i: usize| match square[i][i].abs() {
@@ -115,7 +115,7 @@ impl Eigen {
 
     /// Jacobi's method, whose rounding is relative to the rows and columns that it is in.
     fn rotate_to_diagonal(&mut self, square: &Panel) -> Result<()> {
-        let n = square.count();
+        let n = square.columns();
         self.is_relative = true;
         let Self { matrix: a, vectors, values, .. } = self;
         a.copy_from(square)?;
@@ -164,7 +164,7 @@ pub const LARGEST_IN_LANES: usize = 8;
 /// Decomposes symmetric panels of one order, so that large entries do not drown small ones.
 /// Eigenvalues come in no particular order.
 pub fn decompose_each(squares: &[Panel], eigens: &mut [Eigen]) -> Result<()> {
-    let n = squares.first().map_or(0, Panel::count);
+    let n = squares.first().map_or(0, Panel::columns);
     if n > LARGEST_IN_LANES {
         return squares
             .iter()

@@ -4,6 +4,7 @@
 //! provided the process stops once they have. The first vectors of the basis are stored, and any
 //! later ones are computed again when they are needed.
 
+use super::scaling;
 use super::scaling::MODERATE_SQUARES;
 use super::{EPS, Panel, vector};
 use crate::Result;
@@ -37,7 +38,7 @@ impl Lanczos {
         self.betas.clear();
         self.norm = 0.0;
         fill(&mut self.basis[0][..n]);
-        Ok(vector::normalise(&mut self.basis[0]))
+        Ok(scaling::normalise(&mut self.basis[0]))
     }
 
     pub fn steps(&self) -> usize {
@@ -50,7 +51,7 @@ impl Lanczos {
     }
 
     fn slot(&self, k: usize) -> usize {
-        let stored = self.basis.count() - 3;
+        let stored = self.basis.columns() - 3;
         if k < stored { k } else { stored + (k - stored) % 3 }
     }
 
@@ -81,7 +82,7 @@ impl Lanczos {
         })?;
         interrupt::poll(8 * out.len() + 256)?;
         if !MODERATE_SQUARES.contains(&square) {
-            return Ok((alpha, vector::normalise(out)));
+            return Ok((alpha, scaling::normalise(out)));
         }
         parallel::sum_bands(out, |_, out| {
             vector::scale(square.sqrt().recip(), out);
@@ -97,7 +98,7 @@ impl Lanczos {
         coefficients: [&[f64]; N],
         mut sums: [&mut [f64]; N],
     ) -> Result<()> {
-        let stored = self.steps().min(self.basis.count() - 3);
+        let stored = self.steps().min(self.basis.columns() - 3);
         for (h, sum) in coefficients.iter().zip(&mut sums) {
             parallel::sum_bands(sum, |first, sum| {
                 self.basis.vectors().skip(first).subtract(stored, |k| (k, -h[k]), sum);

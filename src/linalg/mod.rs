@@ -2,20 +2,25 @@
 
 pub(crate) mod cholesky;
 pub(crate) mod compensated;
+pub(crate) mod conjugate_gradients;
 pub(crate) mod eigen;
+mod element;
+pub(crate) mod interleave;
 pub(crate) mod lanczos;
 pub(crate) mod lanes;
 pub(crate) mod operator;
 mod panel;
 pub(crate) mod products;
 mod qr;
+pub(crate) mod random;
 pub(crate) mod scaling;
 mod sparse;
 pub(crate) mod sparse_cholesky;
 pub(crate) mod symmetric;
 pub(crate) mod vector;
 
-pub use operator::{LinearMap, Operator};
+pub use element::Element;
+pub use operator::Operator;
 pub(crate) use panel::Panel;
 pub(crate) use qr::ThinQr;
 pub use sparse::SparseMatrix;

@@ -83,7 +83,7 @@ impl Panel {
 
     /// The length of each vector, without padding.
     #[inline]
-    pub fn len(&self) -> usize {
+    pub fn rows(&self) -> usize {
         self.len
     }
 
@@ -94,7 +94,7 @@ impl Panel {
     }
 
     #[inline]
-    pub fn count(&self) -> usize {
+    pub fn columns(&self) -> usize {
         self.count
     }
 
@@ -283,11 +283,11 @@ fn dots_with_all_with<'a, S: Simd>(
     x: &'a Panel,
     out: &'a mut Panel,
 ) {
-    let whole = out.len() / 3 * 3;
+    let whole = out.rows() / 3 * 3;
     for first in (0..whole).step_by(3) {
         dot_strip::<S, 3>(simd, vectors, first, x, out);
     }
-    match out.len() - whole {
+    match out.rows() - whole {
         1 => dot_strip::<S, 1>(simd, vectors, whole, x, out),
         2 => dot_strip::<S, 2>(simd, vectors, whole, x, out),
         _ => {}
@@ -304,7 +304,7 @@ fn dot_strip<S: Simd, const C: usize>(
     out: &mut Panel,
 ) {
     let item = |i| x.vectors().registers::<S>(i);
-    let whole = x.count() / 4 * 4;
+    let whole = x.columns() / 4 * 4;
     for i in (0..whole).step_by(4) {
         let four = [item(i), item(i + 1), item(i + 2), item(i + 3)];
         let tile = dot_tile::<S, C, 4>(simd, vectors, |c| first + c, four);
@@ -312,7 +312,7 @@ fn dot_strip<S: Simd, const C: usize>(
             out[i + k][first..first + C].copy_from_slice(dots);
         }
     }
-    for i in whole..x.count() {
+    for i in whole..x.columns() {
         let [dots] = dot_tile::<S, C, 1>(simd, vectors, |c| first + c, [item(i)]);
         out[i][first..first + C].copy_from_slice(&dots);
     }

@@ -120,7 +120,7 @@ pub fn multiply_lower(
 /// Copies the lower triangle of a square panel onto the upper.
 pub fn mirror_lower(square: &mut Panel) -> Result<()> {
     const SIDE: usize = 8;
-    let (n, stride) = (square.count(), square.stride());
+    let (n, stride) = (square.columns(), square.stride());
     let values = square.values_mut();
     for columns in (0..n).step_by(SIDE) {
         for row in columns + 1..n {
@@ -135,7 +135,7 @@ pub fn mirror_lower(square: &mut Panel) -> Result<()> {
 
 /// gram ← AᵀA, both triangles, for the matrix A whose columns are `columns`.
 pub fn gram(columns: &Panel, gram: &mut Panel) -> Result<()> {
-    let n = columns.count();
+    let n = columns.columns();
     gram.reshape(n, n)?;
     if columns.values().len().saturating_mul(n) <= SMALL_PRODUCT {
         columns.vectors().dots_with_all(columns, gram);
@@ -149,7 +149,7 @@ pub fn gram(columns: &Panel, gram: &mut Panel) -> Result<()> {
 /// out ← Aᵀx on all threads, for the matrix A whose columns are `columns` and padded `x`.
 pub fn dots(columns: &Panel, x: &[f64], out: &mut [f64]) -> Result<()> {
     let width = ((1 << 16) / columns.stride().max(1)).max(1).next_multiple_of(4);
-    parallel::for_each(out[..columns.count()].chunks_mut(width).enumerate(), |(band, out)| {
+    parallel::for_each(out[..columns.columns()].chunks_mut(width).enumerate(), |(band, out)| {
         columns.vectors().dots(|j| band * width + j, x, out);
         interrupt::poll(columns.stride() * out.len())
     })
@@ -157,7 +157,7 @@ pub fn dots(columns: &Panel, x: &[f64], out: &mut [f64]) -> Result<()> {
 
 /// Transposes a square panel.
 pub fn transpose(square: &mut Panel) {
-    let (n, stride) = (square.count(), square.stride());
+    let (n, stride) = (square.columns(), square.stride());
     let values = square.values_mut();
     for columns in (0..n).step_by(8) {
         for row in columns + 1..n {

@@ -44,6 +44,15 @@ pub fn norm(x: &[f64]) -> f64 {
     times_power_of_two(square.sqrt(), exponent)
 }
 
+/// Scales `x` to unit norm, and returns the norm it had. A zero vector stays as it is.
+pub fn normalise(x: &mut [f64]) -> f64 {
+    let Some(size) = moderate(x) else { return f64::NAN };
+    if size.norm > 0.0 {
+        vector::scale(size.norm.recip(), x);
+    }
+    times_power_of_two(size.norm, size.exponent)
+}
+
 /// x ← x·2^`exponent`.
 #[inline]
 pub fn shift(x: &mut [f64], exponent: i32) {

@@ -1,7 +1,6 @@
 //! Sparse matrices in compressed rows.
 
 use super::Operator;
-use crate::batch::Items;
 use crate::runtime::{interrupt, memory, parallel};
 use crate::{Error, Result};
 
@@ -91,16 +90,6 @@ impl SparseMatrix {
         matrix.tidy()
     }
 
-    /// The nonzero entries of the first matrix of a dense argument.
-    pub(crate) fn from_item(dense: &Items<'_>) -> Result<Self> {
-        let (shape, values) = ((dense.rows(), dense.columns()), dense.to_vec(0)?);
-        let nonzero = || values.iter().enumerate().filter(|(_, value)| **value != 0.0);
-        let matrix = Self::from_entries(shape, || {
-            nonzero().map(|(k, &value)| (k / shape.1, k % shape.1, value))
-        })?;
-        Ok(Self { epsilon: dense.epsilon(), ..matrix })
-    }
-
     fn allocate((rows, columns): (usize, usize), entries: usize) -> Result<Self> {
         if rows.max(columns) > u32::MAX as usize {
             return Err(Error::invalid(
@@ -155,6 +144,11 @@ impl SparseMatrix {
 
     pub(crate) fn epsilon(&self) -> f64 {
         self.epsilon
+    }
+
+    /// Marks values that were widened from a type with this relative rounding.
+    pub(crate) fn rounded_to(self, epsilon: f64) -> Self {
+        Self { epsilon, ..self }
     }
 
     pub(crate) fn values(&self) -> &[f64] {

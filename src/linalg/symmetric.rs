@@ -5,10 +5,8 @@ use std::ops::Range;
 
 use pulp::{Arch, Simd};
 
-use super::scaling::{self, times_power_of_two};
 use super::{Panel, SparseMatrix};
-use crate::batch::Items;
-use crate::runtime::{interrupt, parallel};
+use crate::runtime::parallel;
 use crate::{Error, Result};
 
 /// What the entries alone say about the eigenvalues.
@@ -46,7 +44,7 @@ impl Spectrum {
 
     /// For a symmetric panel with entries of moderate size.
     pub fn of_dense(square: &Panel) -> Self {
-        (0..square.count()).fold(Self::EMPTY, |spectrum, j| {
+        (0..square.columns()).fold(Self::EMPTY, |spectrum, j| {
             let (absolute_sum, squares) = sums(&square[j]);
             spectrum.with_row(square[j][j], absolute_sum, squares.sqrt())
         })
@@ -69,7 +67,7 @@ pub fn tolerance(epsilon: f64) -> f64 {
     (64.0 * epsilon).max(1e-12)
 }
 
-fn asymmetric(argument: &'static str, (i, j): (usize, usize), upper: f64, lower: f64) -> Error {
+pub fn asymmetric(argument: &'static str, (i, j): (usize, usize), upper: f64, lower: f64) -> Error {
     Error::invalid(
         argument,
         format!(
@@ -84,32 +82,6 @@ pub fn require_square(argument: &'static str, (rows, columns): (usize, usize)) -
     } else {
         Err(Error::shape(argument, format!("must be square, but is {rows}×{columns}")))
     }
-}
-
-/// Reads a square item into `square`, exactly symmetric and divided by 2^e so that its largest
-/// entry is from 1 to 4, and returns the even e. `None` if the item is not finite.
-pub fn read(a: &Items<'_>, item: usize, square: &mut Panel) -> Result<Option<i32>> {
-    a.read_rows(item, square)?;
-    let Some(largest) = scaling::largest(square.values()) else { return Ok(None) };
-    let exponent = scaling::exponent_of(largest) & !1;
-    // Two factors, because one could leave the range of f64.
-    let factors = [times_power_of_two(1.0, -exponent / 2), times_power_of_two(0.5, -exponent / 2)];
-    let (n, stride, allowed) = (square.count(), square.stride(), tolerance(a.epsilon()) * largest);
-    let values = square.values_mut();
-    for columns in (0..n).step_by(8) {
-        for i in columns..n {
-            for j in columns..(i + 1).min(columns + 8) {
-                let (lower, upper) = (values[i * stride + j], values[j * stride + i]);
-                if (lower - upper).abs() > allowed {
-                    return Err(asymmetric(a.name, (j, i), upper, lower).at(a.index(item)));
-                }
-                let mean = (lower * factors[0] + upper * factors[0]) * factors[1];
-                (values[i * stride + j], values[j * stride + i]) = (mean, mean);
-            }
-        }
-        interrupt::poll(32 * n)?;
-    }
-    Ok(Some(exponent))
 }
 
 #[derive(Clone, Copy)]

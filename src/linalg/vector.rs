@@ -155,34 +155,3 @@ pub fn rotate_with<'a, S: Simd>(simd: S, rotation: Rotation, x: &'a mut [f64], y
         (*x, *y) = rotation.of(*x, *y);
     }
 }
-
-/// Scales `x` to unit norm, and returns the norm it had. A zero vector stays as it is.
-pub fn normalise(x: &mut [f64]) -> f64 {
-    let Some(size) = super::scaling::moderate(x) else { return f64::NAN };
-    if size.norm > 0.0 {
-        scale(size.norm.recip(), x);
-    }
-    super::scaling::times_power_of_two(size.norm, size.exponent)
-}
-
-/// Fills `x` with a direction that is uniform on the unit sphere, and always the same for a `seed`.
-pub fn random_direction(seed: u64, x: &mut [f64]) {
-    // SplitMix64 feeds the polar method for normal deviates.
-    let mut state = seed.wrapping_mul(0xd134_2543_de82_ef95);
-    let mut uniform = || {
-        state = state.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        let z = (state ^ (state >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        let z = (z ^ (z >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-        (z ^ (z >> 31)) as i64 as f64 / 2f64.powi(63)
-    };
-    for pair in x.chunks_mut(2) {
-        let inside = std::iter::repeat_with(|| [uniform(), uniform()])
-            .find(|[u, v]| (1e-30..1.0).contains(&(u * u + v * v)));
-        let [u, v] = inside.expect("the sequence is endless");
-        let square = u * u + v * v;
-        pair.iter_mut()
-            .zip([u, v])
-            .for_each(|(x, part)| *x = part * (-square.ln() / square).sqrt());
-    }
-    normalise(x);
-}

@@ -1,103 +1,14 @@
-//! The public functions, options and results.
+//! The public functions.
 
 use std::fmt;
-
-use ndarray::{Array1, ArrayD};
 
 use super::driver::{Call, Source, solve_batch, solve_classically, solve_one, with_source};
 use super::matrix::Matrix;
 use super::sparse::{self, System};
+use super::{NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult};
 use crate::batch::Items;
 use crate::linalg::symmetric::require_square;
-use crate::{Error, Input, LinearMap, NanPolicy, Result, Status};
-
-/// An algorithm for nonnegative least squares.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum NnlsMethod {
-    /// The fastest method that meets the accuracy promise.
-    #[default]
-    Auto,
-    /// Lawson and Hanson's active-set method, on an updated QR factorisation.
-    ActiveSet,
-    /// Block principal pivoting (Júdice and Pires, 1994). Where a face is singular or the answer
-    /// cannot be certified, the active-set method finishes from its last point.
-    Pivoting,
-    /// Li and Zhang's recursive orthogonal projections. Needs full column rank.
-    Orthogonal,
-}
-
-/// Options for [`nnls`] and its kin.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct NnlsOptions<'a> {
-    /// Asks for Σx = `total`. Not for [`bvls`].
-    pub total: Option<f64>,
-    /// Adds ridge·‖x‖² to the objective: `(&0.1).into()`, or an array with a value for each item.
-    pub ridge: Input<'a>,
-    /// A start, laid out like x. It need not be feasible, and changes only the time.
-    pub x0: Option<Input<'a>>,
-    /// The `optimality` at which a large sparse matrix or an operator may stop; by default 1e-12,
-    /// which the dense methods always reach.
-    pub tol: f64,
-    /// The algorithm.
-    pub method: NnlsMethod,
-    /// The most iterations for one item. `None` sets a limit from the problem's size.
-    pub max_iter: Option<usize>,
-    /// The axis of `b` that has length m, and of `x` that has length n. Negative values count
-    /// from the end; the default is −1.
-    pub axis: isize,
-    /// What to do with items that hold NaN.
-    pub nan_policy: NanPolicy,
-}
-
-impl Default for NnlsOptions<'_> {
-    fn default() -> Self {
-        Self {
-            total: None,
-            ridge: (&0.0).into(),
-            x0: None,
-            tol: super::problem::TOLERANCE,
-            method: NnlsMethod::Auto,
-            max_iter: None,
-            axis: -1,
-            nan_policy: NanPolicy::Raise,
-        }
-    }
-}
-
-/// The solution of one problem.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct NnlsResult {
-    /// The coefficients, with exact zeros.
-    pub x: Array1<f64>,
-    /// ‖Ax − b‖, computed from the residual. NaN from [`nnls_gram`], which never sees b.
-    pub rnorm: f64,
-    /// How the solve ended.
-    pub status: Status,
-    /// Columns brought in by an active-set method, plus faces solved by any other.
-    pub iterations: usize,
-    /// The largest violation of the KKT conditions by an entry gⱼ of Aᵀ(Ax − b), divided by
-    /// ‖aⱼ‖(‖b‖ + Σ‖aₖ‖|xₖ|). When converged it is at most 1e-12, or a looser `tol`.
-    pub optimality: f64,
-}
-
-/// The solutions of a batch: the fields of [`NnlsResult`], with the batch's axes.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct NnlsBatch {
-    /// The coefficients, along the axis where `b` has its entries.
-    pub x: ArrayD<f64>,
-    /// ‖Ax − b‖.
-    pub rnorm: ArrayD<f64>,
-    /// How each solve ended.
-    pub status: ArrayD<Status>,
-    /// See [`NnlsResult::iterations`].
-    pub iterations: ArrayD<usize>,
-    /// See [`NnlsResult::optimality`].
-    pub optimality: ArrayD<f64>,
-}
+use crate::{Error, Input, LinearMap, NanPolicy, Result};
 
 fn call<'a>(b: Input<'a>, options: &'a NnlsOptions<'a>) -> Call<'a> {
     Call { b, bounds: None, options }
@@ -199,7 +110,7 @@ impl Nnls {
                 let (a, mut matrix) =
                     (Items::matrices("A", a)?.single()?, Box::<Matrix>::default());
                 if !matrix.load(&a, 0, NnlsMethod::Auto, true)? {
-                    a.excuse(0, NanPolicy::Raise)?;
+                    a.skip_or_refuse(0, NanPolicy::Raise)?;
                 }
                 Ok(Self(Prepared::Dense(matrix)))
             }
@@ -217,7 +128,7 @@ impl Nnls {
     /// The numbers of rows and of columns.
     pub fn shape(&self) -> (usize, usize) {
         match &self.0 {
-            Prepared::Dense(matrix) => (matrix.columns.len(), matrix.order()),
+            Prepared::Dense(matrix) => (matrix.columns.rows(), matrix.order()),
             Prepared::Sparse(system) => system.shape(),
         }
     }

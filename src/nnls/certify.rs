@@ -51,7 +51,7 @@ impl Certifier {
         x: &mut [f64],
     ) -> Result<Option<Quality>> {
         let (matrix, limits, n) = (problem.matrix, problem.limits, problem.matrix.order());
-        self.residual.reshape(matrix.columns.len(), 1)?;
+        self.residual.reshape(matrix.columns.rows(), 1)?;
         self.pull.reshape(n, 1)?;
         let refined = if matrix.has_columns {
             self.refine(problem, factor, x)

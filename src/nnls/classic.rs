@@ -132,7 +132,7 @@ impl Classic {
         let reflector = &mut self.reflector[k..];
         reflector.copy_from_slice(below);
         reflector[0] -= pivot;
-        vector::normalise(reflector);
+        scaling::normalise(reflector);
         let b = &mut self.b[k..];
         if (b[0] - 2.0 * vector::dot(reflector, b) * reflector[0]) / pivot <= 0.0 {
             return false;
@@ -180,7 +180,7 @@ impl Classic {
         for k in position..self.free {
             let own = self.order[k];
             let mut pair = [self.columns[own][k], self.columns[own][k + 1]];
-            vector::normalise(&mut pair);
+            scaling::normalise(&mut pair);
             let (rotation, _) = Rotation::zeroing(pair[0], pair[1]);
             let turn = |v: &mut [f64]| (v[k], v[k + 1]) = rotation.of(v[k], v[k + 1]);
             self.order[k..].iter().for_each(|&j| turn(&mut self.columns[j]));

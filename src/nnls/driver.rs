@@ -16,7 +16,7 @@ use crate::linalg::operator::entries_of;
 use crate::linalg::{Panel, scaling, vector};
 use crate::runtime::memory;
 use crate::status::Budget;
-use crate::{Error, Input, LinearMap, Operator, Result, SparseMatrix, Status};
+use crate::{Error, Input, LinearMap, Operator, Result, Status};
 
 /// Entries of A up to which a thread keeps its workspace from one call to the next, because
 /// allocating it would cost as much as the solve.
@@ -58,7 +58,7 @@ pub(super) fn with_source<T>(
                 && !named
                 && !a.is_batch()
             {
-                return solve(Source::Sparse(&System::new(&SparseMatrix::from_item(&a)?)?));
+                return solve(Source::Sparse(&System::new(&a.to_sparse()?)?));
             }
             solve(Source::Dense(a))
         }
@@ -82,7 +82,7 @@ pub(super) fn with_source<T>(
 impl Source<'_> {
     fn shape(&self) -> (usize, usize) {
         match self {
-            Self::Prepared(matrix) => (matrix.columns.len(), matrix.order()),
+            Self::Prepared(matrix) => (matrix.columns.rows(), matrix.order()),
             Self::Dense(a) | Self::Gram(a) => (a.rows(), a.columns()),
             Self::Sparse(system) => system.shape(),
             Self::Operator(a) => a.shape(),
@@ -236,7 +236,7 @@ impl Workspace {
                     }
                 })?;
             } else {
-                a.excuse(item, request.nan_policy)?;
+                a.skip_or_refuse(item, request.nan_policy)?;
                 (0..run).for_each(|item| output.skip(item));
             }
             item += run;
@@ -313,7 +313,7 @@ fn judge(a: &Items<'_>, b: &Items<'_>, fit: &NnlsResult) -> Result<Quality> {
     let m = residual.len();
     for (j, &x) in fit.x.iter().enumerate() {
         vector::axpy(-x, &columns[j][..m], &mut residual);
-        scale += x * vector::normalise(&mut columns[j]);
+        scale += x * scaling::normalise(&mut columns[j]);
     }
     let violations = fit.x.iter().enumerate().map(|(j, &x)| {
         let pull = vector::dot(&residual, &columns[j]);

@@ -85,7 +85,7 @@ impl Block<'_> {
     fn residual_norm<S: Simd>(&self, simd: S, item: usize, x: &[f64], residual: &mut [f64]) -> f64 {
         let Matrix { columns, inverse_norms, .. } = self.matrix;
         residual.copy_from_slice(&self.b[item]);
-        columns.vectors().subtract(columns.count(), |j| (j, x[j] * inverse_norms[j]), residual);
+        columns.vectors().subtract(columns.columns(), |j| (j, x[j] * inverse_norms[j]), residual);
         vector::dot_with(simd, residual, residual).sqrt()
     }
 }

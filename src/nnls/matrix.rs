@@ -71,7 +71,7 @@ impl Matrix {
 
     /// As [`Self::load`], for `columns` that were written directly.
     pub fn prepare(&mut self, method: NnlsMethod, for_batch: bool) -> Result<bool> {
-        let (m, n) = (self.columns.len(), self.columns.count());
+        let (m, n) = (self.columns.rows(), self.columns.columns());
         self.begin(n, true)?;
         for j in 0..n {
             let Some(size) = scaling::moderate(&mut self.columns[j]) else { return Ok(false) };
@@ -89,10 +89,10 @@ impl Matrix {
 
     /// Prepares one item of AᵀA, which must be semidefinite. Says whether it is finite.
     pub fn load_gram(&mut self, given: &Items<'_>, item: usize, for_batch: bool) -> Result<bool> {
-        let Some(exponent) = symmetric::read(given, item, &mut self.gram)? else {
+        let Some(exponent) = given.read_symmetric(item, &mut self.gram)? else {
             return Ok(false);
         };
-        let (n, allowed) = (self.gram.count(), symmetric::tolerance(given.epsilon()));
+        let (n, allowed) = (self.gram.columns(), symmetric::tolerance(given.epsilon()));
         let indefinite =
             || given.invalid(item, "must be positive semidefinite, but has a negative eigenvalue");
         self.begin(n, false)?;
@@ -127,7 +127,7 @@ impl Matrix {
         method: NnlsMethod,
         for_batch: bool,
     ) -> Result<()> {
-        let (m, n) = (base.columns.len(), base.order());
+        let (m, n) = (base.columns.rows(), base.order());
         self.begin(n, base.has_columns)?;
         if base.has_columns {
             self.columns.reshape(m + n, n)?;
@@ -245,7 +245,7 @@ impl Matrix {
     pub fn has_full_rank(&mut self) -> Result<bool> {
         const CLEAR_MARGIN: f64 = 1e-10;
         Ok(self.has_gram
-            && self.order() <= self.columns.len()
+            && self.order() <= self.columns.rows()
             && self.is_definite_with(-CLEAR_MARGIN)?)
     }
 
@@ -268,7 +268,7 @@ fn uses_gram(method: NnlsMethod) -> bool {
 }
 
 fn scale_both_sides(square: &mut Panel, factors: &[f64]) -> Result<()> {
-    for (j, own) in factors.iter().enumerate().take(square.count()) {
+    for (j, own) in factors.iter().enumerate().take(square.columns()) {
         square[j].iter_mut().zip(factors).for_each(|(entry, other)| *entry *= own * other);
         interrupt::poll(factors.len())?;
     }

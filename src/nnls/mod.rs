@@ -14,6 +14,7 @@ mod limits;
 mod lockstep;
 mod matrix;
 mod methods;
+mod options;
 mod orthogonal;
 mod pivoting;
 mod problem;
@@ -25,7 +26,7 @@ mod solver;
 mod sparse;
 
 pub use api::{
-    Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, bvls, bvls_batch, lawson_hanson, nnls,
-    nnls_batch, nnls_gram, nnls_gram_batch,
+    Nnls, bvls, bvls_batch, lawson_hanson, nnls, nnls_batch, nnls_gram, nnls_gram_batch,
 };
+pub use options::{NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult};
 pub(crate) use projector::{Generators, Projector};

@@ -35,7 +35,7 @@ impl Pivoting {
         mut single_exchanges: usize,
     ) -> Result<Status> {
         let n = problem.matrix.order();
-        let rows = if problem.matrix.has_columns { problem.matrix.columns.len() } else { n };
+        let rows = if problem.matrix.has_columns { problem.matrix.columns.rows() } else { n };
         self.vectors.reshape(n, 2)?;
         memory::refill(&mut self.free, n, false)?;
         problem.inside(x).for_each(|j| self.free[j] = true);

@@ -227,7 +227,7 @@ impl Judge {
         if !problem.matrix.has_columns {
             return Ok(f64::NAN);
         }
-        self.residual.reshape(problem.matrix.columns.len(), 2)?;
+        self.residual.reshape(problem.matrix.columns.rows(), 2)?;
         let [residual, low] = self.residual.split();
         problem.careful_residual(&self.used, x, residual, low);
         Ok(vector::norm(&residual[..rows]))

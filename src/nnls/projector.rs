@@ -24,13 +24,13 @@ impl Generators {
         let (columns, mut matrix) =
             (Items::matrices("generators", columns)?.single()?, Matrix::default());
         if !matrix.load(&columns, 0, NnlsMethod::Auto, false)? {
-            columns.excuse(0, NanPolicy::Raise)?;
+            columns.skip_or_refuse(0, NanPolicy::Raise)?;
         }
         Ok(Self(matrix))
     }
 
     pub fn dimension(&self) -> usize {
-        self.0.columns.len()
+        self.0.columns.rows()
     }
 }
 
@@ -85,7 +85,7 @@ impl Projector {
         violations: &[f64],
         point: &mut [f64],
     ) -> Result<Status> {
-        let (n, count) = (normals.len(), violations.len());
+        let (n, count) = (normals.rows(), violations.len());
         self.target.reshape(n + 1, 1)?;
         self.target[0].fill(0.0);
         self.target[0][n] = 1.0;

@@ -43,7 +43,7 @@ pub(super) struct QrFace<'a> {
 impl QrWorkspace {
     /// The empty face.
     pub fn start<'a>(&'a mut self, problem: Problem<'a>) -> Result<QrFace<'a>> {
-        let (m, n) = (problem.matrix.columns.len(), problem.matrix.order());
+        let (m, n) = (problem.matrix.columns.rows(), problem.matrix.order());
         self.qr.reset(m)?;
         self.support.clear();
         self.coordinates.clear();
@@ -132,7 +132,7 @@ impl QrFace<'_> {
     /// Stages column j, and says whether its distance from the face is more than rounding.
     fn stage(&mut self, j: usize) -> Result<bool> {
         let (matrix, state) = (self.problem.matrix, &mut *self.state);
-        let (m, k) = (matrix.columns.len(), state.support.len());
+        let (m, k) = (matrix.columns.rows(), state.support.len());
         if k == m {
             return Ok(false);
         }

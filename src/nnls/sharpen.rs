@@ -151,7 +151,7 @@ impl Sharpener {
         let matrix = problem.matrix;
         self.used.clear();
         self.used.extend((0..matrix.order()).filter(|&j| x[j] != 0.0));
-        self.rows.reshape(matrix.columns.len(), 2)?;
+        self.rows.reshape(matrix.columns.rows(), 2)?;
         let terms = &mut self.rows[1];
         terms.iter_mut().zip(problem.b).for_each(|(size, b)| *size = b.abs());
         for &j in &self.used {

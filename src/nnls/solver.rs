@@ -47,7 +47,7 @@ impl Solver {
         items: Range<usize>,
         mut output: Output<'_>,
     ) -> Result<()> {
-        let (m, n) = (matrix.columns.len(), matrix.order());
+        let (m, n) = (matrix.columns.rows(), matrix.order());
         let limit = request.max_iter.unwrap_or_else(|| match request.method {
             NnlsMethod::Orthogonal => orthogonal::default_limit(m, n),
             _ => 100 + 30 * n,
@@ -82,7 +82,7 @@ impl Solver {
     /// Sets b, Uᵀb and the start of each item.
     fn read(&mut self, matrix: &Matrix, request: &Request<'_>, items: Range<usize>) -> Result<()> {
         let (n, len, given_rows) = (matrix.order(), items.len(), request.b.columns());
-        let rows = if matrix.has_columns { matrix.columns.len() } else { n };
+        let rows = if matrix.has_columns { matrix.columns.rows() } else { n };
         self.b.reshape(rows, len)?;
         self.x.reshape(n, len)?;
         self.correlations.reshape(n, len)?;
@@ -95,7 +95,7 @@ impl Solver {
             let size =
                 if matrix.has_columns { scaling::moderate(b) } else { as_correlations(matrix, b) };
             if size.is_none() {
-                request.b.excuse(item, request.nan_policy)?;
+                request.b.skip_or_refuse(item, request.nan_policy)?;
             }
             if request.is_plain() {
                 (self.b_norms[k], self.b_exponents[k]) =
@@ -134,7 +134,7 @@ impl Solver {
     }
 
     fn attempt_together(&mut self, matrix: &Matrix, request: &Request<'_>) -> Result<()> {
-        self.residual.reshape(self.b.len(), 1)?;
+        self.residual.reshape(self.b.rows(), 1)?;
         let totals = self.limits.total.and(request.total).map(|total| {
             let least = matrix.scaling().exponents.iter().copied().min().unwrap_or(0);
             self.b_exponents
@@ -152,7 +152,7 @@ impl Solver {
             &block,
             &mut self.x,
             &mut self.residual[0],
-            &mut self.attempts[..self.b.count()],
+            &mut self.attempts[..self.b.columns()],
         );
         Ok(())
     }
@@ -215,7 +215,7 @@ impl Solver {
             status = quality.verdict(status);
         }
         self.given.restore_bounds(&self.limits, x, out);
-        if matrix.has_columns && matrix.columns.len() > request.b.columns() {
+        if matrix.has_columns && matrix.columns.rows() > request.b.columns() {
             quality.rnorm = self.methods.judge.residual_norm(problem, x, request.b.columns())?;
         }
         output.rnorm[slot] = times_power_of_two(quality.rnorm, b_exponent);

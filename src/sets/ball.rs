@@ -54,7 +54,7 @@ impl ConvexSet for Ball {
     ) -> Result<Status> {
         scratch.with(|offset: &mut Vec<f64>, _| {
             self.offset(x, offset);
-            if vector::normalise(offset) > self.radius {
+            if scaling::normalise(offset) > self.radius {
                 x.iter_mut().zip(offset).for_each(|(x, direction)| *x = self.radius * *direction);
                 self.shift(1.0, x);
             }
@@ -84,7 +84,7 @@ impl ConvexSet for Ball {
         }
         scratch.with(|offset: &mut Vec<f64>, _| {
             self.offset(x, offset);
-            let depth = vector::normalise(offset) / self.radius;
+            let depth = scaling::normalise(offset) / self.radius;
             let along = depth * vector::dot(offset, direction) / length;
             let root = (along * along + (1.0 - depth * depth).max(0.0)).sqrt();
             Ok(most.min((root - along) * self.radius / length))

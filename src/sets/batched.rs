@@ -76,7 +76,7 @@ impl<'a> Points<'a> {
             return Ok(true);
         };
         self.rows
-            .excuse((item * self.len + position) / self.rows.columns(), self.policy)
+            .skip_or_refuse((item * self.len + position) / self.rows.columns(), self.policy)
             .map(|()| false)
     }
 

@@ -185,7 +185,7 @@ impl Dual {
     /// Sets μᵢ so that row i is dominant, and tight unless μᵢ = 0. Returns how far it was from
     /// that, in units of its rounding.
     fn balance_row(&mut self, i: usize, diagonal: f64) -> f64 {
-        let (n, mut multiplier) = (self.sizes.count(), self.multipliers[0][i]);
+        let (n, mut multiplier) = (self.sizes.columns(), self.multipliers[0][i]);
         let (bounds, mut bracket, mut first) =
             (self.bounds[i * n + i], [-1.0, f64::INFINITY], None);
         for _ in 0..MOST_ROW_STEPS {

@@ -22,7 +22,7 @@ pub(super) struct Plane {
 impl Plane {
     fn new(a: Input<'_>, b: f64) -> Result<Self> {
         let (mut normal, b) = (parameter("a", a)?, require_finite("b", b)?);
-        let offset = b / vector::normalise(&mut normal);
+        let offset = b / scaling::normalise(&mut normal);
         if offset.is_finite() {
             Ok(Self { normal, offset })
         } else {

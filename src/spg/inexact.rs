@@ -8,7 +8,7 @@
 use super::objective::Sample;
 use super::region::{Region, difference};
 use super::{MinimizeMethod, MinimizeOptions};
-use crate::linalg::{EPS, scaling, vector};
+use crate::linalg::{EPS, random, scaling, vector};
 use crate::runtime::memory;
 use crate::sets::cycles::{Cycle, Cycles, Members, default_limit};
 use crate::sets::set::{downcast, point_axes};
@@ -103,7 +103,7 @@ impl<'a> Inexact<'a> {
             .find(|size| size.is_normal())
             .unwrap_or(1.0);
         let mut scatter = memory::zeros(near.len())?;
-        vector::random_direction(0, &mut scatter);
+        random::direction(0, &mut scatter);
         if let (Some(&n @ 1..), true) =
             (region.shape.last(), self.sets.iter().any(|&(set, _)| downcast::<Psd>(set).is_some()))
         {

@@ -52,7 +52,7 @@ pub fn least_squares<'a>(
             let (a, mut rows) = (Items::matrices("A", a)?.single()?, Panel::default());
             a.read_rows(0, &mut rows)?;
             if scaling::largest(rows.values()).is_none() {
-                a.excuse(0, NanPolicy::Raise)?;
+                a.skip_or_refuse(0, NanPolicy::Raise)?;
             }
             Map::Dense(rows)
         }

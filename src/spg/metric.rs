@@ -7,7 +7,7 @@ use super::Metric;
 use super::objective::Sample;
 use super::region::{Region, difference};
 use crate::batch::Items;
-use crate::linalg::symmetric::{self, Spectrum};
+use crate::linalg::symmetric::Spectrum;
 use crate::linalg::{Panel, cholesky, products, scaling, vector};
 use crate::runtime::{interrupt, memory};
 use crate::{Error, NanPolicy, Result};
@@ -59,8 +59,8 @@ impl Form {
                     "metric",
                     crate::Input::from(matrix).rounded_to(f32::EPSILON.into()),
                 )?;
-                let Some(exponent) = symmetric::read(&given, 0, &mut self.matrix)? else {
-                    return given.excuse(0, NanPolicy::Raise);
+                let Some(exponent) = given.read_symmetric(0, &mut self.matrix)? else {
+                    return given.skip_or_refuse(0, NanPolicy::Raise);
                 };
                 self.factor.copy_from(&self.matrix)?;
                 cholesky::factorise_definite("metric", &mut self.factor)?;

@@ -11,9 +11,11 @@ mod inexact;
 mod least_squares;
 mod metric;
 mod objective;
+mod options;
 mod region;
 mod steps;
 
-pub use api::{MinimizeMethod, MinimizeOptions, MinimizeResult, minimize};
+pub use api::minimize;
 pub use least_squares::least_squares;
 pub use objective::{Closures, Iteration, Metric, Objective};
+pub use options::{MinimizeMethod, MinimizeOptions, MinimizeResult};

@@ -55,7 +55,7 @@ impl Steps {
     /// Adds the spectral step sᵀs/sᵀy between two samples. `work` is overwritten.
     pub fn record(&mut self, from: &Sample, to: &Sample, work: &mut Vec<f64>) {
         let (moved, size) = (difference(&to.x, &from.x, work), scaling::norm(&to.x));
-        vector::normalise(work);
+        scaling::normalise(work);
         let curvature = vector::offset_dot(work, &to.g, &from.g, 1.0) / moved;
         let (last, across) = (self.last(), (size.max(moved) / scaling::norm(&to.g)).min(1e290));
         let length = match self.bounds {

@@ -14,7 +14,7 @@ use crate::Result;
 use crate::batch::{Items, Split};
 use crate::linalg::eigen::Eigen;
 use crate::linalg::lanes::MOST_LANES;
-use crate::linalg::symmetric::{self, Spectrum};
+use crate::linalg::symmetric::Spectrum;
 use crate::linalg::{Panel, cholesky, products, scaling, vector};
 use crate::status::Budget;
 
@@ -36,7 +36,7 @@ impl Matrices<'_> {
     ) -> Result<()> {
         let mut square = Panel::default();
         let mut read = |matrix: &Items<'_>| {
-            let exponent = symmetric::read(matrix, item, &mut square)?.unwrap_or(0);
+            let exponent = matrix.read_symmetric(item, &mut square)?.unwrap_or(0);
             Scaled::of_dense(&square, exponent)
         };
         let a = read(&self.a)?;
@@ -79,8 +79,8 @@ impl Reduced {
             return Ok(true);
         }
         (self.loaded, self.spectrum, self.decomposed) = (None, None, false);
-        let Some(matrix) = symmetric::read(a, item, &mut self.matrix)? else {
-            return a.excuse(item, data.settings.nan_policy).map(|()| false);
+        let Some(matrix) = a.read_symmetric(item, &mut self.matrix)? else {
+            return a.skip_or_refuse(item, data.settings.nan_policy).map(|()| false);
         };
         self.exponents = Exponents {
             matrix,
@@ -90,15 +90,15 @@ impl Reduced {
         self.amplification = 1.0;
         if let Some(metric) = metric {
             let root = self.root.get_or_insert_default();
-            let Some(exponent) = symmetric::read(metric, item, root)? else {
-                return metric.excuse(item, data.settings.nan_policy).map(|()| false);
+            let Some(exponent) = metric.read_symmetric(item, root)? else {
+                return metric.skip_or_refuse(item, data.settings.nan_policy).map(|()| false);
             };
             cholesky::factorise_definite(metric.name, root)
                 .map_err(|error| error.at(metric.index(item)))?;
             let diagonal = |i: usize| (0..=i).map(|j| root[j][i].powi(2)).sum();
             let solve = |x: &mut [f64]| cholesky::solve(root, x);
             self.amplification =
-                cholesky::scaled_condition(root.count(), diagonal, solve, &mut self.scratch)?;
+                cholesky::scaled_condition(root.columns(), diagonal, solve, &mut self.scratch)?;
             cholesky::reduce(root, &mut self.matrix)?;
             let Some(largest) = scaling::largest(self.matrix.values()) else {
                 return Err(metric.invalid(item, "is too nearly singular for the range of float64"));
@@ -203,7 +203,7 @@ impl Workspace {
         let rounding =
             Rounding { amplification: *amplification, measurable: false, is_final: false };
         let problem =
-            Problem::new(matrix.count(), &product, spectrum, &self.b[0], settings, rounding);
+            Problem::new(matrix.columns(), &product, spectrum, &self.b[0], settings, rounding);
         let (mut factors, mut budget) =
             (DenseShift { matrix, factor: &mut self.factor }, Budget::outermost(settings.limit));
         let tried = match settings.method {

@@ -142,8 +142,7 @@ fn sparse_metric(metric: Option<&LinearMap<'_>>) -> Result<Option<Metric>> {
         None => Ok(None),
         Some(LinearMap::Sparse(metric)) => Metric::new(metric).map(Some),
         Some(LinearMap::Dense(metric)) => {
-            Metric::new(&SparseMatrix::from_item(&Items::matrices("metric", metric.clone())?)?)
-                .map(Some)
+            Metric::new(&Items::matrices("metric", metric.clone())?.to_sparse()?).map(Some)
         }
         Some(LinearMap::Operator(_)) => Err(metric_needs_entries()),
     }

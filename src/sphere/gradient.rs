@@ -10,7 +10,7 @@ use super::problem::{Goal, Problem};
 use super::{Acceleration, secular};
 use crate::linalg::eigen::jacobi;
 use crate::linalg::lanes::Lanes;
-use crate::linalg::{Panel, vector};
+use crate::linalg::{Panel, scaling, vector};
 use crate::runtime::interrupt;
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -44,13 +44,13 @@ impl Iterate {
             vector::axpy(-along, x, direction);
             self.multiplier -= along;
         }
-        self.slope = vector::normalise(direction);
+        self.slope = scaling::normalise(direction);
     }
 
     /// Completes an iterate whose x is set up to its length.
     fn evaluate(&mut self, problem: &Problem<'_>) -> Result<()> {
         let [x, product] = self.vectors.split();
-        vector::normalise(x);
+        scaling::normalise(x);
         problem.apply(x, product)?;
         problem.observe_norm(vector::norm(product));
         self.settle(problem);
@@ -172,7 +172,7 @@ impl Gradient {
             for earlier in [x, direction] {
                 vector::axpy(-vector::dot(earlier, third), earlier, third);
             }
-            independent &= vector::normalise(third) > 1e-8;
+            independent &= scaling::normalise(third) > 1e-8;
         }
         problem.apply(third, third_product)?;
         let count = if independent { 3 } else { 2 };

@@ -16,7 +16,7 @@ use crate::linalg::operator::{entries_of, require_finite_product};
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
 use crate::linalg::sparse_cholesky::{SparseCholesky, SparseRoot};
 use crate::linalg::symmetric::{self, Spectrum};
-use crate::linalg::{Panel, cholesky, vector};
+use crate::linalg::{Panel, cholesky, random, vector};
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Error, Operator, Result, SparseMatrix, Status};
@@ -94,9 +94,9 @@ impl<'a> Form<'a> {
         let form = Self { probes: 2, ..Self::sized(metric, Spectrum::UNKNOWN, 1.0) };
         let mut vectors = Panel::zeros(n, 4)?;
         let [u, once, twice, scratch] = vectors.split();
-        vector::random_direction(0, &mut u[..n]);
+        random::direction(0, &mut u[..n]);
         form.apply(a, u, once, scratch)?;
-        let size = vector::normalise(once);
+        let size = scaling::normalise(once);
         form.apply(a, once, twice, scratch)?;
         let (back, norm) = (vector::dot(u, twice), scaling::norm(twice).max(size));
         if (back - size).abs() > 1e-6 * norm {
@@ -179,7 +179,7 @@ impl<'a> Form<'a> {
 fn symmetric_entries(a: &dyn Operator) -> Result<Option<Scaled>> {
     let entries = entries_of(a)?;
     let mut square = Panel::default();
-    match symmetric::read(&Items::matrices("A", (&entries).into())?, 0, &mut square) {
+    match Items::matrices("A", (&entries).into())?.read_symmetric(0, &mut square) {
         Ok(exponent) => Scaled::of_dense(&square, exponent.unwrap_or(0)).map(Some),
         Err(Error::Invalid { .. }) => Ok(None),
         Err(error) => Err(error),

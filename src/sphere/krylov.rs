@@ -5,7 +5,7 @@ use super::more_sorensen::{Guess, MoreSorensen, step_to_sphere};
 use super::problem::{Claim, Problem};
 use super::shifted::Tridiagonal;
 use crate::linalg::lanczos::{Lanczos, Product};
-use crate::linalg::{EPS, scaling, vector};
+use crate::linalg::{EPS, random, scaling, vector};
 use crate::status::Budget;
 use crate::{Result, Status};
 
@@ -96,7 +96,7 @@ impl Krylov {
         }
         // The basis is not quite orthonormal. Sliding along the path x(λ) mends the length and,
         // unlike rescaling, keeps the residual.
-        if estimate.claim.on_boundary && vector::normalise(tangent) > 0.0 {
+        if estimate.claim.on_boundary && scaling::normalise(tangent) > 0.0 {
             vector::axpy(step_to_sphere(x, tangent).unwrap_or(0.0), tangent, x);
         }
         Ok(estimate)
@@ -110,7 +110,7 @@ impl Krylov {
         stop: Stop,
         budget: &mut Budget,
     ) -> Result<Estimate> {
-        self.lanczos.start(problem.n, |start| vector::random_direction(seed, start))?;
+        self.lanczos.start(problem.n, |start| random::direction(seed, start))?;
         let projection = Projection { pull: 0.0, extra: None, ball: false, steps_possible: true };
         self.iterate(problem, &|v, out| problem.apply(v, out), projection, stop, budget)
     }
@@ -119,7 +119,7 @@ impl Krylov {
     pub fn lowest_eigenvector(&mut self, problem: &Problem<'_>, out: &mut [f64]) -> Result<()> {
         out.fill(0.0);
         self.lanczos.expand(&|v, out| problem.apply(v, out), [self.small.x()], [out])?;
-        vector::normalise(out);
+        scaling::normalise(out);
         Ok(())
     }
 

@@ -12,6 +12,7 @@ mod gradient;
 mod implicit;
 mod krylov;
 mod more_sorensen;
+mod options;
 mod pencil;
 mod problem;
 mod proof;
@@ -23,7 +24,7 @@ mod solver;
 mod units;
 
 pub use api::{
-    Acceleration, SphereBatch, SphereMethod, SphereOptions, SphereResult, maximize_on_sphere,
-    maximize_on_sphere_batch, minimize_on_sphere, minimize_on_sphere_batch, trust_region,
-    trust_region_batch,
+    maximize_on_sphere, maximize_on_sphere_batch, minimize_on_sphere, minimize_on_sphere_batch,
+    trust_region, trust_region_batch,
 };
+pub use options::{Acceleration, SphereBatch, SphereMethod, SphereOptions, SphereResult};

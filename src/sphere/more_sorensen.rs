@@ -2,7 +2,7 @@
 //! A factorisation that succeeds is also the proof that the optimum is global.
 
 use super::problem::Claim;
-use crate::linalg::{EPS, Panel, scaling, vector};
+use crate::linalg::{EPS, Panel, random, scaling, vector};
 use crate::status::Budget;
 use crate::{Result, Status};
 
@@ -48,9 +48,9 @@ impl MoreSorensen {
         /// Inverse iteration from a random start leaves an eigenvalue this much less unseen with
         /// a probability of about this to the power of its steps.
         const SAFETY: f64 = 0.01;
-        let n = self.vectors.len();
+        let n = self.vectors.rows();
         let lowest = &mut self.vectors[2][..n];
-        vector::random_direction(2, lowest);
+        random::direction(2, lowest);
         Ok(SAFETY * inverse_iteration(matrix, lowest, -1.0)?.0)
     }
 
@@ -99,9 +99,9 @@ impl MoreSorensen {
                 return Ok(found(0.0, false, 0.0, -multiplier));
             }
             z.copy_from_slice(x);
-            vector::normalise(z);
+            scaling::normalise(z);
             matrix.solve(z)?;
-            let (rate, speed) = (vector::dot(x, z) / length, vector::normalise(z));
+            let (rate, speed) = (vector::dot(x, z) / length, scaling::normalise(z));
 
             // x(λ + δ) ≈ x − δ(A + λI)⁻¹x is near enough, and for δ ≥ 0 still proved global.
             if let Some(step) = step_to_sphere(x, z).filter(|_| length < 2.0) {
@@ -121,7 +121,7 @@ impl MoreSorensen {
             // Inside the sphere: λ is too large, or this is the hard case.
             above = multiplier;
             if !std::mem::replace(&mut seeded, true) {
-                vector::random_direction(1, lowest);
+                random::direction(1, lowest);
             }
             let (least, error) = inverse_iteration(matrix, lowest, target)?;
             let step = step_to_sphere(x, lowest).unwrap_or(0.0);
@@ -157,7 +157,7 @@ fn inverse_iteration(
     let (mut least, mut change) = (f64::INFINITY, f64::INFINITY);
     for _ in 0..MOST_INVERSE_ITERATIONS {
         matrix.solve(lowest)?;
-        let estimate = vector::normalise(lowest).recip();
+        let estimate = scaling::normalise(lowest).recip();
         (least, change) = (estimate, (least - estimate).abs());
         if change <= 0.05 * target {
             break;

@@ -20,7 +20,7 @@ pub(super) struct Scaled {
 
 impl Scaled {
     pub fn of_dense(square: &Panel, exponent: i32) -> Result<Self> {
-        let n = square.count();
+        let n = square.columns();
         let all = || (0..n).flat_map(|i| (0..n).map(move |j| (i, j, square[i][j])));
         let entries = SparseMatrix::from_entries((n, n), || all().filter(|entry| entry.2 != 0.0))?;
         Ok(Self { entries, exponent })
@@ -128,7 +128,7 @@ impl Pencil {
     /// The terms of a typical sum in the factorisation.
     pub fn depth(&self) -> usize {
         match &self.factors {
-            Factors::Dense(square) => square.count(),
+            Factors::Dense(square) => square.columns(),
             Factors::Sparse(triangles) => triangles.factors.fill() / self.scales.len(),
         }
     }

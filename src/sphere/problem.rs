@@ -6,7 +6,7 @@ use super::gap::{Gap, ROUNDING, VALUE_TOLERANCE};
 use super::{Acceleration, SphereMethod};
 use crate::linalg::lanczos::Product;
 use crate::linalg::symmetric::Spectrum;
-use crate::linalg::{scaling, vector};
+use crate::linalg::{random, scaling, vector};
 use crate::runtime::memory;
 use crate::{NanPolicy, Result, Status};
 
@@ -211,7 +211,7 @@ impl<'a> Problem<'a> {
             return Ok(());
         }
         let mut unit = memory::collect(x.iter().copied())?;
-        vector::normalise(&mut unit);
+        scaling::normalise(&mut unit);
         let mut moved = memory::zeros(x.len())?;
         let mut product = memory::zeros(x.len())?;
         let (mut least, mut most) = (f64::INFINITY, f64::NEG_INFINITY);
@@ -233,8 +233,8 @@ impl<'a> Problem<'a> {
     /// x ← the feasible point against b, for a method that has nothing better.
     pub fn first_guess(&self, x: &mut [f64]) {
         x.iter_mut().zip(self.b).for_each(|(x, b)| *x = -b);
-        if vector::normalise(x) == 0.0 {
-            vector::random_direction(0, &mut x[..self.n]);
+        if scaling::normalise(x) == 0.0 {
+            random::direction(0, &mut x[..self.n]);
         }
     }
 
@@ -246,7 +246,7 @@ impl<'a> Problem<'a> {
             return self.judge(Claim::boundary(Status::Stalled), x, residual);
         }
         if claim.on_boundary || length > 1.0 {
-            vector::normalise(x);
+            scaling::normalise(x);
             length = 1.0;
         }
         self.apply(x, residual)?;

@@ -4,7 +4,7 @@ use super::more_sorensen::Shifted;
 use super::problem::Problem;
 use crate::Result;
 use crate::linalg::lanczos::Lanczos;
-use crate::linalg::vector;
+use crate::linalg::random;
 use crate::status::Budget;
 
 /// The chance that the randomised test passes a matrix that it should not.
@@ -44,7 +44,7 @@ fn from_random_start(
     lanczos: &mut Lanczos,
     budget: &mut Budget,
 ) -> Result<Proof> {
-    lanczos.start(problem.n, |start| vector::random_direction(!(budget.used as u64), start))?;
+    lanczos.start(problem.n, |start| random::direction(!(budget.used as u64), start))?;
     let (mut log_growth, mut eliminated) = (0.0, 0.0);
     while budget.spend() {
         lanczos.step(&|v, out| problem.apply(v, out))?;

@@ -9,7 +9,7 @@ use super::gap::{Gap, ROUNDING};
 use super::pencil::Pencil;
 use super::problem::{Claim, Goal, Settings, Verdict, is_singular};
 use super::units::{Data, Output};
-use crate::linalg::{EPS, scaling, vector};
+use crate::linalg::{EPS, random, scaling, vector};
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -113,7 +113,7 @@ impl<'a> Search<'a> {
     fn new(pencil: &'a mut Pencil, b: &'a [f64], settings: &'a Settings) -> Result<Self> {
         let n = b.len();
         let mut lowest = memory::zeros(n)?;
-        vector::random_direction(1, &mut lowest);
+        random::direction(1, &mut lowest);
         Ok(Self {
             margin: (4 + pencil.depth().isqrt()) as f64 * EPS,
             pencil,
@@ -348,7 +348,7 @@ impl<'a> Search<'a> {
         for _ in 0..INVERSE_ITERATIONS {
             lowest.copy_from_slice(&self.weighted);
             self.pencil.solve(&mut lowest)?;
-            vector::normalise(&mut lowest);
+            scaling::normalise(&mut lowest);
             let length = self.length(&lowest)?;
             let quotient = vector::dot(&lowest, &self.product) / (length * length) + multiplier;
             for v in [&mut lowest, &mut self.product, &mut self.weighted] {

@@ -52,7 +52,7 @@ pub(super) struct DenseShift<'a> {
 
 impl Shifted for DenseShift<'_> {
     fn factorise(&mut self, multiplier: f64) -> Result<bool> {
-        let n = self.matrix.count();
+        let n = self.matrix.columns();
         self.factor.reshape(n, n)?;
         for j in 0..n {
             self.factor[j][j..].copy_from_slice(&self.matrix[j][j..]);

@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 use super::normal::Normal;
 use crate::batch::Items;
 use crate::linalg::operator::require_finite_product;
-use crate::linalg::{scaling, vector};
+use crate::linalg::{random, scaling, vector};
 use crate::nnls::NnlsMethod;
 use crate::nnls::matrix::Matrix;
 use crate::runtime::{interrupt, memory};
@@ -113,7 +113,7 @@ impl<'a> Products<'a> {
         let mut image = memory::zeros(out.len())?;
         out.fill(0.0);
         for seed in 0..SIGN_PROBES {
-            vector::random_direction(seed, &mut probe);
+            random::direction(seed, &mut probe);
             probe.iter_mut().zip(x).for_each(|(probe, x)| *probe = x.copysign(*probe));
             if transpose {
                 self.apply_transpose(&probe, &mut image)?;
@@ -177,7 +177,7 @@ pub(in crate::nnls) fn estimate_norms(a: &dyn Operator) -> Result<Vec<f64>> {
     let (mut probe, mut image, mut norms): (_, _, Vec<f64>) =
         (memory::zeros(m)?, memory::zeros(n)?, memory::zeros(n)?);
     for seed in 0..PROBES {
-        vector::random_direction(seed, &mut probe);
+        random::direction(seed, &mut probe);
         Products::Operator(a, &[]).apply_transpose(&probe, &mut image)?;
         norms.iter_mut().zip(&image).for_each(|(norm, entry)| *norm = norm.hypot(*entry));
     }

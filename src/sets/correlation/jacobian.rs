@@ -8,10 +8,19 @@ use faer::Accum;
 
 use crate::Result;
 use crate::linalg::eigen::Eigen;
-use crate::linalg::{Panel, products, vector};
+use crate::linalg::{EPS, Panel, conjugate_gradients, products, vector};
 use crate::runtime::memory;
 
 const MOST_STEPS: usize = 300;
+/// ε over the mean diagonal of J is this times the optimality, within the next two.
+const DAMPING: f64 = 1e-4;
+const LEAST_DAMPING: f64 = 1e-14;
+const MOST_DAMPING: f64 = 1e-6;
+/// Floors for a J that vanishes, as it does where no eigenvalue is positive.
+const LEAST_TRACE: f64 = 1e-8;
+const LEAST_DIAGONAL: f64 = 1e-10;
+/// The most that a Newton step may leave of the gradient.
+const LOOSEST: f64 = 1e-2;
 
 /// A constrained entry. Those off the diagonal have the scale √2, as they stand for two.
 #[derive(Clone, Copy)]
@@ -50,31 +59,16 @@ impl Jacobian {
         let [diagonal, residual, search, product] =
             vectors.split().map(|vector| &mut vector[..len]);
         self.prepare(eigen, entries, diagonal)?;
-        let damping =
-            (1e-4 * optimality).clamp(1e-14, 1e-6) * vector::sum(diagonal).max(1e-8) / len as f64;
-        diagonal.iter_mut().for_each(|entry| *entry = entry.max(1e-10) + damping);
-        memory::refill(direction, len, 0.0)?;
+        let share = (DAMPING * optimality).clamp(LEAST_DAMPING, MOST_DAMPING);
+        let damping = share * vector::sum(diagonal).max(LEAST_TRACE) / len as f64;
+        diagonal.iter_mut().for_each(|entry| *entry = entry.max(LEAST_DIAGONAL) + damping);
+        memory::resize(direction, len, 0.0)?;
         residual.iter_mut().zip(gradient).for_each(|(residual, gradient)| *residual = -gradient);
-        search.fill(0.0);
-        let (wanted, mut last) =
-            (vector::norm(gradient) * optimality.max(1e-16 / optimality).min(1e-2), f64::INFINITY);
-        for _ in 0..MOST_STEPS {
-            let square: f64 = residual.iter().zip(diagonal.iter()).map(|(r, d)| r * r / d).sum();
-            (0..len)
-                .for_each(|k| search[k] = residual[k] / diagonal[k] + square / last * search[k]);
-            self.apply(eigen, entries, search, product)?;
-            vector::axpy(damping, search, product);
-            let step = square / vector::dot(search, product);
-            if !(step > 0.0 && step.is_finite()) {
-                break;
-            }
-            vector::axpy(step, search, direction);
-            vector::axpy(-step, product, residual);
-            last = square;
-            if vector::norm(residual) <= wanted {
-                break;
-            }
-        }
+        // Quadratic convergence needs no more, and rounding allows no more.
+        let wanted = vector::norm(gradient) * optimality.max(0.5 * EPS / optimality).min(LOOSEST);
+        let mut system =
+            Damped { jacobian: self, eigen, entries, diagonal, damping, wanted, steps: 0 };
+        conjugate_gradients::solve(&mut system, direction, residual, [search, product])?;
         self.vectors = vectors;
         Ok(())
     }
@@ -151,5 +145,34 @@ impl Jacobian {
             *out = if self.complement { h - sum } else { sum };
         }
         Ok(())
+    }
+}
+
+/// J + εI, preconditioned by its diagonal.
+struct Damped<'a> {
+    jacobian: &'a mut Jacobian,
+    eigen: &'a Eigen,
+    entries: &'a [Entry],
+    diagonal: &'a [f64],
+    damping: f64,
+    /// The residual that is enough.
+    wanted: f64,
+    steps: usize,
+}
+
+impl conjugate_gradients::System for Damped<'_> {
+    fn apply(&mut self, direction: &[f64], out: &mut [f64]) -> Result<Option<f64>> {
+        self.steps += 1;
+        self.jacobian.apply(self.eigen, self.entries, direction, out)?;
+        vector::axpy(self.damping, direction, out);
+        Ok(Some(vector::dot(direction, out)))
+    }
+
+    fn goes_on(&mut self, residual: &[f64], _: f64) -> bool {
+        self.steps < MOST_STEPS && vector::norm(residual) > self.wanted
+    }
+
+    fn precondition(&mut self, residual: &mut [f64], out: &mut [f64]) {
+        (0..out.len()).for_each(|k| out[k] = residual[k] / self.diagonal[k]);
     }
 }

@@ -10,7 +10,7 @@ use super::matrices::symmetrise;
 use super::{ConvexSet, Scratch, Space};
 use crate::batch::{Batch, Entries, Evidence, Items, Ledger, Rows, flat, split_by_fields};
 use crate::error::require_positive;
-use crate::linalg::symmetric::{self, require_square};
+use crate::linalg::symmetric::require_square;
 use crate::linalg::{Panel, scaling};
 use crate::runtime::memory;
 use crate::status::Budget;
@@ -111,7 +111,7 @@ impl Workspace {
                 return Ok(false);
             }
         }
-        symmetric::read(c, item, &mut self.square)?;
+        c.read_symmetric(item, &mut self.square)?;
         symmetrise(&mut self.given, n);
         match weights.as_ref().zip(self.weights.iter().find(|&&weight| weight <= 0.0)) {
             Some((weights, bad)) => {

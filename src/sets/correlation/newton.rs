@@ -54,7 +54,7 @@ impl Problem {
     /// Completes an iterate from its y, after the best shift of all its diagonal part. That changes
     /// no eigenvector, so it is a line search for free.
     fn evaluate(&mut self, iterate: &mut Iterate) -> Result<()> {
-        let n = self.g.count();
+        let n = self.g.columns();
         self.square.copy_from(&self.g)?;
         for (entry, y) in self.entries.iter().zip(&iterate.y) {
             self.square[entry.i][entry.j] += y / entry.scale;
@@ -214,7 +214,7 @@ impl Newton {
     fn is_unbounded(&self) -> bool {
         let (Problem { g, targets, .. }, Iterate { y, eigen, size, .. }) =
             (&self.problem, &self.current);
-        let n = g.count();
+        let n = g.columns();
         let most = vector::sum(&targets[..n]) * (eigen.values[n - 1] + scaling::norm(g.values()));
         targets.len() > n && vector::dot(targets, y) > most + 1e-10 * size
     }
@@ -270,7 +270,7 @@ impl Newton {
     /// Scaling a semidefinite matrix to unit diagonal keeps it semidefinite, however far from converged.
     fn write(&mut self, x: &mut [f64], floor: f64, converged: bool) -> Result<()> {
         let Problem { square, factor, entries, .. } = &mut self.problem;
-        let n = square.count();
+        let n = square.columns();
         rebuild(&self.current.eigen, |value| value, factor, square)?;
         let inverse_roots = &mut self.direction;
         inverse_roots.clear();

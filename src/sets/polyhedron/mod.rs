@@ -13,7 +13,7 @@ use super::set::{until_settled, worse};
 use super::{ConvexSet, Scratch, Space};
 use crate::batch::Items;
 use crate::error::Tuple;
-use crate::linalg::{EPS, scaling, vector};
+use crate::linalg::{EPS, scaling};
 use crate::runtime::{interrupt, memory, parallel};
 use crate::{Error, Input, LinearMap, Result, SparseMatrix, Status};
 
@@ -95,7 +95,7 @@ impl Polyhedron {
         upper: impl Into<Input<'a>>,
     ) -> Result<Self> {
         let rows = match a.into() {
-            LinearMap::Dense(a) => SparseMatrix::from_item(&Items::matrices("A", a)?.single()?)?,
+            LinearMap::Dense(a) => Items::matrices("A", a)?.single()?.to_sparse()?,
             LinearMap::Sparse(a) => a.clone(),
             LinearMap::Operator(_) => {
                 return Err(Error::invalid(
@@ -118,7 +118,7 @@ impl Polyhedron {
     pub(super) fn of_rows(mut rows: SparseMatrix, mut bounds: Vec<[f64; 2]>) -> Result<Self> {
         let ((m, n), mut contradictory) = (rows.shape(), false);
         for (i, bounds) in bounds.iter_mut().enumerate() {
-            let length = vector::normalise(rows.row_values_mut(i));
+            let length = scaling::normalise(rows.row_values_mut(i));
             contradictory |= length == 0.0 && (bounds[0] > 0.0 || bounds[1] < 0.0);
             *bounds = if length == 0.0 {
                 [f64::NEG_INFINITY, f64::INFINITY]

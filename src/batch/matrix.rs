@@ -1,0 +1,98 @@
+//! Matrix arguments: dense, sparse, or known only by their products.
+
+use std::fmt;
+
+use super::{Input, Items};
+use crate::linalg::Panel;
+use crate::linalg::scaling::{self, times_power_of_two};
+use crate::linalg::symmetric::{asymmetric, tolerance};
+use crate::runtime::interrupt;
+use crate::{Operator, Result, SparseMatrix};
+
+/// A matrix argument. Pass `&array`, a view, `&sparse_matrix` or `LinearMap::Operator(&operator)`.
+#[derive(Clone)]
+#[non_exhaustive]
+pub enum LinearMap<'a> {
+    /// A dense matrix, or a stack of them.
+    Dense(Input<'a>),
+    /// A sparse matrix.
+    Sparse(&'a SparseMatrix),
+    /// A matrix known by its products.
+    Operator(&'a dyn Operator),
+}
+
+impl<'a, T: Into<Input<'a>>> From<T> for LinearMap<'a> {
+    fn from(dense: T) -> Self {
+        Self::Dense(dense.into())
+    }
+}
+
+impl<'a> From<&'a SparseMatrix> for LinearMap<'a> {
+    fn from(sparse: &'a SparseMatrix) -> Self {
+        Self::Sparse(sparse)
+    }
+}
+
+impl LinearMap<'_> {
+    /// The shape of one matrix of an argument called `name`.
+    pub(crate) fn shape(&self, name: &'static str) -> Result<(usize, usize)> {
+        match self {
+            Self::Dense(dense) => {
+                Items::matrices(name, dense.clone()).map(|a| (a.rows(), a.columns()))
+            }
+            Self::Sparse(sparse) => Ok(sparse.shape()),
+            Self::Operator(operator) => Ok(operator.shape()),
+        }
+    }
+}
+
+impl fmt::Debug for LinearMap<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Dense(dense) => write!(f, "Dense({:?})", dense.shape()),
+            Self::Sparse(sparse) => write!(f, "Sparse({:?})", sparse.shape()),
+            Self::Operator(operator) => write!(f, "Operator({:?})", operator.shape()),
+        }
+    }
+}
+
+impl Items<'_> {
+    /// The nonzero entries of the first matrix.
+    pub fn to_sparse(&self) -> Result<SparseMatrix> {
+        let n = self.columns();
+        let values = self.to_vec(0)?;
+        let nonzero = || values.iter().enumerate().filter(|(_, value)| **value != 0.0);
+        let entries = || nonzero().map(|(k, &value)| (k / n, k % n, value));
+        Ok(SparseMatrix::from_entries((self.rows(), n), entries)?.rounded_to(self.epsilon()))
+    }
+
+    /// Reads a square item into `square`, exactly symmetric and divided by 2^e so that its largest
+    /// entry is from 1 to 4, and returns the even e. `None` if the item is not finite.
+    pub fn read_symmetric(&self, item: usize, square: &mut Panel) -> Result<Option<i32>> {
+        self.read_rows(item, square)?;
+        let Some(largest) = scaling::largest(square.values()) else { return Ok(None) };
+        let exponent = scaling::exponent_of(largest) & !1;
+        // Two factors, because one could leave the range of f64.
+        let factors =
+            [times_power_of_two(1.0, -exponent / 2), times_power_of_two(0.5, -exponent / 2)];
+        let (n, stride, allowed) =
+            (square.columns(), square.stride(), tolerance(self.epsilon()) * largest);
+        let values = square.values_mut();
+        for columns in (0..n).step_by(8) {
+            for i in columns..n {
+                for j in columns..(i + 1).min(columns + 8) {
+                    let (lower, upper) = (values[i * stride + j], values[j * stride + i]);
+                    if (lower - upper).abs() > allowed {
+                        return Err(
+                            asymmetric(self.name, (j, i), upper, lower).at(self.index(item))
+                        );
+                    }
+                    let mean = (lower * factors[0] + upper * factors[0]) * factors[1];
+                    (values[i * stride + j], values[j * stride + i]) = (mean, mean);
+                }
+            }
+            interrupt::poll(32 * n)?;
+        }
+        Ok(Some(exponent))
+    }
+}

@@ -1,0 +1,61 @@
+//! From one vector for each problem to one SIMD lane for each.
+
+/// out\[i·width + k] ← vectors\[k]\[i], where the width is the number of vectors.
+#[inline]
+pub fn interleave(vectors: &[&[f64]], out: &mut [f64]) {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(simd) = pulp::x86::V3::try_new()
+        && vectors.len().is_multiple_of(4)
+    {
+        return simd.vectorize(
+            #[inline(always)]
+            || by_transposes(simd, vectors, out),
+        );
+    }
+    for (i, row) in out.chunks_exact_mut(vectors.len()).enumerate() {
+        row.iter_mut().zip(vectors).for_each(|(slot, vector)| *slot = vector[i]);
+    }
+}
+
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+fn by_transposes(simd: pulp::x86::V3, vectors: &[&[f64]], out: &mut [f64]) {
+    use pulp::cast;
+    let avx = simd.avx;
+    let groups = vectors.len() / 4;
+    let len = out.len() / vectors.len();
+    let out = out.as_chunks_mut::<4>().0;
+    for (group, four) in vectors.as_chunks::<4>().0.iter().enumerate() {
+        let [a, b, c, d] = [0, 1, 2, 3].map(|k| &four[k].as_chunks::<4>().0[..len / 4]);
+        for (i, rows) in out.chunks_exact_mut(4 * groups).take(len / 4).enumerate() {
+            let low_ab = avx._mm256_unpacklo_pd(cast(a[i]), cast(b[i]));
+            let high_ab = avx._mm256_unpackhi_pd(cast(a[i]), cast(b[i]));
+            let low_cd = avx._mm256_unpacklo_pd(cast(c[i]), cast(d[i]));
+            let high_cd = avx._mm256_unpackhi_pd(cast(c[i]), cast(d[i]));
+            rows[group] = cast(avx._mm256_permute2f128_pd::<0x20>(low_ab, low_cd));
+            rows[groups + group] = cast(avx._mm256_permute2f128_pd::<0x20>(high_ab, high_cd));
+            rows[2 * groups + group] = cast(avx._mm256_permute2f128_pd::<0x31>(low_ab, low_cd));
+            rows[3 * groups + group] = cast(avx._mm256_permute2f128_pd::<0x31>(high_ab, high_cd));
+        }
+        for i in len / 4 * 4..len {
+            out[i * groups + group] = [four[0][i], four[1][i], four[2][i], four[3][i]];
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn every_entry_reaches_its_lane() {
+        for (width, len) in [2, 4, 8, 16].into_iter().flat_map(|w| (0..11).map(move |len| (w, len)))
+        {
+            let value = |k: usize, i: usize| (i * width + k) as f64;
+            let owned: Vec<Vec<f64>> =
+                (0..width).map(|k| (0..len).map(|i| value(k, i)).collect()).collect();
+            let vectors: Vec<&[f64]> = owned.iter().map(Vec::as_slice).collect();
+            let mut out = vec![-1.0; width * len];
+            super::interleave(&vectors, &mut out);
+            assert!(out.iter().enumerate().all(|(place, &entry)| entry == place as f64));
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! The public options and results.
+
+use ndarray::{Array1, ArrayD};
+
+use crate::{Input, NanPolicy, Status};
+
+/// An algorithm for nonnegative least squares.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum NnlsMethod {
+    /// The fastest method that meets the accuracy promise.
+    #[default]
+    Auto,
+    /// Lawson and Hanson's active-set method, on an updated QR factorisation.
+    ActiveSet,
+    /// Block principal pivoting (Júdice and Pires, 1994). Where a face is singular or the answer
+    /// cannot be certified, the active-set method finishes from its last point.
+    Pivoting,
+    /// Li and Zhang's recursive orthogonal projections. Needs full column rank.
+    Orthogonal,
+}
+
+/// Options for [`nnls`](crate::nnls) and its kin.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NnlsOptions<'a> {
+    /// Asks for Σx = `total`. Not for [`bvls`](crate::bvls).
+    pub total: Option<f64>,
+    /// Adds ridge·‖x‖² to the objective: `(&0.1).into()`, or an array with a value for each item.
+    pub ridge: Input<'a>,
+    /// A start, laid out like x. It need not be feasible, and changes only the time.
+    pub x0: Option<Input<'a>>,
+    /// The `optimality` at which a large sparse matrix or an operator may stop; by default 1e-12,
+    /// which the dense methods always reach.
+    pub tol: f64,
+    /// The algorithm.
+    pub method: NnlsMethod,
+    /// The most iterations for one item. `None` sets a limit from the problem's size.
+    pub max_iter: Option<usize>,
+    /// The axis of `b` that has length m, and of `x` that has length n. Negative values count
+    /// from the end; the default is −1.
+    pub axis: isize,
+    /// What to do with items that hold NaN.
+    pub nan_policy: NanPolicy,
+}
+
+impl Default for NnlsOptions<'_> {
+    fn default() -> Self {
+        Self {
+            total: None,
+            ridge: (&0.0).into(),
+            x0: None,
+            tol: super::problem::TOLERANCE,
+            method: NnlsMethod::Auto,
+            max_iter: None,
+            axis: -1,
+            nan_policy: NanPolicy::Raise,
+        }
+    }
+}
+
+/// The solution of one problem.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NnlsResult {
+    /// The coefficients, with exact zeros.
+    pub x: Array1<f64>,
+    /// ‖Ax − b‖, computed from the residual. NaN from [`nnls_gram`](crate::nnls_gram), which never sees b.
+    pub rnorm: f64,
+    /// How the solve ended.
+    pub status: Status,
+    /// Columns brought in by an active-set method, plus faces solved by any other.
+    pub iterations: usize,
+    /// The largest violation of the KKT conditions by an entry gⱼ of Aᵀ(Ax − b), divided by
+    /// ‖aⱼ‖(‖b‖ + Σ‖aₖ‖|xₖ|). When converged it is at most 1e-12, or a looser `tol`.
+    pub optimality: f64,
+}
+
+/// The solutions of a batch: the fields of [`NnlsResult`], with the batch's axes.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NnlsBatch {
+    /// The coefficients, along the axis where `b` has its entries.
+    pub x: ArrayD<f64>,
+    /// ‖Ax − b‖.
+    pub rnorm: ArrayD<f64>,
+    /// How each solve ended.
+    pub status: ArrayD<Status>,
+    /// See [`NnlsResult::iterations`].
+    pub iterations: ArrayD<usize>,
+    /// See [`NnlsResult::optimality`].
+    pub optimality: ArrayD<f64>,
+}

@@ -1,0 +1,113 @@
+//! The public options and results.
+
+use ndarray::{Array1, ArrayD};
+
+use crate::{LinearMap, NanPolicy, Status};
+
+/// An algorithm for quadratics on spheres and balls.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SphereMethod {
+    /// The fastest method that meets the accuracy promise.
+    #[default]
+    Auto,
+    /// An eigendecomposition and the secular equation. Makes A dense.
+    Eigen,
+    /// Projection on a Krylov space, with the extreme eigenvector added where it is needed.
+    Lanczos,
+    /// Hamaker's gradient iterations: T to maximise, R to minimise.
+    Gradient,
+}
+
+/// How [`SphereMethod::Gradient`] combines successive iterates.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Acceleration {
+    /// Formula (7) of the paper.
+    #[default]
+    Extrapolation,
+    /// The optimum in the span of three iterates.
+    Subspace,
+    /// The plain iteration.
+    None,
+}
+
+/// Options for [`minimize_on_sphere`](crate::minimize_on_sphere) and its kin.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SphereOptions<'a> {
+    /// A positive definite M, dense or sparse, that makes the norm √(xᵀMx).
+    pub metric: Option<LinearMap<'a>>,
+    /// The algorithm.
+    pub method: SphereMethod,
+    /// Whether to prove the optimum global. Without the proof it may only be a stationary point.
+    pub certify: bool,
+    /// The most `optimality` that counts as converged; by default 1e-10.
+    pub tol: f64,
+    /// The most iterations for one item. `None` sets a limit from the problem's size.
+    pub max_iter: Option<usize>,
+    /// For [`SphereMethod::Gradient`].
+    pub acceleration: Acceleration,
+    /// The factor r > 0 on the step of the iteration R; by default 1.
+    pub mollifier: f64,
+    /// What to do with items that hold NaN.
+    pub nan_policy: NanPolicy,
+}
+
+impl Default for SphereOptions<'_> {
+    fn default() -> Self {
+        Self {
+            metric: None,
+            method: SphereMethod::Auto,
+            certify: true,
+            tol: 1e-10,
+            max_iter: None,
+            acceleration: Acceleration::Extrapolation,
+            mollifier: 1.0,
+            nan_policy: NanPolicy::Raise,
+        }
+    }
+}
+
+/// The solution of one problem.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SphereResult {
+    /// The optimal point.
+    pub x: Array1<f64>,
+    /// ½xᵀAx + bᵀx. When converged, it is within 1e-8 of the best decrease, ½|bᵀx| + ½|λ|·radius².
+    pub value: f64,
+    /// λ with (A + λM)x = −b.
+    pub multiplier: f64,
+    /// Whether x is on the sphere.
+    pub on_boundary: bool,
+    /// Whether A + λM was found singular, to 1e-10, with x on the sphere.
+    pub hard_case: bool,
+    /// Products with A.
+    pub matvecs: usize,
+    /// Whether A + λM was shown semidefinite, so that the optimum is global.
+    pub certified: bool,
+    /// How the solve ended.
+    pub status: Status,
+    /// Lanczos or gradient steps, factorisations and Newton steps on the secular equation.
+    pub iterations: usize,
+    /// ‖(A + λI)x + b‖ / (‖A‖‖x‖ + ‖b‖), in coordinates where the metric is the identity.
+    pub optimality: f64,
+}
+
+/// The solutions of a batch: the fields of [`SphereResult`], with the batch's axes.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub struct SphereBatch {
+    pub x: ArrayD<f64>,
+    pub value: ArrayD<f64>,
+    pub multiplier: ArrayD<f64>,
+    pub on_boundary: ArrayD<bool>,
+    pub hard_case: ArrayD<bool>,
+    pub matvecs: ArrayD<usize>,
+    pub certified: ArrayD<bool>,
+    pub status: ArrayD<Status>,
+    pub iterations: ArrayD<usize>,
+    pub optimality: ArrayD<f64>,
+}
