@@ -211,10 +211,7 @@ class NNLS(Stored):
         if isinstance(matrix, np.ndarray):
             matrix = frozen_copy(matrix)
         shape = matrix[0] if isinstance(matrix, tuple) else matrix.shape
-        # A very wide matrix takes its ridge by another route, which needs no preparation.
-        plain = (
-            len(shape) <= 2 and not is_operator(A) and not (ridge.any() and shape[-1] > shape[0])
-        )
+        plain = len(shape) <= 2 and not is_operator(A)
         self.__dict__.update(
             _arguments={
                 "A": A if is_operator(A) else matrix,

@@ -7,6 +7,9 @@ use super::vector;
 /// Squared norms for which products of a few such quantities are still far from the limits.
 pub const MODERATE_SQUARES: RangeInclusive<f64> = 1e-80..=1e80;
 
+/// The powers of two that a norm in that range may have.
+pub const MODERATE_EXPONENT: i32 = 130;
+
 /// The size of a vector that was divided by 2^`exponent`.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Magnitude {

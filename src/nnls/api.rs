@@ -2,11 +2,16 @@
 
 use std::fmt;
 
-use super::driver::{Call, Source, solve_batch, solve_classically, solve_one, with_source};
-use super::matrix::Matrix;
-use super::sparse::{self, System};
+use ndarray::Array2;
+
+use super::batch::{solve_and_inspect, solve_batch, solve_one};
+use super::dense::solve_classically;
+use super::matrix::{Dense, Sparse};
+use super::plan::{self, Route, Stack, with_route};
+use super::request::Call;
 use super::{NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult};
 use crate::batch::Items;
+use crate::linalg::operator::zero_matrix;
 use crate::linalg::symmetric::require_square;
 use crate::{Error, Input, LinearMap, NanPolicy, Result};
 
@@ -20,7 +25,7 @@ pub fn nnls<'a>(
     b: impl Into<Input<'a>>,
     options: &NnlsOptions<'_>,
 ) -> Result<NnlsResult> {
-    with_source(a.into(), options, |a| solve_one(a, call(b.into(), options)))
+    with_route(a.into(), options, |a| solve_one(a, call(b.into(), options)))
 }
 
 /// [`nnls`] for `a` of shape (…, m, n) and `b` of shape (…, m), whose leading axes broadcast.
@@ -29,7 +34,7 @@ pub fn nnls_batch<'a>(
     b: impl Into<Input<'a>>,
     options: &NnlsOptions<'_>,
 ) -> Result<NnlsBatch> {
-    with_source(a.into(), options, |a| solve_batch(a, call(b.into(), options)))
+    with_route(a.into(), options, |a| solve_batch(a, call(b.into(), options)))
 }
 
 /// [`nnls`] that, where the optimum is not unique, returns the x of Lawson and Hanson's own program
@@ -41,7 +46,20 @@ pub fn lawson_hanson<'a>(
     b: impl Into<Input<'a>>,
     max_iter: Option<usize>,
 ) -> Result<NnlsResult> {
-    solve_classically(Items::matrices("A", a.into())?.single()?, b.into(), max_iter)
+    let a = Items::matrices("A", a.into())?;
+    let b = b.into();
+    let options = NnlsOptions::default();
+    let mut unique = false;
+    let ours = solve_and_inspect(Route::dense(a.clone()), call(b.clone(), &options), |worker| {
+        unique = worker.blocks.decisive || worker.matrix.has_full_rank()?;
+        Ok(())
+    })?;
+    let solves =
+        max_iter.filter(|&limit| limit < 3 * a.columns()).map(|limit| limit.saturating_sub(1));
+    if unique && solves.is_none() {
+        return Ok(ours);
+    }
+    solve_classically(&a, &Items::vectors("b", b)?, ours, solves)
 }
 
 /// Minimises ‖Ax − b‖ over `lower` ≤ x ≤ `upper`. Bounds are scalars or vectors, and may be infinite
@@ -53,7 +71,7 @@ pub fn bvls<'a>(
     upper: impl Into<Input<'a>>,
     options: &NnlsOptions<'_>,
 ) -> Result<NnlsResult> {
-    with_source(a.into(), options, |a| {
+    with_route(a.into(), options, |a| {
         solve_one(a, Call { b: b.into(), bounds: Some([lower.into(), upper.into()]), options })
     })
 }
@@ -66,14 +84,15 @@ pub fn bvls_batch<'a>(
     upper: impl Into<Input<'a>>,
     options: &NnlsOptions<'_>,
 ) -> Result<NnlsBatch> {
-    with_source(a.into(), options, |a| {
+    with_route(a.into(), options, |a| {
         solve_batch(a, Call { b: b.into(), bounds: Some([lower.into(), upper.into()]), options })
     })
 }
 
-fn gram(ata: Input<'_>) -> Result<Source<'_>> {
+fn gram(ata: Input<'_>) -> Result<Route<'_>> {
     let ata = Items::matrices("AtA", ata)?;
-    require_square("AtA", (ata.rows(), ata.columns())).map(|_| Source::Gram(ata))
+    require_square("AtA", (ata.rows(), ata.columns()))
+        .map(|_| Route::Dense(Stack { items: ata, is_gram: true, prepared: None }))
 }
 
 /// [`nnls`] from AᵀA, which may be singular, and Aᵀb.
@@ -98,8 +117,9 @@ pub fn nnls_gram_batch<'a>(
 pub struct Nnls(Prepared);
 
 enum Prepared {
-    Dense(Box<Matrix>),
-    Sparse(Box<System<'static>>),
+    /// With its entries, unless the columns that it stores are those.
+    Dense(Box<Dense>, Option<Array2<f64>>),
+    Sparse(Box<Sparse<'static>>),
 }
 
 impl Nnls {
@@ -107,16 +127,20 @@ impl Nnls {
     pub fn new<'a>(a: impl Into<LinearMap<'a>>) -> Result<Self> {
         match a.into() {
             LinearMap::Dense(a) => {
-                let (a, mut matrix) =
-                    (Items::matrices("A", a)?.single()?, Box::<Matrix>::default());
-                if !matrix.load(&a, 0, NnlsMethod::Auto, true)? {
+                let a = Items::matrices("A", a)?.single()?;
+                let shape = (a.rows(), a.columns());
+                let mut matrix = Box::<Dense>::default();
+                if !matrix.load(&a, 0, plan::wants_gram(shape, &NnlsOptions::default()))? {
                     a.skip_or_refuse(0, NanPolicy::Raise)?;
                 }
-                Ok(Self(Prepared::Dense(matrix)))
+                let mut entries =
+                    matrix.entries().is_none().then(|| zero_matrix(shape)).transpose()?;
+                entries.iter_mut().for_each(|entries| a.read(0, crate::batch::flat(entries)));
+                Ok(Self(Prepared::Dense(matrix, entries)))
             }
-            LinearMap::Sparse(a) if sparse::is_better_dense(a) => Self::new(&a.to_dense()?),
+            LinearMap::Sparse(a) if plan::is_better_dense(a) => Self::new(&a.to_dense()?),
             LinearMap::Sparse(a) => {
-                Ok(Self(Prepared::Sparse(Box::new(System::new(a)?.into_owned()))))
+                Ok(Self(Prepared::Sparse(Box::new(Sparse::new(a)?.into_owned()))))
             }
             LinearMap::Operator(_) => Err(Error::invalid(
                 "A",
@@ -128,22 +152,30 @@ impl Nnls {
     /// The numbers of rows and of columns.
     pub fn shape(&self) -> (usize, usize) {
         match &self.0 {
-            Prepared::Dense(matrix) => (matrix.columns.rows(), matrix.order()),
-            Prepared::Sparse(system) => system.shape(),
+            Prepared::Dense(matrix, _) => matrix.shape(),
+            Prepared::Sparse(sparse) => sparse.shape(),
         }
     }
 
-    fn with_source<T>(
+    fn with_route<T>(
         &self,
         options: &NnlsOptions<'_>,
-        solve: impl FnOnce(Source<'_>) -> Result<T>,
+        solve: impl FnOnce(Route<'_>) -> Result<T>,
     ) -> Result<T> {
         match &self.0 {
-            Prepared::Dense(matrix) => solve(Source::Prepared(matrix)),
-            Prepared::Sparse(system) if options.method == NnlsMethod::Auto => {
-                solve(Source::Sparse(system))
+            Prepared::Dense(matrix, entries) => {
+                let entries = entries.as_ref().map(|kept| kept.view()).or_else(|| matrix.entries());
+                let entries = Input::from(entries.expect("one of the two has them"));
+                if !plan::suits(matrix, options) {
+                    return with_route(entries.into(), options, solve);
+                }
+                let items = Items::matrices("A", entries)?;
+                solve(Route::Dense(Stack { items, is_gram: false, prepared: Some(matrix) }))
             }
-            Prepared::Sparse(system) => with_source(system.entries().into(), options, solve),
+            Prepared::Sparse(sparse) if options.method == NnlsMethod::Auto => {
+                solve(Route::Sparse(sparse))
+            }
+            Prepared::Sparse(sparse) => with_route(sparse.entries().into(), options, solve),
         }
     }
 
@@ -153,7 +185,7 @@ impl Nnls {
         b: impl Into<Input<'a>>,
         options: &NnlsOptions<'_>,
     ) -> Result<NnlsResult> {
-        self.with_source(options, |a| solve_one(a, call(b.into(), options)))
+        self.with_route(options, |a| solve_one(a, call(b.into(), options)))
     }
 
     /// As [`nnls_batch`].
@@ -162,7 +194,7 @@ impl Nnls {
         b: impl Into<Input<'a>>,
         options: &NnlsOptions<'_>,
     ) -> Result<NnlsBatch> {
-        self.with_source(options, |a| solve_batch(a, call(b.into(), options)))
+        self.with_route(options, |a| solve_batch(a, call(b.into(), options)))
     }
 }
 

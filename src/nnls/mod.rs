@@ -1,28 +1,24 @@
-//! Least squares on cones and boxes: minimise ‖Ax − b‖² + ridge·‖x‖² within [`limits`].
+//! Least squares on cones and boxes: minimise an [`objective`] within [`constraints`].
 //!
-//! Every method works on columns scaled to unit norm. The fast ones ([`lockstep`], [`gram_face`],
-//! [`pivoting`]) use the Gram matrix; their answer stands only if it can be certified from the
-//! true residual, and otherwise is the start for the active-set method on a QR factorisation.
+//! Every method works on columns scaled to unit norm. There x holds their coefficients, and the
+//! *pull* is minus half the gradient. [`plan`] picks the route, [`batch`] follows it, and [`kkt`]
+//! says when an answer is optimal.
 
-mod active_set;
 mod api;
-mod certify;
-mod classic;
-mod driver;
-mod gram_face;
-mod limits;
-mod lockstep;
+mod batch;
+mod constraints;
+mod dense;
+mod item;
+mod kkt;
 mod matrix;
-mod methods;
+mod objective;
 mod options;
-mod orthogonal;
+mod penalty;
 mod pivoting;
-mod problem;
+mod plan;
 mod projector;
-mod qr_face;
 mod request;
-mod sharpen;
-mod solver;
+mod scales;
 mod sparse;
 
 pub use api::{

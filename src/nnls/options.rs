@@ -48,9 +48,9 @@ impl Default for NnlsOptions<'_> {
     fn default() -> Self {
         Self {
             total: None,
-            ridge: (&0.0).into(),
+            ridge: 0.0.into(),
             x0: None,
-            tol: super::problem::TOLERANCE,
+            tol: super::kkt::TOLERANCE,
             method: NnlsMethod::Auto,
             max_iter: None,
             axis: -1,

@@ -2,13 +2,13 @@
 
 use ndarray::aview1;
 
-use super::limits::{Anchor, Limits};
-use super::matrix::Matrix;
-use super::problem::Problem;
-use super::qr_face::QrWorkspace;
-use super::request::{Output, Request};
-use super::solver::Solver;
-use super::{NnlsMethod, NnlsOptions};
+use super::constraints::{Anchor, Constraints};
+use super::dense::{Blocks, Problem, QrStorage};
+use super::kkt::EXACT_FIT;
+use super::matrix::Dense;
+use super::objective::Objective;
+use super::request::{Call, Job, Output, Request};
+use super::{NnlsOptions, plan};
 use crate::batch::{Entries, Items, Rows};
 use crate::linalg::scaling::times_power_of_two;
 use crate::linalg::{Panel, vector};
@@ -16,14 +16,21 @@ use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Input, NanPolicy, Result, Status};
 
+/// A constraint with more room than this, in units of the worst violation, will never bind.
+const FURTHEST_SLACK: f64 = 1e30;
+/// The residual above which the unit was near enough to ‖z‖.
+const WELL_SCALED: f64 = 0.02;
+
 /// The prepared columns of a cone.
-pub(crate) struct Generators(Matrix);
+pub(crate) struct Generators(Dense);
 
 impl Generators {
     pub fn new(columns: Input<'_>) -> Result<Self> {
         let (columns, mut matrix) =
-            (Items::matrices("generators", columns)?.single()?, Matrix::default());
-        if !matrix.load(&columns, 0, NnlsMethod::Auto, false)? {
+            (Items::matrices("generators", columns)?.single()?, Dense::default());
+        let with_gram =
+            plan::wants_gram((columns.rows(), columns.columns()), &NnlsOptions::default());
+        if !matrix.load(&columns, 0, with_gram)? {
             columns.skip_or_refuse(0, NanPolicy::Raise)?;
         }
         Ok(Self(matrix))
@@ -36,9 +43,9 @@ impl Generators {
 
 #[derive(Default)]
 pub(crate) struct Projector {
-    solver: Solver,
-    matrix: Matrix,
-    qr: QrWorkspace,
+    blocks: Blocks,
+    matrix: Dense,
+    qr: QrStorage,
     target: Panel,
     coefficients: Vec<f64>,
     step: Vec<f64>,
@@ -48,27 +55,23 @@ impl Projector {
     /// x ← the nearest nonnegative combination of the columns.
     pub fn onto_cone(&mut self, cone: &Generators, x: &mut [f64]) -> Result<Status> {
         let (matrix, mut status) = (&cone.0, [Status::Skipped]);
-        let n = matrix.order();
+        let n = matrix.scales.len();
         memory::resize(&mut self.coefficients, n, 0.0)?;
-        let output = Output {
+        let mut output = Output {
             x: Rows { values: &mut self.coefficients, width: n },
             rnorm: &mut [0.0],
             evidence: Entries(&mut status, &mut [0], &mut [0.0]),
         };
-        let request = Request::new(
-            ["generators", "x"],
-            (x.len(), n),
-            aview1(x).into(),
-            None,
-            &NnlsOptions::default(),
-        )?;
-        self.solver.solve(matrix, &request, 0..1, output)?;
+        let options = &NnlsOptions::default();
+        let call = Call { b: aview1(x).into(), bounds: None, options };
+        let request = &Request::new(["generators", "x"], (x.len(), n), call)?;
+        self.blocks.solve(matrix, &[0], &mut Job { request, first: 0, output: &mut output })?;
         x.fill(0.0);
         for (j, &weight) in
             self.coefficients.iter().enumerate().filter(|(_, weight)| **weight != 0.0)
         {
             vector::axpy(
-                times_power_of_two(weight, matrix.exponents[j]),
+                times_power_of_two(weight, matrix.scales.exponents[j]),
                 &matrix.columns[j][..x.len()],
                 x,
             );
@@ -99,20 +102,20 @@ impl Projector {
                     .iter_mut()
                     .zip(&normals[first + k])
                     .for_each(|(entry, normal)| *entry = -normal);
-                column[n] = (violation / unit).max(-1e30);
+                column[n] = (violation / unit).max(-FURTHEST_SLACK);
             }
-            self.matrix.prepare(NnlsMethod::ActiveSet, false)?;
+            self.matrix.prepare(false)?;
             memory::refill(&mut self.coefficients, Panel::padded(count), 0.0)?;
-            let problem = Problem {
-                matrix: &self.matrix,
+            let matrix = &self.matrix;
+            let objective = Objective {
+                matrix,
+                penalty: None,
+                scales: &matrix.scales,
                 b: &self.target[0],
-                correlations: &[],
                 b_norm: 1.0,
-                limits: &Limits::default(),
-                anchor: None,
-                origin: None,
-                terms: None,
             };
+            let nonnegative = Constraints::default();
+            let problem = Problem::new(objective, &nonnegative, &[]);
             let status = self.qr.solve(
                 problem,
                 &mut Anchor::default(),
@@ -122,10 +125,10 @@ impl Projector {
             )?;
             let residual = self.qr.residual();
             let rnorm = vector::norm(residual);
-            if rnorm <= 1e-13 * (1.0 + vector::norm_l1(&self.coefficients)) {
+            if rnorm <= EXACT_FIT * (1.0 + vector::norm_l1(&self.coefficients)) {
                 return Ok(Status::Infeasible);
             }
-            if rnorm > 0.02 || attempt == 1 {
+            if rnorm > WELL_SCALED || attempt == 1 {
                 vector::axpy(-unit / (rnorm * rnorm), &residual[..n], point);
                 return Ok(status);
             }

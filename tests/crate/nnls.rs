@@ -104,7 +104,7 @@ fn a_total_a_ridge_bounds_and_a_gram_matrix() {
     let (a, b, mut options) = (Array2::<f64>::eye(2), array![3.0, 1.0], NnlsOptions::default());
     let close =
         |fit: nearpoint::NnlsResult, x: [f64; 2]| norm(&(fit.x - ndarray::aview1(&x))) < 1e-15;
-    assert!(close(nearpoint::bvls(&a, &b, &1.5, &array![2.0, 9.0], &options).unwrap(), [2.0, 1.5]));
+    assert!(close(nearpoint::bvls(&a, &b, 1.5, &array![2.0, 9.0], &options).unwrap(), [2.0, 1.5]));
     options.ridge = (&1.0).into();
     assert!(close(nearpoint::nnls_gram(&a, &b, &options).unwrap(), [1.5, 0.5]));
     options.total = Some(3.0);

@@ -34,7 +34,7 @@ proptest! {
     fn projections_meet_the_variational_inequality(n in 1..40usize, seed: u64) {
         let normal = uniform(n, !seed);
         let cut = |set: Arc<dyn ConvexSet>| Intersection::new(vec![set, Arc::new(Halfspace::new(&normal, 0.1).unwrap())]).unwrap();
-        let all: [&dyn ConvexSet; 6] = [&Simplex::new(2.0).unwrap(), &L1Ball::new(1.0).unwrap(), &Monotone, &SecondOrderCone, &cut(Arc::new(Pinned)), &cut(Arc::new(BoxSet::new(&0.0, &0.5).unwrap()))];
+        let all: [&dyn ConvexSet; 6] = [&Simplex::new(2.0).unwrap(), &L1Ball::new(1.0).unwrap(), &Monotone, &SecondOrderCone, &cut(Arc::new(Pinned)), &cut(Arc::new(BoxSet::new(0.0, 0.5).unwrap()))];
         let x = uniform((12, n), seed) * 3.0;
         for set in all {
             let y = sets::project(set, &x, NanPolicy::Raise).unwrap().x;

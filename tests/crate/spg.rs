@@ -18,7 +18,7 @@ proptest! {
     fn least_squares_on_the_orthant_is_nnls(n in 1..10usize, seed: u64) {
         let (a, b) = (uniform((3 * n, n), seed), uniform(3 * n, !seed));
         let expected = nnls(&a, &b, &NnlsOptions::default()).unwrap().x;
-        let set = Intersection::new(vec![Arc::new(BoxSet::new(&0.0, &f64::INFINITY).unwrap()), Arc::new(L1Ball::new(1e3).unwrap())]).unwrap();
+        let set = Intersection::new(vec![Arc::new(BoxSet::new(0.0, f64::INFINITY).unwrap()), Arc::new(L1Ball::new(1e3).unwrap())]).unwrap();
         for method in [MinimizeMethod::Spg, MinimizeMethod::Ispg] {
             let mut options = MinimizeOptions::default();
             options.method = method;
@@ -39,7 +39,7 @@ fn quartic<'a>(sign: f64) -> Closures<'a> {
 #[test]
 fn closures_take_a_metric_and_a_callback() {
     let (x0, set, options) =
-        (array![9.0], BoxSet::new(&0.0, &10.0).unwrap(), MinimizeOptions::default());
+        (array![9.0], BoxSet::new(0.0, 10.0).unwrap(), MinimizeOptions::default());
     let mut newton =
         quartic(1.0).with_metric(|x| Metric::Diagonal(array![12.0 * (x[0] - 3.0).powi(2) + 2.0]));
     assert!((minimize(&mut newton, &x0, &set, &options).unwrap().x[0] - 2.0).abs() < 1e-8);

@@ -3,8 +3,8 @@
 
 use super::active_set::Face;
 use super::problem::Problem;
-use super::qr_face::{QrFace, QrWorkspace};
-use crate::linalg::EPS;
+use super::qr_face::{QrFace, QrStorage};
+use crate::linalg::{EPS, Panel};
 use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 use crate::{Error, Result, Status};
@@ -33,22 +33,16 @@ pub(super) struct Orthogonal {
     step: Vec<f64>,
 }
 
-/// Iterations that take about a minute at most.
-pub(super) fn default_limit(rows: usize, columns: usize) -> usize {
-    (200_000_000_000 / (rows * columns * columns.div_ceil(4)).max(1) as u64)
-        .clamp(10_000, 1_000_000) as usize
-}
-
 impl Orthogonal {
     /// Leaves the optimum in `x`, or the best positive face visited if the budget runs out.
     pub fn solve(
         &mut self,
         problem: Problem<'_>,
-        qr: &mut QrWorkspace,
+        qr: &mut QrStorage,
         x: &mut [f64],
         budget: &mut Budget,
     ) -> Result<Status> {
-        let n = problem.matrix.order();
+        let n = problem.order();
         let mut face = qr.start(problem)?;
         let mut independent = true;
         for j in 0..n {
@@ -61,7 +55,9 @@ impl Orthogonal {
         }
         memory::refill(&mut self.correlations, n, 0.0)?;
         memory::refill(&mut self.coefficients, n, 0.0)?;
-        problem.pull(problem.b, &mut self.correlations)?;
+        memory::refill(&mut self.step, Panel::padded(problem.objective.residual_len()), 0.0)?;
+        problem.objective.residual(&[], x, &mut self.step);
+        problem.pull(&self.step, &mut self.correlations)?;
         let mut all = std::mem::take(&mut self.all);
         all.clear();
         all.extend(0..n);

@@ -1,6 +1,7 @@
 //! The sparse Gram matrix, analysed once, and its factorisation on any face.
 
 use crate::linalg::sparse_cholesky::SparseCholesky;
+use crate::nnls::penalty::Penalty;
 use crate::runtime::{interrupt, memory};
 use crate::{Result, SparseMatrix};
 
@@ -10,14 +11,18 @@ const MODEST_FILL: usize = 1 << 24;
 /// Keeps a singular face definite. Steps start from the true residual, so it biases nothing.
 const SHIFT: f64 = 1e-13;
 
-pub(super) struct Normal {
+pub(in crate::nnls) struct Normal {
     /// The lower triangle for the columns scaled to unit norm, with the whole diagonal.
     lower: SparseMatrix,
     pub analysis: SparseCholesky,
 }
 
 impl Normal {
-    pub fn new(rows: &SparseMatrix, columns: &SparseMatrix, norms: &[f64]) -> Result<Option<Self>> {
+    pub fn new(
+        rows: &SparseMatrix,
+        columns: &SparseMatrix,
+        factors: &[f64],
+    ) -> Result<Option<Self>> {
         let (m, n) = rows.shape();
         let work = (0..m).fold(0, |sum: usize, i| sum.saturating_add(rows.row(i).0.len().pow(2)));
         if work > MODEST_WORK.max(4 * rows.nnz()) {
@@ -28,7 +33,7 @@ impl Normal {
         let mut row = memory::filled(n, 0)?;
         let (mut sums, mut seen): (Vec<f64>, _) =
             (memory::zeros(n)?, memory::filled(n, usize::MAX)?);
-        let unit = |j: usize, value: f64| if value == 0.0 { 0.0 } else { value / norms[j] };
+        let unit = |j: usize, value: f64| value * factors[j];
         for j in 0..n {
             row.clear();
             row.push(j);
@@ -53,18 +58,19 @@ impl Normal {
         Ok((analysis.fill() <= MODEST_FILL.max(8 * rows.nnz())).then_some(Self { lower, analysis }))
     }
 
-    /// Factorises the Gram matrix of the `free` columns, each times its `share`, plus `damping`.
+    /// Factorises the Gram matrix of the `free` columns, with their penalty.
     pub fn factorise(
         &self,
         factors: &mut SparseCholesky,
         free: &[bool],
-        share: impl Fn(usize) -> f64,
-        damping: &[f64],
+        penalty: Option<&Penalty>,
     ) -> Result<bool> {
+        let share = |j: usize| penalty.map_or(1.0, |penalty| penalty.shares[j]);
+        let added = |i: usize, j: usize| penalty.map_or(0.0, |penalty| penalty.gram_entry(i, j));
         for shift in [SHIFT, 1e3 * SHIFT, 1e6 * SHIFT] {
             let entry = |(i, j, value): (usize, usize, f64)| match (free[i] && free[j], i == j) {
-                (true, true) => value * share(i) * share(i) + damping[i] + shift,
-                (true, false) => value * share(i) * share(j),
+                (true, true) => value * share(i) * share(i) + added(i, i) + shift,
+                (true, false) => value * share(i) * share(j) + added(i, j),
                 (false, diagonal) => f64::from(u8::from(diagonal)),
             };
             if factors.factorise(memory::collect(self.lower.entries().map(entry))?)? {

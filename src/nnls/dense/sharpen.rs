@@ -5,12 +5,13 @@
 //! information there. Here each pull is judged by the terms that it is really made of.
 
 use super::active_set::{self, Ending};
-use super::gram_face::{GramWorkspace, Resolution};
-use super::limits::Anchor;
+use super::gram_face::{GramStorage, Resolution};
 use super::problem::Problem;
-use super::qr_face::QrWorkspace;
+use super::qr_face::QrStorage;
 use crate::Result;
 use crate::linalg::{EPS, Panel, compensated, scaling, vector};
+use crate::nnls::constraints::Anchor;
+use crate::nnls::kkt;
 use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 
@@ -44,7 +45,7 @@ impl Sharpener {
     pub fn by_columns(
         &mut self,
         problem: Problem<'_>,
-        qr: &mut QrWorkspace,
+        qr: &mut QrStorage,
         x: &mut [f64],
         budget: &mut Budget,
     ) -> Result<bool> {
@@ -60,7 +61,7 @@ impl Sharpener {
             memory::copy(x, &mut self.kept)?;
             let sharp = Problem { terms: Some(&self.columns[1]), ..problem };
             qr.solve(sharp, &mut self.anchor, x, &mut self.step, budget)?;
-            problem.limits.make_feasible(&mut x[..problem.matrix.order()]);
+            problem.constraints.make_feasible(&mut x[..problem.order()]);
             self.size_rows(problem, x)?;
             let after = self.measure_by_columns(problem, x)?;
             if after.is_nan() || after >= violation {
@@ -78,11 +79,11 @@ impl Sharpener {
     pub fn by_gram(
         &mut self,
         problem: Problem<'_>,
-        gram: &mut GramWorkspace,
+        gram: &mut GramStorage,
         x: &mut [f64],
         budget: &mut Budget,
     ) -> Result<bool> {
-        let n = problem.matrix.order();
+        let n = problem.order();
         memory::copy(x, &mut self.kept)?;
         let before = self.measure_by_gram(problem, x)?;
         let mut violation = before;
@@ -92,8 +93,9 @@ impl Sharpener {
         for round in 0..MOST_ROUNDS {
             self.correct(problem, gram, x, budget)?;
             violation = self.measure_by_gram(problem, x)?;
-            let moves = (0..n).map(|j| share((x[j] - self.origin[j]).abs(), self.columns[1][j]));
-            let moved = moves.fold(0.0, f64::max);
+            let moved = kkt::optimality(
+                (0..n).map(|j| ((x[j] - self.origin[j]).abs(), self.columns[1][j])),
+            );
             settled = moved <= SHARP_ENOUGH.max(CONTRACTED * *first_move.get_or_insert(moved));
             if moved <= SHARP_ENOUGH || (round > 1 && moved > 0.5 * last_move) {
                 break;
@@ -113,11 +115,11 @@ impl Sharpener {
     fn correct(
         &mut self,
         problem: Problem<'_>,
-        gram: &mut GramWorkspace,
+        gram: &mut GramStorage,
         x: &mut [f64],
         budget: &mut Budget,
     ) -> Result<()> {
-        let n = problem.matrix.order();
+        let n = problem.order();
         memory::copy(x, &mut self.origin)?;
         let terms = &self.columns[1][..n];
         let correction =
@@ -137,80 +139,75 @@ impl Sharpener {
                 break;
             }
         }
-        if problem.limits.total.is_none() {
-            for (j, size) in terms.iter().enumerate() {
-                x[j] = problem.limits.settle(j, x[j], 2.0 * EPS * size);
-            }
-        }
-        problem.limits.make_feasible(&mut x[..n]);
+        problem.constraints.settle(0..n, |j| 2.0 * EPS * terms[j], x);
         Ok(())
     }
 
-    /// Sets |b| + |U||x|, and returns its largest entry over the least that is not zero.
+    /// Sets |b| + |U||x| on the data rows, and returns its largest entry over the least that is not zero.
     fn size_rows(&mut self, problem: Problem<'_>, x: &[f64]) -> Result<f64> {
-        let matrix = problem.matrix;
+        let objective = problem.objective;
         self.used.clear();
-        self.used.extend((0..matrix.order()).filter(|&j| x[j] != 0.0));
-        self.rows.reshape(matrix.columns.rows(), 2)?;
-        let terms = &mut self.rows[1];
-        terms.iter_mut().zip(problem.b).for_each(|(size, b)| *size = b.abs());
+        self.used.extend((0..problem.order()).filter(|&j| x[j] != 0.0));
+        self.rows.reshape(objective.residual_len(), 2)?;
+        let terms = &mut self.rows[1][..objective.b.len()];
+        terms.iter_mut().zip(objective.b).for_each(|(size, b)| *size = b.abs());
         for &j in &self.used {
-            vector::add_magnitudes(x[j] * matrix.inverse_norms[j], &matrix.columns[j], terms);
+            vector::add_magnitudes(
+                x[j] * objective.data_factors()[j],
+                &objective.matrix.columns[j],
+                terms,
+            );
         }
-        let least = scaling::least_nonzero(terms);
-        Ok(scaling::largest(terms).unwrap_or(0.0) / least)
+        Ok(scaling::largest(terms).unwrap_or(0.0) / scaling::least_nonzero(terms))
     }
 
     fn measure_by_columns(&mut self, problem: Problem<'_>, x: &[f64]) -> Result<f64> {
-        let matrix = problem.matrix;
-        self.columns.reshape(matrix.order(), 3)?;
+        let objective = problem.objective;
+        self.columns.reshape(problem.order(), 3)?;
         let [residual, row_terms] = self.rows.split();
         let [pull, terms] = self.columns.split();
-        problem.residual(&self.used, x, residual);
-        problem.pull(residual, pull)?;
-        for j in 0..matrix.order() {
-            terms[j] =
-                vector::dot_magnitudes(&matrix.columns[j], row_terms) * matrix.inverse_norms[j];
+        objective.residual(&self.used, x, residual);
+        objective.pull(residual, pull)?;
+        for (j, factor) in objective.data_factors()[..problem.order()].iter().enumerate() {
+            terms[j] = vector::dot_magnitudes(&objective.matrix.columns[j], row_terms) * factor;
             interrupt::poll(row_terms.len())?;
         }
+        objective.add_penalty_terms(x, terms);
         self.violation(problem, x)
     }
 
     fn measure_by_gram(&mut self, problem: Problem<'_>, x: &[f64]) -> Result<f64> {
-        let matrix = problem.matrix;
-        self.columns.reshape(matrix.order(), 3)?;
+        let objective = problem.objective;
+        let factors = objective.data_factors();
+        let used = || (0..problem.order()).filter(|&j| x[j] != 0.0);
+        self.columns.reshape(problem.order(), 3)?;
         let [pull, terms, low] = self.columns.split();
-        pull.copy_from_slice(problem.b);
-        terms.iter_mut().zip(problem.b).for_each(|(size, b)| *size = b.abs());
+        pull.copy_from_slice(objective.b);
+        terms.iter_mut().zip(objective.b).for_each(|(size, b)| *size = b.abs());
         low.fill(0.0);
-        for j in (0..matrix.order()).filter(|&j| x[j] != 0.0) {
-            let coefficient = x[j] * matrix.inverse_norms[j];
-            compensated::axpy(-coefficient, &matrix.given[j], pull, low);
-            vector::add_magnitudes(coefficient, &matrix.given[j], terms);
-            low[j] -= matrix.given_ridge * coefficient;
-            terms[j] += matrix.given_ridge * coefficient.abs();
+        for j in used() {
+            compensated::axpy(-x[j] * factors[j], &objective.matrix.given[j], pull, low);
+            vector::add_magnitudes(x[j] * factors[j], &objective.matrix.given[j], terms);
             interrupt::poll(8 * pull.len())?;
         }
-        for (j, inverse_norm) in matrix.inverse_norms.iter().enumerate() {
-            pull[j] = (pull[j] + low[j]) * inverse_norm;
-            terms[j] *= inverse_norm;
+        for (j, factor) in factors.iter().enumerate() {
+            pull[j] = (pull[j] + low[j]) * factor;
+            terms[j] *= factor;
         }
+        objective.subtract_penalty_pull(used().map(|j| (j, x[j])), pull);
+        objective.add_penalty_terms(x, terms);
         self.violation(problem, x)
     }
 
-    /// The largest violation of the KKT conditions, each as a share of its own terms.
+    /// The optimality, with each violation as a share of its own terms.
     fn violation(&mut self, problem: Problem<'_>, x: &[f64]) -> Result<f64> {
         let problem = problem.anchored(&mut self.anchor, x)?;
         let [pull, terms, reduced] = self.columns.split();
         reduced.copy_from_slice(pull);
-        problem.anchor.inspect(|anchor| anchor.reduce(reduced));
-        let each = (0..problem.matrix.order()).map(|j| {
-            share(problem.limits.violation(j, x[j], reduced[j]), problem.terms_of(terms, j))
-        });
-        Ok(each.fold(0.0, |worst: f64, v| if v > worst || v.is_nan() { v } else { worst }))
+        problem.reduce(reduced);
+        let each = |j: usize| {
+            (problem.constraints.violation(j, x[j], reduced[j]), problem.terms_of(terms, j))
+        };
+        Ok(kkt::optimality((0..problem.order()).map(each)))
     }
-}
-
-fn share(part: f64, whole: f64) -> f64 {
-    if part <= 0.0 { 0.0 } else { part / whole }
 }

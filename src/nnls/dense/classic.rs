@@ -6,6 +6,8 @@ use crate::batch::Items;
 use crate::linalg::Panel;
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
 use crate::linalg::vector::{self, Rotation};
+use crate::nnls::kkt::{self, Quality};
+use crate::nnls::{NnlsOptions, NnlsResult, plan};
 use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -13,7 +15,55 @@ use crate::{Result, Status};
 /// Spacings of floating-point numbers by which a column must stand out of the face.
 const INDEPENDENCE: f64 = 100.0;
 
-pub(super) struct Classic {
+/// The share of ‖b‖ by which the classic answer may be worse than ours and still be returned.
+const AS_GOOD: f64 = 1e-10;
+
+/// The classic answer if it is as good as `ours`, or if it ran into a limit of the caller's.
+pub(in crate::nnls) fn solve_classically(
+    a: &Items<'_>,
+    b: &Items<'_>,
+    ours: NnlsResult,
+    limit: Option<usize>,
+) -> Result<NnlsResult> {
+    let mut classic = Classic::new(a, b)?;
+    let mut budget = Budget::outermost(limit.unwrap_or(plan::dense_limit(
+        0,
+        a.columns(),
+        &NnlsOptions::default(),
+    )));
+    let status = classic.run(&mut budget)?;
+    let (x, rnorm) = classic.finish();
+    let b = b.to_vec(0)?;
+    let quality = judge(a, &b, &x)?;
+    let as_good = status.converged()
+        && quality.passes()
+        && quality.rnorm <= ours.rnorm + AS_GOOD * scaling::norm(&b);
+    let theirs = NnlsResult {
+        x: x.into(),
+        rnorm,
+        status,
+        iterations: budget.used,
+        optimality: quality.optimality,
+    };
+    Ok(if as_good || (limit.is_some() && !status.converged()) { theirs } else { ours })
+}
+
+fn judge(a: &Items<'_>, b: &[f64], x: &[f64]) -> Result<Quality> {
+    let mut columns = Panel::default();
+    a.read_columns(0, &mut columns)?;
+    let mut residual = memory::collect(b.iter().copied())?;
+    let mut scale = scaling::norm(b);
+    for (j, &x) in x.iter().enumerate() {
+        vector::axpy(-x, &columns[j][..b.len()], &mut residual);
+        scale += x * scaling::normalise(&mut columns[j]);
+    }
+    let violation =
+        |j: usize| kkt::violation(x[j], vector::dot(&residual, &columns[j]), (0.0, f64::INFINITY));
+    let optimality = kkt::optimality((0..x.len()).map(|j| (violation(j), scale)));
+    Ok(Quality { rnorm: scaling::norm(&residual), optimality, decisive: false })
+}
+
+struct Classic {
     /// QᵀA, which is upper triangular on the free columns.
     columns: Panel,
     /// Qᵀb.

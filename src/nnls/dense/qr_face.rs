@@ -4,9 +4,9 @@
 //! meaningful when it is many orders smaller than b.
 
 use super::active_set::{self, Ending, Face};
-use super::limits::Anchor;
 use super::problem::Problem;
 use crate::linalg::{EPS, Panel, ThinQr, vector};
+use crate::nnls::constraints::Anchor;
 use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -19,7 +19,7 @@ const LARGE_MATRIX: usize = 1 << 15;
 const SHORTLIST: usize = 96;
 
 #[derive(Default)]
-pub(super) struct QrWorkspace {
+pub(in crate::nnls) struct QrStorage {
     qr: ThinQr,
     support: Vec<usize>,
     is_free: Vec<bool>,
@@ -37,20 +37,20 @@ pub(super) struct QrWorkspace {
 
 pub(super) struct QrFace<'a> {
     problem: Problem<'a>,
-    state: &'a mut QrWorkspace,
+    state: &'a mut QrStorage,
 }
 
-impl QrWorkspace {
+impl QrStorage {
     /// The empty face.
-    pub fn start<'a>(&'a mut self, problem: Problem<'a>) -> Result<QrFace<'a>> {
-        let (m, n) = (problem.matrix.columns.rows(), problem.matrix.order());
+    pub(super) fn start<'a>(&'a mut self, problem: Problem<'a>) -> Result<QrFace<'a>> {
+        let (m, n) = (problem.objective.residual_len(), problem.order());
         self.qr.reset(m)?;
         self.support.clear();
         self.coordinates.clear();
         self.shortlist.clear();
         memory::refill(&mut self.is_free, n, false)?;
         self.residual.reshape(m, 2)?;
-        self.residual[0].copy_from_slice(problem.b);
+        problem.objective.residual(&[], &[], &mut self.residual[0]);
         self.pull.reshape(n, 1)?;
         Ok(QrFace { problem, state: self })
     }
@@ -70,11 +70,11 @@ impl QrWorkspace {
         budget: &mut Budget,
     ) -> Result<Status> {
         // A second face lets an anchor that was a poor guess be chosen again at the answer.
-        let mut faces_left = if problem.limits.total.is_some() { 2 } else { 1 };
+        let mut faces_left = if problem.constraints.total().is_some() { 2 } else { 1 };
         'faces: loop {
             let problem = problem.anchored(anchor, x)?;
             let mut face = self.start(problem)?;
-            for j in 0..problem.matrix.order() {
+            for j in 0..problem.order() {
                 if problem.starts_free(j, x) && !face.insert(j)? {
                     problem.leave_out(j, x);
                 }
@@ -111,7 +111,7 @@ impl QrFace<'_> {
     pub fn restart_at(&mut self, x: &[f64]) {
         let state = &mut *self.state;
         let [residual, low] = state.residual.split();
-        self.problem.careful_residual(
+        self.problem.objective.careful_residual(
             self.problem.used(&state.support, x, &mut state.list),
             x,
             residual,
@@ -131,27 +131,13 @@ impl QrFace<'_> {
 
     /// Stages column j, and says whether its distance from the face is more than rounding.
     fn stage(&mut self, j: usize) -> Result<bool> {
-        let (matrix, state) = (self.problem.matrix, &mut *self.state);
-        let (m, k) = (matrix.columns.rows(), state.support.len());
-        if k == m {
+        let state = &mut *self.state;
+        let rows = self.problem.objective.rank_limit();
+        if state.support.len() == rows {
             return Ok(false);
         }
-        interrupt::poll(4 * m * (k + 1))?;
-        state.qr.stage(|column| {
-            column.copy_from_slice(&matrix.columns[j]);
-            let anchor = self.problem.anchor;
-            vector::scale(
-                matrix.inverse_norms[j] * anchor.map_or(1.0, |anchor| anchor.own[j]),
-                column,
-            );
-            anchor.inspect(|Anchor { index, other, .. }| {
-                vector::axpy(
-                    -other[j] * matrix.inverse_norms[*index],
-                    &matrix.columns[*index],
-                    column,
-                )
-            });
-        })?;
+        interrupt::poll(4 * rows * (state.support.len() + 1))?;
+        state.qr.stage(|column| self.problem.column(j, column))?;
         Ok(state.qr.staged_is_independent(4.0 * EPS, &mut state.scratch))
     }
 
@@ -178,7 +164,7 @@ impl QrFace<'_> {
             let pull = &mut state.pull[0];
             problem.pull(&state.residual[0], pull)?;
             (0..state.is_free.len())
-                .for_each(|j| pull[j] = problem.limits.violation(j, x[j], pull[j]));
+                .for_each(|j| pull[j] = problem.constraints.violation(j, x[j], pull[j]));
             let violated =
                 |&j: &usize| pull[j] > least_pull(problem, rnorm, j) && !state.is_free[j];
             state.violators.extend((0..state.is_free.len()).filter(violated));
@@ -208,7 +194,7 @@ impl QrFace<'_> {
     fn enlarge_from_shortlist(&mut self, x: &[f64]) -> Result<bool> {
         let rnorm = self.misfit().sqrt();
         loop {
-            let QrWorkspace { shortlist, short_pull, .. } = &mut *self.state;
+            let QrStorage { shortlist, short_pull, .. } = &mut *self.state;
             let strongest = (0..shortlist.len())
                 .max_by(|&i, &j| short_pull[i].total_cmp(&short_pull[j]).then(j.cmp(&i)));
             let least = |j: usize| least_pull(self.problem, rnorm, j);
@@ -218,7 +204,7 @@ impl QrFace<'_> {
             short_pull.swap_remove(position);
             let j = shortlist.swap_remove(position);
             if self.stage(j)?
-                && self.problem.limits.violation(j, x[j], self.staged_coordinate())
+                && self.problem.constraints.violation(j, x[j], self.staged_coordinate())
                     > least_pull(self.problem, rnorm, j)
             {
                 self.commit(j);
@@ -257,7 +243,7 @@ impl Face for QrFace<'_> {
     }
 
     fn enlarge(&mut self, x: &[f64]) -> Result<bool> {
-        let large = self.problem.matrix.columns.values().len() > LARGE_MATRIX;
+        let large = self.problem.objective.matrix.columns.values().len() > LARGE_MATRIX;
         if large && self.misfit().sqrt() > 4.0 * EPS * self.problem.size() {
             let state = &mut *self.state;
             self.problem.pull_on(&state.shortlist, &state.residual[0], &mut state.short_pull);
@@ -265,19 +251,19 @@ impl Face for QrFace<'_> {
                 .short_pull
                 .iter_mut()
                 .zip(&state.shortlist)
-                .for_each(|(pull, &j)| *pull = self.problem.limits.violation(j, x[j], *pull));
+                .for_each(|(pull, &j)| *pull = self.problem.constraints.violation(j, x[j], *pull));
             if self.enlarge_from_shortlist(x)? {
                 return Ok(true);
             }
         }
         let count = self.violators(x)?.len();
-        let QrWorkspace { violators, pull, .. } = &mut *self.state;
+        let QrStorage { violators, pull, .. } = &mut *self.state;
         if count > SHORTLIST {
             violators.select_nth_unstable_by(SHORTLIST, |&i, &j| pull[0][j].total_cmp(&pull[0][i]));
         }
         // On a degenerate face all of the strongest may be refused, and then the rest get a turn.
         for start in (0..count).step_by(SHORTLIST) {
-            let QrWorkspace { violators, pull, shortlist, short_pull, .. } = &mut *self.state;
+            let QrStorage { violators, pull, shortlist, short_pull, .. } = &mut *self.state;
             shortlist.clear();
             shortlist.extend(violators[start..].iter().take(SHORTLIST));
             short_pull.clear();

@@ -67,14 +67,14 @@ fn descend(
     x: &mut [f64],
     step: &mut Vec<f64>,
 ) -> Option<bool> {
-    let (limits, mut dropped) = (problem.limits, false);
+    let (constraints, mut dropped) = (problem.constraints, false);
     loop {
         face.step(step);
         let anchor =
             problem.anchor.map(|anchor| (anchor.index, anchor.expand(face.support(), step)));
         let (mut fraction, mut blocker) = (1.0, None);
         for (position, (&j, &step)) in face.support().iter().zip(step.iter()).enumerate() {
-            let ((lower, upper), end) = (limits.bounds(j), x[j] + fraction * step);
+            let ((lower, upper), end) = (constraints.bounds(j), x[j] + fraction * step);
             if end <= lower || end >= upper {
                 let bound = if end <= lower { lower } else { upper };
                 fraction = ((bound - x[j]) / step).max(0.0).min(fraction);
@@ -87,7 +87,7 @@ fn descend(
             x[j] = if spent { 0.0 } else { x[j] + fraction * step };
         }
         for (&j, &step) in face.support().iter().zip(step.iter()) {
-            x[j] = limits.clip(j, x[j] + fraction * step);
+            x[j] = constraints.clip(j, x[j] + fraction * step);
         }
         if spent {
             return None;

@@ -8,25 +8,25 @@ use pulp::{Arch, Simd};
 
 use super::active_set::Face;
 use super::certify::Factor;
-use super::limits::Anchor;
-use super::problem::{NOISE, Problem};
+use super::problem::Problem;
 use crate::Result;
 use crate::linalg::Panel;
 use crate::linalg::lanes::{Lanes, MOST_LANES};
 use crate::linalg::vector::{self, Rotation};
+use crate::nnls::kkt::NOISE;
 use crate::runtime::interrupt;
 
 /// The least squared distance from the face that the Gram matrix resolves.
 pub(super) const LEAST_PIVOT: f64 = 1e-12;
 
 #[derive(Default)]
-pub(super) struct GramWorkspace {
+pub(super) struct GramStorage {
     support: Vec<usize>,
     rows: Panel,
     inverse_pivots: Vec<f64>,
     /// Qᵀr at the current point.
     coordinates: Vec<f64>,
-    /// The pull at the face's minimiser, and each column's squared distance from the face.
+    /// The pull at the face's minimiser, each column's squared distance from the face, and scratch.
     columns: Panel,
     misfit: f64,
     list: Vec<usize>,
@@ -38,7 +38,7 @@ pub(super) struct GramFace<'a> {
     shift: f64,
     least_pivot: f64,
     least_pull: f64,
-    state: &'a mut GramWorkspace,
+    state: &'a mut GramStorage,
 }
 
 /// What counts as a column of its own, and as a pull.
@@ -57,7 +57,7 @@ impl Resolution {
     }
 }
 
-impl GramWorkspace {
+impl GramStorage {
     /// The face of the feasible `x`, less any columns that depend on the others.
     pub fn start<'a>(
         &'a mut self,
@@ -65,26 +65,24 @@ impl GramWorkspace {
         x: &mut [f64],
         Resolution { shift, least_pivot, least_pull }: Resolution,
     ) -> Result<GramFace<'a>> {
-        let (gram, live, n) = (&problem.matrix.gram, &problem.matrix.live, problem.matrix.order());
+        let n = problem.order();
         self.support.clear();
         self.inverse_pivots.clear();
         self.coordinates.clear();
         self.misfit = 0.0;
         self.rows.reshape(n, 0)?;
-        self.columns.reshape(n, 2)?;
-        let [pull, distances] = self.columns.split();
+        self.columns.reshape(n, 3)?;
+        let [pull, distances, scratch] = self.columns.split();
         pull.copy_from_slice(problem.correlations);
-        distances.iter_mut().zip(live).for_each(|(distance, live)| *distance = live + shift);
-        if let Some(Anchor { index, own, other }) = problem.anchor {
-            let (cross, at_anchor) = (&gram[*index], live[*index]);
-            (0..n).for_each(|j| {
-                distances[j] = own[j] * (own[j] * live[j] - 2.0 * other[j] * cross[j])
-                    + other[j] * other[j] * at_anchor
-                    + shift
-            });
+        problem.gram_diagonal(distances, scratch);
+        if shift > 0.0 {
+            distances.iter_mut().for_each(|distance| *distance += shift);
         }
         let mut face = GramFace { problem, shift, least_pivot, least_pull, state: self };
-        if x.iter().any(|&x| x != 0.0) || problem.limits.is_bounded() {
+        if x.iter().any(|&x| x != 0.0)
+            || problem.constraints.is_bounded()
+            || problem.origin.is_some()
+        {
             face.move_to(x)?;
         }
         Ok(face)
@@ -103,7 +101,7 @@ impl GramFace<'_> {
                 problem.leave_out(j, x)
             }
         }
-        let GramWorkspace { support, rows, inverse_pivots, coordinates, columns, misfit, .. } =
+        let GramStorage { support, rows, inverse_pivots, coordinates, columns, misfit, .. } =
             &mut *self.state;
         let pull = &mut columns[0];
         problem.gram_pull(problem.used(support, x, &mut list), x, pull);
@@ -123,7 +121,7 @@ impl GramFace<'_> {
         let k = state.support.len();
         state.rows.resize(k + 1)?;
         let (above, row) = state.rows.split_last();
-        self.problem.gram_row(j, row);
+        self.problem.write_gram_row(j, row, &mut state.columns[2]);
         row[j] += self.shift;
         above.subtract(k, |i| (i, above.entry(i, j)), row);
         let [pull, distances] = state.columns.split();
@@ -140,7 +138,7 @@ impl GramFace<'_> {
 
     /// x ← R⁻¹x.
     fn back_substitute(&self, x: &mut [f64]) {
-        let GramWorkspace { support, rows, inverse_pivots, .. } = &*self.state;
+        let GramStorage { support, rows, inverse_pivots, .. } = &*self.state;
         for i in (0..support.len()).rev() {
             let (row, mut sum) = (&rows[i], x[i]);
             // The newest unknown comes last, so the rows overlap in the processor.
@@ -167,7 +165,7 @@ impl Face for GramFace<'_> {
     }
 
     fn remove(&mut self, position: usize) {
-        let GramWorkspace { support, rows, inverse_pivots, coordinates, columns, misfit, .. } =
+        let GramStorage { support, rows, inverse_pivots, coordinates, columns, misfit, .. } =
             &mut *self.state;
         support.remove(position);
         let k = support.len();
@@ -186,8 +184,9 @@ impl Face for GramFace<'_> {
     }
 
     fn enlarge(&mut self, x: &[f64]) -> Result<bool> {
-        let (columns, limits) = (&self.state.columns, self.problem.limits);
-        let bounds = limits.is_bounded().then_some([x, &limits.lower, &limits.upper]);
+        let (columns, constraints) = (&self.state.columns, self.problem.constraints);
+        let bounds =
+            constraints.is_bounded().then_some([x, &constraints.lower, &constraints.upper]);
         let Some(j) =
             greatest_gain([&columns[0], &columns[1]], [self.least_pull, self.least_pivot], bounds)
         else {
@@ -212,7 +211,7 @@ impl Factor for GramFace<'_> {
     }
 
     fn solve(&self, pull: &mut [f64]) -> f64 {
-        let GramWorkspace { support, rows, inverse_pivots, .. } = &*self.state;
+        let GramStorage { support, rows, inverse_pivots, .. } = &*self.state;
         let mut square = 0.0;
         for i in 0..support.len() {
             let (row, known) = (&rows[i], pull[i] * inverse_pivots[i]);

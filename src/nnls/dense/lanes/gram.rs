@@ -1,0 +1,130 @@
+//! A small Gram matrix of unit columns in each lane, and its factors on any face.
+//!
+//! A fixed column gets an inverse pivot of zero, so one LDLᵀ factorisation serves every support.
+
+use pulp::Simd;
+
+use crate::linalg::lanes::{Lanes, Mask};
+use crate::nnls::plan::MOST_IN_LANES;
+
+pub(super) type Column<S> = [Lanes<S>; MOST_IN_LANES];
+pub(super) type Masks<S> = [Mask<S>; MOST_IN_LANES];
+/// The rows below the diagonal, one after another.
+type Triangle<S> = [Lanes<S>; row_start(MOST_IN_LANES)];
+
+const fn row_start(i: usize) -> usize {
+    (i * i - i) / 2
+}
+
+pub(super) struct Gram<S: Simd> {
+    pub n: usize,
+    /// The diagonal is one.
+    entries: Triangle<S>,
+    lower: Triangle<S>,
+    inverse_pivots: Column<S>,
+}
+
+impl<S: Simd> Gram<S> {
+    #[inline(always)]
+    pub fn new(zero: Lanes<S>, n: usize) -> Self {
+        Self { n, entries: [zero; _], lower: [zero; _], inverse_pivots: [zero; _] }
+    }
+
+    /// The entries of row i before the diagonal.
+    #[inline(always)]
+    pub fn row_mut(&mut self, i: usize) -> &mut [Lanes<S>] {
+        &mut self.entries[row_start(i)..][..i]
+    }
+
+    /// By columns, so that the updates of different rows are independent.
+    #[inline(always)]
+    pub fn factorise(&mut self, free: &Masks<S>) {
+        let one = self.inverse_pivots[0].constant(1.0);
+        let mut pivots = [one; MOST_IN_LANES];
+        let mut scaled = [one; MOST_IN_LANES];
+        for j in 0..self.n {
+            let mut pivot = one;
+            for ((scaled, &entry), &earlier) in
+                scaled.iter_mut().zip(&self.lower[row_start(j)..][..j]).zip(&pivots)
+            {
+                *scaled = entry * earlier;
+                pivot = pivot.minus(*scaled, entry);
+            }
+            let inverse = free[j].keep(pivot.recip());
+            pivots[j] = pivot;
+            self.inverse_pivots[j] = inverse;
+            for i in j + 1..self.n {
+                let row = &mut self.lower[row_start(i)..][..=j];
+                let mut sum = self.entries[row_start(i) + j];
+                for (&entry, &scaled) in row[..j].iter().zip(&scaled) {
+                    sum = sum.minus(entry, scaled);
+                }
+                row[j] = sum * inverse;
+            }
+        }
+    }
+
+    /// x ← (LDLᵀ)⁻¹x, which is zero on fixed columns.
+    #[inline(always)]
+    pub fn solve(&self, x: &mut Column<S>) {
+        let x = &mut x[..self.n];
+        for i in 0..x.len() {
+            let mut sum = x[i];
+            for (&entry, &known) in self.lower[row_start(i)..][..i].iter().zip(x.iter()) {
+                sum = sum.minus(entry, known);
+            }
+            x[i] = sum;
+        }
+        for (x, &inverse) in x.iter_mut().zip(&self.inverse_pivots) {
+            *x = *x * inverse;
+        }
+        for i in (0..x.len()).rev() {
+            let known = x[i];
+            for (x, &entry) in x.iter_mut().zip(&self.lower[row_start(i)..][..i]) {
+                *x = x.minus(entry, known);
+            }
+        }
+    }
+
+    /// out ← out − Gx.
+    #[inline(always)]
+    pub fn subtract_product(&self, x: &Column<S>, out: &mut Column<S>) {
+        for i in 0..self.n {
+            let own = x[i];
+            let mut sum = out[i] - own;
+            for ((out, &x), &entry) in out.iter_mut().zip(x).zip(&self.entries[row_start(i)..][..i])
+            {
+                sum = sum.minus(entry, x);
+                *out = out.minus(entry, own);
+            }
+            out[i] = sum;
+        }
+    }
+
+    /// A bound from above on the inverse of the least eigenvalue, once every column is factorised:
+    /// the trace of the inverse. Infinite or NaN if the matrix is not definite.
+    #[inline(always)]
+    pub fn inverse_trace(&self) -> Lanes<S> {
+        let zero = self.inverse_pivots[0].constant(0.0);
+        let mut trace = zero;
+        let mut row = [zero; MOST_IN_LANES];
+        for i in 0..self.n {
+            // Row i of L⁻¹, from its end.
+            let mut square = zero.constant(1.0);
+            for (out, &entry) in row.iter_mut().zip(&self.lower[row_start(i)..][..i]) {
+                *out = -entry;
+            }
+            for k in (0..i).rev() {
+                let known = row[k];
+                square = square.plus(known, known);
+                for (out, &entry) in row.iter_mut().zip(&self.lower[row_start(k)..][..k]) {
+                    *out = out.minus(entry, known);
+                }
+            }
+            let inverse = self.inverse_pivots[i];
+            trace =
+                trace.plus(square, inverse.gt(zero).select(inverse, zero.constant(f64::INFINITY)));
+        }
+        trace
+    }
+}

@@ -1,0 +1,238 @@
+//! Products with small matrices, for a block of items with one in each lane.
+//!
+//! A block is two SIMD registers wide. An entry of an interleaved vector holds that entry of every
+//! item. Each lane sums in the same order whether its matrix is its own or shared, so its bits
+//! depend on neither.
+
+use std::ops::Range;
+
+use pulp::{Arch, Simd};
+
+/// The columns whose sums fit in the registers of every instruction set.
+const TILE: usize = 6;
+/// The rows of a residual that are summed at once, to hide the latency of each sum.
+const STRIP: usize = 4;
+
+type Pair<S> = [<S as Simd>::f64s; 2];
+
+/// A matrix in row-major order.
+#[derive(Clone, Copy)]
+pub(super) struct Table<'a> {
+    pub values: &'a [f64],
+    pub columns: usize,
+    /// Whether it is one for all lanes, rather than interleaved.
+    pub is_shared: bool,
+}
+
+/// An entry of a table.
+trait Entry<S: Simd>: Copy {
+    fn pair(self, simd: S) -> Pair<S>;
+}
+
+impl<S: Simd> Entry<S> for f64 {
+    #[inline(always)]
+    fn pair(self, simd: S) -> Pair<S> {
+        [simd.splat_f64s(self); 2]
+    }
+}
+
+impl<S: Simd> Entry<S> for Pair<S> {
+    #[inline(always)]
+    fn pair(self, _: S) -> Pair<S> {
+        self
+    }
+}
+
+#[inline(always)]
+fn pairs<S: Simd>(values: &[f64]) -> &[Pair<S>] {
+    S::as_simd_f64s(values).0.as_chunks().0
+}
+
+#[inline(always)]
+fn pairs_mut<S: Simd>(values: &mut [f64]) -> &mut [Pair<S>] {
+    S::as_mut_simd_f64s(values).0.as_chunks_mut().0
+}
+
+/// The items in a block.
+#[pulp::with_simd(width = Arch::new())]
+#[inline(always)]
+pub(super) fn width_with<S: Simd>(_simd: S) -> usize {
+    2 * S::F64_LANES
+}
+
+/// out ← Aᵀv.
+#[pulp::with_simd(transposed = Arch::new())]
+#[inline(always)]
+pub(super) fn transposed_with<'a, S: Simd>(
+    simd: S,
+    a: Table<'a>,
+    v: &'a [f64],
+    out: &'a mut [f64],
+) {
+    let v = pairs::<S>(v).iter().copied();
+    let out = pairs_mut::<S>(out);
+    if a.is_shared {
+        by_tiles(simd, a.values, a.columns, 0..a.columns, v, out);
+    } else {
+        by_tiles(simd, pairs::<S>(a.values), a.columns, 0..a.columns, v, out);
+    }
+}
+
+/// out ← the lower triangle of AᵀA, row after row.
+#[pulp::with_simd(gram = Arch::new())]
+#[inline(always)]
+pub(super) fn gram_with<'a, S: Simd>(simd: S, a: Table<'a>, out: &'a mut [f64]) {
+    if a.is_shared {
+        gram_of(simd, a.values, a.columns, pairs_mut::<S>(out));
+    } else {
+        gram_of(simd, pairs::<S>(a.values), a.columns, pairs_mut::<S>(out));
+    }
+}
+
+#[inline(always)]
+fn gram_of<S: Simd, E: Entry<S>>(simd: S, a: &[E], n: usize, out: &mut [Pair<S>]) {
+    for j in 0..n {
+        let column = a.chunks_exact(n).map(
+            #[inline(always)]
+            |row| row[j].pair(simd),
+        );
+        by_tiles(simd, a, n, 0..j + 1, column, &mut out[j * (j + 1) / 2..]);
+    }
+}
+
+#[inline(always)]
+fn by_tiles<S: Simd, E: Entry<S>>(
+    simd: S,
+    a: &[E],
+    n: usize,
+    columns: Range<usize>,
+    v: impl Iterator<Item = Pair<S>> + Clone,
+    out: &mut [Pair<S>],
+) {
+    for first in columns.clone().step_by(TILE) {
+        let out = &mut out[first..];
+        match columns.end - first {
+            1 => tile::<S, E, 1>(simd, a, n, first, v.clone(), out),
+            2 => tile::<S, E, 2>(simd, a, n, first, v.clone(), out),
+            3 => tile::<S, E, 3>(simd, a, n, first, v.clone(), out),
+            4 => tile::<S, E, 4>(simd, a, n, first, v.clone(), out),
+            5 => tile::<S, E, 5>(simd, a, n, first, v.clone(), out),
+            _ => tile::<S, E, TILE>(simd, a, n, first, v.clone(), out),
+        }
+    }
+}
+
+#[inline(always)]
+fn tile<S: Simd, E: Entry<S>, const C: usize>(
+    simd: S,
+    a: &[E],
+    n: usize,
+    first: usize,
+    v: impl Iterator<Item = Pair<S>>,
+    out: &mut [Pair<S>],
+) {
+    let mut sums = [[simd.splat_f64s(0.0); 2]; C];
+    for (row, v) in a.chunks_exact(n).zip(v) {
+        for (sum, entry) in sums.iter_mut().zip(&row[first..first + C]) {
+            let entry = entry.pair(simd);
+            sum[0] = simd.mul_add_e_f64s(entry[0], v[0], sum[0]);
+            sum[1] = simd.mul_add_e_f64s(entry[1], v[1], sum[1]);
+        }
+    }
+    out[..C].copy_from_slice(&sums);
+}
+
+/// residual ← b − Ax.
+#[pulp::with_simd(residual = Arch::new())]
+#[inline(always)]
+pub(super) fn residual_with<'a, S: Simd>(
+    simd: S,
+    a: Table<'a>,
+    x: &'a [f64],
+    b: &'a [f64],
+    residual: &'a mut [f64],
+) {
+    let x = &pairs::<S>(x)[..a.columns];
+    if a.is_shared {
+        residual_of(simd, a.values, x, pairs::<S>(b), pairs_mut::<S>(residual));
+    } else {
+        residual_of(simd, pairs::<S>(a.values), x, pairs::<S>(b), pairs_mut::<S>(residual));
+    }
+}
+
+#[inline(always)]
+fn residual_of<S: Simd, E: Entry<S>>(
+    simd: S,
+    a: &[E],
+    x: &[Pair<S>],
+    b: &[Pair<S>],
+    out: &mut [Pair<S>],
+) {
+    let n = x.len();
+    let (strips, rest) = b.as_chunks::<STRIP>();
+    let (out, out_rest) = out.split_at_mut(STRIP * strips.len());
+    let (a, a_rest) = a.split_at(STRIP * strips.len() * n);
+    for ((rows, b), out) in a.chunks_exact(STRIP * n).zip(strips).zip(out.as_chunks_mut().0) {
+        *out = strip(simd, rows, x, *b);
+    }
+    for ((row, b), out) in a_rest.chunks_exact(n).zip(rest).zip(out_rest) {
+        [*out] = strip(simd, row, x, [*b]);
+    }
+}
+
+#[inline(always)]
+fn strip<S: Simd, E: Entry<S>, const R: usize>(
+    simd: S,
+    a: &[E],
+    x: &[Pair<S>],
+    mut sums: [Pair<S>; R],
+) -> [Pair<S>; R] {
+    let n = x.len();
+    let mut rows = [&a[..n]; R];
+    for (k, row) in rows.iter_mut().enumerate() {
+        *row = &a[k * n..][..n];
+    }
+    for j in 0..n {
+        for k in 0..R {
+            let entry = rows[k][j].pair(simd);
+            sums[k][0] = simd.negate_mul_add_e_f64s(entry[0], x[j][0], sums[k][0]);
+            sums[k][1] = simd.negate_mul_add_e_f64s(entry[1], x[j][1], sums[k][1]);
+        }
+    }
+    sums
+}
+
+/// out ← Σvᵢ², or NaN where that is zero only by underflow.
+#[pulp::with_simd(squares = Arch::new())]
+#[inline(always)]
+pub(super) fn squares_with<'a, S: Simd>(simd: S, v: &'a [f64], out: &'a mut [f64]) {
+    let zero = simd.splat_f64s(0.0);
+    let mut sums = [[zero; 2]; STRIP];
+    let mut bits = [zero; 2];
+    let (strips, rest) = pairs::<S>(v).as_chunks::<STRIP>();
+    for strip in strips {
+        for (sum, entry) in sums.iter_mut().zip(strip) {
+            add_square(simd, *entry, sum, &mut bits);
+        }
+    }
+    for entry in rest {
+        add_square(simd, *entry, &mut sums[0], &mut bits);
+    }
+    for (half, out) in pairs_mut::<S>(out)[0].iter_mut().enumerate() {
+        let sum = simd.add_f64s(
+            simd.add_f64s(sums[0][half], sums[1][half]),
+            simd.add_f64s(sums[2][half], sums[3][half]),
+        );
+        let lost = simd
+            .and_m64s(simd.equal_f64s(sum, zero), simd.not_m64s(simd.equal_f64s(bits[half], zero)));
+        *out = simd.select_f64s(lost, simd.splat_f64s(f64::NAN), sum);
+    }
+}
+
+#[inline(always)]
+fn add_square<S: Simd>(simd: S, entry: Pair<S>, sum: &mut Pair<S>, bits: &mut Pair<S>) {
+    for half in 0..2 {
+        sum[half] = simd.mul_add_e_f64s(entry[half], entry[half], sum[half]);
+        bits[half] = simd.or_f64s(bits[half], entry[half]);
+    }
+}

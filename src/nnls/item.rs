@@ -1,0 +1,195 @@
+//! One item's arguments, from the caller's units to those of the methods and back.
+
+use super::constraints::{Constraints, Given};
+use super::objective::Objective;
+use super::penalty::Penalty;
+use super::request::Request;
+use super::scales::Scales;
+use crate::batch::Items;
+use crate::error::{require_not_negative, require_ordered};
+use crate::linalg::scaling::{self, Magnitude, exponent_of, times_power_of_two};
+use crate::runtime::memory;
+use crate::{NanPolicy, Result};
+
+#[derive(Default)]
+pub(super) struct Item {
+    given: Given,
+    /// In the caller's units; empty for a cold start.
+    start: Vec<f64>,
+    pub constraints: Constraints,
+    /// That of `ridge`, unless that is zero.
+    penalty: Penalty,
+    ridge: f64,
+    /// The power of two that b was divided by.
+    exponent: i32,
+    b_norm: f64,
+}
+
+impl Item {
+    /// Forgets the last call and its matrix.
+    #[inline]
+    pub fn reset(&mut self) {
+        self.given.lower.clear();
+        self.given.upper.clear();
+        self.start.clear();
+        self.constraints.clear();
+        self.ridge = 0.0;
+    }
+
+    /// Reads all but b, for a matrix with these scales. Says whether the item is to be solved
+    /// rather than skipped.
+    #[inline]
+    pub fn read(&mut self, request: &Request<'_>, item: usize, data: &Scales) -> Result<bool> {
+        let policy = request.options.nan_policy;
+        self.given.total = request.total;
+        if let Some(given) = &request.ridge {
+            let Some(ridge) = read_not_negative(given, item, policy)? else { return Ok(false) };
+            self.set_ridge(ridge, data)?;
+        }
+        if let Some(x0) = &request.x0 {
+            memory::resize(&mut self.start, data.len(), 0.0)?;
+            if !x0.read_finite(item, &mut self.start, policy)? {
+                return Ok(false);
+            }
+        }
+        request
+            .bounds
+            .as_ref()
+            .map_or(Ok(true), |bounds| self.read_bounds(bounds, item, data.len(), policy))
+    }
+
+    fn set_ridge(&mut self, ridge: f64, data: &Scales) -> Result<()> {
+        if std::mem::replace(&mut self.ridge, ridge) != ridge && ridge > 0.0 {
+            self.penalty.load(data, ridge)?;
+        }
+        Ok(())
+    }
+
+    fn read_bounds(
+        &mut self,
+        bounds: &[Items<'_>; 2],
+        item: usize,
+        n: usize,
+        policy: NanPolicy,
+    ) -> Result<bool> {
+        let Given { lower, upper, .. } = &mut self.given;
+        for (bound, out) in bounds.iter().zip([&mut *lower, &mut *upper]) {
+            memory::resize(out, n.max(1), 0.0)?;
+            bound.read(item, out);
+            let first = out[0];
+            out[bound.columns().max(1)..].fill(first);
+            out.truncate(n);
+        }
+        for (j, (&lower, &upper)) in lower.iter().zip(upper.iter()).enumerate() {
+            if (lower.is_nan() || upper.is_nan()) && policy != NanPolicy::Raise {
+                return Ok(false);
+            }
+            let batched = &bounds[usize::from(!bounds[0].is_batch())];
+            require_ordered(lower, upper)
+                .map_err(|error| error.at([batched.index(item), vec![j]].concat()))?;
+        }
+        Ok(true)
+    }
+
+    #[inline]
+    fn scales<'a>(&'a self, data: &'a Scales) -> &'a Scales {
+        if self.ridge > 0.0 { &self.penalty.scales } else { data }
+    }
+
+    /// What makes the stored columns of A the data part of the unit columns.
+    #[inline]
+    pub fn data_factors<'a>(&'a self, data: &'a Scales) -> &'a [f64] {
+        if self.ridge > 0.0 { &self.penalty.data_factors } else { &data.factors }
+    }
+
+    /// Fixes the units, given the size of b, and rescales the vectors that are in b's units.
+    #[inline]
+    pub fn set_units<const N: usize>(
+        &mut self,
+        request: &Request<'_>,
+        data: &Scales,
+        size: Magnitude,
+        vectors: [&mut [f64]; N],
+    ) -> Result<()> {
+        self.exponent = size.exponent;
+        self.b_norm = size.norm;
+        if request.is_constrained() {
+            let scales = if self.ridge > 0.0 { &self.penalty.scales } else { data };
+            let of_b = (size.norm > 0.0).then(|| size.exponent + exponent_of(size.norm));
+            self.exponent = self.given.exponent(scales, of_b);
+            self.b_norm = times_power_of_two(size.norm, size.exponent - self.exponent);
+            vectors
+                .into_iter()
+                .for_each(|vector| scaling::shift(vector, size.exponent - self.exponent));
+            self.constraints.load(&self.given, scales, self.exponent)?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn objective<'a, M>(
+        &'a self,
+        matrix: M,
+        data: &'a Scales,
+        b: &'a [f64],
+    ) -> Objective<'a, M> {
+        let penalty = (self.ridge > 0.0).then_some(&self.penalty);
+        Objective { matrix, penalty, scales: self.scales(data), b, b_norm: self.b_norm }
+    }
+
+    /// x ← the start, which need not be feasible.
+    #[inline]
+    pub fn write_start(&self, data: &Scales, x: &mut [f64]) {
+        x.fill(0.0);
+        for (j, &start) in self.start.iter().enumerate() {
+            x[j] = self.scales(data).to_unit(j, start, self.exponent);
+        }
+    }
+
+    /// out ← x in the caller's units. If a coefficient then leaves the range of `f64`, x becomes
+    /// the point that is really returned, and the answer is false.
+    #[inline]
+    pub fn write_answer(&self, data: &Scales, x: &mut [f64], out: &mut [f64]) -> bool {
+        let scales = self.scales(data);
+        for ((out, x), factor) in out.iter_mut().zip(x.iter()).zip(&scales.factors) {
+            *out = x * factor;
+        }
+        let exact =
+            !(self.exponent != 0 || scales.rescaled) || self.restore_exponents(scales, x, out);
+        self.given.restore_bounds(&self.constraints, x, out);
+        exact
+    }
+
+    #[cold]
+    fn restore_exponents(&self, scales: &Scales, x: &mut [f64], out: &mut [f64]) -> bool {
+        let mut exact = true;
+        for (j, out) in out.iter_mut().enumerate() {
+            let scaled = *out;
+            let exponent = self.exponent - scales.exponents[j];
+            *out = times_power_of_two(scaled, exponent).clamp(f64::MIN, f64::MAX);
+            let kept = times_power_of_two(*out, -exponent);
+            if kept != scaled {
+                x[j] = kept / scales.factors[j];
+                exact = false;
+            }
+        }
+        exact
+    }
+
+    /// A residual's norm in the caller's units.
+    #[inline]
+    pub fn rnorm(&self, rnorm: f64) -> f64 {
+        times_power_of_two(rnorm, self.exponent)
+    }
+}
+
+/// An item's value of a scalar argument, or `None` to skip it.
+fn read_not_negative(given: &Items<'_>, item: usize, policy: NanPolicy) -> Result<Option<f64>> {
+    let mut value = [0.0];
+    if !given.read_finite(item, &mut value, policy)? {
+        return Ok(None);
+    }
+    require_not_negative(given.name, value[0])
+        .map(Some)
+        .map_err(|error| error.at(given.index(item)))
+}

@@ -1,0 +1,8 @@
+//! What is computed once for a matrix, and shared by all its right-hand sides.
+
+mod dense;
+mod normal;
+mod sparse;
+
+pub(super) use dense::{Dense, GRAM_SHIFT};
+pub(super) use sparse::{Products, Sparse, estimate_scales};

@@ -1,0 +1,59 @@
+//! What is known of an answer beyond the KKT test, which nearly dependent columns pass too early.
+
+use super::newton::Newton;
+use super::point::{Point, Problem};
+use crate::Result;
+use crate::linalg::{scaling, vector};
+use crate::nnls::kkt::{EXACT_FIT, EXCESS, MOST_AMPLIFICATION, NOISE};
+use crate::runtime::memory;
+
+/// The size of a row of unit columns whose square is lost in the normal equations.
+const FAINT: f64 = 1e-6;
+/// The shift of the sparse factors hides more than the rounding of dense ones.
+const TRUSTED_AMPLIFICATION: f64 = 0.3 * MOST_AMPLIFICATION;
+
+/// Whether heavy rows so dominate their columns that other rows, whose residual matters, hardly
+/// show in any pull. Only an orthogonal factorisation can fit those.
+pub(super) fn has_unseen_rows(problem: Problem<'_>, point: &mut Point) -> Result<bool> {
+    let objective = problem.objective;
+    let Point { image, residual, scaled, .. } = point;
+    let sizes = &mut image[..objective.b.len()];
+    scaled.fill(1.0);
+    objective.matrix.apply_magnitudes(false, scaled, sizes)?;
+    let heaviest = scaling::largest(sizes).unwrap_or(0.0);
+    if heaviest * FAINT <= scaling::least_nonzero(sizes) {
+        return Ok(false);
+    }
+    let typical = scaling::quantile(&mut memory::collect(sizes.iter().copied())?, 0.25);
+    objective.matrix.apply_magnitudes(false, &objective.data_factors()[..scaled.len()], sizes)?;
+    let faint =
+        sizes.iter().zip(residual.iter()).filter(|(size, _)| 0.0 < **size && **size < FAINT);
+    let unseen: f64 = faint.map(|(_, residual)| residual * residual).sum();
+    Ok(heaviest * FAINT > typical && unseen > EXCESS * problem.size() * vector::norm(residual))
+}
+
+/// Whether the residual is as good as zero.
+pub(super) fn fits_exactly(problem: Problem<'_>, point: &Point) -> bool {
+    vector::norm(&point.residual) <= EXACT_FIT * problem.size()
+}
+
+/// Whether the face is well conditioned, x is its minimiser, and every other column pushes away.
+pub(super) fn is_decisive(
+    problem: Problem<'_>,
+    point: &mut Point,
+    newton: &mut Newton,
+) -> Result<bool> {
+    point.refresh(problem)?;
+    if !newton.by_factors(problem, point)? {
+        return Ok(false);
+    }
+    let change = vector::dot(&newton.step, &point.pull).abs().sqrt();
+    let margin = change + 2.0 * NOISE * point.scale(problem);
+    let pushes_away =
+        |j: usize| problem.constraints.violation(j, point.x[j], point.pull[j]) < -margin;
+    // A column that meets no other of the face, nor b, has a pull of exactly zero and nothing to gain.
+    let is_idle = |j: usize| problem.objective.scales.live[j] == 0.0 || point.pull[j] == 0.0;
+    Ok(change <= EXCESS * problem.size()
+        && vector::norm(&newton.step) <= TRUSTED_AMPLIFICATION * change
+        && (0..point.x.len()).all(|j| point.free[j] || pushes_away(j) || is_idle(j)))
+}

@@ -1,0 +1,158 @@
+//! The step to the minimiser on a face: from a sparse factorisation, or by conjugate gradients.
+
+use super::point::{Point, Problem};
+use crate::Result;
+use crate::linalg::sparse_cholesky::SparseCholesky;
+use crate::linalg::{conjugate_gradients, scaling, vector};
+use crate::nnls::constraints::Total;
+use crate::nnls::kkt::NOISE;
+use crate::nnls::pivoting::Faces;
+use crate::runtime::memory;
+use crate::status::Budget;
+
+/// The share of the squared pull that a short run of conjugate gradients may leave, and a long one.
+const ROUGH: f64 = 1e-6;
+const FINE: f64 = 1e-12;
+/// The steps from which a run is long.
+const LONG_RUN: usize = 80;
+/// The steps that stand in for one factorisation while pivoting.
+const STEPS_FOR_A_FACE: usize = 500;
+/// Less curvature than this along a unit direction is that of the null space.
+const LEAST_CURVATURE: f64 = 1e-28;
+
+#[derive(Default)]
+pub(super) struct Newton {
+    pub step: Vec<f64>,
+    /// Whether to factorise where the fill allows.
+    pub is_direct: bool,
+    work: [Vec<f64>; 3],
+    factors: Option<SparseCholesky>,
+    /// The face that `factors` holds.
+    factorised: Vec<bool>,
+}
+
+impl Newton {
+    pub fn prepare(&mut self, n: usize) -> Result<()> {
+        self.is_direct = false;
+        self.factorised.clear();
+        self.work
+            .iter_mut()
+            .chain([&mut self.step])
+            .try_for_each(|vector| memory::refill(vector, n, 0.0))
+    }
+
+    /// Two vectors of scratch, beside the step.
+    pub fn lend(&mut self) -> [&mut Vec<f64>; 3] {
+        let [first, second, _] = &mut self.work;
+        [&mut self.step, first, second]
+    }
+
+    pub fn find_step(
+        &mut self,
+        problem: Problem<'_>,
+        point: &mut Point,
+        most_steps: usize,
+        budget: &mut Budget,
+    ) -> Result<()> {
+        if self.is_direct && self.by_factors(problem, point)? {
+            return Ok(());
+        }
+        let [remaining, direction, product] = &mut self.work;
+        remaining.copy_from_slice(&point.pull);
+        let share = if most_steps < LONG_RUN { ROUGH } else { FINE };
+        let mut face =
+            OnFace { problem, point, share, wanted: None, steps_left: most_steps, budget };
+        conjugate_gradients::solve(&mut face, &mut self.step, remaining, [direction, product])
+            .map(drop)
+    }
+
+    /// The step also restores a total. False if there are no factors.
+    pub fn by_factors(&mut self, problem: Problem<'_>, point: &Point) -> Result<bool> {
+        let Some(normal) = problem.objective.matrix.normal()? else { return Ok(false) };
+        let factors = self.factors.get_or_insert_with(|| normal.analysis.fresh());
+        if self.factorised != point.free {
+            self.factorised.clear();
+            if !normal.factorise(factors, &point.free, problem.objective.penalty)? {
+                return Ok(false);
+            }
+            self.factorised.clone_from(&point.free);
+        }
+        let solve = |given: &[f64], out: &mut [f64]| {
+            (0..out.len()).for_each(|j| out[j] = if point.free[j] { given[j] } else { 0.0 });
+            factors.solve(out)
+        };
+        solve(&point.pull, &mut self.step)?;
+        if let Some(Total { value, weights }) = problem.constraints.total() {
+            let along = &mut self.work[0];
+            solve(weights, along)?;
+            let missing = value - vector::dot(&point.x, weights) - vector::dot(&self.step, weights);
+            vector::axpy(missing / vector::dot(along, weights), along, &mut self.step);
+        }
+        Ok(scaling::largest(&self.step).is_some())
+    }
+}
+
+/// The normal equations of the free columns.
+struct OnFace<'a, 'b> {
+    problem: Problem<'b>,
+    point: &'a mut Point,
+    share: f64,
+    wanted: Option<f64>,
+    steps_left: usize,
+    budget: &'a mut Budget,
+}
+
+impl conjugate_gradients::System for OnFace<'_, '_> {
+    fn apply(&mut self, direction: &[f64], out: &mut [f64]) -> Result<Option<f64>> {
+        self.steps_left -= 1;
+        let curvature = self.point.curvature(self.problem, direction)?;
+        if curvature <= LEAST_CURVATURE * vector::dot(direction, direction) {
+            return Ok(None);
+        }
+        self.problem.objective.pull(&self.point.image, out).map(|()| Some(curvature))
+    }
+
+    fn goes_on(&mut self, _: &[f64], square: f64) -> bool {
+        square > *self.wanted.get_or_insert(self.share * square)
+            && self.steps_left > 0
+            && self.budget.spend()
+    }
+
+    fn precondition(&mut self, residual: &mut [f64], out: &mut [f64]) {
+        self.problem.constraints.remove_multiplier(&self.point.free, residual);
+        for ((residual, out), &free) in residual.iter_mut().zip(out).zip(&self.point.free) {
+            *residual = if free { *residual } else { 0.0 };
+            *out = *residual;
+        }
+    }
+}
+
+/// The faces that block pivoting visits.
+pub(super) struct Pivots<'a, 'b> {
+    pub problem: Problem<'b>,
+    pub point: &'a mut Point,
+    pub newton: &'a mut Newton,
+}
+
+impl Faces for Pivots<'_, '_> {
+    fn measure(&mut self) -> Result<f64> {
+        self.point.refresh(self.problem)?;
+        Ok(2.0 * NOISE * self.point.scale(self.problem))
+    }
+
+    fn state(&mut self) -> (&[f64], &[f64], &mut [bool]) {
+        (&self.point.x, &self.point.pull, &mut self.point.free)
+    }
+
+    fn minimise(&mut self, budget: &mut Budget) -> Result<bool> {
+        let Self { problem, point, newton } = self;
+        for j in (0..point.x.len()).filter(|&j| !point.free[j]) {
+            point.x[j] = problem.constraints.clip(j, point.x[j]);
+        }
+        problem.constraints.spread_total(&point.free, &mut point.x);
+        point.refresh(*problem)?;
+        newton.find_step(*problem, point, STEPS_FOR_A_FACE, budget)?;
+        vector::axpy(1.0, &newton.step, &mut point.x);
+        Ok(scaling::largest(&point.x).is_some())
+    }
+}
