@@ -1,10 +1,13 @@
 //! Algorithm 2.1: a direction from a projected step, then a nonmonotone line search along it.
 
+use std::ops::ControlFlow;
+
 use super::inexact::Inexact;
 use super::metric::Subproblem;
 use super::objective::{Counted, Sample};
 use super::region::{Region, difference};
 use super::steps::Steps;
+use super::watch::Watch;
 use super::{Iteration, MinimizeOptions, MinimizeResult, Objective, diagnosis};
 use crate::batch::shaped;
 use crate::linalg::{EPS, scaling, vector};
@@ -12,13 +15,14 @@ use crate::runtime::{interrupt, memory, progress};
 use crate::sets::ConvexSet;
 use crate::{Error, Result, Status};
 
-/// Steps without a better value or optimality, at the least, before rounding is taken to be in charge.
-const PATIENCE: usize = 200;
 /// The most steps that are taken beyond a point that passed the stopping test, to confirm it.
 const PROBES: usize = 12;
 /// The longest of those, in units of ‖x‖/‖g‖: the set may block all but this share of a gradient.
 const LONGEST_PROBE: f64 = 1e15;
 const MOST_BACKTRACKS: usize = 400;
+const DEFAULT_LIMIT: usize = 50_000;
+/// Values within this many times their rounding count as equal.
+const TIED: f64 = 1e4;
 
 /// `checks_gradient` is for objectives that a user wrote.
 pub(super) fn run(
@@ -44,14 +48,14 @@ pub(super) fn run(
         trial: Sample::default(),
         target: memory::zeros(n)?,
         direction: memory::zeros(n)?,
-        history: Vec::new(),
         largest: 0.0,
     };
     descent.find_start()?;
     let start = descent.current.copy()?;
     let length = descent.first_step()?;
-    let (status, optimality) = descent.iterate(length)?;
-    let Descent { mut objective, mut region, current, mut target, history, .. } = descent;
+    let mut watch = Watch::new(&start)?;
+    let (status, optimality) = descent.iterate(&mut watch, length)?;
+    let Descent { mut objective, mut region, current, mut target, .. } = descent;
     if checks_gradient && status.converged() {
         diagnosis::check_gradient(&mut objective, &current, &start.x, start.f)?;
     } else if checks_gradient
@@ -66,8 +70,8 @@ pub(super) fn run(
         nfev: objective.values,
         njev: objective.gradients,
         inner_iterations: region.work,
-        iterations: history.len() - 1,
-        history: history.into(),
+        iterations: watch.iterations(),
+        history: watch.history.into(),
         status,
         optimality,
     })
@@ -85,7 +89,6 @@ struct Descent<'a> {
     target: Vec<f64>,
     direction: Vec<f64>,
     steps: Steps,
-    history: Vec<f64>,
     /// The largest ‖x‖ so far.
     largest: f64,
 }
@@ -95,6 +98,15 @@ struct Descent<'a> {
 struct Optimality {
     strict: f64,
     lenient: f64,
+}
+
+/// What follows from a point that passed the stopping test.
+enum Verdict {
+    Converged,
+    /// A better point lies beyond the tolerance, and is in `trial`.
+    Further,
+    /// It is stationary, but above an earlier iterate.
+    Surpassed,
 }
 
 impl Descent<'_> {
@@ -133,113 +145,118 @@ impl Descent<'_> {
     }
 
     /// Returns with the result in `current`.
-    fn iterate(&mut self, first_length: f64) -> Result<(Status, f64)> {
-        let (limit, tol) = (self.options.max_iter.unwrap_or(50_000), self.options.tol);
-        self.history.push(self.current.f);
-        let (mut best, mut best_optimality) = (self.current.copy()?, None);
-        let (mut record, mut progressed, mut window) = (f64::INFINITY, 0, 0);
-        let mut status = loop {
-            let k = self.history.len() - 1;
-            progress::iterations(k);
-            // Step 1.
-            let Some(optimality) = self.spectral_direction()? else { break Status::Stalled };
-            best_optimality.get_or_insert(optimality.strict);
-            if optimality.strict < 0.9 * record {
-                (record, progressed) = (optimality.strict, k);
-            }
-            let stuck = k - progressed > PATIENCE.max(k / 2);
-            window = window.max((k + 1).saturating_sub(self.options.memory));
-            let reference =
-                self.history[window..].iter().fold(self.current.f, |most, &f| most.max(f));
-            let mut passed = Some(optimality.strict).filter(|&strict| strict <= tol);
-            if passed.is_none() {
-                if k >= limit {
-                    break Status::MaxIter;
-                }
-                if let Some(metric) = self.objective.inner.metric(&self.current.x)? {
-                    self.subproblem.solve(
-                        &metric,
-                        &self.current,
-                        self.options.eta,
-                        &mut self.region,
-                        &mut self.target,
-                    )?;
-                }
-                // Step 2.
-                if stuck || !self.line_search(reference)? {
-                    passed = Some(optimality.lenient).filter(|&lenient| lenient <= tol);
-                    if passed.is_none() {
-                        break Status::Stalled;
-                    }
-                }
-            }
-            if passed.is_some() && self.looks_further(reference)? {
-                if k >= limit {
-                    best_optimality = None;
-                    break Status::MaxIter;
-                }
-                (record, progressed) = (f64::INFINITY, k);
-            } else if let Some(optimality) = passed {
-                if self.current.f <= best.f + 1e4 * self.noise() {
-                    return Ok((Status::Converged, optimality));
-                }
-                if k >= limit {
-                    break Status::MaxIter;
-                }
-                // A stationary point above an earlier iterate: go on from that one, never to rise again.
-                self.current.copy_from(&best)?;
-                self.history.push(best.f);
-                (window, record, progressed) = (k + 1, f64::INFINITY, k);
-                continue;
-            } else {
-                self.steps.record(&self.current, &self.trial, &mut self.direction);
+    fn iterate(&mut self, watch: &mut Watch, first_length: f64) -> Result<(Status, f64)> {
+        let limit = self.options.max_iter.unwrap_or(DEFAULT_LIMIT);
+        let tol = self.options.tol;
+        let status = loop {
+            progress::iterations(watch.iterations());
+            let spent = watch.iterations() >= limit;
+
+            // Step 1: the direction, whose length is the stopping test.
+            let Some(Optimality { strict, lenient }) = self.spectral_direction()? else {
+                break Status::Stalled;
+            };
+            watch.note_optimality(strict);
+            let stationary = strict <= tol;
+            if spent && !stationary {
+                break Status::MaxIter;
             }
 
-            std::mem::swap(&mut self.current, &mut self.trial);
-            let size = scaling::norm(&self.current.x);
-            // From a tiny start, x can grow for long before f shows it.
-            progressed = if size > 1.5 * self.largest { k } else { progressed };
-            let growth = size / first_length.max(1.0);
-            if let Err(unbounded) = diagnosis::check_bounded(self.current.f, growth)
-                && !self.is_enclosed()?
-            {
-                return Err(unbounded);
+            // Step 2: the nonmonotone line search.
+            let reference = watch.reference(self.options.memory);
+            if !stationary && self.descend(watch, reference)? {
+                // Step 3: the next spectral step.
+                self.steps.record(&self.current, &self.trial, &mut self.direction);
+            } else if stationary || lenient <= tol {
+                match self.confirm(watch, reference)? {
+                    Verdict::Converged => {
+                        return Ok((Status::Converged, if stationary { strict } else { lenient }));
+                    }
+                    _ if spent => {
+                        watch.best_optimality = None;
+                        break Status::MaxIter;
+                    }
+                    Verdict::Further => watch.forget_record(),
+                    Verdict::Surpassed => {
+                        watch.go_back(&mut self.current)?;
+                        continue;
+                    }
+                }
+            } else {
+                break Status::Stalled;
             }
-            let Sample { x, f, g } = &self.current;
-            self.history.push(*f);
-            if *f < best.f {
-                progressed = if *f < best.f - self.noise() { k } else { progressed };
-                (best.f, best_optimality) = (*f, None);
-                best.x.copy_from_slice(x);
-                best.g.copy_from_slice(g);
-            }
-            if self
-                .objective
-                .inner
-                .observe(Iteration {
-                    x,
-                    fun: *f,
-                    gradient: g,
-                    iterations: k + 1,
-                    optimality: optimality.strict,
-                })?
-                .is_break()
-            {
+            if self.advance(watch, first_length, strict)?.is_break() {
                 break Status::Stopped;
             }
-            interrupt::poll(32 * x.len() + 1024)?;
         };
-        self.current = best;
-        if best_optimality.is_none() {
-            best_optimality = self.spectral_direction()?.map(|optimality| optimality.strict);
+        self.finish_at_best(watch, status)
+    }
+
+    /// Looks for an acceptable point toward the target, in the objective's own metric if it has one.
+    fn descend(&mut self, watch: &Watch, reference: f64) -> Result<bool> {
+        if let Some(metric) = self.objective.inner.metric(&self.current.x)? {
+            self.subproblem.solve(
+                &metric,
+                &self.current,
+                self.options.eta,
+                &mut self.region,
+                &mut self.target,
+            )?;
         }
-        if status == Status::Stalled
-            && best_optimality.is_some_and(|optimality| optimality <= tol)
-            && !self.looks_further(self.current.f)?
+        Ok(!watch.is_stuck() && self.line_search(reference)?)
+    }
+
+    fn confirm(&mut self, watch: &Watch, reference: f64) -> Result<Verdict> {
+        Ok(if self.looks_further(reference)? {
+            Verdict::Further
+        } else if self.current.f <= watch.best.f + TIED * self.noise() {
+            Verdict::Converged
+        } else {
+            Verdict::Surpassed
+        })
+    }
+
+    /// Makes the trial the current point, and shows it to the caller.
+    fn advance(
+        &mut self,
+        watch: &mut Watch,
+        first_length: f64,
+        optimality: f64,
+    ) -> Result<ControlFlow<()>> {
+        std::mem::swap(&mut self.current, &mut self.trial);
+        let size = scaling::norm(&self.current.x);
+        // From a tiny start, x can grow for long before f shows it.
+        if size > 1.5 * self.largest {
+            watch.note_progress();
+        }
+        if let Err(unbounded) =
+            diagnosis::check_bounded(self.current.f, size / first_length.max(1.0))
+            && !self.is_enclosed()?
         {
-            status = Status::Converged;
+            return Err(unbounded);
         }
-        Ok((status, best_optimality.unwrap_or(f64::INFINITY)))
+        watch.accept(&self.current, self.noise())?;
+        let Sample { x, f, g } = &self.current;
+        interrupt::poll(32 * x.len() + 1024)?;
+        self.objective.inner.observe(Iteration {
+            x,
+            fun: *f,
+            gradient: g,
+            iterations: watch.iterations(),
+            optimality,
+        })
+    }
+
+    fn finish_at_best(&mut self, watch: &Watch, status: Status) -> Result<(Status, f64)> {
+        self.current.copy_from(&watch.best)?;
+        let optimality = match watch.best_optimality {
+            Some(known) => known,
+            None => self.spectral_direction()?.map_or(f64::INFINITY, |found| found.strict),
+        };
+        let converged = status == Status::Stalled
+            && optimality <= self.options.tol
+            && !self.looks_further(self.current.f)?;
+        Ok((if converged { Status::Converged } else { status }, optimality))
     }
 
     /// The rounding of f, including that which the rounding of x causes.

@@ -14,6 +14,7 @@ mod objective;
 mod options;
 mod region;
 mod steps;
+mod watch;
 
 pub use api::minimize;
 pub use least_squares::least_squares;
