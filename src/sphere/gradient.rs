@@ -18,6 +18,10 @@ use crate::{Result, Status};
 const MOST_HALVINGS: usize = 40;
 /// The slope, as a share of the problem's scale, below which rounding is in charge.
 const LEAST_SLOPE: f64 = 1e-15;
+/// The share of that scale which keeps R's step finite along a flat direction.
+const LEAST_CURVATURE: f64 = 1e-8;
+/// What must be left of a unit vector after orthogonalising, for it to be a new direction.
+const INDEPENDENT: f64 = 1e-8;
 
 /// A unit vector x with Ax, and the tangential gradient Ax + b + λx = slope·direction.
 #[derive(Default)]
@@ -172,7 +176,7 @@ impl Gradient {
             for earlier in [x, direction] {
                 vector::axpy(-vector::dot(earlier, third), earlier, third);
             }
-            independent &= scaling::normalise(third) > 1e-8;
+            independent &= scaling::normalise(third) > INDEPENDENT;
         }
         problem.apply(third, third_product)?;
         let count = if independent { 3 } else { 2 };
@@ -201,7 +205,7 @@ fn minimise_in_span(basis: &[&[f64]], products: &[&[f64]], b: &[f64]) -> [f64; 3
     std::array::from_fn(|i| (0..n).map(|k| (y[k] * vectors[k][i]).largest()).sum())
 }
 
-/// T or R.
+/// The paper's map: T to maximise, R to minimise.
 struct Map<'a, 'b> {
     problem: &'a Problem<'b>,
     shift: f64,
@@ -215,10 +219,10 @@ impl Map<'_, '_> {
     /// Sets the x of `to`, and for R its product as well. `turned` is overwritten.
     fn apply(&self, from: &Iterate, turned: &mut [f64], to: &mut Iterate) -> Result<()> {
         if self.maximises() {
-            self.place(from, self.gradient_weights(from), to);
+            self.t(from, to);
         } else {
             self.problem.apply(&from.vectors[DIRECTION], turned)?;
-            self.turn(from, turned, to);
+            self.r(from, turned, to);
         }
         Ok(())
     }
@@ -228,42 +232,72 @@ impl Map<'_, '_> {
         if self.maximises() { iterate.evaluate(self.problem) } else { Ok(()) }
     }
 
-    /// The paper's ∇f as weights of x and the direction.
-    fn gradient_weights(&self, from: &Iterate) -> [f64; 2] {
-        let sign = self.problem.settings.goal.sign();
-        [self.shift - sign * from.multiplier, sign * from.slope]
-    }
-
-    fn place(&self, from: &Iterate, [along, across]: [f64; 2], to: &mut Iterate) -> [f64; 2] {
-        let length = along.hypot(across);
-        let [along, across] =
-            if length > 0.0 { [along / length, across / length] } else { [1.0, 0.0] };
-        combine(
-            &mut to.vectors[X],
-            &[(along, &from.vectors[X]), (across, &from.vectors[DIRECTION])],
-        );
-        [along, across]
-    }
-
-    /// The whole next iterate, given `turned` = A·direction. The mollifier is halved until f falls.
+    /// The whole next iterate, given `turned` = A·direction.
     fn turn(&self, from: &Iterate, turned: &[f64], to: &mut Iterate) {
-        let [x, product, direction] = [X, PRODUCT, DIRECTION].map(|k| &from.vectors[k]);
-        let [g0, g1] = self.gradient_weights(from);
-        let form = g0 * g0 * vector::dot(x, product)
-            + 2.0 * g0 * g1 * vector::dot(x, turned)
-            + g1 * g1 * vector::dot(direction, turned);
-        let curvature =
-            (form / (g0 * g0 + g1 * g1) + self.shift).max(1e-8 * self.problem.scale(1.0));
-        let mut step = self.problem.settings.mollifier / curvature;
+        if self.maximises() {
+            let weights = self.t(from, to);
+            self.carry_product(from, turned, weights, to);
+        } else {
+            self.r(from, turned, to);
+        }
+    }
+
+    /// T(x) = ∇f/‖∇f‖.
+    fn t(&self, from: &Iterate, to: &mut Iterate) -> [f64; 2] {
+        place(from, self.gradient(from), to)
+    }
+
+    /// R(x): a step down the gradient, taken back to the sphere.
+    fn r(&self, from: &Iterate, turned: &[f64], to: &mut Iterate) {
+        // 1. The step to the least f along the gradient, times the mollifier.
+        let [along, across] = self.gradient(from);
+        let mut step = self.problem.settings.mollifier / self.curvature(from, turned);
         for _ in 0..MOST_HALVINGS {
-            let weights = if self.maximises() { [g0, g1] } else { [1.0 - step * g0, -step * g1] };
-            let [along, across] = self.place(from, weights, to);
-            combine(&mut to.vectors[PRODUCT], &[(along, product), (across, turned)]);
-            to.settle(self.problem);
-            if self.maximises() || to.improves_on(from) {
+            // 2. Normalise.
+            let weights = place(from, [1.0 - step * along, -step * across], to);
+            self.carry_product(from, turned, weights, to);
+            // 3. Halve the mollifier until f falls.
+            if to.improves_on(from) {
                 break;
             }
             step *= 0.5;
         }
     }
+
+    /// The paper's ∇f as weights of x and the direction.
+    fn gradient(&self, from: &Iterate) -> [f64; 2] {
+        let sign = self.problem.settings.goal.sign();
+        [self.shift - sign * from.multiplier, sign * from.slope]
+    }
+
+    /// The curvature of f along its gradient.
+    fn curvature(&self, from: &Iterate, turned: &[f64]) -> f64 {
+        let [x, product, direction] = [X, PRODUCT, DIRECTION].map(|k| &from.vectors[k]);
+        let [along, across] = self.gradient(from);
+        let form = along * along * vector::dot(x, product)
+            + 2.0 * along * across * vector::dot(x, turned)
+            + across * across * vector::dot(direction, turned);
+        (form / (along * along + across * across) + self.shift)
+            .max(LEAST_CURVATURE * self.problem.scale(1.0))
+    }
+
+    /// Completes an iterate that was placed with these weights, without a new product.
+    fn carry_product(
+        &self,
+        from: &Iterate,
+        turned: &[f64],
+        [along, across]: [f64; 2],
+        to: &mut Iterate,
+    ) {
+        combine(&mut to.vectors[PRODUCT], &[(along, &from.vectors[PRODUCT]), (across, turned)]);
+        to.settle(self.problem);
+    }
+}
+
+/// Sets the x of `to` from weights of x and the direction, and returns them normalised.
+fn place(from: &Iterate, [along, across]: [f64; 2], to: &mut Iterate) -> [f64; 2] {
+    let length = along.hypot(across);
+    let [along, across] = if length > 0.0 { [along / length, across / length] } else { [1.0, 0.0] };
+    combine(&mut to.vectors[X], &[(along, &from.vectors[X]), (across, &from.vectors[DIRECTION])]);
+    [along, across]
 }
