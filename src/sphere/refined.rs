@@ -21,6 +21,12 @@ const INVERSE_ITERATIONS: usize = 4;
 const NEAR_THE_POLE: f64 = 1e-13;
 /// Stands in for a multiplier of zero where A has a row of zeros.
 const LEAST_MULTIPLIER: f64 = 1e-290;
+/// The roundings of its diagonal within which a matrix counts as semidefinite, and the shift for
+/// its rows of zeros.
+const ALLOWANCE: f64 = 4.0;
+const TINY: f64 = 1e-100;
+/// The share of b outside the range of A that counts as rounding.
+const LEFT_OF_B: f64 = 1e-13;
 
 /// Solves an item again, whose answer in `output` could not be proved.
 pub(super) fn solve_again(
@@ -145,6 +151,10 @@ impl<'a> Search<'a> {
             Some(point) => Some(point),
             None => self.search(&earlier, budget)?,
         };
+        let found = match found {
+            Some(point) if point.passes(self.settings) => Some(point),
+            unproved => self.in_the_range(&earlier, budget)?.or(unproved),
+        };
         let status = match &found {
             Some(point) if point.passes(self.settings) => Status::Converged,
             _ if budget.used == budget.limit => Status::MaxIter,
@@ -192,8 +202,6 @@ impl<'a> Search<'a> {
     /// With b = 0 and A singular the best value is zero, and no share of it covers any rounding.
     /// Then a matrix that is semidefinite to the rounding of its entries counts as semidefinite.
     fn without_decrease(&mut self, budget: &mut Budget) -> Result<Option<Point>> {
-        const ALLOWANCE: f64 = 4.0;
-        const TINY: f64 = 1e-100;
         let semidefinite = self.b.iter().all(|&b| b == 0.0)
             && budget.spend()
             && self.pencil.factorise(TINY, ALLOWANCE * self.margin)?;
@@ -208,6 +216,44 @@ impl<'a> Search<'a> {
         let point = self.measure(x, 0.0, !self.is_ball(), false)?;
         let is_zero = point.value.abs() <= ALLOWANCE * self.blur(&point.x, 0.0) + TINY;
         Ok(is_zero.then_some(Point { gap: 0.0, rounding: 0.0, least: 0.0, ..point }))
+    }
+
+    /// The same allowance where Ax = −b has a solution inside, as in a rank-deficient Gauss–Newton
+    /// step: that x is the optimum for entries within a few roundings of those given.
+    fn in_the_range(&mut self, earlier: &Point, budget: &mut Budget) -> Result<Option<Point>> {
+        const ROUNDS: usize = 3;
+        if !budget.spend() || !self.pencil.factorise(TINY, ALLOWANCE * self.margin)? {
+            return Ok(None);
+        }
+        let mut x = memory::zeros(self.b.len())?;
+        self.residual.copy_from_slice(self.b);
+        for _ in 0..ROUNDS {
+            self.energy()?;
+            vector::axpy(-1.0, &self.correction, &mut x);
+            self.apply(&x)?;
+            self.set_residual(0.0);
+        }
+        // What is left of b along the null space must be its rounding, whatever the size of x.
+        let root = |i: usize| self.pencil.a.get(i, i).max(0.0).sqrt().max(TINY);
+        let scaled =
+            |v: &[f64]| v.iter().enumerate().map(|(i, v)| (v / root(i)).abs()).fold(0.0, f64::max);
+        if scaled(&self.residual) > LEFT_OF_B * scaled(self.b) || self.length(&x)? >= 1.0 {
+            return Ok(None);
+        }
+        let inside = self.measure(x, 0.0, false, false)?;
+        let as_good = earlier.value <= inside.value + self.settings.value_tol() * inside.decrease;
+        let point = match (as_good, self.is_ball()) {
+            (true, _) => self.measure(
+                memory::collect(earlier.x.iter().copied())?,
+                0.0,
+                earlier.on_boundary,
+                false,
+            )?,
+            (false, true) => inside,
+            (false, false) => return Ok(None),
+        };
+        let point = Point { gap: 0.0, rounding: 0.0, least: 0.0, ..point };
+        Ok(point.passes(self.settings).then_some(point))
     }
 
     /// Returns the point with the least error of those that had a proof.
