@@ -4,6 +4,7 @@ Each axis of an argument has a role: a word for the axes of one item, such as "r
 axes their position from the last, −1. The first argument with labels in a role sets their order.
 """
 
+import datetime
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -50,7 +51,12 @@ def axes_of(name: str, value: Any) -> dict[int, Axis]:
 def xarray_axis(name: str, array: Any, dim: Hashable) -> Axis:
     along = [key for key, coordinate in array.coords.items() if coordinate.dims == (dim,)]
     along.sort(key=lambda key: key != dim)
-    return Axis(name, dim, tuple((key, array.coords[key].values) for key in along))
+    return Axis(name, dim, tuple((key, _values_of(array.coords[key])) for key in along))
+
+
+def _values_of(coordinate: Any) -> Any:
+    """Asking times with a zone for their `values` would warn."""
+    return coordinate.values if isinstance(coordinate.dtype, np.dtype) else coordinate.to_index()
 
 
 def holds_labelled_entries(value: object) -> bool:
@@ -118,7 +124,7 @@ def _check_dimension(own: Axis, role: Role, known: Labels) -> None:
 
 def reordering(own: Axis, known: Axis) -> Order | None:
     """Where each of the `known` labels is in `own`; None if positions stand, perhaps with doubt."""
-    verdicts = [_compare(first, second) for first, second in _pairs(own, known)]
+    verdicts = next(filter(None, (_verdicts(pairs) for pairs in _pairs(own, known))), [])
     orders = [verdict for verdict in verdicts if isinstance(verdict, np.ndarray)]
     doubts = [verdict for verdict in verdicts if isinstance(verdict, str)]
     if orders:
@@ -133,20 +139,27 @@ def reordering(own: Axis, known: Axis) -> Order | None:
     return None
 
 
-def _pairs(own: Axis, known: Axis) -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:
-    """Lists of the same name if any of those say something, and otherwise all pairs."""
-    for same_name in True, False:
-        found = False
-        for own_name, own_values in own.lists:
-            for known_name, known_values in known.lists:
-                if len(own_values) != len(known_values) or (own_name == known_name) != same_name:
-                    continue
-                pair = _comparable(np.asarray(own_values), np.asarray(known_values))
-                if not all(map(_counts_up, pair)):
-                    found = True
-                    yield pair
-        if found:
-            return
+def _pairs(own: Axis, known: Axis) -> Iterator[list[tuple[Any, Any]]]:
+    """The lists to compare, best witnesses first: the indexes, lists of one name, and the rest.
+
+    Integers under different names are too alike to be told from coincidence.
+    """
+    pairs = [
+        (first, second, np.asarray(ours), np.asarray(theirs))
+        for first, ours in own.lists
+        for second, theirs in known.lists
+        if len(ours) == len(theirs)
+    ]
+    indexes = [p for p in pairs if p[0] == own.dimension and p[1] == known.dimension]
+    namesakes = [p for p in pairs if p[0] == p[1]]
+    others = [p for p in pairs if None in p[:2] or p[2].dtype.kind not in "iu"]
+    for group in indexes, namesakes, others:
+        yield [_comparable(ours, theirs) for _, _, ours, theirs in group]
+
+
+def _verdicts(pairs: list[tuple[Any, Any]]) -> list[Order | str]:
+    compared = (_compare(*pair) for pair in pairs if not all(map(_counts_up, pair)))
+    return [verdict for verdict in compared if verdict is not None]
 
 
 def _counts_up(values: NDArray[Any]) -> bool:
@@ -156,12 +169,29 @@ def _counts_up(values: NDArray[Any]) -> bool:
 
 def _comparable(first: NDArray[Any], second: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     """Wavelengths are compared in the lesser precision, and times in one unit."""
+    first = _as_times(first)
+    second = _as_times(second)
     if first.dtype.kind != second.dtype.kind or first.dtype.kind not in "fMm":
         return first, second
     common = np.promote_types(first.dtype, second.dtype)
     if common.kind == "f":
         common = min(first.dtype, second.dtype, key=lambda dtype: dtype.itemsize)
     return first.astype(common), second.astype(common)
+
+
+def _as_times(values: NDArray[Any]) -> NDArray[Any]:
+    """Dates of any type as NumPy's, in UTC if they have a zone. Other labels stay as they are."""
+    if values.dtype.kind != "O" or not all(isinstance(value, datetime.date) for value in values):
+        return values
+    return np.array([_as_time(value) for value in values])
+
+
+def _as_time(value: Any) -> np.datetime64:
+    if hasattr(value, "to_datetime64"):
+        return np.datetime64(value.to_datetime64())
+    if getattr(value, "tzinfo", None):
+        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
+    return np.datetime64(value)
 
 
 def _keys(values: NDArray[Any]) -> list[Hashable]:
