@@ -35,6 +35,7 @@ mod linalg;
 mod nnls;
 mod runtime;
 pub mod sets;
+mod setters;
 mod spg;
 mod sphere;
 mod status;

@@ -3,6 +3,7 @@
 use ndarray::{Array1, ArrayD};
 
 use super::Ellipsoid;
+use crate::setters::setters;
 use crate::{Input, NanPolicy, Status};
 
 /// What an ellipsoid is measured against. Pass `&ellipsoid`, or points of shape (…, n).
@@ -50,6 +51,15 @@ pub struct DistanceOptions {
     pub max_iter: Option<usize>,
     /// What to do with items that hold NaN.
     pub nan_policy: NanPolicy,
+}
+
+impl DistanceOptions {
+    setters! {
+        method: DistanceMethod,
+        tol: f64,
+        max_iter: usize,
+        nan_policy: NanPolicy,
+    }
 }
 
 impl Default for DistanceOptions {

@@ -2,6 +2,7 @@
 
 use ndarray::{Array1, ArrayD};
 
+use crate::setters::setters;
 use crate::{Input, NanPolicy, Status};
 
 /// An algorithm for nonnegative least squares.
@@ -42,6 +43,19 @@ pub struct NnlsOptions<'a> {
     pub axis: isize,
     /// What to do with items that hold NaN.
     pub nan_policy: NanPolicy,
+}
+
+impl<'a> NnlsOptions<'a> {
+    setters! {
+        total: f64,
+        ridge: impl Into<Input<'a>>,
+        x0: impl Into<Input<'a>>,
+        tol: f64,
+        method: NnlsMethod,
+        max_iter: usize,
+        axis: isize,
+        nan_policy: NanPolicy,
+    }
 }
 
 impl Default for NnlsOptions<'_> {

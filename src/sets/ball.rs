@@ -1,6 +1,6 @@
 //! ‖x − center‖ ≤ radius.
 
-use super::batched::parameter;
+use super::set::{Form, parameter};
 use super::{ConvexSet, Scratch, Space};
 use crate::error::{require_finite, require_not_negative};
 use crate::linalg::{scaling, vector};
@@ -25,9 +25,14 @@ impl Ball {
             Some(value) => vec![require_finite("center", value)?],
             None => parameter("center", center)?,
         };
+        Ok(Self { dimension, ..Self::around(center, radius) })
+    }
+
+    pub(super) fn around(center: Vec<f64>, radius: f64) -> Self {
         // The radius matters only to points that are about as large themselves.
         let away = scaling::norm(&center);
-        Ok(Self { extent: away + radius.min(away), center, dimension, radius })
+        let dimension = Some(center.len()).filter(|&len| len != 1);
+        Self { extent: away + radius.min(away), center, dimension, radius }
     }
 
     /// x ← x + sign·center.
@@ -89,5 +94,9 @@ impl ConvexSet for Ball {
             let root = (along * along + (1.0 - depth * depth).max(0.0)).sqrt();
             Ok(most.min((root - along) * self.radius / length))
         })
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Ball { center: &self.center, radius: self.radius }
     }
 }

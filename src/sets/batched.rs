@@ -4,13 +4,13 @@ use std::ops::Range;
 
 use ndarray::ArrayD;
 
-use super::set::{ConvexSet, Scratch, downcast, gap};
-use super::{Intersection, Simplex};
+use super::applied::{check_shape, empty_set};
+use super::set::{ConvexSet, Scratch, gap};
 use crate::batch::{Batch, Items, Rows, Split, flat, shaped};
 use crate::error::require_not_negative;
 use crate::linalg::scaling;
 use crate::runtime::{interrupt, memory};
-use crate::{Error, Input, NanPolicy, Result, Status};
+use crate::{Input, NanPolicy, Result, Status};
 
 /// Values computed by projecting, with how each projection ended.
 #[derive(Clone, Debug)]
@@ -20,17 +20,6 @@ pub struct Projection {
     pub x: ArrayD<f64>,
     /// One for each point. Only a set with an iterative projection can stop short.
     pub status: ArrayD<Status>,
-}
-
-/// Checks that an argument fits a set and, for an intersection, each of its members.
-pub(crate) fn check_shape(set: &dyn ConvexSet, name: &'static str, shape: &[usize]) -> Result<()> {
-    let members = downcast::<Intersection>(set).map_or(&[][..], Intersection::members);
-    members.iter().try_for_each(|member| member.space().check(name, shape))?;
-    set.space().check(name, shape)
-}
-
-pub(crate) fn empty_set() -> Error {
-    Error::invalid("the set", "is empty")
 }
 
 /// An array as a batch of points, each of one or more rows.
@@ -126,9 +115,7 @@ pub fn project<'a>(
     let output = (Rows { values: flat(&mut x), width: points.len }, flat(&mut status));
     points.run(output, |scratch, items, (mut rows, status)| {
         let finite = points.read(items.clone(), rows.values);
-        if let Some(simplex) = downcast::<Simplex>(set).filter(|_| finite)
-            && simplex.project_tiny(rows.values, points.len)
-        {
+        if finite && set.project_together(rows.values, points.len) {
             status.fill(Status::Converged);
             return Ok(());
         }
@@ -188,12 +175,4 @@ pub fn contains<'a>(
         Ok(())
     })?;
     Ok(inside)
-}
-
-/// Reads a finite vector that describes a set.
-pub(super) fn parameter(name: &'static str, vector: Input<'_>) -> Result<Vec<f64>> {
-    let vector = Items::vectors(name, vector)?.single()?;
-    let mut values = memory::zeros(vector.columns())?;
-    vector.read_finite(0, &mut values, NanPolicy::Raise)?;
-    Ok(values)
 }

@@ -2,7 +2,8 @@
 
 use ndarray::{ArrayD, IxDyn, Zip};
 
-use super::{ConvexSet, Scratch, Space};
+use super::set::Form;
+use super::{ConvexSet, LinearRows, Scratch, Space};
 use crate::batch::{Batch, Items, flat};
 use crate::{Error, Input, Result, Status};
 
@@ -10,7 +11,7 @@ use crate::{Error, Input, Result, Status};
 #[derive(Clone, Debug)]
 pub struct BoxSet {
     /// Each entry's lower and upper bound.
-    bounds: ArrayD<[f64; 2]>,
+    pub(super) bounds: ArrayD<[f64; 2]>,
 }
 
 /// Reads bounds that broadcast together, which may be infinite but not NaN or crossed.
@@ -115,5 +116,18 @@ impl ConvexSet for BoxSet {
             }
         });
         Ok(most)
+    }
+
+    fn linear_rows(&self, rows: &mut LinearRows) -> bool {
+        let n = rows.dimension();
+        if self.space().check("x", &[n]).is_err() {
+            return false;
+        }
+        self.zip(&[n], 0..n, |j, [lower, upper]| rows.add([(j, 1.0)], lower, upper));
+        true
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Box(&self.bounds)
     }
 }

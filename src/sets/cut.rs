@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use super::plane::Plane;
-use super::set::{downcast, until_settled, worse};
-use super::{Ball, BoxSet, ConvexSet, Scratch};
+use super::set::{until_settled, worse};
+use super::{Ball, ConvexSet, Scratch};
 use crate::linalg::{EPS, scaling, vector};
 use crate::runtime::{interrupt, memory};
 use crate::{Result, Status};
@@ -127,7 +127,7 @@ impl Search<'_> {
             (near.amount, amount) = (1.0, 0.0);
         }
         // A box is projected without rounding, so no displacement is too great to trust.
-        let is_box = downcast::<BoxSet>(&*self.cut.set).is_some();
+        let is_box = self.cut.set.form().is_box();
         let furthest = if is_box { 1e-8 * f64::MAX } else { FURTHEST * size };
         let mut growth: f64 = 8.0;
         loop {

@@ -3,41 +3,13 @@
 
 use std::ops::Deref;
 
-use super::DiagonallyDominant;
+use super::applied::Applied;
 use super::dominant::project_row;
 use super::matrices::symmetrise;
-use super::set::{Applied, ConvexSet, Scratch, downcast, worse};
+use super::set::{ConvexSet, Form, Scratch, worse};
 use crate::linalg::{scaling, vector};
 use crate::runtime::{interrupt, memory};
-use crate::status::Budget;
 use crate::{Result, Status};
-
-/// The default for the change of the increments in a cycle, as a share of the problem's size.
-pub(crate) const TOLERANCE: f64 = 1e-12;
-/// The change, as a share of the answer's own size, above which no cycle counts as the last.
-pub(super) const RESOLVED: f64 = 1e-8;
-/// The factor by which an entry must exceed the typical one to hide anything.
-pub(super) const SPIKE: f64 = 1e4;
-/// Cycles without progress after which what a spike of the answer hides is taken to be rounding.
-const PATIENCE: usize = 200;
-/// An intersection with no point within this many times the problem's size counts as empty.
-const FURTHEST: f64 = 1e8;
-/// Sets nearer to each other than this share of that size are never called apart.
-const LEAST_GAP: f64 = 1e-7;
-
-/// Cycles that take some seconds at most, for `work` numbers in each.
-pub(crate) fn default_limit(work: usize) -> usize {
-    (1_000_000_000 / work.max(1)).clamp(2_000, 200_000)
-}
-
-/// Whether a cycle of plain projections, whose moves have this norm and which went from `start` to
-/// `end`, shows the sets apart. Each move is a normal, and adding their inequalities puts every
-/// common point at least (moves² − net²)/(2·net) away. `start` is overwritten.
-pub(super) fn proves_empty(moves: f64, start: &mut [f64], end: &[f64], scale: f64) -> bool {
-    vector::axpy(-1.0, end, start);
-    let (moves, net) = (moves / scale, scaling::norm(start) / scale);
-    moves > LEAST_GAP && moves * moves - net * net > 2.0 * net * FURTHEST
-}
 
 /// What one cycle did, in units of `Cycles::unit`.
 #[derive(Clone, Copy)]
@@ -70,10 +42,6 @@ pub(crate) struct Cycles {
     /// lies in two rows, and has an increment in each.
     normals: Vec<f64>,
     trial: Vec<f64>,
-    /// Where the plain projections that look for emptiness have got to, and where they were.
-    probe: Vec<f64>,
-    before: Vec<f64>,
-    start: Vec<f64>,
     /// Lengths are multiplied by this before they are squared.
     pub unit: f64,
 }
@@ -107,84 +75,8 @@ impl<'a, S: Member> Members<'a, S> {
     }
 }
 
-/// How a whole run ended.
-pub(super) struct Ending {
-    pub status: Status,
-    pub optimality: f64,
-    pub distance: f64,
-    pub lower_bound: f64,
-}
-
-/// Whether the cycles have settled on the scale of the answer, which a huge entry of the point
-/// does not set.
-struct Resolution {
-    /// The median magnitude of the point's entries.
-    typical: f64,
-    extent: f64,
-    /// The size that an answer of zero is judged by, known after the first cycle.
-    floor: Option<f64>,
-    least_change: f64,
-    idle: usize,
-    shortfall: f64,
-    probed: bool,
-}
-
-impl Resolution {
-    fn new(typical: f64, extent: f64) -> Self {
-        Self {
-            typical,
-            extent,
-            floor: None,
-            least_change: f64::INFINITY,
-            idle: 0,
-            shortfall: 0.0,
-            probed: false,
-        }
-    }
-
-    /// Whether a point of this norm is the rounding of zero, and that has not been looked into.
-    fn may_be_zero(&self, norm: f64) -> bool {
-        norm <= TOLERANCE * self.typical && !self.probed
-    }
-
-    /// Cones have no size of their own, so there rounding of the point's size hides nothing. They
-    /// are known by projections that double exactly when a point near the apex does.
-    fn accept_zero(
-        &mut self,
-        members: Members<'_, impl Member>,
-        point: &[f64],
-        scratch: &mut Scratch,
-    ) -> Result<bool> {
-        const NEAR: f64 = 1.0 / (1u64 << 30) as f64;
-        self.probed = true;
-        for member in members.applied() {
-            let mut once = memory::collect(point.iter().map(|x| x * NEAR))?;
-            let mut twice = memory::collect(once.iter().map(|x| 2.0 * x))?;
-            member.project(&mut once, scratch)?;
-            member.project(&mut twice, scratch)?;
-            if once.iter().zip(&twice).any(|(once, twice)| 2.0 * once != *twice) {
-                return Ok(false);
-            }
-        }
-        self.floor = Some(self.typical);
-        Ok(self.least_change <= RESOLVED * self.typical)
-    }
-
-    fn is_reached(&mut self, change: f64, norm: f64, tol: f64) -> bool {
-        let floor = *self.floor.get_or_insert(norm.min(SPIKE * self.typical)) + self.extent;
-        let share = RESOLVED.max(tol * SPIKE);
-        self.idle = if change < 0.9 * self.least_change { 0 } else { self.idle + 1 };
-        if self.idle == 0 {
-            self.least_change = change;
-        }
-        self.shortfall = if change == 0.0 { 0.0 } else { tol / share * change / (norm + floor) };
-        let beside_a_spike = change <= share * floor || self.typical == 0.0 || self.idle > PATIENCE;
-        self.shortfall <= tol && beside_a_spike
-    }
-}
-
 fn by_rows(member: &Applied<'_>) -> bool {
-    downcast::<DiagonallyDominant>(member.set).is_some()
+    matches!(member.set.form(), Form::Dominant)
 }
 
 impl Cycles {
@@ -233,6 +125,37 @@ impl Cycles {
             - 2.0 * cycle.support
     }
 
+    /// One cycle of plain projections. Returns the norm of their moves.
+    pub(super) fn alternate(
+        &mut self,
+        members: Members<'_, impl Member>,
+        y: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<f64> {
+        Ok(self.sweep(Mode::Plain, members, y, &[], scratch)?.change / self.unit)
+    }
+
+    /// The norm of those entries of `x` that some set is moving.
+    pub(super) fn norm_of_moved(&mut self, x: &[f64]) -> f64 {
+        self.trial.fill(0.0);
+        for normal in self.normals.chunks(x.len().max(1)) {
+            for ((kept, &x), &normal) in self.trial.iter_mut().zip(x).zip(normal) {
+                *kept = if normal == 0.0 { *kept } else { x };
+            }
+        }
+        scaling::norm(&self.trial)
+    }
+
+    /// The largest entry of an increment that is rounded. Those of a box are not.
+    pub(super) fn largest_increment(&self, members: Members<'_, impl Member>) -> f64 {
+        let slots = members.applied().flat_map(|member| {
+            std::iter::repeat_n(member.set.form().is_box(), 1 + usize::from(by_rows(&member)))
+        });
+        let normals = self.normals.chunks(self.trial.len().max(1)).zip(slots);
+        let rounded = normals.filter(|(_, is_box)| !is_box);
+        rounded.filter_map(|(normal, _)| scaling::largest(normal)).fold(0.0, f64::max)
+    }
+
     fn sweep(
         &mut self,
         mode: Mode,
@@ -241,163 +164,127 @@ impl Cycles {
         base: &[f64],
         scratch: &mut Scratch,
     ) -> Result<Cycle> {
-        let (len, unit) = (y.len(), self.unit);
-        let (mut squares, mut support, mut status) = (0.0, 0.0, Status::Converged);
-        let mut slots = self.normals.chunks_mut(len.max(1));
-        // Projects y, or a row of it, and returns the squared move and the support term.
-        let visit = |y: &mut [f64],
-                     normal: &mut [f64],
-                     trial: &mut [f64],
-                     base: &[f64],
-                     project: &mut dyn FnMut(&mut [f64]) -> Result<()>| {
-            trial.copy_from_slice(y);
-            if mode == Mode::Dykstra {
-                vector::axpy(1.0, normal, trial);
-                normal.copy_from_slice(trial);
-            }
-            project(trial)?;
-            let mut support = 0.0;
-            if mode == Mode::Dykstra {
-                vector::axpy(-1.0, trial, normal);
-                support = vector::offset_dot(normal, trial, base, unit);
-            }
-            vector::axpy(-1.0, trial, y);
-            let square = (scaling::norm(y) * unit).powi(2);
-            y.iter_mut().zip(trial).for_each(|(y, trial)| {
-                *y = if mode == Mode::Reflect { *trial - *y } else { *trial }
-            });
-            Ok::<_, crate::Error>((square, support))
-        };
-        for member in members.applied() {
-            let (n, rows) = (member.shape.first().copied().unwrap_or(1), by_rows(&member));
-            let mut project = |x: &mut [f64]| {
-                if rows {
-                    x.chunks_mut(n * n).for_each(|matrix| symmetrise(matrix, n));
-                } else {
-                    status = worse(status, member.project(x, scratch)?);
-                }
-                Ok(())
-            };
-            if len == 0 {
-                continue;
-            }
-            if rows && mode == Mode::Reflect {
-                project(y)?;
-            }
-            let (square, term) =
-                visit(y, slots.next().unwrap_or_default(), &mut self.trial, base, &mut project)?;
-            (squares, support) = (squares + square, support + term);
-            let normals = if rows { slots.next().unwrap_or_default() } else { &mut [] };
-            for (row, normal) in normals.chunks_mut(n.max(1)).enumerate() {
-                let (first, i) = (row * n, row % n);
-                let (diagonal, base) =
-                    (y[first + i], base.get(first..first + n).unwrap_or_default());
-                let (square, term) = visit(
-                    &mut y[first..first + n],
-                    normal,
-                    &mut self.trial[..n],
-                    base,
-                    &mut |row| {
-                        project_row(row, i);
-                        Ok(())
-                    },
-                )?;
-                // Entries off the diagonal count twice.
-                let own =
-                    base.get(i).map_or(0.0, |base| normal[i] * unit * (y[first + i] - base) * unit);
-                (squares, support) = (
-                    squares + 2.0 * square - ((y[first + i] - diagonal) * unit).powi(2).min(square),
-                    support + 2.0 * term - own,
-                );
-                (0..n).for_each(|j| y[first - i * n + j * n + i] = y[first + j]);
+        let len = y.len();
+        let mut step = Step { mode, unit: self.unit, trial: &mut self.trial };
+        let mut normals = self.normals.chunks_mut(len.max(1));
+        let mut next_normal = || normals.next().unwrap_or_default();
+        let mut sums = Move::default();
+        let mut status = Status::Converged;
+        for member in members.applied().filter(|_| len > 0) {
+            if by_rows(&member) {
+                let n = member.shape[0];
+                sums += step.onto_symmetric(y, next_normal(), base, n)?;
+                sums += step.onto_each_row(y, next_normal(), base, n)?;
+            } else {
+                sums += step.onto(y, next_normal(), base, |x| {
+                    member.project(x, scratch).map(|ended| status = worse(status, ended))
+                })?;
             }
             interrupt::poll(16 * len)?;
         }
-        Ok(Cycle { change: squares.sqrt(), support, status })
+        Ok(Cycle { change: sums.square.sqrt(), support: sums.support, status })
+    }
+}
+
+/// What projections added to the fields of a [`Cycle`].
+#[derive(Clone, Copy, Default)]
+struct Move {
+    square: f64,
+    support: f64,
+}
+
+impl std::ops::AddAssign for Move {
+    fn add_assign(&mut self, other: Self) {
+        self.square += other.square;
+        self.support += other.support;
+    }
+}
+
+/// The step (22) for one set.
+struct Step<'a> {
+    mode: Mode,
+    unit: f64,
+    trial: &'a mut [f64],
+}
+
+impl Step<'_> {
+    fn onto(
+        &mut self,
+        y: &mut [f64],
+        normal: &mut [f64],
+        base: &[f64],
+        project: impl FnOnce(&mut [f64]) -> Result<()>,
+    ) -> Result<Move> {
+        let trial = &mut self.trial[..y.len()];
+        trial.copy_from_slice(y);
+        let mut support = 0.0;
+        if self.mode == Mode::Dykstra {
+            // 1. Take back the set's last increment.
+            vector::axpy(1.0, normal, trial);
+            normal.copy_from_slice(trial);
+            // 2. Project.
+            project(trial)?;
+            // 3. Keep the new increment.
+            vector::axpy(-1.0, trial, normal);
+            support = vector::offset_dot(normal, trial, base, self.unit);
+        } else {
+            project(trial)?;
+        }
+        vector::axpy(-1.0, trial, y);
+        let square = (scaling::norm(y) * self.unit).powi(2);
+        if self.mode == Mode::Reflect {
+            y.iter_mut().zip(trial).for_each(|(y, projected)| *y = *projected - *y);
+        } else {
+            y.copy_from_slice(trial);
+        }
+        Ok(Move { square, support })
     }
 
-    /// Replaces y by its projection onto the intersection.
-    pub(super) fn run(
+    fn onto_symmetric(
         &mut self,
-        members: Members<'_, impl Member>,
         y: &mut [f64],
-        tol: f64,
-        budget: &mut Budget,
-        scratch: &mut Scratch,
-    ) -> Result<Ending> {
-        let (given, extent) = (scaling::norm(y), members.extent());
-        let (mut start, mut before, mut probe) = (
-            std::mem::take(&mut self.start),
-            std::mem::take(&mut self.before),
-            std::mem::take(&mut self.probe),
-        );
-        memory::copy(y, &mut start)?;
-        memory::copy(y, &mut probe)?;
-        self.reset(members, y.len(), given + extent)?;
-        let mut ending = Ending {
-            status: Status::MaxIter,
-            optimality: f64::INFINITY,
-            distance: 0.0,
-            lower_bound: 0.0,
+        normal: &mut [f64],
+        base: &[f64],
+        n: usize,
+    ) -> Result<Move> {
+        let project = |x: &mut [f64]| {
+            x.chunks_mut(n * n).for_each(|matrix| symmetrise(matrix, n));
+            Ok(())
         };
-        let (mut scale, mut suspicious) = (given + extent, true);
-        memory::copy(y, &mut before)?;
-        let mut resolution = Resolution::new(scaling::quantile(&mut before, 0.5), extent);
-        let mut resolved = false;
-        while budget.spend() {
-            memory::copy(y, &mut before)?;
-            let cycle = self.cycle(members, y, &before, scratch)?;
-            let (unit, square) = (self.unit, |a: &[f64], b: &[f64]| {
-                a.iter().zip(b).map(|(a, b)| ((a - b) * self.unit).powi(2)).sum::<f64>()
-            });
-            let (distance, bound) = (
-                square(&start, y).sqrt(),
-                (square(&start, &before) + self.bound(cycle, y, &before)).max(0.0).sqrt(),
-            );
-            scale = scale.max(scaling::norm(y)).max(if budget.used == 1 {
-                cycle.change / unit
-            } else {
-                0.0
-            });
-            let error = cycle
-                .change
-                .max((distance - bound).abs() * (distance / (scale * unit)).min(1.0) / 16.0);
-            ending = Ending {
-                status: ending.status,
-                optimality: if error == 0.0 { 0.0 } else { error / (scale * unit) },
-                distance: distance / unit,
-                lower_bound: bound / unit,
-            };
-            // Membership is judged against the answer's own size, which may be the smaller.
-            let wanted = (10.0 * tol * (scaling::norm(y) + extent) / scale).max(2e-15).min(tol);
-            resolved = resolution.is_reached(cycle.change / unit, scaling::norm(y), tol);
-            if !resolved && ending.optimality <= wanted && resolution.may_be_zero(scaling::norm(y))
-            {
-                resolved = resolution.accept_zero(members, &start, scratch)?;
-            }
-            if !resolved {
-                ending.optimality = ending.optimality.max(resolution.shortfall);
-            }
-            if cycle.status == Status::Infeasible || (resolved && ending.optimality <= wanted) {
-                ending.status = cycle.status;
-                break;
-            }
-            if suspicious && budget.used.is_multiple_of(2) && budget.used > 8 {
-                memory::copy(&probe, &mut before)?;
-                let moves =
-                    self.sweep(Mode::Plain, members, &mut probe, &[], scratch)?.change / unit;
-                suspicious = moves > LEAST_GAP * scale;
-                if proves_empty(moves, &mut before, &probe, scale) {
-                    ending.status = Status::Infeasible;
-                    break;
-                }
-            }
-            self.unit = scale.max(1e-300).recip();
+        // There is no interior to reflect into.
+        if self.mode == Mode::Reflect {
+            project(y)?;
         }
-        if ending.status == Status::MaxIter && resolved && ending.optimality <= tol {
-            ending.status = Status::Converged;
+        self.onto(y, normal, base, project)
+    }
+
+    /// Section 4: a symmetric dominant matrix lies in one cone for each row.
+    fn onto_each_row(
+        &mut self,
+        y: &mut [f64],
+        normals: &mut [f64],
+        base: &[f64],
+        n: usize,
+    ) -> Result<Move> {
+        let unit = self.unit;
+        let mut sums = Move::default();
+        for (row, normal) in normals.chunks_mut(n).enumerate() {
+            let first = row * n;
+            let i = row % n;
+            let diagonal = y[first + i];
+            let base = base.get(first..first + n).unwrap_or_default();
+            let moved = self.onto(&mut y[first..first + n], normal, base, |row| {
+                project_row(row, i);
+                Ok(())
+            })?;
+            // Entries off the diagonal count twice.
+            let own_square = ((y[first + i] - diagonal) * unit).powi(2).min(moved.square);
+            let own_support =
+                base.get(i).map_or(0.0, |base| normal[i] * unit * (y[first + i] - base) * unit);
+            sums.square += 2.0 * moved.square - own_square;
+            sums.support += 2.0 * moved.support - own_support;
+            (0..n).for_each(|j| y[first - i * n + j * n + i] = y[first + j]);
         }
-        (self.start, self.before, self.probe) = (start, before, probe);
-        Ok(ending)
+        Ok(sums)
     }
 }

@@ -8,7 +8,7 @@ use pulp::{Arch, Simd};
 
 use super::box_set::clip;
 use super::matrices::symmetrise;
-use super::set::until_settled;
+use super::set::{Form, until_settled};
 use super::{BoxSet, ConvexSet, Scratch, Space};
 use crate::linalg::lanes::Lanes;
 use crate::linalg::{EPS, Panel, scaling};
@@ -66,6 +66,10 @@ impl ConvexSet for DiagonallyDominant {
             }
         }
         Ok(most)
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Dominant
     }
 }
 

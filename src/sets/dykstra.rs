@@ -5,10 +5,12 @@ use std::sync::Arc;
 use ndarray::ArrayD;
 
 use super::batched::Points;
-use super::cycles::{Cycles, Members, TOLERANCE, default_limit};
+use super::cycles::Members;
+use super::run::{Run, TOLERANCE, default_limit};
 use super::{ConvexSet, Intersection};
 use crate::batch::{Entries, Evidence, Ledger, Rows, flat, split_by_fields};
 use crate::error::require_positive;
+use crate::setters::setters;
 use crate::status::Budget;
 use crate::{Input, NanPolicy, Result, Status};
 
@@ -22,6 +24,14 @@ pub struct DykstraOptions {
     pub max_iter: Option<usize>,
     /// What to do with points that hold NaN.
     pub nan_policy: NanPolicy,
+}
+
+impl DykstraOptions {
+    setters! {
+        tol: f64,
+        max_iter: usize,
+        nan_policy: NanPolicy,
+    }
 }
 
 impl Default for DykstraOptions {
@@ -90,8 +100,8 @@ pub fn dykstra<'a>(
         };
         let mut budget =
             Budget::outermost(options.max_iter.unwrap_or(default_limit(points.len * sets.len())));
-        let ending = scratch.with(|cycles: &mut Cycles, scratch| {
-            cycles.run(members, point, tol, &mut budget, scratch)
+        let ending = scratch.with(|run: &mut Run, scratch| {
+            run.project(members, point, tol, &mut budget, scratch)
         })?;
         output.x.row(slot).copy_from_slice(point);
         (output.distance[slot], output.lower_bound[slot]) = (ending.distance, ending.lower_bound);

@@ -1,28 +1,21 @@
-//! The intersection of sets, and the choice of an exact method for it where one exists.
+//! The intersection of sets, projected onto by an exact method where one exists.
 
 use std::sync::Arc;
 
-use super::correlation::Correlations;
-use super::cut::{Constraint, Cut};
-use super::cycles::{Cycles, Members, SPIKE, TOLERANCE, default_limit};
-use super::dominant::BoundedDominant;
-use super::matrices::BoundedSymmetric;
-use super::set::{Applied, downcast, point_axes, until_settled};
-use super::{
-    Affine, Ball, BoxSet, ConvexSet, DiagonallyDominant, Halfspace, Hyperplane, Monotone,
-    Polyhedron, Psd, Scratch, Simplex, Space, Symmetric, UnitDiagonal,
-};
+use super::applied::{Applied, point_axes};
+use super::cycles::Members;
+use super::merge::merge;
+use super::run::{Run, SPIKE, TOLERANCE, default_limit};
+use super::set::{Form, until_settled};
+use super::{ConvexSet, LinearRows, Scratch, Space};
 use crate::batch::broadcast_shapes;
 use crate::error::Tuple;
 use crate::linalg::scaling;
 use crate::runtime::memory;
 use crate::status::Budget;
-use crate::{Error, Result, SparseMatrix, Status};
+use crate::{Error, Result, Status};
 
 type Set = Arc<dyn ConvexSet>;
-
-/// The dimension up to which bounds are worth turning into rows of a polyhedron.
-const LARGEST_AS_ROWS: usize = 500;
 
 /// The points common to several sets.
 pub struct Intersection {
@@ -37,15 +30,16 @@ impl Intersection {
     /// shows when a point is projected.
     pub fn new(sets: Vec<Arc<dyn ConvexSet>>) -> Result<Self> {
         let mut all = Self::unplanned(&sets)?;
-        all.plan = with_axes(simplify(all.members.clone(), &all.space)?);
+        all.plan = with_axes(merge(all.members.clone(), &all.space)?);
         Ok(all)
     }
 
     pub(super) fn unplanned(sets: &[Set]) -> Result<Self> {
         let members: Vec<Set> = sets
             .iter()
-            .flat_map(|set| {
-                downcast::<Self>(&**set).map_or(std::slice::from_ref(set), |inner| &inner.members)
+            .flat_map(|set| match set.form() {
+                Form::Intersection { members, .. } => members,
+                _ => std::slice::from_ref(set),
             })
             .cloned()
             .collect();
@@ -117,162 +111,6 @@ fn common_space(members: &[Set]) -> Result<Space> {
     })
 }
 
-/// Removes and returns the sets for which `convert` gives something.
-fn take<T>(sets: &mut Vec<Set>, mut convert: impl FnMut(&dyn ConvexSet) -> Option<T>) -> Vec<T> {
-    let mut taken = Vec::new();
-    sets.retain(|set| convert(&**set).map(|value| taken.push(value)).is_none());
-    taken
-}
-
-fn has<T: ConvexSet>(sets: &[Set]) -> bool {
-    sets.iter().any(|set| downcast::<T>(&**set).is_some())
-}
-
-fn simplify(mut sets: Vec<Set>, space: &Space) -> Result<Vec<Set>> {
-    let mut boxes = take(&mut sets, |set| downcast::<BoxSet>(set).cloned());
-    let mut sums = Vec::new();
-    if let (Space::Vectors(_), false) = (space, boxes.is_empty()) {
-        sums = take(&mut sets, |set| {
-            downcast::<Simplex>(set).map(|simplex| Constraint::Sum(simplex.total))
-        });
-        boxes.extend(sums.first().map(|_| BoxSet::orthant()));
-    }
-    let mut bounds = boxes.pop();
-    for other in &boxes {
-        let Some(both) = bounds.map_or(Ok(None), |bounds| bounds.meet(other))? else {
-            return Ok(vec![Arc::new(Empty)]);
-        };
-        bounds = Some(both);
-    }
-    if *space == Space::Matrices {
-        if has::<Psd>(&sets) || has::<DiagonallyDominant>(&sets) {
-            take(&mut sets, |set| downcast::<Symmetric>(set).copied());
-        }
-        if has::<Psd>(&sets) && has::<UnitDiagonal>(&sets) {
-            take(&mut sets, |set| downcast::<UnitDiagonal>(set).copied());
-            let floor = take(&mut sets, |set| downcast::<Psd>(set).map(|psd| psd.floor))
-                .into_iter()
-                .fold(f64::MIN, f64::max);
-            sets.push(Arc::new(Correlations { floor }));
-        }
-        if let Some(bounds) =
-            bounds.take_if(|_| sets.len() == 1 && has::<DiagonallyDominant>(&sets))
-        {
-            return Ok(vec![Arc::new(BoundedDominant(bounds))]);
-        }
-        if let Some(bounds) = bounds.take_if(|_| sets.len() == 1 && has::<Symmetric>(&sets)) {
-            return Ok(vec![Arc::new(BoundedSymmetric(bounds))]);
-        }
-    }
-    // Last, so that the bounds hold exactly when Dykstra's method ends.
-    sets.extend(bounds.map(|bounds| Arc::new(bounds) as Set));
-    let Space::Vectors(dimension) = *space else { return Ok(sets) };
-    if let Some(exact) = as_cuts(&sets, &sums, 1) {
-        return Ok(vec![exact]);
-    }
-    if let Some(n) = dimension {
-        merge_linear(&mut sets, &mut sums, n)?;
-    }
-    if let Some(exact) = as_cuts(&sets, &sums, 2) {
-        return Ok(vec![exact]);
-    }
-    if let Some(last) = sets.pop() {
-        sets.push(sums.into_iter().fold(last, |set, constraint| Arc::new(Cut { set, constraint })));
-    }
-    Ok(sets)
-}
-
-/// The sets as one of them with at most `most` cuts, each of which multiplies the work by about ten.
-fn as_cuts(sets: &[Set], sums: &[Constraint], most: usize) -> Option<Set> {
-    let as_constraint = |set: &dyn ConvexSet| {
-        let below = downcast::<Halfspace>(set).map(|set| Constraint::Below(set.0.clone()));
-        let on = || downcast::<Hyperplane>(set).map(|set| Constraint::On(set.0.clone()));
-        below.or_else(on).or_else(|| downcast::<Ball>(set).cloned().map(Constraint::Within))
-    };
-    if sets.len() + sums.len() > most + 1 {
-        return None;
-    }
-    let base = sets.iter().position(|set| as_constraint(&**set).is_none()).unwrap_or(0);
-    let others = sets
-        .iter()
-        .enumerate()
-        .filter(|&(position, _)| position != base)
-        .map(|(_, set)| as_constraint(&**set));
-    let cuts: Vec<Constraint> =
-        sums.iter().cloned().map(Some).chain(others).collect::<Option<_>>()?;
-    Some(
-        cuts.into_iter()
-            .fold(Arc::clone(&sets[base]), |set, constraint| Arc::new(Cut { set, constraint })),
-    )
-}
-
-/// Replaces the sets that are given by linear rows with one polyhedron.
-fn merge_linear(sets: &mut Vec<Set>, sums: &mut Vec<Constraint>, n: usize) -> Result<()> {
-    let (mut entries, mut bounds, mut rest) = (Vec::new(), Vec::new(), sets.clone());
-    let mut add = |row: &mut dyn Iterator<Item = (usize, f64)>, limits: [f64; 2]| {
-        entries
-            .extend(row.filter(|entry| entry.1 != 0.0).map(|(j, value)| (bounds.len(), j, value)));
-        bounds.push(limits);
-    };
-    let small = n <= LARGEST_AS_ROWS;
-    let merged = take(&mut rest, |set| {
-        if let Some(Halfspace(plane)) = downcast(set) {
-            add(&mut plane.normal.iter().copied().enumerate(), [f64::NEG_INFINITY, plane.offset]);
-        } else if let Some(Hyperplane(plane)) = downcast(set) {
-            add(&mut plane.normal.iter().copied().enumerate(), [plane.offset; 2]);
-        } else if let Some(polyhedron) = downcast::<Polyhedron>(set)
-            .or(downcast::<Affine>(set).map(|affine| &affine.0))
-            .filter(|polyhedron| !polyhedron.contradictory)
-        {
-            polyhedron
-                .bounds
-                .iter()
-                .enumerate()
-                .for_each(|(i, &limits)| add(&mut polyhedron.rows.row_entries(i), limits));
-        } else if let Some(bounds) = downcast::<BoxSet>(set).filter(|_| small) {
-            bounds.zip(&[n], 0..n, |j, limits| add(&mut [(j, 1.0)].into_iter(), limits));
-        } else if let Some(simplex) = downcast::<Simplex>(set).filter(|_| small) {
-            (0..n).for_each(|j| add(&mut [(j, 1.0)].into_iter(), [0.0, f64::INFINITY]));
-            add(&mut (0..n).map(|j| (j, 1.0)), [simplex.total; 2]);
-        } else {
-            downcast::<Monotone>(set).filter(|_| small)?;
-            (1..n).for_each(|j| {
-                add(&mut [(j - 1, -1.0), (j, 1.0)].into_iter(), [0.0, f64::INFINITY])
-            });
-        }
-        Some(())
-    });
-    if merged.len() < 2 {
-        return Ok(());
-    }
-    for sum in sums.extract_if(.., |_| small) {
-        if let Constraint::Sum(total) = sum {
-            add(&mut (0..n).map(|j| (j, 1.0)), [total; 2]);
-        }
-    }
-    rest.insert(
-        0,
-        Arc::new(Polyhedron::of_rows(
-            SparseMatrix::from_triplets((bounds.len(), n), &entries)?,
-            bounds,
-        )?),
-    );
-    *sets = rest;
-    Ok(())
-}
-
-struct Empty;
-
-impl ConvexSet for Empty {
-    fn project_in_place(&self, _: &mut [f64], _: &[usize], _: &mut Scratch) -> Result<Status> {
-        Ok(Status::Infeasible)
-    }
-
-    fn space(&self) -> Space {
-        Space::Arrays(Vec::new())
-    }
-}
-
 impl ConvexSet for Intersection {
     fn project_in_place(
         &self,
@@ -283,23 +121,23 @@ impl ConvexSet for Intersection {
         let members = Members { sets: &self.plan, shape };
         let status = match members.applied().next() {
             Some(only) if self.is_exact() => only.project(x, scratch)?,
-            _ => scratch.with(|(cycles, sorted): &mut (Cycles, Vec<f64>), scratch| {
+            _ => scratch.with(|(run, sorted): &mut (Run, Vec<f64>), scratch| {
                 let limit = default_limit(x.len() * self.plan.len());
                 // Bounds take a huge entry away at once, but only if no other set has spread it.
                 let mut order: Vec<(&dyn ConvexSet, usize)> =
                     self.plan.iter().map(|(set, ndim)| (&**set, *ndim)).collect();
                 memory::copy(x, sorted)?;
                 if scaling::largest(x).unwrap_or(0.0) > SPIKE * scaling::quantile(sorted, 0.5) {
-                    order.sort_by_key(|(set, _)| downcast::<BoxSet>(*set).is_none());
+                    order.sort_by_key(|(set, _)| !set.form().is_box());
                 }
                 let members = Members { sets: &order, shape };
                 until_settled(x, |x| {
-                    Ok(cycles.run(members, x, TOLERANCE, &mut Budget::new(limit), scratch)?.status)
+                    Ok(run.project(members, x, TOLERANCE, &mut Budget::new(limit), scratch)?.status)
                 })
             })?,
         };
         // Bounds that became rows of a polyhedron hold only to rounding, and users test them exactly.
-        for bounds in self.members.iter().filter_map(|set| downcast::<BoxSet>(&**set)) {
+        for bounds in self.members.iter().filter(|set| set.form().is_box()) {
             bounds.project_in_place(x, shape, scratch)?;
         }
         Ok(status)
@@ -320,6 +158,10 @@ impl ConvexSet for Intersection {
     fn holds(&self, x: &[f64], shape: &[usize], tol: f64, scratch: &mut Scratch) -> Result<bool> {
         let slack = tol * (scaling::norm(x) + self.extent());
         for member in &self.members {
+            // Bounds hold exactly in a projection, so no large entry need excuse another.
+            if member.form().is_box() && !member.holds(x, shape, tol, scratch)? {
+                return Ok(false);
+            }
             let (distance, status) =
                 Applied::new(&**member, point_axes(&**member), shape).distance(x, scratch)?;
             if status == Status::Infeasible || distance > slack {
@@ -327,6 +169,18 @@ impl ConvexSet for Intersection {
             }
         }
         Ok(true)
+    }
+
+    fn has_interior(&self) -> bool {
+        self.members.iter().all(|member| member.has_interior())
+    }
+
+    fn linear_rows(&self, rows: &mut LinearRows) -> bool {
+        self.members.iter().all(|member| member.linear_rows(rows))
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Intersection { members: &self.members, merged: &self.plan }
     }
 }
 

@@ -2,6 +2,7 @@
 
 use faer::Accum;
 
+use super::set::Form;
 use super::{BoxSet, ConvexSet, Scratch, Space};
 use crate::error::require_finite;
 use crate::linalg::eigen::{self, Eigen};
@@ -32,6 +33,14 @@ impl ConvexSet for Symmetric {
     fn space(&self) -> Space {
         Space::Matrices
     }
+
+    fn has_interior(&self) -> bool {
+        false
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Symmetric
+    }
 }
 
 /// Xᵢᵢ = 1.
@@ -47,12 +56,20 @@ impl ConvexSet for UnitDiagonal {
     fn space(&self) -> Space {
         Space::Matrices
     }
+
+    fn has_interior(&self) -> bool {
+        false
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::UnitDiagonal
+    }
 }
 
 /// Symmetric matrices with no eigenvalue below a floor.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Psd {
-    pub(super) floor: f64,
+    floor: f64,
 }
 
 impl Psd {
@@ -120,6 +137,10 @@ impl ConvexSet for Psd {
 
     fn extent(&self) -> f64 {
         self.floor.abs()
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Psd { floor: self.floor }
     }
 }
 

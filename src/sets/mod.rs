@@ -9,12 +9,13 @@
 //! use nearpoint::NanPolicy;
 //! use nearpoint::sets::{self, Ball, BoxSet, Intersection};
 //!
-//! let both = Intersection::new(vec![Arc::new(BoxSet::new(&0.0, &1.0)?), Arc::new(Ball::new(&0.0, 1.0)?)])?;
+//! let both = Intersection::new(vec![Arc::new(BoxSet::new(0.0, 1.0)?), Arc::new(Ball::new(0.0, 1.0)?)])?;
 //! let nearest = sets::project(&both, &array![3.0, 4.0, -1.0], NanPolicy::Raise)?;
 //! assert!((nearest.x[1] - 0.8).abs() < 1e-14);
 //! # Ok::<(), nearpoint::Error>(())
 //! ```
 
+pub(crate) mod applied;
 mod ball;
 mod batched;
 mod box_set;
@@ -27,16 +28,19 @@ mod dykstra;
 mod ellipsoid;
 mod intersection;
 mod matrices;
+mod merge;
 mod monotone;
 mod plane;
 mod polyhedron;
+mod rows;
+pub(crate) mod run;
 mod second_order;
 pub(crate) mod set;
 mod simplex;
 
 pub use ball::Ball;
 pub use batched::{Projection, contains, distance, project};
-pub(crate) use batched::{check_shape, empty_set};
+
 pub use box_set::BoxSet;
 pub use cone::Cone;
 pub use correlation::{CorrelationOptions, CorrelationResult, nearest_correlation};
@@ -48,6 +52,7 @@ pub use matrices::{Psd, Symmetric, UnitDiagonal};
 pub use monotone::Monotone;
 pub use plane::{Halfspace, Hyperplane};
 pub use polyhedron::{Affine, Polyhedron};
+pub use rows::LinearRows;
 pub use second_order::SecondOrderCone;
 pub use set::{ConvexSet, Scratch, Space};
 pub use simplex::{L1Ball, Simplex};

@@ -1,6 +1,6 @@
 //! x₀ ≤ x₁ ≤ …, by pooling adjacent violators in linear time.
 
-use super::{ConvexSet, Scratch};
+use super::{ConvexSet, LinearRows, Scratch};
 use crate::runtime::memory;
 use crate::{Result, Status};
 
@@ -37,5 +37,10 @@ impl ConvexSet for Monotone {
             }
             Ok(Status::Converged)
         })
+    }
+
+    fn linear_rows(&self, rows: &mut LinearRows) -> bool {
+        (1..rows.dimension()).for_each(|j| rows.add([(j - 1, -1.0), (j, 1.0)], 0.0, f64::INFINITY));
+        true
     }
 }

@@ -1,7 +1,7 @@
 //! a·x ≤ b and a·x = b.
 
-use super::batched::parameter;
-use super::{ConvexSet, Scratch, Space};
+use super::set::{Form, parameter};
+use super::{ConvexSet, LinearRows, Scratch, Space};
 use crate::error::require_finite;
 use crate::linalg::{EPS, scaling, vector};
 use crate::runtime::memory;
@@ -95,7 +95,7 @@ impl<'a> Slack<'a> {
 
 /// a·x ≤ b.
 #[derive(Clone, Debug)]
-pub struct Halfspace(pub(super) Plane);
+pub struct Halfspace(Plane);
 
 impl Halfspace {
     /// `a` must not be zero.
@@ -132,11 +132,20 @@ impl ConvexSet for Halfspace {
         let rise = vector::dot(&self.0.normal, direction);
         Ok(if rise > 0.0 { (-self.0.height(x) / rise).clamp(0.0, most) } else { most })
     }
+
+    fn linear_rows(&self, rows: &mut LinearRows) -> bool {
+        rows.add(self.0.normal.iter().copied().enumerate(), f64::NEG_INFINITY, self.0.offset);
+        true
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Plane { normal: &self.0.normal, offset: self.0.offset, equality: false }
+    }
 }
 
 /// a·x = b.
 #[derive(Clone, Debug)]
-pub struct Hyperplane(pub(super) Plane);
+pub struct Hyperplane(Plane);
 
 impl Hyperplane {
     /// `a` must not be zero.
@@ -157,5 +166,18 @@ impl ConvexSet for Hyperplane {
 
     fn space(&self) -> Space {
         Space::Vectors(Some(self.0.normal.len()))
+    }
+
+    fn has_interior(&self) -> bool {
+        false
+    }
+
+    fn linear_rows(&self, rows: &mut LinearRows) -> bool {
+        rows.add(self.0.normal.iter().copied().enumerate(), self.0.offset, self.0.offset);
+        true
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Plane { normal: &self.0.normal, offset: self.0.offset, equality: true }
     }
 }

@@ -1,11 +1,16 @@
 //! The trait that every set implements.
 
 use std::any::Any;
+use std::sync::Arc;
 
+use ndarray::ArrayD;
+
+use super::rows::LinearRows;
+use crate::batch::Items;
 use crate::error::Tuple;
 use crate::linalg::{EPS, scaling, vector};
-use crate::runtime::{interrupt, memory, parallel};
-use crate::{Error, Result, Status};
+use crate::runtime::memory;
+use crate::{Error, Input, NanPolicy, Result, Status};
 
 /// What the points of a set are. In a larger array, a set of vectors holds for each row, and a set
 /// of matrices for each matrix.
@@ -98,6 +103,29 @@ pub trait ConvexSet: Any + Send + Sync {
         true
     }
 
+    /// Whether the set has an interior. One that has none, such as a plane, should say so: the
+    /// inexact gradient method then ends each cycle on it.
+    fn has_interior(&self) -> bool {
+        true
+    }
+
+    /// If the set is given by linear constraints on vectors, adds them to `rows` and returns true.
+    /// It then merges with its kind into one exact projection.
+    fn linear_rows(&self, _rows: &mut LinearRows) -> bool {
+        false
+    }
+
+    /// Projects consecutive finite points of `len` entries together and returns true, if that is
+    /// faster than one at a time and cannot fail.
+    fn project_together(&self, _points: &mut [f64], _len: usize) -> bool {
+        false
+    }
+
+    #[doc(hidden)]
+    fn form(&self) -> Form<'_> {
+        Form::Other
+    }
+
     /// Whether `x` is within `tol`·(‖x‖ + extent) of the set.
     fn holds(&self, x: &[f64], shape: &[usize], tol: f64, scratch: &mut Scratch) -> Result<bool> {
         let (distance, status) =
@@ -135,6 +163,49 @@ pub trait ConvexSet: Any + Send + Sync {
     }
 }
 
+/// The built-in shapes for whose intersections there are special methods. It is not exported.
+#[derive(Clone, Copy)]
+pub enum Form<'a> {
+    Other,
+    Box(&'a ArrayD<[f64; 2]>),
+    /// normal·x = offset, or below it.
+    Plane {
+        normal: &'a [f64],
+        offset: f64,
+        equality: bool,
+    },
+    Ball {
+        center: &'a [f64],
+        radius: f64,
+    },
+    Simplex {
+        total: f64,
+    },
+    Symmetric,
+    UnitDiagonal,
+    Psd {
+        floor: f64,
+    },
+    Dominant,
+    /// `merged` are fewer sets with the same intersection, each with the axes it takes at a time.
+    Intersection {
+        members: &'a [Arc<dyn ConvexSet>],
+        merged: &'a [(Arc<dyn ConvexSet>, usize)],
+    },
+}
+
+impl Form<'_> {
+    pub(crate) fn is_box(self) -> bool {
+        matches!(self, Self::Box(_))
+    }
+}
+
+impl std::fmt::Debug for Form<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        std::mem::discriminant(self).fmt(f)
+    }
+}
+
 /// Storage that a thread reuses from one projection to the next.
 #[derive(Default)]
 pub struct Scratch(Vec<Box<dyn Any>>);
@@ -161,8 +232,12 @@ impl std::fmt::Debug for Scratch {
     }
 }
 
-pub(crate) fn downcast<T: ConvexSet>(set: &dyn ConvexSet) -> Option<&T> {
-    (set as &dyn Any).downcast_ref()
+/// Reads a finite vector that describes a set.
+pub(super) fn parameter(name: &'static str, vector: Input<'_>) -> Result<Vec<f64>> {
+    let vector = Items::vectors(name, vector)?.single()?;
+    let mut values = memory::zeros(vector.columns())?;
+    vector.read_finite(0, &mut values, NanPolicy::Raise)?;
+    Ok(values)
 }
 
 /// The less successful of two outcomes.
@@ -208,69 +283,4 @@ pub(crate) fn until_settled(
         }
     }
     Ok(status)
-}
-
-/// A set with the shape of the arrays that it is applied to, a point at a time.
-#[derive(Clone, Copy)]
-pub(crate) struct Applied<'a> {
-    pub set: &'a dyn ConvexSet,
-    /// The shape of one point of the set.
-    pub shape: &'a [usize],
-    len: usize,
-}
-
-impl<'a> Applied<'a> {
-    /// `ndim` is what [`point_axes`] says of the set.
-    pub fn new(set: &'a dyn ConvexSet, ndim: usize, shape: &'a [usize]) -> Self {
-        let shape = &shape[shape.len().saturating_sub(ndim)..];
-        Self { set, shape, len: shape.iter().product::<usize>().max(1) }
-    }
-
-    pub fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
-        const TASK: usize = 1 << 12;
-        let each = |x: &mut [f64], scratch: &mut Scratch| {
-            interrupt::poll(8 * x.len() + 64)?;
-            x.chunks_mut(self.len).try_fold(Status::Converged, |status, point| {
-                Ok(worse(status, self.set.project_in_place(point, self.shape, scratch)?))
-            })
-        };
-        if x.len() < 4 * TASK.max(self.len) || !self.set.is_parallel() {
-            return each(x, scratch);
-        }
-        let len = TASK.next_multiple_of(self.len);
-        let mut statuses = vec![Status::Converged; x.len().div_ceil(len)];
-        parallel::for_each_with(x.chunks_mut(len).zip(&mut statuses), |scratch, (x, status)| {
-            each(x, scratch).map(|ended| *status = ended)
-        })?;
-        Ok(statuses.into_iter().fold(Status::Converged, worse))
-    }
-
-    pub fn distance(&self, x: &[f64], scratch: &mut Scratch) -> Result<(f64, Status)> {
-        gap(x, scratch, |x, scratch| self.project(x, scratch))
-    }
-
-    pub fn longest_step(
-        &self,
-        x: &[f64],
-        direction: &[f64],
-        most: f64,
-        scratch: &mut Scratch,
-    ) -> Result<f64> {
-        let mut points = x.chunks(self.len).zip(direction.chunks(self.len));
-        points.try_fold(most, |most, (x, direction)| {
-            if most > 0.0 {
-                self.set.longest_step(x, direction, self.shape, most, scratch)
-            } else {
-                Ok(0.0)
-            }
-        })
-    }
-}
-
-/// The trailing axes of an array that the set takes at a time.
-pub(crate) fn point_axes(set: &dyn ConvexSet) -> usize {
-    match set.space() {
-        Space::Arrays(_) => usize::MAX,
-        space => space.ndim(),
-    }
 }

@@ -2,7 +2,8 @@
 
 use pulp::{Arch, Simd};
 
-use super::{ConvexSet, Scratch};
+use super::set::Form;
+use super::{ConvexSet, LinearRows, Scratch};
 use crate::error::require_not_negative;
 use crate::linalg::lanes::Lanes;
 use crate::linalg::vector;
@@ -20,22 +21,13 @@ const TINY: usize = 32;
 /// x ≥ 0 with Σx = total.
 #[derive(Clone, Copy, Debug)]
 pub struct Simplex {
-    pub(super) total: f64,
+    total: f64,
 }
 
 impl Simplex {
     /// `total` must not be negative.
     pub fn new(total: f64) -> Result<Self> {
         Ok(Self { total: require_not_negative("total", total)? })
-    }
-
-    /// Projects consecutive points of length `n`, unless they are too long for SIMD lanes.
-    pub(super) fn project_tiny(&self, points: &mut [f64], n: usize) -> bool {
-        let tiny = (1..=TINY).contains(&n);
-        if tiny {
-            project_in_lanes(points, n, self.total);
-        }
-        tiny
     }
 }
 
@@ -50,6 +42,28 @@ impl ConvexSet for Simplex {
             return Ok(if self.total == 0.0 { Status::Converged } else { Status::Infeasible });
         }
         project(x, self.total, scratch).map(|()| Status::Converged)
+    }
+
+    fn has_interior(&self) -> bool {
+        false
+    }
+
+    fn linear_rows(&self, rows: &mut LinearRows) -> bool {
+        (0..rows.dimension()).for_each(|j| rows.add([(j, 1.0)], 0.0, f64::INFINITY));
+        rows.add_sum(self.total);
+        true
+    }
+
+    fn project_together(&self, points: &mut [f64], len: usize) -> bool {
+        let tiny = (1..=TINY).contains(&len);
+        if tiny {
+            project_in_lanes(points, len, self.total);
+        }
+        tiny
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Simplex { total: self.total }
     }
 }
 

@@ -10,12 +10,11 @@ use super::region::{Region, difference};
 use super::{MinimizeMethod, MinimizeOptions};
 use crate::linalg::{EPS, random, scaling, vector};
 use crate::runtime::memory;
-use crate::sets::cycles::{Cycle, Cycles, Members, default_limit};
-use crate::sets::set::{downcast, point_axes};
-use crate::sets::{
-    Affine, BoxSet, ConvexSet, Hyperplane, Intersection, Psd, Simplex, Symmetric, UnitDiagonal,
-    empty_set, symmetrise,
-};
+use crate::sets::applied::{empty_set, point_axes};
+use crate::sets::cycles::{Cycle, Cycles, Members};
+use crate::sets::run::default_limit;
+use crate::sets::set::Form;
+use crate::sets::{ConvexSet, symmetrise};
 use crate::{Result, Status};
 
 /// The change of the increments, as a share of x and the step, at which a projection is exact.
@@ -31,20 +30,12 @@ pub(super) struct Inexact<'a> {
     has_margin: bool,
 }
 
-fn is_flat(set: &dyn ConvexSet) -> bool {
-    downcast::<Hyperplane>(set).is_some()
-        || downcast::<Affine>(set).is_some()
-        || downcast::<Simplex>(set).is_some()
-        || downcast::<Symmetric>(set).is_some()
-        || downcast::<UnitDiagonal>(set).is_some()
-}
-
 impl<'a> Inexact<'a> {
     pub fn for_method(set: &'a dyn ConvexSet, method: MinimizeMethod) -> Option<Self> {
         match method {
             MinimizeMethod::Ispg => Some(Self::new(set, false)),
             MinimizeMethod::Auto
-                if downcast::<Intersection>(set).is_some_and(|all| !all.is_exact()) =>
+                if matches!(set.form(), Form::Intersection { merged: [_, _, ..], .. }) =>
             {
                 Some(Self::new(set, true))
             }
@@ -54,14 +45,16 @@ impl<'a> Inexact<'a> {
 
     /// Cycles over the members of an intersection: as given, or `merged` where that is exact.
     pub fn new(set: &'a dyn ConvexSet, merged: bool) -> Self {
-        let mut sets: Vec<&dyn ConvexSet> = match downcast::<Intersection>(set) {
-            Some(all) if merged => all.in_order().iter().map(|(member, _)| &**member).collect(),
-            Some(all) => all.members().iter().map(|member| &**member).collect(),
-            None => vec![set],
+        let mut sets: Vec<&dyn ConvexSet> = match set.form() {
+            Form::Intersection { merged: sets, .. } if merged => {
+                sets.iter().map(|(member, _)| &**member).collect()
+            }
+            Form::Intersection { members, .. } => members.iter().map(|member| &**member).collect(),
+            _ => vec![set],
         };
         // A cycle that ends on the flat sets leaves no step blocked by them.
-        sets.sort_by_key(|&member| (is_flat(member), downcast::<BoxSet>(member).is_some()));
-        let flat = sets.partition_point(|&member| !is_flat(member));
+        sets.sort_by_key(|member| (!member.has_interior(), member.form().is_box()));
+        let flat = sets.partition_point(|member| member.has_interior());
         let sets = sets
             .into_iter()
             .map(|member| (member, point_axes(member).min(point_axes(set))))
@@ -104,9 +97,10 @@ impl<'a> Inexact<'a> {
             .unwrap_or(1.0);
         let mut scatter = memory::zeros(near.len())?;
         random::direction(0, &mut scatter);
-        if let (Some(&n @ 1..), true) =
-            (region.shape.last(), self.sets.iter().any(|&(set, _)| downcast::<Psd>(set).is_some()))
-        {
+        if let (Some(&n @ 1..), true) = (
+            region.shape.last(),
+            self.sets.iter().any(|&(set, _)| matches!(set.form(), Form::Psd { .. })),
+        ) {
             scatter.chunks_mut(n * n).for_each(|matrix| symmetrise(matrix, n));
         }
         self.cycles.reset(members, near.len(), size)?;

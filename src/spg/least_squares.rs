@@ -8,7 +8,8 @@ use crate::error::Tuple;
 use crate::linalg::operator::require_finite_product;
 use crate::linalg::{Panel, products, scaling, vector};
 use crate::runtime::memory;
-use crate::sets::{ConvexSet, check_shape};
+use crate::sets::ConvexSet;
+use crate::sets::applied::check_shape;
 use crate::{Error, Input, LinearMap, NanPolicy, Operator, Result};
 
 /// Minimises ‖AX − B‖² over the set `over`. `b` is a vector or a matrix, and X is the same kind.

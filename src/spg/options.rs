@@ -3,6 +3,7 @@
 use ndarray::{Array1, ArrayD};
 
 use crate::error::require_positive;
+use crate::setters::setters;
 use crate::{Error, Result, Status};
 
 /// How [`minimize`](crate::minimize) finds its directions.
@@ -40,6 +41,20 @@ pub struct MinimizeOptions {
     pub eta: f64,
     /// β: the share of the way to the boundary that an inexact step may go; by default 0.85.
     pub beta: f64,
+}
+
+impl MinimizeOptions {
+    setters! {
+        method: MinimizeMethod,
+        tol: f64,
+        max_iter: usize,
+        memory: usize,
+        gamma: f64,
+        sigma: (f64, f64),
+        step_bounds: (f64, f64),
+        eta: f64,
+        beta: f64,
+    }
 }
 
 impl Default for MinimizeOptions {

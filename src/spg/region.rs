@@ -2,8 +2,8 @@
 
 use crate::linalg::{scaling, vector};
 use crate::runtime::memory;
-use crate::sets::set::{Applied, point_axes};
-use crate::sets::{ConvexSet, Scratch, check_shape, empty_set};
+use crate::sets::applied::{Applied, check_shape, empty_set, point_axes};
+use crate::sets::{ConvexSet, Scratch};
 use crate::{Result, Status};
 
 pub(super) struct Region<'a> {

@@ -2,6 +2,7 @@
 
 use ndarray::{Array1, ArrayD};
 
+use crate::setters::setters;
 use crate::{LinearMap, NanPolicy, Status};
 
 /// An algorithm for quadratics on spheres and balls.
@@ -52,6 +53,19 @@ pub struct SphereOptions<'a> {
     pub mollifier: f64,
     /// What to do with items that hold NaN.
     pub nan_policy: NanPolicy,
+}
+
+impl<'a> SphereOptions<'a> {
+    setters! {
+        metric: impl Into<LinearMap<'a>>,
+        method: SphereMethod,
+        certify: bool,
+        tol: f64,
+        max_iter: usize,
+        acceleration: Acceleration,
+        mollifier: f64,
+        nan_policy: NanPolicy,
+    }
 }
 
 impl Default for SphereOptions<'_> {

@@ -13,6 +13,7 @@ use crate::error::require_positive;
 use crate::linalg::symmetric::require_square;
 use crate::linalg::{Panel, scaling};
 use crate::runtime::memory;
+use crate::setters::setters;
 use crate::status::Budget;
 use crate::{Error, Input, NanPolicy, Result, Status};
 
@@ -35,6 +36,17 @@ pub struct CorrelationOptions<'a> {
     pub max_iter: Option<usize>,
     /// What to do with items that hold NaN.
     pub nan_policy: NanPolicy,
+}
+
+impl<'a> CorrelationOptions<'a> {
+    setters! {
+        weights: impl Into<Input<'a>>,
+        fixed: impl Into<Input<'a>>,
+        min_eigenvalue: f64,
+        tol: f64,
+        max_iter: usize,
+        nan_policy: NanPolicy,
+    }
 }
 
 impl Default for CorrelationOptions<'_> {

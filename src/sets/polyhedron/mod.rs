@@ -10,7 +10,7 @@ use self::row_action::RowAction;
 use super::box_set::{clip, read_bounds};
 use super::plane::Slack;
 use super::set::{until_settled, worse};
-use super::{ConvexSet, Scratch, Space};
+use super::{ConvexSet, LinearRows, Scratch, Space};
 use crate::batch::Items;
 use crate::error::Tuple;
 use crate::linalg::{EPS, scaling};
@@ -28,14 +28,14 @@ const GROUPS_PER_TASK: usize = 256;
 /// lower ≤ Ax ≤ upper. Redundant rows and equalities are ordinary input.
 pub struct Polyhedron {
     /// Of unit norm or zero.
-    pub(super) rows: SparseMatrix,
-    pub(super) bounds: Vec<[f64; 2]>,
+    rows: SparseMatrix,
+    bounds: Vec<[f64; 2]>,
     /// The variables, group after group.
     order: Vec<usize>,
     /// Each group with its number of variables.
     groups: Vec<(usize, Group)>,
     /// Whether the equalities and the zero rows already contradict each other.
-    pub(super) contradictory: bool,
+    contradictory: bool,
 }
 
 enum Group {
@@ -289,6 +289,16 @@ impl ConvexSet for Polyhedron {
         }
         Ok(most)
     }
+
+    fn linear_rows(&self, rows: &mut LinearRows) -> bool {
+        if self.contradictory {
+            return false;
+        }
+        for (i, &[lower, upper]) in self.bounds.iter().enumerate() {
+            rows.add(self.rows.row_entries(i), lower, upper);
+        }
+        true
+    }
 }
 
 impl std::fmt::Debug for Polyhedron {
@@ -299,7 +309,7 @@ impl std::fmt::Debug for Polyhedron {
 
 /// Ax = b. Redundant rows are ordinary input.
 #[derive(Debug)]
-pub struct Affine(pub(super) Polyhedron);
+pub struct Affine(Polyhedron);
 
 impl Affine {
     /// `a` is dense or sparse. Inconsistent equations are an error.
@@ -308,7 +318,7 @@ impl Affine {
         let rows = a.shape("A")?.0;
         let b = match b.scalar() {
             Some(b) => memory::filled(rows, crate::error::require_finite("b", b)?)?,
-            None => super::batched::parameter("b", b)?,
+            None => super::set::parameter("b", b)?,
         };
         if b.len() != rows {
             return Err(Error::shape(
@@ -341,5 +351,13 @@ impl ConvexSet for Affine {
 
     fn holds(&self, x: &[f64], shape: &[usize], tol: f64, scratch: &mut Scratch) -> Result<bool> {
         self.0.holds(x, shape, tol, scratch)
+    }
+
+    fn has_interior(&self) -> bool {
+        false
+    }
+
+    fn linear_rows(&self, rows: &mut LinearRows) -> bool {
+        self.0.linear_rows(rows)
     }
 }

@@ -4,7 +4,7 @@ use crate::linalg::scaling;
 use crate::runtime::{interrupt, memory};
 use crate::sets::Scratch;
 use crate::sets::box_set::clip;
-use crate::sets::cycles::{RESOLVED, SPIKE, TOLERANCE, default_limit, proves_empty};
+use crate::sets::run::{RESOLVED, SPIKE, TOLERANCE, default_limit, proves_empty};
 use crate::{Result, SparseMatrix, Status};
 
 pub(super) struct RowAction {

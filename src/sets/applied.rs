@@ -1,0 +1,82 @@
+//! A set applied to a whole array, a point at a time.
+
+use super::set::{ConvexSet, Form, Scratch, Space, gap, worse};
+use crate::runtime::{interrupt, parallel};
+use crate::{Error, Result, Status};
+
+/// A set with the shape of the arrays that it is applied to, a point at a time.
+#[derive(Clone, Copy)]
+pub(crate) struct Applied<'a> {
+    pub set: &'a dyn ConvexSet,
+    /// The shape of one point of the set.
+    pub shape: &'a [usize],
+    len: usize,
+}
+
+impl<'a> Applied<'a> {
+    /// `ndim` is what [`point_axes`] says of the set.
+    pub fn new(set: &'a dyn ConvexSet, ndim: usize, shape: &'a [usize]) -> Self {
+        let shape = &shape[shape.len().saturating_sub(ndim)..];
+        Self { set, shape, len: shape.iter().product::<usize>().max(1) }
+    }
+
+    pub fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
+        const TASK: usize = 1 << 12;
+        let each = |x: &mut [f64], scratch: &mut Scratch| {
+            interrupt::poll(8 * x.len() + 64)?;
+            x.chunks_mut(self.len).try_fold(Status::Converged, |status, point| {
+                Ok(worse(status, self.set.project_in_place(point, self.shape, scratch)?))
+            })
+        };
+        if x.len() < 4 * TASK.max(self.len) || !self.set.is_parallel() {
+            return each(x, scratch);
+        }
+        let len = TASK.next_multiple_of(self.len);
+        let mut statuses = vec![Status::Converged; x.len().div_ceil(len)];
+        parallel::for_each_with(x.chunks_mut(len).zip(&mut statuses), |scratch, (x, status)| {
+            each(x, scratch).map(|ended| *status = ended)
+        })?;
+        Ok(statuses.into_iter().fold(Status::Converged, worse))
+    }
+
+    pub fn distance(&self, x: &[f64], scratch: &mut Scratch) -> Result<(f64, Status)> {
+        gap(x, scratch, |x, scratch| self.project(x, scratch))
+    }
+
+    pub fn longest_step(
+        &self,
+        x: &[f64],
+        direction: &[f64],
+        most: f64,
+        scratch: &mut Scratch,
+    ) -> Result<f64> {
+        let mut points = x.chunks(self.len).zip(direction.chunks(self.len));
+        points.try_fold(most, |most, (x, direction)| {
+            if most > 0.0 {
+                self.set.longest_step(x, direction, self.shape, most, scratch)
+            } else {
+                Ok(0.0)
+            }
+        })
+    }
+}
+
+/// The trailing axes of an array that the set takes at a time.
+pub(crate) fn point_axes(set: &dyn ConvexSet) -> usize {
+    match set.space() {
+        Space::Arrays(_) => usize::MAX,
+        space => space.ndim(),
+    }
+}
+
+/// Checks that an argument fits a set and, for an intersection, each of its members.
+pub(crate) fn check_shape(set: &dyn ConvexSet, name: &'static str, shape: &[usize]) -> Result<()> {
+    if let Form::Intersection { members, .. } = set.form() {
+        members.iter().try_for_each(|member| member.space().check(name, shape))?;
+    }
+    set.space().check(name, shape)
+}
+
+pub(crate) fn empty_set() -> Error {
+    Error::invalid("the set", "is empty")
+}
