@@ -133,8 +133,9 @@ def test_results_carry_evidence_and_are_immutable(call):
         assert_same(result, copy)
         with pytest.raises(AttributeError):
             copy.x = None
-        with pytest.raises(ValueError, match="read-only"):
-            copy.x[...] = 0
+    for copy in pickle.loads(pickle.dumps(result)), result:
+        copy.x[...] = 0
+        assert not copy.x.any()
 
 
 def test_stopping_short_warns_once_at_the_caller(call):

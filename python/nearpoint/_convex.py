@@ -21,6 +21,7 @@ from ._input import (
     sparse_from_state,
     sparse_state,
     take_along,
+    warn_of_input,
 )
 from ._progress import watched
 from ._result import warn_if_short
@@ -45,6 +46,10 @@ class ConvexSet(Stored):
     _set: _core.Set
     _arguments: State
     _labels: Labels
+
+    def _build(self, labels: Labels | None = None, **arguments: Any) -> None:
+        """Make the core's set that is registered under the name of our class."""
+        self._define(_core.Set(self._ours().__name__, arguments), labels, **arguments)
 
     def _define(self, inner: _core.Set, labels: Labels | None = None, **arguments: Any) -> None:
         """Keep the core's set, and the constructor's arguments for pickling and printing."""
@@ -76,6 +81,11 @@ class ConvexSet(Stored):
         reordered = object.__new__(type(self))
         reordered._restore(state)
         return reordered
+
+    def _is_positional(self) -> bool:
+        """Whether it has a value for each entry of a point, but no labels for them."""
+        given = (self._arguments[name] for name, roles in self._roles.items() if "x" in roles)
+        return not self._labels and any(np.shape(value)[-1:] > (1,) for value in given)
 
     def _read(self, x: object, nan_policy: str) -> tuple[Self, RealArray]:
         """Return the set in the order of the labels of `x`, and `x`."""
@@ -154,6 +164,11 @@ class Intersection(ConvexSet):
         members = [member._in_order(labels) for member in self.sets]
         if all(new is old for new, old in zip(members, self.sets, strict=True)):
             return self
+        if any(member._is_positional() for member in self.sets):
+            warn_of_input(
+                "some sets of the intersection were put in the order of the point's labels, but "
+                "others have no labels, and are matched with the point by position"
+            )
         reordered = object.__new__(type(self))
         Intersection.__init__(reordered, *members)
         return reordered

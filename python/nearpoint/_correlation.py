@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from . import _core
 from ._convex import POINT, SQUARE
 from ._input import (
-    FloatArray,
     Labels,
     NanPolicy,
     RealArray,
@@ -18,22 +17,18 @@ from ._input import (
     warn_of_input,
 )
 from ._progress import watched
-from ._result import Result
+from ._result import Array, Either, Kind, Number, Result
 
 
-class CorrelationResult(Result):
+class CorrelationResult(Result[Kind]):
     """The nearest correlation matrix, or a batch of them.
 
     `optimality` is the largest error in the diagonal and the fixed entries before they are
     restored, over the norm of the matrix that was projected.
-
-    Attributes:
-        x: Symmetric, of unit diagonal and above the floor, whatever the status.
-        distance: ‖X − C‖ in the weighted norm.
     """
 
-    x: FloatArray
-    distance: Any
+    x = Array("Symmetric, of unit diagonal and above the floor, whatever the status.")
+    distance = Number("‖X − C‖ in the weighted norm.")
 
 
 def nearest_correlation(
@@ -46,7 +41,7 @@ def nearest_correlation(
     max_iter: int | None = None,
     nan_policy: NanPolicy = "raise",
     progress: bool = False,
-) -> CorrelationResult:
+) -> CorrelationResult[Either]:
     """Find the nearest symmetric, semidefinite matrix of unit diagonal, by Newton's method.
 
     Args:
@@ -64,17 +59,17 @@ def nearest_correlation(
     """
     labels: Labels = {}
     C = as_real("C", C, nan_policy, labels, SQUARE)
+    options: dict[str, Any] = {
+        "min_eigenvalue": as_float("min_eigenvalue", min_eigenvalue),
+        "tol": as_float("tol", tol),
+        "nan_policy": nan_policy,
+        **as_limit(max_iter),
+    }
     if weights is not None:
-        weights = _read_weights(weights, C.shape, nan_policy, labels)
-    fields = watched(progress, "nearest_correlation", _core.nearest_correlation)(
-        C,
-        weights,
-        None if fixed is None else as_real("fixed", fixed, nan_policy, labels, SQUARE),
-        as_float("min_eigenvalue", min_eigenvalue),
-        as_float("tol", tol),
-        as_limit(max_iter),
-        nan_policy,
-    )
+        options["weights"] = _read_weights(weights, C.shape, nan_policy, labels)
+    if fixed is not None:
+        options["fixed"] = as_real("fixed", fixed, nan_policy, labels, SQUARE)
+    fields = watched(progress, "nearest_correlation", _core.nearest_correlation)(C, options)
     return CorrelationResult._from_core(fields, "nearest_correlation")
 
 

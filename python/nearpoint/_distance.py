@@ -8,32 +8,29 @@ from numpy.typing import ArrayLike, NDArray
 from . import _core
 from ._convex import POINT
 from ._ellipsoid import Ellipsoid
-from ._input import FloatArray, NanPolicy, as_float, as_limit, as_real
+from ._input import (
+    NanPolicy,
+    as_float,
+    as_limit,
+    as_real,
+)
 from ._progress import watched
-from ._result import Result
+from ._result import Array, Either, Flag, Kind, Number, Result
 
 
-class DistanceResult(Result):
+class DistanceResult(Result[Kind]):
     """How two shapes lie to each other, or a batch of pairs.
 
     `optimality` is the gap between the bounds on the distance, over the size of the scene: the
     distance of the centres plus the longest semi-axis of each.
-
-    Attributes:
-        distance: The distance; where the shapes meet, 0 or minus the penetration depth.
-        x: A point of the first, with y − x = distance·normal.
-        y: A point of the second.
-        normal: A unit vector from the first toward the second.
-        intersecting: Whether they meet.
-        lower_bound: The width of the empty slab between them along `normal`.
     """
 
-    distance: Any
-    x: FloatArray
-    y: FloatArray
-    normal: FloatArray
-    intersecting: Any
-    lower_bound: Any
+    distance = Number("The distance; where the shapes meet, 0 or minus the penetration depth.")
+    x = Array("A point of the first, with y − x = distance·normal.")
+    y = Array("A point of the second.")
+    normal = Array("A unit vector from the first toward the second.")
+    intersecting = Flag("Whether they meet.")
+    lower_bound = Number("The width of the empty slab between them along `normal`.")
 
 
 def distance(
@@ -45,7 +42,7 @@ def distance(
     max_iter: int | None = None,
     nan_policy: NanPolicy = "raise",
     progress: bool = False,
-) -> DistanceResult:
+) -> DistanceResult[Either]:
     """Find the distance and the closest points. Where the shapes meet, x = y is a common point.
 
     Args:
@@ -74,7 +71,7 @@ def signed_distance(
     max_iter: int | None = None,
     nan_policy: NanPolicy = "raise",
     progress: bool = False,
-) -> DistanceResult:
+) -> DistanceResult[Either]:
     """As `distance`, but where the shapes overlap it is minus the shortest move that parts them.
 
     Moving `second` by −distance·normal makes them touch. For such a depth `tol` defaults to 1e-9.
@@ -134,5 +131,8 @@ def _pair(first: Ellipsoid, second: object, nan_policy: str) -> tuple[_core.Elli
 
 def _options(
     method: str, tol: float | None, max_iter: int | None, nan_policy: str
-) -> tuple[Any, ...]:
-    return method, None if tol is None else as_float("tol", tol), as_limit(max_iter), nan_policy
+) -> dict[str, Any]:
+    options: dict[str, Any] = {"method": method, "nan_policy": nan_policy}
+    if tol is not None:
+        options["tol"] = as_float("tol", tol)
+    return options | as_limit(max_iter)

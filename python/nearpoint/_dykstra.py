@@ -1,34 +1,32 @@
 """Dykstra's method."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from numpy.typing import ArrayLike
 
 from . import _core
 from ._convex import ConvexSet, members_of, read_point
-from ._input import FloatArray, Labels, NanPolicy, as_float, as_limit
+from ._input import (
+    Labels,
+    NanPolicy,
+    as_float,
+    as_limit,
+)
 from ._progress import watched
-from ._result import Result
+from ._result import Array, Either, Kind, Number, Result
 
 
-class DykstraResult(Result):
+class DykstraResult(Result[Kind]):
     """A projection by Dykstra's method, or a batch of them.
 
     `optimality` is the change of the increments in the last cycle, or the gap to `lower_bound` if
     that is more, over the size of the point and the sets.
-
-    Attributes:
-        x: The nearest point.
-        distance: How far the point moved.
-        lower_bound: A bound from below on the true distance, valid at any iteration.
-        violation: The greatest distance from `x` to one of the sets.
     """
 
-    x: FloatArray
-    distance: Any
-    lower_bound: Any
-    violation: Any
+    x = Array("The nearest point.")
+    distance = Number("How far the point moved.")
+    lower_bound = Number("A bound from below on the true distance, valid at any iteration.")
+    violation = Number("The greatest distance from `x` to one of the sets.")
 
 
 def dykstra(
@@ -39,7 +37,7 @@ def dykstra(
     max_iter: int | None = None,
     nan_policy: NanPolicy = "raise",
     progress: bool = False,
-) -> DykstraResult:
+) -> DykstraResult[Either]:
     """Project `x` onto the intersection of `sets` by cycling over them in their order.
 
     An empty intersection gives the status INFEASIBLE.
@@ -52,8 +50,8 @@ def dykstra(
     labels: Labels = {}
     points = read_point("x", x, given, nan_policy, labels)
     members = [member._in_order(labels) for member in given]
-    options = as_float("tol", tol), as_limit(max_iter), nan_policy
+    options = {"tol": as_float("tol", tol), "nan_policy": nan_policy, **as_limit(max_iter)}
     fields = watched(progress, "dykstra", _core.dykstra)(
-        points, [member._set for member in members], *options
+        points, [member._set for member in members], options
     )
     return DykstraResult._from_core(fields, "dykstra")

@@ -170,10 +170,10 @@ class Ellipsoid(ConvexSet):
     ) -> tuple[Any, Any]:
         """The distances and nearest points for a batch of ellipsoids, which broadcasts with x."""
         batch, x = self._read(x, nan_policy)
-        options = "auto", None, None, nan_policy
+        options = {"nan_policy": nan_policy}
         found = watched(progress, caller, _core.distance)(batch._inner, x, False, options)
-        warn_if_short(caller, found[0], stacklevel=4)
-        return found[3].copy(), found[4].copy()
+        warn_if_short(caller, found["status"], stacklevel=4)
+        return found["distance"], found["x"]
 
     def project(
         self, x: ArrayLike, *, nan_policy: NanPolicy = "raise", progress: bool = False

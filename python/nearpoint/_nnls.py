@@ -1,20 +1,33 @@
 """Least squares on cones and boxes."""
 
-from typing import Any, Literal, TypeAlias, get_args
+from collections.abc import Mapping
+from functools import partial
+from typing import (
+    Annotated,
+    Any,
+    Generic,
+    Literal,
+    TypeAlias,
+    TypedDict,
+    TypeVar,
+    Unpack,
+    get_args,
+    overload,
+)
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _core
 from ._input import (
-    FloatArray,
     Labels,
+    ManyVectors,
     Matrix,
     MatrixLike,
     NanPolicy,
+    OneMatrix,
+    OneVector,
     as_float,
-    as_integer,
-    as_limit,
     as_matrix,
     as_real,
     frozen_copy,
@@ -24,56 +37,89 @@ from ._input import (
     sparse_from_state,
     sparse_state,
 )
+from ._input.options import (
+    Keywords,
+    Option,
+    as_given,
+    count,
+    integer,
+    number,
+    per_item,
+    vectors,
+)
 from ._progress import watched
-from ._result import Result
+from ._result import Array, Batch, Either, Fields, Kind, Number, Result, Single
 from ._stored import State, Stored, without_labels
 
 Method: TypeAlias = Literal["auto", "active-set", "pivoting", "orthogonal"]
-_TOL = 1e-12
 _MATRIX = ("rows", "columns")
 _ROWS = ("rows",)
 _COLUMNS = ("columns",)
 
 
-class NNLSResult(Result):
+class NNLSResult(Result[Kind]):
     """The solution of a least-squares problem, or of a batch of them.
 
     `optimality` is the largest violation of the KKT conditions by an entry g_j of Aᵀ(Ax − b),
     divided by ‖a_j‖(‖b‖ + Σ‖a_k‖|x_k|). Where `converged` it is at most 1e-12, or a looser `tol`.
-
-    Attributes:
-        x: The coefficients, with exact zeros.
-        rnorm: ‖Ax − b‖.
     """
 
-    x: FloatArray
-    rnorm: Any
+    x = Array("The coefficients, with exact zeros.")
+    rnorm = Number("‖Ax − b‖.")
 
 
-class GramResult(Result):
-    """The result of `nnls_gram`: as `NNLSResult`, but ‖b‖ and so `rnorm` are not known.
+class GramResult(Result[Kind]):
+    """The result of `nnls_gram`: as `NNLSResult`, but ‖b‖ and so `rnorm` are not known."""
 
-    Attributes:
-        x: The coefficients, with exact zeros.
-    """
-
-    x: FloatArray
+    x = Array("The coefficients, with exact zeros.")
 
 
+Each = TypeVar("Each")
+Vector = TypeVar("Vector")
+
+
+class Options(TypedDict, Generic[Each, Vector], total=False):
+    """The options of `nnls` and its kin. `Each` is a number for each item."""
+
+    axis: Annotated[int, Option(-1, integer)]
+    total: Annotated[float | None, Option(None, number)]
+    ridge: Annotated[Each, Option(0.0, per_item)]
+    x0: Annotated[Vector | None, Option(None, vectors("columns"))]
+    method: Annotated[Method, Option("auto", as_given)]
+    tol: Annotated[float, Option(1e-12, number)]
+    max_iter: Annotated[int | None, Option(None, count)]
+    nan_policy: Annotated[NanPolicy, Option("raise", as_given)]
+
+
+_OPTIONS = Keywords(Options)
+
+
+@overload
+def nnls(
+    A: OneMatrix,
+    b: OneVector,
+    *,
+    progress: bool = False,
+    **options: Unpack[Options[float, OneVector]],
+) -> NNLSResult[Single]: ...
+@overload
+def nnls(
+    A: MatrixLike,
+    b: ManyVectors,
+    *,
+    progress: bool = False,
+    **options: Unpack[Options[ArrayLike, ArrayLike]],
+) -> NNLSResult[Batch]: ...
+@overload
 def nnls(
     A: MatrixLike,
     b: ArrayLike,
     *,
-    axis: int = -1,
-    total: float | None = None,
-    ridge: ArrayLike = 0.0,
-    x0: ArrayLike | None = None,
-    method: Method = "auto",
-    tol: float = _TOL,
-    max_iter: int | None = None,
-    nan_policy: NanPolicy = "raise",
     progress: bool = False,
-) -> NNLSResult:
+    **options: Unpack[Options[ArrayLike, ArrayLike]],
+) -> NNLSResult[Either]: ...
+@_OPTIONS.shown
+def nnls(A: Any, b: Any, *, progress: bool = False, **options: Any) -> Any:
     """Minimise ‖Ax − b‖² + ridge·‖x‖² over x ≥ 0.
 
     Args:
@@ -93,43 +139,61 @@ def nnls(
     >>> nnls([[1, 1], [0, 1]], [1, 2]).x
     array([0. , 1.5])
     """
-    labels: Labels = {}
-    A = as_matrix("A", A, nan_policy, labels, _MATRIX)
-    b = as_real("b", b, nan_policy, labels, _ROWS, axis)
-    options = _options(axis, total, ridge, x0, method, tol, max_iter, nan_policy, labels)
-    solve = watched(progress, "nnls", _core.nnls) if progress else _core.nnls
-    fields = solve(A, b, options)
-    return NNLSResult._from_core(fields, "nnls")
+    return NNLSResult._from_core(nnls_fields(A, b, options, progress), "nnls")
 
 
-def quiet_nnls(
-    A: MatrixLike,
-    b: ArrayLike,
-    ridge: ArrayLike,
-    total: float | None = None,
-    method: Method = "auto",
-    max_iter: int | None = None,
-    nan_policy: NanPolicy = "raise",
-) -> tuple[Any, ...]:
+def nnls_fields(
+    A: MatrixLike, b: ArrayLike, options: Mapping[str, Any], progress: bool = False
+) -> Fields:
     """The fields of the result of `nnls`, without a warning."""
-    options = _options(-1, total, ridge, None, method, _TOL, max_iter, nan_policy, {})
-    return _core.nnls(as_matrix("A", A, nan_policy), as_real("b", b, nan_policy), options)
+    labels: Labels = {}
+    policy = options.get("nan_policy", "raise")
+    A = as_matrix("A", A, policy, labels, _MATRIX)
+    b = as_real("b", b, policy, labels, _ROWS, options.get("axis", -1))
+    solve = watched(progress, "nnls", _core.nnls) if progress else _core.nnls
+    return solve(A, b, _OPTIONS.read(options, labels) if options else {})
 
 
+@overload
+def bvls(
+    A: OneMatrix,
+    b: OneVector,
+    lower: float | OneVector,
+    upper: float | OneVector,
+    *,
+    progress: bool = False,
+    **options: Unpack[Options[float, OneVector]],
+) -> NNLSResult[Single]: ...
+@overload
+def bvls(
+    A: MatrixLike,
+    b: ManyVectors,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    *,
+    progress: bool = False,
+    **options: Unpack[Options[ArrayLike, ArrayLike]],
+) -> NNLSResult[Batch]: ...
+@overload
 def bvls(
     A: MatrixLike,
     b: ArrayLike,
     lower: ArrayLike,
     upper: ArrayLike,
     *,
-    axis: int = -1,
-    ridge: ArrayLike = 0.0,
-    x0: ArrayLike | None = None,
-    tol: float = _TOL,
-    max_iter: int | None = None,
-    nan_policy: NanPolicy = "raise",
     progress: bool = False,
-) -> NNLSResult:
+    **options: Unpack[Options[ArrayLike, ArrayLike]],
+) -> NNLSResult[Either]: ...
+@_OPTIONS.shown
+def bvls(
+    A: Any,
+    b: Any,
+    lower: Any,
+    upper: Any,
+    *,
+    progress: bool = False,
+    **options: Any,
+) -> Any:
     """Minimise ‖Ax − b‖² + ridge·‖x‖² over lower ≤ x ≤ upper.
 
     Each bound is a scalar or has shape (..., n), and may be infinite or equal to the other. The
@@ -139,38 +203,52 @@ def bvls(
     array([ 1., -3.])
     """
     labels: Labels = {}
-    A = as_matrix("A", A, nan_policy, labels, _MATRIX)
-    b = as_real("b", b, nan_policy, labels, _ROWS, axis)
-    lower = as_real("lower", lower, nan_policy, labels, _COLUMNS)
-    upper = as_real("upper", upper, nan_policy, labels, _COLUMNS)
-    options = _options(axis, None, ridge, x0, "auto", tol, max_iter, nan_policy, labels)
-    fields = watched(progress, "bvls", _core.bvls)(A, b, lower, upper, options)
-    return NNLSResult._from_core(fields, "bvls")
+    policy = options.get("nan_policy", "raise")
+    A = as_matrix("A", A, policy, labels, _MATRIX)
+    b = as_real("b", b, policy, labels, _ROWS, options.get("axis", -1))
+    lower = as_real("lower", lower, policy, labels, _COLUMNS)
+    upper = as_real("upper", upper, policy, labels, _COLUMNS)
+    solve = watched(progress, "bvls", _core.bvls)
+    return NNLSResult._from_core(solve(A, b, lower, upper, _OPTIONS.read(options, labels)), "bvls")
 
 
+@overload
+def nnls_gram(
+    AtA: OneMatrix,
+    Atb: OneVector,
+    *,
+    progress: bool = False,
+    **options: Unpack[Options[float, OneVector]],
+) -> GramResult[Single]: ...
+@overload
+def nnls_gram(
+    AtA: ArrayLike,
+    Atb: ManyVectors,
+    *,
+    progress: bool = False,
+    **options: Unpack[Options[ArrayLike, ArrayLike]],
+) -> GramResult[Batch]: ...
+@overload
 def nnls_gram(
     AtA: ArrayLike,
     Atb: ArrayLike,
     *,
-    axis: int = -1,
-    total: float | None = None,
-    ridge: ArrayLike = 0.0,
-    x0: ArrayLike | None = None,
-    max_iter: int | None = None,
-    nan_policy: NanPolicy = "raise",
     progress: bool = False,
-) -> GramResult:
+    **options: Unpack[Options[ArrayLike, ArrayLike]],
+) -> GramResult[Either]: ...
+@_OPTIONS.shown
+def nnls_gram(AtA: Any, Atb: Any, *, progress: bool = False, **options: Any) -> Any:
     """Solve as `nnls` does from AᵀA, which may be singular, and Aᵀb.
 
     >>> nnls_gram([[1, 1], [1, 2]], [1, 3]).x
     array([0. , 1.5])
     """
     labels: Labels = {}
-    AtA = as_real("AtA", AtA, nan_policy, labels, _COLUMNS * 2)
-    Atb = as_real("Atb", Atb, nan_policy, labels, _COLUMNS, axis)
-    options = _options(axis, total, ridge, x0, "auto", _TOL, max_iter, nan_policy, labels)
-    fields = watched(progress, "nnls_gram", _core.nnls_gram)(AtA, Atb, options)
-    return GramResult._from_core(fields, "nnls_gram")
+    policy = options.get("nan_policy", "raise")
+    AtA = as_real("AtA", AtA, policy, labels, _COLUMNS * 2)
+    Atb = as_real("Atb", Atb, policy, labels, _COLUMNS, options.get("axis", -1))
+    solve = watched(progress, "nnls_gram", _core.nnls_gram)
+    return GramResult._from_core(solve(AtA, Atb, _OPTIONS.read(options, labels)), "nnls_gram")
 
 
 class NNLS(Stored):
@@ -186,6 +264,7 @@ class NNLS(Stored):
     _migrations = (without_labels,)
 
     _arguments: State
+    _settings: dict[str, Any]
     _labels: Labels
     _shape: tuple[int, ...]
     _matrix: Matrix
@@ -212,13 +291,14 @@ class NNLS(Stored):
             matrix = frozen_copy(matrix)
         shape = matrix[0] if isinstance(matrix, tuple) else matrix.shape
         plain = len(shape) <= 2 and not is_operator(A)
+        kept = {
+            "total": total,
+            "ridge": frozen_copy(ridge) if ridge.ndim else float(ridge),
+            "method": method,
+        }
         self.__dict__.update(
-            _arguments={
-                "A": A if is_operator(A) else matrix,
-                "total": total,
-                "ridge": frozen_copy(ridge) if ridge.ndim else float(ridge),
-                "method": method,
-            },
+            _arguments={"A": A if is_operator(A) else matrix, **kept},
+            _settings=_OPTIONS.read(kept, {}),
             _labels=labels,
             _shape=shape,
             _matrix=matrix,
@@ -230,31 +310,25 @@ class NNLS(Stored):
         """The shape of A."""
         return self._shape
 
+    @_OPTIONS.shown
     def solve(
         self,
         b: ArrayLike,
         *,
-        axis: int = -1,
-        x0: ArrayLike | None = None,
-        tol: float = _TOL,
-        max_iter: int | None = None,
-        nan_policy: NanPolicy = "raise",
         progress: bool = False,
-    ) -> NNLSResult:
-        """Solve as `nnls` does."""
-        own = self._arguments
+        **options: Unpack[Options[ArrayLike, ArrayLike]],
+    ) -> NNLSResult[Either]:
+        """Solve as `nnls` does. An option given here overrides the constructor's."""
         labels = dict(self._labels)
-        rhs = as_real("b", b, nan_policy, labels, _ROWS, axis)
-        options = _options(
-            axis, own["total"], own["ridge"], x0, own["method"], tol, max_iter, nan_policy, labels
-        )
-        if self._prepared is None:
-            return NNLSResult._from_core(
-                watched(progress, "nnls", _core.nnls)(self._matrix, rhs, options), "NNLS.solve"
-            )
-        return NNLSResult._from_core(
-            watched(progress, "nnls", self._prepared.solve)(rhs, options), "NNLS.solve"
-        )
+        policy = options.get("nan_policy", "raise")
+        b = as_real("b", b, policy, labels, _ROWS, options.get("axis", -1))
+        settings = self._settings
+        if options:
+            settings = {k: v for k, v in settings.items() if k not in options}
+            settings |= _OPTIONS.read(options, labels)
+        solve = self._prepared.solve if self._prepared else partial(_core.nnls, self._matrix)
+        fields = watched(progress, "nnls", solve)(b, settings)
+        return NNLSResult._from_core(fields, "NNLS.solve")
 
     def _state(self) -> State:
         A = self._arguments["A"]
@@ -271,27 +345,3 @@ class NNLS(Stored):
         own = self._arguments
         options = f"total={own['total']}, ridge={own['ridge']}, method={own['method']!r}"
         return f"NNLS(shape={self.shape}, {options})"
-
-
-def _options(
-    axis: int,
-    total: Any,
-    ridge: Any,
-    x0: Any,
-    method: str,
-    tol: float,
-    max_iter: int | None,
-    nan_policy: str,
-    labels: Labels,
-) -> tuple[Any, ...]:
-    extras = None
-    if not (total is None and x0 is None and tol is _TOL and type(ridge) is float and ridge == 0):
-        extras = (
-            None if total is None else as_float("total", total),
-            as_real("ridge", ridge, nan_policy, labels),
-            None if x0 is None else as_real("x0", x0, nan_policy, labels, _COLUMNS, axis),
-            as_float("tol", tol),
-        )
-    elif max_iter is None and axis == -1 and type(axis) is int:
-        return method, axis, None, nan_policy, None
-    return method, as_integer("axis", axis), as_limit(max_iter), nan_policy, extras

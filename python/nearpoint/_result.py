@@ -2,11 +2,12 @@
 
 import enum
 import warnings
-from functools import partial
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Never, Self, TypeAlias, TypeVar, overload
 
 import numpy as np
+from numpy.typing import NDArray
 
+from ._input import FloatArray
 from ._stored import State, Stored
 
 
@@ -39,69 +40,110 @@ _STATUSES = tuple(Status)
 _SHORT = (Status.MAX_ITER, Status.STALLED, Status.INFEASIBLE)
 
 
-class Result(Stored):
-    """The evidence in every result: scalars for one problem, read-only arrays for a batch.
+class Single:
+    """Tells a type checker that a result is of one problem."""
 
-    Attributes:
-        status: How the solve ended.
-        iterations: The iterations it took.
-        optimality: A residual or gap, independent of units, that each solver defines.
+
+class Batch:
+    """Tells a type checker that a result is of a batch."""
+
+
+class Either:
+    """Tells a type checker that only the shapes of the arguments decide."""
+
+
+Kind = TypeVar("Kind")
+One = TypeVar("One")
+Many = TypeVar("Many")
+Fields: TypeAlias = dict[str, Any]
+
+
+class Field(Generic[One, Many]):
+    """A field of a result, with its type for one problem and for a batch."""
+
+    def __init__(self, doc: str) -> None:
+        self.__doc__ = doc
+
+    def __set_name__(self, owner: type["Result[Any]"], name: str) -> None:
+        self._name = name
+        owner._fields = (*owner._fields, name)
+
+    @overload
+    def __get__(self, result: None, owner: type) -> Self: ...
+    @overload
+    def __get__(self, result: "Result[Single]", owner: type) -> One: ...
+    @overload
+    def __get__(self, result: "Result[Batch]", owner: type) -> Many: ...
+    @overload
+    def __get__(self, result: "Result[Either]", owner: type) -> One | Many: ...
+    def __get__(self, result: "Result[Any] | None", owner: type) -> Any:
+        return self if result is None else result.__dict__[self._name]
+
+    def __set__(self, result: "Result[Any]", value: Never) -> None:
+        raise AttributeError(f"{type(result).__name__} is immutable")
+
+
+class _Converged(Field[bool, NDArray[np.bool_]]):
+    def __set_name__(self, owner: type["Result[Any]"], name: str) -> None:
+        """It is derived, and so is not stored."""
+
+    if not TYPE_CHECKING:
+
+        def __get__(self, result: Any, owner: type) -> Any:
+            return self if result is None else result.status == Status.CONVERGED
+
+
+Number: TypeAlias = Field[float, FloatArray]
+Count: TypeAlias = Field[int, NDArray[np.intp]]
+Flag: TypeAlias = Field[bool, NDArray[np.bool_]]
+Array: TypeAlias = Field[FloatArray, FloatArray]
+
+
+class Result(Stored, Generic[Kind]):
+    """The evidence in every result: scalars for one problem, and arrays for a batch.
+
+    Fields cannot be reassigned. Their arrays are the caller's to edit.
     """
 
-    status: Any
-    iterations: Any
-    optimality: Any
+    _fields: ClassVar[tuple[str, ...]] = ()
 
-    _fields: ClassVar[tuple[str, ...]] = ("status", "iterations", "optimality")
-    _values: tuple[Any, ...]
-
-    def __init_subclass__(cls) -> None:
-        """Each field reads its place in the core's tuple, which spares a small call any copying."""
-        super().__init_subclass__()
-        cls._fields = (*cls._fields, *cls.__annotations__)
-        for place, name in enumerate(cls._fields):
-            setattr(cls, name, property(partial(_status if place == 0 else _field, place)))
+    status = Field[Status, NDArray[np.uint8]]("How the solve ended.")
+    iterations = Count("The iterations it took.")
+    optimality = Number("A residual or gap, independent of units, that each solver defines.")
+    converged = _Converged("Whether the optimality test passed.")
 
     def __init__(self) -> None:
         raise TypeError("results come from solvers")
 
-    @property
-    def converged(self) -> Any:
-        """Whether the optimality test passed."""
-        return self.status == Status.CONVERGED
-
     @classmethod
-    def _from_core(cls, values: tuple[Any, ...], caller: str | None) -> Self:
-        """Wrap the core's fields, and warn the caller of the public function if need be."""
-        result = object.__new__(cls)
-        result.__dict__["_values"], status = values, values[0]
+    def _from_core(cls, fields: Fields, caller: str | None) -> Self:
+        """Adopt the core's fields, and warn the caller of the public function if need be."""
+        status = fields["status"]
+        if type(status) is int:
+            fields["status"] = _STATUSES[status]
         if (type(status) is not int or status) and caller:
             warn_if_short(caller, status, stacklevel=4)
+        result = object.__new__(cls)
+        object.__setattr__(result, "__dict__", fields)
         return result
 
     def _state(self) -> State:
-        return dict(zip(self._fields, self._values, strict=False))
+        state = {name: getattr(self, name) for name in self._fields}
+        return {k: int(v) if isinstance(v, Status) else v for k, v in state.items()}
 
     def _restore(self, state: State) -> None:
-        values = (state[name] for name in self._fields)
-        self.__dict__["_values"] = tuple(
-            np.broadcast_to(v, v.shape) if isinstance(v, np.ndarray) else v for v in values
-        )
+        for name in self._fields:
+            value = state[name]
+            is_frozen = isinstance(value, np.ndarray) and not value.flags.writeable
+            self.__dict__[name] = value.copy() if is_frozen else value
+        if type(state["status"]) is int:
+            self.__dict__["status"] = _STATUSES[state["status"]]
 
     def __repr__(self) -> str:
         names = (*self._fields[3:], *self._fields[:3])
         width = max(map(len, names))
         lines = [f"  {name:>{width}}: {_summary(name, getattr(self, name))}" for name in names]
         return "\n".join([type(self).__name__, *lines])
-
-
-def _field(place: int, result: Result) -> Any:
-    return result._values[place]
-
-
-def _status(place: int, result: Result) -> Any:
-    status = result._values[place]
-    return _STATUSES[status] if type(status) is int else status
 
 
 def warn_if_short(caller: str, status: Any, stacklevel: int) -> None:

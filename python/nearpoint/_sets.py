@@ -38,7 +38,7 @@ class Box(ConvexSet):
         labels: Labels = {}
         lower = as_real("lower", lower, "raise", labels, POINT)
         upper = as_real("upper", upper, "raise", labels, POINT)
-        self._define(_core.Set.bounds(lower, upper), labels, lower=lower, upper=upper)
+        self._build(labels, lower=lower, upper=upper)
 
 
 class Ball(ConvexSet):
@@ -50,7 +50,7 @@ class Ball(ConvexSet):
         labels: Labels = {}
         center = as_real("center", center, "raise", labels, POINT)
         radius = as_float("radius", radius)
-        self._define(_core.Set.ball(center, radius), labels, center=center, radius=radius)
+        self._build(labels, center=center, radius=radius)
 
 
 class L1Ball(ConvexSet):
@@ -58,7 +58,7 @@ class L1Ball(ConvexSet):
 
     def __init__(self, radius: float) -> None:
         radius = as_float("radius", radius)
-        self._define(_core.Set.l1_ball(radius), radius=radius)
+        self._build(radius=radius)
 
 
 class Simplex(ConvexSet):
@@ -66,7 +66,7 @@ class Simplex(ConvexSet):
 
     def __init__(self, total: float = 1.0) -> None:
         total = as_float("total", total)
-        self._define(_core.Set.simplex(total), total=total)
+        self._build(total=total)
 
 
 class Halfspace(ConvexSet):
@@ -78,7 +78,7 @@ class Halfspace(ConvexSet):
         labels: Labels = {}
         a = as_real("a", a, "raise", labels, POINT)
         b = as_float("b", b)
-        self._define(_core.Set.plane(a, b, equality=False), labels, a=a, b=b)
+        self._build(labels, a=a, b=b)
 
 
 class Hyperplane(ConvexSet):
@@ -90,7 +90,7 @@ class Hyperplane(ConvexSet):
         labels: Labels = {}
         a = as_real("a", a, "raise", labels, POINT)
         b = as_float("b", b)
-        self._define(_core.Set.plane(a, b, equality=True), labels, a=a, b=b)
+        self._build(labels, a=a, b=b)
 
 
 class Affine(ConvexSet):
@@ -102,7 +102,7 @@ class Affine(ConvexSet):
         labels: Labels = {}
         A = as_matrix("A", A, "raise", labels, _CONSTRAINTS)
         b = as_real("b", b, "raise", labels, _ROWS)
-        self._define(_core.Set.affine(A, b), _of_points(labels), A=A, b=b)
+        self._build(_of_points(labels), A=A, b=b)
 
 
 class Polyhedron(ConvexSet):
@@ -115,8 +115,7 @@ class Polyhedron(ConvexSet):
         A = as_matrix("A", A, "raise", labels, _CONSTRAINTS)
         lower = as_real("lower", lower, "raise", labels, _ROWS)
         upper = as_real("upper", upper, "raise", labels, _ROWS)
-        inner = _core.Set.polyhedron(A, lower, upper)
-        self._define(inner, _of_points(labels), A=A, lower=lower, upper=upper)
+        self._build(_of_points(labels), A=A, lower=lower, upper=upper)
 
 
 class Cone(ConvexSet):
@@ -127,21 +126,21 @@ class Cone(ConvexSet):
     def __init__(self, generators: ArrayLike) -> None:
         labels: Labels = {}
         generators = as_real("generators", generators, "raise", labels, _GENERATORS)
-        self._define(_core.Set.cone(generators), _of_points(labels), generators=generators)
+        self._build(_of_points(labels), generators=generators)
 
 
 class SecondOrderCone(ConvexSet):
     """‖x[1:]‖ ≤ x[0]."""
 
     def __init__(self) -> None:
-        self._define(_core.Set.named("SecondOrderCone"))
+        self._build()
 
 
 class Monotone(ConvexSet):
     """Nondecreasing vectors; projecting is isotonic regression."""
 
     def __init__(self) -> None:
-        self._define(_core.Set.named("Monotone"))
+        self._build()
 
 
 class Symmetric(ConvexSet):
@@ -150,7 +149,7 @@ class Symmetric(ConvexSet):
     _holds_matrices = True
 
     def __init__(self) -> None:
-        self._define(_core.Set.named("Symmetric"))
+        self._build()
 
 
 class PSD(ConvexSet):
@@ -160,7 +159,7 @@ class PSD(ConvexSet):
 
     def __init__(self, min_eigenvalue: float = 0.0) -> None:
         floor = as_float("min_eigenvalue", min_eigenvalue)
-        self._define(_core.Set.psd(floor), min_eigenvalue=floor)
+        self._build(min_eigenvalue=floor)
 
 
 class UnitDiagonal(ConvexSet):
@@ -169,7 +168,7 @@ class UnitDiagonal(ConvexSet):
     _holds_matrices = True
 
     def __init__(self) -> None:
-        self._define(_core.Set.named("UnitDiagonal"))
+        self._build()
 
 
 class DiagonallyDominant(ConvexSet):
@@ -178,7 +177,7 @@ class DiagonallyDominant(ConvexSet):
     _holds_matrices = True
 
     def __init__(self) -> None:
-        self._define(_core.Set.named("DiagonallyDominant"))
+        self._build()
 
 
 class CustomSet(ConvexSet):

@@ -1,7 +1,7 @@
 """Minimising over a convex set."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Literal, TypeAlias, TypedDict, Unpack
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, TypeAlias, TypedDict, Unpack
 
 from numpy.typing import ArrayLike
 
@@ -13,65 +13,65 @@ from ._input import (
     MatrixLike,
     Role,
     as_count,
-    as_float,
-    as_limit,
     as_matrix,
     as_real,
 )
+from ._input.options import (
+    Call,
+    Keywords,
+    Option,
+    count,
+    number,
+)
 from ._objective import Functions, Iteration
 from ._progress import watched
-from ._result import Result
+from ._result import Array, Count, Fields, Number, Result, Single
 
 Method: TypeAlias = Literal["auto", "spg", "ispg"]
+
+
+def _pair(name: str, value: object, call: Call) -> tuple[float, float]:
+    pair = as_real(name, value)
+    if pair.shape != (2,):
+        raise ValueError(f"{name} must be a pair of numbers, but has shape {pair.shape}")
+    return float(pair[0]), float(pair[1])
+
+
+def _positive(name: str, value: object, call: Call) -> int:
+    return as_count(name, value, least=1)
 
 
 class Tuning(TypedDict, total=False):
     """The options that `minimize` and `least_squares` share."""
 
-    tol: float
-    max_iter: int | None
-    memory: int
-    gamma: float
-    sigma: tuple[float, float]
-    step_bounds: tuple[float, float] | None
-    eta: float
-    beta: float
+    tol: Annotated[float, Option(1e-9, number)]
+    max_iter: Annotated[int | None, Option(None, count)]
+    memory: Annotated[int, Option(10, _positive)]
+    gamma: Annotated[float, Option(1e-4, number)]
+    sigma: Annotated[tuple[float, float], Option((0.1, 0.9), _pair)]
+    step_bounds: Annotated[tuple[float, float] | None, Option(None, _pair)]
+    eta: Annotated[float, Option(0.8, number)]
+    beta: Annotated[float, Option(0.85, number)]
 
 
-_DEFAULTS = Tuning(
-    tol=1e-9,
-    max_iter=None,
-    memory=10,
-    gamma=1e-4,
-    sigma=(0.1, 0.9),
-    step_bounds=None,
-    eta=0.8,
-    beta=0.85,
-)
+_TUNING = Keywords(Tuning)
 
 
-class MinimizeResult(Result):
+class MinimizeResult(Result[Single]):
     """The end of a minimisation.
 
     `optimality` bounds ‖P(x − t·g) − x‖/‖x‖ at t = ‖x‖/(L‖x‖ + ‖g‖), for a curvature L seen lately.
-
-    Attributes:
-        x: The best feasible point seen, to the rounding of the objective.
-        fun: The value there.
-        nfev: Calls for the value.
-        njev: Calls for the gradient.
-        inner_iterations: Projections, or cycles of Dykstra's method where they are inexact.
-        history: The value at the start and after each step.
     """
 
-    x: FloatArray
-    fun: float
-    nfev: int
-    njev: int
-    inner_iterations: int
-    history: FloatArray
+    x = Array("The best feasible point seen, to the rounding of the objective.")
+    fun = Number("The value there.")
+    nfev = Count("Calls for the value.")
+    njev = Count("Calls for the gradient.")
+    inner_iterations = Count("Projections, or cycles of Dykstra's method where they are inexact.")
+    history = Array("The value at the start and after each step.")
 
 
+@_TUNING.shown
 def minimize(
     fun: Callable[..., Any],
     x0: ArrayLike,
@@ -120,16 +120,17 @@ def minimize_fields(
     callback: Any = None,
     progress: bool = False,
     **options: Any,
-) -> tuple[Any, ...]:
+) -> Fields:
     """The fields of the result, without a warning."""
     labels: Labels = {}
     start = read_point("x0", x0, over, "raise", labels)
-    settings = _settings(method, options)
+    settings = {"method": method, **_TUNING.read(options, {})}
     functions = Functions(start.shape, fun, jac, args, metric, callback)
     region = _in_order(over, labels)
     return watched(progress, "minimize", _core.minimize)(functions, start, region._set, settings)
 
 
+@_TUNING.shown
 def least_squares(
     A: MatrixLike,
     B: ArrayLike,
@@ -148,7 +149,7 @@ def least_squares(
     >>> least_squares(np.eye(2), [3, 1], Monotone()).x.round(9)
     array([2., 2.])
     """
-    settings = _settings(method, options)
+    settings = {"method": method, **_TUNING.read(options, {})}
     labels: Labels = {}
     matrix = as_matrix("A", A, "raise", labels, ("rows", "unknowns"))
     rhs = as_real("B", B, "raise", labels, ("rows",), axis=0)
@@ -166,26 +167,3 @@ def least_squares(
 def _in_order(over: ConvexSet, labels: Labels) -> ConvexSet:
     members_of(over, "over")
     return over._in_order(labels)
-
-
-def _settings(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    if unknown := options.keys() - _DEFAULTS.keys():
-        raise TypeError(f"unknown option {min(unknown)!r}; the options are {', '.join(_DEFAULTS)}")
-    given: dict[str, Any] = {**_DEFAULTS, **options}
-    settings = {name: as_float(name, given[name]) for name in ("tol", "gamma", "eta", "beta")}
-    return settings | {
-        "method": method,
-        "max_iter": as_limit(given["max_iter"]),
-        "memory": as_count("memory", given["memory"], least=1),
-        "sigma": _pair("sigma", given["sigma"]),
-        "step_bounds": None
-        if given["step_bounds"] is None
-        else _pair("step_bounds", given["step_bounds"]),
-    }
-
-
-def _pair(name: str, value: object) -> tuple[float, float]:
-    pair = as_real(name, value)
-    if pair.shape != (2,):
-        raise ValueError(f"{name} must be a pair of numbers, but has shape {pair.shape}")
-    return float(pair[0]), float(pair[1])

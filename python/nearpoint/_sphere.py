@@ -1,6 +1,6 @@
 """Quadratics on spheres and balls."""
 
-from typing import Any, Literal, TypeAlias
+from typing import Annotated, Any, Generic, Literal, TypeAlias, TypedDict, TypeVar, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,63 +8,104 @@ from numpy.typing import ArrayLike
 from . import _core
 from ._convex import POINT, SQUARE
 from ._input import (
-    FloatArray,
     Labels,
+    ManyVectors,
     MatrixLike,
     NanPolicy,
-    as_float,
-    as_limit,
+    OneMatrix,
+    OneVector,
     as_matrix,
     as_real,
     diagonal_matrix,
 )
+from ._input.options import (
+    Call,
+    Keywords,
+    Option,
+    as_given,
+    count,
+    flag,
+    number,
+)
 from ._progress import watched
-from ._result import Result
+from ._result import Array, Batch, Count, Either, Fields, Flag, Kind, Number, Result, Single
 
 Method: TypeAlias = Literal["auto", "eigen", "lanczos", "gradient"]
 Acceleration: TypeAlias = Literal["extrapolation", "subspace"] | None
 
 
-class SphereResult(Result):
+class SphereResult(Result[Kind]):
     """The optimum of a quadratic on a sphere or ball, or of a batch of them.
 
     `optimality` is ‖(A + λI)x + b‖ / (‖A‖‖x‖ + ‖b‖), in coordinates where the metric is I. Where
     `converged`, `value` is also within 1e-8 of the best decrease.
-
-    Attributes:
-        x: The optimal point.
-        value: ½xᵀAx + bᵀx.
-        multiplier: λ with (A + λM)x = −b.
-        on_boundary: Whether x is on the sphere.
-        hard_case: Whether A + λM was found singular, with x on the sphere.
-        matvecs: Products with A.
-        certified: Whether A + λM was shown semidefinite, so that the optimum is global.
     """
 
-    x: FloatArray
-    value: Any
-    multiplier: Any
-    on_boundary: Any
-    hard_case: Any
-    matvecs: Any
-    certified: Any
+    x = Array("The optimal point.")
+    value = Number("½xᵀAx + bᵀx.")
+    multiplier = Number("λ with (A + λM)x = −b.")
+    on_boundary = Flag("Whether x is on the sphere.")
+    hard_case = Flag("Whether A + λM was found singular, with x on the sphere.")
+    matvecs = Count("Products with A.")
+    certified = Flag("Whether A + λM was shown semidefinite, so that the optimum is global.")
 
 
+def _metric(name: str, value: Any, call: Call) -> Any:
+    metric = as_matrix(name, value, call.nan_policy, call.labels, SQUARE)
+    is_diagonal = isinstance(metric, np.ndarray) and metric.ndim == 1
+    return diagonal_matrix(np.asarray(metric)) if is_diagonal else metric
+
+
+Metric = TypeVar("Metric")
+
+
+class Options(TypedDict, Generic[Metric], total=False):
+    """The options of the three solvers."""
+
+    metric: Annotated[Metric | None, Option(None, _metric)]
+    method: Annotated[Method, Option("auto", as_given)]
+    certify: Annotated[bool, Option(True, flag)]
+    tol: Annotated[float, Option(1e-10, number)]
+    max_iter: Annotated[int | None, Option(None, count)]
+    acceleration: Annotated[Acceleration, Option("extrapolation", as_given)]
+    mollifier: Annotated[float, Option(1.0, number)]
+    nan_policy: Annotated[NanPolicy, Option("raise", as_given)]
+
+
+_OPTIONS = Keywords(Options)
+
+
+@overload
+def minimize_on_sphere(
+    A: OneMatrix,
+    b: OneVector,
+    radius: float = 1.0,
+    *,
+    progress: bool = False,
+    **options: Unpack[Options[OneMatrix | OneVector]],
+) -> SphereResult[Single]: ...
+@overload
+def minimize_on_sphere(
+    A: MatrixLike,
+    b: ManyVectors,
+    radius: ArrayLike = 1.0,
+    *,
+    progress: bool = False,
+    **options: Unpack[Options[MatrixLike]],
+) -> SphereResult[Batch]: ...
+@overload
 def minimize_on_sphere(
     A: MatrixLike,
     b: ArrayLike,
     radius: ArrayLike = 1.0,
     *,
-    metric: MatrixLike | None = None,
-    method: Method = "auto",
-    certify: bool = True,
-    tol: float = 1e-10,
-    max_iter: int | None = None,
-    acceleration: Acceleration = "extrapolation",
-    mollifier: float = 1.0,
-    nan_policy: NanPolicy = "raise",
     progress: bool = False,
-) -> SphereResult:
+    **options: Unpack[Options[MatrixLike]],
+) -> SphereResult[Either]: ...
+@_OPTIONS.shown
+def minimize_on_sphere(
+    A: Any, b: Any, radius: Any = 1.0, *, progress: bool = False, **options: Any
+) -> Any:
     """Find the global minimum of ½xᵀAx + bᵀx over ‖x‖ = radius.
 
     Args:
@@ -86,46 +127,80 @@ def minimize_on_sphere(
     >>> round(best.value, 12), best.hard_case, best.certified
     (-10.05, True, True)
     """
-    return SphereResult._from_core(_solve("minimize_on_sphere", **locals()), "minimize_on_sphere")
+    fields = _solve("minimize_on_sphere", A, b, radius, options, progress)
+    return SphereResult._from_core(fields, "minimize_on_sphere")
 
 
+@overload
+def maximize_on_sphere(
+    A: OneMatrix,
+    b: OneVector,
+    radius: float = 1.0,
+    *,
+    progress: bool = False,
+    **options: Unpack[Options[OneMatrix | OneVector]],
+) -> SphereResult[Single]: ...
+@overload
+def maximize_on_sphere(
+    A: MatrixLike,
+    b: ManyVectors,
+    radius: ArrayLike = 1.0,
+    *,
+    progress: bool = False,
+    **options: Unpack[Options[MatrixLike]],
+) -> SphereResult[Batch]: ...
+@overload
 def maximize_on_sphere(
     A: MatrixLike,
     b: ArrayLike,
     radius: ArrayLike = 1.0,
     *,
-    metric: MatrixLike | None = None,
-    method: Method = "auto",
-    certify: bool = True,
-    tol: float = 1e-10,
-    max_iter: int | None = None,
-    acceleration: Acceleration = "extrapolation",
-    mollifier: float = 1.0,
-    nan_policy: NanPolicy = "raise",
     progress: bool = False,
-) -> SphereResult:
+    **options: Unpack[Options[MatrixLike]],
+) -> SphereResult[Either]: ...
+@_OPTIONS.shown
+def maximize_on_sphere(
+    A: Any, b: Any, radius: Any = 1.0, *, progress: bool = False, **options: Any
+) -> Any:
     """Find the global maximum of ½xᵀAx + bᵀx over ‖x‖ = radius.
 
     The arguments are those of `minimize_on_sphere`. At the maximum A + λM is negative semidefinite.
     """
-    return SphereResult._from_core(_solve("maximize_on_sphere", **locals()), "maximize_on_sphere")
+    fields = _solve("maximize_on_sphere", A, b, radius, options, progress)
+    return SphereResult._from_core(fields, "maximize_on_sphere")
 
 
+@overload
+def trust_region(
+    A: OneMatrix,
+    b: OneVector,
+    radius: float = 1.0,
+    *,
+    progress: bool = False,
+    **options: Unpack[Options[OneMatrix | OneVector]],
+) -> SphereResult[Single]: ...
+@overload
+def trust_region(
+    A: MatrixLike,
+    b: ManyVectors,
+    radius: ArrayLike = 1.0,
+    *,
+    progress: bool = False,
+    **options: Unpack[Options[MatrixLike]],
+) -> SphereResult[Batch]: ...
+@overload
 def trust_region(
     A: MatrixLike,
     b: ArrayLike,
     radius: ArrayLike = 1.0,
     *,
-    metric: MatrixLike | None = None,
-    method: Method = "auto",
-    certify: bool = True,
-    tol: float = 1e-10,
-    max_iter: int | None = None,
-    acceleration: Acceleration = "extrapolation",
-    mollifier: float = 1.0,
-    nan_policy: NanPolicy = "raise",
     progress: bool = False,
-) -> SphereResult:
+    **options: Unpack[Options[MatrixLike]],
+) -> SphereResult[Either]: ...
+@_OPTIONS.shown
+def trust_region(
+    A: Any, b: Any, radius: Any = 1.0, *, progress: bool = False, **options: Any
+) -> Any:
     """Find the global minimum of ½xᵀAx + bᵀx over ‖x‖ ≤ radius.
 
     The arguments are those of `minimize_on_sphere`.
@@ -133,33 +208,25 @@ def trust_region(
     >>> trust_region(np.diag([2, 4]), [-1, -1]).x
     array([0.5 , 0.25])
     """
-    return SphereResult._from_core(_solve("trust_region", **locals()), "trust_region")
+    fields = _solve("trust_region", A, b, radius, options, progress)
+    return SphereResult._from_core(fields, "trust_region")
 
 
-def quiet_trust_region(A: MatrixLike, b: ArrayLike, radius: float) -> SphereResult:
+def quiet_trust_region(A: MatrixLike, b: ArrayLike, radius: float) -> SphereResult[Single]:
     """`trust_region` with its default options and without a warning."""
-    defaults = trust_region.__kwdefaults__ or {}
-    return SphereResult._from_core(_solve("trust_region", A, b, radius, **defaults), None)
+    return SphereResult._from_core(_solve("trust_region", A, b, radius, {}, progress=False), None)
 
 
-def _solve(goal: str, A: Any, b: Any, radius: Any, **options: Any) -> tuple[Any, ...]:
-    policy = options["nan_policy"]
+def _solve(
+    goal: str, A: Any, b: Any, radius: Any, options: dict[str, Any], progress: bool
+) -> Fields:
+    policy = options.get("nan_policy", "raise")
     labels: Labels = {}
     if not callable(A):
         A = as_matrix("A", A, policy, labels, SQUARE)
     b = as_real("b", b, policy, labels, POINT)
     if callable(A):
         A = as_matrix("A", A, policy, order=b.shape[-1] if b.ndim else 0)
-    if options["metric"] is not None:
-        metric = as_matrix("metric", options["metric"], policy, labels, SQUARE)
-        is_diagonal = isinstance(metric, np.ndarray) and metric.ndim == 1
-        options["metric"] = diagonal_matrix(np.asarray(metric)) if is_diagonal else metric
-    options.update(
-        certify=bool(options["certify"]),
-        tol=as_float("tol", options["tol"]),
-        mollifier=as_float("mollifier", options["mollifier"]),
-        max_iter=as_limit(options["max_iter"]),
-    )
-    return watched(options["progress"], goal, _core.sphere)(
-        goal, A, b, as_real("radius", radius, policy, labels), options
-    )
+    settings = _OPTIONS.read(options, labels)
+    radius = as_real("radius", radius, policy, labels)
+    return watched(progress, goal, _core.sphere)(goal, A, b, radius, settings)

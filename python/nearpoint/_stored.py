@@ -10,7 +10,7 @@ State = dict[str, Any]
 # What our classes keep and rebuild themselves. Anything else was put there by a user's subclass.
 _OUR_ATTRIBUTES = {
     "_arguments", "_call", "_inner", "_labels", "_matrix",
-    "_numbers", "_prepared", "_quadratic", "_set", "_shape",
+    "_numbers", "_prepared", "_quadratic", "_set", "_settings", "_shape",
 }  # fmt: skip
 
 
@@ -29,6 +29,7 @@ class Stored(ABC):
     _migrations: ClassVar[tuple[Callable[[State], State], ...]] = ()
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         # Pickles name the package, which leaves the private modules free to move.
         if cls.__module__.startswith("nearpoint._"):
             cls.__module__ = "nearpoint"
@@ -38,8 +39,11 @@ class Stored(ABC):
 
     def _restore(self, state: State) -> None:
         """By default the state is the arguments of our constructor, not of a user's subclass."""
-        ours = next(kind for kind in type(self).__mro__ if kind.__module__ == "nearpoint")
-        vars(ours)["__init__"](self, **state)
+        vars(self._ours())["__init__"](self, **state)
+
+    @classmethod
+    def _ours(cls) -> type:
+        return next(kind for kind in cls.__mro__ if kind.__module__ == "nearpoint")
 
     def __getstate__(self) -> State:
         state = {"format": len(self._migrations) + 1, **self._state()}

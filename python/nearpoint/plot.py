@@ -56,7 +56,9 @@ def abundances(
     return figure
 
 
-def ellipsoids(*shapes: Ellipsoid, closest: DistanceResult | None = None, ax: Any = None) -> Any:
+def ellipsoids(
+    *shapes: Ellipsoid, closest: DistanceResult[Any] | None = None, ax: Any = None
+) -> Any:
     """Draw ellipses or 3-D ellipsoids, a colour for each argument, and return the axes.
 
     `closest`, a result of `distance` or `signed_distance`, adds its points and joins them.

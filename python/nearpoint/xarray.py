@@ -120,12 +120,12 @@ def _solve(
 ) -> tuple[Any, Any, Any]:
     """Solve one chunk. `places` has its positions in the cube along each batch dimension."""
     try:
-        fields = _nnls.quiet_nnls(A, b, ridge, **options)
+        fields = _nnls.nnls_fields(A, b, {"ridge": ridge, **options})
     except ValueError as error:
         raise ValueError(_in_the_cube(str(error), places, dims.index(dim), lazy)) from None
-    status, _, _, x, rnorm = fields
+    status = fields["status"]
     warn_if_short("nnls, within one chunk," if lazy else "nnls", status, stacklevel=2)
-    return np.array(x), np.array(rnorm), np.array(status, np.uint8)
+    return fields["x"], np.asarray(fields["rnorm"]), np.array(status, np.uint8)
 
 
 def _in_the_cube(message: str, places: tuple[Any, ...], core: int, lazy: bool) -> str:

@@ -1,7 +1,7 @@
 //! NumPy arrays and option names in, NumPy arrays out.
 
 use ndarray::{Array, ArrayD, Dimension};
-use nearpoint::{Element, Input, NanPolicy, Status};
+use nearpoint::{Element, Input, NanPolicy};
 use numpy::{IntoPyArray, PyArrayDyn, PyArrayMethods, PyUntypedArray, PyUntypedArrayMethods};
 use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::{PyTypeError, PyValueError};
@@ -70,7 +70,7 @@ pub fn nan_policy(name: &Bound<'_, PyAny>) -> PyResult<NanPolicy> {
     choice("nan_policy", name, &[("raise", NanPolicy::Raise), ("propagate", NanPolicy::Propagate)])
 }
 
-/// Hands an array to NumPy without a copy, read-only because results are immutable.
+/// Hands an array to NumPy without a copy, read-only because it describes an immutable object.
 pub fn frozen<T: numpy::Element, D: Dimension>(
     py: Python<'_>,
     array: Array<T, D>,
@@ -87,15 +87,7 @@ pub fn recast<T, U>(array: ArrayD<T>, convert: impl Fn(T) -> U) -> ArrayD<U> {
     ArrayD::from_shape_vec(shape, values).expect("the length is unchanged")
 }
 
-/// One value for each item: a Python scalar for a single problem, and otherwise an array.
-pub fn per_item<'py, T: numpy::Element + Copy + IntoPyObject<'py>>(
-    py: Python<'py>,
-    array: ArrayD<T>,
-) -> PyResult<Bound<'py, PyAny>> {
-    if array.ndim() == 0 { array[[]].into_bound_py_any(py) } else { Ok(frozen(py, array)) }
-}
-
-/// A bare answer rather than a field of a result, which the caller is free to change.
+/// Hands an array to NumPy without a copy, or its one value to Python if it has no axes.
 pub fn plain<'py, T: numpy::Element + Copy + IntoPyObject<'py>>(
     py: Python<'py>,
     array: ArrayD<T>,
@@ -105,13 +97,4 @@ pub fn plain<'py, T: numpy::Element + Copy + IntoPyObject<'py>>(
     } else {
         Ok(array.into_pyarray(py).into_any())
     }
-}
-
-pub fn statuses(py: Python<'_>, status: ArrayD<Status>) -> PyResult<Bound<'_, PyAny>> {
-    per_item(py, recast(status, |status| status as u8))
-}
-
-/// Counts are signed in Python, where differences of unsigned arrays would wrap.
-pub fn counts(py: Python<'_>, counts: ArrayD<usize>) -> PyResult<Bound<'_, PyAny>> {
-    per_item(py, recast(counts, |count| count as isize))
 }

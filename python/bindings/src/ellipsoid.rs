@@ -6,8 +6,9 @@ use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 
 use crate::call::detached;
-use crate::convert::{self, Ndarray, counts, frozen, input, per_item, statuses};
+use crate::convert::{self, Ndarray, frozen, input};
 use crate::matrix::Matrix;
+use crate::named::{Fields, Named, fields, unknown};
 
 #[pyclass(frozen, module = "nearpoint._core")]
 pub struct Ellipsoid(pub nearpoint::Ellipsoid);
@@ -101,22 +102,18 @@ fn counterpart<'a>(second: &'a Bound<'_, PyAny>) -> PyResult<Counterpart<'a>> {
     }
 }
 
-#[derive(FromPyObject)]
-struct Options<'py>(Bound<'py, PyAny>, Option<f64>, Option<usize>, Bound<'py, PyAny>);
-
-impl Options<'_> {
-    fn parse(&self) -> PyResult<DistanceOptions> {
-        let (Self(method, tol, max_iter, nan_policy), mut options) =
-            (self, DistanceOptions::default());
-        options.method = convert::choice(
-            "method",
-            method,
-            &[("auto", DistanceMethod::Auto), ("balls", DistanceMethod::Balls)],
-        )?;
-        (options.tol, options.max_iter, options.nan_policy) =
-            (*tol, *max_iter, convert::nan_policy(nan_policy)?);
-        Ok(options)
-    }
+fn parse(given: &Named<'_>) -> PyResult<DistanceOptions> {
+    const METHODS: &[(&str, DistanceMethod)] =
+        &[("auto", DistanceMethod::Auto), ("balls", DistanceMethod::Balls)];
+    given.iter().try_fold(DistanceOptions::default(), |options, (name, value)| {
+        Ok(match name {
+            "method" => options.method(convert::choice(name, value, METHODS)?),
+            "tol" => options.tol(value.extract()?),
+            "max_iter" => options.max_iter(value.extract()?),
+            "nan_policy" => options.nan_policy(convert::nan_policy(value)?),
+            _ => return Err(unknown(name)),
+        })
+    })
 }
 
 #[pyfunction]
@@ -124,32 +121,21 @@ fn distance<'py>(
     first: &Ellipsoid,
     second: &Bound<'py, PyAny>,
     signed: bool,
-    options: Options<'py>,
-) -> PyResult<Bound<'py, PyTuple>> {
-    let (py, second, options) = (second.py(), counterpart(second)?, options.parse()?);
+    options: Named<'py>,
+) -> Fields<'py> {
+    let (py, second, options) = (second.py(), counterpart(second)?, parse(&options)?);
     let measure = if signed { nearpoint::signed_distance_batch } else { nearpoint::distance_batch };
     let found = detached(py, || measure(&first.0, second, &options))?;
-    (
-        statuses(py, found.status)?,
-        counts(py, found.iterations)?,
-        per_item(py, found.optimality)?,
-        per_item(py, found.distance)?,
-        frozen(py, found.x),
-        frozen(py, found.y),
-        frozen(py, found.normal),
-        per_item(py, found.intersecting)?,
-        per_item(py, found.lower_bound)?,
-    )
-        .into_pyobject(py)
+    fields!(py, found; distance, x, y, normal, intersecting, lower_bound)
 }
 
 #[pyfunction]
 fn intersects<'py>(
     first: &Ellipsoid,
     second: &Bound<'py, PyAny>,
-    options: Options<'py>,
+    options: Named<'py>,
 ) -> PyResult<Bound<'py, PyAny>> {
-    let (py, second, options) = (second.py(), counterpart(second)?, options.parse()?);
+    let (py, second, options) = (second.py(), counterpart(second)?, parse(&options)?);
     convert::plain(py, detached(py, || nearpoint::intersects_batch(&first.0, second, &options))?)
 }
 
@@ -158,9 +144,9 @@ fn close_pairs<'py>(
     py: Python<'py>,
     ellipsoids: &Ellipsoid,
     within: f64,
-    options: Options<'py>,
+    options: Named<'py>,
 ) -> PyResult<Bound<'py, PyAny>> {
-    let options = options.parse()?;
+    let options = parse(&options)?;
     let pairs = detached(py, || nearpoint::close_pairs(&ellipsoids.0, within, &options))?;
     convert::plain(py, convert::recast(pairs.into_dyn(), |index| index as isize))
 }

@@ -4,6 +4,7 @@ mod call;
 mod convert;
 mod ellipsoid;
 mod matrix;
+mod named;
 mod nnls;
 mod sets;
 mod spg;

@@ -1,13 +1,13 @@
-//! Least squares on cones and boxes. Results are tuples in the order of the facade's fields.
+//! Least squares on cones and boxes.
 
 use nearpoint::{Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult};
 use numpy::PyUntypedArrayMethods;
 use pyo3::prelude::*;
-use pyo3::types::PyTuple;
 
 use crate::call::detached;
-use crate::convert::{self, Ndarray, counts, frozen, input, per_item, statuses};
+use crate::convert::{self, Ndarray, input};
 use crate::matrix::Matrix;
+use crate::named::{Fields, Named, array, fields, unknown};
 
 const METHODS: &[(&str, NnlsMethod)] = &[
     ("auto", NnlsMethod::Auto),
@@ -16,54 +16,44 @@ const METHODS: &[(&str, NnlsMethod)] = &[
     ("orthogonal", NnlsMethod::Orthogonal),
 ];
 
-type Name<'py> = Bound<'py, PyAny>;
-
-/// Those that every call has, and then the rarer ones: total, ridge, x0 and tol.
-#[derive(FromPyObject)]
-struct Options<'py>(
-    Name<'py>,
-    isize,
-    Option<usize>,
-    Name<'py>,
-    Option<(Option<f64>, Ndarray<'py>, Option<Ndarray<'py>>, f64)>,
-);
-
-impl Options<'_> {
-    /// The options, and whether they have no batch axes.
-    fn parse(&self) -> PyResult<(NnlsOptions<'_>, bool)> {
-        let (Self(method, axis, max_iter, nan_policy, extras), mut options) =
-            (self, NnlsOptions::default());
-        (options.method, options.nan_policy) =
-            (convert::choice("method", method, METHODS)?, convert::nan_policy(nan_policy)?);
-        (options.axis, options.max_iter) = (*axis, *max_iter);
-        let Some((total, ridge, x0, tol)) = extras else { return Ok((options, true)) };
-        (options.total, options.ridge, options.x0, options.tol) =
-            (*total, input(ridge)?, x0.as_ref().map(input).transpose()?, *tol);
-        Ok((options, ridge.ndim() == 0 && x0.as_ref().is_none_or(|x0| x0.ndim() <= 1)))
-    }
+fn parse<'a>(given: &'a Named<'_>) -> PyResult<NnlsOptions<'a>> {
+    given.iter().try_fold(NnlsOptions::default(), |options, (name, value)| {
+        Ok(match name {
+            "axis" => options.axis(value.extract()?),
+            "total" => options.total(value.extract::<f64>()?),
+            "ridge" => options.ridge(array(value)?),
+            "x0" => options.x0(array(value)?),
+            "method" => options.method(convert::choice(name, value, METHODS)?),
+            "tol" => options.tol(value.extract()?),
+            "max_iter" => options.max_iter(value.extract()?),
+            "nan_policy" => options.nan_policy(convert::nan_policy(value)?),
+            _ => return Err(unknown(name)),
+        })
+    })
 }
 
-fn one(py: Python<'_>, fit: NnlsResult) -> PyResult<Bound<'_, PyTuple>> {
-    (fit.status as u8, fit.iterations, fit.optimality, frozen(py, fit.x), fit.rnorm)
-        .into_pyobject(py)
+/// Whether a call can be spared the arrays of a batch, which matters for one small problem.
+fn is_single(b: &Ndarray<'_>, options: &Named<'_>) -> bool {
+    b.ndim() <= 1
+        && !options.iter().any(|(_, value)| value.is_instance_of::<numpy::PyUntypedArray>())
 }
 
-fn many(py: Python<'_>, fit: NnlsBatch) -> PyResult<Bound<'_, PyTuple>> {
-    let (status, iterations) = (statuses(py, fit.status)?, counts(py, fit.iterations)?);
-    (status, iterations, per_item(py, fit.optimality)?, frozen(py, fit.x), per_item(py, fit.rnorm)?)
-        .into_pyobject(py)
+fn one(py: Python<'_>, fit: NnlsResult) -> Fields<'_> {
+    fields!(py, fit; x, rnorm)
+}
+
+fn many(py: Python<'_>, fit: NnlsBatch) -> Fields<'_> {
+    fields!(py, fit; x, rnorm)
 }
 
 #[pyfunction]
-fn nnls<'py>(
-    a: Matrix<'py>,
-    b: &Ndarray<'py>,
-    options: Options<'py>,
-) -> PyResult<Bound<'py, PyTuple>> {
-    let (py, single) = (b.py(), b.ndim() <= 1 && !matches!(&a, Matrix::Dense(a) if a.ndim() > 2));
-    let (a, b, (options, unbatched)) = (a.view()?, input(b)?, options.parse()?);
-    // One small problem is worth sparing the arrays of a batch.
-    if single && unbatched {
+fn nnls<'py>(a: Matrix<'py>, b: &Ndarray<'py>, options: Named<'py>) -> Fields<'py> {
+    let py = b.py();
+    let single = is_single(b, &options) && !matches!(&a, Matrix::Dense(a) if a.ndim() > 2);
+    let a = a.view()?;
+    let b = input(b)?;
+    let options = parse(&options)?;
+    if single {
         one(py, detached(py, || nearpoint::nnls(a, b, &options))?)
     } else {
         many(py, detached(py, || nearpoint::nnls_batch(a, b, &options))?)
@@ -72,35 +62,45 @@ fn nnls<'py>(
 
 #[pyfunction]
 fn lawson_hanson<'py>(
+    py: Python<'py>,
     a: &Ndarray<'py>,
     b: &Ndarray<'py>,
     max_iter: Option<usize>,
-) -> PyResult<Bound<'py, PyTuple>> {
-    let (py, a, b) = (b.py(), input(a)?, input(b)?);
+) -> Fields<'py> {
+    let a = input(a)?;
+    let b = input(b)?;
     one(py, detached(py, || nearpoint::lawson_hanson(a, b, max_iter))?)
 }
 
 #[pyfunction]
 fn bvls<'py>(
+    py: Python<'py>,
     a: Matrix<'py>,
     b: &Ndarray<'py>,
     lower: &Ndarray<'py>,
     upper: &Ndarray<'py>,
-    options: Options<'py>,
-) -> PyResult<Bound<'py, PyTuple>> {
-    let (py, a, b, (options, _)) = (b.py(), a.view()?, input(b)?, options.parse()?);
-    let (lower, upper) = (input(lower)?, input(upper)?);
+    options: Named<'py>,
+) -> Fields<'py> {
+    let a = a.view()?;
+    let b = input(b)?;
+    let lower = input(lower)?;
+    let upper = input(upper)?;
+    let options = parse(&options)?;
     many(py, detached(py, || nearpoint::bvls_batch(a, b, lower, upper, &options))?)
 }
 
 #[pyfunction]
 fn nnls_gram<'py>(
+    py: Python<'py>,
     ata: &Ndarray<'py>,
     atb: &Ndarray<'py>,
-    options: Options<'py>,
-) -> PyResult<Bound<'py, PyTuple>> {
-    let (py, ata, atb, (options, _)) = (ata.py(), input(ata)?, input(atb)?, options.parse()?);
-    many(py, detached(py, || nearpoint::nnls_gram_batch(ata, atb, &options))?)
+    options: Named<'py>,
+) -> Fields<'py> {
+    let ata = input(ata)?;
+    let atb = input(atb)?;
+    let options = parse(&options)?;
+    let fit = detached(py, || nearpoint::nnls_gram_batch(ata, atb, &options))?;
+    fields!(py, fit; x)
 }
 
 #[pyclass(frozen, name = "Nnls", module = "nearpoint._core")]
@@ -114,10 +114,11 @@ impl Prepared {
         detached(py, || Nnls::new(a)).map(Self)
     }
 
-    fn solve<'py>(&self, b: &Ndarray<'py>, options: Options<'py>) -> PyResult<Bound<'py, PyTuple>> {
-        let (py, single) = (b.py(), b.ndim() <= 1);
-        let (b, (options, unbatched)) = (input(b)?, options.parse()?);
-        if single && unbatched {
+    fn solve<'py>(&self, py: Python<'py>, b: &Ndarray<'py>, options: Named<'py>) -> Fields<'py> {
+        let single = is_single(b, &options);
+        let b = input(b)?;
+        let options = parse(&options)?;
+        if single {
             one(py, detached(py, || self.0.solve(b, &options))?)
         } else {
             many(py, detached(py, || self.0.solve_batch(b, &options))?)

@@ -9,9 +9,10 @@ use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 
 use crate::call::detached;
-use crate::convert::{self, Ndarray, counts, frozen, input, per_item, plain, statuses};
+use crate::convert::{self, Ndarray, input, plain};
 use crate::ellipsoid::Ellipsoid;
 use crate::matrix::{Matrix, copy_vector};
+use crate::named::{Field, Fields, Named, array, fields, unknown};
 
 #[pyclass(frozen, module = "nearpoint._core")]
 pub struct Set(pub Arc<dyn ConvexSet>);
@@ -61,73 +62,38 @@ fn shared(sets: &[Bound<'_, Set>]) -> Vec<Arc<dyn ConvexSet>> {
 
 #[pymethods]
 impl Set {
-    #[staticmethod]
-    fn bounds(lower: &Ndarray<'_>, upper: &Ndarray<'_>) -> PyResult<Self> {
-        let (py, lower, upper) = (lower.py(), input(lower)?, input(upper)?);
-        build(py, || sets::BoxSet::new(lower, upper))
-    }
-
-    #[staticmethod]
-    fn ball(center: &Ndarray<'_>, radius: f64) -> PyResult<Self> {
-        let (py, center) = (center.py(), input(center)?);
-        build(py, || sets::Ball::new(center, radius))
-    }
-
-    #[staticmethod]
-    fn l1_ball(py: Python<'_>, radius: f64) -> PyResult<Self> {
-        build(py, || sets::L1Ball::new(radius))
-    }
-
-    #[staticmethod]
-    fn simplex(py: Python<'_>, total: f64) -> PyResult<Self> {
-        build(py, || sets::Simplex::new(total))
-    }
-
-    #[staticmethod]
-    fn plane(a: &Ndarray<'_>, b: f64, equality: bool) -> PyResult<Self> {
-        let (py, a) = (a.py(), input(a)?);
-        if equality {
-            build(py, || sets::Hyperplane::new(a, b))
-        } else {
-            build(py, || sets::Halfspace::new(a, b))
+    /// The built-in set of the facade's class `name`, from the arguments of its constructor.
+    #[new]
+    fn new(py: Python<'_>, name: &str, given: Named<'_>) -> PyResult<Self> {
+        // Reads the arguments first, so that the set can be prepared without the GIL.
+        macro_rules! set {
+            ($make:expr; $($read:ident $argument:ident),*) => {{
+                $(let $argument = given.$read(stringify!($argument))?;)*
+                build(py, || $make($($argument),*))
+            }};
         }
-    }
-
-    #[staticmethod]
-    fn affine(a: Matrix<'_>, b: &Ndarray<'_>) -> PyResult<Self> {
-        let (py, a, b) = (b.py(), a.view()?, input(b)?);
-        build(py, || sets::Affine::new(a, b))
-    }
-
-    #[staticmethod]
-    fn polyhedron(a: Matrix<'_>, lower: &Ndarray<'_>, upper: &Ndarray<'_>) -> PyResult<Self> {
-        let (py, a, lower, upper) = (lower.py(), a.view()?, input(lower)?, input(upper)?);
-        build(py, || sets::Polyhedron::new(a, lower, upper))
-    }
-
-    #[staticmethod]
-    fn cone(generators: &Ndarray<'_>) -> PyResult<Self> {
-        let (py, generators) = (generators.py(), input(generators)?);
-        build(py, || sets::Cone::new(generators))
-    }
-
-    #[staticmethod]
-    fn psd(py: Python<'_>, min_eigenvalue: f64) -> PyResult<Self> {
-        build(py, || sets::Psd::new(min_eigenvalue))
-    }
-
-    /// A set without parameters.
-    #[staticmethod]
-    fn named(name: &Bound<'_, PyAny>) -> PyResult<Self> {
-        type Maker = fn() -> Arc<dyn ConvexSet>;
-        let makers: &[(&str, Maker)] = &[
-            ("SecondOrderCone", || Arc::new(sets::SecondOrderCone)),
-            ("Monotone", || Arc::new(sets::Monotone)),
-            ("Symmetric", || Arc::new(sets::Symmetric)),
-            ("UnitDiagonal", || Arc::new(sets::UnitDiagonal)),
-            ("DiagonallyDominant", || Arc::new(sets::DiagonallyDominant)),
-        ];
-        convert::choice("name", name, makers).map(|make| Self(make()))
+        let matrix = given.find("A").map(|a| a.extract::<Matrix<'_>>()).transpose()?;
+        let a = matrix.as_ref().map(Matrix::view).transpose()?;
+        match (name, a) {
+            ("Box", _) => set!(sets::BoxSet::new; array lower, array upper),
+            ("Ball", _) => set!(sets::Ball::new; array center, number radius),
+            ("L1Ball", _) => set!(sets::L1Ball::new; number radius),
+            ("Simplex", _) => set!(sets::Simplex::new; number total),
+            ("Halfspace", _) => set!(sets::Halfspace::new; array a, number b),
+            ("Hyperplane", _) => set!(sets::Hyperplane::new; array a, number b),
+            ("Affine", Some(a)) => set!(|b| sets::Affine::new(a, b); array b),
+            ("Polyhedron", Some(a)) => {
+                set!(|lower, upper| sets::Polyhedron::new(a, lower, upper); array lower, array upper)
+            }
+            ("Cone", _) => set!(sets::Cone::new; array generators),
+            ("PSD", _) => set!(sets::Psd::new; number min_eigenvalue),
+            ("SecondOrderCone", _) => Ok(Self(Arc::new(sets::SecondOrderCone))),
+            ("Monotone", _) => Ok(Self(Arc::new(sets::Monotone))),
+            ("Symmetric", _) => Ok(Self(Arc::new(sets::Symmetric))),
+            ("UnitDiagonal", _) => Ok(Self(Arc::new(sets::UnitDiagonal))),
+            ("DiagonallyDominant", _) => Ok(Self(Arc::new(sets::DiagonallyDominant))),
+            _ => Err(unknown(name)),
+        }
     }
 
     #[staticmethod]
@@ -161,7 +127,7 @@ impl Set {
                 sets::project(&*self.0, x, policy)
             }
         })?;
-        (plain(py, found.x)?, statuses(py, found.status)?).into_pyobject(py)
+        (plain(py, found.x)?, found.status.convert(py)?).into_pyobject(py)
     }
 
     fn contains<'py>(
@@ -177,54 +143,43 @@ impl Set {
 
 #[pyfunction]
 fn dykstra<'py>(
+    py: Python<'py>,
     x: &Ndarray<'py>,
     members: Vec<Bound<'py, Set>>,
-    tol: f64,
-    max_iter: Option<usize>,
-    nan_policy: &Bound<'py, PyAny>,
-) -> PyResult<Bound<'py, PyTuple>> {
-    let (py, x, members, mut options) =
-        (x.py(), input(x)?, shared(&members), DykstraOptions::default());
-    (options.tol, options.max_iter, options.nan_policy) =
-        (tol, max_iter, convert::nan_policy(nan_policy)?);
+    given: Named<'py>,
+) -> Fields<'py> {
+    let mut options = DykstraOptions::default();
+    for (name, value) in given.iter() {
+        options = match name {
+            "tol" => options.tol(value.extract()?),
+            "max_iter" => options.max_iter(value.extract()?),
+            "nan_policy" => options.nan_policy(convert::nan_policy(value)?),
+            _ => return Err(unknown(name)),
+        };
+    }
+    let x = input(x)?;
+    let members = shared(&members);
     let found = detached(py, || sets::dykstra(x, &members, &options))?;
-    (
-        statuses(py, found.status)?,
-        counts(py, found.iterations)?,
-        per_item(py, found.optimality)?,
-        frozen(py, found.x),
-        per_item(py, found.distance)?,
-        per_item(py, found.lower_bound)?,
-        per_item(py, found.violation)?,
-    )
-        .into_pyobject(py)
+    fields!(py, found; x, distance, lower_bound, violation)
 }
 
 #[pyfunction]
-fn nearest_correlation<'py>(
-    c: &Ndarray<'py>,
-    weights: Option<&Ndarray<'py>>,
-    fixed: Option<&Ndarray<'py>>,
-    min_eigenvalue: f64,
-    tol: f64,
-    max_iter: Option<usize>,
-    nan_policy: &Bound<'py, PyAny>,
-) -> PyResult<Bound<'py, PyTuple>> {
-    let (py, c, mut options) = (c.py(), input(c)?, CorrelationOptions::default());
-    (options.weights, options.fixed) =
-        (weights.map(input).transpose()?, fixed.map(input).transpose()?);
-    (options.min_eigenvalue, options.tol, options.max_iter) = (min_eigenvalue, tol, max_iter);
-    options.nan_policy = convert::nan_policy(nan_policy)?;
+fn nearest_correlation<'py>(py: Python<'py>, c: &Ndarray<'py>, given: Named<'py>) -> Fields<'py> {
+    let mut options = CorrelationOptions::default();
+    for (name, value) in given.iter() {
+        options = match name {
+            "weights" => options.weights(array(value)?),
+            "fixed" => options.fixed(array(value)?),
+            "min_eigenvalue" => options.min_eigenvalue(value.extract()?),
+            "tol" => options.tol(value.extract()?),
+            "max_iter" => options.max_iter(value.extract()?),
+            "nan_policy" => options.nan_policy(convert::nan_policy(value)?),
+            _ => return Err(unknown(name)),
+        };
+    }
+    let c = input(c)?;
     let found = detached(py, || sets::nearest_correlation(c, &options))?;
-    let (status, iterations) = (statuses(py, found.status)?, counts(py, found.iterations)?);
-    (
-        status,
-        iterations,
-        per_item(py, found.optimality)?,
-        frozen(py, found.x),
-        per_item(py, found.distance)?,
-    )
-        .into_pyobject(py)
+    fields!(py, found; x, distance)
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {

@@ -7,39 +7,31 @@ use nearpoint::{
 };
 use numpy::{PyArray1, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::prelude::*;
-use pyo3::types::PyTuple;
 
 use crate::call::detached;
-use crate::convert::{self, Ndarray, frozen, input};
+use crate::convert::{self, Ndarray, input};
 use crate::matrix::{Matrix, call_on_vector};
+use crate::named::{Fields, Named, fields, unknown};
 use crate::sets::Set;
 
 const METHODS: &[(&str, MinimizeMethod)] =
     &[("auto", MinimizeMethod::Auto), ("spg", MinimizeMethod::Spg), ("ispg", MinimizeMethod::Ispg)];
 
-#[derive(FromPyObject)]
-#[pyo3(from_item_all)]
-struct Options<'py> {
-    method: Bound<'py, PyAny>,
-    tol: f64,
-    max_iter: Option<usize>,
-    memory: usize,
-    gamma: f64,
-    sigma: (f64, f64),
-    step_bounds: Option<(f64, f64)>,
-    eta: f64,
-    beta: f64,
-}
-
-impl Options<'_> {
-    fn parse(&self) -> PyResult<MinimizeOptions> {
-        let mut options = MinimizeOptions::default();
-        (options.method, options.tol, options.max_iter) =
-            (convert::choice("method", &self.method, METHODS)?, self.tol, self.max_iter);
-        (options.memory, options.gamma, options.sigma) = (self.memory, self.gamma, self.sigma);
-        (options.step_bounds, options.eta, options.beta) = (self.step_bounds, self.eta, self.beta);
-        Ok(options)
-    }
+fn parse(given: &Named<'_>) -> PyResult<MinimizeOptions> {
+    given.iter().try_fold(MinimizeOptions::default(), |options, (name, value)| {
+        Ok(match name {
+            "method" => options.method(convert::choice(name, value, METHODS)?),
+            "tol" => options.tol(value.extract()?),
+            "max_iter" => options.max_iter(value.extract()?),
+            "memory" => options.memory(value.extract()?),
+            "gamma" => options.gamma(value.extract()?),
+            "sigma" => options.sigma(value.extract()?),
+            "step_bounds" => options.step_bounds(value.extract()?),
+            "eta" => options.eta(value.extract()?),
+            "beta" => options.beta(value.extract()?),
+            _ => return Err(unknown(name)),
+        })
+    })
 }
 
 /// The facade's wrappers of a user's functions, which take and return clean flat arrays.
@@ -90,20 +82,8 @@ impl Objective for Functions {
     }
 }
 
-fn fields(py: Python<'_>, found: MinimizeResult) -> PyResult<Bound<'_, PyTuple>> {
-    let (x, history) = (frozen(py, found.x), frozen(py, found.history));
-    (
-        found.status as u8,
-        found.iterations,
-        found.optimality,
-        x,
-        found.fun,
-        found.nfev,
-        found.njev,
-        found.inner_iterations,
-        history,
-    )
-        .into_pyobject(py)
+fn result(py: Python<'_>, found: MinimizeResult) -> Fields<'_> {
+    fields!(py, found; x, fun, nfev, njev, inner_iterations, history)
 }
 
 #[pyfunction]
@@ -111,10 +91,10 @@ fn minimize<'py>(
     mut functions: Functions,
     x0: &Ndarray<'py>,
     over: &Set,
-    options: Options<'py>,
-) -> PyResult<Bound<'py, PyTuple>> {
-    let (py, x0, options) = (x0.py(), input(x0)?, options.parse()?);
-    fields(py, detached(py, || nearpoint::minimize(&mut functions, x0, &*over.0, &options))?)
+    options: Named<'py>,
+) -> Fields<'py> {
+    let (py, x0, options) = (x0.py(), input(x0)?, parse(&options)?);
+    result(py, detached(py, || nearpoint::minimize(&mut functions, x0, &*over.0, &options))?)
 }
 
 #[pyfunction]
@@ -123,11 +103,11 @@ fn least_squares<'py>(
     b: &Ndarray<'py>,
     over: &Set,
     x0: Option<&Ndarray<'py>>,
-    options: Options<'py>,
-) -> PyResult<Bound<'py, PyTuple>> {
+    options: Named<'py>,
+) -> Fields<'py> {
     let (py, a, b, x0, options) =
-        (b.py(), a.view()?, input(b)?, x0.map(input).transpose()?, options.parse()?);
-    fields(py, detached(py, || nearpoint::least_squares(a, b, &*over.0, x0, &options))?)
+        (b.py(), a.view()?, input(b)?, x0.map(input).transpose()?, parse(&options)?);
+    result(py, detached(py, || nearpoint::least_squares(a, b, &*over.0, x0, &options))?)
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {

@@ -2,11 +2,11 @@
 
 use nearpoint::{Acceleration, SphereMethod, SphereOptions};
 use pyo3::prelude::*;
-use pyo3::types::PyTuple;
 
 use crate::call::detached;
-use crate::convert::{self, Ndarray, counts, frozen, input, per_item, statuses};
+use crate::convert::{self, Ndarray, input};
 use crate::matrix::Matrix;
+use crate::named::{Fields, Named, fields, unknown};
 
 const METHODS: &[(&str, SphereMethod)] = &[
     ("auto", SphereMethod::Auto),
@@ -17,62 +17,59 @@ const METHODS: &[(&str, SphereMethod)] = &[
 const ACCELERATIONS: &[(&str, Acceleration)] =
     &[("extrapolation", Acceleration::Extrapolation), ("subspace", Acceleration::Subspace)];
 
-#[derive(FromPyObject)]
-#[pyo3(from_item_all)]
-struct Options<'py> {
-    metric: Option<Matrix<'py>>,
-    method: Bound<'py, PyAny>,
-    certify: bool,
-    tol: f64,
-    max_iter: Option<usize>,
-    acceleration: Option<Bound<'py, PyAny>>,
-    mollifier: f64,
-    nan_policy: Bound<'py, PyAny>,
+fn parse(given: &Named<'_>) -> PyResult<SphereOptions<'static>> {
+    let mut options = SphereOptions::default();
+    for (name, value) in given.iter() {
+        options = match name {
+            "metric" => options,
+            "method" => options.method(convert::choice(name, value, METHODS)?),
+            "certify" => options.certify(value.extract()?),
+            "tol" => options.tol(value.extract()?),
+            "max_iter" => options.max_iter(value.extract()?),
+            "acceleration" if value.is_none() => options.acceleration(Acceleration::None),
+            "acceleration" => options.acceleration(convert::choice(name, value, ACCELERATIONS)?),
+            "mollifier" => options.mollifier(value.extract()?),
+            "nan_policy" => options.nan_policy(convert::nan_policy(value)?),
+            _ => return Err(unknown(name)),
+        };
+    }
+    Ok(options)
 }
+
+/// Options can hold any operator, and so are not `Sync`.
+struct Detachable<'a>(SphereOptions<'a>);
+
+// SAFETY: detaching stays on the calling thread, and asks for `Send` only to keep references to
+// Python's objects out. These options hold none but a `Detached` matrix, which is `Send` itself.
+unsafe impl Sync for Detachable<'_> {}
 
 #[pyfunction]
 fn sphere<'py>(
+    py: Python<'py>,
     goal: &str,
     a: Matrix<'py>,
     b: &Ndarray<'py>,
     radius: &Ndarray<'py>,
-    given: Options<'py>,
-) -> PyResult<Bound<'py, PyTuple>> {
-    let (py, a, b, radius) = (b.py(), a.view()?, input(b)?, input(radius)?);
-    let metric = given.metric.as_ref().map(Matrix::view).transpose()?;
-    let (method, nan_policy) = (
-        convert::choice("method", &given.method, METHODS)?,
-        convert::nan_policy(&given.nan_policy)?,
-    );
-    let acceleration = given.acceleration.as_ref().map_or(Ok(Acceleration::None), |name| {
-        convert::choice("acceleration", name, ACCELERATIONS)
-    })?;
-    let Options { certify, tol, max_iter, mollifier, .. } = given;
-    let best = detached(py, || {
-        let mut options = SphereOptions::default();
-        (options.metric, options.method, options.certify, options.tol) =
-            (metric.map(Into::into), method, certify, tol);
-        (options.max_iter, options.acceleration, options.mollifier, options.nan_policy) =
-            (max_iter, acceleration, mollifier, nan_policy);
+    options: Named<'py>,
+) -> Fields<'py> {
+    let a = a.view()?;
+    let b = input(b)?;
+    let radius = input(radius)?;
+    let metric =
+        options.find("metric").map(|metric| metric.extract::<Matrix<'py>>()).transpose()?;
+    let metric = metric.as_ref().map(Matrix::view).transpose()?;
+    let mut options: SphereOptions<'_> = parse(&options)?;
+    options.metric = metric.map(Into::into);
+    let options = &Detachable(options);
+    let best = detached(py, move || {
+        let Detachable(options) = options;
         match goal {
-            "minimize_on_sphere" => nearpoint::minimize_on_sphere_batch(a, b, radius, &options),
-            "maximize_on_sphere" => nearpoint::maximize_on_sphere_batch(a, b, radius, &options),
-            _ => nearpoint::trust_region_batch(a, b, radius, &options),
+            "minimize_on_sphere" => nearpoint::minimize_on_sphere_batch(a, b, radius, options),
+            "maximize_on_sphere" => nearpoint::maximize_on_sphere_batch(a, b, radius, options),
+            _ => nearpoint::trust_region_batch(a, b, radius, options),
         }
     })?;
-    (
-        statuses(py, best.status)?,
-        counts(py, best.iterations)?,
-        per_item(py, best.optimality)?,
-        frozen(py, best.x),
-        per_item(py, best.value)?,
-        per_item(py, best.multiplier)?,
-        per_item(py, best.on_boundary)?,
-        per_item(py, best.hard_case)?,
-        counts(py, best.matvecs)?,
-        per_item(py, best.certified)?,
-    )
-        .into_pyobject(py)
+    fields!(py, best; x, value, multiplier, on_boundary, hard_case, matvecs, certified)
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {

@@ -3,7 +3,18 @@
 Other libraries are recognised by what their objects offer, and are never imported.
 """
 
-from .arrays import FloatArray, NanPolicy, RealArray, as_real, as_returned, checked, frozen_copy
+from .arrays import (
+    FloatArray,
+    ManyVectors,
+    NanPolicy,
+    OneMatrix,
+    OneVector,
+    RealArray,
+    as_real,
+    as_returned,
+    checked,
+    frozen_copy,
+)
 from .foreign import is_sparse
 from .labels import Labels, Role, labels_from_state, labels_state, reordering, take_along
 from .matrices import (
@@ -22,9 +33,12 @@ __all__ = [
     "FloatArray",
     "InputWarning",
     "Labels",
+    "ManyVectors",
     "Matrix",
     "MatrixLike",
     "NanPolicy",
+    "OneMatrix",
+    "OneVector",
     "RealArray",
     "Role",
     "as_count",

@@ -2,7 +2,7 @@
 
 import numbers
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any, Literal, TypeAlias
 
@@ -16,6 +16,15 @@ FloatArray: TypeAlias = NDArray[np.float64]
 RealArray: TypeAlias = NDArray[Any]
 NanPolicy: TypeAlias = Literal["raise", "propagate"]
 Product: TypeAlias = Callable[[FloatArray], FloatArray]
+
+# What a type checker can tell to be one problem, or a batch of them.
+OneVector: TypeAlias = Sequence[float] | np.ndarray[tuple[int], np.dtype[Any]]
+OneMatrix: TypeAlias = Sequence[OneVector] | np.ndarray[tuple[int, int], np.dtype[Any]]
+ManyVectors: TypeAlias = (
+    OneMatrix
+    | np.ndarray[tuple[int, int, int], np.dtype[Any]]
+    | np.ndarray[tuple[int, int, int, int], np.dtype[Any]]
+)
 
 # The core converts these block by block, so they are never copied whole.
 _READABLE = frozenset(np.dtype(code) for code in "dfbhiqBHIQ")

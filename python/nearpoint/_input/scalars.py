@@ -32,5 +32,6 @@ def as_count(name: str, value: Any, least: int = 0) -> int:
     return count
 
 
-def as_limit(max_iter: int | None) -> int | None:
-    return None if max_iter is None else as_count("max_iter", max_iter)
+def as_limit(max_iter: int | None) -> dict[str, int]:
+    """The option `max_iter` for the core, which has no entry for None."""
+    return {} if max_iter is None else {"max_iter": as_count("max_iter", max_iter)}

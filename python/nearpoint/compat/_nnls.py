@@ -45,7 +45,7 @@ def nnls(
             f" while the shape of b is {(len(b),)}"
         )
     limit = max(as_integer("maxiter", maxiter), 0) if maxiter else None
-    status, _, _, x, rnorm = _core.lawson_hanson(A, b.reshape(-1), limit)
-    if status:
+    fit = _core.lawson_hanson(A, b.reshape(-1), limit)
+    if fit["status"]:
         raise RuntimeError("Maximum number of iterations reached.")
-    return x.copy(), rnorm
+    return fit["x"], fit["rnorm"]

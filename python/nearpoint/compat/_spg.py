@@ -45,7 +45,7 @@ def spg(
     limits = _limits(bounds)
     region = Intersection(Box(*limits), *_polyhedra(constraints), *([over] if over else []))
     problem, notify = Problem(fun, jac, args, limits), notifier(callback)
-    status, steps, optimality, x, value, *_ = minimize_fields(
+    found = minimize_fields(
         problem.value,
         x0,
         region,
@@ -53,10 +53,16 @@ def spg(
         callback=lambda at: notify(at.x, at.fun),
         **tuning,
     )
-    gradient = problem.gradient(x)
-    counts = {"nit": steps, "nfev": problem.nfev, "njev": problem.njev}
     return finish(
-        Status(status), disp, x=x.copy(), fun=value, jac=gradient, optimality=optimality, **counts
+        Status(found["status"]),
+        disp,
+        x=found["x"],
+        fun=found["fun"],
+        jac=problem.gradient(found["x"]),
+        optimality=found["optimality"],
+        nit=found["iterations"],
+        nfev=problem.nfev,
+        njev=problem.njev,
     )
 
 
