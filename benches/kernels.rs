@@ -21,13 +21,16 @@ fn nnls_mixtures_of_200_bands(bencher: Bencher<'_, '_>, columns: usize) {
     let a = uniform((200, columns), 1).abs();
     let weights = uniform((1000, columns), 2).mapv(|weight| weight.max(0.0).powi(8));
     let b = weights.dot(&a.t()) + uniform((1000, 200), 3) * 0.01;
-    let (solver, options) = (Nnls::new(&a).unwrap(), NnlsOptions::default());
+    let solver = Nnls::new(&a).unwrap();
+    let options = NnlsOptions::default();
     bencher.counter(ItemsCount::new(b.nrows())).bench(|| solver.solve_batch(&b, &options).unwrap());
 }
 
 #[divan::bench(args = [NnlsMethod::Auto, NnlsMethod::ActiveSet, NnlsMethod::Pivoting, NnlsMethod::Orthogonal], sample_count = 20)]
 fn nnls_300_by_100(bencher: Bencher<'_, '_>, method: NnlsMethod) {
-    let (a, b, mut options) = (uniform((300, 100), 1), uniform(300, 2), NnlsOptions::default());
+    let a = uniform((300, 100), 1);
+    let b = uniform(300, 2);
+    let mut options = NnlsOptions::default();
     options.method = method;
     bencher.bench(|| nnls(&a, &b, &options).unwrap());
 }

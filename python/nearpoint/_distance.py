@@ -57,7 +57,8 @@ def distance(
     >>> distance(Ellipsoid.from_axes([0, 0], [2, 1]), [0, 3]).x
     array([0., 1.])
     """
-    pair, options = _pair(first, second, nan_policy), _options(method, tol, max_iter, nan_policy)
+    pair = _pair(first, second, nan_policy)
+    options = _options(method, tol, max_iter, nan_policy)
     return DistanceResult._from_core(
         watched(progress, "distance", _core.distance)(*pair, False, options), "distance"
     )
@@ -76,7 +77,8 @@ def signed_distance(
 
     Moving `second` by −distance·normal makes them touch. For such a depth `tol` defaults to 1e-9.
     """
-    pair, options = _pair(first, second, nan_policy), _options("auto", tol, max_iter, nan_policy)
+    pair = _pair(first, second, nan_policy)
+    options = _options("auto", tol, max_iter, nan_policy)
     return DistanceResult._from_core(
         watched(progress, "signed_distance", _core.distance)(*pair, True, options),
         "signed_distance",

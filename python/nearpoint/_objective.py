@@ -39,8 +39,12 @@ class Functions:
         for name, function in [("fun", fun), ("metric", metric), ("callback", callback)]:
             if not callable(function) and (function is not None or name == "fun"):
                 raise TypeError(f"{name} must be a function, but is a {type(function).__name__}")
-        self._shape, self._fun, self._jac, self._metric = shape, fun, jac, metric
-        self._args, self._callback = args if isinstance(args, tuple) else (args,), callback
+        self._shape = shape
+        self._fun = fun
+        self._jac = jac
+        self._metric = metric
+        self._args = args if isinstance(args, tuple) else (args,)
+        self._callback = callback
         self._gradient: object = None
         self.metric: Callable[..., Any] | None = None if metric is None else self._metric_at
         self.observe: Callable[..., bool] | None = None if callback is None else self._observe

@@ -179,5 +179,6 @@ def _summary(name: str, value: Any) -> str:
         return f"shape {value.shape}, {np.count_nonzero(value)} true"
     if value.size == 0:
         return f"shape {value.shape}"
-    least, most = np.fmin.reduce(value, axis=None), np.fmax.reduce(value, axis=None)
+    least = np.fmin.reduce(value, axis=None)
+    most = np.fmax.reduce(value, axis=None)
     return f"shape {value.shape}, from {least:.4g} to {most:.4g}"

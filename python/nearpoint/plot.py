@@ -36,7 +36,8 @@ def abundances(
         raise ValueError(f"names has {len(names)} entries, but x has {x.shape[2]} endmembers")
     shown = np.sort(np.argsort(-np.nansum(x, axis=(0, 1)))[:most])
     count = len(shown) + (image is not None)
-    rows, columns = (count + 3) // 4, min(count, 4)
+    rows = (count + 3) // 4
+    columns = min(count, 4)
     size = 3.3 * columns, 2.9 * rows
     figure, grid = _pyplot.subplots(
         rows, columns, figsize=size, squeeze=False, layout="constrained"
@@ -71,10 +72,8 @@ def ellipsoids(
     (n,) = dimensions
     if ax is None:
         ax = _pyplot.figure().add_subplot(projection="3d" if n == 3 else None)
-    around, down = (
-        np.linspace(0, 2 * np.pi, 97 if n == 2 else 33),
-        np.linspace(0, np.pi, 17)[:, None],
-    )
+    around = np.linspace(0, 2 * np.pi, 97 if n == 2 else 33)
+    down = np.linspace(0, np.pi, 17)[:, None]
     circle = np.cos(around), np.sin(around)
     sphere = np.sin(down) * circle[0], np.sin(down) * circle[1], np.cos(down) + 0 * around
     unit = np.stack(circle if n == 2 else sphere, axis=-1)

@@ -98,7 +98,8 @@ pub(crate) fn broadcast_shapes(
         if *len == 1 {
             *len = other;
         } else if other != 1 && other != *len {
-            let (own, others) = (Tuple(own), Tuple(others));
+            let own = Tuple(own);
+            let others = Tuple(others);
             let reason = format!(
                 "has batch shape {own}, which does not broadcast with the batch shape {others} of the other arguments"
             );

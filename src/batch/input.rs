@@ -44,7 +44,8 @@ impl Input<'_> {
         for (slot, &stride) in strides.slice_mut().iter_mut().zip(array.strides()) {
             *slot = stride as usize;
         }
-        let (origin, epsilon) = (array.as_ptr().cast(), T::EPSILON);
+        let origin = array.as_ptr().cast();
+        let epsilon = T::EPSILON;
         Self {
             origin,
             held: 0.0,

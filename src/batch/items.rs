@@ -164,7 +164,8 @@ impl<'a> Items<'a> {
     #[inline(always)]
     pub fn offset(&self, item: usize) -> isize {
         let Some((outermost, inner)) = self.walk.split_last() else { return 0 };
-        let (mut rest, mut offset) = (item, 0);
+        let mut rest = item;
+        let mut offset = 0;
         for axis in inner {
             offset += (rest % axis.len) as isize * axis.stride;
             rest /= axis.len;
@@ -200,7 +201,8 @@ impl<'a> Items<'a> {
         assert!(self.core.len() < 2);
         let mut item = items.start;
         while item < items.end && self.columns.len > 0 {
-            let (offset, run) = (self.offset(item), self.run(item));
+            let offset = self.offset(item);
+            let run = self.run(item);
             let vectors = Axis { len: run.len.min(items.end - item), ..run };
             let grid = Grid { offset, vectors, entries: self.columns };
             let out = &mut out[(item - items.start) * out_stride..];
@@ -295,7 +297,8 @@ impl<'a> Items<'a> {
 
     fn read_panel(&self, item: usize, rows: Axis, columns: Axis, panel: &mut Panel) -> Result<()> {
         panel.reshape(rows.len, columns.len)?;
-        let (offset, stride) = (self.offset(item), panel.stride());
+        let offset = self.offset(item);
+        let stride = panel.stride();
         parallel::for_each(panel.bands(), |(range, out)| {
             let offset = offset + range.start as isize * columns.stride;
             let grid =
@@ -339,9 +342,11 @@ impl<'a> Items<'a> {
     /// first offending entry.
     #[cold]
     pub fn skip_or_refuse(&self, item: usize, policy: NanPolicy) -> Result<()> {
-        let (offset, mut first) = (self.offset(item), None);
+        let offset = self.offset(item);
+        let mut first = None;
         for position in 0..self.rows.len * self.columns.len {
-            let (row, column) = (position / self.columns.len, position % self.columns.len);
+            let row = position / self.columns.len;
+            let column = position % self.columns.len;
             let offset =
                 offset + row as isize * self.rows.stride + column as isize * self.columns.stride;
             let mut value = [0.0];
@@ -377,7 +382,8 @@ impl<'a> Items<'a> {
 /// A finite array of any shape, in row-major order.
 pub(crate) fn read_whole(name: &'static str, array: Input<'_>) -> Result<Vec<f64>> {
     let len = array.shape().iter().fold(1, |len: usize, &axis| len.saturating_mul(axis));
-    let (entries, mut values) = (Items::scalars(name, array), memory::zeros(len)?);
+    let entries = Items::scalars(name, array);
+    let mut values = memory::zeros(len)?;
     entries.read_vectors(0..len, &mut values, 1);
     match values.iter().position(|value: &f64| !value.is_finite()) {
         Some(item) => entries.skip_or_refuse(item, NanPolicy::Raise).map(|()| values),

@@ -75,20 +75,23 @@ impl Items<'_> {
         // Two factors, because one could leave the range of f64.
         let factors =
             [times_power_of_two(1.0, -exponent / 2), times_power_of_two(0.5, -exponent / 2)];
-        let (n, stride, allowed) =
-            (square.columns(), square.stride(), tolerance(self.epsilon()) * largest);
+        let n = square.columns();
+        let stride = square.stride();
+        let allowed = tolerance(self.epsilon()) * largest;
         let values = square.values_mut();
         for columns in (0..n).step_by(8) {
             for i in columns..n {
                 for j in columns..(i + 1).min(columns + 8) {
-                    let (lower, upper) = (values[i * stride + j], values[j * stride + i]);
+                    let lower = values[i * stride + j];
+                    let upper = values[j * stride + i];
                     if (lower - upper).abs() > allowed {
                         return Err(
                             asymmetric(self.name, (j, i), upper, lower).at(self.index(item))
                         );
                     }
                     let mean = (lower * factors[0] + upper * factors[0]) * factors[1];
-                    (values[i * stride + j], values[j * stride + i]) = (mean, mean);
+                    values[i * stride + j] = mean;
+                    values[j * stride + i] = mean;
                 }
             }
             interrupt::poll(32 * n)?;

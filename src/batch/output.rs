@@ -28,7 +28,8 @@ pub(crate) struct Ledger {
 
 impl Ledger {
     pub fn new(batch: &Batch) -> Result<Self> {
-        let (iterations, optimality) = (batch.zeros(&[])?, batch.zeros(&[])?);
+        let iterations = batch.zeros(&[])?;
+        let optimality = batch.zeros(&[])?;
         let status = shaped(memory::filled(batch.len, Status::Skipped)?, &batch.shape, &[])?;
         Ok(Self { status, iterations, optimality })
     }

@@ -104,29 +104,29 @@ impl Balls {
         let scale =
             (scaling::norm(d) + bodies[0].longest() + bodies[1].longest()).max(f64::MIN_POSITIVE);
         d.iter_mut().for_each(|d| *d /= scale);
-        let (mut points, mut centres, gradients) = ([x, y], [c1, c2], [g1, g2]);
+        let mut points = [x, y];
+        let mut centres = [c1, c2];
+        let gradients = [g1, g2];
         let is_point = bodies.map(|body| body.longest() <= 1e-40 * scale);
-        let (mut budget, mut angle_tol) = (
-            Budget::outermost(settings.limit),
-            if settings.question == Question::Intersects { 2.0 } else { 1e-8 },
-        );
+        let mut budget = Budget::outermost(settings.limit);
+        let mut angle_tol = if settings.question == Question::Intersects { 2.0 } else { 1e-8 };
 
         let (lower, upper) = loop {
             // Step 1: where the segment between the centres leaves each body.
             (0..n).for_each(|i| line[i] = d[i] + centres[1][i] - centres[0][i]);
-            let (length, mut exits) = (scaling::normalise(line), [0.0; 2]);
+            let length = scaling::normalise(line);
+            let mut exits = [0.0; 2];
             if length == 0.0 {
                 line[0] = 1.0;
             }
             for side in (0..2).filter(|&side| !is_point[side]) {
-                let (sign, gradient) = ([1.0, -1.0][side], &mut *gradients[side]);
+                let sign = [1.0, -1.0][side];
+                let gradient = &mut *gradients[side];
                 bodies[side].apply(scale, centres[side], gradient)?;
                 bodies[side].apply(scale, line, turned)?;
-                let (a, b, c) = (
-                    vector::dot(line, turned),
-                    sign * vector::dot(line, gradient),
-                    (1.0 - vector::dot(centres[side], gradient)).max(0.0),
-                );
+                let a = vector::dot(line, turned);
+                let b = sign * vector::dot(line, gradient);
+                let c = (1.0 - vector::dot(centres[side], gradient)).max(0.0);
                 let root = (b * b + a * c).sqrt();
                 exits[side] = if b > 0.0 { c / (root + b) } else { (root - b) / a };
                 vector::axpy(sign * exits[side], turned, gradient);

@@ -83,7 +83,8 @@ impl Ellipsoid {
 
     /// Any of the forms. Under [`NanPolicy::Propagate`] an item with NaN is kept as missing.
     pub fn new(form: EllipsoidForm<'_>, nan_policy: NanPolicy) -> Result<Self> {
-        let (vectors, matrices) = (Items::vectors, Items::matrices);
+        let vectors = Items::vectors;
+        let matrices = Items::matrices;
         let filled;
         let (kind, vector, matrix, extra) = match form {
             EllipsoidForm::Axes { center, semi_axes, rotation } => (
@@ -102,7 +103,8 @@ impl Ellipsoid {
                 (Kind::Precision, vectors("center", center)?, Some(matrices("P", p)?), None)
             }
             EllipsoidForm::Quadratic { a, b, alpha } => {
-                let (b, alpha) = (vectors("b", b)?, Items::scalars("alpha", alpha));
+                let b = vectors("b", b)?;
+                let alpha = Items::scalars("alpha", alpha);
                 let a = match a {
                     LinearMap::Dense(a) => a,
                     LinearMap::Sparse(a)
@@ -157,7 +159,8 @@ struct Workspace {
 
 impl Parts<'_> {
     fn build(mut self) -> Result<Ellipsoid> {
-        let (n, name) = (self.vector.columns(), self.vector.name);
+        let n = self.vector.columns();
+        let name = self.vector.name;
         if n == 0 {
             return Err(self.vector.misshapen("must have at least one coordinate"));
         }
@@ -263,11 +266,12 @@ impl Parts<'_> {
         items: Range<usize>,
         mut rows: Rows<'_>,
     ) -> Result<()> {
-        let (matrix, n) =
-            (self.matrix.as_ref().expect("these forms have a matrix"), self.vector.columns());
+        let matrix = self.matrix.as_ref().expect("these forms have a matrix");
+        let n = self.vector.columns();
         let width = if n <= eigen::LARGEST_IN_LANES { MOST_LANES } else { 1 };
         for start in items.clone().step_by(width) {
-            let (len, mut exponents) = (width.min(items.end - start), [None; MOST_LANES]);
+            let len = width.min(items.end - start);
+            let mut exponents = [None; MOST_LANES];
             for (lane, square) in workspace.matrices[..len].iter_mut().enumerate() {
                 let item = start + lane;
                 let finite = self.read_vectors(item, rows.row(item - items.start))?;
@@ -280,7 +284,8 @@ impl Parts<'_> {
             }
             eigen::decompose_each(&workspace.matrices[..len], &mut workspace.eigens[..len])?;
             for lane in 0..len {
-                let (item, record) = (start + lane, rows.row(start + lane - items.start));
+                let item = start + lane;
+                let record = rows.row(start + lane - items.start);
                 let Some(exponent) = exponents[lane] else {
                     record.fill(f64::NAN);
                     continue;
@@ -304,8 +309,8 @@ impl Parts<'_> {
         record: &mut [f64],
         scratch: &mut Vec<f64>,
     ) -> Result<()> {
-        let (matrix, n) =
-            (self.matrix.as_ref().expect("these forms have a matrix"), self.vector.columns());
+        let matrix = self.matrix.as_ref().expect("these forms have a matrix");
+        let n = self.vector.columns();
         let (center, rest) = record.split_at_mut(n);
         let (semi_axes, axes) = rest.split_at_mut(n);
         axes.chunks_mut(n)

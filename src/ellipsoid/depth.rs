@@ -62,15 +62,15 @@ impl Search {
             let mut proven = depth;
             while !self.open.is_empty() {
                 let count = self.open.len().min(probe.width());
-                let (mut intervals, mut weights) =
-                    ([self.open[0]; MOST_LANES], [[0.0; 2]; MOST_LANES]);
+                let mut intervals = [self.open[0]; MOST_LANES];
+                let mut weights = [[0.0; 2]; MOST_LANES];
                 for (k, interval) in self.open.drain(self.open.len() - count..).enumerate() {
                     let [p, q] = [interval.near, interval.far].map(|x| {
                         if interval.side > 0 { ratio * (1.0 + x) } else { ratio / (1.0 + x) }
                     });
                     let inverse_mean = 2.0 / (p + q);
-                    (intervals[k], weights[k]) =
-                        (interval, [1.0 + inverse_mean, 1.0 + p * q * inverse_mean]);
+                    intervals[k] = interval;
+                    weights[k] = [1.0 + inverse_mean, 1.0 + p * q * inverse_mean];
                 }
                 if !budget.spend() {
                     return Ok(None);
@@ -107,13 +107,15 @@ impl Search {
         if side < 0 {
             self.open.clear();
         }
-        let (mut near, mut far) = (0.0, FIRST_INTERVAL);
+        let mut near = 0.0;
+        let mut far = FIRST_INTERVAL;
         loop {
             self.open.push(Interval { side, near, far: far.min(reach - 1.0).max(near) });
             if far >= reach - 1.0 || reach.is_nan() {
                 return;
             }
-            (near, far) = (far, far * GROWTH);
+            near = far;
+            far = far * GROWTH;
         }
     }
 }

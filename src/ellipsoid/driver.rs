@@ -166,7 +166,8 @@ impl<'a> Call<'a> {
         second: Counterpart<'a>,
         options: &DistanceOptions,
     ) -> Result<Self> {
-        let (n, mut first) = (first.dimension(), Operand::of("first", first)?);
+        let n = first.dimension();
+        let mut first = Operand::of("first", first)?;
         let mut second = match second {
             Counterpart::Ellipsoid(second) => Operand::of("second", second)?,
             Counterpart::Points(points) => {
@@ -200,19 +201,20 @@ impl<'a> Call<'a> {
         items: Range<usize>,
         mut deliver: impl FnMut(usize, Option<&Answer<'_>>) -> Result<()>,
     ) -> Result<()> {
-        let (n, [first, second], policy) = (self.n, &self.operands, self.settings.nan_policy);
+        let n = self.n;
+        let [first, second] = &self.operands;
+        let policy = self.settings.nan_policy;
         let sparse = self.operands.iter().any(|operand| {
             operand.ellipsoid.is_some_and(|ellipsoid| ellipsoid.quadric().is_some())
         });
         let by_products = sparse || self.settings.method == DistanceMethod::Balls;
-        let (frames, width) = (
-            [first.frames(by_products)?, second.frames(by_products)?],
-            if by_products { 1 } else { MOST_LANES },
-        );
+        let frames = [first.frames(by_products)?, second.frames(by_products)?];
+        let width = if by_products { 1 } else { MOST_LANES };
         memory::resize(&mut workspace.points, n * (width + 1), 0.0)?;
         let (zeros, points) = workspace.points.split_at_mut(n);
         for start in items.clone().step_by(width) {
-            let (len, slot) = (width.min(items.end - start), start - items.start);
+            let len = width.min(items.end - start);
+            let slot = start - items.start;
             if second.ellipsoid.is_none() {
                 second.items.read_vectors(start..start + len, points, n);
             }
@@ -266,7 +268,8 @@ impl<'a> Call<'a> {
                 .map(|frame| frame.map(Body::Frame)),
         };
         let Some((first, second)) = body(0)?.zip(body(1)?) else { return deliver(None) };
-        let (named, bodies) = (self.settings.method == DistanceMethod::Balls, [first, second]);
+        let named = self.settings.method == DistanceMethod::Balls;
+        let bodies = [first, second];
         let flat = bodies.iter().position(Body::is_flat);
         if let Some(side) = flat.filter(|_| named) {
             return Err(self.operands[side].items.invalid(
@@ -308,7 +311,8 @@ impl Output<'_> {
         let rows = [self.x.row(slot), self.y.row(slot), self.normal.row(slot)];
         let Some(Answer { summary, vectors }) = answer else {
             rows.into_iter().for_each(|row| row.fill(f64::NAN));
-            (self.distance[slot], self.lower_bound[slot]) = (f64::NAN, f64::NAN);
+            self.distance[slot] = f64::NAN;
+            self.lower_bound[slot] = f64::NAN;
             return self.evidence.record(slot, Evidence::SKIPPED);
         };
         for (row, vector) in rows.into_iter().zip(vectors) {
@@ -317,8 +321,9 @@ impl Output<'_> {
                 _ => row.copy_from_slice(vector),
             }
         }
-        (self.distance[slot], self.lower_bound[slot], self.intersecting[slot]) =
-            (summary.distance, summary.lower_bound, summary.intersecting);
+        self.distance[slot] = summary.distance;
+        self.lower_bound[slot] = summary.lower_bound;
+        self.intersecting[slot] = summary.intersecting;
         self.evidence.record(slot, summary.evidence);
     }
 }
@@ -330,11 +335,14 @@ pub(super) fn measure(
     options: &DistanceOptions,
 ) -> Result<DistanceBatch> {
     let call = Call::new(question, first, second, options)?;
-    let (batch, width) = (&call.batch, call.n);
-    let (mut x, mut y, mut normal) =
-        (batch.zeros(&[width])?, batch.zeros(&[width])?, batch.zeros(&[width])?);
-    let (mut distance, mut intersecting, mut lower_bound) =
-        (batch.zeros(&[])?, batch.zeros(&[])?, batch.zeros(&[])?);
+    let batch = &call.batch;
+    let width = call.n;
+    let mut x = batch.zeros(&[width])?;
+    let mut y = batch.zeros(&[width])?;
+    let mut normal = batch.zeros(&[width])?;
+    let mut distance = batch.zeros(&[])?;
+    let mut intersecting = batch.zeros(&[])?;
+    let mut lower_bound = batch.zeros(&[])?;
     let mut ledger = Ledger::new(batch)?;
     let output = Output {
         distance: flat(&mut distance),

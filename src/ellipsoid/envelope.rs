@@ -23,8 +23,8 @@ const WORTH_PRECONDITIONING: usize = 16;
 
 /// The least and greatest p = ‖L₁ᵀu‖/‖L₂ᵀu‖ over all u.
 pub(super) fn range_of_ratios(shortest: [f64; 2], longest: [f64; 2]) -> (f64, f64) {
-    let ([b1, b2], [a1, a2]) =
-        (shortest.map(|b| b.max(THINNEST)), longest.map(|a| a.max(THINNEST)));
+    let [b1, b2] = shortest.map(|b| b.max(THINNEST));
+    let [a1, a2] = longest.map(|a| a.max(THINNEST));
     (b1 / a2, a1 / b2)
 }
 
@@ -144,7 +144,8 @@ impl Envelope {
 
     /// Makes each two rows orthogonal in turn, and says whether any were not.
     fn sweep(&mut self) -> Result<bool> {
-        let (n, mut rotated) = (self.axes.columns(), false);
+        let n = self.axes.columns();
+        let mut rotated = false;
         let inner = |rows: &[Panel; 2], i: usize, j: usize| {
             vector::dot(&rows[0][i], &rows[0][j]) + vector::dot(&rows[1][i], &rows[1][j])
         };
@@ -167,8 +168,9 @@ impl Envelope {
                     let [first, second] = panel.pick([i, j]);
                     vector::rotate(rotation, first, second);
                 }
-                (squares[i], squares[j], rotated) =
-                    (inner(&self.rows, i, i), inner(&self.rows, j, j), true);
+                squares[i] = inner(&self.rows, i, i);
+                squares[j] = inner(&self.rows, j, j);
+                rotated = true;
             }
             interrupt::poll(8 * n * n)?;
         }
@@ -204,11 +206,13 @@ impl Balancer {
         budget: &mut Budget,
     ) -> Result<Bounds> {
         let (least, most) = range_of_ratios(pair.shortest, pair.longest);
-        let (least, most) = (least.ln() - 0.1, most.ln() + 0.1);
+        let least = least.ln() - 0.1;
+        let most = most.ln() + 0.1;
         let start = (bounds.reaches[0] / bounds.reaches[1]).ln();
-        let (mut s, mut stride) =
-            (if start.is_nan() { 0.0 } else { start }.clamp(least, most), 1.0);
-        let (floor, enough) = (bounds.lower - 1e-12, (8 + pair.n.isqrt()) as f64 * EPS);
+        let mut s = if start.is_nan() { 0.0 } else { start }.clamp(least, most);
+        let mut stride = 1.0;
+        let floor = bounds.lower - 1e-12;
+        let enough = (8 + pair.n.isqrt()) as f64 * EPS;
         let mut last_side = None;
         self.ends.iter_mut().for_each(|end| end.found = None);
         for _ in 0..MOST_ENVELOPES {

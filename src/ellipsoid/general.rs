@@ -175,7 +175,9 @@ impl General {
             } else {
                 out
             };
-            let (frame, point, sign) = (frames[side], &mut self.points[out], [1.0, -1.0][side]);
+            let frame = frames[side];
+            let point = &mut self.points[out];
+            let sign = [1.0, -1.0][side];
             point.fill(0.0);
             for (k, (a, z)) in frame
                 .semi_axes

@@ -35,7 +35,8 @@ pub fn close_pairs(
         ));
     }
     require_not_negative("within", within)?;
-    let (frames, n) = (ellipsoids.frames()?, ellipsoids.dimension());
+    let frames = ellipsoids.frames()?;
+    let n = ellipsoids.dimension();
     let settings = Settings::new(
         if within == 0.0 { Question::Intersects } else { Question::Distance },
         options,
@@ -103,7 +104,8 @@ impl Sieve<'_> {
     }
 
     fn flush(&mut self) -> Result<()> {
-        let (len, waiting) = (std::mem::take(&mut self.len), self.waiting);
+        let len = std::mem::take(&mut self.len);
+        let waiting = self.waiting;
         if len == 0 {
             return Ok(());
         }
@@ -192,7 +194,8 @@ impl Tree {
 
         let (order, leaves): (Vec<usize>, _) =
             (keyed.iter().map(|entry| entry.1).collect(), keyed.len().div_ceil(LEAF));
-        let (mut boxes, mut extents) = (memory::zeros(order.len() * 2 * n)?, vec![0.0; n]);
+        let mut boxes = memory::zeros(order.len() * 2 * n)?;
+        let mut extents = vec![0.0; n];
         for (bounds, &item) in boxes.chunks_mut(2 * n).zip(&order) {
             let frame = frames.get(item);
             // Wide enough that rounding never hides a pair which the exact test would accept.
@@ -200,8 +203,8 @@ impl Tree {
             for i in 0..n {
                 (0..n).for_each(|k| extents[k] = frame.semi_axes[k] * frame.axes[k * n + i]);
                 let half = scaling::norm(&extents) + margin;
-                (bounds[i], bounds[n + i]) =
-                    ((frame.center[i] - half).next_down(), (frame.center[i] + half).next_up());
+                bounds[i] = (frame.center[i] - half).next_down();
+                bounds[n + i] = (frame.center[i] + half).next_up();
             }
             interrupt::poll(16 * n * n)?;
         }

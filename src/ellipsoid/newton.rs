@@ -92,7 +92,8 @@ impl Newton {
         let n = pair.n;
         pair.combine(reaches.map(f64::recip), &mut self.system)?;
         let [q1, q2, from_q, from_z, step, along_u, moved] = self.vectors.split();
-        let (mut supports, u) = ([q1, q2], &witness.0[U]);
+        let mut supports = [q1, q2];
+        let u = &witness.0[U];
         step.copy_from_slice(pair.d());
         for (side, q) in supports.iter_mut().enumerate() {
             pair.pull_back(side, u, q);

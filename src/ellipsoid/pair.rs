@@ -150,16 +150,19 @@ impl Pair {
         for (side, frame) in frames.iter().enumerate() {
             self.generators[side].reshape(n, n)?;
             for (k, &a) in frame.semi_axes.iter().enumerate() {
-                let (generator, a) = (&mut self.generators[side][k], share(a));
+                let generator = &mut self.generators[side][k];
+                let a = share(a);
                 generator.fill(0.0);
                 if a > 0.0 {
                     vector::axpy(a, frame.axis(k), generator);
                 }
             }
-            (self.longest[side], self.shortest[side]) =
-                (share(frame.longest()), share(frame.shortest()));
+            self.longest[side] = share(frame.longest());
+            self.shortest[side] = share(frame.shortest());
         }
-        (self.n, self.scale, self.has_covariances) = (n, scale, false);
+        self.n = n;
+        self.scale = scale;
+        self.has_covariances = false;
         Ok(())
     }
 
@@ -229,7 +232,8 @@ impl Pair {
         if scaling::normalise(u) == 0.0 {
             u[0] = 1.0;
         }
-        let ([d, gap, pulled], mut reaches) = (self.vectors.split(), [0.0; 2]);
+        let [d, gap, pulled] = self.vectors.split();
+        let mut reaches = [0.0; 2];
         gap.copy_from_slice(d);
         for ((z, l), reach) in [z1, z2].into_iter().zip(&self.generators).zip(&mut reaches) {
             vector::scale(vector::norm(z).max(1.0).recip(), z);
@@ -237,7 +241,8 @@ impl Pair {
             l.vectors().dots(|k| k, u, &mut pulled[..self.n]);
             *reach = scaling::norm(pulled);
         }
-        let (lower, upper) = (vector::dot(u, d) - reaches[0] - reaches[1], vector::norm(gap));
+        let lower = vector::dot(u, d) - reaches[0] - reaches[1];
+        let upper = vector::norm(gap);
         vector::axpy(if signed { -lower } else { -lower.max(0.0) }, u, gap);
         Bounds { lower, upper, residual: vector::norm(gap), reaches }
     }

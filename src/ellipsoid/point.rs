@@ -34,7 +34,8 @@ impl Nearest {
     /// Finds the nearest point aₖ·yₖ to `point`: of the boundary if `signed`, else of the solid.
     /// Lengths are shares of the scene.
     pub fn solve(&mut self, semi_axes: &[f64], point: &[f64], signed: bool, limit: usize) -> Found {
-        let (n, number) = (semi_axes.len(), |value| Lanes::splat(Scalar, value));
+        let n = semi_axes.len();
+        let number = |value| Lanes::splat(Scalar, value);
         let away = scaling::largest(point).unwrap_or(f64::MAX);
         let unit = scaling::largest(semi_axes).unwrap_or(1.0).max(LEAST_LONGEST * away.max(FLAT));
         let flat = FLAT / (away / unit).max(1.0);

@@ -44,12 +44,14 @@ pub(super) fn radius(reach: f64, alpha: f64, rounding: f64) -> Result<f64> {
 impl Quadric {
     pub(super) fn new(a: &SparseMatrix, b: &Items<'_>, alpha: &Items<'_>) -> Result<Self> {
         let (matrix, spectrum) = symmetric::checked_sparse("A", a)?;
-        let (mut matrix, n, exponent) =
-            (matrix.into_owned(), a.shape().0, exponent_of(spectrum.norm) & !1);
+        let mut matrix = matrix.into_owned();
+        let n = a.shape().0;
+        let exponent = exponent_of(spectrum.norm) & !1;
         if b.columns() != n {
             return Err(b.misshapen(format_args!("must have length {n} to match A")));
         }
-        let (mut pull, mut constant) = (memory::zeros(n)?, [0.0]);
+        let mut pull = memory::zeros(n)?;
+        let mut constant = [0.0];
         b.read_finite(0, &mut pull, NanPolicy::Raise)?;
         alpha.read_finite(0, &mut constant, NanPolicy::Raise)?;
         scaling::shift(matrix.values_mut(), -exponent);

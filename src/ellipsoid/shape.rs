@@ -131,7 +131,8 @@ impl Ellipsoid {
 
     /// Orthogonal matrices (…, n, n) whose columns go with the semi-axes.
     pub fn rotation(&self) -> Result<ArrayD<f64>> {
-        let (n, frames) = (self.dimension(), self.frames()?);
+        let n = self.dimension();
+        let frames = self.frames()?;
         let mut rotation = Batch::of_shape(self.shape().to_vec()).zeros(&[n, n])?;
         for (item, matrix) in flat(&mut rotation).chunks_mut(n * n).enumerate() {
             let axes = frames.get(item).axes;
@@ -142,7 +143,8 @@ impl Ellipsoid {
 
     /// The batch with the shape of `items`, which number this batch's ellipsoids in row-major order.
     pub fn select(&self, items: ArrayViewD<'_, usize>) -> Result<Self> {
-        let (frames, len) = (self.frames()?, record_len(self.dimension()));
+        let frames = self.frames()?;
+        let len = record_len(self.dimension());
         let mut records = Batch::of_shape(items.shape().to_vec()).zeros(&[len])?;
         for (record, &item) in flat(&mut records).chunks_mut(len).zip(&items) {
             if item >= frames.len() {

@@ -33,7 +33,8 @@ impl Truncated {
         self.vectors.reshape(pair.n, 8)?;
         let [u, step, remaining, direction, first, second, product, other] = self.vectors.split();
         u.copy_from_slice(&witness.0[U]);
-        let (mut widest, mut products_left) = (0.0, 24 + pair.n / 8);
+        let mut widest = 0.0;
+        let mut products_left = 24 + pair.n / 8;
         loop {
             covariances_times(pair, u, [first, second])?;
             remaining.copy_from_slice(pair.d());
@@ -110,7 +111,8 @@ fn covariances_times(pair: &Pair, v: &[f64], outs: [&mut [f64]; 2]) -> Result<()
     let one = |(generators, out): (&Panel, &mut [f64])| {
         out.fill(0.0);
         for first in (0..n).step_by(BLOCK) {
-            let (len, mut along) = (BLOCK.min(n - first), [0.0; BLOCK]);
+            let len = BLOCK.min(n - first);
+            let mut along = [0.0; BLOCK];
             generators.vectors().dots(|k| first + k, v, &mut along[..len]);
             generators.vectors().subtract(len, |k| (first + k, -along[k]), out);
         }

@@ -65,7 +65,8 @@ fn factorise_block(block: MatMut<'_, f64>) -> bool {
 }
 
 fn factorise_tiny(square: &mut Panel) -> bool {
-    let (n, stride) = (square.columns(), square.stride());
+    let n = square.columns();
+    let stride = square.stride();
     let values = square.values_mut();
     for j in 0..n {
         let (column, later) = values[j * stride..].split_at_mut(stride);
@@ -108,7 +109,8 @@ pub fn solve_upper(factor: &Panel, x: &mut [f64]) {
 
 /// square ← L⁻¹·square·L⁻ᵀ for a symmetric panel, which stays exactly symmetric.
 pub fn reduce(factor: &Panel, square: &mut Panel) -> Result<()> {
-    let (n, stride) = (square.columns(), square.stride());
+    let n = square.columns();
+    let stride = square.stride();
     for _ in 0..2 {
         products::transpose(square);
         if n <= TINY {

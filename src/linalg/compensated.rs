@@ -35,7 +35,8 @@ pub fn axpy_with<'a, S: Simd>(
 #[inline(always)]
 pub fn multiply_with<'a, S: Simd>(_simd: S, a: &'a SparseMatrix, x: &'a [f64], out: &'a mut [f64]) {
     for (i, out) in out.iter_mut().enumerate() {
-        let (mut high, mut low) = (0.0, 0.0);
+        let mut high = 0.0;
+        let mut low = 0.0;
         for (j, entry) in a.row_entries(i) {
             let product = entry * x[j];
             let (sum, error) = two_sum(high, product);

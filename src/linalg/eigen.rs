@@ -52,8 +52,8 @@ impl Eigen {
         (converged, *self) =
             interrupt::abandonable(n.saturating_pow(3).saturating_mul(10), move || {
                 let values = ColMut::from_slice_mut(&mut owned.values).as_diagonal_mut();
-                let (vectors, stack) =
-                    (Some(owned.vectors.matrix_mut()), MemStack::new(&mut buffer));
+                let vectors = Some(owned.vectors.matrix_mut());
+                let stack = MemStack::new(&mut buffer);
                 let converged = n == 0
                     || self_adjoint_evd(
                         owned.matrix.matrix(),
@@ -128,7 +128,9 @@ impl Eigen {
         for _ in 0..MOST_SWEEPS {
             let mut rotated = false;
             for (p, q) in (0..n).flat_map(|p| (p + 1..n).map(move |q| (p, q))) {
-                let (first, second, off) = (a[p][p], a[q][q], a[p][q]);
+                let first = a[p][p];
+                let second = a[q][q];
+                let off = a[p][q];
                 if off.abs()
                     <= negligible.max(NEGLIGIBLE * first.abs().sqrt() * second.abs().sqrt())
                 {
@@ -142,8 +144,10 @@ impl Eigen {
                     let [x, y] = panel.pick([p, q]);
                     vector::rotate(rotation, x, y);
                 }
-                (a[p][p], a[p][q]) = (first - tan * off, 0.0);
-                (a[q][p], a[q][q]) = (0.0, second + tan * off);
+                a[p][p] = first - tan * off;
+                a[p][q] = 0.0;
+                a[q][p] = 0.0;
+                a[q][q] = second + tan * off;
                 for k in 0..n {
                     (a[k][p], a[k][q]) = (a[p][k], a[q][k]);
                 }
@@ -215,9 +219,11 @@ pub fn jacobi<S: Simd, const N: usize>(
     a: &mut [[Lanes<S>; N]; N],
     vectors: &mut [[Lanes<S>; N]; N],
 ) {
-    let (zero, one) = (Lanes::splat(simd, 0.0), Lanes::splat(simd, 1.0));
+    let zero = Lanes::splat(simd, 0.0);
+    let one = Lanes::splat(simd, 1.0);
     let n = n.min(N);
-    let (mut largest, mut least) = (zero, zero.constant(f64::MAX));
+    let mut largest = zero;
+    let mut least = zero.constant(f64::MAX);
     for i in 0..n {
         for j in 0..n {
             vectors[i][j] = if i == j { one } else { zero };
@@ -232,7 +238,8 @@ pub fn jacobi<S: Simd, const N: usize>(
         let mut rotated = Mask::splat(simd, false);
         for (p, q) in (1..n).flat_map(|gap| (0..n - gap).map(move |p| (p, p + gap))) {
             // A lane that needs no rotation gets the identity, so no lane depends on another.
-            let (off, half_gap) = (a[p][q], (a[q][q] - a[p][p]) * 0.5);
+            let off = a[p][q];
+            let half_gap = (a[q][q] - a[p][p]) * 0.5;
             let needed = off.abs().gt(negligible);
             if !needed.any() {
                 continue;
@@ -242,14 +249,21 @@ pub fn jacobi<S: Simd, const N: usize>(
             let tan = needed.keep(off / zero.le(half_gap).select(half_gap + root, half_gap - root));
             let cos = one / one.plus(tan, tan).sqrt();
             let sin = tan * cos;
-            let (new_p, new_q) = (a[p][p].minus(tan, off), a[q][q].plus(tan, off));
+            let new_p = a[p][p].minus(tan, off);
+            let new_q = a[q][q].plus(tan, off);
             for k in 0..n {
-                let (x, y) = (a[p][k], a[q][k]);
-                (a[p][k], a[q][k]) = ((cos * x).minus(sin, y), (cos * y).plus(sin, x));
-                let (x, y) = (vectors[p][k], vectors[q][k]);
-                (vectors[p][k], vectors[q][k]) = ((cos * x).minus(sin, y), (cos * y).plus(sin, x));
+                let x = a[p][k];
+                let y = a[q][k];
+                a[p][k] = (cos * x).minus(sin, y);
+                a[q][k] = (cos * y).plus(sin, x);
+                let x = vectors[p][k];
+                let y = vectors[q][k];
+                vectors[p][k] = (cos * x).minus(sin, y);
+                vectors[q][k] = (cos * y).plus(sin, x);
             }
-            (a[p][p], a[q][q], a[p][q]) = (new_p, new_q, (!needed).keep(off));
+            a[p][p] = new_p;
+            a[q][q] = new_q;
+            a[p][q] = (!needed).keep(off);
             a[q][p] = a[p][q];
             for k in 0..n {
                 (a[k][p], a[k][q]) = (a[p][k], a[q][k]);

@@ -69,8 +69,9 @@ impl Lanczos {
         let slots =
             [self.slot(k), self.slot(k + 1), if k > 0 { self.slot(k - 1) } else { self.slot(2) }];
         let [current, out, previous] = self.basis.pick(slots);
-        let (current, previous, coupling) =
-            (&*current, &*previous, k.checked_sub(1).map(|k| self.betas[k]));
+        let current = &*current;
+        let previous = &*previous;
+        let coupling = k.checked_sub(1).map(|k| self.betas[k]);
         product(current, out)?;
         let alpha = parallel::sum_bands(out, |first, out| {
             coupling.inspect(|beta| vector::axpy(-beta, &previous[first..][..out.len()], out));

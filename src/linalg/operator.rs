@@ -43,7 +43,8 @@ pub(crate) fn require_finite_product(argument: &'static str, product: &[f64]) ->
 /// The entries of an operator called A, by one product for each column.
 pub(crate) fn entries_of(a: &dyn Operator) -> Result<Array2<f64>> {
     let (m, n) = a.shape();
-    let (mut entries, mut unit) = (zero_matrix((n, m))?, memory::zeros(n)?);
+    let mut entries = zero_matrix((n, m))?;
+    let mut unit = memory::zeros(n)?;
     let columns = entries.as_slice_mut().unwrap_or_default().chunks_mut(m.max(1));
     for (j, column) in columns.enumerate() {
         unit[j] = 1.0;

@@ -47,7 +47,9 @@ impl Panel {
             self.storage = Vec::new();
             *self = Self::zeros(len, count)?;
         } else if len != self.len {
-            (self.len, self.stride, self.count) = (len, Self::padded(len), 0);
+            self.len = len;
+            self.stride = Self::padded(len);
+            self.count = 0;
         }
         self.resize(count)
     }
@@ -129,7 +131,8 @@ impl Panel {
     /// The vectors before the last, to read, and the last, to write.
     #[inline]
     pub fn split_last(&mut self) -> (Vectors<'_>, &mut [f64]) {
-        let (stride, before) = (self.stride, self.count - 1);
+        let stride = self.stride;
+        let before = self.count - 1;
         let (values, last) = self.values_mut().split_at_mut(before * stride);
         (Vectors { values, stride, len: stride }, last)
     }
@@ -228,7 +231,8 @@ fn dot_tile<S: Simd, const C: usize, const X: usize>(
     x: [&[S::f64s]; X],
 ) -> [[f64; C]; X] {
     let len = x[0].len();
-    let (mut columns, mut x) = ([x[0]; C], x);
+    let mut columns = [x[0]; C];
+    let mut x = x;
     for (c, column) in columns.iter_mut().enumerate() {
         *column = &vectors.registers::<S>(pick(c))[..len];
     }
@@ -378,9 +382,11 @@ mod tests {
     #[test]
     fn kernels_are_exact_on_integers() {
         fn check<S: Simd>(simd: S, len: usize, count: usize) {
-            let (a, x) = (integers(len, count), integers(len, 6));
+            let a = integers(len, count);
+            let x = integers(len, 6);
             let dot = |i: usize, j: usize| (0..len).map(|k| x[i][k] * a[j][k]).sum::<f64>();
-            let (mut all, mut one) = (Panel::zeros(count, 6).unwrap(), vec![0.0; count]);
+            let mut all = Panel::zeros(count, 6).unwrap();
+            let mut one = vec![0.0; count];
             dots_with_all_with(simd, a.vectors(), &x, &mut all);
             dots_with(simd, a.vectors(), |j| j, &x[1], &mut one);
             for (j, &one) in one.iter().enumerate() {

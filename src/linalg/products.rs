@@ -22,7 +22,9 @@ fn tile_side(size: usize) -> usize {
 
 /// Square tiles of `matrix` with the row and column where each starts.
 fn tiles(matrix: MatMut<'_, f64>, side: usize) -> Vec<(usize, usize, MatMut<'_, f64>)> {
-    let (mut tiles, mut right, mut column) = (Vec::new(), matrix, 0);
+    let mut tiles = Vec::new();
+    let mut right = matrix;
+    let mut column = 0;
     while right.ncols() > 0 {
         let width = side.min(right.ncols());
         let (mut below, rest) = right.split_at_col_mut(width);
@@ -31,9 +33,11 @@ fn tiles(matrix: MatMut<'_, f64>, side: usize) -> Vec<(usize, usize, MatMut<'_, 
             let height = side.min(below.nrows());
             let (tile, rest) = below.split_at_row_mut(height);
             tiles.push((row, column, tile));
-            (below, row) = (rest, row + height);
+            below = rest;
+            row = row + height;
         }
-        (right, column) = (rest, column + width);
+        right = rest;
+        column = column + width;
     }
     tiles
 }
@@ -58,7 +62,8 @@ fn tiled(
         std::cmp::Reverse((tile.nrows() * tile.ncols()) >> usize::from(lower && row == column))
     });
     parallel::for_each(tiles.into_iter(), |(row, column, tile)| {
-        let (left, right) = (left.subrows(row, tile.nrows()), right.subcols(column, tile.ncols()));
+        let left = left.subrows(row, tile.nrows());
+        let right = right.subcols(column, tile.ncols());
         one_tile(tile, accum, left, right, alpha, lower && row == column)
     })
 }
@@ -73,7 +78,8 @@ fn one_tile(
 ) -> Result<()> {
     for start in (0..left.ncols().max(1)).step_by(DEPTH) {
         let depth = DEPTH.min(left.ncols() - start);
-        let (left, right) = (left.subcols(start, depth), right.subrows(start, depth));
+        let left = left.subcols(start, depth);
+        let right = right.subrows(start, depth);
         let accum = if start == 0 { accum } else { Accum::Add };
         if lower {
             triangular::matmul(
@@ -120,7 +126,8 @@ pub fn multiply_lower(
 /// Copies the lower triangle of a square panel onto the upper.
 pub fn mirror_lower(square: &mut Panel) -> Result<()> {
     const SIDE: usize = 8;
-    let (n, stride) = (square.columns(), square.stride());
+    let n = square.columns();
+    let stride = square.stride();
     let values = square.values_mut();
     for columns in (0..n).step_by(SIDE) {
         for row in columns + 1..n {
@@ -157,7 +164,8 @@ pub fn dots(columns: &Panel, x: &[f64], out: &mut [f64]) -> Result<()> {
 
 /// Transposes a square panel.
 pub fn transpose(square: &mut Panel) {
-    let (n, stride) = (square.columns(), square.stride());
+    let n = square.columns();
+    let stride = square.stride();
     let values = square.values_mut();
     for columns in (0..n).step_by(8) {
         for row in columns + 1..n {

@@ -83,7 +83,8 @@ impl SparseMatrix {
         let mut matrix = Self::allocate(shape, next[shape.0])?;
         matrix.starts.copy_from_slice(&next);
         entries().enumerate().try_for_each(|(k, (i, j, value))| {
-            (matrix.indices[next[i]], matrix.values[next[i]]) = (j as u32, value);
+            matrix.indices[next[i]] = j as u32;
+            matrix.values[next[i]] = value;
             next[i] += 1;
             poll(k)
         })?;
@@ -97,8 +98,9 @@ impl SparseMatrix {
                 "may have at most 2³² − 1 rows and columns",
             ));
         }
-        let (starts, indices, values) =
-            (memory::zeros(rows + 1)?, memory::zeros(entries)?, memory::zeros(entries)?);
+        let starts = memory::zeros(rows + 1)?;
+        let indices = memory::zeros(entries)?;
+        let values = memory::zeros(entries)?;
         Ok(Self { columns, starts, indices, values, epsilon: f64::EPSILON })
     }
 
@@ -108,15 +110,16 @@ impl SparseMatrix {
         if (0..rows).all(|i| self.row(i).0.is_sorted_by(|a, b| a < b)) {
             return Ok(self);
         }
-        let (mut row, mut kept) = (Vec::new(), 0);
+        let mut row = Vec::new();
+        let mut kept = 0;
         for i in 0..rows {
             row.clear();
             row.extend(self.row_entries(i));
             row.sort_by_key(|&(j, _)| j);
             self.starts[i] = kept;
             for same in row.chunk_by(|a, b| a.0 == b.0) {
-                (self.indices[kept], self.values[kept]) =
-                    (same[0].0 as u32, same.iter().map(|entry| entry.1).sum());
+                self.indices[kept] = same[0].0 as u32;
+                self.values[kept] = same.iter().map(|entry| entry.1).sum();
                 kept += 1;
             }
             interrupt::poll(16 * row.len())?;
@@ -216,7 +219,8 @@ impl SparseMatrix {
     /// # Safety
     /// `x` must have an entry for every column.
     unsafe fn multiply_rows(&self, first: usize, x: &[f64], out: &mut [f64]) {
-        let (indices, values) = (self.indices.as_slice(), self.values.as_slice());
+        let indices = self.indices.as_slice();
+        let values = self.values.as_slice();
         let mut k = self.starts[first];
         for (out, &end) in out.iter_mut().zip(&self.starts[first + 1..]) {
             let mut sum = 0.0;

@@ -68,7 +68,8 @@ impl SparseCholesky {
     /// Factorises the matrix with the analysed pattern and these values, in its order. Says
     /// whether it was positive definite.
     pub fn factorise(&mut self, values: Vec<f64>) -> Result<bool> {
-        let (analysis, fill) = (Arc::clone(&self.analysis), self.fill());
+        let analysis = Arc::clone(&self.analysis);
+        let fill = self.fill();
         let mut factor = if self.factor.len() == fill {
             std::mem::take(&mut self.factor)
         } else {
@@ -99,7 +100,8 @@ impl SparseCholesky {
 
     /// x ← A⁻¹x, after a factorisation that succeeded.
     pub fn solve(&self, x: &mut [f64]) -> Result<()> {
-        let (symbolic, n) = (&self.analysis.symbolic, x.len());
+        let symbolic = &self.analysis.symbolic;
+        let n = x.len();
         let mut buffer = scratch(symbolic.solve_in_place_scratch::<f64>(1, Par::Seq))?;
         let x = MatMut::from_column_major_slice_mut(x, n, 1);
         LltRef::new(symbolic, &self.factor).solve_in_place_with_conj(
@@ -113,10 +115,12 @@ impl SparseCholesky {
 
     /// The factor on its own, after a factorisation that succeeded.
     pub fn root(&self) -> Result<SparseRoot> {
-        let (symbolic, n) = (&self.analysis.symbolic, self.analysis.symbolic.nrows());
+        let symbolic = &self.analysis.symbolic;
+        let n = self.analysis.symbolic.nrows();
         let columns = match symbolic.raw() {
             SymbolicCholeskyRaw::Simplicial(simplicial) => {
-                let (starts, rows) = (simplicial.col_ptr(), simplicial.row_idx());
+                let starts = simplicial.col_ptr();
+                let rows = simplicial.row_idx();
                 SparseMatrix::from_csr(
                     (n, n),
                     starts,
@@ -129,7 +133,9 @@ impl SparseCholesky {
                     let factor = SupernodalLltRef::new(supernodal, &self.factor);
                     (0..supernodal.n_supernodes()).flat_map(move |s| {
                         let node = factor.supernode(s);
-                        let (start, width, block) = (node.start(), node.val().ncols(), node.val());
+                        let start = node.start();
+                        let width = node.val().ncols();
+                        let block = node.val();
                         let row = move |i: usize| {
                             if i < width { start + i } else { node.pattern()[i - width] }
                         };

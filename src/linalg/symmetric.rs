@@ -38,7 +38,8 @@ impl Spectrum {
     }
 
     pub fn scaled(self, factor: f64) -> Self {
-        let (a, b) = (self.lower * factor, self.upper * factor);
+        let a = self.lower * factor;
+        let b = self.upper * factor;
         Self { lower: a.min(b), upper: a.max(b), norm: self.norm * factor.abs() }
     }
 
@@ -54,10 +55,11 @@ impl Spectrum {
 #[pulp::with_simd(sums = Arch::new())]
 #[inline(always)]
 fn sums_with<'a, S: Simd>(simd: S, padded: &'a [f64]) -> (f64, f64) {
-    let (mut absolute, mut squares) = (simd.splat_f64s(0.0), simd.splat_f64s(0.0));
+    let mut absolute = simd.splat_f64s(0.0);
+    let mut squares = simd.splat_f64s(0.0);
     for &x in S::as_simd_f64s(padded).0 {
-        (absolute, squares) =
-            (simd.add_f64s(absolute, simd.abs_f64s(x)), simd.mul_add_e_f64s(x, x, squares));
+        absolute = simd.add_f64s(absolute, simd.abs_f64s(x));
+        squares = simd.mul_add_e_f64s(x, x, squares);
     }
     (simd.reduce_sum_f64s(absolute), simd.reduce_sum_f64s(squares))
 }
@@ -124,7 +126,9 @@ pub fn checked_sparse<'a>(
 
 fn survey(a: &SparseMatrix, rows: Range<usize>, mut survey: Survey) -> Survey {
     for i in rows {
-        let (mut diagonal, mut absolute_sum, mut largest) = (0.0, 0.0, 0.0);
+        let mut diagonal = 0.0;
+        let mut absolute_sum = 0.0;
+        let mut largest = 0.0;
         for (j, value) in a.row_entries(i) {
             absolute_sum += value.abs();
             largest = value.abs().max(largest);

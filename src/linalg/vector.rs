@@ -7,7 +7,8 @@ use pulp::{Arch, Simd};
 #[inline(always)]
 pub fn dot_with<'a, S: Simd>(simd: S, x: &'a [f64], y: &'a [f64]) -> f64 {
     let ((x, x_tail), (y, y_tail)) = (S::as_simd_f64s(x), S::as_simd_f64s(&y[..x.len()]));
-    let ((x_quads, x_rest), (y_quads, y_rest)) = (x.as_chunks::<4>(), y.as_chunks::<4>());
+    let (x_quads, x_rest) = x.as_chunks::<4>();
+    let (y_quads, y_rest) = y.as_chunks::<4>();
     let mut sums = [simd.splat_f64s(0.0); 4];
     for (x, y) in x_quads.iter().zip(y_quads) {
         for k in 0..4 {
@@ -97,8 +98,9 @@ pub fn offset_dot_with<'a, S: Simd>(
     base: &'a [f64],
     unit: f64,
 ) -> f64 {
-    let ((xs, x), (ys, y), (bases, base)) =
-        (x.as_chunks::<8>(), y.as_chunks::<8>(), base.as_chunks::<8>());
+    let (xs, x) = x.as_chunks::<8>();
+    let (ys, y) = y.as_chunks::<8>();
+    let (bases, base) = base.as_chunks::<8>();
     let mut sums = [0.0; 8];
     for ((x, y), base) in xs.iter().zip(ys).zip(bases) {
         for k in 0..8 {
@@ -143,8 +145,10 @@ impl Rotation {
 #[pulp::with_simd(rotate = Arch::new())]
 #[inline(always)]
 pub fn rotate_with<'a, S: Simd>(simd: S, rotation: Rotation, x: &'a mut [f64], y: &'a mut [f64]) {
-    let ((x, x_tail), (y, y_tail)) = (S::as_mut_simd_f64s(x), S::as_mut_simd_f64s(y));
-    let (cos, sin) = (simd.splat_f64s(rotation.cos), simd.splat_f64s(rotation.sin));
+    let (x, x_tail) = S::as_mut_simd_f64s(x);
+    let (y, y_tail) = S::as_mut_simd_f64s(y);
+    let cos = simd.splat_f64s(rotation.cos);
+    let sin = simd.splat_f64s(rotation.sin);
     for (x, y) in x.iter_mut().zip(y) {
         (*x, *y) = (
             simd.mul_add_e_f64s(cos, *x, simd.mul_f64s(sin, *y)),

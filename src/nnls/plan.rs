@@ -136,7 +136,8 @@ pub(super) fn is_shared(matrices: &Items<'_>) -> bool {
 
 /// Whether the items of a batch are first tried several at a time, in SIMD lanes.
 pub(super) fn uses_lanes(stack: &Stack<'_>, request: &Request<'_>) -> bool {
-    let (m, n) = (stack.items.rows(), stack.items.columns());
+    let m = stack.items.rows();
+    let n = stack.items.columns();
     request.options.method == NnlsMethod::Auto
         && request.options.max_iter.is_none_or(|limit| limit > ROOM_FOR_LANES)
         && (1..=MOST_IN_LANES).contains(&n)

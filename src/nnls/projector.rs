@@ -26,8 +26,8 @@ pub(crate) struct Generators(Dense);
 
 impl Generators {
     pub fn new(columns: Input<'_>) -> Result<Self> {
-        let (columns, mut matrix) =
-            (Items::matrices("generators", columns)?.single()?, Dense::default());
+        let columns = Items::matrices("generators", columns)?.single()?;
+        let mut matrix = Dense::default();
         let with_gram =
             plan::wants_gram((columns.rows(), columns.columns()), &NnlsOptions::default());
         if !matrix.load(&columns, 0, with_gram)? {
@@ -54,7 +54,8 @@ pub(crate) struct Projector {
 impl Projector {
     /// x ← the nearest nonnegative combination of the columns.
     pub fn onto_cone(&mut self, cone: &Generators, x: &mut [f64]) -> Result<Status> {
-        let (matrix, mut status) = (&cone.0, [Status::Skipped]);
+        let matrix = &cone.0;
+        let mut status = [Status::Skipped];
         let n = matrix.scales.len();
         memory::resize(&mut self.coefficients, n, 0.0)?;
         let mut output = Output {
@@ -88,7 +89,8 @@ impl Projector {
         violations: &[f64],
         point: &mut [f64],
     ) -> Result<Status> {
-        let (n, count) = (normals.rows(), violations.len());
+        let n = normals.rows();
+        let count = violations.len();
         self.target.reshape(n + 1, 1)?;
         self.target[0].fill(0.0);
         self.target[0][n] = 1.0;

@@ -28,7 +28,8 @@ pub(crate) fn zeros<T: Zeroable>(len: usize) -> Result<Vec<T>> {
 /// Zeros that all threads are about to fill from front to back. Left alone they would meet on each
 /// fresh huge page, and all clear it; here each page is cleared once.
 pub(crate) fn zeros_for_output<T: Zeroable + Send>(len: usize) -> Result<Vec<T>> {
-    let (mut values, page) = (zeros::<T>(len)?, HUGE_PAGE / size_of::<T>());
+    let mut values = zeros::<T>(len)?;
+    let page = HUGE_PAGE / size_of::<T>();
     if len >= 4 * page {
         parallel::for_each(values.chunks_mut(page), |chunk| {
             chunk[0] = std::hint::black_box(T::zeroed());

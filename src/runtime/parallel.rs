@@ -65,7 +65,8 @@ fn run_together(crew: &Crew, drain: &(dyn Fn() -> bool + Sync)) -> Result<()> {
     let (alive, all_done) = mpsc::channel::<()>();
     crew.workers().in_place_scope(|scope| {
         for _ in 0..crew.size {
-            let (alive, stop) = (alive.clone(), &stop);
+            let alive = alive.clone();
+            let stop = &stop;
             scope.spawn(move |_| {
                 interrupt::following(stop, || inside_loop(drain));
                 drop(alive);

@@ -19,7 +19,8 @@ pub struct Ball {
 impl Ball {
     /// A scalar `center` gives a ball in any dimension.
     pub fn new<'a>(center: impl Into<Input<'a>>, radius: f64) -> Result<Self> {
-        let (center, radius) = (center.into(), require_not_negative("radius", radius)?);
+        let center = center.into();
+        let radius = require_not_negative("radius", radius)?;
         let dimension = center.shape().first().copied();
         let center = match center.scalar() {
             Some(value) => vec![require_finite("center", value)?],

@@ -36,7 +36,8 @@ impl<'a> Points<'a> {
     pub fn new(set: &dyn ConvexSet, x: Input<'a>, policy: NanPolicy) -> Result<Self> {
         check_shape(set, "x", x.shape())?;
         let (batch, shape) = x.shape().split_at(x.shape().len().saturating_sub(set.space().ndim()));
-        let (batch, shape) = (Batch::of_shape(batch.to_vec()), shape.to_vec());
+        let batch = Batch::of_shape(batch.to_vec());
+        let shape = shape.to_vec();
         let rows = if shape.is_empty() { Items::scalars("x", x) } else { Items::vectors("x", x)? };
         Ok(Self {
             rows,
@@ -111,7 +112,8 @@ pub fn project<'a>(
     nan_policy: NanPolicy,
 ) -> Result<Projection> {
     let points = Points::new(set, x.into(), nan_policy)?;
-    let (mut x, mut status) = (points.batch.zeros(&points.shape)?, points.statuses()?);
+    let mut x = points.batch.zeros(&points.shape)?;
+    let mut status = points.statuses()?;
     let output = (Rows { values: flat(&mut x), width: points.len }, flat(&mut status));
     points.run(output, |scratch, items, (mut rows, status)| {
         let finite = points.read(items.clone(), rows.values);
@@ -143,7 +145,8 @@ pub fn distance<'a>(
     nan_policy: NanPolicy,
 ) -> Result<Projection> {
     let points = Points::new(set, x.into(), nan_policy)?;
-    let (mut x, mut status) = (points.batch.zeros(&[])?, points.statuses()?);
+    let mut x = points.batch.zeros(&[])?;
+    let mut status = points.statuses()?;
     points.each(
         (flat(&mut x), flat(&mut status)),
         |(distances, status), slot, point, scratch| {
@@ -166,8 +169,8 @@ pub fn contains<'a>(
     tol: f64,
     nan_policy: NanPolicy,
 ) -> Result<ArrayD<bool>> {
-    let (points, tol) =
-        (Points::new(set, x.into(), nan_policy)?, require_not_negative("tol", tol)?);
+    let points = Points::new(set, x.into(), nan_policy)?;
+    let tol = require_not_negative("tol", tol)?;
     let mut inside = points.batch.zeros(&[])?;
     points.each(flat(&mut inside), |inside, slot, point, scratch| {
         inside[slot] =

@@ -46,7 +46,8 @@ impl BoxSet {
     pub(super) fn meet(&self, other: &Self) -> Result<Option<Self>> {
         let shape =
             crate::batch::broadcast_shapes(self.bounds.shape(), other.bounds.shape(), "a box")?;
-        let (own, other) = (self.bounds.broadcast(&shape[..]), other.bounds.broadcast(&shape[..]));
+        let own = self.bounds.broadcast(&shape[..]);
+        let other = other.bounds.broadcast(&shape[..]);
         let (own, other) = own.zip(other).ok_or(Error::OutOfMemory { bytes: usize::MAX })?;
         let mut bounds: ArrayD<[f64; 2]> = Batch::of_shape(shape).zeros(&[])?;
         Zip::from(&mut bounds)

@@ -103,8 +103,8 @@ impl Search<'_> {
             self.status,
             self.cut.set.project_in_place(&mut end.point, self.shape, self.scratch)?,
         );
-        (end.amount, end.excess) =
-            (amount.unwrap_or(0.0), self.cut.constraint.excess(&end.point, self.offset));
+        end.amount = amount.unwrap_or(0.0);
+        end.excess = self.cut.constraint.excess(&end.point, self.offset);
         interrupt::poll(8 * x.len() + 64)?;
         Ok(end.excess.abs() <= 2.0 * EPS * self.cut.size(&end.point))
     }
@@ -122,9 +122,11 @@ impl Search<'_> {
         }
         let size =
             scaling::norm(x) + scaling::norm(&near.point) + near.excess.abs() + self.cut.extent();
-        let (is_ball, mut amount) = (matches!(constraint, Constraint::Within(_)), -near.excess);
+        let is_ball = matches!(constraint, Constraint::Within(_));
+        let mut amount = -near.excess;
         if is_ball {
-            (near.amount, amount) = (1.0, 0.0);
+            near.amount = 1.0;
+            amount = 0.0;
         }
         // A box is projected without rounding, so no displacement is too great to trust.
         let is_box = self.cut.set.form().is_box();
@@ -148,7 +150,8 @@ impl Search<'_> {
         }
 
         // False position, leaning ever harder on an end that is kept again.
-        let (mut lean, mut last) = (1.0, None);
+        let mut lean = 1.0;
+        let mut last = None;
         for _ in 0..MOST_STEPS {
             let share = match last {
                 Some(true) => near.excess * lean / (near.excess * lean - far.excess),
@@ -174,8 +177,8 @@ impl Search<'_> {
             if met {
                 return Ok(self.status);
             }
-            (lean, last) =
-                (if last == Some(replaces_near) { 2.0 * lean } else { 1.0 }, Some(replaces_near));
+            lean = if last == Some(replaces_near) { 2.0 * lean } else { 1.0 };
+            last = Some(replaces_near);
         }
         // The multiplier is known to rounding. Between its two ends lies a point that meets the constraint.
         if far.excess.abs() < near.excess.abs() {

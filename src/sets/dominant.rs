@@ -53,10 +53,12 @@ impl ConvexSet for DiagonallyDominant {
         }
         for (i, (x, direction)) in x.chunks(n).zip(direction.chunks(n)).enumerate() {
             for _ in 0..MOST_ROW_STEPS {
-                let (mut excess, mut slope) = (-(x[i] + most * direction[i]), -direction[i]);
+                let mut excess = -(x[i] + most * direction[i]);
+                let mut slope = -direction[i];
                 for j in (0..n).filter(|&j| j != i) {
                     let entry = x[j] + most * direction[j];
-                    (excess, slope) = (excess + entry.abs(), slope + direction[j] * entry.signum());
+                    excess = excess + entry.abs();
+                    slope = slope + direction[j] * entry.signum();
                 }
                 let shorter = if slope > 0.0 { (most - excess / slope).max(0.0) } else { 0.0 };
                 if excess <= 0.0 || shorter >= most {
@@ -135,7 +137,8 @@ impl Dual {
                     self.sizes[i][j] - 0.5 * (multipliers[i] + multipliers[j]),
                     [self.least[i][j], self.most[i][j]],
                 );
-                (*entry, sum) = (size.copysign(*entry) + 0.0, sum + size);
+                *entry = size.copysign(*entry) + 0.0;
+                sum = sum + size;
             }
             // A row with a multiplier is tight, and its sum is free of cancellation.
             let diagonal = if multipliers[i] > 0.0 { sum } else { row_diagonal.max(sum) };
@@ -164,9 +167,11 @@ impl Dual {
         for i in 0..n {
             interrupt::poll(64 * n)?;
             for j in 0..n {
-                let (own, mirrored, entry) =
-                    (self.bounds[i * n + j], self.bounds[j * n + i], x[i * n + j]);
-                let (lower, upper) = (own[0].max(mirrored[0]), own[1].min(mirrored[1]));
+                let own = self.bounds[i * n + j];
+                let mirrored = self.bounds[j * n + i];
+                let entry = x[i * n + j];
+                let lower = own[0].max(mirrored[0]);
+                let upper = own[1].min(mirrored[1]);
                 let positive = lower > 0.0 || (upper >= 0.0 && entry >= 0.0);
                 let parts = if positive {
                     (entry, lower.max(0.0), upper)
@@ -189,9 +194,11 @@ impl Dual {
     /// Sets μᵢ so that row i is dominant, and tight unless μᵢ = 0. Returns how far it was from
     /// that, in units of its rounding.
     fn balance_row(&mut self, i: usize, diagonal: f64) -> f64 {
-        let (n, mut multiplier) = (self.sizes.columns(), self.multipliers[0][i]);
-        let (bounds, mut bracket, mut first) =
-            (self.bounds[i * n + i], [-1.0, f64::INFINITY], None);
+        let n = self.sizes.columns();
+        let mut multiplier = self.multipliers[0][i];
+        let bounds = self.bounds[i * n + i];
+        let mut bracket = [-1.0, f64::INFINITY];
+        let mut first = None;
         for _ in 0..MOST_ROW_STEPS {
             let (sum, free, size) = row_sum(
                 [&self.sizes[i], &self.least[i], &self.most[i], &self.multipliers[0]],
@@ -227,19 +234,19 @@ impl Dual {
 #[inline(always)]
 fn row_sum_with<'a, S: Simd>(simd: S, parts: [&'a [f64]; 4], multiplier: f64) -> (f64, f64, f64) {
     let zero = Lanes::splat(simd, 0.0);
-    let (mut sum, mut free, mut sizes) = (zero, zero, zero);
+    let mut sum = zero;
+    let mut free = zero;
+    let mut sizes = zero;
     for first in (0..parts[0].len()).step_by(S::F64_LANES) {
-        let (size, least) =
-            (Lanes::load(simd, &parts[0][first..]), Lanes::load(simd, &parts[1][first..]));
-        let (most, other) =
-            (Lanes::load(simd, &parts[2][first..]), Lanes::load(simd, &parts[3][first..]));
+        let size = Lanes::load(simd, &parts[0][first..]);
+        let least = Lanes::load(simd, &parts[1][first..]);
+        let most = Lanes::load(simd, &parts[2][first..]);
+        let other = Lanes::load(simd, &parts[3][first..]);
         let value = size - (other + zero.constant(multiplier)) * 0.5;
         let unclipped = value.gt(least) & most.gt(value);
-        (sum, free, sizes) = (
-            sum + value.max(least).min(most),
-            free + unclipped.indicator(),
-            sizes + unclipped.keep(size),
-        );
+        sum = sum + value.max(least).min(most);
+        free = free + unclipped.indicator();
+        sizes = sizes + unclipped.keep(size);
     }
     (sum.total(), free.total(), sizes.total())
 }
@@ -250,11 +257,12 @@ pub(super) fn project_row(row: &mut [f64], i: usize) {
     let mut multiplier = 0.0;
     // Newton from the left on a convex, piecewise linear excess.
     for _ in 0..=row.len() {
-        let (mut sum, mut count) = (0.0, 0.0);
+        let mut sum = 0.0;
+        let mut count = 0.0;
         for entry in row.iter() {
             let kept = entry.abs() > 0.5 * multiplier;
-            (sum, count) =
-                (sum + if kept { entry.abs() } else { 0.0 }, count + f64::from(u8::from(kept)));
+            sum = sum + if kept { entry.abs() } else { 0.0 };
+            count = count + f64::from(u8::from(kept));
         }
         let next = (sum - diagonal) / (1.0 + 0.5 * count);
         if next <= multiplier {

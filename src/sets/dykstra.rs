@@ -77,12 +77,16 @@ pub fn dykstra<'a>(
     sets: &[Arc<dyn ConvexSet>],
     options: &DykstraOptions,
 ) -> Result<DykstraResult> {
-    let (all, tol) = (Intersection::unplanned(sets)?, require_positive("tol", options.tol)?);
+    let all = Intersection::unplanned(sets)?;
+    let tol = require_positive("tol", options.tol)?;
     let points = Points::new(&all, x.into(), options.nan_policy)?;
-    let (batch, members) = (&points.batch, Members { sets: all.in_order(), shape: &points.shape });
-    let (mut x, mut ledger) = (batch.zeros(&points.shape)?, Ledger::new(batch)?);
-    let (mut distance, mut lower_bound, mut violation) =
-        (batch.zeros(&[])?, batch.zeros(&[])?, batch.zeros(&[])?);
+    let batch = &points.batch;
+    let members = Members { sets: all.in_order(), shape: &points.shape };
+    let mut x = batch.zeros(&points.shape)?;
+    let mut ledger = Ledger::new(batch)?;
+    let mut distance = batch.zeros(&[])?;
+    let mut lower_bound = batch.zeros(&[])?;
+    let mut violation = batch.zeros(&[])?;
     let output = Output {
         x: Rows { values: flat(&mut x), width: points.len },
         distance: flat(&mut distance),
@@ -93,8 +97,9 @@ pub fn dykstra<'a>(
     points.each(output, |output, slot, point, scratch| {
         let Some(point) = point else {
             output.x.row(slot).fill(f64::NAN);
-            (output.distance[slot], output.lower_bound[slot], output.violation[slot]) =
-                (f64::NAN, f64::NAN, f64::NAN);
+            output.distance[slot] = f64::NAN;
+            output.lower_bound[slot] = f64::NAN;
+            output.violation[slot] = f64::NAN;
             output.evidence.record(slot, Evidence::SKIPPED);
             return Ok(());
         };
@@ -104,7 +109,8 @@ pub fn dykstra<'a>(
             run.project(members, point, tol, &mut budget, scratch)
         })?;
         output.x.row(slot).copy_from_slice(point);
-        (output.distance[slot], output.lower_bound[slot]) = (ending.distance, ending.lower_bound);
+        output.distance[slot] = ending.distance;
+        output.lower_bound[slot] = ending.lower_bound;
         for member in members.applied() {
             let (distance, status) = member.distance(point, scratch)?;
             output.violation[slot] = output.violation[slot].max(if status == Status::Infeasible {

@@ -22,7 +22,8 @@ impl ConvexSet for Ellipsoid {
             x.iter_mut().zip(&found.x).for_each(|(x, nearest)| *x = *nearest);
             return Ok(found.status);
         }
-        let (frame, n) = (self.frames()?.get(0), x.len());
+        let frame = self.frames()?.get(0);
+        let n = x.len();
         if frame.is_missing() {
             return Err(Error::NonFinite {
                 argument: "center",

@@ -70,7 +70,9 @@ fn with_axes(sets: Vec<Set>) -> Vec<(Set, usize)> {
 
 /// Vectors if all members can hold vectors, and otherwise whole arrays with as many axes as needed.
 fn common_space(members: &[Set]) -> Result<Space> {
-    let (mut shape, mut length, mut whole) = (Vec::new(), None, true);
+    let mut shape = Vec::new();
+    let mut length = None;
+    let mut whole = true;
     for (position, member) in members.iter().enumerate() {
         let space = member.space();
         let own = match &space {

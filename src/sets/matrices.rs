@@ -15,7 +15,8 @@ pub(crate) fn symmetrise(x: &mut [f64], n: usize) {
     for i in 0..n {
         for j in 0..i {
             let mean = 0.5 * x[i * n + j] + 0.5 * x[j * n + i];
-            (x[i * n + j], x[j * n + i]) = (mean, mean);
+            x[i * n + j] = mean;
+            x[j * n + i] = mean;
         }
     }
 }

@@ -20,13 +20,16 @@ impl ConvexSet for Monotone {
             // The mean of pool k is kept in x[k], which has been read by then.
             let mut pools = 0;
             for i in 0..x.len() {
-                let (mut mean, mut size) = (x[i], 1);
+                let mut mean = x[i];
+                let mut size = 1;
                 while pools > 0 && x[pools - 1] > mean {
                     pools -= 1;
                     let share = sizes[pools] as f64 / (size + sizes[pools]) as f64;
-                    (mean, size) = (share * x[pools] + (1.0 - share) * mean, size + sizes[pools]);
+                    mean = share * x[pools] + (1.0 - share) * mean;
+                    size = size + sizes[pools];
                 }
-                (x[pools], sizes[pools]) = (mean, size);
+                x[pools] = mean;
+                sizes[pools] = size;
                 pools += 1;
             }
             let mut end = x.len();

@@ -21,7 +21,8 @@ pub(super) struct Plane {
 
 impl Plane {
     fn new(a: Input<'_>, b: f64) -> Result<Self> {
-        let (mut normal, b) = (parameter("a", a)?, require_finite("b", b)?);
+        let mut normal = parameter("a", a)?;
+        let b = require_finite("b", b)?;
         let offset = b / scaling::normalise(&mut normal);
         if offset.is_finite() {
             Ok(Self { normal, offset })

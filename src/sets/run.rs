@@ -37,7 +37,8 @@ pub(crate) fn default_limit(work: usize) -> usize {
 /// common point at least (moves² − net²)/(2·net) away. `start` is overwritten.
 pub(super) fn proves_empty(moves: f64, start: &mut [f64], end: &[f64], scale: f64) -> bool {
     vector::axpy(-1.0, end, start);
-    let (moves, net) = (moves / scale, scaling::norm(start) / scale);
+    let moves = moves / scale;
+    let net = scaling::norm(start) / scale;
     moves > LEAST_GAP && moves * moves - net * net > 2.0 * net * FURTHEST
 }
 

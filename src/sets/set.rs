@@ -144,7 +144,9 @@ pub trait ConvexSet: Any + Send + Sync {
         scratch: &mut Scratch,
     ) -> Result<f64> {
         scratch.with(|trial: &mut Vec<f64>, scratch| {
-            let (mut inside, mut outside, mut step) = (0.0, most, most);
+            let mut inside = 0.0;
+            let mut outside = most;
+            let mut step = most;
             for _ in 0..16 {
                 x.clone_into(trial);
                 vector::axpy(step, direction, trial);

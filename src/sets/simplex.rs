@@ -141,10 +141,12 @@ fn project_in_lanes_with<'a, S: Simd>(simd: S, points: &'a mut [f64], n: usize, 
         }
         let mut threshold = zero.constant(-total);
         for _ in 0..n {
-            let (mut sum, mut count) = (zero.constant(-total), zero);
+            let mut sum = zero.constant(-total);
+            let mut count = zero;
             for &entry in entries.iter() {
                 let kept = threshold.le(entry - top);
-                (sum, count) = (sum + kept.keep(entry - top), count + kept.indicator());
+                sum = sum + kept.keep(entry - top);
+                count = count + kept.indicator();
             }
             let next = sum / count;
             if !next.gt(threshold).any() {
@@ -163,14 +165,16 @@ fn project_in_lanes_with<'a, S: Simd>(simd: S, points: &'a mut [f64], n: usize, 
 #[inline(always)]
 fn project_short_with<'a, S: Simd>(simd: S, x: &'a mut [f64], total: f64) -> bool {
     let top = top_with(simd, x);
-    let (mut threshold, mut kept) = (-total, f64::INFINITY);
+    let mut threshold = -total;
+    let mut kept = f64::INFINITY;
     for _ in 0..MOST_PASSES {
         let (sum, count) = above_with(simd, x, top, threshold);
         if count >= kept || count <= 1.0 {
             subtract_with(simd, x, top, if count == 1.0 { -total } else { threshold });
             return true;
         }
-        (threshold, kept) = ((sum - total) / count, count);
+        threshold = (sum - total) / count;
+        kept = count;
     }
     false
 }
@@ -190,16 +194,20 @@ fn top_with<'a, S: Simd>(simd: S, x: &'a [f64]) -> f64 {
 #[inline(always)]
 fn above_with<S: Simd>(simd: S, x: &[f64], top: f64, threshold: f64) -> (f64, f64) {
     let (registers, tail) = S::as_simd_f64s(x);
-    let (mut sum, mut count) = (Lanes::splat(simd, 0.0), Lanes::splat(simd, 0.0));
+    let mut sum = Lanes::splat(simd, 0.0);
+    let mut count = Lanes::splat(simd, 0.0);
     for &register in registers {
         let value = Lanes::new(simd, register) - sum.constant(top);
         let kept = value.gt(sum.constant(threshold));
-        (sum, count) = (sum + kept.keep(value), count + kept.indicator());
+        sum = sum + kept.keep(value);
+        count = count + kept.indicator();
     }
-    let (mut sum, mut count) = (sum.total(), count.total());
+    let mut sum = sum.total();
+    let mut count = count.total();
     for x in tail {
         let kept = x - top > threshold;
-        (sum, count) = (sum + if kept { x - top } else { 0.0 }, count + f64::from(u8::from(kept)));
+        sum = sum + if kept { x - top } else { 0.0 };
+        count = count + f64::from(u8::from(kept));
     }
     (sum, count)
 }
@@ -207,7 +215,8 @@ fn above_with<S: Simd>(simd: S, x: &[f64], top: f64, threshold: f64) -> (f64, f6
 #[pulp::with_simd(subtract = Arch::new())]
 #[inline(always)]
 fn subtract_with<'a, S: Simd>(simd: S, x: &'a mut [f64], top: f64, threshold: f64) {
-    let ((registers, tail), zero) = (S::as_mut_simd_f64s(x), simd.splat_f64s(0.0));
+    let (registers, tail) = S::as_mut_simd_f64s(x);
+    let zero = simd.splat_f64s(0.0);
     for register in registers {
         let value = simd
             .sub_f64s(simd.sub_f64s(*register, simd.splat_f64s(top)), simd.splat_f64s(threshold));
@@ -219,7 +228,8 @@ fn subtract_with<'a, S: Simd>(simd: S, x: &'a mut [f64], top: f64, threshold: f6
 /// Lists x − top for the entries that can be positive in the answer, and returns the top. One pass
 /// suffices, since a block far below the top so far is far below the final one.
 fn gather_candidates(x: &[f64], total: f64, candidates: &mut Vec<f64>) -> Result<f64> {
-    let (mut best, mut len) = (x[0], 0);
+    let mut best = x[0];
+    let mut len = 0;
     for block in x.chunks(128) {
         let local = top(block);
         best = best.max(local);
@@ -238,7 +248,8 @@ fn gather_candidates(x: &[f64], total: f64, candidates: &mut Vec<f64>) -> Result
 
 /// The τ with Σ max(v − τ, 0) = total. Michelot's passes over `allowed` values, then medians.
 fn threshold_of(mut values: &mut [f64], total: f64, allowed: usize) -> f64 {
-    let (mut threshold, mut work) = (-total, 0);
+    let mut threshold = -total;
+    let mut work = 0;
     while work < allowed {
         let mut len = 0;
         for k in 0..values.len() {
@@ -252,13 +263,17 @@ fn threshold_of(mut values: &mut [f64], total: f64, allowed: usize) -> f64 {
         values = &mut values[..len];
         threshold = (vector::sum(values) - total) / len as f64;
     }
-    let (mut sum, mut count) = (0.0, 0);
+    let mut sum = 0.0;
+    let mut count = 0;
     while !values.is_empty() {
         let middle = values.len() / 2;
         let pivot = *values.select_nth_unstable_by(middle, |a, b| b.total_cmp(a)).1;
-        let (with_sum, with_count) = (sum + vector::sum(&values[..=middle]), count + middle + 1);
+        let with_sum = sum + vector::sum(&values[..=middle]);
+        let with_count = count + middle + 1;
         if with_sum - pivot * with_count as f64 <= total {
-            (sum, count, values) = (with_sum, with_count, &mut values[middle + 1..]);
+            sum = with_sum;
+            count = with_count;
+            values = &mut values[middle + 1..];
         } else {
             values = &mut values[..middle];
         }

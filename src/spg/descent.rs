@@ -269,7 +269,8 @@ impl Descent<'_> {
     /// Sets λ₀ from the gradient a short, feasible step away. Returns a length typical of the problem.
     fn first_step(&mut self) -> Result<f64> {
         let Sample { x, f, g } = &self.current;
-        let (size, slope) = (scaling::norm(x), scaling::norm(g).max(f64::MIN_POSITIVE));
+        let size = scaling::norm(x);
+        let slope = scaling::norm(g).max(f64::MIN_POSITIVE);
         let length = [size.max(self.region.set.extent()), f.abs() / slope, 1.0]
             .into_iter()
             .find(|length| length.is_normal())
@@ -292,9 +293,11 @@ impl Descent<'_> {
     /// point that passed until the steep part of the gradient is spent, and says whether that led to
     /// a better point beyond the tolerance. Such a point is left in `trial`; `current` is kept.
     fn looks_further(&mut self, reference: f64) -> Result<bool> {
-        let (passed, noise) = (self.current.copy()?, self.noise());
+        let passed = self.current.copy()?;
+        let noise = self.noise();
         let size = scaling::norm(&passed.x).max(EPS * self.largest);
-        let (mut lengthened, mut found) = (0, false);
+        let mut lengthened = 0;
+        let mut found = false;
         'probes: for _ in 0..PROBES {
             let Sample { x, g, .. } = &self.current;
             let across = (size / scaling::norm(g)).min(f64::MAX);
@@ -341,17 +344,18 @@ impl Descent<'_> {
 
     /// Sets the target from the spectral step. `None` if the projection failed.
     fn spectral_direction(&mut self) -> Result<Option<Optimality>> {
-        let (Sample { x, g, .. }, step) = (&self.current, self.steps.last());
-        let (size, slope) = (scaling::norm(x), scaling::norm(g));
+        let Sample { x, g, .. } = &self.current;
+        let step = self.steps.last();
+        let size = scaling::norm(x);
+        let slope = scaling::norm(g);
         self.largest = self.largest.max(size);
         // ‖d‖ grows with the step and ‖d‖/step shrinks, so one projection bounds those at other steps.
         let weight =
             |typical: f64, size: f64| (1.0 / (size / typical + slope) / step).max(size.recip());
         let (shortest, longest) = self.steps.range();
-        let (strict, lenient) = (
-            weight(longest, size.max(EPS * self.largest)),
-            weight((1e-3 * longest).clamp(shortest, 1e5 * shortest), size.max(1e-3 * self.largest)),
-        );
+        let strict = weight(longest, size.max(EPS * self.largest));
+        let lenient =
+            weight((1e-3 * longest).clamp(shortest, 1e5 * shortest), size.max(1e-3 * self.largest));
         let length = match &mut self.inexact {
             Some(inexact) => inexact.direction(
                 &self.current,
@@ -376,10 +380,13 @@ impl Descent<'_> {
 
     /// Test (5) with safeguarded quadratic interpolation. Leaves the accepted point in `trial`.
     fn line_search(&mut self, reference: f64) -> Result<bool> {
-        let (noise, (shortest, longest)) = (self.noise(), self.options.sigma);
+        let noise = self.noise();
+        let (shortest, longest) = self.options.sigma;
         let Self { objective, current, trial, target, direction, .. } = self;
-        let (length, size) = (difference(target, &current.x, direction), scaling::norm(&current.x));
-        let (slope, mut alpha) = (vector::dot(&current.g, direction).min(0.0), 1.0);
+        let length = difference(target, &current.x, direction);
+        let size = scaling::norm(&current.x);
+        let slope = vector::dot(&current.g, direction).min(0.0);
+        let mut alpha = 1.0;
         trial.x.copy_from_slice(target);
         for _ in 0..MOST_BACKTRACKS {
             if alpha * length <= 0.1 * EPS * size {

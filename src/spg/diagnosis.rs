@@ -28,7 +28,8 @@ pub(super) fn check_gradient(
     other: &[f64],
     first_value: f64,
 ) -> Result<()> {
-    let (mut direction, mut near) = (memory::zeros(end.x.len())?, end.copy()?);
+    let mut direction = memory::zeros(end.x.len())?;
+    let mut near = end.copy()?;
     if !difference(other, &end.x, &mut direction).is_normal() || direction.len() != end.x.len() {
         return Ok(());
     }
@@ -41,8 +42,8 @@ pub(super) fn check_gradient(
         if !objective.both(&mut near)? {
             return Ok(());
         }
-        let (change, predicted) =
-            (near.f - end.f, [&end.g, &near.g].map(|g| share * vector::dot(g, &direction)));
+        let change = near.f - end.f;
+        let predicted = [&end.g, &near.g].map(|g| share * vector::dot(g, &direction));
         let terms: f64 = end.g.iter().zip(&end.x).map(|(g, x)| (g * x).abs()).sum();
         let slack = 0.25 * (predicted[0].abs() + predicted[1].abs())
             + noise * (end.f.abs() + first_value.abs() + terms);

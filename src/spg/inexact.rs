@@ -106,7 +106,8 @@ impl<'a> Inexact<'a> {
         self.cycles.reset(members, near.len(), size)?;
         let copy = || memory::collect(near.iter().copied());
         for radius in [1.0, 0.1, 1e-2, 1e-4] {
-            let (mut ends, mut settled) = ([copy()?, copy()?], 0);
+            let mut ends = [copy()?, copy()?];
+            let mut settled = 0;
             for (sign, end) in [1.0, -1.0].into_iter().zip(&mut ends) {
                 vector::axpy(sign * radius * size, &scatter, end);
                 for reflection in 0..MOST_REFLECTIONS {
@@ -144,10 +145,12 @@ impl<'a> Inexact<'a> {
         region: &mut Region<'_>,
         target: &mut Vec<f64>,
     ) -> Result<Option<f64>> {
-        let (x, shape) = (&at.x, region.shape);
+        let x = &at.x;
+        let shape = region.shape;
         memory::copy(x, target)?;
         vector::axpy(-step, &at.g, target);
-        let (size, push) = (scaling::norm(x), step * scaling::norm(&at.g));
+        let size = scaling::norm(x);
+        let push = step * scaling::norm(&at.g);
         self.cycles.reset(Members { sets: &self.sets, shape }, x.len(), size + push)?;
         // Both sides of (38) are multiplied by 2λ, and by the squared unit.
         let unit = self.cycles.unit;
@@ -163,8 +166,8 @@ impl<'a> Inexact<'a> {
             if self.has_margin && -bound > 100.0 * noise {
                 let reach = difference(target, x, &mut self.direction) * unit;
                 let most = self.longest_step(x, options.beta.recip(), region)?;
-                let (taken, slope) =
-                    (most.min(1.0), step * unit * vector::offset_dot(&at.g, target, x, 1.0) * unit);
+                let taken = most.min(1.0);
+                let slope = step * unit * vector::offset_dot(&at.g, target, x, 1.0) * unit;
                 if (taken * reach).powi(2) + 2.0 * taken * slope <= options.eta * bound {
                     target.copy_from_slice(x);
                     vector::axpy((options.beta * most).min(1.0), &self.direction, target);

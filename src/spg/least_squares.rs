@@ -50,7 +50,8 @@ pub fn least_squares<'a>(
     };
     let map = match a {
         LinearMap::Dense(a) => {
-            let (a, mut rows) = (Items::matrices("A", a)?.single()?, Panel::default());
+            let a = Items::matrices("A", a)?.single()?;
+            let mut rows = Panel::default();
             a.read_rows(0, &mut rows)?;
             if scaling::largest(rows.values()).is_none() {
                 a.skip_or_refuse(0, NanPolicy::Raise)?;

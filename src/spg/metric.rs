@@ -52,7 +52,8 @@ impl Form {
                         "must be positive definite, but has a diagonal entry that is not positive and finite",
                     ));
                 }
-                (self.exponent, self.norm) = (0, scaling::largest(&self.diagonal).unwrap_or(1.0));
+                self.exponent = 0;
+                self.norm = scaling::largest(&self.diagonal).unwrap_or(1.0);
             }
             Metric::Dense(matrix) => {
                 let given = Items::matrices(
@@ -65,7 +66,8 @@ impl Form {
                 self.factor.copy_from(&self.matrix)?;
                 cholesky::factorise_definite("metric", &mut self.factor)?;
                 self.padded.reshape(n, 1)?;
-                (self.exponent, self.norm) = (exponent, Spectrum::of_dense(&self.matrix).upper);
+                self.exponent = exponent;
+                self.norm = Spectrum::of_dense(&self.matrix).upper;
             }
         }
         Ok(())
@@ -116,7 +118,8 @@ impl Subproblem {
         region: &mut Region<'_>,
         target: &mut [f64],
     ) -> Result<()> {
-        let (Self { form, vectors: [g, from, to, last, gradient, d, curved] }, x) = (self, &at.x);
+        let Self { form, vectors: [g, from, to, last, gradient, d, curved] } = self;
+        let x = &at.x;
         form.load(metric, x.len())?;
         [&mut *g, &mut *gradient, &mut *curved, &mut *d]
             .into_iter()
@@ -128,7 +131,9 @@ impl Subproblem {
         if !region.step(x, 1.0, gradient, from)? {
             return Ok(());
         }
-        let (step, mut momentum, mut least) = (form.norm.recip(), 1.0f64, f64::INFINITY);
+        let step = form.norm.recip();
+        let mut momentum = 1.0f64;
+        let mut least = f64::INFINITY;
         for k in 0..MOST_STEPS {
             difference(from, x, d);
             form.apply(d, gradient)?;

@@ -38,7 +38,8 @@ impl Steps {
     /// Forgets all steps, and starts again from this one.
     pub fn restart(&mut self, length: f64) {
         let length = self.bounds.map_or(length, |(least, most)| length.clamp(least, most));
-        (self.recent, self.flattest) = (vec![Step { length, measured: false }], 0.0);
+        self.recent = vec![Step { length, measured: false }];
+        self.flattest = 0.0;
     }
 
     pub fn last(&self) -> f64 {
@@ -54,10 +55,12 @@ impl Steps {
 
     /// Adds the spectral step sᵀs/sᵀy between two samples. `work` is overwritten.
     pub fn record(&mut self, from: &Sample, to: &Sample, work: &mut Vec<f64>) {
-        let (moved, size) = (difference(&to.x, &from.x, work), scaling::norm(&to.x));
+        let moved = difference(&to.x, &from.x, work);
+        let size = scaling::norm(&to.x);
         scaling::normalise(work);
         let curvature = vector::offset_dot(work, &to.g, &from.g, 1.0) / moved;
-        let (last, across) = (self.last(), (size.max(moved) / scaling::norm(&to.g)).min(1e290));
+        let last = self.last();
+        let across = (size.max(moved) / scaling::norm(&to.g)).min(1e290);
         let length = match self.bounds {
             _ if moved == 0.0 => last,
             Some((least, most)) if curvature > 0.0 || most.is_finite() => {

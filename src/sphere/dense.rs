@@ -78,7 +78,9 @@ impl Reduced {
         if self.loaded == offsets {
             return Ok(true);
         }
-        (self.loaded, self.spectrum, self.decomposed) = (None, None, false);
+        self.loaded = None;
+        self.spectrum = None;
+        self.decomposed = false;
         let Some(matrix) = a.read_symmetric(item, &mut self.matrix)? else {
             return a.skip_or_refuse(item, data.settings.nan_policy).map(|()| false);
         };
@@ -196,16 +198,16 @@ impl Workspace {
     }
 
     fn solve_large(&mut self, data: &Data<'_>, shared: bool) -> Result<(Verdict, (usize, usize))> {
-        let (Reduced { matrix, spectrum, decomposed, amplification, .. }, settings) =
-            (&mut self.reduced[0], &data.settings);
+        let Reduced { matrix, spectrum, decomposed, amplification, .. } = &mut self.reduced[0];
+        let settings = &data.settings;
         let spectrum = *spectrum.get_or_insert_with(|| Spectrum::of_dense(matrix));
         let product = |x: &[f64], out: &mut [f64]| products::dots(matrix, x, out);
         let rounding =
             Rounding { amplification: *amplification, measurable: false, is_final: false };
         let problem =
             Problem::new(matrix.columns(), &product, spectrum, &self.b[0], settings, rounding);
-        let (mut factors, mut budget) =
-            (DenseShift { matrix, factor: &mut self.factor }, Budget::outermost(settings.limit));
+        let mut factors = DenseShift { matrix, factor: &mut self.factor };
+        let mut budget = Budget::outermost(settings.limit);
         let tried = match settings.method {
             SphereMethod::Lanczos | SphereMethod::Gradient => {
                 Some(self.solver.by_products(&problem, Some(&mut factors), &mut budget)?)
@@ -234,7 +236,8 @@ impl Workspace {
         items: Range<usize>,
         mut output: Output<'_>,
     ) -> Result<()> {
-        let (n, mut units) = (data.b.columns(), [None; MOST_LANES]);
+        let n = data.b.columns();
+        let mut units = [None; MOST_LANES];
         self.group.clear(n);
         for (lane, item) in items.clone().enumerate() {
             let mut b = [0.0; small::LARGEST];

@@ -64,8 +64,8 @@ pub(super) fn solve_batch(
         ));
     }
     let &SphereOptions { method, certify, acceleration, nan_policy, .. } = options;
-    let (tol, mollifier) =
-        (require_positive("tol", options.tol)?, require_positive("mollifier", options.mollifier)?);
+    let tol = require_positive("tol", options.tol)?;
+    let mollifier = require_positive("mollifier", options.mollifier)?;
     let limit = options.max_iter.unwrap_or(20_000 + 100 * n.min(5000));
     let settings =
         Settings { goal, method, certify, tol, limit, acceleration, mollifier, nan_policy };
@@ -188,10 +188,12 @@ fn collect(
     solve: impl FnOnce(Output<'_>) -> Result<()>,
 ) -> Result<SphereBatch> {
     let mut x = batch.zeros(&[n])?;
-    let (mut value, mut multiplier, mut matvecs) =
-        (batch.zeros(&[])?, batch.zeros(&[])?, batch.zeros(&[])?);
-    let (mut on_boundary, mut hard_case, mut certified) =
-        (batch.zeros(&[])?, batch.zeros(&[])?, batch.zeros(&[])?);
+    let mut value = batch.zeros(&[])?;
+    let mut multiplier = batch.zeros(&[])?;
+    let mut matvecs = batch.zeros(&[])?;
+    let mut on_boundary = batch.zeros(&[])?;
+    let mut hard_case = batch.zeros(&[])?;
+    let mut certified = batch.zeros(&[])?;
     let mut ledger = Ledger::new(batch)?;
     solve(Output {
         x: Rows { values: flat(&mut x), width: n },

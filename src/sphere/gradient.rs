@@ -64,8 +64,10 @@ impl Iterate {
     /// Whether f is lower here than at `other`. The difference is formed from tangential gradients,
     /// since f itself stops changing in floating point long before x does.
     fn improves_on(&self, other: &Self) -> bool {
-        let (x, y) = (&self.vectors[X], &other.vectors[X]);
-        let (u, v) = (&self.vectors[DIRECTION], &other.vectors[DIRECTION]);
+        let x = &self.vectors[X];
+        let y = &other.vectors[X];
+        let u = &self.vectors[DIRECTION];
+        let v = &other.vectors[DIRECTION];
         let gap = other.multiplier - self.multiplier;
         let terms = (0..x.len()).map(|i| {
             (x[i] - y[i]) * (self.slope * u[i] + other.slope * v[i] + 0.5 * gap * (x[i] - y[i]))
@@ -142,7 +144,9 @@ impl Gradient {
         map.apply(current, &mut scratch[0], once)?;
         map.complete(once)?;
         map.apply(once, &mut scratch[0], twice)?;
-        let (x0, x1, x2) = (&current.vectors[X], &once.vectors[X], &twice.vectors[X]);
+        let x0 = &current.vectors[X];
+        let x1 = &once.vectors[X];
+        let x2 = &twice.vectors[X];
         let [d0, d1] = scratch.split();
         combine(d0, &[(1.0, x1), (-1.0, x0)]);
         combine(d1, &[(1.0, x2), (-1.0, x1)]);
@@ -165,7 +169,8 @@ impl Gradient {
     /// The optimum over the span of x and its next two iterates. The basis is built from
     /// gradients, which avoids the cancellation between iterates that the paper suffered from.
     fn subspace_step(&mut self, map: &Map<'_, '_>) -> Result<()> {
-        let (Self { current, once, trial, scratch, .. }, problem) = (self, map.problem);
+        let Self { current, once, trial, scratch, .. } = self;
+        let problem = map.problem;
         let [turned, third, third_product] = scratch.split();
         let [x, product, direction] = [X, PRODUCT, DIRECTION].map(|k| &current.vectors[k]);
         problem.apply(direction, turned)?;
@@ -180,7 +185,8 @@ impl Gradient {
         }
         problem.apply(third, third_product)?;
         let count = if independent { 3 } else { 2 };
-        let (basis, products) = ([x, direction, third], [product, turned, third_product]);
+        let basis = [x, direction, third];
+        let products = [product, turned, third_product];
         let y = minimise_in_span(&basis[..count], &products[..count], problem.b);
         combine(&mut trial.vectors[X], &[(y[0], x), (y[1], direction), (y[2], third)]);
         std::mem::swap(current, trial);
@@ -190,8 +196,10 @@ impl Gradient {
 
 /// The minimiser's coordinates in an orthonormal `basis`.
 fn minimise_in_span(basis: &[&[f64]], products: &[&[f64]], b: &[f64]) -> [f64; 3] {
-    let (n, number) = (basis.len(), |value| Lanes::splat(Scalar, value));
-    let (mut a, mut vectors) = ([[number(0.0); 3]; 3], [[number(0.0); 3]; 3]);
+    let n = basis.len();
+    let number = |value| Lanes::splat(Scalar, value);
+    let mut a = [[number(0.0); 3]; 3];
+    let mut vectors = [[number(0.0); 3]; 3];
     for (i, j) in (0..n).flat_map(|i| (0..=i).map(move |j| (i, j))) {
         a[i][j] = number(vector::dot(basis[i], products[j]));
         a[j][i] = a[i][j];
@@ -200,7 +208,8 @@ fn minimise_in_span(basis: &[&[f64]], products: &[&[f64]], b: &[f64]) -> [f64; 3
         std::array::from_fn(|i| if i < n { vector::dot(basis[i], b) } else { 0.0 });
     jacobi(Scalar, n, &mut a, &mut vectors);
     let c = vectors.map(|v| number((0..n).map(|i| v[i].largest() * pull[i]).sum()));
-    let (values, mut y) = ([a[0][0], a[1][1], a[2][2]], [number(0.0); 3]);
+    let values = [a[0][0], a[1][1], a[2][2]];
+    let mut y = [number(0.0); 3];
     secular::solve(&values[..n], &c[..n], false, usize::MAX, &mut y[..n]);
     std::array::from_fn(|i| (0..n).map(|k| (y[k] * vectors[k][i]).largest()).sum())
 }

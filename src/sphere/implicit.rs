@@ -38,7 +38,8 @@ pub(super) struct Metric {
 impl Metric {
     pub fn new(given: &SparseMatrix) -> Result<Self> {
         let (matrix, spectrum) = symmetric::checked_sparse("metric", given)?;
-        let (mut matrix, exponent) = (matrix.into_owned(), exponent_of(spectrum.norm) & !1);
+        let mut matrix = matrix.into_owned();
+        let exponent = exponent_of(spectrum.norm) & !1;
         scaling::shift(matrix.values_mut(), -exponent);
         let lower = SparseMatrix::from_entries(matrix.shape(), || {
             matrix.entries().filter(|(i, j, _)| j <= i)
@@ -98,7 +99,8 @@ impl<'a> Form<'a> {
         form.apply(a, u, once, scratch)?;
         let size = scaling::normalise(once);
         form.apply(a, once, twice, scratch)?;
-        let (back, norm) = (vector::dot(u, twice), scaling::norm(twice).max(size));
+        let back = vector::dot(u, twice);
+        let norm = scaling::norm(twice).max(size);
         if (back - size).abs() > 1e-6 * norm {
             return Err(Error::invalid(
                 "A",
@@ -157,7 +159,8 @@ impl<'a> Form<'a> {
         scratch: &mut [f64],
     ) -> Result<()> {
         let n = a.shape().0;
-        let (mut x, out) = (&x[..n], &mut out[..n]);
+        let mut x = &x[..n];
+        let out = &mut out[..n];
         if let Some(metric) = &self.metric {
             scratch[..n].copy_from_slice(x);
             metric.root.solve_transpose(scratch);
@@ -303,7 +306,8 @@ impl Shifted for SparseShift<'_> {
     }
 
     fn solve(&mut self, x: &mut [f64]) -> Result<()> {
-        let (factors, scratch) = (&self.triangles.factors, &mut self.scratch);
+        let factors = &self.triangles.factors;
+        let scratch = &mut self.scratch;
         let Some(Metric { matrix, root, .. }) = self.metric else { return factors.solve(x) };
         root.solve_transpose(x);
         matrix.apply(x, scratch)?;

@@ -86,8 +86,9 @@ impl Krylov {
         x.fill(0.0);
         tangent.fill(0.0);
         if !self.rhs.is_empty() {
-            let (h, dh, first) =
-                (self.small.x(), self.small.tangent(), usize::from(extra.is_some()));
+            let h = self.small.x();
+            let dh = self.small.tangent();
+            let first = usize::from(extra.is_some());
             if let Some(pair) = lowest {
                 vector::axpy(h[0], pair.vector, x);
                 vector::axpy(dh[0], pair.vector, tangent);

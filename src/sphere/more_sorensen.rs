@@ -70,9 +70,11 @@ impl MoreSorensen {
         x.fill(0.0);
         let target = (TARGET * scale).max(1e-100);
         let floor = if ball { 0.0 } else { f64::MIN };
-        let (mut below, mut above, mut seeded) = (floor, f64::INFINITY, false);
-        let (mut multiplier, mut margin) =
-            (guess.multiplier.max(floor), guess.margin.max(0.25 * target));
+        let mut below = floor;
+        let mut above = f64::INFINITY;
+        let mut seeded = false;
+        let mut multiplier = guess.multiplier.max(floor);
+        let mut margin = guess.margin.max(0.25 * target);
         let found = |multiplier: f64, on_boundary: bool, least: f64, floor: f64| Claim {
             status: Status::Converged,
             multiplier: Some(multiplier),
@@ -101,7 +103,8 @@ impl MoreSorensen {
             z.copy_from_slice(x);
             scaling::normalise(z);
             matrix.solve(z)?;
-            let (rate, speed) = (vector::dot(x, z) / length, scaling::normalise(z));
+            let rate = vector::dot(x, z) / length;
+            let speed = scaling::normalise(z);
 
             // x(λ + δ) ≈ x − δ(A + λI)⁻¹x is near enough, and for δ ≥ 0 still proved global.
             if let Some(step) = step_to_sphere(x, z).filter(|_| length < 2.0) {
@@ -142,7 +145,8 @@ impl MoreSorensen {
 
 /// The smaller t with ‖x + t·direction‖ = 1, for a unit direction.
 pub(super) fn step_to_sphere(x: &[f64], direction: &[f64]) -> Option<f64> {
-    let (along, missing) = (vector::dot(x, direction), 1.0 - vector::dot(x, x));
+    let along = vector::dot(x, direction);
+    let missing = 1.0 - vector::dot(x, x);
     let step = missing / (along + (along * along + missing).sqrt().copysign(along));
     if missing == 0.0 { Some(0.0) } else { Some(step).filter(|step| step.is_finite()) }
 }
@@ -154,7 +158,8 @@ fn inverse_iteration(
     lowest: &mut [f64],
     target: f64,
 ) -> Result<(f64, f64)> {
-    let (mut least, mut change) = (f64::INFINITY, f64::INFINITY);
+    let mut least = f64::INFINITY;
+    let mut change = f64::INFINITY;
     for _ in 0..MOST_INVERSE_ITERATIONS {
         matrix.solve(lowest)?;
         let estimate = scaling::normalise(lowest).recip();

@@ -214,7 +214,8 @@ impl<'a> Problem<'a> {
         scaling::normalise(&mut unit);
         let mut moved = memory::zeros(x.len())?;
         let mut product = memory::zeros(x.len())?;
-        let (mut least, mut most) = (f64::INFINITY, f64::NEG_INFINITY);
+        let mut least = f64::INFINITY;
+        let mut most = f64::NEG_INFINITY;
         for multiple in RESAMPLED_AT {
             moved.copy_from_slice(&unit);
             vector::scale(multiple, &mut moved);
@@ -261,16 +262,16 @@ impl<'a> Problem<'a> {
         length: f64,
         residual: &mut [f64],
     ) -> Verdict {
-        let (mut quadratic, mut linear) = (0.0, 0.0);
+        let mut quadratic = 0.0;
+        let mut linear = 0.0;
         if length > 1e-100 {
             self.observe_norm(scaling::norm(residual) / length);
-            (quadratic, linear) = (
-                vector::dot(x, residual) / length / length,
-                vector::dot(x, self.b) / length / length,
-            );
+            quadratic = vector::dot(x, residual) / length / length;
+            linear = vector::dot(x, self.b) / length / length;
         } else if length > 0.0 {
             let along = |v: &[f64]| x.iter().zip(v).map(|(x, v)| (x / length) * (v / length)).sum();
-            (quadratic, linear) = (along(residual), along(self.b));
+            quadratic = along(residual);
+            linear = along(self.b);
         }
         let fitted = if claim.on_boundary { -(quadratic + linear) } else { 0.0 };
         let multiplier =

@@ -45,11 +45,13 @@ fn from_random_start(
     budget: &mut Budget,
 ) -> Result<Proof> {
     lanczos.start(problem.n, |start| random::direction(!(budget.used as u64), start))?;
-    let (mut log_growth, mut eliminated) = (0.0, 0.0);
+    let mut log_growth = 0.0;
+    let mut eliminated = 0.0;
     while budget.spend() {
         lanczos.step(&|v, out| problem.apply(v, out))?;
         let k = lanczos.steps() - 1;
-        let (pivot, beta) = (lanczos.alphas[k] + shift - eliminated, lanczos.betas[k]);
+        let pivot = lanczos.alphas[k] + shift - eliminated;
+        let beta = lanczos.betas[k];
         if pivot <= 0.0 {
             return Ok(Proof::Fails);
         }

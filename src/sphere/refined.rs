@@ -258,7 +258,8 @@ impl<'a> Search<'a> {
 
     /// Returns the point with the least error of those that had a proof.
     fn search(&mut self, earlier: &Point, budget: &mut Budget) -> Result<Option<Point>> {
-        let (a, metric) = (&self.pencil.a, &self.pencil.metric);
+        let a = &self.pencil.a;
+        let metric = &self.pencil.metric;
         let poles = (0..self.b.len()).map(|i| -a.get(i, i) / metric.get(i, i));
         let floor = if self.is_ball() { 0.0 } else { f64::MIN };
         let below = poles.fold(floor, f64::max);
@@ -389,7 +390,8 @@ impl<'a> Search<'a> {
     /// much that last changed.
     fn inverse_iteration(&mut self, multiplier: f64) -> Result<(f64, f64)> {
         let mut lowest = std::mem::take(&mut self.lowest);
-        let (mut least, mut change) = (f64::INFINITY, f64::INFINITY);
+        let mut least = f64::INFINITY;
+        let mut change = f64::INFINITY;
         self.apply(&lowest)?;
         for _ in 0..INVERSE_ITERATIONS {
             lowest.copy_from_slice(&self.weighted);

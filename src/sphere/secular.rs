@@ -31,7 +31,8 @@ pub fn solve<S: Simd>(
     limit: usize,
     y: &mut [Lanes<S>],
 ) -> Root<S> {
-    let (zero, one) = (eigenvalues[0].constant(0.0), eigenvalues[0].constant(1.0));
+    let zero = eigenvalues[0].constant(0.0);
+    let one = eigenvalues[0].constant(1.0);
     let mut least = eigenvalues[0];
     for &value in eigenvalues {
         least = least.min(value);
@@ -42,14 +43,17 @@ pub fn solve<S: Simd>(
     for (&value, &c) in eigenvalues.iter().zip(c) {
         shift = shift.max(c.abs() - (value - least));
     }
-    let (mut steps, mut square, mut moving) = (zero, zero, one.gt(zero));
+    let mut steps = zero;
+    let mut square = zero;
+    let mut moving = one.gt(zero);
     for step in 0..=limit.min(MOST_STEPS) {
         let mut slope = zero;
         square = zero;
         for ((y, &value), &c) in y.iter_mut().zip(eigenvalues).zip(c) {
             let inverse = one / (value - least + shift);
             *y = -c * inverse;
-            (square, slope) = (square.plus(*y, *y), slope.plus(*y * *y, inverse));
+            square = square.plus(*y, *y);
+            slope = slope.plus(*y * *y, inverse);
         }
         let excess = square.sqrt() - one;
         let next = shift + excess * square / slope;
@@ -57,13 +61,15 @@ pub fn solve<S: Simd>(
         if !moving.any() || step == limit.min(MOST_STEPS) {
             break;
         }
-        (shift, steps) = (moving.select(next, shift), steps + moving.indicator());
+        shift = moving.select(next, shift);
+        steps = steps + moving.indicator();
     }
 
     // Short of the sphere at the floor is either the inside of a ball, or the hard case.
     let short = shift.le(floor.max(zero.constant(POLE))) & one.gt(square);
     let inside = if ball { short & zero.le(least) } else { zero.gt(one) };
-    let (mut unfilled, missing) = (short & !inside, (one - square).max(zero));
+    let mut unfilled = short & !inside;
+    let missing = (one - square).max(zero);
     let rescale = short.select(one, one / square.sqrt());
     for (y, &value) in y.iter_mut().zip(eigenvalues) {
         let here = unfilled & value.le(least);
@@ -80,12 +86,15 @@ pub fn solve<S: Simd>(
 #[inline(always)]
 pub fn clean_null_space<S: Simd>(eigenvalues: &mut [Lanes<S>], c: &mut [Lanes<S>]) {
     let zero = c[0].constant(0.0);
-    let (mut norm, mut pull) = (zero, zero);
+    let mut norm = zero;
+    let mut pull = zero;
     for (value, c) in eigenvalues.iter().zip(c.iter()) {
-        (norm, pull) = (norm.max(value.abs()), pull.max(c.abs()));
+        norm = norm.max(value.abs());
+        pull = pull.max(c.abs());
     }
     for (value, c) in eigenvalues.iter_mut().zip(c) {
         let real = value.abs().gt(norm * (8.0 * EPS)) | c.abs().gt(pull * (64.0 * EPS));
-        (*value, *c) = (real.keep(*value), real.keep(*c));
+        *value = real.keep(*value);
+        *c = real.keep(*c);
     }
 }

@@ -74,7 +74,8 @@ impl Group {
             (false, false) => Status::MaxIter,
         };
         let on_boundary = self.on_boundary[lane] > 0.0;
-        let (least, multiplier) = (self.least[lane], self.multiplier[lane]);
+        let least = self.least[lane];
+        let multiplier = self.multiplier[lane];
         let gap = self.gap(lane, amplification);
         let verdict = Verdict {
             claim: Claim { on_boundary, certified: true, ..Claim::boundary(status) },
@@ -91,7 +92,8 @@ impl Group {
 
     #[inline]
     fn gap(&self, lane: usize, amplification: f64) -> Gap {
-        let (size, multiplier) = (self.size[lane], self.multiplier[lane].abs());
+        let size = self.size[lane];
+        let multiplier = self.multiplier[lane].abs();
         let inverse = if size > 0.0 { size.recip() } else { 1.0 };
         let scale = self.norm[lane] + multiplier;
         let folding = if size > 0.0 { (amplification - 1.0) * scale } else { 0.0 };
@@ -126,8 +128,11 @@ fn solve_lanes<S: Simd, const N: usize>(
     first: usize,
     settings: &Settings,
 ) {
-    let (zero, ball) = (Lanes::splat(simd, 0.0), settings.goal == Goal::Ball);
-    let (mut a, mut vectors, mut b) = ([[zero; N]; N], [[zero; N]; N], [zero; N]);
+    let zero = Lanes::splat(simd, 0.0);
+    let ball = settings.goal == Goal::Ball;
+    let mut a = [[zero; N]; N];
+    let mut vectors = [[zero; N]; N];
+    let mut b = [zero; N];
     for i in 0..n {
         b[i] = Lanes::load(simd, &group.b[i][first..]);
         for j in 0..n {
@@ -135,9 +140,13 @@ fn solve_lanes<S: Simd, const N: usize>(
         }
     }
     jacobi(simd, n, &mut a, &mut vectors);
-    let (mut values, mut c, mut y, mut norm) = ([zero; N], [zero; N], [zero; N], zero);
+    let mut values = [zero; N];
+    let mut c = [zero; N];
+    let mut y = [zero; N];
+    let mut norm = zero;
     for k in 0..n {
-        (values[k], c[k]) = (a[k][k], Lanes::dot(&vectors[k][..n], &b));
+        values[k] = a[k][k];
+        c[k] = Lanes::dot(&vectors[k][..n], &b);
         norm = norm.max(values[k].abs());
     }
     if ball {
@@ -146,7 +155,8 @@ fn solve_lanes<S: Simd, const N: usize>(
     let root = secular::solve(&values[..n], &c[..n], ball, settings.limit, &mut y[..n]);
 
     // The test is against the matrix as given, on x over its largest coordinate.
-    let (mut x, mut length) = ([zero; N], zero);
+    let mut x = [zero; N];
+    let mut length = zero;
     for k in 0..n {
         length = length.max(y[k].abs());
         for i in 0..n {
@@ -159,9 +169,12 @@ fn solve_lanes<S: Simd, const N: usize>(
     Lanes::dot(&b[..n], &b).sqrt().store(&mut group.b_norm[first..]);
     for i in 0..n {
         x[i].store(&mut group.x[i][first..]);
-        (x[i], b[i]) = (x[i] * inverse, b[i] * inverse);
+        x[i] = x[i] * inverse;
+        b[i] = b[i] * inverse;
     }
-    let (mut curvature, mut misfit, mut terms) = (zero, zero, zero);
+    let mut curvature = zero;
+    let mut misfit = zero;
+    let mut terms = zero;
     for i in 0..n {
         let mut product = zero;
         let mut size = b[i].abs();

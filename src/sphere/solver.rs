@@ -130,14 +130,13 @@ impl Solver {
             return Ok((Guess { multiplier, margin: 0.5 * problem.scale(1.0) }, None));
         }
         let stop = Stop { most_steps: (problem.n / 8).min(40), rough: true, ..Stop::at(1e-5) };
-        let (mut guess, mut rough) = (Guess { multiplier: f64::MIN, margin: 0.0 }, None);
+        let mut guess = Guess { multiplier: f64::MIN, margin: 0.0 };
+        let mut rough = None;
         if problem.b_norm > 0.0 {
             let Estimate { claim, multiplier, residual } =
                 self.krylov.solve(problem, None, stop, budget, self.vectors.split())?;
-            (guess, rough) = (
-                Guess { multiplier, margin: residual.max(1e-3 * problem.scale(1.0)) },
-                Some(claim),
-            );
+            guess = Guess { multiplier, margin: residual.max(1e-3 * problem.scale(1.0)) };
+            rough = Some(claim);
             if claim.status.converged() || budget.used == budget.limit {
                 return Ok((guess, rough));
             }

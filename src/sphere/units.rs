@@ -67,7 +67,9 @@ impl Data<'_> {
         b: &mut [f64],
         (output, slot): (&mut Output<'_>, usize),
     ) -> Result<Option<Units>> {
-        let (mut radius, policy, goal) = ([0.0], self.settings.nan_policy, self.settings.goal);
+        let mut radius = [0.0];
+        let policy = self.settings.nan_policy;
+        let goal = self.settings.goal;
         if !(self.b.read_finite(item, b, policy)?
             && self.radius.read_finite(item, &mut radius, policy)?)
         {
@@ -92,10 +94,8 @@ impl Data<'_> {
 
         let given = scaling::moderate(b).map_or(0, |size| size.exponent);
         whiten(b);
-        let (mantissa, radius) = (
-            times_power_of_two(radius, -exponent_of(radius)),
-            exponent_of(radius) - exponents.metric / 2,
-        );
+        let mantissa = times_power_of_two(radius, -exponent_of(radius));
+        let radius = exponent_of(radius) - exponents.metric / 2;
         let size = scaling::norm(b);
         let relative = given - radius + exponent_of(size);
         let lost = goal == Goal::Ball
@@ -103,7 +103,8 @@ impl Data<'_> {
             && !exponents.matrix_is_zero
             && relative < exponents.matrix - FAINTEST;
         let shrunk = if lost { exponents.matrix - FAINT - relative } else { 0 };
-        let (radius, relative) = (radius - shrunk, relative + shrunk);
+        let radius = radius - shrunk;
+        let relative = relative + shrunk;
         let objective = match exponents {
             _ if size == 0.0 => exponents.matrix,
             Exponents { matrix_is_zero: true, .. } => relative,
@@ -157,14 +158,16 @@ impl Output<'_> {
 
     pub fn skip(&mut self, slot: usize) {
         self.x.row(slot).fill(f64::NAN);
-        (self.value[slot], self.multiplier[slot]) = (f64::NAN, f64::NAN);
+        self.value[slot] = f64::NAN;
+        self.multiplier[slot] = f64::NAN;
         self.evidence.record(slot, Evidence::SKIPPED);
     }
 
     /// The only feasible point is 0, which no finite multiplier holds against a pull.
     fn origin(&mut self, slot: usize, settings: &Settings, radius: f64, pulled: bool) {
         self.multiplier[slot] = if pulled { settings.goal.sign() * f64::INFINITY } else { 0.0 };
-        (self.on_boundary[slot], self.certified[slot]) = (radius == 0.0, settings.certify);
+        self.on_boundary[slot] = radius == 0.0;
+        self.certified[slot] = settings.certify;
         self.evidence
             .record(slot, Evidence { status: Status::Converged, iterations: 0, optimality: 0.0 });
     }
@@ -180,7 +183,8 @@ impl Output<'_> {
         (iterations, matvecs): (usize, usize),
     ) {
         let Claim { mut status, on_boundary, certified, .. } = verdict.claim;
-        let (x, sign) = (self.x.row(slot), settings.goal.sign());
+        let x = self.x.row(slot);
+        let sign = settings.goal.sign();
         if units.shrunk > 0 && on_boundary {
             // Negative curvature leads straight on to the true boundary; a flat direction may not.
             units.radius += units.shrunk;
@@ -198,9 +202,10 @@ impl Output<'_> {
         ) + 0.0;
         self.multiplier[slot] =
             times_power_of_two(sign * verdict.multiplier, units.objective - units.metric) + 0.0;
-        (self.on_boundary[slot], self.hard_case[slot]) = (on_boundary, verdict.hard_case);
-        (self.matvecs[slot], self.certified[slot]) =
-            (matvecs, certified && settings.certify && status.converged());
+        self.on_boundary[slot] = on_boundary;
+        self.hard_case[slot] = verdict.hard_case;
+        self.matvecs[slot] = matvecs;
+        self.certified[slot] = certified && settings.certify && status.converged();
         self.evidence.record(slot, Evidence { status, iterations, optimality: verdict.optimality });
     }
 }

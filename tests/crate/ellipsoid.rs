@@ -12,7 +12,8 @@ proptest! {
 
     #[test]
     fn a_pair_built_around_a_gap_has_that_distance(n in 1..7usize, digits in 0..10, seed: u64) {
-        let (gap, direction) = (0.1f64.powi(digits), uniform(n, seed));
+    let gap = 0.1f64.powi(digits);
+    let direction = uniform(n, seed);
         let normal = &direction / norm(&direction);
         let axes = [1, 2].map(|side| uniform(n, seed ^ side).mapv(|x| 100f64.powf(x - 1.0)));
         let reach = |a: &Array1<f64>| a * a * &normal / norm(&(a * &normal));
@@ -28,7 +29,8 @@ proptest! {
 
 #[test]
 fn nested_spheres_and_their_contacts() {
-    let (center, options) = (array![0.0, 0.0, 0.0], DistanceOptions::default());
+    let center = array![0.0, 0.0, 0.0];
+    let options = DistanceOptions::default();
     let spheres =
         Ellipsoid::from_covariance(&center, &ndarray::Array2::<f64>::eye(3), &array![3.0, 1.0])
             .unwrap();
@@ -43,7 +45,8 @@ fn nested_spheres_and_their_contacts() {
 fn balls_own_up_to_a_limit() {
     let thin = Ellipsoid::from_axes(&array![0.0, 0.0], &array![1.0, 0.01], None).unwrap();
     let mut options = DistanceOptions::default();
-    (options.method, options.max_iter) = (DistanceMethod::Balls, Some(3));
+    options.method = DistanceMethod::Balls;
+    options.max_iter = Some(3);
     let found = distance(&thin, &array![0.7, 2.0], &options).unwrap();
     assert_eq!(found.status, Status::MaxIter);
     assert!(found.lower_bound < found.distance);

@@ -13,8 +13,8 @@ fn using(method: NnlsMethod) -> NnlsOptions<'static> {
 }
 
 fn assert_optimal(a: &ArrayRef2<f64>, b: &ArrayRef1<f64>, x: &ArrayRef1<f64>) {
-    let (gradient, norms) =
-        (a.t().dot(&(a.dot(x) - b)), a.map_axis(ndarray::Axis(0), |c| norm(&c)));
+    let gradient = a.t().dot(&(a.dot(x) - b));
+    let norms = a.map_axis(ndarray::Axis(0), |c| norm(&c));
     let scale = norm(b) + norms.dot(x);
     for j in 0..x.len() {
         let violation = if x[j] > 0.0 { gradient[j].abs() } else { -gradient[j] };
@@ -27,7 +27,8 @@ proptest! {
 
     #[test]
     fn every_method_meets_the_kkt_conditions(m in 0..40usize, n in 0..40usize, seed: u64) {
-        let (a, b) = (uniform((m, n), seed), uniform((9, m), !seed));
+    let a = uniform((m, n), seed);
+    let b = uniform((9, m), !seed);
         let methods = [NnlsMethod::Auto, NnlsMethod::ActiveSet, NnlsMethod::Pivoting, NnlsMethod::Orthogonal];
         for &method in &methods[..if n <= m { 4 } else { 3 }] {
             let fit = nnls(&a, b.row(0), &using(method)).unwrap();
@@ -63,7 +64,8 @@ fn a_limit_gives_max_iter() {
 
 #[test]
 fn nan_is_an_error_or_skipped() {
-    let (a, b) = (Array2::<f64>::eye(2), array![[1.0, 2.0], [3.0, f64::NAN]]);
+    let a = Array2::<f64>::eye(2);
+    let b = array![[1.0, 2.0], [3.0, f64::NAN]];
     let mut options = NnlsOptions::default();
     let error = nnls_batch(&a, &b, &options).unwrap_err();
     assert!(matches!(error, Error::NonFinite { argument: "b", index, .. } if index == [1, 1]));
@@ -90,7 +92,8 @@ fn a_huge_matrix_is_out_of_memory() {
 
 #[test]
 fn a_hook_interrupts_a_long_batch() {
-    let (a, b) = (uniform((200, 200), 1), uniform(200, 2));
+    let a = uniform((200, 200), 1);
+    let b = uniform(200, 2);
     let b = b.broadcast((100_000, 200)).unwrap();
     let outcome = interruptible(
         |progress| progress.total == Some(100_000),
@@ -101,7 +104,9 @@ fn a_hook_interrupts_a_long_batch() {
 
 #[test]
 fn a_total_a_ridge_bounds_and_a_gram_matrix() {
-    let (a, b, mut options) = (Array2::<f64>::eye(2), array![3.0, 1.0], NnlsOptions::default());
+    let a = Array2::<f64>::eye(2);
+    let b = array![3.0, 1.0];
+    let mut options = NnlsOptions::default();
     let close =
         |fit: nearpoint::NnlsResult, x: [f64; 2]| norm(&(fit.x - ndarray::aview1(&x))) < 1e-15;
     assert!(close(nearpoint::bvls(&a, &b, 1.5, &array![2.0, 9.0], &options).unwrap(), [2.0, 1.5]));

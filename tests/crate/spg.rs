@@ -16,7 +16,8 @@ proptest! {
 
     #[test]
     fn least_squares_on_the_orthant_is_nnls(n in 1..10usize, seed: u64) {
-        let (a, b) = (uniform((3 * n, n), seed), uniform(3 * n, !seed));
+    let a = uniform((3 * n, n), seed);
+    let b = uniform(3 * n, !seed);
         let expected = nnls(&a, &b, &NnlsOptions::default()).unwrap().x;
         let set = Intersection::new(vec![Arc::new(BoxSet::new(0.0, f64::INFINITY).unwrap()), Arc::new(L1Ball::new(1e3).unwrap())]).unwrap();
         for method in [MinimizeMethod::Spg, MinimizeMethod::Ispg] {
@@ -38,8 +39,9 @@ fn quartic<'a>(sign: f64) -> Closures<'a> {
 
 #[test]
 fn closures_take_a_metric_and_a_callback() {
-    let (x0, set, options) =
-        (array![9.0], BoxSet::new(0.0, 10.0).unwrap(), MinimizeOptions::default());
+    let x0 = array![9.0];
+    let set = BoxSet::new(0.0, 10.0).unwrap();
+    let options = MinimizeOptions::default();
     let mut newton =
         quartic(1.0).with_metric(|x| Metric::Diagonal(array![12.0 * (x[0] - 3.0).powi(2) + 2.0]));
     assert!((minimize(&mut newton, &x0, &set, &options).unwrap().x[0] - 2.0).abs() < 1e-8);

@@ -25,10 +25,13 @@ proptest! {
 
     #[test]
     fn all_methods_and_forms_find_the_same_optimum(n in 1..24usize, radius in 0.1..3.0, seed: u64) {
-        let (half, b) = (uniform((n, n), seed), uniform(n, !seed));
-        let (a, mut options) = (&half + &half.t(), SphereOptions::default());
+    let half = uniform((n, n), seed);
+    let b = uniform(n, !seed);
+    let a = &half + &half.t();
+    let mut options = SphereOptions::default();
         let entries: Vec<_> = a.indexed_iter().map(|((i, j), &value)| (i, j, value)).collect();
-        let (sparse, products) = (SparseMatrix::from_triplets((n, n), &entries).unwrap(), Products(a.clone()));
+    let sparse = SparseMatrix::from_triplets((n, n), &entries).unwrap();
+    let products = Products(a.clone());
         let expected = -maximize_on_sphere(&-&a, &-&b, radius, &options).unwrap().value;
         for method in [SphereMethod::Auto, SphereMethod::Eigen, SphereMethod::Lanczos, SphereMethod::Gradient] {
             options.method = method;

@@ -22,8 +22,9 @@ impl Ellipsoid {
         rotation: Option<&Ndarray<'_>>,
         nan_policy: &Bound<'_, PyAny>,
     ) -> PyResult<Self> {
-        let (center, semi_axes, rotation) =
-            (input(center)?, input(semi_axes)?, rotation.map(input).transpose()?);
+        let center = input(center)?;
+        let semi_axes = input(semi_axes)?;
+        let rotation = rotation.map(input).transpose()?;
         Self::build(nan_policy, || EllipsoidForm::Axes { center, semi_axes, rotation })
     }
 
@@ -34,7 +35,9 @@ impl Ellipsoid {
         scale: &Ndarray<'_>,
         nan_policy: &Bound<'_, PyAny>,
     ) -> PyResult<Self> {
-        let (center, cov, scale) = (input(center)?, input(cov)?, input(scale)?);
+        let center = input(center)?;
+        let cov = input(cov)?;
+        let scale = input(scale)?;
         Self::build(nan_policy, || EllipsoidForm::Covariance { center, cov, scale })
     }
 
@@ -44,7 +47,8 @@ impl Ellipsoid {
         p: &Ndarray<'_>,
         nan_policy: &Bound<'_, PyAny>,
     ) -> PyResult<Self> {
-        let (center, p) = (input(center)?, input(p)?);
+        let center = input(center)?;
+        let p = input(p)?;
         Self::build(nan_policy, || EllipsoidForm::Precision { center, p })
     }
 
@@ -55,7 +59,9 @@ impl Ellipsoid {
         alpha: &Ndarray<'_>,
         nan_policy: &Bound<'_, PyAny>,
     ) -> PyResult<Self> {
-        let (a, b, alpha) = (a.view()?, input(b)?, input(alpha)?);
+        let a = a.view()?;
+        let b = input(b)?;
+        let alpha = input(alpha)?;
         Self::build(nan_policy, || EllipsoidForm::Quadratic { a: a.into(), b, alpha })
     }
 
@@ -123,7 +129,9 @@ fn distance<'py>(
     signed: bool,
     options: Named<'py>,
 ) -> Fields<'py> {
-    let (py, second, options) = (second.py(), counterpart(second)?, parse(&options)?);
+    let py = second.py();
+    let second = counterpart(second)?;
+    let options = parse(&options)?;
     let measure = if signed { nearpoint::signed_distance_batch } else { nearpoint::distance_batch };
     let found = detached(py, || measure(&first.0, second, &options))?;
     fields!(py, found; distance, x, y, normal, intersecting, lower_bound)
@@ -135,7 +143,9 @@ fn intersects<'py>(
     second: &Bound<'py, PyAny>,
     options: Named<'py>,
 ) -> PyResult<Bound<'py, PyAny>> {
-    let (py, second, options) = (second.py(), counterpart(second)?, parse(&options)?);
+    let py = second.py();
+    let second = counterpart(second)?;
+    let options = parse(&options)?;
     convert::plain(py, detached(py, || nearpoint::intersects_batch(&first.0, second, &options))?)
 }
 

@@ -62,11 +62,13 @@ impl Sparse {
     ) -> PyResult<Self> {
         let built = match structure {
             Structure::Narrow(starts, indices) => {
-                let (starts, indices) = (starts.as_slice()?, indices.as_slice()?);
+                let starts = starts.as_slice()?;
+                let indices = indices.as_slice()?;
                 detached(py, || SparseMatrix::from_csr(shape, starts, indices, values))
             }
             Structure::Wide(starts, indices) => {
-                let (starts, indices) = (starts.as_slice()?, indices.as_slice()?);
+                let starts = starts.as_slice()?;
+                let indices = indices.as_slice()?;
                 detached(py, || SparseMatrix::from_csr(shape, starts, indices, values))
             }
         };

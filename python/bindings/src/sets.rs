@@ -119,7 +119,9 @@ impl Set {
         distance: bool,
         nan_policy: &Bound<'py, PyAny>,
     ) -> PyResult<Bound<'py, PyTuple>> {
-        let (py, x, policy) = (x.py(), input(x)?, convert::nan_policy(nan_policy)?);
+        let py = x.py();
+        let x = input(x)?;
+        let policy = convert::nan_policy(nan_policy)?;
         let found = detached(py, || {
             if distance {
                 sets::distance(&*self.0, x, policy)
@@ -136,7 +138,9 @@ impl Set {
         tol: f64,
         nan_policy: &Bound<'py, PyAny>,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let (py, x, policy) = (x.py(), input(x)?, convert::nan_policy(nan_policy)?);
+        let py = x.py();
+        let x = input(x)?;
+        let policy = convert::nan_policy(nan_policy)?;
         plain(py, detached(py, || sets::contains(&*self.0, x, tol, policy))?)
     }
 }

@@ -72,8 +72,8 @@ impl Objective for Functions {
     fn observe(&mut self, at: Iteration<'_>) -> nearpoint::Result<ControlFlow<()>> {
         let Some(observe) = &self.observe else { return Ok(ControlFlow::Continue(())) };
         let ask = |py: Python<'_>| {
-            let (x, gradient) =
-                (PyArray1::from_slice(py, at.x), PyArray1::from_slice(py, at.gradient));
+            let x = PyArray1::from_slice(py, at.x);
+            let gradient = PyArray1::from_slice(py, at.gradient);
             observe.bind(py).call1((x, at.fun, gradient, at.iterations, at.optimality))?.is_truthy()
         };
         Python::attach(ask)
@@ -93,7 +93,9 @@ fn minimize<'py>(
     over: &Set,
     options: Named<'py>,
 ) -> Fields<'py> {
-    let (py, x0, options) = (x0.py(), input(x0)?, parse(&options)?);
+    let py = x0.py();
+    let x0 = input(x0)?;
+    let options = parse(&options)?;
     result(py, detached(py, || nearpoint::minimize(&mut functions, x0, &*over.0, &options))?)
 }
 
@@ -105,8 +107,11 @@ fn least_squares<'py>(
     x0: Option<&Ndarray<'py>>,
     options: Named<'py>,
 ) -> Fields<'py> {
-    let (py, a, b, x0, options) =
-        (b.py(), a.view()?, input(b)?, x0.map(input).transpose()?, parse(&options)?);
+    let py = b.py();
+    let a = a.view()?;
+    let b = input(b)?;
+    let x0 = x0.map(input).transpose()?;
+    let options = parse(&options)?;
     result(py, detached(py, || nearpoint::least_squares(a, b, &*over.0, x0, &options))?)
 }
 

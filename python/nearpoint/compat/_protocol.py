@@ -62,7 +62,10 @@ class Problem:
     def __init__(
         self, fun: Any, jac: Any, args: tuple[Any, ...], bounds: tuple[Any, Any] = (-np.inf, np.inf)
     ) -> None:
-        self._fun, self._jac, self._args, self._bounds = fun, jac, args, bounds
+        self._fun = fun
+        self._jac = jac
+        self._args = args
+        self._bounds = bounds
         self.nfev = self.njev = 0
 
     def value(self, x: FloatArray) -> float:

@@ -44,7 +44,8 @@ def spg(
         tuning["tol"] = 1e-6 if tol is None else tol
     limits = _limits(bounds)
     region = Intersection(Box(*limits), *_polyhedra(constraints), *([over] if over else []))
-    problem, notify = Problem(fun, jac, args, limits), notifier(callback)
+    problem = Problem(fun, jac, args, limits)
+    notify = notifier(callback)
     found = minimize_fields(
         problem.value,
         x0,

@@ -44,7 +44,9 @@ def trust_region(
     if not (0 < initial_trust_radius <= max_trust_radius and 0 <= eta < 0.25):
         raise ValueError("need 0 < initial_trust_radius ≤ max_trust_radius, and 0 ≤ eta < 0.25")
     warn_unknown(options)
-    problem, notify, hessians = Problem(fun, jac, args), notifier(callback), 0
+    problem = Problem(fun, jac, args)
+    notify = notifier(callback)
+    hessians = 0
 
     def curvature(x: FloatArray) -> Any:
         nonlocal hessians
@@ -58,8 +60,12 @@ def trust_region(
         square = np.array(returned("hess", matrix), ndmin=2)
         return (square + square.T) / 2
 
-    x, radius, steps = np.array(as_real("x0", x0), float), initial_trust_radius, 0
-    value, gradient, hessian = problem.value(x), problem.gradient(x), curvature(x)
+    x = np.array(as_real("x0", x0), float)
+    radius = initial_trust_radius
+    steps = 0
+    value = problem.value(x)
+    gradient = problem.gradient(x)
+    hessian = curvature(x)
     if not np.isfinite(value):
         raise ValueError(f"fun must be finite at x0, but is {value}")
     small = next(given for given in (gtol, tol, 1e-8) if given is not None)
@@ -88,12 +94,10 @@ def trust_region(
         elif ratio > 0.75 and step.on_boundary:
             radius = min(2 * radius, max_trust_radius, 1e100)
         if ratio > eta:
-            x, value, gradient, hessian = (
-                trial,
-                trial_value,
-                problem.gradient(trial),
-                curvature(trial),
-            )
+            x = trial
+            value = trial_value
+            gradient = problem.gradient(trial)
+            hessian = curvature(trial)
         steps += 1
         try:
             notify(x, value)

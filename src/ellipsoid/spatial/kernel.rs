@@ -145,13 +145,16 @@ impl<S: Simd> Pairs<S> {
     pub fn decide(&self, state: &mut State<S>) -> Mask<S> {
         let one = state.width.constant(1.0);
         let mut meet = one.gt(one);
-        let (mut t, mut change, mut slope) = (one, one, one);
+        let mut t = one;
+        let mut change = one;
+        let mut slope = one;
         for test in 0..MOST_TESTS {
             let open = !meet & state.width.le(one * TOUCHING);
             if !open.any() {
                 break;
             }
-            let (earlier, balanced) = (t, state.reaches[0] / (state.reaches[0] + state.reaches[1]));
+            let earlier = t;
+            let balanced = state.reaches[0] / (state.reaches[0] + state.reaches[1]);
             t = if test == 0 { balanced } else { t + change / slope };
             t = t.max(one * LEAST_WEIGHT).min(one * (1.0 - LEAST_WEIGHT));
             let weights = [t.recip(), (one - t).recip()];
@@ -185,7 +188,8 @@ impl<S: Simd> Pairs<S> {
     /// Newton steps on the `wanted` lanes, to a local maximum of the width. Returns those that settled.
     #[inline(always)]
     pub fn refine(&self, state: &mut State<S>, wanted: Mask<S>) -> Mask<S> {
-        let (zero, one) = (state.width.constant(0.0), state.width.constant(1.0));
+        let zero = state.width.constant(0.0);
+        let one = state.width.constant(1.0);
         let mut open = wanted;
         for step in 0..=MOST_STEPS {
             let pulled = self.measure(state);
@@ -201,34 +205,39 @@ impl<S: Simd> Pairs<S> {
             }
 
             let tangents = state.u.tangents();
-            let (mut h11, mut h12, mut h22) = (zero, zero, zero);
-            let (mut r1, mut r2) = (tangents[0].dot(self.d), tangents[1].dot(self.d));
+            let mut h11 = zero;
+            let mut h12 = zero;
+            let mut h22 = zero;
+            let mut r1 = tangents[0].dot(self.d);
+            let mut r2 = tangents[1].dot(self.d);
             let mut images = [tangents; 2];
             for side in 0..2 {
-                let (m1, m2) = (
-                    self.shapes[side].pull_back(tangents[0]),
-                    self.shapes[side].pull_back(tangents[1]),
-                );
-                let (q1, q2, z1, z2) = (
-                    m1.dot(q[side]),
-                    m2.dot(q[side]),
-                    m1.dot(state.z[side]),
-                    m2.dot(state.z[side]),
-                );
+                let m1 = self.shapes[side].pull_back(tangents[0]);
+                let m2 = self.shapes[side].pull_back(tangents[1]);
+                let q1 = m1.dot(q[side]);
+                let q2 = m2.dot(q[side]);
+                let z1 = m1.dot(state.z[side]);
+                let z2 = m2.dot(state.z[side]);
                 h11 = h11.plus(inverses[side], m1.dot(m1).minus(q1, z1));
                 h22 = h22.plus(inverses[side], m2.dot(m2).minus(q2, z2));
                 h12 = h12.plus(inverses[side], m1.dot(m2) - (q1 * z2).plus(q2, z1) * 0.5);
-                (r1, r2, images[side]) = (r1 - q1, r2 - q2, [m1, m2]);
+                r1 = r1 - q1;
+                r2 = r2 - q2;
+                images[side] = [m1, m2];
             }
             // A negative width is left out wherever it would make the model nearly flat or concave.
-            let (a, b) = (h11.plus(state.width, one * 1.02), h22.plus(state.width, one * 1.02));
+            let a = h11.plus(state.width, one * 1.02);
+            let b = h22.plus(state.width, one * 1.02);
             let shift =
                 (state.width.gt(zero) | (a.gt(zero) & (a * b).gt(h12 * h12))).keep(state.width);
-            (h11, h22) = (h11 + shift, h22 + shift);
-            let (n1, n2, determinant) =
-                ((h22 * r1).minus(h12, r2), (h11 * r2).minus(h12, r1), (h11 * h22).minus(h12, h12));
+            h11 = h11 + shift;
+            h22 = h22 + shift;
+            let n1 = (h22 * r1).minus(h12, r2);
+            let n2 = (h11 * r2).minus(h12, r1);
+            let determinant = (h11 * h22).minus(h12, h12);
             let factor = determinant.max(n1.abs().max(n2.abs())).recip();
-            let (s1, s2) = (n1 * factor, n2 * factor);
+            let s1 = n1 * factor;
+            let s2 = n2 * factor;
 
             state.u =
                 state.u.update(open, state.u.plus(s1, tangents[0]).plus(s2, tangents[1]).unit());
@@ -256,8 +265,10 @@ impl<S: Simd> Pairs<S> {
         let zero = Lanes::splat(simd, 0.0);
         let mut a =
             [self.envelope(weights, 0), self.envelope(weights, 1), self.envelope(weights, 2)];
-        let (mut axes, mut c, mut semi_axes, mut y) =
-            ([[zero; 3]; 3], [zero; 3], [zero; 3], [zero; 3]);
+        let mut axes = [[zero; 3]; 3];
+        let mut c = [zero; 3];
+        let mut semi_axes = [zero; 3];
+        let mut y = [zero; 3];
         jacobi(simd, 3, &mut a, &mut axes);
         for k in 0..3 {
             semi_axes[k] = a[k][k].sqrt();
@@ -283,8 +294,10 @@ fn both_inverses<S: Simd>([a, b]: [Lanes<S>; 2]) -> [Lanes<S>; 2] {
 #[inline(always)]
 fn solve_definite<S: Simd>(s: [[Lanes<S>; 3]; 3], Vec3(b): Vec3<S>) -> Vec3<S> {
     let first = s[0][0].recip();
-    let (l10, l20) = (s[1][0] * first, s[2][0] * first);
-    let (second, s21) = (s[1][1].minus(l10, s[1][0]).recip(), s[2][1].minus(l20, s[1][0]));
+    let l10 = s[1][0] * first;
+    let l20 = s[2][0] * first;
+    let second = s[1][1].minus(l10, s[1][0]).recip();
+    let s21 = s[2][1].minus(l20, s[1][0]);
     let l21 = s21 * second;
     let y1 = b[1].minus(l10, b[0]);
     let x2 = b[2].minus(l20, b[0]).minus(l21, y1) / s[2][2].minus(l20, s[2][0]).minus(l21, s21);

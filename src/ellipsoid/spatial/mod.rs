@@ -31,7 +31,8 @@ impl Side {
     #[inline(always)]
     fn set(&mut self, lane: usize, record: &[f64; 15]) {
         for k in 0..3 {
-            (self.center[k][lane], self.semi_axes[k][lane]) = (record[k], record[3 + k]);
+            self.center[k][lane] = record[k];
+            self.semi_axes[k][lane] = record[3 + k];
             for i in 0..3 {
                 self.axes[k][i][lane] = record[6 + 3 * k + i];
             }
@@ -41,11 +42,12 @@ impl Side {
 
 /// The three-dimensional record of a segment or an ellipse.
 fn lifted(frame: Frame<'_>) -> [f64; 15] {
-    let (n, mut record) = (frame.center.len(), [0.0; 15]);
+    let n = frame.center.len();
+    let mut record = [0.0; 15];
     record[..n].copy_from_slice(frame.center);
     for k in 0..3 {
-        (record[3 + k], record[6 + 4 * k]) =
-            (frame.semi_axes.get(k).map_or(2.0 * frame.longest(), |&a| a), 1.0);
+        record[3 + k] = frame.semi_axes.get(k).map_or(2.0 * frame.longest(), |&a| a);
+        record[6 + 4 * k] = 1.0;
     }
     (0..n).for_each(|k| record[6 + 3 * k..][..n].copy_from_slice(frame.axis(k)));
     record
@@ -106,8 +108,10 @@ impl Group {
         lane: usize,
         settings: &Settings,
     ) -> Result<Option<(Summary, [[f64; 3]; 3])>> {
-        let (found, lane) = (&self.found, lane % MOST_LANES);
-        let (meet, mut iterations) = (found.meet[lane] > 0.0, found.steps[lane] as usize);
+        let found = &self.found;
+        let lane = lane % MOST_LANES;
+        let meet = found.meet[lane] > 0.0;
+        let mut iterations = found.steps[lane] as usize;
         let depth = meet && settings.question == Question::SignedDistance;
         let upper = if depth {
             let Some(upper) = self.bound_depth(lane, settings, &mut iterations)? else {
@@ -207,10 +211,8 @@ impl<S: Simd, const SPLAT: bool> Source<S, SPLAT> {
     #[inline(always)]
     fn extremes(self, given: &Given, side: usize) -> [Lanes<S>; 2] {
         let Vec3(a) = self.vector(&given.sides[side].semi_axes);
-        let (second, third) = (
-            if given.dimension > 1 { a[1] } else { a[0] },
-            if given.dimension > 2 { a[2] } else { a[0] },
-        );
+        let second = if given.dimension > 1 { a[1] } else { a[0] };
+        let third = if given.dimension > 2 { a[2] } else { a[0] };
         [a[0].min(second).min(third), a[0].max(second).max(third)]
     }
 
@@ -242,7 +244,8 @@ impl<S: Simd, const SPLAT: bool> Source<S, SPLAT> {
         common: Mask<S>,
         found: &mut Found,
     ) {
-        let (first, [one, two]) = (self.first, &given.sides);
+        let first = self.first;
+        let [one, two] = &given.sides;
         let x = self.vector(&one.center).plus(*scale, pairs.shapes[0].push(state.z[0]));
         let y = self.vector(&two.center).plus(-*scale, pairs.shapes[1].push(state.z[1]));
         let second_is_thinner = self.extremes(given, 0)[0].gt(self.extremes(given, 1)[0]);

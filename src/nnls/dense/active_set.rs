@@ -39,11 +39,13 @@ pub(super) fn run(
     budget: &mut Budget,
     largest_support: usize,
 ) -> Result<Ending> {
-    let (mut best, mut idle) = (f64::INFINITY, 0);
+    let mut best = f64::INFINITY;
+    let mut idle = 0;
     loop {
         let Some(dropped) = descend(face, problem, x, step) else { return Ok(Ending::AnchorSpent) };
         if face.misfit() < best {
-            (best, idle) = (face.misfit(), 0);
+            best = face.misfit();
+            idle = 0;
         } else if dropped {
             idle += 1;
         }
@@ -67,14 +69,17 @@ fn descend(
     x: &mut [f64],
     step: &mut Vec<f64>,
 ) -> Option<bool> {
-    let (constraints, mut dropped) = (problem.constraints, false);
+    let constraints = problem.constraints;
+    let mut dropped = false;
     loop {
         face.step(step);
         let anchor =
             problem.anchor.map(|anchor| (anchor.index, anchor.expand(face.support(), step)));
-        let (mut fraction, mut blocker) = (1.0, None);
+        let mut fraction = 1.0;
+        let mut blocker = None;
         for (position, (&j, &step)) in face.support().iter().zip(step.iter()).enumerate() {
-            let ((lower, upper), end) = (constraints.bounds(j), x[j] + fraction * step);
+            let (lower, upper) = constraints.bounds(j);
+            let end = x[j] + fraction * step;
             if end <= lower || end >= upper {
                 let bound = if end <= lower { lower } else { upper };
                 fraction = ((bound - x[j]) / step).max(0.0).min(fraction);

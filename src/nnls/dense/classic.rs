@@ -135,7 +135,8 @@ impl Classic {
 
     /// Steps 2 to 5: frees the column with the greatest pull that is independent and turns positive.
     fn enlarge(&mut self) -> Result<bool> {
-        let (k, m) = (self.free, self.b.len());
+        let k = self.free;
+        let m = self.b.len();
         for &j in &self.order[k..] {
             self.pull[j] = vector::dot(&self.b[k..], &self.columns[j][k..m]);
         }
@@ -171,7 +172,8 @@ impl Classic {
     /// Applies to column j and b the Householder reflection that makes the column triangular,
     /// unless the column is dependent or its coefficient would not be positive.
     fn reflect_onto(&mut self, j: usize) -> bool {
-        let (k, m) = (self.free, self.b.len());
+        let k = self.free;
+        let m = self.b.len();
         let (above, below) = self.columns[j][..m].split_at_mut(k);
         let within = scaling::norm(above);
         let distance = scaling::norm(below);

@@ -91,7 +91,8 @@ impl GramStorage {
 
 impl GramFace<'_> {
     fn move_to(&mut self, x: &mut [f64]) -> Result<()> {
-        let (problem, mut list) = (self.problem, std::mem::take(&mut self.state.list));
+        let problem = self.problem;
+        let mut list = std::mem::take(&mut self.state.list);
         list.clear();
         list.extend(problem.inside(x));
         for &j in &list {
@@ -140,7 +141,8 @@ impl GramFace<'_> {
     fn back_substitute(&self, x: &mut [f64]) {
         let GramStorage { support, rows, inverse_pivots, .. } = &*self.state;
         for i in (0..support.len()).rev() {
-            let (row, mut sum) = (&rows[i], x[i]);
+            let row = &rows[i];
+            let mut sum = x[i];
             // The newest unknown comes last, so the rows overlap in the processor.
             for (&j, known) in support[i + 1..].iter().zip(&x[i + 1..]).rev() {
                 sum -= row[j] * known;
@@ -184,7 +186,8 @@ impl Face for GramFace<'_> {
     }
 
     fn enlarge(&mut self, x: &[f64]) -> Result<bool> {
-        let (columns, constraints) = (&self.state.columns, self.problem.constraints);
+        let columns = &self.state.columns;
+        let constraints = self.problem.constraints;
         let bounds =
             constraints.is_bounded().then_some([x, &constraints.lower, &constraints.upper]);
         let Some(j) =
@@ -214,7 +217,8 @@ impl Factor for GramFace<'_> {
         let GramStorage { support, rows, inverse_pivots, .. } = &*self.state;
         let mut square = 0.0;
         for i in 0..support.len() {
-            let (row, known) = (&rows[i], pull[i] * inverse_pivots[i]);
+            let row = &rows[i];
+            let known = pull[i] * inverse_pivots[i];
             pull[i] = known;
             square += known * known;
             for (&j, later) in support[i + 1..].iter().zip(&mut pull[i + 1..]) {
@@ -239,9 +243,11 @@ fn account_for_row_with<'a, S: Simd>(
     pull: &'a mut [f64],
     distances: &'a mut [f64],
 ) {
-    let (scale, sign, coordinate) =
-        (simd.splat_f64s(scale), simd.splat_f64s(sign), simd.splat_f64s(coordinate));
-    let (pull, distances) = (S::as_mut_simd_f64s(pull).0, S::as_mut_simd_f64s(distances).0);
+    let scale = simd.splat_f64s(scale);
+    let sign = simd.splat_f64s(sign);
+    let coordinate = simd.splat_f64s(coordinate);
+    let pull = S::as_mut_simd_f64s(pull).0;
+    let distances = S::as_mut_simd_f64s(distances).0;
     for ((entry, pull), distance) in S::as_mut_simd_f64s(row).0.iter_mut().zip(pull).zip(distances)
     {
         *entry = simd.mul_f64s(*entry, scale);
@@ -261,15 +267,18 @@ fn greatest_gain_with<'a, S: Simd>(
     least: [f64; 2],
     bounds: Option<[&'a [f64]; 3]>,
 ) -> Option<usize> {
-    let ([pull, distances], [least_pull, least_pivot]) = (columns, least);
+    let [pull, distances] = columns;
+    let [least_pull, least_pivot] = least;
     const POSITIONS: [f64; MOST_LANES] = [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0];
     let zero = Lanes::splat(simd, 0.0);
-    let (mut best, mut best_at) = (zero, zero);
+    let mut best = zero;
+    let mut best_at = zero;
     let mut at = Lanes::load(simd, &POSITIONS);
     for (k, (&pull, &distance)) in
         S::as_simd_f64s(pull).0.iter().zip(S::as_simd_f64s(distances).0).enumerate()
     {
-        let (pull, distance) = (Lanes::new(simd, pull), Lanes::new(simd, distance));
+        let pull = Lanes::new(simd, pull);
+        let distance = Lanes::new(simd, distance);
         let mut drawn = pull.gt(zero.constant(least_pull));
         if let Some([x, lower, upper]) = bounds {
             let first = k * S::F64_LANES;

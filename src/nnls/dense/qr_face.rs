@@ -43,7 +43,8 @@ pub(super) struct QrFace<'a> {
 impl QrStorage {
     /// The empty face.
     pub(super) fn start<'a>(&'a mut self, problem: Problem<'a>) -> Result<QrFace<'a>> {
-        let (m, n) = (problem.objective.residual_len(), problem.order());
+        let m = problem.objective.residual_len();
+        let n = problem.order();
         self.qr.reset(m)?;
         self.support.clear();
         self.coordinates.clear();
@@ -146,7 +147,8 @@ impl QrFace<'_> {
     }
 
     fn commit(&mut self, j: usize) {
-        let (coordinate, state) = (self.staged_coordinate(), &mut *self.state);
+        let coordinate = self.staged_coordinate();
+        let state = &mut *self.state;
         vector::axpy(-coordinate, state.qr.direction(state.qr.rank()), &mut state.residual[0]);
         state.qr.commit();
         state.support.push(j);
@@ -156,7 +158,8 @@ impl QrFace<'_> {
 
     /// Lists the fixed columns that pull by more than rounding at the face's minimiser.
     fn violators(&mut self, x: &[f64]) -> Result<&[usize]> {
-        let (problem, state) = (self.problem, &mut *self.state);
+        let problem = self.problem;
+        let state = &mut *self.state;
         state.qr.deflate(&mut state.residual[0], &mut state.scratch);
         state.violators.clear();
         let rnorm = vector::norm(&state.residual[0]);

@@ -29,7 +29,8 @@ impl Normal {
             return Ok(None);
         }
         let mut starts = memory::zeros(n + 1)?;
-        let (mut indices, mut values) = (Vec::new(), Vec::new());
+        let mut indices = Vec::new();
+        let mut values = Vec::new();
         let mut row = memory::filled(n, 0)?;
         let (mut sums, mut seen): (Vec<f64>, _) =
             (memory::zeros(n)?, memory::filled(n, usize::MAX)?);
@@ -37,7 +38,8 @@ impl Normal {
         for j in 0..n {
             row.clear();
             row.push(j);
-            (seen[j], sums[j]) = (j, 0.0);
+            seen[j] = j;
+            sums[j] = 0.0;
             for (i, own) in columns.row_entries(j) {
                 for (k, other) in rows.row_entries(i).take_while(|&(k, _)| k <= j) {
                     if std::mem::replace(&mut seen[k], j) != j {

@@ -75,7 +75,8 @@ impl Jacobian {
 
     /// Also estimates the diagonal of J.
     fn prepare(&mut self, eigen: &Eigen, entries: &[Entry], diagonal: &mut [f64]) -> Result<()> {
-        let (values, n) = (&eigen.values, eigen.values.len());
+        let values = &eigen.values;
+        let n = eigen.values.len();
         let negative = values.partition_point(|&value| value <= 0.0);
         self.complement = 2 * negative < n;
         let rare = if self.complement { 0..negative } else { negative..n };

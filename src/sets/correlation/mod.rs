@@ -141,11 +141,9 @@ pub fn nearest_correlation<'a>(
     options: &CorrelationOptions<'a>,
 ) -> Result<CorrelationResult> {
     let c = Items::matrices("C", c.into())?;
-    let (n, tol, floor) = (
-        require_square("C", (c.rows(), c.columns()))?,
-        require_positive("tol", options.tol)?,
-        options.min_eigenvalue,
-    );
+    let n = require_square("C", (c.rows(), c.columns()))?;
+    let tol = require_positive("tol", options.tol)?;
+    let floor = options.min_eigenvalue;
     if !(0.0..=1.0).contains(&floor) {
         return Err(Error::invalid(
             "min_eigenvalue",
@@ -165,20 +163,23 @@ pub fn nearest_correlation<'a>(
     let batch = Batch::broadcast(
         [&mut arguments.c].into_iter().chain(&mut arguments.weights).chain(&mut arguments.fixed),
     )?;
-    let (mut x, mut distance, mut ledger) =
-        (batch.zeros(&[n, n])?, batch.zeros(&[])?, Ledger::new(&batch)?);
+    let mut x = batch.zeros(&[n, n])?;
+    let mut distance = batch.zeros(&[])?;
+    let mut ledger = Ledger::new(&batch)?;
     let output = Output {
         x: Rows { values: flat(&mut x), width: n * n },
         distance: flat(&mut distance),
         evidence: ledger.entries(),
     };
-    let (limit, policy) = (options.max_iter.unwrap_or(MOST_STEPS), options.nan_policy);
+    let limit = options.max_iter.unwrap_or(MOST_STEPS);
+    let policy = options.nan_policy;
     batch.run(
         (n + 8).saturating_pow(3).saturating_mul(50),
         output,
         |workspace: &mut Workspace, items, mut output| {
             for (slot, item) in items.enumerate() {
-                let (x, mut evidence) = (output.x.row(slot), Evidence::SKIPPED);
+                let x = output.x.row(slot);
+                let mut evidence = Evidence::SKIPPED;
                 x.fill(f64::NAN);
                 output.distance[slot] = f64::NAN;
                 if workspace.read(&arguments, item, policy)? {

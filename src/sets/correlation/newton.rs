@@ -61,8 +61,11 @@ impl Problem {
             self.square[entry.j][entry.i] = self.square[entry.i][entry.j];
         }
         iterate.eigen.decompose_graded(&self.square)?;
-        let (values, trace) = (&mut iterate.eigen.values, vector::sum(&self.targets[..n]));
-        let (top, mut sum, mut shift) = (values[n - 1], 0.0, trace);
+        let values = &mut iterate.eigen.values;
+        let trace = vector::sum(&self.targets[..n]);
+        let top = values[n - 1];
+        let mut sum = 0.0;
+        let mut shift = trace;
         for (count, value) in values.iter().rev().enumerate() {
             if value - top + shift <= 0.0 {
                 break;
@@ -160,7 +163,8 @@ impl Newton {
     }
 
     fn load(&mut self, x: &[f64], request: &Request<'_>, floor: f64) -> Result<()> {
-        let (n, problem) = (request.n, &mut self.problem);
+        let n = request.n;
+        let problem = &mut self.problem;
         let heaviest = scaling::largest(request.weights).unwrap_or(1.0);
         let unit =
             times_power_of_two(1.0, -exponent_of(scaling::largest(x).unwrap_or(1.0).max(1.0)) / 2);
@@ -199,10 +203,8 @@ impl Newton {
             .iter()
             .zip(&iterate.gradient)
             .map(|(entry, error)| error.abs() / (self.roots[entry.i] * self.roots[entry.j]));
-        let (worst, given) = (
-            scaling::largest(&iterate.gradient).unwrap_or(f64::INFINITY),
-            scaling::norm(self.problem.g.values()),
-        );
+        let worst = scaling::largest(&iterate.gradient).unwrap_or(f64::INFINITY);
+        let given = scaling::norm(self.problem.g.values());
         // However large the given matrix, errors must stay small beside the answer.
         let trace = vector::sum(&self.problem.targets[..values.len()]);
         let norm = values[0].abs().max(values[values.len() - 1]).min(given);
@@ -212,8 +214,8 @@ impl Newton {
 
     /// A feasible X has a known trace, which bounds b·y = ⟨𝒜ᵀy, X⟩ by the largest eigenvalue.
     fn is_unbounded(&self) -> bool {
-        let (Problem { g, targets, .. }, Iterate { y, eigen, size, .. }) =
-            (&self.problem, &self.current);
+        let Problem { g, targets, .. } = &self.problem;
+        let Iterate { y, eigen, size, .. } = &self.current;
         let n = g.columns();
         let most = vector::sum(&targets[..n]) * (eigen.values[n - 1] + scaling::norm(g.values()));
         targets.len() > n && vector::dot(targets, y) > most + 1e-10 * size
@@ -230,7 +232,8 @@ impl Newton {
             optimality,
             direction,
         )?;
-        let (slope, mut step) = (vector::dot(direction, &current.gradient), 1.0);
+        let slope = vector::dot(direction, &current.gradient);
+        let mut step = 1.0;
         for _ in 0..MOST_BACKTRACKS {
             memory::copy(&self.current.y, &mut self.trial.y)?;
             vector::axpy(step, &self.direction, &mut self.trial.y);
@@ -238,8 +241,8 @@ impl Newton {
                 return Ok(false);
             }
             self.problem.evaluate(&mut self.trial)?;
-            let (rise, rounding) =
-                (self.trial.value - self.current.value, 16.0 * EPS * self.current.size);
+            let rise = self.trial.value - self.current.value;
+            let rounding = 16.0 * EPS * self.current.size;
             let accepted = if polishing {
                 self.errors(&self.trial).1 <= (1.0 - 0.5 * step) * self.errors(&self.current).1
                     && self.errors(&self.trial).0 <= optimality.max(8.0 * EPS)

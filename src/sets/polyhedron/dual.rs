@@ -162,7 +162,8 @@ impl Dual {
     /// Whether the active bounds, in the combination that makes the side's row, keep it.
     fn implies(&self, side: Side) -> bool {
         let weight = vector::norm_l1(&self.combination);
-        let (mut excess, mut slack) = (-side.sign * side.bound, CONSISTENT * side.bound.abs());
+        let mut excess = -side.sign * side.bound;
+        let mut slack = CONSISTENT * side.bound.abs();
         for (active, share) in self.active.iter().zip(&self.combination) {
             excess += share * active.sign * active.bound;
             slack += active.bound.abs()

@@ -20,8 +20,10 @@ pub(super) struct Exact {
 impl Exact {
     /// `None` if the equalities alone show that the set is empty.
     pub fn new(rows: &SparseMatrix, bounds: &[[f64; 2]]) -> Result<Option<Self>> {
-        let (n, mut qr, mut offsets, mut scratch) =
-            (rows.shape().1, ThinQr::default(), Vec::new(), Vec::new());
+        let n = rows.shape().1;
+        let mut qr = ThinQr::default();
+        let mut offsets = Vec::new();
+        let mut scratch = Vec::new();
         qr.reset(n)?;
         // A row's distance from the equalities so far, if that is more than rounding, and its value on them.
         let mut stage = |qr: &mut ThinQr, offsets: &[f64], i: usize| {
@@ -53,15 +55,13 @@ impl Exact {
                 _ => {}
             }
         }
-        let (equalities, sides) = (
-            qr.rank(),
-            bounds
-                .iter()
-                .filter(|[lower, upper]| lower < upper)
-                .flatten()
-                .filter(|bound| bound.is_finite())
-                .count(),
-        );
+        let equalities = qr.rank();
+        let sides = bounds
+            .iter()
+            .filter(|[lower, upper]| lower < upper)
+            .flatten()
+            .filter(|bound| bound.is_finite())
+            .count();
         let mut normals = Panel::zeros(n, equalities + sides)?;
         (0..equalities).for_each(|k| normals[k].copy_from_slice(qr.direction(k)));
         for (i, &[lower, upper]) in
@@ -92,13 +92,15 @@ impl Exact {
 
     pub fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
         scratch.with(|(point, heights, projector): &mut (Panel, Vec<f64>, Projector), _| {
-            let (n, normals) = (x.len(), self.normals.vectors());
+            let n = x.len();
+            let normals = self.normals.vectors();
             point.reshape(n, 1)?;
             let point = &mut point[0];
             point[..n].copy_from_slice(x);
             heights.resize(self.offsets.len(), 0.0);
             interrupt::poll(n * self.offsets.len())?;
-            let (mut slack, mut status) = (2.0 * EPS, Status::Stalled);
+            let mut slack = 2.0 * EPS;
+            let mut status = Status::Stalled;
             let negligible = 1e-24 * scaling::least_nonzero(point).min(scaling::norm(point));
             // Later rounds start next to the answer, and only mend its rounding.
             for _ in 0..8 {
@@ -109,7 +111,8 @@ impl Exact {
                 normals.dots(|k| k, point, heights);
                 vector::axpy(-1.0, &self.offsets, heights);
                 normals.subtract(self.equalities, |k| (k, heights[k]), point);
-                let (size, violations) = (scaling::norm(point), &mut heights[self.equalities..]);
+                let size = scaling::norm(point);
+                let violations = &mut heights[self.equalities..];
                 // Without this give, rounding could make two opposite inequalities contradict each other.
                 violations.iter_mut().for_each(|violation| *violation -= slack * size);
                 if violations.iter().all(|&violation| violation <= 32.0 * EPS * size) {

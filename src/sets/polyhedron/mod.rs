@@ -105,7 +105,8 @@ impl Polyhedron {
             }
         };
         rows.require_finite("A")?;
-        let (given, m) = (read_bounds(lower.into(), upper.into())?, rows.shape().0);
+        let given = read_bounds(lower.into(), upper.into())?;
+        let m = rows.shape().0;
         let Some(bounds) = given.broadcast(m) else {
             return Err(Error::shape(
                 "the bounds",
@@ -116,7 +117,8 @@ impl Polyhedron {
     }
 
     pub(super) fn of_rows(mut rows: SparseMatrix, mut bounds: Vec<[f64; 2]>) -> Result<Self> {
-        let ((m, n), mut contradictory) = (rows.shape(), false);
+        let (m, n) = rows.shape();
+        let mut contradictory = false;
         for (i, bounds) in bounds.iter_mut().enumerate() {
             let length = scaling::normalise(rows.row_values_mut(i));
             contradictory |= length == 0.0 && (bounds[0] > 0.0 || bounds[1] < 0.0);
@@ -200,8 +202,8 @@ fn components(rows: &SparseMatrix, binding: &[usize]) -> Result<Vec<usize>> {
     let mut parents = memory::filled(rows.shape().1, usize::MAX)?;
     for &i in binding {
         for &j in rows.row(i).0 {
-            let (a, b) =
-                (root(&mut parents, rows.row(i).0[0] as usize), root(&mut parents, j as usize));
+            let a = root(&mut parents, rows.row(i).0[0] as usize);
+            let b = root(&mut parents, j as usize);
             parents[a.max(b)] = a.min(b);
         }
     }
@@ -229,10 +231,9 @@ impl ConvexSet for Polyhedron {
             let status = if self.groups.len() <= GROUPS_PER_TASK {
                 Self::project_groups(&self.groups, values, scratch)?
             } else {
-                let (mut statuses, mut rest) = (
-                    vec![Status::Converged; self.groups.len().div_ceil(GROUPS_PER_TASK)],
-                    values.as_mut_slice(),
-                );
+                let mut statuses =
+                    vec![Status::Converged; self.groups.len().div_ceil(GROUPS_PER_TASK)];
+                let mut rest = values.as_mut_slice();
                 let tasks = self.groups.chunks(GROUPS_PER_TASK).map(|groups| {
                     (
                         groups,

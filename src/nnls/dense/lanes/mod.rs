@@ -57,7 +57,8 @@ fn solve_run_with<'a, 'b, 'c, 'd, S: Simd>(
     left_over: &'a mut Vec<usize>,
 ) -> Result<()> {
     let request = job.request;
-    let (m, n) = (stack.items.rows(), stack.items.columns());
+    let m = stack.items.rows();
+    let n = stack.items.columns();
     let mut groups = [Group::new(simd, 0, n, request), Group::new(simd, 1, n, request)];
     for items in items.chunks(block.width()) {
         interrupt::poll(items.len() * (m + 16) * n)?;
