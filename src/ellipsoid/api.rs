@@ -40,6 +40,12 @@ impl DistanceBatch {
 
 /// The distance and the closest points. Where the shapes meet it is 0, and x = y is a common point.
 ///
+/// # Errors
+///
+/// A batch, shapes of different dimensions, or a point that is not finite.
+///
+/// # Example
+///
 /// ```
 /// use ndarray::array;
 /// use nearpoint::{DistanceOptions, Ellipsoid, distance};
@@ -58,6 +64,20 @@ pub fn distance<'a>(
 }
 
 /// As [`distance`], but where the shapes overlap it is minus the shortest move that parts them.
+///
+/// # Errors
+///
+/// Those of [`distance`].
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let ellipse = nearpoint::Ellipsoid::from_axes(&[0.0, 0.0], &[2.0, 1.0], None)?;
+/// let found = nearpoint::signed_distance(&ellipse, &array![0.0, 0.5], &Default::default())?;
+/// assert!((found.distance + 0.5).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn signed_distance<'a>(
     first: &Ellipsoid,
     second: impl Into<Counterpart<'a>>,
@@ -68,6 +88,19 @@ pub fn signed_distance<'a>(
 }
 
 /// Whether the shapes meet, decided without computing their distance. A skipped pair does not.
+///
+/// # Errors
+///
+/// Those of [`distance`].
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let ellipse = nearpoint::Ellipsoid::from_axes(&[0.0, 0.0], &[2.0, 1.0], None)?;
+/// assert!(nearpoint::intersects(&ellipse, &array![0.0, 0.5], &Default::default())?);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn intersects<'a>(
     first: &Ellipsoid,
     second: impl Into<Counterpart<'a>>,
@@ -77,6 +110,21 @@ pub fn intersects<'a>(
 }
 
 /// [`distance`] for batches that broadcast.
+///
+/// # Errors
+///
+/// Batches that do not broadcast, shapes of different dimensions, or a point that is not finite.
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let ellipse = nearpoint::Ellipsoid::from_axes(&[0.0, 0.0], &[2.0, 1.0], None)?;
+/// let points = array![[0.0, 3.0], [0.0, 0.5]];
+/// let found = nearpoint::distance_batch(&ellipse, &points, &Default::default())?;
+/// assert!((found.distance[0] - 2.0).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn distance_batch<'a>(
     first: &Ellipsoid,
     second: impl Into<Counterpart<'a>>,
@@ -86,6 +134,21 @@ pub fn distance_batch<'a>(
 }
 
 /// [`signed_distance`] for batches that broadcast.
+///
+/// # Errors
+///
+/// Those of [`distance_batch`].
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let ellipse = nearpoint::Ellipsoid::from_axes(&[0.0, 0.0], &[2.0, 1.0], None)?;
+/// let points = array![[0.0, 3.0], [0.0, 0.5]];
+/// let found = nearpoint::signed_distance_batch(&ellipse, &points, &Default::default())?;
+/// assert!((found.distance[1] + 0.5).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn signed_distance_batch<'a>(
     first: &Ellipsoid,
     second: impl Into<Counterpart<'a>>,
@@ -95,6 +158,21 @@ pub fn signed_distance_batch<'a>(
 }
 
 /// [`intersects`] for batches that broadcast.
+///
+/// # Errors
+///
+/// Those of [`distance_batch`].
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let ellipse = nearpoint::Ellipsoid::from_axes(&[0.0, 0.0], &[2.0, 1.0], None)?;
+/// let points = array![[0.0, 3.0], [0.0, 0.5]];
+/// let meets = nearpoint::intersects_batch(&ellipse, &points, &Default::default())?;
+/// assert!(!meets[0] && meets[1]);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn intersects_batch<'a>(
     first: &Ellipsoid,
     second: impl Into<Counterpart<'a>>,

@@ -34,6 +34,19 @@ pub enum EllipsoidForm<'a> {
 
 impl Ellipsoid {
     /// The columns of the orthogonal `rotation` are the axes; `None` means the coordinate axes.
+    ///
+    /// # Errors
+    ///
+    /// An argument that is misshapen or not finite, or a negative semi-axis, or a rotation that is
+    /// not orthogonal.
+    ///
+    /// # Example
+    ///
+    /// ```
+    /// let ellipse = nearpoint::Ellipsoid::from_axes(&[0.0, 0.0], &[2.0, 1.0], None)?;
+    /// assert!((ellipse.semi_axes()?.sum() - 3.0).abs() < 1e-9);
+    /// # Ok::<(), nearpoint::Error>(())
+    /// ```
     pub fn from_axes<'a>(
         center: impl Into<Input<'a>>,
         semi_axes: impl Into<Input<'a>>,
@@ -46,6 +59,21 @@ impl Ellipsoid {
     }
 
     /// (x − c)ᵀcov⁻¹(x − c) ≤ scale², for a semidefinite `cov`.
+    ///
+    /// # Errors
+    ///
+    /// An argument that is misshapen or not finite, or a matrix that is not symmetric and
+    /// semidefinite.
+    ///
+    /// # Example
+    ///
+    /// ```
+    /// # use ndarray::array;
+    /// let matrix = array![[4.0, 0.0], [0.0, 1.0]];
+    /// let ellipse = nearpoint::Ellipsoid::from_covariance(&[0.0, 0.0], &matrix, 1.0)?;
+    /// assert!((ellipse.semi_axes()?.sum() - 3.0).abs() < 1e-9);
+    /// # Ok::<(), nearpoint::Error>(())
+    /// ```
     pub fn from_covariance<'a>(
         center: impl Into<Input<'a>>,
         cov: impl Into<Input<'a>>,
@@ -62,6 +90,20 @@ impl Ellipsoid {
     }
 
     /// (x − c)ᵀP(x − c) ≤ 1, for a definite P.
+    ///
+    /// # Errors
+    ///
+    /// An argument that is misshapen or not finite, or a matrix that is not symmetric and definite.
+    ///
+    /// # Example
+    ///
+    /// ```
+    /// # use ndarray::array;
+    /// let matrix = array![[4.0, 0.0], [0.0, 1.0]];
+    /// let ellipse = nearpoint::Ellipsoid::from_precision(&[0.0, 0.0], &matrix)?;
+    /// assert!((ellipse.semi_axes()?.sum() - 1.5).abs() < 1e-9);
+    /// # Ok::<(), nearpoint::Error>(())
+    /// ```
     pub fn from_precision<'a>(
         center: impl Into<Input<'a>>,
         p: impl Into<Input<'a>>,
@@ -70,6 +112,21 @@ impl Ellipsoid {
     }
 
     /// ½xᵀAx + bᵀx + alpha ≤ 0, for a definite A. A large sparse A is never factorised.
+    ///
+    /// # Errors
+    ///
+    /// An argument that is misshapen or not finite, or a matrix that is not symmetric and definite,
+    /// or an empty set.
+    ///
+    /// # Example
+    ///
+    /// ```
+    /// # use ndarray::array;
+    /// let matrix = array![[4.0, 0.0], [0.0, 1.0]];
+    /// let ellipse = nearpoint::Ellipsoid::from_quadratic(&matrix, &[0.0, 0.0], -0.5)?;
+    /// assert!((ellipse.semi_axes()?.sum() - 1.5).abs() < 1e-9);
+    /// # Ok::<(), nearpoint::Error>(())
+    /// ```
     pub fn from_quadratic<'a>(
         a: impl Into<LinearMap<'a>>,
         b: impl Into<Input<'a>>,
@@ -82,6 +139,10 @@ impl Ellipsoid {
     }
 
     /// Any of the forms. Under [`NanPolicy::Propagate`] an item with NaN is kept as missing.
+    ///
+    /// # Errors
+    ///
+    /// Those of the constructor for that form.
     pub fn new(form: EllipsoidForm<'_>, nan_policy: NanPolicy) -> Result<Self> {
         let vectors = Items::vectors;
         let matrices = Items::matrices;
@@ -151,7 +212,7 @@ struct Parts<'a> {
 }
 
 #[derive(Default)]
-struct Workspace {
+struct Decomposer {
     matrices: [Panel; MOST_LANES],
     eigens: [Eigen; MOST_LANES],
     scratch: Vec<f64>,
@@ -184,7 +245,7 @@ impl Parts<'_> {
         batch.run(
             (n + 4).saturating_pow(3),
             rows,
-            |workspace: &mut Workspace, items, mut rows| {
+            |workspace: &mut Decomposer, items, mut rows| {
                 if self.kind != Kind::Axes {
                     return self.diagonalise(workspace, items, rows);
                 }
@@ -213,7 +274,7 @@ impl Parts<'_> {
         &self,
         item: usize,
         record: &mut [f64],
-        workspace: &mut Workspace,
+        workspace: &mut Decomposer,
     ) -> Result<bool> {
         let n = self.vector.columns();
         if !self.read_vectors(item, record)? {
@@ -262,7 +323,7 @@ impl Parts<'_> {
 
     fn diagonalise(
         &self,
-        workspace: &mut Workspace,
+        workspace: &mut Decomposer,
         items: Range<usize>,
         mut rows: Rows<'_>,
     ) -> Result<()> {

@@ -115,7 +115,7 @@ impl Search {
                 return;
             }
             near = far;
-            far = far * GROWTH;
+            far *= GROWTH;
         }
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use ndarray::ArrayD;
 
 use super::balls::{Balls, Body};
-use super::general::General;
+use super::cascade::Cascade;
 use super::pair::{Answer, Question, Settings, local_scale};
 use super::shape::{Frame, Frames};
 use super::spatial::Group;
@@ -44,7 +44,7 @@ impl Settings {
 #[derive(Default)]
 pub(super) struct Solvers {
     group: Group,
-    general: General,
+    general: Cascade,
     balls: Balls,
 }
 
@@ -153,7 +153,7 @@ struct Call<'a> {
 }
 
 #[derive(Default)]
-struct Workspace {
+struct Measurer {
     solvers: Solvers,
     /// Zeros, then the points of a group.
     points: Vec<f64>,
@@ -197,7 +197,7 @@ impl<'a> Call<'a> {
     /// Hands `deliver` the answer for each item in turn; `None` for one that is skipped.
     fn solve(
         &self,
-        workspace: &mut Workspace,
+        workspace: &mut Measurer,
         items: Range<usize>,
         mut deliver: impl FnMut(usize, Option<&Answer<'_>>) -> Result<()>,
     ) -> Result<()> {

@@ -10,11 +10,11 @@
 
 mod api;
 mod balls;
+mod cascade;
 mod construct;
 mod depth;
 mod driver;
 mod envelope;
-mod general;
 mod neighbours;
 mod newton;
 mod options;

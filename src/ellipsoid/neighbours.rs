@@ -23,6 +23,20 @@ const LEAVES_PER_TASK: usize = 16;
 
 /// The pairs (i, j) with i < j, in order, whose distance is at most `within`, as a (k, 2) array.
 /// Missing items under [`NanPolicy::Propagate`] are in no pair.
+///
+/// # Errors
+///
+/// A batch that has not exactly one axis, or a `within` that is out of range.
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let centers = array![[0.0, 0.0], [5.0, 0.0], [1.0, 0.0]];
+/// let circles = nearpoint::Ellipsoid::from_axes(&centers, &[1.0, 1.0], None)?;
+/// assert_eq!(nearpoint::close_pairs(&circles, 0.0, &Default::default())?, array![[0, 2]]);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn close_pairs(
     ellipsoids: &Ellipsoid,
     within: f64,

@@ -125,11 +125,19 @@ impl Ellipsoid {
     }
 
     /// The semi-axes, of shape (…, n). A large sparse form is diagonalised to find them.
+    ///
+    /// # Errors
+    ///
+    /// An interruption, or too little memory.
     pub fn semi_axes(&self) -> Result<ArrayViewD<'_, f64>> {
         self.part(self.dimension(), self.dimension())
     }
 
     /// Orthogonal matrices (…, n, n) whose columns go with the semi-axes.
+    ///
+    /// # Errors
+    ///
+    /// An interruption, or too little memory.
     pub fn rotation(&self) -> Result<ArrayD<f64>> {
         let n = self.dimension();
         let frames = self.frames()?;
@@ -142,6 +150,10 @@ impl Ellipsoid {
     }
 
     /// The batch with the shape of `items`, which number this batch's ellipsoids in row-major order.
+    ///
+    /// # Errors
+    ///
+    /// An item that is not in the batch.
     pub fn select(&self, items: ArrayViewD<'_, usize>) -> Result<Self> {
         let frames = self.frames()?;
         let len = record_len(self.dimension());

@@ -34,10 +34,10 @@ fn tiles(matrix: MatMut<'_, f64>, side: usize) -> Vec<(usize, usize, MatMut<'_, 
             let (tile, rest) = below.split_at_row_mut(height);
             tiles.push((row, column, tile));
             below = rest;
-            row = row + height;
+            row += height;
         }
         right = rest;
-        column = column + width;
+        column += width;
     }
     tiles
 }

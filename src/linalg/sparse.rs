@@ -21,6 +21,18 @@ pub struct SparseMatrix {
 impl SparseMatrix {
     /// Copies compressed rows: row i has `values[k]` in column `indices[k]`, for k from
     /// `starts[i]` to `starts[i + 1]`. Entries may be unsorted; duplicates are summed.
+    ///
+    /// # Errors
+    ///
+    /// Positions that do not fit the shape.
+    ///
+    /// # Example
+    ///
+    /// ```
+    /// let a = nearpoint::SparseMatrix::from_csr((1, 2), &[0, 1], &[1], &[3.0])?;
+    /// assert_eq!(a.nnz(), 1);
+    /// # Ok::<(), nearpoint::Error>(())
+    /// ```
     pub fn from_csr<I: Copy + TryInto<usize>, T: crate::Element>(
         shape: (usize, usize),
         starts: &[I],
@@ -56,6 +68,18 @@ impl SparseMatrix {
     }
 
     /// Builds a matrix from (row, column, value) entries in any order; duplicates are summed.
+    ///
+    /// # Errors
+    ///
+    /// Positions that do not fit the shape.
+    ///
+    /// # Example
+    ///
+    /// ```
+    /// let a = nearpoint::SparseMatrix::from_triplets((1, 2), &[(0, 1, 3.0)])?;
+    /// assert_eq!(a.nnz(), 1);
+    /// # Ok::<(), nearpoint::Error>(())
+    /// ```
     pub fn from_triplets(shape: (usize, usize), entries: &[(usize, usize, f64)]) -> Result<Self> {
         if let Some((i, j, _)) = entries.iter().find(|&&(i, j, _)| i >= shape.0 || j >= shape.1) {
             return Err(Error::invalid(

@@ -20,6 +20,22 @@ fn call<'a>(b: Input<'a>, options: &'a NnlsOptions<'a>) -> Call<'a> {
 }
 
 /// Minimises ‖Ax − b‖ over x ≥ 0, for an m×n matrix of any rank, dense, sparse or an operator.
+///
+/// # Errors
+///
+/// An argument that is misshapen or not finite, an option out of its range, or options that do not
+/// combine.
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let a = array![[1.0, 1.0], [0.0, 1.0]];
+/// let options = nearpoint::NnlsOptions::default().total(1.0);
+/// let fit = nearpoint::nnls(&a, &[1.0, 2.0], &options)?;
+/// assert!((fit.x[1] - 1.0).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn nnls<'a>(
     a: impl Into<LinearMap<'a>>,
     b: impl Into<Input<'a>>,
@@ -29,6 +45,20 @@ pub fn nnls<'a>(
 }
 
 /// [`nnls`] for `a` of shape (…, m, n) and `b` of shape (…, m), whose leading axes broadcast.
+///
+/// # Errors
+///
+/// Those of [`nnls`], and leading axes that do not broadcast.
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let a = array![[1.0, 1.0], [0.0, 1.0]];
+/// let fits = nearpoint::nnls_batch(&a, &array![[1.0, 2.0], [3.0, 1.0]], &Default::default())?;
+/// assert!((fits.x[[1, 0]] - 2.0).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn nnls_batch<'a>(
     a: impl Into<LinearMap<'a>>,
     b: impl Into<Input<'a>>,
@@ -41,6 +71,20 @@ pub fn nnls_batch<'a>(
 /// and of its translations, such as SciPy's. It takes their time to do so.
 ///
 /// A `max_iter` below 3n counts as they do: it must exceed the least-squares solves.
+///
+/// # Errors
+///
+/// An argument that is misshapen or not finite.
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let a = array![[1.0, 1.0], [0.0, 1.0]];
+/// let fit = nearpoint::lawson_hanson(&a, &[1.0, 2.0], None)?;
+/// assert!((fit.x[1] - 1.5).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn lawson_hanson<'a>(
     a: impl Into<Input<'a>>,
     b: impl Into<Input<'a>>,
@@ -64,6 +108,20 @@ pub fn lawson_hanson<'a>(
 
 /// Minimises ‖Ax − b‖ over `lower` ≤ x ≤ `upper`. Bounds are scalars or vectors, and may be infinite
 /// or equal.
+///
+/// # Errors
+///
+/// Those of [`nnls`], and bounds that cross or are NaN.
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let a = array![[1.0, 1.0], [0.0, 1.0]];
+/// let fit = nearpoint::bvls(&a, &[1.0, 2.0], -1.0, 1.0, &Default::default())?;
+/// assert_eq!(fit.x[1], 1.0);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn bvls<'a>(
     a: impl Into<LinearMap<'a>>,
     b: impl Into<Input<'a>>,
@@ -77,6 +135,20 @@ pub fn bvls<'a>(
 }
 
 /// [`bvls`] where the leading axes of all the arguments broadcast.
+///
+/// # Errors
+///
+/// Those of [`bvls`], and leading axes that do not broadcast.
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let a = array![[1.0, 1.0], [0.0, 1.0]];
+/// let fits = nearpoint::bvls_batch(&a, &array![[1.0, 2.0], [3.0, 1.0]], 0.0, 1.0, &Default::default())?;
+/// assert_eq!(fits.x[[1, 0]], 1.0);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn bvls_batch<'a>(
     a: impl Into<LinearMap<'a>>,
     b: impl Into<Input<'a>>,
@@ -96,6 +168,20 @@ fn gram(ata: Input<'_>) -> Result<Route<'_>> {
 }
 
 /// [`nnls`] from AᵀA, which may be singular, and Aᵀb.
+///
+/// # Errors
+///
+/// Those of [`nnls`], and a matrix that is not symmetric and semidefinite.
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let gram = array![[1.0, 1.0], [1.0, 2.0]];
+/// let fit = nearpoint::nnls_gram(&gram, &[1.0, 3.0], &Default::default())?;
+/// assert!((fit.x[1] - 1.5).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn nnls_gram<'a>(
     ata: impl Into<Input<'a>>,
     atb: impl Into<Input<'a>>,
@@ -105,6 +191,20 @@ pub fn nnls_gram<'a>(
 }
 
 /// [`nnls_gram`] where the leading axes broadcast.
+///
+/// # Errors
+///
+/// Those of [`nnls_gram`], and leading axes that do not broadcast.
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let gram = array![[1.0, 1.0], [1.0, 2.0]];
+/// let fits = nearpoint::nnls_gram_batch(&gram, &array![[1.0, 3.0], [3.0, 4.0]], &Default::default())?;
+/// assert!((fits.x[[1, 0]] - 2.0).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn nnls_gram_batch<'a>(
     ata: impl Into<Input<'a>>,
     atb: impl Into<Input<'a>>,
@@ -124,6 +224,19 @@ enum Prepared {
 
 impl Nnls {
     /// Prepares a dense or sparse m×n matrix of any rank.
+    ///
+    /// # Errors
+    ///
+    /// A matrix that is not finite, a stack or an operator.
+    ///
+    /// # Example
+    ///
+    /// ```
+    /// # use ndarray::array;
+    /// let solver = nearpoint::Nnls::new(&array![[1.0, 1.0], [0.0, 1.0]])?;
+    /// assert_eq!(solver.shape(), (2, 2));
+    /// # Ok::<(), nearpoint::Error>(())
+    /// ```
     pub fn new<'a>(a: impl Into<LinearMap<'a>>) -> Result<Self> {
         match a.into() {
             LinearMap::Dense(a) => {
@@ -180,6 +293,20 @@ impl Nnls {
     }
 
     /// As [`nnls`].
+    ///
+    /// # Errors
+    ///
+    /// Those of [`nnls`].
+    ///
+    /// # Example
+    ///
+    /// ```
+    /// # use ndarray::array;
+    /// let solver = nearpoint::Nnls::new(&array![[1.0, 1.0], [0.0, 1.0]])?;
+    /// let fit = solver.solve(&[1.0, 2.0], &Default::default())?;
+    /// assert!((fit.x[1] - 1.5).abs() < 1e-9);
+    /// # Ok::<(), nearpoint::Error>(())
+    /// ```
     pub fn solve<'a>(
         &self,
         b: impl Into<Input<'a>>,
@@ -189,6 +316,20 @@ impl Nnls {
     }
 
     /// As [`nnls_batch`].
+    ///
+    /// # Errors
+    ///
+    /// Those of [`nnls_batch`].
+    ///
+    /// # Example
+    ///
+    /// ```
+    /// # use ndarray::array;
+    /// let solver = nearpoint::Nnls::new(&array![[1.0, 1.0], [0.0, 1.0]])?;
+    /// let fits = solver.solve_batch(&array![[1.0, 2.0], [3.0, 1.0]], &Default::default())?;
+    /// assert!((fits.x[[1, 0]] - 2.0).abs() < 1e-9);
+    /// # Ok::<(), nearpoint::Error>(())
+    /// ```
     pub fn solve_batch<'a>(
         &self,
         b: impl Into<Input<'a>>,

@@ -13,6 +13,18 @@ static THREADS: AtomicUsize = AtomicUsize::new(0);
 static POOL: Mutex<Option<Arc<Pool>>> = Mutex::new(None);
 
 /// Sets how many threads a call may use, the calling thread included. Results never depend on it.
+///
+/// # Errors
+///
+/// A count of zero.
+///
+/// # Example
+///
+/// ```
+/// nearpoint::set_num_threads(1)?;
+/// assert_eq!(nearpoint::get_num_threads(), 1);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn set_num_threads(threads: usize) -> Result<()> {
     if !(1..=MOST_THREADS).contains(&threads) {
         let reason = format!("must be from 1 to {MOST_THREADS}, but is {threads}");

@@ -18,6 +18,10 @@ pub struct Ball {
 
 impl Ball {
     /// A scalar `center` gives a ball in any dimension.
+    ///
+    /// # Errors
+    ///
+    /// A centre that is not finite, or a negative radius.
     pub fn new<'a>(center: impl Into<Input<'a>>, radius: f64) -> Result<Self> {
         let center = center.into();
         let radius = require_not_negative("radius", radius)?;

@@ -105,7 +105,21 @@ impl<'a> Points<'a> {
     }
 }
 
-/// The nearest point of `set` to each point of `x`. An empty set is an error.
+/// The nearest point of `set` to each point of `x`.
+///
+/// # Errors
+///
+/// Points that do not fit the set or are not finite, or an empty set.
+///
+/// # Example
+///
+/// ```
+/// use nearpoint::{NanPolicy, sets};
+/// let ball = sets::Ball::new(0.0, 1.0)?;
+/// let nearest = sets::project(&ball, &[3.0, 4.0], NanPolicy::Raise)?;
+/// assert!((nearest.x[0] - 0.6).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn project<'a>(
     set: &dyn ConvexSet,
     x: impl Into<Input<'a>>,
@@ -138,7 +152,21 @@ pub fn project<'a>(
     Ok(Projection { x, status })
 }
 
-/// The distance from each point of `x` to `set`. An empty set is an error.
+/// The distance from each point of `x` to `set`.
+///
+/// # Errors
+///
+/// Those of [`project`].
+///
+/// # Example
+///
+/// ```
+/// use nearpoint::{NanPolicy, sets};
+/// let ball = sets::Ball::new(0.0, 1.0)?;
+/// let found = sets::distance(&ball, &[3.0, 4.0], NanPolicy::Raise)?;
+/// assert!((found.x[[]] - 4.0).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn distance<'a>(
     set: &dyn ConvexSet,
     x: impl Into<Input<'a>>,
@@ -163,6 +191,19 @@ pub fn distance<'a>(
 
 /// Whether each point of `x` is in `set`, to the relative tolerance `tol`. At 1e-10 every projected
 /// point is. A skipped point is not.
+///
+/// # Errors
+///
+/// Points that do not fit the set or are not finite, or a negative `tol`.
+///
+/// # Example
+///
+/// ```
+/// use nearpoint::{NanPolicy, sets};
+/// let ball = sets::Ball::new(0.0, 1.0)?;
+/// assert!(sets::contains(&ball, &[0.6, 0.8], 1e-10, NanPolicy::Raise)?[[]]);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn contains<'a>(
     set: &dyn ConvexSet,
     x: impl Into<Input<'a>>,

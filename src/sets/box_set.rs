@@ -34,6 +34,10 @@ pub(crate) fn read_bounds(lower: Input<'_>, upper: Input<'_>) -> Result<ArrayD<[
 
 impl BoxSet {
     /// Bounds may be infinite or equal.
+    ///
+    /// # Errors
+    ///
+    /// Bounds that do not broadcast, cross or are NaN.
     pub fn new<'a>(lower: impl Into<Input<'a>>, upper: impl Into<Input<'a>>) -> Result<Self> {
         Ok(Self { bounds: read_bounds(lower.into(), upper.into())? })
     }

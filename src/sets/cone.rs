@@ -10,6 +10,10 @@ pub struct Cone(Generators);
 
 impl Cone {
     /// The columns of `generators` may be dependent.
+    ///
+    /// # Errors
+    ///
+    /// Generators that are not a finite matrix.
     pub fn new<'a>(generators: impl Into<Input<'a>>) -> Result<Self> {
         Generators::new(generators.into()).map(Self)
     }

@@ -57,8 +57,8 @@ impl ConvexSet for DiagonallyDominant {
                 let mut slope = -direction[i];
                 for j in (0..n).filter(|&j| j != i) {
                     let entry = x[j] + most * direction[j];
-                    excess = excess + entry.abs();
-                    slope = slope + direction[j] * entry.signum();
+                    excess += entry.abs();
+                    slope += direction[j] * entry.signum();
                 }
                 let shorter = if slope > 0.0 { (most - excess / slope).max(0.0) } else { 0.0 };
                 if excess <= 0.0 || shorter >= most {
@@ -138,7 +138,7 @@ impl Dual {
                     [self.least[i][j], self.most[i][j]],
                 );
                 *entry = size.copysign(*entry) + 0.0;
-                sum = sum + size;
+                sum += size;
             }
             // A row with a multiplier is tight, and its sum is free of cancellation.
             let diagonal = if multipliers[i] > 0.0 { sum } else { row_diagonal.max(sum) };
@@ -261,8 +261,8 @@ pub(super) fn project_row(row: &mut [f64], i: usize) {
         let mut count = 0.0;
         for entry in row.iter() {
             let kept = entry.abs() > 0.5 * multiplier;
-            sum = sum + if kept { entry.abs() } else { 0.0 };
-            count = count + f64::from(u8::from(kept));
+            sum += if kept { entry.abs() } else { 0.0 };
+            count += f64::from(u8::from(kept));
         }
         let next = (sum - diagonal) / (1.0 + 0.5 * count);
         if next <= multiplier {

@@ -72,6 +72,22 @@ struct Output<'a> {
 split_by_fields!(Output: x, distance, lower_bound, violation, evidence);
 
 /// Projects each point of `x` onto the intersection of `sets`, cycling over them in their order.
+///
+/// # Errors
+///
+/// No sets, or points that do not fit them or are not finite. An empty intersection is a status.
+///
+/// # Example
+///
+/// ```
+/// use std::sync::Arc;
+/// use nearpoint::sets::{BoxSet, ConvexSet, Halfspace};
+/// let sets: [Arc<dyn ConvexSet>; 2] =
+///     [Arc::new(BoxSet::new(0.0, 1.0)?), Arc::new(Halfspace::new(&[1.0, 1.0], 1.0)?)];
+/// let found = nearpoint::dykstra(&[2.0, 2.0], &sets, &Default::default())?;
+/// assert!((found.x[0] - 0.5).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn dykstra<'a>(
     x: impl Into<Input<'a>>,
     sets: &[Arc<dyn ConvexSet>],

@@ -28,6 +28,10 @@ pub struct Intersection {
 impl Intersection {
     /// Nested intersections are flattened. Sets of different dimensions are an error; emptiness
     /// shows when a point is projected.
+    ///
+    /// # Errors
+    ///
+    /// No sets, or sets of different dimensions.
     pub fn new(sets: Vec<Arc<dyn ConvexSet>>) -> Result<Self> {
         let mut all = Self::unplanned(&sets)?;
         all.plan = with_axes(merge(all.members.clone(), &all.space)?);

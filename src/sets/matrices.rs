@@ -75,6 +75,10 @@ pub struct Psd {
 
 impl Psd {
     /// The semidefinite cone has `min_eigenvalue` 0.
+    ///
+    /// # Errors
+    ///
+    /// A floor that is not finite.
     pub fn new(min_eigenvalue: f64) -> Result<Self> {
         Ok(Self { floor: require_finite("min_eigenvalue", min_eigenvalue)? })
     }

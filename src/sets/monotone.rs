@@ -26,7 +26,7 @@ impl ConvexSet for Monotone {
                     pools -= 1;
                     let share = sizes[pools] as f64 / (size + sizes[pools]) as f64;
                     mean = share * x[pools] + (1.0 - share) * mean;
-                    size = size + sizes[pools];
+                    size += sizes[pools];
                 }
                 x[pools] = mean;
                 sizes[pools] = size;

@@ -100,6 +100,10 @@ pub struct Halfspace(Plane);
 
 impl Halfspace {
     /// `a` must not be zero.
+    ///
+    /// # Errors
+    ///
+    /// A normal that is zero, or a value that is not finite.
     pub fn new<'a>(a: impl Into<Input<'a>>, b: f64) -> Result<Self> {
         Plane::new(a.into(), b).map(Self)
     }
@@ -150,6 +154,10 @@ pub struct Hyperplane(Plane);
 
 impl Hyperplane {
     /// `a` must not be zero.
+    ///
+    /// # Errors
+    ///
+    /// A normal that is zero, or a value that is not finite.
     pub fn new<'a>(a: impl Into<Input<'a>>, b: f64) -> Result<Self> {
         Plane::new(a.into(), b).map(Self)
     }

@@ -26,6 +26,10 @@ pub struct Simplex {
 
 impl Simplex {
     /// `total` must not be negative.
+    ///
+    /// # Errors
+    ///
+    /// A total that is negative or not finite.
     pub fn new(total: f64) -> Result<Self> {
         Ok(Self { total: require_not_negative("total", total)? })
     }
@@ -206,8 +210,8 @@ fn above_with<S: Simd>(simd: S, x: &[f64], top: f64, threshold: f64) -> (f64, f6
     let mut count = count.total();
     for x in tail {
         let kept = x - top > threshold;
-        sum = sum + if kept { x - top } else { 0.0 };
-        count = count + f64::from(u8::from(kept));
+        sum += if kept { x - top } else { 0.0 };
+        count += f64::from(u8::from(kept));
     }
     (sum, count)
 }

@@ -8,7 +8,12 @@ use crate::{Input, Result};
 /// Finds a stationary point of `objective` on the set `over`: the minimum, if it is convex. `x0` has
 /// any shape that the set takes, and need not be feasible.
 ///
-/// An empty set, an objective without a lower bound or a gradient that contradicts it is an error.
+/// # Errors
+///
+/// A start that does not fit the set, an empty set, an objective without a lower bound, a gradient
+/// that contradicts it, or an error of the objective's own.
+///
+/// # Example
 ///
 /// ```
 /// use nearpoint::sets::Simplex;

@@ -14,6 +14,20 @@ use crate::{Error, Input, LinearMap, NanPolicy, Operator, Result};
 
 /// Minimises ‖AX − B‖² over the set `over`. `b` is a vector or a matrix, and X is the same kind.
 /// `x0` need not be feasible, and is zero by default.
+///
+/// # Errors
+///
+/// An argument that is misshapen or not finite, or an empty set.
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let a = array![[1.0, 0.0], [0.0, 1.0]];
+/// let fit = nearpoint::least_squares(&a, &[3.0, 1.0], &nearpoint::sets::Monotone, None, &Default::default())?;
+/// assert!((fit.x[0] - 2.0).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn least_squares<'a>(
     a: impl Into<LinearMap<'a>>,
     b: impl Into<Input<'a>>,

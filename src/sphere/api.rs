@@ -7,6 +7,13 @@ use crate::{Input, LinearMap, Result};
 
 /// The global minimum of ½xᵀAx + bᵀx over ‖x‖ = `radius`, for symmetric A.
 ///
+/// # Errors
+///
+/// An argument that is misshapen or not finite, a matrix that is not symmetric, a metric that is
+/// not definite, or a negative radius.
+///
+/// # Example
+///
 /// ```
 /// use ndarray::array;
 /// use nearpoint::{SphereOptions, minimize_on_sphere};
@@ -25,6 +32,20 @@ pub fn minimize_on_sphere<'a>(
 }
 
 /// The global maximum of ½xᵀAx + bᵀx over ‖x‖ = `radius`, for symmetric A.
+///
+/// # Errors
+///
+/// Those of [`minimize_on_sphere`].
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let a = array![[2.0, 0.0], [0.0, 4.0]];
+/// let best = nearpoint::maximize_on_sphere(&a, &[0.0, 1.0], 1.0, &Default::default())?;
+/// assert!((best.value - 3.0).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn maximize_on_sphere<'a>(
     a: impl Into<LinearMap<'a>>,
     b: impl Into<Input<'a>>,
@@ -35,6 +56,20 @@ pub fn maximize_on_sphere<'a>(
 }
 
 /// The global minimum of ½xᵀAx + bᵀx over ‖x‖ ≤ `radius`, for symmetric A.
+///
+/// # Errors
+///
+/// Those of [`minimize_on_sphere`].
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let a = array![[2.0, 0.0], [0.0, 4.0]];
+/// let best = nearpoint::trust_region(&a, &[0.0, 1.0], 1.0, &Default::default())?;
+/// assert!((best.value + 0.125).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn trust_region<'a>(
     a: impl Into<LinearMap<'a>>,
     b: impl Into<Input<'a>>,
@@ -45,6 +80,20 @@ pub fn trust_region<'a>(
 }
 
 /// [`minimize_on_sphere`] where the leading axes of `a`, `b`, `radius` and the metric broadcast.
+///
+/// # Errors
+///
+/// Those of [`minimize_on_sphere`], and leading axes that do not broadcast.
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let a = array![[2.0, 0.0], [0.0, 4.0]];
+/// let best = nearpoint::minimize_on_sphere_batch(&a, &[0.0, 1.0], &[1.0, 2.0], &Default::default())?;
+/// assert!((best.value[0] - 0.75).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn minimize_on_sphere_batch<'a>(
     a: impl Into<LinearMap<'a>>,
     b: impl Into<Input<'a>>,
@@ -55,6 +104,20 @@ pub fn minimize_on_sphere_batch<'a>(
 }
 
 /// [`maximize_on_sphere`] where the leading axes of `a`, `b`, `radius` and the metric broadcast.
+///
+/// # Errors
+///
+/// Those of [`minimize_on_sphere`], and leading axes that do not broadcast.
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let a = array![[2.0, 0.0], [0.0, 4.0]];
+/// let best = nearpoint::maximize_on_sphere_batch(&a, &[0.0, 1.0], &[1.0, 2.0], &Default::default())?;
+/// assert!((best.value[0] - 3.0).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn maximize_on_sphere_batch<'a>(
     a: impl Into<LinearMap<'a>>,
     b: impl Into<Input<'a>>,
@@ -65,6 +128,20 @@ pub fn maximize_on_sphere_batch<'a>(
 }
 
 /// [`trust_region`] where the leading axes of `a`, `b`, `radius` and the metric broadcast.
+///
+/// # Errors
+///
+/// Those of [`minimize_on_sphere`], and leading axes that do not broadcast.
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let a = array![[2.0, 0.0], [0.0, 4.0]];
+/// let best = nearpoint::trust_region_batch(&a, &[0.0, 1.0], &[1.0, 2.0], &Default::default())?;
+/// assert!((best.value[0] + 0.125).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn trust_region_batch<'a>(
     a: impl Into<LinearMap<'a>>,
     b: impl Into<Input<'a>>,

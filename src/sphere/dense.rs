@@ -3,12 +3,12 @@
 use std::ops::Range;
 
 use super::SphereMethod;
+use super::cascade::Cascade;
 use super::pencil::{Pencil, Scaled};
 use super::problem::{Problem, Rounding, Verdict};
 use super::refined;
 use super::shifted::DenseShift;
 use super::small::{self, Group};
-use super::solver::Solver;
 use super::units::{Data, Exponents, Output, Units};
 use crate::Result;
 use crate::batch::{Items, Split};
@@ -142,17 +142,17 @@ impl Reduced {
 }
 
 #[derive(Default)]
-pub(super) struct Workspace {
+pub(super) struct DenseSolver {
     /// One for each lane; larger problems use the first.
     reduced: [Reduced; MOST_LANES],
     group: Group,
     b: Panel,
     factor: Panel,
     eigen: Eigen,
-    solver: Solver,
+    solver: Cascade,
 }
 
-impl Workspace {
+impl DenseSolver {
     pub fn solve(
         &mut self,
         matrices: &Matrices<'_>,

@@ -128,7 +128,7 @@ fn solve_dense(
         batch.run(
             (n + 4).saturating_pow(3),
             output,
-            |workspace: &mut dense::Workspace, items, output| {
+            |workspace: &mut dense::DenseSolver, items, output| {
                 workspace.solve(&matrices, &data, items, output)
             },
         )
@@ -160,7 +160,7 @@ fn solve_sparse(
         batch.run(
             100 * (a.nnz() + 16),
             output,
-            |workspace: &mut implicit::Workspace, items, output| {
+            |workspace: &mut implicit::ImplicitSolver, items, output| {
                 workspace.solve(a, &form, &data, items, output)
             },
         )
@@ -175,7 +175,7 @@ fn solve_operator(
     let batch = Batch::broadcast([&mut data.b, &mut data.radius])?;
     let form = Form::of_operator(a, sparse_metric(metric)?, data.settings.goal.sign())?;
     collect(&batch, a.shape().0, |output| {
-        batch.run_here(output, |workspace: &mut implicit::Workspace, items, output| {
+        batch.run_here(output, |workspace: &mut implicit::ImplicitSolver, items, output| {
             workspace.solve(a, &form, &data, items, output)
         })
     })

@@ -5,11 +5,11 @@ use std::cell::RefCell;
 use std::ops::Range;
 
 use super::SphereMethod;
+use super::cascade::Cascade;
 use super::more_sorensen::Shifted;
 use super::pencil::{Pencil, Scaled, Triangles};
 use super::problem::{Problem, Rounding, Verdict};
 use super::refined;
-use super::solver::Solver;
 use super::units::{Data, Exponents, Output};
 use crate::batch::Items;
 use crate::linalg::operator::{entries_of, require_finite_product};
@@ -190,16 +190,16 @@ fn symmetric_entries(a: &dyn Operator) -> Result<Option<Scaled>> {
 }
 
 #[derive(Default)]
-pub(super) struct Workspace {
+pub(super) struct ImplicitSolver {
     b: Panel,
     scratch: RefCell<Vec<f64>>,
-    solver: Solver,
+    solver: Cascade,
     /// Each is `Some(None)` once it is known to be out of reach.
     triangles: Option<Option<Triangles>>,
     pencil: Option<Option<Pencil>>,
 }
 
-impl Workspace {
+impl ImplicitSolver {
     pub fn solve(
         &mut self,
         a: &dyn Operator,

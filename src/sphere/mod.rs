@@ -5,6 +5,7 @@
 //! exactly when (A + λI)x = −b with A + λI semidefinite, and for a ball λ ≥ 0 and λ(1 − ‖x‖) = 0.
 
 mod api;
+mod cascade;
 mod dense;
 mod driver;
 mod gap;
@@ -20,7 +21,6 @@ mod refined;
 pub(crate) mod secular;
 mod shifted;
 mod small;
-mod solver;
 mod units;
 
 pub use api::{

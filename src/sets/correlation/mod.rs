@@ -88,7 +88,7 @@ struct Output<'a> {
 split_by_fields!(Output: x, distance, evidence);
 
 #[derive(Default)]
-struct Workspace {
+struct Repairer {
     newton: Newton,
     square: Panel,
     given: Vec<f64>,
@@ -102,7 +102,7 @@ struct Arguments<'a> {
     fixed: Option<Items<'a>>,
 }
 
-impl Workspace {
+impl Repairer {
     /// Says whether the item is to be solved rather than skipped.
     fn read(
         &mut self,
@@ -136,6 +136,20 @@ impl Workspace {
 
 /// The nearest symmetric matrix of unit diagonal with no eigenvalue below a floor, for each matrix of
 /// `c`, of shape (…, n, n). It is found by the semismooth Newton method of Qi and Sun (2006).
+///
+/// # Errors
+///
+/// A matrix that is not symmetric or not finite, weights that are not positive, or an option out of
+/// its range.
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let found = nearpoint::nearest_correlation(&array![[1.0, 2.0], [2.0, 1.0]], &Default::default())?;
+/// assert!((found.x[[0, 1]] - 1.0).abs() < 1e-9);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
 pub fn nearest_correlation<'a>(
     c: impl Into<Input<'a>>,
     options: &CorrelationOptions<'a>,
@@ -176,14 +190,14 @@ pub fn nearest_correlation<'a>(
     batch.run(
         (n + 8).saturating_pow(3).saturating_mul(50),
         output,
-        |workspace: &mut Workspace, items, mut output| {
+        |workspace: &mut Repairer, items, mut output| {
             for (slot, item) in items.enumerate() {
                 let x = output.x.row(slot);
                 let mut evidence = Evidence::SKIPPED;
                 x.fill(f64::NAN);
                 output.distance[slot] = f64::NAN;
                 if workspace.read(&arguments, item, policy)? {
-                    let Workspace { newton, given, weights, fixed, .. } = workspace;
+                    let Repairer { newton, given, weights, fixed, .. } = workspace;
                     x.copy_from_slice(given);
                     evidence = newton.solve(
                         x,

@@ -89,6 +89,10 @@ impl Direct {
 
 impl Polyhedron {
     /// `a` is dense or sparse. Each bound is a scalar or has an entry for each row, and may be infinite.
+    ///
+    /// # Errors
+    ///
+    /// A matrix that is not finite or is an operator, or bounds that do not fit it or cross.
     pub fn new<'a>(
         a: impl Into<LinearMap<'a>>,
         lower: impl Into<Input<'a>>,
@@ -314,6 +318,10 @@ pub struct Affine(Polyhedron);
 
 impl Affine {
     /// `a` is dense or sparse. Inconsistent equations are an error.
+    ///
+    /// # Errors
+    ///
+    /// Arguments that are misshapen or not finite, or rows that are inconsistent.
     pub fn new<'a>(a: impl Into<LinearMap<'a>>, b: impl Into<Input<'a>>) -> Result<Self> {
         let (a, b): (LinearMap<'a>, Input<'a>) = (a.into(), b.into());
         let rows = a.shape("A")?.0;

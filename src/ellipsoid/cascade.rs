@@ -20,7 +20,7 @@ const POINT: f64 = 1e-17;
 const LOCAL_STEPS: usize = 2000;
 
 #[derive(Default)]
-pub(super) struct General {
+pub(super) struct Cascade {
     pair: Pair,
     witness: Witness,
     corner: Witness,
@@ -34,7 +34,7 @@ pub(super) struct General {
     points: Panel,
 }
 
-impl General {
+impl Cascade {
     /// `hard` says that the fast method has already failed on this pair.
     pub fn solve(
         &mut self,

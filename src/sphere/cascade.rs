@@ -27,7 +27,7 @@ const EIGENVALUE_SLACK: f64 = 0.1;
 const WORTH_A_GUESS: usize = 64;
 
 #[derive(Default)]
-pub(super) struct Solver {
+pub(super) struct Cascade {
     /// x, scratch, and the lowest eigenvector.
     vectors: Panel,
     krylov: Krylov,
@@ -36,7 +36,7 @@ pub(super) struct Solver {
     coordinates: Vec<Lanes<Scalar>>,
 }
 
-impl Solver {
+impl Cascade {
     /// The point of the last verdict.
     pub fn x(&mut self) -> &mut [f64] {
         &mut self.vectors[0]
