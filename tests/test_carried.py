@@ -299,3 +299,29 @@ def test_a_subclass_with_its_own_constructor_is_copied(clone):
     cube = clone(Cube(2))
     assert type(cube) is Cube and cube.side == 2 and cube.project([3]) == 2
     assert clone(Solver()).solve([1, -1]).x.tolist() == [1, 0]
+
+
+def test_integer_coordinates_of_different_names_reorder_nothing():
+    coords = {"band": [0, 1, 2]}
+    A = xr.DataArray(np.eye(3), dims=("band", "m"), coords=coords | {"id": ("band", [1, 2, 3])})
+    b = xr.DataArray([10, 20, 30], dims="band", coords=coords | {"rank": ("band", [3, 2, 1])})
+    assert_allclose(nr.nnls(A, b).x, [10, 20, 30])
+
+
+def test_an_index_outranks_other_coordinates():
+    A = xr.DataArray(np.eye(3), {"band": [4, 5, 6], "width": ("band", [1.0, 2, 3])}, ("band", "m"))
+    b = xr.DataArray([3, 2, 1], {"band": [6, 5, 4], "width": ("band", [2.0, 3, 1])}, "band")
+    assert_allclose(nr.nnls(A, b).x, [1, 2, 3])
+
+
+@pytest.mark.parametrize("convert", [lambda t: t.date, lambda t: t.astype(object)])
+def test_dates_of_another_type_are_aligned(convert):
+    times = pd.date_range("2020", periods=3)
+    b = pd.Series([1, 2, 3], convert(times))[::-1]
+    assert_allclose(nr.nnls(pd.DataFrame(np.eye(3), times), b).x, [1, 2, 3])
+
+
+def test_an_unlabelled_member_of_a_reordered_intersection_is_warned_of():
+    both = nr.Box([0, 0, 5], 9) & nr.Box(0, pd.Series(9, list("xyz")))
+    with pytest.warns(nr.InputWarning, match="no labels"):
+        both.project(pd.Series(0, list("zyx")))

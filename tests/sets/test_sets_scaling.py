@@ -172,3 +172,20 @@ def test_a_huge_entry_excuses_no_violation():
 def test_an_ellipsoid_that_overflows_does_not_converge():
     with pytest.warns(nr.ConvergenceWarning):
         nr.Ellipsoid.from_axes([-1.7e308, 0], [1, 1]).project([1.7e308, 0])
+
+
+@pytest.mark.parametrize("spike", [1e6, 1e12, 1e30])
+def test_a_spike_that_no_set_moves_changes_nothing(spike):
+    wedge = [nr.Halfspace([0, 1, 0], 0), nr.Halfspace([1, -20, 0], 0)]
+    assert np.abs(nr.dykstra([3, 0, spike], wedge).x[:2]).max() < 1e-8
+    both = nr.Cone([[1, 0, 0], [1, 1, 0], [0, 0, 1]]) & nr.Box(0, [5, 1, np.inf])
+    np.testing.assert_allclose(both.project([3000, 2, spike]), [1, 1, spike], rtol=1e-6)
+
+
+def test_cycles_that_a_spike_has_blurred_say_so():
+    with pytest.warns(nr.ConvergenceWarning, match="STALLED"):
+        nr.dykstra([1e17, 3, 2], [nr.Monotone(), nr.Hyperplane([1, 0, 0], 1)])
+
+
+def test_a_spike_excuses_no_bound_of_an_intersection():
+    assert not (nr.Box(0, [1, np.inf]) & nr.Halfspace([1, 0], 9)).contains([5, 1e11])

@@ -119,3 +119,13 @@ def test_rounding_that_decides_the_answer_is_owned_up_to(rng):
     with pytest.warns(nr.ConvergenceWarning, match="STALLED"):
         best = nr.trust_region((A + A.T) / 2, 1e-3 * Q[:, 1])
     assert not best.certified and best.optimality > 1e-8
+
+
+@pytest.mark.parametrize("size", [1e-3, 1e-4, 1e-8])
+def test_a_rank_deficient_gauss_newton_step_converges(size):
+    rng = np.random.default_rng(0)
+    for J in np.array([[1.0, 2, 3], [4, 5, 6]]), np.ones((1, 3)), rng.integers(-9, 9, (5, 9)):
+        residual = np.full(len(J), size)
+        best = nr.trust_region(J.T @ J, J.T @ residual, 1)
+        assert best.certified
+        np.testing.assert_allclose(J @ best.x, -residual, rtol=1e-4)
