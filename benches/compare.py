@@ -8,7 +8,7 @@ import importlib
 
 from peers import harness
 
-FAMILIES = ("nnls", "sphere", "ellipsoid", "sets", "spg", "cluster")
+FAMILIES = ("nnls", "weighted", "sphere", "ellipsoid", "sets", "spg", "cluster")
 
 
 def main() -> None:

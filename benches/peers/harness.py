@@ -29,11 +29,16 @@ class Unavailable(Exception):
 
 @dataclass(frozen=True)
 class Peer:
-    """`call` does `share` of the workload. `clock` reads a solver's own time off its result."""
+    """`call` does `share` of the workload. `clock` reads a solver's own time off its result.
+
+    A peer that is not the `yardstick` is shown beside the ratio. `note` describes its result.
+    """
 
     call: Call
     share: float = 1.0
     clock: Callable[[Any], float] | None = None
+    yardstick: bool = True
+    note: Callable[[Any], str] | None = None
     rounds: int = ROUNDS
 
 
@@ -147,12 +152,18 @@ def verdict(ratio: float, target: float | None) -> str:
 def comparison(name: str, workload: Workload) -> None:
     times, results = race({"ours": Peer(workload.ours, rounds=workload.rounds), **workload.peers})
     ours = times.pop("ours")
-    ratio = min(times[peer] for peer in workload.peers) / ours
+    ratio = min(times[name] for name, peer in workload.peers.items() if peer.yardstick) / ours
+    notes = {
+        name: f" ({peer.note(results[name])})" for name, peer in workload.peers.items() if peer.note
+    }
     each = " each" if workload.items > 1 else ""
     row(
         name,
         duration(ours / workload.items) + each,
-        "; ".join(f"{peer} {duration(t / workload.items)}" for peer, t in times.items()),
+        "; ".join(
+            f"{peer} {duration(t / workload.items)}{notes.get(peer, '')}"
+            for peer, t in times.items()
+        ),
         f"**{digits(ratio)}×**",
         verdict(ratio, workload.target),
         workload.check(results.pop("ours"), results),

@@ -32,6 +32,41 @@ def scipy_loop(A: Array, B: Array) -> Array:
     return np.array([scipy.optimize.nnls(A, b)[1] for b in B])
 
 
+def spams_peers(
+    A: Array, B: Array, mask: NDArray[np.bool_] | None = None, total: bool = False
+) -> dict[str, Peer]:
+    """The fastest compiled peer, with the excess of its residual over ours. It takes no weights."""
+    try:
+        import spams
+    except ImportError:
+        return {}
+    count = len(B)
+    B = B[: 10 * SAMPLE]
+    kept = np.ones(B.shape, bool) if mask is None else mask[: len(B)]
+    X = np.asfortranarray(B.T)
+    D = np.asfortranarray(A)
+    options = {
+        "lambda1": 0.0,
+        "pos": True,
+        "mode": spams.PENALTY,
+        "numThreads": nr.get_num_threads(),
+    }
+    if total:
+        call = partial(spams.decompSimplex, X, D, computeXtX=True, numThreads=nr.get_num_threads())
+    elif mask is None:
+        call = partial(spams.lasso, X, D=D, **options)
+    else:
+        call = partial(spams.lassoMask, X, D, np.asfortranarray(kept.T), **options)
+
+    def note(coefficients: Any) -> str:
+        rnorm = np.linalg.norm((coefficients.T @ A.T - B) * kept, axis=1)
+        least = nr.nnls(A, B, weights=kept, total=1 if total else None).rnorm
+        return f"rnorm {np.max((rnorm - least) / np.linalg.norm(B, axis=1)):+.0e}"
+
+    name = "SPAMS" if mask is None else "SPAMS, masks alone"
+    return {name: Peer(call, share=len(B) / count, yardstick=False, note=note, rounds=3)}
+
+
 def batch(A: Array, B: Array, target: float) -> Workload:
     picked = np.linspace(0, len(B) - 1, SAMPLE).astype(int)
     sample = B[picked]
@@ -42,7 +77,10 @@ def batch(A: Array, B: Array, target: float) -> Workload:
 
     return Workload(
         ours=partial(nr.nnls, A, B),
-        peers={"SciPy loop": Peer(partial(scipy_loop, A, sample), share=SAMPLE / len(B))},
+        peers={
+            "SciPy loop": Peer(partial(scipy_loop, A, sample), share=SAMPLE / len(B)),
+            **spams_peers(A, B),
+        },
         target=target,
         check=check,
         items=len(B),
@@ -50,10 +88,9 @@ def batch(A: Array, B: Array, target: float) -> Workload:
     )
 
 
-def samson(matrix: str, target: float) -> Workload:
+def samson_pixels(matrix: str) -> tuple[Array, Array]:
     data = dataset("hsi_samson")
-    pixels = np.ascontiguousarray((data["counts"] / data["scale"]).T)
-    return batch(data[matrix].astype(float), pixels, target)
+    return data[matrix].astype(float), np.ascontiguousarray((data["counts"] / data["scale"]).T)
 
 
 def mineral_mixtures() -> tuple[Array, Array]:
@@ -105,14 +142,14 @@ def summing_to_one() -> Workload:
         assert ours.x.min() >= 0 and error <= 1e-15 and gap.max() <= 1e-12
         return f"duality gap {gap.max():.0e}, sum {error:.0e}"
 
-    peers = {"our plain batch": Peer(partial(nr.nnls, A, B))}
+    peers = {"our plain batch": Peer(partial(nr.nnls, A, B)), **spams_peers(A, B, total=True)}
     return Workload(partial(nr.nnls, A, B, total=1), peers, 0.5, check, len(B))
 
 
 WORKLOADS = {
-    "Samson, 3 endmembers": partial(samson, "endmembers", 40),
+    "Samson, 3 endmembers": lambda: batch(*samson_pixels("endmembers"), 40),
     "USGS mixtures, 224×12": lambda: batch(*mineral_mixtures(), 30),
-    "Samson, 105-spectrum library": partial(samson, "library", 40),
+    "Samson, 105-spectrum library": lambda: batch(*samson_pixels("library"), 40),
     "MRI decays, 48×60": mri_decays,
     "One problem, 20×10": partial(single, 20, 10, 2),
     "One problem, 1000×1000": partial(single, 1000, 1000, 8),

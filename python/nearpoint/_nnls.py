@@ -27,7 +27,7 @@ from ._input import (
     NanPolicy,
     OneMatrix,
     OneVector,
-    as_float,
+    RealArray,
     as_matrix,
     as_real,
     frozen_copy,
@@ -38,6 +38,7 @@ from ._input import (
     sparse_state,
 )
 from ._input.options import (
+    Call,
     Keywords,
     Option,
     as_given,
@@ -65,13 +66,22 @@ class NNLSResult(Result[Kind]):
     """
 
     x = Array("The coefficients, with exact zeros.")
-    rnorm = Number("‖Ax − b‖.")
+    rnorm = Number("‖Ax − b‖, with the weights.")
 
 
 class GramResult(Result[Kind]):
     """The result of `nnls_gram`: as `NNLSResult`, but ‖b‖ and so `rnorm` are not known."""
 
     x = Array("The coefficients, with exact zeros.")
+
+
+def _index(name: str, value: Any, call: Call) -> Any:
+    """Floats are let through where they may be integers with gaps."""
+    index = as_real(name, value, call.nan_policy, call.labels)
+    is_float = index.dtype.kind == "f" and call.nan_policy == "raise" and index.size
+    if is_float or (index.dtype == np.uint8 and np.asarray(value).dtype == bool):
+        raise TypeError(f"index must hold integers, but holds {np.asarray(value).dtype}")
+    return index
 
 
 Each = TypeVar("Each")
@@ -82,13 +92,15 @@ class Options(TypedDict, Generic[Each, Vector], total=False):
     """The options of `nnls` and its kin. `Each` is a number for each item."""
 
     axis: Annotated[int, Option(-1, integer)]
-    total: Annotated[float | None, Option(None, number)]
+    weights: Annotated[Vector | None, Option(None, vectors("rows"))]
+    index: Annotated[Each | None, Option(None, _index)]
+    total: Annotated[Each | None, Option(None, per_item)]
     ridge: Annotated[Each, Option(0.0, per_item)]
     x0: Annotated[Vector | None, Option(None, vectors("columns"))]
     method: Annotated[Method, Option("auto", as_given)]
     tol: Annotated[float, Option(1e-12, number)]
     max_iter: Annotated[int | None, Option(None, count)]
-    nan_policy: Annotated[NanPolicy, Option("raise", as_given)]
+    nan_policy: Annotated[Literal[NanPolicy, "omit"], Option("raise", as_given)]
 
 
 _OPTIONS = Keywords(Options)
@@ -120,20 +132,24 @@ def nnls(
 ) -> NNLSResult[Either]: ...
 @_OPTIONS.shown
 def nnls(A: Any, b: Any, *, progress: bool = False, **options: Any) -> Any:
-    """Minimise ‖Ax − b‖² + ridge·‖x‖² over x ≥ 0.
+    """Minimise Σw(Ax − b)² + ridge·‖x‖² over x ≥ 0.
 
     Args:
         A: A matrix (m, n) of any rank: dense, sparse or a LinearOperator; or a stack (..., m, n).
         b: Right-hand sides. Their other axes broadcast with the leading axes of `A`.
         axis: The axis of `b` that has length m; `x` has length n there.
-        total: Asks for sum(x) = total.
+        weights: w ≥ 0, usually 1/σ²: one vector, or laid out like `b`. Where w is 0, `b` may hold
+            anything.
+        index: For a stack (k, m, n), the matrix that each item uses.
+        total: Asks for sum(x) = total: one value, or one for each item.
         ridge: One value, or one for each item.
         x0: A start, laid out like x. It changes only the time.
         method: "auto", "active-set" (Lawson and Hanson), "pivoting" (block principal) or
             "orthogonal" (Li and Zhang; needs full column rank).
         tol: The `optimality` at which a large sparse matrix or an operator may stop.
         max_iter: The most iterations for one item; by default set from the size.
-        nan_policy: "propagate" skips items that hold NaN or masked values.
+        nan_policy: "propagate" skips items that hold NaN or masked values, and "omit" gives
+            their rows weight 0.
         progress: Show a tqdm bar.
 
     >>> nnls([[1, 1], [0, 1]], [1, 2]).x
@@ -147,11 +163,29 @@ def nnls_fields(
 ) -> Fields:
     """The fields of the result of `nnls`, without a warning."""
     labels: Labels = {}
-    policy = options.get("nan_policy", "raise")
-    A = as_matrix("A", A, policy, labels, _MATRIX)
-    b = as_real("b", b, policy, labels, _ROWS, options.get("axis", -1))
-    solve = watched(progress, "nnls", _core.nnls) if progress else _core.nnls
-    return solve(A, b, _OPTIONS.read(options, labels) if options else {})
+    if not options and not progress:
+        return _core.nnls(
+            as_matrix("A", A, "raise", labels, _MATRIX), as_real("b", b, "raise", labels, _ROWS), {}
+        )
+    A = _read_matrix("A", A, _MATRIX, options, labels)
+    b = _read_b(b, options, labels)
+    return watched(progress, "nnls", _core.nnls)(A, b, _OPTIONS.read(options, labels))
+
+
+def _read_matrix(
+    name: str, A: Any, roles: tuple[str, ...], options: Mapping[str, Any], labels: Labels
+) -> Any:
+    """The axis that an index chooses along is no axis of the batch."""
+    if options.get("index") is not None:
+        roles = ("choices", *roles)
+    return as_matrix(name, A, options.get("nan_policy", "raise"), labels, roles)
+
+
+def _read_b(b: ArrayLike, options: Mapping[str, Any], labels: Labels) -> RealArray:
+    """A masked entry may have weight zero, which only the core will know."""
+    is_weighted = options.get("weights") is not None
+    policy = "omit" if is_weighted else options.get("nan_policy", "raise")
+    return as_real("b", b, policy, labels, _ROWS, options.get("axis", -1))
 
 
 @overload
@@ -194,7 +228,7 @@ def bvls(
     progress: bool = False,
     **options: Any,
 ) -> Any:
-    """Minimise ‖Ax − b‖² + ridge·‖x‖² over lower ≤ x ≤ upper.
+    """Minimise Σw(Ax − b)² + ridge·‖x‖² over lower ≤ x ≤ upper.
 
     Each bound is a scalar or has shape (..., n), and may be infinite or equal to the other. The
     remaining arguments are those of `nnls`.
@@ -204,8 +238,8 @@ def bvls(
     """
     labels: Labels = {}
     policy = options.get("nan_policy", "raise")
-    A = as_matrix("A", A, policy, labels, _MATRIX)
-    b = as_real("b", b, policy, labels, _ROWS, options.get("axis", -1))
+    A = _read_matrix("A", A, _MATRIX, options, labels)
+    b = _read_b(b, options, labels)
     lower = as_real("lower", lower, policy, labels, _COLUMNS)
     upper = as_real("upper", upper, policy, labels, _COLUMNS)
     solve = watched(progress, "bvls", _core.bvls)
@@ -251,6 +285,16 @@ def nnls_gram(AtA: Any, Atb: Any, *, progress: bool = False, **options: Any) -> 
     return GramResult._from_core(solve(AtA, Atb, _OPTIONS.read(options, labels)), "nnls_gram")
 
 
+def _kept(name: str, value: Any) -> Any:
+    """An option that a solver keeps, checked as far as it can be without a right-hand side."""
+    if not isinstance(value, np.ndarray | float):
+        return value
+    least = np.min(value, initial=0)
+    if not least >= 0:
+        raise ValueError(f"{name} must not be negative or NaN, but has {least}")
+    return frozen_copy(np.asarray(value)) if np.ndim(value) else float(value)
+
+
 class NNLS(Stored):
     """A matrix checked and prepared once, for any number of solves.
 
@@ -274,31 +318,24 @@ class NNLS(Stored):
         self,
         A: MatrixLike,
         *,
-        total: float | None = None,
+        weights: ArrayLike | None = None,
+        total: ArrayLike | None = None,
         ridge: ArrayLike = 0.0,
         method: Method = "auto",
     ) -> None:
         if method not in get_args(Method):
             raise ValueError(f"method must be one of {get_args(Method)}, but is {method!r}")
         labels: Labels = {}
-        total = None if total is None else as_float("total", total)
         matrix = as_matrix("A", A, "raise", labels, _MATRIX)
-        ridge = as_real("ridge", ridge, "raise", labels)
-        for name, value in [("total", total or 0), ("ridge", ridge.min(initial=0))]:
-            if not value >= 0:
-                raise ValueError(f"{name} must not be negative or NaN, but has {value}")
+        given = {"weights": weights, "total": total, "ridge": ridge, "method": method}
+        settings = {k: _kept(k, v) for k, v in _OPTIONS.read(given, labels).items()}
         if isinstance(matrix, np.ndarray):
             matrix = frozen_copy(matrix)
         shape = matrix[0] if isinstance(matrix, tuple) else matrix.shape
         plain = len(shape) <= 2 and not is_operator(A)
-        kept = {
-            "total": total,
-            "ridge": frozen_copy(ridge) if ridge.ndim else float(ridge),
-            "method": method,
-        }
         self.__dict__.update(
-            _arguments={"A": A if is_operator(A) else matrix, **kept},
-            _settings=_OPTIONS.read(kept, {}),
+            _arguments={"A": A if is_operator(A) else matrix, **given, **settings},
+            _settings=settings,
             _labels=labels,
             _shape=shape,
             _matrix=matrix,
@@ -320,8 +357,9 @@ class NNLS(Stored):
     ) -> NNLSResult[Either]:
         """Solve as `nnls` does. An option given here overrides the constructor's."""
         labels = dict(self._labels)
-        policy = options.get("nan_policy", "raise")
-        b = as_real("b", b, policy, labels, _ROWS, options.get("axis", -1))
+        if options.get("index") is not None:
+            labels.pop(-1, None)
+        b = _read_b(b, self._settings | options, labels)
         settings = self._settings
         if options:
             settings = {k: v for k, v in settings.items() if k not in options}

@@ -15,50 +15,58 @@ from ._result import Status, warn_if_short
 __all__ = ["nnls"]
 
 _xarray = require("xarray", "nearpoint.xarray", "xarray")
-_OPTIONS = {"total", "method", "max_iter", "nan_policy"}
+_OPTIONS = {"method", "max_iter", "nan_policy"}
+# Those that may differ from item to item.
+_ARRAYS = ("weights", "index", "total", "ridge")
 
 
-def nnls(A: Any, b: Any, dim: Hashable, *, ridge: Any = 0.0, **options: Any) -> Any:
+def nnls(A: Any, b: Any, dim: Hashable, **options: Any) -> Any:
     """Solve `nearpoint.nnls` along the dimension `dim` of the DataArray `b`.
 
     Args:
         A: A DataArray with `dim`, one dimension of its own for the coefficients, and any others
             of `b`; or an (m, n) matrix or DataFrame, whose columns get the dimension "component".
+            With `index` it has two of its own, and the first is the one chosen along.
         b: The right-hand sides. If backed by dask the result is lazy, a task for each chunk.
         dim: The dimension of length m. Its labels must be the same in `A` and `b`, in any order.
-        ridge: A number, or a DataArray over other dimensions of `b`.
-        **options: `total`, `method`, `max_iter` and `nan_policy`.
+        **options: `index`, `total` and `ridge`, each a number or a DataArray over other dimensions
+            of `b`; `weights`, a vector or a DataArray over any of its dimensions; `method`,
+            `max_iter` and `nan_policy`.
 
     Returns:
         A Dataset of `coefficients`, `rnorm` and `status`.
     """
     if not isinstance(b, _xarray.DataArray):
         raise TypeError(f"b must be a DataArray, but is a {type(b).__name__}")
-    if unknown := options.keys() - _OPTIONS:
+    if unknown := options.keys() - _OPTIONS - set(_ARRAYS):
         raise TypeError(f"unknown option {min(unknown)!r}")
     _require_dimension("b", b, dim)
-    if isinstance(A, _xarray.DataArray):
-        _require_dimension("A", A, dim)
-        A = _in_order_of(b, "A", A)
-    else:
-        A = _labelled_matrix(A, b, dim, options.get("nan_policy", "raise"))
-    own = [name for name in A.dims if name not in b.dims]
-    if len(own) != 1:
-        raise ValueError(f"A must have exactly one dimension that b lacks, but has {tuple(own)}")
-    if A.sizes[dim] != b.sizes[dim]:
-        raise ValueError(f"{dim!r} has length {A.sizes[dim]} in A, but {b.sizes[dim]} in b")
-    if isinstance(ridge, _xarray.DataArray):
-        ridge = _in_order_of(b, "ridge", ridge)
+    policy = options.get("nan_policy", "raise")
+    given = {name: options.pop(name, None) for name in _ARRAYS}
+    arrays = {k: _per_item(k, v, b, dim, policy) for k, v in given.items() if v is not None}
+    A, own = _matrix(A, b, dim, policy, is_indexed="index" in arrays)
     batch = [name for name in b.dims if name != dim]
+    of_a = [*own[:-1], dim, own[-1]]
     coefficients, rnorm, status = _xarray.apply_ufunc(
         _solve,
         _whole(b, dim),
-        _whole(A, dim, own[0]),
-        ridge,
+        _whole(A, *of_a),
+        *arrays.values(),
         *(_xarray.Variable(name, np.arange(b.sizes[name])) for name in batch),
-        kwargs={"dims": b.dims, "dim": dim, "lazy": b.chunks is not None, "options": options},
-        input_core_dims=[[dim], [dim, own[0]], [], *([] for _ in batch)],
-        output_core_dims=[own, [], []],
+        kwargs={
+            "names": list(arrays),
+            "dims": b.dims,
+            "dim": dim,
+            "lazy": b.chunks is not None,
+            "options": options,
+        },
+        input_core_dims=[
+            [dim],
+            of_a,
+            *([dim] if name == "weights" else [] for name in arrays),
+            *([] for _ in batch),
+        ],
+        output_core_dims=[own[-1:], [], []],
         dask="parallelized",
         output_dtypes=[float, float, np.uint8],
         keep_attrs="drop_conflicts",
@@ -70,7 +78,40 @@ def nnls(A: Any, b: Any, dim: Hashable, *, ridge: Any = 0.0, **options: Any) -> 
         "flag_meanings": " ".join(Status.__members__),
     }
     found = _xarray.Dataset({"coefficients": coefficients, "rnorm": rnorm, "status": status})
-    return found.transpose(*(name for name in A.dims if name in batch), ..., own[0])
+    return found.transpose(*(name for name in A.dims if name in batch), ..., own[-1])
+
+
+def _matrix(
+    A: Any, b: Any, dim: Hashable, policy: str, is_indexed: bool
+) -> tuple[Any, list[Hashable]]:
+    """A as a DataArray in the order of b, and the dimensions that b lacks."""
+    if isinstance(A, _xarray.DataArray):
+        _require_dimension("A", A, dim)
+        A = _in_order_of(b, "A", A)
+    else:
+        A = _labelled_matrix(A, b, dim, policy, ["choice"] * is_indexed)
+    own = [name for name in A.dims if name not in b.dims]
+    if len(own) != 1 + is_indexed:
+        wanted = "two dimensions" if is_indexed else "one dimension"
+        raise ValueError(f"A must have exactly {wanted} that b lacks, but has {tuple(own)}")
+    if A.sizes[dim] != b.sizes[dim]:
+        raise ValueError(f"{dim!r} has length {A.sizes[dim]} in A, but {b.sizes[dim]} in b")
+    return A, own
+
+
+def _per_item(name: str, value: Any, b: Any, dim: Hashable, policy: str) -> Any:
+    is_labelled = isinstance(value, _xarray.DataArray)
+    if name != "weights":
+        return _in_order_of(b, name, value) if is_labelled else value
+    if not is_labelled:
+        value = as_real(name, value, policy, {"rows": xarray_axis("b", b, dim)}, ("rows",))
+        if value.shape not in (b.shape, (b.sizes[dim],)):
+            raise ValueError(
+                f"weights must lie along {dim!r} or be shaped like b, but has shape {value.shape}"
+            )
+        value = _xarray.DataArray(value, dims=[dim] if value.ndim == 1 else b.dims)
+    value = _in_order_of(b, name, value)
+    return _whole(value if dim in value.dims else value.expand_dims({dim: b.sizes[dim]}), dim)
 
 
 def _require_dimension(name: str, array: Any, dim: Hashable) -> None:
@@ -78,12 +119,12 @@ def _require_dimension(name: str, array: Any, dim: Hashable) -> None:
         raise ValueError(f"{name} has dimensions {array.dims}, and not {dim!r}")
 
 
-def _labelled_matrix(A: Any, b: Any, dim: Hashable, nan_policy: str) -> Any:
+def _labelled_matrix(A: Any, b: Any, dim: Hashable, nan_policy: str, leading: list[str]) -> Any:
     labels: Any = {"rows": xarray_axis("b", b, dim)}
     matrix = as_real("A", A, nan_policy, labels, ("rows", "columns"))
     columns = axes_of("A", A).get(-1)
     names = {} if columns is None else {"component": np.asarray(columns.lists[0][1])}
-    return _xarray.DataArray(matrix, dims=(dim, "component"), coords=names)
+    return _xarray.DataArray(matrix, dims=(*leading, dim, "component"), coords=names)
 
 
 def _in_order_of(b: Any, name: str, array: Any) -> Any:
@@ -111,16 +152,19 @@ def _whole(array: Any, *dims: Hashable) -> Any:
 def _solve(
     b: Any,
     A: Any,
-    ridge: Any,
-    *places: Any,
+    *others: Any,
+    names: list[str],
     dims: tuple[Hashable, ...],
     dim: Hashable,
     lazy: bool,
     options: dict[str, Any],
 ) -> tuple[Any, Any, Any]:
-    """Solve one chunk. `places` has its positions in the cube along each batch dimension."""
+    """Solve one chunk. `others` are the options `names`, then its places along each dimension."""
+    places = others[len(names) :]
+    if "index" in names:
+        A = A.reshape(A.shape[-3:])
     try:
-        fields = _nnls.nnls_fields(A, b, {"ridge": ridge, **options})
+        fields = _nnls.nnls_fields(A, b, dict(zip(names, others, strict=False)) | options)
     except ValueError as error:
         raise ValueError(_in_the_cube(str(error), places, dims.index(dim), lazy)) from None
     status = fields["status"]

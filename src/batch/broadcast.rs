@@ -51,14 +51,27 @@ impl Batch {
     pub fn run<O: Split, W: Default>(
         &self,
         item_work: usize,
-        mut output: O,
+        output: O,
         solve: impl Fn(&mut W, Range<usize>, O) -> Result<()> + Sync,
     ) -> Result<()> {
-        let size = if item_work > TASK_WORK && self.len < 16 * TASK_GRAIN {
+        self.run_in_tasks(self.task_size(item_work), output, solve)
+    }
+
+    pub fn task_size(&self, item_work: usize) -> usize {
+        if item_work > TASK_WORK && self.len < 16 * TASK_GRAIN {
             1
         } else {
             (TASK_WORK / item_work.max(1)).max(1).next_multiple_of(TASK_GRAIN)
-        };
+        }
+    }
+
+    /// As [`Self::run`], with `size` items in each task.
+    pub fn run_in_tasks<O: Split, W: Default>(
+        &self,
+        size: usize,
+        mut output: O,
+        solve: impl Fn(&mut W, Range<usize>, O) -> Result<()> + Sync,
+    ) -> Result<()> {
         let tasks = (0..self.len).step_by(size).map(|start| {
             let items = start..self.len.min(start + size);
             (output.split_front(items.len()), items)

@@ -22,6 +22,9 @@ pub enum NanPolicy {
     Raise,
     /// Return NaN and [`Status::Skipped`](crate::Status::Skipped) for it, and solve the rest.
     Propagate,
+    /// In least squares, give a row weight zero where b, A or the weight is NaN. For any other
+    /// argument, and in other solvers, as `Propagate`.
+    Omit,
 }
 
 /// One argument of a batched call. Items are numbered in row-major order of the batch shape.
@@ -359,7 +362,7 @@ impl<'a> Items<'a> {
                 )
             };
             let [value] = value;
-            if value.is_nan() && policy == NanPolicy::Propagate {
+            if value.is_nan() && policy != NanPolicy::Raise {
                 return Ok(());
             }
             if !value.is_finite() {
@@ -370,12 +373,25 @@ impl<'a> Items<'a> {
             }
         }
         let (within, value) = first.unwrap_or(([0, 0], f64::NAN));
+        Err(Error::NonFinite { argument: self.name, index: self.position(item, within), value })
+    }
+
+    /// The index in the whole argument of an item's entry at this row and column.
+    pub fn position(&self, item: usize, within: [usize; 2]) -> Vec<usize> {
         let mut index = self.index(item);
         index.splice(
             self.core.start..self.core.start,
             within[2 - self.core.len()..].iter().copied(),
         );
-        Err(Error::NonFinite { argument: self.name, index, value })
+        index
+    }
+
+    /// Broadcasts vectors of one entry to this length.
+    pub fn stretched(mut self, len: usize) -> Self {
+        if self.columns.len == 1 {
+            self.columns = Axis { len, stride: 0 };
+        }
+        self
     }
 }
 

@@ -135,7 +135,7 @@ impl<'a> Operand<'a> {
         let frame = frames.at_offset(self.items.offset(item) as usize);
         match policy {
             _ if !frame.is_missing() => Ok(Some(frame)),
-            NanPolicy::Propagate => Ok(None),
+            NanPolicy::Propagate | NanPolicy::Omit => Ok(None),
             NanPolicy::Raise => Err(Error::NonFinite {
                 argument: self.items.name,
                 index: self.items.index(item),

@@ -22,6 +22,11 @@ impl<S: Simd> Lanes<S> {
         Self(simd, register)
     }
 
+    #[inline(always)]
+    pub fn register(self) -> S::f64s {
+        self.1
+    }
+
     /// The first entries of `values`.
     #[inline(always)]
     pub fn load(simd: S, values: &[f64]) -> Self {

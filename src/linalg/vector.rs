@@ -159,3 +159,12 @@ pub fn rotate_with<'a, S: Simd>(simd: S, rotation: Rotation, x: &'a mut [f64], y
         (*x, *y) = rotation.of(*x, *y);
     }
 }
+
+/// out ← x∘y, over the shortest of them.
+#[pulp::with_simd(multiply = Arch::new())]
+#[inline(always)]
+pub fn multiply_with<'a, S: Simd>(_simd: S, x: &'a [f64], y: &'a [f64], out: &'a mut [f64]) {
+    for ((out, x), y) in out.iter_mut().zip(x).zip(y) {
+        *out = x * y;
+    }
+}

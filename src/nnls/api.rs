@@ -7,9 +7,10 @@ use ndarray::Array2;
 use super::batch::{solve_and_inspect, solve_batch, solve_one};
 use super::dense::solve_classically;
 use super::matrix::{Dense, Sparse};
-use super::plan::{self, Route, Stack, with_route};
+use super::plan::{self, Route, with_route};
 use super::request::Call;
-use super::{NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult};
+use super::stack::Stack;
+use super::{NnlsBatch, NnlsOptions, NnlsResult};
 use crate::batch::Items;
 use crate::linalg::operator::zero_matrix;
 use crate::linalg::symmetric::require_square;
@@ -41,7 +42,7 @@ pub fn nnls<'a>(
     b: impl Into<Input<'a>>,
     options: &NnlsOptions<'_>,
 ) -> Result<NnlsResult> {
-    with_route(a.into(), options, |a| solve_one(a, call(b.into(), options)))
+    with_route(a.into(), options, false, |a| solve_one(a, call(b.into(), options)))
 }
 
 /// [`nnls`] for `a` of shape (…, m, n) and `b` of shape (…, m), whose leading axes broadcast.
@@ -64,7 +65,7 @@ pub fn nnls_batch<'a>(
     b: impl Into<Input<'a>>,
     options: &NnlsOptions<'_>,
 ) -> Result<NnlsBatch> {
-    with_route(a.into(), options, |a| solve_batch(a, call(b.into(), options)))
+    with_route(a.into(), options, false, |a| solve_batch(a, call(b.into(), options)))
 }
 
 /// [`nnls`] that, where the optimum is not unique, returns the x of Lawson and Hanson's own program
@@ -129,7 +130,7 @@ pub fn bvls<'a>(
     upper: impl Into<Input<'a>>,
     options: &NnlsOptions<'_>,
 ) -> Result<NnlsResult> {
-    with_route(a.into(), options, |a| {
+    with_route(a.into(), options, true, |a| {
         solve_one(a, Call { b: b.into(), bounds: Some([lower.into(), upper.into()]), options })
     })
 }
@@ -156,7 +157,7 @@ pub fn bvls_batch<'a>(
     upper: impl Into<Input<'a>>,
     options: &NnlsOptions<'_>,
 ) -> Result<NnlsBatch> {
-    with_route(a.into(), options, |a| {
+    with_route(a.into(), options, true, |a| {
         solve_batch(a, Call { b: b.into(), bounds: Some([lower.into(), upper.into()]), options })
     })
 }
@@ -164,7 +165,7 @@ pub fn bvls_batch<'a>(
 fn gram(ata: Input<'_>) -> Result<Route<'_>> {
     let ata = Items::matrices("AtA", ata)?;
     require_square("AtA", (ata.rows(), ata.columns()))
-        .map(|_| Route::Dense(Stack { items: ata, is_gram: true, prepared: None }))
+        .map(|_| Route::Dense(Stack { is_gram: true, ..Stack::new(ata) }))
 }
 
 /// [`nnls`] from AᵀA, which may be singular, and Aᵀb.
@@ -280,15 +281,15 @@ impl Nnls {
                 let entries = entries.as_ref().map(|kept| kept.view()).or_else(|| matrix.entries());
                 let entries = Input::from(entries.expect("one of the two has them"));
                 if !plan::suits(matrix, options) {
-                    return with_route(entries.into(), options, solve);
+                    return with_route(entries.into(), options, false, solve);
                 }
                 let items = Items::matrices("A", entries)?;
-                solve(Route::Dense(Stack { items, is_gram: false, prepared: Some(matrix) }))
+                solve(Route::Dense(Stack { prepared: Some(matrix), ..Stack::new(items) }))
             }
-            Prepared::Sparse(sparse) if options.method == NnlsMethod::Auto => {
+            Prepared::Sparse(sparse) if !plan::needs_entries(options, false) => {
                 solve(Route::Sparse(sparse))
             }
-            Prepared::Sparse(sparse) => with_route(sparse.entries().into(), options, solve),
+            Prepared::Sparse(sparse) => with_route(sparse.entries().into(), options, false, solve),
         }
     }
 

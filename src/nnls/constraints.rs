@@ -35,6 +35,17 @@ impl Given {
         largest.filter(|exponent| exponent.abs() > MODERATE_EXPONENT).unwrap_or(0)
     }
 
+    /// Whether the bounds on n coefficients allow the total, to rounding.
+    #[inline]
+    pub fn is_feasible(&self, n: usize) -> bool {
+        let Some(total) = self.total else { return true };
+        let allows = |bounds: &[f64], sign: f64| {
+            let rounding = kkt::NOISE * (vector::norm_l1(bounds) + total.abs());
+            sign * (bounds.iter().sum::<f64>() - total) >= -rounding
+        };
+        (self.lower.is_empty() && n > 0) || (allows(&self.lower, -1.0) && allows(&self.upper, 1.0))
+    }
+
     /// Makes bounds hold exactly in `out`, which was converted from `x`.
     pub fn restore_bounds(&self, constraints: &Constraints, x: &[f64], out: &mut [f64]) {
         for (j, out) in out.iter_mut().enumerate().take(self.lower.len()) {
@@ -95,8 +106,8 @@ impl Constraints {
             self.weights[j] = weight.max(LEAST_WEIGHT);
         }
         let total = times_power_of_two(total, least - b_exponent);
-        let vertices = (0..n).map(|j| scales.live[j] * total / self.weights[j]);
-        self.forced = vertices.fold(f64::MAX, f64::min);
+        let vertices = (0..n).map(|j| scales.live[j] * total.abs() / self.weights[j]);
+        self.forced = self.forced.max(vertices.reduce(f64::min).unwrap_or(0.0));
         self.total = Some(total);
         Ok(())
     }
@@ -108,7 +119,7 @@ impl Constraints {
 
     /// Whether zero is the only feasible point.
     pub fn leave_only_zero(&self) -> bool {
-        self.total == Some(0.0)
+        self.total == Some(0.0) && !self.is_bounded()
     }
 
     #[inline]
@@ -160,6 +171,9 @@ impl Constraints {
             moved += (std::mem::replace(&mut x[j], settled) - settled).abs();
         }
         let Some(Total { value, weights }) = self.total() else { return moved };
+        if self.is_bounded() {
+            return moved + self.make_up_total(x);
+        }
         let factor = value / vector::dot(x, weights);
         vector::scale(factor, x);
         moved + (factor - 1.0).abs() * vector::norm_l1(x)
@@ -171,9 +185,37 @@ impl Constraints {
             *x = self.clip(j, if x.abs() < LARGEST_START { *x } else { 0.0 });
         }
         let Some(Total { value, weights }) = self.total() else { return true };
+        if self.is_bounded() {
+            self.make_up_total(x);
+            return true;
+        }
         let factor = value / vector::dot(x, weights);
         vector::scale(if factor.is_finite() { factor } else { 0.0 }, x);
         factor.is_finite() || value == 0.0
+    }
+
+    /// Gives what x lacks of the total to one coefficient after another, as far as their bounds
+    /// allow. None leaves a bound for rounding alone. Returns how far that moved them.
+    fn make_up_total(&self, x: &mut [f64]) -> f64 {
+        let Some(Total { value, weights }) = self.total() else { return 0.0 };
+        let mut moved = 0.0;
+        for leaves_bounds in [false, true, false] {
+            let mut missing = value - vector::dot(x, weights);
+            let rounding = kkt::NOISE * vector::dot_magnitudes(x, &weights[..x.len()]);
+            for (j, x) in x.iter_mut().enumerate().filter(|&(j, _)| weights[j] > 0.0) {
+                // A long column would turn a trace of the total into a large residual.
+                let is_worth_it =
+                    missing.abs() > if leaves_bounds { rounding } else { 0.125 * rounding };
+                if is_worth_it && (leaves_bounds || self.is_inside(j, *x)) {
+                    let wanted = *x + missing / weights[j];
+                    let step = self.clip(j, wanted) - *x;
+                    *x = self.clip(j, wanted);
+                    missing = if *x == wanted { 0.0 } else { missing - step * weights[j] };
+                    moved += step.abs();
+                }
+            }
+        }
+        moved
     }
 
     /// Projects x, by Michelot's method if there is a total. Then entries that are not `movable`
@@ -222,56 +264,5 @@ impl Constraints {
         let face = || (0..free.len()).filter(|&j| free[j]);
         let each = (value - vector::dot(x, weights)) / face().map(|j| weights[j]).sum::<f64>();
         face().for_each(|j| x[j] += each);
-    }
-}
-
-/// With a total, one positive coefficient is the anchor, and gives up whatever the others take.
-/// The others then solve an ordinary problem on the columns own·uⱼ − other·u_anchor.
-#[derive(Default)]
-pub(super) struct Anchor {
-    pub index: usize,
-    /// Its coefficient where it holds the whole total.
-    pub vertex: f64,
-    /// Padded, and both zero at the anchor itself. Elsewhere they add up to one.
-    pub own: Vec<f64>,
-    pub other: Vec<f64>,
-}
-
-impl Anchor {
-    /// Prefers a large share of the total, which lasts, on a short column, which cancels little.
-    pub fn choose(&mut self, constraints: &Constraints, x: &[f64]) -> Result<Option<&Self>> {
-        let Some(Total { value, weights }) = constraints.total().filter(|_| !x.is_empty()) else {
-            return Ok(None);
-        };
-        let merit = |j: usize| x[j].sqrt() * weights[j];
-        self.index = (0..x.len()).max_by(|&i, &j| merit(i).total_cmp(&merit(j))).unwrap_or(0);
-        self.vertex = value / weights[self.index];
-        memory::refill(&mut self.own, weights.len(), 0.0)?;
-        memory::refill(&mut self.other, weights.len(), 0.0)?;
-        for j in (0..x.len()).filter(|&j| j != self.index) {
-            let inverse = (weights[self.index] + weights[j]).recip();
-            self.own[j] = weights[self.index] * inverse;
-            self.other[j] = weights[j] * inverse;
-        }
-        Ok(Some(self))
-    }
-
-    /// From values for the unit columns to those for the anchored ones.
-    pub fn reduce(&self, values: &mut [f64]) {
-        let at_anchor = values[self.index];
-        for ((value, own), other) in values.iter_mut().zip(&self.own).zip(&self.other) {
-            *value = own * *value - other * at_anchor;
-        }
-    }
-
-    /// Turns a step on the anchored columns `support` into one of their coefficients, and returns
-    /// that of the anchor.
-    pub fn expand(&self, support: &[usize], step: &mut [f64]) -> f64 {
-        let mut given_up = 0.0;
-        for (&j, step) in support.iter().zip(step) {
-            given_up += self.other[j] * *step;
-            *step *= self.own[j];
-        }
-        -given_up
     }
 }

@@ -31,6 +31,7 @@ impl Item {
     pub fn reset(&mut self) {
         self.given.lower.clear();
         self.given.upper.clear();
+        self.given.total = None;
         self.start.clear();
         self.constraints.clear();
         self.ridge = 0.0;
@@ -41,7 +42,13 @@ impl Item {
     #[inline]
     pub fn read(&mut self, request: &Request<'_>, item: usize, data: &Scales) -> Result<bool> {
         let policy = request.options.nan_policy;
-        self.given.total = request.total;
+        if let Some(given) = &request.total {
+            let read = if request.bounds.is_some() { read_number } else { read_not_negative };
+            self.given.total = read(given, item, policy)?;
+            if self.given.total.is_none() {
+                return Ok(false);
+            }
+        }
         if let Some(given) = &request.ridge {
             let Some(ridge) = read_not_negative(given, item, policy)? else { return Ok(false) };
             self.set_ridge(ridge, data)?;
@@ -176,6 +183,12 @@ impl Item {
         exact
     }
 
+    /// Whether the bounds allow the total.
+    #[inline]
+    pub fn is_feasible(&self, n: usize) -> bool {
+        self.given.is_feasible(n)
+    }
+
     /// A residual's norm in the caller's units.
     #[inline]
     pub fn rnorm(&self, rnorm: f64) -> f64 {
@@ -184,12 +197,17 @@ impl Item {
 }
 
 /// An item's value of a scalar argument, or `None` to skip it.
-fn read_not_negative(given: &Items<'_>, item: usize, policy: NanPolicy) -> Result<Option<f64>> {
+pub(super) fn read_number(
+    given: &Items<'_>,
+    item: usize,
+    policy: NanPolicy,
+) -> Result<Option<f64>> {
     let mut value = [0.0];
-    if !given.read_finite(item, &mut value, policy)? {
-        return Ok(None);
-    }
-    require_not_negative(given.name, value[0])
-        .map(Some)
-        .map_err(|error| error.at(given.index(item)))
+    Ok(given.read_finite(item, &mut value, policy)?.then_some(value[0]))
+}
+
+fn read_not_negative(given: &Items<'_>, item: usize, policy: NanPolicy) -> Result<Option<f64>> {
+    let checked =
+        read_number(given, item, policy)?.map(|value| require_not_negative(given.name, value));
+    checked.transpose().map_err(|error| error.at(given.index(item)))
 }

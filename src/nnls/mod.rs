@@ -20,6 +20,9 @@ mod projector;
 mod request;
 mod scales;
 mod sparse;
+mod stack;
+mod weights;
+mod worker;
 
 pub use api::{
     Nnls, bvls, bvls_batch, lawson_hanson, nnls, nnls_batch, nnls_gram, nnls_gram_batch,

@@ -179,13 +179,16 @@ impl Objective<'_, &Dense> {
         term: impl Fn(usize) -> (usize, f64),
         pull: &mut [f64],
     ) {
-        let gram = self.matrix.gram.vectors();
         let Some(Penalty { shares, .. }) = self.penalty else {
             pull.copy_from_slice(from);
-            return gram.subtract(terms, term, pull);
+            return self.matrix.subtract_gram_product(terms, term, pull);
         };
         pull.fill(0.0);
-        gram.subtract(terms, |k| (term(k).0, term(k).1 * shares[term(k).0]), pull);
+        self.matrix.subtract_gram_product(
+            terms,
+            |k| (term(k).0, term(k).1 * shares[term(k).0]),
+            pull,
+        );
         for ((pull, from), share) in pull.iter_mut().zip(from).zip(shares) {
             *pull = from + share * *pull;
         }
@@ -195,8 +198,8 @@ impl Objective<'_, &Dense> {
     /// Row j of UᵀU: as stored, or else written to `scratch`.
     #[inline]
     pub fn gram_row<'s>(&'s self, j: usize, scratch: &'s mut [f64]) -> &'s [f64] {
-        if self.penalty.is_none() {
-            return &self.matrix.gram[j];
+        if let Some(stored) = self.matrix.stored_row(j).filter(|_| self.penalty.is_none()) {
+            return stored;
         }
         self.write_gram_row(j, scratch);
         scratch
@@ -205,7 +208,7 @@ impl Objective<'_, &Dense> {
     /// row ← row j of UᵀU.
     #[inline]
     pub fn write_gram_row(&self, j: usize, row: &mut [f64]) {
-        row.copy_from_slice(&self.matrix.gram[j]);
+        self.matrix.write_gram_row(j, row);
         if let Some(penalty) = self.penalty {
             let own = penalty.shares[j];
             row.iter_mut().zip(&penalty.shares).for_each(|(entry, share)| *entry *= own * share);

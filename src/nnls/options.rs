@@ -25,9 +25,16 @@ pub enum NnlsMethod {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct NnlsOptions<'a> {
-    /// Asks for Σx = `total`. Not for [`bvls`](crate::bvls).
+    /// The weight w ≥ 0 of each squared residual, usually 1/σ²: one vector, or laid out like b.
+    /// Where it is zero, b may hold anything.
+    pub weights: Option<Input<'a>>,
+    /// For a stack of k matrices, the one that each item uses: integers from 0 to k − 1.
+    pub index: Option<Input<'a>>,
+    /// Asks for Σx = `total`.
     pub total: Option<f64>,
-    /// Adds ridge·‖x‖² to the objective: `(&0.1).into()`, or an array with a value for each item.
+    /// In place of `total`, one for each item.
+    pub totals: Option<Input<'a>>,
+    /// Adds ridge·‖x‖² to the objective: one value, or one for each item.
     pub ridge: Input<'a>,
     /// A start, laid out like x. It need not be feasible, and changes only the time.
     pub x0: Option<Input<'a>>,
@@ -47,7 +54,10 @@ pub struct NnlsOptions<'a> {
 
 impl<'a> NnlsOptions<'a> {
     setters! {
+        weights: impl Into<Input<'a>>,
+        index: impl Into<Input<'a>>,
         total: f64,
+        totals: impl Into<Input<'a>>,
         ridge: impl Into<Input<'a>>,
         x0: impl Into<Input<'a>>,
         tol: f64,
@@ -61,7 +71,10 @@ impl<'a> NnlsOptions<'a> {
 impl Default for NnlsOptions<'_> {
     fn default() -> Self {
         Self {
+            weights: None,
+            index: None,
             total: None,
+            totals: None,
             ridge: 0.0.into(),
             x0: None,
             tol: super::kkt::TOLERANCE,
@@ -79,7 +92,7 @@ impl Default for NnlsOptions<'_> {
 pub struct NnlsResult {
     /// The coefficients, with exact zeros.
     pub x: Array1<f64>,
-    /// ‖Ax − b‖, computed from the residual. NaN from [`nnls_gram`](crate::nnls_gram), which never sees b.
+    /// ‖Ax − b‖ with its weights, computed from the residual. NaN from [`nnls_gram`](crate::nnls_gram), which never sees b.
     pub rnorm: f64,
     /// How the solve ended.
     pub status: Status,

@@ -6,10 +6,11 @@
 use super::kkt::TOLERANCE;
 use super::matrix::{Dense, Products, Sparse};
 use super::request::Request;
+use super::stack::Stack;
 use super::{NnlsMethod, NnlsOptions};
-use crate::batch::Items;
+use crate::batch::{Batch, Items};
 use crate::linalg::operator::entries_of;
-use crate::{LinearMap, Operator, Result, SparseMatrix};
+use crate::{LinearMap, NanPolicy, Operator, Result, SparseMatrix};
 
 /// The columns of a wide matrix up to which a ridge is worth a Gram matrix.
 const WIDEST_RIDGE: usize = 3000;
@@ -23,8 +24,17 @@ const SMALL_OPERATOR: usize = 1 << 20;
 const TINY_SPARSE: usize = 1 << 16;
 /// The entries up to which a dense copy may finish a doubtful sparse solve.
 const LARGEST_DENSE_COPY: usize = 1 << 22;
-/// The columns that fit in SIMD lanes.
-pub(super) const MOST_IN_LANES: usize = 16;
+/// The columns up to which lanes are used, and up to which they are if no two items have the same
+/// Gram matrix.
+pub(super) const NARROW_LANES: usize = 16;
+pub(super) const WIDE_LANES: usize = 48;
+/// The items for each matrix of an index that a task should have, and the most that it may.
+const ITEMS_FOR_EACH_CHOICE: usize = 128;
+const LARGEST_TASK: usize = 1 << 14;
+/// Tasks in a batch below which threads would stand idle.
+const FEWEST_TASKS: usize = 16;
+/// How much less an item costs in lanes than its size suggests.
+const LANE_SAVING: usize = 8;
 /// The entries of one matrix up to which those of a whole group of lanes stay in the cache.
 const LARGEST_OWN_IN_LANES: usize = 1 << 13;
 /// The rows up to which a group's right-hand sides take little memory.
@@ -50,19 +60,9 @@ pub(super) enum Route<'a> {
     Operator(&'a dyn Operator),
 }
 
-/// Dense matrices: one for all items, or one for each.
-#[derive(Clone)]
-pub(super) struct Stack<'a> {
-    pub items: Items<'a>,
-    /// Whether they are AᵀA rather than A.
-    pub is_gram: bool,
-    /// The only one, if it has been prepared.
-    pub prepared: Option<&'a Dense>,
-}
-
 impl<'a> Route<'a> {
     pub fn dense(items: Items<'a>) -> Self {
-        Self::Dense(Stack { items, is_gram: false, prepared: None })
+        Self::Dense(Stack::new(items))
     }
 
     pub fn shape(&self) -> (usize, usize) {
@@ -78,27 +78,42 @@ impl<'a> Route<'a> {
 pub(super) fn with_route<T>(
     a: LinearMap<'_>,
     options: &NnlsOptions<'_>,
+    is_bounded: bool,
     solve: impl FnOnce(Route<'_>) -> Result<T>,
 ) -> Result<T> {
-    let named = options.method != NnlsMethod::Auto;
+    let must_be_dense = needs_entries(options, is_bounded);
     match a {
         LinearMap::Dense(a) => {
             let a = Items::matrices("A", a)?;
             let too_wide = a.columns() > WIDEST_RIDGE.max(a.rows());
-            if too_wide && has_penalty(options) && !named && !a.is_batch() {
+            if too_wide
+                && has_penalty(options)
+                && !must_be_dense
+                && !a.is_batch()
+                && options.nan_policy != NanPolicy::Omit
+            {
                 return solve(Route::Sparse(&Sparse::new(&a.to_sparse()?)?));
             }
             solve(Route::dense(a))
         }
-        LinearMap::Sparse(a) if named || is_better_dense(a) => {
+        LinearMap::Sparse(a) if must_be_dense || is_better_dense(a) => {
             solve(Route::dense(Items::matrices("A", (&a.to_dense()?).into())?))
         }
+        LinearMap::Sparse(a) if options.nan_policy == NanPolicy::Omit => {
+            solve(Route::Sparse(&Sparse::without_gaps(a)?))
+        }
         LinearMap::Sparse(a) => solve(Route::Sparse(&Sparse::new(a)?)),
-        LinearMap::Operator(a) if named || is_worth_its_entries(a, options) => {
+        LinearMap::Operator(a) if must_be_dense || is_worth_its_entries(a, options) => {
             solve(Route::dense(Items::matrices("A", (&entries_of(a)?).into())?))
         }
         LinearMap::Operator(a) => solve(Route::Operator(a)),
     }
+}
+
+/// Whether only the dense methods will do.
+pub(super) fn needs_entries(options: &NnlsOptions<'_>, is_bounded: bool) -> bool {
+    let has_total = options.total.is_some() || options.totals.is_some();
+    options.method != NnlsMethod::Auto || (is_bounded && has_total)
 }
 
 fn has_penalty(options: &NnlsOptions<'_>) -> bool {
@@ -129,20 +144,46 @@ pub(super) fn suits(prepared: &Dense, options: &NnlsOptions<'_>) -> bool {
     !has_penalty(options) || (prepared.has_gram && n <= WIDEST_RIDGE.max(m))
 }
 
-/// Whether consecutive items share each matrix often enough to prepare it for them.
-pub(super) fn is_shared(matrices: &Items<'_>) -> bool {
-    matrices.is_shared() || matrices.repeats(0) >= SHARED_RUN
+/// Whether the Gram matrix of an item with weights of its own is better made a row at a time, for
+/// the columns that enter. Those are few where no entry is negative, as in a library of spectra.
+pub(super) fn wants_rows_on_demand(n: usize, is_nonnegative: bool, request: &Request<'_>) -> bool {
+    let is_plain = request.ridge.is_none() && request.options.method == NnlsMethod::Auto;
+    request.weights_vary() && is_plain && is_nonnegative && n > WIDE_LANES
+}
+
+/// Whether items share each matrix often enough to prepare it for them together.
+pub(super) fn is_reused(stack: &Stack<'_>, request: &Request<'_>, batch: &Batch) -> Result<bool> {
+    Ok(match request.index {
+        Some(_) => stack.choices()?.saturating_mul(SHARED_RUN) <= batch.len.min(LARGEST_TASK),
+        None => stack.items.is_shared() || stack.items.repeats(0) >= SHARED_RUN,
+    })
 }
 
 /// Whether the items of a batch are first tried several at a time, in SIMD lanes.
 pub(super) fn uses_lanes(stack: &Stack<'_>, request: &Request<'_>) -> bool {
     let m = stack.items.rows();
     let n = stack.items.columns();
+    let shares_gram = stack.is_reused && !request.weights_vary();
     request.options.method == NnlsMethod::Auto
         && request.options.max_iter.is_none_or(|limit| limit > ROOM_FOR_LANES)
-        && (1..=MOST_IN_LANES).contains(&n)
+        && (1..=if shares_gram { NARROW_LANES } else { WIDE_LANES }).contains(&n)
         && (1..=LONGEST_IN_LANES).contains(&m)
-        && (is_shared(&stack.items) || m * n <= LARGEST_OWN_IN_LANES)
+        && (stack.is_reused || m * n <= LARGEST_OWN_IN_LANES)
+}
+
+/// The items in one task. Those of an index are sorted within it, so there it must be large.
+pub(super) fn task_size(
+    route: &Route<'_>,
+    request: &Request<'_>,
+    batch: &Batch,
+    in_lanes: bool,
+) -> Result<usize> {
+    let (m, n) = route.shape();
+    let work = (m + 16).saturating_mul(n + 4);
+    let size = batch.task_size(if in_lanes { work / LANE_SAVING } else { work });
+    let (Route::Dense(stack), Some(_)) = (route, &request.index) else { return Ok(size) };
+    let wanted = stack.choices()?.saturating_mul(ITEMS_FOR_EACH_CHOICE);
+    Ok(size.max(wanted.min(LARGEST_TASK).min(batch.len / FEWEST_TASKS)))
 }
 
 /// The iterations that one item may take on a dense matrix.

@@ -2,8 +2,8 @@
 
 use ndarray::aview1;
 
-use super::constraints::{Anchor, Constraints};
-use super::dense::{Blocks, Problem, QrStorage};
+use super::constraints::Constraints;
+use super::dense::{Anchor, Blocks, Problem, QrStorage};
 use super::kkt::EXACT_FIT;
 use super::matrix::Dense;
 use super::objective::Objective;
@@ -66,7 +66,12 @@ impl Projector {
         let options = &NnlsOptions::default();
         let call = Call { b: aview1(x).into(), bounds: None, options };
         let request = &Request::new(["generators", "x"], (x.len(), n), call)?;
-        self.blocks.solve(matrix, &[0], &mut Job { request, first: 0, output: &mut output })?;
+        self.blocks.solve(
+            matrix,
+            None,
+            &[0],
+            &mut Job { request, first: 0, output: &mut output },
+        )?;
         x.fill(0.0);
         for (j, &weight) in
             self.coefficients.iter().enumerate().filter(|(_, weight)| **weight != 0.0)

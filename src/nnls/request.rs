@@ -3,8 +3,8 @@
 use super::kkt::TOLERANCE;
 use super::{NnlsMethod, NnlsOptions};
 use crate::batch::{Entries, Evidence, Items, Rows, split_by_fields};
-use crate::error::{Tuple, require_not_negative, require_positive};
-use crate::{Error, Input, Result};
+use crate::error::{Tuple, require_finite, require_not_negative, require_positive};
+use crate::{Error, Input, NanPolicy, Result};
 
 /// No method gets further than this, whatever `tol` asks for.
 const TIGHTEST_TOL: f64 = 0.01 * TOLERANCE;
@@ -19,11 +19,13 @@ pub(super) struct Call<'a> {
 /// The arguments that can differ from item to item, each `None` where it has its default.
 pub(super) struct Request<'a> {
     pub b: Items<'a>,
+    pub weights: Option<Items<'a>>,
+    pub index: Option<Items<'a>>,
     pub ridge: Option<Items<'a>>,
     pub x0: Option<Items<'a>>,
     /// Scalars, or vectors of length 1 or n.
     pub bounds: Option<[Items<'a>; 2]>,
-    pub total: Option<f64>,
+    pub total: Option<Items<'a>>,
     pub tol: f64,
     pub options: &'a NnlsOptions<'a>,
 }
@@ -41,7 +43,13 @@ impl<'a> Request<'a> {
                 .then(|| Items::scalars("ridge", options.ridge.clone())),
             x0: options.x0.as_ref().map(|x0| laid_out_like(&b, "x0", x0)).transpose()?,
             bounds: bounds.map(read_bounds).transpose()?,
-            total: options.total.map(|total| require_not_negative("total", total)).transpose()?,
+            weights: options
+                .weights
+                .as_ref()
+                .map(|weights| read_weights(&b, weights))
+                .transpose()?,
+            index: options.index.clone().map(|index| Items::scalars("index", index)),
+            total: read_total(options)?,
             tol: require_positive("tol", options.tol)?.max(TIGHTEST_TOL),
             options,
             b,
@@ -56,14 +64,11 @@ impl<'a> Request<'a> {
                 misfit.misshapen(format_args!("must have {n} entries for each problem, like x"))
             );
         }
-        if self.total.is_some_and(|total| total > 0.0 && n == 0) {
+        if self.options.total.is_some_and(|total| total > 0.0 && n == 0) {
             return Err(Error::invalid("total", "cannot be reached with no columns"));
         }
-        if self.total.is_some() && self.bounds.is_some() {
-            return Err(Error::invalid(
-                "total",
-                "cannot be combined with bounds; use least_squares over an intersection",
-            ));
+        if let Some(total) = self.options.total.filter(|_| self.bounds.is_none()) {
+            require_not_negative("total", total)?;
         }
         if self.options.method == NnlsMethod::Orthogonal
             && (self.is_constrained() || self.x0.is_some())
@@ -77,8 +82,27 @@ impl<'a> Request<'a> {
     }
 
     pub fn arguments(&mut self) -> impl Iterator<Item = &mut Items<'a>> {
-        let others = [&mut self.ridge, &mut self.x0].into_iter().flatten();
+        let others =
+            [&mut self.weights, &mut self.index, &mut self.total, &mut self.ridge, &mut self.x0]
+                .into_iter()
+                .flatten();
         [&mut self.b].into_iter().chain(others).chain(self.bounds.iter_mut().flatten())
+    }
+
+    /// Whether rows have weights, given or from gaps.
+    #[inline]
+    pub fn is_weighted(&self) -> bool {
+        self.weights.is_some() || self.omits()
+    }
+
+    #[inline]
+    pub fn omits(&self) -> bool {
+        self.options.nan_policy == NanPolicy::Omit
+    }
+
+    /// Whether the weights of the rows can differ from item to item.
+    pub fn weights_vary(&self) -> bool {
+        self.omits() || self.weights.as_ref().is_some_and(|weights| !weights.is_shared())
     }
 
     /// Whether there is more than x ≥ 0.
@@ -92,6 +116,26 @@ impl<'a> Request<'a> {
 fn laid_out_like<'a>(b: &Items<'_>, name: &'static str, given: &Input<'a>) -> Result<Items<'a>> {
     let axes_after = if given.shape().len() == 1 { 0 } else { b.axes_after_core() };
     Items::vectors_along(name, given.clone(), -1 - axes_after as isize)
+}
+
+fn read_weights<'a>(b: &Items<'_>, given: &Input<'a>) -> Result<Items<'a>> {
+    let m = b.columns();
+    let weights = laid_out_like(b, "weights", given).ok().map(|weights| weights.stretched(m));
+    weights.filter(|weights| weights.columns() == m).ok_or_else(|| {
+        let own = Tuple(given.shape());
+        let of_b = Tuple(b.shape());
+        Error::shape("weights", format!("must be a vector of length {m}, or laid out like b of shape {of_b}, but has shape {own}"))
+    })
+}
+
+fn read_total<'a>(options: &'a NnlsOptions<'a>) -> Result<Option<Items<'a>>> {
+    match (options.total, &options.totals) {
+        (Some(_), Some(_)) => Err(Error::invalid("totals", "cannot be combined with total")),
+        (Some(total), None) => {
+            Ok(Some(Items::scalars("total", require_finite("total", total)?.into())))
+        }
+        (None, totals) => Ok(totals.clone().map(|totals| Items::scalars("total", totals))),
+    }
 }
 
 fn read_bounds([lower, upper]: [Input<'_>; 2]) -> Result<[Items<'_>; 2]> {
@@ -143,4 +187,10 @@ pub(super) struct Job<'a, 'b> {
     /// The item whose results come first.
     pub first: usize,
     pub output: &'a mut Output<'b>,
+}
+
+impl Job<'_, '_> {
+    pub fn skip(&mut self, item: usize) {
+        self.output.skip(item - self.first);
+    }
 }

@@ -60,7 +60,7 @@ impl<'a> Points<'a> {
     fn admits(&self, item: usize, point: &[f64]) -> Result<bool> {
         let Some(position) = point
             .iter()
-            .position(|x| x.is_nan() && self.policy == NanPolicy::Propagate)
+            .position(|x| x.is_nan() && self.policy != NanPolicy::Raise)
             .or_else(|| point.iter().position(|x| !x.is_finite()))
         else {
             return Ok(true);

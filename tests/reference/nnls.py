@@ -29,6 +29,13 @@ def nnls(A, b):
     return x / norms
 
 
+def weighted(A, b, weights):
+    """The plain problem that weights stand for, without the rows that have none or hold NaN."""
+    kept = (weights > 0) & ~np.isnan(b) & ~np.isnan(A).any(axis=1)
+    roots = np.sqrt(weights[kept])
+    return A[kept] * roots[:, None], b[kept] * roots
+
+
 def kkt_violation(A, b, x):
     """The `optimality` of the manual, for one right-hand side or a batch."""
     norms = np.linalg.norm(A, axis=0)
@@ -51,7 +58,7 @@ def constrained(A, b, lower=0.0, upper=np.inf, total=None, ridge=0.0):
         free, x = np.isnan(state), np.nan_to_num(state)
         K, rhs = H[free][:, free], (c - H @ x)[free]
         if total is not None:
-            K, rhs = np.pad(K, (0, 1), constant_values=1), np.append(rhs, total)
+            K, rhs = np.pad(K, (0, 1), constant_values=1), np.append(rhs, total - x.sum())
             K[-1, -1] = 0
         x[free] = np.linalg.lstsq(K, rhs, rcond=1e-13)[0][: free.sum()]
         if (

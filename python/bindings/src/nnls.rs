@@ -1,7 +1,7 @@
 //! Least squares on cones and boxes.
 
-use nearpoint::{Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult};
-use numpy::PyUntypedArrayMethods;
+use nearpoint::{NanPolicy, Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult};
+use numpy::{PyUntypedArray, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 
 use crate::call::detached;
@@ -16,17 +16,23 @@ const METHODS: &[(&str, NnlsMethod)] = &[
     ("orthogonal", NnlsMethod::Orthogonal),
 ];
 
+const POLICIES: &[(&str, NanPolicy)] =
+    &[("raise", NanPolicy::Raise), ("propagate", NanPolicy::Propagate), ("omit", NanPolicy::Omit)];
+
 fn parse<'a>(given: &'a Named<'_>) -> PyResult<NnlsOptions<'a>> {
     given.iter().try_fold(NnlsOptions::default(), |options, (name, value)| {
         Ok(match name {
             "axis" => options.axis(value.extract()?),
-            "total" => options.total(value.extract::<f64>()?),
+            "weights" => options.weights(array(value)?),
+            "index" => options.index(array(value)?),
+            "total" if value.is_instance_of::<PyUntypedArray>() => options.totals(array(value)?),
+            "total" => options.total(value.extract()?),
             "ridge" => options.ridge(array(value)?),
             "x0" => options.x0(array(value)?),
             "method" => options.method(convert::choice(name, value, METHODS)?),
             "tol" => options.tol(value.extract()?),
             "max_iter" => options.max_iter(value.extract()?),
-            "nan_policy" => options.nan_policy(convert::nan_policy(value)?),
+            "nan_policy" => options.nan_policy(convert::choice(name, value, POLICIES)?),
             _ => return Err(unknown(name)),
         })
     })
@@ -34,8 +40,7 @@ fn parse<'a>(given: &'a Named<'_>) -> PyResult<NnlsOptions<'a>> {
 
 /// Whether a call can be spared the arrays of a batch, which matters for one small problem.
 fn is_single(b: &Ndarray<'_>, options: &Named<'_>) -> bool {
-    b.ndim() <= 1
-        && !options.iter().any(|(_, value)| value.is_instance_of::<numpy::PyUntypedArray>())
+    b.ndim() <= 1 && !options.iter().any(|(_, value)| value.is_instance_of::<PyUntypedArray>())
 }
 
 fn one(py: Python<'_>, fit: NnlsResult) -> Fields<'_> {

@@ -25,7 +25,7 @@ pub(super) trait Face {
 
 pub(super) enum Ending {
     Done(Status),
-    /// The anchor's coefficient reached zero, and the face must be built again on another.
+    /// The anchor's coefficient reached a bound, and the face must be built again on another.
     AnchorSpent,
 }
 
@@ -86,10 +86,14 @@ fn descend(
                 blocker = Some((position, bound));
             }
         }
-        let spent = anchor.is_some_and(|(j, step)| step < 0.0 && x[j] + fraction * step <= 0.0);
+        let mut spent = false;
         if let Some((j, step)) = anchor {
-            fraction = if spent { fraction.min(x[j] / -step) } else { fraction };
-            x[j] = if spent { 0.0 } else { x[j] + fraction * step };
+            let (lower, upper) = constraints.bounds(j);
+            let end = x[j] + fraction * step;
+            let bound = if step < 0.0 { lower } else { upper };
+            spent = (step < 0.0 && end <= lower) || (step > 0.0 && end >= upper);
+            fraction = if spent { fraction.min((bound - x[j]) / step) } else { fraction };
+            x[j] = if spent { bound } else { end };
         }
         for (&j, &step) in face.support().iter().zip(step.iter()) {
             x[j] = constraints.clip(j, x[j] + fraction * step);

@@ -10,6 +10,7 @@ use crate::nnls::item::Item;
 use crate::nnls::matrix::Dense;
 use crate::nnls::plan;
 use crate::nnls::request::Job;
+use crate::nnls::weights::weigh;
 use crate::runtime::interrupt;
 use crate::status::Budget;
 
@@ -32,7 +33,14 @@ pub(in crate::nnls) struct Blocks {
 }
 
 impl Blocks {
-    pub fn solve(&mut self, matrix: &Dense, items: &[usize], job: &mut Job<'_, '_>) -> Result<()> {
+    /// `roots` are those that the rows of the matrix were multiplied by.
+    pub fn solve(
+        &mut self,
+        matrix: &Dense,
+        roots: Option<&[f64]>,
+        items: &[usize],
+        job: &mut Job<'_, '_>,
+    ) -> Result<()> {
         let m = job.request.b.columns();
         let n = matrix.scales.len();
         self.item.reset();
@@ -40,6 +48,13 @@ impl Blocks {
         for block in items.chunks((BLOCK_ENTRIES / m.max(n).max(1)).clamp(1, BLOCK)) {
             self.b.reshape(m, block.len())?;
             job.request.b.read_listed(block, self.b.values_mut(), Panel::padded(m));
+            if let Some(roots) = roots {
+                for (place, &item) in block.iter().enumerate() {
+                    if !weigh(roots, &mut self.b[place], job.request, item)? {
+                        self.b[place][0] = f64::NAN;
+                    }
+                }
+            }
             self.correlate(matrix)?;
             for (place, &item) in block.iter().enumerate() {
                 self.solve_item(matrix, place, item, job)?;
@@ -97,8 +112,11 @@ impl Blocks {
         let mut budget = Budget::outermost(limit);
         let x = &mut self.x[0];
         self.item.write_start(&matrix.scales, x);
-        let (mut status, mut quality) =
-            self.cascade.solve(problem, request.options.method, x, &mut budget)?;
+        let (mut status, mut quality) = if self.item.is_feasible(objective.order()) {
+            self.cascade.solve(problem, request.options.method, x, &mut budget)?
+        } else {
+            self.cascade.give_up(problem, x)?
+        };
         self.decisive = quality.decisive;
 
         if !self.item.write_answer(&matrix.scales, x, job.output.x.row(slot)) {

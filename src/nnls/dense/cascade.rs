@@ -1,6 +1,7 @@
 //! Takes one problem through the methods: fast ones first, and a stable one if they fail.
 
 use super::active_set::{self, Ending};
+use super::anchor::Anchor;
 use super::certify::Certifier;
 use super::cholesky_face::CholeskyFace;
 use super::gram_face::{GramStorage, Resolution};
@@ -10,7 +11,7 @@ use super::qr_face::QrStorage;
 use super::sharpen::Sharpener;
 use crate::linalg::vector;
 use crate::nnls::NnlsMethod;
-use crate::nnls::constraints::{Anchor, Total};
+use crate::nnls::constraints::Total;
 use crate::nnls::kkt::{self, Quality};
 use crate::nnls::matrix::GRAM_SHIFT;
 use crate::nnls::plan::LARGE_SUPPORT;
@@ -74,6 +75,14 @@ impl Cascade {
         Ok((status, quality))
     }
 
+    /// Where the bounds do not allow the total, leaves the point that comes nearest to it.
+    #[cold]
+    pub fn give_up(&mut self, problem: Problem<'_>, x: &mut [f64]) -> Result<(Status, Quality)> {
+        problem.constraints.make_feasible(&mut x[..problem.order()]);
+        let rnorm = self.judge.rnorm(problem, x)?;
+        Ok((Status::Infeasible, Quality { rnorm, optimality: f64::INFINITY, decisive: false }))
+    }
+
     /// A start with nothing to scale to the total becomes the best vertex.
     fn make_feasible(&mut self, problem: Problem<'_>, x: &mut [f64]) -> Result<()> {
         let objective = problem.objective;
@@ -108,6 +117,10 @@ impl Cascade {
             if status != Status::Stalled {
                 return Ok(certified);
             }
+        }
+        // Pivoting would compute each row again for every face.
+        if problem.objective.matrix.is_on_demand {
+            return Ok(self.on_gram(problem, x, budget, usize::MAX, 0.0)?.1);
         }
         memory::copy(x, &mut self.trial)?;
         let anchored = problem.anchored(&mut self.anchor, x)?;

@@ -5,6 +5,7 @@
 //! active-set method on a QR factorisation. [`cascade`] has that order.
 
 mod active_set;
+mod anchor;
 mod blocks;
 mod cascade;
 mod certify;
@@ -17,6 +18,7 @@ mod problem;
 mod qr_face;
 mod sharpen;
 
+pub(super) use anchor::Anchor;
 pub(super) use blocks::Blocks;
 pub(super) use classic::solve_classically;
 pub(super) use lanes::InLanes;

@@ -1,12 +1,14 @@
 //! One item as the dense methods see it: with a total, its columns are anchored, and the methods
 //! need know no more of it. Vectors are padded as in [`Panel`].
 
+use super::anchor::Anchor;
 use crate::Result;
 use crate::linalg::{Panel, vector};
-use crate::nnls::constraints::{Anchor, Constraints};
+use crate::nnls::constraints::Constraints;
 use crate::nnls::kkt::{self, Quality};
 use crate::nnls::matrix::Dense;
 use crate::nnls::objective::Objective;
+use crate::runtime::memory;
 
 #[derive(Clone, Copy)]
 pub(in crate::nnls) struct Problem<'a> {
@@ -35,7 +37,20 @@ impl<'a> Problem<'a> {
     /// The problem with an anchor chosen for the feasible `x`, if it has a total.
     #[inline]
     pub fn anchored(self, anchor: &'a mut Anchor, x: &[f64]) -> Result<Self> {
-        Ok(Self { anchor: anchor.choose(self.constraints, &x[..self.order()])?, ..self })
+        let find_pull = |pull: &mut [f64]| Self { anchor: None, ..self }.pull_at(x, pull);
+        Ok(Self { anchor: anchor.choose(self.constraints, &x[..self.order()], find_pull)?, ..self })
+    }
+
+    #[cold]
+    fn pull_at(&self, x: &[f64], pull: &mut [f64]) -> Result<()> {
+        let used: Vec<usize> = (0..self.order()).filter(|&j| x[j] != 0.0).collect();
+        if !self.has_columns() {
+            self.gram_pull(&used, x, pull);
+            return Ok(());
+        }
+        let mut residual = memory::zeros(self.objective.residual_len())?;
+        self.objective.residual(&used, x, &mut residual);
+        self.pull(&residual, pull)
     }
 
     #[inline]
@@ -63,7 +78,13 @@ impl<'a> Problem<'a> {
     /// Whether the anchor, if any, still has something to give up.
     #[inline]
     pub fn anchor_holds(&self, x: &[f64]) -> bool {
-        self.anchor.is_none_or(|anchor| x[anchor.index] > 0.0)
+        self.anchor.is_none_or(|&Anchor { index, .. }| {
+            if self.constraints.is_bounded() {
+                self.constraints.clip(index, x[index]) == x[index]
+            } else {
+                x[index] > 0.0
+            }
+        })
     }
 
     /// Whether column j belongs in the face of `x`.
@@ -92,7 +113,10 @@ impl<'a> Problem<'a> {
             let at_zero = free || !self.constraints.is_bounded();
             x[j] = if at_zero { 0.0 } else { self.constraints.clip(j, x[j]) };
         }
-        self.anchor.inspect(|anchor| x[anchor.index] = anchor.vertex);
+        let Some((anchor, total)) = self.anchor.zip(self.constraints.total()) else { return };
+        x[anchor.index] = 0.0;
+        let taken = if self.constraints.is_bounded() { vector::dot(x, total.weights) } else { 0.0 };
+        x[anchor.index] = anchor.vertex - taken / total.weights[anchor.index];
     }
 
     /// The columns whose coefficients may be nonzero, given that those of `support` are the free ones.

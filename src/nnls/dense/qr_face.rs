@@ -4,9 +4,9 @@
 //! meaningful when it is many orders smaller than b.
 
 use super::active_set::{self, Ending, Face};
+use super::anchor::Anchor;
 use super::problem::Problem;
 use crate::linalg::{EPS, Panel, ThinQr, vector};
-use crate::nnls::constraints::Anchor;
 use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 use crate::{Result, Status};

@@ -5,12 +5,12 @@
 //! information there. Here each pull is judged by the terms that it is really made of.
 
 use super::active_set::{self, Ending};
+use super::anchor::Anchor;
 use super::gram_face::{GramStorage, Resolution};
 use super::problem::Problem;
 use super::qr_face::QrStorage;
 use crate::Result;
 use crate::linalg::{EPS, Panel, compensated, scaling, vector};
-use crate::nnls::constraints::Anchor;
 use crate::nnls::kkt;
 use crate::runtime::{interrupt, memory};
 use crate::status::Budget;

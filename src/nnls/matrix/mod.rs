@@ -3,6 +3,8 @@
 mod dense;
 mod normal;
 mod sparse;
+mod weighted;
 
 pub(super) use dense::{Dense, GRAM_SHIFT};
 pub(super) use sparse::{Products, Sparse, estimate_scales};
+pub(super) use weighted::{Unweighted, WeightedOperator};

@@ -9,6 +9,7 @@ use crate::batch::Items;
 use crate::linalg::operator::require_finite_product;
 use crate::linalg::{random, scaling};
 use crate::nnls::scales::Scales;
+use crate::nnls::weights::overflow;
 use crate::runtime::{interrupt, memory};
 use crate::{Operator, Result, SparseMatrix};
 
@@ -21,6 +22,8 @@ pub(in crate::nnls) struct Sparse<'a> {
     rows: Cow<'a, SparseMatrix>,
     columns: SparseMatrix,
     scales: Scales,
+    /// The rows that held NaN and are omitted.
+    absent: Vec<usize>,
     normal: OnceLock<Option<Normal>>,
     /// Without a Gram matrix, and with one.
     dense: [OnceLock<Dense>; 2],
@@ -38,9 +41,32 @@ impl<'a> Sparse<'a> {
             rows: Cow::Borrowed(a),
             columns,
             scales,
+            absent: Vec::new(),
             normal: OnceLock::new(),
             dense: Default::default(),
         })
+    }
+
+    /// With zeros for the rows that hold NaN.
+    pub fn without_gaps(a: &'a SparseMatrix) -> Result<Self> {
+        let has_gap = |i: &usize| a.row(*i).1.iter().any(|value| value.is_nan());
+        let absent: Vec<usize> = (0..a.shape().0).filter(has_gap).collect();
+        if absent.is_empty() {
+            return Self::new(a);
+        }
+        let mut rows = a.clone();
+        absent.iter().for_each(|&i| rows.row_values_mut(i).fill(0.0));
+        Ok(Self { absent, ..Sparse::new(&rows)?.into_owned() })
+    }
+
+    /// A copy whose rows are multiplied by `roots`.
+    pub fn weighted(&self, roots: &[f64]) -> Result<Sparse<'static>> {
+        let mut rows = self.entries().clone();
+        for (i, root) in roots.iter().enumerate() {
+            rows.row_values_mut(i).iter_mut().for_each(|value| *value *= root);
+        }
+        rows.require_finite("A").map_err(|_| overflow())?;
+        Ok(Sparse::new(&rows)?.into_owned())
     }
 
     pub fn into_owned(self) -> Sparse<'static> {
@@ -48,6 +74,7 @@ impl<'a> Sparse<'a> {
             rows: Cow::Owned(self.rows.into_owned()),
             columns: self.columns,
             scales: self.scales,
+            absent: self.absent,
             normal: self.normal,
             dense: self.dense,
         }
@@ -85,6 +112,10 @@ impl<'a> Products<'a> {
             Self::Sparse(sparse) => sparse.shape(),
             Self::Operator(a, _) => a.shape(),
         }
+    }
+
+    pub fn absent_rows(self) -> &'a [usize] {
+        if let Self::Sparse(sparse) = self { &sparse.absent } else { &[] }
     }
 
     pub fn scales(self) -> &'a Scales {

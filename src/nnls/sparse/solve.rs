@@ -8,6 +8,7 @@ use crate::nnls::item::Item;
 use crate::nnls::matrix::Products;
 use crate::nnls::plan::Iteration;
 use crate::nnls::request::Job;
+use crate::nnls::weights::weigh;
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -29,6 +30,7 @@ impl Iterative {
     pub fn solve(
         &mut self,
         a: Products<'_>,
+        roots: Option<&[f64]>,
         item: usize,
         job: &mut Job<'_, '_>,
     ) -> Result<Outcome> {
@@ -37,8 +39,14 @@ impl Iterative {
         let scales = a.scales();
         self.item.reset();
         memory::resize(&mut self.b, a.shape().0, 0.0)?;
-        let readable = request.b.read_finite(item, &mut self.b, request.options.nan_policy)?
-            && self.item.read(request, item, scales)?;
+        let finite = match roots {
+            Some(roots) => {
+                request.b.read(item, &mut self.b);
+                weigh(roots, &mut self.b, request, item)?
+            }
+            None => request.b.read_finite(item, &mut self.b, request.options.nan_policy)?,
+        };
+        let readable = finite && self.item.read(request, item, scales)?;
         let Some(size) = scaling::moderate(&mut self.b).filter(|_| readable) else {
             job.output.skip(slot);
             return Ok(Outcome::Written);

@@ -5,10 +5,10 @@ use pulp::Simd;
 use super::products::{self, Table};
 use crate::Result;
 use crate::batch::Items;
-use crate::linalg::Panel;
 use crate::linalg::lanes::Lanes;
-use crate::nnls::plan::Stack;
+use crate::linalg::{Panel, vector};
 use crate::nnls::request::Request;
+use crate::nnls::stack::Stack;
 use crate::runtime::memory;
 
 /// One vector for each item of a block.
@@ -45,13 +45,21 @@ impl Interleaved {
         value.store(&mut self.values_mut()[(2 * entry + half) * S::F64_LANES..]);
     }
 
-    /// Unless the argument is the same for all items and has been read, reads it.
     fn read(&mut self, given: &Items<'_>, items: &[usize], reader: &mut Reader) -> Result<()> {
-        if reader.is_first || !given.is_shared() {
-            self.resize(given.rows() * given.columns(), reader.width)?;
-            given.read_interleaved(items, reader.width, &mut reader.staging, self.values_mut())?;
-        }
-        Ok(())
+        self.resize(given.rows() * given.columns(), reader.width)?;
+        given.read_interleaved(items, reader.width, &mut reader.staging, self.values_mut())
+    }
+
+    /// Reads an argument, unless it is the same for all items and has been read.
+    fn update(
+        &mut self,
+        given: Option<&Items<'_>>,
+        items: &[usize],
+        reader: &mut Reader,
+    ) -> Result<()> {
+        given
+            .filter(|given| reader.is_first || !given.is_shared())
+            .map_or(Ok(()), |given| self.read(given, items, reader))
     }
 }
 
@@ -71,7 +79,15 @@ pub(super) struct Block {
     /// The matrix if it is shared, with its offset in the stack.
     shared: Vec<f64>,
     shared_offset: Option<isize>,
+    /// Its rows that hold NaN and are omitted. They are zero here.
+    absent: Vec<usize>,
     own: Interleaved,
+    is_weighted: bool,
+    weights: Interleaved,
+    /// The weights times b, or times the residual.
+    weighted: Interleaved,
+    /// Whether `gram` is that of a shared matrix with the weights that all items share.
+    has_common_gram: bool,
     b: Interleaved,
     residual: Interleaved,
     /// The lower triangle of AᵀA, row after row. NaN where it was given and is not symmetric.
@@ -81,20 +97,31 @@ pub(super) struct Block {
     pub square: Interleaved,
     pub x: Interleaved,
     pub ridge: Interleaved,
+    pub total: Interleaved,
     pub start: Interleaved,
     pub bounds: [Interleaved; 2],
 }
 
 impl Block {
-    /// Starts a run of items. `shared` is an item whose matrix they all have.
-    pub fn begin(&mut self, stack: &Stack<'_>, shared: Option<usize>) -> Result<()> {
+    /// Starts a run of items. `shared` is the matrix that they all have.
+    pub fn begin(
+        &mut self,
+        stack: &Stack<'_>,
+        request: &Request<'_>,
+        shared: Option<usize>,
+    ) -> Result<()> {
         let a = &stack.items;
+        self.is_weighted = request.is_weighted();
         let width = products::width();
         self.n = a.columns();
         self.is_gram = stack.is_gram;
         self.reader.width = width;
         self.reader.is_first = true;
         self.residual.resize(a.rows(), width)?;
+        if self.is_weighted {
+            self.weights.resize(a.rows(), width)?;
+            self.weighted.resize(a.rows(), width)?;
+        }
         self.gram.resize(self.n * (self.n + 1) / 2, width)?;
         self.pull.resize(self.n, width)?;
         self.x.resize(self.n, width)?;
@@ -105,10 +132,23 @@ impl Block {
         {
             memory::resize(&mut self.shared, a.rows() * self.n, 0.0)?;
             a.read(item, &mut self.shared);
-            self.form_gram();
+            self.has_common_gram = false;
+            self.absent.clear();
+            if request.omits() {
+                self.omit_rows();
+            }
         }
         self.shared_offset = offset;
         Ok(())
+    }
+
+    fn omit_rows(&mut self) {
+        for (i, row) in self.shared.chunks_exact_mut(self.n).enumerate() {
+            if row.iter().any(|entry| entry.is_nan()) {
+                row.fill(0.0);
+                self.absent.push(i);
+            }
+        }
     }
 
     /// Whether the matrices are AᵀA, so that there is no residual.
@@ -121,68 +161,104 @@ impl Block {
         self.reader.width
     }
 
-    /// Reads what the Gram matrices depend on, and says whether they differ from the last block's.
-    pub fn read_matrices(
+    /// Reads the arguments of some items, and says whether their Gram matrices or ridges differ
+    /// from the last block's.
+    pub fn read(
         &mut self,
         stack: &Stack<'_>,
         request: &Request<'_>,
         items: &[usize],
+        matrices: &[usize],
     ) -> Result<bool> {
-        let mut changed = self.reader.is_first;
-        if self.shared_offset.is_none() {
-            self.own.read(&stack.items, items, &mut self.reader)?;
+        self.b.read(&request.b, items, &mut self.reader)?;
+        let mut is_common = self.shared_offset.is_some();
+        if !is_common {
+            self.own.read(&stack.items, matrices, &mut self.reader)?;
+        }
+        if self.is_weighted {
+            is_common &= self.read_weights(request, items)?;
+        }
+        let mut changed = self.reader.is_first || !(is_common && self.has_common_gram);
+        if !(is_common && self.has_common_gram) {
             self.form_gram();
-            changed = true;
         }
-        if let Some(ridge) = &request.ridge {
-            self.ridge.read(ridge, items, &mut self.reader)?;
-            changed |= !ridge.is_shared();
+        self.has_common_gram = is_common;
+        changed |= request.ridge.as_ref().is_some_and(|ridge| !ridge.is_shared());
+        self.ridge.update(request.ridge.as_ref(), items, &mut self.reader)?;
+        self.total.update(request.total.as_ref(), items, &mut self.reader)?;
+        self.start.update(request.x0.as_ref(), items, &mut self.reader)?;
+        for (bound, given) in self.bounds.iter_mut().zip(request.bounds.iter().flatten()) {
+            bound.update(Some(given), items, &mut self.reader)?;
         }
+        self.reader.is_first = false;
         Ok(changed)
     }
 
-    /// Reads the other arguments, and sets the pull at zero.
-    pub fn read_vectors(&mut self, request: &Request<'_>, items: &[usize]) -> Result<()> {
-        self.b.read(&request.b, items, &mut self.reader)?;
-        if let Some(x0) = &request.x0 {
-            self.start.read(x0, items, &mut self.reader)?;
+    /// Says whether they are those that all items without a gap share.
+    fn read_weights(&mut self, request: &Request<'_>, items: &[usize]) -> Result<bool> {
+        match &request.weights {
+            Some(given) => self.weights.read(given, items, &mut self.reader)?,
+            None => self.weights.values_mut().fill(1.0),
         }
-        for (bound, given) in self.bounds.iter_mut().zip(request.bounds.iter().flatten()) {
-            bound.read(given, items, &mut self.reader)?;
+        let width = self.reader.width;
+        for &row in &self.absent {
+            // An invalid weight must stay invalid.
+            self.weights.values_mut()[row * width..][..width]
+                .iter_mut()
+                .filter(|weight| (0.0..=f64::MAX).contains(*weight))
+                .for_each(|weight| *weight = 0.0);
         }
-        self.reader.is_first = false;
-        products::squares(self.b.values(), self.square.values_mut());
-        if self.is_gram {
-            self.pull.values_mut().copy_from_slice(self.b.values());
-        } else {
-            let a = table(&self.shared, self.shared_offset, &self.own, self.n);
-            products::transposed(a, self.b.values(), self.pull.values_mut());
-        }
-        Ok(())
+        let has_gaps =
+            products::reconcile(self.weights.values_mut(), self.b.values_mut(), request.omits());
+        Ok(!has_gaps && request.weights.as_ref().is_none_or(Items::is_shared))
+    }
+
+    /// Sets the squared norm of b, and the pull at zero.
+    pub fn measure_at_zero(&mut self) {
+        std::mem::swap(&mut self.b, &mut self.residual);
+        self.measure_square();
+        self.measure_pull();
+        std::mem::swap(&mut self.b, &mut self.residual);
     }
 
     /// Sets the squared residual at x.
     pub fn measure_residual(&mut self) {
         let a = table(&self.shared, self.shared_offset, &self.own, self.n);
         products::residual(a, self.x.values(), self.b.values(), self.residual.values_mut());
-        products::squares(self.residual.values(), self.square.values_mut());
+        self.measure_square();
     }
 
-    /// Sets the squared residual and the pull at x.
-    pub fn measure(&mut self) {
-        self.measure_residual();
+    fn measure_square(&mut self) {
+        if self.is_weighted {
+            vector::multiply(
+                self.weights.values(),
+                self.residual.values(),
+                self.weighted.values_mut(),
+            );
+        }
+        let weighted = if self.is_weighted { &self.weighted } else { &self.residual };
+        products::squares(weighted.values(), self.residual.values(), self.square.values_mut());
+    }
+
+    /// Sets the pull of the residual that was last measured.
+    pub fn measure_pull(&mut self) {
+        let weighted = if self.is_weighted { &self.weighted } else { &self.residual };
         if self.is_gram {
-            self.pull.values_mut().copy_from_slice(self.residual.values());
+            self.pull.values_mut().copy_from_slice(weighted.values());
         } else {
             let a = table(&self.shared, self.shared_offset, &self.own, self.n);
-            products::transposed(a, self.residual.values(), self.pull.values_mut());
+            products::transposed(a, weighted.values(), self.pull.values_mut());
         }
     }
 
     fn form_gram(&mut self) {
         let a = table(&self.shared, self.shared_offset, &self.own, self.n);
         if !self.is_gram {
-            return products::gram(a, self.gram.values_mut());
+            return products::gram(
+                a,
+                self.is_weighted.then(|| self.weights.values()),
+                self.gram.values_mut(),
+            );
         }
         let width = self.reader.width;
         let entry = |i: usize, j: usize, lane: usize| {

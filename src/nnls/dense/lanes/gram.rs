@@ -5,29 +5,33 @@
 use pulp::Simd;
 
 use crate::linalg::lanes::{Lanes, Mask};
-use crate::nnls::plan::MOST_IN_LANES;
 
-pub(super) type Column<S> = [Lanes<S>; MOST_IN_LANES];
-pub(super) type Masks<S> = [Mask<S>; MOST_IN_LANES];
+pub(super) type Column<S, const N: usize> = [Lanes<S>; N];
+pub(super) type Masks<S, const N: usize> = [Mask<S>; N];
 /// The rows below the diagonal, one after another.
-type Triangle<S> = [Lanes<S>; row_start(MOST_IN_LANES)];
+pub(super) type Triangle<S> = Vec<Lanes<S>>;
 
-const fn row_start(i: usize) -> usize {
+pub(super) const fn row_start(i: usize) -> usize {
     (i * i - i) / 2
 }
 
-pub(super) struct Gram<S: Simd> {
+pub(super) struct Gram<S: Simd, const N: usize> {
     pub n: usize,
     /// The diagonal is one.
-    entries: Triangle<S>,
+    pub entries: Triangle<S>,
     lower: Triangle<S>,
-    inverse_pivots: Column<S>,
+    inverse_pivots: Column<S, N>,
 }
 
-impl<S: Simd> Gram<S> {
+impl<S: Simd, const N: usize> Gram<S, N> {
     #[inline(always)]
     pub fn new(zero: Lanes<S>, n: usize) -> Self {
-        Self { n, entries: [zero; _], lower: [zero; _], inverse_pivots: [zero; _] }
+        Self {
+            n,
+            entries: vec![zero; row_start(n)],
+            lower: vec![zero; row_start(n)],
+            inverse_pivots: [zero; _],
+        }
     }
 
     /// The entries of row i before the diagonal.
@@ -38,10 +42,10 @@ impl<S: Simd> Gram<S> {
 
     /// By columns, so that the updates of different rows are independent.
     #[inline(always)]
-    pub fn factorise(&mut self, free: &Masks<S>) {
+    pub fn factorise(&mut self, free: &Masks<S, N>) {
         let one = self.inverse_pivots[0].constant(1.0);
-        let mut pivots = [one; MOST_IN_LANES];
-        let mut scaled = [one; MOST_IN_LANES];
+        let mut pivots = [one; N];
+        let mut scaled = [one; N];
         for j in 0..self.n {
             let mut pivot = one;
             for ((scaled, &entry), &earlier) in
@@ -66,7 +70,7 @@ impl<S: Simd> Gram<S> {
 
     /// x ← (LDLᵀ)⁻¹x, which is zero on fixed columns.
     #[inline(always)]
-    pub fn solve(&self, x: &mut Column<S>) {
+    pub fn solve(&self, x: &mut Column<S, N>) {
         let x = &mut x[..self.n];
         for i in 0..x.len() {
             let mut sum = x[i];
@@ -88,12 +92,16 @@ impl<S: Simd> Gram<S> {
 
     /// out ← out − Gx.
     #[inline(always)]
-    pub fn subtract_product(&self, x: &Column<S>, out: &mut Column<S>) {
-        for i in 0..self.n {
-            let own = x[i];
+    pub fn subtract_product(&self, x: &Column<S, N>, out: &mut Column<S, N>) {
+        Self::subtract_product_of(&self.entries, &x[..self.n], out);
+    }
+
+    /// The same for any symmetric matrix of unit diagonal.
+    #[inline(always)]
+    pub fn subtract_product_of(entries: &[Lanes<S>], x: &[Lanes<S>], out: &mut Column<S, N>) {
+        for (i, &own) in x.iter().enumerate() {
             let mut sum = out[i] - own;
-            for ((out, &x), &entry) in out.iter_mut().zip(x).zip(&self.entries[row_start(i)..][..i])
-            {
+            for ((out, &x), &entry) in out.iter_mut().zip(x).zip(&entries[row_start(i)..][..i]) {
                 sum = sum.minus(entry, x);
                 *out = out.minus(entry, own);
             }
@@ -101,13 +109,13 @@ impl<S: Simd> Gram<S> {
         }
     }
 
-    /// A bound from above on the inverse of the least eigenvalue, once every column is factorised:
+    /// A bound from above on the inverse of the least eigenvalue of the face that is factorised:
     /// the trace of the inverse. Infinite or NaN if the matrix is not definite.
     #[inline(always)]
-    pub fn inverse_trace(&self) -> Lanes<S> {
+    pub fn inverse_trace(&self, free: &Masks<S, N>) -> Lanes<S> {
         let zero = self.inverse_pivots[0].constant(0.0);
         let mut trace = zero;
-        let mut row = [zero; MOST_IN_LANES];
+        let mut row = [zero; N];
         for i in 0..self.n {
             // Row i of L⁻¹, from its end.
             let mut square = zero.constant(1.0);
@@ -122,8 +130,8 @@ impl<S: Simd> Gram<S> {
                 }
             }
             let inverse = self.inverse_pivots[i];
-            trace =
-                trace.plus(square, inverse.gt(zero).select(inverse, zero.constant(f64::INFINITY)));
+            let inverse = inverse.gt(zero).select(inverse, zero.constant(f64::INFINITY));
+            trace = trace + free[i].keep(square * inverse);
         }
         trace
     }

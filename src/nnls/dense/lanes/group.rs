@@ -9,7 +9,6 @@ use crate::linalg::scaling::MODERATE_SQUARES;
 use crate::nnls::kkt::{
     self, DECISIVE_PIVOT, EXACT_FIT, EXCESS, NEGLIGIBLE, NOISE, SECOND_ORDER, TOLERANCE,
 };
-use crate::nnls::plan::MOST_IN_LANES;
 use crate::nnls::request::Request;
 
 /// The least singular value for which one refinement step reaches full accuracy.
@@ -18,32 +17,34 @@ const LEAST_SINGULAR_VALUE: f64 = 3e-5;
 /// the rounding of those is its own.
 const MEETS_THE_LARGEST: f64 = 1e-4;
 
-pub(super) struct Group<S: Simd> {
+pub(super) struct Group<S: Simd, const N: usize> {
     simd: S,
     /// Which of the block's registers this is.
     half: usize,
-    pub gram: Gram<S>,
+    pub gram: Gram<S, N>,
     /// From the coefficients of the unit columns to the caller's; the weights of a total too.
-    factors: Column<S>,
+    factors: Column<S, N>,
     ridge: Lanes<S>,
     /// A bound on the inverse of the least singular value.
     amplification: Lanes<S>,
-    /// The lanes whose matrix suits the method, and those whose other arguments do too.
+    /// The lanes whose columns are far enough from dependent for any face to be safe.
+    pub independent: Mask<S>,
+    /// The lanes whose matrix suits a method here, and those whose other arguments do too.
     pub suitable: Mask<S>,
     usable: Mask<S>,
-    pub correlations: Column<S>,
+    pub correlations: Column<S, N>,
     b_norm: Lanes<S>,
     /// ‖b‖, and whatever the bounds force on Ux.
     pub size: Lanes<S>,
     /// Lower and upper.
-    pub bounds: [[Lanes<S>; 2]; MOST_IN_LANES],
+    pub bounds: [[Lanes<S>; 2]; N],
     pub is_bounded: bool,
     pub total: Option<Lanes<S>>,
     /// (LDLᵀ)⁻¹·weights: the direction that changes the total most cheaply.
-    along: Column<S>,
-    pub x: Column<S>,
-    pub pull: Column<S>,
-    pub free: Masks<S>,
+    along: Column<S, N>,
+    pub x: Column<S, N>,
+    pub pull: Column<S, N>,
+    pub free: Masks<S, N>,
     pub iterations: Lanes<S>,
     pub rnorm: Lanes<S>,
     pub optimality: Lanes<S>,
@@ -55,7 +56,14 @@ fn is_moderate<S: Simd>(square: Lanes<S>) -> Mask<S> {
         & square.le(square.constant(*MODERATE_SQUARES.end()))
 }
 
-impl<S: Simd> Group<S> {
+/// Whether one refinement step is enough for a face with this inverse of its least singular value.
+#[inline(always)]
+fn is_safe<S: Simd>(amplification: Lanes<S>, is_gram: bool) -> Mask<S> {
+    let least = if is_gram { DECISIVE_PIVOT.sqrt() } else { LEAST_SINGULAR_VALUE };
+    amplification.le(amplification.constant(least.recip()))
+}
+
+impl<S: Simd, const N: usize> Group<S, N> {
     #[inline(always)]
     pub fn new(simd: S, half: usize, n: usize, request: &Request<'_>) -> Self {
         let zero = Lanes::splat(simd, 0.0);
@@ -67,6 +75,7 @@ impl<S: Simd> Group<S> {
             factors: [zero; _],
             ridge: zero,
             amplification: zero,
+            independent: all,
             suitable: all,
             usable: all,
             correlations: [zero; _],
@@ -108,10 +117,16 @@ impl<S: Simd> Group<S> {
                     block.gram.get(simd, start + j, half) * (self.factors[i] * self.factors[j]);
             }
         }
-        self.gram.factorise(&[Mask::splat(simd, true); _]);
-        self.amplification = self.gram.inverse_trace().sqrt();
-        let least = if block.is_gram() { DECISIVE_PIVOT.sqrt() } else { LEAST_SINGULAR_VALUE };
-        self.suitable = self.suitable & self.amplification.le(self.zero().constant(least.recip()));
+        self.independent = Mask::splat(simd, false);
+        if request.b.columns() >= self.gram.n || request.ridge.is_some() {
+            let all = [Mask::splat(simd, true); _];
+            self.gram.factorise(&all);
+            self.amplification = self.gram.inverse_trace(&all).sqrt();
+            self.independent = is_safe(self.amplification, block.is_gram());
+        }
+        if request.is_constrained() || request.x0.is_some() {
+            self.suitable = self.suitable & self.independent;
+        }
     }
 
     /// Takes the right-hand sides and the constraints, and makes x the start.
@@ -132,11 +147,14 @@ impl<S: Simd> Group<S> {
         if let Some(given) = &request.bounds {
             self.load_bounds(block, [given[0].columns(), given[1].columns()]);
         }
-        if let Some(total) = request.total {
-            let total = zero.constant(total);
-            self.usable = self.usable & is_moderate(total * total);
+        if request.total.is_some() {
+            let total = block.total.get(simd, 0, half);
+            self.usable = self.usable
+                & is_moderate(total * total)
+                & (total.gt(zero) | Mask::splat(simd, self.is_bounded));
             self.total = Some(total);
         }
+        self.iterations = zero;
         for j in 0..if request.x0.is_some() { n } else { 0 } {
             let start = block.start.get(simd, j, half);
             self.usable = self.usable & start.abs().le(zero.constant(f64::MAX));
@@ -186,7 +204,7 @@ impl<S: Simd> Group<S> {
     /// Replaces `step`, a pull, by the step that it calls for. With a total the step adds `missing`
     /// to it, and its multiplier is taken out of the pull.
     #[inline(always)]
-    pub fn solve(&mut self, step: &mut Column<S>, missing: Lanes<S>) {
+    pub fn solve(&mut self, step: &mut Column<S, N>, missing: Lanes<S>) {
         self.gram.solve(step);
         if self.total.is_none() {
             return;
@@ -198,8 +216,17 @@ impl<S: Simd> Group<S> {
         }
     }
 
+    /// What x lacks of a total.
     #[inline(always)]
-    fn weighted(&self, v: &Column<S>) -> Lanes<S> {
+    pub fn missing(&self) -> Lanes<S> {
+        match self.total {
+            Some(total) => total - self.weighted(&self.x),
+            None => self.zero(),
+        }
+    }
+
+    #[inline(always)]
+    fn weighted(&self, v: &Column<S, N>) -> Lanes<S> {
         Lanes::dot(&v[..self.gram.n], &self.factors)
     }
 
@@ -230,11 +257,7 @@ impl<S: Simd> Group<S> {
             self.pull[j] = (block.pull.get(simd, j, half) - of_ridge) * self.factors[j];
         }
         let mut change = self.pull;
-        let missing = match self.total {
-            Some(total) => total - self.weighted(&self.x),
-            None => zero,
-        };
-        self.solve(&mut change, missing);
+        self.solve(&mut change, self.missing());
         let before = self.x;
         self.settle(&change);
         let mut drift = zero;
@@ -251,7 +274,7 @@ impl<S: Simd> Group<S> {
 
     /// Adds a step, puts coefficients within rounding of a bound on it, and restores a total.
     #[inline(always)]
-    fn settle(&mut self, step: &Column<S>) {
+    fn settle(&mut self, step: &Column<S, N>) {
         let negligible = if self.total.is_some() { self.zero() } else { self.size * NEGLIGIBLE };
         for j in 0..self.gram.n {
             let [lower, upper] = self.bounds[j];
@@ -259,7 +282,13 @@ impl<S: Simd> Group<S> {
             self.x[j] =
                 x.le(lower + negligible).select(lower, (upper - negligible).le(x).select(upper, x));
         }
-        if let Some(total) = self.total {
+        if let (Some(_), true) = (self.total, self.is_bounded) {
+            let mut terms = self.zero();
+            for j in 0..self.gram.n {
+                terms = terms.plus(self.x[j].abs(), self.factors[j]);
+            }
+            self.usable = self.usable & self.missing().abs().le(terms * NOISE);
+        } else if let Some(total) = self.total {
             let factor = total / self.weighted(&self.x);
             for x in &mut self.x[..self.gram.n] {
                 *x = *x * factor;
@@ -274,7 +303,7 @@ impl<S: Simd> Group<S> {
     }
 
     /// Sets the optimality, and says in which lanes x is certainly optimal. Strong convexity bounds
-    /// ‖U(x − x*)‖ by the violations.
+    /// ‖U(x − x*)‖ by the violations: that of all columns, or of a face that the others push away from.
     #[inline(always)]
     pub fn judge(&mut self, is_gram: bool) -> Mask<S> {
         let zero = self.zero();
@@ -286,22 +315,32 @@ impl<S: Simd> Group<S> {
         let mut worst = zero;
         let mut squares = zero;
         let mut hidden = Mask::splat(self.simd, false);
+        let mut off_face = zero.constant(f64::MIN);
         for j in 0..n {
             let violation = kkt::violations(self.x[j], self.pull[j], self.bounds[j]);
             let is_fixed = self.x[j].le(self.bounds[j][0]) | self.bounds[j][1].le(self.x[j]);
             let is_faint = (scale * MEETS_THE_LARGEST).gt(self.correlations[j].abs());
             hidden = hidden | (is_fixed & is_faint & violation.gt(scale * (-2.0 * NOISE)));
             worst = worst.max(violation);
+            off_face = self.free[j].select(off_face, off_face.max(violation));
             squares = squares.plus(violation.max(zero), violation.max(zero));
         }
         self.optimality = (!scale.le(zero)).keep(worst / scale);
-        let excess = (squares.sqrt() + scale * (0.25 * NOISE)) * self.amplification;
+        let mut amplification = self.amplification;
+        if (self.usable & !self.independent).any() {
+            amplification =
+                self.independent.select(amplification, self.gram.inverse_trace(&self.free).sqrt());
+        }
+        let excess = (squares.sqrt() + scale * (0.25 * NOISE)) * amplification;
+        let is_decisive = (-off_face).gt(excess + scale * (2.0 * NOISE));
         let allowed = self.size * EXCESS;
         let exact_fit = self.rnorm.le(self.size * EXACT_FIT) & self.ridge.le(zero);
-        let proven = Mask::splat(self.simd, is_gram)
+        let is_close = Mask::splat(self.simd, is_gram)
             | excess.le(allowed)
-            | (excess * excess).le(allowed * self.rnorm)
-            | exact_fit;
+            | (excess * excess).le(allowed * self.rnorm);
+        let exact_fit = exact_fit & Mask::splat(self.simd, !is_gram);
+        let proven = is_safe(amplification, is_gram)
+            & ((is_close & (self.independent | is_decisive)) | exact_fit);
         self.usable & proven & !hidden & self.optimality.le(zero.constant(TOLERANCE))
     }
 }

@@ -4,20 +4,22 @@
 //! An item that is not certainly solved, for whatever reason, is left to the other methods. They
 //! also raise the errors.
 
+mod active_set;
 mod block;
 mod gram;
 mod group;
 mod pivoting;
 mod products;
 
-use pulp::{Arch, Simd};
+use pulp::{Arch, Simd, WithSimd};
 
 use self::block::Block;
 use self::group::Group;
 use crate::batch::Evidence;
-use crate::linalg::lanes::Mask;
-use crate::nnls::plan::{self, Stack};
-use crate::nnls::request::Job;
+use crate::linalg::lanes::{Lanes, Mask};
+use crate::nnls::plan::{NARROW_LANES, WIDE_LANES};
+use crate::nnls::request::{Job, Request};
+use crate::nnls::stack::{Pairing, Schedule, Stack};
 use crate::runtime::interrupt;
 use crate::{Result, Status};
 
@@ -31,83 +33,122 @@ impl InLanes {
     pub fn solve(
         &mut self,
         stack: &Stack<'_>,
-        items: &[usize],
+        schedule: &Schedule,
         job: &mut Job<'_, '_>,
-        left_over: &mut Vec<usize>,
+        left_over: &mut Schedule,
     ) -> Result<()> {
-        let a = &stack.items;
-        let shared = plan::is_shared(a);
-        for run in items.chunk_by(|&first, &second| !shared || a.offset(first) == a.offset(second))
-        {
-            self.block.begin(stack, shared.then_some(run[0]))?;
-            solve_run(&mut self.block, stack, run, job, left_over)?;
+        if !stack.is_reused {
+            return self.solve_run(stack, (&schedule.items, &schedule.matrices), job, left_over);
+        }
+        schedule.runs(stack).try_for_each(|run| self.solve_run(stack, run, job, left_over))
+    }
+
+    fn solve_run(
+        &mut self,
+        stack: &Stack<'_>,
+        run: (&[usize], &[usize]),
+        job: &mut Job<'_, '_>,
+        left_over: &mut Schedule,
+    ) -> Result<()> {
+        self.block.begin(stack, job.request, run.1.first().copied().filter(|_| stack.is_reused))?;
+        let block = &mut self.block;
+        match stack.items.columns() {
+            ..=NARROW_LANES => {
+                Arch::new().dispatch(Run::<NARROW_LANES> { block, stack, run, job, left_over })
+            }
+            _ => Arch::new().dispatch(Run::<WIDE_LANES> { block, stack, run, job, left_over }),
+        }
+    }
+}
+
+/// Items and their matrices, which have at most N columns.
+struct Run<'a, 'b, 'c, 'd, const N: usize> {
+    block: &'a mut Block,
+    stack: &'a Stack<'b>,
+    run: (&'a [usize], &'a [usize]),
+    job: &'a mut Job<'c, 'd>,
+    left_over: &'a mut Schedule,
+}
+
+impl<const N: usize> WithSimd for Run<'_, '_, '_, '_, N> {
+    type Output = Result<()>;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Result<()> {
+        let Self { block, stack, run, job, left_over } = self;
+        let request = job.request;
+        let m = stack.items.rows();
+        let n = stack.items.columns();
+        let mut groups = [Group::<S, N>::new(simd, 0, n, request), Group::new(simd, 1, n, request)];
+        let mut tableau = Vec::new();
+        for (items, matrices) in run.0.chunks(block.width()).zip(run.1.chunks(block.width())) {
+            interrupt::poll(items.len() * (m + 16) * n)?;
+            if block.read(stack, request, items, matrices)? {
+                for group in &mut groups {
+                    group.load_matrices(block, request);
+                }
+            }
+            let mut solved = [Lanes::splat(simd, 0.0); 2];
+            if (groups[0].suitable | groups[1].suitable).any() {
+                solved = solve_block(simd, block, &mut groups, request, &mut tableau);
+            }
+            for (place, (&item, &matrix)) in items.iter().zip(matrices).enumerate() {
+                let half = place / S::F64_LANES;
+                if solved[half].as_slice()[place % S::F64_LANES] > 0.0 {
+                    write(block, &groups[half], place, item, job);
+                } else {
+                    left_over.push(Pairing { item, matrix });
+                }
+            }
         }
         Ok(())
     }
 }
 
-#[pulp::with_simd(solve_run = Arch::new())]
+/// Returns one in the lanes that it solved.
 #[inline(always)]
-fn solve_run_with<'a, 'b, 'c, 'd, S: Simd>(
+fn solve_block<S: Simd, const N: usize>(
     simd: S,
-    block: &'a mut Block,
-    stack: &'a Stack<'b>,
-    items: &'a [usize],
-    job: &'a mut Job<'c, 'd>,
-    left_over: &'a mut Vec<usize>,
-) -> Result<()> {
-    let request = job.request;
-    let m = stack.items.rows();
-    let n = stack.items.columns();
-    let mut groups = [Group::new(simd, 0, n, request), Group::new(simd, 1, n, request)];
-    for items in items.chunks(block.width()) {
-        interrupt::poll(items.len() * (m + 16) * n)?;
-        if block.read_matrices(stack, request, items)? {
-            for group in &mut groups {
-                group.load_matrices(block, request);
-            }
+    block: &mut Block,
+    groups: &mut [Group<S, N>; 2],
+    request: &Request<'_>,
+    tableau: &mut Vec<Lanes<S>>,
+) -> [Lanes<S>; 2] {
+    block.measure_at_zero();
+    for group in groups.iter_mut() {
+        group.load_vectors(block, request);
+        let dependent = group.usable() & !group.independent;
+        if dependent.any() {
+            active_set::run(simd, group, dependent, tableau);
         }
-        if !(groups[0].suitable | groups[1].suitable).any() {
-            left_over.extend(items);
-            continue;
-        }
-        block.read_vectors(request, items)?;
-        for group in &mut groups {
-            group.load_vectors(block, request);
-            pivoting::run(simd, group, request.x0.is_some());
-            group.store(block, request);
-        }
-        block.measure();
-        let mut moved = [Mask::splat(simd, false); 2];
-        for (group, moved) in groups.iter_mut().zip(&mut moved) {
-            *moved = group.refine(block);
-            group.store(block, request);
-        }
-        if (moved[0] | moved[1]).any() && !stack.is_gram {
-            block.measure_residual();
-            for (group, moved) in groups.iter_mut().zip(moved) {
-                group.take_residual(block, moved);
-            }
-        }
-        for (half, items) in items.chunks(S::F64_LANES).enumerate() {
-            let solved = groups[half].judge(stack.is_gram).indicator();
-            for (lane, &item) in items.iter().enumerate() {
-                if solved.as_slice()[lane] > 0.0 {
-                    write(block, &groups[half], half * S::F64_LANES + lane, item, job);
-                } else {
-                    left_over.push(item);
-                }
-            }
+        pivoting::run(simd, group, dependent | Mask::splat(simd, request.x0.is_some()));
+        group.store(block, request);
+    }
+    block.measure_residual();
+    block.measure_pull();
+    let mut moved = [Mask::splat(simd, false); 2];
+    for (group, moved) in groups.iter_mut().zip(&mut moved) {
+        *moved = group.refine(block);
+        group.store(block, request);
+    }
+    if (moved[0] | moved[1]).any() && !block.is_gram() {
+        block.measure_residual();
+        for (group, moved) in groups.iter_mut().zip(moved) {
+            group.take_residual(block, moved);
         }
     }
-    Ok(())
+    let mut solved = [Lanes::splat(simd, 0.0); 2];
+    for (group, solved) in groups.iter_mut().zip(&mut solved) {
+        *solved = group.judge(block.is_gram()).indicator();
+    }
+    solved
 }
 
 /// `place` is the item's in the block.
 #[inline(always)]
-fn write<S: Simd>(
+fn write<S: Simd, const N: usize>(
     block: &Block,
-    group: &Group<S>,
+    group: &Group<S, N>,
     place: usize,
     item: usize,
     job: &mut Job<'_, '_>,

@@ -9,19 +9,19 @@ use crate::nnls::pivoting::CHANCES;
 
 const MOST_ROUNDS: usize = 16;
 
-/// Pivots from the face of a `warm` x, or else from all columns. Leaves the last face factorised.
+/// Pivots from the face of x in the `warm` lanes, and else from all columns. Leaves the last face factorised.
 #[inline(always)]
-pub(super) fn run<S: Simd>(simd: S, group: &mut Group<S>, warm: bool) {
+pub(super) fn run<S: Simd, const N: usize>(simd: S, group: &mut Group<S, N>, warm: Mask<S>) {
     let n = group.gram.n;
     let noise = group.size * (2.0 * NOISE);
     start(simd, group, warm);
-    group.iterations = noise.constant(1.0);
+    group.iterations = group.iterations.max(noise.constant(1.0));
     for round in 1..=MOST_ROUNDS {
         minimise(group);
         if round == MOST_ROUNDS {
             break;
         }
-        if round > 1 || warm || group.is_bounded {
+        if round > 1 || warm.any() || group.is_bounded {
             group.gram.subtract_product(&group.x, &mut group.pull);
         }
         let mut changed = !group.usable();
@@ -47,16 +47,14 @@ pub(super) fn run<S: Simd>(simd: S, group: &mut Group<S>, warm: bool) {
 }
 
 #[inline(always)]
-fn start<S: Simd>(simd: S, group: &mut Group<S>, warm: bool) {
+fn start<S: Simd, const N: usize>(simd: S, group: &mut Group<S, N>, warm: Mask<S>) {
     let mut any_inside = Mask::splat(simd, false);
     for j in 0..group.gram.n {
         let [lower, upper] = group.bounds[j];
-        group.free[j] =
-            if warm { group.x[j].gt(lower) & upper.gt(group.x[j]) } else { upper.gt(lower) };
+        let is_inside = group.x[j].gt(lower) & upper.gt(group.x[j]);
+        group.free[j] = (warm & is_inside) | (!warm & upper.gt(lower));
         any_inside = any_inside | group.free[j];
-        if !warm {
-            group.x[j] = group.zero();
-        }
+        group.x[j] = warm.keep(group.x[j]);
     }
     // A total needs some column to be free.
     if group.total.is_some() {
@@ -69,7 +67,7 @@ fn start<S: Simd>(simd: S, group: &mut Group<S>, warm: bool) {
 /// Puts the fixed columns on their nearest bounds and the free ones at their minimiser. The pull is
 /// left at that of zero, less any multiplier of a total.
 #[inline(always)]
-fn minimise<S: Simd>(group: &mut Group<S>) {
+fn minimise<S: Simd, const N: usize>(group: &mut Group<S, N>) {
     let n = group.gram.n;
     group.factorise();
     group.pull[..n].copy_from_slice(&group.correlations[..n]);
@@ -81,8 +79,9 @@ fn minimise<S: Simd>(group: &mut Group<S>) {
         }
         group.gram.subtract_product(&group.x, &mut step);
     }
-    let total = group.total.unwrap_or(group.zero());
-    group.solve(&mut step, total);
+    let missing =
+        if group.is_bounded { group.missing() } else { group.total.unwrap_or(group.zero()) };
+    group.solve(&mut step, missing);
     for j in 0..n {
         group.x[j] = if group.is_bounded { group.x[j] + step[j] } else { step[j] };
     }

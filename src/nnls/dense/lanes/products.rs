@@ -8,6 +8,8 @@ use std::ops::Range;
 
 use pulp::{Arch, Simd};
 
+use crate::linalg::lanes::{Lanes, Mask};
+
 /// The columns whose sums fit in the registers of every instruction set.
 const TILE: usize = 6;
 /// The rows of a residual that are summed at once, to hide the latency of each sum.
@@ -78,26 +80,86 @@ pub(super) fn transposed_with<'a, S: Simd>(
     }
 }
 
-/// out ← the lower triangle of AᵀA, row after row.
+/// out ← the lower triangle of AᵀWA, row after row.
 #[pulp::with_simd(gram = Arch::new())]
 #[inline(always)]
-pub(super) fn gram_with<'a, S: Simd>(simd: S, a: Table<'a>, out: &'a mut [f64]) {
+pub(super) fn gram_with<'a, S: Simd>(
+    simd: S,
+    a: Table<'a>,
+    weights: Option<&'a [f64]>,
+    out: &'a mut [f64],
+) {
+    let out = pairs_mut::<S>(out);
     if a.is_shared {
-        gram_of(simd, a.values, a.columns, pairs_mut::<S>(out));
+        gram_of(simd, a.values, a.columns, weights, out)
     } else {
-        gram_of(simd, pairs::<S>(a.values), a.columns, pairs_mut::<S>(out));
+        gram_of(simd, pairs::<S>(a.values), a.columns, weights, out)
     }
 }
 
 #[inline(always)]
-fn gram_of<S: Simd, E: Entry<S>>(simd: S, a: &[E], n: usize, out: &mut [Pair<S>]) {
+fn gram_of<S: Simd, E: Entry<S>>(
+    simd: S,
+    a: &[E],
+    n: usize,
+    weights: Option<&[f64]>,
+    out: &mut [Pair<S>],
+) {
     for j in 0..n {
+        let out = &mut out[j * (j + 1) / 2..];
         let column = a.chunks_exact(n).map(
             #[inline(always)]
             |row| row[j].pair(simd),
         );
-        by_tiles(simd, a, n, 0..j + 1, column, &mut out[j * (j + 1) / 2..]);
+        let Some(weights) = weights else {
+            by_tiles(simd, a, n, 0..j + 1, column, out);
+            continue;
+        };
+        let weighted = column.zip(pairs::<S>(weights)).map(
+            #[inline(always)]
+            |(entry, weight)| {
+                [simd.mul_f64s(entry[0], weight[0]), simd.mul_f64s(entry[1], weight[1])]
+            },
+        );
+        by_tiles(simd, a, n, 0..j + 1, weighted, out);
     }
+}
+
+/// Makes b zero where its weight is, and with `omits` the weight zero where either is NaN. The b of
+/// an item with an invalid weight, or with none, is spoiled. Says whether any weight changed.
+#[pulp::with_simd(reconcile = Arch::new())]
+#[inline(always)]
+pub(super) fn reconcile_with<'a, S: Simd>(
+    simd: S,
+    weights: &'a mut [f64],
+    b: &'a mut [f64],
+    omits: bool,
+) -> bool {
+    let zero = Lanes::splat(simd, 0.0);
+    let omits = Mask::splat(simd, omits);
+    let mut changed = Mask::splat(simd, false);
+    let mut least = [zero; 2];
+    let mut sums = [zero; 2];
+    for (weights, b) in pairs_mut::<S>(weights).iter_mut().zip(pairs_mut::<S>(b)) {
+        for half in 0..2 {
+            let given = Lanes::new(simd, weights[half]);
+            let entry = Lanes::new(simd, b[half]);
+            least[half] = zero.gt(given).select(given, least[half]);
+            let is_gap =
+                omits & !(given.le(given) & entry.le(entry)) & !given.gt(zero.constant(f64::MAX));
+            let weight = (!is_gap).keep(given);
+            changed = changed | is_gap;
+            sums[half] = sums[half] + weight;
+            weights[half] = weight.register();
+            b[half] = weight.gt(zero).keep(entry).register();
+        }
+    }
+    for (half, first) in pairs_mut::<S>(b)[0].iter_mut().enumerate() {
+        let is_valid =
+            zero.le(least[half]) & sums[half].gt(zero) & sums[half].le(zero.constant(f64::MAX));
+        *first = is_valid.select(Lanes::new(simd, *first), zero.constant(f64::NAN)).register();
+    }
+    changed.any()
 }
 
 #[inline(always)]
@@ -202,21 +264,22 @@ fn strip<S: Simd, E: Entry<S>, const R: usize>(
     sums
 }
 
-/// out ← Σvᵢ², or NaN where that is zero only by underflow.
+/// out ← Σuᵢvᵢ for u = v or u = w∘v, or NaN where that is zero only by underflow.
 #[pulp::with_simd(squares = Arch::new())]
 #[inline(always)]
-pub(super) fn squares_with<'a, S: Simd>(simd: S, v: &'a [f64], out: &'a mut [f64]) {
+pub(super) fn squares_with<'a, S: Simd>(simd: S, u: &'a [f64], v: &'a [f64], out: &'a mut [f64]) {
     let zero = simd.splat_f64s(0.0);
     let mut sums = [[zero; 2]; STRIP];
     let mut bits = [zero; 2];
     let (strips, rest) = pairs::<S>(v).as_chunks::<STRIP>();
-    for strip in strips {
-        for (sum, entry) in sums.iter_mut().zip(strip) {
-            add_square(simd, *entry, sum, &mut bits);
+    let (weighted_strips, weighted_rest) = pairs::<S>(u).as_chunks::<STRIP>();
+    for (strip, weighted) in strips.iter().zip(weighted_strips) {
+        for k in 0..STRIP {
+            add_square(simd, weighted[k], strip[k], &mut sums[k], &mut bits);
         }
     }
-    for entry in rest {
-        add_square(simd, *entry, &mut sums[0], &mut bits);
+    for (entry, weighted) in rest.iter().zip(weighted_rest) {
+        add_square(simd, *weighted, *entry, &mut sums[0], &mut bits);
     }
     for (half, out) in pairs_mut::<S>(out)[0].iter_mut().enumerate() {
         let sum = simd.add_f64s(
@@ -230,9 +293,15 @@ pub(super) fn squares_with<'a, S: Simd>(simd: S, v: &'a [f64], out: &'a mut [f64
 }
 
 #[inline(always)]
-fn add_square<S: Simd>(simd: S, entry: Pair<S>, sum: &mut Pair<S>, bits: &mut Pair<S>) {
+fn add_square<S: Simd>(
+    simd: S,
+    weighted: Pair<S>,
+    entry: Pair<S>,
+    sum: &mut Pair<S>,
+    bits: &mut Pair<S>,
+) {
     for half in 0..2 {
-        sum[half] = simd.mul_add_e_f64s(entry[half], entry[half], sum[half]);
+        sum[half] = simd.mul_add_e_f64s(weighted[half], entry[half], sum[half]);
         bits[half] = simd.or_f64s(bits[half], entry[half]);
     }
 }

@@ -1,0 +1,112 @@
+//! Matrices whose rows are multiplied by the square roots of weights.
+
+use std::cell::RefCell;
+
+use super::Dense;
+use crate::batch::Items;
+use crate::linalg::{Panel, scaling, vector};
+use crate::nnls::weights::overflow;
+use crate::runtime::{interrupt, memory};
+use crate::{NanPolicy, Operator, Result};
+
+/// A dense matrix, read once for any number of weightings.
+#[derive(Default)]
+pub(in crate::nnls) struct Unweighted {
+    columns: Panel,
+    /// Where it is in its stack.
+    pub offset: Option<isize>,
+    /// The rows that hold NaN and are omitted. They are zero here.
+    pub absent: Vec<usize>,
+    /// False if the items that use it are to be skipped.
+    pub is_usable: bool,
+    pub is_nonnegative: bool,
+}
+
+impl Unweighted {
+    /// Reads a matrix of the stack unless it is here already, and says whether it did.
+    pub fn load(&mut self, a: &Items<'_>, chosen: usize, policy: NanPolicy) -> Result<bool> {
+        if self.offset == Some(a.offset(chosen)) {
+            return Ok(false);
+        }
+        a.read_columns(chosen, &mut self.columns)?;
+        self.absent.clear();
+        self.is_usable = scaling::largest(self.columns.values()).is_some();
+        if !self.is_usable && policy == NanPolicy::Omit {
+            self.omit_rows();
+            let finite = scaling::largest(self.columns.values()).is_some();
+            if let Some(place) = self
+                .columns
+                .values()
+                .iter()
+                .position(|entry| entry.is_infinite())
+                .filter(|_| !finite)
+            {
+                let index = a.position(
+                    chosen,
+                    [place % self.columns.stride(), place / self.columns.stride()],
+                );
+                return Err(crate::Error::NonFinite {
+                    argument: "A",
+                    index,
+                    value: self.columns.values()[place],
+                });
+            }
+            self.is_usable = true;
+        } else if !self.is_usable {
+            a.skip_or_refuse(chosen, policy)?;
+        }
+        self.is_nonnegative = self.columns.values().iter().all(|&entry| entry >= 0.0);
+        self.offset = Some(a.offset(chosen));
+        Ok(true)
+    }
+
+    fn omit_rows(&mut self) {
+        let (m, n) = self.shape();
+        self.absent.extend((0..m).filter(|&i| (0..n).any(|j| self.columns[j][i].is_nan())));
+        for j in 0..n {
+            self.absent.iter().for_each(|&i| self.columns[j][i] = 0.0);
+        }
+    }
+
+    pub fn shape(&self) -> (usize, usize) {
+        (self.columns.rows(), self.columns.columns())
+    }
+
+    pub fn weigh(&self, roots: &[f64], with_gram: bool, out: &mut Dense) -> Result<()> {
+        let (m, n) = self.shape();
+        out.columns.reshape(m, n)?;
+        interrupt::poll(m * n)?;
+        let fill = |j: usize, column: &mut [f64]| vector::multiply(roots, &self.columns[j], column);
+        if out.prepare_with(fill, with_gram)? { Ok(()) } else { Err(overflow()) }
+    }
+}
+
+pub(in crate::nnls) struct WeightedOperator<'a> {
+    operator: &'a dyn Operator,
+    roots: &'a [f64],
+    weighted: RefCell<Vec<f64>>,
+}
+
+impl<'a> WeightedOperator<'a> {
+    pub fn new(operator: &'a dyn Operator, roots: &'a [f64]) -> Result<Self> {
+        Ok(Self { operator, roots, weighted: RefCell::new(memory::zeros(roots.len())?) })
+    }
+}
+
+impl Operator for WeightedOperator<'_> {
+    fn shape(&self) -> (usize, usize) {
+        self.operator.shape()
+    }
+
+    fn apply(&self, x: &[f64], out: &mut [f64]) -> Result<()> {
+        self.operator.apply(x, out)?;
+        out.iter_mut().zip(self.roots).for_each(|(out, root)| *out *= root);
+        Ok(())
+    }
+
+    fn apply_transpose(&self, x: &[f64], out: &mut [f64]) -> Result<()> {
+        let mut weighted = self.weighted.borrow_mut();
+        vector::multiply(self.roots, x, &mut weighted);
+        self.operator.apply_transpose(&weighted, out)
+    }
+}

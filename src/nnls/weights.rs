@@ -1,0 +1,91 @@
+//! The weights of one item's rows. The methods see A and b times their square roots.
+
+use super::request::Request;
+use crate::error::spell;
+use crate::linalg::scaling;
+use crate::runtime::memory;
+use crate::{Error, NanPolicy, Result};
+
+#[derive(Default)]
+pub(super) struct Weights {
+    pub roots: Vec<f64>,
+    b: Vec<f64>,
+}
+
+impl Weights {
+    /// Reads an item, whose matrix has NaN in the rows `absent`. False if it is to be skipped.
+    pub fn read(&mut self, request: &Request<'_>, item: usize, absent: &[usize]) -> Result<bool> {
+        let m = request.b.columns();
+        memory::refill(&mut self.roots, m, 1.0)?;
+        if let Some(given) = &request.weights {
+            given.read(item, &mut self.roots);
+            let valid = self.roots.iter().fold(true, |all, w| all & (0.0..=f64::MAX).contains(w));
+            if !valid && !self.mend(request, item)? {
+                return Ok(false);
+            }
+            self.roots.iter_mut().for_each(|weight| *weight = weight.sqrt());
+        }
+        if request.omits() {
+            memory::resize(&mut self.b, m, 0.0)?;
+            request.b.read(item, &mut self.b);
+            for (root, b) in self.roots.iter_mut().zip(&self.b) {
+                *root = if b.is_nan() { 0.0 } else { *root };
+            }
+            absent.iter().for_each(|&row| self.roots[row] = 0.0);
+        }
+        Ok(m == 0 || self.roots.iter().any(|&root| root > 0.0))
+    }
+
+    /// Deals with weights that are not all valid, as the policy says.
+    #[cold]
+    fn mend(&mut self, request: &Request<'_>, item: usize) -> Result<bool> {
+        let policy = request.options.nan_policy;
+        let mut usable = true;
+        for (row, weight) in self.roots.iter_mut().enumerate() {
+            if weight.is_nan() && policy != NanPolicy::Raise {
+                *weight = 0.0;
+                usable &= policy == NanPolicy::Omit;
+            } else if let (false, Some(given)) =
+                ((0.0..=f64::MAX).contains(weight), &request.weights)
+            {
+                let mut index = given.position(item, [0, row]);
+                index.iter_mut().zip(given.shape()).for_each(|(at, len)| *at %= len);
+                let reason = format!(
+                    "must be finite and not negative, but weights{index:?} is {}",
+                    spell(*weight)
+                );
+                return Err(Error::invalid("weights", reason));
+            }
+        }
+        Ok(usable)
+    }
+}
+
+/// Multiplies an item's b by `roots`. False if it is to be skipped.
+pub(super) fn weigh(
+    roots: &[f64],
+    b: &mut [f64],
+    request: &Request<'_>,
+    item: usize,
+) -> Result<bool> {
+    for (b, &root) in b.iter_mut().zip(roots) {
+        *b = if root == 0.0 { 0.0 } else { *b };
+    }
+    if scaling::largest(b).is_none() {
+        if request.options.nan_policy != NanPolicy::Raise && b.iter().any(|b| b.is_nan()) {
+            return Ok(false);
+        }
+        let row = b.iter().position(|b| !b.is_finite()).unwrap_or(0);
+        return Err(Error::NonFinite {
+            argument: "b",
+            index: request.b.position(item, [0, row]),
+            value: b[row],
+        });
+    }
+    b.iter_mut().zip(roots).for_each(|(b, root)| *b *= root);
+    scaling::largest(b).map(|_| true).ok_or_else(overflow)
+}
+
+pub(super) fn overflow() -> Error {
+    Error::invalid("weights", "are so large that the weighted rows overflow")
+}
