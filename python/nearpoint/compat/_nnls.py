@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._input import FloatArray, Labels, as_integer, as_real
+from .._input import FloatArray, Labels, RealArray, as_integer, as_real
 
 _UNSET = object()
 
@@ -27,25 +27,30 @@ def nnls(
     if atol is not _UNSET:
         message = "Arguments {'atol'} are deprecated, and have no effect"
         warnings.warn(message, DeprecationWarning, stacklevel=2)
-    # The messages are SciPy's, because callers match them.
     labels: Labels = {}
     A = as_real("A", A, "raise", labels, ("rows", "columns"))
     b = as_real("b", b, "raise", labels, ("rows",), axis=0)
-    if not (np.isfinite(A).all() and np.isfinite(b).all()):
-        raise ValueError("array must not contain infs or NaNs")
-    if A.ndim != 2:
-        raise ValueError(f"Expected a 2D array, but the shape of A is {A.shape}")
-    if b.ndim == 0 or b.shape[1:] not in ((), (1,)):
-        raise ValueError(
-            f"Expected a 1D array,(or 2D with one column), but the, shape of b is {b.shape}"
-        )
-    if len(b) != len(A):
-        raise ValueError(
-            f"Incompatible dimensions. The first dimension of A is {len(A)},"
-            f" while the shape of b is {(len(b),)}"
-        )
     limit = max(as_integer("maxiter", maxiter), 0) if maxiter else None
-    fit = _core.lawson_hanson(A, b.reshape(-1), limit)
+    try:
+        fit = _core.lawson_hanson(A, b[:, 0] if b.shape[1:] == (1,) else b, limit)
+    except ValueError as error:
+        raise ValueError(_complaint(A, b) or str(error)) from None
     if fit["status"]:
         raise RuntimeError("Maximum number of iterations reached.")
     return fit["x"], fit["rnorm"]
+
+
+def _complaint(A: RealArray, b: RealArray) -> str | None:
+    """The messages are SciPy's, because callers match them."""
+    if not (np.isfinite(A).all() and np.isfinite(b).all()):
+        return "array must not contain infs or NaNs"
+    if A.ndim != 2:
+        return f"Expected a 2D array, but the shape of A is {A.shape}"
+    if b.ndim == 0 or b.shape[1:] not in ((), (1,)):
+        return f"Expected a 1D array,(or 2D with one column), but the, shape of b is {b.shape}"
+    if len(b) != len(A):
+        return (
+            f"Incompatible dimensions. The first dimension of A is {len(A)},"
+            f" while the shape of b is {(len(b),)}"
+        )
+    return None
