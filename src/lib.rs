@@ -49,8 +49,8 @@ pub use ellipsoid::{
 pub use error::{Error, Result};
 pub use linalg::{Element, Operator, SparseMatrix};
 pub use nnls::{
-    Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, bvls, bvls_batch, lawson_hanson, nnls,
-    nnls_batch, nnls_gram, nnls_gram_batch,
+    Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, RidgeRule, Smoothing, bvls, bvls_batch,
+    bvls_gram, bvls_gram_batch, lawson_hanson, nnls, nnls_batch, nnls_gram, nnls_gram_batch,
 };
 pub use runtime::interrupt::interruptible;
 pub use runtime::pool::{get_num_threads, set_num_threads};

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -118,7 +119,18 @@ def normal_equations(rng, count):
     return {"AtA": A.T @ A, "Atb": b % 9 @ A}
 
 
+def weighted(rng, count):
+    extras = {"weights": rng.integers(0, 4, (count, 13)), "l1": rng.integers(0, 9, count)}
+    return least_squares(13, 5)(rng, count) | extras
+
+
+def smoothed(rng, count):
+    return least_squares(30, 20)(rng, count) | {"smoothing": np.tri(20) - np.tri(20, k=-2)}
+
+
 CALLS = [
+    Call("nnls, weights and l1", nr.nnls, weighted, "b", {"b": 1, "l1": 1}),
+    Call("nnls, smoothing", partial(nr.nnls, ridge=3), smoothed, "b", {"b": 1}),
     Call("nnls, ridge and x0", nr.nnls, constrained, "ridge", {"b": 1, "x0": 1}),
     Call(
         "nnls, total",

@@ -110,7 +110,22 @@ def check_labelled(solver, box, disc):
     assert_allclose([box.project(point), disc.project(point)], [[2, 0], [2, 0]])
 
 
+def ridge_objects():
+    rules = nr.Chi2(2), nr.Discrepancy([2]), nr.LCurve(), nr.GCV()
+    solver = nr.NNLS(
+        [[1], [1]], weights=[1, 1], ridge=rules[0], smoothing=scipy.sparse.eye_array(1)
+    )
+    return rules, solver, solver.solve([1, 3]), nr.nnls_gram([[2]], [[4]], ridge=2)
+
+
+def check_ridge(rules, solver, one, gram):
+    assert [type(rule).__name__ for rule in rules] == ["Chi2", "Discrepancy", "LCurve", "GCV"]
+    chosen = solver.solve([1, 3]).ridge, solver.solve([1, 3], ridge=rules[1]).ridge[0]
+    assert (*chosen, one.ridge, gram.ridge[0]) == pytest.approx([2] * 4, rel=1e-5)
+
+
 FAMILIES = {
+    "ridge": (ridge_objects, check_ridge),
     "labelled": (labelled_objects, check_labelled),
     "forms": (form_objects, check_forms),
     "spg": (spg_objects, check_spg),
@@ -134,6 +149,12 @@ def test_fresh_pickles_open_and_name_no_private_module(family):
         b"nearpoint._" not in stored and b"pandas" not in stored and any(FOLDER.glob(f"{family}-*"))
     )
     check(*pickle.loads(stored))
+
+
+def test_results_of_format_1_say_that_their_ridge_is_unknown():
+    _, one, many = pickle.loads((FOLDER / "nnls-1.pickle").read_bytes())
+    _, gram = pickle.loads((FOLDER / "forms-1.pickle").read_bytes())
+    assert np.isnan([one.ridge, gram.ridge, *many.ridge]).all() and many.ridge.shape == (2,)
 
 
 def test_a_newer_format_is_refused():

@@ -7,9 +7,11 @@ from ._distance import DistanceResult, close_pairs, distance, intersects, signed
 from ._dykstra import DykstraResult, dykstra
 from ._ellipsoid import Ellipsoid
 from ._input import InputWarning
-from ._nnls import NNLS, GramResult, NNLSResult, bvls, nnls, nnls_gram
+from ._nnls import GramResult, NNLSResult, bvls, nnls, nnls_gram
 from ._objective import Iteration
+from ._prepared import NNLS
 from ._result import ConvergenceWarning, Result, Status
+from ._rules import GCV, Chi2, Discrepancy, LCurve
 from ._sets import (
     PSD,
     Affine,
@@ -33,17 +35,20 @@ from ._sphere import SphereResult, maximize_on_sphere, minimize_on_sphere, trust
 from ._threads import get_num_threads, set_num_threads
 
 __all__ = [
+    "GCV",
     "NNLS",
     "PSD",
     "Affine",
     "Ball",
     "Box",
+    "Chi2",
     "Cone",
     "ConvergenceWarning",
     "ConvexSet",
     "CorrelationResult",
     "CustomSet",
     "DiagonallyDominant",
+    "Discrepancy",
     "DistanceResult",
     "DykstraResult",
     "Ellipsoid",
@@ -54,6 +59,7 @@ __all__ = [
     "Intersection",
     "Iteration",
     "L1Ball",
+    "LCurve",
     "MinimizeResult",
     "Monotone",
     "NNLSResult",

@@ -12,14 +12,14 @@ from ._input import (
     NanPolicy,
     RealArray,
     Role,
+    arguments_from_plain,
     as_float,
     as_real,
     frozen_copy,
     labels_from_state,
     labels_state,
+    plain_arguments,
     reordering,
-    sparse_from_state,
-    sparse_state,
     take_along,
     warn_of_input,
 )
@@ -128,14 +128,11 @@ class ConvexSet(Stored):
         return Intersection(self, other) if isinstance(other, ConvexSet) else NotImplemented
 
     def _state(self) -> State:
-        items = self._arguments.items()
-        state = {k: sparse_state(v) if isinstance(v, _core.Sparse) else v for k, v in items}
-        return state | {"labels": labels_state(self._labels)}
+        return plain_arguments(self._arguments) | {"labels": labels_state(self._labels)}
 
     def _restore(self, state: State) -> None:
         labels = labels_from_state(state.pop("labels"))
-        items = state.items()
-        super()._restore({k: sparse_from_state(v) if type(v) is dict else v for k, v in items})
+        super()._restore(arguments_from_plain(state))
         self.__dict__["_labels"] = labels
 
     def __repr__(self) -> str:

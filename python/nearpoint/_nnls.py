@@ -1,7 +1,6 @@
 """Least squares on cones and boxes."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import (
     Annotated,
     Any,
@@ -11,7 +10,6 @@ from typing import (
     TypedDict,
     TypeVar,
     Unpack,
-    get_args,
     overload,
 )
 
@@ -22,7 +20,6 @@ from . import _core
 from ._input import (
     Labels,
     ManyVectors,
-    Matrix,
     MatrixLike,
     NanPolicy,
     OneMatrix,
@@ -30,12 +27,7 @@ from ._input import (
     RealArray,
     as_matrix,
     as_real,
-    frozen_copy,
     is_operator,
-    labels_from_state,
-    labels_state,
-    sparse_from_state,
-    sparse_state,
 )
 from ._input.options import (
     Call,
@@ -50,12 +42,19 @@ from ._input.options import (
 )
 from ._progress import watched
 from ._result import Array, Batch, Either, Fields, Kind, Number, Result, Single
-from ._stored import State, Stored, without_labels
+from ._rules import RidgeRule
+from ._stored import State
 
 Method: TypeAlias = Literal["auto", "active-set", "pivoting", "orthogonal"]
-_MATRIX = ("rows", "columns")
+MATRIX = ("rows", "columns")
 _ROWS = ("rows",)
 _COLUMNS = ("columns",)
+
+
+def _without_ridge(state: State) -> State:
+    """The migration from format 1, which did not keep the ridge."""
+    shape = np.shape(state["status"])
+    return state | {"ridge": np.full(shape, np.nan) if shape else np.nan}
 
 
 class NNLSResult(Result[Kind]):
@@ -65,14 +64,20 @@ class NNLSResult(Result[Kind]):
     divided by ‖a_j‖(‖b‖ + Σ‖a_k‖|x_k|). Where `converged` it is at most 1e-12, or a looser `tol`.
     """
 
+    _migrations = (_without_ridge,)
+
     x = Array("The coefficients, with exact zeros.")
     rnorm = Number("‖Ax − b‖, with the weights.")
+    ridge = Number("The ridge that was used.")
 
 
 class GramResult(Result[Kind]):
     """The result of `nnls_gram`: as `NNLSResult`, but ‖b‖ and so `rnorm` are not known."""
 
+    _migrations = (_without_ridge,)
+
     x = Array("The coefficients, with exact zeros.")
+    ridge = Number("The ridge that was used.")
 
 
 def _index(name: str, value: Any, call: Call) -> Any:
@@ -82,6 +87,16 @@ def _index(name: str, value: Any, call: Call) -> Any:
     if is_float or (index.dtype == np.uint8 and np.asarray(value).dtype == bool):
         raise TypeError(f"index must hold integers, but holds {np.asarray(value).dtype}")
     return index
+
+
+def _ridge(name: str, value: Any, call: Call) -> Any:
+    return value._for_core(call) if isinstance(value, RidgeRule) else per_item(name, value, call)
+
+
+def _smoothing(name: str, value: Any, call: Call) -> Any:
+    if is_operator(value):
+        raise TypeError("smoothing must be a dense or sparse matrix, not an operator")
+    return as_matrix(name, value, "raise", call.labels, ("penalties", "columns"))
 
 
 Each = TypeVar("Each")
@@ -95,7 +110,9 @@ class Options(TypedDict, Generic[Each, Vector], total=False):
     weights: Annotated[Vector | None, Option(None, vectors("rows"))]
     index: Annotated[Each | None, Option(None, _index)]
     total: Annotated[Each | None, Option(None, per_item)]
-    ridge: Annotated[Each, Option(0.0, per_item)]
+    ridge: Annotated[Each | RidgeRule, Option(0.0, _ridge)]
+    smoothing: Annotated[MatrixLike | None, Option(None, _smoothing)]
+    l1: Annotated[Each, Option(0.0, per_item)]
     x0: Annotated[Vector | None, Option(None, vectors("columns"))]
     method: Annotated[Method, Option("auto", as_given)]
     tol: Annotated[float, Option(1e-12, number)]
@@ -103,7 +120,7 @@ class Options(TypedDict, Generic[Each, Vector], total=False):
     nan_policy: Annotated[Literal[NanPolicy, "omit"], Option("raise", as_given)]
 
 
-_OPTIONS = Keywords(Options)
+OPTIONS = Keywords(Options)
 
 
 @overload
@@ -130,9 +147,9 @@ def nnls(
     progress: bool = False,
     **options: Unpack[Options[ArrayLike, ArrayLike]],
 ) -> NNLSResult[Either]: ...
-@_OPTIONS.shown
+@OPTIONS.shown
 def nnls(A: Any, b: Any, *, progress: bool = False, **options: Any) -> Any:
-    """Minimise Σw(Ax − b)² + ridge·‖x‖² over x ≥ 0.
+    """Minimise Σw(Ax − b)² + ridge·‖Lx‖² + l1·Σx over x ≥ 0.
 
     Args:
         A: A matrix (m, n) of any rank: dense, sparse or a LinearOperator; or a stack (..., m, n).
@@ -142,7 +159,9 @@ def nnls(A: Any, b: Any, *, progress: bool = False, **options: Any) -> Any:
             anything.
         index: For a stack (k, m, n), the matrix that each item uses.
         total: Asks for sum(x) = total: one value, or one for each item.
-        ridge: One value, or one for each item.
+        ridge: One value, one for each item, or a rule: `Chi2`, `Discrepancy`, `LCurve` or `GCV`.
+        smoothing: L, of shape (p, n), dense or sparse; by default the identity.
+        l1: One value, or one for each item.
         x0: A start, laid out like x. It changes only the time.
         method: "auto", "active-set" (Lawson and Hanson), "pivoting" (block principal) or
             "orthogonal" (Li and Zhang; needs full column rank).
@@ -165,11 +184,11 @@ def nnls_fields(
     labels: Labels = {}
     if not options and not progress:
         return _core.nnls(
-            as_matrix("A", A, "raise", labels, _MATRIX), as_real("b", b, "raise", labels, _ROWS), {}
+            as_matrix("A", A, "raise", labels, MATRIX), as_real("b", b, "raise", labels, _ROWS), {}
         )
-    A = _read_matrix("A", A, _MATRIX, options, labels)
-    b = _read_b(b, options, labels)
-    return watched(progress, "nnls", _core.nnls)(A, b, _OPTIONS.read(options, labels))
+    A = _read_matrix("A", A, MATRIX, options, labels)
+    b = read_b(b, options, labels)
+    return watched(progress, "nnls", _core.nnls)(A, b, OPTIONS.read(options, labels))
 
 
 def _read_matrix(
@@ -181,7 +200,7 @@ def _read_matrix(
     return as_matrix(name, A, options.get("nan_policy", "raise"), labels, roles)
 
 
-def _read_b(b: ArrayLike, options: Mapping[str, Any], labels: Labels) -> RealArray:
+def read_b(b: ArrayLike, options: Mapping[str, Any], labels: Labels) -> RealArray:
     """A masked entry may have weight zero, which only the core will know."""
     is_weighted = options.get("weights") is not None
     policy = "omit" if is_weighted else options.get("nan_policy", "raise")
@@ -218,7 +237,7 @@ def bvls(
     progress: bool = False,
     **options: Unpack[Options[ArrayLike, ArrayLike]],
 ) -> NNLSResult[Either]: ...
-@_OPTIONS.shown
+@OPTIONS.shown
 def bvls(
     A: Any,
     b: Any,
@@ -238,12 +257,12 @@ def bvls(
     """
     labels: Labels = {}
     policy = options.get("nan_policy", "raise")
-    A = _read_matrix("A", A, _MATRIX, options, labels)
-    b = _read_b(b, options, labels)
+    A = _read_matrix("A", A, MATRIX, options, labels)
+    b = read_b(b, options, labels)
     lower = as_real("lower", lower, policy, labels, _COLUMNS)
     upper = as_real("upper", upper, policy, labels, _COLUMNS)
     solve = watched(progress, "bvls", _core.bvls)
-    return NNLSResult._from_core(solve(A, b, lower, upper, _OPTIONS.read(options, labels)), "bvls")
+    return NNLSResult._from_core(solve(A, b, lower, upper, OPTIONS.read(options, labels)), "bvls")
 
 
 @overload
@@ -251,6 +270,8 @@ def nnls_gram(
     AtA: OneMatrix,
     Atb: OneVector,
     *,
+    lower: float | OneVector | None = None,
+    upper: float | OneVector | None = None,
     progress: bool = False,
     **options: Unpack[Options[float, OneVector]],
 ) -> GramResult[Single]: ...
@@ -259,6 +280,8 @@ def nnls_gram(
     AtA: ArrayLike,
     Atb: ManyVectors,
     *,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
     progress: bool = False,
     **options: Unpack[Options[ArrayLike, ArrayLike]],
 ) -> GramResult[Batch]: ...
@@ -267,12 +290,24 @@ def nnls_gram(
     AtA: ArrayLike,
     Atb: ArrayLike,
     *,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
     progress: bool = False,
     **options: Unpack[Options[ArrayLike, ArrayLike]],
 ) -> GramResult[Either]: ...
-@_OPTIONS.shown
-def nnls_gram(AtA: Any, Atb: Any, *, progress: bool = False, **options: Any) -> Any:
+@OPTIONS.shown
+def nnls_gram(
+    AtA: Any,
+    Atb: Any,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    progress: bool = False,
+    **options: Any,
+) -> Any:
     """Solve as `nnls` does from AᵀA, which may be singular, and Aᵀb.
+
+    `lower` and `upper` are bounds as in `bvls`; by default 0 and infinity.
 
     >>> nnls_gram([[1, 1], [1, 2]], [1, 3]).x
     array([0. , 1.5])
@@ -281,105 +316,12 @@ def nnls_gram(AtA: Any, Atb: Any, *, progress: bool = False, **options: Any) -> 
     policy = options.get("nan_policy", "raise")
     AtA = as_real("AtA", AtA, policy, labels, _COLUMNS * 2)
     Atb = as_real("Atb", Atb, policy, labels, _COLUMNS, options.get("axis", -1))
-    solve = watched(progress, "nnls_gram", _core.nnls_gram)
-    return GramResult._from_core(solve(AtA, Atb, _OPTIONS.read(options, labels)), "nnls_gram")
-
-
-def _kept(name: str, value: Any) -> Any:
-    """An option that a solver keeps, checked as far as it can be without a right-hand side."""
-    if not isinstance(value, np.ndarray | float):
-        return value
-    least = np.min(value, initial=0)
-    if not least >= 0:
-        raise ValueError(f"{name} must not be negative or NaN, but has {least}")
-    return frozen_copy(np.asarray(value)) if np.ndim(value) else float(value)
-
-
-class NNLS(Stored):
-    """A matrix checked and prepared once, for any number of solves.
-
-    The arguments are those of `nnls`. A stack or an operator is kept, and prepared by each solve.
-
-    >>> NNLS([[1, 1], [0, 1]]).solve([[1, 2], [3, 1]]).x
-    array([[0. , 1.5],
-           [2. , 1. ]])
-    """
-
-    _migrations = (without_labels,)
-
-    _arguments: State
-    _settings: dict[str, Any]
-    _labels: Labels
-    _shape: tuple[int, ...]
-    _matrix: Matrix
-    _prepared: _core.Nnls | None
-
-    def __init__(
-        self,
-        A: MatrixLike,
-        *,
-        weights: ArrayLike | None = None,
-        total: ArrayLike | None = None,
-        ridge: ArrayLike = 0.0,
-        method: Method = "auto",
-    ) -> None:
-        if method not in get_args(Method):
-            raise ValueError(f"method must be one of {get_args(Method)}, but is {method!r}")
-        labels: Labels = {}
-        matrix = as_matrix("A", A, "raise", labels, _MATRIX)
-        given = {"weights": weights, "total": total, "ridge": ridge, "method": method}
-        settings = {k: _kept(k, v) for k, v in _OPTIONS.read(given, labels).items()}
-        if isinstance(matrix, np.ndarray):
-            matrix = frozen_copy(matrix)
-        shape = matrix[0] if isinstance(matrix, tuple) else matrix.shape
-        plain = len(shape) <= 2 and not is_operator(A)
-        self.__dict__.update(
-            _arguments={"A": A if is_operator(A) else matrix, **given, **settings},
-            _settings=settings,
-            _labels=labels,
-            _shape=shape,
-            _matrix=matrix,
-            _prepared=_core.Nnls(matrix) if plain else None,
+    bounds = None
+    if lower is not None or upper is not None:
+        bounds = (
+            as_real("lower", 0.0 if lower is None else lower, policy, labels, _COLUMNS),
+            as_real("upper", np.inf if upper is None else upper, policy, labels, _COLUMNS),
         )
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of A."""
-        return self._shape
-
-    @_OPTIONS.shown
-    def solve(
-        self,
-        b: ArrayLike,
-        *,
-        progress: bool = False,
-        **options: Unpack[Options[ArrayLike, ArrayLike]],
-    ) -> NNLSResult[Either]:
-        """Solve as `nnls` does. An option given here overrides the constructor's."""
-        labels = dict(self._labels)
-        if options.get("index") is not None:
-            labels.pop(-1, None)
-        b = _read_b(b, self._settings | options, labels)
-        settings = self._settings
-        if options:
-            settings = {k: v for k, v in settings.items() if k not in options}
-            settings |= _OPTIONS.read(options, labels)
-        solve = self._prepared.solve if self._prepared else partial(_core.nnls, self._matrix)
-        fields = watched(progress, "nnls", solve)(b, settings)
-        return NNLSResult._from_core(fields, "NNLS.solve")
-
-    def _state(self) -> State:
-        A = self._arguments["A"]
-        matrix = sparse_state(A) if isinstance(A, _core.Sparse) else A
-        return self._arguments | {"A": matrix, "labels": labels_state(self._labels)}
-
-    def _restore(self, state: State) -> None:
-        A = state["A"]
-        labels = labels_from_state(state.pop("labels"))
-        super()._restore(state | {"A": sparse_from_state(A) if type(A) is dict else A})
-        self.__dict__["_labels"] = labels
-
-    def __repr__(self) -> str:
-        own = self._arguments
-        options = f"total={own['total']}, ridge={own['ridge']}, method={own['method']!r}"
-        return f"NNLS(shape={self.shape}, {options})"
+    solve = watched(progress, "nnls_gram", _core.nnls_gram)
+    fields = solve(AtA, Atb, bounds, OPTIONS.read(options, labels))
+    return GramResult._from_core(fields, "nnls_gram")

@@ -25,7 +25,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 3
     """No point satisfies the constraints."""
     SKIPPED = 4
-    """The item held NaN or masked values under ``nan_policy="propagate"``."""
+    """The item held NaN or masked values under ``nan_policy="propagate"``, or had no row left."""
     STOPPED = 5
     """A callback asked to stop."""
 

@@ -39,7 +39,7 @@ class Stored(ABC):
 
     def _restore(self, state: State) -> None:
         """By default the state is the arguments of our constructor, not of a user's subclass."""
-        vars(self._ours())["__init__"](self, **state)
+        self._ours().__init__(self, **state)  # type: ignore[misc]
 
     @classmethod
     def _ours(cls) -> type:

@@ -11,13 +11,14 @@ from ._extras import require
 from ._input import as_real, reordering
 from ._input.labels import axes_of, xarray_axis
 from ._result import Status, warn_if_short
+from ._rules import Discrepancy, RidgeRule
 
 __all__ = ["nnls"]
 
 _xarray = require("xarray", "nearpoint.xarray", "xarray")
-_OPTIONS = {"method", "max_iter", "nan_policy"}
-# Those that may differ from item to item.
-_ARRAYS = ("weights", "index", "total", "ridge")
+_OPTIONS = {"smoothing", "method", "max_iter", "nan_policy"}
+# Those that may differ from item to item, and last the argument of `Discrepancy`.
+_ARRAYS = ("weights", "index", "total", "ridge", "l1", "rnorm")
 
 
 def nnls(A: Any, b: Any, dim: Hashable, **options: Any) -> Any:
@@ -29,25 +30,29 @@ def nnls(A: Any, b: Any, dim: Hashable, **options: Any) -> Any:
             With `index` it has two of its own, and the first is the one chosen along.
         b: The right-hand sides. If backed by dask the result is lazy, a task for each chunk.
         dim: The dimension of length m. Its labels must be the same in `A` and `b`, in any order.
-        **options: `index`, `total` and `ridge`, each a number or a DataArray over other dimensions
-            of `b`; `weights`, a vector or a DataArray over any of its dimensions; `method`,
-            `max_iter` and `nan_policy`.
+        **options: `index`, `total`, `ridge` and `l1`, each a number or a DataArray over other
+            dimensions of `b`; a rule as `ridge`; `weights`, a vector or a DataArray over any
+            dimensions of `b`; `smoothing`, `method`, `max_iter` and `nan_policy`.
 
     Returns:
-        A Dataset of `coefficients`, `rnorm` and `status`.
+        A Dataset of `coefficients`, `rnorm` and `status`, and of `ridge` if a rule chose it.
     """
     if not isinstance(b, _xarray.DataArray):
         raise TypeError(f"b must be a DataArray, but is a {type(b).__name__}")
-    if unknown := options.keys() - _OPTIONS - set(_ARRAYS):
+    if unknown := options.keys() - _OPTIONS - set(_ARRAYS[:-1]):
         raise TypeError(f"unknown option {min(unknown)!r}")
     _require_dimension("b", b, dim)
     policy = options.get("nan_policy", "raise")
     given = {name: options.pop(name, None) for name in _ARRAYS}
+    rule = given["ridge"] if isinstance(given["ridge"], RidgeRule) else None
+    if rule is not None:
+        options["ridge"] = given.pop("ridge")
+        given["rnorm"] = rule.rnorm if isinstance(rule, Discrepancy) else None
     arrays = {k: _per_item(k, v, b, dim, policy) for k, v in given.items() if v is not None}
     A, own = _matrix(A, b, dim, policy, is_indexed="index" in arrays)
     batch = [name for name in b.dims if name != dim]
     of_a = [*own[:-1], dim, own[-1]]
-    coefficients, rnorm, status = _xarray.apply_ufunc(
+    coefficients, rnorm, ridge, status = _xarray.apply_ufunc(
         _solve,
         _whole(b, dim),
         _whole(A, *of_a),
@@ -66,18 +71,21 @@ def nnls(A: Any, b: Any, dim: Hashable, **options: Any) -> Any:
             *([dim] if name == "weights" else [] for name in arrays),
             *([] for _ in batch),
         ],
-        output_core_dims=[own[-1:], [], []],
+        output_core_dims=[own[-1:], [], [], []],
         dask="parallelized",
-        output_dtypes=[float, float, np.uint8],
+        output_dtypes=[float, float, float, np.uint8],
         keep_attrs="drop_conflicts",
     )
     coefficients.attrs = {}
     rnorm.attrs = {}
+    ridge.attrs = {}
     status.attrs = {
         "flag_values": np.array(list(Status), np.uint8),
         "flag_meanings": " ".join(Status.__members__),
     }
     found = _xarray.Dataset({"coefficients": coefficients, "rnorm": rnorm, "status": status})
+    if rule is not None:
+        found["ridge"] = ridge
     return found.transpose(*(name for name in A.dims if name in batch), ..., own[-1])
 
 
@@ -158,18 +166,26 @@ def _solve(
     dim: Hashable,
     lazy: bool,
     options: dict[str, Any],
-) -> tuple[Any, Any, Any]:
+) -> tuple[Any, ...]:
     """Solve one chunk. `others` are the options `names`, then its places along each dimension."""
     places = others[len(names) :]
     if "index" in names:
         A = A.reshape(A.shape[-3:])
+    options = options | dict(zip(names, others, strict=False))
+    if "rnorm" in options:
+        options["ridge"] = Discrepancy(options.pop("rnorm"))
     try:
-        fields = _nnls.nnls_fields(A, b, dict(zip(names, others, strict=False)) | options)
+        fields = _nnls.nnls_fields(A, b, options)
     except ValueError as error:
         raise ValueError(_in_the_cube(str(error), places, dims.index(dim), lazy)) from None
     status = fields["status"]
     warn_if_short("nnls, within one chunk," if lazy else "nnls", status, stacklevel=2)
-    return fields["x"], np.asarray(fields["rnorm"]), np.array(status, np.uint8)
+    return (
+        fields["x"],
+        np.asarray(fields["rnorm"]),
+        np.asarray(fields["ridge"]),
+        np.array(status, np.uint8),
+    )
 
 
 def _in_the_cube(message: str, places: tuple[Any, ...], core: int, lazy: bool) -> str:

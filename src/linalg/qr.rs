@@ -71,10 +71,14 @@ impl ThinQr {
         &self.r[column_start(self.rank)..][..self.rank]
     }
 
+    pub fn staged_distance(&self) -> f64 {
+        self.r[column_start(self.rank) + self.rank]
+    }
+
     /// Whether the staged column is further from the span than `rounding` in each column of the
     /// combination that comes nearest could explain. `scratch` is overwritten.
     pub fn staged_is_independent(&self, rounding: f64, scratch: &mut Vec<f64>) -> bool {
-        let distance = self.r[column_start(self.rank) + self.rank];
+        let distance = self.staged_distance();
         distance > 1e-3 || {
             self.staged_coordinates().clone_into(scratch);
             self.solve(scratch);

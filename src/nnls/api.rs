@@ -214,6 +214,62 @@ pub fn nnls_gram_batch<'a>(
     solve_batch(gram(ata.into())?, call(atb.into(), options))
 }
 
+/// [`bvls`] from AᵀA, which may be singular, and Aᵀb.
+///
+/// # Errors
+///
+/// Those of [`bvls`] and [`nnls_gram`].
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let gram = array![[1.0, 1.0], [1.0, 2.0]];
+/// let fit = nearpoint::bvls_gram(&gram, &[1.0, 3.0], 0.0, 1.0, &Default::default())?;
+/// assert_eq!(fit.x[1], 1.0);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
+pub fn bvls_gram<'a>(
+    ata: impl Into<Input<'a>>,
+    atb: impl Into<Input<'a>>,
+    lower: impl Into<Input<'a>>,
+    upper: impl Into<Input<'a>>,
+    options: &NnlsOptions<'_>,
+) -> Result<NnlsResult> {
+    solve_one(
+        gram(ata.into())?,
+        Call { b: atb.into(), bounds: Some([lower.into(), upper.into()]), options },
+    )
+}
+
+/// [`bvls_gram`] where the leading axes broadcast.
+///
+/// # Errors
+///
+/// Those of [`bvls`] and [`nnls_gram`].
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let gram = array![[1.0, 1.0], [1.0, 2.0]];
+/// let fit = nearpoint::bvls_gram_batch(&gram, &array![[1.0, 3.0]], 0.0, 1.0, &Default::default())?;
+/// assert_eq!(fit.x[[0, 1]], 1.0);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
+pub fn bvls_gram_batch<'a>(
+    ata: impl Into<Input<'a>>,
+    atb: impl Into<Input<'a>>,
+    lower: impl Into<Input<'a>>,
+    upper: impl Into<Input<'a>>,
+    options: &NnlsOptions<'_>,
+) -> Result<NnlsBatch> {
+    solve_batch(
+        gram(ata.into())?,
+        Call { b: atb.into(), bounds: Some([lower.into(), upper.into()]), options },
+    )
+}
+
 /// A matrix checked and prepared once, for any number of solves from any thread.
 pub struct Nnls(Prepared);
 
@@ -286,7 +342,9 @@ impl Nnls {
                 let items = Items::matrices("A", entries)?;
                 solve(Route::Dense(Stack { prepared: Some(matrix), ..Stack::new(items) }))
             }
-            Prepared::Sparse(sparse) if !plan::needs_entries(options, false) => {
+            Prepared::Sparse(sparse)
+                if !plan::needs_entries(options, false) && options.smoothing.is_none() =>
+            {
                 solve(Route::Sparse(sparse))
             }
             Prepared::Sparse(sparse) => with_route(sparse.entries().into(), options, false, solve),

@@ -34,6 +34,12 @@ fn request<'a>(route: &Route<'_>, call: Call<'a>) -> Result<Request<'a>> {
         let name = if request.omits() { "nan_policy \"omit\"" } else { "weights" };
         return Err(Error::invalid(name, "needs the rows of A, which a Gram matrix does not give"));
     }
+    if is_gram && request.options.rule.is_some() {
+        return Err(Error::invalid(
+            "ridge",
+            "cannot be a rule, which needs the residual that a Gram matrix does not give",
+        ));
+    }
     match (route, &request.index) {
         (_, None) => Ok(request),
         (Route::Dense(stack), _) => stack.choices().map(|_| request),
@@ -60,6 +66,7 @@ pub(super) fn solve_and_inspect(
     let mut result = NnlsResult {
         x: memory::zeros(n)?.into(),
         rnorm: 0.0,
+        ridge: 0.0,
         status: Status::Skipped,
         iterations: 0,
         optimality: 0.0,
@@ -83,10 +90,11 @@ pub(super) fn solve_and_inspect(
 
 fn output_of_one(result: &mut NnlsResult) -> Output<'_> {
     use std::slice::from_mut;
-    let NnlsResult { x, rnorm, status, iterations, optimality } = result;
+    let NnlsResult { x, rnorm, ridge, status, iterations, optimality } = result;
     Output {
         x: Rows { width: x.len(), values: flat(x) },
         rnorm: from_mut(rnorm),
+        ridge: from_mut(ridge),
         evidence: Entries(from_mut(status), from_mut(iterations), from_mut(optimality)),
     }
 }
@@ -97,17 +105,19 @@ pub(super) fn solve_batch(mut route: Route<'_>, call: Call<'_>) -> Result<NnlsBa
     let batch = broadcast(&mut route, &mut request)?;
     let mut x = batch.zeros(&[n])?;
     let mut rnorm = batch.zeros(&[])?;
+    let mut ridge = batch.zeros(&[])?;
     let mut ledger = Ledger::new(&batch)?;
     let output = Output {
         x: Rows { values: flat(&mut x), width: n },
         rnorm: flat(&mut rnorm),
+        ridge: flat(&mut ridge),
         evidence: ledger.entries(),
     };
     run(&route, &request, &batch, output)?;
     let mut axes: Vec<usize> = (0..batch.shape.len()).collect();
     axes.insert(axes.len() - request.b.axes_after_core(), axes.len());
     let Ledger { status, iterations, optimality } = ledger;
-    Ok(NnlsBatch { x: x.permuted_axes(axes), rnorm, status, iterations, optimality })
+    Ok(NnlsBatch { x: x.permuted_axes(axes), rnorm, ridge, status, iterations, optimality })
 }
 
 fn broadcast(route: &mut Route<'_>, request: &mut Request<'_>) -> Result<Batch> {

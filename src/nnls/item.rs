@@ -4,12 +4,13 @@ use super::constraints::{Constraints, Given};
 use super::objective::Objective;
 use super::penalty::Penalty;
 use super::request::Request;
+use super::rules::Setting;
 use super::scales::Scales;
 use crate::batch::Items;
 use crate::error::{require_not_negative, require_ordered};
 use crate::linalg::scaling::{self, Magnitude, exponent_of, times_power_of_two};
 use crate::runtime::memory;
-use crate::{NanPolicy, Result};
+use crate::{Error, NanPolicy, Result};
 
 #[derive(Default)]
 pub(super) struct Item {
@@ -19,7 +20,13 @@ pub(super) struct Item {
     pub constraints: Constraints,
     /// That of `ridge`, unless that is zero.
     penalty: Penalty,
-    ridge: f64,
+    pub ridge: f64,
+    l1: f64,
+    /// The c of the objective; empty if it is zero.
+    linear: Vec<f64>,
+    /// The `rnorm` that the discrepancy rule aims for.
+    target: f64,
+    image: Vec<f64>,
     /// The power of two that b was divided by.
     exponent: i32,
     b_norm: f64,
@@ -28,7 +35,10 @@ pub(super) struct Item {
 impl Item {
     /// Forgets the last call and its matrix.
     #[inline]
-    pub fn reset(&mut self) {
+    pub fn reset(&mut self, request: &Request<'_>) {
+        self.penalty.roughness.clone_from(&request.roughness);
+        self.l1 = 0.0;
+        self.linear.clear();
         self.given.lower.clear();
         self.given.upper.clear();
         self.given.total = None;
@@ -53,23 +63,55 @@ impl Item {
             let Some(ridge) = read_not_negative(given, item, policy)? else { return Ok(false) };
             self.set_ridge(ridge, data)?;
         }
+        for (given, value) in [(&request.l1, &mut self.l1), (&request.target, &mut self.target)] {
+            let Some(given) = given else { continue };
+            let Some(read) = read_not_negative(given, item, policy)? else { return Ok(false) };
+            *value = read;
+        }
+        self.start.clear();
         if let Some(x0) = &request.x0 {
             memory::resize(&mut self.start, data.len(), 0.0)?;
             if !x0.read_finite(item, &mut self.start, policy)? {
                 return Ok(false);
             }
         }
-        request
-            .bounds
-            .as_ref()
-            .map_or(Ok(true), |bounds| self.read_bounds(bounds, item, data.len(), policy))
+        let Some(bounds) = &request.bounds else { return Ok(true) };
+        let readable = self.read_bounds(bounds, item, data.len(), policy)?;
+        if self.l1 > 0.0 && self.given.lower.iter().any(|&lower| lower < 0.0) {
+            return Err(Error::invalid("l1", "needs x ≥ 0, but a lower bound is negative"));
+        }
+        Ok(readable)
     }
 
-    fn set_ridge(&mut self, ridge: f64, data: &Scales) -> Result<()> {
+    pub fn set_ridge(&mut self, ridge: f64, data: &Scales) -> Result<()> {
         if std::mem::replace(&mut self.ridge, ridge) != ridge && ridge > 0.0 {
             self.penalty.load(data, ridge)?;
         }
         Ok(())
+    }
+
+    /// Takes an answer in the caller's units as the next start, and returns its ‖Lx‖.
+    pub fn go_on_from(&mut self, x: &[f64]) -> Result<f64> {
+        memory::copy(x, &mut self.start)?;
+        match &self.penalty.roughness {
+            Some(l) => l.seminorm(x, &mut self.image),
+            None => Ok(scaling::norm(x)),
+        }
+    }
+
+    /// For a rule, given the size of b and the rows that have weight.
+    pub fn setting(&self, data: &Scales, size: Magnitude, rows: usize) -> Setting {
+        let b_norm = times_power_of_two(size.norm, size.exponent);
+        Setting { b_norm, rows, target: self.target, range: self.range_of_ridges(data) }
+    }
+
+    fn range_of_ridges(&self, data: &Scales) -> Option<[i32; 2]> {
+        let of_l = |j: usize| self.penalty.roughness.as_ref().map_or(1.0, |l| l.norms[j]);
+        let penalised = (0..data.len()).filter(|&j| of_l(j) > 0.0 && data.live[j] > 0.0);
+        let sizes = penalised.map(|j| 2 * (data.size(j) - exponent_of(of_l(j))));
+        sizes.fold(None, |range, size| {
+            Some(range.map_or([size; 2], |[least, most]| [size.min(least), size.max(most)]))
+        })
     }
 
     fn read_bounds(
@@ -130,6 +172,26 @@ impl Item {
                 .for_each(|vector| scaling::shift(vector, size.exponent - self.exponent));
             self.constraints.load(&self.given, scales, self.exponent)?;
         }
+        if request.l1.is_some() { self.set_linear(data) } else { Ok(()) }
+    }
+
+    fn set_linear(&mut self, data: &Scales) -> Result<()> {
+        /// Holds any coefficient on its bound, and has a square.
+        const OVERWHELMING: f64 = 1e150;
+        self.linear.clear();
+        // With a total the term is a constant.
+        if self.l1 == 0.0 || self.given.total.is_some() {
+            return Ok(());
+        }
+        let scales = if self.ridge > 0.0 { &self.penalty.scales } else { data };
+        let own = exponent_of(self.l1);
+        let half = times_power_of_two(self.l1, -own - 1);
+        memory::resize(&mut self.linear, scales.factors.len(), 0.0)?;
+        for j in 0..scales.len() {
+            let exponent = own - self.exponent - scales.exponents[j];
+            self.linear[j] =
+                times_power_of_two(half * scales.factors[j], exponent).min(OVERWHELMING);
+        }
         Ok(())
     }
 
@@ -141,7 +203,8 @@ impl Item {
         b: &'a [f64],
     ) -> Objective<'a, M> {
         let penalty = (self.ridge > 0.0).then_some(&self.penalty);
-        Objective { matrix, penalty, scales: self.scales(data), b, b_norm: self.b_norm }
+        let linear = (!self.linear.is_empty()).then_some(&self.linear[..]);
+        Objective { matrix, penalty, linear, scales: self.scales(data), b, b_norm: self.b_norm }
     }
 
     /// x ← the start, which need not be feasible.

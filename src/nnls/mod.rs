@@ -18,6 +18,8 @@ mod pivoting;
 mod plan;
 mod projector;
 mod request;
+mod roughness;
+mod rules;
 mod scales;
 mod sparse;
 mod stack;
@@ -25,7 +27,8 @@ mod weights;
 mod worker;
 
 pub use api::{
-    Nnls, bvls, bvls_batch, lawson_hanson, nnls, nnls_batch, nnls_gram, nnls_gram_batch,
+    Nnls, bvls, bvls_batch, bvls_gram, bvls_gram_batch, lawson_hanson, nnls, nnls_batch, nnls_gram,
+    nnls_gram_batch,
 };
-pub use options::{NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult};
+pub use options::{NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, RidgeRule, Smoothing};
 pub(crate) use projector::{Generators, Projector};

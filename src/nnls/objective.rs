@@ -1,8 +1,9 @@
-//! What is minimised: ‖b − Ux‖², where the unit columns U are those of A above a [`Penalty`]'s.
+//! What is minimised: ‖b − Ux‖² + 2cᵀx, where the unit columns U are those of A above a
+//! [`Penalty`]'s.
 //!
 //! A residual holds the data rows, padded like b, and then the penalty's rows.
 
-use super::matrix::{Dense, Products};
+use super::matrix::{Dense, Normal, Products};
 use super::penalty::Penalty;
 use super::scales::Scales;
 use crate::Result;
@@ -12,6 +13,8 @@ use crate::linalg::{compensated, products, vector};
 pub(super) struct Objective<'a, M> {
     pub matrix: M,
     pub penalty: Option<&'a Penalty>,
+    /// c ≥ 0, padded, unless it is zero.
+    pub linear: Option<&'a [f64]>,
     /// Those of the penalty, if there is one, and otherwise the matrix's.
     pub scales: &'a Scales,
     /// Aᵀb, if the matrix is known only by its Gram matrix.
@@ -47,6 +50,13 @@ impl<'a, M> Objective<'a, M> {
         vector::norm(&residual[..self.b.len()])
     }
 
+    /// The square root of the objective, given the norm of the whole residual at x.
+    #[inline]
+    pub fn misfit(&self, norm: f64, x: &[f64]) -> f64 {
+        self.linear
+            .map_or(norm, |c| (norm * norm + 2.0 * vector::dot(x, &c[..x.len()]).max(0.0)).sqrt())
+    }
+
     /// ‖b‖ + Σ|xⱼ| over `used`: the size of the terms that cancel in the residual.
     #[inline]
     pub fn scale(&self, used: impl Iterator<Item = usize>, x: &[f64]) -> f64 {
@@ -68,7 +78,7 @@ impl<'a, M> Objective<'a, M> {
         used.for_each(|j| penalty.add_column(j, factor * x[j], rows));
     }
 
-    /// Completes Uᵀ·residual on the columns `picked`, from the products with the stored columns.
+    /// Completes Uᵀ·residual − c on the columns `picked`, from the products with the stored columns.
     #[inline]
     fn complete_pull(&self, picked: impl Fn(usize) -> usize, residual: &[f64], pull: &mut [f64]) {
         let factors = self.data_factors();
@@ -76,6 +86,9 @@ impl<'a, M> Objective<'a, M> {
         if let Some(penalty) = self.penalty {
             let rows = &residual[self.b.len()..];
             pull.iter_mut().enumerate().for_each(|(k, pull)| *pull += penalty.dot(picked(k), rows));
+        }
+        if let Some(linear) = self.linear {
+            pull.iter_mut().enumerate().for_each(|(k, pull)| *pull -= linear[picked(k)]);
         }
     }
 
@@ -88,15 +101,16 @@ impl<'a, M> Objective<'a, M> {
     ) {
         let Some(penalty) = self.penalty else { return };
         for (j, x) in used {
-            penalty.gram_column(j).for_each(|(i, entry)| pull[i] -= entry * x);
+            penalty.visit_gram_column(j, |i, entry| pull[i] -= entry * x);
         }
     }
 
-    /// Adds to the sizes of the pulls' terms those that the penalty brings.
+    /// Adds to the sizes of the pulls' terms those that the penalties bring.
     pub fn add_penalty_terms(&self, x: &[f64], terms: &mut [f64]) {
+        self.linear.inspect(|c| vector::axpy(1.0, &c[..terms.len()], terms));
         let Some(penalty) = self.penalty else { return };
         for j in 0..self.order() {
-            penalty.gram_column(j).for_each(|(i, entry)| terms[i] += (entry * x[j]).abs());
+            penalty.visit_gram_column(j, |i, entry| terms[i] += (entry * x[j]).abs());
         }
     }
 }
@@ -156,14 +170,14 @@ impl Objective<'_, &Dense> {
         }
     }
 
-    /// pull ← Uᵀ·residual on the columns `picked`.
+    /// pull ← Uᵀ·residual − c on the columns `picked`.
     #[inline]
     pub fn pull_on(&self, picked: &[usize], residual: &[f64], pull: &mut [f64]) {
         self.matrix.columns.vectors().dots(|k| picked[k], &residual[..self.b.len()], pull);
         self.complete_pull(|k| picked[k], residual, pull);
     }
 
-    /// pull ← Uᵀ·residual.
+    /// pull ← Uᵀ·residual − c.
     pub fn pull(&self, residual: &[f64], pull: &mut [f64]) -> Result<()> {
         products::dots(&self.matrix.columns, &residual[..self.b.len()], pull)?;
         self.complete_pull(|j| j, residual, &mut pull[..self.order()]);
@@ -212,7 +226,7 @@ impl Objective<'_, &Dense> {
         if let Some(penalty) = self.penalty {
             let own = penalty.shares[j];
             row.iter_mut().zip(&penalty.shares).for_each(|(entry, share)| *entry *= own * share);
-            penalty.gram_column(j).for_each(|(i, entry)| row[i] += entry);
+            penalty.visit_gram_column(j, |i, entry| row[i] += entry);
         }
     }
 
@@ -224,6 +238,12 @@ impl Objective<'_, &Dense> {
 }
 
 impl Objective<'_, Products<'_>> {
+    /// The normal equations, if their fill allows factorising them.
+    pub fn normal(&self) -> Result<Option<&Normal>> {
+        let roughness = self.penalty.and_then(|penalty| penalty.roughness.as_ref());
+        self.matrix.normal(roughness.map(|l| &l.gram))
+    }
+
     /// image ← Uv, laid out like a residual. `scaled` is overwritten.
     pub fn apply(&self, v: &[f64], scaled: &mut [f64], image: &mut [f64]) -> Result<()> {
         for ((scaled, v), factor) in scaled.iter_mut().zip(v).zip(self.data_factors()) {
@@ -243,7 +263,7 @@ impl Objective<'_, Products<'_>> {
         Ok(())
     }
 
-    /// pull ← Uᵀ·residual.
+    /// pull ← Uᵀ·residual − c.
     pub fn pull(&self, residual: &[f64], pull: &mut [f64]) -> Result<()> {
         self.matrix.apply_transpose(&residual[..self.b.len()], pull)?;
         self.complete_pull(|j| j, residual, pull);

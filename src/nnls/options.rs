@@ -3,7 +3,7 @@
 use ndarray::{Array1, ArrayD};
 
 use crate::setters::setters;
-use crate::{Input, NanPolicy, Status};
+use crate::{Input, NanPolicy, SparseMatrix, Status};
 
 /// An algorithm for nonnegative least squares.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,6 +21,43 @@ pub enum NnlsMethod {
     Orthogonal,
 }
 
+/// A rule that chooses the ridge of each item. Where it has no answer the status is
+/// [`Status::Stalled`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum RidgeRule<'a> {
+    /// The ridge at which `rnorm`² is this factor, at least 1, times that of the fit with no ridge.
+    Chi2(f64),
+    /// The ridge at which this `rnorm` is reached; 0 if even the plain fit is above it.
+    Discrepancy(Input<'a>),
+    /// The corner of the curve (log ‖Ax − b‖, log ‖Lx‖), where its slope first rises to −1.
+    LCurve,
+    /// The least generalised cross-validation score.
+    Gcv,
+}
+
+/// The matrix L of a ridge. Pass `&array`, a view or `&sparse_matrix`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Smoothing<'a> {
+    /// A dense matrix.
+    Dense(Input<'a>),
+    /// A sparse matrix.
+    Sparse(&'a SparseMatrix),
+}
+
+impl<'a, T: Into<Input<'a>>> From<T> for Smoothing<'a> {
+    fn from(dense: T) -> Self {
+        Self::Dense(dense.into())
+    }
+}
+
+impl<'a> From<&'a SparseMatrix> for Smoothing<'a> {
+    fn from(sparse: &'a SparseMatrix) -> Self {
+        Self::Sparse(sparse)
+    }
+}
+
 /// Options for [`nnls`](crate::nnls) and its kin.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -34,8 +71,14 @@ pub struct NnlsOptions<'a> {
     pub total: Option<f64>,
     /// In place of `total`, one for each item.
     pub totals: Option<Input<'a>>,
-    /// Adds ridge·‖x‖² to the objective: one value, or one for each item.
+    /// Adds ridge·‖Lx‖² to the objective: one value, or one for each item.
     pub ridge: Input<'a>,
+    /// Chooses the ridge, which must then be left at zero.
+    pub rule: Option<RidgeRule<'a>>,
+    /// L, of shape (p, n) and any rank; by default the identity.
+    pub smoothing: Option<Smoothing<'a>>,
+    /// Adds l1·Σx to the objective: one value, or one for each item. No bound may be negative.
+    pub l1: Input<'a>,
     /// A start, laid out like x. It need not be feasible, and changes only the time.
     pub x0: Option<Input<'a>>,
     /// The `optimality` at which a large sparse matrix or an operator may stop; by default 1e-12,
@@ -59,6 +102,9 @@ impl<'a> NnlsOptions<'a> {
         total: f64,
         totals: impl Into<Input<'a>>,
         ridge: impl Into<Input<'a>>,
+        rule: RidgeRule<'a>,
+        smoothing: impl Into<Smoothing<'a>>,
+        l1: impl Into<Input<'a>>,
         x0: impl Into<Input<'a>>,
         tol: f64,
         method: NnlsMethod,
@@ -76,6 +122,9 @@ impl Default for NnlsOptions<'_> {
             total: None,
             totals: None,
             ridge: 0.0.into(),
+            rule: None,
+            smoothing: None,
+            l1: 0.0.into(),
             x0: None,
             tol: super::kkt::TOLERANCE,
             method: NnlsMethod::Auto,
@@ -94,6 +143,8 @@ pub struct NnlsResult {
     pub x: Array1<f64>,
     /// ‖Ax − b‖ with its weights, computed from the residual. NaN from [`nnls_gram`](crate::nnls_gram), which never sees b.
     pub rnorm: f64,
+    /// The ridge that was used.
+    pub ridge: f64,
     /// How the solve ended.
     pub status: Status,
     /// Columns brought in by an active-set method, plus faces solved by any other.
@@ -111,6 +162,8 @@ pub struct NnlsBatch {
     pub x: ArrayD<f64>,
     /// ‖Ax − b‖.
     pub rnorm: ArrayD<f64>,
+    /// The ridge that was used.
+    pub ridge: ArrayD<f64>,
     /// How each solve ended.
     pub status: ArrayD<Status>,
     /// See [`NnlsResult::iterations`].

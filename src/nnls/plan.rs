@@ -7,7 +7,7 @@ use super::kkt::TOLERANCE;
 use super::matrix::{Dense, Products, Sparse};
 use super::request::Request;
 use super::stack::Stack;
-use super::{NnlsMethod, NnlsOptions};
+use super::{NnlsMethod, NnlsOptions, RidgeRule};
 use crate::batch::{Batch, Items};
 use crate::linalg::operator::entries_of;
 use crate::{LinearMap, NanPolicy, Operator, Result, SparseMatrix};
@@ -35,6 +35,7 @@ const LARGEST_TASK: usize = 1 << 14;
 const FEWEST_TASKS: usize = 16;
 /// How much less an item costs in lanes than its size suggests.
 const LANE_SAVING: usize = 8;
+const SOLVES_FOR_A_RULE: usize = 4;
 /// The entries of one matrix up to which those of a whole group of lanes stay in the cache.
 const LARGEST_OWN_IN_LANES: usize = 1 << 13;
 /// The rows up to which a group's right-hand sides take little memory.
@@ -113,11 +114,16 @@ pub(super) fn with_route<T>(
 /// Whether only the dense methods will do.
 pub(super) fn needs_entries(options: &NnlsOptions<'_>, is_bounded: bool) -> bool {
     let has_total = options.total.is_some() || options.totals.is_some();
-    options.method != NnlsMethod::Auto || (is_bounded && has_total)
+    options.method != NnlsMethod::Auto || (is_bounded && has_total) || scores_faces(options)
+}
+
+/// Whether a rule needs the Gram matrix of each face.
+fn scores_faces(options: &NnlsOptions<'_>) -> bool {
+    matches!(options.rule, Some(RidgeRule::Gcv))
 }
 
 fn has_penalty(options: &NnlsOptions<'_>) -> bool {
-    options.ridge.scalar() != Some(0.0)
+    options.ridge.scalar() != Some(0.0) || options.rule.is_some()
 }
 
 pub(super) fn is_better_dense(a: &SparseMatrix) -> bool {
@@ -135,7 +141,7 @@ fn is_worth_its_entries(a: &dyn Operator, options: &NnlsOptions<'_>) -> bool {
 /// Whether a dense matrix of this shape gets a Gram matrix.
 pub(super) fn wants_gram((m, n): (usize, usize), options: &NnlsOptions<'_>) -> bool {
     let uses_it = matches!(options.method, NnlsMethod::Auto | NnlsMethod::Pivoting);
-    uses_it && (n <= NARROW.max(4 * m) || has_penalty(options))
+    scores_faces(options) || (uses_it && (n <= NARROW.max(4 * m) || has_penalty(options)))
 }
 
 /// Whether a matrix that was prepared for the default options serves these too.
@@ -147,7 +153,7 @@ pub(super) fn suits(prepared: &Dense, options: &NnlsOptions<'_>) -> bool {
 /// Whether the Gram matrix of an item with weights of its own is better made a row at a time, for
 /// the columns that enter. Those are few where no entry is negative, as in a library of spectra.
 pub(super) fn wants_rows_on_demand(n: usize, is_nonnegative: bool, request: &Request<'_>) -> bool {
-    let is_plain = request.ridge.is_none() && request.options.method == NnlsMethod::Auto;
+    let is_plain = !has_penalty(request.options) && request.options.method == NnlsMethod::Auto;
     request.weights_vary() && is_plain && is_nonnegative && n > WIDE_LANES
 }
 
@@ -165,6 +171,8 @@ pub(super) fn uses_lanes(stack: &Stack<'_>, request: &Request<'_>) -> bool {
     let n = stack.items.columns();
     let shares_gram = stack.is_reused && !request.weights_vary();
     request.options.method == NnlsMethod::Auto
+        && request.options.rule.is_none()
+        && request.roughness.is_none()
         && request.options.max_iter.is_none_or(|limit| limit > ROOM_FOR_LANES)
         && (1..=if shares_gram { NARROW_LANES } else { WIDE_LANES }).contains(&n)
         && (1..=LONGEST_IN_LANES).contains(&m)
@@ -180,10 +188,17 @@ pub(super) fn task_size(
 ) -> Result<usize> {
     let (m, n) = route.shape();
     let work = (m + 16).saturating_mul(n + 4);
+    let work =
+        if request.options.rule.is_some() { work.saturating_mul(SOLVES_FOR_A_RULE) } else { work };
     let size = batch.task_size(if in_lanes { work / LANE_SAVING } else { work });
     let (Route::Dense(stack), Some(_)) = (route, &request.index) else { return Ok(size) };
     let wanted = stack.choices()?.saturating_mul(ITEMS_FOR_EACH_CHOICE);
     Ok(size.max(wanted.min(LARGEST_TASK).min(batch.len / FEWEST_TASKS)))
+}
+
+/// Whether the trials of a rule may go without a certificate, on updated factors.
+pub(super) fn trusts_trials(matrix: &Dense, options: &NnlsOptions<'_>) -> bool {
+    options.method == NnlsMethod::Auto && matrix.has_gram && matrix.scales.len() <= NARROW
 }
 
 /// The iterations that one item may take on a dense matrix.

@@ -61,6 +61,7 @@ impl Projector {
         let mut output = Output {
             x: Rows { values: &mut self.coefficients, width: n },
             rnorm: &mut [0.0],
+            ridge: &mut [0.0],
             evidence: Entries(&mut status, &mut [0], &mut [0.0]),
         };
         let options = &NnlsOptions::default();
@@ -117,6 +118,7 @@ impl Projector {
             let objective = Objective {
                 matrix,
                 penalty: None,
+                linear: None,
                 scales: &matrix.scales,
                 b: &self.target[0],
                 b_norm: 1.0,

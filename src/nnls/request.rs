@@ -1,7 +1,10 @@
 //! The arguments of a call other than the matrix, checked, and where its results go.
 
+use std::sync::Arc;
+
 use super::kkt::TOLERANCE;
-use super::{NnlsMethod, NnlsOptions};
+use super::roughness::Roughness;
+use super::{NnlsMethod, NnlsOptions, RidgeRule};
 use crate::batch::{Entries, Evidence, Items, Rows, split_by_fields};
 use crate::error::{Tuple, require_finite, require_not_negative, require_positive};
 use crate::{Error, Input, NanPolicy, Result};
@@ -22,6 +25,10 @@ pub(super) struct Request<'a> {
     pub weights: Option<Items<'a>>,
     pub index: Option<Items<'a>>,
     pub ridge: Option<Items<'a>>,
+    /// The `rnorm` that the discrepancy rule aims for.
+    pub target: Option<Items<'a>>,
+    pub roughness: Option<Arc<Roughness>>,
+    pub l1: Option<Items<'a>>,
     pub x0: Option<Items<'a>>,
     /// Scalars, or vectors of length 1 or n.
     pub bounds: Option<[Items<'a>; 2]>,
@@ -50,6 +57,17 @@ impl<'a> Request<'a> {
                 .transpose()?,
             index: options.index.clone().map(|index| Items::scalars("index", index)),
             total: read_total(options)?,
+            target: match &options.rule {
+                Some(RidgeRule::Discrepancy(rnorm)) => Some(Items::scalars("rnorm", rnorm.clone())),
+                _ => None,
+            },
+            roughness: options
+                .smoothing
+                .as_ref()
+                .map(|l| Roughness::new(l, n).map(Arc::new))
+                .transpose()?,
+            l1: (options.l1.scalar() != Some(0.0))
+                .then(|| Items::scalars("l1", options.l1.clone())),
             tol: require_positive("tol", options.tol)?.max(TIGHTEST_TOL),
             options,
             b,
@@ -70,22 +88,40 @@ impl<'a> Request<'a> {
         if let Some(total) = self.options.total.filter(|_| self.bounds.is_none()) {
             require_not_negative("total", total)?;
         }
+        if self.options.rule.is_some() && self.ridge.is_some() {
+            return Err(Error::invalid("ridge", "must be zero where a rule chooses it"));
+        }
+        if let Some(RidgeRule::Chi2(factor)) = self.options.rule
+            && !(1.0..=f64::MAX).contains(&factor)
+        {
+            return Err(Error::invalid(
+                "factor",
+                format!("must be finite and at least 1, but is {factor}"),
+            ));
+        }
         if self.options.method == NnlsMethod::Orthogonal
-            && (self.is_constrained() || self.x0.is_some())
+            && (self.is_constrained() || self.x0.is_some() || self.l1.is_some())
         {
             return Err(Error::invalid(
                 "method",
-                "\"orthogonal\" takes no total, bounds or x0; use method \"auto\"",
+                "\"orthogonal\" takes no total, bounds, l1 or x0; use method \"auto\"",
             ));
         }
         Ok(())
     }
 
     pub fn arguments(&mut self) -> impl Iterator<Item = &mut Items<'a>> {
-        let others =
-            [&mut self.weights, &mut self.index, &mut self.total, &mut self.ridge, &mut self.x0]
-                .into_iter()
-                .flatten();
+        let others = [
+            &mut self.weights,
+            &mut self.index,
+            &mut self.total,
+            &mut self.ridge,
+            &mut self.target,
+            &mut self.l1,
+            &mut self.x0,
+        ]
+        .into_iter()
+        .flatten();
         [&mut self.b].into_iter().chain(others).chain(self.bounds.iter_mut().flatten())
     }
 
@@ -168,15 +204,17 @@ fn wrong_length(b: &Items<'_>, axis: isize, matrix: &str, m: usize) -> Error {
 pub(super) struct Output<'a> {
     pub x: Rows<'a>,
     pub rnorm: &'a mut [f64],
+    pub ridge: &'a mut [f64],
     pub evidence: Entries<'a>,
 }
 
-split_by_fields!(Output: x, rnorm, evidence);
+split_by_fields!(Output: x, rnorm, ridge, evidence);
 
 impl Output<'_> {
     pub fn skip(&mut self, slot: usize) {
         self.x.row(slot).fill(f64::NAN);
         self.rnorm[slot] = f64::NAN;
+        self.ridge[slot] = f64::NAN;
         self.evidence.record(slot, Evidence::SKIPPED);
     }
 }
@@ -190,6 +228,15 @@ pub(super) struct Job<'a, 'b> {
 }
 
 impl Job<'_, '_> {
+    /// Records all but x.
+    #[inline]
+    pub fn record(&mut self, item: usize, ridge: f64, rnorm: f64, evidence: Evidence) {
+        let slot = item - self.first;
+        self.output.ridge[slot] = ridge;
+        self.output.rnorm[slot] = rnorm;
+        self.output.evidence.record(slot, evidence);
+    }
+
     pub fn skip(&mut self, item: usize) {
         self.output.skip(item - self.first);
     }

@@ -86,6 +86,11 @@ pub(super) fn weigh(
     scaling::largest(b).map(|_| true).ok_or_else(overflow)
 }
 
+/// The rows of m that have weight.
+pub(super) fn rows_kept(roots: Option<&[f64]>, m: usize) -> usize {
+    roots.map_or(m, |roots| roots.iter().filter(|&&root| root > 0.0).count())
+}
+
 pub(super) fn overflow() -> Error {
     Error::invalid("weights", "are so large that the weighted rows overflow")
 }

@@ -115,3 +115,19 @@ fn a_total_a_ridge_bounds_and_a_gram_matrix() {
     options.total = Some(3.0);
     assert!(close(nnls(&a, &b, &options).unwrap(), [2.0, 1.0]));
 }
+
+#[test]
+fn weights_gaps_an_index_and_a_rule() -> nearpoint::Result<()> {
+    use nearpoint::{NanPolicy, RidgeRule};
+    let stack = ndarray::array![[[1.0], [1.0], [1.0]], [[2.0], [2.0], [2.0]]];
+    let b = ndarray::array![[1.0, 4.0, f64::NAN], [1.0, 4.0, 0.0]];
+    let options =
+        NnlsOptions::default().weights(&[2.0, 1.0, 1.0]).nan_policy(NanPolicy::Omit).index(&[1, 0]);
+    let plain = nearpoint::nnls_batch(&stack, &b, &options)?;
+    assert!((plain.x[[0, 0]] - 1.0).abs() < 1e-14 && (plain.x[[1, 0]] - 1.5).abs() < 1e-14);
+    let ruled = nearpoint::nnls_batch(&stack, &b, &options.clone().rule(RidgeRule::Chi2(1.21)))?;
+    assert!((&ruled.rnorm / &plain.rnorm).iter().all(|ratio| (ratio - 1.1).abs() < 1e-6));
+    let summed = nearpoint::nnls_batch(&stack, &b, &options.totals(&[3.0, 4.0]))?;
+    assert!((summed.x.sum() - 7.0).abs() < 1e-14);
+    Ok(())
+}

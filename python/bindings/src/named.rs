@@ -12,15 +12,22 @@ use pyo3::types::PyDict;
 use crate::convert::{input, plain, recast};
 
 /// The entries of a dict, kept alive so that arrays among them can be viewed without the GIL.
+/// An option that takes several forms is a dict itself, whose entries take its place.
 pub struct Named<'py>(Vec<(PyBackedStr, Bound<'py, PyAny>)>);
 
 impl<'py> FromPyObject<'_, 'py> for Named<'py> {
     type Error = PyErr;
 
     fn extract(dict: Borrowed<'_, 'py, PyAny>) -> PyResult<Self> {
-        let entries =
-            dict.cast::<PyDict>()?.iter().map(|(name, value)| Ok((name.extract()?, value)));
-        entries.collect::<PyResult<_>>().map(Self)
+        let mut entries = Vec::new();
+        for (name, value) in dict.cast::<PyDict>()?.iter() {
+            if value.is_instance_of::<PyDict>() {
+                entries.extend(Self::extract(value.as_borrowed())?.0);
+            } else {
+                entries.push((name.extract()?, value));
+            }
+        }
+        Ok(Self(entries))
     }
 }
 

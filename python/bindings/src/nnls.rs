@@ -1,12 +1,12 @@
 //! Least squares on cones and boxes.
 
-use nearpoint::{NanPolicy, Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult};
+use nearpoint::{NanPolicy, Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, RidgeRule};
 use numpy::{PyUntypedArray, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 
 use crate::call::detached;
 use crate::convert::{self, Ndarray, input};
-use crate::matrix::Matrix;
+use crate::matrix::{Matrix, Sparse};
 use crate::named::{Fields, Named, array, fields, unknown};
 
 const METHODS: &[(&str, NnlsMethod)] = &[
@@ -27,6 +27,15 @@ fn parse<'a>(given: &'a Named<'_>) -> PyResult<NnlsOptions<'a>> {
             "index" => options.index(array(value)?),
             "total" if value.is_instance_of::<PyUntypedArray>() => options.totals(array(value)?),
             "total" => options.total(value.extract()?),
+            "Chi2" => options.rule(RidgeRule::Chi2(value.extract()?)),
+            "Discrepancy" => options.rule(RidgeRule::Discrepancy(array(value)?)),
+            "LCurve" => options.rule(RidgeRule::LCurve),
+            "GCV" => options.rule(RidgeRule::Gcv),
+            "smoothing" => match value.cast::<Sparse>() {
+                Ok(sparse) => options.smoothing(&sparse.get().0),
+                Err(_) => options.smoothing(array(value)?),
+            },
+            "l1" => options.l1(array(value)?),
             "ridge" => options.ridge(array(value)?),
             "x0" => options.x0(array(value)?),
             "method" => options.method(convert::choice(name, value, METHODS)?),
@@ -44,11 +53,11 @@ fn is_single(b: &Ndarray<'_>, options: &Named<'_>) -> bool {
 }
 
 fn one(py: Python<'_>, fit: NnlsResult) -> Fields<'_> {
-    fields!(py, fit; x, rnorm)
+    fields!(py, fit; x, rnorm, ridge)
 }
 
 fn many(py: Python<'_>, fit: NnlsBatch) -> Fields<'_> {
-    fields!(py, fit; x, rnorm)
+    fields!(py, fit; x, rnorm, ridge)
 }
 
 #[pyfunction]
@@ -99,13 +108,21 @@ fn nnls_gram<'py>(
     py: Python<'py>,
     ata: &Ndarray<'py>,
     atb: &Ndarray<'py>,
+    bounds: Option<(Ndarray<'py>, Ndarray<'py>)>,
     options: Named<'py>,
 ) -> Fields<'py> {
     let ata = input(ata)?;
     let atb = input(atb)?;
     let options = parse(&options)?;
-    let fit = detached(py, || nearpoint::nnls_gram_batch(ata, atb, &options))?;
-    fields!(py, fit; x)
+    let fit = match &bounds {
+        None => detached(py, || nearpoint::nnls_gram_batch(ata, atb, &options))?,
+        Some((lower, upper)) => {
+            let lower = input(lower)?;
+            let upper = input(upper)?;
+            detached(py, || nearpoint::bvls_gram_batch(ata, atb, lower, upper, &options))?
+        }
+    };
+    fields!(py, fit; x, ridge)
 }
 
 #[pyclass(frozen, name = "Nnls", module = "nearpoint._core")]

@@ -20,9 +20,11 @@ from .labels import Labels, Role, labels_from_state, labels_state, reordering, t
 from .matrices import (
     Matrix,
     MatrixLike,
+    arguments_from_plain,
     as_matrix,
     diagonal_matrix,
     is_operator,
+    plain_arguments,
     sparse_from_state,
     sparse_state,
 )
@@ -41,6 +43,7 @@ __all__ = [
     "OneVector",
     "RealArray",
     "Role",
+    "arguments_from_plain",
     "as_count",
     "as_float",
     "as_integer",
@@ -55,6 +58,7 @@ __all__ = [
     "is_sparse",
     "labels_from_state",
     "labels_state",
+    "plain_arguments",
     "reordering",
     "sparse_from_state",
     "sparse_state",

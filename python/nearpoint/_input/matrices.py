@@ -88,3 +88,12 @@ def sparse_from_state(state: dict[str, Any]) -> _core.Sparse:
     with np.errstate(over="ignore"):
         single = data.astype(np.float32)
     return _core.Sparse(state["shape"], structure, single if (single == data).all() else data)
+
+
+def plain_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
+    """A constructor's arguments for pickling, with each sparse matrix as a dict."""
+    return {k: sparse_state(v) if isinstance(v, _core.Sparse) else v for k, v in arguments.items()}
+
+
+def arguments_from_plain(state: dict[str, Any]) -> dict[str, Any]:
+    return {k: sparse_from_state(v) if type(v) is dict else v for k, v in state.items()}

@@ -2,17 +2,19 @@
 
 use super::cascade::Cascade;
 use super::problem::Problem;
-use crate::Result;
 use crate::batch::Evidence;
-use crate::linalg::Panel;
 use crate::linalg::scaling::{self, Magnitude};
+use crate::linalg::{Panel, vector};
 use crate::nnls::item::Item;
+use crate::nnls::kkt::Quality;
 use crate::nnls::matrix::Dense;
 use crate::nnls::plan;
-use crate::nnls::request::Job;
-use crate::nnls::weights::weigh;
+use crate::nnls::request::{Job, Request};
+use crate::nnls::rules::{self, Effort, Fit, Fitter};
+use crate::nnls::weights::{rows_kept, weigh};
 use crate::runtime::interrupt;
 use crate::status::Budget;
+use crate::{Result, Status};
 
 /// Right-hand sides that share one pass over A.
 const BLOCK: usize = 16;
@@ -25,10 +27,13 @@ pub(in crate::nnls) struct Blocks {
     /// The size of each b; `None` for one that is not finite.
     sizes: [Option<Magnitude>; BLOCK],
     correlations: Panel,
+    /// x, and the correlations of the unit columns.
     x: Panel,
+    /// b in the units that constraints ask for.
+    scaled_b: Panel,
     item: Item,
     cascade: Cascade,
-    /// That of the last item's [`Quality`](crate::nnls::kkt::Quality).
+    /// That of the last item's [`Quality`].
     pub decisive: bool,
 }
 
@@ -43,8 +48,9 @@ impl Blocks {
     ) -> Result<()> {
         let m = job.request.b.columns();
         let n = matrix.scales.len();
-        self.item.reset();
-        self.x.reshape(n, 1)?;
+        self.item.reset(job.request);
+        self.x.reshape(n, 2)?;
+        self.scaled_b.reshape(m, 1)?;
         for block in items.chunks((BLOCK_ENTRIES / m.max(n).max(1)).clamp(1, BLOCK)) {
             self.b.reshape(m, block.len())?;
             job.request.b.read_listed(block, self.b.values_mut(), Panel::padded(m));
@@ -57,7 +63,7 @@ impl Blocks {
             }
             self.correlate(matrix)?;
             for (place, &item) in block.iter().enumerate() {
-                self.solve_item(matrix, place, item, job)?;
+                self.solve_item(matrix, roots, place, item, job)?;
             }
             interrupt::poll(block.len() * m * n)?;
         }
@@ -83,6 +89,7 @@ impl Blocks {
     fn solve_item(
         &mut self,
         matrix: &Dense,
+        roots: Option<&[f64]>,
         place: usize,
         item: usize,
         job: &mut Job<'_, '_>,
@@ -93,40 +100,95 @@ impl Blocks {
             request.b.skip_or_refuse(item, request.options.nan_policy)?;
         }
         let readable = self.item.read(request, item, &matrix.scales)?;
-        let Some(mut size) = self.sizes[place].filter(|_| readable) else {
+        let Some(size) = self.sizes[place].filter(|_| readable) else {
             job.output.skip(slot);
             return Ok(());
         };
-        let b = &mut self.b[place];
-        let correlations = &mut self.correlations[place];
-        let factors = self.item.data_factors(&matrix.scales);
-        correlations.iter_mut().zip(factors).for_each(|(dot, factor)| *dot *= factor);
+        let ridge = self.item.ridge;
+        let out = job.output.x.row(slot);
+        let mut fitter = InBlock { blocks: self, matrix, request, place, size, out };
+        let (ridge, fit) =
+            rules::solve(&mut fitter, request.options.rule.as_ref(), ridge, |fitter| {
+                fitter.blocks.item.setting(
+                    &matrix.scales,
+                    size,
+                    rows_kept(roots, request.b.columns()),
+                )
+            })?;
+        job.record(item, ridge, fit.rnorm, fit.evidence);
+        Ok(())
+    }
+}
+
+/// The item at `place` of the block.
+struct InBlock<'a, 'b> {
+    blocks: &'a mut Blocks,
+    matrix: &'a Dense,
+    request: &'a Request<'b>,
+    place: usize,
+    size: Magnitude,
+    out: &'a mut [f64],
+}
+
+impl Fitter for InBlock<'_, '_> {
+    fn fit(&mut self, ridge: f64, effort: Effort) -> Result<Fit> {
+        let Self { matrix, request, place, mut size, .. } = *self;
+        let Blocks { item, cascade, decisive, scaled_b, .. } = self.blocks;
+        item.set_ridge(ridge, &matrix.scales)?;
+        let [x, correlations] = self.blocks.x.split();
+        vector::multiply(
+            &self.blocks.correlations[place],
+            item.data_factors(&matrix.scales),
+            correlations,
+        );
+        let mut b = &mut self.blocks.b[place];
+        // The next fit of a rule needs b as it is.
+        if request.is_constrained() {
+            scaled_b[0].copy_from_slice(b);
+            b = &mut scaled_b[0];
+        }
         if !matrix.has_columns {
             size = size_from_correlations(matrix, size.exponent, b, correlations);
         }
-        self.item.set_units(request, &matrix.scales, size, [b, correlations])?;
+        item.set_units(request, &matrix.scales, size, [b, correlations])?;
 
-        let objective = self.item.objective(matrix, &matrix.scales, b);
-        let problem = Problem::new(objective, &self.item.constraints, correlations);
+        let objective = item.objective(matrix, &matrix.scales, b);
+        objective.linear.inspect(|c| vector::axpy(-1.0, c, correlations));
+        let problem = Problem::new(objective, &item.constraints, correlations);
         let limit = plan::dense_limit(objective.rank_limit(), objective.order(), request.options);
         let mut budget = Budget::outermost(limit);
-        let x = &mut self.x[0];
-        self.item.write_start(&matrix.scales, x);
-        let (mut status, mut quality) = if self.item.is_feasible(objective.order()) {
-            self.cascade.solve(problem, request.options.method, x, &mut budget)?
+        item.write_start(&matrix.scales, x);
+        let is_trial = effort != Effort::Final && plan::trusts_trials(matrix, request.options);
+        let mut freedom = None;
+        let (mut status, mut quality) = if !item.is_feasible(objective.order()) {
+            cascade.give_up(problem, x)?
+        } else if is_trial
+            && let Some(trial) =
+                cascade.try_on_gram(problem, x, &mut budget, effort == Effort::Scored)?
+        {
+            freedom = Some(trial.freedom);
+            (Status::Converged, Quality { rnorm: trial.rnorm, ..Quality::default() })
         } else {
-            self.cascade.give_up(problem, x)?
+            cascade.solve(problem, request.options.method, x, &mut budget)?
         };
-        self.decisive = quality.decisive;
+        *decisive = quality.decisive;
+        if request.options.rule.is_some() && ridge == 0.0 {
+            let free = problem.inside(x).count().min(objective.rank_limit());
+            freedom = Some(free.saturating_sub(usize::from(request.total.is_some())) as f64);
+        } else if effort == Effort::Scored && freedom.is_none() {
+            freedom = Some(cascade.freedom(problem, x)?);
+        }
 
-        if !self.item.write_answer(&matrix.scales, x, job.output.x.row(slot)) {
-            quality = self.cascade.judge.measure(problem, x)?;
+        if !item.write_answer(&matrix.scales, x, self.out) {
+            quality = cascade.judge.measure(problem, x)?;
             status = quality.verdict(status);
         }
-        job.output.rnorm[slot] = self.item.rnorm(quality.rnorm);
         let evidence = Evidence { status, iterations: budget.used, optimality: quality.optimality };
-        job.output.evidence.record(slot, evidence);
-        Ok(())
+        Ok(Fit { rnorm: item.rnorm(quality.rnorm), evidence, freedom: freedom.unwrap_or(f64::NAN) })
+    }
+
+    fn go_on(&mut self) -> Result<f64> {
+        self.blocks.item.go_on_from(self.out)
     }
 }
 

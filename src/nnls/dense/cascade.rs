@@ -24,6 +24,13 @@ const SINGLE_EXCHANGES: usize = 5;
 /// A shift that holds back this share of the pulls means that the problem has no minimum.
 const UNBOUNDED: f64 = 1e-3;
 
+/// A fit without a certificate.
+pub(super) struct Trial {
+    pub rnorm: f64,
+    /// NaN unless it was asked for.
+    pub freedom: f64,
+}
+
 #[derive(Default)]
 pub(super) struct Cascade {
     pub judge: Judge,
@@ -73,6 +80,36 @@ impl Cascade {
             return Ok((status, self.sharpen(problem, x, quality, budget)?));
         }
         Ok((status, quality))
+    }
+
+    /// The active-set method on the Gram matrix alone. `None` if it did not converge.
+    pub fn try_on_gram(
+        &mut self,
+        problem: Problem<'_>,
+        x: &mut [f64],
+        budget: &mut Budget,
+        is_scored: bool,
+    ) -> Result<Option<Trial>> {
+        self.make_feasible(problem, x)?;
+        loop {
+            let anchored = problem.anchored(&mut self.anchor, x)?;
+            let mut face = self.gram.start(anchored, x, Resolution::with_shift(problem, 0.0))?;
+            match active_set::run(&mut face, anchored, x, &mut self.step, budget, usize::MAX)? {
+                Ending::AnchorSpent => {}
+                Ending::Done(Status::Converged) => {
+                    let freedom = if is_scored { face.freedom()? } else { f64::NAN };
+                    return Ok(Some(Trial { rnorm: self.judge.rnorm(problem, x)?, freedom }));
+                }
+                Ending::Done(_) => return Ok(None),
+            }
+        }
+    }
+
+    /// The degrees of freedom of the face of `x`.
+    pub fn freedom(&mut self, problem: Problem<'_>, x: &[f64]) -> Result<f64> {
+        memory::copy(x, &mut self.trial)?;
+        let problem = problem.anchored(&mut self.anchor, x)?;
+        self.gram.start(problem, &mut self.trial, Resolution::with_shift(problem, 0.0))?.freedom()
     }
 
     /// Where the bounds do not allow the total, leaves the point that comes nearest to it.

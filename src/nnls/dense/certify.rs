@@ -35,7 +35,7 @@ pub(super) trait Factor {
 /// What refinement leaves.
 struct Refined {
     rnorm: f64,
-    /// The norm of the whole residual, with the penalty's rows.
+    /// The square root of the objective.
     misfit: f64,
     /// A bound on the distance of Ux from the face's true minimiser.
     drift: f64,
@@ -113,14 +113,16 @@ impl Certifier {
             }
             if change <= 0.5 * EXCESS * problem.size() {
                 let mut misfit = vector::norm(residual);
-                let at_right_angles = problem.anchor.is_none() && objective.penalty.is_none();
+                let at_right_angles = problem.anchor.is_none()
+                    && objective.penalty.is_none()
+                    && objective.linear.is_none();
                 if drift > SECOND_ORDER * misfit || !at_right_angles {
                     objective.residual(problem.used(support, x, &mut self.list), x, residual);
                     misfit = vector::norm(residual);
                 }
                 let rnorm =
                     if objective.penalty.is_none() { misfit } else { objective.rnorm(residual) };
-                return Some(Refined { rnorm, misfit, drift });
+                return Some(Refined { rnorm, misfit: objective.misfit(misfit, x), drift });
             }
         }
         None

@@ -39,6 +39,7 @@ pub(in crate::nnls) fn solve_classically(
         && quality.passes()
         && quality.rnorm <= ours.rnorm + AS_GOOD * scaling::norm(&b);
     let theirs = NnlsResult {
+        ridge: 0.0,
         x: x.into(),
         rnorm,
         status,

@@ -30,6 +30,8 @@ pub(super) struct GramStorage {
     columns: Panel,
     misfit: f64,
     list: Vec<usize>,
+    /// The penalty's rows of Q, a column for each of the support.
+    penalty_part: Panel,
 }
 
 pub(super) struct GramFace<'a> {
@@ -135,6 +137,27 @@ impl GramFace<'_> {
         state.coordinates.push(coordinate);
         state.misfit -= coordinate * coordinate;
         interrupt::poll((k + 4) * row.len())
+    }
+
+    /// The trace of the matrix that takes b to its fit on this face: the squares of Q's data rows.
+    pub fn freedom(&mut self) -> Result<f64> {
+        let GramStorage { support, rows, inverse_pivots, penalty_part, .. } = &mut *self.state;
+        let mut freedom = support.len() as f64;
+        let Some(penalty) = self.problem.objective.penalty else { return Ok(freedom) };
+        penalty_part.reshape(penalty.rows(), 0)?;
+        for (k, &j) in support.iter().enumerate() {
+            penalty_part.resize(k + 1)?;
+            let (earlier, column) = penalty_part.split_last();
+            column.fill(0.0);
+            let anchor = self.problem.anchor;
+            penalty.add_column(j, anchor.map_or(1.0, |anchor| anchor.own[j]), column);
+            anchor.inspect(|anchor| penalty.add_column(anchor.index, -anchor.other[j], column));
+            earlier.subtract(k, |i| (i, rows[i][j]), column);
+            vector::scale(inverse_pivots[k], column);
+            freedom -= vector::dot(column, column);
+            interrupt::poll(k * column.len())?;
+        }
+        Ok(freedom)
     }
 
     /// x ← R⁻¹x.

@@ -14,7 +14,7 @@ use crate::runtime::memory;
 pub(in crate::nnls) struct Problem<'a> {
     pub objective: Objective<'a, &'a Dense>,
     pub constraints: &'a Constraints,
-    /// Uᵀb, if there is a Gram matrix.
+    /// Uᵀb − c, if there is a Gram matrix.
     pub correlations: &'a [f64],
     /// If set, `correlations` is the pull at this point rather than at zero.
     pub origin: Option<&'a [f64]>,

@@ -1,7 +1,7 @@
 //! A face factorised as QR: backward stable however the columns are conditioned.
 //!
 //! The residual is kept orthogonal to the face to rounding *of its own size*, so pulls stay
-//! meaningful when it is many orders smaller than b.
+//! meaningful when it is many orders smaller than b. A linear term c adds Qt to it, with Rᵀt = c.
 
 use super::active_set::{self, Ending, Face};
 use super::anchor::Anchor;
@@ -33,6 +33,9 @@ pub(in crate::nnls) struct QrStorage {
     short_pull: Vec<f64>,
     scratch: Vec<f64>,
     list: Vec<usize>,
+    /// t, and the objective at the face's minimiser up to a constant, if there is a linear term.
+    tilt: Vec<f64>,
+    level: f64,
 }
 
 pub(super) struct QrFace<'a> {
@@ -82,8 +85,7 @@ impl QrStorage {
             }
             for round in 0..MOST_ROUNDS {
                 let used = budget.used;
-                face.restart_at(x);
-                match active_set::run(&mut face, problem, x, step, budget, usize::MAX)? {
+                match face.improve(x, step, budget)? {
                     Ending::AnchorSpent => continue 'faces,
                     Ending::Done(Status::MaxIter) => return Ok(Status::MaxIter),
                     Ending::Done(_) if round > 0 && budget.used == used => break,
@@ -100,6 +102,96 @@ impl QrStorage {
 }
 
 impl QrFace<'_> {
+    fn improve(
+        &mut self,
+        x: &mut [f64],
+        step: &mut Vec<f64>,
+        budget: &mut Budget,
+    ) -> Result<Ending> {
+        let problem = self.problem;
+        loop {
+            self.restart_at(x);
+            let ending = active_set::run(self, problem, x, step, budget, usize::MAX)?;
+            if !(matches!(ending, Ending::Done(Status::Converged)) && self.exchange(x, step)?) {
+                return Ok(ending);
+            }
+            if !budget.spend() {
+                return Ok(Ending::Done(Status::MaxIter));
+            }
+        }
+    }
+
+    /// A column that depends on the face cannot improve the fit, but may make it at a lower price.
+    /// This trades one in, as the simplex method would, and says whether it did.
+    fn exchange(&mut self, x: &mut [f64], step: &mut Vec<f64>) -> Result<bool> {
+        let problem = self.problem;
+        let Some(prices) = problem.objective.linear else { return Ok(false) };
+        self.violators(x)?;
+        let QrStorage { violators, pull, .. } = &mut *self.state;
+        violators.sort_unstable_by(|&i, &j| pull[0][i].total_cmp(&pull[0][j]));
+        while let Some(j) = self.state.violators.pop() {
+            let QrStorage { qr, support, .. } = &mut *self.state;
+            interrupt::poll(4 * problem.objective.rank_limit() * (support.len() + 1))?;
+            qr.stage(|column| problem.column(j, column))?;
+            qr.staged_coordinates().clone_into(step);
+            qr.solve(step);
+            let replaced = || support.iter().zip(step.iter()).map(|(&i, share)| share * prices[i]);
+            let saving = replaced().sum::<f64>() - prices[j];
+            let rounding = 64.0 * EPS * (replaced().map(f64::abs).sum::<f64>() + prices[j]);
+            if problem.constraints.violation(j, x[j], saving) > rounding {
+                vector::scale(-saving.signum(), step);
+                return self.trade(j, saving.signum(), step, x);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Moves column j with this sign and the support along `step`, until one reaches a bound.
+    fn trade(&mut self, j: usize, sign: f64, step: &[f64], x: &mut [f64]) -> Result<bool> {
+        let constraints = self.problem.constraints;
+        let moving =
+            || self.state.support.iter().copied().zip(step.iter().copied()).chain([(j, sign)]);
+        let end = |i: usize, rate: f64| constraints.clip(i, f64::INFINITY.copysign(rate));
+        let rooms = moving().enumerate().filter(|(_, (_, rate))| rate.abs() > 64.0 * EPS);
+        let rooms = rooms
+            .map(|(position, (i, rate))| ((end(i, rate) - x[i]) / rate, position, i, end(i, rate)));
+        let Some((length, position, blocker, bound)) =
+            rooms.min_by(|a, b| a.0.total_cmp(&b.0)).filter(|least| least.0.is_finite())
+        else {
+            return Ok(false);
+        };
+        moving().for_each(|(i, rate)| x[i] = constraints.clip(i, x[i] + length * rate));
+        x[blocker] = bound;
+        if blocker != j {
+            self.remove(position);
+            if !self.insert(j)? {
+                self.problem.leave_out(j, x);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Makes the residual orthogonal to the face but for Qt, and sets `scratch` to what that took.
+    fn deflate(&mut self) {
+        let QrStorage { qr, residual, scratch, support, tilt, .. } = &mut *self.state;
+        qr.deflate(&mut residual[0], scratch);
+        let Some(prices) = self.problem.objective.linear else { return };
+        set_tilt(qr, support, prices, tilt);
+        for (k, &tilt) in tilt.iter().enumerate() {
+            vector::axpy(tilt, qr.direction(k), &mut residual[0]);
+            scratch[k] -= tilt;
+        }
+    }
+
+    fn rnorm(&self) -> f64 {
+        vector::norm(&self.state.residual[0])
+    }
+
+    /// Whether no column can pull by more than rounding.
+    fn fits_exactly(&self) -> bool {
+        self.problem.objective.linear.is_none() && self.rnorm() <= 4.0 * EPS * self.problem.size()
+    }
+
     pub fn factors(&self) -> &ThinQr {
         &self.state.qr
     }
@@ -118,7 +210,9 @@ impl QrFace<'_> {
             residual,
             low,
         );
-        state.qr.deflate(residual, &mut state.coordinates);
+        self.deflate();
+        self.state.coordinates.clone_from(&self.state.scratch);
+        self.state.level = 0.0;
     }
 
     /// Frees column j, unless it depends on the face.
@@ -142,12 +236,18 @@ impl QrFace<'_> {
         Ok(state.qr.staged_is_independent(4.0 * EPS, &mut state.scratch))
     }
 
-    fn staged_coordinate(&self) -> f64 {
-        vector::dot(self.state.qr.direction(self.state.qr.rank()), &self.state.residual[0])
+    /// The pull of the staged column j, over its distance from the face.
+    fn staged_coordinate(&mut self, j: usize) -> f64 {
+        let QrStorage { qr, residual, support, tilt, .. } = &mut *self.state;
+        let along = vector::dot(qr.direction(qr.rank()), &residual[0]);
+        let Some(prices) = self.problem.objective.linear else { return along };
+        set_tilt(qr, support, prices, tilt);
+        along - (prices[j] - vector::dot(qr.staged_coordinates(), tilt)) / qr.staged_distance()
     }
 
     fn commit(&mut self, j: usize) {
-        let coordinate = self.staged_coordinate();
+        let coordinate = self.staged_coordinate(j);
+        self.state.level -= coordinate * coordinate;
         let state = &mut *self.state;
         vector::axpy(-coordinate, state.qr.direction(state.qr.rank()), &mut state.residual[0]);
         state.qr.commit();
@@ -159,11 +259,12 @@ impl QrFace<'_> {
     /// Lists the fixed columns that pull by more than rounding at the face's minimiser.
     fn violators(&mut self, x: &[f64]) -> Result<&[usize]> {
         let problem = self.problem;
+        self.deflate();
+        let rnorm = self.rnorm();
+        let may_pull = !self.fits_exactly() || problem.terms.is_some();
         let state = &mut *self.state;
-        state.qr.deflate(&mut state.residual[0], &mut state.scratch);
         state.violators.clear();
-        let rnorm = vector::norm(&state.residual[0]);
-        if rnorm > 4.0 * EPS * problem.size() || problem.terms.is_some() {
+        if may_pull {
             let pull = &mut state.pull[0];
             problem.pull(&state.residual[0], pull)?;
             (0..state.is_free.len())
@@ -178,14 +279,14 @@ impl QrFace<'_> {
     /// As [`Self::violators`], less those whose entry would change the fit only by its rounding.
     pub fn clear_violators(&mut self, x: &[f64]) -> Result<&[usize]> {
         let rounding = 16.0 * EPS * self.problem.size();
-        let rnorm = self.misfit().sqrt();
+        let rnorm = self.rnorm();
         for position in (0..self.violators(x)?.len()).rev() {
             let j = self.state.violators[position];
             let pull = self.state.pull[0][j];
             let clear = pull > rounding
                 || (pull > 16.0 * EPS * rnorm
                     && self.stage(j)?
-                    && self.staged_coordinate() > rounding);
+                    && self.staged_coordinate(j) > rounding);
             if !clear {
                 self.state.violators.remove(position);
             }
@@ -195,7 +296,8 @@ impl QrFace<'_> {
 
     /// Frees the listed column with the strongest pull that holds up once it is orthogonalised.
     fn enlarge_from_shortlist(&mut self, x: &[f64]) -> Result<bool> {
-        let rnorm = self.misfit().sqrt();
+        let rnorm = self.rnorm();
+        let constraints = self.problem.constraints;
         loop {
             let QrStorage { shortlist, short_pull, .. } = &mut *self.state;
             let strongest = (0..shortlist.len())
@@ -207,7 +309,7 @@ impl QrFace<'_> {
             short_pull.swap_remove(position);
             let j = shortlist.swap_remove(position);
             if self.stage(j)?
-                && self.problem.constraints.violation(j, x[j], self.staged_coordinate())
+                && constraints.violation(j, x[j], self.staged_coordinate(j))
                     > least_pull(self.problem, rnorm, j)
             {
                 self.commit(j);
@@ -215,6 +317,13 @@ impl QrFace<'_> {
             }
         }
     }
+}
+
+/// tilt ← R⁻ᵀ times the prices of the support.
+fn set_tilt(qr: &ThinQr, support: &[usize], prices: &[f64], tilt: &mut Vec<f64>) {
+    tilt.clear();
+    tilt.extend(support.iter().map(|&j| prices[j]));
+    qr.solve_transpose(tilt);
 }
 
 /// The rounding of pull j.
@@ -242,12 +351,13 @@ impl Face for QrFace<'_> {
         state.qr.remove(position, &mut [&mut state.coordinates]);
         let k = state.support.len();
         vector::axpy(state.coordinates[k], state.qr.direction(k), &mut state.residual[0]);
+        state.level += state.coordinates[k] * state.coordinates[k];
         state.coordinates.truncate(k);
     }
 
     fn enlarge(&mut self, x: &[f64]) -> Result<bool> {
         let large = self.problem.objective.matrix.columns.values().len() > LARGE_MATRIX;
-        if large && self.misfit().sqrt() > 4.0 * EPS * self.problem.size() {
+        if large && !self.fits_exactly() {
             let state = &mut *self.state;
             self.problem.pull_on(&state.shortlist, &state.residual[0], &mut state.short_pull);
             state
@@ -279,6 +389,11 @@ impl Face for QrFace<'_> {
     }
 
     fn misfit(&self) -> f64 {
-        vector::dot(&self.state.residual[0], &self.state.residual[0])
+        let QrStorage { residual, level, .. } = &*self.state;
+        if self.problem.objective.linear.is_some() {
+            *level
+        } else {
+            vector::dot(&residual[0], &residual[0])
+        }
     }
 }

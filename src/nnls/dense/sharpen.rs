@@ -194,6 +194,7 @@ impl Sharpener {
             pull[j] = (pull[j] + low[j]) * factor;
             terms[j] *= factor;
         }
+        objective.linear.inspect(|c| vector::axpy(-1.0, c, pull));
         objective.subtract_penalty_pull(used().map(|j| (j, x[j])), pull);
         objective.add_penalty_terms(x, terms);
         self.violation(problem, x)

@@ -22,6 +22,7 @@ impl Normal {
         rows: &SparseMatrix,
         columns: &SparseMatrix,
         factors: &[f64],
+        added: Option<&SparseMatrix>,
     ) -> Result<Option<Self>> {
         let (m, n) = rows.shape();
         let work = (0..m).fold(0, |sum: usize, i| sum.saturating_add(rows.row(i).0.len().pow(2)));
@@ -49,6 +50,14 @@ impl Normal {
                     sums[k] += unit(j, own) * unit(k, other);
                 }
             }
+            for (k, _) in
+                added.iter().flat_map(|added| added.row_entries(j)).filter(|&(k, _)| k < j)
+            {
+                if std::mem::replace(&mut seen[k], j) != j {
+                    row.push(k);
+                    sums[k] = 0.0;
+                }
+            }
             row.sort_unstable();
             memory::extend(&mut indices, row.iter().copied())?;
             memory::extend(&mut values, row.iter().map(|&k| sums[k]))?;
@@ -58,6 +67,11 @@ impl Normal {
         let lower = SparseMatrix::from_csr((n, n), &starts, &indices, &values)?;
         let analysis = SparseCholesky::analyse(&lower)?;
         Ok((analysis.fill() <= MODEST_FILL.max(8 * rows.nnz())).then_some(Self { lower, analysis }))
+    }
+
+    /// The stored entries.
+    pub fn len(&self) -> usize {
+        self.lower.nnz()
     }
 
     /// Factorises the Gram matrix of the `free` columns, with their penalty.

@@ -24,7 +24,8 @@ pub(in crate::nnls) struct Sparse<'a> {
     scales: Scales,
     /// The rows that held NaN and are omitted.
     absent: Vec<usize>,
-    normal: OnceLock<Option<Normal>>,
+    /// Without the pattern of a penalty, and with that of the one call that may have one.
+    normal: [OnceLock<Option<Normal>>; 2],
     /// Without a Gram matrix, and with one.
     dense: [OnceLock<Dense>; 2],
 }
@@ -42,7 +43,7 @@ impl<'a> Sparse<'a> {
             columns,
             scales,
             absent: Vec::new(),
-            normal: OnceLock::new(),
+            normal: Default::default(),
             dense: Default::default(),
         })
     }
@@ -182,17 +183,19 @@ impl<'a> Products<'a> {
         if let Self::Sparse(sparse) = self { Some(sparse.rows.nnz()) } else { None }
     }
 
-    /// The normal equations, if their fill allows factorising them.
-    pub fn normal(self) -> Result<Option<&'a Normal>> {
+    /// The normal equations with room for the entries of `added`, if their fill allows factorising.
+    pub fn normal(self, added: Option<&SparseMatrix>) -> Result<Option<&'a Normal>> {
         let Self::Sparse(sparse) = self else { return Ok(None) };
-        if sparse.normal.get().is_none() {
-            _ = sparse.normal.set(Normal::new(
+        let slot = &sparse.normal[usize::from(added.is_some())];
+        if slot.get().is_none() {
+            _ = slot.set(Normal::new(
                 &sparse.rows,
                 &sparse.columns,
                 &sparse.scales.factors,
+                added,
             )?);
         }
-        Ok(sparse.normal.get().and_then(Option::as_ref))
+        Ok(slot.get().and_then(Option::as_ref))
     }
 }
 

@@ -73,7 +73,7 @@ impl Descent {
             let mut pivots = plan.pivots_first && budget.used == 0;
             if !tried_factors && budget.used >= plan.trial {
                 tried_factors = true;
-                self.newton.is_direct = problem.objective.matrix.normal()?.is_some();
+                self.newton.is_direct = problem.objective.normal()?.is_some();
                 pivots |= self.newton.is_direct;
             }
             let gain = if pivots {

@@ -34,7 +34,7 @@ pub(super) fn has_unseen_rows(problem: Problem<'_>, point: &mut Point) -> Result
 
 /// Whether the residual is as good as zero.
 pub(super) fn fits_exactly(problem: Problem<'_>, point: &Point) -> bool {
-    vector::norm(&point.residual) <= EXACT_FIT * problem.size()
+    problem.objective.misfit(vector::norm(&point.residual), &point.x) <= EXACT_FIT * problem.size()
 }
 
 /// Whether the face is well conditioned, x is its minimiser, and every other column pushes away.

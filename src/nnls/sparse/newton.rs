@@ -6,6 +6,7 @@ use crate::linalg::sparse_cholesky::SparseCholesky;
 use crate::linalg::{conjugate_gradients, scaling, vector};
 use crate::nnls::constraints::Total;
 use crate::nnls::kkt::NOISE;
+use crate::nnls::objective::Objective;
 use crate::nnls::pivoting::Faces;
 use crate::runtime::memory;
 use crate::status::Budget;
@@ -27,6 +28,8 @@ pub(super) struct Newton {
     pub is_direct: bool,
     work: [Vec<f64>; 3],
     factors: Option<SparseCholesky>,
+    /// The entries of the matrix that they were analysed for, which a penalty can add to.
+    pattern: usize,
     /// The face that `factors` holds.
     factorised: Vec<bool>,
 }
@@ -68,7 +71,10 @@ impl Newton {
 
     /// The step also restores a total. False if there are no factors.
     pub fn by_factors(&mut self, problem: Problem<'_>, point: &Point) -> Result<bool> {
-        let Some(normal) = problem.objective.matrix.normal()? else { return Ok(false) };
+        let Some(normal) = problem.objective.normal()? else { return Ok(false) };
+        if std::mem::replace(&mut self.pattern, normal.len()) != normal.len() {
+            self.factors = None;
+        }
         let factors = self.factors.get_or_insert_with(|| normal.analysis.fresh());
         if self.factorised != point.free {
             self.factorised.clear();
@@ -109,7 +115,9 @@ impl conjugate_gradients::System for OnFace<'_, '_> {
         if curvature <= LEAST_CURVATURE * vector::dot(direction, direction) {
             return Ok(None);
         }
-        self.problem.objective.pull(&self.point.image, out).map(|()| Some(curvature))
+        Objective { linear: None, ..self.problem.objective }
+            .pull(&self.point.image, out)
+            .map(|()| Some(curvature))
     }
 
     fn goes_on(&mut self, _: &[f64], square: f64) -> bool {

@@ -3,12 +3,13 @@
 use super::descent::Descent;
 use super::point::Problem;
 use crate::batch::Evidence;
-use crate::linalg::scaling;
+use crate::linalg::scaling::{self, Magnitude};
 use crate::nnls::item::Item;
 use crate::nnls::matrix::Products;
 use crate::nnls::plan::Iteration;
-use crate::nnls::request::Job;
-use crate::nnls::weights::weigh;
+use crate::nnls::request::{Job, Request};
+use crate::nnls::rules::{self, Effort, Fit, Fitter};
+use crate::nnls::weights::{rows_kept, weigh};
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -22,6 +23,7 @@ pub(in crate::nnls) enum Outcome {
 #[derive(Default)]
 pub(in crate::nnls) struct Iterative {
     b: Vec<f64>,
+    scaled_b: Vec<f64>,
     item: Item,
     descent: Descent,
 }
@@ -37,7 +39,7 @@ impl Iterative {
         let request = job.request;
         let slot = item - job.first;
         let scales = a.scales();
-        self.item.reset();
+        self.item.reset(request);
         memory::resize(&mut self.b, a.shape().0, 0.0)?;
         let finite = match roots {
             Some(roots) => {
@@ -51,27 +53,59 @@ impl Iterative {
             job.output.skip(slot);
             return Ok(Outcome::Written);
         };
-        self.item.set_units(request, scales, size, [&mut self.b])?;
-
-        let objective = self.item.objective(a, scales, &self.b);
-        let problem = Problem { objective, constraints: &self.item.constraints };
-        let plan = Iteration::choose(a, objective.penalty.is_some(), request.options);
-        let mut budget = Budget::outermost(plan.limit);
-        self.item.write_start(scales, self.descent.prepare(problem)?);
-        let found = self.descent.solve(problem, plan, request.tol, &mut budget)?;
-        let cut_short = found.status == Status::MaxIter && request.options.max_iter.is_some();
-        if plan.has_dense_copy && !found.proven && !cut_short {
+        let ridge = self.item.ridge;
+        let out = job.output.x.row(slot);
+        let mut fitter = Loaded { solver: self, a, request, size, out, is_doubtful: false };
+        let (ridge, fit) =
+            rules::solve(&mut fitter, request.options.rule.as_ref(), ridge, |fitter| {
+                fitter.solver.item.setting(scales, size, rows_kept(roots, a.shape().0))
+            })?;
+        if fitter.is_doubtful {
             return Ok(Outcome::Doubtful);
         }
+        job.record(item, ridge, fit.rnorm, fit.evidence);
+        Ok(Outcome::Written)
+    }
+}
 
-        let out = job.output.x.row(slot);
-        let in_range = self.item.write_answer(scales, self.descent.x(), out)
-            && scaling::largest(out).is_some();
-        let status = if in_range { found.status } else { Status::Stalled };
-        job.output.rnorm[slot] = self.item.rnorm(found.quality.rnorm);
+/// An item that has been read.
+struct Loaded<'a, 'b> {
+    solver: &'a mut Iterative,
+    a: Products<'a>,
+    request: &'a Request<'b>,
+    size: Magnitude,
+    out: &'a mut [f64],
+    is_doubtful: bool,
+}
+
+impl Fitter for Loaded<'_, '_> {
+    fn fit(&mut self, ridge: f64, effort: Effort) -> Result<Fit> {
+        let Self { a, request, size, .. } = *self;
+        let Iterative { b, scaled_b, item, descent } = self.solver;
+        let scales = a.scales();
+        item.set_ridge(ridge, scales)?;
+        memory::copy(b, scaled_b)?;
+        item.set_units(request, scales, size, [scaled_b])?;
+
+        let objective = item.objective(a, scales, scaled_b);
+        let problem = Problem { objective, constraints: &item.constraints };
+        let plan = Iteration::choose(a, objective.penalty.is_some(), request.options);
+        let mut budget = Budget::outermost(plan.limit);
+        item.write_start(scales, descent.prepare(problem)?);
+        let found = descent.solve(problem, plan, request.tol, &mut budget)?;
+        let cut_short = found.status == Status::MaxIter && request.options.max_iter.is_some();
+        self.is_doubtful |=
+            effort == Effort::Final && plan.has_dense_copy && !found.proven && !cut_short;
+
+        let in_range = item.write_answer(scales, descent.x(), self.out)
+            && scaling::largest(self.out).is_some();
+        let status = if in_range && !self.is_doubtful { found.status } else { Status::Stalled };
         let evidence =
             Evidence { status, iterations: budget.used, optimality: found.quality.optimality };
-        job.output.evidence.record(slot, evidence);
-        Ok(Outcome::Written)
+        Ok(Fit { rnorm: item.rnorm(found.quality.rnorm), evidence, freedom: f64::NAN })
+    }
+
+    fn go_on(&mut self) -> Result<f64> {
+        self.solver.item.go_on_from(self.out)
     }
 }

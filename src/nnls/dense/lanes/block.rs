@@ -97,6 +97,7 @@ pub(super) struct Block {
     pub square: Interleaved,
     pub x: Interleaved,
     pub ridge: Interleaved,
+    pub l1: Interleaved,
     pub total: Interleaved,
     pub start: Interleaved,
     pub bounds: [Interleaved; 2],
@@ -185,6 +186,7 @@ impl Block {
         self.has_common_gram = is_common;
         changed |= request.ridge.as_ref().is_some_and(|ridge| !ridge.is_shared());
         self.ridge.update(request.ridge.as_ref(), items, &mut self.reader)?;
+        self.l1.update(request.l1.as_ref(), items, &mut self.reader)?;
         self.total.update(request.total.as_ref(), items, &mut self.reader)?;
         self.start.update(request.x0.as_ref(), items, &mut self.reader)?;
         for (bound, given) in self.bounds.iter_mut().zip(request.bounds.iter().flatten()) {

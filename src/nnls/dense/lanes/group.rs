@@ -24,7 +24,8 @@ pub(super) struct Group<S: Simd, const N: usize> {
     pub gram: Gram<S, N>,
     /// From the coefficients of the unit columns to the caller's; the weights of a total too.
     factors: Column<S, N>,
-    ridge: Lanes<S>,
+    pub ridge: Lanes<S>,
+    half_l1: Lanes<S>,
     /// A bound on the inverse of the least singular value.
     amplification: Lanes<S>,
     /// The lanes whose columns are far enough from dependent for any face to be safe.
@@ -74,6 +75,7 @@ impl<S: Simd, const N: usize> Group<S, N> {
             gram: Gram::new(zero, n),
             factors: [zero; _],
             ridge: zero,
+            half_l1: zero,
             amplification: zero,
             independent: all,
             suitable: all,
@@ -155,10 +157,26 @@ impl<S: Simd, const N: usize> Group<S, N> {
             self.total = Some(total);
         }
         self.iterations = zero;
+        if request.l1.is_some() {
+            self.load_l1(block);
+        }
         for j in 0..if request.x0.is_some() { n } else { 0 } {
             let start = block.start.get(simd, j, half);
             self.usable = self.usable & start.abs().le(zero.constant(f64::MAX));
             self.x[j] = start / self.factors[j];
+        }
+    }
+
+    #[inline(always)]
+    fn load_l1(&mut self, block: &Block) {
+        let zero = self.zero();
+        let l1 = block.l1.get(self.simd, 0, self.half);
+        self.usable = self.usable & zero.le(l1) & l1.le(zero.constant(f64::MAX));
+        // With a total the term is a constant.
+        self.half_l1 = if self.total.is_some() { zero } else { l1 * 0.5 };
+        for j in 0..self.gram.n {
+            self.usable = self.usable & (zero.le(self.bounds[j][0]) | l1.le(zero));
+            self.correlations[j] = self.correlations[j].minus(self.half_l1, self.factors[j]);
         }
     }
 
@@ -253,8 +271,8 @@ impl<S: Simd, const N: usize> Group<S, N> {
         let zero = self.zero();
         let n = self.gram.n;
         for j in 0..n {
-            let of_ridge = self.ridge * block.x.get(simd, j, half);
-            self.pull[j] = (block.pull.get(simd, j, half) - of_ridge) * self.factors[j];
+            let of_penalties = self.half_l1.plus(self.ridge, block.x.get(simd, j, half));
+            self.pull[j] = (block.pull.get(simd, j, half) - of_penalties) * self.factors[j];
         }
         let mut change = self.pull;
         self.solve(&mut change, self.missing());
@@ -334,7 +352,7 @@ impl<S: Simd, const N: usize> Group<S, N> {
         let excess = (squares.sqrt() + scale * (0.25 * NOISE)) * amplification;
         let is_decisive = (-off_face).gt(excess + scale * (2.0 * NOISE));
         let allowed = self.size * EXCESS;
-        let exact_fit = self.rnorm.le(self.size * EXACT_FIT) & self.ridge.le(zero);
+        let exact_fit = self.rnorm.le(self.size * EXACT_FIT) & (self.ridge + self.half_l1).le(zero);
         let is_close = Mask::splat(self.simd, is_gram)
             | excess.le(allowed)
             | (excess * excess).le(allowed * self.rnorm);

@@ -157,11 +157,11 @@ fn write<S: Simd, const N: usize>(
     let lane = place % S::F64_LANES;
     let entries = block.x.values().chunks_exact(2 * S::F64_LANES);
     job.output.x.row(slot).iter_mut().zip(entries).for_each(|(x, entry)| *x = entry[place]);
-    job.output.rnorm[slot] = if block.is_gram() { f64::NAN } else { group.rnorm.as_slice()[lane] };
+    let rnorm = if block.is_gram() { f64::NAN } else { group.rnorm.as_slice()[lane] };
     let evidence = Evidence {
         status: Status::Converged,
         iterations: group.iterations.as_slice()[lane] as usize,
         optimality: group.optimality.as_slice()[lane],
     };
-    job.output.evidence.record(slot, evidence);
+    job.record(item, group.ridge.as_slice()[lane], rnorm, evidence);
 }

@@ -1,0 +1,137 @@
+"""A matrix prepared for many least-squares solves."""
+
+from functools import partial
+from typing import (
+    Any,
+    Unpack,
+    get_args,
+)
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _core
+from ._input import (
+    Labels,
+    Matrix,
+    MatrixLike,
+    arguments_from_plain,
+    as_matrix,
+    frozen_copy,
+    is_operator,
+    labels_from_state,
+    labels_state,
+    plain_arguments,
+)
+from ._nnls import MATRIX, OPTIONS, Method, NNLSResult, Options, read_b
+from ._progress import watched
+from ._result import Either
+from ._rules import RidgeRule
+from ._stored import State, Stored, without_labels
+
+
+def _kept(name: str, value: Any) -> Any:
+    """An option that a solver keeps, checked as far as it can be without a right-hand side."""
+    if not isinstance(value, np.ndarray | float):
+        return value
+    least = np.min(value, initial=0)
+    if not least >= 0 and name != "smoothing":
+        raise ValueError(f"{name} must not be negative or NaN, but has {least}")
+    return frozen_copy(np.asarray(value)) if np.ndim(value) else float(value)
+
+
+class NNLS(Stored):
+    """A matrix checked and prepared once, for any number of solves.
+
+    The arguments are those of `nnls`. A stack or an operator is kept, and prepared by each solve.
+
+    >>> NNLS([[1, 1], [0, 1]]).solve([[1, 2], [3, 1]]).x
+    array([[0. , 1.5],
+           [2. , 1. ]])
+    """
+
+    _migrations = (without_labels,)
+
+    _arguments: State
+    _settings: dict[str, Any]
+    _labels: Labels
+    _shape: tuple[int, ...]
+    _matrix: Matrix
+    _prepared: _core.Nnls | None
+
+    def __init__(
+        self,
+        A: MatrixLike,
+        *,
+        weights: ArrayLike | None = None,
+        total: ArrayLike | None = None,
+        ridge: ArrayLike | RidgeRule = 0.0,
+        smoothing: MatrixLike | None = None,
+        l1: ArrayLike = 0.0,
+        method: Method = "auto",
+    ) -> None:
+        if method not in get_args(Method):
+            raise ValueError(f"method must be one of {get_args(Method)}, but is {method!r}")
+        labels: Labels = {}
+        matrix = as_matrix("A", A, "raise", labels, MATRIX)
+        given = {
+            "weights": weights,
+            "total": total,
+            "ridge": ridge,
+            "smoothing": smoothing,
+            "l1": l1,
+            "method": method,
+        }
+        settings = {k: _kept(k, v) for k, v in OPTIONS.read(given, labels).items()}
+        rule = {"ridge": ridge} if isinstance(ridge, RidgeRule) else {}
+        if isinstance(matrix, np.ndarray):
+            matrix = frozen_copy(matrix)
+        shape = matrix[0] if isinstance(matrix, tuple) else matrix.shape
+        plain = len(shape) <= 2 and not is_operator(A)
+        self.__dict__.update(
+            _arguments={"A": A if is_operator(A) else matrix, **given, **settings, **rule},
+            _settings=settings,
+            _labels=labels,
+            _shape=shape,
+            _matrix=matrix,
+            _prepared=_core.Nnls(matrix) if plain else None,
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of A."""
+        return self._shape
+
+    @OPTIONS.shown
+    def solve(
+        self,
+        b: ArrayLike,
+        *,
+        progress: bool = False,
+        **options: Unpack[Options[ArrayLike, ArrayLike]],
+    ) -> NNLSResult[Either]:
+        """Solve as `nnls` does. An option given here overrides the constructor's."""
+        labels = dict(self._labels)
+        if options.get("index") is not None:
+            labels.pop(-1, None)
+        b = read_b(b, self._settings | options, labels)
+        settings = self._settings
+        if options:
+            settings = {k: v for k, v in settings.items() if k not in options}
+            settings |= OPTIONS.read(options, labels)
+        solve = self._prepared.solve if self._prepared else partial(_core.nnls, self._matrix)
+        fields = watched(progress, "nnls", solve)(b, settings)
+        return NNLSResult._from_core(fields, "NNLS.solve")
+
+    def _state(self) -> State:
+        return plain_arguments(self._arguments) | {"labels": labels_state(self._labels)}
+
+    def _restore(self, state: State) -> None:
+        labels = labels_from_state(state.pop("labels"))
+        super()._restore(arguments_from_plain(state))
+        self.__dict__["_labels"] = labels
+
+    def __repr__(self) -> str:
+        own = self._arguments
+        options = f"total={own['total']}, ridge={own['ridge']}, method={own['method']!r}"
+        return f"NNLS(shape={self.shape}, {options})"
