@@ -99,3 +99,22 @@ def test_the_demo_takes_a_users_files(tmp_path, rng):
     arguments = ["--image", "image.npy", "--endmembers", "spectra.npy", "--output", "maps.png"]
     assert "30 converged" in run_example("unmix.py", *arguments, folder=tmp_path).stdout
     assert (tmp_path / "maps.png").exists()
+
+
+def test_simulated_redshifts_are_recovered(tmp_path):
+    printed = run_example("redshifts.py", folder=tmp_path).stdout
+    assert float(re.search(r"= (\S+) over", printed)[1]) < 0.05
+    assert (tmp_path / "out/redshifts.png").exists()
+
+
+def test_factors_fill_in_digits_better_than_means(tmp_path):
+    printed = run_example("fill_in_digits.py", folder=tmp_path).stdout
+    by_factors, by_means = map(float, re.findall(r"by \w+: (\S+)", printed))
+    assert by_factors < 0.8 * by_means
+
+
+def test_white_matter_stands_out_in_the_phantom(tmp_path):
+    run_example("myelin_water.py", folder=tmp_path)
+    fraction = np.load(tmp_path / "out/myelin.npy")[..., 0]
+    assert fraction[55:75, 40:50].mean() == pytest.approx(0.15, abs=0.03)
+    assert fraction[55:75, 18:22].mean() < 0.06

@@ -8,11 +8,12 @@ import numpy as np
 from ._distance import DistanceResult
 from ._ellipsoid import Ellipsoid
 from ._extras import require
-from ._input import as_real
-from ._nnls import GramResult, NNLSResult
+from ._input import as_real, is_sparse
+from ._nnls import GramResult, NNLSResult, nnls
+from ._rules import LCurve
 from ._spg import MinimizeResult
 
-__all__ = ["abundances", "convergence", "ellipsoids"]
+__all__ = ["abundances", "convergence", "decay", "ellipsoids", "l_curve"]
 
 _pyplot = require("matplotlib.pyplot", "nearpoint.plot", "plot")
 
@@ -55,6 +56,54 @@ def abundances(
         figure.colorbar(panel.imshow(x[..., j], cmap="magma", vmin=0, vmax=top), shrink=0.8)
         panel.set_title(names[j])
     return figure
+
+
+def l_curve(A: Any, b: Any, *, ridge: Any = None, ax: Any = None, **options: Any) -> Any:
+    """Draw ‖Lx‖ against ‖Ax − b‖ for one item, mark the chosen point, and return the axes.
+
+    `ridge` is a number or a rule; by default `LCurve()`. The other options are those of `nnls`.
+    """
+    chosen = _one_fit(A, b, ridge=LCurve() if ridge is None else ridge, **options)
+    middle = chosen.ridge or (chosen.rnorm / (np.linalg.norm(chosen.x) or 1)) ** 2 or 1
+    path: Any = nnls(A, b, ridge=middle * np.geomspace(1e-6, 1e3, 181), **options)
+    L = options.get("smoothing")
+    L = L if L is None or is_sparse(L) else as_real("smoothing", L)
+
+    def seminorm(x: Any) -> Any:
+        return np.linalg.norm(x.T if L is None else L @ x.T, axis=0)
+
+    ax = _pyplot.figure(layout="constrained").add_subplot() if ax is None else ax
+    ax.loglog(path.rnorm, seminorm(path.x))
+    ax.plot(chosen.rnorm, seminorm(chosen.x), "o", label=f"ridge {chosen.ridge:.3g}")
+    ax.set(xlabel="‖Ax − b‖", ylabel="‖x‖" if L is None else "‖Lx‖")
+    ax.legend()
+    return ax
+
+
+def decay(times: Any, b: Any, decay_times: Any, *, A: Any = None, **options: Any) -> Any:
+    """Fit one decay, draw it with its fit and its spectrum, and return the figure.
+
+    `A` is by default exp(−times/decay_times). The other options are those of `nnls`.
+    """
+    times = as_real("times", times)
+    decay_times = as_real("decay_times", decay_times)
+    A = np.exp(-np.divide.outer(times, decay_times)) if A is None else A
+    fit = _one_fit(A, b, **options)
+    figure, (left, right) = _pyplot.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    left.plot(times, b, ".", label="measured")
+    left.plot(times, A @ fit.x, label=f"fit, ridge {fit.ridge:.3g}")
+    left.set(xlabel="time", ylabel="signal")
+    left.legend()
+    right.semilogx(decay_times, fit.x, ".-")
+    right.set(xlabel="decay time", ylabel="amplitude")
+    return figure
+
+
+def _one_fit(A: Any, b: Any, **options: Any) -> Any:
+    fit = nnls(A, b, **options)
+    if fit.x.ndim != 1:
+        raise ValueError(f"one item is needed, but the batch has shape {fit.x.shape[:-1]}")
+    return fit
 
 
 def ellipsoids(

@@ -65,3 +65,21 @@ def test_the_core_needs_only_numpy_and_extras_name_what_to_install():
                 print(str(error).split("pip install ")[1].split(",")[0])
     """
     assert np.array_equal(run(code).split(), ["matplotlib", "xarray", "tqdm", "scipy"])
+
+
+@pytest.mark.parametrize("smoothing", [None, np.diff(np.eye(9), axis=0)])
+def test_a_decay_and_its_l_curve(smoothing):
+    times = np.arange(1.0, 30)
+    decay_times = np.geomspace(1, 99, 9)
+    A = np.exp(-times[:, None] / decay_times)
+    b = A.sum(axis=1) + 0.05 * np.cos(9 * times)
+    options = {"ridge": nr.Chi2(), "smoothing": smoothing}
+    fit = nr.nnls(A, b, **options)
+    curve, point = plot.l_curve(A, b, **options).lines
+    assert point.get_xdata() == pytest.approx(fit.rnorm)
+    assert curve.get_ydata()[120] == pytest.approx(point.get_ydata()[0])
+    left, right = plot.decay(times, b, decay_times, **options).axes
+    np.testing.assert_allclose(left.lines[1].get_ydata(), A @ fit.x)
+    np.testing.assert_allclose(right.lines[0].get_ydata(), fit.x)
+    with pytest.raises(ValueError, match="one item"):
+        plot.l_curve(A, [b, b], **options)
