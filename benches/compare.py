@@ -8,7 +8,7 @@ import importlib
 
 from peers import harness
 
-FAMILIES = ("nnls", "weighted", "ridge", "sphere", "ellipsoid", "sets", "spg", "cluster")
+FAMILIES = ("nnls", "weighted", "ridge", "linear", "sphere", "ellipsoid", "sets", "spg", "cluster")
 
 
 def main() -> None:

@@ -33,6 +33,7 @@ mod ellipsoid;
 mod error;
 mod linalg;
 mod nnls;
+mod qp;
 mod runtime;
 pub mod sets;
 mod setters;

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -125,12 +124,18 @@ def weighted(rng, count):
 
 
 def smoothed(rng, count):
-    return least_squares(30, 20)(rng, count) | {"smoothing": np.tri(20) - np.tri(20, k=-2)}
+    extras = {"ridge": 3, "smoothing": np.tri(20) - np.tri(20, k=-2)}
+    return least_squares(30, 20)(rng, count) | extras
+
+
+def monotone_fit(A, b, **options):
+    return nr.nnls(A, b, subject_to=nr.Monotone(), **options)
 
 
 CALLS = [
+    Call("nnls, subject_to", monotone_fit, least_squares(13, 5), "b", {"A": -1}),
     Call("nnls, weights and l1", nr.nnls, weighted, "b", {"b": 1, "l1": 1}),
-    Call("nnls, smoothing", partial(nr.nnls, ridge=3), smoothed, "b", {"b": 1}),
+    Call("nnls, smoothing", nr.nnls, smoothed, "b", {"b": 1}),
     Call("nnls, ridge and x0", nr.nnls, constrained, "ridge", {"b": 1, "x0": 1}),
     Call(
         "nnls, total",

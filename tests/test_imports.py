@@ -9,7 +9,8 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    "setters", "error", "runtime", "status", "linalg", "batch", "nnls", "sphere", "ellipsoid",
+    "setters", "error", "runtime", "status", "linalg", "batch", "qp",
+    "nnls", "sphere", "ellipsoid",
     "sets", "spg",
 ]  # fmt: skip
 

@@ -124,7 +124,17 @@ def check_ridge(rules, solver, one, gram):
     assert (*chosen, one.ridge, gram.ridge[0]) == pytest.approx([2] * 4, rel=1e-5)
 
 
+def constrained_objects():
+    solver = nr.NNLS(np.eye(2), subject_to=nr.Monotone())
+    return solver, solver.solve([3, 1])
+
+
+def check_constrained(solver, fit):
+    assert_allclose([fit.multipliers, solver.solve([3, 1]).multipliers], [[-2], [-2]])
+
+
 FAMILIES = {
+    "constrained": (constrained_objects, check_constrained),
     "ridge": (ridge_objects, check_ridge),
     "labelled": (labelled_objects, check_labelled),
     "forms": (form_objects, check_forms),
@@ -155,6 +165,7 @@ def test_results_of_format_1_say_that_their_ridge_is_unknown():
     _, one, many = pickle.loads((FOLDER / "nnls-1.pickle").read_bytes())
     _, gram = pickle.loads((FOLDER / "forms-1.pickle").read_bytes())
     assert np.isnan([one.ridge, gram.ridge, *many.ridge]).all() and many.ridge.shape == (2,)
+    assert one.multipliers.shape == (0,) and many.multipliers.shape == (2, 0)
 
 
 def test_a_newer_format_is_refused():

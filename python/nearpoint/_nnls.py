@@ -17,9 +17,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _core
+from ._convex import ConvexSet, members_of
 from ._input import (
     Labels,
     ManyVectors,
+    Matrix,
     MatrixLike,
     NanPolicy,
     OneMatrix,
@@ -57,6 +59,11 @@ def _without_ridge(state: State) -> State:
     return state | {"ridge": np.full(shape, np.nan) if shape else np.nan}
 
 
+def _without_multipliers(state: State) -> State:
+    """The migration from format 2, which had no `subject_to`."""
+    return state | {"multipliers": np.zeros((*np.shape(state["status"]), 0))}
+
+
 class NNLSResult(Result[Kind]):
     """The solution of a least-squares problem, or of a batch of them.
 
@@ -64,11 +71,12 @@ class NNLSResult(Result[Kind]):
     divided by ‖a_j‖(‖b‖ + Σ‖a_k‖|x_k|). Where `converged` it is at most 1e-12, or a looser `tol`.
     """
 
-    _migrations = (_without_ridge,)
+    _migrations = (_without_ridge, _without_multipliers)
 
     x = Array("The coefficients, with exact zeros.")
     rnorm = Number("‖Ax − b‖, with the weights.")
     ridge = Number("The ridge that was used.")
+    multipliers = Array("One for each row of `subject_to`: positive at its upper bound.")
 
 
 class GramResult(Result[Kind]):
@@ -99,6 +107,18 @@ def _smoothing(name: str, value: Any, call: Call) -> Any:
     return as_matrix(name, value, "raise", call.labels, ("penalties", "columns"))
 
 
+def _polyhedron(name: str, value: Any, call: Call) -> _core.Rows:
+    members_of(value, name)
+    labels: Labels = {"x": call.labels["columns"]} if "columns" in call.labels else {}
+    rows: _core.Rows = value._in_order(labels)._set.linear_rows(call.unknowns)
+    return rows
+
+
+def unknowns(A: Matrix) -> int:
+    shape = A[0] if isinstance(A, tuple) else A.shape
+    return shape[-1] if shape else 0
+
+
 Each = TypeVar("Each")
 Vector = TypeVar("Vector")
 
@@ -113,6 +133,7 @@ class Options(TypedDict, Generic[Each, Vector], total=False):
     ridge: Annotated[Each | RidgeRule, Option(0.0, _ridge)]
     smoothing: Annotated[MatrixLike | None, Option(None, _smoothing)]
     l1: Annotated[Each, Option(0.0, per_item)]
+    subject_to: Annotated[ConvexSet | None, Option(None, _polyhedron)]
     x0: Annotated[Vector | None, Option(None, vectors("columns"))]
     method: Annotated[Method, Option("auto", as_given)]
     tol: Annotated[float, Option(1e-12, number)]
@@ -162,6 +183,7 @@ def nnls(A: Any, b: Any, *, progress: bool = False, **options: Any) -> Any:
         ridge: One value, one for each item, or a rule: `Chi2`, `Discrepancy`, `LCurve` or `GCV`.
         smoothing: L, of shape (p, n), dense or sparse; by default the identity.
         l1: One value, or one for each item.
+        subject_to: A polyhedral set that x must lie in.
         x0: A start, laid out like x. It changes only the time.
         method: "auto", "active-set" (Lawson and Hanson), "pivoting" (block principal) or
             "orthogonal" (Li and Zhang; needs full column rank).
@@ -188,7 +210,7 @@ def nnls_fields(
         )
     A = _read_matrix("A", A, MATRIX, options, labels)
     b = read_b(b, options, labels)
-    return watched(progress, "nnls", _core.nnls)(A, b, OPTIONS.read(options, labels))
+    return watched(progress, "nnls", _core.nnls)(A, b, OPTIONS.read(options, labels, unknowns(A)))
 
 
 def _read_matrix(
@@ -262,7 +284,8 @@ def bvls(
     lower = as_real("lower", lower, policy, labels, _COLUMNS)
     upper = as_real("upper", upper, policy, labels, _COLUMNS)
     solve = watched(progress, "bvls", _core.bvls)
-    return NNLSResult._from_core(solve(A, b, lower, upper, OPTIONS.read(options, labels)), "bvls")
+    fields = solve(A, b, lower, upper, OPTIONS.read(options, labels, unknowns(A)))
+    return NNLSResult._from_core(fields, "bvls")
 
 
 @overload
@@ -323,5 +346,5 @@ def nnls_gram(
             as_real("upper", np.inf if upper is None else upper, policy, labels, _COLUMNS),
         )
     solve = watched(progress, "nnls_gram", _core.nnls_gram)
-    fields = solve(AtA, Atb, bounds, OPTIONS.read(options, labels))
+    fields = solve(AtA, Atb, bounds, OPTIONS.read(options, labels, unknowns(AtA)))
     return GramResult._from_core(fields, "nnls_gram")

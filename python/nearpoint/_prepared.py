@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _core
+from ._convex import ConvexSet
 from ._input import (
     Labels,
     Matrix,
@@ -23,7 +24,7 @@ from ._input import (
     labels_state,
     plain_arguments,
 )
-from ._nnls import MATRIX, OPTIONS, Method, NNLSResult, Options, read_b
+from ._nnls import MATRIX, OPTIONS, Method, NNLSResult, Options, read_b, unknowns
 from ._progress import watched
 from ._result import Either
 from ._rules import RidgeRule
@@ -68,6 +69,7 @@ class NNLS(Stored):
         ridge: ArrayLike | RidgeRule = 0.0,
         smoothing: MatrixLike | None = None,
         l1: ArrayLike = 0.0,
+        subject_to: ConvexSet | None = None,
         method: Method = "auto",
     ) -> None:
         if method not in get_args(Method):
@@ -80,16 +82,19 @@ class NNLS(Stored):
             "ridge": ridge,
             "smoothing": smoothing,
             "l1": l1,
+            "subject_to": subject_to,
             "method": method,
         }
-        settings = {k: _kept(k, v) for k, v in OPTIONS.read(given, labels).items()}
-        rule = {"ridge": ridge} if isinstance(ridge, RidgeRule) else {}
+        settings = {
+            k: _kept(k, v) for k, v in OPTIONS.read(given, labels, unknowns(matrix)).items()
+        }
+        objects = {k: v for k, v in given.items() if isinstance(v, Stored)}
         if isinstance(matrix, np.ndarray):
             matrix = frozen_copy(matrix)
         shape = matrix[0] if isinstance(matrix, tuple) else matrix.shape
         plain = len(shape) <= 2 and not is_operator(A)
         self.__dict__.update(
-            _arguments={"A": A if is_operator(A) else matrix, **given, **settings, **rule},
+            _arguments={"A": A if is_operator(A) else matrix, **given, **settings, **objects},
             _settings=settings,
             _labels=labels,
             _shape=shape,
@@ -118,7 +123,7 @@ class NNLS(Stored):
         settings = self._settings
         if options:
             settings = {k: v for k, v in settings.items() if k not in options}
-            settings |= OPTIONS.read(options, labels)
+            settings |= OPTIONS.read(options, labels, unknowns(self._matrix))
         solve = self._prepared.solve if self._prepared else partial(_core.nnls, self._matrix)
         fields = watched(progress, "nnls", solve)(b, settings)
         return NNLSResult._from_core(fields, "NNLS.solve")

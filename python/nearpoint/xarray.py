@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from . import _nnls
+from ._convex import ConvexSet
 from ._extras import require
-from ._input import as_real, reordering
+from ._input import as_real, is_sparse, reordering
 from ._input.labels import axes_of, xarray_axis
 from ._result import Status, warn_if_short
 from ._rules import Discrepancy, RidgeRule
@@ -16,7 +17,7 @@ from ._rules import Discrepancy, RidgeRule
 __all__ = ["nnls"]
 
 _xarray = require("xarray", "nearpoint.xarray", "xarray")
-_OPTIONS = {"smoothing", "method", "max_iter", "nan_policy"}
+_OPTIONS = {"smoothing", "subject_to", "method", "max_iter", "nan_policy"}
 # Those that may differ from item to item, and last the argument of `Discrepancy`.
 _ARRAYS = ("weights", "index", "total", "ridge", "l1", "rnorm")
 
@@ -32,7 +33,7 @@ def nnls(A: Any, b: Any, dim: Hashable, **options: Any) -> Any:
         dim: The dimension of length m. Its labels must be the same in `A` and `b`, in any order.
         **options: `index`, `total`, `ridge` and `l1`, each a number or a DataArray over other
             dimensions of `b`; a rule as `ridge`; `weights`, a vector or a DataArray over any
-            dimensions of `b`; `smoothing`, `method`, `max_iter` and `nan_policy`.
+            dimensions of `b`; `smoothing`, `subject_to`, `method`, `max_iter` and `nan_policy`.
 
     Returns:
         A Dataset of `coefficients`, `rnorm` and `status`, and of `ridge` if a rule chose it.
@@ -50,6 +51,7 @@ def nnls(A: Any, b: Any, dim: Hashable, **options: Any) -> Any:
         given["rnorm"] = rule.rnorm if isinstance(rule, Discrepancy) else None
     arrays = {k: _per_item(k, v, b, dim, policy) for k, v in given.items() if v is not None}
     A, own = _matrix(A, b, dim, policy, is_indexed="index" in arrays)
+    _align_with_columns(options, xarray_axis("A", A, own[-1]))
     batch = [name for name in b.dims if name != dim]
     of_a = [*own[:-1], dim, own[-1]]
     coefficients, rnorm, ridge, status = _xarray.apply_ufunc(
@@ -105,6 +107,17 @@ def _matrix(
     if A.sizes[dim] != b.sizes[dim]:
         raise ValueError(f"{dim!r} has length {A.sizes[dim]} in A, but {b.sizes[dim]} in b")
     return A, own
+
+
+def _align_with_columns(options: dict[str, Any], columns: Any) -> None:
+    """Chunks reach the solver without their labels."""
+    if options.get("smoothing") is not None and not is_sparse(options["smoothing"]):
+        roles = "penalties", "columns"
+        options["smoothing"] = as_real(
+            "smoothing", options["smoothing"], "raise", {"columns": columns}, roles
+        )
+    if isinstance(options.get("subject_to"), ConvexSet):
+        options["subject_to"] = options["subject_to"]._in_order({"x": columns})
 
 
 def _per_item(name: str, value: Any, b: Any, dim: Hashable, policy: str) -> Any:

@@ -6,6 +6,8 @@ use super::vector::{self, Rotation};
 use crate::Result;
 use crate::runtime::memory;
 
+const SHORT: usize = 24;
+
 #[derive(Default)]
 pub struct ThinQr {
     /// The orthonormal columns, then the staged one.
@@ -125,7 +127,13 @@ impl ThinQr {
         for j in (0..self.rank).rev() {
             let column = &self.r[column_start(j)..][..=j];
             x[j] /= column[j];
-            vector::axpy(-x[j], &column[..j], x);
+            let known = x[j];
+            // A call costs more than a short column does.
+            if j < SHORT {
+                x.iter_mut().zip(&column[..j]).for_each(|(x, entry)| *x -= known * entry);
+            } else {
+                vector::axpy(-known, &column[..j], x);
+            }
         }
     }
 

@@ -3,9 +3,11 @@
 use std::sync::Arc;
 
 use faer::dyn_stack::MemStack;
+use faer::linalg::cholesky::ldlt::factor::LdltRegularization;
 use faer::sparse::linalg::cholesky::supernodal::SupernodalLltRef;
 use faer::sparse::linalg::cholesky::{
-    LltRef, SymbolicCholesky, SymbolicCholeskyRaw, SymmetricOrdering, factorize_symbolic_cholesky,
+    LdltRef, LltRef, SymbolicCholesky, SymbolicCholeskyRaw, SymmetricOrdering,
+    factorize_symbolic_cholesky,
 };
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::{Conj, MatMut, Par, Side};
@@ -105,6 +107,63 @@ impl SparseCholesky {
         let mut buffer = scratch(symbolic.solve_in_place_scratch::<f64>(1, Par::Seq))?;
         let x = MatMut::from_column_major_slice_mut(x, n, 1);
         LltRef::new(symbolic, &self.factor).solve_in_place_with_conj(
+            Conj::No,
+            x,
+            Par::Seq,
+            MemStack::new(&mut buffer),
+        );
+        interrupt::poll(4 * self.fill())
+    }
+
+    /// As [`Self::factorise`], as LDLᵀ, for a unit diagonal whose first `negative` entries are −1.
+    /// A pivot that rounding has given the wrong sign is replaced.
+    pub fn factorise_quasi_definite(&mut self, values: Vec<f64>, negative: usize) -> Result<()> {
+        const LEAST_PIVOT: f64 = 1e-16;
+        const REPLACEMENT: f64 = 1e-8;
+        let analysis = Arc::clone(&self.analysis);
+        let fill = self.fill();
+        let mut factor = std::mem::take(&mut self.factor);
+        memory::resize(&mut factor, fill, 0.0)?;
+        let signs = memory::collect(
+            (0..analysis.symbolic.nrows()).map(|i| if i < negative { -1 } else { 1 }),
+        )?;
+        let mut buffer = scratch(
+            analysis.symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default()),
+        )?;
+        let work = fill.saturating_mul(fill / signs.len().max(1));
+        self.factor = interrupt::abandonable(work.saturating_mul(16), move || {
+            let matrix =
+                SparseColMatRef::new(pattern(&analysis.starts, &analysis.indices), &values);
+            let regularisation = LdltRegularization {
+                dynamic_regularization_signs: Some(&signs),
+                dynamic_regularization_delta: REPLACEMENT,
+                dynamic_regularization_epsilon: LEAST_PIVOT,
+            };
+            let stack = MemStack::new(&mut buffer);
+            let outcome = analysis.symbolic.factorize_numeric_ldlt(
+                &mut factor,
+                matrix,
+                Side::Upper,
+                regularisation,
+                Par::Seq,
+                stack,
+                Default::default(),
+            );
+            if outcome.is_err() {
+                factor.fill(f64::NAN);
+            }
+            factor
+        })?;
+        Ok(())
+    }
+
+    /// x ← A⁻¹x, which is NaN if the factorisation broke down.
+    pub fn solve_quasi_definite(&self, x: &mut [f64]) -> Result<()> {
+        let symbolic = &self.analysis.symbolic;
+        let n = x.len();
+        let mut buffer = scratch(symbolic.solve_in_place_scratch::<f64>(1, Par::Seq))?;
+        let x = MatMut::from_column_major_slice_mut(x, n, 1);
+        LdltRef::new(symbolic, &self.factor).solve_in_place_with_conj(
             Conj::No,
             x,
             Par::Seq,

@@ -34,6 +34,12 @@ fn request<'a>(route: &Route<'_>, call: Call<'a>) -> Result<Request<'a>> {
         let name = if request.omits() { "nan_policy \"omit\"" } else { "weights" };
         return Err(Error::invalid(name, "needs the rows of A, which a Gram matrix does not give"));
     }
+    if is_gram && request.polyhedron.is_some() {
+        return Err(Error::invalid(
+            "subject_to",
+            "needs the columns of A, which a Gram matrix does not give",
+        ));
+    }
     if is_gram && request.options.rule.is_some() {
         return Err(Error::invalid(
             "ridge",
@@ -67,6 +73,7 @@ pub(super) fn solve_and_inspect(
         x: memory::zeros(n)?.into(),
         rnorm: 0.0,
         ridge: 0.0,
+        multipliers: memory::zeros(request.rows())?.into(),
         status: Status::Skipped,
         iterations: 0,
         optimality: 0.0,
@@ -90,11 +97,12 @@ pub(super) fn solve_and_inspect(
 
 fn output_of_one(result: &mut NnlsResult) -> Output<'_> {
     use std::slice::from_mut;
-    let NnlsResult { x, rnorm, ridge, status, iterations, optimality } = result;
+    let NnlsResult { x, rnorm, ridge, multipliers, status, iterations, optimality } = result;
     Output {
         x: Rows { width: x.len(), values: flat(x) },
         rnorm: from_mut(rnorm),
         ridge: from_mut(ridge),
+        multipliers: Rows { width: multipliers.len(), values: flat(multipliers) },
         evidence: Entries(from_mut(status), from_mut(iterations), from_mut(optimality)),
     }
 }
@@ -106,18 +114,29 @@ pub(super) fn solve_batch(mut route: Route<'_>, call: Call<'_>) -> Result<NnlsBa
     let mut x = batch.zeros(&[n])?;
     let mut rnorm = batch.zeros(&[])?;
     let mut ridge = batch.zeros(&[])?;
+    let mut multipliers = batch.zeros(&[request.rows()])?;
     let mut ledger = Ledger::new(&batch)?;
     let output = Output {
         x: Rows { values: flat(&mut x), width: n },
         rnorm: flat(&mut rnorm),
         ridge: flat(&mut ridge),
+        multipliers: Rows { values: flat(&mut multipliers), width: request.rows() },
         evidence: ledger.entries(),
     };
     run(&route, &request, &batch, output)?;
     let mut axes: Vec<usize> = (0..batch.shape.len()).collect();
     axes.insert(axes.len() - request.b.axes_after_core(), axes.len());
     let Ledger { status, iterations, optimality } = ledger;
-    Ok(NnlsBatch { x: x.permuted_axes(axes), rnorm, ridge, status, iterations, optimality })
+    let multipliers = multipliers.permuted_axes(&axes[..]);
+    Ok(NnlsBatch {
+        x: x.permuted_axes(axes),
+        rnorm,
+        ridge,
+        multipliers,
+        status,
+        iterations,
+        optimality,
+    })
 }
 
 fn broadcast(route: &mut Route<'_>, request: &mut Request<'_>) -> Result<Batch> {

@@ -194,19 +194,35 @@ impl Constraints {
         factor.is_finite() || value == 0.0
     }
 
+    /// The rounding of a total leaves coefficients next to the bound, or the zero, where they belong.
+    fn remove_traces(&self, weights: &[f64], x: &mut [f64]) -> f64 {
+        let of_total = kkt::NOISE * terms_of_total(weights, x);
+        let of_fit = kkt::EXACT_FIT * vector::norm_l1(x);
+        let mut moved = 0.0;
+        for (j, x) in x.iter_mut().enumerate().filter(|&(j, _)| weights[j] > 0.0) {
+            let trace = (of_total / weights[j]).min(of_fit);
+            let (lower, upper) = self.bounds(j);
+            let places = [lower, upper, self.clip(j, 0.0)];
+            if let Some(place) = places.into_iter().find(|place| (*x - place).abs() <= trace) {
+                moved += (std::mem::replace(x, place) - place).abs();
+            }
+        }
+        moved
+    }
+
     /// Gives what x lacks of the total to one coefficient after another, as far as their bounds
     /// allow. None leaves a bound for rounding alone. Returns how far that moved them.
     fn make_up_total(&self, x: &mut [f64]) -> f64 {
         let Some(Total { value, weights }) = self.total() else { return 0.0 };
-        let mut moved = 0.0;
+        let mut moved = self.remove_traces(weights, x);
         for leaves_bounds in [false, true, false] {
             let mut missing = value - vector::dot(x, weights);
-            let rounding = kkt::NOISE * vector::dot_magnitudes(x, &weights[..x.len()]);
+            let rounding = kkt::NOISE * terms_of_total(weights, x);
             for (j, x) in x.iter_mut().enumerate().filter(|&(j, _)| weights[j] > 0.0) {
                 // A long column would turn a trace of the total into a large residual.
                 let is_worth_it =
                     missing.abs() > if leaves_bounds { rounding } else { 0.125 * rounding };
-                if is_worth_it && (leaves_bounds || self.is_inside(j, *x)) {
+                if is_worth_it && (leaves_bounds || (self.is_inside(j, *x) && *x != 0.0)) {
                     let wanted = *x + missing / weights[j];
                     let step = self.clip(j, wanted) - *x;
                     *x = self.clip(j, wanted);
@@ -265,4 +281,8 @@ impl Constraints {
         let each = (value - vector::dot(x, weights)) / face().map(|j| weights[j]).sum::<f64>();
         face().for_each(|j| x[j] += each);
     }
+}
+
+fn terms_of_total(weights: &[f64], x: &[f64]) -> f64 {
+    x.iter().zip(weights).map(|(x, weight)| x.abs() * weight).sum()
 }

@@ -28,7 +28,7 @@ pub(super) struct Item {
     target: f64,
     image: Vec<f64>,
     /// The power of two that b was divided by.
-    exponent: i32,
+    pub exponent: i32,
     b_norm: f64,
 }
 

@@ -16,6 +16,7 @@ mod options;
 mod penalty;
 mod pivoting;
 mod plan;
+mod polyhedron;
 mod projector;
 mod request;
 mod roughness;

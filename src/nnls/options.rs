@@ -2,6 +2,7 @@
 
 use ndarray::{Array1, ArrayD};
 
+use crate::qp::LinearRows;
 use crate::setters::setters;
 use crate::{Input, NanPolicy, SparseMatrix, Status};
 
@@ -79,6 +80,8 @@ pub struct NnlsOptions<'a> {
     pub smoothing: Option<Smoothing<'a>>,
     /// Adds l1·Σx to the objective: one value, or one for each item. No bound may be negative.
     pub l1: Input<'a>,
+    /// Linear constraints that x must meet too; see [`linear_rows`](crate::sets::linear_rows).
+    pub subject_to: Option<&'a LinearRows>,
     /// A start, laid out like x. It need not be feasible, and changes only the time.
     pub x0: Option<Input<'a>>,
     /// The `optimality` at which a large sparse matrix or an operator may stop; by default 1e-12,
@@ -105,6 +108,7 @@ impl<'a> NnlsOptions<'a> {
         rule: RidgeRule<'a>,
         smoothing: impl Into<Smoothing<'a>>,
         l1: impl Into<Input<'a>>,
+        subject_to: &'a LinearRows,
         x0: impl Into<Input<'a>>,
         tol: f64,
         method: NnlsMethod,
@@ -125,6 +129,7 @@ impl Default for NnlsOptions<'_> {
             rule: None,
             smoothing: None,
             l1: 0.0.into(),
+            subject_to: None,
             x0: None,
             tol: super::kkt::TOLERANCE,
             method: NnlsMethod::Auto,
@@ -145,6 +150,8 @@ pub struct NnlsResult {
     pub rnorm: f64,
     /// The ridge that was used.
     pub ridge: f64,
+    /// μ for each row C of `subject_to`: the objective's gradient plus Cᵀμ meets the KKT conditions.
+    pub multipliers: Array1<f64>,
     /// How the solve ended.
     pub status: Status,
     /// Columns brought in by an active-set method, plus faces solved by any other.
@@ -164,6 +171,8 @@ pub struct NnlsBatch {
     pub rnorm: ArrayD<f64>,
     /// The ridge that was used.
     pub ridge: ArrayD<f64>,
+    /// See [`NnlsResult::multipliers`]. They lie along the same axis as `x`.
+    pub multipliers: ArrayD<f64>,
     /// How each solve ended.
     pub status: ArrayD<Status>,
     /// See [`NnlsResult::iterations`].

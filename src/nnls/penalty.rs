@@ -84,10 +84,16 @@ impl Penalty {
     /// rows ← rows + `factor` times the penalty's part of column j.
     #[inline]
     pub fn add_column(&self, j: usize, factor: f64, rows: &mut [f64]) {
-        let factor = factor * self.strengths[j];
+        self.visit_column(j, |i, entry| rows[i] += factor * entry);
+    }
+
+    /// Calls `visit` with the entries of the penalty's part of column j.
+    #[inline]
+    pub fn visit_column(&self, j: usize, mut visit: impl FnMut(usize, f64)) {
+        let own = self.strengths[j];
         match &self.roughness {
-            None => rows[j] += factor,
-            Some(l) => l.columns.row_entries(j).for_each(|(i, entry)| rows[i] += factor * entry),
+            None => visit(j, own),
+            Some(l) => l.columns.row_entries(j).for_each(|(i, entry)| visit(i, own * entry)),
         }
     }
 

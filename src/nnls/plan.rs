@@ -97,7 +97,9 @@ pub(super) fn with_route<T>(
             }
             solve(Route::dense(a))
         }
-        LinearMap::Sparse(a) if must_be_dense || is_better_dense(a) => {
+        LinearMap::Sparse(a)
+            if (must_be_dense && !has_sparse_rows(a, options)) || is_better_dense(a) =>
+        {
             solve(Route::dense(Items::matrices("A", (&a.to_dense()?).into())?))
         }
         LinearMap::Sparse(a) if options.nan_policy == NanPolicy::Omit => {
@@ -114,7 +116,15 @@ pub(super) fn with_route<T>(
 /// Whether only the dense methods will do.
 pub(super) fn needs_entries(options: &NnlsOptions<'_>, is_bounded: bool) -> bool {
     let has_total = options.total.is_some() || options.totals.is_some();
-    options.method != NnlsMethod::Auto || (is_bounded && has_total) || scores_faces(options)
+    options.method != NnlsMethod::Auto
+        || (is_bounded && has_total)
+        || scores_faces(options)
+        || options.subject_to.is_some()
+}
+
+/// Whether `subject_to` is better met on a sparse factorisation.
+fn has_sparse_rows(a: &SparseMatrix, options: &NnlsOptions<'_>) -> bool {
+    options.subject_to.is_some() && !scores_faces(options) && a.shape().1 > NARROW
 }
 
 /// Whether a rule needs the Gram matrix of each face.
@@ -140,6 +150,9 @@ fn is_worth_its_entries(a: &dyn Operator, options: &NnlsOptions<'_>) -> bool {
 
 /// Whether a dense matrix of this shape gets a Gram matrix.
 pub(super) fn wants_gram((m, n): (usize, usize), options: &NnlsOptions<'_>) -> bool {
+    if options.subject_to.is_some() {
+        return false;
+    }
     let uses_it = matches!(options.method, NnlsMethod::Auto | NnlsMethod::Pivoting);
     scores_faces(options) || (uses_it && (n <= NARROW.max(4 * m) || has_penalty(options)))
 }
@@ -153,7 +166,9 @@ pub(super) fn suits(prepared: &Dense, options: &NnlsOptions<'_>) -> bool {
 /// Whether the Gram matrix of an item with weights of its own is better made a row at a time, for
 /// the columns that enter. Those are few where no entry is negative, as in a library of spectra.
 pub(super) fn wants_rows_on_demand(n: usize, is_nonnegative: bool, request: &Request<'_>) -> bool {
-    let is_plain = !has_penalty(request.options) && request.options.method == NnlsMethod::Auto;
+    let is_plain = !has_penalty(request.options)
+        && request.polyhedron.is_none()
+        && request.options.method == NnlsMethod::Auto;
     request.weights_vary() && is_plain && is_nonnegative && n > WIDE_LANES
 }
 
@@ -173,6 +188,7 @@ pub(super) fn uses_lanes(stack: &Stack<'_>, request: &Request<'_>) -> bool {
     request.options.method == NnlsMethod::Auto
         && request.options.rule.is_none()
         && request.roughness.is_none()
+        && request.polyhedron.is_none()
         && request.options.max_iter.is_none_or(|limit| limit > ROOM_FOR_LANES)
         && (1..=if shares_gram { NARROW_LANES } else { WIDE_LANES }).contains(&n)
         && (1..=LONGEST_IN_LANES).contains(&m)
@@ -191,6 +207,10 @@ pub(super) fn task_size(
     let work =
         if request.options.rule.is_some() { work.saturating_mul(SOLVES_FOR_A_RULE) } else { work };
     let size = batch.task_size(if in_lanes { work / LANE_SAVING } else { work });
+    if request.polyhedron.is_some() {
+        // Each task factorises the rows afresh.
+        return Ok(size.max(ITEMS_FOR_EACH_CHOICE.min(batch.len / FEWEST_TASKS)));
+    }
     let (Route::Dense(stack), Some(_)) = (route, &request.index) else { return Ok(size) };
     let wanted = stack.choices()?.saturating_mul(ITEMS_FOR_EACH_CHOICE);
     Ok(size.max(wanted.min(LARGEST_TASK).min(batch.len / FEWEST_TASKS)))

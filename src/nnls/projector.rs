@@ -62,6 +62,7 @@ impl Projector {
             x: Rows { values: &mut self.coefficients, width: n },
             rnorm: &mut [0.0],
             ridge: &mut [0.0],
+            multipliers: Rows { values: &mut [], width: 0 },
             evidence: Entries(&mut status, &mut [0], &mut [0.0]),
         };
         let options = &NnlsOptions::default();

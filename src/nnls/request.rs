@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::kkt::TOLERANCE;
+use super::polyhedron::Polyhedron;
 use super::roughness::Roughness;
 use super::{NnlsMethod, NnlsOptions, RidgeRule};
 use crate::batch::{Entries, Evidence, Items, Rows, split_by_fields};
@@ -29,6 +30,7 @@ pub(super) struct Request<'a> {
     pub target: Option<Items<'a>>,
     pub roughness: Option<Arc<Roughness>>,
     pub l1: Option<Items<'a>>,
+    pub polyhedron: Option<Polyhedron<'a>>,
     pub x0: Option<Items<'a>>,
     /// Scalars, or vectors of length 1 or n.
     pub bounds: Option<[Items<'a>; 2]>,
@@ -57,6 +59,7 @@ impl<'a> Request<'a> {
                 .transpose()?,
             index: options.index.clone().map(|index| Items::scalars("index", index)),
             total: read_total(options)?,
+            polyhedron: options.subject_to.map(|rows| Polyhedron::new(rows, n)).transpose()?,
             target: match &options.rule {
                 Some(RidgeRule::Discrepancy(rnorm)) => Some(Items::scalars("rnorm", rnorm.clone())),
                 _ => None,
@@ -87,6 +90,9 @@ impl<'a> Request<'a> {
         }
         if let Some(total) = self.options.total.filter(|_| self.bounds.is_none()) {
             require_not_negative("total", total)?;
+        }
+        if self.polyhedron.is_some() && self.options.method != NnlsMethod::Auto {
+            return Err(Error::invalid("method", "must be \"auto\" with subject_to"));
         }
         if self.options.rule.is_some() && self.ridge.is_some() {
             return Err(Error::invalid("ridge", "must be zero where a rule chooses it"));
@@ -123,6 +129,11 @@ impl<'a> Request<'a> {
         .into_iter()
         .flatten();
         [&mut self.b].into_iter().chain(others).chain(self.bounds.iter_mut().flatten())
+    }
+
+    /// The rows of `subject_to`.
+    pub fn rows(&self) -> usize {
+        self.polyhedron.as_ref().map_or(0, |polyhedron| polyhedron.bounds.len())
     }
 
     /// Whether rows have weights, given or from gaps.
@@ -205,16 +216,18 @@ pub(super) struct Output<'a> {
     pub x: Rows<'a>,
     pub rnorm: &'a mut [f64],
     pub ridge: &'a mut [f64],
+    pub multipliers: Rows<'a>,
     pub evidence: Entries<'a>,
 }
 
-split_by_fields!(Output: x, rnorm, ridge, evidence);
+split_by_fields!(Output: x, rnorm, ridge, multipliers, evidence);
 
 impl Output<'_> {
     pub fn skip(&mut self, slot: usize) {
         self.x.row(slot).fill(f64::NAN);
         self.rnorm[slot] = f64::NAN;
         self.ridge[slot] = f64::NAN;
+        self.multipliers.row(slot).fill(f64::NAN);
         self.evidence.record(slot, Evidence::SKIPPED);
     }
 }

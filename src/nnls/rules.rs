@@ -117,7 +117,7 @@ fn choose(rule: &RidgeRule<'_>, fitter: &mut impl Fitter, setting: Setting) -> R
         RidgeRule::Chi2(_) if search.is_exact(plain) => (plain, true),
         RidgeRule::Chi2(factor) => search.reach(plain, plain.fit.rnorm * factor.sqrt())?,
         RidgeRule::Discrepancy(_) => search.reach(plain, search.setting.target)?,
-        _ if plain.seminorm == 0.0 => (plain, true),
+        _ if plain.seminorm == 0.0 || search.setting.b_norm == 0.0 => (plain, true),
         RidgeRule::LCurve if search.is_exact(plain) => (plain, true),
         RidgeRule::LCurve => search.corner(plain)?,
         RidgeRule::Gcv => search.least_score(plain)?,
@@ -138,7 +138,7 @@ impl<F: Fitter> Search<'_, F> {
     }
 
     fn is_exact(&self, sample: Sample) -> bool {
-        sample.fit.rnorm <= EXACT * self.setting.b_norm
+        self.setting.b_norm == 0.0 || sample.fit.rnorm <= EXACT * self.setting.b_norm
     }
 
     /// The ridge at which rnorm is `target`; or if there is none, the one that comes nearest.

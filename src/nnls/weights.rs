@@ -6,6 +6,9 @@ use crate::linalg::scaling;
 use crate::runtime::memory;
 use crate::{Error, NanPolicy, Result};
 
+/// Below this, the largest entry of a vector leaves the others too few digits.
+pub(super) const LEAST_ENTRY: f64 = 1e-290;
+
 #[derive(Default)]
 pub(super) struct Weights {
     pub roots: Vec<f64>,
@@ -33,7 +36,7 @@ impl Weights {
             }
             absent.iter().for_each(|&row| self.roots[row] = 0.0);
         }
-        Ok(m == 0 || self.roots.iter().any(|&root| root > 0.0))
+        Ok((m == 0 && request.weights.is_none()) || self.roots.iter().any(|&root| root > 0.0))
     }
 
     /// Deals with weights that are not all valid, as the policy says.
@@ -52,7 +55,7 @@ impl Weights {
                 index.iter_mut().zip(given.shape()).for_each(|(at, len)| *at %= len);
                 let reason = format!(
                     "must be finite and not negative, but weights{index:?} is {}",
-                    spell(*weight)
+                    if weight.is_finite() { weight.to_string() } else { spell(*weight).to_owned() }
                 );
                 return Err(Error::invalid("weights", reason));
             }
@@ -82,8 +85,10 @@ pub(super) fn weigh(
             value: b[row],
         });
     }
+    let before = scaling::largest(b).unwrap_or(0.0);
     b.iter_mut().zip(roots).for_each(|(b, root)| *b *= root);
-    scaling::largest(b).map(|_| true).ok_or_else(overflow)
+    let after = scaling::largest(b).filter(|&after| after >= before.min(LEAST_ENTRY));
+    after.map(|_| true).ok_or_else(out_of_range)
 }
 
 /// The rows of m that have weight.
@@ -91,6 +96,6 @@ pub(super) fn rows_kept(roots: Option<&[f64]>, m: usize) -> usize {
     roots.map_or(m, |roots| roots.iter().filter(|&&root| root > 0.0).count())
 }
 
-pub(super) fn overflow() -> Error {
-    Error::invalid("weights", "are so large that the weighted rows overflow")
+pub(super) fn out_of_range() -> Error {
+    Error::invalid("weights", "take the rows out of the range of float64; rescale them")
 }

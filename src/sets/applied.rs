@@ -1,6 +1,7 @@
 //! A set applied to a whole array, a point at a time.
 
 use super::set::{ConvexSet, Form, Scratch, Space, gap, worse};
+use crate::qp::LinearRows;
 use crate::runtime::{interrupt, parallel};
 use crate::{Error, Result, Status};
 
@@ -79,4 +80,36 @@ pub(crate) fn check_shape(set: &dyn ConvexSet, name: &'static str, shape: &[usiz
 
 pub(crate) fn empty_set() -> Error {
     Error::invalid("the set", "is empty")
+}
+
+/// The rows of a polyhedral set of vectors of length `n`, for
+/// [`NnlsOptions::subject_to`](crate::NnlsOptions::subject_to).
+///
+/// # Errors
+///
+/// A set that is not polyhedral, or that holds points of another shape.
+///
+/// # Example
+///
+/// ```
+/// use nearpoint::{NnlsOptions, nnls, sets};
+///
+/// let rising = sets::linear_rows(&sets::Monotone, 2)?;
+/// let a = ndarray::Array2::<f64>::eye(2);
+/// let fit = nnls(&a, &[3.0, 1.0], &NnlsOptions::default().subject_to(&rising))?;
+/// assert!((fit.x[0] - 2.0).abs() < 1e-12 && (fit.multipliers[0] + 2.0).abs() < 1e-12);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
+pub fn linear_rows(set: &dyn ConvexSet, n: usize) -> Result<LinearRows> {
+    let mut rows = LinearRows::new(n);
+    if set.space() != Space::Matrices {
+        check_shape(set, "x", &[n])?;
+    }
+    if set.linear_rows(&mut rows) {
+        return Ok(rows);
+    }
+    Err(Error::invalid(
+        "subject_to",
+        "must be given by linear constraints; for any other set use least_squares",
+    ))
 }

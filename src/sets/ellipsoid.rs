@@ -2,6 +2,7 @@
 
 use ndarray::aview1;
 
+use super::set::Form;
 use super::{ConvexSet, Scratch, Space};
 use crate::ellipsoid::Nearest;
 use crate::linalg::{scaling, vector};
@@ -71,5 +72,9 @@ impl ConvexSet for Ellipsoid {
             }),
             _ => 0.0,
         }
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Ellipsoid(self)
     }
 }

@@ -7,13 +7,15 @@ use super::cut::{Constraint, Cut};
 use super::dominant::BoundedDominant;
 use super::matrices::BoundedSymmetric;
 use super::plane::Plane;
+use super::quadratic_cut::QuadraticCut;
 use super::set::Form;
 use super::{Ball, BoxSet, ConvexSet, LinearRows, Polyhedron, Scratch, Space};
 use crate::{Result, Status};
 
 type Set = Arc<dyn ConvexSet>;
 
-/// The dimension up to which a set of any dimension, such as a box, is worth turning into rows.
+/// The dimension up to which a set of any dimension, such as a box, is turned into rows even where
+/// cuts would do, or other sets remain.
 const LARGEST_AS_ROWS: usize = 500;
 
 pub(super) fn merge(mut sets: Vec<Set>, space: &Space) -> Result<Vec<Set>> {
@@ -85,14 +87,24 @@ fn merge_vectors(
     mut sums: Vec<f64>,
     dimension: Option<usize>,
 ) -> Result<Vec<Set>> {
-    if let Some(exact) = as_cuts(&sets, &sums, 1) {
+    // A search on a multiplier cannot tell planes that are nearly parallel from those that are.
+    let are_planes = sets.iter().all(|set| matches!(set.form(), Form::Plane { .. }));
+    if let Some(exact) = as_cuts(&sets, &sums, usize::from(!are_planes)) {
         return Ok(vec![exact]);
     }
     if let Some(n) = dimension {
-        merge_linear(&mut sets, &mut sums, n)?;
+        merge_linear(&mut sets, &mut sums, n, n <= LARGEST_AS_ROWS)?;
     }
     if let Some(exact) = as_cuts(&sets, &sums, 2) {
         return Ok(vec![exact]);
+    }
+    if let Some(n) = dimension {
+        if let Some(exact) = QuadraticCut::of(&sets, &sums, n)? {
+            return Ok(vec![Arc::new(exact)]);
+        }
+        if sets.iter().all(|set| set.linear_rows(&mut LinearRows::new(n))) {
+            merge_linear(&mut sets, &mut sums, n, true)?;
+        }
     }
     if let Some(last) = sets.pop() {
         sets.push(sums.into_iter().map(Constraint::Sum).fold(last, cut));
@@ -107,7 +119,7 @@ fn cut(set: Set, constraint: Constraint) -> Set {
 fn as_constraint(set: &Set) -> Option<Constraint> {
     match set.form() {
         Form::Plane { normal, offset, equality } => {
-            let plane = Plane { normal: normal.to_vec(), offset };
+            let plane = Plane { normal: normal.to_vec(), offset, length: 1.0 };
             Some(if equality { Constraint::On(plane) } else { Constraint::Below(plane) })
         }
         Form::Ball { center, radius } => {
@@ -128,19 +140,19 @@ fn as_cuts(sets: &[Set], sums: &[f64], most: usize) -> Option<Set> {
     Some(sums.iter().copied().map(Constraint::Sum).chain(cuts).fold(base, cut))
 }
 
-/// Replaces the sets that are given by linear rows with one polyhedron.
-fn merge_linear(sets: &mut Vec<Set>, sums: &mut Vec<f64>, n: usize) -> Result<()> {
-    let small = n <= LARGEST_AS_ROWS;
+/// Replaces the sets that are given by linear rows with one polyhedron. Those of any dimension
+/// join it only if it `takes_all`.
+fn merge_linear(sets: &mut Vec<Set>, sums: &mut Vec<f64>, n: usize, takes_all: bool) -> Result<()> {
     let mut rows = LinearRows::new(n);
     let mut rest = sets.clone();
     rest.retain(|set| {
-        let is_worth_it = small || matches!(set.space(), Space::Vectors(Some(_)));
+        let is_worth_it = takes_all || matches!(set.space(), Space::Vectors(Some(_)));
         !(is_worth_it && set.linear_rows(&mut rows))
     });
     if sets.len() - rest.len() < 2 {
         return Ok(());
     }
-    sums.extract_if(.., |_| small).for_each(|total| rows.add_sum(total));
+    sums.extract_if(.., |_| takes_all).for_each(|total| rows.add_sum(total));
     let (matrix, bounds) = rows.finish()?;
     rest.insert(0, Arc::new(Polyhedron::of_rows(matrix, bounds)?));
     *sets = rest;

@@ -17,15 +17,18 @@ const MOST_PASSES: usize = 48;
 pub(super) struct Plane {
     pub normal: Vec<f64>,
     pub offset: f64,
+    /// That of the normal as it was given.
+    pub length: f64,
 }
 
 impl Plane {
     fn new(a: Input<'_>, b: f64) -> Result<Self> {
         let mut normal = parameter("a", a)?;
         let b = require_finite("b", b)?;
-        let offset = b / scaling::normalise(&mut normal);
+        let length = scaling::normalise(&mut normal);
+        let offset = b / length;
         if offset.is_finite() {
-            Ok(Self { normal, offset })
+            Ok(Self { normal, offset, length })
         } else {
             Err(Error::invalid("a", "is the normal, and must not be zero"))
         }
@@ -139,7 +142,11 @@ impl ConvexSet for Halfspace {
     }
 
     fn linear_rows(&self, rows: &mut LinearRows) -> bool {
-        rows.add(self.0.normal.iter().copied().enumerate(), f64::NEG_INFINITY, self.0.offset);
+        rows.add_divided(
+            self.0.normal.iter().copied().enumerate(),
+            [f64::NEG_INFINITY, self.0.offset],
+            self.0.length,
+        );
         true
     }
 
@@ -182,7 +189,11 @@ impl ConvexSet for Hyperplane {
     }
 
     fn linear_rows(&self, rows: &mut LinearRows) -> bool {
-        rows.add(self.0.normal.iter().copied().enumerate(), self.0.offset, self.0.offset);
+        rows.add_divided(
+            self.0.normal.iter().copied().enumerate(),
+            [self.0.offset; 2],
+            self.0.length,
+        );
         true
     }
 

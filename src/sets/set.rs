@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use ndarray::ArrayD;
 
-use super::rows::LinearRows;
 use crate::batch::Items;
 use crate::error::Tuple;
 use crate::linalg::{EPS, scaling, vector};
+use crate::qp::LinearRows;
 use crate::runtime::memory;
 use crate::{Error, Input, NanPolicy, Result, Status};
 
@@ -180,6 +180,7 @@ pub enum Form<'a> {
         center: &'a [f64],
         radius: f64,
     },
+    Ellipsoid(&'a crate::Ellipsoid),
     Simplex {
         total: f64,
     },

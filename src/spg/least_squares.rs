@@ -2,6 +2,8 @@
 
 use faer::{Accum, MatMut, MatRef};
 
+use super::direct::solve_directly;
+use super::region::Region;
 use super::{MinimizeOptions, MinimizeResult, Objective, descent};
 use crate::batch::{Items, read_whole};
 use crate::error::Tuple;
@@ -62,6 +64,7 @@ pub fn least_squares<'a>(
             ));
         }
     };
+    let exact = solve_directly(&a, &b, over, options)?;
     let map = match a {
         LinearMap::Dense(a) => {
             let a = Items::matrices("A", a)?.single()?;
@@ -83,6 +86,12 @@ pub fn least_squares<'a>(
         b,
         columns: Default::default(),
     };
+    if let Some(mut exact) = exact {
+        let mut start = x0;
+        Region::new(over, &shape)?.project(&mut start)?;
+        exact.history[0] = misfit.value(&start)?;
+        return Ok(exact);
+    }
     descent::run(&mut misfit, x0, &shape, over, options, false)
 }
 

@@ -7,6 +7,7 @@
 mod api;
 mod descent;
 mod diagnosis;
+mod direct;
 mod inexact;
 mod least_squares;
 mod metric;

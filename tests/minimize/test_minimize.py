@@ -152,7 +152,7 @@ def test_a_metric_tames_bad_scaling(rng, S, diagonal):
     hessian = 2 * A.T @ A
     metric = hessian.diagonal() if diagonal else hessian
     found = nr.minimize(quadratic(A, b), np.ones(6), S, jac=True, metric=lambda x: metric)
-    plain = nr.least_squares(A, b, S)
+    plain = nr.least_squares(A, b, S, method="spg")
     assert found.converged and found.iterations < plain.iterations
     assert_allclose(found.x, plain.x, atol=1e-6)
 

@@ -233,3 +233,10 @@ def test_chi2_on_every_voxel_of_a_brain(dataset):
     for b, x, ridge in zip(B, fit.x, fit.ridge, strict=True):
         theirs = scipy.optimize.nnls(np.vstack([A, ridge**0.5 * np.eye(40)]), np.pad(b, (0, 40)))[0]
         assert abs(x - theirs).max() <= 1e-8 * theirs.max()
+
+
+def test_xarray_aligns_the_columns_of_smoothing():
+    A = xr.DataArray(np.eye(2), {"part": ["a", "b"]}, ("t", "part"))
+    L = xr.DataArray([[1, 0]], {"part": ["b", "a"]}, ("row", "part"))
+    found = nx.nnls(A, xr.DataArray([2, 2], dims="t"), "t", ridge=1, smoothing=L)
+    assert_allclose(found.coefficients, [2, 1])

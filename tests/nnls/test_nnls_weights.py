@@ -124,7 +124,9 @@ def test_an_item_with_no_row_is_skipped(shape):
 def test_a_bad_weight_is_named(value, shape):
     A, B, W = problem(*shape)
     W[13, 4] = value
-    with pytest.raises(ValueError, match=r"weights\[13, 4\] is"):
+    with pytest.raises(
+        ValueError, match=r"weights\[13, 4\] is " + str(value).replace("nan", "NaN")
+    ):
         nr.nnls(A, B, weights=W)
     B[13, 4] = np.nan
     if np.isnan(value):
@@ -234,3 +236,25 @@ def test_photometric_redshifts(dataset):
     known = data["z_spec"] > 0
     error = abs(data["redshifts"][fit.rnorm.argmin(axis=1)] - data["z_spec"]) / (1 + data["z_spec"])
     assert np.median(error[known]) == pytest.approx(0.048, abs=5e-4)
+
+
+@pytest.mark.parametrize("method", ["auto", "active-set", "pivoting"])
+def test_a_total_at_degenerate_vertices(method):
+    rng = np.random.default_rng(5)
+    A = rng.integers(-3, 4, (3000, 3, 3))
+    A[:500, :, 0] = 0
+    B = rng.integers(-3, 4, (3000, 3)) * (rng.random((3000, 1)) < 0.7)
+    lower = rng.choice([0, 0, -1], (3000, 3))
+    total = rng.integers(1, 10, 3000) / 10
+    fit = nr.bvls(A, B, lower, [0.3, 0.3, 1], total=total, method=method)
+    assert_allclose(fit.x.sum(axis=1), total, atol=1e-13)
+    for i in range(0, 3000, 50):
+        best = reference.constrained(A[i] * 1.0, B[i], lower[i], [0.3, 0.3, 1], total[i])
+        assert fit.rnorm[i] == pytest.approx(np.linalg.norm(A[i] @ best - B[i]), abs=1e-9)
+
+
+def test_weights_that_leave_the_range_are_refused():
+    for size, weight in (1e-200, 1e-300), (1e200, 1e300):
+        for A, b in (size, 1), (1, size):
+            with pytest.raises(ValueError, match="rescale"):
+                nr.nnls([[A]], [[b]], weights=[weight])

@@ -8,6 +8,7 @@ use crate::call::detached;
 use crate::convert::{self, Ndarray, input};
 use crate::matrix::{Matrix, Sparse};
 use crate::named::{Fields, Named, array, fields, unknown};
+use crate::sets::Rows;
 
 const METHODS: &[(&str, NnlsMethod)] = &[
     ("auto", NnlsMethod::Auto),
@@ -35,6 +36,7 @@ fn parse<'a>(given: &'a Named<'_>) -> PyResult<NnlsOptions<'a>> {
                 Ok(sparse) => options.smoothing(&sparse.get().0),
                 Err(_) => options.smoothing(array(value)?),
             },
+            "subject_to" => options.subject_to(&value.cast::<Rows>()?.get().0),
             "l1" => options.l1(array(value)?),
             "ridge" => options.ridge(array(value)?),
             "x0" => options.x0(array(value)?),
@@ -53,11 +55,11 @@ fn is_single(b: &Ndarray<'_>, options: &Named<'_>) -> bool {
 }
 
 fn one(py: Python<'_>, fit: NnlsResult) -> Fields<'_> {
-    fields!(py, fit; x, rnorm, ridge)
+    fields!(py, fit; x, rnorm, ridge, multipliers)
 }
 
 fn many(py: Python<'_>, fit: NnlsBatch) -> Fields<'_> {
-    fields!(py, fit; x, rnorm, ridge)
+    fields!(py, fit; x, rnorm, ridge, multipliers)
 }
 
 #[pyfunction]

@@ -17,6 +17,9 @@ use crate::named::{Field, Fields, Named, array, fields, unknown};
 #[pyclass(frozen, module = "nearpoint._core")]
 pub struct Set(pub Arc<dyn ConvexSet>);
 
+#[pyclass(frozen, module = "nearpoint._core")]
+pub struct Rows(pub sets::LinearRows);
+
 /// The facade's wrapper of a user's projection, which returns a clean flat array.
 struct Custom {
     project: Py<PyAny>,
@@ -112,6 +115,10 @@ impl Set {
         build(py, || sets::Intersection::new(members))
     }
 
+    fn linear_rows(&self, py: Python<'_>, n: usize) -> PyResult<Rows> {
+        detached(py, || sets::linear_rows(&*self.0, n)).map(Rows)
+    }
+
     /// The nearest points, or only their distances, and the statuses.
     fn project<'py>(
         &self,
@@ -188,6 +195,7 @@ fn nearest_correlation<'py>(py: Python<'py>, c: &Ndarray<'py>, given: Named<'py>
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<Set>()?;
+    module.add_class::<Rows>()?;
     module.add_function(wrap_pyfunction!(dykstra, module)?)?;
     module.add_function(wrap_pyfunction!(nearest_correlation, module)?)
 }

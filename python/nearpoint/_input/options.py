@@ -17,6 +17,8 @@ class Call(NamedTuple):
     nan_policy: str
     labels: Labels
     axis: int
+    # The length of x.
+    unknowns: int
 
 
 Reader: TypeAlias = Callable[[str, Any, Call], Any]
@@ -70,9 +72,9 @@ class Keywords:
         hints = get_type_hints(declared, include_extras=True)
         self._options: dict[str, Option] = {name: get_args(hint)[1] for name, hint in hints.items()}
 
-    def read(self, given: Mapping[str, Any], labels: Labels) -> dict[str, Any]:
+    def read(self, given: Mapping[str, Any], labels: Labels, unknowns: int = 0) -> dict[str, Any]:
         """Return for the core those that do not have their default."""
-        call = Call(given.get("nan_policy", "raise"), labels, given.get("axis", -1))
+        call = Call(given.get("nan_policy", "raise"), labels, given.get("axis", -1), unknowns)
         changed = {}
         for name, value in given.items():
             if name not in self._options:

@@ -2,6 +2,7 @@
 
 use super::cascade::Cascade;
 use super::problem::Problem;
+use super::subject::Subject;
 use crate::batch::Evidence;
 use crate::linalg::scaling::{self, Magnitude};
 use crate::linalg::{Panel, vector};
@@ -33,6 +34,7 @@ pub(in crate::nnls) struct Blocks {
     scaled_b: Panel,
     item: Item,
     cascade: Cascade,
+    subject: Subject,
     /// That of the last item's [`Quality`].
     pub decisive: bool,
 }
@@ -49,6 +51,7 @@ impl Blocks {
         let m = job.request.b.columns();
         let n = matrix.scales.len();
         self.item.reset(job.request);
+        self.subject.ridge = None;
         self.x.reshape(n, 2)?;
         self.scaled_b.reshape(m, 1)?;
         for block in items.chunks((BLOCK_ENTRIES / m.max(n).max(1)).clamp(1, BLOCK)) {
@@ -106,7 +109,8 @@ impl Blocks {
         };
         let ridge = self.item.ridge;
         let out = job.output.x.row(slot);
-        let mut fitter = InBlock { blocks: self, matrix, request, place, size, out };
+        let multipliers = job.output.multipliers.row(slot);
+        let mut fitter = InBlock { blocks: self, matrix, request, place, size, out, multipliers };
         let (ridge, fit) =
             rules::solve(&mut fitter, request.options.rule.as_ref(), ridge, |fitter| {
                 fitter.blocks.item.setting(
@@ -128,12 +132,13 @@ struct InBlock<'a, 'b> {
     place: usize,
     size: Magnitude,
     out: &'a mut [f64],
+    multipliers: &'a mut [f64],
 }
 
 impl Fitter for InBlock<'_, '_> {
     fn fit(&mut self, ridge: f64, effort: Effort) -> Result<Fit> {
         let Self { matrix, request, place, mut size, .. } = *self;
-        let Blocks { item, cascade, decisive, scaled_b, .. } = self.blocks;
+        let Blocks { item, cascade, subject, decisive, scaled_b, .. } = self.blocks;
         item.set_ridge(ridge, &matrix.scales)?;
         let [x, correlations] = self.blocks.x.split();
         vector::multiply(
@@ -155,13 +160,28 @@ impl Fitter for InBlock<'_, '_> {
         let objective = item.objective(matrix, &matrix.scales, b);
         objective.linear.inspect(|c| vector::axpy(-1.0, c, correlations));
         let problem = Problem::new(objective, &item.constraints, correlations);
-        let limit = plan::dense_limit(objective.rank_limit(), objective.order(), request.options);
+        let limit = plan::dense_limit(
+            objective.rank_limit(),
+            objective.order() + request.rows(),
+            request.options,
+        );
         let mut budget = Budget::outermost(limit);
         item.write_start(&matrix.scales, x);
         let is_trial = effort != Effort::Final && plan::trusts_trials(matrix, request.options);
         let mut freedom = None;
         let (mut status, mut quality) = if !item.is_feasible(objective.order()) {
             cascade.give_up(problem, x)?
+        } else if let Some(polyhedron) = &request.polyhedron {
+            let found = subject.solve(
+                problem,
+                polyhedron,
+                (ridge, item.exponent),
+                [x, self.multipliers],
+                &mut budget,
+            )?;
+            freedom =
+                request.options.rule.as_ref().map(|_| subject.freedom(problem)).transpose()?;
+            found
         } else if is_trial
             && let Some(trial) =
                 cascade.try_on_gram(problem, x, &mut budget, effort == Effort::Scored)?
@@ -172,7 +192,7 @@ impl Fitter for InBlock<'_, '_> {
             cascade.solve(problem, request.options.method, x, &mut budget)?
         };
         *decisive = quality.decisive;
-        if request.options.rule.is_some() && ridge == 0.0 {
+        if request.options.rule.is_some() && ridge == 0.0 && request.polyhedron.is_none() {
             let free = problem.inside(x).count().min(objective.rank_limit());
             freedom = Some(free.saturating_sub(usize::from(request.total.is_some())) as f64);
         } else if effort == Effort::Scored && freedom.is_none() {
@@ -183,6 +203,7 @@ impl Fitter for InBlock<'_, '_> {
             quality = cascade.judge.measure(problem, x)?;
             status = quality.verdict(status);
         }
+        request.polyhedron.as_ref().inspect(|rows| rows.restore_bounds(self.multipliers, self.out));
         let evidence = Evidence { status, iterations: budget.used, optimality: quality.optimality };
         Ok(Fit { rnorm: item.rnorm(quality.rnorm), evidence, freedom: freedom.unwrap_or(f64::NAN) })
     }

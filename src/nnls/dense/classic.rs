@@ -40,6 +40,7 @@ pub(in crate::nnls) fn solve_classically(
         && quality.rnorm <= ours.rnorm + AS_GOOD * scaling::norm(&b);
     let theirs = NnlsResult {
         ridge: 0.0,
+        multipliers: Default::default(),
         x: x.into(),
         rnorm,
         status,

@@ -17,6 +17,7 @@ mod orthogonal;
 mod problem;
 mod qr_face;
 mod sharpen;
+mod subject;
 
 pub(super) use anchor::Anchor;
 pub(super) use blocks::Blocks;

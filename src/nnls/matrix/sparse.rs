@@ -9,7 +9,7 @@ use crate::batch::Items;
 use crate::linalg::operator::require_finite_product;
 use crate::linalg::{random, scaling};
 use crate::nnls::scales::Scales;
-use crate::nnls::weights::overflow;
+use crate::nnls::weights::out_of_range;
 use crate::runtime::{interrupt, memory};
 use crate::{Operator, Result, SparseMatrix};
 
@@ -66,7 +66,7 @@ impl<'a> Sparse<'a> {
         for (i, root) in roots.iter().enumerate() {
             rows.row_values_mut(i).iter_mut().for_each(|value| *value *= root);
         }
-        rows.require_finite("A").map_err(|_| overflow())?;
+        rows.require_finite("A").map_err(|_| out_of_range())?;
         Ok(Sparse::new(&rows)?.into_owned())
     }
 

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use super::Dense;
 use crate::batch::Items;
 use crate::linalg::{Panel, scaling, vector};
-use crate::nnls::weights::overflow;
+use crate::nnls::weights::{LEAST_ENTRY, out_of_range};
 use crate::runtime::{interrupt, memory};
 use crate::{NanPolicy, Operator, Result};
 
@@ -20,6 +20,8 @@ pub(in crate::nnls) struct Unweighted {
     /// False if the items that use it are to be skipped.
     pub is_usable: bool,
     pub is_nonnegative: bool,
+    /// The least of the largest entries of the columns that are not zero.
+    faintest: f64,
 }
 
 impl Unweighted {
@@ -56,6 +58,8 @@ impl Unweighted {
             a.skip_or_refuse(chosen, policy)?;
         }
         self.is_nonnegative = self.columns.values().iter().all(|&entry| entry >= 0.0);
+        let largest = (0..self.shape().1).filter_map(|j| scaling::largest(&self.columns[j]));
+        self.faintest = largest.filter(|&entry| entry > 0.0).fold(f64::MAX, f64::min);
         self.offset = Some(a.offset(chosen));
         Ok(true)
     }
@@ -77,7 +81,13 @@ impl Unweighted {
         out.columns.reshape(m, n)?;
         interrupt::poll(m * n)?;
         let fill = |j: usize, column: &mut [f64]| vector::multiply(roots, &self.columns[j], column);
-        if out.prepare_with(fill, with_gram)? { Ok(()) } else { Err(overflow()) }
+        let in_range = self.faintest * scaling::largest(roots).unwrap_or(0.0)
+            >= self.faintest.min(LEAST_ENTRY);
+        if (in_range || m == 0) && out.prepare_with(fill, with_gram)? {
+            Ok(())
+        } else {
+            Err(out_of_range())
+        }
     }
 }
 

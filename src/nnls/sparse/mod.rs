@@ -5,5 +5,6 @@ mod evidence;
 mod newton;
 mod point;
 mod solve;
+mod subject;
 
 pub(super) use solve::{Iterative, Outcome};

@@ -2,6 +2,7 @@
 
 use super::descent::Descent;
 use super::point::Problem;
+use super::subject;
 use crate::batch::Evidence;
 use crate::linalg::scaling::{self, Magnitude};
 use crate::nnls::item::Item;
@@ -10,6 +11,7 @@ use crate::nnls::plan::Iteration;
 use crate::nnls::request::{Job, Request};
 use crate::nnls::rules::{self, Effort, Fit, Fitter};
 use crate::nnls::weights::{rows_kept, weigh};
+use crate::qp::sparse::MOST_ITERATIONS;
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -55,7 +57,9 @@ impl Iterative {
         };
         let ridge = self.item.ridge;
         let out = job.output.x.row(slot);
-        let mut fitter = Loaded { solver: self, a, request, size, out, is_doubtful: false };
+        let multipliers = job.output.multipliers.row(slot);
+        let mut fitter =
+            Loaded { solver: self, a, request, size, out, multipliers, is_doubtful: false };
         let (ridge, fit) =
             rules::solve(&mut fitter, request.options.rule.as_ref(), ridge, |fitter| {
                 fitter.solver.item.setting(scales, size, rows_kept(roots, a.shape().0))
@@ -75,6 +79,7 @@ struct Loaded<'a, 'b> {
     request: &'a Request<'b>,
     size: Magnitude,
     out: &'a mut [f64],
+    multipliers: &'a mut [f64],
     is_doubtful: bool,
 }
 
@@ -89,6 +94,22 @@ impl Fitter for Loaded<'_, '_> {
 
         let objective = item.objective(a, scales, scaled_b);
         let problem = Problem { objective, constraints: &item.constraints };
+        if let (Products::Sparse(sparse), Some(polyhedron)) = (a, &request.polyhedron) {
+            let mut budget = Budget::outermost(request.options.max_iter.unwrap_or(MOST_ITERATIONS));
+            let x = descent.prepare(problem)?;
+            let (rnorm, mut evidence) = subject::solve(
+                problem,
+                (sparse.entries(), polyhedron),
+                item.exponent,
+                [x, self.multipliers],
+                &mut budget,
+            )?;
+            if !item.write_answer(scales, x, self.out) {
+                evidence.status = Status::Stalled;
+            }
+            polyhedron.restore_bounds(self.multipliers, self.out);
+            return Ok(Fit { rnorm: item.rnorm(rnorm), evidence, freedom: f64::NAN });
+        }
         let plan = Iteration::choose(a, objective.penalty.is_some(), request.options);
         let mut budget = Budget::outermost(plan.limit);
         item.write_start(scales, descent.prepare(problem)?);

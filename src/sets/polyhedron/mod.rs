@@ -2,14 +2,13 @@
 
 mod dual;
 mod exact;
+mod group;
 mod row_action;
 
-use self::dual::Dual;
-use self::exact::Exact;
-use self::row_action::RowAction;
+use self::group::Group;
 use super::box_set::{clip, read_bounds};
 use super::plane::Slack;
-use super::set::{until_settled, worse};
+use super::set::worse;
 use super::{ConvexSet, LinearRows, Scratch, Space};
 use crate::batch::Items;
 use crate::error::Tuple;
@@ -17,12 +16,6 @@ use crate::linalg::{EPS, scaling};
 use crate::runtime::{interrupt, memory, parallel};
 use crate::{Error, Input, LinearMap, Result, SparseMatrix, Status};
 
-/// The entries of a group up to which it is made dense, unless it is dense already.
-const LARGEST_DENSE: usize = 1 << 23;
-/// The factor between entries of a point, or of it and its projection, that makes it uneven.
-const UNEVEN: f64 = 1e5;
-/// Each projection onto equalities gains the whole precision.
-const MOST_REPEATS: usize = 40;
 const GROUPS_PER_TASK: usize = 256;
 
 /// lower ≤ Ax ≤ upper. Redundant rows and equalities are ordinary input.
@@ -30,61 +23,14 @@ pub struct Polyhedron {
     /// Of unit norm or zero.
     rows: SparseMatrix,
     bounds: Vec<[f64; 2]>,
+    /// The norms that the rows had; NaN for a zero row that cannot hold.
+    lengths: Vec<f64>,
     /// The variables, group after group.
     order: Vec<usize>,
     /// Each group with its number of variables.
     groups: Vec<(usize, Group)>,
     /// Whether the equalities and the zero rows already contradict each other.
     contradictory: bool,
-}
-
-enum Group {
-    Exact(Box<Direct>),
-    Large(Box<RowAction>),
-}
-
-/// A group that is projected by direct methods.
-struct Direct {
-    exact: Exact,
-    rows: SparseMatrix,
-    bounds: Vec<[f64; 2]>,
-}
-
-impl Direct {
-    /// The prepared method rounds by the size of the whole point, which is too much for the small
-    /// entries of an uneven one.
-    fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
-        scratch.with(|([given, sorted], dual): &mut ([Vec<f64>; 2], Dual), scratch| {
-            memory::copy(x, given)?;
-            let mut status = until_settled(x, |x| self.exact.project(x, scratch))?;
-            let [before, after] =
-                [&*given, &*x].map(|point| scaling::largest(point).unwrap_or(f64::MAX));
-            memory::copy(given, sorted)?;
-            let small = scaling::quantile(sorted, 0.25);
-            let uneven = small > 0.0 && before.max(after) > UNEVEN * small;
-            if self.exact.is_affine() {
-                for _ in 0..if uneven { MOST_REPEATS } else { 0 } {
-                    memory::copy(x, given)?;
-                    status = self.exact.project(x, scratch)?;
-                    if x.iter()
-                        .zip(given.iter())
-                        .all(|(x, old)| (x - old).abs() <= 1e3 * EPS * x.abs())
-                    {
-                        break;
-                    }
-                }
-                return Ok(status);
-            }
-            if !uneven && before <= UNEVEN * after {
-                return Ok(status);
-            }
-            let second = until_settled(given, |x| dual.project(&self.rows, &self.bounds, x))?;
-            if second.converged() {
-                x.copy_from_slice(given);
-            }
-            Ok(if second.converged() || !status.converged() { second } else { Status::Stalled })
-        })
-    }
 }
 
 impl Polyhedron {
@@ -123,9 +69,12 @@ impl Polyhedron {
     pub(super) fn of_rows(mut rows: SparseMatrix, mut bounds: Vec<[f64; 2]>) -> Result<Self> {
         let (m, n) = rows.shape();
         let mut contradictory = false;
+        let mut lengths = memory::zeros(m)?;
         for (i, bounds) in bounds.iter_mut().enumerate() {
             let length = scaling::normalise(rows.row_values_mut(i));
-            contradictory |= length == 0.0 && (bounds[0] > 0.0 || bounds[1] < 0.0);
+            let is_impossible = length == 0.0 && (bounds[0] > 0.0 || bounds[1] < 0.0);
+            contradictory |= is_impossible;
+            lengths[i] = if is_impossible { f64::NAN } else { length };
             *bounds = if length == 0.0 {
                 [f64::NEG_INFINITY, f64::INFINITY]
             } else {
@@ -156,20 +105,13 @@ impl Polyhedron {
                 entries().map(|(k, j, value)| (k, local[j], value))
             })?;
             let limits: Vec<[f64; 2]> = members.iter().map(|&i| bounds[i]).collect();
-            if members.len().saturating_mul(variables.len()) > LARGEST_DENSE.max(16 * part.nnz()) {
-                groups.push((
-                    variables.len(),
-                    Group::Large(Box::new(RowAction { rows: part, bounds: limits })),
-                ));
-            } else if let Some(exact) = Exact::new(&part, &limits)? {
-                let direct = Direct { exact, rows: part, bounds: limits };
-                groups.push((variables.len(), Group::Exact(Box::new(direct))));
-            } else {
-                contradictory = true;
+            match Group::new(part, limits)? {
+                Some(group) => groups.push((variables.len(), group)),
+                None => contradictory = true,
             }
             interrupt::poll(1024)?;
         }
-        Ok(Self { rows, bounds, order, groups, contradictory })
+        Ok(Self { rows, bounds, lengths, order, groups, contradictory })
     }
 
     /// Projects the variables of consecutive groups, gathered in `values`.
@@ -180,10 +122,7 @@ impl Polyhedron {
     ) -> Result<Status> {
         groups.iter().try_fold(Status::Converged, |status, (len, group)| {
             let x = values.split_off_mut(..*len).expect("the groups cover the variables");
-            let ended = match group {
-                Group::Exact(direct) => direct.project(x, scratch)?,
-                Group::Large(large) => until_settled(x, |x| large.project(x, scratch))?,
-            };
+            let ended = group.project(x, scratch)?;
             Ok(worse(status, ended))
         })
     }
@@ -296,11 +235,13 @@ impl ConvexSet for Polyhedron {
     }
 
     fn linear_rows(&self, rows: &mut LinearRows) -> bool {
-        if self.contradictory {
-            return false;
-        }
-        for (i, &[lower, upper]) in self.bounds.iter().enumerate() {
-            rows.add(self.rows.row_entries(i), lower, upper);
+        for (i, (&bounds, &length)) in self.bounds.iter().zip(&self.lengths).enumerate() {
+            let bounds = if length.is_nan() { [1.0; 2] } else { bounds };
+            rows.add_divided(
+                self.rows.row_entries(i),
+                bounds,
+                if length > 0.0 { length } else { 1.0 },
+            );
         }
         true
     }
@@ -317,7 +258,7 @@ impl std::fmt::Debug for Polyhedron {
 pub struct Affine(Polyhedron);
 
 impl Affine {
-    /// `a` is dense or sparse. Inconsistent equations are an error.
+    /// `a` is dense or sparse.
     ///
     /// # Errors
     ///
@@ -336,7 +277,17 @@ impl Affine {
             ));
         }
         let equations = Polyhedron::new(a, ndarray::aview1(&b), ndarray::aview1(&b))?;
-        if equations.contradictory {
+        // The sparse method finds a contradiction only by solving.
+        let is_large = equations.groups.iter().any(|(_, group)| group.is_factorised());
+        let n = equations.rows.shape().1;
+        if equations.contradictory
+            || (is_large
+                && equations.project_in_place(
+                    &mut memory::zeros(n)?,
+                    &[n],
+                    &mut Scratch::default(),
+                )? == Status::Infeasible)
+        {
             Err(Error::invalid("b", "makes the equations inconsistent, so the set is empty"))
         } else {
             Ok(Self(equations))

@@ -1,4 +1,4 @@
-//! Hildreth's method, which is Dykstra's over the rows, for a polyhedron too large to make dense.
+//! Hildreth's method, which is Dykstra's over the rows, for a polyhedron whose factors would fill in.
 
 use crate::linalg::scaling;
 use crate::runtime::{interrupt, memory};
@@ -7,13 +7,13 @@ use crate::sets::box_set::clip;
 use crate::sets::run::{RESOLVED, SPIKE, TOLERANCE, default_limit, proves_empty};
 use crate::{Result, SparseMatrix, Status};
 
-pub(super) struct RowAction {
+pub(super) struct RowAction<'a> {
     /// Of unit norm.
-    pub rows: SparseMatrix,
-    pub bounds: Vec<[f64; 2]>,
+    pub rows: &'a SparseMatrix,
+    pub bounds: &'a [[f64; 2]],
 }
 
-impl RowAction {
+impl RowAction<'_> {
     pub fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
         scratch.with(|[increments, probe, before]: &mut [Vec<f64>; 3], _| {
             memory::refill(increments, self.bounds.len(), 0.0)?;

@@ -2,7 +2,7 @@
 
 use crate::{Result, SparseMatrix};
 
-/// Rows lower ≤ a·x ≤ upper, which [`ConvexSet::linear_rows`](super::ConvexSet::linear_rows) adds to.
+/// Rows lower ≤ a·x ≤ upper, which [`ConvexSet::linear_rows`](crate::sets::ConvexSet::linear_rows) adds to.
 ///
 /// ```
 /// use nearpoint::sets::{ConvexSet, LinearRows, Scratch};
@@ -24,16 +24,19 @@ use crate::{Result, SparseMatrix};
 ///     }
 /// }
 /// ```
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct LinearRows {
     dimension: usize,
     entries: Vec<(usize, usize, f64)>,
     bounds: Vec<[f64; 2]>,
+    /// What each row was divided by since the user gave it, which its multiplier must undo.
+    pub(crate) divisors: Vec<f64>,
 }
 
 impl LinearRows {
-    pub(crate) fn new(dimension: usize) -> Self {
-        Self { dimension, entries: Vec::new(), bounds: Vec::new() }
+    /// No rows yet, for vectors of this length.
+    pub fn new(dimension: usize) -> Self {
+        Self { dimension, entries: Vec::new(), bounds: Vec::new(), divisors: Vec::new() }
     }
 
     /// The length of x.
@@ -47,19 +50,31 @@ impl LinearRows {
         let nonzero = row.into_iter().filter(|&(_, value)| value != 0.0);
         self.entries.extend(nonzero.map(|(j, value)| (i, j, value)));
         self.bounds.push([lower, upper]);
+        self.divisors.push(1.0);
+    }
+
+    pub(crate) fn add_divided(
+        &mut self,
+        row: impl IntoIterator<Item = (usize, f64)>,
+        [lower, upper]: [f64; 2],
+        divisor: f64,
+    ) {
+        self.add(row, lower, upper);
+        self.divisors.pop();
+        self.divisors.push(divisor);
     }
 
     pub(crate) fn add_sum(&mut self, total: f64) {
         self.add((0..self.dimension).map(|j| (j, 1.0)), total, total);
     }
 
-    pub(crate) fn finish(self) -> Result<(SparseMatrix, Vec<[f64; 2]>)> {
+    pub(crate) fn finish(&self) -> Result<(SparseMatrix, Vec<[f64; 2]>)> {
         let shape = (self.bounds.len(), self.dimension);
         let matrix = SparseMatrix::from_triplets(shape, &self.entries)?;
         matrix.require_finite("a set's linear rows")?;
         for &[lower, upper] in &self.bounds {
             crate::error::require_ordered(lower, upper)?;
         }
-        Ok((matrix, self.bounds))
+        Ok((matrix, self.bounds.clone()))
     }
 }

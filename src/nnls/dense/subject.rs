@@ -1,0 +1,97 @@
+//! One item under the rows of `subject_to`, by the dense method of [`crate::qp`].
+
+use super::problem::Problem;
+use crate::linalg::{Panel, vector};
+use crate::nnls::kkt::Quality;
+use crate::nnls::polyhedron::Polyhedron;
+use crate::qp::dense::{Misfit, Prepared, Solver};
+use crate::status::Budget;
+use crate::{Result, Status};
+
+#[derive(Default)]
+pub(super) struct Subject {
+    prepared: Prepared,
+    /// The ridge that it was prepared for, with the present matrix.
+    pub ridge: Option<f64>,
+    solver: Solver,
+    bounds: Vec<[f64; 2]>,
+    residual: Panel,
+    used: Vec<usize>,
+}
+
+struct Residual<'a> {
+    problem: Problem<'a>,
+    residual: &'a mut [f64],
+    used: &'a mut Vec<usize>,
+}
+
+impl Residual<'_> {
+    fn set(&mut self, x: &[f64]) {
+        self.used.clear();
+        self.used.extend((0..self.problem.order()).filter(|&j| x[j] != 0.0));
+        self.problem.objective.residual(self.used, x, self.residual);
+    }
+}
+
+impl Misfit for Residual<'_> {
+    fn pull(&mut self, x: &[f64], pull: &mut [f64]) -> Result<f64> {
+        self.set(x);
+        self.problem.objective.pull(self.residual, pull)?;
+        Ok(self.problem.objective.b_norm + vector::norm_l1(x))
+    }
+}
+
+impl Subject {
+    /// b was divided by 2^`exponent`. The multipliers are written in the caller's units.
+    pub fn solve(
+        &mut self,
+        problem: Problem<'_>,
+        polyhedron: &Polyhedron<'_>,
+        (ridge, exponent): (f64, i32),
+        [x, multipliers]: [&mut [f64]; 2],
+        budget: &mut Budget,
+    ) -> Result<(Status, Quality)> {
+        let Problem { objective, constraints, .. } = problem;
+        let scales = objective.scales;
+        polyhedron.write_bounds(scales, constraints, exponent, &mut self.bounds)?;
+        if self.ridge.take() != Some(ridge) {
+            let row = |i: usize, out: &mut [f64]| {
+                polyhedron.visit_row(i, scales, constraints, |j, entry| out[j] = entry)
+            };
+            let shape = (objective.residual_len(), objective.order());
+            self.prepared.load(
+                shape,
+                |j, out| objective.add_column(j, 1.0, out),
+                self.bounds.len(),
+                row,
+            )?;
+        }
+        self.ridge = Some(ridge);
+        self.residual.reshape(objective.residual_len(), 1)?;
+        let mut misfit =
+            Residual { problem, residual: &mut self.residual[0], used: &mut self.used };
+        let (status, optimality) =
+            self.solver.solve(&self.prepared, &self.bounds, &mut misfit, x, budget)?;
+        multipliers.fill(0.0);
+        for (i, side, value) in self.solver.active(&self.prepared) {
+            match i.checked_sub(multipliers.len()) {
+                None => multipliers[i] = polyhedron.multiplier(i, value, scales, exponent),
+                Some(j) if j < objective.order() => x[j] = self.bounds[i][side],
+                Some(_) => {}
+            }
+        }
+        (0..objective.order()).for_each(|j| x[j] = constraints.clip(j, x[j]));
+        if !status.converged() {
+            misfit.set(x);
+        }
+        Ok((
+            status,
+            Quality { rnorm: objective.rnorm(misfit.residual), optimality, decisive: false },
+        ))
+    }
+
+    /// The degrees of freedom of the last solve.
+    pub fn freedom(&self, problem: Problem<'_>) -> Result<f64> {
+        self.solver.freedom(&self.prepared, problem.objective.b.len())
+    }
+}

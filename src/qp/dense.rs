@@ -1,0 +1,271 @@
+//! min ‖b − Ux‖² + 2cᵀx under dense rows, for unit columns U of any rank.
+//!
+//! With U = QR, a step is a projection in the coordinates u = R·dx. Each round takes one from the
+//! true residuals, so later rounds remove the rounding of the first. Dependent columns get a small
+//! shift, which draws toward the last x and so biases nothing.
+
+use super::dual::{Active, Dual, Rows};
+use super::evidence::{CONSISTENT, Certificate, FEASIBLE, Test};
+use crate::linalg::{EPS, Panel, ThinQr, scaling, vector};
+use crate::runtime::{interrupt, memory};
+use crate::status::Budget;
+use crate::{Result, Status};
+
+/// The least singular value that R is given.
+const SHIFT: f64 = 3e-7;
+const MOST_ROUNDS: usize = 60;
+/// A step that changes Ux by less than this share of the problem's size gains nothing.
+const SETTLED: f64 = 1e-11;
+/// What rows that the active ones imply may be off by, beyond rounding.
+const LAST_LENIENCE: f64 = CONSISTENT / FEASIBLE;
+
+/// The objective and the rows, factorised.
+#[derive(Default)]
+pub struct Prepared {
+    qr: ThinQr,
+    /// R⁻¹ by columns.
+    inverse: Panel,
+    /// The rows by columns, at unit norm, and the norms that they had.
+    columns: Panel,
+    norms: Vec<f64>,
+    magnitudes: Panel,
+    rows: Panel,
+    /// The same for the rows times R⁻¹.
+    normals: Panel,
+    transposed: Panel,
+    lengths: Vec<f64>,
+    is_shifted: bool,
+}
+
+impl Prepared {
+    /// `column(j, out)` writes column j of U, of length `len`, into zeros; `row(i, out)` a row.
+    pub fn load(
+        &mut self,
+        (len, n): (usize, usize),
+        column: impl Fn(usize, &mut [f64]),
+        count: usize,
+        row: impl Fn(usize, &mut [f64]),
+    ) -> Result<()> {
+        self.is_shifted = len < n || !self.factorise((len, n), &column, 0.0)?;
+        if self.is_shifted {
+            self.factorise((len, n), &column, SHIFT)?;
+        }
+        self.inverse.reshape(n, n)?;
+        for j in 0..n {
+            self.inverse[j].fill(0.0);
+            self.inverse[j][j] = 1.0;
+            self.qr.solve(&mut self.inverse[j]);
+            interrupt::poll(n * n)?;
+        }
+        self.rows.reshape(n, count)?;
+        self.normals.reshape(n, count)?;
+        self.columns.reshape(count, n)?;
+        self.magnitudes.reshape(count, n)?;
+        self.transposed.reshape(count, n)?;
+        memory::resize(&mut self.norms, count, 0.0)?;
+        memory::resize(&mut self.lengths, count, 0.0)?;
+        for i in 0..count {
+            self.rows[i].fill(0.0);
+            row(i, &mut self.rows[i]);
+            self.norms[i] = Some(scaling::normalise(&mut self.rows[i]))
+                .filter(|&norm| norm > 0.0)
+                .unwrap_or(1.0);
+            self.inverse.vectors().dots(|j| j, &self.rows[i], &mut self.normals[i][..n]);
+            self.lengths[i] = Some(scaling::normalise(&mut self.normals[i]))
+                .filter(|&norm| norm > 0.0)
+                .unwrap_or(1.0);
+            for j in 0..n {
+                self.columns[j][i] = self.rows[i][j];
+                self.magnitudes[j][i] = self.rows[i][j].abs();
+                self.transposed[j][i] = self.normals[i][j];
+            }
+            interrupt::poll(n * n)?;
+        }
+        Ok(())
+    }
+
+    /// Says whether R is far enough from singular.
+    fn factorise(
+        &mut self,
+        (len, n): (usize, usize),
+        column: &impl Fn(usize, &mut [f64]),
+        shift: f64,
+    ) -> Result<bool> {
+        self.qr.reset(if shift > 0.0 { len + n } else { len })?;
+        for j in 0..n {
+            let distance = self.qr.stage(|out| {
+                out.fill(0.0);
+                column(j, out);
+                if shift > 0.0 {
+                    out[len + j] = shift;
+                }
+            })?;
+            if shift == 0.0 && distance < SHIFT {
+                return Ok(false);
+            }
+            self.qr.commit();
+            interrupt::poll(4 * len * j)?;
+        }
+        Ok(shift > 0.0 || self.qr.least_singular_value(&mut Vec::new()) >= SHIFT)
+    }
+}
+
+/// What a solve needs of the objective.
+pub trait Misfit {
+    /// Sets minus half the gradient at x, and returns the size of its terms.
+    fn pull(&mut self, x: &[f64], pull: &mut [f64]) -> Result<f64>;
+}
+
+#[derive(Default)]
+pub struct Solver {
+    dual: Dual,
+    /// The bounds of the unit rows, and what is left of them for a step.
+    bounds: Vec<[f64; 2]>,
+    room: Vec<[f64; 2]>,
+    /// The value of each unit row, the size of its terms, its give and its multiplier.
+    of_rows: Panel,
+    /// The pull, and the step.
+    of_columns: Panel,
+}
+
+impl Solver {
+    /// Solves from x = 0, which is padded. Returns the status and the optimality.
+    pub fn solve(
+        &mut self,
+        prepared: &Prepared,
+        bounds: &[[f64; 2]],
+        misfit: &mut impl Misfit,
+        x: &mut [f64],
+        budget: &mut Budget,
+    ) -> Result<(Status, f64)> {
+        let n = prepared.inverse.columns();
+        self.dual.reset(n, bounds.len())?;
+        self.of_rows.reshape(bounds.len(), 4)?;
+        self.of_columns.reshape(n, 2)?;
+        self.bounds.clear();
+        memory::extend(
+            &mut self.bounds,
+            bounds.iter().zip(&prepared.norms).map(|(pair, norm)| pair.map(|bound| bound / norm)),
+        )?;
+        memory::resize(&mut self.room, bounds.len(), [0.0; 2])?;
+        x.fill(0.0);
+        let mut status = Status::Converged;
+        let mut last_step = f64::INFINITY;
+        let mut round = 0;
+        loop {
+            let (test, size) = self.measure(prepared, misfit, x, round == 0)?;
+            let [pull, u] = self.of_columns.split();
+            prepared.inverse.vectors().dots(|j| j, pull, &mut u[..n]);
+            // A small gradient proves little where columns are nearly dependent, but a small step does.
+            let is_settled = last_step <= SETTLED * size;
+            let is_close =
+                is_settled || (!prepared.is_shifted && vector::norm(u) <= SETTLED * size);
+            if !status.converged()
+                || (is_close
+                    && test.passes(if is_settled && round > 3 { LAST_LENIENCE } else { 1.0 }))
+            {
+                return Ok((status, test.optimality()));
+            }
+            if round == MOST_ROUNDS {
+                return Ok((Status::Stalled, test.optimality()));
+            }
+            round += 1;
+            let rows = Rows {
+                normals: &prepared.normals,
+                transposed: &prepared.transposed,
+                bounds: &self.room,
+                give: &self.of_rows[2],
+            };
+            status = self.dual.solve(rows, u, budget)?;
+            last_step = scaling::norm(u);
+            prepared.inverse.vectors().subtract(n, |j| (j, -u[j]), x);
+            if status == Status::Infeasible {
+                status = if self.proves_empty(prepared) { status } else { Status::Stalled };
+                self.dual.active.pop();
+            }
+        }
+    }
+
+    /// Tests x, and sets the pull of the Lagrangian and the room for a step.
+    fn measure(
+        &mut self,
+        prepared: &Prepared,
+        misfit: &mut impl Misfit,
+        x: &[f64],
+        is_first: bool,
+    ) -> Result<(Test, f64)> {
+        let n = prepared.inverse.columns();
+        let [values, terms, give, multipliers] = self.of_rows.split();
+        let pull = &mut self.of_columns[0];
+        let size = misfit.pull(x, pull)?;
+        values.fill(0.0);
+        // An entry that belongs at zero keeps a trace of the problem's size.
+        terms.fill(1e-3 * size);
+        if !is_first {
+            prepared.columns.vectors().subtract(n, |j| (j, -x[j]), values);
+            prepared.magnitudes.vectors().subtract(n, |j| (j, -x[j].abs()), terms);
+        }
+        multipliers.fill(0.0);
+        let mut pull_terms = size;
+        for (&Active { row, sign, .. }, multiplier) in
+            self.dual.active.iter().zip(&self.dual.multipliers)
+        {
+            multipliers[row] = sign * multiplier / prepared.lengths[row];
+            vector::axpy(-multipliers[row], &prepared.rows[row], pull);
+            pull_terms += multipliers[row].abs();
+        }
+        let mut test = Test::default();
+        pull.iter().for_each(|&pull| test.gradient(pull, pull_terms));
+        for (i, &bounds) in self.bounds.iter().enumerate() {
+            test.constraint(values[i], terms[i], bounds, multipliers[i]);
+            let inverse = prepared.lengths[i].recip();
+            self.room[i] = bounds.map(|bound| (bound - values[i]) * inverse);
+            give[i] = 0.25 * FEASIBLE * terms[i] * inverse;
+        }
+        Ok((test, size))
+    }
+
+    /// Checks the contradiction that the dual method met, on the rows themselves.
+    fn proves_empty(&mut self, prepared: &Prepared) -> bool {
+        let sum = &mut self.of_columns[0];
+        sum.fill(0.0);
+        let mut certificate = Certificate::default();
+        let mut weight = 0.0;
+        let shares = self.dual.combination.iter().map(|share| -share).chain([1.0]);
+        let noise = 16.0 * EPS * (1.0 + vector::norm_l1(&self.dual.combination));
+        for (&Active { row, sign, .. }, share) in
+            self.dual.active.iter().zip(shares).filter(|(_, share)| share.abs() > noise)
+        {
+            let multiplier = sign * share / prepared.lengths[row];
+            vector::axpy(multiplier, &prepared.rows[row], sum);
+            certificate.add(multiplier, self.bounds[row]);
+            weight += multiplier.abs();
+        }
+        vector::norm(sum) <= 1e-8 * weight && certificate.holds(0.0)
+    }
+
+    /// Each active row with the side that it is at, 0 or 1, and its multiplier for half the objective.
+    pub fn active<'a>(
+        &'a self,
+        prepared: &'a Prepared,
+    ) -> impl Iterator<Item = (usize, usize, f64)> {
+        let each = |&Active { row, sign, .. }| {
+            (row, usize::from(sign > 0.0), self.of_rows[3][row] / prepared.norms[row])
+        };
+        self.dual.active.iter().map(each)
+    }
+
+    /// The trace of the matrix that takes the first `len` entries of b to their fit on the active set.
+    pub fn freedom(&self, prepared: &Prepared, len: usize) -> Result<f64> {
+        let data = |j: usize| &prepared.qr.direction(j)[..len];
+        let n = prepared.qr.rank();
+        let mut freedom: f64 = (0..n).map(|j| vector::dot(data(j), data(j))).sum();
+        let mut image = memory::zeros(len)?;
+        for k in 0..self.dual.qr.rank() {
+            image.fill(0.0);
+            (0..n).for_each(|j| vector::axpy(self.dual.qr.direction(k)[j], data(j), &mut image));
+            freedom -= vector::dot(&image, &image);
+        }
+        Ok(freedom)
+    }
+}

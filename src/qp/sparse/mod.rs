@@ -1,0 +1,99 @@
+//! min ½Σpⱼ(xⱼ − zⱼ)² + qᵀx under sparse rows: an interior-point method finds the active set, and
+//! Newton's method on that set finds the answer.
+//!
+//! Constraints are numbered with the rows first, and then the bounds of each variable.
+
+mod finish;
+mod interior;
+mod newton;
+mod problem;
+
+pub use problem::{Goal, Program};
+
+use self::finish::Finish;
+use self::interior::{Interior, Progress};
+use self::newton::Newton;
+use self::problem::Point;
+use crate::batch::Evidence;
+use crate::status::Budget;
+use crate::{Result, Status};
+
+/// The default limit on factorisations.
+pub const MOST_ITERATIONS: usize = 400;
+/// The relative gap at which the active set is first tried, and its fall before each further try.
+const FIRST_TRY: f64 = 1e-8;
+const NEXT_TRY: f64 = 1e-2;
+/// Steps are short until the multipliers exceed the optimal ones, which nearly dependent rows make
+/// huge. But in a set without interior they never come down, and so there is a second start.
+const PRICES: [f64; 2] = [1e5, 1.0];
+/// What rows may be off by, beyond rounding, once nothing more can be gained.
+const LAST_LENIENCE: f64 = 64.0;
+
+pub struct Solution {
+    pub x: Vec<f64>,
+    /// One for each of the rows as they were given.
+    pub multipliers: Vec<f64>,
+    pub evidence: Evidence,
+}
+
+pub fn solve(program: &Program, goal: Goal<'_>, budget: &mut Budget) -> Result<Solution> {
+    let mut best = Point::at(program, goal.center)?;
+    let status = if program.is_contradictory {
+        Status::Infeasible
+    } else {
+        search(program, goal, &mut best, budget)?
+    };
+    let evidence = Evidence {
+        status,
+        iterations: budget.used,
+        optimality: best.test(program, goal)?.optimality(),
+    };
+    Ok(Solution { multipliers: program.given_multipliers(&best.y)?, x: best.x, evidence })
+}
+
+fn search(
+    program: &Program,
+    goal: Goal<'_>,
+    best: &mut Point,
+    budget: &mut Budget,
+) -> Result<Status> {
+    if best.test(program, goal)?.passes(1.0) {
+        return Ok(Status::Converged);
+    }
+    let mut newton = Newton::new(program)?;
+    let mut status = Status::Stalled;
+    for price in PRICES {
+        if status == Status::Stalled {
+            let interior = Interior::start(program, goal, price, &mut newton)?;
+            status = follow_path(interior, &mut newton, best, budget)?;
+        }
+    }
+    Ok(status)
+}
+
+fn follow_path(
+    mut interior: Interior<'_>,
+    newton: &mut Newton<'_>,
+    best: &mut Point,
+    budget: &mut Budget,
+) -> Result<Status> {
+    let Interior { program, goal, .. } = interior;
+    let mut finish = Finish::default();
+    let mut aim = FIRST_TRY;
+    loop {
+        let progress = interior.advance(newton, aim, budget)?;
+        if progress == Progress::Infeasible {
+            return Ok(Status::Infeasible);
+        }
+        let passed = finish.run(&interior, newton, best, budget)?;
+        if passed
+            || (progress != Progress::Reached && best.test(program, goal)?.passes(LAST_LENIENCE))
+        {
+            return Ok(Status::Converged);
+        }
+        if progress != Progress::Reached {
+            return Ok(if budget.used == budget.limit { Status::MaxIter } else { Status::Stalled });
+        }
+        aim *= NEXT_TRY;
+    }
+}

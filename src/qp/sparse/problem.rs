@@ -1,0 +1,254 @@
+//! The constraints, prepared; and a point with its multipliers.
+
+use crate::linalg::sparse_cholesky::SparseCholesky;
+use crate::linalg::{EPS, scaling};
+use crate::qp::evidence::{Certificate, FEASIBLE, Test};
+use crate::runtime::memory;
+use crate::{Operator, Result, SparseMatrix};
+
+pub(super) const FREE: [f64; 2] = [f64::NEG_INFINITY, f64::INFINITY];
+/// A column with more entries than this, and than the root of all, would fill the normal equations.
+const LONG_COLUMN: usize = 40;
+/// A set with no point within this many times the problem's size counts as empty.
+const FURTHEST: f64 = 1e8;
+
+/// The z and q of the objective. `linear` is empty for zero.
+#[derive(Clone, Copy)]
+pub struct Goal<'a> {
+    pub center: &'a [f64],
+    pub linear: &'a [f64],
+}
+
+pub struct Program {
+    /// Those with a finite bound and more than one entry, at unit norm; and their transpose.
+    pub(super) rows: SparseMatrix,
+    pub(super) columns: SparseMatrix,
+    pub(super) bounds: Vec<[f64; 2]>,
+    /// p.
+    pub(super) curvature: Vec<f64>,
+    /// For each side of each constraint, the given row and the factor that it was divided by.
+    sources: Vec<[(usize, f64); 2]>,
+    given_rows: usize,
+    pub(super) is_contradictory: bool,
+    /// The variables that stay in the Newton system. The others are eliminated.
+    pub(super) kept: Vec<usize>,
+    /// The lower triangle of that system.
+    pub(super) pattern: SparseMatrix,
+    pub(super) analysis: SparseCholesky,
+}
+
+impl Program {
+    pub fn new(given: &SparseMatrix, limits: &[[f64; 2]], curvature: Vec<f64>) -> Result<Self> {
+        let n = given.shape().1;
+        let nonzero = |i: usize| given.row_entries(i).filter(|&(_, value)| value != 0.0);
+        let long = memory::collect(
+            (0..limits.len()).filter(|&i| limits[i] != FREE && nonzero(i).nth(1).is_some()),
+        )?;
+        let m = long.len();
+        let entries = || {
+            long.iter()
+                .enumerate()
+                .flat_map(|(k, &i)| nonzero(i).map(move |(j, value)| (k, j, value)))
+        };
+        let mut rows = SparseMatrix::from_entries((m, n), entries)?;
+        let mut bounds = memory::filled(m + n, FREE)?;
+        let mut sources = memory::filled(m + n, [(0, f64::INFINITY); 2])?;
+        let mut narrow = |k: usize, i: usize, factor: f64| {
+            let mut own = limits[i].map(|limit| limit / factor);
+            if factor < 0.0 {
+                own.reverse();
+            }
+            let is_tighter = [own[0] > bounds[k][0], own[1] < bounds[k][1]];
+            for side in (0..2).filter(|&side| is_tighter[side]) {
+                bounds[k][side] = own[side];
+                sources[k][side] = (i, factor);
+            }
+        };
+        for (k, &i) in long.iter().enumerate() {
+            narrow(k, i, scaling::normalise(rows.row_values_mut(k)));
+        }
+        let mut is_contradictory = false;
+        for i in (0..limits.len()).filter(|&i| nonzero(i).nth(1).is_none()) {
+            match nonzero(i).next() {
+                Some((j, value)) => narrow(m + j, i, value),
+                None => is_contradictory |= limits[i][0] > 0.0 || limits[i][1] < 0.0,
+            }
+        }
+        for [lower, upper] in bounds.iter_mut().filter(|[lower, upper]| lower > upper) {
+            is_contradictory |= *lower - *upper > FEASIBLE * lower.abs();
+            *lower = *upper;
+        }
+        let columns = SparseMatrix::from_entries((n, m), || {
+            rows.entries().map(|(i, j, value)| (j, i, value))
+        })?;
+        let longest = LONG_COLUMN.max(rows.nnz().isqrt());
+        let kept = memory::collect(
+            (0..n).filter(|&j| curvature[j] == 0.0 || columns.row(j).0.len() > longest),
+        )?;
+        let pattern = newton_pattern(&rows, &columns, &kept)?;
+        let analysis = SparseCholesky::analyse(&pattern)?;
+        Ok(Self {
+            rows,
+            columns,
+            bounds,
+            curvature,
+            sources,
+            given_rows: limits.len(),
+            is_contradictory,
+            kept,
+            pattern,
+            analysis,
+        })
+    }
+
+    /// The entries of a factorisation.
+    pub fn fill(&self) -> usize {
+        self.analysis.fill()
+    }
+
+    pub(super) fn shape(&self) -> (usize, usize) {
+        self.rows.shape()
+    }
+
+    /// values ← those of all constraints at x.
+    pub(super) fn evaluate(&self, x: &[f64], values: &mut [f64]) -> Result<()> {
+        let (of_rows, of_bounds) = values.split_at_mut(self.shape().0);
+        of_bounds.copy_from_slice(x);
+        self.rows.apply(x, of_rows)
+    }
+
+    /// out ← minus the gradient of the Lagrangian.
+    pub(super) fn pull(&self, goal: Goal<'_>, point: &Point, out: &mut [f64]) -> Result<()> {
+        let (of_rows, of_bounds) = point.y.split_at(self.shape().0);
+        self.columns.apply(of_rows, out)?;
+        for (j, out) in out.iter_mut().enumerate() {
+            let own = self.curvature[j] * (point.x[j] - goal.center[j])
+                + goal.linear.get(j).unwrap_or(&0.0);
+            *out = -(own + *out + of_bounds[j]);
+        }
+        Ok(())
+    }
+
+    pub(super) fn given_multipliers(&self, y: &[f64]) -> Result<Vec<f64>> {
+        let mut multipliers = memory::zeros(self.given_rows)?;
+        for (&y, sources) in y.iter().zip(&self.sources).filter(|(y, _)| **y != 0.0) {
+            let (i, factor) = sources[usize::from(y > 0.0)];
+            multipliers[i] += y / factor;
+        }
+        Ok(multipliers)
+    }
+
+    /// Whether multipliers of the rows show that the set is empty. `size` is that of an entry of x.
+    pub(super) fn proves_empty(&self, multipliers: &[f64], size: f64) -> bool {
+        let (m, n) = self.shape();
+        let is_open = |k: usize, y: f64| self.bounds[k][usize::from(y > 0.0)].is_infinite();
+        let usable = |i: usize| if is_open(i, multipliers[i]) { 0.0 } else { multipliers[i] };
+        let mut certificate = Certificate::default();
+        (0..m).for_each(|i| certificate.add(usable(i), self.bounds[i]));
+        let mut left = 0.0;
+        for j in 0..n {
+            let terms = || self.columns.row_entries(j).map(|(i, value)| value * usable(i));
+            let needed = -terms().sum::<f64>();
+            if is_open(m + j, needed) {
+                left += (needed.abs() - 16.0 * EPS * terms().map(f64::abs).sum::<f64>()).max(0.0);
+            } else {
+                certificate.add(needed, self.bounds[m + j]);
+            }
+        }
+        let weight: f64 = (0..m).map(|i| usable(i).abs()).sum();
+        certificate.holds((FURTHEST * left + FEASIBLE * weight) * size)
+    }
+}
+
+/// The rows come first, and then the `kept` variables.
+fn newton_pattern(
+    rows: &SparseMatrix,
+    columns: &SparseMatrix,
+    kept: &[usize],
+) -> Result<SparseMatrix> {
+    let m = rows.shape().0;
+    let mut starts = vec![0];
+    let mut indices: Vec<usize> = Vec::new();
+    let mut seen = memory::filled(m, usize::MAX)?;
+    for i in 0..m {
+        let eliminated = rows.row_entries(i).filter(|(j, _)| kept.binary_search(j).is_err());
+        let earlier = eliminated
+            .flat_map(|(j, _)| columns.row_entries(j).map(|(k, _)| k).take_while(|&k| k < i));
+        memory::extend(
+            &mut indices,
+            earlier.filter(|&k| std::mem::replace(&mut seen[k], i) != i).chain([i]),
+        )?;
+        indices[starts[i]..].sort_unstable();
+        memory::extend(&mut starts, [indices.len()].into_iter())?;
+        crate::runtime::interrupt::poll(64 * (starts[i + 1] - starts[i]))?;
+    }
+    for (place, &j) in kept.iter().enumerate() {
+        memory::extend(&mut indices, columns.row_entries(j).map(|(i, _)| i).chain([m + place]))?;
+        memory::extend(&mut starts, [indices.len()].into_iter())?;
+    }
+    let order = m + kept.len();
+    SparseMatrix::from_csr((order, order), &starts, &indices, &memory::filled(indices.len(), 1.0)?)
+}
+
+#[derive(Default)]
+pub(super) struct Point {
+    pub x: Vec<f64>,
+    /// The multiplier of each constraint.
+    pub y: Vec<f64>,
+}
+
+impl Point {
+    pub fn at(program: &Program, x: &[f64]) -> Result<Self> {
+        Ok(Self { x: memory::collect(x.iter().copied())?, y: memory::zeros(program.bounds.len())? })
+    }
+
+    pub fn copy_from(&mut self, other: &Self) -> Result<()> {
+        memory::copy(&other.x, &mut self.x)?;
+        memory::copy(&other.y, &mut self.y)
+    }
+
+    /// The size of an entry of x whose rounding any other may carry. A few huge ones do not set it.
+    pub fn typical(&self, goal: Goal<'_>) -> Result<f64> {
+        /// The shares of the point's typical entry, and of the largest of all.
+        const OF_CENTER: f64 = 1e-2;
+        const OF_LARGEST: f64 = 1e-9;
+        let mut sorted = memory::collect(goal.center.iter().copied())?;
+        let of_center = OF_CENTER * scaling::quantile(&mut sorted, 0.5);
+        memory::copy(&self.x, &mut sorted)?;
+        let largest = scaling::largest(&self.x)
+            .unwrap_or(0.0)
+            .max(scaling::largest(goal.center).unwrap_or(0.0));
+        Ok(scaling::quantile(&mut sorted, 0.75) + of_center + OF_LARGEST * largest)
+    }
+
+    /// The value of constraint k, and the size of its terms.
+    pub fn measure(&self, program: &Program, k: usize, typical: f64) -> (f64, f64) {
+        let m = program.shape().0;
+        if k >= m {
+            return (self.x[k - m], self.x[k - m].abs() + typical);
+        }
+        let terms = program.rows.row_entries(k).map(|(j, value)| value * self.x[j]);
+        terms.fold((0.0, typical), |(sum, size), term| (sum + term, size + term.abs()))
+    }
+
+    pub fn test(&self, program: &Program, goal: Goal<'_>) -> Result<Test> {
+        let (m, n) = program.shape();
+        let typical = self.typical(goal)?;
+        let mut test = Test::default();
+        for k in 0..m + n {
+            let (value, terms) = self.measure(program, k, typical);
+            test.constraint(value, terms, program.bounds[k], self.y[k]);
+        }
+        let mut pull = memory::zeros(n)?;
+        program.pull(goal, self, &mut pull)?;
+        for (j, &pull) in pull.iter().enumerate() {
+            let of_rows: f64 =
+                program.columns.row_entries(j).map(|(i, value)| (value * self.y[i]).abs()).sum();
+            test.gradient(
+                pull,
+                self.x[j].abs() + goal.center[j].abs() + of_rows + self.y[m + j].abs() + typical,
+            );
+        }
+        Ok(test)
+    }
+}
