@@ -2,12 +2,15 @@
 
 use super::{MinimizeMethod, MinimizeOptions, MinimizeResult};
 use crate::sets::applied::empty_set;
-use crate::sets::{ConvexSet, linear_rows};
+use crate::sets::set::Form;
+use crate::sets::{ConvexSet, Space, linear_rows};
 use crate::{Error, Input, LinearMap, NnlsOptions, Result, Status};
 
-/// The unknowns, and the entries of A and the rows, up to which dense factors are worth their cost.
+/// The unknowns, and the entries of A, up to which dense factors are worth their cost.
 const MOST_UNKNOWNS: usize = 400;
 const MOST_ENTRIES: usize = 1 << 22;
+/// The same for a set whose every projection would be a solve as well. A sparse A then has no limit.
+const MOST_FOR_DEAR_SETS: usize = 2000;
 
 /// `None` if the problem is left to the projected gradient method, which also raises the errors.
 /// The value at the start is left for the caller to fill in.
@@ -19,11 +22,15 @@ pub(super) fn solve_directly(
 ) -> Result<Option<MinimizeResult>> {
     options.check()?;
     let (m, n) = a.shape("A")?;
+    let is_dear = matches!(over.space(), Space::Vectors(Some(_)))
+        && !matches!(over.form(), Form::Plane { .. });
     let is_small = n <= MOST_UNKNOWNS && m.saturating_mul(n) <= MOST_ENTRIES;
+    let is_worth_it =
+        is_small || (is_dear && (n <= MOST_FOR_DEAR_SETS || matches!(a, LinearMap::Sparse(_))));
     let is_plain = options.method == MinimizeMethod::Auto
         && b.shape().len() == 1
         && !matches!(a, LinearMap::Operator(_));
-    let Some(Ok(rows)) = (is_small && is_plain).then(|| linear_rows(over, n)) else {
+    let Some(Ok(rows)) = (is_worth_it && is_plain).then(|| linear_rows(over, n)) else {
         return Ok(None);
     };
     let mut settings = NnlsOptions::default().subject_to(&rows);

@@ -127,3 +127,15 @@ def test_a_sparse_matrix_gives_what_its_dense_form_does(rows, options):
     expected = nr.nnls(A.toarray(), b, subject_to=region, **options)
     assert_allclose(A @ fit.x, A @ expected.x, atol=1e-9)
     assert fit.rnorm == pytest.approx(expected.rnorm, rel=1e-10) and fit.x.min() >= 0.1
+
+
+def test_a_weighted_convex_fit_of_many_points():
+    n = 3000
+    rng = np.random.default_rng(6)
+    roots = 10 ** rng.uniform(-1, 1, n)
+    y = np.linspace(-1, 1, n) ** 2 + 0.1 * rng.standard_normal(n)
+    D = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(n - 2, n))
+    fit = nr.least_squares(scipy.sparse.diags_array(roots), roots * y, nr.Polyhedron(D, 0, np.inf))
+    scaled = nr.Polyhedron(D @ scipy.sparse.diags_array(1 / roots), 0, np.inf)
+    assert fit.iterations == 1
+    assert_allclose(fit.x, scaled.project(roots * y) / roots, atol=1e-7)

@@ -1,6 +1,7 @@
 //! One item under the rows of `subject_to`, by the sparse method of [`crate::qp`].
 //!
 //! The fit r = Ux becomes further unknowns, which makes the objective ½‖r − b‖² + cᵀx diagonal.
+//! A row of U with one entry is diagonal already.
 
 use super::point::Problem;
 use crate::batch::Evidence;
@@ -27,31 +28,44 @@ pub(super) fn solve(
     let mut bounds = Vec::new();
     polyhedron.write_bounds(scales, constraints, exponent, &mut bounds)?;
     let first = bounds.len();
-    memory::resize(&mut bounds, first + len, [0.0; 2])?;
-
     let factors = objective.data_factors();
-    let mut entries =
-        memory::collect(a.entries().map(|(i, j, value)| (first + i, j, value * factors[j])))?;
-    memory::extend(&mut entries, (0..len).map(|i| (first + i, n + i, -1.0)))?;
+    let mut entries = memory::collect(a.entries().map(|(i, j, value)| (i, j, value * factors[j])))?;
+    for (j, penalty) in (0..n).filter_map(|j| Some((j, objective.penalty?))) {
+        penalty.visit_column(j, |i, entry| entries.push((m + i, j, entry)));
+    }
+    let columns = SparseMatrix::from_triplets((len, n), &entries)?;
+
+    entries.clear();
     for i in 0..first {
         polyhedron.visit_row(i, scales, constraints, |j, entry| entries.push((i, j, entry)));
     }
-    for (j, penalty) in (0..n).filter_map(|j| Some((j, objective.penalty?))) {
-        penalty.visit_column(j, |i, entry| entries.push((first + m + i, j, entry)));
+    let mut curvature: Vec<f64> = memory::zeros(n)?;
+    let mut center: Vec<f64> = memory::zeros(n)?;
+    for i in 0..len {
+        let b = objective.b.get(i).copied().unwrap_or(0.0);
+        if let (&[j], &[entry]) = columns.row(i) {
+            curvature[j as usize] += entry * entry;
+            center[j as usize] += entry * b;
+        } else {
+            let row = columns.row_entries(i).chain([(center.len(), -1.0)]);
+            memory::extend(&mut entries, row.map(|(j, entry)| (bounds.len(), j, entry)))?;
+            bounds.push([0.0; 2]);
+            curvature.push(1.0);
+            center.push(b);
+        }
     }
-    let rows = SparseMatrix::from_triplets((first + len, n + len), &entries)?;
-    let program =
-        Program::new(&rows, &bounds, memory::collect((0..n + len).map(|j| f64::from(j >= n)))?)?;
-
-    let mut center = memory::zeros(n + len)?;
-    center[n..n + m].copy_from_slice(objective.b);
+    for (center, &curvature) in center.iter_mut().zip(&curvature) {
+        *center = if curvature > 0.0 { *center / curvature } else { 0.0 };
+    }
+    let rows = SparseMatrix::from_triplets((bounds.len(), center.len()), &entries)?;
+    let program = Program::new(&rows, &bounds, curvature)?;
     let goal = Goal { center: &center, linear: objective.linear.map_or(&[], |c| &c[..n]) };
     let found = sparse::solve(&program, goal, budget)?;
     x.copy_from_slice(&found.x[..n]);
     for (i, multiplier) in multipliers.iter_mut().enumerate() {
         *multiplier = polyhedron.multiplier(i, found.multipliers[i], scales, exponent);
     }
-    let (scaled, residual) = center.split_at_mut(n);
-    objective.residual(x, scaled, residual)?;
+    let mut residual = memory::zeros(len)?;
+    objective.residual(x, &mut center[..n], &mut residual)?;
     Ok((vector::norm(&residual[..m]), found.evidence))
 }

@@ -9,6 +9,8 @@ use crate::{Operator, Result, SparseMatrix};
 pub(super) const FREE: [f64; 2] = [f64::NEG_INFINITY, f64::INFINITY];
 /// A column with more entries than this, and than the root of all, would fill the normal equations.
 const LONG_COLUMN: usize = 40;
+/// Eliminating a variable with less curvature than this would swamp the others.
+const FLAT: f64 = 1e-5;
 /// A set with no point within this many times the problem's size counts as empty.
 const FURTHEST: f64 = 1e8;
 
@@ -83,7 +85,7 @@ impl Program {
         })?;
         let longest = LONG_COLUMN.max(rows.nnz().isqrt());
         let kept = memory::collect(
-            (0..n).filter(|&j| curvature[j] == 0.0 || columns.row(j).0.len() > longest),
+            (0..n).filter(|&j| curvature[j] < FLAT || columns.row(j).0.len() > longest),
         )?;
         let pattern = newton_pattern(&rows, &columns, &kept)?;
         let analysis = SparseCholesky::analyse(&pattern)?;
