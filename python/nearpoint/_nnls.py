@@ -196,6 +196,12 @@ def nnls(A: Any, b: Any, *, progress: bool = False, **options: Any) -> Any:
     >>> nnls([[1, 1], [0, 1]], [1, 2]).x
     array([0. , 1.5])
     """
+    # One small problem is worth sparing the readers. The core refuses a dtype that needs them.
+    if not (options or progress) and type(A) is type(b) is np.ndarray:
+        try:
+            return NNLSResult._from_core(_core.nnls(A, b, options), "nnls")
+        except TypeError:
+            pass
     return NNLSResult._from_core(nnls_fields(A, b, options, progress), "nnls")
 
 
@@ -204,10 +210,6 @@ def nnls_fields(
 ) -> Fields:
     """The fields of the result of `nnls`, without a warning."""
     labels: Labels = {}
-    if not options and not progress:
-        return _core.nnls(
-            as_matrix("A", A, "raise", labels, MATRIX), as_real("b", b, "raise", labels, _ROWS), {}
-        )
     A = _read_matrix("A", A, MATRIX, options, labels)
     b = read_b(b, options, labels)
     return watched(progress, "nnls", _core.nnls)(A, b, OPTIONS.read(options, labels, unknowns(A)))
