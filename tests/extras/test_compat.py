@@ -92,7 +92,9 @@ def test_spg_takes_args_linear_constraints_and_sets():
     )
     assert_allclose(found.x, [0.7, 0.3, 0], atol=1e-9)
     with pytest.raises(ValueError, match="LinearConstraint"):
-        minimize(rosen, START, method=compat.spg, constraints={"type": "eq", "fun": np.sum})
+        minimize(
+            rosen, START, method=compat.spg, constraints={"type": "eq", "fun": lambda x: x @ x - 1}
+        )
 
 
 @pytest.mark.parametrize(
@@ -139,3 +141,31 @@ def test_callbacks_limits_and_tolerances(method, extra):
     assert (run(callback=stop).status, run(options={"maxiter": 2}).status) == (99, 1)
     with pytest.warns(scipy.optimize.OptimizeWarning, match="speed"):
         run(options={"speed": 11})
+
+
+@pytest.mark.parametrize(
+    ("given", "x"),
+    [
+        ({"bounds": zip([0, 0], [0.25, None], strict=True)}, [0.25, 1]),
+        ({"bounds": [(np.zeros(1), np.full(1, 0.25))] * 2}, [0.25, 0.25]),
+        ({"options": {"maxiter": 1e4, "method": "spg", "metric": lambda x: [2, 2]}}, [1, 1]),
+        (
+            {"constraints": {"type": "eq", "fun": lambda x, s: x.sum() - s, "args": (3,)}},
+            [1.5, 1.5],
+        ),
+        ({"constraints": [{"type": "ineq", "fun": lambda x: [-x[0], x[1]]}]}, [0, 1]),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_spg_takes_what_scipy_does(given, x):
+    found = scipy.optimize.minimize(
+        lambda x: ((x - 1) @ (x - 1), 2 * (x - 1)), [5, 0], jac=True, method=compat.spg, **given
+    )
+    assert found.success
+    np.testing.assert_allclose(found.x, x, atol=1e-8)
+
+
+@pytest.mark.parametrize("fun", [lambda x: 1 - x @ x, lambda x: 9 - abs(x).sum(), np.log])
+def test_a_nonlinear_dict_is_refused_by_name(fun):
+    with pytest.raises(ValueError, match=r"constraints\[0\] is no LinearConstraint"):
+        compat.spg(np.sum, np.ones(2), constraints={"type": "ineq", "fun": fun})

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._convex import ConvexSet, Intersection
+from .._input import FloatArray, as_real
 from .._result import Status
 from .._sets import Box, Polyhedron
 from .._spg import Tuning, minimize_fields
-from ._protocol import Problem, finish, notifier, scipy_optimize, warn_unknown
+from ._protocol import Problem, finish, notifier, returned, scipy_optimize, warn_unknown
 
 
 def spg(
@@ -24,26 +25,32 @@ def spg(
     constraints: Any = (),
     callback: Any = None,
     tol: float | None = None,
-    maxiter: int | None = None,
+    maxiter: float | None = None,
     disp: bool = False,
     over: ConvexSet | None = None,
     **options: Any,
 ) -> Any:
     """`nearpoint.minimize` as a `method` of `scipy.optimize.minimize`.
 
-    The set is the intersection of `bounds`, any LinearConstraint and the option `over`. The other
+    The set is the intersection of `bounds`, any linear constraints and the option `over`. The other
     options are `maxiter`, `disp` and those of `nearpoint.minimize`. Without `jac` it takes
     differences, and `tol` defaults to 1e-6.
     """
     if hess is not None or hessp is not None:
         warnings.warn("Method spg does not use Hessian information.", RuntimeWarning, stacklevel=3)
-    tuning = {name: options.pop(name) for name in Tuning.__annotations__ if name in options}
+    tuning = {
+        name: options.pop(name)
+        for name in (*Tuning.__annotations__, "method", "metric")
+        if name in options
+    }
     warn_unknown(options)
-    tuning.setdefault("max_iter", maxiter)
+    tuning.setdefault("max_iter", int(maxiter) if isinstance(maxiter, float) else maxiter)
     if tol is not None or jac is None:
         tuning["tol"] = 1e-6 if tol is None else tol
     limits = _limits(bounds)
-    region = Intersection(Box(*limits), *_polyhedra(constraints), *([over] if over else []))
+    region = Intersection(
+        Box(*limits), *_polyhedra(constraints, as_real("x0", x0)), *([over] if over else [])
+    )
     problem = Problem(fun, jac, args, limits)
     notify = notifier(callback)
     found = minimize_fields(
@@ -72,15 +79,53 @@ def _limits(bounds: Any) -> tuple[Any, Any]:
         return -np.inf, np.inf
     if isinstance(bounds, scipy_optimize().Bounds):
         return bounds.lb, bounds.ub
-    lower = [-np.inf if low is None else low for low, _ in bounds]
-    return lower, [np.inf if high is None else high for _, high in bounds]
+    pairs = list(bounds)
+    lower = [-np.inf if low is None else np.asarray(low).item() for low, _ in pairs]
+    return lower, [np.inf if high is None else np.asarray(high).item() for _, high in pairs]
 
 
-def _polyhedra(constraints: Any) -> list[Polyhedron]:
+def _polyhedra(constraints: Any, x0: FloatArray) -> list[Polyhedron]:
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-    listed = [each for each in listed if each is not None]
-    if not all(isinstance(each, scipy_optimize().LinearConstraint) for each in listed):
+    return [
+        _polyhedron(f"constraints[{k}]", each, x0)
+        for k, each in enumerate(listed)
+        if each is not None
+    ]
+
+
+def _polyhedron(name: str, constraint: Any, x0: FloatArray) -> Polyhedron:
+    if isinstance(constraint, scipy_optimize().LinearConstraint):
+        return Polyhedron(constraint.A, constraint.lb, constraint.ub)
+    rows = _linear_rows(constraint, x0) if isinstance(constraint, dict) else None
+    if rows is None:
         raise ValueError(
-            "spg takes only LinearConstraint; pass other convex sets as the option 'over'"
+            f"{name} is no LinearConstraint or linear dict, which are all that spg takes; "
+            "pass other convex sets as the option 'over'"
         )
-    return [Polyhedron(each.A, each.lb, each.ub) for each in listed]
+    if constraint["type"] not in ("eq", "ineq"):
+        raise ValueError(
+            f"{name} must have the type 'eq' or 'ineq', but has {constraint['type']!r}"
+        )
+    A, at_zero = rows
+    return Polyhedron(A, -at_zero, -at_zero if constraint["type"] == "eq" else np.inf)
+
+
+def _linear_rows(
+    constraint: dict[str, Any], x0: FloatArray
+) -> tuple[FloatArray, FloatArray] | None:
+    """A and c with fun(x) = Ax + c, if that holds at trial points of many sizes."""
+
+    def at(x: FloatArray) -> FloatArray:
+        return returned("a constraint", constraint["fun"](x, *constraint.get("args", ()))).ravel()
+
+    sizes = np.maximum(abs(x0), 1)
+    with np.errstate(all="ignore"):
+        at_zero = at(np.zeros(len(x0)))
+        A = np.transpose([at(step) - at_zero for step in np.diag(sizes)]) / sizes
+        for size in 10.0 ** np.arange(-3, 7):
+            direction = size * sizes * np.sin(np.arange(1, len(x0) + 1) * size)
+            for x in direction, -direction, size * sizes, -size * sizes:
+                terms = abs(A) @ abs(x) + abs(at_zero) * (1 + abs(x / sizes).sum())
+                if not (abs(at(x.copy()) - A @ x - at_zero) <= 1e-12 * terms).all():
+                    return None
+    return A, at_zero
