@@ -16,6 +16,10 @@ const SHIFT: f64 = 3e-7;
 const MOST_ROUNDS: usize = 60;
 /// A step that changes Ux by less than this share of the problem's size gains nothing.
 const SETTLED: f64 = 1e-11;
+/// The step that the rounding of a pull causes along a shifted direction, which will do in the end.
+const MAGNIFIED_ROUNDING: f64 = 4.0 * EPS / SHIFT;
+const PATIENT_ROUNDS: usize = 8;
+const TRACE: f64 = 1e-3;
 /// What rows that the active ones imply may be off by, beyond rounding.
 const LAST_LENIENCE: f64 = CONSISTENT / FEASIBLE;
 
@@ -126,6 +130,9 @@ pub struct Solver {
     of_rows: Panel,
     /// The pull, and the step.
     of_columns: Panel,
+    /// The median magnitude of the pull at zero.
+    typical: f64,
+    sorted: Vec<f64>,
 }
 
 impl Solver {
@@ -157,7 +164,8 @@ impl Solver {
             let [pull, u] = self.of_columns.split();
             prepared.inverse.vectors().dots(|j| j, pull, &mut u[..n]);
             // A small gradient proves little where columns are nearly dependent, but a small step does.
-            let is_settled = last_step <= SETTLED * size;
+            let least_step = if round > PATIENT_ROUNDS { MAGNIFIED_ROUNDING } else { SETTLED };
+            let is_settled = last_step <= least_step * size;
             let is_close =
                 is_settled || (!prepared.is_shifted && vector::norm(u) <= SETTLED * size);
             if !status.converged()
@@ -180,7 +188,8 @@ impl Solver {
             last_step = scaling::norm(u);
             prepared.inverse.vectors().subtract(n, |j| (j, -u[j]), x);
             if status == Status::Infeasible {
-                status = if self.proves_empty(prepared) { status } else { Status::Stalled };
+                // Without a certificate it was rounding, and the test decides.
+                status = if self.proves_empty(prepared) { status } else { Status::Converged };
                 self.dual.active.pop();
             }
         }
@@ -199,8 +208,14 @@ impl Solver {
         let pull = &mut self.of_columns[0];
         let size = misfit.pull(x, pull)?;
         values.fill(0.0);
-        // An entry that belongs at zero keeps a trace of the problem's size.
-        terms.fill(1e-3 * size);
+        if is_first {
+            memory::copy(&pull[..n], &mut self.sorted)?;
+            self.typical = scaling::quantile(&mut self.sorted, 0.5);
+        }
+        // An entry that belongs at zero keeps a trace of the problem's size, which no spike may set.
+        let trace = TRACE * size;
+        let has_spike = 0.0 < self.typical && self.typical < TRACE * trace;
+        terms.fill(if has_spike { self.typical.max(EPS * trace) } else { trace });
         if !is_first {
             prepared.columns.vectors().subtract(n, |j| (j, -x[j]), values);
             prepared.magnitudes.vectors().subtract(n, |j| (j, -x[j].abs()), terms);

@@ -139,3 +139,14 @@ def test_a_weighted_convex_fit_of_many_points():
     scaled = nr.Polyhedron(D @ scipy.sparse.diags_array(1 / roots), 0, np.inf)
     assert fit.iterations == 1
     assert_allclose(fit.x, scaled.project(roots * y) / roots, atol=1e-7)
+
+
+@pytest.mark.parametrize("spike", [1e9, 1e15, 1e18, 1e25])
+def test_a_spike_hides_no_violation(spike):
+    assert_allclose(nr.least_squares(np.eye(3), [3, 1, spike], nr.Monotone()).x, [2, 2, spike])
+    assert_allclose(nr.nnls(np.eye(3), [3, 1, spike], subject_to=nr.Monotone()).x, [2, 2, spike])
+
+
+def test_a_degenerate_vertex_of_a_wide_matrix():
+    fit = nr.nnls([[1, -2, 1]], [1], subject_to=nr.Polyhedron([[0, 1, 1]], -np.inf, 0))
+    assert_allclose(fit.x, [1, 0, 0], atol=1e-12)
