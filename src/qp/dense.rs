@@ -4,8 +4,9 @@
 //! true residuals, so later rounds remove the rounding of the first. Dependent columns get a small
 //! shift, which draws toward the last x and so biases nothing.
 
-use super::dual::{Active, Dual, Rows};
+use super::dual::{Dual, Rows};
 use super::evidence::{CONSISTENT, Certificate, FEASIBLE, Test};
+use super::working_set::Active;
 use crate::linalg::{EPS, Panel, ThinQr, scaling, vector};
 use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
@@ -34,10 +35,10 @@ pub struct Prepared {
     norms: Vec<f64>,
     magnitudes: Panel,
     rows: Panel,
-    /// The same for the rows times R⁻¹.
+    /// The same for the rows times R⁻¹, with one over their norms.
     normals: Panel,
     transposed: Panel,
-    lengths: Vec<f64>,
+    inverse_lengths: Vec<f64>,
     is_shifted: bool,
 }
 
@@ -67,7 +68,7 @@ impl Prepared {
         self.magnitudes.reshape(count, n)?;
         self.transposed.reshape(count, n)?;
         memory::resize(&mut self.norms, count, 0.0)?;
-        memory::resize(&mut self.lengths, count, 0.0)?;
+        memory::resize(&mut self.inverse_lengths, count, 0.0)?;
         for i in 0..count {
             self.rows[i].fill(0.0);
             row(i, &mut self.rows[i]);
@@ -75,9 +76,9 @@ impl Prepared {
                 .filter(|&norm| norm > 0.0)
                 .unwrap_or(1.0);
             self.inverse.vectors().dots(|j| j, &self.rows[i], &mut self.normals[i][..n]);
-            self.lengths[i] = Some(scaling::normalise(&mut self.normals[i]))
+            self.inverse_lengths[i] = Some(scaling::normalise(&mut self.normals[i]))
                 .filter(|&norm| norm > 0.0)
-                .unwrap_or(1.0);
+                .map_or(1.0, f64::recip);
             for j in 0..n {
                 self.columns[j][i] = self.rows[i][j];
                 self.magnitudes[j][i] = self.rows[i][j].abs();
@@ -190,7 +191,7 @@ impl Solver {
             if status == Status::Infeasible {
                 // Without a certificate it was rounding, and the test decides.
                 status = if self.proves_empty(prepared) { status } else { Status::Converged };
-                self.dual.active.pop();
+                self.dual.set.active.pop();
             }
         }
     }
@@ -208,12 +209,16 @@ impl Solver {
         let pull = &mut self.of_columns[0];
         let size = misfit.pull(x, pull)?;
         values.fill(0.0);
-        if is_first {
-            memory::copy(&pull[..n], &mut self.sorted)?;
-            self.typical = scaling::quantile(&mut self.sorted, 0.5);
-        }
         // An entry that belongs at zero keeps a trace of the problem's size, which no spike may set.
         let trace = TRACE * size;
+        if is_first {
+            self.typical = f64::INFINITY;
+            // The median matters only if it is small.
+            if pull[..n].iter().filter(|pull| pull.abs() < trace).count() >= n / 2 {
+                memory::copy(&pull[..n], &mut self.sorted)?;
+                self.typical = scaling::quantile(&mut self.sorted, 0.5);
+            }
+        }
         let has_spike = 0.0 < self.typical && self.typical < TRACE * trace;
         terms.fill(if has_spike { self.typical.max(EPS * trace) } else { trace });
         if !is_first {
@@ -223,9 +228,9 @@ impl Solver {
         multipliers.fill(0.0);
         let mut pull_terms = size;
         for (&Active { row, sign, .. }, multiplier) in
-            self.dual.active.iter().zip(&self.dual.multipliers)
+            self.dual.set.active.iter().zip(&self.dual.set.multipliers)
         {
-            multipliers[row] = sign * multiplier / prepared.lengths[row];
+            multipliers[row] = sign * multiplier * prepared.inverse_lengths[row];
             vector::axpy(-multipliers[row], &prepared.rows[row], pull);
             pull_terms += multipliers[row].abs();
         }
@@ -233,7 +238,7 @@ impl Solver {
         pull.iter().for_each(|&pull| test.gradient(pull, pull_terms));
         for (i, &bounds) in self.bounds.iter().enumerate() {
             test.constraint(values[i], terms[i], bounds, multipliers[i]);
-            let inverse = prepared.lengths[i].recip();
+            let inverse = prepared.inverse_lengths[i];
             self.room[i] = bounds.map(|bound| (bound - values[i]) * inverse);
             give[i] = 0.25 * FEASIBLE * terms[i] * inverse;
         }
@@ -246,12 +251,12 @@ impl Solver {
         sum.fill(0.0);
         let mut certificate = Certificate::default();
         let mut weight = 0.0;
-        let shares = self.dual.combination.iter().map(|share| -share).chain([1.0]);
-        let noise = 16.0 * EPS * (1.0 + vector::norm_l1(&self.dual.combination));
+        let shares = self.dual.set.combination.iter().map(|share| -share).chain([1.0]);
+        let noise = 16.0 * EPS * (1.0 + vector::norm_l1(&self.dual.set.combination));
         for (&Active { row, sign, .. }, share) in
-            self.dual.active.iter().zip(shares).filter(|(_, share)| share.abs() > noise)
+            self.dual.set.active.iter().zip(shares).filter(|(_, share)| share.abs() > noise)
         {
-            let multiplier = sign * share / prepared.lengths[row];
+            let multiplier = sign * share * prepared.inverse_lengths[row];
             vector::axpy(multiplier, &prepared.rows[row], sum);
             certificate.add(multiplier, self.bounds[row]);
             weight += multiplier.abs();
@@ -267,7 +272,7 @@ impl Solver {
         let each = |&Active { row, sign, .. }| {
             (row, usize::from(sign > 0.0), self.of_rows[3][row] / prepared.norms[row])
         };
-        self.dual.active.iter().map(each)
+        self.dual.set.active.iter().map(each)
     }
 
     /// The trace of the matrix that takes the first `len` entries of b to their fit on the active set.
@@ -276,9 +281,10 @@ impl Solver {
         let n = prepared.qr.rank();
         let mut freedom: f64 = (0..n).map(|j| vector::dot(data(j), data(j))).sum();
         let mut image = memory::zeros(len)?;
-        for k in 0..self.dual.qr.rank() {
+        for k in 0..self.dual.set.qr.rank() {
             image.fill(0.0);
-            (0..n).for_each(|j| vector::axpy(self.dual.qr.direction(k)[j], data(j), &mut image));
+            (0..n)
+                .for_each(|j| vector::axpy(self.dual.set.qr.direction(k)[j], data(j), &mut image));
             freedom -= vector::dot(&image, &image);
         }
         Ok(freedom)

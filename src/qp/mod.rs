@@ -9,5 +9,6 @@ mod dual;
 mod evidence;
 mod rows;
 pub(crate) mod sparse;
+pub(crate) mod working_set;
 
 pub use rows::LinearRows;

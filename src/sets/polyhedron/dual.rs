@@ -1,9 +1,10 @@
-//! The dual active-set method of Goldfarb and Idnani (1983), on the rows as given.
+//! The dual active-set method on the rows as given, for points whose entries differ hugely in size.
 //!
 //! It moves the point itself, a row at a time. So a huge entry that a bound takes away leaves no
 //! rounding in the others, and each row is judged by its own terms.
 
-use crate::linalg::{EPS, ThinQr, scaling, vector};
+use crate::linalg::{EPS, scaling, vector};
+use crate::qp::working_set::{Active, Entering, Entry, WorkingSet};
 use crate::runtime::{interrupt, memory};
 use crate::{Result, SparseMatrix, Status};
 
@@ -17,40 +18,57 @@ const FAR: f64 = 1e4;
 const MOST_RESTORATIONS: usize = 40;
 
 /// sign·row·x ≤ sign·bound.
-#[derive(Clone, Copy)]
-struct Side {
-    row: usize,
-    sign: f64,
-    bound: f64,
-    is_equality: bool,
+struct Side<'a> {
+    side: Active,
+    rows: &'a SparseMatrix,
+    bounds: &'a [[f64; 2]],
 }
 
-impl Side {
+impl Side<'_> {
     /// The violation, and the size of its terms.
-    fn measure(&self, rows: &SparseMatrix, x: &[f64]) -> (f64, f64) {
-        let terms = rows.row_entries(self.row).map(|(j, value)| value * x[j]);
+    fn measure(&self, x: &[f64]) -> (f64, f64) {
+        let bound = self.side.bound(self.bounds);
+        let terms = self.rows.row_entries(self.side.row).map(|(j, value)| value * x[j]);
         let (height, size) =
             terms.fold((0.0, 0.0), |(sum, size), term| (sum + term, size + term.abs()));
-        (self.sign * (height - self.bound), size + self.bound.abs())
+        (self.side.sign * (height - bound), size + bound.abs())
     }
 }
 
-enum Entry {
-    Made,
-    /// The active rows already imply it.
-    Implied,
-    Contradicted,
+impl Entering for Side<'_> {
+    fn side(&self) -> Active {
+        self.side
+    }
+
+    fn write(&self, column: &mut [f64]) {
+        column.fill(0.0);
+        self.rows
+            .row_entries(self.side.row)
+            .for_each(|(j, value)| column[j] = self.side.sign * value);
+    }
+
+    fn violation(&self, x: &[f64], _: f64) -> f64 {
+        self.measure(x).0
+    }
+
+    /// By the bounds alone, since x may be huge.
+    fn is_implied(&self, set: &WorkingSet, _: f64) -> bool {
+        let weight = vector::norm_l1(&set.combination);
+        let own = self.side.bound(self.bounds);
+        let mut excess = -self.side.sign * own;
+        let mut slack = CONSISTENT * own.abs();
+        for (active, share) in set.active.iter().zip(&set.combination) {
+            let bound = active.bound(self.bounds);
+            excess += share * active.sign * bound;
+            slack +=
+                bound.abs() * (CONSISTENT * share.abs()).max((ROUNDING * weight).min(share.abs()));
+        }
+        excess <= slack
+    }
 }
 
 #[derive(Default)]
-pub(super) struct Dual {
-    qr: ThinQr,
-    active: Vec<Side>,
-    multipliers: Vec<f64>,
-    /// Whether each row is active or implied.
-    settled: Vec<bool>,
-    combination: Vec<f64>,
-}
+pub(super) struct Dual(WorkingSet);
 
 impl Dual {
     /// `rows` have unit norm. Huge multipliers drown the small ones, but moving x along their rows
@@ -69,9 +87,9 @@ impl Dual {
             if !status.converged() || before <= FAR * largest(x) || largest(x) == 0.0 {
                 return Ok(status);
             }
-            let huge = largest(&self.multipliers) / FAR;
+            let huge = largest(&self.0.multipliers) / FAR;
             for (side, &multiplier) in
-                self.active.iter().zip(&self.multipliers).filter(|(_, m)| m.abs() >= huge)
+                self.0.active.iter().zip(&self.0.multipliers).filter(|(_, m)| m.abs() >= huge)
             {
                 let step = side.sign * multiplier * (1.0 - FAR.recip());
                 rows.row_entries(side.row).for_each(|(j, value)| given[j] -= step * value);
@@ -85,137 +103,71 @@ impl Dual {
     }
 
     fn solve(&mut self, rows: &SparseMatrix, bounds: &[[f64; 2]], x: &mut [f64]) -> Result<Status> {
-        self.qr.reset(x.len())?;
-        self.active.clear();
-        self.multipliers.clear();
-        memory::refill(&mut self.settled, bounds.len(), false)?;
+        self.0.reset(x.len(), bounds.len())?;
         for _ in 0..100 + 10 * (bounds.len() + x.len()) {
-            interrupt::poll(4 * rows.nnz() + 8 * x.len() * self.active.len())?;
+            interrupt::poll(4 * rows.nnz() + 8 * x.len() * self.0.active.len())?;
             let Some(side) = self.most_violated(rows, bounds, x) else {
                 return Ok(Status::Converged);
             };
-            match self.enter(side, rows, x)? {
-                Entry::Contradicted => return Ok(Status::Infeasible),
-                Entry::Made | Entry::Implied => self.settled[side.row] = true,
+            if self.0.enter(&side, x, x.len())? == Entry::Contradicted {
+                return Ok(Status::Infeasible);
             }
-            self.restore(rows, x);
+            self.restore(rows, bounds, x);
         }
         Ok(Status::MaxIter)
     }
 
     /// Bounds on single entries come first, because their steps are exact.
-    fn most_violated(&self, rows: &SparseMatrix, bounds: &[[f64; 2]], x: &[f64]) -> Option<Side> {
-        let open = bounds.iter().enumerate().filter(|&(row, _)| !self.settled[row]);
-        let sides = open.flat_map(|(row, &[lower, upper])| {
-            [(-1.0, lower), (1.0, upper)].map(|(sign, bound)| Side {
+    fn most_violated<'a>(
+        &self,
+        rows: &'a SparseMatrix,
+        bounds: &'a [[f64; 2]],
+        x: &[f64],
+    ) -> Option<Side<'a>> {
+        let open = (0..bounds.len()).filter(|&row| self.0.closed[row] == 0.0);
+        let sides = open.flat_map(|row| {
+            [-1.0, 1.0].map(|sign| Active {
                 row,
                 sign,
-                bound,
-                is_equality: lower == upper,
+                is_equality: bounds[row][0] == bounds[row][1],
             })
         });
-        let violated = sides.filter(|side| side.bound.is_finite()).filter_map(|side| {
-            let (violation, terms) = side.measure(rows, x);
-            (violation > ROUNDING * terms)
-                .then(|| (rows.row(side.row).0.len() == 1, violation, side))
+        let violated = sides.filter(|side| side.bound(bounds).is_finite()).filter_map(|side| {
+            let is_single = rows.row(side.row).0.len() == 1;
+            let side = Side { side, rows, bounds };
+            let (violation, terms) = side.measure(x);
+            (violation > ROUNDING * terms).then_some((is_single, violation, side))
         });
         violated.max_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1))).map(|best| best.2)
     }
 
-    /// Raises the side's multiplier until it holds, dropping the rows whose multipliers run out.
-    fn enter(&mut self, side: Side, rows: &SparseMatrix, x: &mut [f64]) -> Result<Entry> {
-        let mut own = 0.0;
-        loop {
-            let distance = self.qr.stage(|column| {
-                column.fill(0.0);
-                rows.row_entries(side.row).for_each(|(j, value)| column[j] = side.sign * value);
-            })?;
-            let independent = self.qr.rank() < x.len()
-                && self.qr.staged_is_independent(64.0 * EPS, &mut self.combination);
-            self.qr.staged_coordinates().clone_into(&mut self.combination);
-            self.qr.solve(&mut self.combination);
-            if !independent && own == 0.0 && self.implies(side) {
-                return Ok(Entry::Implied);
-            }
-            let violation = side.measure(rows, x).0.max(0.0);
-            let full = if independent { violation / distance / distance } else { f64::INFINITY };
-            let blocker = self.first_to_leave().filter(|&(_, step)| step < full);
-            let step = blocker.map_or(full, |(_, step)| step);
-            if !step.is_finite() {
-                return Ok(if self.implies(side) { Entry::Implied } else { Entry::Contradicted });
-            }
-            if independent {
-                vector::axpy(-step * distance, &self.qr.direction(self.qr.rank())[..x.len()], x);
-            }
-            vector::axpy(-step, &self.combination, &mut self.multipliers);
-            own += step;
-            let Some((position, _)) = blocker else {
-                self.qr.commit();
-                self.active.push(side);
-                self.multipliers.push(own);
-                return Ok(Entry::Made);
-            };
-            self.drop_row(position);
-        }
-    }
-
-    /// Whether the active bounds, in the combination that makes the side's row, keep it.
-    fn implies(&self, side: Side) -> bool {
-        let weight = vector::norm_l1(&self.combination);
-        let mut excess = -side.sign * side.bound;
-        let mut slack = CONSISTENT * side.bound.abs();
-        for (active, share) in self.active.iter().zip(&self.combination) {
-            excess += share * active.sign * active.bound;
-            slack += active.bound.abs()
-                * (CONSISTENT * share.abs()).max((ROUNDING * weight).min(share.abs()));
-        }
-        excess <= slack
-    }
-
-    /// The active inequality whose multiplier reaches zero first, and the step at which it does.
-    fn first_to_leave(&self) -> Option<(usize, f64)> {
-        let noise = ROUNDING * vector::norm_l1(&self.combination);
-        let falling = (0..self.active.len())
-            .filter(|&k| !self.active[k].is_equality && self.combination[k] > noise);
-        falling
-            .map(|k| (k, self.multipliers[k].max(0.0) / self.combination[k]))
-            .min_by(|a, b| a.1.total_cmp(&b.1))
-    }
-
-    fn drop_row(&mut self, position: usize) {
-        self.qr.remove(position, &mut []);
-        self.active.remove(position);
-        self.multipliers.remove(position);
-        self.settled.fill(false);
-        self.active.iter().for_each(|side| self.settled[side.row] = true);
-    }
-
     /// Takes the rounding of a long step back out of the active rows.
-    fn restore(&mut self, rows: &SparseMatrix, x: &mut [f64]) {
-        if self.active.len() == x.len() && self.active.iter().all(|side| side.bound == 0.0) {
+    fn restore(&mut self, rows: &SparseMatrix, bounds: &[[f64; 2]], x: &mut [f64]) {
+        let set = &mut self.0;
+        if set.active.len() == x.len() && set.active.iter().all(|side| side.bound(bounds) == 0.0) {
             return x.fill(0.0);
         }
         let mut last = f64::INFINITY;
         for _ in 0..MOST_RESTORATIONS {
-            self.combination.clear();
-            self.combination.extend(self.active.iter().map(|side| {
-                let (violation, terms) = side.measure(rows, x);
+            set.combination.clear();
+            set.combination.extend(set.active.iter().map(|&side| {
+                let (violation, terms) = Side { side, rows, bounds }.measure(x);
                 if violation.abs() > ROUNDING * terms { violation } else { 0.0 }
             }));
-            let error = vector::norm_l1(&self.combination);
+            let error = vector::norm_l1(&set.combination);
             if error == 0.0 || error > 0.5 * last {
                 return;
             }
             last = error;
-            self.qr.solve_transpose(&mut self.combination);
+            set.qr.solve_transpose(&mut set.combination);
             for (j, x) in x.iter_mut().enumerate() {
-                let steps = self.combination.iter().enumerate();
-                let moved = *x - steps.map(|(k, step)| step * self.qr.direction(k)[j]).sum::<f64>();
+                let steps = set.combination.iter().enumerate();
+                let moved = *x - steps.map(|(k, step)| step * set.qr.direction(k)[j]).sum::<f64>();
                 // An entry that belongs at zero would otherwise shrink for ever.
                 *x = if moved.abs() <= CONSISTENT * x.abs() { 0.0 } else { moved };
             }
-            self.qr.solve(&mut self.combination);
-            vector::axpy(1.0, &self.combination, &mut self.multipliers);
+            set.qr.solve(&mut set.combination);
+            vector::axpy(1.0, &set.combination, &mut set.multipliers);
         }
     }
 }
