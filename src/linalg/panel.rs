@@ -195,6 +195,11 @@ impl<'a> Vectors<'a> {
     }
 
     #[inline(always)]
+    pub fn get(self, vector: usize) -> &'a [f64] {
+        &self.values[vector * self.stride..][..self.len]
+    }
+
+    #[inline(always)]
     pub fn entry(self, vector: usize, position: usize) -> f64 {
         self.values[vector * self.stride + position]
     }

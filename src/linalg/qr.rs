@@ -2,6 +2,7 @@
 //! and plane rotations (Daniel, Gragg, Kaufman and Stewart, 1976).
 
 use super::Panel;
+use super::panel::Vectors;
 use super::vector::{self, Rotation};
 use crate::Result;
 use crate::runtime::memory;
@@ -21,6 +22,64 @@ pub struct ThinQr {
 
 const fn column_start(j: usize) -> usize {
     j * (j + 1) / 2
+}
+
+/// A pass that keeps this share of a column leaves it orthogonal to working precision.
+const KEPT: f64 = 0.5;
+const MOST_PASSES: usize = 3;
+
+/// Makes `column` a unit vector orthogonal to the basis, and returns its distance from that.
+fn orthogonalise(
+    basis: Vectors<'_>,
+    column: &mut [f64],
+    correction: &mut [f64],
+    coordinates: &mut [f64],
+) -> f64 {
+    let mut distance = vector::norm(column);
+    for _ in 0..MOST_PASSES {
+        basis.dots(|j| j, column, correction);
+        basis.subtract(correction.len(), |j| (j, correction[j]), column);
+        vector::axpy(1.0, correction, coordinates);
+        let before = std::mem::replace(&mut distance, vector::norm(column));
+        if distance >= KEPT * before {
+            break;
+        }
+    }
+    if distance > 0.0 {
+        vector::scale(distance.recip(), column);
+    }
+    distance
+}
+
+/// The same in one kernel, for columns so short that calls would cost more than their sums.
+#[pulp::with_simd(orthogonalise_short = pulp::Arch::new())]
+#[inline(always)]
+fn orthogonalise_short_with<'a, S: pulp::Simd>(
+    simd: S,
+    basis: Vectors<'a>,
+    column: &'a mut [f64],
+    correction: &'a mut [f64],
+    coordinates: &'a mut [f64],
+) -> f64 {
+    let mut square = vector::dot_with(simd, column, column);
+    for _ in 0..MOST_PASSES {
+        for (j, along) in correction.iter_mut().enumerate() {
+            *along = vector::dot_with(simd, column, basis.get(j));
+        }
+        for (j, &along) in correction.iter().enumerate() {
+            vector::axpy_with(simd, -along, basis.get(j), column);
+            coordinates[j] += along;
+        }
+        let before = std::mem::replace(&mut square, vector::dot_with(simd, column, column));
+        if square >= KEPT * KEPT * before {
+            break;
+        }
+    }
+    let distance = square.sqrt();
+    if distance > 0.0 {
+        vector::scale_with(simd, distance.recip(), column);
+    }
+    distance
 }
 
 impl ThinQr {
@@ -50,20 +109,11 @@ impl ThinQr {
         let coordinates = &mut self.r[column_start(k)..];
         coordinates.fill(0.0);
         fill(column);
-        let mut distance = vector::norm(column);
-        // A pass that cancels little leaves the column orthogonal to working precision.
-        for _ in 0..3 {
-            basis.dots(|j| j, column, &mut self.correction);
-            basis.subtract(k, |j| (j, self.correction[j]), column);
-            vector::axpy(1.0, &self.correction, coordinates);
-            let before = std::mem::replace(&mut distance, vector::norm(column));
-            if distance >= 0.5 * before {
-                break;
-            }
-        }
-        if distance > 0.0 {
-            vector::scale(distance.recip(), column);
-        }
+        let distance = if column.len() <= SHORT {
+            orthogonalise_short(basis, column, &mut self.correction, coordinates)
+        } else {
+            orthogonalise(basis, column, &mut self.correction, coordinates)
+        };
         coordinates[k] = distance;
         Ok(distance)
     }

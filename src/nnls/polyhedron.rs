@@ -7,7 +7,8 @@ use crate::qp::LinearRows;
 use crate::runtime::memory;
 use crate::{Error, Result, SparseMatrix};
 
-/// In the caller's units. An item's rows are these, then its n bounds, then any total.
+/// In the caller's units. An item's rows are these, then any total, then its n bounds
+/// unless all are infinite.
 pub(super) struct Polyhedron<'a> {
     rows: SparseMatrix,
     pub bounds: Vec<[f64; 2]>,
@@ -45,8 +46,8 @@ impl<'a> Polyhedron<'a> {
                     );
                 }
             }
-            (Some(j), Some(total)) if j == n => (0..n).for_each(|j| visit(j, total.weights[j])),
-            (Some(j), _) => visit(j, 1.0),
+            (Some(0), Some(total)) => (0..n).for_each(|j| visit(j, total.weights[j])),
+            (Some(place), total) => visit(place - usize::from(total.is_some()), 1.0),
         }
     }
 
@@ -67,12 +68,19 @@ impl<'a> Polyhedron<'a> {
         let own = self.bounds.iter().enumerate().map(|(i, pair)| {
             pair.map(|bound| times_power_of_two(bound, self.shift(i, scales) - exponent))
         });
-        let simple = (0..scales.len()).map(|j| constraints.bounds(j).into());
         out.clear();
-        memory::extend(
-            out,
-            own.chain(simple).chain(constraints.total().map(|total| [total.value; 2])),
-        )
+        memory::extend(out, own.chain(constraints.total().map(|total| [total.value; 2])))?;
+        let simple = (0..scales.len()).map(|j| <[f64; 2]>::from(constraints.bounds(j)));
+        if simple.clone().flatten().any(f64::is_finite) {
+            memory::extend(out, simple)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The entry of x that an item's row i bounds, if it is one of those rows.
+    pub fn entry_of_row(&self, i: usize, constraints: &Constraints) -> Option<usize> {
+        i.checked_sub(self.bounds.len() + usize::from(constraints.total().is_some()))
     }
 
     /// From the multiplier of an item's row i for half the objective to the caller's.

@@ -53,8 +53,9 @@ impl Subject {
     ) -> Result<(Status, Quality)> {
         let Problem { objective, constraints, .. } = problem;
         let scales = objective.scales;
+        let prepared_rows = self.bounds.len();
         polyhedron.write_bounds(scales, constraints, exponent, &mut self.bounds)?;
-        if self.ridge.take() != Some(ridge) {
+        if self.ridge.take() != Some(ridge) || self.bounds.len() != prepared_rows {
             let row = |i: usize, out: &mut [f64]| {
                 polyhedron.visit_row(i, scales, constraints, |j, entry| out[j] = entry)
             };
@@ -74,10 +75,10 @@ impl Subject {
             self.solver.solve(&self.prepared, &self.bounds, &mut misfit, x, budget)?;
         multipliers.fill(0.0);
         for (i, side, value) in self.solver.active(&self.prepared) {
-            match i.checked_sub(multipliers.len()) {
-                None => multipliers[i] = polyhedron.multiplier(i, value, scales, exponent),
-                Some(j) if j < objective.order() => x[j] = self.bounds[i][side],
-                Some(_) => {}
+            if let Some(multiplier) = multipliers.get_mut(i) {
+                *multiplier = polyhedron.multiplier(i, value, scales, exponent);
+            } else if let Some(j) = polyhedron.entry_of_row(i, constraints) {
+                x[j] = self.bounds[i][side];
             }
         }
         (0..objective.order()).for_each(|j| x[j] = constraints.clip(j, x[j]));
