@@ -181,7 +181,7 @@ impl Block {
         }
         let mut changed = self.reader.is_first || !(is_common && self.has_common_gram);
         if !(is_common && self.has_common_gram) {
-            self.form_gram();
+            self.form_gram(stack.items.in_place(matrices[matrices.len() - 1]));
         }
         self.has_common_gram = is_common;
         changed |= request.ridge.as_ref().is_some_and(|ridge| !ridge.is_shared());
@@ -253,13 +253,14 @@ impl Block {
         }
     }
 
-    fn form_gram(&mut self) {
+    fn form_gram(&mut self, last: Option<&[f64]>) {
         let a = table(&self.shared, self.shared_offset, &self.own, self.n);
         if !self.is_gram {
             return products::gram(
                 a,
                 self.is_weighted.then(|| self.weights.values()),
                 self.gram.values_mut(),
+                last,
             );
         }
         let width = self.reader.width;

@@ -57,14 +57,33 @@ impl<S: Simd, const N: usize> Gram<S, N> {
             let inverse = free[j].keep(pivot.recip());
             pivots[j] = pivot;
             self.inverse_pivots[j] = inverse;
-            for i in j + 1..self.n {
-                let row = &mut self.lower[row_start(i)..][..=j];
-                let mut sum = self.entries[row_start(i) + j];
-                for (&entry, &scaled) in row[..j].iter().zip(&scaled) {
-                    sum = sum.minus(entry, scaled);
-                }
-                row[j] = sum * inverse;
+            let blocked = (self.n - j - 1) / 4 * 4 + j + 1;
+            for first in (j + 1..blocked).step_by(4) {
+                self.eliminate::<4>(first, &scaled[..j], inverse);
             }
+            for first in blocked..self.n {
+                self.eliminate::<1>(first, &scaled[..j], inverse);
+            }
+        }
+    }
+
+    /// Sets the next entry of R rows of the factor, whose sums hide each other's latency.
+    #[inline(always)]
+    fn eliminate<const R: usize>(&mut self, first: usize, scaled: &[Lanes<S>], inverse: Lanes<S>) {
+        let j = scaled.len();
+        let mut sums = [inverse; R];
+        let mut rows = [scaled; R];
+        for r in 0..R {
+            sums[r] = self.entries[row_start(first + r) + j];
+            rows[r] = &self.lower[row_start(first + r)..][..j];
+        }
+        for k in 0..j {
+            for r in 0..R {
+                sums[r] = sums[r].minus(rows[r][k], scaled[k]);
+            }
+        }
+        for (r, sum) in sums.into_iter().enumerate() {
+            self.lower[row_start(first + r) + j] = sum * inverse;
         }
     }
 

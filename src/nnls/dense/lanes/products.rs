@@ -9,11 +9,15 @@ use std::ops::Range;
 use pulp::{Arch, Simd};
 
 use crate::linalg::lanes::{Lanes, Mask};
+use crate::runtime::memory;
 
 /// The columns whose sums fit in the registers of every instruction set.
 const TILE: usize = 6;
 /// The rows of a residual that are summed at once, to hide the latency of each sum.
 const STRIP: usize = 4;
+
+/// The entries of an interleaved matrix that stay in the first cache while all their products are taken.
+const BAND: usize = 2048;
 
 type Pair<S> = [<S as Simd>::f64s; 2];
 
@@ -72,6 +76,7 @@ pub(super) fn transposed_with<'a, S: Simd>(
     out: &'a mut [f64],
 ) {
     let v = pairs::<S>(v).iter().copied();
+    out.fill(0.0);
     let out = pairs_mut::<S>(out);
     if a.is_shared {
         by_tiles(simd, a.values, a.columns, 0..a.columns, v, out);
@@ -80,7 +85,8 @@ pub(super) fn transposed_with<'a, S: Simd>(
     }
 }
 
-/// out ← the lower triangle of AᵀWA, row after row.
+/// out ← the lower triangle of AᵀWA, row after row. Meanwhile the cache fetches what
+/// follows the `last` matrix where it is stored, which is most likely the next block.
 #[pulp::with_simd(gram = Arch::new())]
 #[inline(always)]
 pub(super) fn gram_with<'a, S: Simd>(
@@ -88,24 +94,37 @@ pub(super) fn gram_with<'a, S: Simd>(
     a: Table<'a>,
     weights: Option<&'a [f64]>,
     out: &'a mut [f64],
+    last: Option<&'a [f64]>,
 ) {
+    out.fill(0.0);
     let out = pairs_mut::<S>(out);
     if a.is_shared {
-        gram_of(simd, a.values, a.columns, weights, out)
-    } else {
-        gram_of(simd, pairs::<S>(a.values), a.columns, weights, out)
+        return add_gram(simd, a.values, a.columns, weights, out, None);
+    }
+    let width = 2 * S::F64_LANES;
+    let rows = (BAND / (a.columns * width)).max(16);
+
+    for (k, band) in pairs::<S>(a.values).chunks(rows * a.columns).enumerate() {
+        let weights = weights.map(|weights| &weights[k * rows * width..]);
+        let upcoming = last.map(|last| (last, last.len() + k * rows * a.columns * width));
+        add_gram(simd, band, a.columns, weights, out, upcoming);
     }
 }
 
 #[inline(always)]
-fn gram_of<S: Simd, E: Entry<S>>(
+fn add_gram<S: Simd, E: Entry<S>>(
     simd: S,
     a: &[E],
     n: usize,
     weights: Option<&[f64]>,
     out: &mut [Pair<S>],
+    upcoming: Option<(&[f64], usize)>,
 ) {
+    let share = a.len() / n * 2 * S::F64_LANES;
     for j in 0..n {
+        if let Some((values, start)) = upcoming {
+            (0..share).step_by(8).for_each(|k| memory::prefetch(values, start + j * share + k));
+        }
         let out = &mut out[j * (j + 1) / 2..];
         let column = a.chunks_exact(n).map(
             #[inline(always)]
@@ -162,6 +181,7 @@ pub(super) fn reconcile_with<'a, S: Simd>(
     changed.any()
 }
 
+/// Adds to `out`.
 #[inline(always)]
 fn by_tiles<S: Simd, E: Entry<S>>(
     simd: S,
@@ -193,7 +213,8 @@ fn tile<S: Simd, E: Entry<S>, const C: usize>(
     v: impl Iterator<Item = Pair<S>>,
     out: &mut [Pair<S>],
 ) {
-    let mut sums = [[simd.splat_f64s(0.0); 2]; C];
+    let mut sums = [out[0]; C];
+    sums.copy_from_slice(&out[..C]);
     for (row, v) in a.chunks_exact(n).zip(v) {
         for (sum, entry) in sums.iter_mut().zip(&row[first..first + C]) {
             let entry = entry.pair(simd);
