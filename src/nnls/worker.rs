@@ -110,33 +110,30 @@ impl Worker {
             self.roots.clear();
         }
         for items in items.chunks(if request.weights_vary() { 1 } else { items.len() }) {
-            if !(self.weights.read(request, items[0], &self.unweighted.absent)?
-                && self.unweighted.is_usable)
-            {
+            let has_rows = self.weights.read(request, items[0], &self.unweighted.absent)?;
+            if !(has_rows && self.unweighted.is_usable) {
                 items.iter().for_each(|&item| job.skip(item));
             } else if request.weights.is_none() && !self.weights.roots.contains(&0.0) {
                 self.solve_plain(stack, chosen, items, job)?;
             } else {
-                if self.take_new_roots()? {
-                    let with_gram = plan::wants_gram(self.unweighted.shape(), request.options);
-                    let on_demand = plan::wants_rows_on_demand(
-                        self.unweighted.shape().1,
-                        self.unweighted.is_nonnegative,
-                        request,
-                    );
-                    self.unweighted.weigh(
-                        &self.roots,
-                        with_gram && !on_demand,
-                        &mut self.weighted,
-                    )?;
-                    if on_demand {
-                        self.weighted.offer_rows_on_demand()?;
-                    }
-                }
+                self.weigh_matrix(request)?;
                 self.blocks.solve(&self.weighted, Some(&self.roots), items, job)?;
             }
         }
         Ok(())
+    }
+
+    /// Gives the matrix the weights that were last read, unless it has them.
+    fn weigh_matrix(&mut self, request: &Request<'_>) -> Result<()> {
+        if !self.take_new_roots()? {
+            return Ok(());
+        }
+        let shape = self.unweighted.shape();
+        let on_demand =
+            plan::wants_rows_on_demand(shape.1, self.unweighted.is_nonnegative, request);
+        let with_gram = !on_demand && plan::wants_gram(shape, request.options);
+        self.unweighted.weigh(&self.roots, with_gram, &mut self.weighted)?;
+        if on_demand { self.weighted.offer_rows_on_demand() } else { Ok(()) }
     }
 
     /// Keeps the roots that were last read, and says whether they differ from those kept before.

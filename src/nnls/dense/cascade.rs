@@ -1,6 +1,6 @@
 //! Takes one problem through the methods: fast ones first, and a stable one if they fail.
 
-use super::active_set::{self, Ending};
+use super::active_set::{self, Reach};
 use super::anchor::Anchor;
 use super::certify::Certifier;
 use super::cholesky_face::CholeskyFace;
@@ -91,18 +91,16 @@ impl Cascade {
         is_scored: bool,
     ) -> Result<Option<Trial>> {
         self.make_feasible(problem, x)?;
-        loop {
-            let anchored = problem.anchored(&mut self.anchor, x)?;
-            let mut face = self.gram.start(anchored, x, Resolution::with_shift(problem, 0.0))?;
-            match active_set::run(&mut face, anchored, x, &mut self.step, budget, usize::MAX)? {
-                Ending::AnchorSpent => {}
-                Ending::Done(Status::Converged) => {
-                    let freedom = if is_scored { face.freedom()? } else { f64::NAN };
-                    return Ok(Some(Trial { rnorm: self.judge.rnorm(problem, x)?, freedom }));
-                }
-                Ending::Done(_) => return Ok(None),
-            }
-        }
+        let reach =
+            Reach { resolution: Resolution::with_shift(problem, 0.0), largest_support: usize::MAX };
+        let storage = (&mut self.gram, &mut self.anchor, &mut self.step);
+        let (_, freedom) =
+            active_set::on_gram(problem, storage, x, (budget, reach), |_, face, _| {
+                if is_scored { face.freedom() } else { Ok(f64::NAN) }
+            })?;
+        freedom
+            .map(|freedom| Ok(Trial { rnorm: self.judge.rnorm(problem, x)?, freedom }))
+            .transpose()
     }
 
     /// The degrees of freedom of the face of `x`.
@@ -192,17 +190,13 @@ impl Cascade {
         largest_support: usize,
         shift: f64,
     ) -> Result<(Status, Option<Quality>)> {
-        loop {
-            let problem = problem.anchored(&mut self.anchor, x)?;
-            let mut face = self.gram.start(problem, x, Resolution::with_shift(problem, shift))?;
-            match active_set::run(&mut face, problem, x, &mut self.step, budget, largest_support)? {
-                Ending::AnchorSpent => {}
-                Ending::Done(Status::Converged) => {
-                    return Ok((Status::Converged, self.certifier.certify(problem, &face, x)?));
-                }
-                Ending::Done(status) => return Ok((status, None)),
-            }
-        }
+        let reach = Reach { resolution: Resolution::with_shift(problem, shift), largest_support };
+        let storage = (&mut self.gram, &mut self.anchor, &mut self.step);
+        let (status, certified) =
+            active_set::on_gram(problem, storage, x, (budget, reach), |anchored, face, x| {
+                self.certifier.certify(anchored, face, x)
+            })?;
+        Ok((status, certified.flatten()))
     }
 
     /// A method that needs no certificate beyond the KKT test, from wherever the others ended.

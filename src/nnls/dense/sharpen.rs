@@ -4,7 +4,7 @@
 //! meets only small entries beside one huge one, and a Gram matrix with a large offset keeps all its
 //! information there. Here each pull is judged by the terms that it is really made of.
 
-use super::active_set::{self, Ending};
+use super::active_set::{self, Reach};
 use super::anchor::Anchor;
 use super::gram_face::{GramStorage, Resolution};
 use super::problem::Problem;
@@ -130,15 +130,9 @@ impl Sharpener {
             least_pivot: LEAST_GIVEN_PIVOT,
             least_pull: EPS * least_terms,
         };
-        loop {
-            let anchored = correction.anchored(&mut self.anchor, x)?;
-            let mut face = gram.start(anchored, x, resolution)?;
-            let ending =
-                active_set::run(&mut face, anchored, x, &mut self.step, budget, usize::MAX)?;
-            if let Ending::Done(_) = ending {
-                break;
-            }
-        }
+        let reach = Reach { resolution, largest_support: usize::MAX };
+        let storage = (gram, &mut self.anchor, &mut self.step);
+        active_set::on_gram(correction, storage, x, (budget, reach), |_, _, _| Ok(()))?;
         problem.constraints.settle(0..n, |j| 2.0 * EPS * terms[j], x);
         Ok(())
     }
