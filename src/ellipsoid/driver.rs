@@ -6,7 +6,7 @@ use ndarray::ArrayD;
 
 use super::balls::{Balls, Body};
 use super::cascade::Cascade;
-use super::pair::{Answer, Question, Settings, local_scale};
+use super::pair::{Answer, Question, Settings};
 use super::shape::{Frame, Frames};
 use super::spatial::Group;
 use super::{Counterpart, DistanceBatch, DistanceMethod, DistanceOptions, Ellipsoid};
@@ -66,22 +66,7 @@ impl Solvers {
             self.group.solve(len, settings.question);
         }
         for lane in 0..len {
-            /// An axis that is long beside the shortest is at least this much longer than its neighbour.
-            const LONG_STEP: f64 = 30.0;
-            let has_long_axis = |[a, b]: [&[f64]; 2]| {
-                // Most shapes are cleared by their own axes, which costs far less.
-                let is_long = |record: &[f64]| {
-                    (n..2 * n).any(|k| {
-                        record[k] > LONG_STEP * record[if k + 1 < 2 * n { k + 1 } else { n }]
-                    })
-                };
-                let may_be_long = is_long(a) || is_long(b);
-                may_be_long
-                    && local_scale([&a[..n], &b[..n]], [&a[n..2 * n], &b[n..2 * n]]).is_some()
-            };
-            let in_lanes = records.as_ref().is_some_and(|records| {
-                !(self.group.is_close(lane) && has_long_axis(records(lane)))
-            });
+            let in_lanes = records.is_some() && !self.group.has_long_axis(lane);
             if in_lanes && let Some((summary, vectors)) = self.group.answer(lane, settings)? {
                 deliver(
                     lane,

@@ -16,6 +16,8 @@ pub(super) const SETTLED: f64 = 5e-14;
 
 /// The factor by which an axis must exceed the rest of a scene to hide anything in it.
 pub(super) const LONG_AXIS: f64 = 1e3;
+/// The place where two shapes come nearest is taken to be this many times their gap and thickness.
+pub(super) const LOCAL_ROOM: f64 = 10.0;
 
 /// The size of the place where two shapes come nearest, if a long axis makes their scene far larger.
 pub(super) fn local_scale(centers: [&[f64]; 2], semi_axes: [&[f64]; 2]) -> Option<f64> {
@@ -23,7 +25,7 @@ pub(super) fn local_scale(centers: [&[f64]; 2], semi_axes: [&[f64]; 2]) -> Optio
     let shortest: f64 =
         semi_axes.iter().map(|axes| axes.iter().copied().fold(f64::MAX, f64::min)).sum();
     let longest = semi_axes.into_iter().flatten().copied().fold(0.0, f64::max);
-    let local = 10.0 * (apart + shortest);
+    let local = LOCAL_ROOM * (apart + shortest);
     // Far beyond that, squares of the long axis would leave the range of f64.
     (longest > LONG_AXIS * local && longest < 1e60 * local).then_some(local)
 }

@@ -9,7 +9,7 @@ use pulp::{Arch, Scalar, Simd};
 use self::kernel::{Pairs, Shape, State, Vec3};
 use super::depth::{Corner, Probe, Search};
 use super::envelope::range_of_ratios;
-use super::pair::{Question, Settings, Summary, TOUCHING};
+use super::pair::{LOCAL_ROOM, LONG_AXIS, Question, Settings, Summary, TOUCHING};
 use super::shape::Frame;
 use crate::Result;
 use crate::linalg::lanes::{Lanes, MOST_LANES, Mask};
@@ -74,6 +74,7 @@ struct Found {
     /// One where the shapes were shown to meet, and where the question is answered.
     meet: Row,
     settled: Row,
+    long_axis: Row,
 }
 
 #[derive(Default)]
@@ -131,10 +132,10 @@ impl Group {
         }))
     }
 
-    /// Whether a lane's shapes meet, or nearly so beside the size of their scene.
+    /// Whether a lane's shapes nearly meet, beside an axis so long that it may hide the gap.
     #[inline]
-    pub fn is_close(&self, lane: usize) -> bool {
-        self.found.width[lane] * super::pair::LONG_AXIS < 1.0
+    pub fn has_long_axis(&self, lane: usize) -> bool {
+        self.found.long_axis[lane % MOST_LANES] > 0.0
     }
 
     /// Makes a lane's local minimum of the depth global, and returns a bound on the signed distance.
@@ -234,6 +235,16 @@ impl<S: Simd, const SPLAT: bool> Source<S, SPLAT> {
         )
     }
 
+    /// The lanes in which [`local_scale`](super::pair::local_scale) finds one.
+    #[inline(always)]
+    fn has_local_scale(self, given: &Given, (pairs, scale): &(Pairs<S>, Lanes<S>)) -> Mask<S> {
+        let Vec3(d) = pairs.d;
+        let apart = d[0].abs().max(d[1].abs()).max(d[2].abs()) * *scale;
+        let first = self.extremes(given, 0);
+        let second = self.extremes(given, 1);
+        first[1].max(second[1]).gt((apart + first[0] + second[0]) * (LOCAL_ROOM * LONG_AXIS))
+    }
+
     /// Writes out a state; where `common`, both points are that of the thinner shape.
     #[inline(always)]
     fn store(
@@ -293,6 +304,10 @@ fn solve_with<'a, S: Simd>(
             }
         };
         source.store(given, &scene, &state, common, found);
+        let is_close = state.width.le(state.width.constant(LONG_AXIS.recip()));
+        (is_close & source.has_local_scale(given, &scene))
+            .indicator()
+            .store(&mut found.long_axis[first..]);
         meet.indicator().store(&mut found.meet[first..]);
         settled.indicator().store(&mut found.settled[first..]);
     }
