@@ -12,40 +12,33 @@ from ._input import (
     NanPolicy,
     RealArray,
     Role,
-    arguments_from_plain,
     as_float,
     as_real,
     frozen_copy,
-    labels_from_state,
-    labels_state,
-    plain_arguments,
     reordering,
     take_along,
     warn_of_input,
 )
 from ._progress import watched
 from ._result import warn_if_short
-from ._stored import State, Stored, without_labels
+from ._stored import Labelled, State
 
 # The roles of the axes of a point, and of a matrix whose rows and columns are the same things.
 POINT = ("x",)
 SQUARE = ("x", "x")
 
 
-class ConvexSet(Stored):
+class ConvexSet(Labelled):
     """A closed convex set. ``S & T`` is the intersection; `CustomSet` makes one of your own.
 
     Leading axes of `x` beyond those of one point are a batch.
     """
 
-    _migrations = (without_labels,)
     # The roles of the axes of each array argument, for a set that can be given labels.
     _roles: ClassVar[dict[str, tuple[str, ...]]] = {}
     _holds_matrices: ClassVar[bool] = False
 
     _set: _core.Set
-    _arguments: State
-    _labels: Labels
 
     def _build(self, labels: Labels | None = None, **arguments: Any) -> None:
         """Make the core's set that is registered under the name of our class."""
@@ -126,14 +119,6 @@ class ConvexSet(Stored):
 
     def __and__(self, other: "ConvexSet") -> "Intersection":
         return Intersection(self, other) if isinstance(other, ConvexSet) else NotImplemented
-
-    def _state(self) -> State:
-        return plain_arguments(self._arguments) | {"labels": labels_state(self._labels)}
-
-    def _restore(self, state: State) -> None:
-        labels = labels_from_state(state.pop("labels"))
-        super()._restore(arguments_from_plain(state))
-        self.__dict__["_labels"] = labels
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={_brief(value)}" for name, value in self._arguments.items())

@@ -114,8 +114,12 @@ def _polyhedron(name: str, value: Any, call: Call) -> _core.Rows:
     return rows
 
 
+def shape_of(A: Matrix) -> tuple[int, ...]:
+    return A[0] if isinstance(A, tuple) else A.shape
+
+
 def unknowns(A: Matrix) -> int:
-    shape = A[0] if isinstance(A, tuple) else A.shape
+    shape = shape_of(A)
     return shape[-1] if shape else 0
 
 
@@ -235,8 +239,8 @@ def read_b(b: ArrayLike, options: Mapping[str, Any], labels: Labels) -> RealArra
 def bvls(
     A: OneMatrix,
     b: OneVector,
-    lower: float | OneVector,
-    upper: float | OneVector,
+    lower: float | OneVector = ...,
+    upper: float | OneVector = ...,
     *,
     progress: bool = False,
     **options: Unpack[Options[float, OneVector]],
@@ -245,8 +249,8 @@ def bvls(
 def bvls(
     A: MatrixLike,
     b: ManyVectors,
-    lower: ArrayLike,
-    upper: ArrayLike,
+    lower: ArrayLike = ...,
+    upper: ArrayLike = ...,
     *,
     progress: bool = False,
     **options: Unpack[Options[ArrayLike, ArrayLike]],
@@ -255,8 +259,8 @@ def bvls(
 def bvls(
     A: MatrixLike,
     b: ArrayLike,
-    lower: ArrayLike,
-    upper: ArrayLike,
+    lower: ArrayLike = ...,
+    upper: ArrayLike = ...,
     *,
     progress: bool = False,
     **options: Unpack[Options[ArrayLike, ArrayLike]],
@@ -265,8 +269,8 @@ def bvls(
 def bvls(
     A: Any,
     b: Any,
-    lower: Any,
-    upper: Any,
+    lower: Any = -np.inf,
+    upper: Any = np.inf,
     *,
     progress: bool = False,
     **options: Any,

@@ -16,19 +16,15 @@ from ._input import (
     Labels,
     Matrix,
     MatrixLike,
-    arguments_from_plain,
     as_matrix,
     frozen_copy,
     is_operator,
-    labels_from_state,
-    labels_state,
-    plain_arguments,
 )
-from ._nnls import MATRIX, OPTIONS, Method, NNLSResult, Options, read_b, unknowns
+from ._nnls import MATRIX, OPTIONS, Method, NNLSResult, Options, read_b, shape_of, unknowns
 from ._progress import watched
 from ._result import Either
 from ._rules import RidgeRule
-from ._stored import State, Stored, without_labels
+from ._stored import Labelled, Stored
 
 
 def _kept(name: str, value: Any) -> Any:
@@ -41,7 +37,7 @@ def _kept(name: str, value: Any) -> Any:
     return frozen_copy(np.asarray(value)) if np.ndim(value) else float(value)
 
 
-class NNLS(Stored):
+class NNLS(Labelled):
     """A matrix checked and prepared once, for any number of solves.
 
     The arguments are those of `nnls`. A stack or an operator is kept, and prepared by each solve.
@@ -51,11 +47,7 @@ class NNLS(Stored):
            [2. , 1. ]])
     """
 
-    _migrations = (without_labels,)
-
-    _arguments: State
     _settings: dict[str, Any]
-    _labels: Labels
     _shape: tuple[int, ...]
     _matrix: Matrix
     _prepared: _core.Nnls | None
@@ -91,7 +83,7 @@ class NNLS(Stored):
         objects = {k: v for k, v in given.items() if isinstance(v, Stored)}
         if isinstance(matrix, np.ndarray):
             matrix = frozen_copy(matrix)
-        shape = matrix[0] if isinstance(matrix, tuple) else matrix.shape
+        shape = shape_of(matrix)
         plain = len(shape) <= 2 and not is_operator(A)
         self.__dict__.update(
             _arguments={"A": A if is_operator(A) else matrix, **given, **settings, **objects},
@@ -127,14 +119,6 @@ class NNLS(Stored):
         solve = self._prepared.solve if self._prepared else partial(_core.nnls, self._matrix)
         fields = watched(progress, "nnls", solve)(b, settings)
         return NNLSResult._from_core(fields, "NNLS.solve")
-
-    def _state(self) -> State:
-        return plain_arguments(self._arguments) | {"labels": labels_state(self._labels)}
-
-    def _restore(self, state: State) -> None:
-        labels = labels_from_state(state.pop("labels"))
-        super()._restore(arguments_from_plain(state))
-        self.__dict__["_labels"] = labels
 
     def __repr__(self) -> str:
         own = self._arguments

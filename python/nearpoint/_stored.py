@@ -5,6 +5,8 @@ from collections.abc import Callable
 from pickle import UnpicklingError
 from typing import Any, ClassVar
 
+from ._input import Labels, arguments_from_plain, labels_from_state, labels_state, plain_arguments
+
 State = dict[str, Any]
 
 # What our classes keep and rebuild themselves. Anything else was put there by a user's subclass.
@@ -69,3 +71,20 @@ class Stored(ABC):
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable")
+
+
+class Labelled(Stored):
+    """An object whose state is its constructor's arguments, and the labels that they carried."""
+
+    _migrations = (without_labels,)
+
+    _arguments: State
+    _labels: Labels
+
+    def _state(self) -> State:
+        return plain_arguments(self._arguments) | {"labels": labels_state(self._labels)}
+
+    def _restore(self, state: State) -> None:
+        labels = labels_from_state(state.pop("labels"))
+        super()._restore(arguments_from_plain(state))
+        self.__dict__["_labels"] = labels
