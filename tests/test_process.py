@@ -59,7 +59,24 @@ def long_descent(rng):
     return lambda: nr.least_squares(A, np.ones(500_000), nr.Box(0, np.inf))
 
 
-LONG_CALLS = [long_batch, long_items, long_products, long_contact_search, long_cycles, long_descent]
+def long_interior_point(rng):
+    line = scipy.sparse.diags_array([1.0, -1], offsets=[0, 1], shape=(39, 40))
+    eye, kron = scipy.sparse.eye_array(40), scipy.sparse.kron
+    steps = [
+        kron(kron(a, b), c) for a, b, c in [(line, eye, eye), (eye, line, eye), (eye, eye, line)]
+    ]
+    lipschitz = nr.Polyhedron(scipy.sparse.vstack(steps), -0.1, 0.1)
+    points = rng.standard_normal((50, 40**3))
+    return lambda: lipschitz.project(points)
+
+
+def long_dual_active_set(rng):
+    A, C = rng.standard_normal((1600, 1500)), rng.standard_normal((3000, 1500))
+    polyhedron, B = nr.Polyhedron(C, -np.inf, 1), 1e3 * rng.standard_normal((50, 1600))
+    return lambda: nr.bvls(A, B, subject_to=polyhedron)
+
+
+LONG_CALLS = [call for name, call in list(globals().items()) if name.startswith("long_")]
 
 
 @posix

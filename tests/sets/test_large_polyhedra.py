@@ -136,3 +136,11 @@ def test_a_polyhedron_within_an_ellipsoid(seed):
     assert np.linalg.norm(x - point) == pytest.approx(least, rel=1e-7)
     with pytest.raises(ValueError, match="empty"):
         (nr.Box(center + 1.01 * axes, np.inf) & nr.Ellipsoid.from_axes(center, axes)).project(point)
+
+
+def test_a_progress_bar_counts_the_iterations_of_a_large_projection(rng, monkeypatch):
+    n, seen = 60_000, []
+    steps = scipy.sparse.diags_array([1.0, -1], offsets=[0, 1], shape=(n - 1, n))
+    monkeypatch.setattr("tqdm.auto.tqdm.update", lambda bar, step: seen.append(step))
+    nr.Polyhedron(steps, -0.1, 0.1).project(rng.standard_normal(n), progress=True)
+    assert max(seen) > 1
