@@ -246,6 +246,14 @@ impl Item {
         exact
     }
 
+    /// Bounds in the caller's units, which come before the rounding of a row's.
+    pub fn clip(&self, out: &mut [f64]) {
+        let Given { lower, upper, .. } = &self.given;
+        for (j, x) in out.iter_mut().enumerate() {
+            *x = if lower.is_empty() { x.max(0.0) } else { x.clamp(lower[j], upper[j]) };
+        }
+    }
+
     /// Whether the bounds allow the total.
     #[inline]
     pub fn is_feasible(&self, n: usize) -> bool {

@@ -12,14 +12,14 @@ use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// The least singular value that R is given.
-const SHIFT: f64 = 3e-7;
+/// The least singular value that R is given: first, and where rounding defeats a solve with that.
+pub const SHIFTS: [f64; 2] = [3e-7, 1e-3];
 const MOST_ROUNDS: usize = 60;
 /// A step that changes Ux by less than this share of the problem's size gains nothing.
 const SETTLED: f64 = 1e-11;
-/// The step that the rounding of a pull causes along a shifted direction, which will do in the end.
-const MAGNIFIED_ROUNDING: f64 = 4.0 * EPS / SHIFT;
 const PATIENT_ROUNDS: usize = 8;
+/// A certificate must rule out all points up to this many times the size of the last.
+const BEYOND: f64 = 100.0;
 const TRACE: f64 = 1e-3;
 /// What rows that the active ones imply may be off by, beyond rounding.
 const LAST_LENIENCE: f64 = CONSISTENT / FEASIBLE;
@@ -39,21 +39,26 @@ pub struct Prepared {
     normals: Panel,
     transposed: Panel,
     inverse_lengths: Vec<f64>,
-    is_shifted: bool,
+    roundings: Vec<f64>,
+    /// Zero if the columns needed none.
+    shift: f64,
 }
 
 impl Prepared {
     /// `column(j, out)` writes column j of U, of length `len`, into zeros; `row(i, out)` a row.
+    /// `least` is one of [`SHIFTS`].
     pub fn load(
         &mut self,
         (len, n): (usize, usize),
         column: impl Fn(usize, &mut [f64]),
         count: usize,
         row: impl Fn(usize, &mut [f64]),
+        least: f64,
     ) -> Result<()> {
-        self.is_shifted = len < n || !self.factorise((len, n), &column, 0.0)?;
-        if self.is_shifted {
-            self.factorise((len, n), &column, SHIFT)?;
+        self.shift = 0.0;
+        if len < n || !self.factorise((len, n), &column, least)? {
+            self.shift = least;
+            self.factorise((len, n), &column, least)?;
         }
         self.inverse.reshape(n, n)?;
         for j in 0..n {
@@ -69,6 +74,10 @@ impl Prepared {
         self.transposed.reshape(count, n)?;
         memory::resize(&mut self.norms, count, 0.0)?;
         memory::resize(&mut self.inverse_lengths, count, 0.0)?;
+        memory::resize(&mut self.roundings, count, 0.0)?;
+        let reach = memory::collect(
+            (0..n).map(|i| (i..n).map(|j| self.inverse[j][i].powi(2)).sum::<f64>()),
+        )?;
         for i in 0..count {
             self.rows[i].fill(0.0);
             row(i, &mut self.rows[i]);
@@ -79,6 +88,9 @@ impl Prepared {
             self.inverse_lengths[i] = Some(scaling::normalise(&mut self.normals[i]))
                 .filter(|&norm| norm > 0.0)
                 .map_or(1.0, f64::recip);
+            let terms: f64 =
+                self.rows[i].iter().zip(&reach).map(|(entry, reach)| entry * entry * reach).sum();
+            self.roundings[i] = (terms.sqrt() * self.inverse_lengths[i]).max(1.0);
             for j in 0..n {
                 self.columns[j][i] = self.rows[i][j];
                 self.magnitudes[j][i] = self.rows[i][j].abs();
@@ -94,8 +106,9 @@ impl Prepared {
         &mut self,
         (len, n): (usize, usize),
         column: &impl Fn(usize, &mut [f64]),
-        shift: f64,
+        least: f64,
     ) -> Result<bool> {
+        let shift = self.shift;
         self.qr.reset(if shift > 0.0 { len + n } else { len })?;
         for j in 0..n {
             let distance = self.qr.stage(|out| {
@@ -105,13 +118,13 @@ impl Prepared {
                     out[len + j] = shift;
                 }
             })?;
-            if shift == 0.0 && distance < SHIFT {
+            if shift == 0.0 && distance < least {
                 return Ok(false);
             }
             self.qr.commit();
             interrupt::poll(4 * len * j)?;
         }
-        Ok(shift > 0.0 || self.qr.least_singular_value(&mut Vec::new()) >= SHIFT)
+        Ok(shift > 0.0 || self.qr.least_singular_value(&mut Vec::new()) >= least)
     }
 }
 
@@ -165,10 +178,12 @@ impl Solver {
             let [pull, u] = self.of_columns.split();
             prepared.inverse.vectors().dots(|j| j, pull, &mut u[..n]);
             // A small gradient proves little where columns are nearly dependent, but a small step does.
-            let least_step = if round > PATIENT_ROUNDS { MAGNIFIED_ROUNDING } else { SETTLED };
+            // In the end, what the rounding of a pull causes along a shifted direction will do.
+            let magnified = 4.0 * EPS / prepared.shift.max(SHIFTS[0]);
+            let least_step = if round > PATIENT_ROUNDS { magnified.max(SETTLED) } else { SETTLED };
             let is_settled = last_step <= least_step * size;
             let is_close =
-                is_settled || (!prepared.is_shifted && vector::norm(u) <= SETTLED * size);
+                is_settled || (prepared.shift == 0.0 && vector::norm(u) <= SETTLED * size);
             if !status.converged()
                 || (is_close
                     && test.passes(if is_settled && round > 3 { LAST_LENIENCE } else { 1.0 }))
@@ -182,6 +197,7 @@ impl Solver {
             let rows = Rows {
                 normals: &prepared.normals,
                 transposed: &prepared.transposed,
+                roundings: &prepared.roundings,
                 bounds: &self.room,
                 give: &self.of_rows[2],
             };
@@ -190,7 +206,11 @@ impl Solver {
             prepared.inverse.vectors().subtract(n, |j| (j, -u[j]), x);
             if status == Status::Infeasible {
                 // Without a certificate it was rounding, and the test decides.
-                status = if self.proves_empty(prepared) { status } else { Status::Converged };
+                status = if self.proves_empty(prepared, scaling::norm(x)) {
+                    status
+                } else {
+                    Status::Converged
+                };
                 self.dual.set.active.pop();
             }
         }
@@ -246,7 +266,7 @@ impl Solver {
     }
 
     /// Checks the contradiction that the dual method met, on the rows themselves.
-    fn proves_empty(&mut self, prepared: &Prepared) -> bool {
+    fn proves_empty(&mut self, prepared: &Prepared, size: f64) -> bool {
         let sum = &mut self.of_columns[0];
         sum.fill(0.0);
         let mut certificate = Certificate::default();
@@ -261,7 +281,8 @@ impl Solver {
             certificate.add(multiplier, self.bounds[row]);
             weight += multiplier.abs();
         }
-        vector::norm(sum) <= 1e-8 * weight && certificate.holds(0.0)
+        let left = vector::norm(sum);
+        left <= 1e-8 * weight && certificate.holds(BEYOND * (left + EPS * weight) * size)
     }
 
     /// Each active row with the side that it is at, 0 or 1, and its multiplier for half the objective.

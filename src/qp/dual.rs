@@ -23,6 +23,8 @@ pub(super) struct Rows<'a> {
     pub normals: &'a Panel,
     /// The same matrix by columns.
     pub transposed: &'a Panel,
+    /// The rounding of each normal, in units of ε.
+    pub roundings: &'a [f64],
     pub bounds: &'a [[f64; 2]],
     pub give: &'a [f64],
 }
@@ -48,11 +50,17 @@ impl Entering for Violated<'_> {
         self.violation - gained
     }
 
+    fn rounding(&self, set: &WorkingSet) -> f64 {
+        let terms = set.active.iter().zip(&set.combination);
+        terms.fold(self.rows.roundings[self.side.row], |sum, (active, share)| {
+            sum + share.abs() * self.rows.roundings[active.row]
+        })
+    }
+
     fn is_implied(&self, set: &WorkingSet, violation: f64) -> bool {
         let terms = set.active.iter().zip(&set.combination);
-        let rounding = terms
-            .map(|(active, share)| share.abs() * (8.0 * self.rows.give[active.row] + self.noise));
-        violation <= rounding.sum::<f64>() + self.noise
+        let rounding = terms.map(|(active, share)| 8.0 * share.abs() * self.rows.give[active.row]);
+        violation <= rounding.sum::<f64>() + self.rounding(set) * self.noise
     }
 }
 

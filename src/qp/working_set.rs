@@ -30,6 +30,11 @@ pub trait Entering {
     /// The violation at x, where the steps so far have removed `gained` of it.
     fn violation(&self, x: &[f64], gained: f64) -> f64;
 
+    /// The rounding of the row less its `combination` of the active ones, in units of ε.
+    fn rounding(&self, set: &WorkingSet) -> f64 {
+        1.0 + vector::norm_l1(&set.combination)
+    }
+
     /// Whether the active rows keep it but for rounding, given that it is their `combination`.
     fn is_implied(&self, set: &WorkingSet, violation: f64) -> bool;
 }
@@ -72,7 +77,7 @@ impl WorkingSet {
             let distance = self.qr.stage(|column| entering.write(column))?;
             self.qr.staged_coordinates().clone_into(&mut self.combination);
             self.qr.solve(&mut self.combination);
-            let weight = 1.0 + vector::norm_l1(&self.combination);
+            let weight = entering.rounding(self);
             let independent = self.qr.rank() < n && distance > 64.0 * EPS * weight;
             let violation = entering.violation(x, gained).max(0.0);
             let full = if independent { violation / (distance * distance) } else { f64::INFINITY };

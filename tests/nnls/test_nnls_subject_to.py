@@ -8,6 +8,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nearpoint as nr
+from scaling import quietly
 
 
 def matrix(kind, rng, m=25, n=10):
@@ -150,3 +151,32 @@ def test_a_spike_hides_no_violation(spike):
 def test_a_degenerate_vertex_of_a_wide_matrix():
     fit = nr.nnls([[1, -2, 1]], [1], subject_to=nr.Polyhedron([[0, 1, 1]], -np.inf, 0))
     assert_allclose(fit.x, [1, 0, 0], atol=1e-12)
+
+
+def test_rows_that_force_a_zero_do_not_pass_for_a_contradiction(rng):
+    forced = nr.Polyhedron([[2, 0], [-2, -1]], [-np.inf, -1], [0, -1])
+    fit = nr.nnls([[0.006, 5], [0.004, 3], [0.005, 5]], [0, 0, 0], subject_to=forced)
+    assert fit.converged and fit.x.tolist() == pytest.approx([0, 1], abs=1e-15)
+    solved = 0
+    for _ in range(1000):
+        m, n, rows = rng.integers(2, 9, 3)
+        A = rng.integers(1, 10, (m, n)) * 10.0 ** rng.integers(-3, 4, n)
+        C = rng.integers(-2, 3, (rows, n)) * (rng.random((rows, n)) < 0.5)
+        upper = C @ (rng.integers(0, 3, n) * (rng.random(n) < 0.5))
+        region = nr.Polyhedron(C, np.where(rng.random(rows) < 0.4, upper, -np.inf), upper)
+        fit, converged = quietly(nr.nnls, A, rng.integers(0, 3, m), subject_to=region)
+        assert fit.status is not nr.Status.INFEASIBLE
+        solved += converged
+    assert solved >= 980
+
+
+def test_a_flow_without_interior_stays_within_its_bounds(rng):
+    line = scipy.sparse.diags_array([1.0, -1], offsets=[0, 1], shape=(19, 20))
+    eye = scipy.sparse.eye_array(20)
+    balance = scipy.sparse.vstack([scipy.sparse.kron(line, eye), scipy.sparse.kron(eye, line)]).T
+    n = balance.shape[1]
+    for _ in range(25):
+        supply, b = balance @ rng.integers(0, 3, n), rng.integers(-3, 4, n)
+        region = nr.Affine(balance, supply) & nr.Box(0, 2)
+        fit = nr.bvls(scipy.sparse.eye_array(n), b, subject_to=region)
+        np.testing.assert_allclose(fit.x, region.project(b), atol=1e-7)

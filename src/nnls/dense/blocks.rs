@@ -203,7 +203,10 @@ impl Fitter for InBlock<'_, '_> {
             quality = cascade.judge.measure(problem, x)?;
             status = quality.verdict(status);
         }
-        request.polyhedron.as_ref().inspect(|rows| rows.restore_bounds(self.multipliers, self.out));
+        if let Some(rows) = &request.polyhedron {
+            rows.restore_bounds(self.multipliers, self.out);
+            item.clip(self.out);
+        }
         let evidence = Evidence { status, iterations: budget.used, optimality: quality.optimality };
         Ok(Fit { rnorm: item.rnorm(quality.rnorm), evidence, freedom: freedom.unwrap_or(f64::NAN) })
     }

@@ -4,13 +4,19 @@ use super::problem::Problem;
 use crate::linalg::{Panel, vector};
 use crate::nnls::kkt::Quality;
 use crate::nnls::polyhedron::Polyhedron;
-use crate::qp::dense::{Misfit, Prepared, Solver};
+use crate::qp::dense::{Misfit, Prepared, SHIFTS, Solver};
 use crate::status::Budget;
 use crate::{Result, Status};
 
+/// Steps, for each row and column, beyond which the first attempt is going round in circles.
+const CYCLING: usize = 8;
+
 #[derive(Default)]
 pub(super) struct Subject {
-    prepared: Prepared,
+    /// For each shift, once it is needed; and the one that the last solve ended on.
+    prepared: [Prepared; 2],
+    is_prepared: [bool; 2],
+    last: usize,
     /// The ridge that it was prepared for, with the present matrix.
     pub ridge: Option<f64>,
     solver: Solver,
@@ -55,26 +61,41 @@ impl Subject {
         let scales = objective.scales;
         let prepared_rows = self.bounds.len();
         polyhedron.write_bounds(scales, constraints, exponent, &mut self.bounds)?;
-        if self.ridge.take() != Some(ridge) || self.bounds.len() != prepared_rows {
-            let row = |i: usize, out: &mut [f64]| {
-                polyhedron.visit_row(i, scales, constraints, |j, entry| out[j] = entry)
-            };
-            let shape = (objective.residual_len(), objective.order());
-            self.prepared.load(
-                shape,
-                |j, out| objective.add_column(j, 1.0, out),
-                self.bounds.len(),
-                row,
-            )?;
+        if self.ridge.replace(ridge) != Some(ridge) || self.bounds.len() != prepared_rows {
+            self.is_prepared = [false; 2];
         }
-        self.ridge = Some(ridge);
         self.residual.reshape(objective.residual_len(), 1)?;
         let mut misfit =
             Residual { problem, residual: &mut self.residual[0], used: &mut self.used };
-        let (status, optimality) =
-            self.solver.solve(&self.prepared, &self.bounds, &mut misfit, x, budget)?;
+        let limit = budget.limit;
+        let mut ending = (Status::Stalled, f64::INFINITY);
+        for (k, prepared) in self.prepared.iter_mut().enumerate() {
+            if !std::mem::take(&mut self.is_prepared[k]) {
+                let row = |i: usize, out: &mut [f64]| {
+                    polyhedron.visit_row(i, scales, constraints, |j, entry| out[j] = entry)
+                };
+                let shape = (objective.residual_len(), objective.order());
+                prepared.load(
+                    shape,
+                    |j, out| objective.add_column(j, 1.0, out),
+                    self.bounds.len(),
+                    row,
+                    SHIFTS[k],
+                )?;
+            }
+            self.is_prepared[k] = true;
+            self.last = k;
+            budget.limit =
+                if k == 0 { limit.min(CYCLING * (x.len() + self.bounds.len())) } else { limit };
+            ending = self.solver.solve(prepared, &self.bounds, &mut misfit, x, budget)?;
+            budget.limit = limit;
+            if matches!(ending.0, Status::Converged | Status::Infeasible) || budget.used == limit {
+                break;
+            }
+        }
+        let (status, optimality) = ending;
         multipliers.fill(0.0);
-        for (i, side, value) in self.solver.active(&self.prepared) {
+        for (i, side, value) in self.solver.active(&self.prepared[self.last]) {
             if let Some(multiplier) = multipliers.get_mut(i) {
                 *multiplier = polyhedron.multiplier(i, value, scales, exponent);
             } else if let Some(j) = polyhedron.entry_of_row(i, constraints) {
@@ -93,6 +114,6 @@ impl Subject {
 
     /// The degrees of freedom of the last solve.
     pub fn freedom(&self, problem: Problem<'_>) -> Result<f64> {
-        self.solver.freedom(&self.prepared, problem.objective.b.len())
+        self.solver.freedom(&self.prepared[self.last], problem.objective.b.len())
     }
 }

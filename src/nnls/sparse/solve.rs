@@ -94,6 +94,7 @@ impl Fitter for Loaded<'_, '_> {
 
         let objective = item.objective(a, scales, scaled_b);
         let problem = Problem { objective, constraints: &item.constraints };
+        let plan = Iteration::choose(a, objective.penalty.is_some(), request.options);
         if let (Products::Sparse(sparse), Some(polyhedron)) = (a, &request.polyhedron) {
             let mut budget = Budget::outermost(request.options.max_iter.unwrap_or(MOST_ITERATIONS));
             let x = descent.prepare(problem)?;
@@ -108,9 +109,13 @@ impl Fitter for Loaded<'_, '_> {
                 evidence.status = Status::Stalled;
             }
             polyhedron.restore_bounds(self.multipliers, self.out);
+            item.clip(self.out);
+            self.is_doubtful |= effort == Effort::Final
+                && plan.has_dense_copy
+                && evidence.status == Status::Stalled;
             return Ok(Fit { rnorm: item.rnorm(rnorm), evidence, freedom: f64::NAN });
         }
-        let plan = Iteration::choose(a, objective.penalty.is_some(), request.options);
+
         let mut budget = Budget::outermost(plan.limit);
         item.write_start(scales, descent.prepare(problem)?);
         let found = descent.solve(problem, plan, request.tol, &mut budget)?;

@@ -47,8 +47,12 @@ impl Finish {
                 Some(program.bounds[side.constraint][usize::from(side.sign > 0.0)]);
         }
         let mut record = best.test(program, goal)?.optimality();
+        let mut released = Point::default();
+        released.copy_from(&interior.point)?;
+        released.release(program, goal)?;
+        // Until a face is solved, the interior point is the best to return, whatever its multipliers.
         if interior.point.test(program, goal)?.optimality() < record {
-            best.copy_from(&interior.point)?;
+            *best = released;
             record = best.test(program, goal)?.optimality();
         }
         let mut fewest = usize::MAX;

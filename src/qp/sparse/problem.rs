@@ -2,7 +2,7 @@
 
 use crate::linalg::sparse_cholesky::SparseCholesky;
 use crate::linalg::{EPS, scaling};
-use crate::qp::evidence::{Certificate, FEASIBLE, Test};
+use crate::qp::evidence::{Certificate, FEASIBLE, TOLERANCE, Test};
 use crate::runtime::memory;
 use crate::{Operator, Result, SparseMatrix};
 
@@ -13,6 +13,9 @@ const LONG_COLUMN: usize = 40;
 const FLAT: f64 = 1e-5;
 /// A set with no point within this many times the problem's size counts as empty.
 const FURTHEST: f64 = 1e8;
+
+/// Multipliers that cancel each other excuse no more than terms of this many times x.
+const MOST_CANCELLED: f64 = 1e6;
 
 /// The z and q of the objective. `linear` is empty for zero.
 #[derive(Clone, Copy)]
@@ -233,6 +236,20 @@ impl Point {
         terms.fold((0.0, typical), |(sum, size), term| (sum + term, size + term.abs()))
     }
 
+    /// Zeroes the multipliers of the constraints that are not at the bound that they point to.
+    pub fn release(&mut self, program: &Program, goal: Goal<'_>) -> Result<()> {
+        let typical = self.typical(goal)?;
+        for k in 0..self.y.len() {
+            let (value, terms) = self.measure(program, k, typical);
+            let [lower, upper] = program.bounds[k];
+            let slack = if self.y[k] > 0.0 { upper - value } else { value - lower };
+            if slack > TOLERANCE * terms {
+                self.y[k] = 0.0;
+            }
+        }
+        Ok(())
+    }
+
     pub fn test(&self, program: &Program, goal: Goal<'_>) -> Result<Test> {
         let (m, n) = program.shape();
         let typical = self.typical(goal)?;
@@ -246,10 +263,9 @@ impl Point {
         for (j, &pull) in pull.iter().enumerate() {
             let of_rows: f64 =
                 program.columns.row_entries(j).map(|(i, value)| (value * self.y[i]).abs()).sum();
-            test.gradient(
-                pull,
-                self.x[j].abs() + goal.center[j].abs() + of_rows + self.y[m + j].abs() + typical,
-            );
+            let own = self.x[j].abs() + goal.center[j].abs() + typical;
+            let terms = own + FEASIBLE / TOLERANCE * (of_rows + self.y[m + j].abs());
+            test.gradient(pull.abs() + EPS * of_rows, terms.min(MOST_CANCELLED * own));
         }
         Ok(test)
     }
