@@ -78,6 +78,11 @@ pub(crate) fn extend<T>(values: &mut Vec<T>, items: impl Iterator<Item = T>) -> 
     Ok(())
 }
 
+/// `Vec::reserve` that can fail.
+pub(crate) fn reserve<T>(values: &mut Vec<T>, more: usize) -> Result<()> {
+    values.try_reserve(more).map_err(|_| refused::<T>(values.len() + more))
+}
+
 /// `Vec::resize` that can fail.
 pub(crate) fn resize<T: Clone>(values: &mut Vec<T>, len: usize, value: T) -> Result<()> {
     values.try_reserve(len.saturating_sub(values.len())).map_err(|_| refused::<T>(len))?;

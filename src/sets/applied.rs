@@ -40,6 +40,22 @@ impl<'a> Applied<'a> {
         Ok(statuses.into_iter().fold(Status::Converged, worse))
     }
 
+    /// With a weight for each entry of the array.
+    pub fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        interrupt::poll(16 * x.len() + 64)?;
+        x.chunks_mut(self.len).zip(weights.chunks(self.len)).try_fold(
+            Status::Converged,
+            |status, (point, weights)| {
+                Ok(worse(status, self.set.project_weighted(point, weights, self.shape, scratch)?))
+            },
+        )
+    }
+
     pub fn distance(&self, x: &[f64], scratch: &mut Scratch) -> Result<(f64, Status)> {
         gap(x, scratch, |x, scratch| self.project(x, scratch))
     }

@@ -3,7 +3,7 @@
 use super::set::{Form, parameter};
 use super::{ConvexSet, Scratch, Space};
 use crate::error::{require_finite, require_not_negative};
-use crate::linalg::{scaling, vector};
+use crate::linalg::{EPS, scaling, vector};
 use crate::{Input, Result, Status};
 
 /// ‖x − center‖ ≤ radius.
@@ -68,6 +68,41 @@ impl ConvexSet for Ball {
                 x.iter_mut().zip(offset).for_each(|(x, direction)| *x = self.radius * *direction);
                 self.shift(1.0, x);
             }
+        });
+        Ok(Status::Converged)
+    }
+
+    /// For the minimiser alone: Newton's method on 1/‖y − center‖, with y − center = w·offset/(w + λ).
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        _: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        const MOST_STEPS: usize = 100;
+        scratch.with(|offset: &mut Vec<f64>, _| {
+            self.offset(x, offset);
+            let distance = scaling::normalise(offset);
+            if distance <= self.radius {
+                return;
+            }
+            let mut multiplier = 0.0;
+            for _ in 0..MOST_STEPS {
+                (0..x.len())
+                    .for_each(|j| x[j] = offset[j] * (weights[j] / (weights[j] + multiplier)));
+                let excess = scaling::normalise(x) * distance / self.radius - 1.0;
+                if excess <= 4.0 * EPS || !excess.is_finite() {
+                    break;
+                }
+                multiplier += excess
+                    / x.iter()
+                        .zip(weights)
+                        .map(|(x, weight)| x * x / (weight + multiplier))
+                        .sum::<f64>();
+            }
+            vector::scale(self.radius, x);
+            self.shift(1.0, x);
         });
         Ok(Status::Converged)
     }

@@ -93,6 +93,20 @@ impl ConvexSet for BoxSet {
         Ok(Status::Converged)
     }
 
+    fn takes_weights(&self) -> bool {
+        true
+    }
+
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        _: &[f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        self.project_in_place(x, shape, scratch)
+    }
+
     fn space(&self) -> Space {
         Space::Arrays(self.bounds.shape().to_vec())
     }

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::plane::Plane;
-use super::set::{until_settled, worse};
+use super::set::{project_in_norm, until_settled, worse};
 use super::{Ball, ConvexSet, Scratch};
 use crate::linalg::{EPS, scaling, vector};
 use crate::runtime::{interrupt, memory};
@@ -56,7 +56,18 @@ impl Constraint {
     }
 
     /// Moves x by `amount` along the normal, or to that share of its offset from the centre.
-    fn displace(&self, amount: f64, x: &mut [f64]) {
+    fn displace(&self, amount: f64, weights: Option<Weights<'_>>, x: &mut [f64]) {
+        if let Some(Weights { values, least, .. }) = weights {
+            let even = (x.len() as f64).sqrt().recip();
+            let normal = |j: usize| match self {
+                Self::Below(plane) | Self::On(plane) => plane.normal[j],
+                _ => even,
+            };
+            return x
+                .iter_mut()
+                .enumerate()
+                .for_each(|(j, x)| *x += amount * normal(j) * (least / values[j]));
+        }
         match self {
             Self::Below(plane) | Self::On(plane) => vector::axpy(amount, &plane.normal, x),
             Self::Sum(_) => {
@@ -70,6 +81,14 @@ impl Constraint {
             }
         }
     }
+}
+
+#[derive(Clone, Copy)]
+struct Weights<'a> {
+    values: &'a [f64],
+    least: f64,
+    /// The largest over the least.
+    spread: f64,
 }
 
 pub(super) struct Cut {
@@ -88,21 +107,27 @@ struct End {
 struct Search<'a> {
     cut: &'a Cut,
     shape: &'a [usize],
+    weights: Option<Weights<'a>>,
     scratch: &'a mut Scratch,
     offset: &'a mut Vec<f64>,
     status: Status,
 }
 
 impl Search<'_> {
+    fn project(&mut self, x: &mut [f64]) -> Result<()> {
+        let weights = self.weights.map(|weights| weights.values);
+        let status = project_in_norm(&*self.cut.set, x, weights, self.shape, self.scratch)?;
+        self.status = worse(self.status, status);
+        Ok(())
+    }
+
     /// Projects x, displaced unless `amount` is `None`, and says whether the constraint then holds
     /// with equality to rounding.
     fn evaluate(&mut self, x: &[f64], amount: Option<f64>, end: &mut End) -> Result<bool> {
         memory::copy(x, &mut end.point)?;
-        amount.inspect(|&amount| self.cut.constraint.displace(amount, &mut end.point));
-        self.status = worse(
-            self.status,
-            self.cut.set.project_in_place(&mut end.point, self.shape, self.scratch)?,
-        );
+        amount
+            .inspect(|&amount| self.cut.constraint.displace(amount, self.weights, &mut end.point));
+        self.project(&mut end.point)?;
         end.amount = amount.unwrap_or(0.0);
         end.excess = self.cut.constraint.excess(&end.point, self.offset);
         interrupt::poll(8 * x.len() + 64)?;
@@ -130,7 +155,11 @@ impl Search<'_> {
         }
         // A box is projected without rounding, so no displacement is too great to trust.
         let is_box = self.cut.set.form().is_box();
-        let furthest = if is_box { 1e-8 * f64::MAX } else { FURTHEST * size };
+        let furthest = if is_box {
+            1e-8 * f64::MAX
+        } else {
+            FURTHEST * size * self.weights.map_or(1.0, |weights| weights.spread)
+        };
         let mut growth: f64 = 8.0;
         loop {
             let met = self.evaluate(x, Some(amount), far)?;
@@ -189,10 +218,7 @@ impl Search<'_> {
             .iter_mut()
             .zip(&far.point)
             .for_each(|(near, far)| *near += share * (far - *near));
-        Ok(worse(
-            self.status,
-            self.cut.set.project_in_place(&mut near.point, self.shape, self.scratch)?,
-        ))
+        self.project(&mut near.point).map(|()| self.status)
     }
 }
 
@@ -222,11 +248,33 @@ impl Cut {
                 break;
             }
             last = amount.abs();
-            self.constraint.displace(*amount, x);
+            self.constraint.displace(*amount, search.weights, x);
             status = search.run(x, true, ends)?;
         }
         x.copy_from_slice(&ends[0].point);
         Ok(status)
+    }
+
+    fn project(
+        &self,
+        x: &mut [f64],
+        weights: Option<Weights<'_>>,
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        scratch.with(|(ends, offset): &mut ([End; 3], Vec<f64>), scratch| {
+            until_settled(x, |x| {
+                let search = Search {
+                    cut: self,
+                    shape,
+                    weights,
+                    scratch,
+                    offset,
+                    status: Status::Converged,
+                };
+                self.search(x, search, ends)
+            })
+        })
     }
 }
 
@@ -237,13 +285,23 @@ impl ConvexSet for Cut {
         shape: &[usize],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        scratch.with(|(ends, offset): &mut ([End; 3], Vec<f64>), scratch| {
-            until_settled(x, |x| {
-                let search =
-                    Search { cut: self, shape, scratch, offset, status: Status::Converged };
-                self.search(x, search, ends)
-            })
-        })
+        self.project(x, None, shape, scratch)
+    }
+
+    fn takes_weights(&self) -> bool {
+        self.set.takes_weights() && !matches!(self.constraint, Constraint::Within(_))
+    }
+
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let least = scaling::least_nonzero(weights);
+        let spread = scaling::largest(weights).unwrap_or(least) / least;
+        self.project(x, Some(Weights { values: weights, least, spread }), shape, scratch)
     }
 
     fn extent(&self) -> f64 {

@@ -6,7 +6,7 @@ use super::applied::{Applied, point_axes};
 use super::cycles::Members;
 use super::merge::merge;
 use super::run::{Run, SPIKE, TOLERANCE, default_limit};
-use super::set::{Form, until_settled};
+use super::set::{Form, takes_no_weights, until_settled};
 use super::{ConvexSet, LinearRows, Scratch, Space};
 use crate::batch::broadcast_shapes;
 use crate::error::Tuple;
@@ -60,6 +60,18 @@ impl Intersection {
 
     pub(crate) fn in_order(&self) -> &[(Set, usize)] {
         &self.plan
+    }
+
+    /// Bounds that became rows of a polyhedron hold only to rounding, and users test them exactly.
+    fn restore_bounds(&self, x: &mut [f64], shape: &[usize], scratch: &mut Scratch) -> Result<()> {
+        for member in &self.members {
+            match member.form() {
+                Form::Box(_) => _ = member.project_in_place(x, shape, scratch)?,
+                Form::Simplex { .. } => x.iter_mut().for_each(|x| *x = x.max(0.0)),
+                _ => {}
+            }
+        }
+        Ok(())
     }
 
     /// Whether projections avoid Dykstra's method.
@@ -142,11 +154,26 @@ impl ConvexSet for Intersection {
                 })
             })?,
         };
-        // Bounds that became rows of a polyhedron hold only to rounding, and users test them exactly.
-        for bounds in self.members.iter().filter(|set| set.form().is_box()) {
-            bounds.project_in_place(x, shape, scratch)?;
+        self.restore_bounds(x, shape, scratch).map(|()| status)
+    }
+
+    fn takes_weights(&self) -> bool {
+        self.is_exact() && self.plan[0].0.takes_weights()
+    }
+
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        if !self.takes_weights() {
+            return Err(takes_no_weights());
         }
-        Ok(status)
+        let (only, ndim) = &self.plan[0];
+        let status = Applied::new(&**only, *ndim, shape).project_weighted(x, weights, scratch)?;
+        self.restore_bounds(x, shape, scratch).map(|()| status)
     }
 
     fn space(&self) -> Space {

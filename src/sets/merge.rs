@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
+use super::any_length::AnyLength;
 use super::correlation::Correlations;
 use super::cut::{Constraint, Cut};
 use super::dominant::BoundedDominant;
 use super::matrices::BoundedSymmetric;
+use super::monotone::Clipped;
 use super::plane::Plane;
 use super::quadratic_cut::QuadraticCut;
 use super::set::Form;
@@ -92,6 +94,12 @@ fn merge_vectors(
     if let Some(exact) = as_cuts(&sets, &sums, usize::from(!are_planes)) {
         return Ok(vec![exact]);
     }
+    if let ([order, bounds], []) = (&sets[..], &sums[..])
+        && let (Form::Monotone, Form::Box(limits)) = (order.form(), bounds.form())
+        && limits.len() == 1
+    {
+        return Ok(vec![Arc::new(Clipped { order: order.clone(), bounds: bounds.clone() })]);
+    }
     if let Some(n) = dimension {
         merge_linear(&mut sets, &mut sums, n, n <= LARGEST_AS_ROWS)?;
     }
@@ -105,6 +113,8 @@ fn merge_vectors(
         if sets.iter().all(|set| set.linear_rows(&mut LinearRows::new(n))) {
             merge_linear(&mut sets, &mut sums, n, true)?;
         }
+    } else if sets.len() > 1 && sets.iter().all(|set| set.linear_rows(&mut LinearRows::new(1))) {
+        return Ok(vec![Arc::new(AnyLength::new(sets, sums))]);
     }
     if let Some(last) = sets.pop() {
         sets.push(sums.into_iter().map(Constraint::Sum).fold(last, cut));
@@ -163,6 +173,20 @@ struct Empty;
 
 impl ConvexSet for Empty {
     fn project_in_place(&self, _: &mut [f64], _: &[usize], _: &mut Scratch) -> Result<Status> {
+        Ok(Status::Infeasible)
+    }
+
+    fn takes_weights(&self) -> bool {
+        true
+    }
+
+    fn project_weighted(
+        &self,
+        _: &mut [f64],
+        _: &[f64],
+        _: &[usize],
+        _: &mut Scratch,
+    ) -> Result<Status> {
         Ok(Status::Infeasible)
     }
 

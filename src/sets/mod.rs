@@ -15,6 +15,7 @@
 //! # Ok::<(), nearpoint::Error>(())
 //! ```
 
+mod any_length;
 pub(crate) mod applied;
 mod ball;
 mod batched;
@@ -51,7 +52,7 @@ pub use dykstra::{DykstraOptions, DykstraResult, dykstra};
 pub use intersection::Intersection;
 pub(crate) use matrices::symmetrise;
 pub use matrices::{Psd, Symmetric, UnitDiagonal};
-pub use monotone::Monotone;
+pub use monotone::{Decreasing, Monotone};
 pub use plane::{Halfspace, Hyperplane};
 pub use polyhedron::{Affine, Polyhedron};
 pub use second_order::SecondOrderCone;

@@ -1,49 +1,185 @@
-//! x₀ ≤ x₁ ≤ …, by pooling adjacent violators in linear time.
+//! Vectors in order, by pooling adjacent violators in linear time.
 
+use std::sync::Arc;
+
+use super::set::Form;
 use super::{ConvexSet, LinearRows, Scratch};
-use crate::runtime::memory;
+use crate::linalg::scaling;
+use crate::runtime::{interrupt, memory};
 use crate::{Result, Status};
+
+/// The entries that are pooled within the first cache before they join the others.
+const BLOCK: usize = 1024;
+/// The pools in a block below which passes without branches no longer pay.
+const FEW: usize = 24;
 
 /// Nondecreasing vectors.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Monotone;
 
-impl ConvexSet for Monotone {
+/// Nonincreasing vectors.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Decreasing;
+
+/// Entries that share their value, up to the position `end`.
+#[derive(Clone, Copy, Default)]
+struct Pool {
+    /// Their weighted mean; within a block, their weighted sum.
+    value: f64,
+    weight: f64,
+    end: usize,
+}
+
+#[derive(Default)]
+struct Pools {
+    stack: Vec<Pool>,
+    block: Vec<Pool>,
+}
+
+impl Pools {
+    /// Sorts sign·x upward.
+    fn project(&mut self, x: &mut [f64], weights: Option<&[f64]>, sign: f64) -> Result<Status> {
+        let unit = weights.and_then(scaling::largest).map_or(1.0, f64::recip);
+        self.stack.clear();
+        for (first, entries) in (0..).step_by(BLOCK).zip(x.chunks(BLOCK)) {
+            let singles = entries.iter().zip(first..).map(|(x, i)| Pool {
+                value: sign * x,
+                weight: weights.map_or(1.0, |weights| unit * weights[i]),
+                end: i + 1,
+            });
+            self.block.clear();
+            self.block.extend(singles);
+            let is_moderate = |largest: f64| (1e-100..1e100).contains(&largest);
+            if entries.len() > FEW
+                && weights.is_none()
+                && scaling::largest(entries).is_some_and(is_moderate)
+            {
+                self.pool_runs();
+            }
+            memory::reserve(&mut self.stack, self.block.len())?;
+            self.block.iter().for_each(|&pool| push(&mut self.stack, pool));
+            interrupt::poll(16 * BLOCK)?;
+        }
+        let mut start = 0;
+        for pool in &self.stack {
+            x[start..pool.end].fill(sign * pool.value);
+            start = pool.end;
+        }
+        Ok(Status::Converged)
+    }
+
+    /// Pools each falling run of a block of unit weights, again and again. On noisy data the
+    /// branches that this avoids are most of the time.
+    fn pool_runs(&mut self) {
+        let pools = &mut self.block;
+        while pools.len() > FEW {
+            let before = pools.len();
+            let mut last = pools[0];
+            let mut run = last;
+            let mut place = 0;
+            for k in 1..before {
+                let next = pools[k];
+                let falls = last.value * next.weight > next.value * last.weight;
+                let kept = [0.0, 1.0][usize::from(falls)];
+                place += usize::from(!falls);
+                run = Pool {
+                    value: kept * run.value + next.value,
+                    weight: kept * run.weight + next.weight,
+                    end: next.end,
+                };
+                pools[place] = run;
+                last = next;
+            }
+            pools.truncate(place + 1);
+            if 4 * pools.len() > 3 * before {
+                break;
+            }
+        }
+        pools.iter_mut().for_each(|pool| pool.value /= pool.weight);
+    }
+}
+
+#[inline]
+fn push(stack: &mut Vec<Pool>, mut pool: Pool) {
+    while let Some(below) = stack.pop_if(|below| below.value > pool.value) {
+        let weight = below.weight + pool.weight;
+        let mean = below.weight / weight * below.value + pool.weight / weight * pool.value;
+        pool = Pool { value: mean, weight, ..pool };
+    }
+    stack.push(pool);
+}
+
+macro_rules! ordered {
+    ($set:ty, $sign:literal) => {
+        impl ConvexSet for $set {
+            fn project_in_place(
+                &self,
+                x: &mut [f64],
+                _: &[usize],
+                scratch: &mut Scratch,
+            ) -> Result<Status> {
+                scratch.with(|pools: &mut Pools, _| pools.project(x, None, $sign))
+            }
+
+            fn takes_weights(&self) -> bool {
+                true
+            }
+
+            fn project_weighted(
+                &self,
+                x: &mut [f64],
+                weights: &[f64],
+                _: &[usize],
+                scratch: &mut Scratch,
+            ) -> Result<Status> {
+                scratch.with(|pools: &mut Pools, _| pools.project(x, Some(weights), $sign))
+            }
+
+            fn linear_rows(&self, rows: &mut LinearRows) -> bool {
+                for j in 1..rows.dimension() {
+                    rows.add([(j - 1, -$sign), (j, $sign)], 0.0, f64::INFINITY);
+                }
+                true
+            }
+
+            fn form(&self) -> Form<'_> {
+                Form::Monotone
+            }
+        }
+    };
+}
+ordered!(Monotone, 1.0);
+ordered!(Decreasing, -1.0);
+
+/// Vectors in order between two numbers: clipping keeps the order.
+pub(super) struct Clipped {
+    pub order: Arc<dyn ConvexSet>,
+    pub bounds: Arc<dyn ConvexSet>,
+}
+
+impl ConvexSet for Clipped {
     fn project_in_place(
         &self,
         x: &mut [f64],
-        _: &[usize],
+        shape: &[usize],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        scratch.with(|sizes: &mut Vec<usize>, _| {
-            memory::resize(sizes, x.len(), 0)?;
-            // The mean of pool k is kept in x[k], which has been read by then.
-            let mut pools = 0;
-            for i in 0..x.len() {
-                let mut mean = x[i];
-                let mut size = 1;
-                while pools > 0 && x[pools - 1] > mean {
-                    pools -= 1;
-                    let share = sizes[pools] as f64 / (size + sizes[pools]) as f64;
-                    mean = share * x[pools] + (1.0 - share) * mean;
-                    size += sizes[pools];
-                }
-                x[pools] = mean;
-                sizes[pools] = size;
-                pools += 1;
-            }
-            let mut end = x.len();
-            for pool in (0..pools).rev() {
-                let mean = x[pool];
-                x[end - sizes[pool]..end].fill(mean);
-                end -= sizes[pool];
-            }
-            Ok(Status::Converged)
-        })
+        self.order.project_in_place(x, shape, scratch)?;
+        self.bounds.project_in_place(x, shape, scratch)
     }
 
-    fn linear_rows(&self, rows: &mut LinearRows) -> bool {
-        (1..rows.dimension()).for_each(|j| rows.add([(j - 1, -1.0), (j, 1.0)], 0.0, f64::INFINITY));
+    fn takes_weights(&self) -> bool {
         true
+    }
+
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        self.order.project_weighted(x, weights, shape, scratch)?;
+        self.bounds.project_in_place(x, shape, scratch)
     }
 }

@@ -60,6 +60,22 @@ impl Plane {
         }
     }
 
+    /// Moves x onto the plane along normal/weights, and again for the rounding of a long move.
+    fn lower_weighted(&self, x: &mut [f64], weights: &[f64]) {
+        let touched = || self.normal.iter().zip(weights).filter(|(normal, _)| **normal != 0.0);
+        let least = touched().fold(f64::INFINITY, |least, (_, &weight)| least.min(weight));
+        let rise: f64 = touched().map(|(normal, weight)| normal * normal * (least / weight)).sum();
+        for _ in 0..MOST_PASSES {
+            let height = self.height(x);
+            for ((x, normal), weight) in x.iter_mut().zip(&self.normal).zip(weights) {
+                *x -= height * (normal * (least / weight).min(1.0) / rise);
+            }
+            if height.abs() <= CANCELLATION * self.terms(x) {
+                return;
+            }
+        }
+    }
+
     fn holds(&self, x: &[f64], violation: f64, tol: f64) -> Result<bool> {
         Slack::new(x, tol).covers(violation, self.terms(x), self.offset)
     }
@@ -129,6 +145,23 @@ impl ConvexSet for Halfspace {
         Space::Vectors(Some(self.0.normal.len()))
     }
 
+    fn takes_weights(&self) -> bool {
+        true
+    }
+
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        _: &[usize],
+        _: &mut Scratch,
+    ) -> Result<Status> {
+        if self.0.height(x) > 0.0 {
+            self.0.lower_weighted(x, weights);
+        }
+        Ok(Status::Converged)
+    }
+
     fn longest_step(
         &self,
         x: &[f64],
@@ -182,6 +215,21 @@ impl ConvexSet for Hyperplane {
 
     fn space(&self) -> Space {
         Space::Vectors(Some(self.0.normal.len()))
+    }
+
+    fn takes_weights(&self) -> bool {
+        true
+    }
+
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        _: &[usize],
+        _: &mut Scratch,
+    ) -> Result<Status> {
+        self.0.lower_weighted(x, weights);
+        Ok(Status::Converged)
     }
 
     fn has_interior(&self) -> bool {

@@ -121,6 +121,27 @@ pub trait ConvexSet: Any + Send + Sync {
         false
     }
 
+    /// Whether the set has [`Self::project_weighted`].
+    fn takes_weights(&self) -> bool {
+        false
+    }
+
+    /// Replaces `x` by the point y of the set with the least Σw(y − x)², for positive weights.
+    ///
+    /// # Errors
+    ///
+    /// By default, always.
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        _ = (x, weights, shape, scratch);
+        Err(takes_no_weights())
+    }
+
     #[doc(hidden)]
     fn form(&self) -> Form<'_> {
         Form::Other
@@ -184,6 +205,8 @@ pub enum Form<'a> {
     Simplex {
         total: f64,
     },
+    Monotone,
+    L1Ball,
     Symmetric,
     UnitDiagonal,
     Psd {
@@ -241,6 +264,28 @@ pub(super) fn parameter(name: &'static str, vector: Input<'_>) -> Result<Vec<f64
     let mut values = memory::zeros(vector.columns())?;
     vector.read_finite(0, &mut values, NanPolicy::Raise)?;
     Ok(values)
+}
+
+pub(super) fn takes_no_weights() -> Error {
+    Error::invalid(
+        "weights",
+        "are taken only by boxes, simplices, planes, polyhedra, Monotone and their intersections",
+    )
+}
+
+/// The projection in the norm with these weights, or in the plain one.
+#[inline]
+pub(crate) fn project_in_norm(
+    set: &dyn ConvexSet,
+    x: &mut [f64],
+    weights: Option<&[f64]>,
+    shape: &[usize],
+    scratch: &mut Scratch,
+) -> Result<Status> {
+    match weights {
+        Some(weights) => set.project_weighted(x, weights, shape, scratch),
+        None => set.project_in_place(x, shape, scratch),
+    }
 }
 
 /// The less successful of two outcomes.

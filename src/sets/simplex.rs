@@ -2,7 +2,7 @@
 
 use pulp::{Arch, Simd};
 
-use super::set::Form;
+use super::set::{Form, project_in_norm};
 use super::{ConvexSet, LinearRows, Scratch};
 use crate::error::require_not_negative;
 use crate::linalg::lanes::Lanes;
@@ -48,6 +48,24 @@ impl ConvexSet for Simplex {
         project(x, self.total, scratch).map(|()| Status::Converged)
     }
 
+    fn takes_weights(&self) -> bool {
+        true
+    }
+
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        if x.is_empty() || self.total == 0.0 {
+            return self.project_in_place(x, shape, scratch);
+        }
+        scratch.with(|kept: &mut Vec<usize>, _| project_weighted(x, weights, self.total, kept))?;
+        Ok(Status::Converged)
+    }
+
     fn has_interior(&self) -> bool {
         false
     }
@@ -84,6 +102,33 @@ impl L1Ball {
     }
 }
 
+impl L1Ball {
+    /// Projects the magnitudes onto the simplex.
+    fn project(
+        &self,
+        x: &mut [f64],
+        weights: Option<&[f64]>,
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        if vector::norm_l1(x) <= self.radius {
+            return Ok(Status::Converged);
+        }
+        scratch.with(|sizes: &mut Vec<f64>, scratch| {
+            memory::copy(x, sizes)?;
+            sizes.iter_mut().for_each(|size| *size = size.abs());
+            let status = project_in_norm(
+                &Simplex { total: self.radius },
+                sizes,
+                weights,
+                &[x.len()],
+                scratch,
+            )?;
+            x.iter_mut().zip(sizes).for_each(|(x, size)| *x = size.copysign(*x) + 0.0);
+            Ok(status)
+        })
+    }
+}
+
 impl ConvexSet for L1Ball {
     fn project_in_place(
         &self,
@@ -91,16 +136,22 @@ impl ConvexSet for L1Ball {
         _: &[usize],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        if vector::norm_l1(x) > self.radius {
-            scratch.with(|sizes: &mut Vec<f64>, scratch| {
-                memory::copy(x, sizes)?;
-                sizes.iter_mut().for_each(|size| *size = size.abs());
-                project(sizes, self.radius, scratch).map(|()| {
-                    x.iter_mut().zip(sizes).for_each(|(x, size)| *x = size.copysign(*x) + 0.0)
-                })
-            })?;
-        }
-        Ok(Status::Converged)
+        self.project(x, None, scratch)
+    }
+
+    /// For the minimiser alone.
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        _: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        self.project(x, Some(weights), scratch)
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::L1Ball
     }
 }
 
@@ -123,6 +174,40 @@ fn project(x: &mut [f64], total: f64, scratch: &mut Scratch) -> Result<()> {
         subtract(band, top, threshold);
         0.0
     })?;
+    Ok(())
+}
+
+/// y = max(x − τ/w, 0). Subtracting any τ/w from x changes no answer, so each round subtracts the
+/// threshold that it found, until what is left of it has no rounding that matters.
+fn project_weighted(
+    x: &mut [f64],
+    weights: &[f64],
+    total: f64,
+    kept: &mut Vec<usize>,
+) -> Result<()> {
+    const MOST_ROUNDS: usize = 48;
+    let least = weights.iter().fold(f64::INFINITY, |least, &weight| least.min(weight));
+    let give = |j: usize| least / weights[j];
+    for _ in 0..MOST_ROUNDS {
+        kept.clear();
+        memory::extend(kept, (0..x.len()).filter(|&j| x[j] > f64::NEG_INFINITY))?;
+        let mut threshold = 0.0;
+        let mut gives = 0.0;
+        while !kept.is_empty() {
+            gives = kept.iter().map(|&j| give(j)).sum();
+            threshold = (kept.iter().map(|&j| x[j]).sum::<f64>() - total) / gives;
+            let before = kept.len();
+            kept.retain(|&j| x[j] >= threshold * give(j));
+            if kept.len() == before {
+                break;
+            }
+        }
+        x.iter_mut().enumerate().for_each(|(j, x)| *x = (-threshold).mul_add(give(j), *x));
+        if (threshold * gives).abs() <= total {
+            break;
+        }
+    }
+    x.iter_mut().for_each(|x| *x = x.max(0.0));
     Ok(())
 }
 

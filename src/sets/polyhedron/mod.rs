@@ -5,6 +5,8 @@ mod exact;
 mod group;
 mod row_action;
 
+use std::sync::{Arc, Weak};
+
 use self::group::Group;
 use super::box_set::{clip, read_bounds};
 use super::plane::Slack;
@@ -31,6 +33,31 @@ pub struct Polyhedron {
     groups: Vec<(usize, Group)>,
     /// Whether the equalities and the zero rows already contradict each other.
     contradictory: bool,
+    /// Tells it from any other polyhedron that a scratch has met.
+    identity: Arc<()>,
+}
+
+/// A polyhedron in the coordinates √w·x, kept while the weights stay.
+#[derive(Default)]
+struct Weighted {
+    of: Weak<()>,
+    weights: Vec<f64>,
+    roots: Vec<f64>,
+    polyhedron: Option<Polyhedron>,
+}
+
+impl Weighted {
+    fn prepare(&mut self, of: &Polyhedron, weights: &[f64]) -> Result<Polyhedron> {
+        let largest = scaling::largest(weights).unwrap_or(1.0);
+        self.of = Arc::downgrade(&of.identity);
+        memory::copy(weights, &mut self.weights)?;
+        self.roots = memory::collect(weights.iter().map(|weight| (weight / largest).sqrt()))?;
+        let entries = || of.rows.entries().map(|(i, j, value)| (i, j, value / self.roots[j]));
+        Polyhedron::of_rows(
+            SparseMatrix::from_entries(of.rows.shape(), entries)?,
+            of.bounds.clone(),
+        )
+    }
 }
 
 impl Polyhedron {
@@ -111,7 +138,7 @@ impl Polyhedron {
             }
             interrupt::poll(1024)?;
         }
-        Ok(Self { rows, bounds, lengths, order, groups, contradictory })
+        Ok(Self { rows, bounds, lengths, order, groups, contradictory, identity: Arc::default() })
     }
 
     /// Projects the variables of consecutive groups, gathered in `values`.
@@ -193,6 +220,38 @@ impl ConvexSet for Polyhedron {
                 statuses.into_iter().fold(Status::Converged, worse)
             };
             self.order.iter().zip(values).for_each(|(&j, value)| x[j] = *value);
+            Ok(status)
+        })
+    }
+
+    fn takes_weights(&self) -> bool {
+        true
+    }
+
+    /// A plain projection in the coordinates √w·x.
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        if self.contradictory {
+            return Ok(Status::Infeasible);
+        }
+        scratch.with(|kept: &mut Weighted, scratch| {
+            let stretched = match kept.polyhedron.take() {
+                Some(stretched)
+                    if kept.weights == weights
+                        && kept.of.ptr_eq(&Arc::downgrade(&self.identity)) =>
+                {
+                    stretched
+                }
+                _ => kept.prepare(self, weights)?,
+            };
+            x.iter_mut().zip(&kept.roots).for_each(|(x, root)| *x *= root);
+            let status = kept.polyhedron.insert(stretched).project_in_place(x, shape, scratch)?;
+            x.iter_mut().zip(&kept.roots).for_each(|(x, root)| *x /= root);
             Ok(status)
         })
     }
@@ -311,6 +370,20 @@ impl ConvexSet for Affine {
 
     fn holds(&self, x: &[f64], shape: &[usize], tol: f64, scratch: &mut Scratch) -> Result<bool> {
         self.0.holds(x, shape, tol, scratch)
+    }
+
+    fn takes_weights(&self) -> bool {
+        true
+    }
+
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        self.0.project_weighted(x, weights, shape, scratch)
     }
 
     fn has_interior(&self) -> bool {
