@@ -34,7 +34,8 @@ def total_distance(x: Any) -> tuple[float, Any]:
 def locate(count: int) -> None:
     start = time.perf_counter()
     region, centres = towns(count)
-    found = nr.minimize(total_distance, centres, region, jac=True, tol=1e-7)
+    # A projection costs far more than this function, and spectral steps need the fewest.
+    found = nr.minimize(total_distance, centres, region, jac=True, method="spg", tol=1e-7)
     print(f"Location: {2 * count:,} variables, {6 * count:,} constraints, {found.status.name}")
     print(f"  {found.iterations} steps, {time.perf_counter() - start:.1f} s, f = {found.fun:.4f}")
 

@@ -27,7 +27,7 @@ from ._objective import Functions, Iteration
 from ._progress import watched
 from ._result import Array, Count, Fields, Number, Result, Single
 
-Method: TypeAlias = Literal["auto", "spg", "ispg"]
+Method: TypeAlias = Literal["auto", "lbfgs", "spg", "ispg"]
 
 
 def _pair(name: str, value: object, call: Call) -> tuple[float, float]:
@@ -60,7 +60,7 @@ _TUNING = Keywords(Tuning)
 class MinimizeResult(Result[Single]):
     """The end of a minimisation.
 
-    `optimality` bounds ‖P(x − t·g) − x‖/‖x‖ at t = ‖x‖/(L‖x‖ + ‖g‖), for a curvature L seen lately.
+    `optimality` estimates the relative error of x, by the flattest curvature seen lately.
     """
 
     x = Array("The best feasible point seen, to the rounding of the objective.")
@@ -93,7 +93,8 @@ def minimize(
         over: The set.
         jac: The gradient, called like `fun`; or True if `fun` returns value and gradient.
         args: Further arguments for `fun` and `jac`.
-        method: "auto", "spg" (exact projections) or "ispg" (inexact ones).
+        method: "auto", "lbfgs" (quasi-Newton), "spg" (spectral steps) or "ispg" (the same with
+            inexact projections).
         metric: Gives for x a positive definite matrix, or its diagonal, to stand for the Hessian.
         callback: Gets an `Iteration` after each step, and may raise StopIteration.
         progress: Show a tqdm bar.

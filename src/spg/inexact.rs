@@ -31,14 +31,10 @@ pub(super) struct Inexact<'a> {
 }
 
 impl<'a> Inexact<'a> {
-    pub fn for_method(set: &'a dyn ConvexSet, method: MinimizeMethod) -> Option<Self> {
+    pub fn for_method(region: &Region<'a>, method: MinimizeMethod) -> Option<Self> {
         match method {
-            MinimizeMethod::Ispg => Some(Self::new(set, false)),
-            MinimizeMethod::Auto
-                if matches!(set.form(), Form::Intersection { merged: [_, _, ..], .. }) =>
-            {
-                Some(Self::new(set, true))
-            }
+            MinimizeMethod::Ispg => Some(Self::new(region.set, false)),
+            MinimizeMethod::Auto if region.is_iterative => Some(Self::new(region.set, true)),
             _ => None,
         }
     }

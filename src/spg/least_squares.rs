@@ -65,6 +65,7 @@ pub fn least_squares<'a>(
         }
     };
     let exact = solve_directly(&a, &b, over, options)?;
+    let norms = column_norms(&a)?;
     let map = match a {
         LinearMap::Dense(a) => {
             let a = Items::matrices("A", a)?.single()?;
@@ -92,7 +93,32 @@ pub fn least_squares<'a>(
         exact.history[0] = misfit.value(&start)?;
         return Ok(exact);
     }
-    descent::run(&mut misfit, x0, &shape, over, options, false)
+    let repeated = |norms: Vec<f64>| memory::collect((0..n * width).map(|k| norms[k / width]));
+    let roots = norms.map(repeated).transpose()?;
+    descent::run(&mut misfit, x0, &shape, over, options, descent::Origin::Crate(roots.as_deref()))
+}
+
+/// √2 times the norm of each column, which for a zero column is that of the longest.
+fn column_norms(a: &LinearMap<'_>) -> Result<Option<Vec<f64>>> {
+    let mut norms = memory::zeros(a.shape("A")?.1)?;
+    match a {
+        LinearMap::Dense(a) => {
+            let mut columns = Panel::default();
+            Items::matrices("A", a.clone())?.single()?.read_columns(0, &mut columns)?;
+            norms.iter_mut().enumerate().for_each(|(j, norm)| *norm = scaling::norm(&columns[j]));
+        }
+        LinearMap::Sparse(a) => {
+            a.entries().for_each(|(_, j, value)| norms[j] = value.hypot(norms[j]))
+        }
+        LinearMap::Operator(_) => return Ok(None),
+    }
+    let Some(longest) = scaling::largest(&norms).filter(|&longest| longest > 0.0) else {
+        return Ok(None);
+    };
+    norms.iter_mut().for_each(|norm| {
+        *norm = std::f64::consts::SQRT_2 * if *norm > 0.0 { *norm } else { longest }
+    });
+    Ok(Some(norms))
 }
 
 enum Map<'a> {

@@ -10,13 +10,15 @@ use crate::{Error, Result, Status};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum MinimizeMethod {
-    /// `Spg` if the set has an exact projection, and otherwise `Ispg`.
+    /// `Lbfgs` if the set has an exact projection, and otherwise `Ispg`.
     #[default]
     Auto,
     /// The spectral projected gradient method, with exact projections.
     Spg,
     /// Its inexact form, which stops Dykstra's method early and keeps to the interior.
     Ispg,
+    /// A limited-memory BFGS model, minimised over the set by projections alone.
+    Lbfgs,
 }
 
 /// Options for [`minimize`](crate::minimize) and [`least_squares`](crate::least_squares). The paper's symbols are given.
@@ -29,7 +31,7 @@ pub struct MinimizeOptions {
     pub tol: f64,
     /// The most steps; by default 50,000.
     pub max_iter: Option<usize>,
-    /// M: a step must beat the worst of this many recent values; by default 10.
+    /// M: a spectral step must beat the worst of this many recent values; by default 10.
     pub memory: usize,
     /// γ: the share of the predicted decrease that a step must achieve; by default 1e-4.
     pub gamma: f64,
@@ -126,6 +128,6 @@ pub struct MinimizeResult {
     pub status: Status,
     /// The steps taken.
     pub iterations: usize,
-    /// A bound on ‖P(x − t·g) − x‖/‖x‖ at t = ‖x‖/(L‖x‖ + ‖g‖), where L is a curvature seen lately.
+    /// The relative error of x, as the projected gradient and the flattest curvature seen lately estimate it.
     pub optimality: f64,
 }

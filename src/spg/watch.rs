@@ -3,8 +3,6 @@
 use super::objective::Sample;
 use crate::Result;
 
-/// Steps without a better value or optimality, at the least, before rounding is taken to be in charge.
-const PATIENCE: usize = 200;
 /// The share of its record that the optimality must fall to for a step to count as progress.
 const GAIN: f64 = 0.9;
 
@@ -53,9 +51,9 @@ impl Watch {
         self.note_progress();
     }
 
-    pub fn is_stuck(&self) -> bool {
+    pub fn is_stuck(&self, patience: usize) -> bool {
         let k = self.iterations();
-        k - self.last_progress > PATIENCE.max(k / 2)
+        k - self.last_progress > patience.max(k * patience / 400)
     }
 
     /// f_max of test (5): the greatest of the last `memory` values.

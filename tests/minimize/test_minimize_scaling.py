@@ -30,7 +30,6 @@ def test_least_squares_is_right_or_says_so(draws, scaled):
             quietly(nr.least_squares, A, b, region, max_iter=3000),
             quietly(nr.minimize, misfit, np.zeros(n), region, jac=True, max_iter=300),
         ]:
-            # Beyond this condition the manual promises nothing: rounding hides the flat directions.
-            if tally.note(converged) and np.linalg.cond(A) < 1e4:
+            if tally.note(converged):
                 assert precise.rnorm(A, found.x, b) <= least + 1e-6 * (np.linalg.norm(b) + least)
-    tally.require(0.5)
+    tally.require(0.85)

@@ -115,6 +115,12 @@ impl Set {
         build(py, || sets::Intersection::new(members))
     }
 
+    /// Whether projections avoid Dykstra's method.
+    fn is_exact(&self) -> bool {
+        let set: &dyn std::any::Any = &*self.0;
+        set.downcast_ref().is_none_or(sets::Intersection::is_exact)
+    }
+
     fn linear_rows(&self, py: Python<'_>, n: usize) -> PyResult<Rows> {
         detached(py, || sets::linear_rows(&*self.0, n)).map(Rows)
     }

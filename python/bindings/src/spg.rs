@@ -14,8 +14,12 @@ use crate::matrix::{Matrix, call_on_vector};
 use crate::named::{Fields, Named, fields, unknown};
 use crate::sets::Set;
 
-const METHODS: &[(&str, MinimizeMethod)] =
-    &[("auto", MinimizeMethod::Auto), ("spg", MinimizeMethod::Spg), ("ispg", MinimizeMethod::Ispg)];
+const METHODS: &[(&str, MinimizeMethod)] = &[
+    ("auto", MinimizeMethod::Auto),
+    ("lbfgs", MinimizeMethod::Lbfgs),
+    ("spg", MinimizeMethod::Spg),
+    ("ispg", MinimizeMethod::Ispg),
+];
 
 fn parse(given: &Named<'_>) -> PyResult<MinimizeOptions> {
     given.iter().try_fold(MinimizeOptions::default(), |options, (name, value)| {

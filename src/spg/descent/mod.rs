@@ -1,56 +1,82 @@
-//! Algorithm 2.1: a direction from a projected step, then a nonmonotone line search along it.
+//! Algorithm 2.1: a direction from a projected step or a quasi-Newton model, then a line search.
+
+mod confirm;
+mod line_search;
 
 use std::ops::ControlFlow;
 
+use self::confirm::Verdict;
+
+use super::evidence::Evidence;
 use super::inexact::Inexact;
+use super::lbfgs::Lbfgs;
 use super::metric::Subproblem;
 use super::objective::{Counted, Sample};
 use super::region::{Region, difference};
 use super::steps::Steps;
 use super::watch::Watch;
-use super::{Iteration, MinimizeOptions, MinimizeResult, Objective, diagnosis};
+use super::{
+    Iteration, MinimizeMethod, MinimizeOptions, MinimizeResult, Objective, diagnosis, start,
+};
 use crate::batch::shaped;
-use crate::linalg::{EPS, scaling, vector};
+use crate::linalg::{EPS, scaling};
 use crate::runtime::{interrupt, memory, progress};
 use crate::sets::ConvexSet;
-use crate::{Error, Result, Status};
+use crate::{Result, Status};
 
-/// The most steps that are taken beyond a point that passed the stopping test, to confirm it.
-const PROBES: usize = 12;
-/// The longest of those, in units of ‖x‖/‖g‖: the set may block all but this share of a gradient.
-const LONGEST_PROBE: f64 = 1e15;
-const MOST_BACKTRACKS: usize = 400;
+/// Steps without a better value or optimality, at the least, before rounding is taken to be in charge:
+/// spectral ones, quasi-Newton ones, and those once the lenient test passes.
+const PATIENCE: [usize; 3] = [200, 60, 8];
+/// The spectral steps that an objective of the crate's own, which is cheap, gets before the model.
+const SPECTRAL_STEPS: usize = 300;
+/// The spread of its unknowns' scales beyond which it gets none.
+const UNEVEN: f64 = 10.0;
+
 const DEFAULT_LIMIT: usize = 50_000;
-/// Values within this many times their rounding count as equal.
-const TIED: f64 = 1e4;
 
-/// `checks_gradient` is for objectives that a user wrote.
+/// Who wrote the objective.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Origin<'a> {
+    /// Its gradient is checked, and its calls are dear.
+    User,
+    /// With the square roots of its Hessian's diagonal, if they are known.
+    Crate(Option<&'a [f64]>),
+}
+
 pub(super) fn run(
     objective: &mut dyn Objective,
     x0: Vec<f64>,
     shape: &[usize],
     set: &dyn ConvexSet,
     options: &MinimizeOptions,
-    checks_gradient: bool,
+    origin: Origin<'_>,
 ) -> Result<MinimizeResult> {
     options.check()?;
     let n = x0.len();
-    let inexact = Inexact::for_method(set, options.method);
+    let mut objective = Counted { inner: objective, values: 0, gradients: 0 };
+    let mut region = Region::new(set, shape)?;
+    let mut inexact = Inexact::for_method(&region, options.method);
+    let mut current = Sample { g: memory::zeros(n)?, x: x0, f: 0.0 };
+    start::find(&mut objective, &mut region, inexact.as_mut(), &mut current)?;
     let mut descent = Descent {
-        objective: Counted { inner: objective, values: 0, gradients: 0 },
-        region: Region::new(set, shape)?,
+        objective,
+        region,
         // Dykstra's cycles are slow from far away.
         steps: Steps::new(options.step_bounds, if inexact.is_some() { 3.0 } else { 1e3 }, n)?,
         inexact,
+        lbfgs: None,
         subproblem: Subproblem::default(),
+        evidence: Evidence::new(&current)?,
         options,
-        current: Sample { g: memory::zeros(x0.len())?, x: x0, f: 0.0 },
+        origin,
+        current,
         trial: Sample::default(),
         target: memory::zeros(n)?,
         direction: memory::zeros(n)?,
         largest: 0.0,
+        roughness: 0.0,
     };
-    descent.find_start()?;
+    let checks_gradient = origin == Origin::User;
     let start = descent.current.copy()?;
     let length = descent.first_step()?;
     let mut watch = Watch::new(&start)?;
@@ -81,7 +107,10 @@ struct Descent<'a> {
     objective: Counted<'a>,
     region: Region<'a>,
     inexact: Option<Inexact<'a>>,
+    lbfgs: Option<Lbfgs>,
     subproblem: Subproblem,
+    evidence: Evidence,
+    origin: Origin<'a>,
     options: &'a MinimizeOptions,
     current: Sample,
     trial: Sample,
@@ -91,6 +120,8 @@ struct Descent<'a> {
     steps: Steps,
     /// The largest ‖x‖ so far.
     largest: f64,
+    /// The rounding inside the function that has been seen.
+    roughness: f64,
 }
 
 /// The stopping test: with the flattest curvature seen, and with a steeper one that rounding allows.
@@ -100,90 +131,71 @@ struct Optimality {
     lenient: f64,
 }
 
-/// What follows from a point that passed the stopping test.
-enum Verdict {
-    Converged,
-    /// A better point lies beyond the tolerance, and is in `trial`.
-    Further,
-    /// It is stationary, but above an earlier iterate.
-    Surpassed,
-}
-
 impl Descent<'_> {
-    /// Moves x0 into the set, inside it if the method or the objective's domain needs that.
-    fn find_start(&mut self) -> Result<()> {
-        let Self { objective, region, current, .. } = self;
-        if !region.project(&mut current.x)? {
-            return Err(Error::invalid(
-                "x0",
-                "could not be projected onto the set, which may be empty",
-            ));
-        }
-        if let Some(inexact) = &mut self.inexact {
-            inexact.move_inside(region, &mut current.x)?;
-        }
-        for attempt in 0..3 {
-            if objective.both(current)? {
-                return Ok(());
-            }
-            if attempt == 0 {
-                if region.project(&mut self.target)? {
-                    current
-                        .x
-                        .iter_mut()
-                        .zip(&self.target)
-                        .for_each(|(x, other)| *x = x.midpoint(*other));
-                }
-            } else {
-                Inexact::new(region.set, false).move_inside(region, &mut current.x)?;
-            }
-        }
-        Err(Error::invalid(
-            "x0",
-            "gives a value or gradient that is not finite, as do the feasible points tried near it",
-        ))
-    }
-
     /// Returns with the result in `current`.
     fn iterate(&mut self, watch: &mut Watch, first_length: f64) -> Result<(Status, f64)> {
         let limit = self.options.max_iter.unwrap_or(DEFAULT_LIMIT);
         let tol = self.options.tol;
+        // After a failed test, the optimality that is worth another.
+        let mut worth_testing = tol;
         let status = loop {
             progress::iterations(watch.iterations());
             let spent = watch.iterations() >= limit;
 
             // Step 1: the direction, whose length is the stopping test.
-            let Some(Optimality { strict, lenient }) = self.spectral_direction()? else {
+            self.choose_method(watch.iterations())?;
+            let Some(Optimality { strict, lenient }) = self.find_direction()? else {
                 break Status::Stalled;
             };
             watch.note_optimality(strict);
-            let stationary = strict <= tol;
-            if spent && !stationary {
+            let stationary = strict <= worth_testing;
+            if spent && strict > tol {
                 break Status::MaxIter;
             }
 
-            // Step 2: the nonmonotone line search.
-            let reference = watch.reference(self.options.memory);
-            if !stationary && self.descend(watch, reference)? {
-                // Step 3: the next spectral step.
-                self.steps.record(&self.current, &self.trial, &mut self.direction);
-            } else if stationary || lenient <= tol {
-                match self.confirm(watch, reference)? {
+            // Step 2: the line search.
+            let is_nearly_there = lenient <= worth_testing && self.lbfgs.is_some();
+            let is_stuck = watch.is_stuck(
+                PATIENCE[usize::from(self.lbfgs.is_some()) + usize::from(is_nearly_there)],
+            );
+            let moved = !(stationary || spent || is_stuck) && self.descend(watch)?;
+            if !moved {
+                if lenient > tol && !is_stuck && self.lbfgs.as_mut().is_some_and(Lbfgs::forget) {
+                    continue;
+                }
+                match self.confirm(watch, strict, lenient)? {
                     Verdict::Converged => {
-                        return Ok((Status::Converged, if stationary { strict } else { lenient }));
+                        return Ok((
+                            Status::Converged,
+                            if strict <= tol { strict } else { lenient },
+                        ));
                     }
                     _ if spent => {
                         watch.best_optimality = None;
                         break Status::MaxIter;
                     }
-                    Verdict::Further => watch.forget_record(),
+                    Verdict::Further => {
+                        watch.forget_record();
+                        worth_testing = tol;
+                    }
                     Verdict::Surpassed => {
                         watch.go_back(&mut self.current)?;
                         continue;
                     }
+                    Verdict::Doubtful
+                        if (stationary || (is_stuck && is_nearly_there)) && lenient > 0.0 =>
+                    {
+                        worth_testing = 0.1 * lenient.min(strict);
+                        continue;
+                    }
+                    Verdict::Doubtful => break Status::Stalled,
                 }
-            } else {
-                break Status::Stalled;
+            }
+
+            // Step 3: what the step shows of the curvature.
+            self.steps.record(&self.current, &self.trial, &mut self.direction);
+            if let Some(lbfgs) = &mut self.lbfgs {
+                lbfgs.record(&self.current, &self.trial);
             }
             if self.advance(watch, first_length, strict)?.is_break() {
                 break Status::Stopped;
@@ -192,8 +204,27 @@ impl Descent<'_> {
         self.finish_at_best(watch, status)
     }
 
+    /// Starts the quasi-Newton model when its time has come.
+    fn choose_method(&mut self, iterations: usize) -> Result<()> {
+        let roots = if let Origin::Crate(roots) = self.origin { roots } else { None };
+        let is_uneven = |roots: &[f64]| {
+            scaling::largest(roots).unwrap_or(0.0) > UNEVEN * scaling::least_nonzero(roots)
+        };
+        let is_due = match self.options.method {
+            _ if self.lbfgs.is_some() || self.inexact.is_some() => false,
+            MinimizeMethod::Auto if self.origin != Origin::User => {
+                iterations >= SPECTRAL_STEPS || (iterations == 0 && roots.is_some_and(is_uneven))
+            }
+            method => matches!(method, MinimizeMethod::Auto | MinimizeMethod::Lbfgs),
+        };
+        if is_due {
+            self.lbfgs = Some(Lbfgs::new(self.steps.last(), roots, self.current.x.len())?);
+        }
+        Ok(())
+    }
+
     /// Looks for an acceptable point toward the target, in the objective's own metric if it has one.
-    fn descend(&mut self, watch: &Watch, reference: f64) -> Result<bool> {
+    fn descend(&mut self, watch: &Watch) -> Result<bool> {
         if let Some(metric) = self.objective.inner.metric(&self.current.x)? {
             self.subproblem.solve(
                 &metric,
@@ -202,18 +233,10 @@ impl Descent<'_> {
                 &mut self.region,
                 &mut self.target,
             )?;
+        } else if self.lbfgs.is_some() {
+            return self.search_both_ways();
         }
-        Ok(!watch.is_stuck() && self.line_search(reference)?)
-    }
-
-    fn confirm(&mut self, watch: &Watch, reference: f64) -> Result<Verdict> {
-        Ok(if self.looks_further(reference)? {
-            Verdict::Further
-        } else if self.current.f <= watch.best.f + TIED * self.noise() {
-            Verdict::Converged
-        } else {
-            Verdict::Surpassed
-        })
+        self.line_search(watch.reference(self.options.memory))
     }
 
     /// Makes the trial the current point, and shows it to the caller.
@@ -235,6 +258,7 @@ impl Descent<'_> {
         {
             return Err(unbounded);
         }
+        self.evidence.note(&self.current.x);
         watch.accept(&self.current, self.noise())?;
         let Sample { x, f, g } = &self.current;
         interrupt::poll(32 * x.len() + 1024)?;
@@ -251,19 +275,9 @@ impl Descent<'_> {
         self.current.copy_from(&watch.best)?;
         let optimality = match watch.best_optimality {
             Some(known) => known,
-            None => self.spectral_direction()?.map_or(f64::INFINITY, |found| found.strict),
+            None => self.find_direction()?.map_or(f64::INFINITY, |found| found.strict),
         };
-        let converged = status == Status::Stalled
-            && optimality <= self.options.tol
-            && !self.looks_further(self.current.f)?;
-        Ok((if converged { Status::Converged } else { status }, optimality))
-    }
-
-    /// The rounding of f, including that which the rounding of x causes.
-    fn noise(&self) -> f64 {
-        8.0 * EPS
-            * (self.current.f.abs()
-                + scaling::norm(&self.current.g) * scaling::norm(&self.current.x))
+        Ok((status, optimality))
     }
 
     /// Sets λ₀ from the gradient a short, feasible step away. Returns a length typical of the problem.
@@ -289,50 +303,6 @@ impl Descent<'_> {
         Ok(typical)
     }
 
-    /// Steps that met only steep directions pass the stopping test too early. This goes on from a
-    /// point that passed until the steep part of the gradient is spent, and says whether that led to
-    /// a better point beyond the tolerance. Such a point is left in `trial`; `current` is kept.
-    fn looks_further(&mut self, reference: f64) -> Result<bool> {
-        let passed = self.current.copy()?;
-        let noise = self.noise();
-        let size = scaling::norm(&passed.x).max(EPS * self.largest);
-        let mut lengthened = 0;
-        let mut found = false;
-        'probes: for _ in 0..PROBES {
-            let Sample { x, g, .. } = &self.current;
-            let across = (size / scaling::norm(g)).min(f64::MAX);
-            // A gradient that is mostly blocked by the set makes `across` too short for the free part.
-            let most = if self.inexact.is_some() { across } else { LONGEST_PROBE * across };
-            let mut step = self.steps.last().min(most);
-            loop {
-                if !self.region.step(x, step, g, &mut self.target)? {
-                    break 'probes;
-                }
-                if difference(&self.target, x, &mut self.direction) > 1e3 * EPS * size {
-                    break;
-                }
-                if step >= most || step == 0.0 || lengthened == 2 {
-                    break 'probes;
-                }
-                // A move that is lost in the rounding of x shows no curvature.
-                step = (32.0 * step).min(most);
-            }
-            lengthened += usize::from(step > self.steps.last());
-            if !self.line_search(reference)? {
-                break;
-            }
-            let moved = difference(&self.trial.x, &passed.x, &mut self.direction);
-            found = self.trial.f < passed.f - noise && moved > 10.0 * self.options.tol * size;
-            self.steps.record(&self.current, &self.trial, &mut self.direction);
-            if found {
-                break;
-            }
-            std::mem::swap(&mut self.current, &mut self.trial);
-        }
-        self.current = passed;
-        Ok(found)
-    }
-
     /// Whether the set ends before the gradient could lead x much further out.
     fn is_enclosed(&mut self) -> Result<bool> {
         let Sample { x, f, g } = &self.current;
@@ -342,13 +312,30 @@ impl Descent<'_> {
             && scaling::norm(&self.target) < 1e120)
     }
 
-    /// Sets the target from the spectral step. `None` if the projection failed.
+    /// Sets the target. `None` if a projection failed.
+    fn find_direction(&mut self) -> Result<Option<Optimality>> {
+        let size = scaling::norm(&self.current.x);
+        self.largest = self.largest.max(size);
+        let Some(lbfgs) = &mut self.lbfgs else { return self.spectral_direction() };
+        let Some([flat, plain]) =
+            lbfgs.direction(&self.current, &mut self.region, &mut self.target)?
+        else {
+            return self.spectral_direction();
+        };
+        let share = |length: f64, floor: f64| {
+            if length == 0.0 { 0.0 } else { (length / size.max(floor * self.largest)).min(1e3) }
+        };
+        Ok(Some(Optimality {
+            strict: share(flat, EPS),
+            lenient: share(plain.max(1e-3 * flat), 1e-3),
+        }))
+    }
+
     fn spectral_direction(&mut self) -> Result<Option<Optimality>> {
         let Sample { x, g, .. } = &self.current;
         let step = self.steps.last();
         let size = scaling::norm(x);
         let slope = scaling::norm(g);
-        self.largest = self.largest.max(size);
         // ‖d‖ grows with the step and ‖d‖/step shrinks, so one projection bounds those at other steps.
         let weight =
             |typical: f64, size: f64| (1.0 / (size / typical + slope) / step).max(size.recip());
@@ -376,37 +363,5 @@ impl Descent<'_> {
             strict: weigh(length, strict),
             lenient: weigh(length, lenient),
         }))
-    }
-
-    /// Test (5) with safeguarded quadratic interpolation. Leaves the accepted point in `trial`.
-    fn line_search(&mut self, reference: f64) -> Result<bool> {
-        let noise = self.noise();
-        let (shortest, longest) = self.options.sigma;
-        let Self { objective, current, trial, target, direction, .. } = self;
-        let length = difference(target, &current.x, direction);
-        let size = scaling::norm(&current.x);
-        let slope = vector::dot(&current.g, direction).min(0.0);
-        let mut alpha = 1.0;
-        trial.x.copy_from_slice(target);
-        for _ in 0..MOST_BACKTRACKS {
-            if alpha * length <= 0.1 * EPS * size {
-                break;
-            }
-            objective.value(trial)?;
-            if trial.f.is_finite()
-                && trial.f <= reference + self.options.gamma * alpha * slope + noise
-                && objective.gradient(trial)?
-            {
-                return Ok(true);
-            }
-            let vertex = -0.5 * slope * alpha / (trial.f - current.f - slope * alpha);
-            alpha *=
-                if trial.f.is_finite() && vertex > 0.0 && vertex <= longest { vertex } else { 0.5 }
-                    .clamp(shortest, longest);
-            trial.x.copy_from_slice(&current.x);
-            vector::axpy(alpha, direction, &mut trial.x);
-            interrupt::poll(8 * trial.x.len() + 1024)?;
-        }
-        Ok(false)
     }
 }

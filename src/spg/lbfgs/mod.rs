@@ -1,0 +1,188 @@
+//! A limited-memory BFGS model on a diagonal, and its minimiser over the set.
+//!
+//! The diagonal follows each unknown's own curvature, as far as the set can be projected onto in
+//! such a norm. Vectors in that norm are called scaled: steps times its roots, gradients over them.
+
+mod model;
+
+use std::collections::VecDeque;
+
+use self::model::Model;
+use super::objective::Sample;
+use super::region::{Region, difference};
+use crate::Result;
+use crate::linalg::{EPS, scaling, vector};
+use crate::runtime::memory;
+
+/// The steps that the model remembers, for up to so many unknowns.
+const PAIRS: [(usize, usize); 3] = [(30, 100), (20, 10_000), (8, usize::MAX)];
+/// The steps in a row that must fit secants for those to outlast a step that does not.
+const TRUSTED: usize = 5;
+/// The most that the roots of the diagonal may differ by.
+const SPREAD: f64 = 1e30;
+
+/// A step and the change of the gradient over it, both divided by √(sᵀy).
+#[derive(Default)]
+struct Pair {
+    s: Vec<f64>,
+    y: Vec<f64>,
+}
+
+impl Pair {
+    /// The norm of the scaled step.
+    fn length(&self, roots: &[f64]) -> f64 {
+        self.s.iter().zip(roots).map(|(s, root)| (s * root).powi(2)).sum::<f64>().sqrt()
+    }
+
+    /// The norm of the scaled change, in the unknowns that moved.
+    fn stiffness(&self, roots: &[f64]) -> f64 {
+        let moved = self.y.iter().zip(roots).zip(&self.s).filter(|(_, s)| **s != 0.0);
+        moved.map(|((y, root), _)| (y / root).powi(2)).sum::<f64>().sqrt()
+    }
+}
+
+/// How the diagonal is found.
+#[derive(Clone, Copy, PartialEq)]
+enum Diagonal {
+    /// The objective knows its shape.
+    Given,
+    /// So far each entry of the gradient has risen and fallen with its own unknown alone.
+    Secants,
+    Learnt,
+}
+
+pub(super) struct Lbfgs {
+    /// The newest last.
+    pairs: VecDeque<Pair>,
+    diagonal: Diagonal,
+    /// The square roots of the diagonal, as learnt and as the set takes them.
+    learnt: Vec<f64>,
+    roots: Vec<f64>,
+    model: Model,
+}
+
+impl Lbfgs {
+    /// The first direction is `step` times the gradient. `roots` are those of the Hessian's diagonal.
+    pub fn new(step: f64, roots: Option<&[f64]>, n: usize) -> Result<Self> {
+        let learnt = match roots {
+            Some(roots) => memory::collect(roots.iter().copied())?,
+            None => memory::filled(n, step.sqrt().recip())?,
+        };
+        let diagonal = if roots.is_some() { Diagonal::Given } else { Diagonal::Secants };
+        Ok(Self {
+            pairs: VecDeque::new(),
+            diagonal,
+            learnt,
+            roots: Vec::new(),
+            model: Model::default(),
+        })
+    }
+
+    /// Forgets the steps, and says whether there were any.
+    pub fn forget(&mut self) -> bool {
+        !std::mem::take(&mut self.pairs).is_empty()
+    }
+
+    /// Lets the model's next step in an unknown be `length`, where the gradient is `slope`.
+    pub fn soften(&mut self, j: usize, slope: f64, length: f64) {
+        let root = slope.abs().sqrt() / length.sqrt();
+        if root > 0.0 && self.diagonal != Diagonal::Given {
+            self.learnt[j] = self.learnt[j].min(root);
+        }
+    }
+
+    pub fn record(&mut self, from: &Sample, to: &Sample) {
+        let mut pair = Pair::default();
+        let moved = difference(&to.x, &from.x, &mut pair.s);
+        let changed = difference(&to.g, &from.g, &mut pair.y);
+        vector::scale(moved.recip(), &mut pair.s);
+        vector::scale(changed.recip(), &mut pair.y);
+        let cosine = vector::dot(&pair.s, &pair.y);
+        let terms: f64 = pair.s.iter().zip(&pair.y).map(|(s, y)| (s * y).abs()).sum();
+        if cosine <= 1e3 * EPS * terms || cosine.is_nan() {
+            if cosine < 0.0 && self.diagonal == Diagonal::Secants {
+                self.diagonal = Diagonal::Learnt;
+            }
+            return;
+        }
+        let root = changed.sqrt() / moved.sqrt();
+        vector::scale((root * cosine.sqrt()).recip(), &mut pair.s);
+        vector::scale(root / cosine.sqrt(), &mut pair.y);
+        if self.diagonal == Diagonal::Secants && !self.take_secants(from, to) {
+            self.diagonal = Diagonal::Learnt;
+            if self.pairs.len() < TRUSTED {
+                self.learnt.fill(root);
+            }
+        }
+        if self.diagonal == Diagonal::Learnt {
+            self.learn(&pair);
+        }
+        let most = PAIRS.iter().find(|(_, n)| to.x.len() <= *n).map_or(1, |(most, _)| *most);
+        if self.pairs.len() == most {
+            self.pairs.pop_front();
+        }
+        self.pairs.push_back(pair);
+    }
+
+    /// False, with nothing changed, if the step shows that the unknowns are coupled.
+    fn take_secants(&mut self, from: &Sample, to: &Sample) -> bool {
+        let rounding = 1e-12 * scaling::largest(&from.g).unwrap_or(0.0);
+        let changes = || (0..to.x.len()).map(|j| (to.x[j] - from.x[j], to.g[j] - from.g[j]));
+        let follows =
+            |(s, y): (f64, f64)| y.abs() <= rounding || (s != 0.0 && (s > 0.0) == (y > 0.0));
+        if !changes().all(follows) {
+            return false;
+        }
+        for (root, (s, y)) in self.learnt.iter_mut().zip(changes()) {
+            if y.abs() > rounding {
+                *root = y.abs().sqrt() / s.abs().sqrt();
+            }
+        }
+        true
+    }
+
+    /// The diagonal of a BFGS update, sized to the step (Gilbert and Lemaréchal, 1989).
+    fn learn(&mut self, pair: &Pair) {
+        vector::scale(pair.stiffness(&self.learnt), &mut self.learnt);
+
+        let length = pair.length(&self.learnt);
+        for ((root, s), y) in self.learnt.iter_mut().zip(&pair.s).zip(&pair.y) {
+            let kept = (1.0 - (s * *root / length).powi(2)).max(0.0);
+            *root *= (kept + (y / *root).powi(2)).max(1e-4).sqrt();
+        }
+    }
+
+    /// Sets the roots that the model stands on, and says whether it needs the steps as well.
+    fn choose_roots(&mut self, region: &Region<'_>) -> Result<bool> {
+        let floor = scaling::largest(&self.learnt).unwrap_or(f64::MAX) / SPREAD;
+        self.learnt.iter_mut().for_each(|root| *root = root.max(floor).min(f64::MAX));
+        memory::copy(&self.learnt, &mut self.roots)?;
+        region.fit_roots(&mut self.roots);
+        if self.diagonal == Diagonal::Secants && region.takes_weights {
+            return Ok(false);
+        }
+        if let Some(pair) = self.pairs.back() {
+            vector::scale(pair.stiffness(&self.roots), &mut self.roots);
+        }
+        Ok(true)
+    }
+
+    /// Sets `target` to the model's minimiser on the set. Returns two estimates of the distance to
+    /// the function's: by the flattest curvature that is remembered, and by the model's alone.
+    pub fn direction(
+        &mut self,
+        at: &Sample,
+        region: &mut Region<'_>,
+        target: &mut Vec<f64>,
+    ) -> Result<Option<[f64; 2]>> {
+        let first = if self.choose_roots(region)? { 0 } else { self.pairs.len() };
+        let pairs = &self.pairs.make_contiguous()[first..];
+        let Some(plain) = self.model.minimise(at, (pairs, &self.roots), region, target)? else {
+            return Ok(None);
+        };
+        let lengths = pairs.iter().map(|pair| pair.length(&self.roots));
+        let flattest = lengths.fold(1.0, f64::max).powi(2);
+        let length = difference(target, &at.x, &mut Vec::new());
+        Ok(Some([length.max(plain * flattest), length.max(plain)]))
+    }
+}

@@ -1,0 +1,284 @@
+//! The model's minimiser over the set, by projections alone.
+//!
+//! In scaled steps u the model is gᵀu + ½uᵀBu with B = I + WNWᵀ, where W has two columns for each
+//! remembered step and N is a diagonal of signs. Its minimiser is u = P(−g − WNα) for α = Wᵀu: as
+//! many equations as W has columns (Becker, Fadili and Ochs, SIAM J. Optim. 29, 2019). Newton's
+//! method solves them, with the derivative of P from differences.
+
+use faer::linalg::solvers::Solve;
+use faer::{Accum, Mat};
+
+use super::Pair;
+use crate::Result;
+use crate::linalg::{EPS, Panel, products, scaling, vector};
+use crate::runtime::{interrupt, memory};
+use crate::spg::objective::Sample;
+use crate::spg::region::{Region, difference};
+
+const MOST_ROUNDS: usize = 10;
+const MOST_SHORTENINGS: usize = 6;
+/// The share of the decrease so far below which a round's gain ends the search.
+const SPENT: f64 = 0.02;
+/// The unknowns beyond which projections are too dear to find the minimiser closely.
+const LARGE: usize = 2000;
+/// The step of a difference, as a share of the point.
+const NUDGE: f64 = 1e-7;
+
+#[derive(Default)]
+pub(super) struct Model {
+    /// Columns with the signs −, +, −, +, …
+    w: Panel,
+    /// The derivative of the projection times W.
+    tangents: Panel,
+    weights: Vec<f64>,
+}
+
+/// A feasible point, and the model there.
+#[derive(Clone, Default)]
+struct Point {
+    x: Vec<f64>,
+    /// The scaled step to it, and Wᵀ times that.
+    u: Vec<f64>,
+    alpha: Vec<f64>,
+    value: f64,
+}
+
+struct Search<'a, 'b> {
+    model: &'a mut Model,
+    at: &'a Sample,
+    roots: &'a [f64],
+    /// The scaled gradient.
+    g: Vec<f64>,
+    region: &'a mut Region<'b>,
+}
+
+fn sign(column: usize) -> f64 {
+    if column.is_multiple_of(2) { -1.0 } else { 1.0 }
+}
+
+impl Model {
+    /// Sets `target`, and returns the length of the step that the diagonal alone would take.
+    /// `None` if a projection failed.
+    pub fn minimise(
+        &mut self,
+        at: &Sample,
+        (pairs, roots): (&[Pair], &[f64]),
+        region: &mut Region<'_>,
+        target: &mut Vec<f64>,
+    ) -> Result<Option<f64>> {
+        let largest = scaling::largest(roots).unwrap_or(1.0);
+        self.weights.clear();
+        memory::extend(&mut self.weights, roots.iter().map(|root| (root / largest).powi(2)))?;
+        self.w.reshape(roots.len(), 0)?;
+        let g = memory::collect(at.g.iter().zip(roots).map(|(g, root)| g / root))?;
+        let mut search = Search { model: self, at, roots, g, region };
+        memory::copy(&at.x, target)?;
+        search.displace(&[], target)?;
+        if !search.project(target)? {
+            return Ok(None);
+        }
+        let plain = difference(target, &at.x, &mut Vec::new());
+        if plain > 0.0 && !pairs.is_empty() {
+            let free = free_minimiser(at, pairs, roots)?;
+            let mut nearest = free.clone();
+            let is_projected = search.project(&mut nearest)?;
+            if is_projected && nearest == free {
+                *target = free;
+            } else {
+                search.model.unroll(pairs, roots)?;
+                *target = search.run(is_projected.then_some(nearest))?;
+            }
+        }
+        Ok(Some(plain))
+    }
+
+    /// Each update subtracts Bs(Bs)ᵀ/sᵀBs and adds yyᵀ/sᵀy.
+    fn unroll(&mut self, pairs: &[Pair], roots: &[f64]) -> Result<()> {
+        let n = roots.len();
+        let mut s = Panel::zeros(n, 2)?;
+        let [s, curved] = s.split();
+        let mut along = Vec::new();
+        for pair in pairs {
+            let k = self.w.columns();
+            vector::multiply(&pair.s, roots, s);
+            along.resize(k, 0.0);
+            products::dots(&self.w, s, &mut along)?;
+            curved.copy_from_slice(s);
+            self.w.vectors().subtract(k, |j| (j, -sign(j) * along[j]), curved);
+            let curvature = vector::dot(s, curved);
+            if curvature > 1e3 * EPS * vector::dot(s, s) {
+                self.w.resize(k + 2)?;
+                vector::scale(curvature.sqrt().recip(), curved);
+                self.w[k].copy_from_slice(curved);
+                self.w[k + 1].fill(0.0);
+                (0..n).for_each(|i| self.w[k + 1][i] = pair.y[i] / roots[i]);
+            }
+            interrupt::poll(4 * n * (k + 2))?;
+        }
+        Ok(())
+    }
+}
+
+/// The minimiser without the set, by Nocedal's two loops.
+fn free_minimiser(at: &Sample, pairs: &[Pair], roots: &[f64]) -> Result<Vec<f64>> {
+    let mut step = memory::collect(at.g.iter().copied())?;
+    let mut shares = vec![0.0; pairs.len()];
+    for (pair, share) in pairs.iter().zip(&mut shares).rev() {
+        *share = vector::dot(&pair.s, &step);
+        vector::axpy(-*share, &pair.y, &mut step);
+    }
+    step.iter_mut().zip(roots).for_each(|(step, root)| *step = *step / root / root);
+    for (pair, share) in pairs.iter().zip(shares) {
+        vector::axpy(share - vector::dot(&pair.y, &step), &pair.s, &mut step);
+    }
+    memory::collect(at.x.iter().zip(step).map(|(x, step)| x - step))
+}
+
+impl Search<'_, '_> {
+    fn project(&mut self, x: &mut [f64]) -> Result<bool> {
+        self.region.project_weighted(x, Some(&self.model.weights))
+    }
+
+    /// out ← the point at the scaled step −g − WNα.
+    fn displace(&self, alpha: &[f64], out: &mut [f64]) -> Result<()> {
+        let mut step = memory::zeros(self.model.w.stride())?;
+        self.model.w.vectors().subtract(alpha.len(), |j| (j, sign(j) * alpha[j]), &mut step);
+        for (i, out) in out.iter_mut().enumerate() {
+            *out = self.at.x[i] + (step[i] - self.g[i]) / self.roots[i];
+        }
+        interrupt::poll(out.len() * (alpha.len() + 8))
+    }
+
+    fn point(&self, x: Vec<f64>) -> Result<Point> {
+        let mut u = memory::zeros(self.model.w.stride())?;
+        (0..x.len()).for_each(|i| u[i] = (x[i] - self.at.x[i]) * self.roots[i]);
+        let mut alpha = vec![0.0; self.model.w.columns()];
+        products::dots(&self.model.w, &u, &mut alpha)?;
+        let value = vector::dot(&self.g, &u) + 0.5 * curvature(&u, &alpha);
+        Ok(Point { x, u, alpha, value })
+    }
+
+    /// P(−g − WNα), with what was projected.
+    fn image(&mut self, alpha: &[f64]) -> Result<Option<(Point, Vec<f64>)>> {
+        let mut outside = memory::zeros(self.g.len())?;
+        self.displace(alpha, &mut outside)?;
+        let mut x = outside.clone();
+        if self.project(&mut x)? { Ok(Some((self.point(x)?, outside))) } else { Ok(None) }
+    }
+
+    /// Each round takes the better of a projected gradient step and Newton's step.
+    fn run(&mut self, guess: Option<Vec<f64>>) -> Result<Vec<f64>> {
+        let terms: f64 = self.at.g.iter().zip(&self.at.x).map(|(g, x)| (g * x).abs()).sum();
+        let noise = if self.region.is_box { 0.0 } else { 16.0 * EPS * terms };
+        let mut best = self.point(self.at.x.clone())?;
+        if let Some(guess) =
+            guess.map(|x| self.point(x)).transpose()?.filter(|guess| guess.value < -noise)
+        {
+            best = guess;
+        }
+        let mut first_residual = None;
+        let is_dear = !self.region.is_box && self.g.len() > LARGE;
+        let close_enough = if is_dear { 0.1 } else { 1e-6 };
+        for round in 0..MOST_ROUNDS {
+            let Some((plain, outside)) = self.image(&best.alpha)? else { break };
+            let residual = difference(&plain.u, &best.u, &mut Vec::new());
+            let first = *first_residual.get_or_insert(residual);
+            if residual
+                <= close_enough * first.max(if is_dear { scaling::norm(&best.u) } else { 0.0 })
+            {
+                best = plain;
+                break;
+            }
+            // There Newton's step, with its many projections, is the last resort.
+            if is_dear && round + 1 < MOST_ROUNDS {
+                best = self.toward(best, plain)?;
+                continue;
+            }
+            let before = best.value;
+            let step = self.newton_step(&best, &plain, &outside)?;
+            let start = best.alpha.clone();
+            best = self.toward(best, plain)?;
+            for shortenings in 0..MOST_SHORTENINGS {
+                let mut alpha = start.clone();
+                vector::axpy(0.25f64.powi(shortenings as i32), &step, &mut alpha);
+                if let Some((point, _)) =
+                    self.image(&alpha)?.filter(|(point, _)| point.value <= best.value + noise)
+                {
+                    best = point;
+                    break;
+                }
+            }
+            if before - best.value <= -SPENT * best.value + noise {
+                break;
+            }
+        }
+        Ok(best.x)
+    }
+
+    /// The model's minimum between a point and its projected gradient step.
+    fn toward(&self, from: Point, to: Point) -> Result<Point> {
+        let [mut u, mut alpha] = [Vec::new(), Vec::new()];
+        let length = difference(&to.u, &from.u, &mut u);
+        difference(&to.alpha, &from.alpha, &mut alpha);
+        let curvature = curvature(&u, &alpha);
+        // The slope is at least the squared length, whatever rounding makes of the values.
+        let slope = (from.value - to.value + 0.5 * curvature).max(length * length);
+        if slope >= curvature {
+            return Ok(to);
+        }
+        let share = slope / curvature;
+        self.point(from.x.iter().zip(&to.x).map(|(from, to)| from + share * (to - from)).collect())
+    }
+
+    /// Solves (I + WᵀJWN)·δα = Wᵀ(plain − from), where J is the derivative of P at `outside`.
+    fn newton_step(&mut self, from: &Point, plain: &Point, outside: &[f64]) -> Result<Vec<f64>> {
+        self.differentiate(plain, outside)?;
+        let Model { w, tangents, .. } = &*self.model;
+        let k = w.columns();
+        let mut matrix = Mat::<f64>::zeros(k, k);
+        products::multiply(
+            matrix.as_mut(),
+            Accum::Replace,
+            w.matrix().transpose(),
+            tangents.matrix(),
+            1.0,
+        )?;
+        let matrix = Mat::from_fn(k, k, |i, j| {
+            matrix[(i, j)].midpoint(matrix[(j, i)]) * sign(j) + f64::from(i == j)
+        });
+        let residual = Mat::from_fn(k, 1, |i, _| plain.alpha[i] - from.alpha[i]);
+        Ok(matrix.partial_piv_lu().solve(&residual).col_as_slice(0).to_vec())
+    }
+
+    fn differentiate(&mut self, plain: &Point, outside: &[f64]) -> Result<()> {
+        let n = outside.len();
+        let Model { w, tangents, weights } = &mut *self.model;
+        tangents.copy_from(w)?;
+        let mut nudged = memory::zeros(n)?;
+        if self.region.is_box {
+            (0..n).for_each(|i| nudged[i] = f64::from(plain.x[i] == outside[i]));
+            (0..w.columns()).for_each(|j| vector::multiply(&nudged, &w[j], &mut tangents[j]));
+            return Ok(());
+        }
+        let [inner, outer] = [&plain.x[..], outside].map(|x| {
+            vector::multiply(x, self.roots, &mut nudged);
+            scaling::norm(&nudged)
+        });
+        let size = inner.max(NUDGE * outer).sqrt() * outer.max(inner).sqrt();
+        for j in 0..w.columns() {
+            let step = NUDGE * size / scaling::norm(&w[j]);
+            (0..n).for_each(|i| nudged[i] = outside[i] + step * w[j][i] / self.roots[i]);
+            if self.region.project_weighted(&mut nudged, Some(weights))? {
+                (0..n)
+                    .for_each(|i| tangents[j][i] = (nudged[i] - plain.x[i]) * self.roots[i] / step);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// uᵀBu, given α = Wᵀu.
+fn curvature(u: &[f64], alpha: &[f64]) -> f64 {
+    let signed: f64 = alpha.iter().enumerate().map(|(j, alpha)| sign(j) * alpha * alpha).sum();
+    (vector::dot(u, u) + signed).max(0.0)
+}
