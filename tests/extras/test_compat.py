@@ -169,3 +169,89 @@ def test_spg_takes_what_scipy_does(given, x):
 def test_a_nonlinear_dict_is_refused_by_name(fun):
     with pytest.raises(ValueError, match=r"constraints\[0\] is no LinearConstraint"):
         compat.spg(np.sum, np.ones(2), constraints={"type": "ineq", "fun": fun})
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "auto"}])
+def test_differences_follow_the_size_of_each_unknown(options):
+    t = np.linspace(0, 1e4, 50)
+    decay = minimize(
+        lambda k: np.sum((np.exp(-k[0] * t) - np.exp(-2e-4 * t)) ** 2),
+        [1e-4],
+        method=compat.spg,
+        options=options,
+    )
+    assert decay.success and decay.x[0] == pytest.approx(2e-4, rel=1e-5)
+    data = np.array([1e11, 2e11, 3e11])
+    mean = minimize(
+        lambda m: 0.5 * np.sum(((data - m[0]) / 1e11) ** 2), [1], method=compat.spg, options=options
+    )
+    assert mean.success and mean.x[0] == pytest.approx(2e11, rel=1e-5)
+
+
+@pytest.mark.parametrize("spread", [1, 1e11])
+def test_a_likelihood_in_large_units(spread):
+    data = np.array([1e11, 2e11, 3e11])
+
+    def fun(p):
+        return 0.5 * np.sum(((data - p[0]) / p[1]) ** 2) + 3 * np.log(p[1])
+
+    given = {"method": compat.spg, "bounds": [(None, None), (1e-3, None)]}
+    found = minimize(fun, [1, spread], options={"method": "auto"}, **given)
+    assert found.success
+    assert_allclose(found.x, [2e11, data.std()], rtol=1e-4)
+    spectral = minimize(fun, [1, spread], **given)
+    assert not spectral.success or spectral.x[0] == pytest.approx(2e11, rel=1e-4)
+
+
+def test_spg_takes_spectral_steps_unless_told_otherwise():
+    def run(**options):
+        return minimize(rosen, START, jac=rosen_der, method=compat.spg, options=options).nfev
+
+    assert run() == run(method="spg") > 2 * run(method="auto")
+
+
+@pytest.mark.filterwarnings("error")
+def test_differenced_products_are_few_counted_and_quiet():
+    products = []
+
+    def hessp(x, v):
+        products.append(v)
+        return (rosen_der(x + 1e-7 * v) - rosen_der(x)) / 1e-7
+
+    found = minimize(rosen, np.zeros(30), jac=rosen_der, hessp=hessp, method=compat.trust_region)
+    assert found.success and found.nhev == len(products) < 1200
+    assert_allclose(found.x, 1)
+
+
+def roughly_symmetric(x):
+    return scipy.sparse.csr_array(rosen_hess(x) * (1 + 1e-6 * np.tri(len(x))))
+
+
+@pytest.mark.parametrize("jac", [rosen_der, None])
+@pytest.mark.parametrize(
+    "hess",
+    [
+        roughly_symmetric,
+        lambda x: scipy.sparse.linalg.aslinearoperator(rosen_hess(x)),
+        "2-point",
+        "3-point",
+        scipy.optimize.BFGS(),
+        scipy.optimize.SR1(),
+    ],
+)
+def test_trust_region_takes_every_form_of_hessian(hess, jac):
+    options = {"maxiter": 1e3, "return_all": True}
+    found = minimize(rosen, START, jac=jac, hess=hess, method=compat.trust_region, options=options)
+    assert found.success and len(found.allvecs) == found.nit + 1
+    assert_allclose(found.x, 1, rtol=1e-4)
+
+
+def test_products_alone_leave_a_saddle():
+    found = minimize(
+        lambda x: x[0] ** 2 + (x[1] ** 2 - 4) ** 2,
+        [1, 0],
+        method=compat.trust_region,
+        jac=lambda x: np.array([2 * x[0], 4 * x[1] * (x[1] ** 2 - 4)]),
+        hessp=lambda x, v: [2, 12 * x[1] ** 2 - 16] * v,
+    )
+    assert_allclose(abs(found.x), [0, 2], atol=1e-8)

@@ -10,6 +10,7 @@ import numpy as np
 from .._extras import require
 from .._input import FloatArray, as_real
 from .._result import Status
+from ._differences import Differences
 
 _ENDINGS = {
     Status.CONVERGED: (0, "The optimality test passed."),
@@ -56,41 +57,41 @@ def returned(name: str, value: object) -> FloatArray:
     return np.asarray(as_real(f"the result of {name}", value, "propagate"), float)
 
 
+def iteration_limit(maxiter: float | None) -> Any:
+    """SciPy takes 1e4, and infinity for no limit."""
+    return int(min(maxiter, 2.0**62)) if isinstance(maxiter, float) else maxiter
+
+
 class Problem:
     """Counts calls, and takes differences within the bounds if there is no `jac`."""
 
     def __init__(
-        self, fun: Any, jac: Any, args: tuple[Any, ...], bounds: tuple[Any, Any] = (-np.inf, np.inf)
+        self, fun: Any, jac: Any, args: Any, bounds: tuple[Any, Any] = (-np.inf, np.inf)
     ) -> None:
         self._fun = fun
         self._jac = jac
-        self._args = args
-        self._bounds = bounds
+        self._args = args if isinstance(args, tuple) else (args,)
+        self._differences = Differences(self.value, *bounds)
+        self._last: tuple[FloatArray, float, Any] | None = None
+        self.has_gradient = callable(jac) or jac is True
         self.nfev = self.njev = 0
 
     def value(self, x: FloatArray) -> float:
         self.nfev += 1
-        return float(returned("fun", self._fun(x.copy(), *self._args)).item())
+        result = self._fun(x.copy(), *self._args)
+        result, gradient = result if self._jac is True else (result, None)
+        value = float(returned("fun", result).item())
+        self._last = x.copy(), value, gradient
+        return value
 
     def gradient(self, x: FloatArray) -> FloatArray:
         self.njev += 1
-        if self._jac is not None:
+        if callable(self._jac):
             return np.array(returned("jac", self._jac(x.copy(), *self._args)), ndmin=1)
-        lower, upper = (np.broadcast_to(bound, x.shape) for bound in self._bounds)
-        return np.array(
-            [self._slope(x, i, x[i] - lower[i], upper[i] - x[i]) for i in range(len(x))]
-        )
-
-    def _slope(self, x: FloatArray, i: int, below: float, above: float) -> float:
-        """A second-order difference: central where there is room, and otherwise one-sided."""
-
-        def at(offset: float) -> float:
-            moved = x.copy()
-            moved[i] += offset
-            return self.value(moved)
-
-        h = 6e-6 * max(1, abs(x[i]))
-        if min(below, above) > h:
-            return float((at(h) - at(-h)) / (2 * h))
-        h = min(h, max(below, above) / 3) * (1 if above > below else -1)
-        return float((4 * at(h) - at(2 * h) - 3 * at(0)) / (2 * h)) if h else 0.0
+        if self._last is None or not np.array_equal(self._last[0], x):
+            self.value(x)
+        assert self._last is not None
+        _, value, gradient = self._last
+        if self._jac is True:
+            return np.array(returned("jac", gradient), ndmin=1)
+        return self._differences.gradient(x, value)

@@ -10,7 +10,15 @@ from .._input import FloatArray, as_real
 from .._result import Status
 from .._sets import Box, Polyhedron
 from .._spg import Tuning, minimize_fields
-from ._protocol import Problem, finish, notifier, returned, scipy_optimize, warn_unknown
+from ._protocol import (
+    Problem,
+    finish,
+    iteration_limit,
+    notifier,
+    returned,
+    scipy_optimize,
+    warn_unknown,
+)
 
 
 def spg(
@@ -30,11 +38,11 @@ def spg(
     over: ConvexSet | None = None,
     **options: Any,
 ) -> Any:
-    """`nearpoint.minimize` as a `method` of `scipy.optimize.minimize`.
+    """The spectral projected gradient method, as a `method` of `scipy.optimize.minimize`.
 
     The set is the intersection of `bounds`, any linear constraints and the option `over`. The other
-    options are `maxiter`, `disp` and those of `nearpoint.minimize`. Without `jac` it takes
-    differences, and `tol` defaults to 1e-6.
+    options are `maxiter`, `disp` and those of `nearpoint.minimize`; `method="auto"` needs far
+    fewer evaluations. Without `jac` it takes differences, and `tol` defaults to 1e-6.
     """
     if hess is not None or hessp is not None:
         warnings.warn("Method spg does not use Hessian information.", RuntimeWarning, stacklevel=3)
@@ -44,14 +52,15 @@ def spg(
         if name in options
     }
     warn_unknown(options)
-    tuning.setdefault("max_iter", int(maxiter) if isinstance(maxiter, float) else maxiter)
-    if tol is not None or jac is None:
-        tuning["tol"] = 1e-6 if tol is None else tol
+    tuning.setdefault("max_iter", iteration_limit(maxiter))
     limits = _limits(bounds)
     region = Intersection(
         Box(*limits), *_polyhedra(constraints, as_real("x0", x0)), *([over] if over else [])
     )
     problem = Problem(fun, jac, args, limits)
+    if tol is not None or not problem.has_gradient:
+        tuning["tol"] = 1e-6 if tol is None else tol
+    tuning.setdefault("method", "spg" if region._set.is_exact() else "ispg")
     notify = notifier(callback)
     found = minimize_fields(
         problem.value,

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _sphere
-from .._input import FloatArray, as_real
+from .._input import as_real
 from .._result import Status
-from ._protocol import Problem, finish, notifier, returned, warn_unknown
+from ._curvature import Curvature
+from ._protocol import Problem, finish, notifier, warn_unknown
 
 _EPS = float(np.finfo(float).eps)
 
@@ -25,53 +25,41 @@ def trust_region(
     callback: Any = None,
     tol: float | None = None,
     gtol: float | None = None,
-    maxiter: int | None = None,
+    maxiter: float | None = None,
     disp: bool = False,
     initial_trust_radius: float = 1.0,
     max_trust_radius: float = np.inf,
     eta: float = 0.15,
+    return_all: bool = False,
     **options: Any,
 ) -> Any:
     """An unconstrained trust-region Newton method, as a `method` of `scipy.optimize.minimize`.
 
-    It needs `hess` or `hessp`, and takes the options of SciPy's "trust-exact". It ends where the
-    gradient is within `gtol` (or `tol`; 1e-8) and the model sees no saddle.
+    It needs `hess`, in any form that SciPy takes, or `hessp`, and has the options of "trust-exact".
+    It ends where the gradient is within `gtol` (or `tol`; 1e-8, or 1e-5 without `jac`) and the
+    model sees no saddle.
     """
     if bounds is not None or constraints:
         raise ValueError("trust_region takes no bounds or constraints; use spg")
-    if not (callable(hess) or (hess is None and callable(hessp))):
-        raise ValueError("trust_region needs a function as hess or hessp")
     if not (0 < initial_trust_radius <= max_trust_radius and 0 <= eta < 0.25):
         raise ValueError("need 0 < initial_trust_radius ≤ max_trust_radius, and 0 ≤ eta < 0.25")
     warn_unknown(options)
     problem = Problem(fun, jac, args)
     notify = notifier(callback)
-    hessians = 0
-
-    def curvature(x: FloatArray) -> Any:
-        nonlocal hessians
-        hessians += 1
-        if hess is None:
-            return lambda v: hessp(x.copy(), v, *args)
-        matrix = hess(x.copy(), *args)
-        if not isinstance(matrix, np.ndarray | list | float | int):
-            return matrix
-        # Hessians from differences are symmetric only roughly, and the model ignores the rest.
-        square = np.array(returned("hess", matrix), ndmin=2)
-        return (square + square.T) / 2
-
+    curvature = Curvature(problem, hess, hessp, args if isinstance(args, tuple) else (args,))
     x = np.array(as_real("x0", x0), float)
     radius = initial_trust_radius
     steps = 0
     value = problem.value(x)
-    gradient = problem.gradient(x)
-    hessian = curvature(x)
     if not np.isfinite(value):
         raise ValueError(f"fun must be finite at x0, but is {value}")
-    small = next(given for given in (gtol, tol, 1e-8) if given is not None)
+    default = 1e-8 if problem.has_gradient else 1e-5
+    small = next(given for given in (gtol, tol, default) if given is not None)
+    gradient = problem.gradient(x)
+    model = curvature.at(x, gradient, bool(np.linalg.norm(gradient) <= small))
+    visited = [x]
     while True:
-        # A step need not be proved optimal: the function's own decrease judges it.
-        step = _sphere.quiet_trust_region(hessian, gradient, radius)
+        step = model(radius)
         slope = np.linalg.norm(gradient)
         noise = 16 * _EPS * abs(value)
         if slope <= small and -step.value <= max(small * radius, noise):
@@ -97,12 +85,15 @@ def trust_region(
             x = trial
             value = trial_value
             gradient = problem.gradient(trial)
-            hessian = curvature(trial)
+            model = curvature.at(x, gradient, bool(np.linalg.norm(gradient) <= small))
+        if return_all:
+            visited.append(x)
         steps += 1
         try:
             notify(x, value)
         except StopIteration:
             status = Status.STOPPED
             break
-    counts = {"nit": steps, "nfev": problem.nfev, "njev": problem.njev, "nhev": hessians}
-    return finish(status, disp, x=x, fun=value, jac=gradient, **counts)
+    counts = {"nit": steps, "nfev": problem.nfev, "njev": problem.njev, "nhev": curvature.nhev}
+    path = {"allvecs": visited} if return_all else {}
+    return finish(status, disp, x=x, fun=value, jac=gradient, **counts, **path)
