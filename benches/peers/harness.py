@@ -57,6 +57,8 @@ class Workload:
     resized: Callable[[int], Call] | None = None
     rounds: int = ROUNDS
     close: Callable[[], None] = lambda: None
+    # Reads evaluations off a result, ours or a peer's, where they are compared in place of time.
+    evaluations: Callable[[Any], float] | None = None
 
 
 def dataset(name: str) -> Any:
@@ -150,7 +152,14 @@ def verdict(ratio: float, target: float | None) -> str:
 
 
 def comparison(name: str, workload: Workload) -> None:
-    times, results = race({"ours": Peer(workload.ours, rounds=workload.rounds), **workload.peers})
+    contestants = {"ours": Peer(workload.ours, rounds=workload.rounds), **workload.peers}
+    cost = duration
+    if workload.evaluations:
+        results = {key: peer.call() for key, peer in contestants.items()}
+        times = {key: workload.evaluations(result) for key, result in results.items()}
+        cost = "{:,.0f} evaluations".format
+    else:
+        times, results = race(contestants)
     ours = times.pop("ours")
     ratio = min(times[name] for name, peer in workload.peers.items() if peer.yardstick) / ours
     notes = {
@@ -159,10 +168,9 @@ def comparison(name: str, workload: Workload) -> None:
     each = " each" if workload.items > 1 else ""
     row(
         name,
-        duration(ours / workload.items) + each,
+        cost(ours / workload.items) + each,
         "; ".join(
-            f"{peer} {duration(t / workload.items)}{notes.get(peer, '')}"
-            for peer, t in times.items()
+            f"{peer} {cost(t / workload.items)}{notes.get(peer, '')}" for peer, t in times.items()
         ),
         f"**{digits(ratio)}×**",
         verdict(ratio, workload.target),

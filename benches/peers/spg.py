@@ -1,14 +1,17 @@
-"""The problem of Birgin, Martínez and Raydan beside Clarabel."""
+"""Minimising: the problem of Birgin, Martínez and Raydan, and evaluations beside L-BFGS-B."""
 
 import runpy
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 
 import nearpoint as nr
 
+from . import functions
 from .harness import Peer, Workload
 
 
@@ -36,4 +39,40 @@ def dominant_fit() -> Workload:
     )
 
 
-WORKLOADS = {"Dominant least squares, ncols = 100": dominant_fit}
+def beside_lbfgsb(build: Callable[[], functions.Problem], target: float | None) -> Workload:
+    """Counts the evaluations until the value is within 1e-9 of the least that both reach."""
+    fun, x0, lower, upper = build()
+
+    def traced(solve: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any, np.ndarray]:
+        values = []
+
+        def recorded(x: np.ndarray) -> functions.Pair:
+            value, gradient = fun(x)
+            values.append(value)
+            return value, gradient
+
+        return solve(recorded, x0, *args, jac=True, **options), np.array(values)
+
+    ours = partial(traced, nr.minimize, nr.Box(lower, upper))
+    to_the_end = {"ftol": 0, "gtol": 0, "maxfun": 10**5, "maxiter": 10**5}
+    bounds = scipy.optimize.Bounds(lower, upper)
+    peer = partial(traced, scipy.optimize.minimize, bounds=bounds, options=to_the_end)
+    least = max(ours()[0].fun, peer()[0].fun)
+    level = least + 1e-9 * max(abs(least), 1e-3)
+
+    def check(result: Any, peers: dict[str, Any]) -> str:
+        found, other = result[0], peers["L-BFGS-B"][0]
+        assert found.converged and found.fun <= other.fun + 1e-9 * max(abs(other.fun), 1e-3)
+        return f"ends after {found.nfev}, and L-BFGS-B after {other.nfev}"
+
+    def evaluations(result: Any) -> float:
+        return 1 + int(np.argmax(result[1] <= level))
+
+    return Workload(ours, {"L-BFGS-B": Peer(peer)}, target, check, evaluations=evaluations)
+
+
+WORKLOADS = {
+    "Dominant least squares, ncols = 100": dominant_fit,
+    **{name: partial(beside_lbfgsb, build, 0.5) for name, build in functions.HEADLINE.items()},
+    **{name: partial(beside_lbfgsb, build, None) for name, build in functions.CLASSICAL.items()},
+}
