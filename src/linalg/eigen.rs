@@ -5,18 +5,13 @@ use faer::linalg::evd::{ComputeEigenvectors, self_adjoint_evd, self_adjoint_evd_
 use faer::{ColMut, Par};
 use pulp::Simd;
 
-use super::lanes::{Lanes, Mask};
+use super::jacobi::{self, Kernel, LARGEST_IN_LANES, LEAST_ROTATED, MOST_SWEEPS, NEGLIGIBLE};
+use super::lanes::Lanes;
 use super::vector::{self, Rotation};
-use super::{EPS, Panel, scaling};
+use super::{Panel, scaling};
 use crate::runtime::memory::scratch;
 use crate::runtime::{interrupt, memory};
 use crate::{Error, Result};
-
-const MOST_SWEEPS: usize = 40;
-/// The share of the least entry below which one off the diagonal is left alone.
-const NEGLIGIBLE: f64 = 0.5 * EPS;
-/// The share of the largest entry whose square is still in range.
-const LEAST_ROTATED: f64 = 1e-140;
 
 /// A = V·diag(`values`)·Vᵀ, with the columns of V in `vectors`.
 #[derive(Default)]
@@ -162,9 +157,6 @@ impl Eigen {
     }
 }
 
-/// The largest order for which Jacobi's method across SIMD lanes beats faer.
-pub const LARGEST_IN_LANES: usize = 8;
-
 /// Decomposes symmetric panels of one order, so that large entries do not drown small ones.
 /// Eigenvalues come in no particular order.
 pub fn decompose_each(squares: &[Panel], eigens: &mut [Eigen]) -> Result<()> {
@@ -180,97 +172,35 @@ pub fn decompose_each(squares: &[Panel], eigens: &mut [Eigen]) -> Result<()> {
         eigen.values.resize(n, 0.0);
         eigen.vectors.reshape(n, n)?;
     }
-    decompose_in_lanes(n, squares, eigens);
+    jacobi::for_order(n, Each { squares, eigens });
     Ok(())
 }
 
-#[pulp::with_simd(decompose_in_lanes = pulp::Arch::new())]
-#[inline(always)]
-fn decompose_in_lanes_with<'a, S: Simd>(
-    simd: S,
-    n: usize,
+struct Each<'a> {
     squares: &'a [Panel],
     eigens: &'a mut [Eigen],
-) {
-    let mut a = [[Lanes::splat(simd, 0.0); LARGEST_IN_LANES]; LARGEST_IN_LANES];
-    let mut vectors = a;
-    for (squares, eigens) in squares.chunks(S::F64_LANES).zip(eigens.chunks_mut(S::F64_LANES)) {
-        for (lane, square) in squares.iter().enumerate() {
-            for i in 0..n {
-                (0..n).for_each(|j| a[i][j].as_mut_slice()[lane] = square[i][j]);
-            }
-        }
-        jacobi(simd, n, &mut a, &mut vectors);
-        for (lane, eigen) in eigens.iter_mut().enumerate() {
-            for k in 0..n {
-                eigen.values[k] = a[k][k].as_slice()[lane];
-                (0..n).for_each(|i| eigen.vectors[k][i] = vectors[k][i].as_slice()[lane]);
-            }
-        }
-    }
 }
 
-/// Jacobi's method on one small matrix in each lane. `a` is n×n and symmetric, and ends with the
-/// eigenvalues on its diagonal; row k of `vectors` is the eigenvector of the k-th.
-#[inline(always)]
-pub fn jacobi<S: Simd, const N: usize>(
-    simd: S,
-    n: usize,
-    a: &mut [[Lanes<S>; N]; N],
-    vectors: &mut [[Lanes<S>; N]; N],
-) {
-    let zero = Lanes::splat(simd, 0.0);
-    let one = Lanes::splat(simd, 1.0);
-    let n = n.min(N);
-    let mut largest = zero;
-    let mut least = zero.constant(f64::MAX);
-    for i in 0..n {
-        for j in 0..n {
-            vectors[i][j] = if i == j { one } else { zero };
-            let size = a[i][j].abs();
-            largest = largest.max(size);
-            least = size.gt(zero).select(least.min(size), least);
-        }
-    }
-    // Beside the largest entry, a whole block of small ones could pass for rounding.
-    let negligible = (least * NEGLIGIBLE).max(largest * LEAST_ROTATED);
-    for _ in 0..MOST_SWEEPS {
-        let mut rotated = Mask::splat(simd, false);
-        for (p, q) in (1..n).flat_map(|gap| (0..n - gap).map(move |p| (p, p + gap))) {
-            // A lane that needs no rotation gets the identity, so no lane depends on another.
-            let off = a[p][q];
-            let half_gap = (a[q][q] - a[p][p]) * 0.5;
-            let needed = off.abs().gt(negligible);
-            if !needed.any() {
-                continue;
+impl Kernel for Each<'_> {
+    #[inline(always)]
+    fn run<S: Simd, const N: usize>(self, simd: S, n: usize) {
+        let mut a = [[Lanes::splat(simd, 0.0); N]; N];
+        let mut vectors = a;
+        for (squares, eigens) in
+            self.squares.chunks(S::F64_LANES).zip(self.eigens.chunks_mut(S::F64_LANES))
+        {
+            for (lane, square) in squares.iter().enumerate() {
+                for i in 0..n {
+                    (0..=i).for_each(|j| a[i][j].as_mut_slice()[lane] = square[i][j]);
+                }
             }
-            rotated = rotated | needed;
-            let root = (half_gap * half_gap).plus(off, off).sqrt();
-            let tan = needed.keep(off / zero.le(half_gap).select(half_gap + root, half_gap - root));
-            let cos = one / one.plus(tan, tan).sqrt();
-            let sin = tan * cos;
-            let new_p = a[p][p].minus(tan, off);
-            let new_q = a[q][q].plus(tan, off);
-            for k in 0..n {
-                let x = a[p][k];
-                let y = a[q][k];
-                a[p][k] = (cos * x).minus(sin, y);
-                a[q][k] = (cos * y).plus(sin, x);
-                let x = vectors[p][k];
-                let y = vectors[q][k];
-                vectors[p][k] = (cos * x).minus(sin, y);
-                vectors[q][k] = (cos * y).plus(sin, x);
+            jacobi::diagonalise(simd, n, &mut a, &mut vectors);
+            for (lane, eigen) in eigens.iter_mut().enumerate() {
+                for k in 0..n {
+                    eigen.values[k] = a[k][k].as_slice()[lane];
+                    (0..n).for_each(|i| eigen.vectors[k][i] = vectors[k][i].as_slice()[lane]);
+                }
             }
-            a[p][p] = new_p;
-            a[q][q] = new_q;
-            a[p][q] = (!needed).keep(off);
-            a[q][p] = a[p][q];
-            for k in 0..n {
-                (a[k][p], a[k][q]) = (a[p][k], a[q][k]);
-            }
-        }
-        if !rotated.any() {
-            break;
         }
     }
 }

@@ -6,6 +6,7 @@ pub(crate) mod conjugate_gradients;
 pub(crate) mod eigen;
 mod element;
 pub(crate) mod interleave;
+pub(crate) mod jacobi;
 pub(crate) mod lanczos;
 pub(crate) mod lanes;
 pub(crate) mod operator;
@@ -16,6 +17,7 @@ pub(crate) mod random;
 pub(crate) mod scaling;
 mod sparse;
 pub(crate) mod sparse_cholesky;
+pub(crate) mod svd;
 pub(crate) mod symmetric;
 pub(crate) mod vector;
 

@@ -91,6 +91,8 @@ struct Survey {
     spectrum: Spectrum,
     /// The largest difference between mirrored entries, and where it is.
     asymmetry: (f64, usize, usize),
+    /// The nonzero entries above the diagonal, less those below.
+    surplus: isize,
 }
 
 /// Checks a sparse matrix, and returns it exactly symmetric.
@@ -101,12 +103,19 @@ pub fn checked_sparse<'a>(
     const HEIGHT: usize = 8192;
     let n = require_square(argument, a.shape())?;
     a.require_finite(argument)?;
-    let blank = Survey { spectrum: Spectrum::EMPTY, asymmetry: (0.0, 0, 0) };
+    let blank = Survey { spectrum: Spectrum::EMPTY, asymmetry: (0.0, 0, 0), surplus: 0 };
     let mut bands = vec![blank; n.div_ceil(HEIGHT)];
-    parallel::for_each(bands.iter_mut().enumerate(), |(band, out)| {
-        *out = survey(a, band * HEIGHT..n.min((band + 1) * HEIGHT), blank);
-        Ok(())
-    })?;
+    // If every entry below has its mirror, and there are no more above, those need no search.
+    for searches_both in [false, true] {
+        parallel::for_each(bands.iter_mut().enumerate(), |(band, out)| {
+            *out = survey(a, band * HEIGHT..n.min((band + 1) * HEIGHT), searches_both, blank);
+            Ok(())
+        })?;
+        let surplus: isize = bands.iter().map(|band| band.surplus).sum();
+        if surplus == 0 && bands.iter().all(|band| band.asymmetry.0 == 0.0) {
+            break;
+        }
+    }
     let spectrum = bands.iter().fold(Spectrum::EMPTY, |all, band| all.merged(band.spectrum));
     let (difference, i, j) = bands.iter().fold(blank.asymmetry, |worst, band| {
         if band.asymmetry.0 > worst.0 { band.asymmetry } else { worst }
@@ -120,11 +129,11 @@ pub fn checked_sparse<'a>(
     let halves =
         || a.entries().flat_map(|(i, j, value)| [(i, j, 0.5 * value), (j, i, 0.5 * value)]);
     let mean = SparseMatrix::from_entries((n, n), halves)?;
-    let spectrum = survey(&mean, 0..n, blank).spectrum;
+    let spectrum = survey(&mean, 0..n, false, blank).spectrum;
     Ok((Cow::Owned(mean), spectrum))
 }
 
-fn survey(a: &SparseMatrix, rows: Range<usize>, mut survey: Survey) -> Survey {
+fn survey(a: &SparseMatrix, rows: Range<usize>, searches_both: bool, mut survey: Survey) -> Survey {
     for i in rows {
         let mut diagonal = 0.0;
         let mut absolute_sum = 0.0;
@@ -132,9 +141,10 @@ fn survey(a: &SparseMatrix, rows: Range<usize>, mut survey: Survey) -> Survey {
         for (j, value) in a.row_entries(i) {
             absolute_sum += value.abs();
             largest = value.abs().max(largest);
+            survey.surplus += isize::from(value != 0.0) * j.cmp(&i) as isize;
             if j == i {
                 diagonal = value;
-            } else if (value - a.get(j, i)).abs() > survey.asymmetry.0 {
+            } else if (j < i || searches_both) && (value - a.get(j, i)).abs() > survey.asymmetry.0 {
                 survey.asymmetry = ((value - a.get(j, i)).abs(), i.min(j), i.max(j));
             }
         }

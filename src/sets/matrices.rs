@@ -1,11 +1,14 @@
 //! The simple sets of square matrices.
 
 use faer::Accum;
+use pulp::Simd;
 
 use super::set::Form;
 use super::{BoxSet, ConvexSet, Scratch, Space};
 use crate::error::require_finite;
-use crate::linalg::eigen::{self, Eigen};
+use crate::linalg::eigen::Eigen;
+use crate::linalg::jacobi::{self, Kernel, LARGEST_IN_LANES};
+use crate::linalg::lanes::Lanes;
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
 use crate::linalg::{Panel, products, vector};
 use crate::{Result, Status};
@@ -110,6 +113,57 @@ pub(super) fn rebuild(
     products::mirror_lower(square)
 }
 
+/// Raises the eigenvalues of small matrices, one in each lane.
+struct Clip<'a> {
+    points: &'a mut [f64],
+    floor: f64,
+}
+
+impl Kernel for Clip<'_> {
+    #[inline(always)]
+    fn run<S: Simd, const N: usize>(self, simd: S, n: usize) {
+        let zero = Lanes::splat(simd, 0.0);
+        let floor = zero.constant(self.floor);
+        let mut given = [[zero; N]; N];
+        let mut a = given;
+        let mut vectors = given;
+        for group in self.points.chunks_mut(n * n * S::F64_LANES) {
+            jacobi::load(n, group, &mut given);
+            let mut size = floor.abs().max(zero.constant(1e-300));
+            for i in 0..n {
+                (0..=i).for_each(
+                    #[inline(always)]
+                    |j| size = size.max(given[i][j].abs()),
+                );
+            }
+            let inverse = size.recip();
+            for i in 0..n {
+                (0..=i).for_each(
+                    #[inline(always)]
+                    |j| a[i][j] = given[i][j] * inverse,
+                );
+            }
+            jacobi::diagonalise(simd, n, &mut a, &mut vectors);
+            let mut excess = [zero; N];
+            let mut is_outside = zero.gt(zero);
+            for k in 0..n {
+                excess[k] = (a[k][k] - floor * inverse).max(zero);
+                is_outside = is_outside | (floor * inverse).gt(a[k][k]);
+            }
+            jacobi::rebuild(n, &excess, &vectors, &mut a);
+            for i in 0..n {
+                for j in 0..=i {
+                    let raised = if i == j { floor.plus(a[i][j], size) } else { a[i][j] * size };
+                    a[i][j] = is_outside.select(raised, given[i][j]);
+                }
+            }
+            for (lane, x) in group.chunks_exact_mut(n * n).enumerate() {
+                jacobi::store(n, &a, lane, x);
+            }
+        }
+    }
+}
+
 impl ConvexSet for Psd {
     fn project_in_place(
         &self,
@@ -118,17 +172,20 @@ impl ConvexSet for Psd {
         scratch: &mut Scratch,
     ) -> Result<Status> {
         let n = shape[0];
+        if self.project_together(x, n * n) {
+            return Ok(Status::Converged);
+        }
         symmetrise(x, n);
-        scratch.with(|(square, factor, eigen): &mut ([Panel; 1], Panel, [Eigen; 1]), _| {
+        scratch.with(|([square, factor], eigen): &mut ([Panel; 2], Eigen), _| {
             let exponent = exponent_of(scaling::largest(x).unwrap_or(0.0).max(self.floor.abs()));
             let floor = times_power_of_two(self.floor, -exponent);
-            square[0].reshape(n, n)?;
-            (0..n).for_each(|i| square[0][i][..n].copy_from_slice(&x[i * n..][..n]));
-            scaling::shift(square[0].values_mut(), -exponent);
-            eigen::decompose_each(square, eigen)?;
-            if eigen[0].values.iter().any(|&value| value < floor) {
-                rebuild(&eigen[0], |value| value - floor, factor, &mut square[0])?;
-                (0..n).for_each(|i| x[i * n..][..n].copy_from_slice(&square[0][i][..n]));
+            square.reshape(n, n)?;
+            (0..n).for_each(|i| square[i][..n].copy_from_slice(&x[i * n..][..n]));
+            scaling::shift(square.values_mut(), -exponent);
+            eigen.decompose_graded(square)?;
+            if eigen.values.iter().any(|&value| value < floor) {
+                rebuild(eigen, |value| value - floor, factor, square)?;
+                (0..n).for_each(|i| x[i * n..][..n].copy_from_slice(&square[i][..n]));
                 scaling::shift(x, exponent);
                 x.iter_mut().step_by(n + 1).for_each(|diagonal| *diagonal += self.floor);
             }
@@ -138,6 +195,14 @@ impl ConvexSet for Psd {
 
     fn space(&self) -> Space {
         Space::Matrices
+    }
+
+    fn project_together(&self, points: &mut [f64], len: usize) -> bool {
+        let is_small = (1..=LARGEST_IN_LANES).contains(&len.isqrt());
+        if is_small {
+            jacobi::for_order(len.isqrt(), Clip { points, floor: self.floor });
+        }
+        is_small
     }
 
     fn extent(&self) -> f64 {

@@ -21,6 +21,9 @@ use crate::status::Budget;
 /// Items under one matrix from which its eigenvectors are cheaper than factorising for each.
 const WORTH_DECOMPOSING: usize = 12;
 
+/// The order beyond which one decomposition for all such items beats one in each lane.
+const LARGEST_SHARED_IN_LANES: usize = 8;
+
 pub(super) struct Matrices<'a> {
     pub a: Items<'a>,
     pub metric: Option<Items<'a>>,
@@ -161,7 +164,12 @@ impl DenseSolver {
         mut output: Output<'_>,
     ) -> Result<()> {
         let n = data.b.columns();
-        if n <= small::LARGEST
+        let repeats = matrices
+            .a
+            .repeats(0)
+            .min(matrices.metric.as_ref().map_or(usize::MAX, |metric| metric.repeats(0)));
+        let shared = repeats >= WORTH_DECOMPOSING && repeats != usize::MAX;
+        if n <= if shared { LARGEST_SHARED_IN_LANES } else { small::LARGEST }
             && matches!(data.settings.method, SphereMethod::Auto | SphereMethod::Eigen)
         {
             return items.clone().step_by(MOST_LANES).try_for_each(|start| {
@@ -170,11 +178,6 @@ impl DenseSolver {
             });
         }
         self.b.reshape(n, 1)?;
-        let repeats = matrices
-            .a
-            .repeats(0)
-            .min(matrices.metric.as_ref().map_or(usize::MAX, |metric| metric.repeats(0)));
-        let shared = repeats >= WORTH_DECOMPOSING && repeats != usize::MAX;
         for (slot, item) in items.enumerate() {
             let Some(units) = self.reduced[0].prepare(
                 matrices,

@@ -8,7 +8,7 @@ use pulp::Scalar;
 
 use super::problem::{Goal, Problem};
 use super::{Acceleration, secular};
-use crate::linalg::eigen::jacobi;
+use crate::linalg::jacobi;
 use crate::linalg::lanes::Lanes;
 use crate::linalg::{Panel, scaling, vector};
 use crate::runtime::interrupt;
@@ -206,7 +206,7 @@ fn minimise_in_span(basis: &[&[f64]], products: &[&[f64]], b: &[f64]) -> [f64; 3
     }
     let pull: [f64; 3] =
         std::array::from_fn(|i| if i < n { vector::dot(basis[i], b) } else { 0.0 });
-    jacobi(Scalar, n, &mut a, &mut vectors);
+    jacobi::diagonalise(Scalar, n, &mut a, &mut vectors);
     let c = vectors.map(|v| number((0..n).map(|i| v[i].largest() * pull[i]).sum()));
     let values = [a[0][0], a[1][1], a[2][2]];
     let mut y = [number(0.0); 3];

@@ -1,22 +1,24 @@
 //! The eigenvalue method for tiny problems, one in each SIMD lane.
 
-use pulp::{Arch, Simd};
+use pulp::Simd;
 
 use super::gap::{Gap, ROUNDING};
 use super::problem::{Claim, Goal, Settings, Verdict, is_singular};
 use super::secular;
 use crate::Status;
 use crate::linalg::Panel;
-use crate::linalg::eigen::jacobi;
+use crate::linalg::jacobi;
 use crate::linalg::lanes::{Lanes, MOST_LANES};
 
-pub(super) const LARGEST: usize = crate::linalg::eigen::LARGEST_IN_LANES;
+pub(super) const LARGEST: usize = jacobi::LARGEST_IN_LANES;
 
 type Row = [f64; MOST_LANES];
 
 #[derive(Default)]
 pub(super) struct Group {
     n: usize,
+    /// One beyond the last lane that is set.
+    len: usize,
     a: [[Row; LARGEST]; LARGEST],
     b: [Row; LARGEST],
     x: [Row; LARGEST],
@@ -41,12 +43,14 @@ pub(super) struct Group {
 impl Group {
     pub fn clear(&mut self, n: usize) {
         self.n = n;
+        self.len = 0;
         self.a[..n].iter_mut().for_each(|row| row[..n].fill([0.0; _]));
         self.b[..n].fill([0.0; _]);
     }
 
     #[inline]
     pub fn set(&mut self, lane: usize, a: &Panel, b: &[f64]) {
+        self.len = lane + 1;
         for (i, &b) in b.iter().enumerate() {
             self.b[i][lane] = b;
             self.a[i][..self.n].iter_mut().zip(&a[i]).for_each(|(row, &entry)| row[lane] = entry);
@@ -54,7 +58,7 @@ impl Group {
     }
 
     pub fn solve(&mut self, settings: &Settings) {
-        solve(self, settings);
+        jacobi::for_order(self.n, (self, settings));
     }
 
     /// Copies out a lane's x, and returns its verdict and Newton steps.
@@ -107,15 +111,11 @@ impl Group {
     }
 }
 
-#[pulp::with_simd(solve = Arch::new())]
-#[inline(always)]
-fn solve_with<'a, S: Simd>(simd: S, group: &'a mut Group, settings: &'a Settings) {
-    for first in (0..MOST_LANES).step_by(S::F64_LANES) {
-        // The common sizes get loops of known length.
-        match group.n {
-            3 => solve_lanes::<S, 3>(simd, 3, group, first, settings),
-            4 => solve_lanes::<S, 4>(simd, 4, group, first, settings),
-            n => solve_lanes::<S, LARGEST>(simd, n, group, first, settings),
+impl jacobi::Kernel for (&mut Group, &Settings) {
+    #[inline(always)]
+    fn run<S: Simd, const N: usize>(self, simd: S, n: usize) {
+        for first in (0..self.0.len).step_by(S::F64_LANES) {
+            solve_lanes::<S, N>(simd, n, self.0, first, self.1);
         }
     }
 }
@@ -139,7 +139,7 @@ fn solve_lanes<S: Simd, const N: usize>(
             a[i][j] = Lanes::load(simd, &group.a[i][j][first..]);
         }
     }
-    jacobi(simd, n, &mut a, &mut vectors);
+    jacobi::diagonalise(simd, n, &mut a, &mut vectors);
     let mut values = [zero; N];
     let mut c = [zero; N];
     let mut y = [zero; N];

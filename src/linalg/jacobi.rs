@@ -1,0 +1,190 @@
+//! Jacobi's method for small symmetric matrices, one in each SIMD lane.
+
+use pulp::{Arch, Simd, WithSimd};
+
+use super::EPS;
+use super::lanes::{Lanes, Mask};
+
+/// The largest order for which it beats faer.
+pub const LARGEST_IN_LANES: usize = 16;
+pub(super) const MOST_SWEEPS: usize = 40;
+/// The share of the entries that it meets below which one off the diagonal is left alone.
+pub(super) const NEGLIGIBLE: f64 = 0.5 * EPS;
+/// The share of the largest entry whose square is still in range.
+pub(super) const LEAST_ROTATED: f64 = 1e-140;
+
+pub type Square<S, const N: usize> = [[Lanes<S>; N]; N];
+
+/// Work on matrices of order n ≤ N.
+pub trait Kernel {
+    fn run<S: Simd, const N: usize>(self, simd: S, n: usize);
+}
+
+/// Runs a kernel with the wide instructions. The common orders get loops of known length.
+pub fn for_order(n: usize, kernel: impl Kernel) {
+    struct Call<K, const N: usize, const IS_EXACT: bool>(K, usize);
+    impl<K: Kernel, const N: usize, const IS_EXACT: bool> WithSimd for Call<K, N, IS_EXACT> {
+        type Output = ();
+
+        #[inline(always)]
+        fn with_simd<S: Simd>(self, simd: S) {
+            self.0.run::<S, N>(simd, if IS_EXACT { N } else { self.1.min(N) });
+        }
+    }
+    match n {
+        3 => Arch::new().dispatch(Call::<_, 3, true>(kernel, n)),
+        4 => Arch::new().dispatch(Call::<_, 4, true>(kernel, n)),
+        ..=8 => Arch::new().dispatch(Call::<_, 8, false>(kernel, n)),
+        _ => Arch::new().dispatch(Call::<_, LARGEST_IN_LANES, false>(kernel, n)),
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Rotation<S: Simd> {
+    p: usize,
+    q: usize,
+    cos: Lanes<S>,
+    sin: Lanes<S>,
+}
+
+impl<S: Simd> Rotation<S> {
+    #[inline(always)]
+    fn of(self, x: Lanes<S>, y: Lanes<S>) -> (Lanes<S>, Lanes<S>) {
+        ((self.cos * x).minus(self.sin, y), (self.cos * y).plus(self.sin, x))
+    }
+
+    /// All but the 2×2 block, for p < q.
+    #[inline(always)]
+    fn apply<const N: usize>(self, n: usize, a: &mut Square<S, N>, vectors: &mut Square<S, N>) {
+        let Self { p, q, .. } = self;
+        assert!(p < q && q < n && n <= N);
+        for k in 0..p {
+            (a[p][k], a[q][k]) = self.of(a[p][k], a[q][k]);
+        }
+        for k in p + 1..q {
+            (a[k][p], a[q][k]) = self.of(a[k][p], a[q][k]);
+        }
+        for row in &mut a[q + 1..n] {
+            (row[p], row[q]) = self.of(row[p], row[q]);
+        }
+        for k in 0..n {
+            (vectors[p][k], vectors[q][k]) = self.of(vectors[p][k], vectors[q][k]);
+        }
+    }
+}
+
+/// Reads the lower triangle of `a`, which ends with the eigenvalues on its diagonal; row k of
+/// `vectors` is the eigenvector of the k-th. No lane depends on another.
+#[inline(always)]
+pub fn diagonalise<S: Simd, const N: usize>(
+    simd: S,
+    n: usize,
+    a: &mut Square<S, N>,
+    vectors: &mut Square<S, N>,
+) {
+    let zero = Lanes::splat(simd, 0.0);
+    let one = Lanes::splat(simd, 1.0);
+    let n = n.min(N);
+    let mut largest = zero;
+    let mut least = zero.constant(f64::MAX);
+    for i in 0..n {
+        vectors[i][..n].fill(zero);
+        vectors[i][i] = one;
+        for entry in &a[i][..=i] {
+            largest = largest.max(entry.abs());
+            least = entry.abs().gt(zero).select(least.min(entry.abs()), least);
+        }
+    }
+    // Beside the largest entry, a whole block of small ones could pass for rounding.
+    let negligible = (least * NEGLIGIBLE).max(largest * LEAST_ROTATED);
+    // The rotations of a round touch no index twice, so their roots and divisions overlap.
+    let rounds = n.saturating_sub(1) | 1;
+    let mut rotations = [Rotation { p: 0, q: 0, cos: one, sin: zero }; N];
+    for _ in 0..MOST_SWEEPS {
+        let mut rotated = Mask::splat(simd, false);
+        for round in 0..rounds {
+            let mut count = 0;
+            for k in n % 2..n.div_ceil(2) {
+                let up = if round + k < rounds { round + k } else { round + k - rounds };
+                let down = if k == 0 {
+                    rounds
+                } else if k <= round {
+                    round - k
+                } else {
+                    round + rounds - k
+                };
+                let (p, q) = (up.min(down), up.max(down));
+                let off = a[q][p];
+                let is_felt = (off * off).gt((a[p][p] * a[q][q]).abs() * (NEGLIGIBLE * NEGLIGIBLE));
+                let needed = off.abs().gt(negligible) & is_felt;
+                if !needed.any() {
+                    continue;
+                }
+                rotated = rotated | needed;
+                let half_gap = (a[q][q] - a[p][p]) * 0.5;
+                let root = (half_gap * half_gap).plus(off, off).sqrt();
+                let tan =
+                    needed.keep(off / zero.le(half_gap).select(half_gap + root, half_gap - root));
+                let cos = one / one.plus(tan, tan).sqrt();
+                a[p][p] = a[p][p].minus(tan, off);
+                a[q][q] = a[q][q].plus(tan, off);
+                a[q][p] = (!needed).keep(off);
+                rotations[count] = Rotation { p, q, cos, sin: tan * cos };
+                count += 1;
+            }
+            for rotation in &rotations[..count] {
+                rotation.apply(n, a, vectors);
+            }
+        }
+        if !rotated.any() {
+            break;
+        }
+    }
+}
+
+/// The lower triangle of Σ weightₖ·vₖvₖᵀ. As a product FFᵀ it is semidefinite to its own rounding.
+#[inline(always)]
+pub fn rebuild<S: Simd, const N: usize>(
+    n: usize,
+    weights: &[Lanes<S>; N],
+    vectors: &Square<S, N>,
+    out: &mut Square<S, N>,
+) {
+    for i in 0..n {
+        out[i][..=i].fill(weights[0].constant(0.0));
+        for k in 0..n {
+            let weighted = weights[k] * vectors[k][i];
+            for j in 0..=i {
+                out[i][j] = out[i][j].plus(weighted, vectors[k][j]);
+            }
+        }
+    }
+}
+
+/// The lower triangles of the symmetric parts of consecutive matrices. Spare lanes keep what they had.
+#[inline(always)]
+pub fn load<S: Simd, const N: usize>(n: usize, matrices: &[f64], out: &mut Square<S, N>) {
+    for (lane, x) in (0..S::F64_LANES).zip(matrices.chunks_exact(n * n)) {
+        for i in 0..n {
+            for j in 0..=i {
+                out[i][j].as_mut_slice()[lane] = 0.5 * x[i * n + j] + 0.5 * x[j * n + i];
+            }
+        }
+    }
+}
+
+/// Writes the symmetric matrix whose lower triangle is in a lane.
+#[inline(always)]
+pub fn store<S: Simd, const N: usize>(
+    n: usize,
+    triangle: &Square<S, N>,
+    lane: usize,
+    x: &mut [f64],
+) {
+    for i in 0..n {
+        for j in 0..=i {
+            x[i * n + j] = triangle[i][j].as_slice()[lane];
+            x[j * n + i] = triangle[i][j].as_slice()[lane];
+        }
+    }
+}
