@@ -249,6 +249,9 @@ impl Parts<'_> {
                 if self.kind != Kind::Axes {
                     return self.diagonalise(workspace, items, rows);
                 }
+                if n == 3 && self.copy_spatial_axes(items.clone(), rows.values) {
+                    return Ok(());
+                }
                 for (slot, item) in items.enumerate() {
                     if !self.read_axes(item, rows.row(slot), workspace)? {
                         rows.row(slot).fill(f64::NAN);
@@ -268,6 +271,35 @@ impl Parts<'_> {
             .as_ref()
             .map_or(Ok(true), |extra| extra.read_finite(item, rest, self.nan_policy));
         Ok(self.vector.read_finite(item, vector, self.nan_policy)? & extra?)
+    }
+
+    /// Fills three-dimensional records, and says whether all are in order as they are.
+    fn copy_spatial_axes(&self, items: Range<usize>, records: &mut [f64]) -> bool {
+        const LEN: usize = record_len(3);
+        let (Some(semi_axes), Some(rotation)) = (&self.extra, &self.matrix) else { return false };
+        self.vector.read_vectors(items.clone(), records, LEN);
+        semi_axes.read_vectors(items.clone(), &mut records[3..], LEN);
+        let mut is_in_order = true;
+        let mut read = [0.0; 9];
+        for (item, record) in items.zip(records.as_chunks_mut::<LEN>().0) {
+            let r: &[f64; 9] = match rotation.in_place(item).and_then(<[f64]>::first_chunk) {
+                Some(in_place) => in_place,
+                None => {
+                    rotation.read(item, &mut read);
+                    &read
+                }
+            };
+            for k in 0..3 {
+                record[6 + 3 * k..][..3].copy_from_slice(&[r[k], r[3 + k], r[6 + k]]);
+                is_in_order &= record[3 + k] >= 0.0;
+                for j in 0..=k {
+                    let skew =
+                        r[k] * r[j] + r[3 + k] * r[3 + j] + r[6 + k] * r[6 + j] - f64::from(j == k);
+                    is_in_order &= skew.abs() <= 16.0 * EPS;
+                }
+            }
+        }
+        is_in_order && scaling::largest(records).is_some()
     }
 
     fn read_axes(
@@ -329,7 +361,7 @@ impl Parts<'_> {
     ) -> Result<()> {
         let matrix = self.matrix.as_ref().expect("these forms have a matrix");
         let n = self.vector.columns();
-        let width = if n <= eigen::LARGEST_IN_LANES { MOST_LANES } else { 1 };
+        let width = if n <= crate::linalg::jacobi::LARGEST_IN_LANES { MOST_LANES } else { 1 };
         for start in items.clone().step_by(width) {
             let len = width.min(items.end - start);
             let mut exponents = [None; MOST_LANES];

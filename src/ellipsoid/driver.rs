@@ -50,7 +50,7 @@ pub(super) struct Solvers {
 
 impl Solvers {
     /// Hands `deliver` the answer for each of `len` pairs, at most `MOST_LANES`. `records` gives
-    /// those of a pair, if both are ellipsoids; `frames` is asked only if they do not settle it,
+    /// those of a pair, where a point is its centre alone; `frames` is asked only if they do not settle it,
     /// and may skip it.
     #[inline(always)]
     pub fn solve_group<'a>(
@@ -66,7 +66,7 @@ impl Solvers {
             self.group.solve(len, settings.question);
         }
         for lane in 0..len {
-            let in_lanes = records.is_some() && !self.group.has_long_axis(lane);
+            let in_lanes = records.is_some() && !self.group.is_too_uneven(lane);
             if in_lanes && let Some((summary, vectors)) = self.group.answer(lane, settings)? {
                 deliver(
                     lane,
@@ -223,12 +223,14 @@ impl<'a> Call<'a> {
                 )?;
                 continue;
             }
-            let records = frames[0].zip(frames[1]).map(|(own, other)| {
+            let points = &*points;
+            let records = frames[0].map(|own| {
                 move |lane: usize| {
-                    [
-                        own.upcoming(first.items.offset(start + lane)),
-                        other.upcoming(second.items.offset(start + lane)),
-                    ]
+                    let other = match frames[1] {
+                        Some(other) => other.upcoming(second.items.offset(start + lane)),
+                        None => &points[lane * n..][..n],
+                    };
+                    [own.upcoming(first.items.offset(start + lane)), other]
                 }
             });
             let pair = |lane: usize| {

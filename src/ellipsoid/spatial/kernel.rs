@@ -5,7 +5,7 @@ use pulp::Simd;
 
 use crate::ellipsoid::newton::{LEAST_WEIGHT, MOST_STEPS, MOST_TESTS};
 use crate::ellipsoid::pair::{SETTLED, TOUCHING};
-use crate::linalg::eigen::jacobi;
+use crate::linalg::jacobi;
 use crate::linalg::lanes::{Lanes, Mask};
 use crate::sphere::secular;
 
@@ -259,6 +259,28 @@ impl<S: Simd> Pairs<S> {
         wanted & !open
     }
 
+    /// For a second shape that is a point: its nearest point of the first, whose unit axes and
+    /// semi-axes are given; of the boundary if `signed`. Also returns the lanes where it is inside.
+    #[inline(always)]
+    pub fn nearest(&self, axes: &Shape<S>, Vec3(a): Vec3<S>, signed: bool) -> (State<S>, Mask<S>) {
+        let zero = a[0].constant(0.0);
+        let Vec3(p) = axes.pull_back(self.d);
+        let squares = [a[0] * a[0], a[1] * a[1], a[2] * a[2]];
+        let mut y = [zero; 3];
+        let root = secular::solve(
+            &squares,
+            &[-a[0] * p[0], -a[1] * p[1], -a[2] * p[2]],
+            !signed,
+            usize::MAX,
+            &mut y,
+        );
+        let normal = Vec3([y[0] * a[1] * a[2], y[1] * a[0] * a[2], y[2] * a[0] * a[1]]);
+        let mut state = self.start(axes.push(normal));
+        state.z = [Vec3(y), Vec3([zero; 3])];
+        state.steps = root.steps;
+        (state, state.width.le(zero.constant(TOUCHING)))
+    }
+
     /// The depth of d in the envelope with these weights, and the state along its normal.
     #[inline(always)]
     pub fn probe(&self, simd: S, weights: [Lanes<S>; 2]) -> (Lanes<S>, State<S>) {
@@ -269,7 +291,7 @@ impl<S: Simd> Pairs<S> {
         let mut c = [zero; 3];
         let mut semi_axes = [zero; 3];
         let mut y = [zero; 3];
-        jacobi(simd, 3, &mut a, &mut axes);
+        jacobi::diagonalise(simd, 3, &mut a, &mut axes);
         for k in 0..3 {
             semi_axes[k] = a[k][k].sqrt();
             c[k] = -(semi_axes[k] * Vec3(axes[k]).dot(self.d));

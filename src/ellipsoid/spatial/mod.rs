@@ -18,6 +18,9 @@ use crate::status::Budget;
 /// Depths come from LLᵀ, which holds enough digits only up to this ratio of axes.
 const WELL_ROUNDED: f64 = 300.0;
 
+/// Against a point, a semi-axis below this share of the scene is left to the general method.
+const THINNEST: f64 = 1e-12;
+
 type Row = [f64; MOST_LANES];
 
 #[derive(Default)]
@@ -58,6 +61,8 @@ struct Given {
     sides: [Side; 2],
     /// Before lifting.
     dimension: usize,
+    /// Whether the second shapes are points.
+    has_points: bool,
 }
 
 /// Lengths other than those of the vectors are shares of `scale`.
@@ -74,7 +79,7 @@ struct Found {
     /// One where the shapes were shown to meet, and where the question is answered.
     meet: Row,
     settled: Row,
-    long_axis: Row,
+    too_uneven: Row,
 }
 
 #[derive(Default)]
@@ -85,13 +90,19 @@ pub(super) struct Group {
 }
 
 impl Group {
-    /// Puts the records of two ellipsoids of dimension `n` in a lane.
+    /// Puts the records of two ellipsoids of dimension `n` in a lane. The second may be a centre alone.
     #[inline(always)]
     pub fn set(&mut self, lane: usize, n: usize, records: [&[f64]; 2]) {
         self.given.dimension = n;
+        self.given.has_points = records[1].len() == n;
         for (side, record) in self.given.sides.iter_mut().zip(records) {
             match record.first_chunk().filter(|_| n == 3) {
                 Some(record) => side.set(lane % MOST_LANES, record),
+                None if record.len() == n => side
+                    .center
+                    .iter_mut()
+                    .zip(record)
+                    .for_each(|(row, &x)| row[lane % MOST_LANES] = x),
                 None => side.set(lane, &lifted(Frame::of_record(record, n))),
             }
         }
@@ -114,7 +125,10 @@ impl Group {
         let meet = found.meet[lane] > 0.0;
         let mut iterations = found.steps[lane] as usize;
         let depth = meet && settings.question == Question::SignedDistance;
-        let upper = if depth {
+        let upper = if depth && self.given.has_points {
+            // The secular equation gives the global minimum, so only the residual is in doubt.
+            found.width[lane] + found.residual[lane]
+        } else if depth {
             let Some(upper) = self.bound_depth(lane, settings, &mut iterations)? else {
                 return Ok(None);
             };
@@ -132,10 +146,11 @@ impl Group {
         }))
     }
 
-    /// Whether a lane's shapes nearly meet, beside an axis so long that it may hide the gap.
+    /// Whether a lane's shapes nearly meet, beside an axis so long that it may hide the gap; or
+    /// whether a point meets a shape that is as good as flat.
     #[inline]
-    pub fn has_long_axis(&self, lane: usize) -> bool {
-        self.found.long_axis[lane % MOST_LANES] > 0.0
+    pub fn is_too_uneven(&self, lane: usize) -> bool {
+        self.found.too_uneven[lane % MOST_LANES] > 0.0
     }
 
     /// Makes a lane's local minimum of the depth global, and returns a bound on the signed distance.
@@ -293,21 +308,36 @@ fn solve_with<'a, S: Simd>(
     for first in (0..len).step_by(S::F64_LANES) {
         let source = Source::<S, false> { simd, first };
         let scene = source.pairs(given);
-        let mut state = scene.0.start(scene.0.d);
-        let meet = scene.0.decide(&mut state);
-        let apart = state.width.gt(state.width.constant(TOUCHING));
-        let (settled, common) = match question {
-            Question::Intersects => (meet | apart, meet),
-            Question::Distance => (meet | scene.0.refine(&mut state, apart & !meet), meet),
-            Question::SignedDistance => {
-                (scene.0.refine(&mut state, meet | apart), Mask::splat(simd, false))
-            }
+        let (state, meet, settled) = if given.has_points {
+            let side = &given.sides[0];
+            let axes = Shape([
+                source.vector(&side.axes[0]),
+                source.vector(&side.axes[1]),
+                source.vector(&side.axes[2]),
+            ]);
+            let semi_axes = source.vector(&side.semi_axes).times(scene.1.recip());
+            let (state, meet) =
+                scene.0.nearest(&axes, semi_axes, question == Question::SignedDistance);
+            (state, meet, Mask::splat(simd, true))
+        } else {
+            let mut state = scene.0.start(scene.0.d);
+            let meet = scene.0.decide(&mut state);
+            let apart = state.width.gt(state.width.constant(TOUCHING));
+            let settled = match question {
+                Question::Intersects => meet | apart,
+                Question::Distance => meet | scene.0.refine(&mut state, apart & !meet),
+                Question::SignedDistance => scene.0.refine(&mut state, meet | apart),
+            };
+            (state, meet, settled)
         };
+        let common = meet & Mask::splat(simd, question != Question::SignedDistance);
         source.store(given, &scene, &state, common, found);
         let is_close = state.width.le(state.width.constant(LONG_AXIS.recip()));
-        (is_close & source.has_local_scale(given, &scene))
+        let is_thin = Mask::splat(simd, given.has_points)
+            & (scene.1 * THINNEST).gt(source.extremes(given, 0)[0]);
+        (is_thin | (is_close & source.has_local_scale(given, &scene)))
             .indicator()
-            .store(&mut found.long_axis[first..]);
+            .store(&mut found.too_uneven[first..]);
         meet.indicator().store(&mut found.meet[first..]);
         settled.indicator().store(&mut found.settled[first..]);
     }
