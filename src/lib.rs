@@ -58,7 +58,7 @@ pub use runtime::pool::{get_num_threads, set_num_threads};
 pub use runtime::progress::Progress;
 pub use sets::{
     CorrelationOptions, CorrelationResult, DykstraOptions, DykstraResult, dykstra,
-    nearest_correlation,
+    nearest_correlation, nearest_covariance,
 };
 pub use spg::{
     Closures, Iteration, Metric, MinimizeMethod, MinimizeOptions, MinimizeResult, Objective,

@@ -104,6 +104,23 @@ def correlations(rng, count):
     return {"C": C + C.swapaxes(1, 2), "weights": [1, 2, 3, 4]}
 
 
+def trusted(rng, count):
+    return {"C": correlations(rng, count)["C"], "entry_weights": 1 + np.tri(4) * 3}
+
+
+def covariances(rng, count):
+    return {"S": np.where(np.eye(4), [1, 2, 3, 4], correlations(rng, count)["C"])}
+
+
+def weighted_simplices(x, total, weights, **options):
+    return nr.Simplex(total).project(x, weights=weights, **options)
+
+
+def scores(rng, count):
+    shape = count, 7
+    return {"x": rng.integers(-9, 10, shape), "total": [3], "weights": rng.integers(1, 9, shape)}
+
+
 def constrained(rng, count):
     extras = {"ridge": rng.integers(0, 3, count), "x0": rng.integers(0, 3, (count, 5))}
     return least_squares(13, 5)(rng, count) | extras
@@ -148,6 +165,11 @@ CALLS = [
     Call("nnls_gram", nr.nnls_gram, normal_equations, "Atb", {"AtA": -2, "Atb": -1}),
     Call("Simplex", *projecting(nr.Simplex, [19])),
     Call("PSD", *projecting(nr.PSD, [3, 3])),
+    Call("weighted Simplex", weighted_simplices, scores, "x", {"x": 1, "total": 1}, False),
+    Call("NuclearBall", *projecting(nr.NuclearBall, [3, 4])),
+    Call("Transport", *projecting(lambda size: nr.Transport([size] * 3, [size] * 3), [3, 3])),
+    Call("entry_weights", nr.nearest_correlation, trusted, "C", {"entry_weights": 1}, True, 0),
+    Call("nearest_covariance", nr.nearest_covariance, covariances, "S", {"S": 1}),
     Call("Polyhedron", *projecting(lambda size: nr.Polyhedron(np.tri(5, 4), -np.inf, size), [4])),
     Call("Intersection", *projecting(lambda size: nr.L1Ball(size) & nr.Monotone(), [5])),
     Call("dykstra", by_dykstra, ramp, "x", {"x": 1, "upper": 1}),

@@ -133,7 +133,19 @@ def check_constrained(solver, fit):
     assert_allclose([fit.multipliers, solver.solve([3, 1]).multipliers], [[-2], [-2]])
 
 
+def margin_objects():
+    vectors = nr.Monotone(decreasing=True), nr.Simplex([1, 3])
+    return *vectors, nr.Transport([2], [1, 1]), nr.NuclearBall(1)
+
+
+def check_margins(decreasing, simplices, plans, ball):
+    assert decreasing.project([1, 3]).tolist() == [2, 2]
+    assert simplices.project([0]).tolist() == [[1], [3]]
+    assert_allclose([plans.project([[3, 4]]), ball.project([[3, 4]])], [[[1, 1]], [[0.6, 0.8]]])
+
+
 FAMILIES = {
+    "margins": (margin_objects, check_margins),
     "constrained": (constrained_objects, check_constrained),
     "ridge": (ridge_objects, check_ridge),
     "labelled": (labelled_objects, check_labelled),

@@ -2,7 +2,7 @@
 
 from ._convex import ConvexSet, Intersection
 from ._core import __version__
-from ._correlation import CorrelationResult, nearest_correlation
+from ._correlation import CorrelationResult, nearest_correlation, nearest_covariance
 from ._distance import DistanceResult, close_pairs, distance, intersects, signed_distance
 from ._dykstra import DykstraResult, dykstra
 from ._ellipsoid import Ellipsoid
@@ -24,10 +24,12 @@ from ._sets import (
     Hyperplane,
     L1Ball,
     Monotone,
+    NuclearBall,
     Polyhedron,
     SecondOrderCone,
     Simplex,
     Symmetric,
+    Transport,
     UnitDiagonal,
 )
 from ._spg import MinimizeResult, least_squares, minimize
@@ -63,6 +65,7 @@ __all__ = [
     "MinimizeResult",
     "Monotone",
     "NNLSResult",
+    "NuclearBall",
     "Polyhedron",
     "Result",
     "SecondOrderCone",
@@ -70,6 +73,7 @@ __all__ = [
     "SphereResult",
     "Status",
     "Symmetric",
+    "Transport",
     "UnitDiagonal",
     "__version__",
     "bvls",
@@ -83,6 +87,7 @@ __all__ = [
     "minimize",
     "minimize_on_sphere",
     "nearest_correlation",
+    "nearest_covariance",
     "nnls",
     "nnls_gram",
     "set_num_threads",

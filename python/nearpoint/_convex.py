@@ -13,6 +13,7 @@ from ._input import (
     RealArray,
     Role,
     as_float,
+    as_integer,
     as_real,
     frozen_copy,
     reordering,
@@ -35,7 +36,7 @@ class ConvexSet(Labelled):
     """
 
     # The roles of the axes of each array argument, for a set that can be given labels.
-    _roles: ClassVar[dict[str, tuple[str, ...]]] = {}
+    _roles: ClassVar[dict[str, tuple[Any, ...]]] = {}
     _holds_matrices: ClassVar[bool] = False
 
     _set: _core.Set
@@ -87,20 +88,55 @@ class ConvexSet(Labelled):
         return self._in_order(labels) if labels else self, points
 
     def project(
-        self, x: ArrayLike, *, nan_policy: NanPolicy = "raise", progress: bool = False
+        self,
+        x: ArrayLike,
+        *,
+        axis: int = -1,
+        weights: ArrayLike | None = None,
+        nan_policy: NanPolicy = "raise",
+        progress: bool = False,
     ) -> FloatArray:
-        """Return the nearest point of the set. An empty set raises ValueError."""
-        region, x = self._read(x, nan_policy)
-        nearest, status = watched(progress, "project", region._set.project)(x, False, nan_policy)
-        warn_if_short("project", status, stacklevel=3)
+        """Return the nearest point of the set. An empty set raises ValueError.
+
+        Args:
+            x: A point, or a batch of them. A simplex gives weight zero to a score of −inf.
+            axis: The axis of `x` that a vector lies along.
+            weights: Positive w, for the point y with the least Σw(y − x)²: one vector, or laid out
+                like `x`. Boxes, simplices, planes, polyhedra and `Monotone` take them.
+            nan_policy: "propagate" gives NaN for the points that hold NaN or masked values.
+            progress: Show a tqdm bar.
+        """
+        labels: Labels = {}
+        axis = as_integer("axis", axis)
+        points = read_point("x", x, self, nan_policy, labels, axis)
+        if weights is not None:
+            along = axis if np.ndim(weights) > 1 else -1
+            along -= points.ndim * (along >= 0)
+            weights = _last(as_real("weights", weights, nan_policy, labels, POINT, along), along)
+        region = self._in_order(labels) if labels else self
+        if axis in (-1, points.ndim - 1):
+            return region._nearest(points, weights, nan_policy, progress)
+        if self._has_matrix_points():
+            raise ValueError(f"axis must be -1 for a set of matrices, but is {axis}")
+        nearest = region._nearest(_last(points, axis), weights, nan_policy, progress)
+        return np.moveaxis(nearest, -1, axis - points.ndim if axis >= 0 else axis)
+
+    def _nearest(
+        self, x: RealArray, weights: Any, nan_policy: NanPolicy, progress: bool
+    ) -> FloatArray:
+        nearest, status = watched(progress, "project", self._set.project)(x, weights, nan_policy)
+        warn_if_short("project", status, stacklevel=4)
         return np.asarray(nearest)
+
+    def _has_matrix_points(self) -> bool:
+        return self._holds_matrices
 
     def distance(
         self, x: ArrayLike, *, nan_policy: NanPolicy = "raise", progress: bool = False
     ) -> Any:
         """Return the distance to the nearest point of the set."""
         region, x = self._read(x, nan_policy)
-        distance, status = watched(progress, "distance", region._set.project)(x, True, nan_policy)
+        distance, status = watched(progress, "distance", region._set.distance)(x, nan_policy)
         warn_if_short("distance", status, stacklevel=3)
         return distance
 
@@ -155,6 +191,9 @@ class Intersection(ConvexSet):
         Intersection.__init__(reordered, *members)
         return reordered
 
+    def _has_matrix_points(self) -> bool:
+        return any(member._has_matrix_points() for member in self.sets)
+
     def _restore(self, state: State) -> None:
         Intersection.__init__(self, *state["sets"])
 
@@ -169,18 +208,31 @@ def members_of(given: object, name: str = "sets") -> tuple[ConvexSet, ...]:
 
 
 def read_point(
-    name: str, x: object, sets: ConvexSet | list[ConvexSet], nan_policy: str, labels: Labels
+    name: str,
+    x: object,
+    sets: ConvexSet | list[ConvexSet],
+    nan_policy: str,
+    labels: Labels,
+    axis: int = -1,
 ) -> RealArray:
     """Read points of these sets. The columns of a matrix are put in the order of its rows."""
     if type(x) is np.ndarray:
         return as_real(name, x, nan_policy)
     members = sets if isinstance(sets, list) else members_of(sets, "over")
     square = any(member._holds_matrices for member in members)
-    points = as_real(name, x, nan_policy, labels, SQUARE if square else POINT)
+    points = as_real(name, x, nan_policy, labels, SQUARE if square else POINT, axis)
     if square and "x" in labels:
         # The bounds of a box have their rows where a batch of vectors has its last axis.
         labels[-1] = labels["x"]
     return points
+
+
+def _last(array: RealArray, axis: int) -> RealArray:
+    if axis == -1:
+        return array
+    if not -array.ndim <= axis < array.ndim:
+        raise ValueError(f"axis {axis} is out of range for an array of shape {array.shape}")
+    return np.moveaxis(array, axis, -1)
 
 
 def _brief(value: object) -> str:

@@ -1,6 +1,6 @@
-"""The nearest correlation matrix."""
+"""The nearest correlation or covariance matrix."""
 
-from typing import Any
+from typing import Annotated, Any, Literal, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,78 +9,105 @@ from . import _core
 from ._convex import POINT, SQUARE
 from ._input import (
     Labels,
-    NanPolicy,
     RealArray,
-    as_float,
-    as_limit,
     as_real,
     warn_of_input,
 )
+from ._input.options import Call, Keywords, Option, as_given, count, number, vectors
 from ._progress import watched
-from ._result import Array, Either, Kind, Number, Result
+from ._result import Array, Either, Fields, Kind, Number, Result
 
 
 class CorrelationResult(Result[Kind]):
-    """The nearest correlation matrix, or a batch of them.
+    """The nearest correlation or covariance matrix, or a batch of them.
 
     `optimality` is the largest error in the diagonal and the fixed entries before they are
     restored, over the norm of the matrix that was projected.
     """
 
-    x = Array("Symmetric, of unit diagonal and above the floor, whatever the status.")
-    distance = Number("‖X − C‖ in the weighted norm.")
+    x = Array("Symmetric, with the exact diagonal and above the floor, whatever the status.")
+    distance = Number("‖X − C‖ in the weighted norm, between correlations.")
 
 
+def _square(name: str, value: Any, call: Call) -> RealArray:
+    return as_real(name, value, call.nan_policy, call.labels, SQUARE)
+
+
+class Options(TypedDict, total=False):
+    """The options of `nearest_correlation` and `nearest_covariance`."""
+
+    weights: Annotated[ArrayLike | None, Option(None, vectors(*POINT))]
+    entry_weights: Annotated[ArrayLike | None, Option(None, _square)]
+    fixed: Annotated[ArrayLike | None, Option(None, _square)]
+    min_eigenvalue: Annotated[float, Option(0.0, number)]
+    tol: Annotated[float, Option(1e-12, number)]
+    max_iter: Annotated[int | None, Option(None, count)]
+    nan_policy: Annotated[Literal["raise", "propagate", "omit"], Option("raise", as_given)]
+
+
+_OPTIONS = Keywords(Options)
+
+
+@_OPTIONS.shown
 def nearest_correlation(
-    C: ArrayLike,
-    *,
-    weights: ArrayLike | None = None,
-    fixed: ArrayLike | None = None,
-    min_eigenvalue: float = 0.0,
-    tol: float = 1e-12,
-    max_iter: int | None = None,
-    nan_policy: NanPolicy = "raise",
-    progress: bool = False,
+    C: ArrayLike, *, progress: bool = False, **options: Unpack[Options]
 ) -> CorrelationResult[Either]:
     """Find the nearest symmetric, semidefinite matrix of unit diagonal, by Newton's method.
 
     Args:
         C: Symmetric, of shape (..., n, n).
         weights: Positive w, for the norm ‖diag(w)^½ (X − C) diag(w)^½‖.
+        entry_weights: H ≥ 0, for the objective ΣHᵢⱼ(X − C)ᵢⱼ². Where it is zero the entry is free.
         fixed: A boolean mask of entries off the diagonal to keep, each with its mirror.
         min_eigenvalue: A floor from 0 to 1. If positive, a Cholesky factorisation of x succeeds.
         tol: The most `optimality` that counts as converged.
-        max_iter: The most Newton steps for one matrix; by default 200.
-        nan_policy: "propagate" skips items that hold NaN or masked values.
+        max_iter: The most Newton steps for one matrix; by default 200, or 1000 with entry weights.
+        nan_policy: "propagate" skips items that hold NaN or masked values, and "omit" leaves such
+            entries free.
         progress: Show a tqdm bar.
 
     >>> nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]]).x[0].round(4)
     array([1.    , 0.7607, 0.1573])
     """
-    labels: Labels = {}
-    C = as_real("C", C, nan_policy, labels, SQUARE)
-    options: dict[str, Any] = {
-        "min_eigenvalue": as_float("min_eigenvalue", min_eigenvalue),
-        "tol": as_float("tol", tol),
-        "nan_policy": nan_policy,
-        **as_limit(max_iter),
-    }
-    if weights is not None:
-        options["weights"] = _read_weights(weights, C.shape, nan_policy, labels)
-    if fixed is not None:
-        options["fixed"] = as_real("fixed", fixed, nan_policy, labels, SQUARE)
-    fields = watched(progress, "nearest_correlation", _core.nearest_correlation)(C, options)
+    fields = correlation_fields("C", C, options, progress)
     return CorrelationResult._from_core(fields, "nearest_correlation")
 
 
-def _read_weights(
-    given: ArrayLike, shape: tuple[int, ...], nan_policy: str, labels: Labels
-) -> RealArray:
-    weights = as_real("weights", given, nan_policy, labels, POINT)
+@_OPTIONS.shown
+def nearest_covariance(
+    S: ArrayLike, *, progress: bool = False, **options: Unpack[Options]
+) -> CorrelationResult[Either]:
+    """Repair the correlations of a covariance matrix, and keep its variances exactly.
+
+    A variance of zero gets covariances of zero. The options are those of `nearest_correlation`, and
+    apply to the correlations.
+
+    >>> nearest_covariance([[4, 9], [9, 1]]).x.round(9)
+    array([[4., 2.],
+           [2., 1.]])
+    """
+    fields = correlation_fields("S", S, options, progress)
+    return CorrelationResult._from_core(fields, "nearest_covariance")
+
+
+def correlation_fields(name: str, given: ArrayLike, options: Any, progress: bool) -> Fields:
+    """The matrix is one of covariances if it is called S."""
+    labels: Labels = {}
+    policy = options.get("nan_policy", "raise")
+    # A masked entry may be one without weight, which the core tells.
+    masks = policy if options.get("entry_weights") is None else "omit"
+    matrix = as_real(name, given, masks, labels, SQUARE)
+    settings = _OPTIONS.read(options, labels)
+    if "weights" in settings:
+        _doubt_square_weights(settings["weights"], matrix.shape)
+    label = "nearest_covariance" if name == "S" else "nearest_correlation"
+    return watched(progress, label, _core.nearest_correlation)(matrix, name == "S", settings)
+
+
+def _doubt_square_weights(weights: RealArray, shape: tuple[int, ...]) -> None:
     like_c = len(shape) == 2 and weights.shape == shape and shape[0] == shape[1] > 1
     if like_c and np.allclose(weights, weights.T, atol=0, equal_nan=True):
         warn_of_input(
             "weights is a symmetric matrix, but each row was taken as the weights of one item, "
-            f"so the result is a batch of {shape[0]}; for one result, pass a vector"
+            f"so the result is a batch of {shape[0]}; for one, pass a vector or entry_weights"
         )
-    return weights

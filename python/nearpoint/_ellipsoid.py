@@ -175,13 +175,12 @@ class Ellipsoid(ConvexSet):
         warn_if_short(caller, found["status"], stacklevel=4)
         return found["distance"], found["x"]
 
-    def project(
-        self, x: ArrayLike, *, nan_policy: NanPolicy = "raise", progress: bool = False
-    ) -> FloatArray:
-        """Return the nearest point of each ellipsoid."""
-        if self.shape:
-            return np.asarray(self._measure("project", x, nan_policy, progress)[1])
-        return super().project(x, nan_policy=nan_policy, progress=progress)
+    def _nearest(self, x: Any, weights: Any, nan_policy: NanPolicy, progress: bool) -> FloatArray:
+        if not self.shape:
+            return super()._nearest(x, weights, nan_policy, progress)
+        if weights is not None:
+            raise ValueError("weights are not taken by an Ellipsoid")
+        return np.asarray(self._measure("project", x, nan_policy, progress)[1])
 
     def distance(
         self, x: ArrayLike, *, nan_policy: NanPolicy = "raise", progress: bool = False

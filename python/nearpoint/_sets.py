@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,55 +42,64 @@ class Box(ConvexSet):
 
 
 class Ball(ConvexSet):
-    """‖x − center‖ ≤ radius. A scalar `center` fits any dimension."""
+    """‖x − center‖ ≤ radius. A scalar `center` fits any dimension.
 
-    _roles: ClassVar = {"center": POINT}
+    `radius` may be one for each item.
+    """
 
-    def __init__(self, center: ArrayLike, radius: float) -> None:
+    _roles: ClassVar = {"center": POINT, "radius": ()}
+
+    def __init__(self, center: ArrayLike, radius: ArrayLike) -> None:
         labels: Labels = {}
         center = as_real("center", center, "raise", labels, POINT)
-        radius = as_float("radius", radius)
-        self._build(labels, center=center, radius=radius)
+        self._build(labels, center=center, radius=_for_each("radius", radius, labels))
 
 
 class L1Ball(ConvexSet):
-    """Σ|x| ≤ radius."""
+    """Σ|x| ≤ radius, which may be one for each item."""
 
-    def __init__(self, radius: float) -> None:
-        radius = as_float("radius", radius)
-        self._build(radius=radius)
+    _roles: ClassVar = {"radius": ()}
+
+    def __init__(self, radius: ArrayLike) -> None:
+        labels: Labels = {}
+        self._build(labels, radius=_for_each("radius", radius, labels))
 
 
 class Simplex(ConvexSet):
-    """x ≥ 0 with Σx = total."""
+    """x ≥ 0 with Σx = total, which may be one for each item.
 
-    def __init__(self, total: float = 1.0) -> None:
-        total = as_float("total", total)
-        self._build(total=total)
+    >>> Simplex([1, 2]).project([3, 2.5, -np.inf])
+    array([[0.75, 0.25, 0.  ],
+           [1.25, 0.75, 0.  ]])
+    """
+
+    _roles: ClassVar = {"total": ()}
+
+    def __init__(self, total: ArrayLike = 1.0) -> None:
+        labels: Labels = {}
+        self._build(labels, total=_for_each("total", total, labels))
 
 
 class Halfspace(ConvexSet):
-    """a·x ≤ b."""
+    """a·x ≤ b, where b may be one for each item."""
 
-    _roles: ClassVar = {"a": POINT}
+    _roles: ClassVar = {"a": POINT, "b": ()}
 
-    def __init__(self, a: ArrayLike, b: float) -> None:
+    def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
         labels: Labels = {}
         a = as_real("a", a, "raise", labels, POINT)
-        b = as_float("b", b)
-        self._build(labels, a=a, b=b)
+        self._build(labels, a=a, b=_for_each("b", b, labels))
 
 
 class Hyperplane(ConvexSet):
-    """a·x = b."""
+    """a·x = b, where b may be one for each item."""
 
-    _roles: ClassVar = {"a": POINT}
+    _roles: ClassVar = {"a": POINT, "b": ()}
 
-    def __init__(self, a: ArrayLike, b: float) -> None:
+    def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
         labels: Labels = {}
         a = as_real("a", a, "raise", labels, POINT)
-        b = as_float("b", b)
-        self._build(labels, a=a, b=b)
+        self._build(labels, a=a, b=_for_each("b", b, labels))
 
 
 class Affine(ConvexSet):
@@ -137,10 +146,46 @@ class SecondOrderCone(ConvexSet):
 
 
 class Monotone(ConvexSet):
-    """Nondecreasing vectors; projecting is isotonic regression."""
+    """Nondecreasing vectors, or nonincreasing ones; projecting is isotonic regression."""
 
-    def __init__(self) -> None:
-        self._build()
+    # Format 2 had no `decreasing`, which the constructor then takes as False.
+    _migrations = (*ConvexSet._migrations, dict)
+
+    def __init__(self, decreasing: bool = False) -> None:
+        if not isinstance(decreasing, bool | np.bool_):
+            raise TypeError(f"decreasing must be True or False, but is {decreasing!r}")
+        self._build(decreasing=bool(decreasing))
+
+
+class Transport(ConvexSet):
+    """Nonnegative matrices with these row and column sums. Ones give Birkhoff's polytope.
+
+    >>> Transport([1, 1], [1, 1]).project([[1, 0], [0.5, 0.5]])
+    array([[0.75, 0.25],
+           [0.25, 0.75]])
+    """
+
+    # The rows of a matrix have the role of the last axis of a batch of vectors.
+    _roles: ClassVar = {"row_sums": (-1,), "column_sums": POINT}
+
+    def __init__(self, row_sums: ArrayLike, column_sums: ArrayLike) -> None:
+        labels: Labels = {}
+        row_sums = as_real("row_sums", row_sums, "raise", labels)
+        column_sums = as_real("column_sums", column_sums, "raise", labels, POINT)
+        self._build(labels, row_sums=row_sums, column_sums=column_sums)
+
+    def _has_matrix_points(self) -> bool:
+        return True
+
+
+class NuclearBall(ConvexSet):
+    """Matrices of any shape whose singular values sum to at most `radius`."""
+
+    def __init__(self, radius: float) -> None:
+        self._build(radius=as_float("radius", radius))
+
+    def _has_matrix_points(self) -> bool:
+        return True
 
 
 class Symmetric(ConvexSet):
@@ -202,6 +247,12 @@ class CustomSet(ConvexSet):
         # The collector cannot see into the core, so a strong reference there could never be freed.
         self.__dict__["_call"] = call
         self._define(_core.Set.custom(weakref.proxy(call), ndim), project=project, ndim=ndim)
+
+
+def _for_each(name: str, value: ArrayLike, labels: Labels) -> Any:
+    """A float, or an array with a value for each item."""
+    array = as_real(name, value, "raise", labels)
+    return array if array.ndim else float(array)
 
 
 def _of_points(labels: Labels) -> Labels:

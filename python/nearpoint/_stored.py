@@ -76,7 +76,7 @@ class Stored(ABC):
 class Labelled(Stored):
     """An object whose state is its constructor's arguments, and the labels that they carried."""
 
-    _migrations = (without_labels,)
+    _migrations: ClassVar[tuple[Callable[[State], State], ...]] = (without_labels,)
 
     _arguments: State
     _labels: Labels

@@ -181,8 +181,10 @@ impl Constraints {
 
     /// Clips the n coefficients `x` and scales them to the total. False if nothing is left to scale.
     pub fn make_feasible(&self, x: &mut [f64]) -> bool {
-        for (j, x) in x.iter_mut().enumerate() {
-            *x = self.clip(j, if x.abs() < LARGEST_START { *x } else { 0.0 });
+        let least = if self.is_bounded() { -LARGEST_START } else { 0.0 };
+        x.iter_mut().for_each(|x| *x = if (least < *x) & (*x < LARGEST_START) { *x } else { 0.0 });
+        for (x, (&lower, &upper)) in x.iter_mut().zip(self.lower.iter().zip(&self.upper)) {
+            *x = x.max(lower).min(upper);
         }
         let Some(Total { value, weights }) = self.total() else { return true };
         if self.is_bounded() {

@@ -40,6 +40,12 @@ impl Ball {
         Self { extent: away + radius.min(away), center, dimension, radius }
     }
 
+    pub(super) fn set_radius(&mut self, radius: f64) {
+        let away = scaling::norm(&self.center);
+        self.radius = radius;
+        self.extent = away + radius.min(away);
+    }
+
     /// x ← x + sign·center.
     pub(super) fn shift(&self, sign: f64, x: &mut [f64]) {
         match self.dimension {

@@ -4,13 +4,18 @@ use std::ops::Range;
 
 use ndarray::ArrayD;
 
-use super::applied::{check_shape, empty_set};
-use super::set::{ConvexSet, Scratch, gap};
-use crate::batch::{Batch, Items, Rows, Split, flat, shaped};
+use super::applied::empty_set;
+use super::per_item::Varying;
+use super::points::{Points, Pointwise, Projector};
+use super::set::{ConvexSet, Form, Scratch, gap, project_in_norm, takes_no_weights};
+use super::{masked, simplex};
+use crate::batch::{Rows, flat};
 use crate::error::require_not_negative;
-use crate::linalg::scaling;
 use crate::runtime::{interrupt, memory};
-use crate::{Input, NanPolicy, Result, Status};
+use crate::{Error, Input, NanPolicy, Result, Status};
+
+/// The most that the weights of a point may differ by.
+const WIDEST_WEIGHTS: f64 = 1e100;
 
 /// Values computed by projecting, with how each projection ended.
 #[derive(Clone, Debug)]
@@ -22,90 +27,8 @@ pub struct Projection {
     pub status: ArrayD<Status>,
 }
 
-/// An array as a batch of points, each of one or more rows.
-pub(super) struct Points<'a> {
-    rows: Items<'a>,
-    pub batch: Batch,
-    pub shape: Vec<usize>,
-    pub len: usize,
-    policy: NanPolicy,
-    parallel: bool,
-}
-
-impl<'a> Points<'a> {
-    pub fn new(set: &dyn ConvexSet, x: Input<'a>, policy: NanPolicy) -> Result<Self> {
-        check_shape(set, "x", x.shape())?;
-        let (batch, shape) = x.shape().split_at(x.shape().len().saturating_sub(set.space().ndim()));
-        let batch = Batch::of_shape(batch.to_vec());
-        let shape = shape.to_vec();
-        let rows = if shape.is_empty() { Items::scalars("x", x) } else { Items::vectors("x", x)? };
-        Ok(Self {
-            rows,
-            batch,
-            len: Batch::of_shape(shape.clone()).len,
-            shape,
-            policy,
-            parallel: set.is_parallel(),
-        })
-    }
-
-    /// Copies consecutive points, and says whether all are finite.
-    fn read(&self, items: Range<usize>, out: &mut [f64]) -> bool {
-        let rows = self.len / self.rows.columns().max(1);
-        self.rows.read_vectors(items.start * rows..items.end * rows, out, self.rows.columns());
-        scaling::largest(out).is_some()
-    }
-
-    /// Whether a point that was read is to be used, rather than skipped or refused.
-    fn admits(&self, item: usize, point: &[f64]) -> Result<bool> {
-        let Some(position) = point
-            .iter()
-            .position(|x| x.is_nan() && self.policy != NanPolicy::Raise)
-            .or_else(|| point.iter().position(|x| !x.is_finite()))
-        else {
-            return Ok(true);
-        };
-        self.rows
-            .skip_or_refuse((item * self.len + position) / self.rows.columns(), self.policy)
-            .map(|()| false)
-    }
-
-    /// Calls `work` with each point's slot in `output`, and a copy of it unless it is skipped.
-    pub fn each<O: Split>(
-        &self,
-        output: O,
-        work: impl Fn(&mut O, usize, Option<&mut [f64]>, &mut Scratch) -> Result<()> + Sync,
-    ) -> Result<()> {
-        self.run(output, |scratch, items, mut output| {
-            scratch.with(|point: &mut Vec<f64>, scratch| {
-                memory::resize(point, self.len, 0.0)?;
-                items.enumerate().try_for_each(|(slot, item)| {
-                    interrupt::poll(8 * self.len + 64)?;
-                    let admitted = self.read(item..item + 1, point) || self.admits(item, point)?;
-                    work(&mut output, slot, admitted.then_some(point), scratch)
-                })
-            })
-        })
-    }
-
-    fn run<O: Split>(
-        &self,
-        output: O,
-        work: impl Fn(&mut Scratch, Range<usize>, O) -> Result<()> + Sync,
-    ) -> Result<()> {
-        if self.parallel {
-            self.batch.run(self.len.saturating_mul(8).saturating_add(64), output, work)
-        } else {
-            self.batch.run_here(output, work)
-        }
-    }
-
-    fn statuses(&self) -> Result<ArrayD<Status>> {
-        shaped(memory::filled(self.batch.len, Status::Skipped)?, &self.batch.shape, &[])
-    }
-}
-
-/// The nearest point of `set` to each point of `x`.
+/// The nearest point of `set` to each point of `x`. For points along another axis than the last, pass
+/// a view with permuted axes. A simplex, alone or in an intersection, gives weight zero to −∞.
 ///
 /// # Errors
 ///
@@ -125,31 +48,143 @@ pub fn project<'a>(
     x: impl Into<Input<'a>>,
     nan_policy: NanPolicy,
 ) -> Result<Projection> {
-    let points = Points::new(set, x.into(), nan_policy)?;
+    project_all(&Points::new(Varying::new(set)?, x.into(), None, nan_policy)?, None)
+}
+
+/// The point y of `set` with the least Σw(y − x)², for each point of `x`. The weights are positive,
+/// and broadcast with `x`.
+///
+/// # Errors
+///
+/// Those of [`project`], weights that are misshapen or not positive, or a set that takes none.
+///
+/// # Example
+///
+/// ```
+/// use nearpoint::{NanPolicy, sets};
+/// let nearest = sets::project_weighted(&sets::Monotone, &[4.0, 0.0], &[3.0, 1.0], NanPolicy::Raise)?;
+/// assert_eq!(nearest.x[1], 3.0);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
+pub fn project_weighted<'a>(
+    set: &dyn ConvexSet,
+    x: impl Into<Input<'a>>,
+    weights: impl Into<Input<'a>>,
+    nan_policy: NanPolicy,
+) -> Result<Projection> {
+    let weights = weights.into();
+    let points =
+        Points::new(Varying::new(set)?, x.into(), Some(("weights", weights.shape())), nan_policy)?;
+    if !points.set.typical().takes_weights() {
+        return Err(takes_no_weights());
+    }
+    project_all(&points, Some(&points.beside("weights", weights)?))
+}
+
+fn project_all(points: &Points<'_>, weights: Option<&Pointwise<'_>>) -> Result<Projection> {
     let mut x = points.batch.zeros(&points.shape)?;
     let mut status = points.statuses()?;
     let output = (Rows { values: flat(&mut x), width: points.len }, flat(&mut status));
-    points.run(output, |scratch, items, (mut rows, status)| {
-        let finite = points.read(items.clone(), rows.values);
-        if finite && set.project_together(rows.values, points.len) {
+    points.run(output, |projector, items, (mut rows, status)| {
+        let finite = points.x.read(items.clone(), rows.values);
+        if weights.is_none()
+            && project_together(points, (items.clone(), finite), rows.values, &mut projector.point)?
+        {
             status.fill(Status::Converged);
             return Ok(());
         }
         for (slot, item) in items.enumerate() {
             let point = rows.row(slot);
-            if !finite && !points.admits(item, point)? {
-                point.fill(f64::NAN);
-                continue;
-            }
-            status[slot] = set.project_in_place(point, &points.shape, scratch)?;
-            if status[slot] == Status::Infeasible {
-                return Err(empty_set());
+            status[slot] = project_item(points, (item, finite), weights, point, projector)?;
+            match status[slot] {
+                Status::Infeasible if points.set.scalars.is_empty() => return Err(empty_set()),
+                Status::Infeasible => return Err(empty_set().at(points.batch.index(item))),
+                Status::Skipped => point.fill(f64::NAN),
+                _ => {}
             }
             interrupt::poll(8 * points.len + 64)?;
         }
         Ok(())
     })?;
     Ok(Projection { x, status })
+}
+
+/// Says whether the set had a way to project the points all at once.
+fn project_together(
+    points: &Points<'_>,
+    (items, finite): (Range<usize>, bool),
+    x: &mut [f64],
+    totals: &mut Vec<f64>,
+) -> Result<bool> {
+    let set = points.set.typical();
+    let Form::Simplex { total } = set.form() else {
+        return Ok(finite && points.set.scalars.is_empty() && set.project_together(x, points.len));
+    };
+    let is_scored = |point: &[f64]| {
+        point.iter().all(|&x| x < f64::INFINITY) && point.iter().any(|x| x.is_finite())
+    };
+    if !(finite || x.chunks(points.len).all(is_scored)) {
+        return Ok(false);
+    }
+    let Some(given) = points.set.scalars.first() else {
+        return Ok(simplex::project_tiny(x, points.len, &[total]));
+    };
+    memory::resize(totals, items.len(), 0.0)?;
+    given.read_vectors(items, totals, 1);
+    Ok(simplex::project_tiny(x, points.len, totals))
+}
+
+/// `finite` says that the point is known to be.
+fn project_item(
+    points: &Points<'_>,
+    (item, finite): (usize, bool),
+    weights: Option<&Pointwise<'_>>,
+    x: &mut [f64],
+    projector: &mut Projector,
+) -> Result<Status> {
+    let Projector { scratch, current, point: own } = projector;
+    let set = points.set.at(item, current)?;
+    if let Some(weights) = weights
+        && !read_weights(weights, item, points, own)?
+    {
+        return Ok(Status::Skipped);
+    }
+    let weights = weights.map(|_| &own[..]);
+    if finite || x.iter().all(|x| x.is_finite()) {
+        return project_in_norm(set, x, weights, &points.shape, scratch);
+    }
+    scratch.with(|given: &mut Vec<f64>, scratch| {
+        memory::copy(x, given)?;
+        if masked::total_of(set).is_some() {
+            x.iter_mut().filter(|x| **x == f64::NEG_INFINITY).for_each(|x| *x = 0.0);
+        }
+        if !points.x.admits(item, x, points.policy)? {
+            return Ok(Status::Skipped);
+        }
+        masked::project(set, [given, x], weights, &points.shape, scratch)
+            .map_err(|error| error.at(points.batch.index(item)))
+    })
+}
+
+/// Says whether the item is to be projected rather than skipped.
+fn read_weights(
+    weights: &Pointwise<'_>,
+    item: usize,
+    points: &Points<'_>,
+    out: &mut Vec<f64>,
+) -> Result<bool> {
+    memory::resize(out, points.len, 0.0)?;
+    if !(weights.read(item..item + 1, out) || weights.admits(item, out, points.policy)?) {
+        return Ok(false);
+    }
+    let largest = out.iter().fold(0.0, |most: f64, &weight| most.max(weight));
+    let Some(position) = out.iter().position(|&weight| weight <= largest / WIDEST_WEIGHTS) else {
+        crate::linalg::scaling::shift(out, -crate::linalg::scaling::exponent_of(largest));
+        return Ok(true);
+    };
+    let reason =
+        format!("must be positive, and within 1e100 of the largest, but is {:?}", out[position]);
+    Err(Error::invalid("weights", reason).at(weights.index(item, position)))
 }
 
 /// The distance from each point of `x` to `set`.
@@ -172,12 +207,12 @@ pub fn distance<'a>(
     x: impl Into<Input<'a>>,
     nan_policy: NanPolicy,
 ) -> Result<Projection> {
-    let points = Points::new(set, x.into(), nan_policy)?;
+    let points = Points::new(Varying::new(set)?, x.into(), None, nan_policy)?;
     let mut x = points.batch.zeros(&[])?;
     let mut status = points.statuses()?;
     points.each(
         (flat(&mut x), flat(&mut status)),
-        |(distances, status), slot, point, scratch| {
+        |(distances, status), slot, point, (set, scratch)| {
             let project = |x: &mut [f64], scratch: &mut Scratch| {
                 set.project_in_place(x, &points.shape, scratch)
             };
@@ -210,10 +245,10 @@ pub fn contains<'a>(
     tol: f64,
     nan_policy: NanPolicy,
 ) -> Result<ArrayD<bool>> {
-    let points = Points::new(set, x.into(), nan_policy)?;
+    let points = Points::new(Varying::new(set)?, x.into(), None, nan_policy)?;
     let tol = require_not_negative("tol", tol)?;
     let mut inside = points.batch.zeros(&[])?;
-    points.each(flat(&mut inside), |inside, slot, point, scratch| {
+    points.each(flat(&mut inside), |inside, slot, point, (set, scratch)| {
         inside[slot] =
             point.map_or(Ok(false), |point| set.holds(point, &points.shape, tol, scratch))?;
         Ok(())

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use ndarray::ArrayD;
 
-use super::batched::Points;
 use super::cycles::Members;
+use super::per_item::Varying;
+use super::points::Points;
 use super::run::{Run, TOLERANCE, default_limit};
 use super::{ConvexSet, Intersection};
 use crate::batch::{Entries, Evidence, Ledger, Rows, flat, split_by_fields};
@@ -95,7 +96,7 @@ pub fn dykstra<'a>(
 ) -> Result<DykstraResult> {
     let all = Intersection::unplanned(sets)?;
     let tol = require_positive("tol", options.tol)?;
-    let points = Points::new(&all, x.into(), options.nan_policy)?;
+    let points = Points::new(Varying::fixed(&all), x.into(), None, options.nan_policy)?;
     let batch = &points.batch;
     let members = Members { sets: all.in_order(), shape: &points.shape };
     let mut x = batch.zeros(&points.shape)?;
@@ -110,7 +111,7 @@ pub fn dykstra<'a>(
         violation: flat(&mut violation),
         evidence: ledger.entries(),
     };
-    points.each(output, |output, slot, point, scratch| {
+    points.each(output, |output, slot, point, (_, scratch)| {
         let Some(point) = point else {
             output.x.row(slot).fill(f64::NAN);
             output.distance[slot] = f64::NAN;

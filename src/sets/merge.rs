@@ -43,6 +43,12 @@ pub(super) fn merge(mut sets: Vec<Set>, space: &Space) -> Result<Vec<Set>> {
     if *space == Space::Matrices {
         merge_matrices(&mut sets, &mut bounds);
     }
+    if let ([only], Some(bounds)) = (&sets[..], &bounds)
+        && let Form::Transport(transport) = only.form()
+        && let Some(both) = transport.within(bounds)?
+    {
+        return Ok(vec![Arc::new(both)]);
+    }
     // Last, so that the bounds hold exactly when Dykstra's method ends.
     sets.extend(bounds.map(|bounds| Arc::new(bounds) as Set));
     match *space {

@@ -28,25 +28,35 @@ mod dominant;
 mod dykstra;
 mod ellipsoid;
 mod intersection;
+mod masked;
 mod matrices;
 mod merge;
 mod monotone;
+mod nuclear;
+mod per_item;
 mod plane;
+mod points;
 mod polyhedron;
 mod quadratic_cut;
 pub(crate) mod run;
 mod second_order;
 pub(crate) mod set;
 mod simplex;
+mod transport;
 
 pub use ball::Ball;
-pub use batched::{Projection, contains, distance, project};
+pub use batched::{Projection, contains, distance, project, project_weighted};
+pub use nuclear::NuclearBall;
+pub use per_item::PerItem;
+pub use transport::Transport;
 
 pub use crate::qp::LinearRows;
 pub use applied::linear_rows;
 pub use box_set::BoxSet;
 pub use cone::Cone;
-pub use correlation::{CorrelationOptions, CorrelationResult, nearest_correlation};
+pub use correlation::{
+    CorrelationOptions, CorrelationResult, nearest_correlation, nearest_covariance,
+};
 pub use dominant::DiagonallyDominant;
 pub use dykstra::{DykstraOptions, DykstraResult, dykstra};
 pub use intersection::Intersection;

@@ -115,7 +115,7 @@ impl<'a> Slack<'a> {
 
 /// a·x ≤ b.
 #[derive(Clone, Debug)]
-pub struct Halfspace(Plane);
+pub struct Halfspace(pub(super) Plane);
 
 impl Halfspace {
     /// `a` must not be zero.
@@ -190,7 +190,7 @@ impl ConvexSet for Halfspace {
 
 /// a·x = b.
 #[derive(Clone, Debug)]
-pub struct Hyperplane(Plane);
+pub struct Hyperplane(pub(super) Plane);
 
 impl Hyperplane {
     /// `a` must not be zero.

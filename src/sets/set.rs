@@ -205,6 +205,8 @@ pub enum Form<'a> {
     Simplex {
         total: f64,
     },
+    PerItem(&'a super::PerItem),
+    Transport(&'a super::Transport),
     Monotone,
     L1Ball,
     Symmetric,

@@ -5,7 +5,8 @@ use pulp::{Arch, Simd};
 use super::set::{Form, project_in_norm};
 use super::{ConvexSet, LinearRows, Scratch};
 use crate::error::require_not_negative;
-use crate::linalg::lanes::Lanes;
+use crate::linalg::interleave::interleave;
+use crate::linalg::lanes::{Lanes, MOST_LANES};
 use crate::linalg::vector;
 use crate::runtime::{memory, parallel};
 use crate::{Result, Status};
@@ -21,7 +22,7 @@ const TINY: usize = 32;
 /// x ≥ 0 with Σx = total.
 #[derive(Clone, Copy, Debug)]
 pub struct Simplex {
-    total: f64,
+    pub(super) total: f64,
 }
 
 impl Simplex {
@@ -77,11 +78,7 @@ impl ConvexSet for Simplex {
     }
 
     fn project_together(&self, points: &mut [f64], len: usize) -> bool {
-        let tiny = (1..=TINY).contains(&len);
-        if tiny {
-            project_in_lanes(points, len, self.total);
-        }
-        tiny
+        project_tiny(points, len, &[self.total])
     }
 
     fn form(&self) -> Form<'_> {
@@ -92,7 +89,7 @@ impl ConvexSet for Simplex {
 /// Σ|x| ≤ radius.
 #[derive(Clone, Copy, Debug)]
 pub struct L1Ball {
-    radius: f64,
+    pub(super) radius: f64,
 }
 
 impl L1Ball {
@@ -159,7 +156,7 @@ impl ConvexSet for L1Ball {
 /// scale the threshold is from −total to 0.
 fn project(x: &mut [f64], total: f64, scratch: &mut Scratch) -> Result<()> {
     if x.len() <= TINY {
-        project_in_lanes_with(pulp::Scalar, x, x.len(), total);
+        project_in_lanes_with(pulp::Scalar, x, x.len(), &[total]);
         return Ok(());
     }
     if x.len() <= SHORT && project_short(x, total) {
@@ -211,40 +208,68 @@ fn project_weighted(
     Ok(())
 }
 
-/// Michelot's method with a point in each lane. A pass never readmits an entry, so n suffice.
+/// Projects consecutive points, each with its total or all with the one, if they are short enough.
+pub(super) fn project_tiny(points: &mut [f64], n: usize, totals: &[f64]) -> bool {
+    let is_tiny = (1..=TINY).contains(&n);
+    if is_tiny {
+        project_in_lanes(points, n, totals);
+    }
+    is_tiny
+}
+
+/// Michelot's method with a point in each lane of two registers, whose sums hide each other's
+/// latency. A pass never readmits an entry, so n suffice.
 #[pulp::with_simd(project_in_lanes = Arch::new())]
 #[inline(always)]
-fn project_in_lanes_with<'a, S: Simd>(simd: S, points: &'a mut [f64], n: usize, total: f64) {
+fn project_in_lanes_with<'a, S: Simd>(simd: S, points: &'a mut [f64], n: usize, totals: &'a [f64]) {
     let zero = Lanes::splat(simd, 0.0);
-    let mut entries = [zero; TINY];
-    let entries = &mut entries[..n];
-    for group in points.chunks_mut(n * S::F64_LANES) {
-        for (lane, point) in (0..S::F64_LANES).zip(group.chunks_exact(n)) {
-            for (entry, &x) in entries.iter_mut().zip(point) {
-                entry.as_mut_slice()[lane] = x;
-            }
+    let width = 2 * S::F64_LANES;
+    let mut registers = [[zero.register(); 2]; TINY];
+    let registers = &mut registers[..n];
+    for (first, group) in (0..).step_by(width).zip(points.chunks_mut(n * width)) {
+        let mut vectors = [&group[..n]; 2 * MOST_LANES];
+        vectors.iter_mut().zip(group.chunks_exact(n)).for_each(|(vector, point)| *vector = point);
+        interleave(&vectors[..width], bytemuck::cast_slice_mut(registers.as_flattened_mut()));
+        let mut lowest = [zero.constant(-totals[0]); 2];
+        for (lane, total) in totals.iter().skip(first).take(width).enumerate() {
+            lowest[lane / S::F64_LANES].as_mut_slice()[lane % S::F64_LANES] = -total;
         }
-        let mut top = entries[0];
-        for &entry in entries.iter() {
-            top = top.max(entry);
+        let mut top = [zero.constant(f64::MIN); 2];
+        for pair in registers.iter() {
+            top = [top[0].max(Lanes::new(simd, pair[0])), top[1].max(Lanes::new(simd, pair[1]))];
         }
-        let mut threshold = zero.constant(-total);
+        for pair in registers.iter_mut() {
+            *pair = [
+                simd.sub_f64s(pair[0], top[0].register()),
+                simd.sub_f64s(pair[1], top[1].register()),
+            ];
+        }
+        let mut threshold = lowest;
         for _ in 0..n {
-            let mut sum = zero.constant(-total);
-            let mut count = zero;
-            for &entry in entries.iter() {
-                let kept = threshold.le(entry - top);
-                sum = sum + kept.keep(entry - top);
-                count = count + kept.indicator();
+            let mut sum = lowest;
+            let mut count = [zero; 2];
+            for pair in registers.iter() {
+                for half in 0..2 {
+                    let entry = Lanes::new(simd, pair[half]);
+                    let kept = threshold[half].le(entry);
+                    sum[half] = sum[half] + kept.keep(entry);
+                    count[half] = count[half] + kept.indicator();
+                }
             }
-            let next = sum / count;
-            if !next.gt(threshold).any() {
+            let next = [sum[0] / count[0], sum[1] / count[1]];
+            if !(next[0].gt(threshold[0]) | next[1].gt(threshold[1])).any() {
                 break;
             }
-            threshold = threshold.max(next);
+            threshold = [threshold[0].max(next[0]), threshold[1].max(next[1])];
         }
-        for (lane, point) in (0..S::F64_LANES).zip(group.chunks_exact_mut(n)) {
-            subtract_with(simd, point, top.as_slice()[lane], threshold.as_slice()[lane]);
+        for (lane, point) in group.chunks_exact_mut(n).enumerate() {
+            let (half, lane) = (lane / S::F64_LANES % 2, lane % S::F64_LANES);
+            subtract_with(
+                simd,
+                point,
+                top[half].as_slice()[lane],
+                threshold[half].as_slice()[lane],
+            );
         }
     }
 }

@@ -89,3 +89,22 @@ def diagonally_dominant(X):
     e = np.eye(len(X))
     rays = [*e, *(e[i] + s * e[j] for i in range(len(X)) for j in range(i) for s in (1, -1))]
     return cone(X.ravel(), np.array([np.outer(v, v).ravel() for v in rays]).T).reshape(X.shape)
+
+
+def nuclear_ball(X, radius):
+    U, values, Vt = np.linalg.svd(X, full_matrices=False)
+    return U * l1_ball(values, radius) @ Vt
+
+
+def transport(X, row_sums, column_sums):
+    """Ascent on the dual, by rows and columns in turn."""
+    Z = np.array(X, float)
+    for _ in range(6000):
+        for sums in row_sums, column_sums:
+            levels = (np.sort(Z)[:, ::-1].cumsum(axis=1) - sums[:, None]) / np.arange(
+                1, len(Z.T) + 1
+            )
+            Z = (Z - levels.max(axis=1, keepdims=True)).T
+        if abs(np.maximum(Z, 0).sum(axis=1) - row_sums).max() < 1e-14:
+            break
+    return np.maximum(Z, 0)

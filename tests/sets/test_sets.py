@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import isotonic_regression
 
 import nearpoint as nr
 from reference import sets as reference
@@ -17,6 +18,7 @@ P, G = M @ M.T + np.eye(4), np.hstack([M[:, :3], M[:, :1], abs(M)[:, :2]])
 ROWS = np.vstack([M[:3], M[0] + M[1], -M[2], np.zeros(4), [1, 0, 0, 0]])
 LOWER = np.array([0.5, -1, 0.2, -np.inf, -np.inf, -1, -np.inf])
 UPPER = np.array([0.5, 1, np.inf, 1, -0.2, 1, 0.3])
+MARGINS = np.array([1.0, 2, 3]), np.array([2, 0, 0.5, 1.5, 2])
 REDUNDANT = np.vstack([M[:2], M[0] - 3 * M[1]])
 
 # Each entry makes the set with all its lengths times s, and gives the reference for s = 1.
@@ -50,6 +52,29 @@ SETS = {
     "Cone": (lambda s: nr.Cone(s * G), partial(reference.cone, generators=G), [4]),
     "SecondOrderCone": (lambda s: nr.SecondOrderCone(), reference.second_order_cone, [3]),
     "Monotone": (lambda s: nr.Monotone(), reference.monotone, [9]),
+    "long Monotone": (lambda s: nr.Monotone(), lambda x: isotonic_regression(x).x, [2500]),
+    "decreasing": (lambda s: nr.Monotone(decreasing=True), lambda x: -reference.monotone(-x), [9]),
+    "Monotone & Box": (
+        lambda s: nr.Monotone() & nr.Box(0, 0.5 * s),
+        lambda x: reference.monotone(x).clip(0, 0.5),
+        [9],
+    ),
+    "Transport": (
+        lambda s: nr.Transport(s * MARGINS[0], s * MARGINS[1]),
+        lambda X: reference.transport(X, *MARGINS),
+        [3, 5],
+    ),
+    "NuclearBall": (
+        lambda s: nr.NuclearBall(2 * s),
+        partial(reference.nuclear_ball, radius=2),
+        [3, 5],
+    ),
+    "tall NuclearBall": (
+        lambda s: nr.NuclearBall(s),
+        partial(reference.nuclear_ball, radius=1),
+        [40, 9],
+    ),
+    "large PSD": (lambda s: nr.PSD(), reference.psd, [17, 17]),
     "Ellipsoid": (
         lambda s: nr.Ellipsoid.from_precision(s * c, P / s**2),
         lambda x: reference.ellipsoid(x, c, P),
@@ -188,6 +213,22 @@ def test_large_sparse_polyhedra(rng):
         (lambda: nr.Ball([0, 0], 1).project([1]), "vectors of dimension 2"),
         (lambda: nr.Simplex(-1), "total must not be negative"),
         (lambda: nr.Simplex().project([]), "empty"),
+        (lambda: nr.Simplex([1, -1]), r"total at index \[1\] must not be negative"),
+        (lambda: nr.Simplex([1, 2]).project(np.ones((3, 2))), "total has batch shape"),
+        (lambda: nr.Simplex().project([[0, 1], [-np.inf, -np.inf]]), r"\[1\] has −inf in too many"),
+        (lambda: (nr.Simplex() & nr.Box(0, 0.6)).project([0, -np.inf]), "−inf in too many"),
+        (lambda: nr.Simplex().project([-np.inf, np.inf]), r"x\[1\] is inf"),
+        (lambda: nr.Ball(0, 1).project([0, -np.inf]), r"x\[1\] is -inf"),
+        (lambda: nr.Transport([1, 1], [1, 2]), "same total as row_sums, 2.0, but have 3.0"),
+        (lambda: nr.Transport([2, -1], [1]), r"row_sums at index \[1\] must not be negative"),
+        (lambda: nr.Transport([2], [1, 1]).project(np.ones((3, 2))), r"arrays of shape \(1, 2\)"),
+        (lambda: nr.NuclearBall(1).project([1, 2]), "x has shape"),
+        (lambda: nr.Ball(0, 1).project([1, 2], weights=[1, 2]), "weights are taken only by"),
+        (lambda: nr.PSD().project(np.eye(2), weights=[1, 2]), "weights are taken only by"),
+        (lambda: nr.Monotone().project([1, 2], weights=[1, 0]), r"weights at index \[1\] must be"),
+        (lambda: nr.Monotone().project([1, 2], weights=[1, 2, 3]), "weights has points of shape"),
+        (lambda: nr.Simplex().project([1, 2], axis=1), "axis 1 is out of range"),
+        (lambda: nr.PSD().project(np.eye(2), axis=0), "axis must be -1"),
         (lambda: nr.Halfspace([0, 0], 1), "must not be zero"),
         (lambda: nr.Hyperplane([0, 0], 0), "must not be zero"),
         (lambda: nr.Affine([[1, 1], [2, 2]], [1, 3]), "inconsistent"),

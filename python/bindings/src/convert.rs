@@ -70,6 +70,19 @@ pub fn nan_policy(name: &Bound<'_, PyAny>) -> PyResult<NanPolicy> {
     choice("nan_policy", name, &[("raise", NanPolicy::Raise), ("propagate", NanPolicy::Propagate)])
 }
 
+/// For the solvers that can leave an entry out.
+pub fn policy_with_omit(name: &Bound<'_, PyAny>) -> PyResult<NanPolicy> {
+    choice(
+        "nan_policy",
+        name,
+        &[
+            ("raise", NanPolicy::Raise),
+            ("propagate", NanPolicy::Propagate),
+            ("omit", NanPolicy::Omit),
+        ],
+    )
+}
+
 /// Hands an array to NumPy without a copy, read-only because it describes an immutable object.
 pub fn frozen<T: numpy::Element, D: Dimension>(
     py: Python<'_>,

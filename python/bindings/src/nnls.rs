@@ -1,6 +1,6 @@
 //! Least squares on cones and boxes.
 
-use nearpoint::{NanPolicy, Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, RidgeRule};
+use nearpoint::{Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, RidgeRule};
 use numpy::{PyUntypedArray, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 
@@ -16,9 +16,6 @@ const METHODS: &[(&str, NnlsMethod)] = &[
     ("pivoting", NnlsMethod::Pivoting),
     ("orthogonal", NnlsMethod::Orthogonal),
 ];
-
-const POLICIES: &[(&str, NanPolicy)] =
-    &[("raise", NanPolicy::Raise), ("propagate", NanPolicy::Propagate), ("omit", NanPolicy::Omit)];
 
 fn parse<'a>(given: &'a Named<'_>) -> PyResult<NnlsOptions<'a>> {
     given.iter().try_fold(NnlsOptions::default(), |options, (name, value)| {
@@ -43,7 +40,7 @@ fn parse<'a>(given: &'a Named<'_>) -> PyResult<NnlsOptions<'a>> {
             "method" => options.method(convert::choice(name, value, METHODS)?),
             "tol" => options.tol(value.extract()?),
             "max_iter" => options.max_iter(value.extract()?),
-            "nan_policy" => options.nan_policy(convert::choice(name, value, POLICIES)?),
+            "nan_policy" => options.nan_policy(convert::policy_with_omit(value)?),
             _ => return Err(unknown(name)),
         })
     })

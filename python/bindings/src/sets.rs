@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use nearpoint::sets::{self, ConvexSet, CorrelationOptions, DykstraOptions, Scratch, Space};
+use nearpoint::sets::{
+    self, ConvexSet, CorrelationOptions, DykstraOptions, PerItem, Scratch, Space,
+};
 use nearpoint::{Error, Status};
 use numpy::{PyArray1, PyArrayMethods};
 use pyo3::prelude::*;
@@ -77,7 +79,15 @@ impl Set {
         }
         let matrix = given.find("A").map(|a| a.extract::<Matrix<'_>>()).transpose()?;
         let a = matrix.as_ref().map(Matrix::view).transpose()?;
+        let varies = |scalar: &str| {
+            given.find(scalar).is_some_and(|value| value.is_instance_of::<numpy::PyUntypedArray>())
+        };
         match (name, a) {
+            ("Ball", _) if varies("radius") => set!(PerItem::ball; array center, array radius),
+            ("L1Ball", _) if varies("radius") => set!(PerItem::l1_ball; array radius),
+            ("Simplex", _) if varies("total") => set!(PerItem::simplex; array total),
+            ("Halfspace", _) if varies("b") => set!(PerItem::halfspace; array a, array b),
+            ("Hyperplane", _) if varies("b") => set!(PerItem::hyperplane; array a, array b),
             ("Box", _) => set!(sets::BoxSet::new; array lower, array upper),
             ("Ball", _) => set!(sets::Ball::new; array center, number radius),
             ("L1Ball", _) => set!(sets::L1Ball::new; number radius),
@@ -91,6 +101,11 @@ impl Set {
             ("Cone", _) => set!(sets::Cone::new; array generators),
             ("PSD", _) => set!(sets::Psd::new; number min_eigenvalue),
             ("SecondOrderCone", _) => Ok(Self(Arc::new(sets::SecondOrderCone))),
+            ("Transport", _) => set!(sets::Transport::new; array row_sums, array column_sums),
+            ("NuclearBall", _) => set!(sets::NuclearBall::new; number radius),
+            ("Monotone", _) if given.get("decreasing")?.is_truthy()? => {
+                Ok(Self(Arc::new(sets::Decreasing)))
+            }
             ("Monotone", _) => Ok(Self(Arc::new(sets::Monotone))),
             ("Symmetric", _) => Ok(Self(Arc::new(sets::Symmetric))),
             ("UnitDiagonal", _) => Ok(Self(Arc::new(sets::UnitDiagonal))),
@@ -125,23 +140,33 @@ impl Set {
         detached(py, || sets::linear_rows(&*self.0, n)).map(Rows)
     }
 
-    /// The nearest points, or only their distances, and the statuses.
+    /// The nearest points and the statuses.
     fn project<'py>(
         &self,
         x: &Ndarray<'py>,
-        distance: bool,
+        weights: Option<&Ndarray<'py>>,
+        nan_policy: &Bound<'py, PyAny>,
+    ) -> PyResult<Bound<'py, PyTuple>> {
+        let py = x.py();
+        let x = input(x)?;
+        let weights = weights.map(input).transpose()?;
+        let policy = convert::nan_policy(nan_policy)?;
+        let found = detached(py, || match weights {
+            Some(weights) => sets::project_weighted(&*self.0, x, weights, policy),
+            None => sets::project(&*self.0, x, policy),
+        })?;
+        (plain(py, found.x)?, found.status.convert(py)?).into_pyobject(py)
+    }
+
+    fn distance<'py>(
+        &self,
+        x: &Ndarray<'py>,
         nan_policy: &Bound<'py, PyAny>,
     ) -> PyResult<Bound<'py, PyTuple>> {
         let py = x.py();
         let x = input(x)?;
         let policy = convert::nan_policy(nan_policy)?;
-        let found = detached(py, || {
-            if distance {
-                sets::distance(&*self.0, x, policy)
-            } else {
-                sets::project(&*self.0, x, policy)
-            }
-        })?;
+        let found = detached(py, || sets::distance(&*self.0, x, policy))?;
         (plain(py, found.x)?, found.status.convert(py)?).into_pyobject(py)
     }
 
@@ -181,21 +206,33 @@ fn dykstra<'py>(
 }
 
 #[pyfunction]
-fn nearest_correlation<'py>(py: Python<'py>, c: &Ndarray<'py>, given: Named<'py>) -> Fields<'py> {
+fn nearest_correlation<'py>(
+    py: Python<'py>,
+    c: &Ndarray<'py>,
+    is_covariance: bool,
+    given: Named<'py>,
+) -> Fields<'py> {
     let mut options = CorrelationOptions::default();
     for (name, value) in given.iter() {
         options = match name {
             "weights" => options.weights(array(value)?),
+            "entry_weights" => options.entry_weights(array(value)?),
             "fixed" => options.fixed(array(value)?),
             "min_eigenvalue" => options.min_eigenvalue(value.extract()?),
             "tol" => options.tol(value.extract()?),
             "max_iter" => options.max_iter(value.extract()?),
-            "nan_policy" => options.nan_policy(convert::nan_policy(value)?),
+            "nan_policy" => options.nan_policy(convert::policy_with_omit(value)?),
             _ => return Err(unknown(name)),
         };
     }
     let c = input(c)?;
-    let found = detached(py, || sets::nearest_correlation(c, &options))?;
+    let found = detached(py, || {
+        if is_covariance {
+            sets::nearest_covariance(c, &options)
+        } else {
+            sets::nearest_correlation(c, &options)
+        }
+    })?;
     fields!(py, found; x, distance)
 }
 

@@ -74,7 +74,12 @@ impl Jacobian {
     }
 
     /// Also estimates the diagonal of J.
-    fn prepare(&mut self, eigen: &Eigen, entries: &[Entry], diagonal: &mut [f64]) -> Result<()> {
+    pub fn prepare(
+        &mut self,
+        eigen: &Eigen,
+        entries: &[Entry],
+        diagonal: &mut [f64],
+    ) -> Result<()> {
         let values = &eigen.values;
         let n = eigen.values.len();
         let negative = values.partition_point(|&value| value <= 0.0);
@@ -111,20 +116,8 @@ impl Jacobian {
         Ok(())
     }
 
-    fn apply(
-        &mut self,
-        eigen: &Eigen,
-        entries: &[Entry],
-        h: &[f64],
-        out: &mut [f64],
-    ) -> Result<()> {
-        self.image.values_mut().fill(0.0);
-        for (entry, h) in entries.iter().zip(h) {
-            vector::axpy(h / entry.scale, &self.rare[entry.j], &mut self.image[entry.i]);
-            if entry.i != entry.j {
-                vector::axpy(h / entry.scale, &self.rare[entry.i], &mut self.image[entry.j]);
-            }
-        }
+    /// image ← (Ω∘(image·P))Pᵀ.
+    fn weigh(&mut self, eigen: &Eigen) -> Result<()> {
         let p = eigen.vectors.matrix();
         products::multiply(self.rotated.matrix_mut(), Accum::Replace, self.image.matrix(), p, 1.0)?;
         self.rotated
@@ -139,6 +132,53 @@ impl Jacobian {
             p.transpose(),
             1.0,
         )?;
+        Ok(())
+    }
+
+    /// out ← the derivative at a symmetric `h`, in all entries.
+    pub fn apply_dense(&mut self, eigen: &Eigen, h: &Panel, out: &mut Panel) -> Result<()> {
+        let n = h.columns();
+        out.reshape(n, n)?;
+        products::multiply(
+            self.image.matrix_mut(),
+            Accum::Replace,
+            self.rare.matrix(),
+            h.matrix(),
+            1.0,
+        )?;
+        self.weigh(eigen)?;
+        products::multiply(
+            out.matrix_mut(),
+            Accum::Replace,
+            self.rare.matrix().transpose(),
+            self.image.matrix(),
+            1.0,
+        )?;
+        for i in 0..n {
+            for j in 0..=i {
+                let sum = out[i][j] + out[j][i];
+                out[i][j] = if self.complement { h[i][j] - sum } else { sum };
+                out[j][i] = out[i][j];
+            }
+        }
+        Ok(())
+    }
+
+    fn apply(
+        &mut self,
+        eigen: &Eigen,
+        entries: &[Entry],
+        h: &[f64],
+        out: &mut [f64],
+    ) -> Result<()> {
+        self.image.values_mut().fill(0.0);
+        for (entry, h) in entries.iter().zip(h) {
+            vector::axpy(h / entry.scale, &self.rare[entry.j], &mut self.image[entry.i]);
+            if entry.i != entry.j {
+                vector::axpy(h / entry.scale, &self.rare[entry.i], &mut self.image[entry.j]);
+            }
+        }
+        self.weigh(eigen)?;
         for ((entry, h), out) in entries.iter().zip(h).zip(out) {
             let sum = entry.scale
                 * (vector::dot(&self.image[entry.i], &self.rare[entry.j])

@@ -1,58 +1,70 @@
 //! The nearest correlation matrix.
 
+mod entrywise;
+mod item;
 mod jacobian;
+mod lanes;
 mod newton;
 
 use ndarray::ArrayD;
 
+use self::entrywise::Entrywise;
+use self::item::{Arguments, Item};
 use self::newton::{Newton, Request};
 use super::matrices::symmetrise;
 use super::{ConvexSet, Scratch, Space};
-use crate::batch::{Batch, Entries, Evidence, Items, Ledger, Rows, flat, split_by_fields};
+use crate::batch::{Entries, Evidence, Ledger, Rows, Split, flat, split_by_fields};
 use crate::error::require_positive;
-use crate::linalg::symmetric::require_square;
-use crate::linalg::{Panel, scaling};
-use crate::runtime::memory;
+use crate::linalg::lanes::MOST_LANES;
+use crate::linalg::{jacobi, scaling};
 use crate::setters::setters;
 use crate::status::Budget;
 use crate::{Error, Input, NanPolicy, Result, Status};
 
 const TOLERANCE: f64 = 1e-12;
 const MOST_STEPS: usize = 200;
+const MOST_STEPS_WITH_ENTRY_WEIGHTS: usize = 1000;
+/// The entries up to which whole Newton steps are likely to do.
+const MODERATE: f64 = 10.0;
 
-/// Options for [`nearest_correlation`].
+/// Options for [`nearest_correlation`] and [`nearest_covariance`].
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct CorrelationOptions<'a> {
     /// Positive w of shape (…, n), for the norm ‖diag(w)^½ (X − C) diag(w)^½‖.
     pub weights: Option<Input<'a>>,
+    /// H ≥ 0 of shape (…, n, n), for the objective ΣHᵢⱼ(X − C)ᵢⱼ². Where it is zero the entry is free,
+    /// and C may hold anything.
+    pub entry_weights: Option<Input<'a>>,
     /// Of shape (…, n, n), and not zero where an entry off the diagonal, and its mirror, must stay.
     pub fixed: Option<Input<'a>>,
     /// The floor on the eigenvalues, from 0 to 1.
     pub min_eigenvalue: f64,
     /// The most `optimality` that counts as converged; by default 1e-12.
     pub tol: f64,
-    /// The most Newton steps for one matrix; by default 200.
+    /// The most Newton steps for one matrix; by default 200, or 1000 with entry weights.
     pub max_iter: Option<usize>,
-    /// What to do with items that hold NaN.
+    /// What to do with items that hold NaN. [`NanPolicy::Omit`] leaves such an entry free.
     pub nan_policy: NanPolicy,
 }
 
 impl<'a> CorrelationOptions<'a> {
     setters! {
-        weights: impl Into<Input<'a>>,
-        fixed: impl Into<Input<'a>>,
-        min_eigenvalue: f64,
-        tol: f64,
-        max_iter: usize,
-        nan_policy: NanPolicy,
-    }
+            weights: impl Into<Input<'a>>,
+            entry_weights: impl Into<Input<'a>>,
+    fixed: impl Into<Input<'a>>,
+            min_eigenvalue: f64,
+            tol: f64,
+            max_iter: usize,
+            nan_policy: NanPolicy,
+        }
 }
 
 impl Default for CorrelationOptions<'_> {
     fn default() -> Self {
         Self {
             weights: None,
+            entry_weights: None,
             fixed: None,
             min_eigenvalue: 0.0,
             tol: TOLERANCE,
@@ -67,9 +79,9 @@ impl Default for CorrelationOptions<'_> {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct CorrelationResult {
-    /// Symmetric, of unit diagonal and above the floor, whatever the status.
+    /// Symmetric, of unit diagonal or the given variances, and above the floor, whatever the status.
     pub x: ArrayD<f64>,
-    /// ‖X − C‖ in the weighted norm.
+    /// ‖X − C‖ in the weighted norm, between correlations.
     pub distance: ArrayD<f64>,
     /// How each solve ended.
     pub status: ArrayD<Status>,
@@ -89,49 +101,99 @@ split_by_fields!(Output: x, distance, evidence);
 
 #[derive(Default)]
 struct Repairer {
+    items: [Item; MOST_LANES],
     newton: Newton,
-    square: Panel,
-    given: Vec<f64>,
-    weights: Vec<f64>,
-    fixed: Vec<f64>,
-}
-
-struct Arguments<'a> {
-    c: Items<'a>,
-    weights: Option<Items<'a>>,
-    fixed: Option<Items<'a>>,
+    entrywise: Entrywise,
 }
 
 impl Repairer {
-    /// Says whether the item is to be solved rather than skipped.
-    fn read(
+    /// Solves at most `MOST_LANES` items from `first` on.
+    fn solve_group(
         &mut self,
-        Arguments { c, weights, fixed }: &Arguments<'_>,
-        item: usize,
-        policy: NanPolicy,
-    ) -> Result<bool> {
-        let n = c.columns();
-        memory::resize(&mut self.given, n * n, 0.0)?;
-        memory::resize(&mut self.weights, weights.as_ref().map_or(0, |_| n), 0.0)?;
-        memory::resize(&mut self.fixed, fixed.as_ref().map_or(0, |_| n * n), 0.0)?;
-        for (given, out) in [
-            (Some(c), &mut self.given),
-            (weights.as_ref(), &mut self.weights),
-            (fixed.as_ref(), &mut self.fixed),
-        ] {
-            if !given.map_or(Ok(true), |given| given.read_finite(item, out, policy))? {
-                return Ok(false);
+        arguments: &Arguments<'_>,
+        first: usize,
+        options: &CorrelationOptions<'_>,
+        mut output: Output<'_>,
+    ) -> Result<()> {
+        let n = arguments.n;
+        let len = output.distance.len();
+        let mut is_read = [false; MOST_LANES];
+        let mut is_plain = [false; MOST_LANES];
+        for (lane, item) in self.items[..len].iter_mut().enumerate() {
+            is_read[lane] = item.read(arguments, first + lane)?;
+            is_plain[lane] = is_read[lane] && suits_lanes(item, n, options);
+            if is_plain[lane] {
+                output.x.row(lane).copy_from_slice(&item.c);
             }
         }
-        c.read_symmetric(item, &mut self.square)?;
-        symmetrise(&mut self.given, n);
-        match weights.as_ref().zip(self.weights.iter().find(|&&weight| weight <= 0.0)) {
-            Some((weights, bad)) => {
-                Err(weights.invalid(item, format!("must be positive, but has {bad:?}")))
-            }
-            None => Ok(true),
+        let mut evidence = [None; MOST_LANES];
+        if is_plain.contains(&true) {
+            let floor = newton::lasting(options.min_eigenvalue, n);
+            jacobi::for_order(
+                n,
+                lanes::Repair {
+                    matrices: output.x.values,
+                    evidence: &mut evidence[..len],
+                    floor,
+                    tol: options.tol,
+                },
+            );
         }
+        for lane in 0..len {
+            let x = output.x.row(lane);
+            let evidence = match evidence[lane].filter(|_| is_plain[lane]) {
+                Some(found) => found,
+                None if is_read[lane] => self.solve(lane, x, n, options)?,
+                None => Evidence::SKIPPED,
+            };
+            output.distance[lane] =
+                if is_read[lane] { self.items[lane].finish(x, n) } else { f64::NAN };
+            if !is_read[lane] {
+                x.fill(f64::NAN);
+            }
+            output.evidence.record(lane, evidence);
+        }
+        Ok(())
     }
+
+    fn solve(
+        &mut self,
+        lane: usize,
+        x: &mut [f64],
+        n: usize,
+        options: &CorrelationOptions<'_>,
+    ) -> Result<Evidence> {
+        let Item { c, weights, entry_weights, fixed, .. } = &self.items[lane];
+        let budget = Budget::outermost(options.max_iter.unwrap_or(MOST_STEPS));
+        let request =
+            Request { n, weights, fixed, floor: options.min_eigenvalue, tol: options.tol, budget };
+        x.copy_from_slice(c);
+        if entry_weights.is_empty() {
+            return self.newton.solve(x, &request);
+        }
+        // The plain method gives the start, and at the end the exact diagonal and floor.
+        let plain = Request { weights: &[], budget: Budget::new(MOST_STEPS), ..request };
+        let start = self.newton.solve(x, &plain)?;
+        if start.status == Status::Infeasible {
+            return Ok(start);
+        }
+        let budget = Budget::outermost(options.max_iter.unwrap_or(MOST_STEPS_WITH_ENTRY_WEIGHTS));
+        let is_kept = |k: usize| {
+            k / n != k % n
+                && fixed.get(k).is_some_and(|&own| own != 0.0 || fixed[k % n * n + k / n] != 0.0)
+        };
+        (0..n * n).filter(|&k| is_kept(k)).for_each(|k| x[k] = c[k]);
+        let found = self.entrywise.solve(x, [c, entry_weights], &Request { budget, ..plain })?;
+        let last = self.newton.solve(x, &plain)?;
+        Ok(Evidence { status: super::set::worse(found.status, last.status), ..found })
+    }
+}
+
+fn suits_lanes(item: &Item, n: usize, options: &CorrelationOptions<'_>) -> bool {
+    (2..=lanes::LARGEST).contains(&n)
+        && [&item.weights, &item.entry_weights, &item.fixed].iter().all(|given| given.is_empty())
+        && options.max_iter.is_none_or(|limit| limit >= lanes::MOST_STEPS)
+        && scaling::largest(&item.c).is_some_and(|largest| largest <= MODERATE)
 }
 
 /// The nearest symmetric matrix of unit diagonal with no eigenvalue below a floor, for each matrix of
@@ -154,9 +216,38 @@ pub fn nearest_correlation<'a>(
     c: impl Into<Input<'a>>,
     options: &CorrelationOptions<'a>,
 ) -> Result<CorrelationResult> {
-    let c = Items::matrices("C", c.into())?;
-    let n = require_square("C", (c.rows(), c.columns()))?;
-    let tol = require_positive("tol", options.tol)?;
+    repair(&Arguments::new(c.into(), false, options)?, options)
+}
+
+/// Repairs the correlations of each covariance matrix of `s` as [`nearest_correlation`] does, and keeps
+/// its variances exactly. A variance of zero gets covariances of zero. The options and the distance
+/// are those of the correlations.
+///
+/// # Errors
+///
+/// Those of [`nearest_correlation`], or a negative variance.
+///
+/// # Example
+///
+/// ```
+/// # use ndarray::array;
+/// let found = nearpoint::nearest_covariance(&array![[4.0, 9.0], [9.0, 1.0]], &Default::default())?;
+/// assert!((found.x[[0, 1]] - 2.0).abs() < 1e-9 && found.x[[0, 0]] == 4.0);
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
+pub fn nearest_covariance<'a>(
+    s: impl Into<Input<'a>>,
+    options: &CorrelationOptions<'a>,
+) -> Result<CorrelationResult> {
+    repair(&Arguments::new(s.into(), true, options)?, options)
+}
+
+fn repair(
+    arguments: &Arguments<'_>,
+    options: &CorrelationOptions<'_>,
+) -> Result<CorrelationResult> {
+    let &Arguments { ref batch, n, .. } = arguments;
+    require_positive("tol", options.tol)?;
     let floor = options.min_eigenvalue;
     if !(0.0..=1.0).contains(&floor) {
         return Err(Error::invalid(
@@ -164,63 +255,26 @@ pub fn nearest_correlation<'a>(
             format!("must be from 0 to 1, but is {floor:?}"),
         ));
     }
-    let weights =
-        options.weights.clone().map(|weights| Items::vectors("weights", weights)).transpose()?;
-    let fixed = options.fixed.clone().map(|fixed| Items::matrices("fixed", fixed)).transpose()?;
-    if let Some(weights) = weights.as_ref().filter(|weights| weights.columns() != n) {
-        return Err(weights.misshapen(format_args!("must have length {n} to match C")));
-    }
-    if let Some(fixed) = fixed.as_ref().filter(|fixed| (fixed.rows(), fixed.columns()) != (n, n)) {
-        return Err(fixed.misshapen(format_args!("must be {n}×{n} to match C")));
-    }
-    let mut arguments = Arguments { c, weights, fixed };
-    let batch = Batch::broadcast(
-        [&mut arguments.c].into_iter().chain(&mut arguments.weights).chain(&mut arguments.fixed),
-    )?;
     let mut x = batch.zeros(&[n, n])?;
     let mut distance = batch.zeros(&[])?;
-    let mut ledger = Ledger::new(&batch)?;
+    let mut ledger = Ledger::new(batch)?;
     let output = Output {
         x: Rows { values: flat(&mut x), width: n * n },
         distance: flat(&mut distance),
         evidence: ledger.entries(),
     };
-    let limit = options.max_iter.unwrap_or(MOST_STEPS);
-    let policy = options.nan_policy;
-    batch.run(
-        (n + 8).saturating_pow(3).saturating_mul(50),
-        output,
-        |workspace: &mut Repairer, items, mut output| {
-            for (slot, item) in items.enumerate() {
-                let x = output.x.row(slot);
-                let mut evidence = Evidence::SKIPPED;
-                x.fill(f64::NAN);
-                output.distance[slot] = f64::NAN;
-                if workspace.read(&arguments, item, policy)? {
-                    let Repairer { newton, given, weights, fixed, .. } = workspace;
-                    x.copy_from_slice(given);
-                    evidence = newton.solve(
-                        x,
-                        &Request {
-                            n,
-                            weights,
-                            fixed,
-                            floor,
-                            tol,
-                            budget: Budget::outermost(limit),
-                        },
-                    )?;
-                    let root = |i: usize| weights.get(i).map_or(1.0, |weight| weight.sqrt());
-                    given.iter_mut().zip(x).enumerate().for_each(|(k, (given, x))| {
-                        *given = (*x - *given) * root(k / n) * root(k % n)
-                    });
-                    output.distance[slot] = scaling::norm(given);
-                }
-                output.evidence.record(slot, evidence);
-            }
-            Ok(())
-        },
-    )?;
+    let width = if n <= lanes::LARGEST { MOST_LANES } else { 1 };
+    let work = (n + 8).saturating_pow(3).saturating_mul(if width > 1 { 2 } else { 50 });
+    batch.run(work, output, |repairer: &mut Repairer, items, mut output| {
+        items.clone().step_by(width).try_for_each(|first| {
+            repairer.solve_group(
+                arguments,
+                first,
+                options,
+                output.split_front(width.min(items.end - first)),
+            )
+        })
+    })?;
     let Ledger { status, iterations, optimality } = ledger;
     Ok(CorrelationResult { x, distance, status, iterations, optimality })
 }

@@ -19,7 +19,13 @@ const FAR: f64 = 10.0;
 /// The factor on `tol` within which each entry must be, however light its weight.
 const ENTRYWISE: f64 = 1e5;
 
+/// A positive floor is a promise that Cholesky succeeds, so it must outlast rounding.
+pub(super) fn lasting(floor: f64, n: usize) -> f64 {
+    if floor > 0.0 { (floor + 16.0 * n as f64 * EPS).min(1.0) } else { floor }
+}
+
 /// `weights` and `fixed` may be empty.
+#[derive(Clone, Copy)]
 pub(super) struct Request<'a> {
     pub n: usize,
     pub weights: &'a [f64],
@@ -112,12 +118,7 @@ impl Newton {
         if n == 0 {
             return Ok(Evidence { status: Status::Converged, iterations: 0, optimality: 0.0 });
         }
-        // A positive floor is a promise that Cholesky succeeds, so it must outlast rounding.
-        let floor = if request.floor > 0.0 {
-            (request.floor + 16.0 * n as f64 * EPS).min(1.0)
-        } else {
-            request.floor
-        };
+        let floor = lasting(request.floor, n);
         self.load(x, request, floor)?;
         self.problem.evaluate(&mut self.current)?;
         let unchanged = self.current.eigen.values[0] > 8.0 * EPS * self.current.eigen.values[n - 1];

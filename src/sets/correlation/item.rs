@@ -1,0 +1,263 @@
+//! One item's arguments, as a correlation matrix with weights; and its answer, back in their terms.
+
+use super::CorrelationOptions;
+use crate::batch::{Batch, Items};
+use crate::error::require_not_negative;
+use crate::linalg::scaling;
+use crate::linalg::symmetric::{asymmetric, require_square, tolerance};
+use crate::runtime::memory;
+use crate::{Error, Input, NanPolicy, Result};
+
+pub(super) struct Arguments<'a> {
+    matrix: Items<'a>,
+    is_covariance: bool,
+    weights: Option<Items<'a>>,
+    entry_weights: Option<Items<'a>>,
+    fixed: Option<Items<'a>>,
+    policy: NanPolicy,
+    pub batch: Batch,
+    pub n: usize,
+}
+
+impl<'a> Arguments<'a> {
+    pub fn new(
+        matrix: Input<'a>,
+        is_covariance: bool,
+        options: &CorrelationOptions<'a>,
+    ) -> Result<Self> {
+        let name = if is_covariance { "S" } else { "C" };
+        let mut matrix = Items::matrices(name, matrix)?;
+        let n = require_square(name, (matrix.rows(), matrix.columns()))?;
+        let mut weights = options
+            .weights
+            .clone()
+            .map(|weights| Items::vectors("weights", weights))
+            .transpose()?;
+        if let Some(weights) = weights.as_ref().filter(|weights| weights.columns() != n) {
+            return Err(weights.misshapen(format_args!("must have length {n} to match {name}")));
+        }
+        let like_it = |own: &'static str, given: &Option<Input<'a>>| {
+            let items = given.clone().map(|given| Items::matrices(own, given)).transpose()?;
+            match items {
+                Some(items) if (items.rows(), items.columns()) != (n, n) => {
+                    Err(items.misshapen(format_args!("must be {n}×{n} to match {name}")))
+                }
+                items => Ok(items),
+            }
+        };
+        let mut entry_weights = like_it("entry_weights", &options.entry_weights)?;
+        let mut fixed = like_it("fixed", &options.fixed)?;
+        let batch = Batch::broadcast(
+            [&mut matrix]
+                .into_iter()
+                .chain(&mut weights)
+                .chain(&mut entry_weights)
+                .chain(&mut fixed),
+        )?;
+        Ok(Self {
+            matrix,
+            is_covariance,
+            weights,
+            entry_weights,
+            fixed,
+            policy: options.nan_policy,
+            batch,
+            n,
+        })
+    }
+}
+
+/// Each vector is empty where it has its default.
+#[derive(Default)]
+pub(super) struct Item {
+    /// Symmetric, and zero where it has no weight.
+    pub c: Vec<f64>,
+    pub weights: Vec<f64>,
+    /// Symmetric, with `weights` multiplied in.
+    pub entry_weights: Vec<f64>,
+    pub fixed: Vec<f64>,
+    /// A covariance matrix as it was given, and the roots of its diagonal.
+    covariances: Vec<f64>,
+    deviations: Vec<f64>,
+}
+
+impl Item {
+    /// Says whether the item is to be solved rather than skipped.
+    pub fn read(&mut self, arguments: &Arguments<'_>, item: usize) -> Result<bool> {
+        let &Arguments { n, policy, .. } = arguments;
+        for (given, out) in
+            [(&arguments.weights, &mut self.weights), (&arguments.fixed, &mut self.fixed)]
+        {
+            memory::resize(out, given.as_ref().map_or(0, |given| given.rows() * n), 0.0)?;
+            if !given.as_ref().map_or(Ok(true), |given| given.read_finite(item, out, policy))? {
+                return Ok(false);
+            }
+        }
+        if let Some((given, bad)) =
+            arguments.weights.as_ref().zip(self.weights.iter().find(|&&weight| weight <= 0.0))
+        {
+            return Err(given.invalid(item, format!("must be positive, but has {bad:?}")));
+        }
+        memory::resize(&mut self.c, n * n, 0.0)?;
+        arguments.matrix.read(item, &mut self.c);
+        if !(self.read_entry_weights(arguments, item)? && self.admits_entries(arguments, item)?) {
+            return Ok(false);
+        }
+        self.deviations.clear();
+        if arguments.is_covariance {
+            self.read_deviations(arguments, item)?;
+        }
+        self.symmetrise(arguments, item)?;
+        if arguments.is_covariance {
+            memory::copy(&self.c, &mut self.covariances)?;
+            (0..n)
+                .flat_map(|i| (0..n).map(move |j| (i, j)))
+                .for_each(|(i, j)| self.c[i * n + j] = self.correlation(i, j));
+            if scaling::largest(&self.c).is_none() {
+                return Err(arguments
+                    .matrix
+                    .invalid(item, "has a correlation beyond the range of float64"));
+            }
+        }
+        Ok(true)
+    }
+
+    fn correlation(&self, i: usize, j: usize) -> f64 {
+        let [first, second] = [i.min(j), i.max(j)].map(|k| self.deviations[k]);
+        match self.covariances[i * self.deviations.len() + j] {
+            _ if i == j => 1.0,
+            _ if first == 0.0 || second == 0.0 => 0.0,
+            covariance => covariance / first / second,
+        }
+    }
+
+    fn read_entry_weights(&mut self, arguments: &Arguments<'_>, item: usize) -> Result<bool> {
+        let &Arguments { n, policy, .. } = arguments;
+        let omits = policy == NanPolicy::Omit;
+        let has_gaps = omits && self.c.iter().any(|entry| entry.is_nan());
+        let len = if has_gaps || arguments.entry_weights.is_some() { n * n } else { 0 };
+        memory::refill(&mut self.entry_weights, len, 1.0)?;
+        arguments.entry_weights.iter().for_each(|given| given.read(item, &mut self.entry_weights));
+        for (k, weight) in self.entry_weights.iter_mut().enumerate() {
+            if weight.is_nan() && policy == NanPolicy::Propagate {
+                return Ok(false);
+            }
+            if let Some(given) =
+                arguments.entry_weights.as_ref().filter(|_| !(omits && weight.is_nan()))
+            {
+                require_not_negative(given.name, *weight)
+                    .map_err(|error| error.at(given.position(item, [k / n, k % n])))?;
+            }
+            if weight.is_nan() || (omits && self.c[k].is_nan()) {
+                *weight = 0.0;
+            }
+        }
+        Ok(true)
+    }
+
+    /// An entry without weight may hold anything, unless it is fixed or a variance.
+    fn admits_entries(&mut self, arguments: &Arguments<'_>, item: usize) -> Result<bool> {
+        let &Arguments { n, policy, ref matrix, .. } = arguments;
+        if scaling::largest(&self.c).is_some() {
+            return Ok(true);
+        }
+        for k in (0..n * n).filter(|&k| !self.c[k].is_finite()) {
+            let is_variance = arguments.is_covariance && k / n == k % n;
+            if !self.is_absent(k, n) || is_variance {
+                let index = matrix.position(item, [k / n, k % n]);
+                let is_skipped = self.c[k].is_nan() && policy != NanPolicy::Raise;
+                return if is_skipped {
+                    Ok(false)
+                } else {
+                    Err(Error::NonFinite { argument: matrix.name, index, value: self.c[k] })
+                };
+            }
+        }
+        Ok(true)
+    }
+
+    fn is_absent(&self, k: usize, n: usize) -> bool {
+        let is_fixed = |k: usize| self.fixed.get(k).is_some_and(|&fixed| fixed != 0.0);
+        self.entry_weights.get(k) == Some(&0.0)
+            && (k / n == k % n || !(is_fixed(k) || is_fixed(k % n * n + k / n)))
+    }
+
+    fn read_deviations(
+        &mut self,
+        Arguments { matrix, n, .. }: &Arguments<'_>,
+        item: usize,
+    ) -> Result<()> {
+        for (i, &variance) in self.c.iter().step_by(n + 1).enumerate() {
+            if variance < 0.0 {
+                let reason =
+                    format!("is a variance, and must not be negative, but is {variance:?}");
+                return Err(Error::invalid(matrix.name, reason).at(matrix.position(item, [i, i])));
+            }
+            self.deviations.push(variance.sqrt());
+        }
+        Ok(())
+    }
+
+    /// An entry whose mirror is absent stands for both.
+    fn symmetrise(
+        &mut self,
+        Arguments { matrix, n, .. }: &Arguments<'_>,
+        item: usize,
+    ) -> Result<()> {
+        let n = *n;
+        let present =
+            (0..n * n).filter(|&k| self.entry_weights.is_empty() || !self.is_absent(k, n));
+        let largest = present.fold(0.0, |most: f64, k| most.max(self.c[k].abs()));
+        for (i, j) in (0..n).flat_map(|i| (0..=i).map(move |j| (i, j))) {
+            let places = [i * n + j, j * n + i];
+            let value = match places.map(|k| {
+                (self.entry_weights.is_empty() || !self.is_absent(k, n)).then_some(self.c[k])
+            }) {
+                _ if i == j && self.c[places[0]].is_finite() => self.c[places[0]],
+                [Some(lower), Some(upper)] => {
+                    let own = |deviation: &f64| (deviation * self.deviations[j]).max(lower.abs());
+                    if (lower - upper).abs()
+                        > tolerance(matrix.epsilon()) * self.deviations.get(i).map_or(largest, own)
+                    {
+                        return Err(
+                            asymmetric(matrix.name, (j, i), upper, lower).at(matrix.index(item))
+                        );
+                    }
+                    lower.midpoint(upper)
+                }
+                [lower, upper] => lower.or(upper).unwrap_or(0.0),
+            };
+            places.into_iter().for_each(|k| self.c[k] = value);
+            if !self.entry_weights.is_empty() {
+                let of_rows = self.weights.get(i).map_or(1.0, |weight| weight * self.weights[j]);
+                let mean = self.entry_weights[places[0]].midpoint(self.entry_weights[places[1]]);
+                places.into_iter().for_each(|k| self.entry_weights[k] = mean * of_rows);
+            }
+        }
+        Ok(())
+    }
+
+    /// Turns a repaired correlation matrix into the answer, and returns its distance.
+    pub fn finish(&mut self, x: &mut [f64], n: usize) -> f64 {
+        let root = |i: usize| self.weights.get(i).map_or(1.0, |weight| weight.sqrt());
+        for (i, j) in (0..n).flat_map(|i| (0..n).map(move |j| (i, j))) {
+            let k = i * n + j;
+            let change = x[k] - self.c[k];
+            self.c[k] = change
+                * self
+                    .entry_weights
+                    .get(k)
+                    .map_or_else(|| root(i) * root(j), |weight| weight.sqrt());
+            if let (Some(first), Some(second)) =
+                (self.deviations.get(i.min(j)), self.deviations.get(i.max(j)))
+            {
+                x[k] = match change {
+                    _ if i != j && first.min(*second) == 0.0 => 0.0,
+                    0.0 => self.covariances[k],
+                    _ => x[k] * first * second,
+                };
+            }
+        }
+        scaling::norm(&self.c)
+    }
+}

@@ -1,0 +1,173 @@
+//! Nonnegative matrices with given row and column sums.
+
+mod newton;
+
+use std::sync::OnceLock;
+
+use self::newton::Newton;
+use super::set::{Form, parameter, worse};
+use super::{BoxSet, ConvexSet, LinearRows, Polyhedron, Scratch, Space};
+use crate::error::{Tuple, require_not_negative};
+use crate::linalg::vector;
+use crate::{Error, Input, Result, Status};
+
+/// The share by which the two totals may differ, beyond the rounding of their type.
+const CONSISTENT: f64 = 1e-10;
+
+/// Nonnegative matrices with these row and column sums. Ones give Birkhoff's polytope.
+pub struct Transport {
+    margins: [Vec<f64>; 2],
+    /// For the rare point on which Newton's method stalls.
+    general: OnceLock<Polyhedron>,
+}
+
+impl Transport {
+    /// Totals that differ by rounding are made equal, by scaling the column sums.
+    ///
+    /// # Errors
+    ///
+    /// A sum that is negative or not finite, or margins whose totals differ.
+    pub fn new<'a>(
+        row_sums: impl Into<Input<'a>>,
+        column_sums: impl Into<Input<'a>>,
+    ) -> Result<Self> {
+        let (row_sums, column_sums): (Input<'_>, Input<'_>) = (row_sums.into(), column_sums.into());
+        let allowed = CONSISTENT.max(4.0 * row_sums.epsilon().max(column_sums.epsilon()));
+        let read = |name: &'static str, given: Input<'_>| {
+            let sums = parameter(name, given)?;
+            for (k, &sum) in sums.iter().enumerate() {
+                require_not_negative(name, sum).map_err(|error| error.at(vec![k]))?;
+            }
+            Ok::<_, Error>(sums)
+        };
+        let mut margins = [read("row_sums", row_sums)?, read("column_sums", column_sums)?];
+        let [of_rows, of_columns] = margins.each_ref().map(|sums| vector::sum(sums));
+        if !(..=allowed * of_rows).contains(&(of_rows - of_columns).abs()) {
+            let reason = format!(
+                "must have the same total as row_sums, {of_rows:?}, but have {of_columns:?}"
+            );
+            return Err(Error::invalid("column_sums", reason));
+        }
+        if of_columns > 0.0 {
+            vector::scale(of_rows / of_columns, &mut margins[1]);
+        }
+        Ok(Self { margins, general: OnceLock::new() })
+    }
+
+    fn shape(&self) -> [usize; 2] {
+        self.margins.each_ref().map(Vec::len)
+    }
+
+    /// The same set within some bounds, as a polyhedron of the entries in row-major order.
+    fn as_polyhedron(&self, bounds: &BoxSet) -> Result<Polyhedron> {
+        let [m, n] = self.shape();
+        let mut rows = LinearRows::new(m * n);
+        for (i, &sum) in self.margins[0].iter().enumerate() {
+            rows.add((0..n).map(|j| (i * n + j, 1.0)), sum, sum);
+        }
+        for (j, &sum) in self.margins[1].iter().enumerate() {
+            rows.add((0..m).map(|i| (i * n + j, 1.0)), sum, sum);
+        }
+        bounds.zip(&[m, n], 0..m * n, |k, [lower, upper]| rows.add([(k, 1.0)], lower, upper));
+        let (matrix, bounds) = rows.finish()?;
+        Polyhedron::of_rows(matrix, bounds)
+    }
+
+    /// The intersection with a box, if that has no more axes than a matrix and no entry below zero.
+    pub(super) fn within(&self, bounds: &BoxSet) -> Result<Option<Bounded>> {
+        let fits = bounds.space().check("x", &self.shape()).is_ok();
+        let Some(bounds) = bounds.meet(&BoxSet::orthant())?.filter(|_| fits) else {
+            return Ok(None);
+        };
+        Ok(Some(Bounded { polyhedron: self.as_polyhedron(&bounds)?, bounds, shape: self.shape() }))
+    }
+
+    fn project_matrix(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
+        if scratch.with(|newton: &mut Newton, _| newton.project(&self.margins, x))? {
+            return Ok(Status::Converged);
+        }
+        if self.general.get().is_none() {
+            _ = self.general.set(self.as_polyhedron(&BoxSet::orthant())?);
+        }
+        let status = self.general.get().map_or(Ok(Status::Stalled), |general| {
+            general.project_in_place(x, &[x.len()], scratch)
+        })?;
+        x.iter_mut().for_each(|x| *x = x.max(0.0));
+        Ok(if status == Status::Infeasible { Status::Stalled } else { status })
+    }
+}
+
+/// Calls `project` on each matrix of an array, which must end in the shape `own`.
+fn each_matrix(
+    x: &mut [f64],
+    shape: &[usize],
+    own: [usize; 2],
+    mut project: impl FnMut(&mut [f64]) -> Result<Status>,
+) -> Result<Status> {
+    if !shape.ends_with(&own) {
+        return Err(Error::shape(
+            "x",
+            format!(
+                "has shape {}, but the set holds arrays of shape {}",
+                Tuple(shape),
+                Tuple(&own)
+            ),
+        ));
+    }
+    x.chunks_mut((own[0] * own[1]).max(1))
+        .try_fold(Status::Converged, |status, x| Ok(worse(status, project(x)?)))
+}
+
+impl ConvexSet for Transport {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        each_matrix(x, shape, self.shape(), |x| self.project_matrix(x, scratch))
+    }
+
+    fn space(&self) -> Space {
+        Space::Arrays(self.shape().to_vec())
+    }
+
+    fn has_interior(&self) -> bool {
+        false
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Transport(self)
+    }
+}
+
+impl std::fmt::Debug for Transport {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Transport").field("shape", &self.shape()).finish_non_exhaustive()
+    }
+}
+
+/// [`Transport`] ∩ a box.
+pub(super) struct Bounded {
+    polyhedron: Polyhedron,
+    bounds: BoxSet,
+    shape: [usize; 2],
+}
+
+impl ConvexSet for Bounded {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        each_matrix(x, shape, self.shape, |x| {
+            let status = self.polyhedron.project_in_place(x, &[x.len()], scratch)?;
+            self.bounds.project_in_place(x, &self.shape, scratch).map(|_| status)
+        })
+    }
+
+    fn space(&self) -> Space {
+        Space::Arrays(self.shape.to_vec())
+    }
+}
