@@ -8,7 +8,18 @@ import importlib
 
 from peers import harness
 
-FAMILIES = ("nnls", "weighted", "ridge", "linear", "sphere", "ellipsoid", "sets", "spg", "cluster")
+FAMILIES = (
+    "nnls",
+    "weighted",
+    "ridge",
+    "linear",
+    "sphere",
+    "ellipsoid",
+    "sets",
+    "small",
+    "spg",
+    "cluster",
+)
 
 
 def main() -> None:

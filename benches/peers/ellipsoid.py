@@ -51,9 +51,9 @@ def coal_loop(first: nr.Ellipsoid, second: nr.Ellipsoid) -> Any:
     return loop
 
 
-def spatial(signed: bool) -> Workload:
+def scattered(count: int, ratio: float, apart: tuple[float, float]) -> tuple[Any, Any]:
+    """Pairs with axes from 1/`ratio` to 1, whose centres are so far apart."""
     rng = np.random.default_rng(0)
-    count, ratio, apart = (100_000, 3, (0, 2 / 3)) if signed else (1_000_000, 30, (2, 4))
     offset = rng.standard_normal((count, 3))
     offset *= rng.uniform(*apart, (count, 1)) / np.linalg.norm(offset, axis=1, keepdims=True)
     first, second = (
@@ -62,6 +62,15 @@ def spatial(signed: bool) -> Workload:
         )
         for center in (np.zeros(3), offset)
     )
+    return first, second
+
+
+def spatial(signed: bool) -> Workload:
+    rng = np.random.default_rng(1)
+    first, second = (
+        scattered(100_000, 3, (0, 2 / 3)) if signed else scattered(1_000_000, 30, (2, 4))
+    )
+    count = len(first)
     measure, sample = nr.signed_distance if signed else nr.distance, slice(SAMPLE)
 
     few, directions = (first[sample], second[sample]), rng.standard_normal((500, 3))

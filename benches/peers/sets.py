@@ -1,10 +1,10 @@
-"""Projections beside NumPy and statsmodels."""
+"""Projections beside NumPy, SciPy and POT."""
 
-import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 from numpy.typing import NDArray
 
 import nearpoint as nr
@@ -48,18 +48,70 @@ def optimality(C: Array, found: nr.CorrelationResult) -> str:
 
 
 def survey() -> Workload:
-    from statsmodels.stats.correlation_tools import corr_nearest
-
     C = dataset("corr_usgs13")["A"]
 
-    def peer() -> Any:
-        with warnings.catch_warnings(action="ignore"):
-            return corr_nearest(C)
+    def alternate() -> Array:
+        """Higham's alternating projections, to our own tolerance."""
+        X, correction, enough = C.copy(), 0 * C, 1e-12 * np.linalg.norm(C, 2)
+        while True:
+            values, vectors = np.linalg.eigh(X - correction)
+            semidefinite = (vectors * np.maximum(values, 0)) @ vectors.T
+            correction += semidefinite - X
+            X = semidefinite + np.diag(1 - semidefinite.diagonal())
+            if abs(X - semidefinite).max() <= enough:
+                return X
 
-    peers = {"statsmodels": Peer(peer, rounds=1)}
-    return Workload(
-        partial(nr.nearest_correlation, C), peers, 500, lambda ours, _: optimality(C, ours)
-    )
+    def check(ours: nr.CorrelationResult, peers: dict[str, Any]) -> str:
+        error = abs(ours.x - peers["alternating projections"]).max()
+        assert error <= 1e-9
+        return f"{optimality(C, ours)}; differs by {error:.0e}"
+
+    peers = {"alternating projections": Peer(alternate)}
+    return Workload(partial(nr.nearest_correlation, C), peers, None, check)
+
+
+def with_gaps(n: int = 200) -> Workload:
+    rng = np.random.default_rng(0)
+    factors = rng.standard_normal((n, 10)) @ rng.standard_normal((10, 500))
+    noise = np.triu(rng.normal(0, 0.1, (n, n)), 1)
+    C = np.corrcoef(factors + 2 * rng.standard_normal((n, 500))) + noise + noise.T
+    missing = np.triu(rng.random((n, n)) < 0.2, 1)
+    missing |= missing.T
+
+    def check(ours: nr.CorrelationResult, _: dict[str, Any]) -> str:
+        return optimality(np.where(missing, ours.x, C), ours)
+
+    ours = partial(nr.nearest_correlation, np.where(missing, np.nan, C), nan_policy="omit")
+    return Workload(ours, {"one eigh": Peer(partial(np.linalg.eigh, C))}, None, check, rounds=3)
+
+
+def isotonic(n: int = 1_000_000) -> Workload:
+    y = np.random.default_rng(0).normal(np.linspace(0, 10, n))
+
+    def check(ours: Array, peers: dict[str, Any]) -> str:
+        error = abs(ours - peers["SciPy"].x).max()
+        assert error <= 1e-12
+        return f"differs by {error:.0e}"
+
+    peers = {"SciPy": Peer(partial(scipy.optimize.isotonic_regression, y))}
+    return Workload(partial(nr.Monotone().project, y), peers, 1.5, check)
+
+
+def birkhoff(n: int = 150) -> Workload:
+    import ot
+
+    X, ones = np.random.default_rng(0).standard_normal((n, n)), np.ones(n)
+
+    def error(plan: Array) -> float:
+        return max(abs(plan.sum(axis=axis) - 1).max() for axis in (0, 1))
+
+    def check(ours: Array, peers: dict[str, Any]) -> str:
+        assert ours.min() == 0 and error(ours) <= 1e-13 and abs(ours - peers["POT"]).max() <= 1e-3
+        return f"margins {error(ours):.0e}"
+
+    peer = partial(ot.smooth.smooth_ot_dual, ones, ones, -X, 1, "l2", stopThr=1e-12)
+    peers = {"POT": Peer(peer, note=lambda plan: f"margins {error(plan):.0e}")}
+    return Workload(lambda: nr.Transport(ones, ones).project(X), peers, 3, check)
 
 
 def uniform() -> Workload:
@@ -74,6 +126,9 @@ def uniform() -> Workload:
 WORKLOADS = {
     "Simplex, one vector of 10⁶": partial(simplex, 1_000_000),
     "Simplex, 100,000 of 16": partial(simplex, 100_000, 16),
+    "Isotonic regression of 10⁶": isotonic,
+    "Transport, 150×150": birkhoff,
     "Nearest correlation, usgs13": survey,
     "Nearest correlation, n = 500": uniform,
+    "Nearest correlation, n = 200, a fifth missing": with_gaps,
 }

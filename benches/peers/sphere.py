@@ -15,9 +15,9 @@ from .harness import Peer, Workload, peak_megabytes
 Array = NDArray[np.float64]
 
 
-def small_stack() -> Workload:
+def small_stack(solve: Any, count: int, n: int, target: float) -> Workload:
     rng = np.random.default_rng(0)
-    M, b = rng.standard_normal((100_000, 4, 4)), rng.standard_normal((100_000, 4))
+    M, b = rng.standard_normal((count, n, n)), rng.standard_normal((count, n))
     A = M + M.swapaxes(1, 2)
 
     def check(ours: nr.SphereResult, peers: dict[str, Any]) -> str:
@@ -29,10 +29,10 @@ def small_stack() -> Workload:
         return f"residual {worst:.0e}, global"
 
     def resized(items: int) -> Any:
-        return partial(nr.minimize_on_sphere, np.resize(A, (items, 4, 4)), np.resize(b, (items, 4)))
+        return partial(solve, np.resize(A, (items, n, n)), np.resize(b, (items, n)))
 
     peers = {"eigh": Peer(partial(np.linalg.eigh, A), rounds=5)}
-    return Workload(partial(nr.minimize_on_sphere, A, b), peers, 5, check, len(b), resized)
+    return Workload(partial(solve, A, b), peers, target, check, len(b), resized)
 
 
 def by_eigh(A: Array, b: Array, radius: float) -> float:
@@ -89,7 +89,7 @@ def grid() -> Workload:
 
 
 WORKLOADS = {
-    "100,000 symmetric 4×4": small_stack,
+    "100,000 symmetric 4×4": partial(small_stack, nr.minimize_on_sphere, 100_000, 4, 5),
     "Dense, n = 1000": partial(dense, hard=False),
     "Dense, n = 1000, hard case": partial(dense, hard=True),
     "500×500 grid Laplacian − 5I": grid,
