@@ -11,7 +11,7 @@ use super::monotone::Clipped;
 use super::plane::Plane;
 use super::quadratic_cut::QuadraticCut;
 use super::set::Form;
-use super::{Ball, BoxSet, ConvexSet, LinearRows, Polyhedron, Scratch, Space};
+use super::{Ball, BoxSet, ConvexSet, LinearRows, Polyhedron, Scratch, Space, transport};
 use crate::{Result, Status};
 
 type Set = Arc<dyn ConvexSet>;
@@ -44,8 +44,8 @@ pub(super) fn merge(mut sets: Vec<Set>, space: &Space) -> Result<Vec<Set>> {
         merge_matrices(&mut sets, &mut bounds);
     }
     if let ([only], Some(bounds)) = (&sets[..], &bounds)
-        && let Form::Transport(transport) = only.form()
-        && let Some(both) = transport.within(bounds)?
+        && let Form::Transport(margins) = only.form()
+        && let Some(both) = transport::Bounded::new(margins, bounds)?
     {
         return Ok(vec![Arc::new(both)]);
     }

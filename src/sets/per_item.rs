@@ -1,5 +1,6 @@
 //! A set whose scalar differs from item to item.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use ndarray::ArrayD;
@@ -198,10 +199,10 @@ impl ConvexSet for PerItem {
     fn has_interior(&self) -> bool {
         self.one.get().has_interior()
     }
+}
 
-    fn form(&self) -> Form<'_> {
-        Form::PerItem(self)
-    }
+fn as_per_item(set: &dyn ConvexSet) -> Option<&PerItem> {
+    (set as &dyn Any).downcast_ref()
 }
 
 /// A set as each item of a batch sees it.
@@ -230,19 +231,14 @@ impl<'a> Varying<'a> {
 
     pub fn new(whole: &'a dyn ConvexSet) -> Result<Self> {
         let mut varying = Self::fixed(whole);
-        match whole.form() {
-            Form::PerItem(part) => varying.parts.push(part),
-            Form::Intersection { members, .. }
-                if members.iter().any(|member| matches!(member.form(), Form::PerItem(_))) =>
-            {
-                for member in members {
-                    match member.form() {
-                        Form::PerItem(part) => varying.parts.push(part),
-                        _ => varying.others.push(member.clone()),
-                    }
+        varying.parts.extend(as_per_item(whole));
+        if let Form::Intersection { members, .. } = whole.form() {
+            for member in members {
+                match as_per_item(&**member) {
+                    Some(part) => varying.parts.push(part),
+                    None => varying.others.push(member.clone()),
                 }
             }
-            _ => {}
         }
         // Beside a set of matrices, the items are the rows of one point.
         if varying.others.iter().any(|other| other.space().ndim() > 1) {

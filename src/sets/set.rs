@@ -205,8 +205,8 @@ pub enum Form<'a> {
     Simplex {
         total: f64,
     },
-    PerItem(&'a super::PerItem),
-    Transport(&'a super::Transport),
+    /// The row sums and the column sums.
+    Transport(&'a [Vec<f64>; 2]),
     Monotone,
     L1Ball,
     Symmetric,

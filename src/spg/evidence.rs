@@ -244,3 +244,14 @@ fn reach(
     }
     Ok(found)
 }
+
+/// What follows from a point that passed the stopping test.
+pub(super) enum Verdict {
+    Converged,
+    /// A better point lies beyond the tolerance, and is the trial point.
+    Further,
+    /// It is stationary, but above an earlier iterate.
+    Surpassed,
+    /// The evidence is against it, but no better point was found.
+    Doubtful,
+}

@@ -1,7 +1,5 @@
 //! Lawson and Hanson's active-set method, over any factorisation of the current face.
 
-use super::anchor::Anchor;
-use super::gram_face::{GramFace, GramStorage, Resolution};
 use super::problem::Problem;
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -108,35 +106,5 @@ fn descend(
         x[face.support()[position]] = bound;
         face.remove(position);
         dropped = true;
-    }
-}
-
-/// How far [`on_gram`] goes.
-#[derive(Clone, Copy)]
-pub(super) struct Reach {
-    pub resolution: Resolution,
-    pub largest_support: usize,
-}
-
-/// Runs the method on the Gram matrix, with a new anchor whenever one is spent. If it converges,
-/// `finish` gets the anchored problem, the last face and x.
-#[inline]
-pub(super) fn on_gram<T>(
-    problem: Problem<'_>,
-    (gram, anchor, step): (&mut GramStorage, &mut Anchor, &mut Vec<f64>),
-    x: &mut [f64],
-    (budget, reach): (&mut Budget, Reach),
-    finish: impl FnOnce(Problem<'_>, &mut GramFace<'_>, &mut [f64]) -> Result<T>,
-) -> Result<(Status, Option<T>)> {
-    loop {
-        let anchored = problem.anchored(anchor, x)?;
-        let mut face = gram.start(anchored, x, reach.resolution)?;
-        match run(&mut face, anchored, x, step, budget, reach.largest_support)? {
-            Ending::AnchorSpent => {}
-            Ending::Done(Status::Converged) => {
-                return Ok((Status::Converged, Some(finish(anchored, &mut face, x)?)));
-            }
-            Ending::Done(status) => return Ok((status, None)),
-        }
     }
 }

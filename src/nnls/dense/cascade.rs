@@ -1,10 +1,9 @@
 //! Takes one problem through the methods: fast ones first, and a stable one if they fail.
 
-use super::active_set::{self, Reach};
 use super::anchor::Anchor;
 use super::certify::Certifier;
 use super::cholesky_face::CholeskyFace;
-use super::gram_face::{GramStorage, Resolution};
+use super::gram_face::{self, GramStorage, Reach, Resolution};
 use super::orthogonal::Orthogonal;
 use super::problem::{Judge, Problem};
 use super::qr_face::QrStorage;
@@ -95,7 +94,7 @@ impl Cascade {
             Reach { resolution: Resolution::with_shift(problem, 0.0), largest_support: usize::MAX };
         let storage = (&mut self.gram, &mut self.anchor, &mut self.step);
         let (_, freedom) =
-            active_set::on_gram(problem, storage, x, (budget, reach), |_, face, _| {
+            gram_face::on_gram(problem, storage, x, (budget, reach), |_, face, _| {
                 if is_scored { face.freedom() } else { Ok(f64::NAN) }
             })?;
         freedom
@@ -193,7 +192,7 @@ impl Cascade {
         let reach = Reach { resolution: Resolution::with_shift(problem, shift), largest_support };
         let storage = (&mut self.gram, &mut self.anchor, &mut self.step);
         let (status, certified) =
-            active_set::on_gram(problem, storage, x, (budget, reach), |anchored, face, x| {
+            gram_face::on_gram(problem, storage, x, (budget, reach), |anchored, face, x| {
                 self.certifier.certify(anchored, face, x)
             })?;
         Ok((status, certified.flatten()))

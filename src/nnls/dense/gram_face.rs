@@ -6,15 +6,17 @@
 
 use pulp::{Arch, Simd};
 
-use super::active_set::Face;
+use super::active_set::{self, Ending, Face};
+use super::anchor::Anchor;
 use super::certify::Factor;
 use super::problem::Problem;
-use crate::Result;
 use crate::linalg::Panel;
 use crate::linalg::lanes::{Lanes, MOST_LANES};
 use crate::linalg::vector::{self, Rotation};
 use crate::nnls::kkt::NOISE;
 use crate::runtime::interrupt;
+use crate::status::Budget;
+use crate::{Result, Status};
 
 /// The least squared distance from the face that the Gram matrix resolves.
 pub(super) const LEAST_PIVOT: f64 = 1e-12;
@@ -319,4 +321,34 @@ fn greatest_gain_with<'a, S: Simd>(
     let gain = best.largest();
     let first = zero.constant(gain).le(best).select(best_at, at).smallest();
     (gain > 0.0).then_some(first as usize)
+}
+
+/// How far [`on_gram`] goes.
+#[derive(Clone, Copy)]
+pub(super) struct Reach {
+    pub resolution: Resolution,
+    pub largest_support: usize,
+}
+
+/// Runs the method on the Gram matrix, with a new anchor whenever one is spent. If it converges,
+/// `finish` gets the anchored problem, the last face and x.
+#[inline]
+pub(super) fn on_gram<T>(
+    problem: Problem<'_>,
+    (gram, anchor, step): (&mut GramStorage, &mut Anchor, &mut Vec<f64>),
+    x: &mut [f64],
+    (budget, reach): (&mut Budget, Reach),
+    finish: impl FnOnce(Problem<'_>, &mut GramFace<'_>, &mut [f64]) -> Result<T>,
+) -> Result<(Status, Option<T>)> {
+    loop {
+        let anchored = problem.anchored(anchor, x)?;
+        let mut face = gram.start(anchored, x, reach.resolution)?;
+        match active_set::run(&mut face, anchored, x, step, budget, reach.largest_support)? {
+            Ending::AnchorSpent => {}
+            Ending::Done(Status::Converged) => {
+                return Ok((Status::Converged, Some(finish(anchored, &mut face, x)?)));
+            }
+            Ending::Done(status) => return Ok((status, None)),
+        }
+    }
 }

@@ -4,9 +4,8 @@
 //! meets only small entries beside one huge one, and a Gram matrix with a large offset keeps all its
 //! information there. Here each pull is judged by the terms that it is really made of.
 
-use super::active_set::{self, Reach};
 use super::anchor::Anchor;
-use super::gram_face::{GramStorage, Resolution};
+use super::gram_face::{self, GramStorage, Reach, Resolution};
 use super::problem::Problem;
 use super::qr_face::QrStorage;
 use crate::Result;
@@ -132,7 +131,7 @@ impl Sharpener {
         };
         let reach = Reach { resolution, largest_support: usize::MAX };
         let storage = (gram, &mut self.anchor, &mut self.step);
-        active_set::on_gram(correction, storage, x, (budget, reach), |_, _, _| Ok(()))?;
+        gram_face::on_gram(correction, storage, x, (budget, reach), |_, _, _| Ok(()))?;
         problem.constraints.settle(0..n, |j| 2.0 * EPS * terms[j], x);
         Ok(())
     }

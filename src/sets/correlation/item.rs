@@ -1,6 +1,6 @@
 //! One item's arguments, as a correlation matrix with weights; and its answer, back in their terms.
 
-use super::CorrelationOptions;
+use super::options::CorrelationOptions;
 use crate::batch::{Batch, Items};
 use crate::error::require_not_negative;
 use crate::linalg::scaling;

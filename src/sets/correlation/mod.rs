@@ -5,92 +5,26 @@ mod item;
 mod jacobian;
 mod lanes;
 mod newton;
-
-use ndarray::ArrayD;
+mod options;
 
 use self::entrywise::Entrywise;
 use self::item::{Arguments, Item};
 use self::newton::{Newton, Request};
+use self::options::TOLERANCE;
+pub use self::options::{CorrelationOptions, CorrelationResult};
 use super::matrices::symmetrise;
 use super::{ConvexSet, Scratch, Space};
 use crate::batch::{Entries, Evidence, Ledger, Rows, Split, flat, split_by_fields};
 use crate::error::require_positive;
 use crate::linalg::lanes::MOST_LANES;
 use crate::linalg::{jacobi, scaling};
-use crate::setters::setters;
 use crate::status::Budget;
-use crate::{Error, Input, NanPolicy, Result, Status};
+use crate::{Error, Input, Result, Status};
 
-const TOLERANCE: f64 = 1e-12;
 const MOST_STEPS: usize = 200;
 const MOST_STEPS_WITH_ENTRY_WEIGHTS: usize = 1000;
 /// The entries up to which whole Newton steps are likely to do.
 const MODERATE: f64 = 10.0;
-
-/// Options for [`nearest_correlation`] and [`nearest_covariance`].
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct CorrelationOptions<'a> {
-    /// Positive w of shape (…, n), for the norm ‖diag(w)^½ (X − C) diag(w)^½‖.
-    pub weights: Option<Input<'a>>,
-    /// H ≥ 0 of shape (…, n, n), for the objective ΣHᵢⱼ(X − C)ᵢⱼ². Where it is zero the entry is free,
-    /// and C may hold anything.
-    pub entry_weights: Option<Input<'a>>,
-    /// Of shape (…, n, n), and not zero where an entry off the diagonal, and its mirror, must stay.
-    pub fixed: Option<Input<'a>>,
-    /// The floor on the eigenvalues, from 0 to 1.
-    pub min_eigenvalue: f64,
-    /// The most `optimality` that counts as converged; by default 1e-12.
-    pub tol: f64,
-    /// The most Newton steps for one matrix; by default 200, or 1000 with entry weights.
-    pub max_iter: Option<usize>,
-    /// What to do with items that hold NaN. [`NanPolicy::Omit`] leaves such an entry free.
-    pub nan_policy: NanPolicy,
-}
-
-impl<'a> CorrelationOptions<'a> {
-    setters! {
-            weights: impl Into<Input<'a>>,
-            entry_weights: impl Into<Input<'a>>,
-    fixed: impl Into<Input<'a>>,
-            min_eigenvalue: f64,
-            tol: f64,
-            max_iter: usize,
-            nan_policy: NanPolicy,
-        }
-}
-
-impl Default for CorrelationOptions<'_> {
-    fn default() -> Self {
-        Self {
-            weights: None,
-            entry_weights: None,
-            fixed: None,
-            min_eigenvalue: 0.0,
-            tol: TOLERANCE,
-            max_iter: None,
-            nan_policy: NanPolicy::Raise,
-        }
-    }
-}
-
-/// Nearest correlation matrices. All but `x` have the shape of the batch, which has no axes for one
-/// matrix.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct CorrelationResult {
-    /// Symmetric, of unit diagonal or the given variances, and above the floor, whatever the status.
-    pub x: ArrayD<f64>,
-    /// ‖X − C‖ in the weighted norm, between correlations.
-    pub distance: ArrayD<f64>,
-    /// How each solve ended.
-    pub status: ArrayD<Status>,
-    /// Newton steps.
-    pub iterations: ArrayD<usize>,
-    /// The largest error in the diagonal and the fixed entries before they are restored, over the
-    /// norm of the matrix that was projected, or over 10⁴ times the trace if that is less.
-    pub optimality: ArrayD<f64>,
-}
 
 struct Output<'a> {
     x: Rows<'a>,

@@ -58,36 +58,12 @@ impl Transport {
         self.margins.each_ref().map(Vec::len)
     }
 
-    /// The same set within some bounds, as a polyhedron of the entries in row-major order.
-    fn as_polyhedron(&self, bounds: &BoxSet) -> Result<Polyhedron> {
-        let [m, n] = self.shape();
-        let mut rows = LinearRows::new(m * n);
-        for (i, &sum) in self.margins[0].iter().enumerate() {
-            rows.add((0..n).map(|j| (i * n + j, 1.0)), sum, sum);
-        }
-        for (j, &sum) in self.margins[1].iter().enumerate() {
-            rows.add((0..m).map(|i| (i * n + j, 1.0)), sum, sum);
-        }
-        bounds.zip(&[m, n], 0..m * n, |k, [lower, upper]| rows.add([(k, 1.0)], lower, upper));
-        let (matrix, bounds) = rows.finish()?;
-        Polyhedron::of_rows(matrix, bounds)
-    }
-
-    /// The intersection with a box, if that has no more axes than a matrix and no entry below zero.
-    pub(super) fn within(&self, bounds: &BoxSet) -> Result<Option<Bounded>> {
-        let fits = bounds.space().check("x", &self.shape()).is_ok();
-        let Some(bounds) = bounds.meet(&BoxSet::orthant())?.filter(|_| fits) else {
-            return Ok(None);
-        };
-        Ok(Some(Bounded { polyhedron: self.as_polyhedron(&bounds)?, bounds, shape: self.shape() }))
-    }
-
     fn project_matrix(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
         if scratch.with(|newton: &mut Newton, _| newton.project(&self.margins, x))? {
             return Ok(Status::Converged);
         }
         if self.general.get().is_none() {
-            _ = self.general.set(self.as_polyhedron(&BoxSet::orthant())?);
+            _ = self.general.set(as_polyhedron(&self.margins, &BoxSet::orthant())?);
         }
         let status = self.general.get().map_or(Ok(Status::Stalled), |general| {
             general.project_in_place(x, &[x.len()], scratch)
@@ -95,6 +71,21 @@ impl Transport {
         x.iter_mut().for_each(|x| *x = x.max(0.0));
         Ok(if status == Status::Infeasible { Status::Stalled } else { status })
     }
+}
+
+/// The matrices with these margins and bounds, as a polyhedron of the entries in row-major order.
+fn as_polyhedron(margins: &[Vec<f64>; 2], bounds: &BoxSet) -> Result<Polyhedron> {
+    let [m, n] = margins.each_ref().map(Vec::len);
+    let mut rows = LinearRows::new(m * n);
+    for (i, &sum) in margins[0].iter().enumerate() {
+        rows.add((0..n).map(|j| (i * n + j, 1.0)), sum, sum);
+    }
+    for (j, &sum) in margins[1].iter().enumerate() {
+        rows.add((0..m).map(|i| (i * n + j, 1.0)), sum, sum);
+    }
+    bounds.zip(&[m, n], 0..m * n, |k, [lower, upper]| rows.add([(k, 1.0)], lower, upper));
+    let (matrix, bounds) = rows.finish()?;
+    Polyhedron::of_rows(matrix, bounds)
 }
 
 /// Calls `project` on each matrix of an array, which must end in the shape `own`.
@@ -137,7 +128,7 @@ impl ConvexSet for Transport {
     }
 
     fn form(&self) -> Form<'_> {
-        Form::Transport(self)
+        Form::Transport(&self.margins)
     }
 }
 
@@ -152,6 +143,18 @@ pub(super) struct Bounded {
     polyhedron: Polyhedron,
     bounds: BoxSet,
     shape: [usize; 2],
+}
+
+impl Bounded {
+    /// `None` if the box has more axes than a matrix, or an entry that must be negative.
+    pub fn new(margins: &[Vec<f64>; 2], bounds: &BoxSet) -> Result<Option<Self>> {
+        let shape = margins.each_ref().map(Vec::len);
+        let fits = bounds.space().check("x", &shape).is_ok();
+        let Some(bounds) = bounds.meet(&BoxSet::orthant())?.filter(|_| fits) else {
+            return Ok(None);
+        };
+        Ok(Some(Self { polyhedron: as_polyhedron(margins, &bounds)?, bounds, shape }))
+    }
 }
 
 impl ConvexSet for Bounded {

@@ -3,22 +3,11 @@
 use super::Descent;
 use crate::Result;
 use crate::linalg::{EPS, scaling};
-use crate::spg::evidence::Claim;
+use crate::spg::evidence::{Claim, Verdict};
 use crate::spg::watch::Watch;
 
 /// Values within this many times their rounding count as equal.
 const TIED: f64 = 1e4;
-
-/// What follows from a point that passed the stopping test.
-pub(super) enum Verdict {
-    Converged,
-    /// A better point lies beyond the tolerance, and is in `trial`.
-    Further,
-    /// It is stationary, but above an earlier iterate.
-    Surpassed,
-    /// The evidence is against it, but no better point was found.
-    Doubtful,
-}
 
 impl Descent<'_> {
     pub(super) fn confirm(&mut self, watch: &Watch, strict: f64, lenient: f64) -> Result<Verdict> {

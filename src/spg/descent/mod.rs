@@ -5,9 +5,7 @@ mod line_search;
 
 use std::ops::ControlFlow;
 
-use self::confirm::Verdict;
-
-use super::evidence::Evidence;
+use super::evidence::{Evidence, Verdict};
 use super::inexact::Inexact;
 use super::lbfgs::Lbfgs;
 use super::metric::Subproblem;

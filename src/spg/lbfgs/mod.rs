@@ -4,10 +4,12 @@
 //! such a norm. Vectors in that norm are called scaled: steps times its roots, gradients over them.
 
 mod model;
+mod pair;
 
 use std::collections::VecDeque;
 
 use self::model::Model;
+use self::pair::Pair;
 use super::objective::Sample;
 use super::region::{Region, difference};
 use crate::Result;
@@ -20,26 +22,6 @@ const PAIRS: [(usize, usize); 3] = [(30, 100), (20, 10_000), (8, usize::MAX)];
 const TRUSTED: usize = 5;
 /// The most that the roots of the diagonal may differ by.
 const SPREAD: f64 = 1e30;
-
-/// A step and the change of the gradient over it, both divided by √(sᵀy).
-#[derive(Default)]
-struct Pair {
-    s: Vec<f64>,
-    y: Vec<f64>,
-}
-
-impl Pair {
-    /// The norm of the scaled step.
-    fn length(&self, roots: &[f64]) -> f64 {
-        self.s.iter().zip(roots).map(|(s, root)| (s * root).powi(2)).sum::<f64>().sqrt()
-    }
-
-    /// The norm of the scaled change, in the unknowns that moved.
-    fn stiffness(&self, roots: &[f64]) -> f64 {
-        let moved = self.y.iter().zip(roots).zip(&self.s).filter(|(_, s)| **s != 0.0);
-        moved.map(|((y, root), _)| (y / root).powi(2)).sum::<f64>().sqrt()
-    }
-}
 
 /// How the diagonal is found.
 #[derive(Clone, Copy, PartialEq)]

@@ -8,7 +8,7 @@
 use faer::linalg::solvers::Solve;
 use faer::{Accum, Mat};
 
-use super::Pair;
+use super::pair::Pair;
 use crate::Result;
 use crate::linalg::{EPS, Panel, products, scaling, vector};
 use crate::runtime::{interrupt, memory};
