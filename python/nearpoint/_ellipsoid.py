@@ -47,7 +47,7 @@ class Ellipsoid(ConvexSet):
 
     def __init__(self, *_: object, **__: object) -> None:
         raise TypeError(
-            "use Ellipsoid.from_axes, from_covariance, from_precision or from_quadratic"
+            "use Ellipsoid.from_axes, from_covariance, from_factor, from_precision or from_quadratic"
         )
 
     @classmethod
@@ -95,6 +95,16 @@ class Ellipsoid(ConvexSet):
         cov = as_real("cov", cov, nan_policy, labels, SQUARE)
         scale = as_real("scale", scale, nan_policy, labels)
         return cls._wrap(_core.Ellipsoid.from_covariance(center, cov, scale, nan_policy), labels)
+
+    @classmethod
+    def from_factor(
+        cls, center: ArrayLike, factor: ArrayLike, *, nan_policy: NanPolicy = "raise"
+    ) -> Self:
+        """The set center + factor·(unit ball), for a `factor` of shape (n, k) and any rank."""
+        labels: Labels = {}
+        center = as_real("center", center, nan_policy, labels, POINT)
+        factor = as_real("factor", factor, nan_policy, labels, _ROTATION)
+        return cls._wrap(_core.Ellipsoid.from_factor(center, factor, nan_policy), labels)
 
     @classmethod
     def from_precision(

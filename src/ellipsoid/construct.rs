@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use faer::Accum;
 
-use super::Ellipsoid;
 use super::quadric::{self, Quadric};
 use super::shape::record_len;
+use super::{Ellipsoid, factor};
 use crate::batch::{Batch, Items, Rows, flat};
 use crate::linalg::eigen::{self, Eigen};
 use crate::linalg::lanes::MOST_LANES;
@@ -26,6 +26,8 @@ pub enum EllipsoidForm<'a> {
     Axes { center: Input<'a>, semi_axes: Input<'a>, rotation: Option<Input<'a>> },
     /// See [`Ellipsoid::from_covariance`].
     Covariance { center: Input<'a>, cov: Input<'a>, scale: Input<'a> },
+    /// See [`Ellipsoid::from_factor`].
+    Factor { center: Input<'a>, factor: Input<'a> },
     /// See [`Ellipsoid::from_precision`].
     Precision { center: Input<'a>, p: Input<'a> },
     /// See [`Ellipsoid::from_quadratic`].
@@ -85,6 +87,29 @@ impl Ellipsoid {
                 cov: cov.into(),
                 scale: scale.into(),
             },
+            NanPolicy::Raise,
+        )
+    }
+
+    /// center + factor·(unit ball), for a factor of shape (n, k) and any rank.
+    ///
+    /// # Errors
+    ///
+    /// An argument that is misshapen or not finite.
+    ///
+    /// # Example
+    ///
+    /// ```
+    /// let segment = nearpoint::Ellipsoid::from_factor(&[0.0, 0.0], &[[3.0], [4.0]])?;
+    /// assert!((segment.semi_axes()?.sum() - 5.0).abs() < 1e-9);
+    /// # Ok::<(), nearpoint::Error>(())
+    /// ```
+    pub fn from_factor<'a>(
+        center: impl Into<Input<'a>>,
+        factor: impl Into<Input<'a>>,
+    ) -> Result<Self> {
+        Self::new(
+            EllipsoidForm::Factor { center: center.into(), factor: factor.into() },
             NanPolicy::Raise,
         )
     }
@@ -160,6 +185,13 @@ impl Ellipsoid {
                 Some(matrices("cov", cov)?),
                 Some(Items::scalars("scale", scale)),
             ),
+            EllipsoidForm::Factor { center, factor } => {
+                return factor::build(
+                    vectors("center", center)?,
+                    matrices("factor", factor)?,
+                    nan_policy,
+                );
+            }
             EllipsoidForm::Precision { center, p } => {
                 (Kind::Precision, vectors("center", center)?, Some(matrices("P", p)?), None)
             }

@@ -42,6 +42,17 @@ impl Ellipsoid {
     }
 
     #[staticmethod]
+    fn from_factor(
+        center: &Ndarray<'_>,
+        factor: &Ndarray<'_>,
+        nan_policy: &Bound<'_, PyAny>,
+    ) -> PyResult<Self> {
+        let center = input(center)?;
+        let factor = input(factor)?;
+        Self::build(nan_policy, || EllipsoidForm::Factor { center, factor })
+    }
+
+    #[staticmethod]
     fn from_precision(
         center: &Ndarray<'_>,
         p: &Ndarray<'_>,
