@@ -7,6 +7,7 @@
 //! | measure between ellipsoids, or find contacts | [`Ellipsoid`], [`distance`], [`signed_distance`], [`close_pairs`] |
 //! | project onto convex sets | [`sets`], [`dykstra`], [`nearest_correlation`] |
 //! | minimise over a set | [`minimize`], [`least_squares`] |
+//! | differentiate a solver | [`derivatives`] |
 //! | control threads, or watch and stop a long call | [`set_num_threads`], [`interruptible`] |
 //!
 //! Arguments are [`ndarray`] arrays or views of any real type and layout (see [`Input`]). In a
@@ -29,6 +30,7 @@
 #![allow(clippy::needless_range_loop, reason = "matrix kernels read best with their indices")]
 
 mod batch;
+pub mod derivatives;
 mod ellipsoid;
 mod error;
 mod linalg;

@@ -11,7 +11,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     "setters", "error", "runtime", "status", "linalg", "batch", "qp",
     "nnls", "sphere", "ellipsoid",
-    "sets", "spg",
+    "sets", "spg", "derivatives",
 ]  # fmt: skip
 
 

@@ -326,6 +326,19 @@ impl<'a> Items<'a> {
         index
     }
 
+    /// The number of an item among the argument's own, in row-major order.
+    pub fn own_number(&self, item: usize) -> usize {
+        let mut rest = item;
+        let mut number = 0;
+        let mut stride = 1;
+        for (own, &len) in self.own_batch_axes().rev().zip(self.batch.iter().rev()) {
+            number += rest % len % own.len * stride;
+            stride *= own.len;
+            rest /= len;
+        }
+        number
+    }
+
     /// Reads an item, and says whether it is finite; if not, it is an error or to be skipped.
     #[inline]
     pub fn read_finite(&self, item: usize, out: &mut [f64], policy: NanPolicy) -> Result<bool> {

@@ -1,6 +1,7 @@
 //! The batch driver: broadcasting, block-wise reading, NaN handling and sharing out the work.
 
 mod broadcast;
+mod gradient;
 mod input;
 mod items;
 mod matrix;
@@ -8,6 +9,8 @@ mod output;
 mod split;
 
 pub(crate) use broadcast::{Batch, broadcast_shapes};
+pub use gradient::{Argument, Upstream};
+pub(crate) use gradient::{Sinks, of_length};
 pub use input::Input;
 pub use items::NanPolicy;
 pub(crate) use items::{Items, read_whole};

@@ -9,6 +9,8 @@ pub(crate) mod interleave;
 pub(crate) mod jacobi;
 pub(crate) mod lanczos;
 pub(crate) mod lanes;
+pub(crate) mod normal_equations;
+pub(crate) mod null_space;
 pub(crate) mod operator;
 mod panel;
 pub(crate) mod products;

@@ -8,6 +8,7 @@ mod api;
 mod batch;
 mod constraints;
 mod dense;
+pub(crate) mod derivative;
 mod item;
 mod kkt;
 mod matrix;

@@ -39,6 +39,11 @@ impl Generators {
     pub fn dimension(&self) -> usize {
         self.0.columns.rows()
     }
+
+    /// Each is scaled to a moderate size.
+    pub fn columns(&self) -> impl Iterator<Item = &[f64]> {
+        (0..self.0.columns.columns()).map(|j| &self.0.columns[j][..self.dimension()])
+    }
 }
 
 #[derive(Default)]

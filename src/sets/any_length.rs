@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::{ConvexSet, LinearRows, Polyhedron, Scratch};
+use super::{ConvexSet, LinearRows, Polyhedron, Projected, Scratch};
 use crate::{Result, Status};
 
 pub(super) struct AnyLength {
@@ -40,6 +40,15 @@ impl ConvexSet for AnyLength {
         scratch: &mut Scratch,
     ) -> Result<Status> {
         self.of_length(x.len())?.project_in_place(x, shape, scratch)
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        self.of_length(v.len())?.differentiate(at, v, scratch)
     }
 
     fn takes_weights(&self) -> bool {

@@ -1,5 +1,6 @@
 //! A set applied to a whole array, a point at a time.
 
+use super::Projected;
 use super::set::{ConvexSet, Form, Scratch, Space, gap, worse};
 use crate::qp::LinearRows;
 use crate::runtime::{interrupt, parallel};
@@ -54,6 +55,19 @@ impl<'a> Applied<'a> {
                 Ok(worse(status, self.set.project_weighted(point, weights, self.shape, scratch)?))
             },
         )
+    }
+
+    pub fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        interrupt::poll(16 * v.len() + 64)?;
+        let mut points = (0..).step_by(self.len).zip(v.chunks_mut(self.len));
+        points.try_fold(Status::Converged, |status, (first, v)| {
+            Ok(worse(status, self.set.differentiate(at.part(first, self.shape), v, scratch)?))
+        })
     }
 
     pub fn distance(&self, x: &[f64], scratch: &mut Scratch) -> Result<(f64, Status)> {

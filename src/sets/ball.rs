@@ -1,7 +1,7 @@
 //! ‖x − center‖ ≤ radius.
 
 use super::set::{Form, parameter};
-use super::{ConvexSet, Scratch, Space};
+use super::{ConvexSet, Projected, Scratch, Space};
 use crate::error::{require_finite, require_not_negative};
 use crate::linalg::{EPS, scaling, vector};
 use crate::{Input, Result, Status};
@@ -73,6 +73,23 @@ impl ConvexSet for Ball {
             if scaling::normalise(offset) > self.radius {
                 x.iter_mut().zip(offset).for_each(|(x, direction)| *x = self.radius * *direction);
                 self.shift(1.0, x);
+            }
+        });
+        Ok(Status::Converged)
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        scratch.with(|outward: &mut Vec<f64>, _| {
+            self.offset(at.x, outward);
+            let distance = scaling::normalise(outward);
+            if distance >= self.radius {
+                vector::axpy(-vector::dot(outward, v), outward, v);
+                vector::scale(if distance > 0.0 { self.radius / distance } else { 0.0 }, v);
             }
         });
         Ok(Status::Converged)

@@ -9,7 +9,7 @@ use super::per_item::Varying;
 use super::points::{Points, Pointwise, Projector};
 use super::set::{ConvexSet, Form, Scratch, gap, project_in_norm, takes_no_weights};
 use super::{masked, simplex};
-use crate::batch::{Rows, flat};
+use crate::batch::{Batch, Rows, flat};
 use crate::error::require_not_negative;
 use crate::runtime::{interrupt, memory};
 use crate::{Error, Input, NanPolicy, Result, Status};
@@ -21,7 +21,7 @@ const WIDEST_WEIGHTS: f64 = 1e100;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Projection {
-    /// The nearest points from [`project`], or the distances from [`distance`].
+    /// The nearest points from [`project`], the distances from [`distance`], or a gradient.
     pub x: ArrayD<f64>,
     /// One for each point. Only a set with an iterative projection can stop short.
     pub status: ArrayD<Status>,
@@ -254,4 +254,23 @@ pub fn contains<'a>(
         Ok(())
     })?;
     Ok(inside)
+}
+
+/// The shape of the batch that a set has of its own, from scalars for each item, and the number of
+/// axes of one point. Those axes of an array come last, and the others broadcast with that batch.
+///
+/// # Errors
+///
+/// Scalars for each item that do not broadcast with each other.
+///
+/// # Example
+///
+/// ```
+/// use nearpoint::sets::{PerItem, batch_layout};
+/// assert_eq!(batch_layout(&PerItem::simplex(&[1.0, 2.0, 3.0])?)?, (vec![3], 1));
+/// # Ok::<(), nearpoint::Error>(())
+/// ```
+pub fn batch_layout(set: &dyn ConvexSet) -> Result<(Vec<usize>, usize)> {
+    let mut set = Varying::new(set)?;
+    Ok((Batch::broadcast(&mut set.scalars)?.shape, set.typical().space().ndim()))
 }

@@ -3,7 +3,7 @@
 use ndarray::{ArrayD, IxDyn, Zip};
 
 use super::set::Form;
-use super::{ConvexSet, LinearRows, Scratch, Space};
+use super::{ConvexSet, LinearRows, Projected, Scratch, Space};
 use crate::batch::{Batch, Items, flat};
 use crate::{Error, Input, Result, Status};
 
@@ -90,6 +90,13 @@ pub(crate) fn clip(x: f64, [lower, upper]: [f64; 2]) -> f64 {
 impl ConvexSet for BoxSet {
     fn project_in_place(&self, x: &mut [f64], shape: &[usize], _: &mut Scratch) -> Result<Status> {
         self.zip(shape, x.iter_mut(), |x, bounds| *x = clip(*x, bounds));
+        Ok(Status::Converged)
+    }
+
+    fn differentiate(&self, at: Projected<'_>, v: &mut [f64], _: &mut Scratch) -> Result<Status> {
+        self.zip(at.shape, v.iter_mut().zip(at.nearest), |(v, &y), [lower, upper]| {
+            *v = if lower < y && y < upper { *v } else { 0.0 }
+        });
         Ok(Status::Converged)
     }
 

@@ -1,8 +1,11 @@
 //! The nonnegative combinations of some vectors.
 
 use super::set::until_settled;
-use super::{ConvexSet, Scratch, Space};
+use super::{ConvexSet, Projected, Scratch, Space};
+use crate::linalg::null_space::NullSpace;
+use crate::linalg::{scaling, vector};
 use crate::nnls::{Generators, Projector};
+use crate::runtime::memory;
 use crate::{Input, Result, Status};
 
 /// The nonnegative combinations of the columns of a matrix.
@@ -28,6 +31,31 @@ impl ConvexSet for Cone {
     ) -> Result<Status> {
         scratch.with(|projector: &mut Projector, _| {
             until_settled(x, |x| projector.onto_cone(&self.0, x))
+        })
+    }
+
+    /// The projection onto the span of the generators that are orthogonal to the residual.
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        const ORTHOGONAL: f64 = 1e-12;
+        let slack = ORTHOGONAL * scaling::norm(at.x);
+        scratch.with(|(face, across): &mut (NullSpace, Vec<f64>), _| {
+            memory::copy(at.x, across)?;
+            vector::axpy(-1.0, at.nearest, across);
+            face.clear(v.len())?;
+            for column in self.0.columns() {
+                if vector::dot(column, across) >= -slack * scaling::norm(column) {
+                    face.add(column.iter().copied().enumerate())?;
+                }
+            }
+            across.copy_from_slice(v);
+            let status = face.project(across)?;
+            vector::axpy(-1.0, across, v);
+            Ok(status)
         })
     }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::plane::Plane;
 use super::set::{project_in_norm, until_settled, worse};
-use super::{Ball, ConvexSet, Scratch};
+use super::{Ball, ConvexSet, Projected, Scratch};
 use crate::linalg::{EPS, scaling, vector};
 use crate::runtime::{interrupt, memory};
 use crate::{Result, Status};
@@ -44,6 +44,21 @@ impl Constraint {
                 scaling::norm(offset) - ball.radius
             }
         }
+    }
+
+    fn is_one_sided(&self) -> bool {
+        matches!(self, Self::Below(_) | Self::Within(_))
+    }
+
+    /// out ← the unit normal at x.
+    fn normal(&self, x: &[f64], out: &mut Vec<f64>) -> Result<()> {
+        match self {
+            Self::Below(plane) | Self::On(plane) => memory::copy(&plane.normal, out)?,
+            Self::Sum(_) => memory::refill(out, x.len(), 1.0)?,
+            Self::Within(ball) => ball.offset(x, out),
+        }
+        scaling::normalise(out);
+        Ok(())
     }
 
     /// What the rounding of the excess is a share of.
@@ -137,8 +152,7 @@ impl Search<'_> {
     /// Leaves the answer in the first end. A constraint that `binds` is taken as an equality.
     fn run(&mut self, x: &[f64], binds: bool, [near, far, trial]: &mut [End; 3]) -> Result<Status> {
         let constraint = &self.cut.constraint;
-        let one_sided =
-            !binds && matches!(constraint, Constraint::Below(_) | Constraint::Within(_));
+        let one_sided = !binds && constraint.is_one_sided();
         if self.evaluate(x, None, near)?
             || (one_sided && near.excess < 0.0)
             || self.status == Status::Infeasible
@@ -236,7 +250,8 @@ impl Cut {
     }
 
     /// Moving x along the normal of a plane that binds changes no answer. So where the multiplier
-    /// is too large to be resolved, the search starts again from there.
+    /// is too large to be resolved, x moves there and the search starts again. The answer is left
+    /// in the first end.
     fn search(&self, x: &mut [f64], mut search: Search<'_>, ends: &mut [End; 3]) -> Result<Status> {
         let mut status = search.run(x, false, ends)?;
         let mut last = f64::INFINITY;
@@ -251,7 +266,6 @@ impl Cut {
             self.constraint.displace(*amount, search.weights, x);
             status = search.run(x, true, ends)?;
         }
-        x.copy_from_slice(&ends[0].point);
         Ok(status)
     }
 
@@ -272,7 +286,9 @@ impl Cut {
                     offset,
                     status: Status::Converged,
                 };
-                self.search(x, search, ends)
+                let status = self.search(x, search, ends)?;
+                x.copy_from_slice(&ends[0].point);
+                Ok(status)
             })
         })
     }
@@ -286,6 +302,50 @@ impl ConvexSet for Cut {
         scratch: &mut Scratch,
     ) -> Result<Status> {
         self.project(x, None, shape, scratch)
+    }
+
+    /// J − Jaaᵀ J/(aᵀJa), for the set's derivative J at the displaced point and the normal a.
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        const LEVEL: f64 = 1e-12;
+        scratch.with(|(ends, [moved, normal, turned]): &mut ([End; 3], [Vec<f64>; 3]), scratch| {
+            memory::copy(at.x, moved)?;
+            self.set.project_in_place(moved, at.shape, scratch)?;
+            if self.constraint.is_one_sided()
+                && self.constraint.excess(moved, normal) <= 2.0 * EPS * self.size(moved)
+            {
+                return self.set.differentiate(Projected { nearest: moved, ..at }, v, scratch);
+            }
+            moved.copy_from_slice(at.x);
+            let search = Search {
+                cut: self,
+                shape: at.shape,
+                weights: None,
+                scratch,
+                offset: normal,
+                status: Status::Converged,
+            };
+            self.search(moved, search, ends)?;
+            let End { amount, point, .. } = &ends[0];
+            self.constraint.displace(*amount, None, moved);
+            self.constraint.normal(point, normal)?;
+            memory::copy(normal, turned)?;
+            let inner = Projected { x: moved, nearest: point, ..at };
+            let status = self.set.differentiate(inner, turned, scratch)?;
+            let status = worse(status, self.set.differentiate(inner, v, scratch)?);
+            let stiffness = vector::dot(normal, turned);
+            if scaling::norm(turned) > LEVEL && stiffness > 0.0 {
+                vector::axpy(-vector::dot(normal, v) / stiffness, turned, v);
+            }
+            if matches!(self.constraint, Constraint::Within(_)) {
+                vector::scale(*amount, v);
+            }
+            Ok(status)
+        })
     }
 
     fn takes_weights(&self) -> bool {

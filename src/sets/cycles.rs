@@ -7,7 +7,7 @@ use super::applied::Applied;
 use super::dominant::project_row;
 use super::matrices::symmetrise;
 use super::set::{ConvexSet, Form, Scratch, worse};
-use crate::linalg::{scaling, vector};
+use crate::linalg::{Panel, scaling, vector};
 use crate::runtime::{interrupt, memory};
 use crate::{Result, Status};
 
@@ -133,6 +133,24 @@ impl Cycles {
         scratch: &mut Scratch,
     ) -> Result<f64> {
         Ok(self.sweep(Mode::Plain, members, y, &[], scratch)?.change / self.unit)
+    }
+
+    /// Adds to the k-th vector of `out` the k-th set's part of the way from the answer to the point.
+    pub(super) fn add_normals(&self, members: Members<'_, impl Member>, out: &mut Panel) {
+        let len = out.rows();
+        let mut normals = self.normals.chunks(len.max(1));
+        for (k, member) in members.applied().enumerate() {
+            let out = &mut out[k][..len];
+            vector::axpy(1.0, normals.next().unwrap_or_default(), out);
+            if by_rows(&member) {
+                let n = member.shape[0];
+                for (own, normal) in normals.next().unwrap_or_default().iter().enumerate() {
+                    let (i, j) = (own / n % n, own % n);
+                    out[own] += normal;
+                    out[own - i * n - j + j * n + i] += if i == j { 0.0 } else { *normal };
+                }
+            }
+        }
     }
 
     /// The norm of those entries of `x` that some set is moving.

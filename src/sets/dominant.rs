@@ -4,13 +4,16 @@
 //! With a multiplier μᵢ for each row, xᵢᵢ rises by μᵢ and |xᵢⱼ| falls by (μᵢ + μⱼ)/2. Cycling over
 //! the rows in that form is Dykstra's method on the dual, in which a box is only a clip.
 
+use std::f64::consts::SQRT_2;
+
 use pulp::{Arch, Simd};
 
 use super::box_set::clip;
 use super::matrices::symmetrise;
 use super::set::{Form, until_settled};
-use super::{BoxSet, ConvexSet, Scratch, Space};
+use super::{BoxSet, ConvexSet, Projected, Scratch, Space};
 use crate::linalg::lanes::Lanes;
+use crate::linalg::null_space::NullSpace;
 use crate::linalg::{EPS, Panel, scaling};
 use crate::runtime::interrupt;
 use crate::{Result, Status};
@@ -29,6 +32,15 @@ impl ConvexSet for DiagonallyDominant {
         scratch: &mut Scratch,
     ) -> Result<Status> {
         scratch.with(|dual: &mut Dual, _| until_settled(x, |x| dual.project(x, shape, None)))
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        along_face(at, None, v, scratch)
     }
 
     fn space(&self) -> Space {
@@ -89,9 +101,55 @@ impl ConvexSet for BoundedDominant {
             .with(|dual: &mut Dual, _| until_settled(x, |x| dual.project(x, shape, Some(&self.0))))
     }
 
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        along_face(at, Some(&self.0), v, scratch)
+    }
+
     fn space(&self) -> Space {
         Space::Matrices
     }
+}
+
+/// The derivative keeps tight rows tight and their zeros zero. It works on the lower triangle, where
+/// an entry off the diagonal stands for two.
+fn along_face(
+    at: Projected<'_>,
+    within: Option<&BoxSet>,
+    v: &mut [f64],
+    scratch: &mut Scratch,
+) -> Result<Status> {
+    let n = at.shape[0];
+    let lower = |i: usize, j: usize| i.max(j) * n + i.min(j);
+    scratch.with(|face: &mut NullSpace, _| {
+        face.clear(n * n)?;
+        if let Some(within) = within {
+            within.zip(at.shape, at.nearest.iter().enumerate(), |(k, y), bounds| {
+                if bounds.contains(y) {
+                    face.fix(lower(k / n, k % n));
+                }
+            });
+        }
+        for (i, row) in at.nearest.chunks(n.max(1)).enumerate() {
+            let sign = |j: usize| if j == i { 1.0 } else { -row[j].signum() };
+            if at.is_on((0..n).map(|j| (i * n + j, sign(j))), [0.0, f64::INFINITY], 0.0) {
+                (0..n).filter(|&j| j != i && row[j] == 0.0).for_each(|j| face.fix(lower(i, j)));
+                face.add((0..n).map(|j| (lower(i, j), if j == i { SQRT_2 } else { sign(j) })))?;
+            }
+        }
+        let pairs = || (0..n).flat_map(|i| (0..i).map(move |j| (i * n + j, j * n + i)));
+        pairs().for_each(|(own, mirror)| v[own] = (v[own] + v[mirror]) / SQRT_2);
+        let status = face.project(v)?;
+        for (own, mirror) in pairs() {
+            v[own] /= SQRT_2;
+            v[mirror] = v[own];
+        }
+        Ok(status)
+    })
 }
 
 /// Off the diagonal, |xᵢⱼ| = clip(size − (μᵢ + μⱼ)/2, least, most). Diagonal entries of these are zero.

@@ -3,9 +3,9 @@
 use ndarray::aview1;
 
 use super::set::Form;
-use super::{ConvexSet, Scratch, Space};
+use super::{ConvexSet, Projected, Scratch, Space};
 use crate::ellipsoid::Nearest;
-use crate::linalg::{scaling, vector};
+use crate::linalg::{Panel, scaling, vector};
 use crate::{DistanceOptions, Ellipsoid, Error, Result, Status};
 
 impl ConvexSet for Ellipsoid {
@@ -57,6 +57,48 @@ impl ConvexSet for Ellipsoid {
             (_, false) => Status::Stalled,
             (false, _) => Status::MaxIter,
             (true, _) => Status::Converged,
+        })
+    }
+
+    /// Along axis k the nearest point is x·aₖ²/(aₖ² + t), with the multiplier t that keeps it on the boundary.
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let frame = self.frames()?.get(0);
+        let n = v.len();
+        scratch.with(|vectors: &mut Panel, _| {
+            vectors.reshape(n, 5)?;
+            let [offset, moved, shrinkage, normal, along] =
+                vectors.split().map(|vector| &mut vector[..n]);
+            (0..n).for_each(|i| offset[i] = at.x[i] - frame.center[i]);
+            (0..n).for_each(|i| moved[i] = at.x[i] - at.nearest[i]);
+            let scale = (scaling::norm(offset) + frame.longest()).max(f64::MIN_POSITIVE);
+            let semi_axis = |k: usize| frame.semi_axes[k] / scale;
+            (0..n).for_each(|k| normal[k] = vector::dot(frame.axis(k), offset) / scale);
+            let solid = (0..n).filter(|&k| semi_axis(k) > 0.0);
+            let binds = solid.map(|k| (normal[k] / semi_axis(k)).powi(2)).sum::<f64>() > 1.0;
+            (0..n)
+                .for_each(|k| along[k] = semi_axis(k) * vector::dot(frame.axis(k), moved) / scale);
+            let multiplier = if binds { scaling::norm(along) } else { 0.0 };
+            for k in 0..n {
+                let square = semi_axis(k).powi(2);
+                let is_flat = square == 0.0;
+                shrinkage[k] = if is_flat { 0.0 } else { square / (square + multiplier) };
+                normal[k] = if is_flat { 0.0 } else { normal[k] / (square + multiplier) };
+                along[k] = shrinkage[k] * vector::dot(frame.axis(k), v);
+            }
+            scaling::normalise(normal);
+            vector::multiply(shrinkage, normal, moved);
+            let stiffness = vector::dot(normal, moved);
+            if binds && stiffness > 0.0 {
+                vector::axpy(-vector::dot(normal, along) / stiffness, moved, along);
+            }
+            v.fill(0.0);
+            (0..n).for_each(|k| vector::axpy(along[k], frame.axis(k), v));
+            Ok(Status::Converged)
         })
     }
 

@@ -6,8 +6,9 @@ use super::applied::{Applied, point_axes};
 use super::cycles::Members;
 use super::merge::merge;
 use super::run::{Run, SPIKE, TOLERANCE, default_limit};
+use super::sensitivity::Sensitivity;
 use super::set::{Form, takes_no_weights, until_settled};
-use super::{ConvexSet, LinearRows, Scratch, Space};
+use super::{ConvexSet, LinearRows, Projected, Scratch, Space};
 use crate::batch::broadcast_shapes;
 use crate::error::Tuple;
 use crate::linalg::scaling;
@@ -155,6 +156,21 @@ impl ConvexSet for Intersection {
             })?,
         };
         self.restore_bounds(x, shape, scratch).map(|()| status)
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let members = Members { sets: &self.plan, shape: at.shape };
+        match members.applied().next() {
+            Some(only) if self.is_exact() => only.differentiate(at, v, scratch),
+            _ => scratch.with(|sensitivity: &mut Sensitivity, scratch| {
+                sensitivity.apply(members, at.x, v, scratch)
+            }),
+        }
     }
 
     fn takes_weights(&self) -> bool {

@@ -1,12 +1,12 @@
 //! The simple sets of square matrices.
 
-use faer::Accum;
+use faer::{Accum, MatMut};
 use pulp::Simd;
 
 use super::set::Form;
-use super::{BoxSet, ConvexSet, Scratch, Space};
+use super::{BoxSet, ConvexSet, Projected, Scratch, Space};
 use crate::error::require_finite;
-use crate::linalg::eigen::Eigen;
+use crate::linalg::eigen::{self, Eigen};
 use crate::linalg::jacobi::{self, Kernel, LARGEST_IN_LANES};
 use crate::linalg::lanes::Lanes;
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
@@ -24,6 +24,24 @@ pub(crate) fn symmetrise(x: &mut [f64], n: usize) {
     }
 }
 
+/// square ← (x + xᵀ)/2.
+pub(super) fn symmetric_part(x: &[f64], n: usize, square: &mut Panel) -> Result<()> {
+    square.reshape(n, n)?;
+    for i in 0..n {
+        (0..n).for_each(|j| square[i][j] = 0.5 * x[i * n + j] + 0.5 * x[j * n + i]);
+    }
+    Ok(())
+}
+
+/// The slope of max(·, 0) between two numbers.
+pub(super) fn clipped_slope(a: f64, b: f64) -> f64 {
+    match (a > 0.0, b > 0.0) {
+        (true, true) => 1.0,
+        (false, false) => 0.0,
+        _ => a.max(b) / (a - b).abs(),
+    }
+}
+
 /// X = Xᵀ.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Symmetric;
@@ -31,6 +49,11 @@ pub struct Symmetric;
 impl ConvexSet for Symmetric {
     fn project_in_place(&self, x: &mut [f64], shape: &[usize], _: &mut Scratch) -> Result<Status> {
         symmetrise(x, shape[0]);
+        Ok(Status::Converged)
+    }
+
+    fn differentiate(&self, at: Projected<'_>, v: &mut [f64], _: &mut Scratch) -> Result<Status> {
+        symmetrise(v, at.shape[0]);
         Ok(Status::Converged)
     }
 
@@ -54,6 +77,11 @@ pub struct UnitDiagonal;
 impl ConvexSet for UnitDiagonal {
     fn project_in_place(&self, x: &mut [f64], shape: &[usize], _: &mut Scratch) -> Result<Status> {
         x.iter_mut().step_by(shape[0] + 1).for_each(|diagonal| *diagonal = 1.0);
+        Ok(Status::Converged)
+    }
+
+    fn differentiate(&self, at: Projected<'_>, v: &mut [f64], _: &mut Scratch) -> Result<Status> {
+        v.iter_mut().step_by(at.shape[0] + 1).for_each(|diagonal| *diagonal = 0.0);
         Ok(Status::Converged)
     }
 
@@ -193,6 +221,44 @@ impl ConvexSet for Psd {
         })
     }
 
+    /// V(Ω∘VᵀHV)Vᵀ, where Ω holds the divided differences of the clipping.
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let n = at.shape[0];
+        scratch.with(|([square, half], eigen): &mut ([Panel; 2], Eigen), _| {
+            let exponent = exponent_of(scaling::largest(at.x).unwrap_or(0.0).max(self.floor.abs()));
+            let floor = times_power_of_two(self.floor, -exponent);
+            symmetric_part(at.x, n, square)?;
+            scaling::shift(square.values_mut(), -exponent);
+            eigen::decompose_each(std::slice::from_ref(square), std::slice::from_mut(eigen))?;
+            let vectors = eigen.vectors.matrix();
+            symmetric_part(v, n, square)?;
+            half.reshape(n, n)?;
+            products::multiply(half.matrix_mut(), Accum::Replace, square.matrix(), vectors, 1.0)?;
+            products::multiply(
+                square.matrix_mut(),
+                Accum::Replace,
+                vectors.transpose(),
+                half.matrix(),
+                1.0,
+            )?;
+            for i in 0..n {
+                for j in 0..n {
+                    square[i][j] *= clipped_slope(eigen.values[i] - floor, eigen.values[j] - floor);
+                }
+            }
+            products::multiply(half.matrix_mut(), Accum::Replace, vectors, square.matrix(), 1.0)?;
+            let out = MatMut::from_column_major_slice_mut(v, n, n);
+            products::multiply(out, Accum::Replace, half.matrix(), vectors.transpose(), 1.0)?;
+            symmetrise(v, n);
+            Ok(Status::Converged)
+        })
+    }
+
     fn space(&self) -> Space {
         Space::Matrices
     }
@@ -235,6 +301,21 @@ impl ConvexSet for BoundedSymmetric {
         } else {
             Status::Infeasible
         })
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let n = at.shape[0];
+        symmetrise(v, n);
+        for _ in 0..2 {
+            self.0.differentiate(at, v, scratch)?;
+            (0..n).for_each(|i| (0..i).for_each(|j| v.swap(i * n + j, j * n + i)));
+        }
+        Ok(Status::Converged)
     }
 
     fn space(&self) -> Space {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::set::Form;
-use super::{ConvexSet, LinearRows, Scratch};
+use super::{ConvexSet, LinearRows, Projected, Scratch};
 use crate::linalg::scaling;
 use crate::runtime::{interrupt, memory};
 use crate::{Result, Status};
@@ -109,6 +109,15 @@ fn push(stack: &mut Vec<Pool>, mut pool: Pool) {
     stack.push(pool);
 }
 
+fn average_pools(nearest: &[f64], v: &mut [f64]) {
+    let mut start = 0;
+    for pool in nearest.chunk_by(|a, b| a == b) {
+        let pooled = &mut v[start..][..pool.len()];
+        pooled.fill(pooled.iter().sum::<f64>() / pool.len() as f64);
+        start += pool.len();
+    }
+}
+
 macro_rules! ordered {
     ($set:ty, $sign:literal) => {
         impl ConvexSet for $set {
@@ -119,6 +128,16 @@ macro_rules! ordered {
                 scratch: &mut Scratch,
             ) -> Result<Status> {
                 scratch.with(|pools: &mut Pools, _| pools.project(x, None, $sign))
+            }
+
+            fn differentiate(
+                &self,
+                at: Projected<'_>,
+                v: &mut [f64],
+                _: &mut Scratch,
+            ) -> Result<Status> {
+                average_pools(at.nearest, v);
+                Ok(Status::Converged)
             }
 
             fn takes_weights(&self) -> bool {
@@ -166,6 +185,16 @@ impl ConvexSet for Clipped {
     ) -> Result<Status> {
         self.order.project_in_place(x, shape, scratch)?;
         self.bounds.project_in_place(x, shape, scratch)
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        self.order.differentiate(at, v, scratch)?;
+        self.bounds.differentiate(at, v, scratch)
     }
 
     fn takes_weights(&self) -> bool {

@@ -7,7 +7,8 @@ use ndarray::ArrayD;
 
 use super::set::{Form, project_in_norm, worse};
 use super::{
-    Ball, ConvexSet, Halfspace, Hyperplane, Intersection, L1Ball, Scratch, Simplex, Space,
+    Ball, ConvexSet, Halfspace, Hyperplane, Intersection, L1Ball, Projected, Scratch, Simplex,
+    Space,
 };
 use crate::batch::{Batch, Items, read_whole, shaped};
 use crate::error::require_not_negative;
@@ -171,6 +172,19 @@ impl ConvexSet for PerItem {
         scratch: &mut Scratch,
     ) -> Result<Status> {
         self.project_rows(x, None, shape, scratch)
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let point = &at.shape[at.shape.len().saturating_sub(1)..];
+        let n = point.iter().product();
+        self.each_row(at.shape, |row, set| {
+            set.differentiate(at.part(row * n, point), &mut v[row * n..][..n], scratch)
+        })
     }
 
     fn takes_weights(&self) -> bool {

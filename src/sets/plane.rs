@@ -1,7 +1,7 @@
 //! a·x ≤ b and a·x = b.
 
 use super::set::{Form, parameter};
-use super::{ConvexSet, LinearRows, Scratch, Space};
+use super::{ConvexSet, LinearRows, Projected, Scratch, Space};
 use crate::error::require_finite;
 use crate::linalg::{EPS, scaling, vector};
 use crate::runtime::memory;
@@ -41,6 +41,10 @@ impl Plane {
     /// Σ|normalᵢxᵢ|: what the rounding of the height is a share of.
     pub fn terms(&self, x: &[f64]) -> f64 {
         self.normal.iter().zip(x).map(|(normal, x)| (normal * x).abs()).sum()
+    }
+
+    fn keep_level(&self, v: &mut [f64]) {
+        vector::axpy(-vector::dot(&self.normal, v), &self.normal, v);
     }
 
     /// Removes this height of x, and then the rounding that a great one leaves behind.
@@ -137,6 +141,13 @@ impl ConvexSet for Halfspace {
         Ok(Status::Converged)
     }
 
+    fn differentiate(&self, at: Projected<'_>, v: &mut [f64], _: &mut Scratch) -> Result<Status> {
+        if self.0.height(at.x) >= 0.0 {
+            self.0.keep_level(v);
+        }
+        Ok(Status::Converged)
+    }
+
     fn holds(&self, x: &[f64], _: &[usize], tol: f64, _: &mut Scratch) -> Result<bool> {
         self.0.holds(x, self.0.height(x), tol)
     }
@@ -206,6 +217,11 @@ impl Hyperplane {
 impl ConvexSet for Hyperplane {
     fn project_in_place(&self, x: &mut [f64], _: &[usize], _: &mut Scratch) -> Result<Status> {
         self.0.lower(x, self.0.height(x));
+        Ok(Status::Converged)
+    }
+
+    fn differentiate(&self, _: Projected<'_>, v: &mut [f64], _: &mut Scratch) -> Result<Status> {
+        self.0.keep_level(v);
         Ok(Status::Converged)
     }
 

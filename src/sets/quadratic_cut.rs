@@ -8,7 +8,8 @@ use std::sync::Arc;
 use ndarray::{Array1, Array2, aview1};
 
 use super::set::Form;
-use super::{ConvexSet, LinearRows, Scratch};
+use super::{ConvexSet, LinearRows, Projected, Scratch};
+use crate::linalg::null_space::NullSpace;
 use crate::linalg::{EPS, scaling};
 use crate::{NnlsOptions, Result, Status};
 
@@ -121,5 +122,58 @@ impl ConvexSet for QuadraticCut {
         }
         x.iter_mut().zip(nearest + &self.center).for_each(|(x, nearest)| *x = nearest);
         Ok(status)
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        const LEVEL: f64 = 1e-10;
+        let n = v.len();
+        let given = &aview1(at.x) - &self.center;
+        let offset = &aview1(at.nearest) - &self.center;
+        let (x, nearest) = (given.to_vec(), offset.to_vec());
+        let moved = Projected { x: &x, nearest: &nearest, ..at };
+        let noise = at.noise().max(moved.noise());
+        let (rows, bounds) = self.rows.finish()?;
+        let binding: Vec<usize> = (0..bounds.len())
+            .filter(|&i| moved.is_on(rows.row_entries(i), bounds[i], noise))
+            .collect();
+        let stretched = self.stretch.dot(&offset) / self.radius;
+        let normal = self.stretch.t().dot(&stretched);
+        scratch.with(|face: &mut NullSpace, _| {
+            let mut along_face = |v: &mut [f64]| {
+                face.clear(n)?;
+                binding.iter().try_for_each(|&i| face.add(rows.row_entries(i)))?;
+                face.project(v)
+            };
+            let mut pull = normal.to_vec();
+            along_face(&mut pull)?;
+            let strength = scaling::normalise(&mut pull);
+            let is_inside = stretched.dot(&stretched) < 1.0 - GRAZING;
+            if is_inside || strength <= LEVEL * normal.dot(&normal).sqrt() {
+                return along_face(v);
+            }
+            let ridge = (aview1(&pull).dot(&(given - &offset)) / self.radius / strength).max(0.0);
+            // With T = (I + ridge·LᵀL)^−½ on the principal axes, the derivative is Tᵀ·projector·T.
+            let mut root = self.stretch.clone();
+            for mut axis in root.rows_mut() {
+                let square = axis.dot(&axis);
+                axis /= (square * (1.0 + ridge * square)).sqrt();
+            }
+            face.clear(n)?;
+            for &i in &binding {
+                let entry =
+                    |k: usize| rows.row_entries(i).map(|(j, value)| value * root[[k, j]]).sum();
+                face.add((0..n).map(|k| (k, entry(k))))?;
+            }
+            face.add(root.dot(&normal).into_iter().enumerate())?;
+            let mut turned = root.dot(&aview1(v)).to_vec();
+            let status = face.project(&mut turned)?;
+            v.iter_mut().zip(root.t().dot(&aview1(&turned))).for_each(|(v, value)| *v = value);
+            Ok(status)
+        })
     }
 }

@@ -143,7 +143,7 @@ impl Probe {
 
 #[derive(Default)]
 pub(super) struct Run {
-    cycles: Cycles,
+    pub cycles: Cycles,
     probe: Probe,
     start: Vec<f64>,
     before: Vec<f64>,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use ndarray::ArrayD;
 
+use super::projected::Projected;
 use crate::batch::Items;
 use crate::error::Tuple;
 use crate::linalg::{EPS, scaling, vector};
@@ -140,6 +141,26 @@ pub trait ConvexSet: Any + Send + Sync {
     ) -> Result<Status> {
         _ = (x, weights, shape, scratch);
         Err(takes_no_weights())
+    }
+
+    /// Replaces `v` by the derivative of the projection times `v`. That derivative is symmetric. A set
+    /// with [`Self::linear_rows`] has it by default.
+    ///
+    /// # Errors
+    ///
+    /// By default, a set without linear rows.
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let mut rows = LinearRows::new(v.len());
+        if !self.linear_rows(&mut rows) {
+            return Err(Error::invalid("the set", "has no derivative"));
+        }
+        let (rows, bounds) = rows.finish()?;
+        scratch.with(|face, _| at.along_face(&rows, &bounds, v, face))
     }
 
     #[doc(hidden)]

@@ -3,7 +3,7 @@
 use pulp::{Arch, Simd};
 
 use super::set::{Form, project_in_norm};
-use super::{ConvexSet, LinearRows, Scratch};
+use super::{ConvexSet, LinearRows, Projected, Scratch};
 use crate::error::require_not_negative;
 use crate::linalg::interleave::interleave;
 use crate::linalg::lanes::{Lanes, MOST_LANES};
@@ -47,6 +47,11 @@ impl ConvexSet for Simplex {
             return Ok(if self.total == 0.0 { Status::Converged } else { Status::Infeasible });
         }
         project(x, self.total, scratch).map(|()| Status::Converged)
+    }
+
+    fn differentiate(&self, at: Projected<'_>, v: &mut [f64], _: &mut Scratch) -> Result<Status> {
+        keep_sum(at.nearest, v);
+        Ok(Status::Converged)
     }
 
     fn takes_weights(&self) -> bool {
@@ -136,6 +141,13 @@ impl ConvexSet for L1Ball {
         self.project(x, None, scratch)
     }
 
+    fn differentiate(&self, at: Projected<'_>, v: &mut [f64], _: &mut Scratch) -> Result<Status> {
+        if vector::norm_l1(at.x) >= self.radius {
+            keep_sum(at.nearest, v);
+        }
+        Ok(Status::Converged)
+    }
+
     /// For the minimiser alone.
     fn project_weighted(
         &self,
@@ -150,6 +162,40 @@ impl ConvexSet for L1Ball {
     fn form(&self) -> Form<'_> {
         Form::L1Ball
     }
+}
+
+/// Projects v onto the directions that keep Σ|y| and the zeros of y.
+#[pulp::with_simd(keep_sum = Arch::new())]
+#[inline(always)]
+fn keep_sum_with<'a, S: Simd>(simd: S, y: &'a [f64], v: &'a mut [f64]) {
+    #[inline(always)]
+    fn sign<S: Simd>(y: Lanes<S>) -> Lanes<S> {
+        y.gt(y.constant(0.0)).indicator() - y.constant(0.0).gt(y).indicator()
+    }
+    #[inline(always)]
+    fn sums<S: Simd>(simd: S, y: &[S::f64s], v: &[S::f64s]) -> [f64; 2] {
+        let mut rise = Lanes::splat(simd, 0.0);
+        let mut count = rise;
+        for (&y, &v) in y.iter().zip(v) {
+            let sign = sign(Lanes::new(simd, y));
+            rise = rise.plus(sign, Lanes::new(simd, v));
+            count = count + sign.abs();
+        }
+        [rise.total(), count.total()]
+    }
+    #[inline(always)]
+    fn lower<S: Simd>(simd: S, y: &[S::f64s], v: &mut [S::f64s], mean: f64) {
+        for (&y, v) in y.iter().zip(v) {
+            let sign = sign(Lanes::new(simd, y));
+            *v = (sign.abs() * Lanes::new(simd, *v) - sign * mean).register();
+        }
+    }
+    let (y, last_y) = S::as_simd_f64s(y);
+    let (v, last_v) = S::as_mut_simd_f64s(v);
+    let [most, rest] = [sums(simd, y, v), sums(pulp::Scalar, last_y, last_v)];
+    let mean = (most[0] + rest[0]) / (most[1] + rest[1]).max(1.0);
+    lower(simd, y, v, mean);
+    lower(pulp::Scalar, last_y, last_v, mean);
 }
 
 /// Entries are measured from the largest, which keeps the sum exact however far away x is. On that

@@ -7,6 +7,7 @@
 mod api;
 mod cascade;
 mod dense;
+pub(crate) mod derivative;
 mod driver;
 mod gap;
 mod gradient;

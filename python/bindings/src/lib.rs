@@ -2,6 +2,7 @@
 
 mod call;
 mod convert;
+mod derivatives;
 mod ellipsoid;
 mod matrix;
 mod named;
@@ -29,6 +30,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(get_num_threads, module)?)?;
     module.add_function(wrap_pyfunction!(call::report_next_call, module)?)?;
     module.add_class::<matrix::Sparse>()?;
+    derivatives::register(module)?;
     ellipsoid::register(module)?;
     nnls::register(module)?;
     sets::register(module)?;

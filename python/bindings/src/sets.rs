@@ -136,6 +136,10 @@ impl Set {
         set.downcast_ref().is_none_or(sets::Intersection::is_exact)
     }
 
+    fn batch_layout(&self, py: Python<'_>) -> PyResult<(Vec<usize>, usize)> {
+        detached(py, || sets::batch_layout(&*self.0))
+    }
+
     fn linear_rows(&self, py: Python<'_>, n: usize) -> PyResult<Rows> {
         detached(py, || sets::linear_rows(&*self.0, n)).map(Rows)
     }

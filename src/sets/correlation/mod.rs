@@ -1,5 +1,6 @@
 //! The nearest correlation matrix.
 
+mod adjoint;
 mod entrywise;
 mod item;
 mod jacobian;
@@ -7,13 +8,14 @@ mod lanes;
 mod newton;
 mod options;
 
+use self::adjoint::Adjoint;
 use self::entrywise::Entrywise;
 use self::item::{Arguments, Item};
 use self::newton::{Newton, Request};
 use self::options::TOLERANCE;
 pub use self::options::{CorrelationOptions, CorrelationResult};
 use super::matrices::symmetrise;
-use super::{ConvexSet, Scratch, Space};
+use super::{ConvexSet, Projected, Scratch, Space};
 use crate::batch::{Entries, Evidence, Ledger, Rows, Split, flat, split_by_fields};
 use crate::error::require_positive;
 use crate::linalg::lanes::MOST_LANES;
@@ -238,6 +240,15 @@ impl ConvexSet for Correlations {
             budget: Budget::new(MOST_STEPS),
         };
         scratch.with(|newton: &mut Newton, _| Ok(newton.solve(x, &request)?.status))
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        scratch.with(|adjoint: &mut Adjoint, _| adjoint.apply(at, self.floor, v))
     }
 
     fn space(&self) -> Space {

@@ -11,7 +11,7 @@ use self::group::Group;
 use super::box_set::{clip, read_bounds};
 use super::plane::Slack;
 use super::set::worse;
-use super::{ConvexSet, LinearRows, Scratch, Space};
+use super::{ConvexSet, LinearRows, Projected, Scratch, Space};
 use crate::batch::Items;
 use crate::error::Tuple;
 use crate::linalg::{EPS, scaling};
@@ -224,6 +224,15 @@ impl ConvexSet for Polyhedron {
         })
     }
 
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        scratch.with(|face, _| at.along_face(&self.rows, &self.bounds, v, face))
+    }
+
     fn takes_weights(&self) -> bool {
         true
     }
@@ -362,6 +371,15 @@ impl ConvexSet for Affine {
         scratch: &mut Scratch,
     ) -> Result<Status> {
         self.0.project_in_place(x, shape, scratch)
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        self.0.differentiate(at, v, scratch)
     }
 
     fn space(&self) -> Space {

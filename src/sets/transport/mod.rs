@@ -6,8 +6,9 @@ use std::sync::OnceLock;
 
 use self::newton::Newton;
 use super::set::{Form, parameter, worse};
-use super::{BoxSet, ConvexSet, LinearRows, Polyhedron, Scratch, Space};
+use super::{BoxSet, ConvexSet, LinearRows, Polyhedron, Projected, Scratch, Space};
 use crate::error::{Tuple, require_not_negative};
+use crate::linalg::null_space::NullSpace;
 use crate::linalg::vector;
 use crate::{Error, Input, Result, Status};
 
@@ -88,12 +89,12 @@ fn as_polyhedron(margins: &[Vec<f64>; 2], bounds: &BoxSet) -> Result<Polyhedron>
     Polyhedron::of_rows(matrix, bounds)
 }
 
-/// Calls `project` on each matrix of an array, which must end in the shape `own`.
+/// Calls `project` with the start and the entries of each matrix of an array, which must end in the shape `own`.
 fn each_matrix(
     x: &mut [f64],
     shape: &[usize],
     own: [usize; 2],
-    mut project: impl FnMut(&mut [f64]) -> Result<Status>,
+    mut project: impl FnMut(usize, &mut [f64]) -> Result<Status>,
 ) -> Result<Status> {
     if !shape.ends_with(&own) {
         return Err(Error::shape(
@@ -105,8 +106,9 @@ fn each_matrix(
             ),
         ));
     }
-    x.chunks_mut((own[0] * own[1]).max(1))
-        .try_fold(Status::Converged, |status, x| Ok(worse(status, project(x)?)))
+    let len = (own[0] * own[1]).max(1);
+    let mut matrices = (0..).step_by(len).zip(x.chunks_mut(len));
+    matrices.try_fold(Status::Converged, |status, (first, x)| Ok(worse(status, project(first, x)?)))
 }
 
 impl ConvexSet for Transport {
@@ -116,7 +118,37 @@ impl ConvexSet for Transport {
         shape: &[usize],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        each_matrix(x, shape, self.shape(), |x| self.project_matrix(x, scratch))
+        each_matrix(x, shape, self.shape(), |_, x| self.project_matrix(x, scratch))
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let own = self.shape();
+        let [m, n] = own;
+        each_matrix(v, at.shape, own, |first, v| {
+            let at = at.part(first, &own);
+            let noise = at.noise();
+            scratch.with(|face: &mut NullSpace, _| {
+                face.clear(m * n)?;
+                // A degenerate vertex leaves rounding in entries that are zero.
+                let least = |k: usize| {
+                    noise.min(1e-11 * self.margins[0][k / n].min(self.margins[1][k % n]))
+                };
+                let is_used = |k: &usize| at.nearest[*k] > least(*k);
+                (0..m * n).filter(|k| !is_used(k)).for_each(|k| face.fix(k));
+                for i in 0..m {
+                    face.add((i * n..(i + 1) * n).filter(is_used).map(|k| (k, 1.0)))?;
+                }
+                for j in 0..n {
+                    face.add((j..m * n).step_by(n).filter(is_used).map(|k| (k, 1.0)))?;
+                }
+                face.project(v)
+            })
+        })
     }
 
     fn space(&self) -> Space {
@@ -164,9 +196,20 @@ impl ConvexSet for Bounded {
         shape: &[usize],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        each_matrix(x, shape, self.shape, |x| {
+        each_matrix(x, shape, self.shape, |_, x| {
             let status = self.polyhedron.project_in_place(x, &[x.len()], scratch)?;
             self.bounds.project_in_place(x, &self.shape, scratch).map(|_| status)
+        })
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        each_matrix(v, at.shape, self.shape, |first, v| {
+            self.polyhedron.differentiate(at.part(first, &[v.len()]), v, scratch)
         })
     }
 

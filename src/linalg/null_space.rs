@@ -1,0 +1,183 @@
+//! Orthogonal projection onto the null space of some rows, which may depend on each other.
+
+use super::sparse_cholesky::SparseCholesky;
+use super::{EPS, SparseMatrix, ThinQr, scaling, vector};
+use crate::runtime::{interrupt, memory};
+use crate::{Result, Status};
+
+/// The work up to which a dense factorisation is the quicker, however sparse the rows.
+const SMALL: usize = 1 << 20;
+/// The share of entries that are not zero from which it always is.
+const DENSE: f64 = 0.1;
+const DEPENDENT: f64 = 256.0 * EPS;
+/// δ, for unit rows.
+const SHIFT: f64 = 1e-12;
+const MOST_STEPS: usize = 200;
+/// Steps, as shares of v, that end the repetition, and with which it has not failed.
+const EXACT: f64 = 1e-15;
+const ACCEPTABLE: f64 = 1e-9;
+const UNUSED: usize = usize::MAX;
+
+#[derive(Default)]
+pub struct NullSpace {
+    is_fixed: Vec<bool>,
+    entries: Vec<(usize, f64)>,
+    /// Where each row's entries end.
+    ends: Vec<usize>,
+    /// The free entries that some row meets, and the place of each among them.
+    used: Vec<usize>,
+    places: Vec<usize>,
+    reduced: Vec<f64>,
+    coordinates: Vec<f64>,
+    qr: ThinQr,
+}
+
+impl NullSpace {
+    /// Starts again with no rows, for vectors of length `n`.
+    pub fn clear(&mut self, n: usize) -> Result<()> {
+        self.entries.clear();
+        self.ends.clear();
+        memory::refill(&mut self.is_fixed, n, false)
+    }
+
+    /// Adds the row that is 1 at j.
+    pub fn fix(&mut self, j: usize) {
+        self.is_fixed[j] = true;
+    }
+
+    pub fn add(&mut self, row: impl Iterator<Item = (usize, f64)>) -> Result<()> {
+        let start = self.entries.len();
+        memory::extend(&mut self.entries, row.filter(|&(_, value)| value != 0.0))?;
+        if let [(only, _)] = self.entries[start..] {
+            self.entries.pop();
+            self.fix(only);
+            return Ok(());
+        }
+        memory::extend(&mut self.ends, [self.entries.len()].into_iter())
+    }
+
+    /// Projects v, and spends the rows.
+    pub fn project(&mut self, v: &mut [f64]) -> Result<Status> {
+        v.iter_mut()
+            .zip(&self.is_fixed)
+            .filter(|(_, is_fixed)| **is_fixed)
+            .for_each(|(v, _)| *v = 0.0);
+        self.reduce()?;
+        let (m, n) = (self.ends.len(), self.used.len());
+        self.reduced.clear();
+        memory::extend(&mut self.reduced, self.used.iter().map(|&j| v[j]))?;
+        let size = scaling::normalise(&mut self.reduced);
+        let is_small = m.saturating_mul(n).saturating_mul(m.min(n)) <= SMALL;
+        let status = if is_small || self.entries.len() as f64 >= DENSE * m as f64 * n as f64 {
+            self.project_dense()?
+        } else {
+            self.project_sparse()?
+        };
+        self.used.iter().zip(&self.reduced).for_each(|(&j, value)| v[j] = size * value);
+        Ok(status)
+    }
+
+    /// Leaves unit rows on the entries in use, numbered by their places.
+    fn reduce(&mut self) -> Result<()> {
+        memory::refill(&mut self.places, self.is_fixed.len(), UNUSED)?;
+        self.used.clear();
+        memory::reserve(&mut self.used, self.is_fixed.len())?;
+        let mut start = 0;
+        let mut kept = 0;
+        for end in &mut self.ends {
+            let first = kept;
+            for position in std::mem::replace(&mut start, *end)..*end {
+                let (j, value) = self.entries[position];
+                if self.is_fixed[j] {
+                    continue;
+                }
+                if self.places[j] == UNUSED {
+                    self.places[j] = self.used.len();
+                    self.used.push(j);
+                }
+                self.entries[kept] = (self.places[j], value);
+                kept += 1;
+            }
+            let row = &mut self.entries[first..kept];
+            self.coordinates.clear();
+            self.coordinates.extend(row.iter().map(|entry| entry.1));
+            scaling::normalise(&mut self.coordinates);
+            row.iter_mut().zip(&self.coordinates).for_each(|(entry, &value)| entry.1 = value);
+            *end = kept;
+        }
+        self.entries.truncate(kept);
+        self.ends.dedup();
+        self.ends.retain(|&end| end > 0);
+        Ok(())
+    }
+
+    fn project_dense(&mut self) -> Result<Status> {
+        let n = self.used.len();
+        self.qr.reset(n)?;
+        for row in rows(&self.entries, &self.ends) {
+            if self.qr.rank() == n {
+                break;
+            }
+            self.qr.stage(|column| {
+                column.fill(0.0);
+                row.iter().for_each(|&(j, value)| column[j] = value);
+            })?;
+            if self.qr.staged_is_independent(DEPENDENT, &mut self.coordinates) {
+                self.qr.commit();
+            }
+            interrupt::poll(8 * n * self.qr.rank())?;
+        }
+        memory::resize(&mut self.reduced, super::Panel::padded(n), 0.0)?;
+        if self.qr.rank() == n {
+            self.reduced.fill(0.0);
+        } else {
+            self.qr.deflate(&mut self.reduced, &mut self.coordinates);
+        }
+        Ok(Status::Converged)
+    }
+
+    /// Repeats v ← v − Aᵀ(AAᵀ + δI)⁻¹Av; with dependent rows, conjugate gradients would magnify the
+    /// rounding. No dense row or column fills the factor of [−I Aᵀ; A δI].
+    fn project_sparse(&mut self) -> Result<Status> {
+        let (m, n) = (self.ends.len(), self.used.len());
+        let scale = SHIFT.sqrt().recip();
+        let lower = SparseMatrix::from_entries((n + m, n + m), || {
+            let below = rows(&self.entries, &self.ends)
+                .enumerate()
+                .flat_map(|(i, row)| row.iter().map(move |&(j, value)| (n + i, j, scale * value)));
+            below.chain((0..n + m).map(|k| (k, k, if k < n { -1.0 } else { 1.0 })))
+        })?;
+        let mut factor = SparseCholesky::analyse(&lower)?;
+        factor.factorise_quasi_definite(lower.values().to_vec(), n)?;
+        let mut work = memory::zeros(n + m)?;
+        let mut last = f64::INFINITY;
+        for _ in 0..MOST_STEPS {
+            work[..n].fill(0.0);
+            for (row, height) in rows(&self.entries, &self.ends).zip(&mut work[n..]) {
+                *height = row.iter().map(|&(j, value)| value * self.reduced[j]).sum();
+            }
+            factor.solve_quasi_definite(&mut work)?;
+            let (step, y) = work.split_at_mut(n);
+            step.fill(0.0);
+            for (row, y) in rows(&self.entries, &self.ends).zip(y) {
+                row.iter().for_each(|&(j, value)| step[j] += *y * value / SHIFT);
+            }
+            let length = vector::norm(step);
+            if !(EXACT..last).contains(&length) {
+                last = length;
+                break;
+            }
+            vector::axpy(-1.0, step, &mut self.reduced);
+            last = length;
+            interrupt::poll(8 * factor.fill())?;
+        }
+        Ok(if last <= ACCEPTABLE { Status::Converged } else { Status::Stalled })
+    }
+}
+
+fn rows<'a>(
+    entries: &'a [(usize, f64)],
+    ends: &'a [usize],
+) -> impl Iterator<Item = &'a [(usize, f64)]> {
+    ends.iter().scan(0, |start, &end| Some(&entries[std::mem::replace(start, end)..end]))
+}

@@ -1,0 +1,74 @@
+//! The derivative of the nearest correlation matrix.
+//!
+//! Less its floor, the answer is the semidefinite part of C + diag(y). So its derivative at H is that
+//! of the semidefinite part at H + diag(δy), for the δy that leaves the diagonal alone.
+
+use super::jacobian::{Entry, Jacobian};
+use crate::linalg::eigen::Eigen;
+use crate::linalg::{Panel, scaling, vector};
+use crate::runtime::memory;
+use crate::sets::Projected;
+use crate::sets::matrices::symmetric_part;
+use crate::{Result, Status};
+
+/// What each solve for δy leaves of the diagonal.
+const GAIN: f64 = 1e-8;
+const MOST_ROUNDS: usize = 5;
+const EXACT: f64 = 1e-14;
+const ACCEPTABLE: f64 = 1e-9;
+
+#[derive(Default)]
+pub(super) struct Adjoint {
+    square: Panel,
+    image: Panel,
+    eigen: Eigen,
+    jacobian: Jacobian,
+    entries: Vec<Entry>,
+    diagonal: Vec<f64>,
+    step: Vec<f64>,
+}
+
+impl Adjoint {
+    pub fn apply(&mut self, at: Projected<'_>, floor: f64, v: &mut [f64]) -> Result<Status> {
+        let n = at.shape[0];
+        if floor >= 1.0 || n < 2 {
+            v.fill(0.0);
+            return Ok(Status::Converged);
+        }
+        self.decompose(at, floor)?;
+        let Self { square, image, eigen, jacobian, entries, diagonal, step } = self;
+        entries.clear();
+        entries.extend((0..n).map(|i| Entry { i, j: i, scale: 1.0 }));
+        memory::resize(diagonal, n, 0.0)?;
+        jacobian.prepare(eigen, entries, diagonal)?;
+        symmetric_part(v, n, square)?;
+        (0..n).for_each(|i| square[i][i] = 0.0);
+        let size = scaling::normalise(square.values_mut());
+        for round in 0..=MOST_ROUNDS {
+            jacobian.apply_dense(eigen, square, image)?;
+            (0..n).for_each(|i| diagonal[i] = image[i][i]);
+            if round == MOST_ROUNDS || vector::norm(diagonal) <= EXACT {
+                break;
+            }
+            jacobian.solve(eigen, entries, diagonal, GAIN, step)?;
+            (0..n).for_each(|i| square[i][i] += step[i]);
+        }
+        for (i, row) in v.chunks_mut(n).enumerate() {
+            (0..n).for_each(|j| row[j] = if i == j { 0.0 } else { size * image[i][j] });
+        }
+        Ok(if vector::norm(diagonal) <= ACCEPTABLE { Status::Converged } else { Status::Stalled })
+    }
+
+    /// C + diag(y) = P − N with PN = 0, and the diagonal of that product gives the diagonal of N.
+    fn decompose(&mut self, at: Projected<'_>, floor: f64) -> Result<()> {
+        let n = at.shape[0];
+        symmetric_part(at.x, n, &mut self.square)?;
+        for (i, nearest) in at.nearest.chunks(n).enumerate() {
+            let row = &mut self.square[i];
+            let others = (0..n).filter(|&j| j != i).map(|j| nearest[j] * (nearest[j] - row[j]));
+            row[i] = 1.0 - floor + others.sum::<f64>() / (1.0 - floor);
+        }
+        scaling::normalise(self.square.values_mut());
+        self.eigen.decompose_graded(&self.square)
+    }
+}
