@@ -58,6 +58,7 @@ pub use nnls::{
 pub use runtime::interrupt::interruptible;
 pub use runtime::pool::{get_num_threads, set_num_threads};
 pub use runtime::progress::Progress;
+pub use runtime::simd::instruction_set;
 pub use sets::{
     CorrelationOptions, CorrelationResult, DykstraOptions, DykstraResult, dykstra,
     nearest_correlation, nearest_covariance,

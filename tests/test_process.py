@@ -169,3 +169,24 @@ def test_a_large_sparse_matrix_needs_a_few_times_its_size():
         print((kilobytes("VmHWM:") - before) * 1024 / sum(part.nbytes for part in parts))
     """
     assert float(run(code)) < 4
+
+
+def test_threadpoolctl_limits_the_pool():
+    code = """
+        import scipy.optimize, threadpoolctl
+        nr.set_num_threads(3)
+        with threadpoolctl.threadpool_limits(1):
+            inside = nr.get_num_threads()
+        with threadpoolctl.threadpool_limits(1, user_api="blas"):
+            beside = nr.get_num_threads()
+        ours = [pool for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "nearpoint"]
+        print(inside, beside, [pool["num_threads"] for pool in ours])
+    """
+    assert run(code) == "1 3 [3]"
+
+
+def test_the_environment_caps_the_instruction_set():
+    code = "print(nr.instruction_set(), nr.Simplex().project(np.eye(9) * 3)[8, 8])"
+    widest = run(code, NEARPOINT_SIMD="")
+    assert run(code, NEARPOINT_SIMD="scalar") == "scalar 1.0"
+    assert run(code, NEARPOINT_SIMD="AVX2") == widest.replace("avx512", "avx2")

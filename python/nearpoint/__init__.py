@@ -34,7 +34,7 @@ from ._sets import (
 )
 from ._spg import MinimizeResult, least_squares, minimize
 from ._sphere import SphereResult, maximize_on_sphere, minimize_on_sphere, trust_region
-from ._threads import get_num_threads, set_num_threads
+from ._threads import get_num_threads, instruction_set, set_num_threads
 
 __all__ = [
     "GCV",
@@ -81,6 +81,7 @@ __all__ = [
     "distance",
     "dykstra",
     "get_num_threads",
+    "instruction_set",
     "intersects",
     "least_squares",
     "maximize_on_sphere",

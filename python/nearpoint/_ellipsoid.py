@@ -47,7 +47,8 @@ class Ellipsoid(ConvexSet):
 
     def __init__(self, *_: object, **__: object) -> None:
         raise TypeError(
-            "use Ellipsoid.from_axes, from_covariance, from_factor, from_precision or from_quadratic"
+            "use Ellipsoid.from_axes, from_covariance, from_factor, from_precision or "
+            "from_quadratic"
         )
 
     @classmethod

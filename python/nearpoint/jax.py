@@ -94,7 +94,7 @@ def nearest_correlation(C: Values) -> jax.Array:
     return _call("nearest_correlation", C=C)
 
 
-def _call(solver: str, region: ConvexSet | None = None, **arguments: Any) -> jax.Array:
+def _call(solver: str, region: ConvexSet | None = None, /, **arguments: Any) -> jax.Array:
     given = {name: _array(name, value) for name, value in arguments.items() if value is not None}
     layer = Layer(solver, tuple(given), region)
     shapes = layer.aligned([array.shape for array in given.values()])
@@ -123,7 +123,7 @@ def _on_host(
     vmap_method: str,
     arrays: Sequence[jax.Array],
 ) -> list[jax.Array]:
-    """Run `work` in NumPy. `results` gives the shapes and dtypes that it returns for some arrays."""
+    """Run `work` in NumPy. `results` gives the shapes and dtypes of what it returns."""
 
     def run(given: Sequence[Any], nan_policy: NanPolicy) -> list[Any]:
         found = work([np.asarray(array) for array in given], nan_policy)

@@ -111,7 +111,7 @@ def _handle_of(region: ConvexSet, _identity: int) -> int:
     return handle
 
 
-def _call(solver: str, handle: int = 0, **arguments: Any) -> torch.Tensor:
+def _call(solver: str, handle: int = 0, /, **arguments: Any) -> torch.Tensor:
     given = {name: value for name, value in arguments.items() if value is not None}
     state: torch.Tensor = _apply(" ".join([solver, *given]), handle, *given.values())
     return state

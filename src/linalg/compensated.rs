@@ -1,8 +1,9 @@
 //! Sums of products in twice the working precision (Ogita, Rump and Oishi, 2005).
 
-use pulp::{Arch, Simd};
+use pulp::Simd;
 
 use super::SparseMatrix;
+use crate::runtime::simd::arch;
 
 /// a + b and its rounding error.
 #[inline(always)]
@@ -13,7 +14,7 @@ pub fn two_sum(a: f64, b: f64) -> (f64, f64) {
 }
 
 /// high + low ← high + low + a·x, with the rounding errors gathered in `low`.
-#[pulp::with_simd(axpy = Arch::new())]
+#[pulp::with_simd(axpy = arch())]
 #[inline(always)]
 pub fn axpy_with<'a, S: Simd>(
     _simd: S,
@@ -31,7 +32,7 @@ pub fn axpy_with<'a, S: Simd>(
 }
 
 /// out ← Ax, each entry as if it were rounded only once.
-#[pulp::with_simd(multiply = Arch::new())]
+#[pulp::with_simd(multiply = arch())]
 #[inline(always)]
 pub fn multiply_with<'a, S: Simd>(_simd: S, a: &'a SparseMatrix, x: &'a [f64], out: &'a mut [f64]) {
     for (i, out) in out.iter_mut().enumerate() {

@@ -4,7 +4,7 @@
 #[inline]
 pub fn interleave(vectors: &[&[f64]], out: &mut [f64]) {
     #[cfg(target_arch = "x86_64")]
-    if let Some(simd) = pulp::x86::V3::try_new()
+    if let Some(simd) = crate::runtime::simd::avx2()
         && vectors.len().is_multiple_of(4)
     {
         return simd.vectorize(

@@ -1,9 +1,10 @@
 //! Jacobi's method for small symmetric matrices, one in each SIMD lane.
 
-use pulp::{Arch, Simd, WithSimd};
+use pulp::{Simd, WithSimd};
 
 use super::EPS;
 use super::lanes::{Lanes, Mask};
+use crate::runtime::simd::arch;
 
 /// The largest order for which it beats faer.
 pub const LARGEST_IN_LANES: usize = 16;
@@ -32,10 +33,10 @@ pub fn for_order(n: usize, kernel: impl Kernel) {
         }
     }
     match n {
-        3 => Arch::new().dispatch(Call::<_, 3, true>(kernel, n)),
-        4 => Arch::new().dispatch(Call::<_, 4, true>(kernel, n)),
-        ..=8 => Arch::new().dispatch(Call::<_, 8, false>(kernel, n)),
-        _ => Arch::new().dispatch(Call::<_, LARGEST_IN_LANES, false>(kernel, n)),
+        3 => arch().dispatch(Call::<_, 3, true>(kernel, n)),
+        4 => arch().dispatch(Call::<_, 4, true>(kernel, n)),
+        ..=8 => arch().dispatch(Call::<_, 8, false>(kernel, n)),
+        _ => arch().dispatch(Call::<_, LARGEST_IN_LANES, false>(kernel, n)),
     }
 }
 

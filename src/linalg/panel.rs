@@ -3,10 +3,11 @@
 use std::ops::{Index, IndexMut, Range};
 
 use faer::{MatMut, MatRef};
-use pulp::{Arch, Simd};
+use pulp::Simd;
 
 use crate::Result;
 use crate::runtime::memory;
+use crate::runtime::simd::arch;
 
 /// Entries in a cache line, and in the widest SIMD register.
 const LINE: usize = 8;
@@ -261,7 +262,7 @@ fn dot_tile<S: Simd, const C: usize, const X: usize>(
     out
 }
 
-#[pulp::with_simd(dots = Arch::new())]
+#[pulp::with_simd(dots = arch())]
 #[inline(always)]
 fn dots_with<'a, S: Simd, P: Fn(usize) -> usize>(
     simd: S,
@@ -284,7 +285,7 @@ fn dots_with<'a, S: Simd, P: Fn(usize) -> usize>(
     }
 }
 
-#[pulp::with_simd(dots_with_all = Arch::new())]
+#[pulp::with_simd(dots_with_all = arch())]
 #[inline(always)]
 fn dots_with_all_with<'a, S: Simd>(
     simd: S,
@@ -327,7 +328,7 @@ fn dot_strip<S: Simd, const C: usize>(
     }
 }
 
-#[pulp::with_simd(subtract = Arch::new())]
+#[pulp::with_simd(subtract = arch())]
 #[inline(always)]
 fn subtract_with<'a, S: Simd, T: Fn(usize) -> (usize, f64)>(
     simd: S,

@@ -6,6 +6,7 @@ use super::panel::Vectors;
 use super::vector::{self, Rotation};
 use crate::Result;
 use crate::runtime::memory;
+use crate::runtime::simd::arch;
 
 const SHORT: usize = 24;
 
@@ -52,7 +53,7 @@ fn orthogonalise(
 }
 
 /// The same in one kernel, for columns so short that calls would cost more than their sums.
-#[pulp::with_simd(orthogonalise_short = pulp::Arch::new())]
+#[pulp::with_simd(orthogonalise_short = arch())]
 #[inline(always)]
 fn orthogonalise_short_with<'a, S: pulp::Simd>(
     simd: S,

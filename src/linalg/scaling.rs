@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::vector;
+use crate::runtime::simd::arch;
 
 /// Squared norms for which products of a few such quantities are still far from the limits.
 pub const MODERATE_SQUARES: RangeInclusive<f64> = 1e-80..=1e80;
@@ -67,7 +68,7 @@ pub fn shift(x: &mut [f64], exponent: i32) {
 }
 
 /// max |xᵢ|, or `None` if `x` is not finite.
-#[pulp::with_simd(largest = pulp::Arch::new())]
+#[pulp::with_simd(largest = arch())]
 #[inline(always)]
 pub fn largest_with<'a, S: pulp::Simd>(_simd: S, x: &'a [f64]) -> Option<f64> {
     // Magnitudes order as their bits do, with infinity and NaN on top.

@@ -3,10 +3,11 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use pulp::{Arch, Simd};
+use pulp::Simd;
 
 use super::{Panel, SparseMatrix};
 use crate::runtime::parallel;
+use crate::runtime::simd::arch;
 use crate::{Error, Result};
 
 /// What the entries alone say about the eigenvalues.
@@ -52,7 +53,7 @@ impl Spectrum {
     }
 }
 
-#[pulp::with_simd(sums = Arch::new())]
+#[pulp::with_simd(sums = arch())]
 #[inline(always)]
 fn sums_with<'a, S: Simd>(simd: S, padded: &'a [f64]) -> (f64, f64) {
     let mut absolute = simd.splat_f64s(0.0);

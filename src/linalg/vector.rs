@@ -1,9 +1,11 @@
 //! Kernels on slices, with the instruction set chosen at run time.
 
-use pulp::{Arch, Simd};
+use pulp::Simd;
+
+use crate::runtime::simd::arch;
 
 /// xᵀy.
-#[pulp::with_simd(dot = Arch::new())]
+#[pulp::with_simd(dot = arch())]
 #[inline(always)]
 pub fn dot_with<'a, S: Simd>(simd: S, x: &'a [f64], y: &'a [f64]) -> f64 {
     let ((x, x_tail), (y, y_tail)) = (S::as_simd_f64s(x), S::as_simd_f64s(&y[..x.len()]));
@@ -30,7 +32,7 @@ pub fn dot_with<'a, S: Simd>(simd: S, x: &'a [f64], y: &'a [f64]) -> f64 {
 }
 
 /// y ← y + a·x.
-#[pulp::with_simd(axpy = Arch::new())]
+#[pulp::with_simd(axpy = arch())]
 #[inline(always)]
 pub fn axpy_with<'a, S: Simd>(simd: S, a: f64, x: &'a [f64], y: &'a mut [f64]) {
     let ((x, x_tail), (y, y_tail)) = (S::as_simd_f64s(x), S::as_mut_simd_f64s(&mut y[..x.len()]));
@@ -44,7 +46,7 @@ pub fn axpy_with<'a, S: Simd>(simd: S, a: f64, x: &'a [f64], y: &'a mut [f64]) {
 }
 
 /// y ← y + |a·x|, entry by entry.
-#[pulp::with_simd(add_magnitudes = Arch::new())]
+#[pulp::with_simd(add_magnitudes = arch())]
 #[inline(always)]
 pub fn add_magnitudes_with<'a, S: Simd>(_simd: S, a: f64, x: &'a [f64], y: &'a mut [f64]) {
     for (y, x) in y.iter_mut().zip(x) {
@@ -53,7 +55,7 @@ pub fn add_magnitudes_with<'a, S: Simd>(_simd: S, a: f64, x: &'a [f64], y: &'a m
 }
 
 /// Σ|xᵢyᵢ| for padded vectors.
-#[pulp::with_simd(dot_magnitudes = Arch::new())]
+#[pulp::with_simd(dot_magnitudes = arch())]
 #[inline(always)]
 pub fn dot_magnitudes_with<'a, S: Simd>(simd: S, x: &'a [f64], y: &'a [f64]) -> f64 {
     let mut sum = simd.splat_f64s(0.0);
@@ -64,7 +66,7 @@ pub fn dot_magnitudes_with<'a, S: Simd>(simd: S, x: &'a [f64], y: &'a [f64]) -> 
 }
 
 /// x ← a·x.
-#[pulp::with_simd(scale = Arch::new())]
+#[pulp::with_simd(scale = arch())]
 #[inline(always)]
 pub fn scale_with<'a, S: Simd>(_simd: S, a: f64, x: &'a mut [f64]) {
     for x in x {
@@ -89,7 +91,7 @@ pub fn sum(x: &[f64]) -> f64 {
 }
 
 /// (unit·x)ᵀ(unit·(y − base)).
-#[pulp::with_simd(offset_dot = Arch::new())]
+#[pulp::with_simd(offset_dot = arch())]
 #[inline(always)]
 pub fn offset_dot_with<'a, S: Simd>(
     _simd: S,
@@ -142,7 +144,7 @@ impl Rotation {
 }
 
 /// Applies `rotation` to each pair (xᵢ, yᵢ).
-#[pulp::with_simd(rotate = Arch::new())]
+#[pulp::with_simd(rotate = arch())]
 #[inline(always)]
 pub fn rotate_with<'a, S: Simd>(simd: S, rotation: Rotation, x: &'a mut [f64], y: &'a mut [f64]) {
     let (x, x_tail) = S::as_mut_simd_f64s(x);
@@ -161,7 +163,7 @@ pub fn rotate_with<'a, S: Simd>(simd: S, rotation: Rotation, x: &'a mut [f64], y
 }
 
 /// out ← x∘y, over the shortest of them.
-#[pulp::with_simd(multiply = Arch::new())]
+#[pulp::with_simd(multiply = arch())]
 #[inline(always)]
 pub fn multiply_with<'a, S: Simd>(_simd: S, x: &'a [f64], y: &'a [f64], out: &'a mut [f64]) {
     for ((out, x), y) in out.iter_mut().zip(x).zip(y) {

@@ -6,7 +6,7 @@
 
 use std::f64::consts::SQRT_2;
 
-use pulp::{Arch, Simd};
+use pulp::Simd;
 
 use super::box_set::clip;
 use super::matrices::symmetrise;
@@ -16,6 +16,7 @@ use crate::linalg::lanes::Lanes;
 use crate::linalg::null_space::NullSpace;
 use crate::linalg::{EPS, Panel, scaling};
 use crate::runtime::interrupt;
+use crate::runtime::simd::arch;
 use crate::{Result, Status};
 
 const MOST_ROW_STEPS: usize = 200;
@@ -288,7 +289,7 @@ impl Dual {
 }
 
 /// Σⱼ|xᵢⱼ| at this μᵢ, then the number and the given sizes of the entries that are not clipped.
-#[pulp::with_simd(row_sum = Arch::new())]
+#[pulp::with_simd(row_sum = arch())]
 #[inline(always)]
 fn row_sum_with<'a, S: Simd>(simd: S, parts: [&'a [f64]; 4], multiplier: f64) -> (f64, f64, f64) {
     let zero = Lanes::splat(simd, 0.0);

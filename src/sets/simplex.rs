@@ -1,6 +1,6 @@
 //! The simplex and the ℓ1 ball: both subtract one threshold, found in linear time.
 
-use pulp::{Arch, Simd};
+use pulp::Simd;
 
 use super::set::{Form, project_in_norm};
 use super::{ConvexSet, LinearRows, Projected, Scratch};
@@ -8,6 +8,7 @@ use crate::error::require_not_negative;
 use crate::linalg::interleave::interleave;
 use crate::linalg::lanes::{Lanes, MOST_LANES};
 use crate::linalg::vector;
+use crate::runtime::simd::arch;
 use crate::runtime::{memory, parallel};
 use crate::{Result, Status};
 
@@ -165,7 +166,7 @@ impl ConvexSet for L1Ball {
 }
 
 /// Projects v onto the directions that keep Σ|y| and the zeros of y.
-#[pulp::with_simd(keep_sum = Arch::new())]
+#[pulp::with_simd(keep_sum = arch())]
 #[inline(always)]
 fn keep_sum_with<'a, S: Simd>(simd: S, y: &'a [f64], v: &'a mut [f64]) {
     #[inline(always)]
@@ -265,7 +266,7 @@ pub(super) fn project_tiny(points: &mut [f64], n: usize, totals: &[f64]) -> bool
 
 /// Michelot's method with a point in each lane of two registers, whose sums hide each other's
 /// latency. A pass never readmits an entry, so n suffice.
-#[pulp::with_simd(project_in_lanes = Arch::new())]
+#[pulp::with_simd(project_in_lanes = arch())]
 #[inline(always)]
 fn project_in_lanes_with<'a, S: Simd>(simd: S, points: &'a mut [f64], n: usize, totals: &'a [f64]) {
     let zero = Lanes::splat(simd, 0.0);
@@ -321,7 +322,7 @@ fn project_in_lanes_with<'a, S: Simd>(simd: S, points: &'a mut [f64], n: usize, 
 }
 
 /// Michelot's method (1986) in registers. False, with x unchanged, if it takes too many passes.
-#[pulp::with_simd(project_short = Arch::new())]
+#[pulp::with_simd(project_short = arch())]
 #[inline(always)]
 fn project_short_with<'a, S: Simd>(simd: S, x: &'a mut [f64], total: f64) -> bool {
     let top = top_with(simd, x);
@@ -339,7 +340,7 @@ fn project_short_with<'a, S: Simd>(simd: S, x: &'a mut [f64], total: f64) -> boo
     false
 }
 
-#[pulp::with_simd(top = Arch::new())]
+#[pulp::with_simd(top = arch())]
 #[inline(always)]
 fn top_with<'a, S: Simd>(simd: S, x: &'a [f64]) -> f64 {
     let (registers, tail) = S::as_simd_f64s(x);
@@ -372,7 +373,7 @@ fn above_with<S: Simd>(simd: S, x: &[f64], top: f64, threshold: f64) -> (f64, f6
     (sum, count)
 }
 
-#[pulp::with_simd(subtract = Arch::new())]
+#[pulp::with_simd(subtract = arch())]
 #[inline(always)]
 fn subtract_with<'a, S: Simd>(simd: S, x: &'a mut [f64], top: f64, threshold: f64) {
     let (registers, tail) = S::as_mut_simd_f64s(x);

@@ -48,7 +48,7 @@ def test_convergence_histories(rng):
 def test_the_core_needs_only_numpy_and_extras_name_what_to_install():
     code = """
         import importlib, sys
-        extras = ["scipy", "matplotlib", "xarray", "dask", "tqdm", "pandas"]
+        extras = ["scipy", "matplotlib", "xarray", "dask", "tqdm", "pandas", "torch", "jax"]
         assert not set(extras) & set(sys.modules)
         sys.modules.update(dict.fromkeys(extras))
         from nearpoint import compat
@@ -56,6 +56,8 @@ def test_the_core_needs_only_numpy_and_extras_name_what_to_install():
         for call in [
             lambda: importlib.import_module("nearpoint.plot"),
             lambda: importlib.import_module("nearpoint.xarray"),
+            lambda: importlib.import_module("nearpoint.torch"),
+            lambda: importlib.import_module("nearpoint.jax"),
             lambda: nr.nnls([[1]], [2], progress=True),
             lambda: compat.spg(np.sum, [0], bounds=[(0, 1)]),
         ]:
@@ -64,7 +66,7 @@ def test_the_core_needs_only_numpy_and_extras_name_what_to_install():
             except ImportError as error:
                 print(str(error).split("pip install ")[1].split(",")[0])
     """
-    assert np.array_equal(run(code).split(), ["matplotlib", "xarray", "tqdm", "scipy"])
+    assert np.array_equal(run(code).split(), ["matplotlib", "xarray", "torch", "jax", "tqdm", "scipy"])
 
 
 @pytest.mark.parametrize("smoothing", [None, np.diff(np.eye(9), axis=0)])

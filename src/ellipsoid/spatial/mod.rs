@@ -4,7 +4,7 @@
 
 mod kernel;
 
-use pulp::{Arch, Scalar, Simd};
+use pulp::{Scalar, Simd};
 
 use self::kernel::{Pairs, Shape, State, Vec3};
 use super::depth::{Corner, Probe, Search};
@@ -13,6 +13,7 @@ use super::pair::{LOCAL_ROOM, LONG_AXIS, Question, Settings, Summary, TOUCHING};
 use super::shape::Frame;
 use crate::Result;
 use crate::linalg::lanes::{Lanes, MOST_LANES, Mask};
+use crate::runtime::simd::arch;
 use crate::status::Budget;
 
 /// Depths come from LLᵀ, which holds enough digits only up to this ratio of axes.
@@ -296,7 +297,7 @@ impl<S: Simd, const SPLAT: bool> Source<S, SPLAT> {
     }
 }
 
-#[pulp::with_simd(solve = Arch::new())]
+#[pulp::with_simd(solve = arch())]
 #[inline(always)]
 fn solve_with<'a, S: Simd>(
     simd: S,
@@ -383,7 +384,7 @@ impl Probe for Corners<'_> {
     }
 }
 
-#[pulp::with_simd(evaluate = Arch::new())]
+#[pulp::with_simd(evaluate = arch())]
 #[inline(always)]
 fn evaluate_with<'a, S: Simd>(
     simd: S,

@@ -4,7 +4,7 @@
 //! distance from the face for free, so the column that gains most can enter, and every update is a
 //! pass over contiguous vectors.
 
-use pulp::{Arch, Simd};
+use pulp::Simd;
 
 use super::active_set::{self, Ending, Face};
 use super::anchor::Anchor;
@@ -15,6 +15,7 @@ use crate::linalg::lanes::{Lanes, MOST_LANES};
 use crate::linalg::vector::{self, Rotation};
 use crate::nnls::kkt::NOISE;
 use crate::runtime::interrupt;
+use crate::runtime::simd::arch;
 use crate::status::Budget;
 use crate::{Result, Status};
 
@@ -257,7 +258,7 @@ impl Factor for GramFace<'_> {
 
 /// Scales `row`, and updates pulls and distances for its direction joining the face (`sign` −1)
 /// or leaving it (+1).
-#[pulp::with_simd(account_for_row = Arch::new())]
+#[pulp::with_simd(account_for_row = arch())]
 #[inline(always)]
 fn account_for_row_with<'a, S: Simd>(
     simd: S,
@@ -284,7 +285,7 @@ fn account_for_row_with<'a, S: Simd>(
 
 /// The column whose entry would lower ‖r‖² most, by pull²/distance². `bounds` are x with its lower
 /// and upper bounds, unless those are 0 and ∞.
-#[pulp::with_simd(greatest_gain = Arch::new())]
+#[pulp::with_simd(greatest_gain = arch())]
 #[inline(always)]
 fn greatest_gain_with<'a, S: Simd>(
     simd: S,

@@ -3,12 +3,13 @@
 //! Each step is subtracted from Z itself, so the entries in use keep their relative accuracy
 //! however far away X was.
 
-use pulp::{Arch, Simd};
+use pulp::Simd;
 
 use crate::Result;
 use crate::linalg::lanes::Lanes;
 use crate::linalg::scaling::{self, exponent_of};
 use crate::linalg::{EPS, conjugate_gradients, vector};
+use crate::runtime::simd::arch;
 use crate::runtime::{interrupt, memory};
 
 const MOST_STEPS: usize = 150;
@@ -223,7 +224,7 @@ impl Newton {
 }
 
 /// Σ(max(Z, 0) − max(Z − length·D, 0))·D for D = uᵢ + vⱼ, and its derivative in the length.
-#[pulp::with_simd(change_of_slope = Arch::new())]
+#[pulp::with_simd(change_of_slope = arch())]
 #[inline(always)]
 fn change_of_slope_with<'a, S: Simd>(
     simd: S,

@@ -11,7 +11,7 @@ mod group;
 mod pivoting;
 mod products;
 
-use pulp::{Arch, Simd, WithSimd};
+use pulp::{Simd, WithSimd};
 
 use self::block::Block;
 use self::group::Group;
@@ -21,6 +21,7 @@ use crate::nnls::plan::{NARROW_LANES, WIDE_LANES};
 use crate::nnls::request::{Job, Request};
 use crate::nnls::stack::{Pairing, Schedule, Stack};
 use crate::runtime::interrupt;
+use crate::runtime::simd::arch;
 use crate::{Result, Status};
 
 #[derive(Default)]
@@ -54,9 +55,9 @@ impl InLanes {
         let block = &mut self.block;
         match stack.items.columns() {
             ..=NARROW_LANES => {
-                Arch::new().dispatch(Run::<NARROW_LANES> { block, stack, run, job, left_over })
+                arch().dispatch(Run::<NARROW_LANES> { block, stack, run, job, left_over })
             }
-            _ => Arch::new().dispatch(Run::<WIDE_LANES> { block, stack, run, job, left_over }),
+            _ => arch().dispatch(Run::<WIDE_LANES> { block, stack, run, job, left_over }),
         }
     }
 }

@@ -6,10 +6,11 @@
 
 use std::ops::Range;
 
-use pulp::{Arch, Simd};
+use pulp::Simd;
 
 use crate::linalg::lanes::{Lanes, Mask};
 use crate::runtime::memory;
+use crate::runtime::simd::arch;
 
 /// The columns whose sums fit in the registers of every instruction set.
 const TILE: usize = 6;
@@ -60,14 +61,14 @@ fn pairs_mut<S: Simd>(values: &mut [f64]) -> &mut [Pair<S>] {
 }
 
 /// The items in a block.
-#[pulp::with_simd(width = Arch::new())]
+#[pulp::with_simd(width = arch())]
 #[inline(always)]
 pub(super) fn width_with<S: Simd>(_simd: S) -> usize {
     2 * S::F64_LANES
 }
 
 /// out ← Aᵀv.
-#[pulp::with_simd(transposed = Arch::new())]
+#[pulp::with_simd(transposed = arch())]
 #[inline(always)]
 pub(super) fn transposed_with<'a, S: Simd>(
     simd: S,
@@ -87,7 +88,7 @@ pub(super) fn transposed_with<'a, S: Simd>(
 
 /// out ← the lower triangle of AᵀWA, row after row. Meanwhile the cache fetches what
 /// follows the `last` matrix where it is stored, which is most likely the next block.
-#[pulp::with_simd(gram = Arch::new())]
+#[pulp::with_simd(gram = arch())]
 #[inline(always)]
 pub(super) fn gram_with<'a, S: Simd>(
     simd: S,
@@ -146,7 +147,7 @@ fn add_gram<S: Simd, E: Entry<S>>(
 
 /// Makes b zero where its weight is, and with `omits` the weight zero where either is NaN. The b of
 /// an item with an invalid weight, or with none, is spoiled. Says whether any weight changed.
-#[pulp::with_simd(reconcile = Arch::new())]
+#[pulp::with_simd(reconcile = arch())]
 #[inline(always)]
 pub(super) fn reconcile_with<'a, S: Simd>(
     simd: S,
@@ -226,7 +227,7 @@ fn tile<S: Simd, E: Entry<S>, const C: usize>(
 }
 
 /// residual ← b − Ax.
-#[pulp::with_simd(residual = Arch::new())]
+#[pulp::with_simd(residual = arch())]
 #[inline(always)]
 pub(super) fn residual_with<'a, S: Simd>(
     simd: S,
@@ -286,7 +287,7 @@ fn strip<S: Simd, E: Entry<S>, const R: usize>(
 }
 
 /// out ← Σuᵢvᵢ for u = v or u = w∘v, or NaN where that is zero only by underflow.
-#[pulp::with_simd(squares = Arch::new())]
+#[pulp::with_simd(squares = arch())]
 #[inline(always)]
 pub(super) fn squares_with<'a, S: Simd>(simd: S, u: &'a [f64], v: &'a [f64], out: &'a mut [f64]) {
     let zero = simd.splat_f64s(0.0);
