@@ -14,7 +14,7 @@ from ._distance import signed_distance
 from ._ellipsoid import Ellipsoid
 from ._input import FloatArray, NanPolicy, RealArray, as_real
 from ._nnls import bvls, nnls
-from ._result import warn_if_short
+from ._result import Status, warn_if_short
 from ._sets import CustomSet
 from ._sphere import minimize_on_sphere, trust_region
 
@@ -113,8 +113,13 @@ class Layer:
         plain = {name: _unaligned(array, len(axes.get(name, ""))) for name, array in given.items()}
         if self.solver == "signed_distance":
             return _measure(plain, nan_policy).reshape(shape)
-        found: FloatArray = _SOLVERS[self.solver](**plain, nan_policy=nan_policy).x
-        return found.reshape(shape)
+        found = _SOLVERS[self.solver](**plain, nan_policy=nan_policy)
+        # A layer has no status to tell why an answer is NaN.
+        if nan_policy == "raise" and len(skipped := np.argwhere(found.status == Status.SKIPPED)):
+            raise ValueError(
+                f"weights must not all be zero, but are for item {skipped[0].tolist()}"
+            )
+        return np.reshape(found.x, shape)
 
     def pull_back(
         self,

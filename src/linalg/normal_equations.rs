@@ -1,5 +1,6 @@
 //! BᵀB·x = v, for columns of any size and rank.
 
+use super::scaling::MODERATE_SQUARES;
 use super::{EPS, Panel, ThinQr, cholesky, products, scaling};
 use crate::Result;
 use crate::runtime::{interrupt, memory};
@@ -10,10 +11,10 @@ const DEPENDENT: f64 = 64.0 * EPS;
 
 #[derive(Default)]
 pub struct NormalEquations {
-    /// B, which solving overwrites.
+    /// B, which factorising overwrites.
     pub basis: Panel,
-    /// It comes in as v.
-    pub solution: Vec<f64>,
+    /// Whether the columns are so near to dependent that a solution is worth refining.
+    pub is_delicate: bool,
     lengths: Vec<f64>,
     gram: Panel,
     qr: ThinQr,
@@ -22,37 +23,41 @@ pub struct NormalEquations {
 }
 
 impl NormalEquations {
-    pub fn solve(&mut self) -> Result<()> {
-        let count = self.basis.columns();
+    /// Tries to factorise from the entries of BᵀB alone, and says whether that was good enough.
+    pub fn factorise_gram(
+        &mut self,
+        count: usize,
+        entry: impl Fn(usize, usize) -> f64,
+    ) -> Result<bool> {
+        if !(0..count).all(|k| MODERATE_SQUARES.contains(&entry(k, k))) {
+            return Ok(false);
+        }
         self.lengths.clear();
-        memory::extend(
-            &mut self.lengths,
-            (0..count).map(|k| scaling::normalise(&mut self.basis[k])),
-        )?;
-        self.divide_by_lengths();
-        products::gram(&self.basis, &mut self.gram)?;
-        let is_definite = cholesky::factorise(&mut self.gram)?;
-        if is_definite && (0..count).all(|k| self.gram[k][k].powi(2) > WELL_CONDITIONED) {
-            cholesky::solve(&self.gram, &mut self.solution);
-        } else {
-            self.solve_by_qr()?;
+        memory::extend(&mut self.lengths, (0..count).map(|k| entry(k, k).sqrt()))?;
+        self.reduced.clear();
+        memory::extend(&mut self.reduced, self.lengths.iter().map(|length| length.recip()))?;
+        self.gram.reshape(count, count)?;
+        for k in 0..count {
+            let column = &mut self.gram[k];
+            (k..count).for_each(|i| column[i] = entry(k, i) * (self.reduced[k] * self.reduced[i]));
         }
-        self.divide_by_lengths();
-        Ok(())
+        self.is_delicate = !is_well_conditioned(&mut self.gram)?;
+        Ok(!self.is_delicate)
     }
 
-    fn divide_by_lengths(&mut self) {
-        for (entry, &length) in self.solution.iter_mut().zip(&self.lengths) {
-            *entry = if length > 0.0 { *entry / length } else { 0.0 };
+    pub fn factorise(&mut self) -> Result<()> {
+        let Self { basis, lengths, gram, qr, independent, reduced, .. } = self;
+        let count = basis.columns();
+        lengths.clear();
+        memory::extend(lengths, (0..count).map(|k| scaling::normalise(&mut basis[k])))?;
+        products::gram(basis, gram)?;
+        self.is_delicate = !is_well_conditioned(gram)?;
+        if !self.is_delicate {
+            return Ok(());
         }
-    }
-
-    /// A column that depends on those before it gets zero.
-    fn solve_by_qr(&mut self) -> Result<()> {
-        let Self { basis, solution, qr, independent, reduced, .. } = self;
         qr.reset(basis.rows())?;
         independent.clear();
-        for k in 0..basis.columns() {
+        for k in 0..count {
             qr.stage(|column| column.copy_from_slice(&basis[k]))?;
             if qr.rank() < basis.rows() && qr.staged_is_independent(DEPENDENT, reduced) {
                 qr.commit();
@@ -60,12 +65,34 @@ impl NormalEquations {
             }
             interrupt::poll(8 * basis.rows() * qr.rank())?;
         }
-        reduced.clear();
-        reduced.extend(independent.iter().map(|&k| solution[k]));
-        qr.solve_transpose(reduced);
-        qr.solve(reduced);
-        solution.fill(0.0);
-        independent.iter().zip(reduced).for_each(|(&k, value)| solution[k] = *value);
         Ok(())
     }
+
+    /// v ← x. A column that depends on those before it gets zero.
+    pub fn solve(&mut self, v: &mut [f64]) {
+        self.divide_by_lengths(v);
+        if self.is_delicate {
+            self.reduced.clear();
+            self.reduced.extend(self.independent.iter().map(|&k| v[k]));
+            self.qr.solve_transpose(&mut self.reduced);
+            self.qr.solve(&mut self.reduced);
+            v.fill(0.0);
+            self.independent.iter().zip(&self.reduced).for_each(|(&k, &value)| v[k] = value);
+        } else {
+            cholesky::solve(&self.gram, v);
+        }
+        self.divide_by_lengths(v);
+    }
+
+    fn divide_by_lengths(&self, v: &mut [f64]) {
+        for (entry, &length) in v.iter_mut().zip(&self.lengths) {
+            *entry = if length > 0.0 { *entry / length } else { 0.0 };
+        }
+    }
+}
+
+/// Factorises a matrix of unit diagonal.
+fn is_well_conditioned(gram: &mut Panel) -> Result<bool> {
+    Ok(cholesky::factorise(gram)?
+        && (0..gram.columns()).all(|k| gram[k][k].powi(2) > WELL_CONDITIONED))
 }

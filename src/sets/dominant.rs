@@ -126,19 +126,28 @@ fn along_face(
 ) -> Result<Status> {
     let n = at.shape[0];
     let lower = |i: usize, j: usize| i.max(j) * n + i.min(j);
-    scratch.with(|face: &mut NullSpace, _| {
+    scratch.with(|(face, noise): &mut (NullSpace, Vec<f64>), _| {
         face.clear(n * n)?;
+        // Where the multipliers are not unique, an entry may end a rounding short of its bound.
+        let terms = |k: usize| at.x[k].abs() + at.nearest[k].abs();
+        noise.clear();
+        noise.extend((0..n).map(|i| {
+            64.0 * EPS * (0..n).map(|j| terms(i * n + j) + terms(j * n + i)).sum::<f64>()
+        }));
+        let is_at = |i: usize, j: usize, bound: f64| {
+            (at.nearest[i * n + j] - bound).abs() <= noise[i] + noise[j]
+        };
         if let Some(within) = within {
-            within.zip(at.shape, at.nearest.iter().enumerate(), |(k, y), bounds| {
-                if bounds.contains(y) {
+            within.zip(at.shape, 0..n * n, |k, bounds| {
+                if bounds.iter().any(|&bound| is_at(k / n, k % n, bound)) {
                     face.fix(lower(k / n, k % n));
                 }
             });
         }
         for (i, row) in at.nearest.chunks(n.max(1)).enumerate() {
             let sign = |j: usize| if j == i { 1.0 } else { -row[j].signum() };
-            if at.is_on((0..n).map(|j| (i * n + j, sign(j))), [0.0, f64::INFINITY], 0.0) {
-                (0..n).filter(|&j| j != i && row[j] == 0.0).for_each(|j| face.fix(lower(i, j)));
+            if at.is_on((0..n).map(|j| (i * n + j, sign(j))), [0.0, f64::INFINITY], noise[i]) {
+                (0..n).filter(|&j| j != i && is_at(i, j, 0.0)).for_each(|j| face.fix(lower(i, j)));
                 face.add((0..n).map(|j| (lower(i, j), if j == i { SQRT_2 } else { sign(j) })))?;
             }
         }

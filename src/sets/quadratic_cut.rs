@@ -76,20 +76,18 @@ impl QuadraticCut {
         let reach = scaling::norm(&self.stretch.dot(&fit.x).to_vec());
         Ok((fit.x, self.radius / reach - 1.0, fit.status))
     }
-}
 
-impl ConvexSet for QuadraticCut {
-    fn project_in_place(&self, x: &mut [f64], _: &[usize], _: &mut Scratch) -> Result<Status> {
-        let offset = &aview1(x) - &self.center;
-        let (mut nearest, mut depth, mut status) = self.trial(&offset, 0.0)?;
+    /// The nearest offset from the centre, and its multiplier.
+    fn search(&self, offset: &Array1<f64>) -> Result<(Array1<f64>, f64, Status)> {
+        let (mut nearest, mut depth, mut status) = self.trial(offset, 0.0)?;
         let far = (1.0 + scaling::norm(&offset.to_vec()) / self.radius) / EPS;
         // Each end of the bracket is a ridge and its depth.
         let mut outside = [0.0, depth];
         let mut inside = [f64::INFINITY; 2];
-        let mut ridge = 1.0;
+        let mut ridge = if depth < 0.0 { 1.0 } else { 0.0 };
         for step in 0..if depth < 0.0 { MOST_STEPS } else { 0 } {
             let was_inside = depth > 0.0;
-            (nearest, depth, status) = self.trial(&offset, ridge)?;
+            (nearest, depth, status) = self.trial(offset, ridge)?;
             if depth.abs() <= 8.0 * EPS || !status.converged() {
                 break;
             }
@@ -120,6 +118,14 @@ impl ConvexSet for QuadraticCut {
             }
             ridge = next;
         }
+        Ok((nearest, ridge, status))
+    }
+}
+
+impl ConvexSet for QuadraticCut {
+    fn project_in_place(&self, x: &mut [f64], _: &[usize], _: &mut Scratch) -> Result<Status> {
+        let offset = &aview1(x) - &self.center;
+        let (nearest, _, status) = self.search(&offset)?;
         x.iter_mut().zip(nearest + &self.center).for_each(|(x, nearest)| *x = nearest);
         Ok(status)
     }
@@ -130,33 +136,17 @@ impl ConvexSet for QuadraticCut {
         v: &mut [f64],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        const LEVEL: f64 = 1e-10;
         let n = v.len();
+        // Beside a far centre, the given answer is too coarse to tell what binds.
         let given = &aview1(at.x) - &self.center;
-        let offset = &aview1(at.nearest) - &self.center;
+        let (offset, ridge, _) = self.search(&given)?;
         let (x, nearest) = (given.to_vec(), offset.to_vec());
         let moved = Projected { x: &x, nearest: &nearest, ..at };
-        let noise = at.noise().max(moved.noise());
         let (rows, bounds) = self.rows.finish()?;
-        let binding: Vec<usize> = (0..bounds.len())
-            .filter(|&i| moved.is_on(rows.row_entries(i), bounds[i], noise))
-            .collect();
-        let stretched = self.stretch.dot(&offset) / self.radius;
-        let normal = self.stretch.t().dot(&stretched);
         scratch.with(|face: &mut NullSpace, _| {
-            let mut along_face = |v: &mut [f64]| {
-                face.clear(n)?;
-                binding.iter().try_for_each(|&i| face.add(rows.row_entries(i)))?;
-                face.project(v)
-            };
-            let mut pull = normal.to_vec();
-            along_face(&mut pull)?;
-            let strength = scaling::normalise(&mut pull);
-            let is_inside = stretched.dot(&stretched) < 1.0 - GRAZING;
-            if is_inside || strength <= LEVEL * normal.dot(&normal).sqrt() {
-                return along_face(v);
+            if ridge == 0.0 {
+                return moved.along_face(&rows, &bounds, v, face);
             }
-            let ridge = (aview1(&pull).dot(&(given - &offset)) / self.radius / strength).max(0.0);
             // With T = (I + ridge·LᵀL)^−½ on the principal axes, the derivative is Tᵀ·projector·T.
             let mut root = self.stretch.clone();
             for mut axis in root.rows_mut() {
@@ -164,11 +154,15 @@ impl ConvexSet for QuadraticCut {
                 axis /= (square * (1.0 + ridge * square)).sqrt();
             }
             face.clear(n)?;
-            for &i in &binding {
+            let noise = moved.noise();
+            for i in
+                (0..bounds.len()).filter(|&i| moved.is_on(rows.row_entries(i), bounds[i], noise))
+            {
                 let entry =
                     |k: usize| rows.row_entries(i).map(|(j, value)| value * root[[k, j]]).sum();
                 face.add((0..n).map(|k| (k, entry(k))))?;
             }
+            let normal = self.stretch.t().dot(&self.stretch.dot(&offset));
             face.add(root.dot(&normal).into_iter().enumerate())?;
             let mut turned = root.dot(&aview1(v)).to_vec();
             let status = face.project(&mut turned)?;

@@ -143,10 +143,8 @@ impl Adjoint {
             let slope = times_power_of_two(vector::dot(b, normal), -exponent - of_radius)
                 / times_power_of_two(radius, -of_radius);
             let outward = vector::dot(normal, u);
-            let size = self.curvature.restrict(normal, slope, pushed);
-            vector::axpy(-outward, normal, u);
-            self.curvature.solve(u, Some(size))?;
-            vector::axpy(-vector::dot(normal, u), normal, u);
+            let terms = self.curvature.add_multiplier(normal, slope, pushed);
+            self.curvature.solve(u, Some((normal, terms)))?;
             sinks.add(Argument::Radius, 0, outward - vector::dot(pushed, u));
         }
         scaling::shift(u, -exponent);
@@ -160,52 +158,85 @@ impl Adjoint {
     }
 }
 
-/// A semidefinite matrix of moderate size.
+/// A + λI, which is semidefinite and of moderate size.
 #[derive(Default)]
 struct Curvature {
     matrix: Panel,
     factor: Panel,
     eigen: Eigen,
+    scales: Vec<f64>,
     coordinates: Vec<f64>,
 }
 
 impl Curvature {
-    /// Turns A into A + λI on the tangent space, and makes it definite along the unit `normal`, where
-    /// `slope` is bᵀx/‖x‖². `pushed` ← the tangent part of A·normal. Returns the size of the terms.
-    fn restrict(&mut self, normal: &[f64], slope: f64, pushed: &mut [f64]) -> f64 {
+    /// Adds λI to A, for the unit `normal` and the `slope` bᵀx/‖x‖². `pushed` ← A·normal. Returns the
+    /// size of the terms of λ.
+    fn add_multiplier(&mut self, normal: &[f64], slope: f64, pushed: &mut [f64]) -> f64 {
         let n = normal.len();
-        (0..n).for_each(|i| pushed[i] = vector::dot(&self.matrix[i][..n], normal));
-        let along = vector::dot(pushed, normal);
-        vector::axpy(-along, normal, pushed);
-        let multiplier = -along - slope;
-        let size = scaling::norm(self.matrix.values()) + multiplier.abs();
+        let mut terms = slope.abs();
         for i in 0..n {
-            let row = &mut self.matrix[i][..n];
-            vector::axpy((size + slope) * normal[i] - pushed[i], normal, row);
-            vector::axpy(-normal[i], pushed, row);
-            row[i] += multiplier;
+            pushed[i] = vector::dot(&self.matrix[i][..n], normal);
+            terms += (0..n).map(|j| (normal[i] * self.matrix[i][j] * normal[j]).abs()).sum::<f64>();
         }
-        size
+        let multiplier = -vector::dot(pushed, normal) - slope;
+        (0..n).for_each(|i| self.matrix[i][i] += multiplier);
+        terms
     }
 
-    /// v ← the pseudoinverse times v. Without a `size`, each diagonal entry is exact.
-    fn solve(&mut self, v: &mut [f64], size: Option<f64>) -> Result<()> {
+    /// v ← the solution: on a sphere, the one orthogonal to its normal, which is overwritten. Each
+    /// unknown is first scaled by its own terms, so that a stiff one does not make the others flat.
+    fn solve(&mut self, v: &mut [f64], sphere: Option<(&mut [f64], f64)>) -> Result<()> {
+        let n = v.len();
+        let rounded = sphere.as_ref().map_or(0.0, |&(_, terms)| terms);
+        let sizes = (0..n).map(|i| self.matrix[i][i].abs() + rounded);
+        self.scales.clear();
+        self.scales.extend(sizes.map(|size| if size > 1e-290 { size.sqrt().recip() } else { 1.0 }));
+        for i in 0..n {
+            (0..n).for_each(|j| self.matrix[i][j] *= self.scales[i] * self.scales[j]);
+            v[i] *= self.scales[i];
+        }
+        if let Some((normal, _)) = sphere {
+            (0..n).for_each(|i| normal[i] *= self.scales[i]);
+            scaling::normalise(normal);
+            self.restrict(normal);
+            vector::axpy(-vector::dot(normal, v), normal, v);
+            self.apply_pseudoinverse(v)?;
+            vector::axpy(-vector::dot(normal, v), normal, v);
+        } else {
+            self.apply_pseudoinverse(v)?;
+        }
+        (0..n).for_each(|i| v[i] *= self.scales[i]);
+        Ok(())
+    }
+
+    /// Keeps the matrix on the tangent space, and makes it the identity along the unit `normal`.
+    fn restrict(&mut self, normal: &[f64]) {
+        let n = normal.len();
+        let pushed = &mut self.coordinates;
+        pushed.clear();
+        pushed.extend((0..n).map(|i| vector::dot(&self.matrix[i][..n], normal)));
+        let along = vector::dot(pushed, normal);
+        for i in 0..n {
+            let row = &mut self.matrix[i][..n];
+            vector::axpy((1.0 + along) * normal[i] - pushed[i], normal, row);
+            vector::axpy(-normal[i], pushed, row);
+        }
+    }
+
+    fn apply_pseudoinverse(&mut self, v: &mut [f64]) -> Result<()> {
         let n = v.len();
         self.factor.copy_from(&self.matrix)?;
         let is_definite = cholesky::factorise(&mut self.factor)?;
-        let is_resolved =
-            |j: usize| self.factor[j][j].powi(2) > FLAT.sqrt() * size.unwrap_or(self.matrix[j][j]);
-        if is_definite && (0..n).all(is_resolved) {
+        if is_definite && (0..n).all(|j| self.factor[j][j].powi(2) > FLAT.sqrt()) {
             cholesky::solve(&self.factor, v);
             return Ok(());
         }
-        self.eigen.decompose_graded(&self.matrix)?;
+        self.eigen.decompose(&self.matrix)?;
         let Eigen { values, vectors, .. } = &self.eigen;
-        let least = FLAT * size.unwrap_or(values[n - 1]);
         self.coordinates.clear();
         self.coordinates.extend((0..n).map(|k| vector::dot(&vectors[k][..n], v)));
         v.fill(0.0);
-        for k in (0..n).filter(|&k| values[k] > least) {
+        for k in (0..n).filter(|&k| values[k] > FLAT) {
             vector::axpy(self.coordinates[k] / values[k], &vectors[k][..n], v);
         }
         Ok(())

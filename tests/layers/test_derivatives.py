@@ -163,6 +163,64 @@ def test_a_condition_number_of_1e11_is_not_squared(rng):
     assert np.isfinite(found["A"]).all()
 
 
+def test_a_tiny_ridge_on_a_wide_matrix():
+    a, ridge = np.array([1e4, 2e4, 3e4]), 1e-8
+    found = solved("nnls", {"A": [a], "b": [1], "ridge": ridge})[1](1.0)
+    square = a @ a + ridge
+    assert_allclose(found["A"][0], 1 / square - 2 * a * a.sum() / square**2, rtol=1e-6)
+    assert_allclose(found["b"], a.sum() / square, rtol=1e-6)
+
+
+def test_of_dependent_columns_those_that_the_solver_used_are_followed():
+    rng = np.random.default_rng(0)
+    arguments = {
+        "A": rng.normal(size=(2, 5)),
+        "b": 0.3 * rng.normal(size=2),
+        "lower": -1,
+        "upper": 1,
+    }
+    expected = [
+        reference.along(
+            lambda b: solved("bvls", arguments | {"b": b})[0].sum(), arguments["b"], step
+        )
+        for step in np.eye(2)
+    ]
+    assert_allclose(solved("bvls", arguments)[1](1.0)["b"], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("small", [1e-14, 1e-30])
+def test_a_stiff_unknown_does_not_flatten_the_others(small):
+    arguments = {
+        "A": np.diag([1, small, 2 * small]),
+        "b": [0, -1.2 * small, -2.4 * small],
+        "radius": 1,
+    }
+    found = solved("trust_region", arguments)[1]([0, 1.0, 0])["b"]
+    assert_allclose(small * found, [0, -16 / 59, 12 / 59], atol=1e-12)
+
+
+@pytest.mark.parametrize("bounds", [(0, np.inf), (-0.23, 1.21)])
+def test_an_entry_a_rounding_short_of_its_bound_is_on_it(rng, bounds):
+    S = nr.DiagonallyDominant() & nr.Box(*bounds)
+    x, v = 2 * rng.standard_normal((2, 200, 3, 3))
+    assert_allclose(derivative(S, x, v), reference.along(S.project, x, v, 1e-7), atol=1e-5)
+
+
+@pytest.mark.parametrize(("thin", "far"), [(1e-3, 1e4), (1e-6, 1)])
+def test_the_end_of_a_chord_does_not_move(draws, thin, far):
+    for rng in draws(10):
+        center, A = np.full(3, far), rng.normal(size=(2, 3))
+        ellipsoid = nr.Ellipsoid.from_factor(center, rng.normal(size=(3, 3)) * [1, 1, thin])
+        x = center + np.cross(*A) + rng.normal(size=3) @ A.T @ A
+        found = derivative(ellipsoid & nr.Affine(A, A @ center), x, np.ones(3))
+        assert abs(found).max() <= 1e-9
+
+
+def test_an_item_without_any_weight_is_refused():
+    with pytest.raises(ValueError, match=r"all be zero, but are for item \[1\]"):
+        solved("nnls", {"A": np.eye(2), "b": np.ones(2), "weights": [[1, 1], [0, 0]]})
+
+
 def test_equal_bounds_give_the_gradient_to_the_one_that_is_pressed():
     arguments = {"A": np.eye(2), "b": [3, -3], "lower": [1, 1], "upper": [1, 1]}
     found = solved("bvls", arguments)[1](1.0)
@@ -251,3 +309,12 @@ def test_a_gradient_that_overflowed_spoils_its_own_item():
     found = solved(*CALLS["nnls"])[1](v)["b"], derivative(nr.Simplex(), np.eye(3), v)
     for gradient in found:
         assert_array_equal(np.isnan(gradient).all(axis=1), [False, True, False])
+
+
+def test_a_batch_that_shares_its_gram_matrix_agrees_with_the_reference(rng):
+    fit = {"A": rng.standard_normal((9, 4)), "b": rng.standard_normal((12, 9))}
+    assert_agrees_with_the_reference("nnls", fit, rng)
+    fit |= {"weights": rng.random(9), "ridge": rng.random(12)}
+    assert_agrees_with_the_reference(
+        "bvls", fit | {"lower": -rng.random(4), "upper": np.ones(4)}, rng
+    )
