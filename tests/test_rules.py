@@ -182,7 +182,10 @@ def test_infinity_is_never_skipped(call):
 def test_what_is_not_real_is_a_type_error(call, spoil):
     clean = call.arguments()
     for name, value in clean.items():
-        if name in ("weights", "total", "x0", "smoothing") and spoil(value) is None:
+        if (
+            name in ("weights", "entry_weights", "total", "x0", "smoothing")
+            and spoil(value) is None
+        ):
             continue
         with pytest.raises(TypeError, match=None if name == "size" else name):
             call({**clean, name: spoil(value)})

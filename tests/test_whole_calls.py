@@ -37,7 +37,7 @@ every_call = pytest.mark.parametrize("name", WHOLE)
 def test_every_public_function_is_held_to_the_rules():
     functions = {name for name in nr.__all__ if inspect.isfunction(getattr(nr, name))}
     covered = {call.name.split(",")[0] for call in CALLS} | set(WHOLE)
-    assert functions - covered == {"get_num_threads", "set_num_threads"}
+    assert functions - covered == {"get_num_threads", "instruction_set", "set_num_threads"}
 
 
 @every_call

@@ -100,6 +100,8 @@ def _from_objects(name: str, array: NDArray[np.object_]) -> FloatArray:
     missing = getattr(sys.modules.get("pandas"), "NA", np.ma.masked)
     values = np.empty(array.shape)
     for index, entry in np.ndenumerate(array):
+        if type(entry) is np.ndarray and not entry.ndim:
+            entry = entry.item()
         if entry is missing or entry is np.ma.masked:
             values[index] = np.nan
         elif isinstance(entry, numbers.Real | Decimal | np.bool_):
