@@ -16,7 +16,8 @@ import nearpoint as nr
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FRAMEWORKS = "torch", "jax"
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def run_example(name, *arguments, folder):
@@ -28,10 +29,22 @@ def run_example(name, *arguments, folder):
     )
 
 
+def require_frameworks():
+    for framework in FRAMEWORKS:
+        pytest.importorskip(framework)
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.layers] * (page.stem == "layers"))
+        for page in PAGES
+        if "```python" in page.read_text("utf-8")
+    ],
 )
 def test_the_examples_on_a_page_run_in_order(page, tmp_path, monkeypatch):
+    if page.stem == "layers":
+        require_frameworks()
     monkeypatch.chdir(tmp_path)
     blocks, names = BLOCK.findall(page.read_text("utf-8")), {}
     assert blocks
@@ -48,6 +61,7 @@ def test_links_lead_somewhere(page):
 def test_docstrings():
     runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
     names = [module.name for module in pkgutil.walk_packages(nr.__path__, "nearpoint.")]
+    names = [name for name in names if not name.endswith(FRAMEWORKS)]
     public = [nr, *(importlib.import_module(name) for name in names if "._" not in name)]
     for module in public:
         for name in module.__all__:
@@ -118,3 +132,17 @@ def test_white_matter_stands_out_in_the_phantom(tmp_path):
     fraction = np.load(tmp_path / "out/myelin.npy")[..., 0]
     assert fraction[55:75, 40:50].mean() == pytest.approx(0.15, abs=0.03)
     assert fraction[55:75, 18:22].mean() < 0.06
+
+
+@pytest.mark.layers
+def test_endmembers_are_learnt(tmp_path):
+    require_frameworks()
+    assert float(run_example("learn_endmembers.py", folder=tmp_path).stdout.split()[-1]) < 0.05
+
+
+@pytest.mark.layers
+def test_ellipses_are_packed(tmp_path):
+    require_frameworks()
+    lines = run_example("pack_ellipses.py", folder=tmp_path).stdout.splitlines()
+    before, after = (float(line.split()[-1]) for line in lines)
+    assert before > 1 and after < 0.05
