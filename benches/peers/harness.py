@@ -18,7 +18,8 @@ import scipy
 import nearpoint as nr
 
 Call = Callable[[], Any]
-ROUNDS = 7
+Record = dict[str, Any]
+ROUNDS = 5
 # OpenBLAS threads spin for a while after a call, and would be charged to the next contestant.
 SETTLE_SECONDS = 0.15
 
@@ -72,7 +73,8 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     return (
-        f"{named[1] if named else platform.machine()}, {nr.get_num_threads()} threads, "
+        f"{named[1] if named else platform.machine()}, {nr.instruction_set()}, "
+        f"{nr.get_num_threads()} threads, "
         f"{platform.system()}, Python {platform.python_version()}, NumPy {np.__version__}, "
         f"SciPy {scipy.__version__}"
     )
@@ -151,7 +153,7 @@ def verdict(ratio: float, target: float | None) -> str:
     )
 
 
-def comparison(name: str, workload: Workload) -> None:
+def comparison(name: str, workload: Workload) -> Record:
     contestants = {"ours": Peer(workload.ours, rounds=workload.rounds), **workload.peers}
     cost = duration
     if workload.evaluations:
@@ -162,24 +164,34 @@ def comparison(name: str, workload: Workload) -> None:
         times, results = race(contestants)
     ours = times.pop("ours")
     ratio = min(times[name] for name, peer in workload.peers.items() if peer.yardstick) / ours
-    notes = {
-        name: f" ({peer.note(results[name])})" for name, peer in workload.peers.items() if peer.note
-    }
-    each = " each" if workload.items > 1 else ""
+    notes = {key: peer.note(results[key]) for key, peer in workload.peers.items() if peer.note}
+    accuracy = workload.check(results.pop("ours"), results)
+    megabytes = peak_megabytes(workload.ours)
+    each = {key: value / workload.items for key, value in times.items()}
     row(
         name,
-        cost(ours / workload.items) + each,
+        cost(ours / workload.items) + (" each" if workload.items > 1 else ""),
         "; ".join(
-            f"{peer} {cost(t / workload.items)}{notes.get(peer, '')}" for peer, t in times.items()
+            f"{key} {cost(each[key])}" + (f" ({notes[key]})" if key in notes else "")
+            for key in each
         ),
         f"**{digits(ratio)}×**",
         verdict(ratio, workload.target),
-        workload.check(results.pop("ours"), results),
-        f"{peak_megabytes(workload.ours):.1f} MB",
+        accuracy,
+        f"{megabytes:.1f} MB",
     )
+    return {
+        "ours": ours / workload.items,
+        "peers": each,
+        "notes": notes,
+        "is_batch": workload.items > 1,
+        "is_counted": workload.evaluations is not None,
+        "accuracy": accuracy,
+        "megabytes": megabytes,
+    }
 
 
-def scaling(name: str, workload: Workload) -> list[str]:
+def scaling(workload: Workload) -> Record:
     assert workload.resized
     few = max(workload.items, 20_000) if workload.items < 100_000 else 100_000
     small, large = workload.resized(few), workload.resized(10 * few)
@@ -193,20 +205,19 @@ def scaling(name: str, workload: Workload) -> list[str]:
             return large()
 
     contestants = {"small": small, "large": large, "alone": alone, "paired": paired}
-    times, _ = race({key: Peer(call, rounds=5) for key, call in contestants.items()})
-    speedup, growth = times["alone"] / times["paired"], times["large"] / times["small"]
-    return [
-        f"{name} ({few:,} and {10 * few:,})",
-        f"{speedup:.2f}×" + ("" if speedup >= 1.7 else " **missed**"),
-        f"{growth:.1f}×" + ("" if growth <= 12 else " **missed**"),
-        f"{peak_megabytes(small):.1f} and {peak_megabytes(large):.1f} MB",
-    ]
+    times, _ = race({key: Peer(call, rounds=3) for key, call in contestants.items()})
+    return {
+        "items": few,
+        "speedup": times["alone"] / times["paired"],
+        "growth": times["large"] / times["small"],
+        "megabytes": [peak_megabytes(small), peak_megabytes(large)],
+    }
 
 
-def report(workloads: Mapping[str, Callable[[], Workload]], only: str) -> None:
+def report(workloads: Mapping[str, Callable[[], Workload]], only: str) -> dict[str, Record]:
     row("Workload", "nearpoint", "Peer", "Ratio", "Target", "Accuracy", "Extra memory")
     row(*["---"] * 7)
-    batches = []
+    records = {}
     for name, build in workloads.items():
         if only not in name:
             continue
@@ -216,14 +227,24 @@ def report(workloads: Mapping[str, Callable[[], Workload]], only: str) -> None:
             row(name, f"skipped: {reason}", *[""] * 5)
             continue
         try:
-            comparison(name, workload)
+            records[name] = comparison(name, workload)
         finally:
             workload.close()
         if workload.resized:
-            batches.append(scaling(name, workload))
+            records[name]["scaling"] = scaling(workload)
+    report_scaling({name: r["scaling"] for name, r in records.items() if "scaling" in r})
+    return records
+
+
+def report_scaling(batches: dict[str, Record]) -> None:
     if batches:
         print()
         row("Batch (items)", "Two threads over one (≥ 1.7)", "Ten times the items (≤ 12)", "Memory")
         row(*["---"] * 4)
-        for cells in batches:
-            row(*cells)
+    for name, batch in batches.items():
+        row(
+            f"{name} ({batch['items']:,} and {10 * batch['items']:,})",
+            f"{batch['speedup']:.2f}×" + ("" if batch["speedup"] >= 1.7 else " **missed**"),
+            f"{batch['growth']:.1f}×" + ("" if batch["growth"] <= 12 else " **missed**"),
+            "{:.1f} and {:.1f} MB".format(*batch["megabytes"]),
+        )

@@ -20,6 +20,21 @@ def by_sorting(x: Array) -> Array:
     return np.maximum(x - levels.max(axis=-1, keepdims=True), 0)
 
 
+def spams_simplex(x: Array) -> dict[str, Peer]:
+    """SPAMS has the nonnegative ℓ1 ball, which is as good once the points are raised."""
+    try:
+        import spams
+    except ImportError:
+        return {}
+    raised = np.asfortranarray(np.atleast_2d(x).T + 10)
+    call = partial(spams.sparseProject, raised, pos=True, numThreads=nr.get_num_threads())
+
+    def note(found: Array) -> str:
+        return f"differs by {abs(found.T - by_sorting(x)).max():.0e}"
+
+    return {"SPAMS": Peer(call, yardstick=False, note=note)}
+
+
 def simplex(*shape: int) -> Workload:
     x, project = np.random.default_rng(0).standard_normal(shape), nr.Simplex().project
 
@@ -31,7 +46,7 @@ def simplex(*shape: int) -> Workload:
     def resized(items: int) -> Any:
         return partial(project, np.resize(x, (items, shape[-1])))
 
-    peers = {"NumPy sort": Peer(partial(by_sorting, x))}
+    peers = {"NumPy sort": Peer(partial(by_sorting, x)), **spams_simplex(x)}
     if len(shape) == 1:
         return Workload(partial(project, x), peers, 6, check)
     return Workload(partial(project, x), peers, 6, check, shape[0], resized)
