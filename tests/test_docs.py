@@ -146,3 +146,10 @@ def test_ellipses_are_packed(tmp_path):
     lines = run_example("pack_ellipses.py", folder=tmp_path).stdout.splitlines()
     before, after = (float(line.split()[-1]) for line in lines)
     assert before > 1 and after < 0.05
+
+
+def test_the_reference_lists_every_public_name():
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.rst"))
+    assert set(re.findall(r"auto(?:class|function):: (\w+)", pages)) == set(nr.__all__) - {
+        "__version__"
+    }

@@ -68,7 +68,7 @@ class NNLSResult(Result[Kind]):
     """The solution of a least-squares problem, or of a batch of them.
 
     `optimality` is the largest violation of the KKT conditions by an entry g_j of Aᵀ(Ax − b),
-    divided by ‖a_j‖(‖b‖ + Σ‖a_k‖|x_k|). Where `converged` it is at most 1e-12, or a looser `tol`.
+    divided by `‖a_j‖(‖b‖ + Σ‖a_k‖|x_k|)`. If `converged` it is at most 1e-12, or a looser `tol`.
     """
 
     _migrations = (_without_ridge, _without_multipliers)
@@ -76,7 +76,7 @@ class NNLSResult(Result[Kind]):
     x = Array("The coefficients, with exact zeros.")
     rnorm = Number("‖Ax − b‖, with the weights.")
     ridge = Number("The ridge that was used.")
-    multipliers = Array("One for each row of `subject_to`: positive at its upper bound.")
+    multipliers = Array("One for each row of `subject_to`, positive at its upper bound.")
 
 
 class GramResult(Result[Kind]):
