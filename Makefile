@@ -3,8 +3,11 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export VIRTUAL_ENV := $(CURDIR)/.venv
 export PYO3_PYTHON := $(BIN)/python
+# Idle BLAS threads spin, and would take the cores from the other process.
+pytest_in = OPENBLAS_NUM_THREADS=1 "$(1)/python" -m pytest --numprocesses 2 --dist worksteal
+PYTEST := $(call pytest_in,$(BIN))
 
-.PHONY: demo test lint soak bench develop clean
+.PHONY: demo test test-simd test-oldest test-layers lint docs soak bench develop clean
 
 # make demo ARGS="--image cube.npy --endmembers spectra.npy"
 demo: develop .venv/group-demo
@@ -13,7 +16,25 @@ demo: develop .venv/group-demo
 test: develop .venv/group-test
 	cargo test --locked
 	cargo run --locked --example quickstart
-	"$(BIN)/python" -m pytest $(ARGS)
+	$(PYTEST) -m "not layers" $(ARGS)
+
+# `test` has the widest instruction set that the processor offers.
+test-simd: develop .venv/group-test
+	for cap in avx2 scalar; do \
+		export NEARPOINT_SIMD=$$cap; \
+		cargo test --locked --tests && $(PYTEST) -m "not layers" $(ARGS) || exit 1; \
+	done
+
+# The oldest NumPy has an environment of its own, which shares the build.
+test-oldest: develop .venv/oldest/ready
+	PYTHONPATH="$(CURDIR)/python" $(call pytest_in,.venv/oldest/bin) -m "not layers" $(ARGS)
+
+test-layers: develop .venv/group-test .venv/group-layers
+	$(PYTEST) -m layers $(ARGS)
+
+# The manual, in site/index.html.
+docs: develop .venv/group-docs
+	"$(BIN)/python" -m sphinx --quiet --fresh-env --fail-on-warning docs site
 
 lint: .venv/group-build .venv/group-lint
 	cargo fmt --all --check
@@ -29,7 +50,7 @@ soak: develop .venv/group-test
 	NEARPOINT_SOAK=$(SECONDS) "$(BIN)/python" -m pytest -m soak $(ARGS)
 
 # make bench ARGS=nnls
-bench: develop .venv/group-bench
+bench: develop .venv/group-bench .venv/group-layers
 	"$(BIN)/python" benches/compare.py $(ARGS)
 
 develop: .venv/group-build
@@ -44,5 +65,10 @@ develop: .venv/group-build
 	"$(BIN)/python" -m pip install --quiet --group $*
 	touch $@
 
+.venv/oldest/ready: pyproject.toml .venv/created
+	$(PYTHON) -m venv .venv/oldest
+	"$(BIN)/python" -m pip --python .venv/oldest install --quiet --group oldest
+	touch $@
+
 clean:
-	rm -rf .venv target out python/nearpoint/_core.*so
+	rm -rf .venv target out site python/nearpoint/_core.*so
