@@ -20,6 +20,20 @@ FOLDER = Path(__file__).parent / "stored"
 A, B = [[1, 1], [0, 1]], [[1, 2], [3, 1]]
 
 
+class Unpickler(pickle.Unpickler):
+    """The files were written with NumPy 2, whose arrays NumPy itself reads only from 1.26.1 on."""
+
+    def find_class(self, module, name):
+        if np.__version__ == "1.26.0":
+            module = module.replace("numpy._core", "numpy.core")
+        return super().find_class(module, name)
+
+
+def opened(path):
+    with path.open("rb") as file:
+        return Unpickler(file).load()
+
+
 def nnls_objects():
     return nr.NNLS(A, method="pivoting"), nr.nnls(A, B[0]), nr.nnls(A, B)
 
@@ -160,7 +174,7 @@ FAMILIES = {
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.pickle")), ids=lambda path: path.stem)
 def test_released_pickles_open(path):
-    FAMILIES[path.stem.split("-")[0]][1](*pickle.loads(path.read_bytes()))
+    FAMILIES[path.stem.split("-")[0]][1](*opened(path))
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -174,8 +188,8 @@ def test_fresh_pickles_open_and_name_no_private_module(family):
 
 
 def test_results_of_format_1_say_that_their_ridge_is_unknown():
-    _, one, many = pickle.loads((FOLDER / "nnls-1.pickle").read_bytes())
-    _, gram = pickle.loads((FOLDER / "forms-1.pickle").read_bytes())
+    _, one, many = opened(FOLDER / "nnls-1.pickle")
+    _, gram = opened(FOLDER / "forms-1.pickle")
     assert np.isnan([one.ridge, gram.ridge, *many.ridge]).all() and many.ridge.shape == (2,)
     assert one.multipliers.shape == (0,) and many.multipliers.shape == (2, 0)
 

@@ -66,7 +66,9 @@ def test_the_core_needs_only_numpy_and_extras_name_what_to_install():
             except ImportError as error:
                 print(str(error).split("pip install ")[1].split(",")[0])
     """
-    assert np.array_equal(run(code).split(), ["matplotlib", "xarray", "torch", "jax", "tqdm", "scipy"])
+    assert np.array_equal(
+        run(code).split(), ["matplotlib", "xarray", "torch", "jax", "tqdm", "scipy"]
+    )
 
 
 @pytest.mark.parametrize("smoothing", [None, np.diff(np.eye(9), axis=0)])

@@ -149,7 +149,7 @@ def test_a_duplicate_column_leaves_the_gradient_of_the_fit_right(rng):
     A, b, v = rng.standard_normal((9, 3)), rng.standard_normal(9), rng.standard_normal(9)
     twice = {"A": np.hstack([A, A]), "b": b, "lower": -9, "upper": 9}
     found = solved("bvls", twice)[1](twice["A"].T @ v)
-    assert_allclose(found["b"], A @ np.linalg.lstsq(A, v)[0], atol=1e-13)
+    assert_allclose(found["b"], A @ np.linalg.lstsq(A, v, rcond=None)[0], atol=1e-13)
     assert np.isfinite(found["A"]).all()
 
 

@@ -27,10 +27,14 @@ def scores(rng, count):
 
 @pytest.mark.parametrize(("kind", "count"), list(zip(ENTROPIES, [1000, 200, 200], strict=True)))
 def test_entropy_gives_softmax(rng, kind, count):
+    unproved = 0
     for c in scores(rng, count):
         start = np.ones(len(c)) / len(c)
         found = nr.minimize(ENTROPIES[kind], start, nr.Simplex(), jac=True, args=(c,))
-        assert found.converged and abs(found.x - softmax(c)).max() < 1e-7
+        assert abs(found.x - softmax(c)).max() < (1e-7 if found.converged else 1e-12)
+        unproved += not found.converged
+    # Entries below the rounding of the total can leave even an exact answer without its proof.
+    assert unproved <= count // 200
 
 
 @pytest.mark.parametrize("method", ["spg", "ispg"])

@@ -62,7 +62,9 @@ def test_combinations_are_optimal_from_any_start(rng, form, total, ridge, m, n):
         expected = reference.constrained(A, B[0], total=total, ridge=np.ravel(options["ridge"])[0])
         assert_allclose(A @ fit.x[0], A @ expected, atol=1e-11)
     warm = FORMS[form](A, B, x0=fit.x, **options)
-    assert warm.iterations.max() <= 1
+    # On a singular Gram matrix, rounding can lead from one exact fit to another.
+    unique = np.broadcast_to(form != "gram" or m >= n or np.greater(options["ridge"], 0), len(B))
+    assert np.median(warm.iterations) <= 1 and (warm.iterations <= np.where(unique, 1, m)).all()
     for other in warm, FORMS[form](A, B, x0=1e3 * rng.standard_normal(fit.x.shape), **options):
         assert_optimal(other, A, B, **options)
         assert_allclose(other.x @ A.T, fit.x @ A.T, atol=1e-9)
