@@ -73,7 +73,7 @@ impl Evidence {
         region: &mut Region<'_>,
     ) -> Result<bool> {
         let Claim { at, size, .. } = *claim;
-        let Some(step) = reach(at, VISIBLE * size, size, region, &mut self.lead)? else {
+        let Some(step) = reach(at, (VISIBLE * size, size), None, region, &mut self.lead)? else {
             return Ok(true);
         };
         if !self.find_neighbour(claim, objective, region)? {
@@ -177,7 +177,7 @@ impl Evidence {
         let terms: f64 = at.g.iter().zip(&at.x).map(|(g, x)| (g * x).abs()).sum();
         let enough =
             share * (self.first_value - at.f).clamp(0.0, at.f.abs()) + tol.max(64.0 * EPS) * terms;
-        reach(at, size, size, region, &mut self.lead)?;
+        reach(at, (size, size), None, region, &mut self.lead)?;
         let mut gap = -vector::dot(&at.g, &self.lead);
         if gap <= enough {
             return Ok(true);
@@ -191,7 +191,7 @@ impl Evidence {
         let mut way = Vec::new();
         if region.project(&mut inside.x)?
             && objective.both(inside)?
-            && reach(inside, size, size, region, &mut way)?.is_some()
+            && reach(inside, (size, size), None, region, &mut way)?.is_some()
         {
             let above = at.f - inside.f;
             let own =
@@ -207,21 +207,63 @@ impl Evidence {
         }
         let mut halfway = from.copy()?;
         vector::axpy(0.5, &self.lead, &mut halfway.x);
+        let is_slight = |gap: f64, halfway: &Sample| {
+            halfway.f.is_finite() && gap <= 4.0 * share * (halfway.f - at.f)
+        };
         objective.value(&mut halfway)?;
-        Ok(halfway.f.is_finite() && gap <= 4.0 * share * (halfway.f - at.f))
+        if !is_slight(gap, &halfway) || region.is_box || !region.takes_weights {
+            return Ok(is_slight(gap, &halfway));
+        }
+
+        // The set may have dragged a stiff unknown along, and the whole rise may be its own.
+        let Some(weights) = stiffness(at, &mut halfway, objective)? else { return Ok(true) };
+        reach(at, (size, size), Some(&weights), region, &mut self.lead)?;
+        let gap = -vector::dot(&at.g, &self.lead);
+        if gap <= enough {
+            return Ok(true);
+        }
+        halfway.x.copy_from_slice(&at.x);
+        vector::axpy(0.5, &self.lead, &mut halfway.x);
+        objective.value(&mut halfway)?;
+        Ok(is_slight(gap, &halfway))
     }
 }
 
+/// The unknowns' relative curvatures, unless they are much alike. Where one stiff unknown makes the
+/// change of the gradient on the way to `other`, each entry changes by the root of its own.
+fn stiffness(
+    at: &Sample,
+    other: &mut Sample,
+    objective: &mut Counted<'_>,
+) -> Result<Option<Vec<f64>>> {
+    const ALIKE: f64 = 1e3;
+    const WIDEST: f64 = 1e20;
+    if !objective.both(other)? {
+        return Ok(None);
+    }
+    let mut changes = Vec::new();
+    difference(&other.g, &at.g, &mut changes);
+    let largest = scaling::largest(&changes).unwrap_or(0.0);
+    let least = scaling::least_nonzero(&changes).max(largest / WIDEST);
+    changes.iter_mut().for_each(|change| *change = (*change / least).powi(2).max(1.0));
+    Ok((largest > ALIKE * least).then_some(changes))
+}
+
 /// Sets `way` to P(x − step·g) − x for a step that moves x by about `length`, or as far as the set
-/// lets it. Returns the step, unless the set blocks the whole gradient.
+/// lets it. Returns the step, unless the set blocks the whole gradient. With `weights`, both the
+/// gradient and the projection are those of their norm.
 fn reach(
     at: &Sample,
-    length: f64,
-    size: f64,
+    (length, size): (f64, f64),
+    weights: Option<&[f64]>,
     region: &mut Region<'_>,
     way: &mut Vec<f64>,
 ) -> Result<Option<f64>> {
-    let slope = scaling::norm(&at.g);
+    let weighted = weights
+        .map(|weights| memory::collect(at.g.iter().zip(weights).map(|(g, w)| g / w)))
+        .transpose()?;
+    let g = weighted.as_ref().unwrap_or(&at.g);
+    let slope = scaling::norm(g);
     let furthest = match (region.is_box, region.is_iterative) {
         (true, _) => 1e100,
         (_, true) => 3.0,
@@ -232,7 +274,17 @@ fn reach(
     let mut target = Vec::new();
     let mut found = None;
     let mut last = 0.0;
-    while slope > 0.0 && region.step(&at.x, step, &at.g, &mut target)? {
+    while slope > 0.0 {
+        let is_projected = if weights.is_some() {
+            memory::copy(&at.x, &mut target)?;
+            vector::axpy(-step, g, &mut target);
+            region.project_weighted(&mut target, weights)?
+        } else {
+            region.step(&at.x, step, g, &mut target)?
+        };
+        if !is_projected {
+            break;
+        }
         let moved = difference(&target, &at.x, way);
         found = (moved > 0.0).then_some(step);
         let has_ended = moved > 1e3 * EPS * size && moved <= 1.01 * last && !region.is_box;

@@ -161,3 +161,17 @@ def test_rosenbrock_takes_at_most_twice_the_evaluations_of_lbfgsb(n):
     peer = scipy.optimize.minimize(fun, start, jac=True, bounds=[(0, 2)] * n)
     assert found.fun <= peer.fun and found.nfev <= 2 * peer.nfev
     assert_allclose(found.x, 1, atol=1e-7)
+
+
+def test_a_stiff_unknown_on_a_simplex_hides_no_other(draws):
+    converged = 0
+    for rng in draws(200):
+        A, b = rng.standard_normal((6, 3)) * [1, 1, 1e12], rng.standard_normal(6)
+
+        def misfit(x, A=A, b=b):
+            return (A @ x - b) @ (A @ x - b), 2 * A.T @ (A @ x - b)
+
+        found = nr.minimize(misfit, np.zeros(3), nr.Simplex(), jac=True, max_iter=300)
+        assert not found.converged or found.fun <= nr.nnls(A, b, total=1).rnorm ** 2 * (1 + 1e-5)
+        converged += found.converged
+    assert converged >= 170
