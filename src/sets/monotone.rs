@@ -5,11 +5,13 @@ use std::sync::Arc;
 use super::set::Form;
 use super::{ConvexSet, LinearRows, Projected, Scratch};
 use crate::linalg::scaling;
-use crate::runtime::{interrupt, memory};
+use crate::runtime::{interrupt, memory, parallel};
 use crate::{Result, Status};
 
 /// The entries that are pooled within the first cache before they join the others.
 const BLOCK: usize = 1024;
+/// The entries that one thread pools.
+const BAND: usize = 64 * BLOCK;
 /// The pools in a block below which passes without branches no longer pay.
 const FEW: usize = 24;
 
@@ -40,11 +42,43 @@ impl Pools {
     /// Sorts sign·x upward.
     fn project(&mut self, x: &mut [f64], weights: Option<&[f64]>, sign: f64) -> Result<Status> {
         let unit = weights.and_then(scaling::largest).map_or(1.0, f64::recip);
+        if x.len() <= BAND {
+            self.pool(x, 0, weights.map(|weights| (weights, unit)), sign)?;
+            fill(&self.stack, 0, x, sign);
+            return Ok(Status::Converged);
+        }
+        // What a band pools by itself stays pooled in the whole.
+        let mut stacks = vec![Vec::new(); x.len().div_ceil(BAND)];
+        let bands = x.chunks(BAND).enumerate().zip(&mut stacks);
+        parallel::for_each_with(bands, |own: &mut Self, ((band, entries), stack)| {
+            own.pool(entries, band * BAND, weights.map(|weights| (weights, unit)), sign)?;
+            memory::extend(stack, own.stack.iter().copied())
+        })?;
         self.stack.clear();
-        for (first, entries) in (0..).step_by(BLOCK).zip(x.chunks(BLOCK)) {
+        for stack in stacks {
+            memory::reserve(&mut self.stack, stack.len())?;
+            stack.into_iter().for_each(|pool| push(&mut self.stack, pool));
+        }
+        parallel::for_each(x.chunks_mut(BAND).enumerate(), |(band, entries)| {
+            fill(&self.stack, band * BAND, entries, sign);
+            Ok(())
+        })?;
+        Ok(Status::Converged)
+    }
+
+    /// Sets the stack to the pools of entries from position `start` on. Weights come with their unit.
+    fn pool(
+        &mut self,
+        x: &[f64],
+        start: usize,
+        weights: Option<(&[f64], f64)>,
+        sign: f64,
+    ) -> Result<()> {
+        self.stack.clear();
+        for (first, entries) in (start..).step_by(BLOCK).zip(x.chunks(BLOCK)) {
             let singles = entries.iter().zip(first..).map(|(x, i)| Pool {
                 value: sign * x,
-                weight: weights.map_or(1.0, |weights| unit * weights[i]),
+                weight: weights.map_or(1.0, |(weights, unit)| unit * weights[i]),
                 end: i + 1,
             });
             self.block.clear();
@@ -60,12 +94,7 @@ impl Pools {
             self.block.iter().for_each(|&pool| push(&mut self.stack, pool));
             interrupt::poll(16 * BLOCK)?;
         }
-        let mut start = 0;
-        for pool in &self.stack {
-            x[start..pool.end].fill(sign * pool.value);
-            start = pool.end;
-        }
-        Ok(Status::Converged)
+        Ok(())
     }
 
     /// Pools each falling run of a block of unit weights, again and again. On noisy data the
@@ -96,6 +125,19 @@ impl Pools {
             }
         }
         pools.iter_mut().for_each(|pool| pool.value /= pool.weight);
+    }
+}
+
+/// Writes the entries from position `start` on.
+fn fill(pools: &[Pool], start: usize, x: &mut [f64], sign: f64) {
+    let mut done = 0;
+    for pool in &pools[pools.partition_point(|pool| pool.end <= start)..] {
+        let end = x.len().min(pool.end - start);
+        x[done..end].fill(sign * pool.value);
+        done = end;
+        if done == x.len() {
+            break;
+        }
     }
 }
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import isotonic_regression
 
 import nearpoint as nr
 from known_sets import LOWER, ROWS, SETS, UPPER
@@ -179,3 +180,11 @@ def test_a_huge_ball_does_not_loosen_the_other_sets():
     both = nr.Ball(0, 1e20) & rest
     assert not both.contains(x)
     np.testing.assert_allclose(both.project(x), rest.project(x), atol=1e-10)
+
+
+@pytest.mark.parametrize("slope", [-1, 0, 1, 1e6])
+def test_pools_reach_across_the_bands_of_threads(rng, slope):
+    y, weights = rng.normal(slope * np.linspace(0, 9, 200_001)), rng.uniform(0.1, 9, 200_001)
+    for w in None, weights:
+        expected = isotonic_regression(y, weights=w).x
+        assert_allclose(nr.Monotone().project(y, weights=w), expected, rtol=1e-12, atol=1e-12)
