@@ -12,8 +12,23 @@ use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// The least singular value that R is given: first, and where rounding defeats a solve with that.
-pub const SHIFTS: [f64; 2] = [3e-7, 1e-3];
+/// How R is kept from being singular.
+#[derive(Clone, Copy)]
+pub struct Attempt {
+    /// The least singular value with which the columns are taken as they are.
+    least: f64,
+    /// The one that they are given otherwise.
+    shift: f64,
+}
+
+const SHIFT: f64 = 3e-7;
+/// Each is for where rounding defeats the one before. A shift hides the light rows beside heavy ones,
+/// so the first does without it wherever the columns are independent.
+pub const ATTEMPTS: [Attempt; 3] = [
+    Attempt { least: 1e-13, shift: SHIFT },
+    Attempt { least: SHIFT, shift: SHIFT },
+    Attempt { least: 1e-3, shift: 1e-3 },
+];
 const MOST_ROUNDS: usize = 60;
 /// A step that changes Ux by less than this share of the problem's size gains nothing.
 const SETTLED: f64 = 1e-11;
@@ -46,18 +61,17 @@ pub struct Prepared {
 
 impl Prepared {
     /// `column(j, out)` writes column j of U, of length `len`, into zeros; `row(i, out)` a row.
-    /// `least` is one of [`SHIFTS`].
     pub fn load(
         &mut self,
         (len, n): (usize, usize),
         column: impl Fn(usize, &mut [f64]),
         count: usize,
         row: impl Fn(usize, &mut [f64]),
-        least: f64,
+        Attempt { least, shift }: Attempt,
     ) -> Result<()> {
         self.shift = 0.0;
         if len < n || !self.factorise((len, n), &column, least)? {
-            self.shift = least;
+            self.shift = shift;
             self.factorise((len, n), &column, least)?;
         }
         self.inverse.reshape(n, n)?;
@@ -179,7 +193,7 @@ impl Solver {
             prepared.inverse.vectors().dots(|j| j, pull, &mut u[..n]);
             // A small gradient proves little where columns are nearly dependent, but a small step does.
             // In the end, what the rounding of a pull causes along a shifted direction will do.
-            let magnified = 4.0 * EPS / prepared.shift.max(SHIFTS[0]);
+            let magnified = 4.0 * EPS / prepared.shift.max(SHIFT);
             let least_step = if round > PATIENT_ROUNDS { magnified.max(SETTLED) } else { SETTLED };
             let is_settled = last_step <= least_step * size;
             let is_close =

@@ -264,6 +264,9 @@ fn reach(
         .transpose()?;
     let g = weighted.as_ref().unwrap_or(&at.g);
     let slope = scaling::norm(g);
+    if slope == 0.0 || slope.is_nan() {
+        return Ok(None);
+    }
     let furthest = match (region.is_box, region.is_iterative) {
         (true, _) => 1e100,
         (_, true) => 3.0,
@@ -274,7 +277,7 @@ fn reach(
     let mut target = Vec::new();
     let mut found = None;
     let mut last = 0.0;
-    while slope > 0.0 {
+    loop {
         let is_projected = if weights.is_some() {
             memory::copy(&at.x, &mut target)?;
             vector::axpy(-step, g, &mut target);

@@ -41,7 +41,7 @@ fn gradients_have_the_shapes_of_their_arguments() -> Result<()> {
     let wanted = [Argument::Ridge, Argument::A];
     let found = derivatives::nnls(&a, &b, &options, Upstream::new(&x, &ones), &wanted)?;
     assert_eq!(found[0][[]], -4.5);
-    assert_eq!(found[1], array![[-4.0, -2.0], [-0.5, -1.0], [1.0, 0.25]].into_dyn());
+    assert_eq!(found[1], array![[-4.0, -2.0], [-1.5, -1.0], [1.0, 0.25]].into_dyn());
     Ok(())
 }
 

@@ -11,6 +11,7 @@ from layer_cases import BUILT_IN, CALLS, REGIONS
 from nearpoint._layers import Layer
 from reference import derivatives as reference
 from reference import sets as reference_sets
+from scaling import Tally, quietly
 
 AXES = {"A": 2, "C": 2, "factor1": 2, "factor2": 2, "ridge": 0, "l1": 0, "total": 0, "radius": 0}
 
@@ -102,15 +103,20 @@ def test_a_sets_derivative_is_that_of_the_reference_projection(rng, name):
 @pytest.mark.parametrize("name", REGIONS)
 def test_every_route_gives_a_symmetric_derivative_of_its_projection(draws, name):
     S, shape = REGIONS[name]
+    tally = Tally()
     for rng in draws(8):
         x, v, w = rng.standard_normal((3, *shape))
         x *= rng.choice([0.2, 1, 4])
+        # Dykstra's method may stop short, and says so.
+        if not tally.note(all(quietly(S.project, x + h * v)[1] for h in (0, 1e-6, -1e-6))):
+            continue
         found = derivative(S, x, v)
         assert np.vdot(found, w) == pytest.approx(np.vdot(derivative(S, x, w), v), abs=1e-7)
         if S.project(x).shape == x.shape:
             # A kink may lie within the step on one side.
             sides = [(S.project(x + h * v) - S.project(x)) / h for h in (1e-6, -1e-6)]
             assert min(abs(side - found).max() for side in sides) <= 1e-3
+    tally.require(0.85)
 
 
 def test_the_nearest_correlations_derivative_is_that_of_alternating_projections(rng):

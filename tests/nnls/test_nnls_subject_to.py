@@ -180,3 +180,14 @@ def test_a_flow_without_interior_stays_within_its_bounds(rng):
         region = nr.Affine(balance, supply) & nr.Box(0, 2)
         fit = nr.bvls(scipy.sparse.eye_array(n), b, subject_to=region)
         np.testing.assert_allclose(fit.x, region.project(b), atol=1e-7)
+
+
+@pytest.mark.parametrize("heavy", [1e6, 1e8, 1e9])
+def test_a_heavy_row_does_not_hide_the_light_ones(draws, heavy):
+    for rng in draws(50):
+        A, x = rng.standard_normal((7, 4)), rng.dirichlet(np.ones(4))
+        A[5] *= heavy
+        b = A @ x + rng.standard_normal(7)
+        found = nr.bvls(A, b, subject_to=nr.Simplex())
+        # The method stops at steps of 1e-11 of the problem's size.
+        assert_allclose(found.x, nr.nnls(A, b, total=1).x, atol=1e-11 * heavy)

@@ -4,18 +4,18 @@ use super::problem::Problem;
 use crate::linalg::{Panel, vector};
 use crate::nnls::kkt::Quality;
 use crate::nnls::polyhedron::Polyhedron;
-use crate::qp::dense::{Misfit, Prepared, SHIFTS, Solver};
+use crate::qp::dense::{ATTEMPTS, Misfit, Prepared, Solver};
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// Steps, for each row and column, beyond which the first attempt is going round in circles.
+/// Steps, for each row and column, beyond which an early attempt is going round in circles.
 const CYCLING: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Subject {
-    /// For each shift, once it is needed; and the one that the last solve ended on.
-    prepared: [Prepared; 2],
-    is_prepared: [bool; 2],
+    /// For each attempt, once it is needed; and the one that the last solve ended on.
+    prepared: [Prepared; ATTEMPTS.len()],
+    is_prepared: [bool; ATTEMPTS.len()],
     last: usize,
     /// The ridge that it was prepared for, with the present matrix.
     pub ridge: Option<f64>,
@@ -62,7 +62,7 @@ impl Subject {
         let prepared_rows = self.bounds.len();
         polyhedron.write_bounds(scales, constraints, exponent, &mut self.bounds)?;
         if self.ridge.replace(ridge) != Some(ridge) || self.bounds.len() != prepared_rows {
-            self.is_prepared = [false; 2];
+            self.is_prepared = [false; _];
         }
         self.residual.reshape(objective.residual_len(), 1)?;
         let mut misfit =
@@ -80,13 +80,14 @@ impl Subject {
                     |j, out| objective.add_column(j, 1.0, out),
                     self.bounds.len(),
                     row,
-                    SHIFTS[k],
+                    ATTEMPTS[k],
                 )?;
             }
             self.is_prepared[k] = true;
             self.last = k;
-            budget.limit =
-                if k == 0 { limit.min(CYCLING * (x.len() + self.bounds.len())) } else { limit };
+            if k + 1 < ATTEMPTS.len() {
+                budget.limit = limit.min(budget.used + CYCLING * (x.len() + self.bounds.len()));
+            }
             ending = self.solver.solve(prepared, &self.bounds, &mut misfit, x, budget)?;
             budget.limit = limit;
             if matches!(ending.0, Status::Converged | Status::Infeasible) || budget.used == limit {
