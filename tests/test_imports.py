@@ -9,7 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    "setters", "error", "runtime", "status", "linalg", "batch", "qp",
+    "options", "error", "runtime", "status", "linalg", "batch", "qp",
     "nnls", "sphere", "ellipsoid",
     "sets", "spg", "derivatives",
 ]  # fmt: skip

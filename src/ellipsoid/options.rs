@@ -3,7 +3,7 @@
 use ndarray::{Array1, ArrayD};
 
 use super::Ellipsoid;
-use crate::setters::setters;
+use crate::options::options;
 use crate::{Input, NanPolicy, Status};
 
 /// What an ellipsoid is measured against. Pass `&ellipsoid`, or points of shape (…, n).
@@ -39,37 +39,19 @@ pub enum DistanceMethod {
     Balls,
 }
 
-/// Options for [`distance`](crate::distance) and its kin.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct DistanceOptions {
-    /// The algorithm. A penetration depth is always found by the automatic one.
-    pub method: DistanceMethod,
-    /// The most `optimality` that counts as converged: by default 1e-12, and 1e-9 for a depth.
-    pub tol: Option<f64>,
-    /// The most iterations for one pair. `None` sets a limit from the method and the dimension.
-    pub max_iter: Option<usize>,
-    /// What to do with items that hold NaN.
-    pub nan_policy: NanPolicy,
-}
-
-impl DistanceOptions {
-    setters! {
-        method: DistanceMethod,
-        tol: f64,
-        max_iter: usize,
-        nan_policy: NanPolicy,
-    }
-}
-
-impl Default for DistanceOptions {
-    fn default() -> Self {
-        Self {
-            method: DistanceMethod::Auto,
-            tol: None,
-            max_iter: None,
-            nan_policy: NanPolicy::Raise,
-        }
+options! {
+    /// Options for [`distance`](crate::distance) and its kin.
+    #[derive(Clone, Debug)]
+    #[non_exhaustive]
+    pub struct DistanceOptions {
+        /// The algorithm. A penetration depth is always found by the automatic one.
+        pub method: DistanceMethod = DistanceMethod::Auto, set(DistanceMethod);
+        /// The most `optimality` that counts as converged: by default 1e-12, and 1e-9 for a depth.
+        pub tol: Option<f64> = None, set(f64);
+        /// The most iterations for one pair. `None` sets a limit from the method and the dimension.
+        pub max_iter: Option<usize> = None, set(usize);
+        /// What to do with items that hold NaN.
+        pub nan_policy: NanPolicy = NanPolicy::Raise, set(NanPolicy);
     }
 }
 

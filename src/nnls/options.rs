@@ -2,8 +2,8 @@
 
 use ndarray::{Array1, ArrayD};
 
+use crate::options::options;
 use crate::qp::LinearRows;
-use crate::setters::setters;
 use crate::{Input, NanPolicy, SparseMatrix, Status};
 
 /// An algorithm for nonnegative least squares.
@@ -59,84 +59,44 @@ impl<'a> From<&'a SparseMatrix> for Smoothing<'a> {
     }
 }
 
-/// Options for [`nnls`](crate::nnls) and its kin.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct NnlsOptions<'a> {
-    /// The weight w ≥ 0 of each squared residual, usually 1/σ²: one vector, or laid out like b.
-    /// Where it is zero, b may hold anything.
-    pub weights: Option<Input<'a>>,
-    /// For a stack of k matrices, the one that each item uses: integers from 0 to k − 1.
-    pub index: Option<Input<'a>>,
-    /// Asks for Σx = `total`.
-    pub total: Option<f64>,
-    /// In place of `total`, one for each item.
-    pub totals: Option<Input<'a>>,
-    /// Adds ridge·‖Lx‖² to the objective: one value, or one for each item.
-    pub ridge: Input<'a>,
-    /// Chooses the ridge, which must then be left at zero.
-    pub rule: Option<RidgeRule<'a>>,
-    /// L, of shape (p, n) and any rank; by default the identity.
-    pub smoothing: Option<Smoothing<'a>>,
-    /// Adds l1·Σx to the objective: one value, or one for each item. No bound may be negative.
-    pub l1: Input<'a>,
-    /// Linear constraints that x must meet too; see [`linear_rows`](crate::sets::linear_rows).
-    pub subject_to: Option<&'a LinearRows>,
-    /// A start, laid out like x. It need not be feasible, and changes only the time.
-    pub x0: Option<Input<'a>>,
-    /// The `optimality` at which a large sparse matrix or an operator may stop; by default 1e-12,
-    /// which the dense methods always reach.
-    pub tol: f64,
-    /// The algorithm.
-    pub method: NnlsMethod,
-    /// The most iterations for one item. `None` sets a limit from the problem's size.
-    pub max_iter: Option<usize>,
-    /// The axis of `b` that has length m, and of `x` that has length n. Negative values count
-    /// from the end; the default is −1.
-    pub axis: isize,
-    /// What to do with items that hold NaN.
-    pub nan_policy: NanPolicy,
-}
-
-impl<'a> NnlsOptions<'a> {
-    setters! {
-        weights: impl Into<Input<'a>>,
-        index: impl Into<Input<'a>>,
-        total: f64,
-        totals: impl Into<Input<'a>>,
-        ridge: impl Into<Input<'a>>,
-        rule: RidgeRule<'a>,
-        smoothing: impl Into<Smoothing<'a>>,
-        l1: impl Into<Input<'a>>,
-        subject_to: &'a LinearRows,
-        x0: impl Into<Input<'a>>,
-        tol: f64,
-        method: NnlsMethod,
-        max_iter: usize,
-        axis: isize,
-        nan_policy: NanPolicy,
-    }
-}
-
-impl Default for NnlsOptions<'_> {
-    fn default() -> Self {
-        Self {
-            weights: None,
-            index: None,
-            total: None,
-            totals: None,
-            ridge: 0.0.into(),
-            rule: None,
-            smoothing: None,
-            l1: 0.0.into(),
-            subject_to: None,
-            x0: None,
-            tol: super::kkt::TOLERANCE,
-            method: NnlsMethod::Auto,
-            max_iter: None,
-            axis: -1,
-            nan_policy: NanPolicy::Raise,
-        }
+options! {
+    /// Options for [`nnls`](crate::nnls) and its kin.
+    #[derive(Clone, Debug)]
+    #[non_exhaustive]
+    pub struct NnlsOptions<'a> {
+        /// The weight w ≥ 0 of each squared residual, usually 1/σ²: one vector, or laid out like b.
+        /// Where it is zero, b may hold anything.
+        pub weights: Option<Input<'a>> = None, set(impl Into<Input<'a>>);
+        /// For a stack of k matrices, the one that each item uses: integers from 0 to k − 1.
+        pub index: Option<Input<'a>> = None, set(impl Into<Input<'a>>);
+        /// Asks for Σx = `total`.
+        pub total: Option<f64> = None, set(f64);
+        /// In place of `total`, one for each item.
+        pub totals: Option<Input<'a>> = None, set(impl Into<Input<'a>>);
+        /// Adds ridge·‖Lx‖² to the objective: one value, or one for each item.
+        pub ridge: Input<'a> = 0.0.into(), set(impl Into<Input<'a>>);
+        /// Chooses the ridge, which must then be left at zero.
+        pub rule: Option<RidgeRule<'a>> = None, set(RidgeRule<'a>);
+        /// L, of shape (p, n) and any rank; by default the identity.
+        pub smoothing: Option<Smoothing<'a>> = None, set(impl Into<Smoothing<'a>>);
+        /// Adds l1·Σx to the objective: one value, or one for each item. No bound may be negative.
+        pub l1: Input<'a> = 0.0.into(), set(impl Into<Input<'a>>);
+        /// Linear constraints that x must meet too; see [`linear_rows`](crate::sets::linear_rows).
+        pub subject_to: Option<&'a LinearRows> = None, set(&'a LinearRows);
+        /// A start, laid out like x. It need not be feasible, and changes only the time.
+        pub x0: Option<Input<'a>> = None, set(impl Into<Input<'a>>);
+        /// The `optimality` at which a large sparse matrix or an operator may stop; by default 1e-12,
+        /// which the dense methods always reach.
+        pub tol: f64 = super::kkt::TOLERANCE, set(f64);
+        /// The algorithm.
+        pub method: NnlsMethod = NnlsMethod::Auto, set(NnlsMethod);
+        /// The most iterations for one item. `None` sets a limit from the problem's size.
+        pub max_iter: Option<usize> = None, set(usize);
+        /// The axis of `b` that has length m, and of `x` that has length n. Negative values count
+        /// from the end; the default is −1.
+        pub axis: isize = -1, set(isize);
+        /// What to do with items that hold NaN.
+        pub nan_policy: NanPolicy = NanPolicy::Raise, set(NanPolicy);
     }
 }
 

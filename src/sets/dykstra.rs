@@ -11,33 +11,21 @@ use super::run::{Run, TOLERANCE, default_limit};
 use super::{ConvexSet, Intersection};
 use crate::batch::{Entries, Evidence, Ledger, Rows, flat, split_by_fields};
 use crate::error::require_positive;
-use crate::setters::setters;
+use crate::options::options;
 use crate::status::Budget;
 use crate::{Input, NanPolicy, Result, Status};
 
-/// Options for [`dykstra`].
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct DykstraOptions {
-    /// The most `optimality` that counts as converged; by default 1e-12.
-    pub tol: f64,
-    /// The most cycles for one point. `None` sets a limit from its size.
-    pub max_iter: Option<usize>,
-    /// What to do with points that hold NaN.
-    pub nan_policy: NanPolicy,
-}
-
-impl DykstraOptions {
-    setters! {
-        tol: f64,
-        max_iter: usize,
-        nan_policy: NanPolicy,
-    }
-}
-
-impl Default for DykstraOptions {
-    fn default() -> Self {
-        Self { tol: TOLERANCE, max_iter: None, nan_policy: NanPolicy::Raise }
+options! {
+    /// Options for [`dykstra`].
+    #[derive(Clone, Debug)]
+    #[non_exhaustive]
+    pub struct DykstraOptions {
+        /// The most `optimality` that counts as converged; by default 1e-12.
+        pub tol: f64 = TOLERANCE, set(f64);
+        /// The most cycles for one point. `None` sets a limit from its size.
+        pub max_iter: Option<usize> = None, set(usize);
+        /// What to do with points that hold NaN.
+        pub nan_policy: NanPolicy = NanPolicy::Raise, set(NanPolicy);
     }
 }
 

@@ -3,7 +3,7 @@
 use ndarray::{Array1, ArrayD};
 
 use crate::error::require_positive;
-use crate::setters::setters;
+use crate::options::options;
 use crate::{Error, Result, Status};
 
 /// How [`minimize`](crate::minimize) finds its directions.
@@ -21,57 +21,29 @@ pub enum MinimizeMethod {
     Lbfgs,
 }
 
-/// Options for [`minimize`](crate::minimize) and [`least_squares`](crate::least_squares). The paper's symbols are given.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct MinimizeOptions {
-    /// The algorithm.
-    pub method: MinimizeMethod,
-    /// The most `optimality` that counts as converged; by default 1e-9.
-    pub tol: f64,
-    /// The most steps; by default 50,000.
-    pub max_iter: Option<usize>,
-    /// M: a spectral step must beat the worst of this many recent values; by default 10.
-    pub memory: usize,
-    /// γ: the share of the predicted decrease that a step must achieve; by default 1e-4.
-    pub gamma: f64,
-    /// σ₁ and σ₂: the least and most that backtracking keeps of a step; by default 0.1 and 0.9.
-    pub sigma: (f64, f64),
-    /// λ_min and λ_max. `None` sets them from the sizes of x and the gradient as they change.
-    pub step_bounds: Option<(f64, f64)>,
-    /// η′: the share of a subproblem's best decrease that is enough; by default 0.8.
-    pub eta: f64,
-    /// β: the share of the way to the boundary that an inexact step may go; by default 0.85.
-    pub beta: f64,
-}
-
-impl MinimizeOptions {
-    setters! {
-        method: MinimizeMethod,
-        tol: f64,
-        max_iter: usize,
-        memory: usize,
-        gamma: f64,
-        sigma: (f64, f64),
-        step_bounds: (f64, f64),
-        eta: f64,
-        beta: f64,
-    }
-}
-
-impl Default for MinimizeOptions {
-    fn default() -> Self {
-        Self {
-            method: MinimizeMethod::Auto,
-            tol: 1e-9,
-            max_iter: None,
-            memory: 10,
-            gamma: 1e-4,
-            sigma: (0.1, 0.9),
-            step_bounds: None,
-            eta: 0.8,
-            beta: 0.85,
-        }
+options! {
+    /// Options for [`minimize`](crate::minimize) and [`least_squares`](crate::least_squares). The paper's symbols are given.
+    #[derive(Clone, Debug)]
+    #[non_exhaustive]
+    pub struct MinimizeOptions {
+        /// The algorithm.
+        pub method: MinimizeMethod = MinimizeMethod::Auto, set(MinimizeMethod);
+        /// The most `optimality` that counts as converged; by default 1e-9.
+        pub tol: f64 = 1e-9, set(f64);
+        /// The most steps; by default 50,000.
+        pub max_iter: Option<usize> = None, set(usize);
+        /// M: a spectral step must beat the worst of this many recent values; by default 10.
+        pub memory: usize = 10, set(usize);
+        /// γ: the share of the predicted decrease that a step must achieve; by default 1e-4.
+        pub gamma: f64 = 1e-4, set(f64);
+        /// σ₁ and σ₂: the least and most that backtracking keeps of a step; by default 0.1 and 0.9.
+        pub sigma: (f64, f64) = (0.1, 0.9), set((f64, f64));
+        /// λ_min and λ_max. `None` sets them from the sizes of x and the gradient as they change.
+        pub step_bounds: Option<(f64, f64)> = None, set((f64, f64));
+        /// η′: the share of a subproblem's best decrease that is enough; by default 0.8.
+        pub eta: f64 = 0.8, set(f64);
+        /// β: the share of the way to the boundary that an inexact step may go; by default 0.85.
+        pub beta: f64 = 0.85, set(f64);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use ndarray::{Array1, ArrayD};
 
-use crate::setters::setters;
+use crate::options::options;
 use crate::{LinearMap, NanPolicy, Status};
 
 /// An algorithm for quadratics on spheres and balls.
@@ -33,53 +33,27 @@ pub enum Acceleration {
     None,
 }
 
-/// Options for [`minimize_on_sphere`](crate::minimize_on_sphere) and its kin.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct SphereOptions<'a> {
-    /// A positive definite M, dense or sparse, that makes the norm √(xᵀMx).
-    pub metric: Option<LinearMap<'a>>,
-    /// The algorithm.
-    pub method: SphereMethod,
-    /// Whether to prove the optimum global. Without the proof it may only be a stationary point.
-    pub certify: bool,
-    /// The most `optimality` that counts as converged; by default 1e-10.
-    pub tol: f64,
-    /// The most iterations for one item. `None` sets a limit from the problem's size.
-    pub max_iter: Option<usize>,
-    /// For [`SphereMethod::Gradient`].
-    pub acceleration: Acceleration,
-    /// The factor r > 0 on the step of the iteration R; by default 1.
-    pub mollifier: f64,
-    /// What to do with items that hold NaN.
-    pub nan_policy: NanPolicy,
-}
-
-impl<'a> SphereOptions<'a> {
-    setters! {
-        metric: impl Into<LinearMap<'a>>,
-        method: SphereMethod,
-        certify: bool,
-        tol: f64,
-        max_iter: usize,
-        acceleration: Acceleration,
-        mollifier: f64,
-        nan_policy: NanPolicy,
-    }
-}
-
-impl Default for SphereOptions<'_> {
-    fn default() -> Self {
-        Self {
-            metric: None,
-            method: SphereMethod::Auto,
-            certify: true,
-            tol: 1e-10,
-            max_iter: None,
-            acceleration: Acceleration::Extrapolation,
-            mollifier: 1.0,
-            nan_policy: NanPolicy::Raise,
-        }
+options! {
+    /// Options for [`minimize_on_sphere`](crate::minimize_on_sphere) and its kin.
+    #[derive(Clone, Debug)]
+    #[non_exhaustive]
+    pub struct SphereOptions<'a> {
+        /// A positive definite M, dense or sparse, that makes the norm √(xᵀMx).
+        pub metric: Option<LinearMap<'a>> = None, set(impl Into<LinearMap<'a>>);
+        /// The algorithm.
+        pub method: SphereMethod = SphereMethod::Auto, set(SphereMethod);
+        /// Whether to prove the optimum global. Without the proof it may only be a stationary point.
+        pub certify: bool = true, set(bool);
+        /// The most `optimality` that counts as converged; by default 1e-10.
+        pub tol: f64 = 1e-10, set(f64);
+        /// The most iterations for one item. `None` sets a limit from the problem's size.
+        pub max_iter: Option<usize> = None, set(usize);
+        /// For [`SphereMethod::Gradient`].
+        pub acceleration: Acceleration = Acceleration::Extrapolation, set(Acceleration);
+        /// The factor r > 0 on the step of the iteration R; by default 1.
+        pub mollifier: f64 = 1.0, set(f64);
+        /// What to do with items that hold NaN.
+        pub nan_policy: NanPolicy = NanPolicy::Raise, set(NanPolicy);
     }
 }
 

@@ -2,56 +2,32 @@
 
 use ndarray::ArrayD;
 
-use crate::setters::setters;
+use crate::options::options;
 use crate::{Input, NanPolicy, Status};
 
 pub(super) const TOLERANCE: f64 = 1e-12;
 
-/// Options for [`nearest_correlation`](crate::nearest_correlation) and
-/// [`nearest_covariance`](crate::nearest_covariance).
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct CorrelationOptions<'a> {
-    /// Positive w of shape (…, n), for the norm ‖diag(w)^½ (X − C) diag(w)^½‖.
-    pub weights: Option<Input<'a>>,
-    /// H ≥ 0 of shape (…, n, n), for the objective ΣHᵢⱼ(X − C)ᵢⱼ². Where it is zero the entry is free,
-    /// and C may hold anything.
-    pub entry_weights: Option<Input<'a>>,
-    /// Of shape (…, n, n), and not zero where an entry off the diagonal, and its mirror, must stay.
-    pub fixed: Option<Input<'a>>,
-    /// The floor on the eigenvalues, from 0 to 1.
-    pub min_eigenvalue: f64,
-    /// The most `optimality` that counts as converged; by default 1e-12.
-    pub tol: f64,
-    /// The most Newton steps for one matrix; by default 200, or 1000 with entry weights.
-    pub max_iter: Option<usize>,
-    /// What to do with items that hold NaN. [`NanPolicy::Omit`] leaves such an entry free.
-    pub nan_policy: NanPolicy,
-}
-
-impl<'a> CorrelationOptions<'a> {
-    setters! {
-        weights: impl Into<Input<'a>>,
-        entry_weights: impl Into<Input<'a>>,
-        fixed: impl Into<Input<'a>>,
-        min_eigenvalue: f64,
-        tol: f64,
-        max_iter: usize,
-        nan_policy: NanPolicy,
-    }
-}
-
-impl Default for CorrelationOptions<'_> {
-    fn default() -> Self {
-        Self {
-            weights: None,
-            entry_weights: None,
-            fixed: None,
-            min_eigenvalue: 0.0,
-            tol: TOLERANCE,
-            max_iter: None,
-            nan_policy: NanPolicy::Raise,
-        }
+options! {
+    /// Options for [`nearest_correlation`](crate::nearest_correlation) and
+    /// [`nearest_covariance`](crate::nearest_covariance).
+    #[derive(Clone, Debug)]
+    #[non_exhaustive]
+    pub struct CorrelationOptions<'a> {
+        /// Positive w of shape (…, n), for the norm ‖diag(w)^½ (X − C) diag(w)^½‖.
+        pub weights: Option<Input<'a>> = None, set(impl Into<Input<'a>>);
+        /// H ≥ 0 of shape (…, n, n), for the objective ΣHᵢⱼ(X − C)ᵢⱼ². Where it is zero the entry is free,
+        /// and C may hold anything.
+        pub entry_weights: Option<Input<'a>> = None, set(impl Into<Input<'a>>);
+        /// Of shape (…, n, n), and not zero where an entry off the diagonal, and its mirror, must stay.
+        pub fixed: Option<Input<'a>> = None, set(impl Into<Input<'a>>);
+        /// The floor on the eigenvalues, from 0 to 1.
+        pub min_eigenvalue: f64 = 0.0, set(f64);
+        /// The most `optimality` that counts as converged; by default 1e-12.
+        pub tol: f64 = TOLERANCE, set(f64);
+        /// The most Newton steps for one matrix; by default 200, or 1000 with entry weights.
+        pub max_iter: Option<usize> = None, set(usize);
+        /// What to do with items that hold NaN. [`NanPolicy::Omit`] leaves such an entry free.
+        pub nan_policy: NanPolicy = NanPolicy::Raise, set(NanPolicy);
     }
 }
 

@@ -1,0 +1,42 @@
+//! Options, each declared on one line.
+
+/// A struct with its `Default` and builder methods, from lines `pub name: Type = default, set(Argument);`.
+macro_rules! options {
+    (
+        $(#[$attribute:meta])*
+        pub struct $name:ident $(<$life:lifetime>)? {
+            $($(#[$doc:meta])* pub $field:ident: $kind:ty = $default:expr, set($($argument:tt)+);)*
+        }
+    ) => {
+        $(#[$attribute])*
+        pub struct $name $(<$life>)? {
+            $($(#[$doc])* pub $field: $kind,)*
+        }
+
+        impl $(<$life>)? Default for $name $(<$life>)? {
+            fn default() -> Self {
+                Self { $($field: $default,)* }
+            }
+        }
+
+        impl $(<$life>)? $name $(<$life>)? {
+            $(options!(set $field: $($argument)+);)*
+        }
+    };
+    (set $field:ident: impl Into<$kind:ty>) => {
+        #[doc = concat!("Sets [`", stringify!($field), "`](field@Self::", stringify!($field), ").")]
+        #[must_use]
+        pub fn $field(self, $field: impl Into<$kind>) -> Self {
+            let value: $kind = $field.into();
+            Self { $field: value.into(), ..self }
+        }
+    };
+    (set $field:ident: $kind:ty) => {
+        #[doc = concat!("Sets [`", stringify!($field), "`](field@Self::", stringify!($field), ").")]
+        #[must_use]
+        pub fn $field(self, $field: $kind) -> Self {
+            Self { $field: $field.into(), ..self }
+        }
+    };
+}
+pub(crate) use options;
