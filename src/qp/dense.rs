@@ -57,9 +57,16 @@ pub struct Prepared {
     roundings: Vec<f64>,
     /// Zero if the columns needed none.
     shift: f64,
+    /// The least singular value, if they needed none.
+    least: f64,
 }
 
 impl Prepared {
+    /// Whether a stricter attempt would give the same factors.
+    pub fn serves(&self, attempt: Attempt) -> bool {
+        if self.shift == 0.0 { self.least >= attempt.least } else { self.shift == attempt.shift }
+    }
+
     /// `column(j, out)` writes column j of U, of length `len`, into zeros; `row(i, out)` a row.
     pub fn load(
         &mut self,
@@ -123,6 +130,7 @@ impl Prepared {
         least: f64,
     ) -> Result<bool> {
         let shift = self.shift;
+        self.least = f64::INFINITY;
         self.qr.reset(if shift > 0.0 { len + n } else { len })?;
         for j in 0..n {
             let distance = self.qr.stage(|out| {
@@ -135,10 +143,15 @@ impl Prepared {
             if shift == 0.0 && distance < least {
                 return Ok(false);
             }
+            self.least = self.least.min(distance);
             self.qr.commit();
             interrupt::poll(4 * len * j)?;
         }
-        Ok(shift > 0.0 || self.qr.least_singular_value(&mut Vec::new()) >= least)
+        if shift > 0.0 {
+            return Ok(true);
+        }
+        self.least = self.least.min(self.qr.least_singular_value(&mut Vec::new()));
+        Ok(self.least >= least)
     }
 }
 

@@ -69,7 +69,12 @@ impl Subject {
             Residual { problem, residual: &mut self.residual[0], used: &mut self.used };
         let limit = budget.limit;
         let mut ending = (Status::Stalled, f64::INFINITY);
-        for (k, prepared) in self.prepared.iter_mut().enumerate() {
+        for (k, attempt) in ATTEMPTS.into_iter().enumerate() {
+            let is_last = k + 1 == ATTEMPTS.len();
+            if k > 0 && !is_last && self.prepared[self.last].serves(attempt) {
+                continue;
+            }
+            let prepared = &mut self.prepared[k];
             if !std::mem::take(&mut self.is_prepared[k]) {
                 let row = |i: usize, out: &mut [f64]| {
                     polyhedron.visit_row(i, scales, constraints, |j, entry| out[j] = entry)
@@ -80,12 +85,12 @@ impl Subject {
                     |j, out| objective.add_column(j, 1.0, out),
                     self.bounds.len(),
                     row,
-                    ATTEMPTS[k],
+                    attempt,
                 )?;
             }
             self.is_prepared[k] = true;
             self.last = k;
-            if k + 1 < ATTEMPTS.len() {
+            if !is_last {
                 budget.limit = limit.min(budget.used + CYCLING * (x.len() + self.bounds.len()));
             }
             ending = self.solver.solve(prepared, &self.bounds, &mut misfit, x, budget)?;
