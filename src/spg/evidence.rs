@@ -230,7 +230,8 @@ impl Evidence {
 }
 
 /// The unknowns' relative curvatures, unless they are much alike. Where one stiff unknown makes the
-/// change of the gradient on the way to `other`, each entry changes by the root of its own.
+/// change of the gradient on the way to `other`, whose value was the last to be computed, each
+/// entry changes by the root of its own.
 fn stiffness(
     at: &Sample,
     other: &mut Sample,
@@ -238,7 +239,7 @@ fn stiffness(
 ) -> Result<Option<Vec<f64>>> {
     const ALIKE: f64 = 1e3;
     const WIDEST: f64 = 1e20;
-    if !objective.both(other)? {
+    if !objective.gradient(other)? {
         return Ok(None);
     }
     let mut changes = Vec::new();
@@ -278,14 +279,7 @@ fn reach(
     let mut found = None;
     let mut last = 0.0;
     loop {
-        let is_projected = if weights.is_some() {
-            memory::copy(&at.x, &mut target)?;
-            vector::axpy(-step, g, &mut target);
-            region.project_weighted(&mut target, weights)?
-        } else {
-            region.step(&at.x, step, g, &mut target)?
-        };
-        if !is_projected {
+        if !region.step_weighted(&at.x, step, g, weights, &mut target)? {
             break;
         }
         let moved = difference(&target, &at.x, way);
