@@ -46,6 +46,16 @@ impl<'a> Projected<'a> {
         64.0 * EPS * scaling::largest(self.nearest).unwrap_or(0.0)
     }
 
+    /// The rows whose bounds the nearest point lies on.
+    pub(super) fn binding(
+        self,
+        rows: &SparseMatrix,
+        bounds: &[[f64; 2]],
+    ) -> impl Iterator<Item = usize> {
+        let noise = self.noise();
+        (0..bounds.len()).filter(move |&i| self.is_on(rows.row_entries(i), bounds[i], noise))
+    }
+
     /// The derivative for a polyhedron: the projection onto the smallest face that holds the answer.
     pub(super) fn along_face(
         self,
@@ -54,9 +64,8 @@ impl<'a> Projected<'a> {
         v: &mut [f64],
         face: &mut NullSpace,
     ) -> Result<Status> {
-        let noise = self.noise();
         face.clear(v.len())?;
-        for i in (0..bounds.len()).filter(|&i| self.is_on(rows.row_entries(i), bounds[i], noise)) {
+        for i in self.binding(rows, bounds) {
             face.add(rows.row_entries(i))?;
         }
         face.project(v)

@@ -154,10 +154,7 @@ impl ConvexSet for QuadraticCut {
                 axis /= (square * (1.0 + ridge * square)).sqrt();
             }
             face.clear(n)?;
-            let noise = moved.noise();
-            for i in
-                (0..bounds.len()).filter(|&i| moved.is_on(rows.row_entries(i), bounds[i], noise))
-            {
+            for i in moved.binding(&rows, &bounds) {
                 let entry =
                     |k: usize| rows.row_entries(i).map(|(j, value)| value * root[[k, j]]).sum();
                 face.add((0..n).map(|k| (k, entry(k))))?;
