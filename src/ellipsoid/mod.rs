@@ -9,6 +9,7 @@
 //! and near contact, goes to [`envelope`]. [`depth`] makes a penetration depth global.
 
 mod api;
+mod axes;
 mod balls;
 mod cascade;
 mod construct;
