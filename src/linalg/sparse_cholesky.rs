@@ -9,7 +9,7 @@ use faer::sparse::linalg::cholesky::{
     LdltRef, LltRef, SymbolicCholesky, SymbolicCholeskyRaw, SymmetricOrdering,
     factorize_symbolic_cholesky,
 };
-use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
+use faer::sparse::{SparseColMatRef, SymbolicSparseColMat};
 use faer::{Conj, MatMut, Par, Side};
 
 use super::SparseMatrix;
@@ -21,14 +21,8 @@ const EXHAUSTED: Error = Error::OutOfMemory { bytes: usize::MAX };
 
 /// The triangle that faer reads, and its analysis.
 struct Analysis {
-    starts: Vec<usize>,
-    indices: Vec<usize>,
+    upper: SymbolicSparseColMat<usize>,
     symbolic: SymbolicCholesky<usize>,
-}
-
-fn pattern<'a>(starts: &'a [usize], indices: &'a [usize]) -> SymbolicSparseColMatRef<'a, usize> {
-    let n = starts.len() - 1;
-    SymbolicSparseColMatRef::new_checked(n, n, starts, None, indices)
 }
 
 pub struct SparseCholesky {
@@ -46,13 +40,14 @@ impl SparseCholesky {
         indices.iter_mut().zip(lower.entries()).for_each(|(slot, (_, j, _))| *slot = j);
         let analysis = interrupt::abandonable(2000 * lower.nnz(), move || {
             // The rows of the lower triangle are the columns of the upper.
+            let upper = SymbolicSparseColMat::new_checked(n, n, starts, None, indices);
             let symbolic = factorize_symbolic_cholesky(
-                pattern(&starts, &indices),
+                upper.as_ref(),
                 Side::Upper,
                 SymmetricOrdering::Amd,
                 Default::default(),
             );
-            symbolic.map(|symbolic| Analysis { starts, indices, symbolic })
+            symbolic.map(|symbolic| Analysis { upper, symbolic })
         })?;
         Ok(Self { analysis: Arc::new(analysis.map_err(|_| EXHAUSTED)?), factor: Vec::new() })
     }
@@ -83,8 +78,7 @@ impl SparseCholesky {
         let definite;
         (definite, self.factor) =
             interrupt::abandonable(fill.saturating_mul(fill.isqrt()), move || {
-                let matrix =
-                    SparseColMatRef::new(pattern(&analysis.starts, &analysis.indices), &values);
+                let matrix = SparseColMatRef::new(analysis.upper.as_ref(), &values);
                 let stack = MemStack::new(&mut buffer);
                 let outcome = analysis.symbolic.factorize_numeric_llt(
                     &mut factor,
@@ -132,8 +126,7 @@ impl SparseCholesky {
         )?;
         let work = fill.saturating_mul(fill / signs.len().max(1));
         self.factor = interrupt::abandonable(work.saturating_mul(16), move || {
-            let matrix =
-                SparseColMatRef::new(pattern(&analysis.starts, &analysis.indices), &values);
+            let matrix = SparseColMatRef::new(analysis.upper.as_ref(), &values);
             let regularisation = LdltRegularization {
                 dynamic_regularization_signs: Some(&signs),
                 dynamic_regularization_delta: REPLACEMENT,

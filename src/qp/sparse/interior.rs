@@ -182,7 +182,9 @@ impl<'a> Interior<'a> {
             point.y[side.constraint] += side.sign * side.multiplier;
             side.residual = side.sign * (values[side.constraint] - side.bound) + side.slack;
             gap += side.slack * side.multiplier;
-            violation = violation.max(side.residual.abs() / (self.size + side.slack));
+            if side.residual.abs() > violation * (self.size + side.slack) {
+                violation = side.residual.abs() / (self.size + side.slack);
+            }
             priced += side.residual * side.multiplier;
         }
         for (value, &[lower, _]) in
@@ -249,29 +251,36 @@ impl<'a> Interior<'a> {
             offsets[side.constraint] +=
                 side.sign * (side.multiplier * side.residual - side.excess) / side.slack;
         }
-        (0..pull.len()).for_each(|j| pull[j] = self.pull[j] - offsets[m + j]);
-        for (i, shortfall) in shortfall.iter_mut().enumerate() {
-            let weight = newton.weights[i];
-            *shortfall = if weight.is_infinite() {
-                program.bounds[i][0] - self.values[i]
-            } else {
-                -offsets[i] / weight
-            };
+        for ((pull, own), offset) in pull.iter_mut().zip(&self.pull).zip(&offsets[m..]) {
+            *pull = own - offset;
+        }
+        let of_rows =
+            newton.weights.iter().zip(&*offsets).zip(program.bounds.iter().zip(&self.values));
+        for (shortfall, ((weight, offset), ([bound, _], value))) in
+            shortfall.iter_mut().zip(of_rows)
+        {
+            *shortfall = if weight.is_infinite() { bound - value } else { -offset / weight };
         }
         newton.solve(pull, shortfall)?;
         if refines {
             newton.refine(pull, shortfall)?;
         }
         // A large weight would magnify the rounding of C·dx.
-        (0..m).for_each(|i| offsets[i] = (newton.dy[i] - offsets[i]) / newton.weights[i]);
+        for ((offset, dy), weight) in offsets.iter_mut().zip(&newton.dy).zip(&newton.weights) {
+            *offset = (dy - *offset) / weight;
+        }
         offsets[m..].copy_from_slice(&newton.dx);
         let mut steepest: f64 = 0.0;
         for side in sides.iter_mut() {
             side.slack_step = -side.residual - side.sign * offsets[side.constraint];
             side.multiplier_step = -(side.excess + side.multiplier * side.slack_step) / side.slack;
-            steepest = steepest
-                .max(-side.slack_step / side.slack)
-                .max(-side.multiplier_step / side.multiplier);
+            // Few sides are the steepest so far, and only those need a division.
+            if -side.slack_step > steepest * side.slack {
+                steepest = -side.slack_step / side.slack;
+            }
+            if -side.multiplier_step > steepest * side.multiplier {
+                steepest = -side.multiplier_step / side.multiplier;
+            }
         }
         Ok(steepest.recip())
     }

@@ -46,41 +46,30 @@ impl<'a> Newton<'a> {
     }
 
     pub fn factorise(&mut self) -> Result<()> {
-        let Program { rows, columns, kept, pattern, curvature, .. } = self.program;
-        let Self { weights, inverses, scales, reduced: sums, .. } = self;
-        let m = rows.shape().0;
-        let stiffness = |j: usize| curvature[j] + weights[m + j];
-        inverses.iter_mut().enumerate().for_each(|(j, inverse)| *inverse = stiffness(j).recip());
-        kept.iter().for_each(|&j| inverses[j] = 0.0);
-        let mut values = memory::zeros(pattern.nnz())?;
-        let mut rest = &mut values[..];
-        sums.fill(0.0);
-        for i in 0..m {
-            let mut left_out = 0.0;
-            for (j, own) in rows.row_entries(i).filter(|_| weights[i] > 0.0) {
-                let factor = own * inverses[j];
-                left_out += if factor == 0.0 && stiffness(j).is_finite() {
-                    own * own / stiffness(j).max(1.0)
-                } else {
-                    0.0
-                };
-                for (k, other) in
-                    columns.row_entries(j).take_while(|&(k, _)| k <= i && factor != 0.0)
-                {
-                    sums[k] += factor * other;
-                }
-            }
-            let diagonal = (sums[i] + weights[i].recip()).max(FLOOR * left_out);
-            scales[i] = if diagonal > 0.0 { diagonal.sqrt().recip() } else { 0.0 };
-            let row = rest.split_off_mut(..pattern.row(i).0.len()).unwrap_or_default();
-            for (value, (k, _)) in row.iter_mut().zip(pattern.row_entries(i)) {
-                let sum = std::mem::take(&mut sums[k]);
-                *value = if k == i { -1.0 - SHIFT } else { -sum * scales[i] * scales[k] };
-            }
+        let Program { columns, kept, pattern, curvature, .. } = self.program;
+        let m = self.dy.len();
+        let stiffness = &mut self.work;
+        for ((stiffness, p), weight) in stiffness.iter_mut().zip(curvature).zip(&self.weights[m..])
+        {
+            *stiffness = p + weight;
         }
-        for (place, &j) in kept.iter().enumerate() {
-            let scale = stiffness(j).max(FLOOR).sqrt().recip();
-            scales[m + place] = scale;
+        self.inverses.iter_mut().zip(&*stiffness).for_each(|(inverse, h)| *inverse = h.recip());
+        kept.iter().for_each(|&j| self.inverses[j] = 0.0);
+        let mut values = memory::zeros(pattern.nnz())?;
+        self.eliminate(&mut values);
+        self.find_scales();
+
+        let scales = &self.scales;
+        let mut rest = &mut values[..];
+        for (i, &scale) in scales[..m].iter().enumerate() {
+            let earlier = pattern.row(i).0;
+            let row = rest.split_off_mut(..earlier.len()).unwrap_or_default();
+            for (value, &k) in row.iter_mut().zip(earlier) {
+                *value = -*value * scale * scales[k as usize];
+            }
+            row[earlier.len() - 1] = -1.0 - SHIFT;
+        }
+        for (&j, &scale) in kept.iter().zip(&scales[m..]) {
             let row = rest.split_off_mut(..columns.row(j).0.len() + 1).unwrap_or_default();
             row.fill(1.0);
             row.iter_mut()
@@ -88,6 +77,50 @@ impl<'a> Newton<'a> {
                 .for_each(|(value, (i, entry))| *value = entry * scale * scales[i]);
         }
         self.factors.factorise_quasi_definite(values, m)
+    }
+
+    /// Writes the lower triangle of C·H⁻¹·Cᵀ into zeros, and its diagonal into the scales.
+    fn eliminate(&mut self, mut values: &mut [f64]) {
+        let Program { rows, columns, pattern, .. } = self.program;
+        let sums = &mut self.reduced[..];
+        let inverses = &self.inverses[..];
+        sums.fill(0.0);
+        for (i, diagonal) in self.scales[..self.dy.len()].iter_mut().enumerate() {
+            let earlier = pattern.row(i).0;
+            let row = values.split_off_mut(..earlier.len()).unwrap_or_default();
+            *diagonal = 0.0;
+            if self.weights[i] == 0.0 {
+                continue;
+            }
+            for (j, own) in rows.row_entries(i).filter(|&(j, _)| inverses[j] != 0.0) {
+                let factor = own * inverses[j];
+                for (k, other) in columns.row_entries(j).take_while(|&(k, _)| k < i) {
+                    sums[k] += factor * other;
+                }
+                *diagonal += factor * own;
+            }
+            for (value, &k) in row.iter_mut().zip(&earlier[..earlier.len() - 1]) {
+                *value = std::mem::take(&mut sums[k as usize]);
+            }
+        }
+    }
+
+    /// From the diagonal of C·H⁻¹·Cᵀ in the scales, and H in `work`.
+    fn find_scales(&mut self) {
+        let Program { columns, kept, .. } = self.program;
+        let Self { weights, scales, reduced: left_out, work: stiffness, .. } = self;
+        let (of_rows, of_kept) = scales.split_at_mut(self.dy.len());
+        left_out.fill(0.0);
+        for (&j, scale) in kept.iter().zip(of_kept) {
+            *scale = stiffness[j].max(FLOOR).sqrt().recip();
+            for (i, own) in columns.row_entries(j) {
+                left_out[i] += own * own / stiffness[j].max(1.0);
+            }
+        }
+        for ((scale, weight), left_out) in of_rows.iter_mut().zip(&*weights).zip(&*left_out) {
+            let diagonal = (*scale + weight.recip()).max(FLOOR * left_out);
+            *scale = if diagonal > 0.0 { diagonal.sqrt().recip() } else { 0.0 };
+        }
     }
 
     /// Sets the steps, up to the shifts.
@@ -130,8 +163,10 @@ impl<'a> Newton<'a> {
         reduced.iter_mut().zip(&self.scales).for_each(|(entry, scale)| *entry *= scale);
         vector::axpy(1.0, &reduced[..m], &mut self.dy);
         program.columns.apply(&reduced[..m], work)?;
-        for (j, dx) in self.dx.iter_mut().enumerate() {
-            *dx += self.inverses[j] * (pull[j] - work[j]);
+        for ((dx, inverse), (pull, held)) in
+            self.dx.iter_mut().zip(&self.inverses).zip(pull.iter().zip(&*work))
+        {
+            *dx += inverse * (pull - held);
         }
         reduced[m..].iter().zip(&program.kept).for_each(|(step, &j)| self.dx[j] += step);
         Ok(())
