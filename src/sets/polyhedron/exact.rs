@@ -18,7 +18,7 @@ pub(super) struct Exact {
 }
 
 impl Exact {
-    /// `None` if the equalities alone show that the set is empty.
+    /// `None` if a row seems to contradict the equalities.
     pub fn new(rows: &SparseMatrix, bounds: &[[f64; 2]]) -> Result<Option<Self>> {
         let n = rows.shape().1;
         let mut qr = ThinQr::default();

@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use super::dual::Dual;
+use super::dual::{CONSISTENT, Dual};
 use super::exact::Exact;
 use super::row_action::RowAction;
 use crate::linalg::{EPS, scaling};
@@ -103,31 +103,56 @@ impl Large {
 
 /// A group that is projected by direct methods.
 pub(super) struct Direct {
-    exact: Exact,
+    /// `None` where rounding has defeated it.
+    exact: Option<Exact>,
     rows: SparseMatrix,
     bounds: Vec<[f64; 2]>,
 }
 
 impl Direct {
     fn new(rows: SparseMatrix, bounds: Vec<[f64; 2]>) -> Result<Option<Self>> {
-        Ok(Exact::new(&rows, &bounds)?.map(|exact| Self { exact, rows, bounds }))
+        let direct = Self { exact: Exact::new(&rows, &bounds)?, rows, bounds };
+        if direct.exact.is_none() {
+            let mut origin = memory::zeros(direct.rows.shape().1)?;
+            if direct.on_given_rows(&mut origin, &mut Dual::default())? == Status::Infeasible {
+                return Ok(None);
+            }
+        }
+        Ok(Some(direct))
+    }
+
+    /// Elimination magnifies the rounding of nearly dependent rows into contradictions. So only this
+    /// method, which keeps the rows as they are, may call the set empty.
+    fn on_given_rows(&self, x: &mut [f64], dual: &mut Dual) -> Result<Status> {
+        let status = until_settled(x, |x| dual.project(&self.rows, &self.bounds, x))?;
+        let slack = CONSISTENT * scaling::norm(x);
+        let is_met = self.bounds.iter().enumerate().all(|(i, &[lower, upper])| {
+            let height: f64 = self.rows.row_entries(i).map(|(j, value)| value * x[j]).sum();
+            lower - slack <= height && height <= upper + slack
+        });
+        Ok(if status.converged() && !is_met { Status::Stalled } else { status })
     }
 
     /// The prepared method rounds by the size of the whole point, which is too much for the small
     /// entries of an uneven one.
     fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
         scratch.with(|([given, sorted], dual): &mut ([Vec<f64>; 2], Dual), scratch| {
+            let Some(exact) = &self.exact else { return self.on_given_rows(x, dual) };
             memory::copy(x, given)?;
-            let mut status = until_settled(x, |x| self.exact.project(x, scratch))?;
+            let mut status = until_settled(x, |x| exact.project(x, scratch))?;
+            if status == Status::Infeasible {
+                x.copy_from_slice(given);
+                return self.on_given_rows(x, dual);
+            }
             let [before, after] =
                 [&*given, &*x].map(|point| scaling::largest(point).unwrap_or(f64::MAX));
             memory::copy(given, sorted)?;
             let small = scaling::quantile(sorted, 0.25);
             let uneven = small > 0.0 && before.max(after) > UNEVEN * small;
-            if self.exact.is_affine() {
+            if exact.is_affine() {
                 for _ in 0..if uneven { MOST_REPEATS } else { 0 } {
                     memory::copy(x, given)?;
-                    status = self.exact.project(x, scratch)?;
+                    status = exact.project(x, scratch)?;
                     if x.iter()
                         .zip(given.iter())
                         .all(|(x, old)| (x - old).abs() <= 1e3 * EPS * x.abs())
