@@ -13,6 +13,15 @@ const BOLDNESS: f64 = 0.995;
 const PATIENCE: usize = 30;
 /// The least gap that is worth aiming for.
 const ATTAINABLE: f64 = 1e-19;
+
+#[derive(Clone, Copy)]
+pub(super) struct Start {
+    /// The ratio of the first multipliers to the first slacks.
+    pub price: f64,
+    /// The share of an entry of x by which each inequality is widened.
+    pub room: f64,
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Progress {
     Reached,
@@ -48,7 +57,7 @@ pub(super) struct Interior<'a> {
     pub point: Point,
     pub sides: Vec<Side>,
     /// The size of an entry of x.
-    size: f64,
+    pub size: f64,
     /// The largest multiplier at the last step.
     examined: f64,
     values: Vec<f64>,
@@ -60,11 +69,10 @@ pub(super) struct Interior<'a> {
 }
 
 impl<'a> Interior<'a> {
-    /// `price` is the ratio of the first multipliers to the first slacks.
     pub fn start(
         program: &'a Program,
         goal: Goal<'a>,
-        price: f64,
+        start: Start,
         newton: &mut Newton<'_>,
     ) -> Result<Self> {
         let (m, n) = program.shape();
@@ -93,12 +101,14 @@ impl<'a> Interior<'a> {
             .fold(0.0, f64::max);
         let moved =
             point.x.iter().zip(goal.center).map(|(x, z)| (x - z).abs()).fold(violation, f64::max);
-        let room = moved.max(scaling::largest(goal.linear).unwrap_or(0.0));
+        let reach = moved.max(scaling::largest(goal.linear).unwrap_or(0.0));
+        let size = moved + scaling::largest(&point.x).unwrap_or(0.0);
         for side in sides {
-            side.slack = (side.sign * (side.bound - values[side.constraint])).max(0.0) + room;
-            side.multiplier = price * room * (room / side.slack);
+            side.bound += side.sign * start.room * size;
+            side.slack = (side.sign * (side.bound - values[side.constraint])).max(0.0) + reach;
+            side.multiplier = start.price * reach * (reach / side.slack);
         }
-        method.size = moved + scaling::largest(&point.x).unwrap_or(0.0);
+        method.size = size;
         Ok(method)
     }
 
@@ -158,7 +168,8 @@ impl<'a> Interior<'a> {
             };
             let predicted = self.sides.iter().map(after).sum::<f64>() / self.sides.len() as f64;
 
-            // The corrector aims at the central path, by as much as the predictor fell short.
+            // The corrector aims at the central path, by as much as the predictor fell short. Its
+            // second-order term is damped, or degenerate sets stall more often.
             let centre = mean * (predicted / mean).clamp(0.0, 1.0).powi(3);
             self.sides.iter_mut().for_each(|side| {
                 side.excess += length * side.slack_step * side.multiplier_step - centre

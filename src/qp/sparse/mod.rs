@@ -3,6 +3,7 @@
 //!
 //! Constraints are numbered with the rows first, and then the bounds of each variable.
 
+mod certificate;
 mod finish;
 mod interior;
 mod newton;
@@ -11,7 +12,7 @@ mod problem;
 pub use problem::{Goal, Program};
 
 use self::finish::Finish;
-use self::interior::{Interior, Progress};
+use self::interior::{Interior, Progress, Start};
 use self::newton::Newton;
 use self::problem::Point;
 use crate::batch::Evidence;
@@ -24,8 +25,8 @@ pub const MOST_ITERATIONS: usize = 400;
 const FIRST_TRY: f64 = 1e-8;
 const NEXT_TRY: f64 = 1e-2;
 /// Steps are short until the multipliers exceed the optimal ones, which nearly dependent rows make
-/// huge. But in a set without interior they never come down, and so there is a second start.
-const PRICES: [f64; 2] = [1e5, 1.0];
+/// huge. But in a set without interior they never come down, and so the second start makes one.
+const STARTS: [Start; 2] = [Start { price: 1e5, room: 0.0 }, Start { price: 1.0, room: 1e-9 }];
 /// What rows may be off by, beyond rounding, once nothing more can be gained.
 const LAST_LENIENCE: f64 = 64.0;
 
@@ -62,9 +63,9 @@ fn search(
     }
     let mut newton = Newton::new(program)?;
     let mut status = Status::Stalled;
-    for price in PRICES {
+    for start in STARTS {
         if status == Status::Stalled {
-            let interior = Interior::start(program, goal, price, &mut newton)?;
+            let interior = Interior::start(program, goal, start, &mut newton)?;
             status = follow_path(interior, &mut newton, best, budget)?;
         }
     }
@@ -92,6 +93,9 @@ fn follow_path(
             return Ok(Status::Converged);
         }
         if progress != Progress::Reached {
+            if certificate::is_found(&interior, newton, budget)? {
+                return Ok(Status::Infeasible);
+            }
             return Ok(if budget.used == budget.limit { Status::MaxIter } else { Status::Stalled });
         }
         aim *= NEXT_TRY;

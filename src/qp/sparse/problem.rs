@@ -143,18 +143,22 @@ impl Program {
         Ok(multipliers)
     }
 
+    /// Whether constraint k has no bound on the side that this multiplier points to.
+    pub(super) fn is_open(&self, k: usize, y: f64) -> bool {
+        self.bounds[k][usize::from(y > 0.0)].is_infinite()
+    }
+
     /// Whether multipliers of the rows show that the set is empty. `size` is that of an entry of x.
     pub(super) fn proves_empty(&self, multipliers: &[f64], size: f64) -> bool {
         let (m, n) = self.shape();
-        let is_open = |k: usize, y: f64| self.bounds[k][usize::from(y > 0.0)].is_infinite();
-        let usable = |i: usize| if is_open(i, multipliers[i]) { 0.0 } else { multipliers[i] };
+        let usable = |i: usize| if self.is_open(i, multipliers[i]) { 0.0 } else { multipliers[i] };
         let mut certificate = Certificate::default();
         (0..m).for_each(|i| certificate.add(usable(i), self.bounds[i]));
         let mut left = 0.0;
         for j in 0..n {
             let terms = || self.columns.row_entries(j).map(|(i, value)| value * usable(i));
             let needed = -terms().sum::<f64>();
-            if is_open(m + j, needed) {
+            if self.is_open(m + j, needed) {
                 left += (needed.abs() - 16.0 * EPS * terms().map(f64::abs).sum::<f64>()).max(0.0);
             } else {
                 certificate.add(needed, self.bounds[m + j]);
