@@ -144,3 +144,66 @@ def test_a_progress_bar_counts_the_iterations_of_a_large_projection(rng, monkeyp
     monkeypatch.setattr("tqdm.auto.tqdm.update", lambda bar, step: seen.append(step))
     nr.Polyhedron(steps, -0.1, 0.1).project(rng.standard_normal(n), progress=True)
     assert max(seen) > 1
+
+
+def through_one_point(rng, n, spread):
+    """Banded rows that are all tight at one point, so that the set has no interior."""
+    m = 2 * n
+    rows = np.repeat(np.arange(m), 3)
+    columns = (rows * n // m + rng.integers(-20, 20, 3 * m)) % n
+    entries = rng.standard_normal(3 * m) * spread ** rng.uniform(-0.5, 0.5, 3 * m)
+    C = sparse.csr_array((entries, (rows, columns)), (m, n))
+    inside = rng.standard_normal(n)
+    upper = C @ inside
+    return C, np.where(rng.random(m) < 0.3, upper, -np.inf), upper, inside
+
+
+@pytest.mark.filterwarnings("ignore::nearpoint.ConvergenceWarning")
+def test_nearly_dependent_rows_do_not_make_a_set_empty():
+    solved = 0
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        C, lower, upper, inside = through_one_point(rng, 60, 1e6)
+        point = inside + rng.standard_normal(60)
+        result = nr.dykstra(point, [nr.Polyhedron(C, lower, upper)])
+        assert result.status != nr.Status.INFEASIBLE
+        if result.status == nr.Status.CONVERGED:
+            solved += 1
+            violations = np.maximum(lower - C @ result.x, C @ result.x - upper)
+            assert np.all(violations <= 1e-8 * sparse.linalg.norm(C, axis=1))
+    assert solved >= 90
+
+
+def on_a_sparse_factorisation(C, lower, upper, point):
+    identity = sparse.eye_array(len(point))
+    rows = nr.Polyhedron(C, lower, upper)
+    return nr.bvls(identity, point, -np.inf, np.inf, subject_to=rows, max_iter=400)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_large_set_without_interior(seed):
+    rng = np.random.default_rng(seed)
+    C, lower, upper, inside = through_one_point(rng, 400, 100)
+    C = sparse.vstack([C, sparse.eye_array(400)], "csr")
+    lower = np.r_[lower, np.minimum(inside, 0)]
+    upper = np.r_[upper, np.full(400, np.inf)]
+    point = inside + rng.standard_normal(400)
+    fit = on_a_sparse_factorisation(C, lower, upper, point)
+    assert fit.status == nr.Status.CONVERGED
+    assert np.maximum(lower - C @ fit.x, C @ fit.x - upper).max() <= 1e-11
+    terms = 1 + abs(fit.multipliers) @ abs(C)
+    assert np.all(abs(2 * (fit.x - point) + fit.multipliers @ C) <= 1e-10 * terms)
+    assert fit.multipliers[np.isinf(lower)].min() >= 0
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_one_row_that_contradicts_a_large_set_without_interior(seed):
+    rng = np.random.default_rng(seed)
+    C, lower, upper, inside = through_one_point(rng, 400, 100)
+    shares = rng.random(800) * (rng.random(800) < 0.02)
+    C = sparse.vstack([C, sparse.csr_array([shares @ C])], "csr")
+    lower = np.r_[lower, shares @ upper + 0.1]
+    upper = np.r_[upper, np.inf]
+    with pytest.warns(nr.ConvergenceWarning):
+        fit = on_a_sparse_factorisation(C, lower, upper, inside + rng.standard_normal(400))
+    assert fit.status == nr.Status.INFEASIBLE
