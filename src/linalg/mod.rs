@@ -16,6 +16,7 @@ mod panel;
 pub(crate) mod products;
 mod qr;
 pub(crate) mod random;
+mod reordered;
 pub(crate) mod scaling;
 mod sparse;
 pub(crate) mod sparse_cholesky;

@@ -1,9 +1,10 @@
 //! faer's sparse Cholesky factorisation, analysed once for a pattern and repeated for new values.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use faer::dyn_stack::MemStack;
 use faer::linalg::cholesky::ldlt::factor::LdltRegularization;
+use faer::sparse::linalg::cholesky::simplicial::factorize_simplicial_numeric_ldlt;
 use faer::sparse::linalg::cholesky::supernodal::SupernodalLltRef;
 use faer::sparse::linalg::cholesky::{
     LdltRef, LltRef, SymbolicCholesky, SymbolicCholeskyRaw, SymmetricOrdering,
@@ -13,16 +14,73 @@ use faer::sparse::{SparseColMatRef, SymbolicSparseColMat};
 use faer::{Conj, MatMut, Par, Side};
 
 use super::SparseMatrix;
+use super::reordered::Reordered;
 use crate::runtime::interrupt;
 use crate::runtime::memory::{self, scratch};
 use crate::{Error, Result};
 
 const EXHAUSTED: Error = Error::OutOfMemory { bytes: usize::MAX };
+/// Of a matrix with a unit diagonal.
+const LEAST_PIVOT: f64 = 1e-16;
+const REPLACEMENT: f64 = 1e-8;
 
 /// The triangle that faer reads, and its analysis.
 struct Analysis {
     upper: SymbolicSparseColMat<usize>,
     symbolic: SymbolicCholesky<usize>,
+    reordered: OnceLock<Reordered>,
+}
+
+impl Analysis {
+    /// LDLᵀ, and whether it succeeded. A pivot that rounding has given the wrong sign is replaced.
+    fn factorise_with_signs(
+        &self,
+        values: &[f64],
+        signs: &[i8],
+        factor: &mut [f64],
+    ) -> Result<bool> {
+        let regularisation = |signs| LdltRegularization {
+            dynamic_regularization_signs: Some(signs),
+            dynamic_regularization_delta: REPLACEMENT,
+            dynamic_regularization_epsilon: LEAST_PIVOT,
+        };
+        let symbolic = &self.symbolic;
+        let mut buffer =
+            scratch(symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default()))?;
+        let stack = MemStack::new(&mut buffer);
+        let (SymbolicCholeskyRaw::Simplicial(simplicial), Some(order)) =
+            (symbolic.raw(), symbolic.perm())
+        else {
+            let matrix = SparseColMatRef::new(self.upper.as_ref(), values);
+            let outcome = symbolic.factorize_numeric_ldlt(
+                factor,
+                matrix,
+                Side::Upper,
+                regularisation(signs),
+                Par::Seq,
+                stack,
+                Default::default(),
+            );
+            return Ok(outcome.is_ok());
+        };
+        let reordered = match self.reordered.get() {
+            Some(reordered) => reordered,
+            None => {
+                let made = Reordered::new(self.upper.as_ref(), order)?;
+                self.reordered.get_or_init(|| made)
+            }
+        };
+        let (values, signs) = reordered.arrange(values, signs)?;
+        let matrix = SparseColMatRef::new(reordered.upper.as_ref(), &values);
+        Ok(factorize_simplicial_numeric_ldlt(
+            factor,
+            matrix,
+            regularisation(&signs),
+            simplicial,
+            stack,
+        )
+        .is_ok())
+    }
 }
 
 pub struct SparseCholesky {
@@ -47,7 +105,7 @@ impl SparseCholesky {
                 SymmetricOrdering::Amd,
                 Default::default(),
             );
-            symbolic.map(|symbolic| Analysis { upper, symbolic })
+            symbolic.map(|symbolic| Analysis { upper, symbolic, reordered: OnceLock::new() })
         })?;
         Ok(Self { analysis: Arc::new(analysis.map_err(|_| EXHAUSTED)?), factor: Vec::new() })
     }
@@ -110,10 +168,7 @@ impl SparseCholesky {
     }
 
     /// As [`Self::factorise`], as LDLᵀ, for a unit diagonal whose first `negative` entries are −1.
-    /// A pivot that rounding has given the wrong sign is replaced.
     pub fn factorise_quasi_definite(&mut self, values: Vec<f64>, negative: usize) -> Result<()> {
-        const LEAST_PIVOT: f64 = 1e-16;
-        const REPLACEMENT: f64 = 1e-8;
         let analysis = Arc::clone(&self.analysis);
         let fill = self.fill();
         let mut factor = std::mem::take(&mut self.factor);
@@ -121,32 +176,13 @@ impl SparseCholesky {
         let signs = memory::collect(
             (0..analysis.symbolic.nrows()).map(|i| if i < negative { -1 } else { 1 }),
         )?;
-        let mut buffer = scratch(
-            analysis.symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default()),
-        )?;
         let work = fill.saturating_mul(fill / signs.len().max(1));
         self.factor = interrupt::abandonable(work.saturating_mul(16), move || {
-            let matrix = SparseColMatRef::new(analysis.upper.as_ref(), &values);
-            let regularisation = LdltRegularization {
-                dynamic_regularization_signs: Some(&signs),
-                dynamic_regularization_delta: REPLACEMENT,
-                dynamic_regularization_epsilon: LEAST_PIVOT,
-            };
-            let stack = MemStack::new(&mut buffer);
-            let outcome = analysis.symbolic.factorize_numeric_ldlt(
-                &mut factor,
-                matrix,
-                Side::Upper,
-                regularisation,
-                Par::Seq,
-                stack,
-                Default::default(),
-            );
-            if outcome.is_err() {
+            if !analysis.factorise_with_signs(&values, &signs, &mut factor)? {
                 factor.fill(f64::NAN);
             }
-            factor
-        })?;
+            Ok::<_, Error>(factor)
+        })??;
         Ok(())
     }
 
