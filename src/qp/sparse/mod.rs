@@ -4,6 +4,7 @@
 //! Constraints are numbered with the rows first, and then the bounds of each variable.
 
 mod certificate;
+mod elimination;
 mod finish;
 mod interior;
 mod newton;

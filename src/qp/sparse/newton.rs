@@ -46,7 +46,8 @@ impl<'a> Newton<'a> {
     }
 
     pub fn factorise(&mut self) -> Result<()> {
-        let Program { columns, kept, pattern, curvature, .. } = self.program;
+        let Program { rows, columns, kept, elimination, curvature, .. } = self.program;
+        let pattern = &elimination.pattern;
         let m = self.dy.len();
         let stiffness = &mut self.work;
         for ((stiffness, p), weight) in stiffness.iter_mut().zip(curvature).zip(&self.weights[m..])
@@ -55,8 +56,17 @@ impl<'a> Newton<'a> {
         }
         self.inverses.iter_mut().zip(&*stiffness).for_each(|(inverse, h)| *inverse = h.recip());
         kept.iter().for_each(|&j| self.inverses[j] = 0.0);
-        let mut values = memory::zeros(pattern.nnz())?;
-        self.eliminate(&mut values);
+        let mut values = elimination.values(
+            [rows, columns],
+            &self.inverses,
+            &self.weights,
+            &mut self.reduced,
+        )?;
+        let mut end = 0;
+        for (i, diagonal) in self.scales[..m].iter_mut().enumerate() {
+            end += pattern.row(i).0.len();
+            *diagonal = values[end - 1];
+        }
         self.find_scales();
 
         let scales = &self.scales;
@@ -77,32 +87,6 @@ impl<'a> Newton<'a> {
                 .for_each(|(value, (i, entry))| *value = entry * scale * scales[i]);
         }
         self.factors.factorise_quasi_definite(values, m)
-    }
-
-    /// Writes the lower triangle of C·H⁻¹·Cᵀ into zeros, and its diagonal into the scales.
-    fn eliminate(&mut self, mut values: &mut [f64]) {
-        let Program { rows, columns, pattern, .. } = self.program;
-        let sums = &mut self.reduced[..];
-        let inverses = &self.inverses[..];
-        sums.fill(0.0);
-        for (i, diagonal) in self.scales[..self.dy.len()].iter_mut().enumerate() {
-            let earlier = pattern.row(i).0;
-            let row = values.split_off_mut(..earlier.len()).unwrap_or_default();
-            *diagonal = 0.0;
-            if self.weights[i] == 0.0 {
-                continue;
-            }
-            for (j, own) in rows.row_entries(i).filter(|&(j, _)| inverses[j] != 0.0) {
-                let factor = own * inverses[j];
-                for (k, other) in columns.row_entries(j).take_while(|&(k, _)| k < i) {
-                    sums[k] += factor * other;
-                }
-                *diagonal += factor * own;
-            }
-            for (value, &k) in row.iter_mut().zip(&earlier[..earlier.len() - 1]) {
-                *value = std::mem::take(&mut sums[k as usize]);
-            }
-        }
     }
 
     /// From the diagonal of C·H⁻¹·Cᵀ in the scales, and H in `work`.

@@ -1,5 +1,6 @@
 //! The constraints, prepared; and a point with its multipliers.
 
+use super::elimination::Elimination;
 use crate::linalg::sparse_cholesky::SparseCholesky;
 use crate::linalg::{EPS, scaling};
 use crate::qp::evidence::{Certificate, FEASIBLE, TOLERANCE, Test};
@@ -37,8 +38,7 @@ pub struct Program {
     pub(super) is_contradictory: bool,
     /// The variables that stay in the Newton system. The others are eliminated.
     pub(super) kept: Vec<usize>,
-    /// The lower triangle of that system.
-    pub(super) pattern: SparseMatrix,
+    pub(super) elimination: Elimination,
     pub(super) analysis: SparseCholesky,
 }
 
@@ -90,8 +90,8 @@ impl Program {
         let kept = memory::collect(
             (0..n).filter(|&j| curvature[j] < FLAT || columns.row(j).0.len() > longest),
         )?;
-        let pattern = newton_pattern(&rows, &columns, &kept)?;
-        let analysis = SparseCholesky::analyse(&pattern)?;
+        let elimination = Elimination::new([&rows, &columns], &kept)?;
+        let analysis = SparseCholesky::analyse(&elimination.pattern)?;
         Ok(Self {
             rows,
             columns,
@@ -101,7 +101,7 @@ impl Program {
             given_rows: limits.len(),
             is_contradictory,
             kept,
-            pattern,
+            elimination,
             analysis,
         })
     }
@@ -167,36 +167,6 @@ impl Program {
         let weight: f64 = (0..m).map(|i| usable(i).abs()).sum();
         certificate.holds((FURTHEST * left + FEASIBLE * weight) * size)
     }
-}
-
-/// The rows come first, and then the `kept` variables.
-fn newton_pattern(
-    rows: &SparseMatrix,
-    columns: &SparseMatrix,
-    kept: &[usize],
-) -> Result<SparseMatrix> {
-    let m = rows.shape().0;
-    let mut starts = vec![0];
-    let mut indices: Vec<usize> = Vec::new();
-    let mut seen = memory::filled(m, usize::MAX)?;
-    for i in 0..m {
-        let eliminated = rows.row_entries(i).filter(|(j, _)| kept.binary_search(j).is_err());
-        let earlier = eliminated
-            .flat_map(|(j, _)| columns.row_entries(j).map(|(k, _)| k).take_while(|&k| k < i));
-        memory::extend(
-            &mut indices,
-            earlier.filter(|&k| std::mem::replace(&mut seen[k], i) != i).chain([i]),
-        )?;
-        indices[starts[i]..].sort_unstable();
-        memory::extend(&mut starts, [indices.len()].into_iter())?;
-        crate::runtime::interrupt::poll(64 * (starts[i + 1] - starts[i]))?;
-    }
-    for (place, &j) in kept.iter().enumerate() {
-        memory::extend(&mut indices, columns.row_entries(j).map(|(i, _)| i).chain([m + place]))?;
-        memory::extend(&mut starts, [indices.len()].into_iter())?;
-    }
-    let order = m + kept.len();
-    SparseMatrix::from_csr((order, order), &starts, &indices, &memory::filled(indices.len(), 1.0)?)
 }
 
 #[derive(Default)]
