@@ -1,6 +1,6 @@
 """Run the benchmarks beside their peers and print Markdown tables.
 
-Usage: python benches/compare.py [FAMILY ...] [--only TEXT] [--record FILE] [--no-scaling]
+Usage: python benches/compare.py [FAMILY ...] [--only TEXT] [--record FILE]
 """
 
 import argparse
@@ -30,7 +30,6 @@ def main() -> None:
     parser.add_argument("families", nargs="*", metavar="FAMILY", help=", ".join(FAMILIES))
     parser.add_argument("--only", default="", help="run the workloads whose name contains this")
     parser.add_argument("--record", type=Path, help="keep the figures, for publish.py")
-    parser.add_argument("--no-scaling", action="store_true", help="skip threads and batch sizes")
     arguments = parser.parse_args()
     if unknown := set(arguments.families) - set(FAMILIES):
         parser.error(f"unknown family {unknown.pop()}; choose from {', '.join(FAMILIES)}")
@@ -39,7 +38,7 @@ def main() -> None:
     for family in arguments.families or FAMILIES:
         print(f"\n### {family}\n")
         workloads = importlib.import_module(f"peers.{family}").WORKLOADS
-        records[family] = harness.report(workloads, arguments.only, not arguments.no_scaling)
+        records[family] = harness.report(workloads, arguments.only)
         if arguments.record:
             arguments.record.parent.mkdir(parents=True, exist_ok=True)
             arguments.record.write_text(json.dumps(records, indent=1))

@@ -24,7 +24,7 @@ HEADLINES = {
         "SciPy loop",
         "SPAMS, masks alone",
     ),
-    "Fitting MRI decays": ("nnls", "MRI decays, 48×60", "SciPy loop", None),
+    "Fitting MRI decays": ("nnls", "MRI decays, 48×60", "SciPy loop", "SPAMS"),
     "Choosing a ridge for each voxel": ("ridge", "Chi2(1.02)", "brentq", None),
     "One 4000×2000 problem": ("nnls", "One problem, 4000×2000", "SciPy", None),
     "Fits under 180 inequalities": ("linear", "Fits of 150×45 under 180 rows", None, "DAQP"),
@@ -85,7 +85,7 @@ def counted_row(name: str, run: Record) -> list[str]:
 
 
 def scaling_row(name: str, runs: list[Record]) -> list[str]:
-    batches = [run["scaling"] for run in runs if "scaling" in run]
+    batches = [run["scaling"] for run in runs]
     memory = (max(batch["megabytes"][k] for batch in batches) for k in (0, 1))
     return [
         f"{name} ({batches[0]['items']:,})",

@@ -214,9 +214,7 @@ def scaling(workload: Workload) -> Record:
     }
 
 
-def report(
-    workloads: Mapping[str, Callable[[], Workload]], only: str, scales: bool
-) -> dict[str, Record]:
+def report(workloads: Mapping[str, Callable[[], Workload]], only: str) -> dict[str, Record]:
     row("Workload", "nearpoint", "Peer", "Ratio", "Target", "Accuracy", "Extra memory")
     row(*["---"] * 7)
     records = {}
@@ -232,7 +230,7 @@ def report(
             records[name] = comparison(name, workload)
         finally:
             workload.close()
-        if workload.resized and scales:
+        if workload.resized:
             records[name]["scaling"] = scaling(workload)
     report_scaling({name: r["scaling"] for name, r in records.items() if "scaling" in r})
     return records
