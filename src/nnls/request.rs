@@ -20,21 +20,22 @@ pub(super) struct Call<'a> {
     pub options: &'a NnlsOptions<'a>,
 }
 
-/// The arguments that can differ from item to item, each `None` where it has its default.
+/// The arguments that can differ from item to item, each `None` where it has its default. They are
+/// boxed, since moving their empty places would slow one small problem.
 pub(super) struct Request<'a> {
     pub b: Items<'a>,
-    pub weights: Option<Items<'a>>,
-    pub index: Option<Items<'a>>,
-    pub ridge: Option<Items<'a>>,
+    pub weights: Option<Box<Items<'a>>>,
+    pub index: Option<Box<Items<'a>>>,
+    pub ridge: Option<Box<Items<'a>>>,
     /// The `rnorm` that the discrepancy rule aims for.
-    pub target: Option<Items<'a>>,
+    pub target: Option<Box<Items<'a>>>,
     pub roughness: Option<Arc<Roughness>>,
-    pub l1: Option<Items<'a>>,
-    pub polyhedron: Option<Polyhedron<'a>>,
-    pub x0: Option<Items<'a>>,
+    pub l1: Option<Box<Items<'a>>>,
+    pub polyhedron: Option<Box<Polyhedron<'a>>>,
+    pub x0: Option<Box<Items<'a>>>,
     /// Scalars, or vectors of length 1 or n.
-    pub bounds: Option<[Items<'a>; 2]>,
-    pub total: Option<Items<'a>>,
+    pub bounds: Option<Box<[Items<'a>; 2]>>,
+    pub total: Option<Box<Items<'a>>>,
     pub tol: f64,
     pub options: &'a NnlsOptions<'a>,
 }
@@ -47,21 +48,17 @@ impl<'a> Request<'a> {
         if b.columns() != m {
             return Err(wrong_length(&b, options.axis, names[0], m));
         }
+        let scalars = |name, given: &Input<'a>| Box::new(Items::scalars(name, given.clone()));
         let request = Self {
-            ridge: (options.ridge.scalar() != Some(0.0))
-                .then(|| Items::scalars("ridge", options.ridge.clone())),
-            x0: options.x0.as_ref().map(|x0| laid_out_like(&b, "x0", x0)).transpose()?,
-            bounds: bounds.map(read_bounds).transpose()?,
-            weights: options
-                .weights
-                .as_ref()
-                .map(|weights| read_weights(&b, weights))
-                .transpose()?,
-            index: options.index.clone().map(|index| Items::scalars("index", index)),
+            ridge: (options.ridge.scalar() != Some(0.0)).then(|| scalars("ridge", &options.ridge)),
+            x0: boxed(options.x0.as_ref(), |x0| laid_out_like(&b, "x0", x0))?,
+            bounds: boxed(bounds, read_bounds)?,
+            weights: boxed(options.weights.as_ref(), |weights| read_weights(&b, weights))?,
+            index: options.index.as_ref().map(|index| scalars("index", index)),
             total: read_total(options)?,
-            polyhedron: options.subject_to.map(|rows| Polyhedron::new(rows, n)).transpose()?,
+            polyhedron: boxed(options.subject_to, |rows| Polyhedron::new(rows, n))?,
             target: match &options.rule {
-                Some(RidgeRule::Discrepancy(rnorm)) => Some(Items::scalars("rnorm", rnorm.clone())),
+                Some(RidgeRule::Discrepancy(rnorm)) => Some(scalars("rnorm", rnorm)),
                 _ => None,
             },
             roughness: options
@@ -69,8 +66,7 @@ impl<'a> Request<'a> {
                 .as_ref()
                 .map(|l| Roughness::new(l, n).map(Arc::new))
                 .transpose()?,
-            l1: (options.l1.scalar() != Some(0.0))
-                .then(|| Items::scalars("l1", options.l1.clone())),
+            l1: (options.l1.scalar() != Some(0.0)).then(|| scalars("l1", &options.l1)),
             tol: require_positive("tol", options.tol)?.max(TIGHTEST_TOL),
             options,
             b,
@@ -79,8 +75,11 @@ impl<'a> Request<'a> {
     }
 
     fn check(&self, n: usize) -> Result<()> {
-        let bounds = self.bounds.iter().flatten().filter(|bound| bound.columns() != 1);
-        if let Some(misfit) = self.x0.iter().chain(bounds).find(|given| given.columns() != n) {
+        let bounds =
+            self.bounds.as_deref().into_iter().flatten().filter(|bound| bound.columns() != 1);
+        if let Some(misfit) =
+            self.x0.as_deref().into_iter().chain(bounds).find(|given| given.columns() != n)
+        {
             return Err(
                 misfit.misshapen(format_args!("must have {n} entries for each problem, like x"))
             );
@@ -127,8 +126,11 @@ impl<'a> Request<'a> {
             &mut self.x0,
         ]
         .into_iter()
-        .flatten();
-        [&mut self.b].into_iter().chain(others).chain(self.bounds.iter_mut().flatten())
+        .filter_map(Option::as_deref_mut);
+        [&mut self.b]
+            .into_iter()
+            .chain(others)
+            .chain(self.bounds.as_deref_mut().into_iter().flatten())
     }
 
     /// The rows of `subject_to`.
@@ -159,6 +161,10 @@ impl<'a> Request<'a> {
     }
 }
 
+fn boxed<T, U>(given: Option<T>, read: impl FnOnce(T) -> Result<U>) -> Result<Option<Box<U>>> {
+    given.map(|given| read(given).map(Box::new)).transpose()
+}
+
 /// A vector for each item along the same axis as b's, or one vector for all.
 fn laid_out_like<'a>(b: &Items<'_>, name: &'static str, given: &Input<'a>) -> Result<Items<'a>> {
     let axes_after = if given.shape().len() == 1 { 0 } else { b.axes_after_core() };
@@ -175,13 +181,12 @@ fn read_weights<'a>(b: &Items<'_>, given: &Input<'a>) -> Result<Items<'a>> {
     })
 }
 
-fn read_total<'a>(options: &'a NnlsOptions<'a>) -> Result<Option<Items<'a>>> {
+fn read_total<'a>(options: &'a NnlsOptions<'a>) -> Result<Option<Box<Items<'a>>>> {
+    let items = |total| Box::new(Items::scalars("total", total));
     match (options.total, &options.totals) {
         (Some(_), Some(_)) => Err(Error::invalid("totals", "cannot be combined with total")),
-        (Some(total), None) => {
-            Ok(Some(Items::scalars("total", require_finite("total", total)?.into())))
-        }
-        (None, totals) => Ok(totals.clone().map(|totals| Items::scalars("total", totals))),
+        (Some(total), None) => Ok(Some(items(require_finite("total", total)?.into()))),
+        (None, totals) => Ok(totals.clone().map(items)),
     }
 }
 

@@ -116,10 +116,12 @@ fn gradients<'a>(
         (Argument::Ridge, ridge),
         (Argument::L1, l1),
     ];
-    given.extend(request.weights.iter().map(|weights| (Argument::Weights, weights)));
-    given.extend(request.total.iter().map(|total| (Argument::Total, total)));
+    given.extend(request.weights.as_deref().map(|weights| (Argument::Weights, weights)));
+    given.extend(request.total.as_deref().map(|total| (Argument::Total, total)));
     given.extend(
-        [Argument::Lower, Argument::Upper].into_iter().zip(request.bounds.iter().flatten()),
+        [Argument::Lower, Argument::Upper]
+            .into_iter()
+            .zip(request.bounds.as_deref().into_iter().flatten()),
     );
     let gram = arguments.shared_gram(batch.len)?;
     let work = (m + 16).saturating_mul(n + 4).saturating_mul(4);

@@ -185,11 +185,13 @@ impl Block {
         }
         self.has_common_gram = is_common;
         changed |= request.ridge.as_ref().is_some_and(|ridge| !ridge.is_shared());
-        self.ridge.update(request.ridge.as_ref(), items, &mut self.reader)?;
-        self.l1.update(request.l1.as_ref(), items, &mut self.reader)?;
-        self.total.update(request.total.as_ref(), items, &mut self.reader)?;
-        self.start.update(request.x0.as_ref(), items, &mut self.reader)?;
-        for (bound, given) in self.bounds.iter_mut().zip(request.bounds.iter().flatten()) {
+        self.ridge.update(request.ridge.as_deref(), items, &mut self.reader)?;
+        self.l1.update(request.l1.as_deref(), items, &mut self.reader)?;
+        self.total.update(request.total.as_deref(), items, &mut self.reader)?;
+        self.start.update(request.x0.as_deref(), items, &mut self.reader)?;
+        for (bound, given) in
+            self.bounds.iter_mut().zip(request.bounds.as_deref().into_iter().flatten())
+        {
             bound.update(Some(given), items, &mut self.reader)?;
         }
         self.reader.is_first = false;
@@ -212,7 +214,7 @@ impl Block {
         }
         let has_gaps =
             products::reconcile(self.weights.values_mut(), self.b.values_mut(), request.omits());
-        Ok(!has_gaps && request.weights.as_ref().is_none_or(Items::is_shared))
+        Ok(!has_gaps && request.weights.as_deref().is_none_or(Items::is_shared))
     }
 
     /// Sets the squared norm of b, and the pull at zero.
