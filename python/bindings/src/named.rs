@@ -7,7 +7,7 @@ use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
-use pyo3::types::PyDict;
+use pyo3::types::{IntoPyDict, PyDict, PyString};
 
 use crate::convert::{input, plain, recast};
 
@@ -66,13 +66,20 @@ pub fn unknown(name: &str) -> PyErr {
 
 pub type Fields<'py> = PyResult<Bound<'py, PyDict>>;
 
+pub fn blank(py: Python<'_>, names: &[&str]) -> PyResult<Py<PyDict>> {
+    let entries = names.iter().map(|name| (PyString::intern(py, name), py.None()));
+    entries.into_py_dict(py).map(Bound::unbind)
+}
+
 /// A dict of the listed fields of a result, and of the evidence that every result has.
 macro_rules! fields {
     ($py:expr, $result:expr; $($name:ident),*) => {
         fields!(@all $py, $result; status, iterations, optimality $(, $name)*)
     };
     (@all $py:expr, $result:expr; $($name:ident),*) => {{
-        let dict = pyo3::types::PyDict::new($py);
+        // A copy has its keys and its room already, which is quicker than growing a new dict.
+        static BLANK: pyo3::sync::PyOnceLock<Py<pyo3::types::PyDict>> = pyo3::sync::PyOnceLock::new();
+        let dict = BLANK.get_or_try_init($py, || $crate::named::blank($py, &[$(stringify!($name)),*]))?.bind($py).copy()?;
         $(dict.set_item(pyo3::intern!($py, stringify!($name)), $crate::named::Field::convert($result.$name, $py)?)?;)*
         Ok(dict)
     }};

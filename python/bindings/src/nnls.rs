@@ -18,8 +18,9 @@ const METHODS: &[(&str, NnlsMethod)] = &[
 ];
 
 fn parse<'a>(given: &'a Named<'_>) -> PyResult<NnlsOptions<'a>> {
-    given.iter().try_fold(NnlsOptions::default(), |options, (name, value)| {
-        Ok(match name {
+    let mut options = NnlsOptions::default();
+    for (name, value) in given.iter() {
+        options = match name {
             "axis" => options.axis(value.extract()?),
             "weights" => options.weights(array(value)?),
             "index" => options.index(array(value)?),
@@ -42,8 +43,9 @@ fn parse<'a>(given: &'a Named<'_>) -> PyResult<NnlsOptions<'a>> {
             "max_iter" => options.max_iter(value.extract()?),
             "nan_policy" => options.nan_policy(convert::policy_with_omit(value)?),
             _ => return Err(unknown(name)),
-        })
-    })
+        };
+    }
+    Ok(options)
 }
 
 /// Whether a call can be spared the arrays of a batch, which matters for one small problem.
