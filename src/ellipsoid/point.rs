@@ -6,9 +6,12 @@ use crate::linalg::lanes::Lanes;
 use crate::linalg::scaling;
 use crate::sphere::secular;
 
-/// Stands in for a semi-axis of zero, so that the normal is defined: as a share of the longest,
-/// over the point's distance in the same unit.
+/// Stands in for a semi-axis of zero, so that the normal is defined. It adds its product with the
+/// point's distance to the squared semi-axes, and is this share of what would change the least.
 const FLAT: f64 = 1e-30;
+/// The shares of the longest below which a semi-axis does not lower that, and below which nothing does.
+const LEAST_SHORTEST: f64 = 1e-50;
+const LEAST_FLAT: f64 = 1e-280;
 /// A semi-axis counts as at least this share of the point's distance, which keeps ratios in range.
 const LEAST_LONGEST: f64 = 1e-250;
 
@@ -38,7 +41,8 @@ impl Nearest {
         let number = |value| Lanes::splat(Scalar, value);
         let away = scaling::largest(point).unwrap_or(f64::MAX);
         let unit = scaling::largest(semi_axes).unwrap_or(1.0).max(LEAST_LONGEST * away.max(FLAT));
-        let flat = FLAT / (away / unit).max(1.0);
+        let shortest = (scaling::least_nonzero(semi_axes) / unit).clamp(LEAST_SHORTEST, 1.0);
+        let flat = (FLAT * shortest * shortest / (away / unit).max(1.0)).max(LEAST_FLAT);
         self.unit = unit;
         self.semi_axes.clear();
         self.semi_axes.extend(semi_axes.iter().map(|a| (a / unit).max(flat)));

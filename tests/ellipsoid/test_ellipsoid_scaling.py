@@ -54,3 +54,11 @@ def test_variances_may_span_any_range(draws):
         ):
             L = shape.rotation * shape.semi_axes**sign
             assert_allclose(L @ L.T / np.outer(d, d), M @ M.T, atol=1e-6 * n)
+
+
+@pytest.mark.parametrize("long", [1e8, 1e12, 1e20])
+@pytest.mark.parametrize("height", [1e12, 1e22, 1e40])
+def test_a_point_far_above_a_long_flat_shape_falls_straight(long, height):
+    shapes = nr.Ellipsoid.from_axes(np.zeros((2, 3)), [1, long, 0])
+    assert_allclose(shapes.project([0.2, 1.75, height]), [[0.2, 1.75, 0]] * 2, rtol=1e-14)
+    assert_allclose(nr.distance(shapes, [0.2, 1.75, height]).x, [[0.2, 1.75, 0]] * 2, rtol=1e-14)
