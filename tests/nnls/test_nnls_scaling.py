@@ -168,3 +168,18 @@ def test_one_long_row_does_not_fill_the_factors(rng):
     fit, by_products = nr.nnls(A, b), nr.nnls(aslinearoperator(A), b)
     assert_allclose(fit.x, by_products.x, atol=1e-7)
     assert fit.iterations > 30, "a factorisation of the dense Gram matrix would take fewer"
+
+
+@pytest.mark.parametrize("form", [scipy.sparse.csr_array, aslinearoperator])
+@pytest.mark.parametrize("resistance", [0, 1])
+def test_a_heavy_entry_that_another_column_cancels(form, resistance):
+    """Unless the last row resists, x₀ cancels the heavy entry, and x₂ is free to fit row 1."""
+    A = np.array([[-1.5, 0, 2.5e10], [0, -1, 0.5], [0, 3, 0], [resistance, 0, 0]])
+    b = np.array([2.5, 0.75, 1.2, 0])
+    rng = np.random.default_rng(0)
+    plain, others = rng.standard_normal((5, 3)) + 3 * np.eye(5, 3), rng.standard_normal(5)
+    whole = form(scipy.sparse.block_diag([A] + [plain] * 800, format="csr"))
+    fit, converged = quietly(nr.nnls, whole, np.concatenate([b] + [others] * 800), max_iter=3000)
+    assert converged == bool(resistance)
+    if resistance:
+        assert_allclose(fit.x[:3], precise.least_squares(A, b), atol=1e-9)

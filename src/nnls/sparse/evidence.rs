@@ -5,10 +5,14 @@ use super::point::{Point, Problem};
 use crate::Result;
 use crate::linalg::{scaling, vector};
 use crate::nnls::kkt::{EXACT_FIT, EXCESS, MOST_AMPLIFICATION, NOISE};
+use crate::nnls::objective::Objective;
 use crate::runtime::memory;
+use crate::status::Budget;
 
 /// The size of a row of unit columns whose square is lost in the normal equations.
 const FAINT: f64 = 1e-6;
+/// The heavy rows that are each worth a solve.
+const MOST_EXAMINED: usize = 4;
 /// The shift of the sparse factors hides more than the rounding of dense ones.
 const TRUSTED_AMPLIFICATION: f64 = 0.3 * MOST_AMPLIFICATION;
 
@@ -25,11 +29,53 @@ pub(super) fn has_unseen_rows(problem: Problem<'_>, point: &mut Point) -> Result
         return Ok(false);
     }
     let typical = scaling::quantile(&mut memory::collect(sizes.iter().copied())?, 0.25);
+    let mut heavy = memory::collect((0..sizes.len()).filter(|&i| sizes[i] * FAINT > typical))?;
+    heavy.sort_by(|&i, &k| sizes[k].total_cmp(&sizes[i]));
     objective.matrix.apply_magnitudes(false, &objective.data_factors()[..scaled.len()], sizes)?;
     let faint =
         sizes.iter().zip(residual.iter()).filter(|(size, _)| 0.0 < **size && **size < FAINT);
     let unseen: f64 = faint.map(|(_, residual)| residual * residual).sum();
-    Ok(heaviest * FAINT > typical && unseen > EXCESS * problem.size() * vector::norm(residual))
+    if !heavy.is_empty() && unseen > EXCESS * problem.size() * vector::norm(residual) {
+        return Ok(true);
+    }
+    for &row in heavy.iter().take(MOST_EXAMINED) {
+        if !fits_exactly(problem, point) && hides_a_column(problem, point, row)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// Whether other columns can cancel the one with the row's largest entry. What that column has in
+/// lighter rows then matters, yet shows in no pull.
+fn hides_a_column(problem: Problem<'_>, point: &Point, row: usize) -> Result<bool> {
+    const CANCELLED: f64 = 1e-5;
+    const MOST_STEPS: usize = 200;
+    let n = point.x.len();
+    let mut right = memory::zeros(problem.objective.b.len())?;
+    let mut entries: Vec<f64> = memory::zeros(n)?;
+    right[row] = 1.0;
+    problem.objective.matrix.apply_transpose(&right, &mut entries)?;
+    right[row] = 0.0;
+    let Some(column) = (0..n).max_by(|&j, &k| entries[j].abs().total_cmp(&entries[k].abs())) else {
+        return Ok(false);
+    };
+    let objective = Objective { b: &right, linear: None, ..problem.objective };
+    let cancelling = Problem { objective, ..problem };
+    let mut other = Point::default();
+    other.prepare(cancelling)?;
+    other.x[column] = 1.0;
+    let least_push = CANCELLED * vector::norm(&point.residual);
+    for j in 0..n {
+        let is_held = problem.constraints.violation(j, point.x[j], point.pull[j]) < -least_push;
+        other.free[j] = j != column && (point.free[j] || !is_held);
+    }
+    other.refresh(cancelling)?;
+    let mut newton = Newton::default();
+    newton.prepare(n)?;
+    newton.find_step(cancelling, &mut other, MOST_STEPS, &mut Budget::new(MOST_STEPS))?;
+    newton.step[column] = 1.0;
+    Ok(other.curvature(cancelling, &newton.step)?.sqrt() <= CANCELLED)
 }
 
 /// Whether the residual is as good as zero.
