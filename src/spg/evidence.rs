@@ -11,13 +11,13 @@ use crate::linalg::{EPS, scaling, vector};
 use crate::runtime::memory;
 
 /// The neighbour differs in each unknown by this many times `tol` of that unknown.
-const LEEWAY: f64 = 100.0;
+pub(super) const LEEWAY: f64 = 100.0;
 /// The weight that holds an unknown in its place.
 const HELD: f64 = 1e12;
 /// The gap may be this many times `tol` of the function's change.
 const GAP: f64 = 20.0;
 /// The share of x that a step moves it by to show the gradient's free part far above rounding.
-const VISIBLE: f64 = 1e-4;
+pub(super) const VISIBLE: f64 = 1e-4;
 /// The longest step along a gradient, in units of ‖x‖/‖g‖: the set may block all but this share.
 const FURTHEST: f64 = 1e12;
 
@@ -31,6 +31,8 @@ pub(super) struct Evidence {
     neighbour: Sample,
     /// After a failed test, the way downhill that it found; zero in the unknowns that it cleared.
     pub lead: Vec<f64>,
+    /// If the gap passed only beside the function's rise, the fall that would count against x.
+    pub doubt: Option<f64>,
 }
 
 /// A point under test, with the norm that counts as its size.
@@ -49,6 +51,7 @@ impl Evidence {
             first_value: start.f,
             neighbour: start.copy()?,
             lead: memory::zeros(start.x.len())?,
+            doubt: None,
         })
     }
 
@@ -73,6 +76,7 @@ impl Evidence {
         region: &mut Region<'_>,
     ) -> Result<bool> {
         let Claim { at, size, .. } = *claim;
+        self.doubt = None;
         let Some(step) = reach(at, (VISIBLE * size, size), None, region, &mut self.lead)? else {
             return Ok(true);
         };
@@ -205,6 +209,7 @@ impl Evidence {
         if gap <= enough {
             return Ok(true);
         }
+        self.doubt = Some(enough);
         let mut halfway = from.copy()?;
         vector::axpy(0.5, &self.lead, &mut halfway.x);
         let is_slight = |gap: f64, halfway: &Sample| {
@@ -253,7 +258,7 @@ fn stiffness(
 /// Sets `way` to P(x − step·g) − x for a step that moves x by about `length`, or as far as the set
 /// lets it. Returns the step, unless the set blocks the whole gradient. With `weights`, both the
 /// gradient and the projection are those of their norm.
-fn reach(
+pub(super) fn reach(
     at: &Sample,
     (length, size): (f64, f64),
     weights: Option<&[f64]>,

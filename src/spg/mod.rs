@@ -16,6 +16,7 @@ mod least_squares;
 mod metric;
 mod objective;
 mod options;
+mod probe;
 mod region;
 mod start;
 mod steps;

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import nearpoint as nr
 from reference import precise
@@ -33,3 +34,25 @@ def test_least_squares_is_right_or_says_so(draws, scaled):
             if tally.note(converged):
                 assert precise.rnorm(A, found.x, b) <= least + 1e-6 * (np.linalg.norm(b) + least)
     tally.require(0.85)
+
+
+@pytest.mark.parametrize(("weight", "solved"), [(1e4, 0.99), (1e5, 0.95), (1e6, 0.8)])
+@pytest.mark.parametrize("on_simplex", [False, True])
+def test_a_stiff_combination_does_not_hide_the_flat_ones(weight, solved, on_simplex):
+    tally = Tally()
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        A, b = rng.standard_normal((7, 4)), rng.standard_normal(7)
+        A[0] *= weight
+        b[0] = A[0] @ rng.dirichlet(np.ones(4))
+        region, given = (
+            (nr.Simplex(), {"total": 1.0}) if on_simplex else (nr.Box(0, 1), {"upper": 1.0})
+        )
+
+        def misfit(x, A=A, b=b):
+            return (A @ x - b) @ (A @ x - b), 2 * A.T @ (A @ x - b)
+
+        found, converged = quietly(nr.minimize, misfit, np.zeros(4), region, jac=True, max_iter=300)
+        if tally.note(converged):
+            assert_allclose(found.x, precise.least_squares(A, b, **given), atol=1e-3)
+    tally.require(solved)

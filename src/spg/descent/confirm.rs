@@ -3,11 +3,16 @@
 use super::Descent;
 use crate::Result;
 use crate::linalg::{EPS, scaling};
-use crate::spg::evidence::{Claim, Verdict};
+use crate::runtime::progress;
+use crate::spg::evidence::{Claim, LEEWAY, Verdict};
+use crate::spg::probe::{self, Proposal};
 use crate::spg::watch::Watch;
 
 /// Values within this many times their rounding count as equal.
 const TIED: f64 = 1e4;
+/// Steps within the tolerance that are still taken for a clearly lower value. Toward a minimum of
+/// zero, every step has one.
+const MOST_POLISHES: usize = 2;
 
 impl Descent<'_> {
     pub(super) fn confirm(&mut self, watch: &Watch, strict: f64, lenient: f64) -> Result<Verdict> {
@@ -20,11 +25,42 @@ impl Descent<'_> {
             if self.follow_lead(size)? { Verdict::Further } else { Verdict::Doubtful }
         } else if lenient > tol {
             Verdict::Doubtful
+        } else if self.finds_lower_by_probes(watch, size)? {
+            Verdict::Further
         } else if self.current.f <= watch.best.f + TIED * self.noise() {
             Verdict::Converged
         } else {
             Verdict::Surpassed
         })
+    }
+
+    /// Looks for a clearly better point where the gap was too wide to rule one out.
+    fn finds_lower_by_probes(&mut self, watch: &Watch, size: f64) -> Result<bool> {
+        let Some(doubt) = self.evidence.doubt else { return Ok(false) };
+        let clearly = doubt.max(self.noise());
+        let tol = self.options.tol;
+        let claim = Claim { at: &self.current, size, tol };
+        let Proposal { step, fall, safe_share } =
+            probe::propose(&claim, &mut self.objective, &mut self.region)?;
+        // Its small fits have reported iterations of their own.
+        progress::iterations(watch.iterations());
+        let shares = [1.0, safe_share.sqrt(), safe_share];
+        let tried = &shares[..if safe_share < 1.0 { shares.len() } else { 1 }];
+        for &share in tried.iter().filter(|&share| share * fall > clearly) {
+            let is_polish = share * scaling::norm(&step) <= LEEWAY * tol * size;
+            if is_polish && self.polishes == MOST_POLISHES {
+                break;
+            }
+            self.trial.copy_from(&self.current)?;
+            if self.region.step(&self.current.x, -share, &step, &mut self.trial.x)?
+                && self.objective.both(&mut self.trial)?
+                && self.trial.f < self.current.f - clearly
+            {
+                self.polishes += usize::from(is_polish);
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Looks for a clearly better point in the unknowns that the evidence did not clear.

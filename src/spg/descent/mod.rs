@@ -73,6 +73,7 @@ pub(super) fn run(
         direction: memory::zeros(n)?,
         largest: 0.0,
         roughness: 0.0,
+        polishes: 0,
     };
     let checks_gradient = origin == Origin::User;
     let start = descent.current.copy()?;
@@ -120,6 +121,8 @@ struct Descent<'a> {
     largest: f64,
     /// The rounding inside the function that has been seen.
     roughness: f64,
+    /// The steps that were taken for their value alone, with x within the tolerance.
+    polishes: usize,
 }
 
 /// The stopping test: with the flattest curvature seen, and with a steeper one that rounding allows.
