@@ -6,14 +6,19 @@
 
 use ndarray::{Array1, Array2};
 
-use super::evidence::{Claim, VISIBLE, reach};
+use super::evidence::{Claim, LEEWAY, VISIBLE, reach};
 use super::objective::{Counted, Sample};
 use super::region::{Region, difference};
 use crate::linalg::{scaling, vector};
 use crate::runtime::memory;
 use crate::{Error, NnlsOptions, Result};
 
-const MOST_PROBES: usize = 6;
+/// The probes that are made anyway; and while they show no way on, within a limit on their entries.
+const FEW_PROBES: usize = 6;
+const MOST_PROBES: usize = 40;
+const MOST_ENTRIES: usize = 1 << 18;
+/// A value this many times less than the gradient's terms is a minimum of zero, and hides nothing.
+const VANISHED: f64 = 1e6;
 
 /// A feasible step, and the change of the gradient along it.
 struct Probe {
@@ -33,7 +38,7 @@ pub(super) struct Proposal {
 }
 
 pub(super) fn propose(
-    Claim { at, size, .. }: &Claim<'_>,
+    Claim { at, size, tol }: &Claim<'_>,
     objective: &mut Counted<'_>,
     region: &mut Region<'_>,
 ) -> Result<Proposal> {
@@ -42,7 +47,14 @@ pub(super) fn propose(
     let mut left = at.copy()?;
     let mut probed = at.copy()?;
     let mut probes = Vec::new();
-    while probes.len() < MOST_PROBES.min(at.x.len() + 1) {
+    let n = at.x.len();
+    let has_vanished = scaling::norm(&at.g) * size > VANISHED * at.f.abs();
+    let most = if has_vanished {
+        FEW_PROBES
+    } else {
+        (MOST_ENTRIES / n.max(1)).clamp(FEW_PROBES, MOST_PROBES)
+    };
+    while probes.len() < most.min(2 * n) {
         let mut way = Vec::new();
         if reach(&left, (VISIBLE * size, *size), None, region, &mut way)?.is_none() {
             break;
@@ -65,7 +77,9 @@ pub(super) fn propose(
         }
         best.fall = -0.5 * vector::dot(&at.g, &best.step);
         best.safe_share = shares.sum().max(1.0).recip();
-        if shares.last() == Some(&0.0) {
+        let leads_on =
+            probes.len() >= FEW_PROBES && scaling::norm(&best.step) > LEEWAY * tol * size;
+        if leads_on || shares.last() == Some(&0.0) {
             break;
         }
     }

@@ -56,3 +56,18 @@ def test_a_stiff_combination_does_not_hide_the_flat_ones(weight, solved, on_simp
         if tally.note(converged):
             assert_allclose(found.x, precise.least_squares(A, b, **given), atol=1e-3)
     tally.require(solved)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_ten_heavy_penalties_are_not_taken_for_the_minimum(seed):
+    rng = np.random.default_rng(seed)
+    A, b = rng.standard_normal((40, 20)), rng.standard_normal(40)
+    A[:10] *= 1e6
+    b[:10] = A[:10] @ rng.random(20)
+
+    def misfit(x):
+        return (A @ x - b) @ (A @ x - b), 2 * A.T @ (A @ x - b)
+
+    with pytest.warns(nr.ConvergenceWarning):
+        found = nr.minimize(misfit, np.zeros(20), nr.Box(0, 1), jac=True, max_iter=300)
+    assert found.status == nr.Status.MAX_ITER
