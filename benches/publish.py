@@ -24,7 +24,8 @@ HEADLINES = {
         "SciPy loop",
         "SPAMS, masks alone",
     ),
-    "Fitting MRI decays": ("nnls", "MRI decays, 48×60", "SciPy loop", "SPAMS"),
+    # SPAMS ends far from the optimum here.
+    "Fitting MRI decays": ("nnls", "MRI decays, 48×60", "SciPy loop", None),
     "Choosing a ridge for each voxel": ("ridge", "Chi2(1.02)", "brentq", None),
     "One 4000×2000 problem": ("nnls", "One problem, 4000×2000", "SciPy", None),
     "Fits under 180 inequalities": ("linear", "Fits of 150×45 under 180 rows", None, "DAQP"),
