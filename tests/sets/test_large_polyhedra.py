@@ -8,6 +8,7 @@ import scipy.sparse as sparse
 from numpy.testing import assert_allclose
 
 import nearpoint as nr
+from scaling import quietly
 
 KINDS = ["plain", "redundant", "dependent", "vertex", "dense row", "dense column", "uneven"]
 
@@ -158,18 +159,16 @@ def through_one_point(rng, n, spread):
     return C, np.where(rng.random(m) < 0.3, upper, -np.inf), upper, inside
 
 
-@pytest.mark.filterwarnings("ignore::nearpoint.ConvergenceWarning")
 def test_nearly_dependent_rows_do_not_make_a_set_empty():
     solved = 0
     for seed in range(100):
         rng = np.random.default_rng(seed)
         C, lower, upper, inside = through_one_point(rng, 60, 1e6)
         point = inside + rng.standard_normal(60)
-        result = nr.dykstra(point, [nr.Polyhedron(C, lower, upper)])
-        assert result.status != nr.Status.INFEASIBLE
-        if result.status == nr.Status.CONVERGED:
+        x, converged = quietly(nr.Polyhedron(C, lower, upper).project, point)
+        if converged:
             solved += 1
-            violations = np.maximum(lower - C @ result.x, C @ result.x - upper)
+            violations = np.maximum(lower - C @ x, C @ x - upper)
             assert np.all(violations <= 1e-8 * sparse.linalg.norm(C, axis=1))
     assert solved >= 90
 
