@@ -205,6 +205,12 @@ impl SparseMatrix {
         indices.iter().zip(values).map(|(&j, &value)| (j as usize, value))
     }
 
+    /// Entry i of the product with x.
+    #[inline]
+    pub(crate) fn row_dot(&self, i: usize, x: &[f64]) -> f64 {
+        self.row_entries(i).map(|(j, value)| value * x[j]).sum()
+    }
+
     pub(crate) fn entries(&self) -> impl Iterator<Item = (usize, usize, f64)> {
         (0..self.shape().0).flat_map(|i| self.row_entries(i).map(move |(j, value)| (i, j, value)))
     }

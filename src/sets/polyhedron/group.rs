@@ -127,7 +127,7 @@ impl Direct {
         let status = until_settled(x, |x| dual.project(&self.rows, &self.bounds, x))?;
         let slack = CONSISTENT * scaling::norm(x);
         let is_met = self.bounds.iter().enumerate().all(|(i, &[lower, upper])| {
-            let height: f64 = self.rows.row_entries(i).map(|(j, value)| value * x[j]).sum();
+            let height = self.rows.row_dot(i, x);
             lower - slack <= height && height <= upper + slack
         });
         Ok(if status.converged() && !is_met { Status::Stalled } else { status })

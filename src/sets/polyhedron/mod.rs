@@ -153,10 +153,6 @@ impl Polyhedron {
             Ok(worse(status, ended))
         })
     }
-
-    fn height(&self, i: usize, x: &[f64]) -> f64 {
-        self.rows.row_entries(i).map(|(j, value)| value * x[j]).sum()
-    }
 }
 
 /// For each variable the least variable joined to it by the rows `binding`; `usize::MAX` if it is in none.
@@ -273,7 +269,7 @@ impl ConvexSet for Polyhedron {
     fn holds(&self, x: &[f64], _: &[usize], tol: f64, _: &mut Scratch) -> Result<bool> {
         let mut slack = Slack::new(x, tol);
         for (i, &bounds) in self.bounds.iter().enumerate() {
-            let height = self.height(i, x);
+            let height = self.rows.row_dot(i, x);
             let bound = clip(height, bounds);
             let terms = self.rows.row_entries(i).map(|(j, value)| (value * x[j]).abs()).sum();
             if !slack.covers((height - bound).abs(), terms, bound)? {
@@ -293,9 +289,9 @@ impl ConvexSet for Polyhedron {
     ) -> Result<f64> {
         let rounding = 64.0 * EPS * scaling::norm(x);
         for (i, &[lower, upper]) in self.bounds.iter().enumerate() {
-            let rise = self.height(i, direction);
+            let rise = self.rows.row_dot(i, direction);
             if rise != 0.0 && (lower < upper || rise.abs() > rounding) {
-                most = ((if rise > 0.0 { upper } else { lower } - self.height(i, x)) / rise)
+                most = ((if rise > 0.0 { upper } else { lower } - self.rows.row_dot(i, x)) / rise)
                     .clamp(0.0, most);
             }
         }

@@ -49,8 +49,7 @@ impl RowAction<'_> {
         let mut squares = 0.0;
         for (i, &bounds) in self.bounds.iter().enumerate() {
             let held = increments.as_ref().map_or(0.0, |increments| increments[i]);
-            let height =
-                self.rows.row_entries(i).map(|(j, value)| value * x[j]).sum::<f64>() + held;
+            let height = self.rows.row_dot(i, x) + held;
             let excess = height - clip(height, bounds);
             increments.iter_mut().for_each(|increments| increments[i] = excess);
             self.rows.row_entries(i).for_each(|(j, value)| x[j] += (held - excess) * value);
