@@ -14,6 +14,7 @@ pub struct Progress {
 
 thread_local! {
     static CURRENT: Cell<Progress> = const { Cell::new(Progress { done: 0, total: None }) };
+    static IS_MUTED: Cell<bool> = const { Cell::new(false) };
 }
 
 impl Progress {
@@ -29,14 +30,43 @@ pub(super) fn replace(progress: Progress) -> Progress {
 
 /// Tasks are handed out in order, so the calling thread's own position stands for all threads.
 pub(crate) fn items(done: usize, total: usize) {
-    if total > 1 {
+    if total > 1 && !IS_MUTED.get() {
         CURRENT.set(Progress { done, total: Some(total) });
     }
 }
 
 #[inline]
 pub(crate) fn iterations(done: usize) {
-    if CURRENT.get().total.is_none() {
+    if CURRENT.get().total.is_none() && !IS_MUTED.get() {
         CURRENT.set(Progress { done, total: None });
+    }
+}
+
+/// Runs a solve that is only a step of the one that the caller asked for.
+pub(crate) fn unreported<T>(solve: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IS_MUTED.set(self.0);
+        }
+    }
+    let _restore = Restore(IS_MUTED.replace(true));
+    solve()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_inner_solve_leaves_the_count_alone() {
+        iterations(7);
+        unreported(|| {
+            iterations(1);
+            items(1, 5);
+        });
+        assert_eq!(Progress::current(), Progress { done: 7, total: None });
+        iterations(8);
+        assert_eq!(Progress::current().done, 8);
     }
 }

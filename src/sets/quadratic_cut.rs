@@ -11,7 +11,8 @@ use super::set::Form;
 use super::{ConvexSet, LinearRows, Projected, Scratch};
 use crate::linalg::null_space::NullSpace;
 use crate::linalg::{EPS, scaling};
-use crate::{NnlsOptions, Result, Status};
+use crate::runtime::progress;
+use crate::{NnlsOptions, Result, SparseMatrix, Status};
 
 /// The dimension up to which dense solves beat Dykstra's method.
 const LARGEST: usize = 200;
@@ -25,6 +26,8 @@ pub(super) struct QuadraticCut {
     center: Array1<f64>,
     /// The polyhedron, moved by minus the centre.
     rows: LinearRows,
+    /// The same, as a matrix and the bounds of its rows.
+    finished: (SparseMatrix, Vec<[f64; 2]>),
     identity: Array2<f64>,
     /// L times the longest semi-axis, which is the radius of the ball that it measures.
     stretch: Array2<f64>,
@@ -53,7 +56,7 @@ impl QuadraticCut {
         let (matrix, bounds) = given.finish()?;
         let mut rows = LinearRows::new(n);
         for (i, [lower, upper]) in bounds.into_iter().enumerate() {
-            let height: f64 = matrix.row_entries(i).map(|(j, value)| value * frame.center[j]).sum();
+            let height = matrix.row_dot(i, frame.center);
             rows.add(matrix.row_entries(i), lower - height, upper - height);
         }
         let stretch = Array2::from_shape_fn((n, n), |(k, j)| {
@@ -61,6 +64,7 @@ impl QuadraticCut {
         });
         Ok(Some(Self {
             center: aview1(frame.center).to_owned(),
+            finished: rows.finish()?,
             rows,
             identity: Array2::eye(n),
             stretch,
@@ -72,7 +76,9 @@ impl QuadraticCut {
     fn trial(&self, offset: &Array1<f64>, ridge: f64) -> Result<(Array1<f64>, f64, Status)> {
         let options =
             NnlsOptions::default().subject_to(&self.rows).ridge(ridge).smoothing(&self.stretch);
-        let fit = crate::bvls(&self.identity, offset, f64::NEG_INFINITY, f64::INFINITY, &options)?;
+        let fit = progress::unreported(|| {
+            crate::bvls(&self.identity, offset, f64::NEG_INFINITY, f64::INFINITY, &options)
+        })?;
         let reach = scaling::norm(&self.stretch.dot(&fit.x).to_vec());
         Ok((fit.x, self.radius / reach - 1.0, fit.status))
     }
@@ -142,10 +148,10 @@ impl ConvexSet for QuadraticCut {
         let (offset, ridge, _) = self.search(&given)?;
         let (x, nearest) = (given.to_vec(), offset.to_vec());
         let moved = Projected { x: &x, nearest: &nearest, ..at };
-        let (rows, bounds) = self.rows.finish()?;
+        let (rows, bounds) = &self.finished;
         scratch.with(|face: &mut NullSpace, _| {
             if ridge == 0.0 {
-                return moved.along_face(&rows, &bounds, v, face);
+                return moved.along_face(rows, bounds, v, face);
             }
             // With T = (I + ridge·LᵀL)^−½ on the principal axes, the derivative is Tᵀ·projector·T.
             let mut root = self.stretch.clone();
@@ -154,7 +160,7 @@ impl ConvexSet for QuadraticCut {
                 axis /= (square * (1.0 + ridge * square)).sqrt();
             }
             face.clear(n)?;
-            for i in moved.binding(&rows, &bounds) {
+            for i in moved.binding(rows, bounds) {
                 let entry =
                     |k: usize| rows.row_entries(i).map(|(j, value)| value * root[[k, j]]).sum();
                 face.add((0..n).map(|k| (k, entry(k))))?;
