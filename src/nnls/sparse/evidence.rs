@@ -38,8 +38,11 @@ pub(super) fn has_unseen_rows(problem: Problem<'_>, point: &mut Point) -> Result
     if !heavy.is_empty() && unseen > EXCESS * problem.size() * vector::norm(residual) {
         return Ok(true);
     }
+    if fits_exactly(problem, point) {
+        return Ok(false);
+    }
     for &row in heavy.iter().take(MOST_EXAMINED) {
-        if !fits_exactly(problem, point) && hides_a_column(problem, point, row)? {
+        if hides_a_column(problem, point, row)? {
             return Ok(true);
         }
     }
