@@ -77,7 +77,8 @@ impl Evidence {
     ) -> Result<bool> {
         let Claim { at, size, .. } = *claim;
         self.doubt = None;
-        let Some(step) = reach(at, (VISIBLE * size, size), None, region, &mut self.lead)? else {
+        let Some(Reached { step, .. }) = reach(at, (VISIBLE * size, size), region, &mut self.lead)?
+        else {
             return Ok(true);
         };
         if !self.find_neighbour(claim, objective, region)? {
@@ -181,7 +182,7 @@ impl Evidence {
         let terms: f64 = at.g.iter().zip(&at.x).map(|(g, x)| (g * x).abs()).sum();
         let enough =
             share * (self.first_value - at.f).clamp(0.0, at.f.abs()) + tol.max(64.0 * EPS) * terms;
-        reach(at, (size, size), None, region, &mut self.lead)?;
+        reach(at, (size, size), region, &mut self.lead)?;
         let mut gap = -vector::dot(&at.g, &self.lead);
         if gap <= enough {
             return Ok(true);
@@ -195,7 +196,7 @@ impl Evidence {
         let mut way = Vec::new();
         if region.project(&mut inside.x)?
             && objective.both(inside)?
-            && reach(inside, (size, size), None, region, &mut way)?.is_some()
+            && reach(inside, (size, size), region, &mut way)?.is_some()
         {
             let above = at.f - inside.f;
             let own =
@@ -212,64 +213,26 @@ impl Evidence {
         self.doubt = Some(enough);
         let mut halfway = from.copy()?;
         vector::axpy(0.5, &self.lead, &mut halfway.x);
-        let is_slight = |gap: f64, halfway: &Sample| {
-            halfway.f.is_finite() && gap <= 4.0 * share * (halfway.f - at.f)
-        };
         objective.value(&mut halfway)?;
-        if !is_slight(gap, &halfway) || region.is_box || !region.takes_weights {
-            return Ok(is_slight(gap, &halfway));
-        }
-
-        // The set may have dragged a stiff unknown along, and the whole rise may be its own.
-        let Some(weights) = stiffness(at, &mut halfway, objective)? else { return Ok(true) };
-        reach(at, (size, size), Some(&weights), region, &mut self.lead)?;
-        let gap = -vector::dot(&at.g, &self.lead);
-        if gap <= enough {
-            return Ok(true);
-        }
-        halfway.x.copy_from_slice(&at.x);
-        vector::axpy(0.5, &self.lead, &mut halfway.x);
-        objective.value(&mut halfway)?;
-        Ok(is_slight(gap, &halfway))
+        Ok(halfway.f.is_finite() && gap <= 4.0 * share * (halfway.f - at.f))
     }
 }
 
-/// The unknowns' relative curvatures, unless they are much alike. Where one stiff unknown makes the
-/// change of the gradient on the way to `other`, whose value was the last to be computed, each
-/// entry changes by the root of its own.
-fn stiffness(
-    at: &Sample,
-    other: &mut Sample,
-    objective: &mut Counted<'_>,
-) -> Result<Option<Vec<f64>>> {
-    const ALIKE: f64 = 1e3;
-    const WIDEST: f64 = 1e20;
-    if !objective.gradient(other)? {
-        return Ok(None);
-    }
-    let mut changes = Vec::new();
-    difference(&other.g, &at.g, &mut changes);
-    let largest = scaling::largest(&changes).unwrap_or(0.0);
-    let least = scaling::least_nonzero(&changes).max(largest / WIDEST);
-    changes.iter_mut().for_each(|change| *change = (*change / least).powi(2).max(1.0));
-    Ok((largest > ALIKE * least).then_some(changes))
+/// Where a projected step along the gradient ends.
+pub(super) struct Reached {
+    step: f64,
+    pub point: Vec<f64>,
 }
 
 /// Sets `way` to P(x − step·g) − x for a step that moves x by about `length`, or as far as the set
-/// lets it. Returns the step, unless the set blocks the whole gradient. With `weights`, both the
-/// gradient and the projection are those of their norm.
+/// lets it. `None` if the set blocks the whole gradient.
 pub(super) fn reach(
     at: &Sample,
     (length, size): (f64, f64),
-    weights: Option<&[f64]>,
     region: &mut Region<'_>,
     way: &mut Vec<f64>,
-) -> Result<Option<f64>> {
-    let weighted = weights
-        .map(|weights| memory::collect(at.g.iter().zip(weights).map(|(g, w)| g / w)))
-        .transpose()?;
-    let g = weighted.as_ref().unwrap_or(&at.g);
-    let slope = scaling::norm(g);
+) -> Result<Option<Reached>> {
+    let slope = scaling::norm(&at.g);
     if slope == 0.0 || slope.is_nan() {
         return Ok(None);
     }
@@ -280,15 +243,15 @@ pub(super) fn reach(
     };
     let longest = (furthest * (size / slope)).min(1e300);
     let mut step = (length / slope).min(longest);
-    let mut target = Vec::new();
     let mut found = None;
     let mut last = 0.0;
     loop {
-        if !region.step_weighted(&at.x, step, g, weights, &mut target)? {
+        let mut target = Vec::new();
+        if !region.step(&at.x, step, &at.g, &mut target)? {
             break;
         }
         let moved = difference(&target, &at.x, way);
-        found = (moved > 0.0).then_some(step);
+        found = (moved > 0.0).then_some(Reached { step, point: target });
         let has_ended = moved > 1e3 * EPS * size && moved <= 1.01 * last && !region.is_box;
         if moved >= 0.5 * length || step >= longest || has_ended {
             break;

@@ -1,16 +1,16 @@
 //! A few feasible directions, probed near a point that the gap could not clear.
 //!
-//! Where the function is stiff along a combination of unknowns, its rise that way excuses any gap.
-//! A sum of probes can cancel the stiff part and show the flat one. This is simplicial decomposition
-//! (von Hohenbalken, Math. Program. 13, 1977) on the quadratic that the probes measure.
+//! Where the function is stiff along an unknown or a combination of them, its rise that way excuses
+//! any gap. A sum of probes can cancel the stiff part and show the flat one. This is simplicial
+//! decomposition (von Hohenbalken, Math. Program. 13, 1977) on the quadratic that the probes measure.
 
-use ndarray::{Array1, Array2};
+use ndarray::{Array1, Array2, aview1};
 
 use super::evidence::{Claim, LEEWAY, VISIBLE, reach};
-use super::objective::{Counted, Sample};
+use super::objective::Counted;
 use super::region::{Region, difference};
 use crate::linalg::{scaling, vector};
-use crate::runtime::memory;
+use crate::runtime::{memory, progress};
 use crate::{Error, NnlsOptions, Result};
 
 /// The probes that are made anyway; and while they show no way on, within a limit on their entries.
@@ -37,8 +37,10 @@ pub(super) struct Proposal {
     pub safe_share: f64,
 }
 
+/// A fall counts if it is more than `clearly`.
 pub(super) fn propose(
     Claim { at, size, tol }: &Claim<'_>,
+    clearly: f64,
     objective: &mut Counted<'_>,
     region: &mut Region<'_>,
 ) -> Result<Proposal> {
@@ -46,7 +48,7 @@ pub(super) fn propose(
     // x, with the gradient that the best step would leave.
     let mut left = at.copy()?;
     let mut probed = at.copy()?;
-    let mut probes = Vec::new();
+    let mut model = Model::default();
     let n = at.x.len();
     let has_vanished = scaling::norm(&at.g) * size > VANISHED * at.f.abs();
     let most = if has_vanished {
@@ -54,31 +56,31 @@ pub(super) fn propose(
     } else {
         (MOST_ENTRIES / n.max(1)).clamp(FEW_PROBES, MOST_PROBES)
     };
-    while probes.len() < most.min(2 * n) {
+    while model.probes.len() < most.min(2 * n) {
         let mut way = Vec::new();
-        if reach(&left, (VISIBLE * size, *size), None, region, &mut way)?.is_none() {
+        let Some(reached) = reach(&left, (VISIBLE * size, *size), region, &mut way)? else {
             break;
-        }
-        probed.x.copy_from_slice(&at.x);
-        vector::axpy(1.0, &way, &mut probed.x);
-        if !(region.project(&mut probed.x)? && objective.both(&mut probed)?) {
+        };
+        probed.x = reached.point;
+        if !objective.both(&mut probed)? {
             break;
         }
         let mut change = Vec::new();
         difference(&probed.g, &at.g, &mut change);
         let is_cut_short = scaling::norm(&way) < 0.5 * VISIBLE * size;
-        probes.push(Probe { way, change, most: if is_cut_short { 1.0 } else { f64::INFINITY } });
-        let Some(shares) = best_shares(at, &probes)? else { break };
+        let most = if is_cut_short { 1.0 } else { f64::INFINITY };
+        model.add(Probe { way, change, most }, &at.g);
+        let Some(shares) = model.best_shares()? else { break };
         best.step.fill(0.0);
         left.g.copy_from_slice(&at.g);
-        for (probe, &share) in probes.iter().zip(&shares) {
+        for (probe, &share) in model.probes.iter().zip(&shares) {
             vector::axpy(share, &probe.way, &mut best.step);
             vector::axpy(share, &probe.change, &mut left.g);
         }
         best.fall = -0.5 * vector::dot(&at.g, &best.step);
         best.safe_share = shares.sum().max(1.0).recip();
-        let leads_on =
-            probes.len() >= FEW_PROBES && scaling::norm(&best.step) > LEEWAY * tol * size;
+        let is_visible = best.fall > clearly && scaling::norm(&best.step) > LEEWAY * tol * size;
+        let leads_on = is_visible && model.probes.len() >= FEW_PROBES;
         if leads_on || shares.last() == Some(&0.0) {
             break;
         }
@@ -86,19 +88,45 @@ pub(super) fn propose(
     Ok(best)
 }
 
-/// `None` if the probes show no convex quadratic.
-fn best_shares(at: &Sample, probes: &[Probe]) -> Result<Option<Array1<f64>>> {
-    /// Keeps rounding from making dependent probes indefinite.
-    const RAISED: f64 = 1.0 + 1e-14;
-    let product = |i: usize, j: usize| vector::dot(&probes[i].way, &probes[j].change);
-    let curvatures = Array2::from_shape_fn([probes.len(); 2], |(i, j)| {
-        if i == j { RAISED * product(i, i) } else { product(i, j).midpoint(product(j, i)) }
-    });
-    let slopes: Array1<f64> = probes.iter().map(|probe| -vector::dot(&at.g, &probe.way)).collect();
-    let most: Array1<f64> = probes.iter().map(|probe| probe.most).collect();
-    match crate::bvls_gram(&curvatures, &slopes, 0.0, &most, &NnlsOptions::default()) {
-        Ok(fit) => Ok(fit.x.iter().all(|share| share.is_finite()).then_some(fit.x)),
-        Err(error @ (Error::Interrupted | Error::OutOfMemory { .. })) => Err(error),
-        Err(_) => Ok(None),
+/// The quadratic that the probes measure, as a function of their shares.
+#[derive(Default)]
+struct Model {
+    probes: Vec<Probe>,
+    /// The lower triangle, by rows.
+    curvatures: Vec<Vec<f64>>,
+    slopes: Vec<f64>,
+}
+
+impl Model {
+    fn add(&mut self, probe: Probe, gradient: &[f64]) {
+        self.slopes.push(-vector::dot(gradient, &probe.way));
+        let with = |other: &Probe| {
+            vector::dot(&probe.way, &other.change).midpoint(vector::dot(&other.way, &probe.change))
+        };
+        self.curvatures.push(self.probes.iter().chain([&probe]).map(with).collect());
+        self.probes.push(probe);
+    }
+
+    /// `None` if the probes show no convex quadratic.
+    fn best_shares(&self) -> Result<Option<Array1<f64>>> {
+        /// Shares of the diagonal to add to it: the gradients' rounding makes dependent probes
+        /// indefinite.
+        const RAISES: [f64; 3] = [1e-14, 1e-12, 1e-10];
+        let most: Array1<f64> = self.probes.iter().map(|probe| probe.most).collect();
+        let options = NnlsOptions::default();
+        for raise in RAISES {
+            let curvatures = Array2::from_shape_fn([most.len(); 2], |(i, j)| {
+                self.curvatures[i.max(j)][i.min(j)] * if i == j { 1.0 + raise } else { 1.0 }
+            });
+            let slopes = aview1(&self.slopes);
+            match progress::unreported(|| {
+                crate::bvls_gram(&curvatures, slopes, 0.0, &most, &options)
+            }) {
+                Ok(fit) if fit.x.iter().all(|share| share.is_finite()) => return Ok(Some(fit.x)),
+                Err(error @ (Error::Interrupted | Error::OutOfMemory { .. })) => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(None)
     }
 }

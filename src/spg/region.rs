@@ -108,21 +108,9 @@ impl<'a> Region<'a> {
 
     /// target ← P(x − step·g), and says whether the projection converged.
     pub fn step(&mut self, x: &[f64], step: f64, g: &[f64], target: &mut Vec<f64>) -> Result<bool> {
-        self.step_weighted(x, step, g, None, target)
-    }
-
-    /// The same, with the projection of a weighted norm.
-    pub fn step_weighted(
-        &mut self,
-        x: &[f64],
-        step: f64,
-        g: &[f64],
-        weights: Option<&[f64]>,
-        target: &mut Vec<f64>,
-    ) -> Result<bool> {
         memory::copy(x, target)?;
         vector::axpy(-step, g, target);
-        self.project_weighted(target, weights)
+        self.project(target)
     }
 }
 

@@ -58,16 +58,20 @@ def test_a_stiff_combination_does_not_hide_the_flat_ones(weight, solved, on_simp
     tally.require(solved)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_ten_heavy_penalties_are_not_taken_for_the_minimum(seed):
+@pytest.mark.parametrize(
+    ("count", "seed", "on_simplex"),
+    [(10, 0, False), (10, 1, False), (10, 2, False), (10, 3, True), (15, 7, True)],
+)
+def test_many_heavy_penalties_are_not_taken_for_the_minimum(count, seed, on_simplex):
     rng = np.random.default_rng(seed)
     A, b = rng.standard_normal((40, 20)), rng.standard_normal(40)
-    A[:10] *= 1e6
-    b[:10] = A[:10] @ rng.random(20)
+    A[:count] *= 1e6
+    b[:count] = A[:count] @ (rng.dirichlet(np.ones(20)) if on_simplex else rng.random(20))
+    region = nr.Simplex() if on_simplex else nr.Box(0, 1)
 
     def misfit(x):
         return (A @ x - b) @ (A @ x - b), 2 * A.T @ (A @ x - b)
 
     with pytest.warns(nr.ConvergenceWarning):
-        found = nr.minimize(misfit, np.zeros(20), nr.Box(0, 1), jac=True, max_iter=300)
+        found = nr.minimize(misfit, np.zeros(20), region, jac=True, max_iter=300)
     assert found.status == nr.Status.MAX_ITER

@@ -3,7 +3,6 @@
 use super::Descent;
 use crate::Result;
 use crate::linalg::{EPS, scaling};
-use crate::runtime::progress;
 use crate::spg::evidence::{Claim, LEEWAY, Verdict};
 use crate::spg::probe::{self, Proposal};
 use crate::spg::watch::Watch;
@@ -25,7 +24,7 @@ impl Descent<'_> {
             if self.follow_lead(size)? { Verdict::Further } else { Verdict::Doubtful }
         } else if lenient > tol {
             Verdict::Doubtful
-        } else if self.finds_lower_by_probes(watch, size)? {
+        } else if self.finds_lower_by_probes(size)? {
             Verdict::Further
         } else if self.current.f <= watch.best.f + TIED * self.noise() {
             Verdict::Converged
@@ -35,15 +34,13 @@ impl Descent<'_> {
     }
 
     /// Looks for a clearly better point where the gap was too wide to rule one out.
-    fn finds_lower_by_probes(&mut self, watch: &Watch, size: f64) -> Result<bool> {
+    fn finds_lower_by_probes(&mut self, size: f64) -> Result<bool> {
         let Some(doubt) = self.evidence.doubt else { return Ok(false) };
         let clearly = doubt.max(self.noise());
         let tol = self.options.tol;
         let claim = Claim { at: &self.current, size, tol };
         let Proposal { step, fall, safe_share } =
-            probe::propose(&claim, &mut self.objective, &mut self.region)?;
-        // Its small fits have reported iterations of their own.
-        progress::iterations(watch.iterations());
+            probe::propose(&claim, clearly, &mut self.objective, &mut self.region)?;
         let shares = [1.0, safe_share.sqrt(), safe_share];
         let tried = &shares[..if safe_share < 1.0 { shares.len() } else { 1 }];
         for &share in tried.iter().filter(|&share| share * fall > clearly) {
