@@ -26,6 +26,8 @@ const TRUSTED_CYCLES: usize = 8;
 const BLURRED: f64 = 1e-6;
 /// The least `optimality` that rounding lets the cycles reach.
 const ATTAINABLE: f64 = 2e-15;
+/// The same where the projections are badly conditioned.
+const NOISY: f64 = 1e-9;
 
 /// Cycles that take some seconds at most, for `work` numbers in each.
 pub(crate) fn default_limit(work: usize) -> usize {
@@ -118,6 +120,26 @@ impl Resolution {
     }
 }
 
+/// Whether more cycles can help, where the sets' own projections are inexact.
+struct Headway {
+    least: f64,
+    idle: usize,
+    failures: usize,
+}
+
+impl Headway {
+    fn is_stuck(&mut self, projections: Status, optimality: f64) -> bool {
+        /// Each failure has spent a whole limit of its own.
+        const MOST_FAILURES: usize = 20;
+        const MOST_IDLE: usize = 1000;
+        self.failures = if projections.converged() { 0 } else { self.failures + 1 };
+        self.idle = if optimality < self.least { 0 } else { self.idle + 1 };
+        self.least = self.least.min(optimality);
+        // Far above rounding, Dykstra's method can stand still for long and then go on.
+        self.failures >= MOST_FAILURES || self.idle >= MOST_IDLE && optimality <= NOISY
+    }
+}
+
 /// Plain projections, run beside the cycles for as long as they keep moving.
 #[derive(Default)]
 struct Probe {
@@ -170,6 +192,8 @@ impl Run {
         let has_spike = typical > 0.0 && scaling::largest(y).unwrap_or(0.0) > SPIKE * typical;
         let mut resolution = Resolution::new(typical, extent);
         let mut resolved = false;
+        let mut headway = Headway { least: f64::INFINITY, idle: 0, failures: 0 };
+        let mut is_stuck = false;
         let mut ending = Ending {
             status: Status::MaxIter,
             optimality: f64::INFINITY,
@@ -202,6 +226,10 @@ impl Run {
                 ending.status = cycle.status;
                 break;
             }
+            is_stuck = headway.is_stuck(cycle.status, ending.optimality);
+            if is_stuck {
+                break;
+            }
             let probes = self.probe.is_moving
                 && budget.used > TRUSTED_CYCLES
                 && budget.used.is_multiple_of(2);
@@ -212,7 +240,9 @@ impl Run {
             self.cycles.unit = scale.max(1e-300).recip();
         }
         if ending.status == Status::MaxIter && resolved && ending.optimality <= tol {
-            ending.status = Status::Converged;
+            ending.status = if headway.failures == 0 { Status::Converged } else { Status::Stalled };
+        } else if is_stuck {
+            ending.status = Status::Stalled;
         }
         if has_spike && ending.status.converged() {
             let size = scaling::norm(y).max(typical) + extent;

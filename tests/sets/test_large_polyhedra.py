@@ -173,6 +173,17 @@ def test_nearly_dependent_rows_do_not_make_a_set_empty():
     assert solved >= 90
 
 
+@pytest.mark.parametrize("seed", [36, 69])
+def test_dykstra_ends_where_a_members_rounding_stops_it(seed):
+    rng = np.random.default_rng(seed)
+    C, lower, upper, inside = through_one_point(rng, 60, 1e6)
+    point = inside + rng.standard_normal(60)
+    found, _ = quietly(nr.dykstra, point, [nr.Polyhedron(C, lower, upper)], max_iter=3000)
+    assert found.status in (nr.Status.CONVERGED, nr.Status.STALLED)
+    assert found.iterations < 3000
+    assert found.distance <= np.linalg.norm(point - inside) * (1 + 1e-6)
+
+
 def on_a_sparse_factorisation(C, lower, upper, point):
     identity = sparse.eye_array(len(point))
     rows = nr.Polyhedron(C, lower, upper)
