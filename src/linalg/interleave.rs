@@ -26,7 +26,9 @@ fn by_transposes(simd: pulp::x86::V3, vectors: &[&[f64]], out: &mut [f64]) {
     let len = out.len() / vectors.len();
     let out = out.as_chunks_mut::<4>().0;
     for (group, four) in vectors.as_chunks::<4>().0.iter().enumerate() {
-        let [a, b, c, d] = [0, 1, 2, 3].map(|k| &four[k].as_chunks::<4>().0[..len / 4]);
+        // An array's `map` is not inlined here, which would hide the lengths from the loop.
+        let chunks = |k: usize| &four[k].as_chunks::<4>().0[..len / 4];
+        let [a, b, c, d] = [chunks(0), chunks(1), chunks(2), chunks(3)];
         for (i, rows) in out.chunks_exact_mut(4 * groups).take(len / 4).enumerate() {
             let low_ab = avx._mm256_unpacklo_pd(cast(a[i]), cast(b[i]));
             let high_ab = avx._mm256_unpackhi_pd(cast(a[i]), cast(b[i]));
