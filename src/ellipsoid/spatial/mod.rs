@@ -142,9 +142,11 @@ impl Group {
         let found = &self.found;
         let summary =
             settings.summarise((found.width[lane], upper), found.scale[lane], depth, iterations);
-        Ok(summary.evidence.status.converged().then(|| {
-            (summary, found.vectors.each_ref().map(|vector| vector.each_ref().map(|row| row[lane])))
-        }))
+        // An array's `map` would cost a call for each vector.
+        let in_lane = |[x, y, z]: &[Row; 3]| [x[lane], y[lane], z[lane]];
+        let [x, y, normal] = &found.vectors;
+        let vectors = [in_lane(x), in_lane(y), in_lane(normal)];
+        Ok(summary.evidence.status.converged().then_some((summary, vectors)))
     }
 
     /// Whether a lane's shapes nearly meet, beside an axis so long that it may hide the gap; or
@@ -333,12 +335,14 @@ fn solve_with<'a, S: Simd>(
         };
         let common = meet & Mask::splat(simd, question != Question::SignedDistance);
         source.store(given, &scene, &state, common, found);
-        let is_close = state.width.le(state.width.constant(LONG_AXIS.recip()));
-        let is_thin = Mask::splat(simd, given.has_points)
-            & (scene.1 * THINNEST).gt(source.extremes(given, 0)[0]);
-        (is_thin | (is_close & source.has_local_scale(given, &scene)))
-            .indicator()
-            .store(&mut found.too_uneven[first..]);
+        let mut too_uneven = state.width.le(state.width.constant(LONG_AXIS.recip()));
+        if too_uneven.any() {
+            too_uneven = too_uneven & source.has_local_scale(given, &scene);
+        }
+        if given.has_points {
+            too_uneven = too_uneven | (scene.1 * THINNEST).gt(source.extremes(given, 0)[0]);
+        }
+        too_uneven.indicator().store(&mut found.too_uneven[first..]);
         meet.indicator().store(&mut found.meet[first..]);
         settled.indicator().store(&mut found.settled[first..]);
     }
