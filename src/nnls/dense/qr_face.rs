@@ -267,11 +267,12 @@ impl QrFace<'_> {
         if may_pull {
             let pull = &mut state.pull[0];
             problem.pull(&state.residual[0], pull)?;
-            (0..state.is_free.len())
-                .for_each(|j| pull[j] = problem.constraints.violation(j, x[j], pull[j]));
-            let violated =
-                |&j: &usize| pull[j] > least_pull(problem, rnorm, j) && !state.is_free[j];
-            state.violators.extend((0..state.is_free.len()).filter(violated));
+            for (j, (pull, &is_free)) in pull.iter_mut().zip(&state.is_free).enumerate() {
+                *pull = problem.constraints.violation(j, x[j], *pull);
+                if *pull > least_pull(problem, rnorm, j) && !is_free {
+                    state.violators.push(j);
+                }
+            }
         }
         Ok(&state.violators)
     }
