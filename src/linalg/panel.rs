@@ -59,15 +59,22 @@ impl Panel {
     #[inline]
     pub fn resize(&mut self, count: usize) -> Result<()> {
         if self.stride.saturating_mul(count) > self.storage.len() - self.start {
-            let mut larger = Self::zeros(self.len, count.max(2 * self.count).max(LINE))?;
-            larger.values_mut()[..self.values().len()].copy_from_slice(self.values());
-            *self = larger;
+            self.grow(count)?;
         }
         let old_count = std::mem::replace(&mut self.count, count);
         if self.len < self.stride {
             let last_line = self.stride - LINE;
             (old_count..count).for_each(|vector| self[vector][last_line..][..LINE].fill(0.0));
         }
+        Ok(())
+    }
+
+    /// Apart, so that `resize` stays small enough to inline.
+    #[cold]
+    fn grow(&mut self, count: usize) -> Result<()> {
+        let mut larger = Self::zeros(self.len, count.max(2 * self.count).max(LINE))?;
+        larger.values_mut()[..self.values().len()].copy_from_slice(self.values());
+        *self = larger;
         Ok(())
     }
 

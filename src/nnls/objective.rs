@@ -220,7 +220,7 @@ impl Objective<'_, &Dense> {
     }
 
     /// row ← row j of UᵀU.
-    #[inline]
+    #[inline(always)]
     pub fn write_gram_row(&self, j: usize, row: &mut [f64]) {
         self.matrix.write_gram_row(j, row);
         if let Some(penalty) = self.penalty {

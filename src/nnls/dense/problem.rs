@@ -189,7 +189,7 @@ impl<'a> Problem<'a> {
     }
 
     /// row ← row j of the Gram matrix. `scratch` is overwritten.
-    #[inline]
+    #[inline(always)]
     pub fn write_gram_row(&self, j: usize, row: &mut [f64], scratch: &mut [f64]) {
         self.objective.write_gram_row(j, row);
         if let Some(anchor) = self.anchor {
