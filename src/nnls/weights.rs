@@ -20,21 +20,25 @@ impl Weights {
     pub fn read(&mut self, request: &Request<'_>, item: usize, absent: &[usize]) -> Result<bool> {
         let m = request.b.columns();
         memory::refill(&mut self.roots, m, 1.0)?;
-        if let Some(given) = &request.weights {
-            given.read(item, &mut self.roots);
+        request.weights.iter().for_each(|given| given.read(item, &mut self.roots));
+        if request.omits() {
+            // The weight 1/σ² of a missing row is often infinite. A negative one stays an error.
+            let omit = |weight: &mut f64| *weight = if *weight < 0.0 { *weight } else { 0.0 };
+            memory::resize(&mut self.b, m, 0.0)?;
+            request.b.read(item, &mut self.b);
+            self.roots
+                .iter_mut()
+                .zip(&self.b)
+                .filter(|each| each.1.is_nan())
+                .for_each(|each| omit(each.0));
+            absent.iter().for_each(|&row| omit(&mut self.roots[row]));
+        }
+        if request.weights.is_some() {
             let valid = self.roots.iter().fold(true, |all, w| all & (0.0..=f64::MAX).contains(w));
             if !valid && !self.mend(request, item)? {
                 return Ok(false);
             }
             self.roots.iter_mut().for_each(|weight| *weight = weight.sqrt());
-        }
-        if request.omits() {
-            memory::resize(&mut self.b, m, 0.0)?;
-            request.b.read(item, &mut self.b);
-            for (root, b) in self.roots.iter_mut().zip(&self.b) {
-                *root = if b.is_nan() { 0.0 } else { *root };
-            }
-            absent.iter().for_each(|&row| self.roots[row] = 0.0);
         }
         Ok((m == 0 && request.weights.is_none()) || self.roots.iter().any(|&root| root > 0.0))
     }

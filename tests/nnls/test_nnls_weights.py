@@ -132,6 +132,9 @@ def test_a_bad_weight_is_named(value, shape):
     if np.isnan(value):
         assert nr.nnls(A, B, weights=W, nan_policy="omit").converged.all()
         assert nr.nnls(A, B, weights=W, nan_policy="propagate").converged.sum() == len(B) - 1
+    elif value == np.inf:
+        # This is 1/σ² for a missing value whose σ is 0.
+        assert nr.nnls(A, B, weights=W, nan_policy="omit").converged.all()
     else:
         with pytest.raises(ValueError, match=r"weights\[4, 13\] is"):
             nr.nnls(A, B.T, weights=W.T, axis=0, nan_policy="omit")
