@@ -31,6 +31,7 @@ from ._input import (
     as_real,
     is_operator,
 )
+from ._input.notices import warn_of_input
 from ._input.options import (
     Call,
     Keywords,
@@ -235,6 +236,21 @@ def read_b(b: ArrayLike, options: Mapping[str, Any], labels: Labels) -> RealArra
     return as_real("b", b, policy, labels, _ROWS, options.get("axis", -1))
 
 
+def _read_bounds(
+    lower: Any, upper: Any, b: RealArray, policy: str, labels: Labels
+) -> tuple[RealArray, RealArray]:
+    """SciPy takes both bounds as one pair, which here would be a valid `lower`."""
+    least = as_real("lower", lower, policy, labels, _COLUMNS)
+    if upper is np.inf and least.shape[:1] == (2,) and np.all(least[0] <= least[1]):
+        is_batch_of_two = least.ndim == 2 and 2 not in b.shape[:-1]
+        if isinstance(lower, tuple) or is_batch_of_two:
+            warn_of_input(
+                "lower looks like a pair (lower, upper), but is read as lower bounds alone; pass "
+                "the two separately, or give upper=[inf] if they are meant that way"
+            )
+    return least, as_real("upper", upper, policy, labels, _COLUMNS)
+
+
 @overload
 def bvls(
     A: OneMatrix,
@@ -287,8 +303,7 @@ def bvls(
     policy = options.get("nan_policy", "raise")
     A = _read_matrix("A", A, MATRIX, options, labels)
     b = read_b(b, options, labels)
-    lower = as_real("lower", lower, policy, labels, _COLUMNS)
-    upper = as_real("upper", upper, policy, labels, _COLUMNS)
+    lower, upper = _read_bounds(lower, upper, b, policy, labels)
     solve = watched(progress, "bvls", _core.bvls)
     fields = solve(A, b, lower, upper, OPTIONS.read(options, labels, unknowns(A)))
     return NNLSResult._from_core(fields, "bvls")
@@ -347,10 +362,8 @@ def nnls_gram(
     Atb = as_real("Atb", Atb, policy, labels, _COLUMNS, options.get("axis", -1))
     bounds = None
     if lower is not None or upper is not None:
-        bounds = (
-            as_real("lower", 0.0 if lower is None else lower, policy, labels, _COLUMNS),
-            as_real("upper", np.inf if upper is None else upper, policy, labels, _COLUMNS),
-        )
+        given = 0.0 if lower is None else lower, np.inf if upper is None else upper
+        bounds = _read_bounds(*given, Atb, policy, labels)
     solve = watched(progress, "nnls_gram", _core.nnls_gram)
     fields = solve(AtA, Atb, bounds, OPTIONS.read(options, labels, unknowns(AtA)))
     return GramResult._from_core(fields, "nnls_gram")

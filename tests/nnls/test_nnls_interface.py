@@ -1,6 +1,7 @@
 """Shapes, options and errors that are particular to nnls."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -83,3 +84,34 @@ def test_preparation_checks_the_matrix():
         nr.NNLS([[1, np.nan]])
     with pytest.raises(ValueError, match="method"):
         nr.NNLS([[1]], method="fast")
+
+
+def test_bounds_given_as_a_pair_warn():
+    A, b, pair = np.eye(7, 4), np.ones(7), (np.zeros(4), np.ones(4))
+    for lower in pair, list(pair), np.array(pair):
+        with pytest.warns(nr.InputWarning, match="pair"):
+            nr.bvls(A, b, lower)
+    with pytest.warns(nr.InputWarning, match="pair"):
+        nr.nnls_gram(A.T @ A, b @ A, lower=pair)
+    assert nr.bvls(A, [b, b], np.array(pair)).x.shape == (2, 4)
+    assert nr.bvls(A, b, pair, [np.inf]).x.shape == (2, 4)
+
+
+@pytest.mark.parametrize("name", ["l1", "ridge", "total"])
+def test_a_value_for_each_item_with_the_labels_of_the_columns_warns(name):
+    A = pd.DataFrame(np.eye(7, 4), columns=list("wxyz"))
+    with pytest.warns(nr.InputWarning, match="labels of the columns"):
+        nr.nnls(A, np.ones(7), **{name: pd.Series([1, 1, 5, 5.0], list("wxyz"))})
+    assert nr.nnls(A, np.ones(7), **{name: pd.Series([1, 1, 5, 5.0])}).x.shape == (4, 4)
+
+
+@pytest.mark.parametrize("items", [1, 9])
+@pytest.mark.parametrize("n", [1, 60])
+def test_an_omitted_row_may_have_an_infinite_weight(rng, items, n):
+    A, b, weights = rng.random((70, n)), rng.random((items, 70)), rng.random((items, 70))
+    expected = nr.nnls(A[1:], b[:, 1:], weights=weights[:, 1:]).x
+    weights[:, 0] = np.inf
+    with pytest.raises(ValueError, match="weights"):
+        nr.nnls(A, b, weights=weights, nan_policy="omit")
+    b[:, 0] = np.nan
+    assert np.allclose(nr.nnls(A, b, weights=weights, nan_policy="omit").x, expected)

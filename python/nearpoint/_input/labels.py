@@ -83,6 +83,8 @@ def align(
         own = axes[position]
         role = roles[position]
         _check_dimension(own, role, {other: labels[other] for other in roles if other in labels})
+        if role not in labels and all(isinstance(each, int) for each in roles):
+            _check_batch_labels(own, labels)
         known = labels.setdefault(role, own)
         if known is own:
             continue
@@ -120,6 +122,22 @@ def _check_dimension(own: Axis, role: Role, known: Labels) -> None:
                 f"{own.owner} and {other.owner} have the dimension {own.dimension!r} in different "
                 "places, but are matched by position; transpose one of them"
             )
+
+
+def _check_batch_labels(own: Axis, known: Labels) -> None:
+    """Numbers for each item that bear the labels of the rows or columns were meant for those."""
+    for role, other in known.items():
+        pairs = (pair for group in _pairs(own, other) for pair in group)
+        if isinstance(role, str) and any(_have_the_same_names(*pair) for pair in pairs):
+            warn_of_input(
+                f"{own.owner} has the labels of the {role} of {other.owner}, but is read as one "
+                "value for each item of a batch"
+            )
+            return
+
+
+def _have_the_same_names(first: NDArray[Any], second: NDArray[Any]) -> bool:
+    return len(first) > 1 and not _counts_up(first) and set(_keys(first)) == set(_keys(second))
 
 
 def reordering(own: Axis, known: Axis) -> Order | None:

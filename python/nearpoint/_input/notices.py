@@ -8,7 +8,7 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class InputWarning(UserWarning):
-    """An argument was read by position and value, although it carries labels or units."""
+    """An argument was read by position and value, though its labels, units or form say more."""
 
     __module__ = "nearpoint"
 
