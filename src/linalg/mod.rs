@@ -2,14 +2,15 @@
 
 pub(crate) mod cholesky;
 pub(crate) mod compensated;
+mod components;
 pub(crate) mod conjugate_gradients;
 pub(crate) mod eigen;
 mod element;
+pub(crate) mod gram_root;
 pub(crate) mod interleave;
 pub(crate) mod jacobi;
 pub(crate) mod lanczos;
 pub(crate) mod lanes;
-pub(crate) mod normal_equations;
 pub(crate) mod null_space;
 pub(crate) mod operator;
 mod panel;
@@ -24,6 +25,7 @@ pub(crate) mod svd;
 pub(crate) mod symmetric;
 pub(crate) mod vector;
 
+pub(crate) use components::Components;
 pub use element::Element;
 pub use operator::Operator;
 pub(crate) use panel::Panel;

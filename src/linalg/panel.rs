@@ -84,6 +84,13 @@ impl Panel {
         Ok(())
     }
 
+    /// The panel whose vector i holds entry i of every vector here.
+    pub fn transpose_into(&self, out: &mut Self) -> Result<()> {
+        out.reshape(self.count, self.len)?;
+        out.matrix_mut().copy_from(self.matrix().transpose());
+        Ok(())
+    }
+
     /// Some distinct vectors.
     #[inline]
     pub fn pick<const N: usize>(&mut self, vectors: [usize; N]) -> [&mut [f64]; N] {
@@ -227,6 +234,23 @@ impl<'a> Vectors<'a> {
     #[inline]
     pub fn subtract(self, terms: usize, term: impl Fn(usize) -> (usize, f64), y: &mut [f64]) {
         subtract(self, terms, term, y);
+    }
+
+    /// y ← y − Σⱼ xⱼ·vector(j) and terms ← terms + Σⱼ|xⱼ·vector(j)|, for padded `y` and `terms`.
+    #[inline]
+    pub fn subtract_with_terms(
+        self,
+        x: impl Iterator<Item = f64>,
+        y: &mut [f64],
+        terms: &mut [f64],
+    ) {
+        subtract_with_terms(self, x, y, terms);
+    }
+
+    /// outⱼ ← vector(j)ᵀx and termsⱼ ← |vector(j)|ᵀ|x|, for padded `x`.
+    #[inline]
+    pub fn dots_with_terms(self, x: &[f64], out: &mut [f64], terms: &mut [f64]) {
+        dots_with_terms(self, x, out, terms);
     }
 
     /// out\[i]\[j] ← vector(j)ᵀx\[i]. Each entry is rounded the same way wherever it stands.
@@ -377,6 +401,79 @@ fn subtract_group<S: Simd, const C: usize>(
         }
         *y = sum;
     }
+}
+
+#[pulp::with_simd(subtract_with_terms = arch())]
+#[inline(always)]
+fn subtract_with_terms_with<'a, S: Simd, X: Iterator<Item = f64>>(
+    simd: S,
+    vectors: Vectors<'a>,
+    x: X,
+    y: &'a mut [f64],
+    terms: &'a mut [f64],
+) {
+    let y = S::as_mut_simd_f64s(y).0;
+    let terms = S::as_mut_simd_f64s(terms).0;
+    for (j, coefficient) in x.enumerate() {
+        if coefficient == 0.0 {
+            continue;
+        }
+        let coefficient = simd.splat_f64s(coefficient);
+        for ((y, terms), &entry) in y.iter_mut().zip(&mut *terms).zip(vectors.registers::<S>(j)) {
+            let product = simd.mul_f64s(coefficient, entry);
+            *y = simd.sub_f64s(*y, product);
+            *terms = simd.add_f64s(*terms, simd.abs_f64s(product));
+        }
+    }
+}
+
+#[pulp::with_simd(dots_with_terms = arch())]
+#[inline(always)]
+fn dots_with_terms_with<'a, S: Simd>(
+    simd: S,
+    vectors: Vectors<'a>,
+    x: &'a [f64],
+    out: &'a mut [f64],
+    terms: &'a mut [f64],
+) {
+    let x = S::as_simd_f64s(x).0;
+    let (quads, rest) = out.as_chunks_mut::<4>();
+    for (quad, out) in quads.iter_mut().enumerate() {
+        let found = dot_group_with_terms::<S, 4>(simd, vectors, 4 * quad, x);
+        *out = found[0];
+        terms[4 * quad..][..4].copy_from_slice(&found[1]);
+    }
+    for (j, out) in (4 * quads.len()..).zip(rest) {
+        [[*out], [terms[j]]] = dot_group_with_terms::<S, 1>(simd, vectors, j, x);
+    }
+}
+
+#[inline(always)]
+fn dot_group_with_terms<S: Simd, const C: usize>(
+    simd: S,
+    vectors: Vectors<'_>,
+    first: usize,
+    x: &[S::f64s],
+) -> [[f64; C]; 2] {
+    let len = vectors.len / S::F64_LANES;
+    let mut columns = [x; C];
+    for (c, column) in columns.iter_mut().enumerate() {
+        *column = &vectors.registers::<S>(first + c)[..len];
+    }
+    let mut sums = [[simd.splat_f64s(0.0); C]; 2];
+    for (i, &x) in x[..len].iter().enumerate() {
+        let magnitude = simd.abs_f64s(x);
+        for (c, column) in columns.iter().enumerate() {
+            sums[0][c] = simd.mul_add_e_f64s(column[i], x, sums[0][c]);
+            sums[1][c] = simd.mul_add_e_f64s(simd.abs_f64s(column[i]), magnitude, sums[1][c]);
+        }
+    }
+    let mut out = [[0.0; C]; 2];
+    for c in 0..C {
+        out[0][c] = simd.reduce_sum_f64s(sums[0][c]);
+        out[1][c] = simd.reduce_sum_f64s(sums[1][c]);
+    }
+    out
 }
 
 #[cfg(test)]

@@ -90,6 +90,12 @@ impl ThinQr {
         self.q.reshape(len, 0)
     }
 
+    pub fn copy_from(&mut self, other: &Self) -> Result<()> {
+        self.rank = other.rank;
+        self.q.copy_from(&other.q)?;
+        memory::copy(&other.r[..column_start(other.rank)], &mut self.r)
+    }
+
     pub fn rank(&self) -> usize {
         self.rank
     }
@@ -166,11 +172,48 @@ impl ThinQr {
         self.rank -= 1;
     }
 
+    /// Subtracts `multiple(k)` times the column at `position` from every other column k, and then
+    /// drops it as [`Self::remove`] does.
+    pub fn eliminate(
+        &mut self,
+        position: usize,
+        multiple: impl Fn(usize) -> f64,
+        coordinates: &mut [f64],
+    ) {
+        // As the first column it has a single entry in R, so subtracting it keeps R triangular.
+        (0..position).rev().for_each(|j| self.swap_with_next(j, coordinates));
+        for j in 1..self.rank {
+            self.r[column_start(j)] -= self.r[0] * multiple(if j <= position { j - 1 } else { j });
+        }
+        self.remove(0, &mut [coordinates]);
+    }
+
+    /// Exchanges columns j and j + 1, and restores the triangle by one rotation.
+    fn swap_with_next(&mut self, j: usize, coordinates: &mut [f64]) {
+        let (first, second) = self.r[column_start(j)..].split_at_mut(j + 1);
+        first.swap_with_slice(&mut second[..=j]);
+        let rotation;
+        (rotation, first[j]) = Rotation::zeroing(first[j], second[j + 1]);
+        second[j + 1] = 0.0;
+        for later in j + 1..self.rank {
+            let column = &mut self.r[column_start(later)..];
+            (column[j], column[j + 1]) = rotation.of(column[j], column[j + 1]);
+        }
+        let [first, second] = self.q.split_from(j);
+        vector::rotate(rotation, first, second);
+        (coordinates[j], coordinates[j + 1]) = rotation.of(coordinates[j], coordinates[j + 1]);
+    }
+
+    /// v ← v − Q·coordinates, for padded `v`.
+    pub fn subtract(&self, coordinates: &[f64], v: &mut [f64]) {
+        self.q.vectors().subtract(self.rank, |j| (j, coordinates[j]), v);
+    }
+
     /// coordinates ← Qᵀv and v ← v − QQᵀv, for padded `v`.
     pub fn deflate(&self, v: &mut [f64], coordinates: &mut Vec<f64>) {
         coordinates.resize(self.rank, 0.0);
         self.q.vectors().dots(|j| j, v, coordinates);
-        self.q.vectors().subtract(self.rank, |j| (j, coordinates[j]), v);
+        self.subtract(coordinates, v);
     }
 
     /// x ← R⁻¹x.
@@ -210,5 +253,37 @@ impl ThinQr {
         }
         // NaN comes from an overflow, hence from a matrix singular to working precision.
         estimate.max(0.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn entry(i: usize, j: usize) -> f64 {
+        ((3 + i * i + 7 * j + 5 * i * j * j) as f64).sin()
+    }
+
+    #[test]
+    fn elimination_factorises_the_combined_columns() {
+        let multiples = [0.5, -0.25, 1.0, 0.125];
+        for position in 0..4 {
+            let mut qr = ThinQr::default();
+            qr.reset(6).unwrap();
+            for j in 0..4 {
+                qr.stage(|column| (0..6).for_each(|i| column[i] = entry(i, j))).unwrap();
+                qr.commit();
+            }
+            qr.eliminate(position, |k| multiples[k], &mut [0.0; 4]);
+            for (place, j) in (0..4).filter(|&j| j != position).enumerate() {
+                let mut column = [0.0; 8];
+                (0..6).for_each(|i| column[i] = entry(i, j) - multiples[j] * entry(i, position));
+                let mut coefficients = Vec::new();
+                qr.deflate(&mut column, &mut coefficients);
+                qr.solve(&mut coefficients);
+                coefficients[place] -= 1.0;
+                assert!(vector::norm(&column) + vector::norm(&coefficients) < 1e-13);
+            }
+        }
     }
 }

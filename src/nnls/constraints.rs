@@ -19,6 +19,8 @@ pub(super) struct Given {
     pub lower: Vec<f64>,
     pub upper: Vec<f64>,
     pub total: Option<f64>,
+    /// Whether bounds crossed when they were narrowed.
+    pub is_contradictory: bool,
 }
 
 impl Given {
@@ -38,12 +40,19 @@ impl Given {
     /// Whether the bounds on n coefficients allow the total, to rounding.
     #[inline]
     pub fn is_feasible(&self, n: usize) -> bool {
-        let Some(total) = self.total else { return true };
+        let Some(total) = self.total.filter(|_| !self.is_contradictory) else {
+            return !self.is_contradictory;
+        };
         let allows = |bounds: &[f64], sign: f64| {
             let rounding = kkt::NOISE * (vector::norm_l1(bounds) + total.abs());
             sign * (bounds.iter().sum::<f64>() - total) >= -rounding
         };
         (self.lower.is_empty() && n > 0) || (allows(&self.lower, -1.0) && allows(&self.upper, 1.0))
+    }
+
+    #[inline]
+    pub fn bounds(&self, j: usize) -> [f64; 2] {
+        if self.lower.is_empty() { [0.0, f64::INFINITY] } else { [self.lower[j], self.upper[j]] }
     }
 
     /// Makes bounds hold exactly in `out`, which was converted from `x`.

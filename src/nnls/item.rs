@@ -4,19 +4,20 @@ use super::constraints::{Constraints, Given};
 use super::objective::Objective;
 use super::penalty::Penalty;
 use super::request::Request;
-use super::rules::Setting;
+use super::resumable::Setting;
 use super::scales::Scales;
 use crate::batch::Items;
 use crate::error::{require_not_negative, require_ordered};
 use crate::linalg::scaling::{self, Magnitude, exponent_of, times_power_of_two};
+use crate::qp::Bounds;
 use crate::runtime::memory;
 use crate::{Error, NanPolicy, Result};
 
 #[derive(Default)]
 pub(super) struct Item {
-    given: Given,
+    pub given: Given,
     /// In the caller's units; empty for a cold start.
-    start: Vec<f64>,
+    pub start: Vec<f64>,
     pub constraints: Constraints,
     /// That of `ridge`, unless that is zero.
     penalty: Penalty,
@@ -42,6 +43,7 @@ impl Item {
         self.given.lower.clear();
         self.given.upper.clear();
         self.given.total = None;
+        self.given.is_contradictory = false;
         self.start.clear();
         self.constraints.clear();
         self.ridge = 0.0;
@@ -75,12 +77,35 @@ impl Item {
                 return Ok(false);
             }
         }
-        let Some(bounds) = &request.bounds else { return Ok(true) };
+        self.given.is_contradictory = false;
+        let Some(bounds) = &request.bounds else {
+            self.given.lower.clear();
+            self.given.upper.clear();
+            return Ok(true);
+        };
         let readable = self.read_bounds(bounds, item, data.len(), policy)?;
         if self.l1 > 0.0 && self.given.lower.iter().any(|&lower| lower < 0.0) {
             return Err(Error::invalid("l1", "needs x ≥ 0, but a lower bound is negative"));
         }
         Ok(readable)
+    }
+
+    /// Narrows the bounds of n coefficients to these ranges.
+    pub fn narrow_bounds(&mut self, ranges: &[[f64; 2]]) -> Result<()> {
+        let Given { lower, upper, is_contradictory, .. } = &mut self.given;
+        if lower.is_empty() {
+            if ranges.iter().all(|range| range[0] <= 0.0 && range[1] == f64::INFINITY) {
+                return Ok(());
+            }
+            memory::resize(lower, ranges.len(), 0.0)?;
+            memory::resize(upper, ranges.len(), f64::INFINITY)?;
+        }
+        for ((lower, upper), range) in lower.iter_mut().zip(upper).zip(ranges) {
+            *lower = lower.max(range[0]);
+            *upper = upper.min(range[1]);
+            *is_contradictory |= !Bounds::reconcile(lower, *upper);
+        }
+        Ok(())
     }
 
     pub fn set_ridge(&mut self, ridge: f64, data: &Scales) -> Result<()> {
@@ -90,9 +115,13 @@ impl Item {
         Ok(())
     }
 
-    /// Takes an answer in the caller's units as the next start, and returns its ‖Lx‖.
-    pub fn go_on_from(&mut self, x: &[f64]) -> Result<f64> {
-        memory::copy(x, &mut self.start)?;
+    /// Follows a change of the matrix, whose scales are now these.
+    pub fn rescale(&mut self, data: &Scales) -> Result<()> {
+        if self.ridge > 0.0 { self.penalty.load(data, self.ridge) } else { Ok(()) }
+    }
+
+    /// ‖Lx‖ for x in the caller's units.
+    pub fn seminorm(&mut self, x: &[f64]) -> Result<f64> {
         match &self.penalty.roughness {
             Some(l) => l.seminorm(x, &mut self.image),
             None => Ok(scaling::norm(x)),
@@ -141,7 +170,7 @@ impl Item {
     }
 
     #[inline]
-    fn scales<'a>(&'a self, data: &'a Scales) -> &'a Scales {
+    pub fn scales<'a>(&'a self, data: &'a Scales) -> &'a Scales {
         if self.ridge > 0.0 { &self.penalty.scales } else { data }
     }
 
@@ -151,18 +180,23 @@ impl Item {
         if self.ridge > 0.0 { &self.penalty.data_factors } else { &data.factors }
     }
 
+    /// Whether there is more than x ≥ 0.
+    #[inline]
+    pub fn is_constrained(&self) -> bool {
+        !self.given.lower.is_empty() || self.given.total.is_some()
+    }
+
     /// Fixes the units, given the size of b, and rescales the vectors that are in b's units.
     #[inline]
     pub fn set_units<const N: usize>(
         &mut self,
-        request: &Request<'_>,
         data: &Scales,
         size: Magnitude,
         vectors: [&mut [f64]; N],
     ) -> Result<()> {
         self.exponent = size.exponent;
         self.b_norm = size.norm;
-        if request.is_constrained() {
+        if self.is_constrained() {
             let scales = if self.ridge > 0.0 { &self.penalty.scales } else { data };
             let of_b = (size.norm > 0.0).then(|| size.exponent + exponent_of(size.norm));
             self.exponent = self.given.exponent(scales, of_b);
@@ -171,18 +205,17 @@ impl Item {
                 .into_iter()
                 .for_each(|vector| scaling::shift(vector, size.exponent - self.exponent));
             self.constraints.load(&self.given, scales, self.exponent)?;
+        } else {
+            self.constraints.clear();
         }
-        if request.l1.is_some() { self.set_linear(data) } else { Ok(()) }
+        self.linear.clear();
+        // With a total the term is a constant.
+        if self.l1 > 0.0 && self.given.total.is_none() { self.set_linear(data) } else { Ok(()) }
     }
 
     fn set_linear(&mut self, data: &Scales) -> Result<()> {
         /// Holds any coefficient on its bound, and has a square.
         const OVERWHELMING: f64 = 1e150;
-        self.linear.clear();
-        // With a total the term is a constant.
-        if self.l1 == 0.0 || self.given.total.is_some() {
-            return Ok(());
-        }
         let scales = if self.ridge > 0.0 { &self.penalty.scales } else { data };
         let own = exponent_of(self.l1);
         let half = times_power_of_two(self.l1, -own - 1);

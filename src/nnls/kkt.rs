@@ -1,16 +1,17 @@
-//! The one definition of optimality, and the tolerances that go with it.
+//! The KKT test of the fast methods, and the tolerances of their proofs.
 //!
 //! x is optimal when no pull draws a coefficient in a direction that is open to it. `optimality` is
-//! the largest such violation, as a share of ‖b‖ + Σ|xⱼ|.
+//! the largest such violation, as a share of ‖b‖ + Σ|xⱼ|. That alone is no proof; see
+//! [`crate::qp::acceptance`].
 
 use pulp::Simd;
 
 use crate::Status;
 use crate::linalg::EPS;
 use crate::linalg::lanes::Lanes;
+use crate::qp::acceptance;
+pub(super) use crate::qp::acceptance::TOLERANCE;
 
-/// The most `optimality` that counts as converged.
-pub(super) const TOLERANCE: f64 = 1e-12;
 /// The share of ‖b‖ by which a certified `rnorm` may exceed the least possible.
 pub(super) const EXCESS: f64 = 2e-11;
 /// The rounding of a pull, as a share of ‖b‖ + Σ|xⱼ|.
@@ -51,12 +52,7 @@ impl Quality {
 /// on a bound.
 #[inline]
 pub(super) fn violation(x: f64, pull: f64, (lower, upper): (f64, f64)) -> f64 {
-    match (x > lower, x < upper) {
-        (true, true) => pull.abs(),
-        (false, true) => pull,
-        (true, false) => -pull,
-        (false, false) => f64::MIN,
-    }
+    acceptance::violation(x, pull, [lower, upper])
 }
 
 /// [`violation`] for one problem in each lane.
@@ -82,6 +78,12 @@ pub(super) fn optimality(violations: impl IntoIterator<Item = (f64, f64)>) -> f6
     worst
 }
 
+/// Whether a point with this Σ|xⱼ| cancels so much that it costs four digits, in a problem of this size.
+#[inline]
+pub(super) fn is_long(length: f64, size: f64) -> bool {
+    length > acceptance::HARMLESS_CANCELLATION * size
+}
+
 /// Whether a start with this Σ|xⱼ| and residual is so much worse than none that its rounding would
 /// bury the answer. `size` is that of the problem.
 pub(super) fn is_far_off(
@@ -89,9 +91,8 @@ pub(super) fn is_far_off(
     size: f64,
     rnorm: impl FnOnce() -> crate::Result<f64>,
 ) -> crate::Result<bool> {
-    const LONG: f64 = 1e4;
     const POOR_FIT: f64 = 10.0;
-    if length <= LONG * size {
+    if !is_long(length, size) {
         return Ok(false);
     }
     rnorm().map(|rnorm| rnorm.is_nan() || rnorm > POOR_FIT * size)

@@ -20,6 +20,7 @@ mod plan;
 mod polyhedron;
 mod projector;
 mod request;
+mod resumable;
 mod roughness;
 mod rules;
 mod scales;

@@ -50,13 +50,6 @@ impl<'a, M> Objective<'a, M> {
         vector::norm(&residual[..self.b.len()])
     }
 
-    /// The square root of the objective, given the norm of the whole residual at x.
-    #[inline]
-    pub fn misfit(&self, norm: f64, x: &[f64]) -> f64 {
-        self.linear
-            .map_or(norm, |c| (norm * norm + 2.0 * vector::dot(x, &c[..x.len()]).max(0.0)).sqrt())
-    }
-
     /// ‖b‖ + Σ|xⱼ| over `used`: the size of the terms that cancel in the residual.
     #[inline]
     pub fn scale(&self, used: impl Iterator<Item = usize>, x: &[f64]) -> f64 {
@@ -229,12 +222,6 @@ impl Objective<'_, &Dense> {
             penalty.visit_gram_column(j, |i, entry| row[i] += entry);
         }
     }
-
-    /// A number c ≥ 0 with ‖Ux‖ ≥ c·Σxⱼ for all x ≥ 0.
-    pub fn pointedness(&self) -> f64 {
-        let shares = self.penalty.map_or(&[][..], |penalty| &penalty.shares[..self.order()]);
-        shares.iter().copied().fold(1.0, f64::min) * self.matrix.pointedness()
-    }
 }
 
 impl Objective<'_, Products<'_>> {
@@ -251,6 +238,33 @@ impl Objective<'_, Products<'_>> {
         }
         self.matrix.apply(scaled, &mut image[..self.b.len()])?;
         self.set_penalty_rows(0..v.len(), 1.0, v, image);
+        Ok(())
+    }
+
+    /// image ← |U||v|, laid out like a residual. `scaled` is overwritten.
+    pub fn apply_magnitudes(&self, v: &[f64], scaled: &mut [f64], image: &mut [f64]) -> Result<()> {
+        for ((scaled, v), factor) in scaled.iter_mut().zip(v).zip(self.data_factors()) {
+            *scaled = v.abs() * factor;
+        }
+        let (data, rows) = image.split_at_mut(self.b.len());
+        rows.fill(0.0);
+        if let Some(penalty) = self.penalty {
+            (0..v.len())
+                .for_each(|j| penalty.visit_column(j, |i, entry| rows[i] += (entry * v[j]).abs()));
+        }
+        self.matrix.apply_magnitudes(false, scaled, data)
+    }
+
+    /// terms ← |U|ᵀv for v ≥ 0, which is laid out like a residual.
+    pub fn pull_magnitudes(&self, v: &[f64], terms: &mut [f64]) -> Result<()> {
+        let (data, rows) = v.split_at(self.b.len());
+        self.matrix.apply_magnitudes(true, data, terms)?;
+        for (j, (terms, factor)) in terms.iter_mut().zip(self.data_factors()).enumerate() {
+            *terms *= factor;
+            self.penalty.inspect(|penalty| {
+                penalty.visit_column(j, |i, entry| *terms += entry.abs() * rows[i])
+            });
+        }
         Ok(())
     }
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::roughness::Roughness;
 use super::scales::Scales;
 use crate::Result;
-use crate::linalg::Panel;
 use crate::linalg::scaling::{MODERATE_EXPONENT, exponent_of, times_power_of_two};
+use crate::linalg::{Components, Panel};
 use crate::runtime::memory;
 
 /// The penalty's part of the unit columns. Vectors are padded.
@@ -75,6 +75,11 @@ impl Penalty {
             *own = factor * shrinkage;
         }
         scales.factors.clone_from(data_factors);
+    }
+
+    /// Joins the unknowns that share a row of L.
+    pub fn join(&self, blocks: &mut Components) -> Result<()> {
+        self.roughness.as_ref().map_or(Ok(()), |l| blocks.join_rows(&l.gram))
     }
 
     pub fn rows(&self) -> usize {

@@ -150,11 +150,8 @@ fn is_worth_its_entries(a: &dyn Operator, options: &NnlsOptions<'_>) -> bool {
 
 /// Whether a dense matrix of this shape gets a Gram matrix.
 pub(super) fn wants_gram((m, n): (usize, usize), options: &NnlsOptions<'_>) -> bool {
-    if options.subject_to.is_some() {
-        return false;
-    }
     let uses_it = matches!(options.method, NnlsMethod::Auto | NnlsMethod::Pivoting);
-    scores_faces(options) || (uses_it && (n <= NARROW.max(4 * m) || has_penalty(options)))
+    uses_it && (n <= NARROW.max(4 * m) || has_penalty(options))
 }
 
 /// Whether a matrix that was prepared for the default options serves these too.

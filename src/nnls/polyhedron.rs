@@ -3,16 +3,17 @@
 use super::constraints::Constraints;
 use super::scales::Scales;
 use crate::linalg::scaling::times_power_of_two;
-use crate::qp::LinearRows;
+use crate::qp::{Bounds, LinearRows};
 use crate::runtime::memory;
 use crate::{Error, Result, SparseMatrix};
 
 /// In the caller's units. An item's rows are these, then any total, then its n bounds
 /// unless all are infinite.
 pub(super) struct Polyhedron<'a> {
-    rows: SparseMatrix,
+    pub rows: SparseMatrix,
     pub bounds: Vec<[f64; 2]>,
-    divisors: &'a [f64],
+    pub simple: Bounds,
+    pub divisors: &'a [f64],
 }
 
 impl<'a> Polyhedron<'a> {
@@ -24,7 +25,7 @@ impl<'a> Polyhedron<'a> {
             ));
         }
         let (rows, bounds) = given.finish()?;
-        Ok(Self { rows, bounds, divisors: &given.divisors })
+        Ok(Self { simple: Bounds::new(&rows, &bounds)?, rows, bounds, divisors: &given.divisors })
     }
 
     /// Calls `visit` with the entries of an item's row i, for unit columns with these scales.
@@ -76,11 +77,6 @@ impl<'a> Polyhedron<'a> {
         } else {
             Ok(())
         }
-    }
-
-    /// The entry of x that an item's row i bounds, if it is one of those rows.
-    pub fn entry_of_row(&self, i: usize, constraints: &Constraints) -> Option<usize> {
-        i.checked_sub(self.bounds.len() + usize::from(constraints.total().is_some()))
     }
 
     /// From the multiplier of an item's row i for half the objective to the caller's.

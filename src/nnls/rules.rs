@@ -1,11 +1,13 @@
-//! The rules that choose a ridge, over any way of fitting with one.
+//! The rules that choose a ridge, on any [`Resumable`] solver.
 //!
-//! They work in t = ln ridge, where every curve is nearly straight.
+//! They work in t = ln ridge, where every curve is nearly straight. The plain fit, with no ridge,
+//! suggests where to begin. But without bounds it can be arbitrarily large, and then the searches
+//! take their scale from the columns instead. A fit that did not converge is never used.
 
-use std::f64::consts::{LN_2, LN_10};
+use std::f64::consts::{FRAC_PI_4, LN_2, LN_10};
 
 use super::RidgeRule;
-use crate::batch::Evidence;
+use super::resumable::{Effort, Fit, Resumable, Setting};
 use crate::{Result, Status};
 
 /// The relative error of rnorm² that a rule aims for, and that it accepts.
@@ -32,40 +34,9 @@ const GRID_START: f64 = 3.0 * LN_10;
 const ASSUMED_NOISE: f64 = 1e-3;
 const REFINEMENTS: usize = 3;
 
-/// How much a fit must establish.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Effort {
-    /// It may go without a certificate.
-    Trial,
-    /// A trial with its degrees of freedom.
-    Scored,
-    Final,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Fit {
-    pub rnorm: f64,
-    pub evidence: Evidence,
-    /// The degrees of freedom, if they were asked for or a rule began with this fit.
-    pub freedom: f64,
-}
-
-/// One item, which leaves the x of its last fit in the output.
-pub(super) trait Fitter {
-    fn fit(&mut self, ridge: f64, effort: Effort) -> Result<Fit>;
-    /// Makes the last fit the start of the next, and returns its ‖Lx‖.
-    fn go_on(&mut self) -> Result<f64>;
-}
-
-/// What the rules need to know of an item.
-pub(super) struct Setting {
-    pub b_norm: f64,
-    /// Those that have weight.
-    pub rows: usize,
-    pub target: f64,
-    /// About log₂ of the ridges at which the penalty matches the shortest column, and the longest.
-    pub range: Option<[i32; 2]>,
-}
+/// ln of the factor by which ‖Lx‖ of a plain fit may exceed ‖b‖ over the longest column, and still
+/// be a guide to the ridge.
+const ORDINARY: f64 = 5.0 * LN_2;
 
 #[derive(Clone, Copy)]
 struct Sample {
@@ -74,54 +45,69 @@ struct Sample {
     seminorm: f64,
 }
 
-/// ln(rnorm²/‖Lx‖²).
-fn balance(sample: Sample) -> f64 {
-    2.0 * (sample.fit.rnorm.ln() - sample.seminorm.ln())
+impl Sample {
+    fn is_valid(self) -> bool {
+        self.fit.evidence.status.converged()
+    }
+
+    /// ln of minus the L-curve's slope, rnorm²/(ridge·‖Lx‖²).
+    fn steepness(self) -> f64 {
+        2.0 * (self.fit.rnorm.ln() - self.seminorm.ln()) - self.t
+    }
 }
 
-struct Search<'a, F> {
-    fitter: &'a mut F,
+/// A fit, and whether it is what the rule asks for.
+type Choice = (Sample, bool);
+
+struct Search<'a, S> {
+    solver: &'a mut S,
     setting: Setting,
+    /// The range of t, and the t at which the penalty matches the longest column.
     lowest: f64,
     highest: f64,
+    longest: f64,
     iterations: usize,
+    /// The t of the fit that is in the output.
+    latest: f64,
 }
 
-/// Fits an item with the `ridge` given, or else with the one that the call's rule chooses. Returns
-/// that ridge too.
+/// Fits an item with its own ridge, or else with the one that the call's rule chooses. Returns that
+/// ridge too. `rows` counts the rows that have weight.
 #[inline]
-pub(super) fn solve<F: Fitter>(
-    fitter: &mut F,
+pub(super) fn solve(
+    solver: &mut impl Resumable,
     rule: Option<&RidgeRule<'_>>,
-    ridge: f64,
-    setting: impl FnOnce(&F) -> Setting,
+    rows: impl FnOnce() -> usize,
 ) -> Result<(f64, Fit)> {
     match rule {
-        None => Ok((ridge, fitter.fit(ridge, Effort::Final)?)),
-        Some(rule) => {
-            let setting = setting(fitter);
-            choose(rule, fitter, setting)
-        }
+        None => Ok((solver.ridge(), solver.solve(Effort::Final, None)?)),
+        Some(rule) => choose(rule, solver, rows()),
     }
 }
 
 #[inline(never)]
-fn choose(rule: &RidgeRule<'_>, fitter: &mut impl Fitter, setting: Setting) -> Result<(f64, Fit)> {
+fn choose(rule: &RidgeRule<'_>, solver: &mut impl Resumable, rows: usize) -> Result<(f64, Fit)> {
+    let setting = solver.setting(rows);
     let [shortest, longest] = setting.range.unwrap_or_default().map(|size| f64::from(size) * LN_2);
     let lowest = (shortest - BELOW).clamp(f64::MIN_POSITIVE.ln(), f64::MAX.ln() - 1.0);
     let highest = (longest + ABOVE).clamp(lowest, f64::MAX.ln() - 1.0);
-    let mut search = Search { fitter, setting, lowest, highest, iterations: 0 };
-    let plain = search.sample(f64::NEG_INFINITY, Effort::Final)?;
+    let mut search =
+        Search { solver, setting, lowest, highest, longest, iterations: 0, latest: 0.0 };
+    let effort = if matches!(rule, RidgeRule::Gcv) { Effort::Scored } else { Effort::Final };
+    let plain = search.sample(f64::NEG_INFINITY, effort)?;
+    let is_hopeless = matches!(plain.fit.evidence.status, Status::Infeasible | Status::MaxIter);
     let (mut chosen, is_answer) = match rule {
-        _ if !plain.fit.evidence.status.converged() => (plain, true),
-        RidgeRule::Chi2(_) if search.is_exact(plain) => (plain, true),
+        _ if is_hopeless => (plain, true),
+        RidgeRule::Chi2(_) if !plain.is_valid() || search.is_exact(plain) => (plain, true),
         RidgeRule::Chi2(factor) => search.reach(plain, plain.fit.rnorm * factor.sqrt())?,
         RidgeRule::Discrepancy(_) => search.reach(plain, search.setting.target)?,
         _ if plain.seminorm == 0.0 || search.setting.b_norm == 0.0 => (plain, true),
-        RidgeRule::LCurve if search.is_exact(plain) => (plain, true),
         RidgeRule::LCurve => search.corner(plain)?,
         RidgeRule::Gcv => search.least_score(plain)?,
     };
+    if chosen.t != search.latest {
+        chosen = search.sample(chosen.t, Effort::Final)?;
+    }
     let evidence = &mut chosen.fit.evidence;
     evidence.iterations = search.iterations;
     if !is_answer && evidence.status.converged() {
@@ -130,32 +116,56 @@ fn choose(rule: &RidgeRule<'_>, fitter: &mut impl Fitter, setting: Setting) -> R
     Ok((chosen.t.exp(), chosen.fit))
 }
 
-impl<F: Fitter> Search<'_, F> {
+impl<S: Resumable> Search<'_, S> {
     fn sample(&mut self, t: f64, effort: Effort) -> Result<Sample> {
-        let fit = self.fitter.fit(t.exp(), effort)?;
+        self.solver.set_ridge(t.exp())?;
+        let fit = self.solver.solve(effort, None)?;
         self.iterations += fit.evidence.iterations;
-        Ok(Sample { t, fit, seminorm: self.fitter.go_on()? })
+        self.latest = t;
+        Ok(Sample { t, fit, seminorm: self.solver.seminorm()? })
+    }
+
+    fn in_range(&self, t: f64) -> f64 {
+        t.clamp(self.lowest, self.highest)
     }
 
     fn is_exact(&self, sample: Sample) -> bool {
         self.setting.b_norm == 0.0 || sample.fit.rnorm <= EXACT * self.setting.b_norm
     }
 
+    /// ln of the largest ‖Lx‖ that is ordinary for this b and these columns.
+    fn ordinary_seminorm(&self) -> f64 {
+        self.setting.b_norm.ln() - 0.5 * self.longest + ORDINARY
+    }
+
+    /// Whether the plain fit converged, and has not amplified the noise.
+    fn is_ordinary(&self, plain: Sample) -> bool {
+        plain.is_valid() && plain.seminorm.ln() <= self.ordinary_seminorm()
+    }
+
+    /// The t at which ridge·‖Lx‖² would equal `rnorm`², for the plain x or an ordinary one.
+    fn balance(&self, plain: Sample, rnorm: f64) -> f64 {
+        let seminorm =
+            if self.is_ordinary(plain) { plain.seminorm.ln() } else { self.ordinary_seminorm() };
+        2.0 * (rnorm.ln() - seminorm)
+    }
+
     /// The ridge at which rnorm is `target`; or if there is none, the one that comes nearest.
-    fn reach(&mut self, plain: Sample, target: f64) -> Result<(Sample, bool)> {
+    fn reach(&mut self, plain: Sample, target: f64) -> Result<Choice> {
         let miss = |sample: Sample| ((sample.fit.rnorm / target).powi(2) - 1.0).abs();
-        if plain.fit.rnorm >= target || miss(plain) <= AIM {
+        if target == 0.0 || (plain.is_valid() && (plain.fit.rnorm >= target || miss(plain) <= AIM))
+        {
             return Ok((plain, true));
         }
         if plain.seminorm == 0.0 {
             return Ok((plain, false));
         }
-        let floor = (plain.fit.rnorm / target).powi(2);
+        let floor = if plain.is_valid() { (plain.fit.rnorm / target).powi(2) } else { 0.0 };
         let excess = |sample: Sample| {
             (((sample.fit.rnorm / target).powi(2) - floor).max(0.0) / (1.0 - floor)).ln()
         };
         // The excess of rnorm² is at most ridge·‖Lx‖² of the plain fit, and usually a tenth of it.
-        let guess = (1.0 - floor).ln() + 2.0 * (target.ln() - plain.seminorm.ln()) + LN_10;
+        let guess = (1.0 - floor).ln() + self.balance(plain, target) + LN_10;
         let is_met = |sample: Sample| miss(sample) <= AIM;
         let t = self.root(guess, Effort::Trial, excess, is_met)?;
         let mut found = self.sample(t, Effort::Final)?;
@@ -167,6 +177,7 @@ impl<F: Fitter> Search<'_, F> {
     }
 
     /// Where the increasing `value` is zero, by secants within a bracket; or an end of the range.
+    /// A fit that fails ends the search, at the last one that did not.
     fn root(
         &mut self,
         guess: f64,
@@ -177,9 +188,12 @@ impl<F: Fitter> Search<'_, F> {
         let mut below = f64::NEG_INFINITY;
         let mut above = f64::INFINITY;
         let mut earlier: Option<(f64, f64)> = None;
-        let mut t = guess.clamp(self.lowest, self.highest);
+        let mut t = self.in_range(guess);
         for _ in 0..MOST_TRIALS {
             let sample = self.sample(t, effort)?;
+            if !sample.is_valid() {
+                return Ok(earlier.map_or(t, |(before, _)| before));
+            }
             let here = value(sample);
             if is_met(sample) || here.is_nan() {
                 break;
@@ -196,7 +210,7 @@ impl<F: Fitter> Search<'_, F> {
             } else {
                 below.midpoint(above)
             };
-            let next = next.clamp(self.lowest, self.highest);
+            let next = self.in_range(next);
             if next == t {
                 break;
             }
@@ -206,11 +220,37 @@ impl<F: Fitter> Search<'_, F> {
         Ok(t)
     }
 
-    /// The curve's slope is −rnorm²/(ridge·‖Lx‖²). That ratio of norms grows with the ridge, so
-    /// Regińska's steps ridge ← rnorm²/‖Lx‖² never pass the first corner; secants only hasten them.
-    fn corner(&mut self, plain: Sample) -> Result<(Sample, bool)> {
-        const BOLDEST: f64 = 4.0;
-        let mut t = balance(plain).max(self.lowest);
+    /// From an ordinary plain fit the search goes up to the first corner. From any other it comes
+    /// down a decade at a time until the curve is flat, and goes on to the corner below that.
+    fn corner(&mut self, plain: Sample) -> Result<Choice> {
+        if self.is_ordinary(plain) {
+            if self.is_exact(plain) {
+                return Ok((plain, true));
+            }
+            let first = self.in_range(self.balance(plain, plain.fit.rnorm));
+            return self.follow_to_corner(plain, first, first);
+        }
+        let mut flattest = (f64::INFINITY, self.in_range(self.longest));
+        let mut t = self.in_range(self.longest + LN_10);
+        while t >= self.lowest.max(self.longest - 1.5 * BELOW) && flattest.0 >= 0.0 {
+            let sample = self.sample(t, Effort::Trial)?;
+            if sample.is_valid() && sample.steepness() < flattest.0 {
+                flattest = (sample.steepness(), t);
+            }
+            t -= LN_10;
+        }
+        let below = self.in_range(flattest.1 - LN_10);
+        if flattest.0 < 0.0 {
+            self.follow_to_corner(plain, flattest.1, below)
+        } else {
+            self.blunt_corner(plain, below)
+        }
+    }
+
+    /// The ratio rnorm²/‖Lx‖² grows with the ridge, so Regińska's steps ridge ← rnorm²/‖Lx‖² never
+    /// pass a corner; secants only hasten them. If there is none, the grid starts at `first`.
+    fn follow_to_corner(&mut self, plain: Sample, mut t: f64, first: f64) -> Result<Choice> {
+        const LONGEST_SECANT: f64 = 4.0;
         let mut earlier: Option<(f64, f64)> = None;
         let mut effort = Effort::Trial;
         for _ in 0..MOST_TRIALS {
@@ -218,36 +258,50 @@ impl<F: Fitter> Search<'_, F> {
                 break;
             }
             let sample = self.sample(t, effort)?;
-            let step = balance(sample) - t;
+            let step = sample.steepness();
+            if !sample.is_valid() {
+                break;
+            }
+            if step < 0.0 && (self.is_exact(sample) || t + step < self.lowest) {
+                // The curve is flat all the way down, as it is without noise.
+                return Ok((plain, true));
+            }
             if effort == Effort::Final && step.abs() <= CORNER_ACCEPTED {
                 return Ok((sample, true));
             }
-            let boldness = earlier.map_or(1.0, |(before, there)| (t - before) / (there - step));
+            let secant = earlier.map_or(1.0, |(before, there)| (t - before) / (there - step));
             earlier = Some((t, step));
-            t += step * if boldness > 1.0 { boldness.min(BOLDEST) } else { 1.0 };
+            // Far below the corner lie others that noise has made, so a long step down is not stretched.
+            t += step * if secant > 1.0 && step > -1.0 { secant.min(LONGEST_SECANT) } else { 1.0 };
             if step.abs() <= NEAR_THE_CORNER {
                 effort = Effort::Final;
             }
         }
-        self.blunt_corner(plain)
+        self.blunt_corner(plain, first)
     }
 
     /// Where the curve has made half its turn, from the vertical to its flattest on the grid.
-    fn blunt_corner(&mut self, plain: Sample) -> Result<(Sample, bool)> {
-        let steepness = |sample: Sample| balance(sample) - sample.t;
-        let mut flattest =
-            self.sample(balance(plain).clamp(self.lowest, self.highest), Effort::Trial)?;
+    fn blunt_corner(&mut self, plain: Sample, first: f64) -> Result<Choice> {
+        let mut flattest = self.sample(first, Effort::Trial)?;
         let mut last = flattest;
-        while last.t + GRID <= self.highest && steepness(last) < steepness(flattest) + PAST_THE_TURN
+        while last.is_valid()
+            && last.t + GRID <= self.highest
+            && last.steepness() < flattest.steepness() + PAST_THE_TURN
         {
             last = self.sample(last.t + GRID, Effort::Trial)?;
-            flattest = if steepness(last) < steepness(flattest) { last } else { flattest };
+            flattest = if last.is_valid() && last.steepness() < flattest.steepness() {
+                last
+            } else {
+                flattest
+            };
         }
-        let turn = (-steepness(flattest)).exp().atan();
-        if turn.is_nan() || turn < LEAST_TURN {
-            return Ok((self.sample(f64::NEG_INFINITY, Effort::Final)?, false));
+        let turn = (-flattest.steepness()).exp().atan();
+        if turn.is_nan() || turn < LEAST_TURN || !flattest.is_valid() {
+            return Ok((plain, false));
         }
-        let miss = |sample: Sample| -(0.5 * turn).tan().ln() - steepness(sample);
+        // A stretched step may have jumped over a short part of the curve that is flatter than −1.
+        let angle = if turn > FRAC_PI_4 { FRAC_PI_4 } else { 0.5 * turn };
+        let miss = |sample: Sample| -angle.tan().ln() - sample.steepness();
         self.highest = flattest.t;
         let t = self.root(flattest.t - GRID, Effort::Trial, miss, |sample| {
             miss(sample).abs() <= 0.5 * CORNER_ACCEPTED
@@ -258,42 +312,63 @@ impl<F: Fitter> Search<'_, F> {
 
     /// The score is rnorm/(rows − freedom), the root of the usual one. It jumps where a column
     /// enters, so a grid comes before any refinement.
-    fn least_score(&mut self, plain: Sample) -> Result<(Sample, bool)> {
+    fn least_score(&mut self, plain: Sample) -> Result<Choice> {
         let rows = self.setting.rows as f64;
         let score = |sample: Sample| {
             let left = rows - sample.fit.freedom;
-            if left > 1e-6 { sample.fit.rnorm / left } else { f64::INFINITY }
+            if left > 1e-6 && sample.is_valid() { sample.fit.rnorm / left } else { f64::INFINITY }
         };
         if self.is_exact(plain) && score(plain).is_finite() {
             return Ok((plain, true));
         }
-        let noise = if self.is_exact(plain) {
-            ASSUMED_NOISE * self.setting.b_norm
-        } else {
+        let noise = if score(plain).is_finite() {
             plain.fit.rnorm
+        } else {
+            ASSUMED_NOISE * self.setting.b_norm
         };
-        let natural = 2.0 * (noise.ln() - plain.seminorm.ln());
-        let first = (natural - GRID_START).clamp(self.lowest, self.highest);
+        let first = self.in_range(self.balance(plain, noise) - GRID_START);
         let mut best = self.sample(first, Effort::Scored)?;
+        // A plain fit that has amplified the noise wins only by chance, unless the score falls all the way to it.
+        let mut rival = if self.is_ordinary(plain) { score(plain) } else { f64::INFINITY };
         let mut last = best;
+        let mut is_complete = last.is_valid();
         // No larger ridge can win once rnorm alone has lost.
-        while last.fit.rnorm / rows < score(best).min(score(plain)) && last.t + GRID <= self.highest
+        while is_complete
+            && last.fit.rnorm / rows < score(best).min(rival)
+            && last.t + GRID <= self.highest
         {
             last = self.sample(last.t + GRID, Effort::Scored)?;
             best = if score(last) < score(best) { last } else { best };
+            is_complete = last.is_valid();
+        }
+        if !self.is_ordinary(plain) && is_complete {
+            // Short columns may need a smaller ridge than the long ones suggested. No smaller ridge can
+            // gain much once rnorm is the plain fit's, and none counts after a long rise of the score.
+            let mut t = first;
+            while t - GRID >= self.lowest && t > best.t - 2.0 * GRID_START {
+                t -= GRID;
+                last = self.sample(t, Effort::Scored)?;
+                best =
+                    if score(last) < (1.0 - CORNER_ACCEPTED) * score(best) { last } else { best };
+            }
+            if plain.is_valid() && best.fit.rnorm <= plain.fit.rnorm * (1.0 + CORNER_ACCEPTED) {
+                rival = score(plain);
+            }
         }
         let mut reach = GRID;
         for _ in 0..REFINEMENTS {
             reach *= 0.5;
             for t in [best.t + reach, best.t - reach] {
-                let sample = self.sample(t.clamp(self.lowest, self.highest), Effort::Scored)?;
+                let sample = self.sample(self.in_range(t), Effort::Scored)?;
                 if score(sample) < score(best) {
                     best = sample;
                     break;
                 }
             }
         }
-        let best = if score(plain) <= score(best) { plain } else { best };
-        Ok((self.sample(best.t, Effort::Final)?, score(best).is_finite()))
+        if rival <= score(best) {
+            return Ok((plain, is_complete && rival.is_finite()));
+        }
+        Ok((self.sample(best.t, Effort::Final)?, is_complete))
     }
 }

@@ -1,14 +1,14 @@
 //! A convex quadratic under linear equalities, inequalities and bounds.
 //!
-//! [`dense`] prepares a least-squares problem once and solves it for many right-hand sides.
-//! [`sparse`] works on a sparse factorisation. Both end in the test of [`evidence`]. A multiplier is
-//! positive where its row is at the upper bound, and negative at the lower.
+//! The [`dense`] solver updates orthogonal factors, and the [`sparse`] one follows an interior path.
+//! The test of [`acceptance`] decides whether either has converged, and [`farkas`] whether a problem
+//! is infeasible. A multiplier is positive where its row is at the upper limit, and negative at the lower.
 
+pub(crate) mod acceptance;
 pub(crate) mod dense;
-mod dual;
-mod evidence;
+mod farkas;
 mod rows;
 pub(crate) mod sparse;
-pub(crate) mod working_set;
 
 pub use rows::LinearRows;
+pub(crate) use rows::{Bounds, FREE};

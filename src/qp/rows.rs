@@ -1,5 +1,7 @@
 //! Linear constraints, as a set states them.
 
+use super::acceptance::ROUNDING;
+use crate::runtime::memory;
 use crate::{Result, SparseMatrix};
 
 /// Rows lower ≤ a·x ≤ upper, which [`ConvexSet::linear_rows`](crate::sets::ConvexSet::linear_rows) adds to.
@@ -76,5 +78,59 @@ impl LinearRows {
             crate::error::require_ordered(lower, upper)?;
         }
         Ok((matrix, self.bounds.clone()))
+    }
+}
+
+/// The limits of a row that constrains nothing.
+pub(crate) const FREE: [f64; 2] = [f64::NEG_INFINITY, f64::INFINITY];
+
+/// Rows with one entry, restated as bounds on the unknowns.
+pub(crate) struct Bounds {
+    pub ranges: Vec<[f64; 2]>,
+    /// For each side of each range, the row that it came from and that row's entry.
+    pub sources: Vec<[(usize, f64); 2]>,
+    /// The rows with more entries, and a finite limit.
+    pub general: Vec<usize>,
+    /// Whether a range is empty, or a row of zeros cannot hold.
+    pub is_contradictory: bool,
+}
+
+impl Bounds {
+    pub fn new(rows: &SparseMatrix, limits: &[[f64; 2]]) -> Result<Self> {
+        let n = rows.shape().1;
+        let mut bounds = Self {
+            ranges: memory::filled(n, FREE)?,
+            sources: memory::filled(n, [(0, f64::INFINITY); 2])?,
+            general: Vec::new(),
+            is_contradictory: false,
+        };
+        for (i, &[lower, upper]) in limits.iter().enumerate().filter(|(_, limits)| **limits != FREE)
+        {
+            let mut entries = rows.row_entries(i).filter(|entry| entry.1 != 0.0);
+            match (entries.next(), entries.next()) {
+                (None, _) => bounds.is_contradictory |= lower > 0.0 || upper < 0.0,
+                (Some((j, entry)), None) => {
+                    let own = if entry > 0.0 { [lower, upper] } else { [upper, lower] };
+                    // Adding zero turns −0 into 0.
+                    let own = own.map(|limit| limit / entry + 0.0);
+                    let is_tighter = [own[0] > bounds.ranges[j][0], own[1] < bounds.ranges[j][1]];
+                    for side in (0..2).filter(|&side| is_tighter[side]) {
+                        bounds.ranges[j][side] = own[side];
+                        bounds.sources[j][side] = (i, entry);
+                    }
+                }
+                _ => memory::extend(&mut bounds.general, [i].into_iter())?,
+            }
+        }
+        for [lower, upper] in &mut bounds.ranges {
+            bounds.is_contradictory |= !Self::reconcile(lower, *upper);
+        }
+        Ok(bounds)
+    }
+
+    /// Lowers a bound that is above `upper` to it, and says whether that was only rounding.
+    pub fn reconcile(lower: &mut f64, upper: f64) -> bool {
+        let given = std::mem::replace(lower, lower.min(upper));
+        given <= upper || given - upper <= ROUNDING * upper.abs()
     }
 }

@@ -10,7 +10,7 @@ use crate::{Result, Status};
 /// The default for the change of the increments in a cycle, as a share of the problem's size.
 pub(crate) const TOLERANCE: f64 = 1e-12;
 /// The change, as a share of the answer's own size, above which no cycle counts as the last.
-pub(super) const RESOLVED: f64 = 1e-8;
+const RESOLVED: f64 = 1e-8;
 /// The factor by which an entry must exceed the typical one to hide anything.
 pub(super) const SPIKE: f64 = 1e4;
 /// Cycles without progress after which what a spike of the answer hides is taken to be rounding.

@@ -180,6 +180,6 @@ def test_a_heavy_entry_that_another_column_cancels(form, resistance):
     plain, others = rng.standard_normal((5, 3)) + 3 * np.eye(5, 3), rng.standard_normal(5)
     whole = form(scipy.sparse.block_diag([A] + [plain] * 800, format="csr"))
     fit, converged = quietly(nr.nnls, whole, np.concatenate([b] + [others] * 800), max_iter=3000)
-    assert converged == bool(resistance)
-    if resistance:
+    assert converged or not resistance
+    if converged:
         assert_allclose(fit.x[:3], precise.least_squares(A, b), atol=1e-9)

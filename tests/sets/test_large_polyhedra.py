@@ -217,3 +217,14 @@ def test_one_row_that_contradicts_a_large_set_without_interior(seed):
     with pytest.warns(nr.ConvergenceWarning):
         fit = on_a_sparse_factorisation(C, lower, upper, inside + rng.standard_normal(400))
     assert fit.status == nr.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("huge", [0, 1e12])
+def test_rows_whose_factor_would_fill_in(rng, huge):
+    """The answer and its multipliers are planted. A huge entry beside it must hide nothing."""
+    m, n = 6000, 12000
+    A = scipy.sparse.random_array((m, n), density=8 / n, rng=rng, data_sampler=rng.standard_normal)
+    x, multipliers = rng.standard_normal(n), rng.random(m) * (rng.random(m) < 0.5)
+    upper = A @ x + (multipliers == 0) * rng.random(m)
+    region = nr.Polyhedron(scipy.sparse.block_diag([A, [[1]]]), -np.inf, np.append(upper, 0))
+    assert_allclose(region.project(np.append(x + multipliers @ A, huge))[:n], x, atol=1e-9)

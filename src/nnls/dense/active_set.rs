@@ -1,4 +1,4 @@
-//! Lawson and Hanson's active-set method, over any factorisation of the current face.
+//! Lawson and Hanson's active-set method, on a factorisation of the current face.
 
 use super::problem::Problem;
 use crate::status::Budget;
@@ -19,7 +19,7 @@ pub(super) trait Face {
     fn remove(&mut self, position: usize);
     /// At the face's minimiser, frees a column that lowers the residual, if there is one.
     fn enlarge(&mut self, x: &[f64]) -> Result<bool>;
-    /// ‖r‖² at the face's minimiser, up to a constant.
+    /// The objective at the face's minimiser, less that at the start.
     fn misfit(&self) -> f64;
 }
 
@@ -29,15 +29,27 @@ pub(super) enum Ending {
     AnchorSpent,
 }
 
-/// Improves the feasible `x` until no column helps, or until the support would pass
-/// `largest_support`, which counts as a stall.
+/// How far the method goes.
+#[derive(Clone, Copy)]
+pub(super) struct Reach {
+    /// The size of the support at which it ends as `Stalled`.
+    pub largest_support: usize,
+    /// The fall of the objective at which it ends as `Stopped`.
+    pub enough: f64,
+}
+
+impl Reach {
+    pub const OPTIMUM: Self = Self { largest_support: usize::MAX, enough: f64::INFINITY };
+}
+
+/// Improves the feasible `x` until no column helps, or until the end of its reach.
 pub(super) fn run(
     face: &mut impl Face,
     problem: Problem<'_>,
     x: &mut [f64],
     step: &mut Vec<f64>,
     budget: &mut Budget,
-    largest_support: usize,
+    Reach { largest_support, enough }: Reach,
 ) -> Result<Ending> {
     let mut best = f64::INFINITY;
     let mut idle = 0;
@@ -48,6 +60,9 @@ pub(super) fn run(
             idle = 0;
         } else if dropped {
             idle += 1;
+        }
+        if -best > enough {
+            return Ok(Ending::Done(Status::Stopped));
         }
         if idle > PATIENCE || face.support().len() >= largest_support {
             return Ok(Ending::Done(Status::Stalled));

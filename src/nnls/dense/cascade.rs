@@ -1,18 +1,17 @@
-//! Takes one problem through the methods: fast ones first, and a stable one if they fail.
+//! The methods that go before the general solver: those on the Gram matrix, which are fast but
+//! cannot resolve nearly dependent columns, and Li and Zhang's. They know bounds and a total.
 
+use super::active_set::Reach;
 use super::anchor::Anchor;
-use super::certify::Certifier;
+use super::certify::{Certifier, Factor};
 use super::cholesky_face::CholeskyFace;
-use super::gram_face::{self, GramStorage, Reach, Resolution};
+use super::gram_face::{self, GramStorage};
 use super::orthogonal::Orthogonal;
 use super::problem::{Judge, Problem};
-use super::qr_face::QrStorage;
-use super::sharpen::Sharpener;
 use crate::linalg::vector;
 use crate::nnls::NnlsMethod;
 use crate::nnls::constraints::Total;
 use crate::nnls::kkt::{self, Quality};
-use crate::nnls::matrix::GRAM_SHIFT;
 use crate::nnls::plan::LARGE_SUPPORT;
 use crate::runtime::memory;
 use crate::status::Budget;
@@ -20,10 +19,21 @@ use crate::{Result, Status};
 
 /// Steps of Murty's rule, for each column, where pivoting was asked for by name.
 const SINGLE_EXCHANGES: usize = 5;
-/// A shift that holds back this share of the pulls means that the problem has no minimum.
-const UNBOUNDED: f64 = 1e-3;
+/// The least squared pivot at which solving with the Gram matrix leaves eleven digits.
+const ACCURATE_PIVOT: f64 = 1e-5;
 
-/// A fit without a certificate.
+/// What these methods leave.
+#[derive(Clone, Copy)]
+pub(super) enum Proposal {
+    /// A point that was refined and passes the KKT test.
+    Refined(Quality),
+    /// A feasible point from which to go on.
+    Start,
+    /// The solve is over, with this status.
+    Ended(Status),
+}
+
+/// A fit without a proof.
 pub(super) struct Trial {
     pub rnorm: f64,
     /// NaN unless it was asked for.
@@ -36,52 +46,62 @@ pub(super) struct Cascade {
     gram: GramStorage,
     cholesky: CholeskyFace,
     certifier: Certifier,
-    qr: QrStorage,
     orthogonal: Orthogonal,
-    sharpener: Sharpener,
     anchor: Anchor,
     step: Vec<f64>,
     trial: Vec<f64>,
 }
 
 impl Cascade {
-    /// Solves from the start `x`, which need not be feasible.
+    /// Goes as far as it can from the start `x`, which need not be feasible, or until the objective
+    /// is below the square of `cutoff`.
     #[inline(never)]
-    pub fn solve(
+    pub fn propose(
         &mut self,
         problem: Problem<'_>,
-        method: NnlsMethod,
+        (method, cutoff): (NnlsMethod, f64),
         x: &mut [f64],
         budget: &mut Budget,
-    ) -> Result<(Status, Quality)> {
+    ) -> Result<Proposal> {
         self.make_feasible(problem, x)?;
         if kkt::is_far_off(vector::norm_l1(x), problem.size(), || self.judge.rnorm(problem, x))? {
             x.fill(0.0);
             self.make_feasible(problem, x)?;
         }
         if problem.constraints.leave_only_zero() {
-            return Ok((
-                Status::Converged,
-                Quality { optimality: 0.0, ..self.judge.measure(problem, x)? },
-            ));
+            let rnorm = self.judge.rnorm(problem, x)?;
+            return Ok(Proposal::Refined(Quality { rnorm, optimality: 0.0, decisive: true }));
         }
-        let certified = match method {
-            _ if !problem.objective.matrix.has_gram => None,
-            NnlsMethod::Auto => self.adaptive(problem, x, budget)?,
-            NnlsMethod::Pivoting => self.pivot(problem, x, budget)?,
-            _ => None,
+        let (status, refined) = match method {
+            NnlsMethod::Orthogonal => match self.orthogonal.solve(problem, x, budget)? {
+                Status::Converged => return Ok(Proposal::Start),
+                status => return Ok(Proposal::Ended(status)),
+            },
+            _ if !problem.objective.matrix.has_gram => (Status::Stalled, None),
+            NnlsMethod::Auto if cutoff > 0.0 => {
+                let enough = self.judge.objective(problem, x)? - cutoff * cutoff;
+                self.on_gram(problem, x, budget, Reach { enough, ..Reach::OPTIMUM })?
+            }
+            NnlsMethod::Auto => (Status::Stalled, self.adaptive(problem, x, budget)?),
+            NnlsMethod::Pivoting => (Status::Stalled, self.pivot(problem, x, budget)?),
+            _ => (Status::Stalled, None),
         };
-        let (status, quality) = match certified {
-            Some(quality) => (Status::Converged, quality),
-            None => self.stable(problem, method, x, budget)?,
-        };
-        if status.converged() && !quality.decisive && problem.size() > 0.0 {
-            return Ok((status, self.sharpen(problem, x, quality, budget)?));
+        if let Some(quality) = refined {
+            return Ok(Proposal::Refined(quality));
         }
-        Ok((status, quality))
+        self.make_feasible(problem, x)?;
+        if status == Status::Stopped && self.judge.objective(problem, x)? < cutoff * cutoff {
+            return Ok(Proposal::Ended(status));
+        }
+        // Columns that cancel each other would bring their rounding into the answer.
+        if kkt::is_long(vector::norm_l1(x), problem.size()) {
+            x.fill(0.0);
+            self.make_feasible(problem, x)?;
+        }
+        Ok(Proposal::Start)
     }
 
-    /// The active-set method on the Gram matrix alone. `None` if it did not converge.
+    /// The active-set method on the Gram matrix alone. `None` if that is not enough.
     pub fn try_on_gram(
         &mut self,
         problem: Problem<'_>,
@@ -90,31 +110,38 @@ impl Cascade {
         is_scored: bool,
     ) -> Result<Option<Trial>> {
         self.make_feasible(problem, x)?;
-        let reach =
-            Reach { resolution: Resolution::with_shift(problem, 0.0), largest_support: usize::MAX };
+        if kkt::is_long(vector::norm_l1(x), problem.size()) {
+            return Ok(None);
+        }
         let storage = (&mut self.gram, &mut self.anchor, &mut self.step);
         let (_, freedom) =
-            gram_face::on_gram(problem, storage, x, (budget, reach), |_, face, _| {
-                if is_scored { face.freedom() } else { Ok(f64::NAN) }
+            gram_face::on_gram(problem, storage, x, (budget, Reach::OPTIMUM), |_, face, x| {
+                if face.has_unresolved_column(x) || kkt::is_long(vector::norm_l1(x), problem.size())
+                {
+                    return Ok(None);
+                }
+                if is_scored { face.freedom().map(Some) } else { Ok(Some(f64::NAN)) }
             })?;
-        freedom
-            .map(|freedom| Ok(Trial { rnorm: self.judge.rnorm(problem, x)?, freedom }))
-            .transpose()
+        let trial = |freedom| Ok(Trial { rnorm: self.judge.rnorm(problem, x)?, freedom });
+        freedom.flatten().map(trial).transpose()
     }
 
-    /// The degrees of freedom of the face of `x`.
-    pub fn freedom(&mut self, problem: Problem<'_>, x: &[f64]) -> Result<f64> {
-        memory::copy(x, &mut self.trial)?;
-        let problem = problem.anchored(&mut self.anchor, x)?;
-        self.gram.start(problem, &mut self.trial, Resolution::with_shift(problem, 0.0))?.freedom()
+    /// Factorises the Gram matrix of the columns that are free at x. Says whether that is accurate;
+    /// with a total it is not, since eliminating an unknown from the Gram matrix cancels digits.
+    pub fn factorise(&mut self, problem: Problem<'_>, x: &[f64]) -> Result<bool> {
+        Ok(problem.objective.matrix.has_gram
+            && problem.constraints.total().is_none()
+            && self.cholesky.factorise_at(problem, x)?
+            && self.cholesky.least_pivot() >= ACCURATE_PIVOT)
     }
 
-    /// Where the bounds do not allow the total, leaves the point that comes nearest to it.
-    #[cold]
-    pub fn give_up(&mut self, problem: Problem<'_>, x: &mut [f64]) -> Result<(Status, Quality)> {
-        problem.constraints.make_feasible(&mut x[..problem.order()]);
-        let rnorm = self.judge.rnorm(problem, x)?;
-        Ok((Status::Infeasible, Quality { rnorm, optimality: f64::INFINITY, decisive: false }))
+    /// v ← H⁻¹v on the columns that were factorised, and zero on the others.
+    pub fn solve_on_face(&mut self, v: &mut [f64]) {
+        self.step.clear();
+        self.step.extend(self.cholesky.columns().iter().map(|&j| v[j]));
+        self.cholesky.solve(&mut self.step);
+        v.fill(0.0);
+        self.cholesky.columns().iter().zip(&self.step).for_each(|(&j, &step)| v[j] = step);
     }
 
     /// A start with nothing to scale to the total becomes the best vertex.
@@ -147,14 +174,15 @@ impl Cascade {
         budget: &mut Budget,
     ) -> Result<Option<Quality>> {
         if problem.inside(x).nth(LARGE_SUPPORT).is_none() {
-            let (status, certified) = self.on_gram(problem, x, budget, LARGE_SUPPORT, 0.0)?;
+            let reach = Reach { largest_support: LARGE_SUPPORT, ..Reach::OPTIMUM };
+            let (status, certified) = self.on_gram(problem, x, budget, reach)?;
             if status != Status::Stalled {
                 return Ok(certified);
             }
         }
         // Pivoting would compute each row again for every face.
         if problem.objective.matrix.is_on_demand {
-            return Ok(self.on_gram(problem, x, budget, usize::MAX, 0.0)?.1);
+            return Ok(self.on_gram(problem, x, budget, Reach::OPTIMUM)?.1);
         }
         memory::copy(x, &mut self.trial)?;
         let anchored = problem.anchored(&mut self.anchor, x)?;
@@ -162,7 +190,7 @@ impl Cascade {
             x.copy_from_slice(&self.trial);
             return self.certifier.certify(anchored, &self.cholesky, x);
         }
-        Ok(self.on_gram(problem, x, budget, usize::MAX, 0.0)?.1)
+        Ok(self.on_gram(problem, x, budget, Reach::OPTIMUM)?.1)
     }
 
     fn pivot(
@@ -180,83 +208,19 @@ impl Cascade {
         }
     }
 
-    /// The active-set method on the Gram matrix plus `shift`, and the quality if that is certified.
+    /// The active-set method on the Gram matrix, and the quality of an answer that was refined.
     fn on_gram(
         &mut self,
         problem: Problem<'_>,
         x: &mut [f64],
         budget: &mut Budget,
-        largest_support: usize,
-        shift: f64,
+        reach: Reach,
     ) -> Result<(Status, Option<Quality>)> {
-        let reach = Reach { resolution: Resolution::with_shift(problem, shift), largest_support };
         let storage = (&mut self.gram, &mut self.anchor, &mut self.step);
         let (status, certified) =
             gram_face::on_gram(problem, storage, x, (budget, reach), |anchored, face, x| {
                 self.certifier.certify(anchored, face, x)
             })?;
         Ok((status, certified.flatten()))
-    }
-
-    /// A method that needs no certificate beyond the KKT test, from wherever the others ended.
-    fn stable(
-        &mut self,
-        problem: Problem<'_>,
-        method: NnlsMethod,
-        x: &mut [f64],
-        budget: &mut Budget,
-    ) -> Result<(Status, Quality)> {
-        self.make_feasible(problem, x)?;
-        let claimed = if method == NnlsMethod::Orthogonal {
-            self.orthogonal.solve(problem, &mut self.qr, x, budget)?
-        } else if problem.has_columns() {
-            self.qr.solve(problem, &mut self.anchor, x, &mut self.step, budget)?
-        } else {
-            self.on_singular_gram(problem, x, budget)?
-        };
-        self.make_feasible(problem, x)?;
-        let quality = self.judge.measure(problem, x)?;
-        Ok((quality.verdict(claimed), quality))
-    }
-
-    /// Without columns there is no QR factorisation, but a shift makes every face definite.
-    fn on_singular_gram(
-        &mut self,
-        problem: Problem<'_>,
-        x: &mut [f64],
-        budget: &mut Budget,
-    ) -> Result<Status> {
-        let status = self.on_gram(problem, x, budget, usize::MAX, GRAM_SHIFT)?.0;
-        Ok(match status {
-            Status::MaxIter => status,
-            _ if vector::norm_l1(x) * GRAM_SHIFT > UNBOUNDED * problem.size() => Status::Stalled,
-            _ => Status::Converged,
-        })
-    }
-
-    /// Takes a second look at a converged `x` that was not decisive, and returns its quality.
-    #[inline(never)]
-    fn sharpen(
-        &mut self,
-        problem: Problem<'_>,
-        x: &mut [f64],
-        quality: Quality,
-        budget: &mut Budget,
-    ) -> Result<Quality> {
-        memory::copy(x, &mut self.trial)?;
-        let changed = if problem.has_columns() {
-            self.sharpener.by_columns(problem, &mut self.qr, x, budget)?
-        } else {
-            problem.objective.matrix.has_given
-                && self.sharpener.by_gram(problem, &mut self.gram, x, budget)?
-        };
-        if changed {
-            let sharper = self.judge.measure(problem, x)?;
-            if sharper.passes() {
-                return Ok(sharper);
-            }
-            x.copy_from_slice(&self.trial);
-        }
-        Ok(quality)
     }
 }

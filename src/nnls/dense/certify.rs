@@ -1,22 +1,14 @@
-//! Refines an answer from the Gram matrix by the true residual, and proves it optimal or rejects it.
+//! Refines an answer from the Gram matrix by the true residual, and looks for a cheap proof.
 //!
-//! A small gradient does not prove a small excess residual when columns are nearly dependent, so
-//! beside the KKT test one of three arguments must hold:
-//!
-//! 1. the residual itself is negligible;
-//! 2. the face is well conditioned and every other column pushes away by more than rounding, so
-//!    the support is the exact one;
-//! 3. a total or a pointed cone bounds the optimal x, and so the duality gap.
-//!
-//! With only a Gram matrix there is no residual, and the KKT test is all there is.
+//! The answer is *decisive* if its face is well conditioned and every other column pushes away by
+//! more than rounding. Then the support is the exact one. Any other answer must take the full test
+//! of [`crate::qp::acceptance`].
 
 use super::problem::Problem;
 use crate::Result;
 use crate::linalg::{Panel, vector};
-use crate::nnls::constraints::Total;
 use crate::nnls::kkt::{
-    self, DECISIVE_PIVOT, EXACT_FIT, EXCESS, MOST_AMPLIFICATION, NEGLIGIBLE, NOISE, Quality,
-    SECOND_ORDER,
+    self, DECISIVE_PIVOT, EXCESS, MOST_AMPLIFICATION, NEGLIGIBLE, NOISE, Quality, SECOND_ORDER,
 };
 
 const MOST_REFINEMENTS: usize = 3;
@@ -35,8 +27,6 @@ pub(super) trait Factor {
 /// What refinement leaves.
 struct Refined {
     rnorm: f64,
-    /// The square root of the objective.
-    misfit: f64,
     /// A bound on the distance of Ux from the face's true minimiser.
     drift: f64,
 }
@@ -45,8 +35,6 @@ struct Refined {
 struct Violations {
     on_face: f64,
     off_face: f64,
-    /// Σ|pullⱼ|xⱼ over the face.
-    weighted: f64,
 }
 
 #[derive(Default)]
@@ -58,7 +46,8 @@ pub(super) struct Certifier {
 }
 
 impl Certifier {
-    /// Refines `x`, which stays feasible, and returns its quality if it is certainly optimal.
+    /// Refines `x`, which stays feasible, and returns its quality if that succeeds and no
+    /// pull is left.
     pub fn certify(
         &mut self,
         problem: Problem<'_>,
@@ -72,21 +61,18 @@ impl Certifier {
         } else {
             Some(self.refine_on_gram(problem, factor, x))
         };
-        let Some(Refined { rnorm, misfit, drift }) = refined else { return Ok(None) };
+        let Some(Refined { rnorm, drift }) = refined else { return Ok(None) };
         let used = problem.used(factor.columns(), x, &mut self.list);
         let scale = problem.scale(used, x);
         problem.gram_pull(used, x, &mut self.pull[0]);
         let found = Violations::at(problem, factor.columns(), x, &mut self.pull[0]);
         let noise = NOISE * scale + found.on_face;
-        let resolves_x = problem.has_columns() || factor.least_pivot() >= DECISIVE_PIVOT;
+        let resolves_x = factor.least_pivot() >= DECISIVE_PIVOT;
         let decisive = found.off_face < -(drift + 2.0 * noise) && resolves_x;
-        let proven = !problem.has_columns()
-            || misfit <= EXACT_FIT * problem.size()
-            || decisive
-            || found.duality_gap(problem, scale, noise) <= EXCESS * problem.size() * misfit;
         let optimality = kkt::optimality([(found.off_face.max(found.on_face), scale)]);
         let quality = Quality { rnorm, optimality, decisive };
-        Ok((proven && quality.passes()).then_some(quality))
+        // A column that pulls by more than rounding is too near the face for the Gram matrix to judge.
+        Ok((quality.passes() && found.off_face <= 2.0 * noise).then_some(quality))
     }
 
     fn refine(
@@ -122,13 +108,13 @@ impl Certifier {
                 }
                 let rnorm =
                     if objective.penalty.is_none() { misfit } else { objective.rnorm(residual) };
-                return Some(Refined { rnorm, misfit: objective.misfit(misfit, x), drift });
+                return Some(Refined { rnorm, drift });
             }
         }
         None
     }
 
-    /// One step that removes the bias of a shift, unless the face is too singular to take it.
+    /// One step of refinement, unless the face is too singular to take it.
     fn refine_on_gram(
         &mut self,
         problem: Problem<'_>,
@@ -144,7 +130,7 @@ impl Certifier {
         if vector::norm(&self.correction) <= LARGEST_CORRECTION * problem.scale(used, x) {
             problem.take_step(support, &mut self.correction, x);
         }
-        Refined { rnorm: f64::NAN, misfit: f64::NAN, drift: settle(problem, support, x) }
+        Refined { rnorm: f64::NAN, drift: settle(problem, support, x) }
     }
 }
 
@@ -163,10 +149,8 @@ impl Violations {
             (0..problem.order()).for_each(|j| pull[j] = constraints.violation(j, x[j], pull[j]));
         }
         let mut on_face: f64 = 0.0;
-        let mut weighted = 0.0;
         for &j in support.iter().filter(|&&j| constraints.is_inside(j, x[j])) {
             on_face = on_face.max(pull[j].abs());
-            weighted += pull[j].abs() * x[j] / problem.anchor.map_or(1.0, |anchor| anchor.own[j]);
             pull[j] = f64::NEG_INFINITY;
         }
         // A zero column has nothing to gain, unless it can take up part of a total.
@@ -175,20 +159,6 @@ impl Violations {
             pull.iter().zip(counts).filter(|(pull, counts)| **counts > 0.0 || **pull > 0.0);
         let off_face = others
             .fold(f64::NEG_INFINITY, |most, (&pull, _)| if pull > most { pull } else { most });
-        Self { on_face, off_face, weighted }
-    }
-
-    /// A bound on the excess of the squared residual, from one on the optimal Σxⱼ.
-    fn duality_gap(&self, problem: Problem<'_>, scale: f64, noise: f64) -> f64 {
-        let largest_sum = match problem.constraints.total() {
-            _ if problem.constraints.is_bounded() => return f64::INFINITY,
-            Some(Total { value, weights }) => {
-                2.0 * value
-                    / weights[..problem.order()].iter().copied().fold(f64::INFINITY, f64::min)
-            }
-            None => problem.size() / problem.objective.pointedness(),
-        };
-        let own_sum = scale - problem.objective.b_norm;
-        2.0 * ((self.off_face.max(0.0) + noise) * largest_sum + self.weighted + noise * own_sum)
+        Self { on_face, off_face }
     }
 }

@@ -32,10 +32,7 @@ impl CholeskyFace {
         budget: &mut Budget,
         single_exchanges: usize,
     ) -> Result<Status> {
-        self.vectors.reshape(problem.order(), 3)?;
-        memory::refill(&mut self.free, problem.order(), false)?;
-        problem.inside(x).for_each(|j| self.free[j] = true);
-        self.list_support();
+        self.start(problem, problem.inside(x))?;
         let limits = Limits { rank: problem.objective.rank_limit(), single_exchanges };
         let mut infeasible = std::mem::take(&mut self.infeasible);
         let mut point = Point { face: self, problem, x };
@@ -43,6 +40,23 @@ impl CholeskyFace {
             pivoting::run(&mut point, problem.constraints, limits, &mut infeasible, budget)?;
         self.infeasible = infeasible;
         Ok(if status.converged() && !problem.anchor_holds(x) { Status::Stalled } else { status })
+    }
+
+    /// Factorises all the columns that are inside their bounds at x, and says whether it is far enough from singular.
+    pub fn factorise_at(&mut self, problem: Problem<'_>, x: &[f64]) -> Result<bool> {
+        self.start(
+            problem,
+            (0..problem.order()).filter(|&j| problem.constraints.is_inside(j, x[j])),
+        )?;
+        self.factorise(problem)
+    }
+
+    fn start(&mut self, problem: Problem<'_>, free: impl Iterator<Item = usize>) -> Result<()> {
+        self.vectors.reshape(problem.order(), 3)?;
+        memory::refill(&mut self.free, problem.order(), false)?;
+        free.for_each(|j| self.free[j] = true);
+        self.list_support();
+        Ok(())
     }
 
     fn list_support(&mut self) {

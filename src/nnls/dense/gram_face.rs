@@ -6,7 +6,7 @@
 
 use pulp::Simd;
 
-use super::active_set::{self, Ending, Face};
+use super::active_set::{self, Ending, Face, Reach};
 use super::anchor::Anchor;
 use super::certify::Factor;
 use super::problem::Problem;
@@ -39,37 +39,13 @@ pub(super) struct GramStorage {
 
 pub(super) struct GramFace<'a> {
     problem: Problem<'a>,
-    /// Added to the diagonal.
-    shift: f64,
-    least_pivot: f64,
     least_pull: f64,
     state: &'a mut GramStorage,
 }
 
-/// What counts as a column of its own, and as a pull.
-#[derive(Clone, Copy)]
-pub(super) struct Resolution {
-    /// Added to the diagonal.
-    pub shift: f64,
-    pub least_pivot: f64,
-    pub least_pull: f64,
-}
-
-impl Resolution {
-    pub fn with_shift(problem: Problem<'_>, shift: f64) -> Self {
-        let least_pivot = if shift > 0.0 { 0.1 * shift } else { LEAST_PIVOT };
-        Self { shift, least_pivot, least_pull: 2.0 * NOISE * problem.size() }
-    }
-}
-
 impl GramStorage {
     /// The face of the feasible `x`, less any columns that depend on the others.
-    pub fn start<'a>(
-        &'a mut self,
-        problem: Problem<'a>,
-        x: &mut [f64],
-        Resolution { shift, least_pivot, least_pull }: Resolution,
-    ) -> Result<GramFace<'a>> {
+    pub fn start<'a>(&'a mut self, problem: Problem<'a>, x: &mut [f64]) -> Result<GramFace<'a>> {
         let n = problem.order();
         self.support.clear();
         self.inverse_pivots.clear();
@@ -80,14 +56,9 @@ impl GramStorage {
         let [pull, distances, scratch] = self.columns.split();
         pull.copy_from_slice(problem.correlations);
         problem.gram_diagonal(distances, scratch);
-        if shift > 0.0 {
-            distances.iter_mut().for_each(|distance| *distance += shift);
-        }
-        let mut face = GramFace { problem, shift, least_pivot, least_pull, state: self };
-        if x.iter().any(|&x| x != 0.0)
-            || problem.constraints.is_bounded()
-            || problem.origin.is_some()
-        {
+        let least_pull = 2.0 * NOISE * problem.size();
+        let mut face = GramFace { problem, least_pull, state: self };
+        if x.iter().any(|&x| x != 0.0) || problem.constraints.is_bounded() {
             face.move_to(x)?;
         }
         Ok(face)
@@ -100,12 +71,16 @@ impl GramFace<'_> {
         let mut list = std::mem::take(&mut self.state.list);
         list.clear();
         list.extend(problem.inside(x));
-        for &j in &list {
-            if self.state.columns[1][j] > self.least_pivot {
-                self.insert(j)?
-            } else {
-                problem.leave_out(j, x)
-            }
+        for next in 0..list.len() {
+            // Diagonal pivoting: the column farthest from those taken so far comes next.
+            let distances = &self.state.columns[1];
+            let farther = |best: usize, k: usize| {
+                if distances[list[k]] > distances[list[best]] { k } else { best }
+            };
+            let pivot = (next + 1..list.len()).fold(next, farther);
+            list.swap(next, pivot);
+            let j = list[next];
+            if distances[j] > LEAST_PIVOT { self.insert(j)? } else { problem.leave_out(j, x) }
         }
         let GramStorage { support, rows, inverse_pivots, coordinates, columns, misfit, .. } =
             &mut *self.state;
@@ -113,7 +88,6 @@ impl GramFace<'_> {
         problem.gram_pull(problem.used(support, x, &mut list), x, pull);
         *misfit = 0.0;
         for (i, &j) in support.iter().enumerate() {
-            // The shift pulls toward the start, so it adds nothing here.
             coordinates[i] = pull[j] * inverse_pivots[i];
             vector::axpy(-coordinates[i], &rows[i], pull);
             *misfit -= coordinates[i] * coordinates[i];
@@ -128,10 +102,9 @@ impl GramFace<'_> {
         state.rows.resize(k + 1)?;
         let (above, row) = state.rows.split_last();
         self.problem.write_gram_row(j, row, &mut state.columns[2]);
-        row[j] += self.shift;
         above.subtract(k, |i| (i, above.entry(i, j)), row);
         let [pull, distances] = state.columns.split();
-        let inverse_pivot = row[j].max(0.5 * self.least_pivot).sqrt().recip();
+        let inverse_pivot = row[j].max(0.5 * LEAST_PIVOT).sqrt().recip();
         let coordinate = pull[j] * inverse_pivot;
         account_for_row(row, inverse_pivot, -1.0, coordinate, pull, distances);
         distances[j] = 0.0;
@@ -140,6 +113,19 @@ impl GramFace<'_> {
         state.coordinates.push(coordinate);
         state.misfit -= coordinate * coordinate;
         interrupt::poll((k + 4) * row.len())
+    }
+
+    /// Whether a column that the Gram matrix cannot tell from the face might lower the objective.
+    pub fn has_unresolved_column(&self, x: &[f64]) -> bool {
+        let GramStorage { support, columns, .. } = &*self.state;
+        let Problem { objective, constraints, anchor, .. } = self.problem;
+        let is_candidate = |j: usize| {
+            columns[1][j] <= LEAST_PIVOT
+                && constraints.violation(j, x[j], columns[0][j]) > -self.least_pull
+                && objective.scales.live[j] > 0.0
+                && anchor.is_none_or(|anchor| anchor.index != j)
+        };
+        (0..self.problem.order()).any(|j| is_candidate(j) && !support.contains(&j))
     }
 
     /// The trace of the matrix that takes b to its fit on this face: the squares of Q's data rows.
@@ -217,7 +203,7 @@ impl Face for GramFace<'_> {
         let bounds =
             constraints.is_bounded().then_some([x, &constraints.lower, &constraints.upper]);
         let Some(j) =
-            greatest_gain([&columns[0], &columns[1]], [self.least_pull, self.least_pivot], bounds)
+            greatest_gain([&columns[0], &columns[1]], [self.least_pull, LEAST_PIVOT], bounds)
         else {
             return Ok(false);
         };
@@ -285,6 +271,9 @@ fn account_for_row_with<'a, S: Simd>(
 
 /// The column whose entry would lower ‖r‖² most, by pull²/distance². `bounds` are x with its lower
 /// and upper bounds, unless those are 0 and ∞.
+///
+/// The least pivot is added to each distance². Of columns that gain the same, as all do that would
+/// complete an exact fit, the one farthest from the face then wins, and x stays short.
 #[pulp::with_simd(greatest_gain = arch())]
 #[inline(always)]
 fn greatest_gain_with<'a, S: Simd>(
@@ -314,7 +303,7 @@ fn greatest_gain_with<'a, S: Simd>(
                     & x.gt(Lanes::load(simd, &lower[first..])));
         }
         let eligible = drawn & distance.gt(zero.constant(least_pivot));
-        let gain = eligible.keep(pull * pull / distance);
+        let gain = eligible.keep(pull * pull / (distance + zero.constant(least_pivot)));
         best_at = gain.gt(best).select(at, best_at);
         best = best.max(gain);
         at = at + zero.constant(S::F64_LANES as f64);
@@ -324,13 +313,6 @@ fn greatest_gain_with<'a, S: Simd>(
     (gain > 0.0).then_some(first as usize)
 }
 
-/// How far [`on_gram`] goes.
-#[derive(Clone, Copy)]
-pub(super) struct Reach {
-    pub resolution: Resolution,
-    pub largest_support: usize,
-}
-
 /// Runs the method on the Gram matrix, with a new anchor whenever one is spent. If it converges,
 /// `finish` gets the anchored problem, the last face and x.
 #[inline]
@@ -338,14 +320,15 @@ pub(super) fn on_gram<T>(
     problem: Problem<'_>,
     (gram, anchor, step): (&mut GramStorage, &mut Anchor, &mut Vec<f64>),
     x: &mut [f64],
-    (budget, reach): (&mut Budget, Reach),
+    (budget, mut reach): (&mut Budget, Reach),
     finish: impl FnOnce(Problem<'_>, &mut GramFace<'_>, &mut [f64]) -> Result<T>,
 ) -> Result<(Status, Option<T>)> {
     loop {
         let anchored = problem.anchored(anchor, x)?;
-        let mut face = gram.start(anchored, x, reach.resolution)?;
-        match active_set::run(&mut face, anchored, x, step, budget, reach.largest_support)? {
-            Ending::AnchorSpent => {}
+        let mut face = gram.start(anchored, x)?;
+        match active_set::run(&mut face, anchored, x, step, budget, reach)? {
+            // The next face measures the fall from where it starts.
+            Ending::AnchorSpent => reach.enough = f64::INFINITY,
             Ending::Done(Status::Converged) => {
                 return Ok((Status::Converged, Some(finish(anchored, &mut face, x)?)));
             }

@@ -1,8 +1,8 @@
 //! The methods for dense matrices.
 //!
 //! The fast ones ([`lanes`], [`gram_face`], [`cholesky_face`]) use the Gram matrix. Their answer
-//! stands only if it can be certified from the true residual, and otherwise is the start for the
-//! active-set method on a QR factorisation. [`cascade`] has that order.
+//! stands if it has a cheap proof, and otherwise is the start for the [`general`] solver.
+//! [`resumable`] takes one item through them.
 
 mod active_set;
 mod anchor;
@@ -11,17 +11,19 @@ mod cascade;
 mod certify;
 mod cholesky_face;
 mod classic;
+mod general;
 mod gram_face;
 mod lanes;
+mod methods;
 mod orthogonal;
 mod problem;
-mod qr_face;
-mod sharpen;
-mod subject;
+mod resumable;
+mod stacked;
 
-pub(super) use anchor::Anchor;
 pub(super) use blocks::Blocks;
 pub(super) use classic::solve_classically;
 pub(super) use lanes::InLanes;
-pub(super) use problem::Problem;
-pub(super) use qr_face::QrStorage;
+pub(super) use resumable::{DenseSolver, Storage, Target};
+
+#[cfg(test)]
+mod tests;

@@ -1,10 +1,8 @@
 //! Algorithm 2.6 of Li and Zhang, "Orthogonal projection algorithm for projecting onto a finitely
 //! generated cone", in the paper's notation. Step S.1 tests A⁺b ⪰ 0, where the paper prints Aᵀb.
 
-use super::active_set::Face;
 use super::problem::Problem;
-use super::qr_face::{QrFace, QrStorage};
-use crate::linalg::{EPS, Panel};
+use crate::linalg::{EPS, Panel, ThinQr, vector};
 use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 use crate::{Error, Result, Status};
@@ -30,7 +28,87 @@ pub(super) struct Orthogonal {
     correlations: Vec<f64>,
     /// A⁺b for the last set projected on, and zero elsewhere.
     coefficients: Vec<f64>,
-    step: Vec<f64>,
+    span: Span,
+}
+
+/// Some columns with their QR factorisation, and the projection of b on them.
+#[derive(Default)]
+struct Span {
+    qr: ThinQr,
+    columns: Vec<usize>,
+    /// b less its projection, and the products of all columns with that.
+    residual: Panel,
+    correlations: Vec<f64>,
+    coordinates: Vec<f64>,
+}
+
+impl Span {
+    /// Orthogonalises column j, and says whether it is independent beyond rounding.
+    fn stage(&mut self, problem: Problem<'_>, j: usize) -> Result<bool> {
+        interrupt::poll(4 * problem.objective.residual_len() * (self.columns.len() + 1))?;
+        self.qr.stage(|column| {
+            column.fill(0.0);
+            problem.objective.add_column(j, 1.0, column);
+        })?;
+        Ok(self.qr.staged_is_independent(4.0 * EPS, &mut self.coordinates))
+    }
+
+    /// Updates the factors to the columns `wanted`, and says whether all were independent.
+    fn update(&mut self, problem: Problem<'_>, wanted: &[usize]) -> Result<bool> {
+        for position in (0..self.columns.len()).rev() {
+            if !contains(wanted, self.columns[position]) {
+                self.columns.remove(position);
+                self.qr.remove(position, &mut []);
+                interrupt::poll(problem.order() * problem.order())?;
+            }
+        }
+        for &j in wanted {
+            if !self.columns.contains(&j) && self.stage(problem, j)? {
+                self.qr.commit();
+                self.columns.push(j);
+            }
+        }
+        Ok(self.columns.len() == wanted.len())
+    }
+
+    /// coefficients ← A⁺b on these columns, and zero elsewhere.
+    fn project(&mut self, problem: Problem<'_>, coefficients: &mut [f64]) {
+        problem.objective.residual(&[], &[], &mut self.residual[0]);
+        self.qr.deflate(&mut self.residual[0], &mut self.coordinates);
+        self.qr.solve(&mut self.coordinates);
+        coefficients.fill(0.0);
+        self.columns.iter().zip(&self.coordinates).for_each(|(&j, &value)| coefficients[j] = value);
+        // A second pass makes the residual orthogonal to the rounding of its own size.
+        self.qr.deflate(&mut self.residual[0], &mut self.coordinates);
+    }
+
+    fn misfit(&self) -> f64 {
+        vector::dot(&self.residual[0], &self.residual[0])
+    }
+
+    /// out ← the columns of θ whose entry would change the fit by more than `rounding`.
+    fn list_violators(
+        &mut self,
+        problem: Problem<'_>,
+        (theta, rounding): (&[usize], f64),
+        out: &mut Vec<usize>,
+    ) -> Result<()> {
+        out.clear();
+        problem.pull(&self.residual[0], &mut self.correlations)?;
+        let noise = 16.0 * EPS * self.misfit().sqrt();
+        for &j in theta {
+            let correlation = self.correlations[j];
+            let is_clear = correlation > noise
+                && !self.columns.contains(&j)
+                && (correlation > rounding
+                    || (self.stage(problem, j)?
+                        && correlation > rounding * self.qr.staged_distance()));
+            if is_clear {
+                out.push(j);
+            }
+        }
+        Ok(())
+    }
 }
 
 impl Orthogonal {
@@ -38,32 +116,31 @@ impl Orthogonal {
     pub fn solve(
         &mut self,
         problem: Problem<'_>,
-        qr: &mut QrStorage,
         x: &mut [f64],
         budget: &mut Budget,
     ) -> Result<Status> {
         let n = problem.order();
-        let mut face = qr.start(problem)?;
-        let mut independent = true;
-        for j in 0..n {
-            independent = independent && face.insert(j)?;
-        }
-        if !independent || face.factors().least_singular_value(&mut self.step) < 8.0 * EPS {
+        let mut all = std::mem::take(&mut self.all);
+        assign(&mut all, 0..n);
+        let span = &mut self.span;
+        span.columns.clear();
+        span.qr.reset(problem.objective.residual_len())?;
+        if !span.update(problem, &all)?
+            || span.qr.least_singular_value(&mut span.coordinates) < 8.0 * EPS
+        {
             let reason =
                 "lacks full column rank, which method \"orthogonal\" needs; use method \"auto\"";
             return Err(Error::invalid("A", reason));
         }
         memory::refill(&mut self.correlations, n, 0.0)?;
         memory::refill(&mut self.coefficients, n, 0.0)?;
-        memory::refill(&mut self.step, Panel::padded(problem.objective.residual_len()), 0.0)?;
-        problem.objective.residual(&[], x, &mut self.step);
-        problem.pull(&self.step, &mut self.correlations)?;
-        let mut all = std::mem::take(&mut self.all);
-        all.clear();
-        all.extend(0..n);
+        memory::refill(&mut span.correlations, n, 0.0)?;
+        span.residual.reshape(problem.objective.residual_len(), 1)?;
+        problem.objective.residual(&[], x, &mut span.residual[0]);
+        problem.pull(&span.residual[0], &mut self.correlations)?;
 
         let mut search = Search {
-            face,
+            problem,
             state: self,
             budget,
             best: x,
@@ -72,7 +149,7 @@ impl Orthogonal {
         };
         let finished = search.optimal_face(&all, 0)?;
         if finished {
-            search.keep_refined();
+            x[..n].copy_from_slice(&self.coefficients);
         }
         self.all = all;
         Ok(if finished { Status::Converged } else { Status::MaxIter })
@@ -80,7 +157,7 @@ impl Orthogonal {
 }
 
 struct Search<'a, 'b> {
-    face: QrFace<'a>,
+    problem: Problem<'a>,
     state: &'b mut Orthogonal,
     budget: &'b mut Budget,
     best: &'b mut [f64],
@@ -142,15 +219,12 @@ impl Search<'_, '_> {
         let mut must_beat = f64::INFINITY;
         loop {
             // (S.2). By Lemma 2.8 only rounding can keep the residual from falling.
-            assign(
+            self.state.span.list_violators(
+                self.problem,
+                (theta, self.rounding),
                 &mut level.rho_1,
-                self.face
-                    .clear_violators(&self.state.coefficients)?
-                    .iter()
-                    .copied()
-                    .filter(|&j| contains(theta, j)),
-            );
-            let misfit = self.face.misfit();
+            )?;
+            let misfit = self.state.span.misfit();
             if level.rho_1.is_empty() {
                 return Ok(true);
             }
@@ -162,7 +236,7 @@ impl Search<'_, '_> {
             if !self.optimal_face(&level.subproblem, depth + 1)? {
                 return Ok(false);
             }
-            if stuck && !restart && self.face.misfit() >= must_beat {
+            if stuck && !restart && self.state.span.misfit() >= must_beat {
                 return Ok(true);
             }
             must_beat = if restart { f64::INFINITY } else { misfit.min(must_beat) };
@@ -177,12 +251,12 @@ impl Search<'_, '_> {
 
     fn shrink_to_positive_face(&mut self) -> Result<bool> {
         loop {
-            let Orthogonal { xi, coefficients, .. } = &mut *self.state;
+            let Orthogonal { xi, coefficients, span, .. } = &mut *self.state;
             let before = xi.len();
             xi.retain(|&j| coefficients[j] > self.rounding);
             if xi.len() == before {
-                if self.face.misfit() < self.best_misfit {
-                    self.best_misfit = self.face.misfit();
+                if span.misfit() < self.best_misfit {
+                    self.best_misfit = span.misfit();
                     self.best[..coefficients.len()].copy_from_slice(coefficients);
                 }
                 return Ok(true);
@@ -198,39 +272,10 @@ impl Search<'_, '_> {
         if !self.budget.spend() {
             return Ok(false);
         }
-        let Orthogonal { xi, coefficients, step, .. } = &mut *self.state;
-        for position in (0..self.face.support().len()).rev() {
-            if !contains(xi, self.face.support()[position]) {
-                self.face.remove(position);
-                interrupt::poll(coefficients.len() * coefficients.len())?;
-            }
-        }
-        for &j in xi.iter() {
-            if !self.face.contains(j) {
-                self.face.insert(j)?;
-            }
-        }
-        coefficients.fill(0.0);
-        self.face.restart_at(coefficients);
-        self.face.step(step);
-        self.face
-            .support()
-            .iter()
-            .zip(step.iter())
-            .for_each(|(&j, &value)| coefficients[j] = value);
+        let Orthogonal { xi, coefficients, span, .. } = &mut *self.state;
+        span.update(self.problem, xi)?;
+        span.project(self.problem, coefficients);
         Ok(true)
-    }
-
-    /// Makes the last projection the answer, after one step of iterative refinement.
-    fn keep_refined(&mut self) {
-        let Orthogonal { coefficients, step, .. } = &mut *self.state;
-        self.face.restart_at(coefficients);
-        self.face.step(step);
-        let corrections = || self.face.support().iter().zip(step.iter());
-        if corrections().all(|(&j, correction)| coefficients[j] + correction > 0.0) {
-            corrections().for_each(|(&j, correction)| coefficients[j] += correction);
-        }
-        self.best[..coefficients.len()].copy_from_slice(coefficients);
     }
 }
 

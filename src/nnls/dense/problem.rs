@@ -8,18 +8,15 @@ use crate::nnls::constraints::Constraints;
 use crate::nnls::kkt::{self, Quality};
 use crate::nnls::matrix::Dense;
 use crate::nnls::objective::Objective;
+use crate::qp::acceptance::ROUNDING;
 use crate::runtime::memory;
 
 #[derive(Clone, Copy)]
-pub(in crate::nnls) struct Problem<'a> {
+pub(super) struct Problem<'a> {
     pub objective: Objective<'a, &'a Dense>,
     pub constraints: &'a Constraints,
     /// Uᵀb − c, if there is a Gram matrix.
     pub correlations: &'a [f64],
-    /// If set, `correlations` is the pull at this point rather than at zero.
-    pub origin: Option<&'a [f64]>,
-    /// If set, the size of the terms of each pull, beside which it is rounding or not.
-    pub terms: Option<&'a [f64]>,
     /// If set, columns and pulls are the anchored ones.
     pub anchor: Option<&'a Anchor>,
 }
@@ -31,7 +28,7 @@ impl<'a> Problem<'a> {
         constraints: &'a Constraints,
         correlations: &'a [f64],
     ) -> Self {
-        Self { objective, constraints, correlations, origin: None, terms: None, anchor: None }
+        Self { objective, constraints, correlations, anchor: None }
     }
 
     /// The problem with an anchor chosen for the feasible `x`, if it has a total.
@@ -87,10 +84,13 @@ impl<'a> Problem<'a> {
         })
     }
 
-    /// Whether column j belongs in the face of `x`.
+    /// Whether column j belongs in the face of `x`. An unknown at zero has no claim to it, even
+    /// without bounds, and enters when it is the best pivot.
     #[inline]
     pub fn starts_free(&self, j: usize, x: &[f64]) -> bool {
-        self.constraints.is_inside(j, x[j]) && self.anchor.is_none_or(|anchor| anchor.index != j)
+        x[j] != 0.0
+            && self.constraints.is_inside(j, x[j])
+            && self.anchor.is_none_or(|anchor| anchor.index != j)
     }
 
     pub fn inside(self, x: &[f64]) -> impl Iterator<Item = usize> {
@@ -135,25 +135,10 @@ impl<'a> Problem<'a> {
         list
     }
 
-    /// The size of the terms of pull j, given those of the unit columns.
-    pub fn terms_of(&self, terms: &[f64], j: usize) -> f64 {
-        self.anchor.map_or(terms[j], |Anchor { index, own, other, .. }| {
-            own[j] * terms[j] + other[j] * terms[*index]
-        })
-    }
-
     /// From values for the unit columns to those for this problem's.
     #[inline]
     pub fn reduce(&self, values: &mut [f64]) {
         self.anchor.inspect(|anchor| anchor.reduce(values));
-    }
-
-    /// out ← column j, laid out like a residual.
-    pub fn column(&self, j: usize, out: &mut [f64]) {
-        out.fill(0.0);
-        self.objective.add_column(j, self.anchor.map_or(1.0, |anchor| anchor.own[j]), out);
-        self.anchor
-            .inspect(|anchor| self.objective.add_column(anchor.index, -anchor.other[j], out));
     }
 
     /// pull ← the products of `residual` with the columns `picked`.
@@ -178,13 +163,7 @@ impl<'a> Problem<'a> {
     /// The pull at x from the Gram matrix, where x is zero off `used`.
     #[inline]
     pub fn gram_pull(&self, used: &[usize], x: &[f64], pull: &mut [f64]) {
-        let from = self.correlations;
-        match self.origin {
-            None => self.objective.gram_pull(from, used.len(), |k| (used[k], x[used[k]]), pull),
-            Some(origin) => {
-                self.objective.gram_pull(from, self.order(), |j| (j, x[j] - origin[j]), pull)
-            }
-        }
+        self.objective.gram_pull(self.correlations, used.len(), |k| (used[k], x[used[k]]), pull);
         self.reduce(pull);
     }
 
@@ -222,6 +201,28 @@ impl<'a> Problem<'a> {
         }
     }
 
+    /// For a given Gram matrix G and no total, whether each violation of the KKT conditions is small
+    /// beside its own terms, |Aᵀb| + |G||x|. `scratch` is overwritten.
+    pub fn is_stationary_entrywise(&self, x: &[f64], scratch: &mut Panel) -> Result<bool> {
+        let (objective, n) = (self.objective, self.order());
+        let factors = objective.data_factors();
+        scratch.reshape(n, 2)?;
+        let [pull, terms] = scratch.split();
+        pull.copy_from_slice(objective.b);
+        terms.iter_mut().zip(objective.b).for_each(|(terms, b)| *terms = b.abs());
+        objective.matrix.given.vectors().subtract_with_terms(
+            (0..n).map(|j| x[j] * factors[j]),
+            pull,
+            terms,
+        );
+        (0..n).for_each(|j| (pull[j], terms[j]) = (pull[j] * factors[j], terms[j] * factors[j]));
+        objective.linear.inspect(|c| vector::axpy(-1.0, c, pull));
+        objective.subtract_penalty_pull((0..n).map(|j| (j, x[j])), pull);
+        objective.add_penalty_terms(x, terms);
+        let holds = |j: usize| self.constraints.violation(j, x[j], pull[j]) <= ROUNDING * terms[j];
+        Ok(self.constraints.total().is_none() && (0..n).all(holds))
+    }
+
     /// Adds a step on the columns `support` to x, feasible or not. `step` is overwritten.
     #[inline]
     pub fn take_step(&self, support: &[usize], step: &mut [f64], x: &mut [f64]) {
@@ -254,6 +255,15 @@ impl Judge {
         let scale = problem.scale(&self.used, x);
         let violations = (0..n).map(|j| (problem.constraints.violation(j, x[j], pull[j]), scale));
         Ok(Quality { rnorm, optimality: kkt::optimality(violations), decisive: false })
+    }
+
+    /// ‖b − Ux‖² + 2cᵀx.
+    pub fn objective(&mut self, problem: Problem<'_>, x: &[f64]) -> Result<f64> {
+        if self.rnorm(problem, x)?.is_nan() {
+            return Ok(f64::NAN);
+        }
+        let linear = problem.objective.linear.map_or(0.0, |c| vector::dot(c, x));
+        Ok(vector::dot(&self.residual[0], &self.residual[0]) + 2.0 * linear)
     }
 
     /// NaN if there is only a Gram matrix.

@@ -2,9 +2,11 @@
 
 use crate::Result;
 use crate::batch::{Argument, Items, Sinks};
-use crate::linalg::normal_equations::NormalEquations;
-use crate::linalg::{Panel, products, scaling, vector};
+use crate::linalg::{Panel, scaling, vector};
+use crate::nnls::dense::{DenseSolver, Storage, Target};
+use crate::nnls::matrix::Dense;
 use crate::nnls::request::Request;
+use crate::nnls::resumable::Resumable;
 use crate::runtime::memory;
 use crate::runtime::simd::arch;
 
@@ -20,30 +22,13 @@ pub(super) struct Arguments<'a> {
 }
 
 impl Arguments<'_> {
-    /// AᵀWA, if it is the same for all of many items.
-    pub fn shared_gram(&self, items: usize) -> Result<Option<Panel>> {
+    /// The matrix with its Gram matrix, if those are the same for all of many items.
+    pub fn shared_matrix(&self, items: usize) -> Result<Option<Dense>> {
         let Self { a, request, .. } = self;
-        // Eliminating a pivot from the Gram matrix would cancel digits.
-        if items < a.columns().max(2)
-            || a.columns() > WIDEST_GRAM
-            || !a.is_shared()
-            || request.weights_vary()
-            || request.total.is_some()
-        {
-            return Ok(None);
-        }
-        let [mut columns, mut gram] = <[Panel; 2]>::default();
-        a.read_columns(0, &mut columns)?;
-        if let Some(weights) = &request.weights {
-            let weights = weights.to_vec(0)?;
-            for j in 0..a.columns() {
-                columns[j]
-                    .iter_mut()
-                    .zip(&weights)
-                    .for_each(|(entry, weight)| *entry *= weight.sqrt());
-            }
-        }
-        products::gram(&columns, &mut gram).map(|()| Some(gram))
+        let is_worth_it = items >= a.columns().max(2) && a.columns() <= WIDEST_GRAM;
+        let mut matrix = Dense::default();
+        let is_shared = is_worth_it && a.is_shared() && request.weights.is_none();
+        Ok((is_shared && matrix.load(a, 0, true)?).then_some(matrix))
     }
 }
 
@@ -53,51 +38,22 @@ pub(super) struct Face {
     columns: Panel,
     /// The offset of the matrix in `columns`.
     loaded: Option<isize>,
-    /// w, r and p, and then Wr and Wp.
+    /// The same matrix for the solver, and whether it is up to date.
+    matrix: Dense,
+    is_prepared: bool,
+    storage: Storage,
+    /// w, r and p; then Wr and Wp; then b and √w.
     by_row: Panel,
-    /// x, v, the lower and the upper bounds, u, and a step.
+    /// x, v, the lower and the upper bounds, u, a step, the solver's x, and zeros.
     by_column: Panel,
     /// Where x is not zero.
     used: Vec<usize>,
-    is_weighted: bool,
     ridge: f64,
     l1: f64,
-    free: Free,
-}
-
-/// The unknowns that can move, and H on them.
-#[derive(Default)]
-struct Free {
-    /// All but the pivot.
-    others: Vec<usize>,
+    /// The unknowns that are strictly within their bounds.
+    free: Vec<usize>,
+    /// With a total, the free unknown from which its multiplier is read.
     pivot: Option<usize>,
-    system: NormalEquations,
-    reduced: Vec<f64>,
-}
-
-impl Free {
-    fn all(&self) -> impl Iterator<Item = usize> {
-        self.others.iter().copied().chain(self.pivot)
-    }
-
-    /// step ← H⁻¹·step among the directions that keep the total, and image ← image + A·step.
-    fn step(&mut self, columns: &Panel, step: &mut [f64], image: &mut [f64]) {
-        let of_pivot = self.pivot.map_or(0.0, |pivot| step[pivot]);
-        self.reduced.clear();
-        self.reduced.extend(self.others.iter().map(|&j| step[j] - of_pivot));
-        self.system.solve(&mut self.reduced);
-        step.fill(0.0);
-        self.others.iter().zip(&self.reduced).for_each(|(&j, &value)| step[j] = value);
-        let count = self.others.len();
-        if let Some(pivot) = self.pivot {
-            step[pivot] = -vector::sum(&self.reduced);
-            self.reduced.push(step[pivot]);
-        }
-        let term = |k: usize| {
-            (if k < count { self.others[k] } else { self.pivot.unwrap_or(0) }, -self.reduced[k])
-        };
-        columns.vectors().subtract(self.reduced.len(), term, image);
-    }
 }
 
 impl Face {
@@ -107,9 +63,10 @@ impl Face {
         let (m, n) = (a.rows(), a.columns());
         if self.loaded.replace(a.offset(item)) != Some(a.offset(item)) {
             a.read_columns(item, &mut self.columns)?;
+            self.is_prepared = false;
         }
-        self.by_row.reshape(m, 5)?;
-        self.by_column.reshape(n, 6)?;
+        self.by_row.reshape(m, 7)?;
+        self.by_column.reshape(n, 8)?;
         let [x, v, lower, upper] = self.by_column.split().map(|vector| &mut vector[..n]);
         upstream[0].read(item, x);
         upstream[1].read(item, v);
@@ -129,32 +86,21 @@ impl Face {
         }
         ridge.read(item, std::slice::from_mut(&mut self.ridge));
         l1.read(item, std::slice::from_mut(&mut self.l1));
-        let others = &mut self.free.others;
-        others.clear();
-        // Of dependent columns, the solver leaves at zero those that it did not need.
-        let is_free = |j: &usize| lower[*j] < x[*j] && x[*j] < upper[*j];
-        memory::extend(others, (0..n).filter(is_free).filter(|&j| x[j] != 0.0))?;
-        let moved = others.len();
-        memory::extend(others, (0..n).filter(is_free).filter(|&j| x[j] == 0.0))?;
-        self.free.pivot = None;
-        if request.total.is_some() {
-            // Subtracting the shortest column from the others drowns none of them.
-            let lengths =
-                others.iter().take(moved.max(1)).map(|&j| scaling::norm(&self.columns[j]));
-            let shortest = lengths.enumerate().min_by(|a, b| a.1.total_cmp(&b.1));
-            self.free.pivot = shortest.map(|(position, _)| others.remove(position));
-        }
+        self.free.clear();
+        memory::extend(&mut self.free, (0..n).filter(|&j| lower[j] < x[j] && x[j] < upper[j]))?;
+        // The shortest column has the least rounding in its products.
+        let lengths = self.free.iter().map(|&j| (j, scaling::norm(&self.columns[j])));
+        let shortest = || lengths.min_by(|a, b| a.1.total_cmp(&b.1)).map(|least| least.0);
+        self.pivot = request.total.is_some().then(shortest).flatten();
 
-        let [weights, residual] = self.by_row.split();
-        request.b.read(item, residual);
+        let [weights, residual, _, _, _, b] = self.by_row.split();
+        request.b.read(item, b);
+        residual.copy_from_slice(b);
+        b.iter_mut().filter(|b| !b.is_finite()).for_each(|b| *b = 0.0);
         self.used.clear();
         memory::extend(&mut self.used, (0..n).filter(|&j| x[j] != 0.0))?;
-        self.columns.vectors().subtract(
-            self.used.len(),
-            |k| (self.used[k], x[self.used[k]]),
-            residual,
-        );
-        self.is_weighted = request.weights.is_some();
+        let term = |k: usize| (self.used[k], x[self.used[k]]);
+        self.columns.vectors().subtract(self.used.len(), term, residual);
         match &request.weights {
             Some(given) => {
                 given.read(item, weights);
@@ -166,66 +112,79 @@ impl Face {
         Ok(scaling::largest(x).and(scaling::largest(v)).is_some())
     }
 
-    pub fn factorise(&mut self, shared_gram: Option<&Panel>) -> Result<()> {
-        let m = self.columns.rows();
-        let Free { others, pivot, system, .. } = &mut self.free;
-        let count = others.len();
-        if let Some(gram) = shared_gram {
-            let entry = |k: usize, i: usize| {
-                gram[others[k]][others[i]] + if k == i { self.ridge } else { 0.0 }
-            };
-            if system.factorise_gram(count, entry)? {
-                return Ok(());
+    /// Finds u and p. Says whether the item's other arguments are valid.
+    pub fn solve(
+        &mut self,
+        arguments: &Arguments<'_>,
+        shared: Option<&Dense>,
+        item: usize,
+    ) -> Result<bool> {
+        let Self { columns, matrix, storage, free, ridge, l1, .. } = self;
+        let request = &arguments.request;
+        let (m, n) = (columns.rows(), columns.columns());
+        let [weights, residual, image, weighted_residual, weighted_image, b, roots] =
+            self.by_row.split();
+        let [x, v, lower, upper, u, step, answer, zeros] = self.by_column.split();
+        // A Gram matrix of all columns costs no more than a QR factorisation of half of them.
+        let with_gram = n <= 2 * free.len() && request.total.is_none();
+        if shared.is_none()
+            && !(self.is_prepared && (request.weights.is_some() || matrix.has_gram == with_gram))
+        {
+            matrix.columns.copy_from(columns)?;
+            self.is_prepared =
+                matrix.prepare_with(|_, _| {}, with_gram && request.weights.is_none())?;
+            if !self.is_prepared {
+                return Ok(false);
             }
         }
-        let [weights, _, roots] = self.by_row.split();
-        if self.is_weighted {
-            roots.iter_mut().zip(weights).for_each(|(root, weight)| *root = weight.sqrt());
+        let matrix = shared.unwrap_or(matrix);
+        storage.reset(matrix, request)?;
+        if !storage.read(matrix, request, item)? {
+            return Ok(false);
         }
-        system.basis.reshape(if self.ridge > 0.0 { m + count + 1 } else { m }, count)?;
-        for (k, &j) in others.iter().enumerate() {
-            let (column, penalty) = system.basis[k].split_at_mut(m);
-            column.copy_from_slice(&self.columns[j][..m]);
-            if let Some(pivot) = *pivot {
-                vector::axpy(-1.0, &self.columns[pivot][..m], column);
+        zeros.fill(0.0);
+        let size = scaling::moderate(b).unwrap_or_default();
+        let target = Target { b, size, correlations: zeros };
+        let mut solver =
+            DenseSolver::new(storage, matrix, request, target, [&mut answer[..n], &mut []]);
+        if request.weights.is_some() {
+            roots.iter_mut().zip(&*weights).for_each(|(root, weight)| *root = weight.sqrt());
+            if scaling::largest(roots).is_none() {
+                return Ok(false);
             }
-            if self.is_weighted {
-                column.iter_mut().zip(&*roots).for_each(|(entry, root)| *entry *= root);
-            }
-            if self.ridge > 0.0 {
-                penalty.fill(0.0);
-                penalty[k] = self.ridge.sqrt();
-                penalty[count] = if pivot.is_some() { -penalty[k] } else { 0.0 };
-            }
+            solver.set_weights(&roots[..m], with_gram)?;
         }
-        system.factorise()
-    }
-
-    /// Finds u and p.
-    pub fn solve(&mut self) {
-        let Self { columns, free, ridge, l1, .. } = self;
-        let [weights, residual, image, weighted_residual, weighted_image] = self.by_row.split();
-        let [x, v, _, _, u, step] = self.by_column.split();
+        solver.set_ridge(*ridge)?;
+        solver.set_bounds(&lower[..n], &upper[..n])?;
+        solver.stand_at(&x[..n]);
+        let is_well_conditioned = solver.factorise()?;
+        // step ← H⁻¹·step, and image ← image + A·step.
+        let mut solve = |step: &mut [f64], image: &mut [f64]| {
+            solver.solve_on_face(&mut step[..n]);
+            columns.vectors().subtract(free.len(), |k| (free[k], -step[free[k]]), image);
+        };
         u.copy_from_slice(v);
         image.fill(0.0);
-        free.step(columns, u, image);
+        solve(u, image);
         vector::multiply(weights, image, weighted_image);
         vector::multiply(weights, residual, weighted_residual);
-        if !free.system.is_delicate {
-            return;
+        if is_well_conditioned {
+            return Ok(true);
         }
         // Then p and r may be mostly the rounding of their terms, but the conditions know better.
-        for j in free.all() {
+        step.fill(0.0);
+        for &j in free.iter() {
             step[j] = v[j] - vector::dot(weighted_image, &columns[j]) - *ridge * u[j];
         }
-        free.step(columns, step, image);
+        solve(step, image);
         vector::axpy(1.0, step, u);
-        for j in free.all() {
+        for &j in free.iter() {
             step[j] = *ridge * x[j] + 0.5 * *l1 - vector::dot(weighted_residual, &columns[j]);
         }
-        free.step(columns, step, residual);
+        solve(step, residual);
         vector::multiply(weights, image, weighted_image);
         vector::multiply(weights, residual, weighted_residual);
+        Ok(true)
     }
 
     pub fn add_gradients(&mut self, sinks: &mut Sinks<'_>) {
@@ -252,22 +211,18 @@ impl Face {
         }
         sinks.add(Argument::Ridge, 0, -vector::dot(u, x));
         // Under a total, l1 adds a constant.
-        sinks.add(
-            Argument::L1,
-            0,
-            if self.free.pivot.is_some() { 0.0 } else { -0.5 * vector::sum(u) },
-        );
+        sinks.add(Argument::L1, 0, if self.pivot.is_some() { 0.0 } else { -0.5 * vector::sum(u) });
 
         let unmet = |j: usize| {
             v[j] - vector::dot(weighted_image, &self.columns[j][..m]) - self.ridge * u[j]
         };
-        let of_total = self.free.pivot.map_or(0.0, unmet);
+        let of_total = self.pivot.map_or(0.0, unmet);
         sinks.add(Argument::Total, 0, of_total);
         if sinks.wants(Argument::Lower) || sinks.wants(Argument::Upper) {
             let pull = |j: usize| {
                 vector::dot(weighted_residual, &self.columns[j][..m]) - self.ridge * x[j]
             };
-            let resisted = self.free.pivot.map_or(0.5 * self.l1, pull);
+            let resisted = self.pivot.map_or(0.5 * self.l1, pull);
             for j in (0..n).filter(|&j| x[j] <= lower[j] || x[j] >= upper[j]) {
                 let is_upper =
                     if lower[j] < upper[j] { x[j] >= upper[j] } else { pull(j) > resisted };

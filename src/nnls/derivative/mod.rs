@@ -1,8 +1,8 @@
 //! The derivative of the optimality conditions on the face that the answer lies on.
 //!
 //! Let H = AᵀWA + ridge·I on the free columns, and v the upstream gradient. With u = H⁻¹v, p = Au and
-//! r = b − Ax, the gradient in b is Wp and that in A is Wr·uᵀ − Wp·xᵀ. A total is met by eliminating
-//! one free unknown, the *pivot*.
+//! r = b − Ax, the gradient in b is Wp and that in A is Wr·uᵀ − Wp·xᵀ. The resumable solver applies H⁻¹,
+//! along the directions that keep a total if there is one.
 
 mod face;
 
@@ -16,7 +16,7 @@ use crate::{Error, Input, NanPolicy, Result};
 
 /// The gradients of a loss in the arguments of [`nnls_batch`](crate::nnls_batch), for a dense A.
 ///
-/// An unknown at a bound is held there, and so is one whose column depends on those before it.
+/// An unknown at a bound is held there, and so is one whose column depends on the others.
 ///
 /// # Errors
 ///
@@ -123,16 +123,14 @@ fn gradients<'a>(
             .into_iter()
             .zip(request.bounds.as_deref().into_iter().flatten()),
     );
-    let gram = arguments.shared_gram(batch.len)?;
+    let shared = arguments.shared_matrix(batch.len)?;
     let work = (m + 16).saturating_mul(n + 4).saturating_mul(4);
     let mut found = batch.gradients(&given, wanted, work, |face: &mut Face, item, sinks| {
-        if !face.read(arguments, item)? {
+        if face.read(arguments, item)? && face.solve(arguments, shared.as_ref(), item)? {
+            face.add_gradients(sinks);
+        } else {
             sinks.spoil();
-            return Ok(());
         }
-        face.factorise(gram.as_ref())?;
-        face.solve();
-        face.add_gradients(sinks);
         Ok(())
     })?;
     if let Some(position) = wanted.iter().position(|&argument| argument == Argument::A) {

@@ -6,17 +6,14 @@ use ndarray::{ArrayView2, ShapeBuilder};
 
 use crate::Result;
 use crate::batch::Items;
-use crate::linalg::{Panel, cholesky, products, scaling, symmetric};
+use crate::linalg::gram_root::GramRoot;
+use crate::linalg::{Panel, cholesky, products, scaling, symmetric, vector};
+use crate::nnls::kkt::DECISIVE_PIVOT;
 use crate::nnls::scales::Scales;
 use crate::runtime::{interrupt, memory};
 
-/// Added to a singular Gram matrix when nothing else is known: enough to outweigh its rounding,
-/// and too little to show in the test of optimality.
-pub(in crate::nnls) const GRAM_SHIFT: f64 = 4e-13;
 /// The least eigenvalue of the unit Gram matrix at which columns are independent beyond doubt.
 const CLEAR_MARGIN: f64 = 1e-10;
-/// The least product of a column with the sum of all that shows them to lean the same way.
-const LEAST_LEAN: f64 = 1e-6;
 
 #[derive(Default)]
 pub(in crate::nnls) struct Dense {
@@ -31,10 +28,11 @@ pub(in crate::nnls) struct Dense {
     /// Whether that is not stored, and its rows are computed from the columns as they are needed.
     pub is_on_demand: bool,
     image: Mutex<Vec<f64>>,
-    /// The caller's own AᵀA over a power of two, free of rounding, if `has_given`.
+    /// The caller's own AᵀA over a power of two, free of rounding, if there are no columns.
     pub given: Panel,
-    pub has_given: bool,
-    pointedness: OnceLock<f64>,
+    /// Whether that is so well conditioned that a small gradient proves a small error.
+    pub is_strongly_convex: bool,
+    root: OnceLock<GramRoot>,
     factor: Panel,
 }
 
@@ -42,15 +40,10 @@ impl Dense {
     /// Prepares one item of `a`, reusing the storage. Says whether it is finite.
     pub fn load(&mut self, a: &Items<'_>, item: usize, with_gram: bool) -> Result<bool> {
         a.read_columns(item, &mut self.columns)?;
-        self.prepare(with_gram)
-    }
-
-    /// As [`Self::load`], for `columns` that were written directly.
-    pub fn prepare(&mut self, with_gram: bool) -> Result<bool> {
         self.prepare_with(|_, _| {}, with_gram)
     }
 
-    /// As [`Self::prepare`], where `fill` writes each column just before it is measured.
+    /// As [`Self::load`], where `fill` writes each of the `columns` just before it is measured.
     pub fn prepare_with(
         &mut self,
         fill: impl Fn(usize, &mut [f64]),
@@ -59,8 +52,6 @@ impl Dense {
         self.is_on_demand = false;
         self.has_columns = true;
         self.has_gram = with_gram;
-        self.has_given = false;
-        self.pointedness = OnceLock::new();
         let mut finite = true;
         self.scales.load(self.columns.columns(), |j| {
             fill(j, &mut self.columns[j]);
@@ -90,21 +81,14 @@ impl Dense {
         self.is_on_demand = false;
         self.has_columns = false;
         self.has_gram = true;
-        self.pointedness = OnceLock::new();
+        self.root = OnceLock::new();
         self.scales.load(n, |j| (self.given[j][j].max(0.0).sqrt(), exponent / 2))?;
         self.gram.copy_from(&self.given)?;
         self.scale_gram()?;
-        // A singular matrix that was rounded to f32 needs a visible shift, which then stays.
-        let mut shift = 0.5 * GRAM_SHIFT;
-        while !self.is_definite_with(shift)? {
-            if shift > allowed * n as f64 {
-                return Err(indefinite());
-            }
-            shift *= 4.0;
-        }
-        self.has_given = shift <= GRAM_SHIFT;
-        if !self.has_given {
-            (0..n).for_each(|j| self.gram[j][j] += shift * self.scales.live[j]);
+        self.is_strongly_convex = self.is_definite_with(-DECISIVE_PIVOT)?;
+        // Rounding each entry of a singular matrix can make an eigenvalue this negative.
+        if !(self.is_strongly_convex || self.is_definite_with(2.0 * allowed * n as f64)?) {
+            return Err(indefinite());
         }
         Ok(true)
     }
@@ -210,17 +194,27 @@ impl Dense {
         Ok(self.has_gram && n <= m && self.is_definite_with(-CLEAR_MARGIN)?)
     }
 
-    /// A number c ≥ 0 with ‖Ux‖ ≥ c·Σxⱼ for all x ≥ 0: positive if the columns all lean the same
-    /// way, as spectra and decays do. Needs the Gram matrix.
-    pub fn pointedness(&self) -> f64 {
-        *self.pointedness.get_or_init(|| {
-            let live = (0..self.scales.len()).filter(|&j| self.scales.live[j] > 0.0);
-            let mut sums = vec![0.0; self.scales.live.len()];
-            self.subtract_gram_product(self.scales.len(), |j| (j, -1.0), &mut sums);
-            let along_sum = live.map(|j| sums[j]);
-            let (least, square) = along_sum
-                .fold((f64::INFINITY, 0.0), |(least, sum), dot| (dot.min(least), sum + dot));
-            if least > LEAST_LEAN { least / square.sqrt() } else { 0.0 }
-        })
+    /// What stands in for the columns where only AᵀA is known. It is computed when first needed.
+    pub fn root(&self) -> Result<&GramRoot> {
+        if let Some(root) = self.root.get() {
+            return Ok(root);
+        }
+        let root = GramRoot::new(&self.given)?;
+        Ok(self.root.get_or_init(|| root))
+    }
+
+    /// Becomes `base` with its rows multiplied by `roots`. Says whether that is finite.
+    pub fn reweigh(&mut self, base: &Self, roots: &[f64], with_gram: bool) -> Result<bool> {
+        let (m, n) = base.shape();
+        self.columns.reshape(m, n)?;
+        let fill = |j: usize, column: &mut [f64]| vector::multiply(roots, &base.columns[j], column);
+        let finite = self.prepare_with(fill, with_gram)?;
+        self.scales
+            .exponents
+            .iter_mut()
+            .zip(&base.scales.exponents)
+            .for_each(|(own, base)| *own += base);
+        self.scales.rescaled |= base.scales.rescaled;
+        Ok(finite)
     }
 }

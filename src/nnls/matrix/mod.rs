@@ -5,7 +5,7 @@ mod normal;
 mod sparse;
 mod weighted;
 
-pub(super) use dense::{Dense, GRAM_SHIFT};
+pub(super) use dense::Dense;
 pub(super) use normal::Normal;
 pub(super) use sparse::{Products, Sparse, estimate_scales};
 pub(super) use weighted::{Unweighted, WeightedOperator};

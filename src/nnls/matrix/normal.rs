@@ -2,19 +2,21 @@
 
 use crate::linalg::sparse_cholesky::SparseCholesky;
 use crate::nnls::penalty::Penalty;
+use crate::qp::acceptance::ROUNDING;
 use crate::runtime::{interrupt, memory};
 use crate::{Result, SparseMatrix};
 
 /// Products of entries that forming the matrix may always take; beyond that, only in proportion.
 const MODEST_WORK: usize = 1 << 24;
 const MODEST_FILL: usize = 1 << 24;
-/// Keeps a singular face definite. Steps start from the true residual, so it biases nothing.
-const SHIFT: f64 = 1e-13;
 
 pub(in crate::nnls) struct Normal {
     /// The lower triangle for the columns scaled to unit norm, with the whole diagonal.
     lower: SparseMatrix,
     pub analysis: SparseCholesky,
+    /// Added to the diagonal, so that rounding cannot make a singular face indefinite. The factors
+    /// only propose steps from the true residual, so it biases no answer.
+    shift: f64,
 }
 
 impl Normal {
@@ -66,7 +68,10 @@ impl Normal {
         }
         let lower = SparseMatrix::from_csr((n, n), &starts, &indices, &values)?;
         let analysis = SparseCholesky::analyse(&lower)?;
-        Ok((analysis.fill() <= MODEST_FILL.max(8 * rows.nnz())).then_some(Self { lower, analysis }))
+        // A pivot is a sum of as many products as its row of the factor has entries.
+        let shift = ROUNDING * (analysis.fill() as f64 / n.max(1) as f64).sqrt().max(8.0);
+        let is_modest = analysis.fill() <= MODEST_FILL.max(8 * rows.nnz());
+        Ok(is_modest.then_some(Self { lower, analysis, shift }))
     }
 
     /// The stored entries.
@@ -83,16 +88,11 @@ impl Normal {
     ) -> Result<bool> {
         let share = |j: usize| penalty.map_or(1.0, |penalty| penalty.shares[j]);
         let added = |i: usize, j: usize| penalty.map_or(0.0, |penalty| penalty.gram_entry(i, j));
-        for shift in [SHIFT, 1e3 * SHIFT, 1e6 * SHIFT] {
-            let entry = |(i, j, value): (usize, usize, f64)| match (free[i] && free[j], i == j) {
-                (true, true) => value * share(i) * share(i) + added(i, i) + shift,
-                (true, false) => value * share(i) * share(j) + added(i, j),
-                (false, diagonal) => f64::from(u8::from(diagonal)),
-            };
-            if factors.factorise(memory::collect(self.lower.entries().map(entry))?)? {
-                return Ok(true);
-            }
-        }
-        Ok(false)
+        let entry = |(i, j, value): (usize, usize, f64)| match (free[i] && free[j], i == j) {
+            (true, true) => value * share(i) * share(i) + added(i, i) + self.shift,
+            (true, false) => value * share(i) * share(j) + added(i, j),
+            (false, diagonal) => f64::from(u8::from(diagonal)),
+        };
+        factors.factorise(memory::collect(self.lower.entries().map(entry))?)
     }
 }

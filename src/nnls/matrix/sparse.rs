@@ -142,7 +142,8 @@ impl<'a> Products<'a> {
         }
     }
 
-    /// out ← |A|·x or |A|ᵀ·x for x ≥ 0. An operator gives an estimate, from random signs.
+    /// out ← |A|·x or |A|ᵀ·x for x ≥ 0. An operator gives an estimate from below: the largest of
+    /// its products with x, and with x under random signs.
     pub fn apply_magnitudes(self, transpose: bool, x: &[f64], out: &mut [f64]) -> Result<()> {
         if let Self::Sparse(sparse) = self {
             let rows = if transpose { &sparse.columns } else { &*sparse.rows };
@@ -154,9 +155,13 @@ impl<'a> Products<'a> {
         let mut probe: Vec<f64> = memory::zeros(x.len())?;
         let mut image = memory::zeros(out.len())?;
         out.fill(0.0);
-        for seed in 0..SIGN_PROBES {
+        for seed in 0..=SIGN_PROBES {
             random::direction(seed, &mut probe);
-            probe.iter_mut().zip(x).for_each(|(probe, x)| *probe = x.copysign(*probe));
+            // Unequal shares keep equal terms from cancelling exactly.
+            let largest = scaling::largest(&probe).unwrap_or(1.0);
+            let share =
+                |probe: f64| if seed == 0 { 1.0 } else { 0.5 * (probe.signum() + probe / largest) };
+            probe.iter_mut().zip(x).for_each(|(probe, x)| *probe = x * share(*probe));
             if transpose {
                 self.apply_transpose(&probe, &mut image)?;
             } else {

@@ -1,9 +1,9 @@
 //! Moré and Toraldo's method (1991): a projected gradient step to choose a face, then a projected
 //! Newton step on it. Once there are factors, block pivoting is tried first.
 
-use super::evidence;
 use super::newton::{Newton, Pivots};
 use super::point::{Point, Problem};
+use super::verdict::Verdict;
 use crate::linalg::{EPS, scaling, vector};
 use crate::nnls::kkt::{self, EXCESS, Quality, TOLERANCE};
 use crate::nnls::pivoting::{self, Limits};
@@ -21,17 +21,13 @@ const SUFFICIENT: f64 = 0.01;
 /// Bounds the gradient step along a direction with next to no curvature.
 const LEAST_CURVATURE: f64 = 1e-8;
 
-pub(super) struct Found {
-    pub status: Status,
-    pub quality: Quality,
-    /// Whether the answer needs no more evidence than it has.
-    pub proven: bool,
-}
-
 #[derive(Default)]
 pub(super) struct Descent {
     point: Point,
     newton: Newton,
+    verdict: Verdict,
+    /// Whether the normal equations have been tried.
+    has_tried_factors: bool,
     movable: Vec<bool>,
     trial_movable: Vec<bool>,
     infeasible: Vec<usize>,
@@ -56,23 +52,80 @@ impl Descent {
         plan: Iteration,
         tol: f64,
         budget: &mut Budget,
-    ) -> Result<Found> {
+    ) -> Result<(Status, Quality)> {
         let mut quality = self.make_feasible(problem)?;
         if kkt::is_far_off(vector::norm_l1(&self.point.x), problem.size(), || Ok(quality.rnorm))? {
             self.point.x.fill(0.0);
             quality = self.make_feasible(problem)?;
         }
         if problem.constraints.leave_only_zero() {
-            let quality = Quality { optimality: 0.0, ..quality };
-            return Ok(Found { status: Status::Converged, quality, proven: true });
+            return Ok((Status::Converged, Quality { optimality: 0.0, ..quality }));
         }
+        self.has_tried_factors = false;
+        quality = self.iterate(problem, (plan, tol), quality, budget)?;
+        let mut passed = quality.optimality <= tol;
+        // A looser tolerance asks only for a small gradient.
+        if tol <= TOLERANCE && quality.optimality <= TOLERANCE {
+            (passed, quality) = self.confirm(problem, plan, budget)?;
+        }
+        let status = match (passed, budget.used == budget.limit) {
+            (true, _) => Status::Converged,
+            (false, true) => Status::MaxIter,
+            (false, false) => Status::Stalled,
+        };
+        Ok((status, quality))
+    }
+
+    /// Takes the acceptance test. The rounding of large entries may have hidden small ones so far, so
+    /// unless the point passes entry by entry, the method goes on with each pull judged by its own terms.
+    fn confirm(
+        &mut self,
+        problem: Problem<'_>,
+        plan: Iteration,
+        budget: &mut Budget,
+    ) -> Result<(bool, Quality)> {
+        self.newton.is_direct |= plan.proof_is_cheap;
+        let errors = self.verdict.reach(problem, (&mut self.point, &mut self.newton), budget)?;
+        let quality = self.point.measure(problem)?;
+        if errors.are_acceptable() && !errors.is_blockwise {
+            return Ok((quality.passes(), quality));
+        }
+        let first = memory::collect(self.point.x.iter().copied())?;
+        // What is below the rounding of the largest entry is most likely zero.
+        let rounding = kkt::NEGLIGIBLE * scaling::largest(&first).unwrap_or(0.0);
+        self.point.x.iter_mut().filter(|x| x.abs() <= rounding).for_each(|x| *x = 0.0);
+        self.point.judge_entrywise()?;
+        let start = self.make_feasible(problem)?;
+        self.iterate(
+            problem,
+            (Iteration { proof_is_cheap: true, ..plan }, TOLERANCE),
+            start,
+            budget,
+        )?;
+        self.point.refresh(problem)?;
+        let second = self.verdict.reach(problem, (&mut self.point, &mut self.newton), budget)?;
+        let keeps_first = errors.are_acceptable() && !second.are_acceptable();
+        let x = if keeps_first { first } else { std::mem::take(&mut self.point.x) };
+        self.point.prepare(problem)?;
+        self.point.x = x;
+        let quality = self.point.measure(problem)?;
+        Ok(((keeps_first || second.are_acceptable()) && quality.passes(), quality))
+    }
+
+    /// Goes on from a point of this quality until the optimality is below `tol`, or stops falling.
+    fn iterate(
+        &mut self,
+        problem: Problem<'_>,
+        (plan, tol): (Iteration, f64),
+        mut quality: Quality,
+        budget: &mut Budget,
+    ) -> Result<Quality> {
         let mut watch = Watch::new(tol, plan.proof_is_cheap);
         let mut most_steps = FEWEST_STEPS;
-        let mut tried_factors = false;
         while watch.goes_on(quality) && budget.used < budget.limit {
             let mut pivots = plan.pivots_first && budget.used == 0;
-            if !tried_factors && budget.used >= plan.trial {
-                tried_factors = true;
+            if !self.has_tried_factors && budget.used >= plan.trial {
+                self.has_tried_factors = true;
                 self.newton.is_direct = problem.objective.normal()?.is_some();
                 pivots |= self.newton.is_direct;
             }
@@ -89,23 +142,7 @@ impl Descent {
         if problem.constraints.total().is_some() {
             quality = self.make_feasible(problem)?;
         }
-        let wants_all = tol <= TOLERANCE;
-        let passed = quality.optimality <= tol
-            && !watch.falling
-            && !(wants_all && evidence::has_unseen_rows(problem, &mut self.point)?);
-        let status = match (passed, budget.used == budget.limit) {
-            (true, _) => Status::Converged,
-            (false, true) => Status::MaxIter,
-            (false, false) => Status::Stalled,
-        };
-        // Where a long row makes factors dear, a residual that has stopped falling must do.
-        let needs_proof =
-            wants_all && plan.has_dense_copy && (plan.proof_is_cheap || tried_factors);
-        let proven = passed
-            && (!needs_proof
-                || evidence::fits_exactly(problem, &self.point)
-                || evidence::is_decisive(problem, &mut self.point, &mut self.newton)?);
-        Ok(Found { status, quality, proven })
+        Ok(quality)
     }
 
     fn make_feasible(&mut self, problem: Problem<'_>) -> Result<Quality> {
@@ -199,7 +236,7 @@ struct Watch {
     tol: f64,
     /// The optimality to go on to.
     aim: f64,
-    /// Whether to go on while the residual falls, because no proof will follow.
+    /// Whether to go on while the residual falls, because the test would otherwise need dear factors.
     watches_residual: bool,
     falling: bool,
     record: f64,

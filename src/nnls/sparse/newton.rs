@@ -18,6 +18,8 @@ const FINE: f64 = 1e-12;
 const LONG_RUN: usize = 80;
 /// The steps that stand in for one factorisation while pivoting.
 const STEPS_FOR_A_FACE: usize = 500;
+/// The same while refining.
+const STEPS_TO_REFINE: usize = 4000;
 /// Less curvature than this along a unit direction is that of the null space.
 const LEAST_CURVATURE: f64 = 1e-28;
 
@@ -57,6 +59,27 @@ impl Newton {
         most_steps: usize,
         budget: &mut Budget,
     ) -> Result<()> {
+        self.find_step_to(problem, point, (most_steps, 0.0), budget)
+    }
+
+    /// As long a step as it takes to reduce the squared pull on the face to `noise`, or by far.
+    pub fn refine(
+        &mut self,
+        problem: Problem<'_>,
+        point: &mut Point,
+        noise: f64,
+        budget: &mut Budget,
+    ) -> Result<()> {
+        self.find_step_to(problem, point, (STEPS_TO_REFINE, noise), budget)
+    }
+
+    fn find_step_to(
+        &mut self,
+        problem: Problem<'_>,
+        point: &mut Point,
+        (most_steps, noise): (usize, f64),
+        budget: &mut Budget,
+    ) -> Result<()> {
         if self.is_direct && self.by_factors(problem, point)? {
             return Ok(());
         }
@@ -64,13 +87,13 @@ impl Newton {
         remaining.copy_from_slice(&point.pull);
         let share = if most_steps < LONG_RUN { ROUGH } else { FINE };
         let mut face =
-            OnFace { problem, point, share, wanted: None, steps_left: most_steps, budget };
+            OnFace { problem, point, share, noise, wanted: None, steps_left: most_steps, budget };
         conjugate_gradients::solve(&mut face, &mut self.step, remaining, [direction, product])
             .map(drop)
     }
 
     /// The step also restores a total. False if there are no factors.
-    pub fn by_factors(&mut self, problem: Problem<'_>, point: &Point) -> Result<bool> {
+    fn by_factors(&mut self, problem: Problem<'_>, point: &Point) -> Result<bool> {
         let Some(normal) = problem.objective.normal()? else { return Ok(false) };
         if std::mem::replace(&mut self.pattern, normal.len()) != normal.len() {
             self.factors = None;
@@ -103,6 +126,7 @@ struct OnFace<'a, 'b> {
     problem: Problem<'b>,
     point: &'a mut Point,
     share: f64,
+    noise: f64,
     wanted: Option<f64>,
     steps_left: usize,
     budget: &'a mut Budget,
@@ -121,7 +145,7 @@ impl conjugate_gradients::System for OnFace<'_, '_> {
     }
 
     fn goes_on(&mut self, _: &[f64], square: f64) -> bool {
-        square > *self.wanted.get_or_insert(self.share * square)
+        square > *self.wanted.get_or_insert(self.noise.max(self.share * square))
             && self.steps_left > 0
             && self.budget.spend()
     }

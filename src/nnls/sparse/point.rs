@@ -1,16 +1,12 @@
 //! The current point with its residual, pull and face.
 
 use crate::Result;
-use crate::linalg::{scaling, vector};
+use crate::linalg::vector;
 use crate::nnls::constraints::{Constraints, Total};
 use crate::nnls::kkt::{self, NOISE, Quality};
 use crate::nnls::matrix::Products;
 use crate::nnls::objective::Objective;
 use crate::runtime::{interrupt, memory};
-
-/// The factor by which an entry of b must exceed the typical one to hide anything, and by which a
-/// pull is then judged less strictly than by its own terms.
-const SPIKE: f64 = 1e3;
 
 #[derive(Clone, Copy)]
 pub(super) struct Problem<'a> {
@@ -31,7 +27,7 @@ pub(super) struct Point {
     pub residual: Vec<f64>,
     pub pull: Vec<f64>,
     pub free: Vec<bool>,
-    /// The size of each pull's terms, if b has a spike; otherwise empty.
+    /// The size of each pull's terms, once each is judged by its own; until then empty.
     terms: Vec<f64>,
     /// Scratch of the length of x, and of a residual.
     pub scaled: Vec<f64>,
@@ -45,15 +41,15 @@ impl Point {
         for vector in [&mut self.x, &mut self.pull, &mut self.scaled] {
             memory::refill(vector, n, 0.0)?;
         }
-        memory::copy(objective.b, &mut self.image)?;
-        let typical = scaling::quantile(&mut self.image, 0.5);
-        let largest =
-            scaling::largest(objective.b).unwrap_or(0.0).max(problem.constraints.forced / n as f64);
-        let has_spike = typical > 0.0 && largest > SPIKE * typical;
-        memory::refill(&mut self.terms, if has_spike { n } else { 0 }, 0.0)?;
+        self.terms.clear();
         memory::refill(&mut self.residual, objective.residual_len(), 0.0)?;
         memory::refill(&mut self.image, objective.residual_len(), 0.0)?;
         memory::refill(&mut self.free, n, true)
+    }
+
+    /// From now on, judges each pull by the size of its own terms.
+    pub fn judge_entrywise(&mut self) -> Result<()> {
+        memory::refill(&mut self.terms, self.x.len(), 0.0)
     }
 
     pub fn scale(&self, problem: Problem<'_>) -> f64 {
@@ -82,14 +78,12 @@ impl Point {
         (0..n).for_each(|j| self.free[j] = constraints.is_inside(j, self.x[j]));
         self.refresh(problem)?;
         let scale = self.scale(problem);
-        let typical = self.size_terms(problem)?;
-        let scale_of = |j: usize| {
-            self.terms.get(j).map_or(scale, |terms| scale.min(SPIKE * (terms + typical)))
-        };
+        self.size_terms(problem)?;
+        let scale_of = |j: usize| self.terms.get(j).map_or(scale, |terms| scale.min(*terms));
         let violations =
             (0..n).map(|j| (constraints.violation(j, self.x[j], self.pull[j]), scale_of(j)));
         let optimality = kkt::optimality(violations);
-        // The rounding of a spike would drown the steps of all other columns.
+        // The rounding of large entries would drown the steps of small ones.
         for (pull, terms) in self.pull.iter_mut().zip(&self.terms) {
             if pull.abs() <= NOISE * terms && constraints.total().is_none() {
                 *pull = 0.0;
@@ -98,28 +92,22 @@ impl Point {
         Ok(Quality { rnorm: problem.objective.rnorm(&self.residual), optimality, decisive: false })
     }
 
-    /// Sets |U|ᵀ(|b| + |U||x|) if b has a spike, and returns its typical entry.
-    fn size_terms(&mut self, problem: Problem<'_>) -> Result<f64> {
+    /// Sets |U|ᵀ(|b| + |U||x|) + c, if the terms are in use.
+    fn size_terms(&mut self, problem: Problem<'_>) -> Result<()> {
         if self.terms.is_empty() {
-            return Ok(0.0);
+            return Ok(());
         }
         let Self { x, image, terms, free, scaled, .. } = self;
         let objective = problem.objective;
-        let factors = objective.data_factors();
-        let image = &mut image[..objective.b.len()];
-        (0..x.len()).for_each(|j| scaled[j] = x[j].abs() * factors[j]);
-        objective.matrix.apply_magnitudes(false, scaled, image)?;
+        objective.apply_magnitudes(x, scaled, image)?;
         vector::add_magnitudes(1.0, objective.b, image);
-        objective.matrix.apply_magnitudes(true, image, terms)?;
-        terms.iter_mut().zip(factors).for_each(|(terms, factor)| *terms *= factor);
-        objective.add_penalty_terms(x, terms);
+        objective.pull_magnitudes(image, terms)?;
+        objective.linear.inspect(|c| vector::axpy(1.0, &c[..x.len()], terms));
         if let Some(Total { weights, .. }) = problem.constraints.total() {
             // The multiplier carries the rounding of the free columns to all.
             let shared = (0..x.len()).filter(|&j| free[j]).map(|j| terms[j] / weights[j]);
             vector::axpy(shared.fold(0.0, f64::max), &weights[..x.len()], terms);
         }
-        memory::copy(terms, scaled)?;
-        let typical = scaling::quantile(scaled, 0.5);
-        memory::resize(scaled, x.len(), 0.0).map(|()| typical)
+        Ok(())
     }
 }

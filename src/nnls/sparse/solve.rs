@@ -9,7 +9,8 @@ use crate::nnls::item::Item;
 use crate::nnls::matrix::Products;
 use crate::nnls::plan::Iteration;
 use crate::nnls::request::{Job, Request};
-use crate::nnls::rules::{self, Effort, Fit, Fitter};
+use crate::nnls::resumable::{Effort, Fit, Resumable, Setting};
+use crate::nnls::rules;
 use crate::nnls::weights::{rows_kept, weigh};
 use crate::qp::sparse::MOST_ITERATIONS;
 use crate::runtime::memory;
@@ -18,7 +19,7 @@ use crate::{Result, Status};
 
 pub(in crate::nnls) enum Outcome {
     Written,
-    /// The answer lacks a proof, which a dense copy of the matrix can give.
+    /// The answer failed the acceptance test, which it may pass on a dense copy of the matrix.
     Doubtful,
 }
 
@@ -55,16 +56,13 @@ impl Iterative {
             job.output.skip(slot);
             return Ok(Outcome::Written);
         };
-        let ridge = self.item.ridge;
         let out = job.output.x.row(slot);
         let multipliers = job.output.multipliers.row(slot);
-        let mut fitter =
-            Loaded { solver: self, a, request, size, out, multipliers, is_doubtful: false };
-        let (ridge, fit) =
-            rules::solve(&mut fitter, request.options.rule.as_ref(), ridge, |fitter| {
-                fitter.solver.item.setting(scales, size, rows_kept(roots, a.shape().0))
-            })?;
-        if fitter.is_doubtful {
+        let mut solver =
+            SparseSolver { storage: self, a, request, size, out, multipliers, is_doubtful: false };
+        let rows = || rows_kept(roots, a.shape().0);
+        let (ridge, fit) = rules::solve(&mut solver, request.options.rule.as_ref(), rows)?;
+        if solver.is_doubtful {
             return Ok(Outcome::Doubtful);
         }
         job.record(item, ridge, fit.rnorm, fit.evidence);
@@ -73,8 +71,8 @@ impl Iterative {
 }
 
 /// An item that has been read.
-struct Loaded<'a, 'b> {
-    solver: &'a mut Iterative,
+struct SparseSolver<'a, 'b> {
+    storage: &'a mut Iterative,
     a: Products<'a>,
     request: &'a Request<'b>,
     size: Magnitude,
@@ -83,14 +81,43 @@ struct Loaded<'a, 'b> {
     is_doubtful: bool,
 }
 
-impl Fitter for Loaded<'_, '_> {
-    fn fit(&mut self, ridge: f64, effort: Effort) -> Result<Fit> {
+impl Resumable for SparseSolver<'_, '_> {
+    fn ridge(&self) -> f64 {
+        self.storage.item.ridge
+    }
+
+    fn set_ridge(&mut self, ridge: f64) -> Result<()> {
+        self.storage.item.set_ridge(ridge, self.a.scales())
+    }
+
+    fn solve(&mut self, _: Effort, _: Option<f64>) -> Result<Fit> {
+        if self.is_doubtful {
+            // The item will be solved again, so a search may as well end.
+            let evidence =
+                Evidence { status: Status::Stalled, iterations: 0, optimality: f64::NAN };
+            return Ok(Fit { rnorm: f64::NAN, evidence, freedom: f64::NAN });
+        }
+        let fit = self.fit()?;
+        memory::copy(self.out, &mut self.storage.item.start)?;
+        Ok(fit)
+    }
+
+    fn seminorm(&mut self) -> Result<f64> {
+        self.storage.item.seminorm(self.out)
+    }
+
+    fn setting(&self, rows: usize) -> Setting {
+        self.storage.item.setting(self.a.scales(), self.size, rows)
+    }
+}
+
+impl SparseSolver<'_, '_> {
+    fn fit(&mut self) -> Result<Fit> {
         let Self { a, request, size, .. } = *self;
-        let Iterative { b, scaled_b, item, descent } = self.solver;
+        let Iterative { b, scaled_b, item, descent } = self.storage;
         let scales = a.scales();
-        item.set_ridge(ridge, scales)?;
         memory::copy(b, scaled_b)?;
-        item.set_units(request, scales, size, [scaled_b])?;
+        item.set_units(scales, size, [scaled_b])?;
 
         let objective = item.objective(a, scales, scaled_b);
         let problem = Problem { objective, constraints: &item.constraints };
@@ -110,28 +137,24 @@ impl Fitter for Loaded<'_, '_> {
             }
             polyhedron.restore_bounds(self.multipliers, self.out);
             item.clip(self.out);
-            self.is_doubtful |= effort == Effort::Final
-                && plan.has_dense_copy
-                && evidence.status == Status::Stalled;
+            self.is_doubtful |= plan.has_dense_copy && is_doubtful(evidence.status, request);
             return Ok(Fit { rnorm: item.rnorm(rnorm), evidence, freedom: f64::NAN });
         }
 
         let mut budget = Budget::outermost(plan.limit);
         item.write_start(scales, descent.prepare(problem)?);
-        let found = descent.solve(problem, plan, request.tol, &mut budget)?;
-        let cut_short = found.status == Status::MaxIter && request.options.max_iter.is_some();
-        self.is_doubtful |=
-            effort == Effort::Final && plan.has_dense_copy && !found.proven && !cut_short;
+        let (status, quality) = descent.solve(problem, plan, request.tol, &mut budget)?;
+        self.is_doubtful |= plan.has_dense_copy && is_doubtful(status, request);
 
         let in_range = item.write_answer(scales, descent.x(), self.out)
             && scaling::largest(self.out).is_some();
-        let status = if in_range && !self.is_doubtful { found.status } else { Status::Stalled };
-        let evidence =
-            Evidence { status, iterations: budget.used, optimality: found.quality.optimality };
-        Ok(Fit { rnorm: item.rnorm(found.quality.rnorm), evidence, freedom: f64::NAN })
+        let status = if in_range { status } else { Status::Stalled };
+        let evidence = Evidence { status, iterations: budget.used, optimality: quality.optimality };
+        Ok(Fit { rnorm: item.rnorm(quality.rnorm), evidence, freedom: f64::NAN })
     }
+}
 
-    fn go_on(&mut self) -> Result<f64> {
-        self.solver.item.go_on_from(self.out)
-    }
+/// Whether a solve stopped short, other than at a limit of the caller's.
+fn is_doubtful(status: Status, request: &Request<'_>) -> bool {
+    status == Status::Stalled || (status == Status::MaxIter && request.options.max_iter.is_none())
 }

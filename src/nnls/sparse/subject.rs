@@ -7,7 +7,7 @@ use super::point::Problem;
 use crate::batch::Evidence;
 use crate::linalg::vector;
 use crate::nnls::polyhedron::Polyhedron;
-use crate::qp::sparse::{self, Goal, Program};
+use crate::qp::sparse::{self, Goal, Original, Program};
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, SparseMatrix};
@@ -39,6 +39,9 @@ pub(super) fn solve(
     for i in 0..first {
         polyhedron.visit_row(i, scales, constraints, |j, entry| entries.push((i, j, entry)));
     }
+    let units = &scales.factors[..n];
+    let in_units = |(i, j, value): (usize, usize, f64)| (i, j, value / units[j]);
+    let c = SparseMatrix::from_entries((first, n), || entries.iter().copied().map(in_units))?;
     let mut curvature: Vec<f64> = memory::zeros(n)?;
     let mut center: Vec<f64> = memory::zeros(n)?;
     for i in 0..len {
@@ -60,7 +63,15 @@ pub(super) fn solve(
     let rows = SparseMatrix::from_triplets((bounds.len(), center.len()), &entries)?;
     let program = Program::new(&rows, &bounds, curvature)?;
     let goal = Goal { center: &center, linear: objective.linear.map_or(&[], |c| &c[..n]) };
-    let found = sparse::solve(&program, goal, budget)?;
+    let original = Original {
+        a: SparseMatrix::from_entries((len, n), || columns.entries().map(in_units))?,
+        b: objective.b,
+        linear: &memory::collect(goal.linear.iter().zip(units).map(|(c, unit)| c / unit))?,
+        c: &c,
+        limits: &bounds[..first],
+        units: memory::collect(units.iter().copied())?,
+    };
+    let found = sparse::solve(&program, goal, &original, budget)?;
     x.copy_from_slice(&found.x[..n]);
     for (i, multiplier) in multipliers.iter_mut().enumerate() {
         *multiplier = polyhedron.multiplier(i, found.multipliers[i], scales, exponent);

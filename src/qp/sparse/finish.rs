@@ -3,12 +3,13 @@
 //! Each solve starts from the last multipliers. Where active rows depend on each other, they then
 //! stay near those of the interior point, which have the right signs.
 
+use super::best::Best;
 use super::interior::Interior;
 use super::newton::Newton;
 use super::problem::{Goal, Point, Program};
 use crate::Result;
 use crate::linalg::{EPS, scaling, vector};
-use crate::qp::evidence::FEASIBLE;
+use crate::qp::acceptance::ROUNDING;
 use crate::runtime::memory;
 use crate::status::Budget;
 
@@ -25,12 +26,12 @@ pub(super) struct Finish {
 }
 
 impl Finish {
-    /// Improves `best`, and says whether it passes the test.
+    /// Improves `best`, and says whether it passes the test with its constraints met to rounding.
     pub fn run(
         &mut self,
         interior: &Interior<'_>,
         newton: &mut Newton<'_>,
-        best: &mut Point,
+        best: &mut Best<'_>,
         budget: &mut Budget,
     ) -> Result<bool> {
         let Interior { program, goal, .. } = *interior;
@@ -46,36 +47,22 @@ impl Finish {
             self.held[side.constraint] =
                 Some(program.bounds[side.constraint][usize::from(side.sign > 0.0)]);
         }
-        let mut record = best.test(program, goal)?.optimality();
-        let mut released = Point::default();
-        released.copy_from(&interior.point)?;
-        released.release(program, goal)?;
-        // Until a face is solved, the interior point is the best to return, whatever its multipliers.
-        if interior.point.test(program, goal)?.optimality() < record {
-            *best = released;
-            record = best.test(program, goal)?.optimality();
-        }
         let mut fewest = usize::MAX;
         for _ in 0..MOST_EXCHANGES {
             if !budget.spend() {
                 break;
             }
             self.solve_on_face(program, goal, newton)?;
-            let changes = self.exchange(program, goal)?;
-            let test = self.point.test(program, goal)?;
-            if test.passes(1.0) || test.optimality() < record {
-                best.copy_from(&self.point)?;
-                record = test.optimality();
-            }
-            if test.passes(1.0) {
-                return Ok(true);
+            let changes = self.exchange(program, goal);
+            if best.consider(program, &mut self.point)?.are_final() {
+                break;
             }
             if changes == 0 || changes / 2 > fewest || changes > program.bounds.len() / 8 + 20 {
                 break;
             }
             fewest = fewest.min(changes);
         }
-        Ok(false)
+        Ok(best.errors.are_at_rounding())
     }
 
     fn solve_on_face(
@@ -120,22 +107,21 @@ impl Finish {
 
     /// Holds the constraints that are violated and frees those that pull the wrong way, whose
     /// multipliers become zero. Returns their number.
-    fn exchange(&mut self, program: &Program, goal: Goal<'_>) -> Result<usize> {
-        let typical = self.point.typical(goal)?;
+    fn exchange(&mut self, program: &Program, goal: Goal<'_>) -> usize {
         let m = program.shape().0;
         let mut changes = 0;
         for (k, &[lower, upper]) in
             program.bounds.iter().enumerate().filter(|(_, [lower, upper])| lower < upper)
         {
-            let (value, terms) = self.point.measure(program, k, typical);
+            let (value, terms) = self.point.measure(program, goal, k);
             let y = &mut self.point.y[k];
             match self.held[k] {
                 Some(bound) if (bound == lower && *y > 0.0) || (bound == upper && *y < 0.0) => {
-                    let is_freed = std::mem::take(y).abs() > FEASIBLE * terms;
+                    let is_freed = std::mem::take(y).abs() > ROUNDING * terms;
                     self.held[k] = (!is_freed).then_some(bound);
                     changes += usize::from(is_freed);
                 }
-                None if (lower - value).max(value - upper) > 0.5 * FEASIBLE * terms => {
+                None if (lower - value).max(value - upper) > 0.5 * ROUNDING * terms => {
                     self.held[k] = Some(value.clamp(lower, upper));
                     changes += 1;
                 }
@@ -143,6 +129,6 @@ impl Finish {
                 _ => {}
             }
         }
-        Ok(changes)
+        changes
     }
 }

@@ -1,8 +1,9 @@
 //! Mehrotra's predictor-corrector method (SIAM J. Optim. 2, 1992), from an infeasible start.
 
 use super::newton::Newton;
-use super::problem::{FREE, Goal, Point, Program};
+use super::problem::{Goal, Point, Program};
 use crate::linalg::{scaling, vector};
+use crate::qp::FREE;
 use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 use crate::{Operator, Result};

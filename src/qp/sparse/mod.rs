@@ -3,19 +3,24 @@
 //!
 //! Constraints are numbered with the rows first, and then the bounds of each variable.
 
+mod best;
 mod certificate;
 mod elimination;
 mod finish;
 mod interior;
 mod newton;
 mod problem;
+mod verdict;
 
 pub use problem::{Goal, Program};
+pub use verdict::{Original, Verdict};
 
+use self::best::Best;
 use self::finish::Finish;
 use self::interior::{Interior, Progress, Start};
 use self::newton::Newton;
 use self::problem::Point;
+use super::acceptance::Errors;
 use crate::batch::Evidence;
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -28,8 +33,6 @@ const NEXT_TRY: f64 = 1e-2;
 /// Steps are short until the multipliers exceed the optimal ones, which nearly dependent rows make
 /// huge. But in a set without interior they never come down, and so the second start makes one.
 const STARTS: [Start; 2] = [Start { price: 1e5, room: 0.0 }, Start { price: 1.0, room: 1e-9 }];
-/// What rows may be off by, beyond rounding, once nothing more can be gained.
-const LAST_LENIENCE: f64 = 64.0;
 
 pub struct Solution {
     pub x: Vec<f64>,
@@ -38,30 +41,39 @@ pub struct Solution {
     pub evidence: Evidence,
 }
 
-pub fn solve(program: &Program, goal: Goal<'_>, budget: &mut Budget) -> Result<Solution> {
-    let mut best = Point::at(program, goal.center)?;
+/// The program and its goal restate the `original` problem, on which the answer is tested.
+pub fn solve(
+    program: &Program,
+    goal: Goal<'_>,
+    original: &Original<'_>,
+    budget: &mut Budget,
+) -> Result<Solution> {
+    let point = Point::at(program, goal.center)?;
+    let mut best = Best { point, errors: Errors::UNKNOWN, verdict: Verdict::new(original)? };
     let status = if program.is_contradictory {
         Status::Infeasible
     } else {
         search(program, goal, &mut best, budget)?
     };
-    let evidence = Evidence {
-        status,
-        iterations: budget.used,
-        optimality: best.test(program, goal)?.optimality(),
-    };
-    Ok(Solution { multipliers: program.given_multipliers(&best.y)?, x: best.x, evidence })
+    let evidence =
+        Evidence { status, iterations: budget.used, optimality: best.errors.optimality() };
+    Ok(Solution {
+        multipliers: program.given_multipliers(&best.point.y)?,
+        x: best.point.x,
+        evidence,
+    })
 }
 
 fn search(
     program: &Program,
     goal: Goal<'_>,
-    best: &mut Point,
+    best: &mut Best<'_>,
     budget: &mut Budget,
 ) -> Result<Status> {
-    if best.test(program, goal)?.passes(1.0) {
+    if best.consider(program, &mut Point::at(program, goal.center)?)?.are_final() {
         return Ok(Status::Converged);
     }
+    best.errors = Errors::UNKNOWN;
     let mut newton = Newton::new(program)?;
     let mut status = Status::Stalled;
     for start in STARTS {
@@ -76,7 +88,7 @@ fn search(
 fn follow_path(
     mut interior: Interior<'_>,
     newton: &mut Newton<'_>,
-    best: &mut Point,
+    best: &mut Best<'_>,
     budget: &mut Budget,
 ) -> Result<Status> {
     let Interior { program, goal, .. } = interior;
@@ -87,13 +99,17 @@ fn follow_path(
         if progress == Progress::Infeasible {
             return Ok(Status::Infeasible);
         }
-        let passed = finish.run(&interior, newton, best, budget)?;
-        if passed
-            || (progress != Progress::Reached && best.test(program, goal)?.passes(LAST_LENIENCE))
-        {
+        if finish.run(&interior, newton, best, budget)? {
             return Ok(Status::Converged);
         }
         if progress != Progress::Reached {
+            let mut released = Point::default();
+            released.copy_from(&interior.point)?;
+            released.release(program, goal);
+            best.consider(program, &mut released)?;
+            if best.errors.are_acceptable() {
+                return Ok(Status::Converged);
+            }
             if certificate::is_found(&interior, newton, budget)? {
                 return Ok(Status::Infeasible);
             }

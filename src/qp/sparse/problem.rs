@@ -3,20 +3,18 @@
 use super::elimination::Elimination;
 use crate::linalg::sparse_cholesky::SparseCholesky;
 use crate::linalg::{EPS, scaling};
-use crate::qp::evidence::{Certificate, FEASIBLE, TOLERANCE, Test};
+use crate::qp::Bounds;
+use crate::qp::acceptance::{ROUNDING, TOLERANCE};
+use crate::qp::farkas::Certificate;
 use crate::runtime::memory;
 use crate::{Operator, Result, SparseMatrix};
 
-pub(super) const FREE: [f64; 2] = [f64::NEG_INFINITY, f64::INFINITY];
 /// A column with more entries than this, and than the root of all, would fill the normal equations.
 const LONG_COLUMN: usize = 40;
 /// Eliminating a variable with less curvature than this would swamp the others.
 const FLAT: f64 = 1e-5;
 /// A set with no point within this many times the problem's size counts as empty.
 const FURTHEST: f64 = 1e8;
-
-/// Multipliers that cancel each other excuse no more than terms of this many times x.
-const MOST_CANCELLED: f64 = 1e6;
 
 /// The z and q of the objective. `linear` is empty for zero.
 #[derive(Clone, Copy)]
@@ -46,9 +44,8 @@ impl Program {
     pub fn new(given: &SparseMatrix, limits: &[[f64; 2]], curvature: Vec<f64>) -> Result<Self> {
         let n = given.shape().1;
         let nonzero = |i: usize| given.row_entries(i).filter(|&(_, value)| value != 0.0);
-        let long = memory::collect(
-            (0..limits.len()).filter(|&i| limits[i] != FREE && nonzero(i).nth(1).is_some()),
-        )?;
+        let Bounds { ranges, sources: of_ranges, general: long, is_contradictory } =
+            Bounds::new(given, limits)?;
         let m = long.len();
         let entries = || {
             long.iter()
@@ -56,33 +53,14 @@ impl Program {
                 .flat_map(|(k, &i)| nonzero(i).map(move |(j, value)| (k, j, value)))
         };
         let mut rows = SparseMatrix::from_entries((m, n), entries)?;
-        let mut bounds = memory::filled(m + n, FREE)?;
-        let mut sources = memory::filled(m + n, [(0, f64::INFINITY); 2])?;
-        let mut narrow = |k: usize, i: usize, factor: f64| {
-            let mut own = limits[i].map(|limit| limit / factor);
-            if factor < 0.0 {
-                own.reverse();
-            }
-            let is_tighter = [own[0] > bounds[k][0], own[1] < bounds[k][1]];
-            for side in (0..2).filter(|&side| is_tighter[side]) {
-                bounds[k][side] = own[side];
-                sources[k][side] = (i, factor);
-            }
-        };
+        let (mut bounds, mut sources) = (Vec::new(), Vec::new());
         for (k, &i) in long.iter().enumerate() {
-            narrow(k, i, scaling::normalise(rows.row_values_mut(k)));
+            let norm = scaling::normalise(rows.row_values_mut(k));
+            memory::extend(&mut bounds, [limits[i].map(|limit| limit / norm)].into_iter())?;
+            memory::extend(&mut sources, [[(i, norm); 2]].into_iter())?;
         }
-        let mut is_contradictory = false;
-        for i in (0..limits.len()).filter(|&i| nonzero(i).nth(1).is_none()) {
-            match nonzero(i).next() {
-                Some((j, value)) => narrow(m + j, i, value),
-                None => is_contradictory |= limits[i][0] > 0.0 || limits[i][1] < 0.0,
-            }
-        }
-        for [lower, upper] in bounds.iter_mut().filter(|[lower, upper]| lower > upper) {
-            is_contradictory |= *lower - *upper > FEASIBLE * lower.abs();
-            *lower = *upper;
-        }
+        memory::extend(&mut bounds, ranges.into_iter())?;
+        memory::extend(&mut sources, of_ranges.into_iter())?;
         let columns = SparseMatrix::from_entries((n, m), || {
             rows.entries().map(|(i, j, value)| (j, i, value))
         })?;
@@ -165,7 +143,7 @@ impl Program {
             }
         }
         let weight: f64 = (0..m).map(|i| usable(i).abs()).sum();
-        certificate.holds((FURTHEST * left + FEASIBLE * weight) * size)
+        certificate.holds((FURTHEST * left + ROUNDING * weight) * size)
     }
 }
 
@@ -186,61 +164,32 @@ impl Point {
         memory::copy(&other.y, &mut self.y)
     }
 
-    /// The size of an entry of x whose rounding any other may carry. A few huge ones do not set it.
-    pub fn typical(&self, goal: Goal<'_>) -> Result<f64> {
-        /// The shares of the point's typical entry, and of the largest of all.
-        const OF_CENTER: f64 = 1e-2;
-        const OF_LARGEST: f64 = 1e-9;
-        let mut sorted = memory::collect(goal.center.iter().copied())?;
-        let of_center = OF_CENTER * scaling::quantile(&mut sorted, 0.5);
-        memory::copy(&self.x, &mut sorted)?;
-        let largest = scaling::largest(&self.x)
-            .unwrap_or(0.0)
-            .max(scaling::largest(goal.center).unwrap_or(0.0));
-        Ok(scaling::quantile(&mut sorted, 0.75) + of_center + OF_LARGEST * largest)
-    }
-
-    /// The value of constraint k, and the size of its terms.
-    pub fn measure(&self, program: &Program, k: usize, typical: f64) -> (f64, f64) {
+    /// The value of constraint k, and the size of the terms that went into it. Those include z for
+    /// the entries that are not on a bound.
+    pub fn measure(&self, program: &Program, goal: Goal<'_>, k: usize) -> (f64, f64) {
         let m = program.shape().0;
+        let size = |j: usize| {
+            let is_fixed = program.bounds[m + j].contains(&self.x[j]);
+            self.x[j].abs() + if is_fixed { 0.0 } else { goal.center[j].abs() }
+        };
         if k >= m {
-            return (self.x[k - m], self.x[k - m].abs() + typical);
+            return (self.x[k - m], size(k - m));
         }
-        let terms = program.rows.row_entries(k).map(|(j, value)| value * self.x[j]);
-        terms.fold((0.0, typical), |(sum, size), term| (sum + term, size + term.abs()))
+        let terms = program.rows.row_entries(k);
+        terms.fold((0.0, 0.0), |(sum, terms), (j, entry)| {
+            (sum + entry * self.x[j], terms + entry.abs() * size(j))
+        })
     }
 
     /// Zeroes the multipliers of the constraints that are not at the bound that they point to.
-    pub fn release(&mut self, program: &Program, goal: Goal<'_>) -> Result<()> {
-        let typical = self.typical(goal)?;
+    pub fn release(&mut self, program: &Program, goal: Goal<'_>) {
         for k in 0..self.y.len() {
-            let (value, terms) = self.measure(program, k, typical);
+            let (value, terms) = self.measure(program, goal, k);
             let [lower, upper] = program.bounds[k];
             let slack = if self.y[k] > 0.0 { upper - value } else { value - lower };
             if slack > TOLERANCE * terms {
                 self.y[k] = 0.0;
             }
         }
-        Ok(())
-    }
-
-    pub fn test(&self, program: &Program, goal: Goal<'_>) -> Result<Test> {
-        let (m, n) = program.shape();
-        let typical = self.typical(goal)?;
-        let mut test = Test::default();
-        for k in 0..m + n {
-            let (value, terms) = self.measure(program, k, typical);
-            test.constraint(value, terms, program.bounds[k], self.y[k]);
-        }
-        let mut pull = memory::zeros(n)?;
-        program.pull(goal, self, &mut pull)?;
-        for (j, &pull) in pull.iter().enumerate() {
-            let of_rows: f64 =
-                program.columns.row_entries(j).map(|(i, value)| (value * self.y[i]).abs()).sum();
-            let own = self.x[j].abs() + goal.center[j].abs() + typical;
-            let terms = own + FEASIBLE / TOLERANCE * (of_rows + self.y[m + j].abs());
-            test.gradient(pull.abs() + EPS * of_rows, terms.min(MOST_CANCELLED * own));
-        }
-        Ok(test)
     }
 }

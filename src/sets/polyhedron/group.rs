@@ -2,14 +2,13 @@
 
 use std::sync::OnceLock;
 
-use super::dual::{CONSISTENT, Dual};
-use super::exact::Exact;
 use super::row_action::RowAction;
-use crate::linalg::{EPS, scaling};
-use crate::qp::sparse::{self, Goal, Program};
+use crate::linalg::Panel;
+use crate::qp::dense::{DenseRows, DualFactors, Identity, Problem, Solver};
+use crate::qp::sparse::{self, Goal, Original, Program};
+use crate::qp::{Bounds, FREE};
 use crate::runtime::memory;
 use crate::sets::Scratch;
-use crate::sets::set::until_settled;
 use crate::status::Budget;
 use crate::{Result, SparseMatrix, Status};
 
@@ -23,10 +22,6 @@ const LARGEST_RESCUE: usize = 1 << 23;
 const DEAR_FILL: usize = 1 << 21;
 const DEAR_RATIO: usize = 50;
 const LARGEST_FILL: usize = 1 << 27;
-/// The factor between entries of a point, or of it and its projection, that makes it uneven.
-const UNEVEN: f64 = 1e5;
-/// Each projection onto equalities gains the whole precision.
-const MOST_REPEATS: usize = 40;
 
 pub(super) enum Group {
     Dense(Box<Direct>),
@@ -34,21 +29,20 @@ pub(super) enum Group {
 }
 
 impl Group {
-    /// `None` if the equalities are seen to contradict each other.
-    pub fn new(rows: SparseMatrix, bounds: Vec<[f64; 2]>) -> Result<Option<Self>> {
+    pub fn new(rows: SparseMatrix, bounds: Vec<[f64; 2]>) -> Result<Self> {
         let (m, n) = rows.shape();
         let is_affine = bounds.iter().all(|[lower, upper]| lower == upper);
         let largest = if is_affine { LARGEST_DENSE_AFFINE } else { LARGEST_DENSE };
         if m.saturating_mul(n) <= largest.max(16 * rows.nnz()) {
-            return Ok(Direct::new(rows, bounds)?.map(|direct| Self::Dense(Box::new(direct))));
+            return Ok(Self::Dense(Box::new(Direct::new(&rows, &bounds)?)));
         }
         let program = Program::new(&rows, &bounds, memory::filled(n, 1.0)?)?;
-        Ok(Some(Self::Sparse(Box::new(Large { program, rows, bounds, rescue: OnceLock::new() }))))
+        Ok(Self::Sparse(Box::new(Large { program, rows, bounds, rescue: OnceLock::new() })))
     }
 
-    /// Whether projections start on a sparse factorisation.
-    pub fn is_factorised(&self) -> bool {
-        matches!(self, Self::Sparse(large) if !large.is_dear())
+    /// Whether projections start with row action, which can take long to show that a set is empty.
+    pub fn is_iterative(&self) -> bool {
+        matches!(self, Self::Sparse(large) if large.is_dear())
     }
 
     pub fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
@@ -63,8 +57,7 @@ pub(super) struct Large {
     program: Program,
     rows: SparseMatrix,
     bounds: Vec<[f64; 2]>,
-    /// `None` if the dense form shows the set empty.
-    rescue: OnceLock<Option<Direct>>,
+    rescue: OnceLock<Direct>,
 }
 
 impl Large {
@@ -75,101 +68,75 @@ impl Large {
     fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
         let given = memory::collect(x.iter().copied())?;
         let has_ended = |status| matches!(status, Status::Converged | Status::Infeasible);
+        let original = Original::projection(&given, &self.rows, &self.bounds)?;
         if self.is_dear() {
             let by_rows = RowAction { rows: &self.rows, bounds: &self.bounds };
-            let status = until_settled(x, |x| by_rows.project(x, scratch))?;
+            let status = by_rows.project(&original, x)?;
             if has_ended(status) || self.program.fill() > LARGEST_FILL {
                 return Ok(status);
             }
         }
         let mut budget = Budget::outermost(sparse::MOST_ITERATIONS);
-        let found =
-            sparse::solve(&self.program, Goal { center: &given, linear: &[] }, &mut budget)?;
+        let goal = Goal { center: &given, linear: &[] };
+        let found = sparse::solve(&self.program, goal, &original, &mut budget)?;
         let status = found.evidence.status;
         if has_ended(status) || self.bounds.len().saturating_mul(x.len()) > LARGEST_RESCUE {
             x.copy_from_slice(&found.x);
             return Ok(status);
         }
         if self.rescue.get().is_none() {
-            _ = self.rescue.set(Direct::new(self.rows.clone(), self.bounds.clone())?);
+            _ = self.rescue.set(Direct::new(&self.rows, &self.bounds)?);
         }
         x.copy_from_slice(&given);
-        self.rescue
-            .get()
-            .and_then(Option::as_ref)
-            .map_or(Ok(Status::Infeasible), |direct| direct.project(x, scratch))
+        self.rescue.get().map_or(Ok(status), |direct| direct.project(x, scratch))
     }
 }
 
-/// A group that is projected by direct methods.
+/// A group for the dense solver, whose rows have unit norm.
 pub(super) struct Direct {
-    /// `None` where rounding has defeated it.
-    exact: Option<Exact>,
-    rows: SparseMatrix,
-    bounds: Vec<[f64; 2]>,
+    simple: Bounds,
+    rows: DenseRows,
+    limits: Vec<[f64; 2]>,
+    factors: DualFactors,
+    /// The norms of the identity's columns.
+    ones: Vec<f64>,
+    is_affine: bool,
 }
 
 impl Direct {
-    fn new(rows: SparseMatrix, bounds: Vec<[f64; 2]>) -> Result<Option<Self>> {
-        let direct = Self { exact: Exact::new(&rows, &bounds)?, rows, bounds };
-        if direct.exact.is_none() {
-            let mut origin = memory::zeros(direct.rows.shape().1)?;
-            if direct.on_given_rows(&mut origin, &mut Dual::default())? == Status::Infeasible {
-                return Ok(None);
-            }
-        }
-        Ok(Some(direct))
+    fn new(given: &SparseMatrix, limits: &[[f64; 2]]) -> Result<Self> {
+        let n = given.shape().1;
+        let simple = Bounds::new(given, limits)?;
+        let mut rows = DenseRows::default();
+        rows.load((simple.general.len(), n), |k, row| {
+            given.row_entries(simple.general[k]).for_each(|(j, entry)| row[j] = entry)
+        })?;
+        let limits = memory::collect(simple.general.iter().map(|&i| limits[i]))?;
+        let factors = DualFactors::for_projection(&rows, &limits)?;
+        let is_affine = limits.iter().all(|[lower, upper]| lower == upper)
+            && simple.ranges.iter().all(|&range| range == FREE);
+        Ok(Self { simple, rows, limits, factors, is_affine, ones: memory::filled(n, 1.0)? })
     }
 
-    /// Elimination magnifies the rounding of nearly dependent rows into contradictions. So only this
-    /// method, which keeps the rows as they are, may call the set empty.
-    fn on_given_rows(&self, x: &mut [f64], dual: &mut Dual) -> Result<Status> {
-        let status = until_settled(x, |x| dual.project(&self.rows, &self.bounds, x))?;
-        let slack = CONSISTENT * scaling::norm(x);
-        let is_met = self.bounds.iter().enumerate().all(|(i, &[lower, upper])| {
-            let height = self.rows.row_dot(i, x);
-            lower - slack <= height && height <= upper + slack
-        });
-        Ok(if status.converged() && !is_met { Status::Stalled } else { status })
-    }
-
-    /// The prepared method rounds by the size of the whole point, which is too much for the small
-    /// entries of an uneven one.
     fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
-        scratch.with(|([given, sorted], dual): &mut ([Vec<f64>; 2], Dual), scratch| {
-            let Some(exact) = &self.exact else { return self.on_given_rows(x, dual) };
-            memory::copy(x, given)?;
-            let mut status = until_settled(x, |x| exact.project(x, scratch))?;
-            if status == Status::Infeasible {
-                x.copy_from_slice(given);
-                return self.on_given_rows(x, dual);
-            }
-            let [before, after] =
-                [&*given, &*x].map(|point| scaling::largest(point).unwrap_or(f64::MAX));
-            memory::copy(given, sorted)?;
-            let small = scaling::quantile(sorted, 0.25);
-            let uneven = small > 0.0 && before.max(after) > UNEVEN * small;
-            if exact.is_affine() {
-                for _ in 0..if uneven { MOST_REPEATS } else { 0 } {
-                    memory::copy(x, given)?;
-                    status = exact.project(x, scratch)?;
-                    if x.iter()
-                        .zip(given.iter())
-                        .all(|(x, old)| (x - old).abs() <= 1e3 * EPS * x.abs())
-                    {
-                        break;
-                    }
-                }
-                return Ok(status);
-            }
-            if !uneven && before <= UNEVEN * after {
-                return Ok(status);
-            }
-            let second = until_settled(given, |x| dual.project(&self.rows, &self.bounds, x))?;
-            if second.converged() {
-                x.copy_from_slice(given);
-            }
-            Ok(if second.converged() || !status.converged() { second } else { Status::Stalled })
+        if self.simple.is_contradictory {
+            return Ok(Status::Infeasible);
+        }
+        scratch.with(|(point, solver): &mut (Panel, Solver), _| {
+            let n = x.len();
+            point.reshape(n, 1)?;
+            point[0][..n].copy_from_slice(x);
+            let problem = Problem {
+                a: &Identity(n),
+                rows: n,
+                b: &point[0][..n],
+                linear: &[],
+                norms: &self.ones,
+                bounds: &self.simple.ranges,
+                c: &self.rows,
+                limits: &self.limits,
+            };
+            solver.project(&problem, &self.factors, self.is_affine, x)
         })
     }
 }

@@ -1,7 +1,5 @@
 //! lower ≤ Ax ≤ upper. Groups of variables that share no row are projected separately.
 
-mod dual;
-mod exact;
 mod group;
 mod row_action;
 
@@ -14,7 +12,7 @@ use super::set::worse;
 use super::{ConvexSet, LinearRows, Projected, Scratch, Space};
 use crate::batch::Items;
 use crate::error::Tuple;
-use crate::linalg::{EPS, scaling};
+use crate::linalg::{Components, EPS, scaling};
 use crate::runtime::{interrupt, memory, parallel};
 use crate::{Error, Input, LinearMap, Result, SparseMatrix, Status};
 
@@ -31,7 +29,7 @@ pub struct Polyhedron {
     order: Vec<usize>,
     /// Each group with its number of variables.
     groups: Vec<(usize, Group)>,
-    /// Whether the equalities and the zero rows already contradict each other.
+    /// Whether a row of zeros cannot hold.
     contradictory: bool,
     /// Tells it from any other polyhedron that a scratch has met.
     identity: Arc<()>,
@@ -132,10 +130,7 @@ impl Polyhedron {
                 entries().map(|(k, j, value)| (k, local[j], value))
             })?;
             let limits: Vec<[f64; 2]> = members.iter().map(|&i| bounds[i]).collect();
-            match Group::new(part, limits)? {
-                Some(group) => groups.push((variables.len(), group)),
-                None => contradictory = true,
-            }
+            groups.push((variables.len(), Group::new(part, limits)?));
             interrupt::poll(1024)?;
         }
         Ok(Self { rows, bounds, lengths, order, groups, contradictory, identity: Arc::default() })
@@ -157,28 +152,13 @@ impl Polyhedron {
 
 /// For each variable the least variable joined to it by the rows `binding`; `usize::MAX` if it is in none.
 fn components(rows: &SparseMatrix, binding: &[usize]) -> Result<Vec<usize>> {
-    fn root(parents: &mut [usize], mut j: usize) -> usize {
-        parents[j] = parents[j].min(j);
-        while parents[j] != j {
-            parents[j] = parents[parents[j]];
-            j = parents[j];
-        }
-        j
-    }
-    let mut parents = memory::filled(rows.shape().1, usize::MAX)?;
-    for &i in binding {
-        for &j in rows.row(i).0 {
-            let a = root(&mut parents, rows.row(i).0[0] as usize);
-            let b = root(&mut parents, j as usize);
-            parents[a.max(b)] = a.min(b);
-        }
-    }
-    for j in 0..parents.len() {
-        if parents[j] != usize::MAX {
-            parents[j] = parents[parents[j]];
-        }
-    }
-    Ok(parents)
+    let mut components = Components::default();
+    components.reset(rows.shape().1)?;
+    let variables = |i: usize| rows.row_entries(i).map(|entry| entry.0);
+    binding.iter().for_each(|&i| components.join(variables(i)));
+    let mut labels = memory::filled(rows.shape().1, usize::MAX)?;
+    binding.iter().flat_map(|&i| variables(i)).for_each(|j| labels[j] = components.root(j));
+    Ok(labels)
 }
 
 impl ConvexSet for Polyhedron {
@@ -341,11 +321,11 @@ impl Affine {
             ));
         }
         let equations = Polyhedron::new(a, ndarray::aview1(&b), ndarray::aview1(&b))?;
-        // The sparse method finds a contradiction only by solving.
-        let is_large = equations.groups.iter().any(|(_, group)| group.is_factorised());
+        // A contradiction shows only in a solve.
+        let is_quick = !equations.groups.iter().any(|(_, group)| group.is_iterative());
         let n = equations.rows.shape().1;
         if equations.contradictory
-            || (is_large
+            || (is_quick
                 && equations.project_in_place(
                     &mut memory::zeros(n)?,
                     &[n],

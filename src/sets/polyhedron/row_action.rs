@@ -1,10 +1,11 @@
 //! Hildreth's method, which is Dykstra's over the rows, for a polyhedron whose factors would fill in.
 
 use crate::linalg::scaling;
+use crate::qp::acceptance::TOLERANCE;
+use crate::qp::sparse::{Original, Verdict};
 use crate::runtime::{interrupt, memory};
-use crate::sets::Scratch;
 use crate::sets::box_set::clip;
-use crate::sets::run::{RESOLVED, SPIKE, TOLERANCE, default_limit, proves_empty};
+use crate::sets::run::{default_limit, proves_empty};
 use crate::{Result, SparseMatrix, Status};
 
 pub(super) struct RowAction<'a> {
@@ -14,33 +15,35 @@ pub(super) struct RowAction<'a> {
 }
 
 impl RowAction<'_> {
-    pub fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
-        scratch.with(|[increments, probe, before]: &mut [Vec<f64>; 3], _| {
-            memory::refill(increments, self.bounds.len(), 0.0)?;
-            memory::copy(x, probe)?;
-            let given = scaling::norm(x);
-            memory::copy(x, before)?;
-            let typical = scaling::quantile(before, 0.5);
-            for cycle in 1..=default_limit(self.rows.nnz()) {
-                let change = self.sweep(x, Some(increments))?;
-                let scale = given + scaling::norm(x);
-                let size = if typical > 0.0 { scale.min(SPIKE * typical) } else { scale };
-                if change <= TOLERANCE * scale && {
-                    memory::copy(x, before)?;
-                    change <= RESOLVED * size.max(scaling::quantile(before, 0.5))
-                } {
+    /// x starts as the point of `original`. The increments are the multipliers for the acceptance
+    /// test, which is taken whenever a sweep moves x by half as much as at the last test.
+    pub fn project(&self, original: &Original<'_>, x: &mut [f64]) -> Result<Status> {
+        let mut verdict = Verdict::new(original)?;
+        let mut increments = memory::zeros(self.bounds.len())?;
+        let (mut probe, mut before) = (memory::collect(x.iter().copied())?, Vec::new());
+        let given = scaling::norm(x);
+        let (mut tested_change, mut tested_cycle) = (f64::INFINITY, usize::MAX);
+        for cycle in 1..=default_limit(self.rows.nnz()) {
+            let change = self.sweep(x, Some(&mut increments))?;
+            let scale = given + scaling::norm(x);
+            if change <= TOLERANCE * scale && change < 0.5 * tested_change {
+                if verdict.test(x, &increments)?.are_acceptable() {
                     return Ok(Status::Converged);
                 }
-                if cycle % 4 == 0 {
-                    memory::copy(probe, before)?;
-                    let moves = self.sweep(probe, None)?;
-                    if proves_empty(moves, before, probe, scale) {
-                        return Ok(Status::Infeasible);
-                    }
+                (tested_change, tested_cycle) = (change, cycle);
+            } else if cycle / 4 > tested_cycle {
+                // The moves are rounding, and no longer shrink.
+                return Ok(Status::Stalled);
+            }
+            if cycle % 4 == 0 {
+                memory::copy(&probe, &mut before)?;
+                let moves = self.sweep(&mut probe, None)?;
+                if proves_empty(moves, &mut before, &probe, scale) {
+                    return Ok(Status::Infeasible);
                 }
             }
-            Ok(Status::MaxIter)
-        })
+        }
+        Ok(Status::MaxIter)
     }
 
     /// Projects on each row in turn, and returns the norm of the moves.

@@ -206,10 +206,10 @@ impl Block {
         }
         let width = self.reader.width;
         for &row in &self.absent {
-            // An invalid weight must stay invalid.
+            // A negative weight must stay invalid.
             self.weights.values_mut()[row * width..][..width]
                 .iter_mut()
-                .filter(|weight| (0.0..=f64::MAX).contains(*weight))
+                .filter(|weight| **weight >= 0.0)
                 .for_each(|weight| *weight = 0.0);
         }
         let has_gaps =

@@ -6,9 +6,7 @@ use super::block::Block;
 use super::gram::{Column, Gram, Masks};
 use crate::linalg::lanes::{Lanes, Mask};
 use crate::linalg::scaling::MODERATE_SQUARES;
-use crate::nnls::kkt::{
-    self, DECISIVE_PIVOT, EXACT_FIT, EXCESS, NEGLIGIBLE, NOISE, SECOND_ORDER, TOLERANCE,
-};
+use crate::nnls::kkt::{self, DECISIVE_PIVOT, EXCESS, NEGLIGIBLE, NOISE, SECOND_ORDER, TOLERANCE};
 use crate::nnls::request::Request;
 
 /// The least singular value for which one refinement step reaches full accuracy.
@@ -352,7 +350,7 @@ impl<S: Simd, const N: usize> Group<S, N> {
         let excess = (squares.sqrt() + scale * (0.25 * NOISE)) * amplification;
         let is_decisive = (-off_face).gt(excess + scale * (2.0 * NOISE));
         let allowed = self.size * EXCESS;
-        let exact_fit = self.rnorm.le(self.size * EXACT_FIT) & (self.ridge + self.half_l1).le(zero);
+        let exact_fit = self.rnorm.le(scale * NOISE) & (self.ridge + self.half_l1).le(zero);
         let is_close = Mask::splat(self.simd, is_gram)
             | excess.le(allowed)
             | (excess * excess).le(allowed * self.rnorm);

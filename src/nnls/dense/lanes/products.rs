@@ -165,8 +165,7 @@ pub(super) fn reconcile_with<'a, S: Simd>(
             let given = Lanes::new(simd, weights[half]);
             let entry = Lanes::new(simd, b[half]);
             least[half] = zero.gt(given).select(given, least[half]);
-            let is_gap =
-                omits & !(given.le(given) & entry.le(entry)) & !given.gt(zero.constant(f64::MAX));
+            let is_gap = omits & !(given.le(given) & entry.le(entry));
             let weight = (!is_gap).keep(given);
             changed = changed | is_gap;
             sums[half] = sums[half] + weight;

@@ -1,0 +1,222 @@
+//! The order in which the methods are tried on one item, and the status that results.
+
+use super::cascade::{Cascade, Proposal};
+use super::general::General;
+use super::problem::Problem;
+use crate::linalg::{EPS, Panel, vector};
+use crate::nnls::item::Item;
+use crate::nnls::kkt::Quality;
+use crate::nnls::plan;
+use crate::nnls::request::Request;
+use crate::nnls::resumable::Effort;
+use crate::qp::acceptance::{Errors, LARGEST_ROUNDING};
+use crate::status::Budget;
+use crate::{Result, Status};
+
+#[derive(Default)]
+pub(super) struct Methods {
+    pub cascade: Cascade,
+    pub general: General,
+    /// Whether the free columns were last factorised from the Gram matrix.
+    pub has_gram_factor: bool,
+    scratch: Panel,
+}
+
+/// One solve's view of the item.
+pub(super) struct Task<'a, 'b> {
+    pub problem: Problem<'a>,
+    pub item: &'a Item,
+    pub request: &'a Request<'b>,
+    /// The coefficients of the unit columns, and the same in the caller's units.
+    pub unit: &'a mut [f64],
+    pub x: &'a mut [f64],
+    pub multipliers: &'a mut [f64],
+}
+
+impl Task<'_, '_> {
+    /// Writes x from the unit coefficients, and says whether it is within the range of `f64`.
+    #[inline]
+    fn write_answer(&mut self) -> bool {
+        self.item.write_answer(&self.problem.objective.matrix.scales, self.unit, self.x)
+    }
+}
+
+impl Methods {
+    /// Returns the degrees of freedom too, if a rule needs them.
+    #[inline]
+    pub fn solve(
+        &mut self,
+        task: &mut Task<'_, '_>,
+        (effort, cutoff): (Effort, f64),
+        budget: &mut Budget,
+    ) -> Result<(Status, Quality, f64)> {
+        let Task { problem, item, request, .. } = *task;
+        if !item.is_feasible(problem.order()) {
+            return self.give_up(task);
+        }
+        let is_scored = effort == Effort::Scored;
+        if request.polyhedron.is_some() {
+            let (status, quality) = self.solve_under_rows(task, cutoff, budget)?;
+            let freedom =
+                if is_scored { self.general.factorise(problem, false)? } else { f64::NAN };
+            return Ok((status, quality, freedom));
+        }
+        if effort != Effort::Final
+            && item.ridge > 0.0
+            && plan::trusts_trials(problem.objective.matrix, request.options)
+            && let Some(trial) = self.cascade.try_on_gram(problem, task.unit, budget, is_scored)?
+            && task.write_answer()
+        {
+            return Ok((
+                Status::Converged,
+                Quality { rnorm: trial.rnorm, ..Quality::default() },
+                trial.freedom,
+            ));
+        }
+        let proposal =
+            self.cascade.propose(problem, (request.options.method, cutoff), task.unit, budget)?;
+        let is_in_range = task.write_answer();
+        let (status, quality) = match proposal {
+            Proposal::Refined(quality) if quality.decisive && is_in_range => {
+                (Status::Converged, quality)
+            }
+            Proposal::Ended(status) => (status, self.cascade.judge.measure(problem, task.unit)?),
+            Proposal::Refined(quality) if is_in_range => {
+                self.finish(task, Some(quality), cutoff, budget)?
+            }
+            _ => self.finish(task, None, cutoff, budget)?,
+        };
+        let freedom = if is_scored { self.freedom(task, quality)? } else { f64::NAN };
+        Ok((status, quality, freedom))
+    }
+
+    /// Where the bounds contradict each other or the total, leaves the point that comes nearest.
+    #[cold]
+    fn give_up(&mut self, task: &mut Task<'_, '_>) -> Result<(Status, Quality, f64)> {
+        task.problem.constraints.make_feasible(&mut task.unit[..task.x.len()]);
+        task.write_answer();
+        task.multipliers.fill(0.0);
+        let rnorm = self.cascade.judge.rnorm(task.problem, task.unit)?;
+        Ok((
+            Status::Infeasible,
+            Quality { rnorm, optimality: f64::INFINITY, decisive: false },
+            f64::NAN,
+        ))
+    }
+
+    /// Takes a point without the cheap proof to the general solver. `refined` is its quality if it
+    /// is likely to be optimal as it is.
+    #[inline(never)]
+    fn finish(
+        &mut self,
+        task: &mut Task<'_, '_>,
+        refined: Option<Quality>,
+        cutoff: f64,
+        budget: &mut Budget,
+    ) -> Result<(Status, Quality)> {
+        let problem = task.problem;
+        if !problem.has_columns() {
+            return self.finish_on_gram(task, refined, budget);
+        }
+        self.general.load(problem, task.item, None)?;
+        self.general.set_start(task.x);
+        let (status, _) =
+            self.general.solve_from_start(problem, (refined.is_some(), cutoff), budget)?;
+        if let Some(quality) = refined.filter(|_| self.general.has_stayed()) {
+            return Ok((status, quality));
+        }
+        let is_in_range = self.general.write_answer(problem, task.item, [task.x, task.unit]);
+        let rnorm = self.general.rnorm(problem, is_in_range)?;
+        let quality = Quality { rnorm, ..self.cascade.judge.measure(problem, task.unit)? };
+        Ok((quality.verdict(status), quality))
+    }
+
+    /// Where only AᵀA is known, a root of it stands in for A. The answer must pass the acceptance
+    /// test there, and the KKT test on the products as they were given.
+    fn finish_on_gram(
+        &mut self,
+        task: &mut Task<'_, '_>,
+        refined: Option<Quality>,
+        budget: &mut Budget,
+    ) -> Result<(Status, Quality)> {
+        let problem = task.problem;
+        let matrix = problem.objective.matrix;
+        if let Some(quality) = refined.filter(|_| matrix.is_strongly_convex)
+            && problem.is_stationary_entrywise(task.unit, &mut self.scratch)?
+        {
+            return Ok((Status::Converged, quality));
+        }
+        self.general.load(problem, task.item, None)?;
+        loop {
+            self.general.set_start(task.x);
+            let (status, errors) = self.general.solve_from_start(problem, (false, 0.0), budget)?;
+            self.general.write_answer(problem, task.item, [task.x, task.unit]);
+            let mut quality = self.cascade.judge.measure(problem, task.unit)?;
+            if !quality.passes() && quality.optimality <= 4.0 * matrix.root()?.defect {
+                // The products were rounded to fewer digits, and have no more to give.
+                quality.optimality = errors.optimality();
+            }
+            if quality.passes() || !self.general.take_unexplained_part()? {
+                // Rounding the products changes the objective by ε(Σ|xⱼ|)².
+                let data = problem.size() + self.general.implied_b_norm();
+                let is_resolved = EPS.sqrt()
+                    * vector::dot_magnitudes(task.unit, &problem.objective.scales.live)
+                    <= LARGEST_ROUNDING.sqrt() * data;
+                let status =
+                    if status.converged() && !is_resolved { Status::Stalled } else { status };
+                return Ok((quality.verdict(status), quality));
+            }
+        }
+    }
+
+    /// The dual method takes a well-conditioned matrix at once, unless the fast methods are likely
+    /// to find an answer that meets the rows anyway. Any other goes on from that answer.
+    #[inline(never)]
+    fn solve_under_rows(
+        &mut self,
+        task: &mut Task<'_, '_>,
+        cutoff: f64,
+        budget: &mut Budget,
+    ) -> Result<(Status, Quality)> {
+        let Task { problem, item, request, .. } = *task;
+        let general = &mut self.general;
+        general.load(problem, item, request.polyhedron.as_deref())?;
+        let (mut status, errors): (_, Errors) = if !general.is_worth_relaxing()
+            && general.prepare_dual(problem, item.ridge)?
+        {
+            general.solve_by_dual(problem, budget)?
+        } else {
+            let proposal =
+                self.cascade.propose(problem, (request.options.method, 0.0), task.unit, budget)?;
+            task.write_answer();
+            general.set_start(task.x);
+            let is_refined =
+                matches!(proposal, Proposal::Refined(_)) && general.start_is_feasible();
+            if !is_refined && general.prepare_dual(problem, item.ridge)? {
+                general.solve_by_dual(problem, budget)?
+            } else {
+                general.solve_from_start(problem, (is_refined, cutoff), budget)?
+            }
+        };
+        let is_in_range = general.write_answer(problem, item, [task.x, task.unit]);
+        if status.converged() && !is_in_range {
+            status = Status::Stalled;
+        }
+        if let Some(polyhedron) = &request.polyhedron {
+            general.write_multipliers(polyhedron, item.exponent, task.x, task.multipliers);
+        }
+        let rnorm = general.rnorm(problem, is_in_range)?;
+        Ok((status, Quality { rnorm, optimality: errors.optimality(), decisive: false }))
+    }
+
+    /// The degrees of freedom of the answer that was just written.
+    fn freedom(&mut self, task: &Task<'_, '_>, quality: Quality) -> Result<f64> {
+        if quality.decisive && task.item.ridge == 0.0 {
+            let free = task.problem.inside(task.unit).count();
+            return Ok(free.saturating_sub(usize::from(task.item.given.total.is_some())) as f64);
+        }
+        self.general.load(task.problem, task.item, None)?;
+        self.general.set_start(task.x);
+        self.general.factorise(task.problem, true)
+    }
+}

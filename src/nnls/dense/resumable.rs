@@ -1,0 +1,290 @@
+//! The resumable solver for one item of a dense matrix. Its weights, bounds and ridge can change
+//! between solves, each of which starts from the last answer. It also solves with the Hessian of the
+//! free columns, which is what derivatives need.
+
+use super::methods::{Methods, Task};
+use super::problem::Problem;
+use crate::Result;
+use crate::batch::Evidence;
+use crate::linalg::scaling::{self, Magnitude, times_power_of_two};
+use crate::linalg::{Panel, vector};
+use crate::nnls::item::Item;
+use crate::nnls::matrix::Dense;
+use crate::nnls::plan;
+use crate::nnls::request::Request;
+use crate::nnls::resumable::{Effort, Fit, Resumable, Setting};
+use crate::nnls::weights::out_of_range;
+use crate::runtime::memory;
+use crate::status::Budget;
+
+/// What a thread keeps from one item to the next.
+#[derive(Default)]
+pub(in crate::nnls) struct Storage {
+    item: Item,
+    methods: Methods,
+    /// The coefficients of the unit columns, and their correlations with b.
+    unit: Panel,
+    /// b in the units that the constraints ask for.
+    scaled_b: Panel,
+    reweighted: Box<Reweighted>,
+    /// Whether the last answer had the cheap proof, which also shows that it is unique.
+    pub is_decisive: bool,
+}
+
+/// The matrix and b after [`DenseSolver::set_weights`].
+#[derive(Default)]
+struct Reweighted {
+    matrix: Dense,
+    b: Panel,
+    size: Magnitude,
+    correlations: Panel,
+    /// Whether the storage holds factors of this matrix, which the next item must not use.
+    has_been_used: bool,
+}
+
+impl Storage {
+    /// Begins the items of one call that have this matrix.
+    pub fn reset(&mut self, matrix: &Dense, request: &Request<'_>) -> Result<()> {
+        self.item.reset(request);
+        self.methods.general.reset();
+        self.unit.reshape(matrix.scales.len(), 2)?;
+        self.scaled_b.reshape(request.b.columns(), 1)
+    }
+
+    /// Reads all of an item but b. Says whether it is to be solved rather than skipped.
+    #[inline]
+    pub fn read(&mut self, matrix: &Dense, request: &Request<'_>, item: usize) -> Result<bool> {
+        if self.reweighted.has_been_used {
+            self.item.rescale(&matrix.scales)?;
+        }
+        self.item.read(request, item, &matrix.scales)
+    }
+}
+
+/// A right-hand side, divided by a power of two.
+#[derive(Clone, Copy)]
+pub(in crate::nnls) struct Target<'a> {
+    pub b: &'a [f64],
+    pub size: Magnitude,
+    /// Its products with the stored columns, if the matrix has a Gram matrix.
+    pub correlations: &'a [f64],
+}
+
+pub(in crate::nnls) struct DenseSolver<'a, 'b> {
+    storage: &'a mut Storage,
+    matrix: &'a Dense,
+    request: &'a Request<'b>,
+    target: Target<'a>,
+    /// The answer, in the caller's units.
+    x: &'a mut [f64],
+    multipliers: &'a mut [f64],
+    has_answer: bool,
+    is_reweighted: bool,
+}
+
+impl<'a, 'b> DenseSolver<'a, 'b> {
+    /// For the item that `storage` has read.
+    #[inline]
+    pub fn new(
+        storage: &'a mut Storage,
+        matrix: &'a Dense,
+        request: &'a Request<'b>,
+        target: Target<'a>,
+        [x, multipliers]: [&'a mut [f64]; 2],
+    ) -> Self {
+        if std::mem::take(&mut storage.reweighted.has_been_used) {
+            storage.methods.general.forget_matrix();
+        }
+        Self {
+            storage,
+            matrix,
+            request,
+            target,
+            x,
+            multipliers,
+            has_answer: false,
+            is_reweighted: false,
+        }
+    }
+
+    /// Multiplies the rows that the solver began with by these square roots of weights.
+    pub fn set_weights(&mut self, roots: &[f64], with_gram: bool) -> Result<()> {
+        let Storage { item, methods, reweighted, .. } = &mut *self.storage;
+        let Reweighted { matrix, b, size, correlations, has_been_used } = &mut **reweighted;
+        b.reshape(roots.len(), 1)?;
+        vector::multiply(roots, self.target.b, &mut b[0]);
+        let own = scaling::moderate(&mut b[0]).ok_or_else(out_of_range)?;
+        *size = Magnitude { exponent: own.exponent + self.target.size.exponent, ..own };
+        if !matrix.reweigh(self.matrix, roots, with_gram)? {
+            return Err(out_of_range());
+        }
+        correlations.reshape(self.x.len(), 1)?;
+        if with_gram {
+            matrix.columns.vectors().dots_with_all(b, correlations);
+        }
+        (self.is_reweighted, *has_been_used) = (true, true);
+        methods.general.forget_matrix();
+        item.rescale(&matrix.scales)
+    }
+
+    /// Replaces the bounds of every coefficient.
+    pub fn set_bounds(&mut self, lower: &[f64], upper: &[f64]) -> Result<()> {
+        memory::copy(lower, &mut self.storage.item.given.lower)?;
+        memory::copy(upper, &mut self.storage.item.given.upper)
+    }
+
+    /// Takes x for the last answer.
+    pub fn stand_at(&mut self, x: &[f64]) {
+        self.x.copy_from_slice(x);
+        self.has_answer = true;
+    }
+
+    /// Factorises H = AᵀA + ridge·LᵀL on the face of the last answer, with any total held. A column
+    /// that depends on the others counts as fixed. Says whether H is well conditioned.
+    pub fn factorise(&mut self) -> Result<bool> {
+        self.with_task(|methods, task| {
+            methods.has_gram_factor = methods.cascade.factorise(task.problem, task.unit)?;
+            if !methods.has_gram_factor {
+                methods.general.load(task.problem, task.item, None)?;
+                methods.general.set_start(task.x);
+                methods.general.factorise(task.problem, true)?;
+            }
+            Ok(methods.has_gram_factor)
+        })
+    }
+
+    /// v ← H⁻¹v along that face, in the caller's units.
+    pub fn solve_on_face(&mut self, v: &mut [f64]) {
+        let Storage { item, methods, reweighted, .. } = &mut *self.storage;
+        let matrix = if self.is_reweighted { &reweighted.matrix } else { self.matrix };
+        let scales = item.scales(&matrix.scales);
+        let divide_by_norms = |v: &mut [f64]| {
+            for (j, v) in v.iter_mut().enumerate() {
+                *v = times_power_of_two(*v * scales.factors[j], -scales.exponents[j]);
+            }
+        };
+        divide_by_norms(v);
+        if methods.has_gram_factor {
+            methods.cascade.solve_on_face(v);
+        } else {
+            methods.general.solve_on_face(v);
+        }
+        divide_by_norms(v);
+    }
+
+    /// Brings the item and its start to the units of the methods.
+    #[inline]
+    fn with_task<T>(
+        &mut self,
+        work: impl FnOnce(&mut Methods, Task<'_, '_>) -> Result<T>,
+    ) -> Result<T> {
+        let Storage { item, methods, unit, scaled_b, reweighted, .. } = &mut *self.storage;
+        let (matrix, Target { mut b, mut size, correlations: stored }) = match &**reweighted {
+            Reweighted { matrix, b, size, correlations, .. } if self.is_reweighted => {
+                (matrix, Target { b: &b[0], size: *size, correlations: &correlations[0] })
+            }
+            _ => (self.matrix, self.target),
+        };
+        if let Some(polyhedron) = &self.request.polyhedron {
+            item.narrow_bounds(&polyhedron.simple.ranges)?;
+            item.given.is_contradictory |= polyhedron.simple.is_contradictory;
+        }
+        let [unit, correlations] = unit.split();
+        vector::multiply(stored, item.data_factors(&matrix.scales), correlations);
+        if item.is_constrained() || !matrix.has_columns {
+            let scaled = &mut scaled_b[0];
+            scaled.copy_from_slice(b);
+            if !matrix.has_columns {
+                size = size_from_correlations(matrix, size.exponent, scaled, correlations);
+            }
+            item.set_units(&matrix.scales, size, [scaled, correlations])?;
+            b = scaled;
+        } else {
+            item.set_units(&matrix.scales, size, [])?;
+        }
+        if self.has_answer {
+            memory::copy(self.x, &mut item.start)?;
+        }
+        item.write_start(&matrix.scales, unit);
+        let objective = item.objective(matrix, &matrix.scales, b);
+        objective.linear.inspect(|c| vector::axpy(-1.0, c, correlations));
+        let problem = Problem::new(objective, &item.constraints, correlations);
+        work(
+            methods,
+            Task {
+                problem,
+                item,
+                request: self.request,
+                unit,
+                x: self.x,
+                multipliers: self.multipliers,
+            },
+        )
+    }
+
+    fn present(&self) -> (&Dense, Magnitude) {
+        let Reweighted { matrix, size, .. } = &*self.storage.reweighted;
+        if self.is_reweighted { (matrix, *size) } else { (self.matrix, self.target.size) }
+    }
+}
+
+impl Resumable for DenseSolver<'_, '_> {
+    fn ridge(&self) -> f64 {
+        self.storage.item.ridge
+    }
+
+    fn set_ridge(&mut self, ridge: f64) -> Result<()> {
+        let Storage { item, reweighted, .. } = &mut *self.storage;
+        item.set_ridge(
+            ridge,
+            if self.is_reweighted { &reweighted.matrix.scales } else { &self.matrix.scales },
+        )
+    }
+
+    #[inline]
+    fn solve(&mut self, effort: Effort, cutoff: Option<f64>) -> Result<Fit> {
+        let (fit, is_decisive) = self.with_task(|methods, mut task| {
+            let objective = task.problem.objective;
+            let constraints = objective.order() + task.request.rows();
+            let mut budget = Budget::outermost(plan::dense_limit(
+                objective.rank_limit(),
+                constraints,
+                task.request.options,
+            ));
+            let cutoff = times_power_of_two(cutoff.unwrap_or(0.0), -task.item.exponent);
+            let (status, quality, freedom) =
+                methods.solve(&mut task, (effort, cutoff), &mut budget)?;
+            let evidence =
+                Evidence { status, iterations: budget.used, optimality: quality.optimality };
+            Ok((Fit { rnorm: task.item.rnorm(quality.rnorm), evidence, freedom }, quality.decisive))
+        })?;
+        self.storage.is_decisive = is_decisive;
+        self.has_answer = true;
+        Ok(fit)
+    }
+
+    fn seminorm(&mut self) -> Result<f64> {
+        self.storage.item.seminorm(self.x)
+    }
+
+    fn setting(&self, rows: usize) -> Setting {
+        let (matrix, size) = self.present();
+        self.storage.item.setting(&matrix.scales, size, rows)
+    }
+}
+
+/// With only a Gram matrix, the largest entry of Uᵀb stands in for ‖b‖, which is no less. This makes
+/// it moderate, given the power of two that was taken out of Aᵀb.
+fn size_from_correlations(
+    matrix: &Dense,
+    taken: i32,
+    atb: &mut [f64],
+    correlations: &mut [f64],
+) -> Magnitude {
+    let largest = scaling::largest(correlations).unwrap_or(0.0);
+    let size = scaling::moderate(&mut [largest]).unwrap_or_default();
+    scaling::shift(atb, -size.exponent);
+    scaling::shift(correlations, -size.exponent);
+    let of_columns = matrix.scales.exponents.first().copied().unwrap_or(0);
+    Magnitude { norm: size.norm, exponent: taken - of_columns + size.exponent }
+}

@@ -1,0 +1,449 @@
+//! The test that decides whether an answer is `Converged`.
+//!
+//! The problem is min ‖b − Ax‖² + 2cᵀx, with bounds on x and limits on Cx. A small gradient proves
+//! little where columns are nearly dependent or rows differ in weight. So the residual r is taken
+//! as an unknown of its own, as in iterative refinement for least squares (Björck, BIT 7, 1967;
+//! Arioli, Duff and de Rijk, Numer. Math. 55, 1989). A solver offers x, r and the multipliers y,
+//! and these must hold entry by entry:
+//!
+//! 1. Rows: |b − Ax − r| is small beside |b| + |r| + |A||x|.
+//! 2. Columns: Aᵀr − c − Cᵀy meets the KKT conditions of the bounds, to within a small share of
+//!    |A|ᵀ|r| + |c| + |C|ᵀ|y|.
+//! 3. Constraints: each violation is small beside |C||x|, and each row with a multiplier is active.
+//! 4. Size: the rounding of Ax, ε‖|A||x|‖, is small beside the data. Otherwise the rank was
+//!    overestimated, and the first condition says nothing.
+//!
+//! Then x solves exactly a problem whose every entry is nearly that of the given one. No condition
+//! changes when an unknown or a constraint is rescaled.
+//!
+//! An entry of x that belongs at zero may hold the rounding of the others, and then fails a test
+//! that is relative to its own size. So a test that fails is repeated with each |xⱼ| raised to the
+//! largest in its *block*, the unknowns that rows of A or C connect it to, and likewise for
+//! |A|ᵀ|r|. Independent blocks never excuse each other.
+
+use crate::Result;
+use crate::linalg::{Components, EPS, Panel, SparseMatrix, scaling, vector};
+use crate::runtime::{interrupt, memory};
+
+/// The relative change of the data that an accepted answer may need.
+pub const TOLERANCE: f64 = 1e-12;
+/// The rounding of a sum of products, as a share of the sum of their magnitudes.
+pub const ROUNDING: f64 = 64.0 * EPS;
+/// The share by which constraints that depend on each other may disagree.
+pub const CONSISTENT: f64 = 1e-10;
+/// The largest rounding of Ax, as a share of the data.
+pub const LARGEST_ROUNDING: f64 = 1e-2;
+/// The ratio of |A||x| to the data up to which the rounding of Ax is within the tolerance.
+pub const HARMLESS_CANCELLATION: f64 = 1e4;
+/// The largest rounding of Cᵀy, as a share of the objective's gradient. The multipliers of a set
+/// without interior are unbounded, and could otherwise excuse anything.
+const LARGEST_MULTIPLIER_ROUNDING: f64 = 1e-6;
+
+/// A matrix M, known by its products and by the sizes of their terms. Vectors may be padded.
+pub trait Matrix {
+    /// out ← out − Mx and terms ← terms + |M||x|.
+    fn subtract_product(&self, x: &[f64], out: &mut [f64], terms: &mut [f64]) -> Result<()>;
+    /// out ← Mᵀv and terms ← |M|ᵀ|v|.
+    fn transposed_product(&self, v: &[f64], out: &mut [f64], terms: &mut [f64]) -> Result<()>;
+    /// Joins the columns that share a row.
+    fn join(&self, blocks: &mut Components) -> Result<()>;
+}
+
+impl Matrix for SparseMatrix {
+    fn subtract_product(&self, x: &[f64], out: &mut [f64], terms: &mut [f64]) -> Result<()> {
+        for i in 0..self.shape().0 {
+            let products = self.row_entries(i).map(|(j, entry)| entry * x[j]);
+            (out[i], terms[i]) = products
+                .fold((out[i], terms[i]), |(sum, size), term| (sum - term, size + term.abs()));
+        }
+        interrupt::poll(4 * self.nnz())
+    }
+
+    fn transposed_product(&self, v: &[f64], out: &mut [f64], terms: &mut [f64]) -> Result<()> {
+        out.fill(0.0);
+        terms.fill(0.0);
+        for i in (0..self.shape().0).filter(|&i| v[i] != 0.0) {
+            for (j, entry) in self.row_entries(i) {
+                out[j] += entry * v[i];
+                terms[j] += (entry * v[i]).abs();
+            }
+        }
+        interrupt::poll(4 * self.nnz())
+    }
+
+    fn join(&self, blocks: &mut Components) -> Result<()> {
+        blocks.join_rows(self)
+    }
+}
+
+/// min ‖b − Ax‖² + 2cᵀx, where x is within `bounds` and Cx within `limits`.
+#[derive(Clone, Copy)]
+pub struct Problem<'a> {
+    pub a: &'a dyn Matrix,
+    /// The length of a residual. Beyond its own length, b is zero.
+    pub rows: usize,
+    pub b: &'a [f64],
+    /// c; empty if it is zero.
+    pub linear: &'a [f64],
+    /// The norm of each column of A.
+    pub norms: &'a [f64],
+    pub bounds: &'a [[f64; 2]],
+    pub c: &'a dyn Matrix,
+    pub limits: &'a [[f64; 2]],
+}
+
+/// Writes y for the gradient Aᵀr − c and the sizes of its terms. A multiplier is positive where its
+/// row is at the upper limit.
+pub type Multipliers<'a> = &'a mut dyn FnMut([&[f64]; 2], &mut [f64]) -> Result<()>;
+
+/// The worst error under each condition, as a multiple of what rounding explains.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Errors {
+    pub rows: f64,
+    pub columns: f64,
+    pub constraints: f64,
+    /// The ratio of |A||x| to the data.
+    pub cancellation: f64,
+    /// Whether the rounding of each unknown's block was allowed for.
+    pub is_blockwise: bool,
+}
+
+impl Errors {
+    /// Those of a point that has not been tested.
+    pub const UNKNOWN: Self = Self {
+        rows: f64::INFINITY,
+        columns: f64::INFINITY,
+        constraints: f64::INFINITY,
+        cancellation: 0.0,
+        is_blockwise: true,
+    };
+
+    /// The relative change of the data that makes the point optimal.
+    pub fn optimality(self) -> f64 {
+        (TOLERANCE * self.rows.max(self.columns)).max(ROUNDING * self.constraints)
+    }
+
+    /// Whether the answer is `Converged`.
+    pub fn are_acceptable(self) -> bool {
+        self.optimality() <= TOLERANCE && EPS * self.cancellation <= LARGEST_ROUNDING
+    }
+
+    /// Whether the constraints also hold to rounding. Solvers aim for this, because under large
+    /// multipliers a small violation moves x far.
+    pub fn are_at_rounding(self) -> bool {
+        self.are_acceptable() && self.constraints <= 1.0
+    }
+
+    /// Whether every entry is right by its own size, so that nothing is left to gain.
+    pub fn are_final(self) -> bool {
+        self.are_at_rounding() && !self.is_blockwise
+    }
+}
+
+/// How far a gradient (here, the direction of descent) moves x in a direction that the bounds
+/// leave open. Negative if it presses on a bound.
+#[inline]
+pub fn violation(x: f64, descent: f64, [lower, upper]: [f64; 2]) -> f64 {
+    match (x > lower, x < upper) {
+        (true, true) => descent.abs(),
+        (false, true) => descent,
+        (true, false) => -descent,
+        (false, false) => f64::MIN,
+    }
+}
+
+/// How far a value is outside its bounds; negative if it is inside.
+#[inline]
+pub fn beyond(value: f64, [lower, upper]: [f64; 2]) -> f64 {
+    if value - upper > lower - value { value - upper } else { lower - value }
+}
+
+/// max(`so_far`, error / allowed), where NaN counts as the worst.
+#[inline]
+pub fn worse(so_far: f64, error: f64, allowed: f64) -> f64 {
+    if error <= so_far * allowed || error <= 0.0 {
+        so_far
+    } else if (error / allowed).is_nan() {
+        f64::INFINITY
+    } else {
+        error / allowed
+    }
+}
+
+/// Room for the test, which afterwards holds what it measured.
+#[derive(Default)]
+pub struct Acceptance {
+    /// b − Ax, |A||x|, the r that was last tried, and scratch.
+    by_row: Panel,
+    /// Cx, |C||x|, y, and scratch.
+    by_constraint: Panel,
+    /// Aᵀr − c − Cᵀy, the terms of Aᵀr − c, Cᵀy, its terms, and the error allowed in any case.
+    by_column: Panel,
+    blocks: Components,
+    has_blocks: bool,
+    /// At the first unknown of each block, the largest of two measures in it.
+    largest: Vec<[f64; 2]>,
+}
+
+impl Acceptance {
+    /// Tests x with the residual `r`, by default b − Ax as computed.
+    pub fn test(
+        &mut self,
+        problem: &Problem<'_>,
+        x: &[f64],
+        r: Option<&[f64]>,
+        multipliers: Multipliers<'_>,
+    ) -> Result<Errors> {
+        let entrywise = self.test_entrywise(problem, x, r, multipliers)?;
+        if entrywise.are_at_rounding() {
+            return Ok(entrywise);
+        }
+        self.allow_for_blocks(problem, x)?;
+        let errors = self.judge(problem, x, r, multipliers)?;
+        Ok(Errors { cancellation: entrywise.cancellation, is_blockwise: true, ..errors })
+    }
+
+    /// The first half of [`Self::test`], which is enough for an answer that passes it.
+    pub fn test_entrywise(
+        &mut self,
+        problem: &Problem<'_>,
+        x: &[f64],
+        r: Option<&[f64]>,
+        multipliers: Multipliers<'_>,
+    ) -> Result<Errors> {
+        self.measure(problem, x)?;
+        let cancellation = self.cancellation(problem, x)?;
+        Ok(Errors { cancellation, ..self.judge(problem, x, r, multipliers)? })
+    }
+
+    /// b − Ax and |A||x|.
+    pub fn residual(&self) -> [&[f64]; 2] {
+        [&self.by_row[0], &self.by_row[1]]
+    }
+
+    /// Cx and |C||x|.
+    pub fn constraint_values(&self) -> [&[f64]; 2] {
+        [&self.by_constraint[0], &self.by_constraint[1]]
+    }
+
+    pub fn multipliers(&self) -> &[f64] {
+        &self.by_constraint[2]
+    }
+
+    /// Aᵀr − c − Cᵀy, which at a bound is that bound's multiplier.
+    pub fn descent(&self) -> &[f64] {
+        &self.by_column[0]
+    }
+
+    /// |A|ᵀ|r| + |c|.
+    pub fn descent_terms(&self) -> &[f64] {
+        &self.by_column[1]
+    }
+
+    /// Sets the residual and the values of the constraints.
+    pub fn measure(&mut self, problem: &Problem<'_>, x: &[f64]) -> Result<()> {
+        self.by_row.reshape(problem.rows, 4)?;
+        self.by_constraint.reshape(problem.limits.len(), 4)?;
+        self.by_column.reshape(problem.bounds.len(), 5)?;
+        self.by_column[4].fill(0.0);
+        self.has_blocks = false;
+        let [residual, terms] = self.by_row.split();
+        let (of_b, beyond_b) = residual.split_at_mut(problem.b.len());
+        of_b.copy_from_slice(problem.b);
+        beyond_b.fill(0.0);
+        terms.fill(0.0);
+        problem.a.subtract_product(x, residual, terms)?;
+        let [values, terms] = self.by_constraint.split();
+        values.fill(0.0);
+        terms.fill(0.0);
+        problem.c.subtract_product(x, values, terms)?;
+        values.iter_mut().for_each(|value| *value = -*value);
+        Ok(())
+    }
+
+    /// As [`Self::measure`], with the terms of the largest unknown of each block.
+    pub fn measure_by_blocks(&mut self, problem: &Problem<'_>, x: &[f64]) -> Result<()> {
+        self.measure(problem, x)?;
+        self.allow_for_blocks(problem, x)
+    }
+
+    fn find_blocks(&mut self, problem: &Problem<'_>) -> Result<()> {
+        if !std::mem::replace(&mut self.has_blocks, true) {
+            self.blocks.reset(problem.bounds.len())?;
+            problem.a.join(&mut self.blocks)?;
+            problem.c.join(&mut self.blocks)?;
+        }
+        Ok(())
+    }
+
+    /// For condition 4, how many times the terms of Ax exceed the data, in the worst block. The data
+    /// are b, the residual, and the part of the terms that constraints force.
+    fn cancellation(&mut self, problem: &Problem<'_>, x: &[f64]) -> Result<f64> {
+        let [residual, terms, data, squares] = self.by_row.split();
+        let mut by_rows: f64 = 0.0;
+        for i in 0..problem.rows {
+            let b = problem.b.get(i).map_or(0.0, |b| b.abs());
+            data[i] = b.max(residual[i].abs() - ROUNDING * terms[i]);
+            by_rows = worse(by_rows, terms[i], data[i]);
+        }
+        if by_rows <= HARMLESS_CANCELLATION {
+            return Ok(by_rows);
+        }
+        // A block has at least the data Σᵢ|aᵢⱼ|dᵢ/‖aⱼ‖ and Σᵢ|aᵢⱼ|dᵢ²/Σᵢ|aᵢⱼ|dᵢ of any of its columns.
+        let [scratch, of_data, of_limits, of_squares] = self.by_column.split();
+        let most = scaling::largest(&data[..problem.rows]).unwrap_or(0.0).max(f64::MIN_POSITIVE);
+        (0..problem.rows).for_each(|i| squares[i] = data[i] * (data[i] / most));
+        problem.a.transposed_product(data, scratch, of_data)?;
+        problem.a.transposed_product(squares, scratch, of_squares)?;
+        for (j, norm) in problem.norms[..problem.bounds.len()].iter().enumerate() {
+            of_data[j] = (of_data[j] / norm).max(most * (of_squares[j] / of_data[j]));
+        }
+        // A row forces its terms by the share that its limit has of them.
+        let [_, terms, _, shares] = self.by_constraint.split();
+        for (i, &[lower, upper]) in problem.limits.iter().enumerate() {
+            let forced = 0f64.max(lower).min(upper).abs();
+            shares[i] = if terms[i] > 0.0 { forced / terms[i] / terms[i] } else { 0.0 };
+        }
+        problem.c.transposed_product(shares, scratch, of_limits)?;
+        self.find_blocks(problem)?;
+        self.find_largest(problem, |by_column, j| {
+            let (norm, [lower, upper]) = (problem.norms[j], problem.bounds[j]);
+            let by_limits = x[j].abs() * (by_column[2][j] * x[j].abs()).min(1.0);
+            let forced = by_limits.max(0f64.max(lower).min(upper).abs());
+            [norm * x[j].abs(), by_column[1][j].max(norm * forced)]
+        })?;
+        Ok(self.largest.iter().fold(0.0, |worst, &[terms, data]| worse(worst, terms, data)))
+    }
+
+    /// Finds the largest of two measures of the unknowns in each block.
+    fn find_largest(
+        &mut self,
+        problem: &Problem<'_>,
+        measures: impl Fn(&Panel, usize) -> [f64; 2],
+    ) -> Result<()> {
+        memory::refill(&mut self.largest, problem.bounds.len(), [0.0; 2])?;
+        for j in 0..problem.bounds.len() {
+            let (largest, own) =
+                (&mut self.largest[self.blocks.root(j)], measures(&self.by_column, j));
+            *largest = [largest[0].max(own[0]), largest[1].max(own[1])];
+        }
+        Ok(())
+    }
+
+    /// Allows for the rounding of the largest unknown of each block, and of its largest descent.
+    ///
+    /// Each is measured in two ways, of which the lesser counts: in the units of the problem, and in
+    /// those of unit columns. One is too large beside a faint column or a heavy row, and the other for it.
+    fn allow_for_blocks(&mut self, problem: &Problem<'_>, x: &[f64]) -> Result<()> {
+        let norms = &problem.norms[..problem.bounds.len()];
+        self.find_blocks(problem)?;
+        self.find_largest(problem, |_, j| [x[j].abs(), norms[j] * x[j].abs()])?;
+        let [raised, _, scratch, _, floor] = self.by_column.split();
+        for (j, norm) in norms.iter().enumerate() {
+            let [plain, of_unit_column] = self.largest[self.blocks.root(j)];
+            raised[j] = plain.min(of_unit_column / norm);
+        }
+        let [_, terms, _, unused] = self.by_constraint.split();
+        problem.c.subtract_product(raised, unused, terms)?;
+        let [_, terms, _, unused] = self.by_row.split();
+        problem.a.subtract_product(raised, unused, terms)?;
+        // Where r belongs at zero, it holds the rounding of a correction of the size ε|A||x|.
+        problem.a.transposed_product(terms, scratch, floor)?;
+        vector::scale(EPS * ROUNDING, floor);
+        self.find_largest(problem, |by_column, j| [by_column[1][j], by_column[1][j] / norms[j]])?;
+        for (j, norm) in norms.iter().enumerate() {
+            let [plain, of_unit_column] = self.largest[self.blocks.root(j)];
+            // A zero column has no descent of its own that this could hide.
+            let own = if *norm > 0.0 { of_unit_column * norm } else { plain };
+            self.by_column[4][j] += ROUNDING * plain.min(own);
+        }
+        Ok(())
+    }
+
+    /// Conditions 1 to 3. Where rows are fitted exactly their r is rounding, which need not be
+    /// orthogonal to anything, so r is first tried with zeros there. The r of a heavy row is as
+    /// small but does matter, so r is then tried as it is.
+    fn judge(
+        &mut self,
+        problem: &Problem<'_>,
+        x: &[f64],
+        r: Option<&[f64]>,
+        multipliers: Multipliers<'_>,
+    ) -> Result<Errors> {
+        let (errors, has_zeroed) = self.judge_with(problem, x, (r, true), multipliers)?;
+        if errors.are_acceptable() || !has_zeroed {
+            return Ok(errors);
+        }
+        Ok(self.judge_with(problem, x, (r, false), multipliers)?.0)
+    }
+
+    /// Also says whether an entry of r was replaced by zero.
+    fn judge_with(
+        &mut self,
+        problem: &Problem<'_>,
+        x: &[f64],
+        (given, zeroes_rounding): (Option<&[f64]>, bool),
+        multipliers: Multipliers<'_>,
+    ) -> Result<(Errors, bool)> {
+        let mut errors = Errors::default();
+        let [residual, terms, r] = self.by_row.split();
+        let given = given.unwrap_or(residual);
+        let mut has_zeroed = false;
+        let mut is_zero = problem.linear.is_empty();
+        for i in 0..problem.rows {
+            let b = problem.b.get(i).map_or(0.0, |b| b.abs());
+            let allowed = TOLERANCE * b + ROUNDING * terms[i];
+            let is_rounding = zeroes_rounding && residual[i].abs() <= 0.5 * allowed;
+            r[i] = if is_rounding { 0.0 } else { given[i] };
+            has_zeroed |= r[i] != given[i];
+            is_zero &= r[i] == 0.0;
+            let error = (residual[i] - r[i]).abs();
+            errors.rows = worse(errors.rows, error, allowed + TOLERANCE * r[i].abs());
+        }
+
+        let [descent, terms, of_rows, row_terms, floor] = self.by_column.split();
+        let [values, value_terms, y] = self.by_constraint.split();
+        y.fill(0.0);
+        if is_zero {
+            [descent, terms, of_rows, row_terms].into_iter().for_each(|vector| vector.fill(0.0));
+        } else {
+            problem.a.transposed_product(r, descent, terms)?;
+            for (j, c) in problem.linear.iter().enumerate() {
+                descent[j] -= c;
+                terms[j] += c.abs();
+            }
+            multipliers([descent, terms], y)?;
+            problem.c.transposed_product(y, of_rows, row_terms)?;
+            let most = LARGEST_MULTIPLIER_ROUNDING * scaling::largest(terms).unwrap_or(0.0);
+            for (j, &bounds) in problem.bounds.iter().enumerate() {
+                descent[j] -= of_rows[j];
+                let allowed = TOLERANCE * terms[j] + (ROUNDING * row_terms[j]).min(most) + floor[j];
+                let error = violation(x[j], descent[j], bounds);
+                errors.columns = worse(errors.columns, error, allowed);
+            }
+        }
+
+        for (i, &[lower, upper]) in problem.limits.iter().enumerate() {
+            let error = match y[i] {
+                0.0 => beyond(values[i], [lower, upper]),
+                y => (values[i] - if y > 0.0 { upper } else { lower }).abs(),
+            };
+            errors.constraints = worse(errors.constraints, error, ROUNDING * value_terms[i]);
+        }
+        if !problem.bounds.iter().zip(x).all(|(&[lower, upper], x)| (lower..=upper).contains(x)) {
+            errors.constraints = f64::INFINITY;
+        }
+        Ok((errors, has_zeroed))
+    }
+}
+
+#[cfg(test)]
+impl Acceptance {
+    /// The r with which the last test ended.
+    pub fn tested_residual(&self) -> &[f64] {
+        &self.by_row[2]
+    }
+}
+
+#[cfg(test)]
+mod tests;

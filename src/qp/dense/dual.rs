@@ -1,0 +1,452 @@
+//! The dual active-set method of Goldfarb and Idnani (Math. Program. 27, 1983), for a
+//! well-conditioned AᵀA = RᵀR that many right-hand sides share.
+//!
+//! In the coordinates u = R·dx, a step is a projection onto the constraints. The first starts from
+//! the unconstrained minimum. Each further one starts from the true residuals and the last active
+//! set, and so removes the rounding of those before.
+//!
+//! Here the rows of C are numbered first, and then the bounds, if any is finite.
+
+use super::dual_factors::{DualFactors, write_step};
+use super::point::Active;
+use super::problem::Problem;
+use super::working_set::{Entry, Normals, Side, Violated, WorkingSet};
+use crate::linalg::{EPS, Panel, scaling, vector};
+use crate::qp::acceptance::{Acceptance, Errors, Matrix, ROUNDING, TOLERANCE, beyond};
+use crate::qp::farkas;
+use crate::runtime::{interrupt, memory};
+use crate::status::Budget;
+use crate::{Result, Status};
+
+/// The entries of the normals from which one scan of them all should serve several steps.
+const LARGE: usize = 1 << 11;
+/// The share of the worst violation that those steps must have.
+const LISTED: f64 = 0.4;
+/// Entries, for each constraint, beyond which the method is going round in circles.
+const CYCLING: usize = 5;
+/// Each step gains up to the whole precision, so these span the range of `f64`.
+const MOST_STEPS: usize = 24;
+/// Where more rows meet at a point than there are unknowns, their rounding can leave no feasible
+/// point. Widening them, equalities too, by these shares of their terms restores one, within the tolerance.
+const MARGINS: [f64; 2] = [4.0 * ROUNDING, 32.0 * ROUNDING];
+
+#[derive(Default)]
+pub(super) struct Dual {
+    pub acceptance: Acceptance,
+    set: WorkingSet,
+    /// By how much each row is widened, if any is; and x after the first step of the last attempt.
+    margins: Vec<f64>,
+    first_x: Vec<f64>,
+    /// x, the descent of the Lagrangian, u, and scratch.
+    by_unknown: Panel,
+    /// r, and scratch.
+    by_row: Panel,
+    /// y.
+    multipliers: Vec<f64>,
+    /// For each constraint, the limits of its unit normal times u, and what it may miss them by.
+    room: Vec<[f64; 2]>,
+    allowed: Vec<f64>,
+    values: Panel,
+    shortlist: Vec<usize>,
+    worth_listing: f64,
+    scratch: Panel,
+}
+
+impl Dual {
+    pub fn x(&self) -> &[f64] {
+        &self.by_unknown[0]
+    }
+
+    pub fn active_rows(&self, problem: &Problem<'_>) -> impl Iterator<Item = Active> {
+        let rows = self.set.active.iter().filter(|side| side.row < problem.limits.len());
+        rows.map(|side| (side.row, side.limit(problem.limits[side.row])))
+    }
+
+    /// `descent` is Aᵀb − c; a projection ignores it. `Converged` means that x passes the
+    /// acceptance test entry by entry. After `Stalled` it may still pass by blocks.
+    pub fn solve(
+        &mut self,
+        problem: &Problem<'_>,
+        (factors, descent): (&DualFactors, &[f64]),
+        budget: &mut Budget,
+    ) -> Result<(Status, Errors)> {
+        self.margins.clear();
+        let mut ending = self.attempt(problem, (factors, descent), budget)?;
+        for share in MARGINS {
+            if ending.0 != Status::Stalled || ending.1.are_acceptable() {
+                break;
+            }
+            self.acceptance.measure_by_blocks(&problem.for_acceptance(), &self.first_x)?;
+            let terms = self.acceptance.constraint_values()[1];
+            self.margins.clear();
+            memory::extend(
+                &mut self.margins,
+                terms[..problem.limits.len()].iter().map(|terms| share * terms),
+            )?;
+            ending = self.attempt(problem, (factors, descent), budget)?;
+        }
+        Ok(ending)
+    }
+
+    /// Projects b onto equalities alone, and says whether the result has a cheap proof. The step is a
+    /// combination of the rows to within the rounding of its length. So it is enough that the rows
+    /// hold, and that no entry is small beside that rounding.
+    pub fn project_onto_equalities(
+        &mut self,
+        problem: &Problem<'_>,
+        factors: &DualFactors,
+    ) -> Result<bool> {
+        let (n, equalities) = (problem.order(), &factors.equalities);
+        self.by_unknown.reshape(n, 4)?;
+        self.values.reshape(problem.limits.len(), 2)?;
+        let x = &mut self.by_unknown[0];
+        let [values, terms] = self.values.split();
+        x[..n].copy_from_slice(problem.b);
+        let along = &mut values[..equalities.active.len()];
+        problem.c.by_row.vectors().dots(|k| equalities.active[k].row, x, along);
+        along
+            .iter_mut()
+            .zip(&equalities.active)
+            .for_each(|(value, side)| *value -= problem.limits[side.row][0]);
+        equalities.qr.solve_transpose(along);
+        equalities.qr.subtract(along, x);
+        let least = scaling::norm(along) * (EPS / TOLERANCE);
+        problem.c.by_row.vectors().dots_with_terms(x, &mut values[..problem.limits.len()], terms);
+        let holds = |i: usize| beyond(values[i], problem.limits[i]) <= ROUNDING * terms[i];
+        let is_large =
+            x.iter().zip(problem.b).fold(true, |all, (x, b)| all & (x.abs() + b.abs() >= least));
+        Ok(is_large && (0..problem.limits.len()).all(holds))
+    }
+
+    /// Takes steps for as long as they get shorter.
+    fn attempt(
+        &mut self,
+        problem: &Problem<'_>,
+        (factors, descent): (&DualFactors, &[f64]),
+        budget: &mut Budget,
+    ) -> Result<(Status, Errors)> {
+        self.start(problem, factors, descent)?;
+        let tested = &problem.for_acceptance();
+        let last_entry = budget.used + CYCLING * (problem.order() + problem.limits.len());
+        let mut last_length = f64::INFINITY;
+        let mut step = 0;
+        loop {
+            let status = self.project(problem, factors, (budget, last_entry))?;
+            let length = self.take_step(problem, factors, step > 0)?;
+            let (x, y) = (&self.by_unknown[0], &self.multipliers);
+            let multipliers = &mut |_: [&[f64]; 2], out: &mut [f64]| {
+                out[..y.len()].copy_from_slice(y);
+                Ok(())
+            };
+            // From x = 0, r is simply the residual.
+            let r = (step > 0 || factors.metric.is_none()).then(|| &self.by_row[0]);
+            let errors = self.acceptance.test_entrywise(tested, x, r, multipliers)?;
+            let is_rough = step == 0 && factors.metric.as_ref().is_some_and(|m| m.needs_refinement);
+            if (errors.are_final() && !is_rough) || (errors.are_acceptable() && step > 1) {
+                return Ok((Status::Converged, errors));
+            }
+            if step == 0 {
+                memory::copy(x, &mut self.first_x)?;
+            }
+            step += 1;
+            let is_shorter = length < 0.25 * last_length || step == 2;
+            if !status.converged() || !is_shorter || step == MOST_STEPS {
+                let errors = self.acceptance.test(tested, x, r, multipliers)?;
+                return Ok((if status.converged() { Status::Stalled } else { status }, errors));
+            }
+            last_length = length;
+            self.restart(problem, factors)?;
+        }
+    }
+
+    /// Starts from x = 0, or for a projection from x = b, with only the equalities active.
+    fn start(
+        &mut self,
+        problem: &Problem<'_>,
+        factors: &DualFactors,
+        descent: &[f64],
+    ) -> Result<()> {
+        let (n, p) = (problem.order(), problem.limits.len());
+        let count = match &factors.metric {
+            Some(metric) => metric.inverse_lengths.len(),
+            None if problem.bounds.iter().flatten().any(|bound| bound.is_finite()) => p + n,
+            None => p,
+        };
+        if self.margins.is_empty() {
+            self.set.copy_from(&factors.equalities, count)?;
+        } else {
+            self.set.reset(n, count)?;
+        }
+        self.by_unknown.reshape(n, 4)?;
+        self.by_row.reshape(problem.rows, 2)?;
+        self.values.reshape(count.max(n), 1)?;
+        memory::resize(&mut self.room, count, [0.0; 2])?;
+        memory::refill(&mut self.allowed, count, 0.0)?;
+        let [x, own_descent] = self.by_unknown.split();
+        if factors.metric.is_some() {
+            x.fill(0.0);
+            own_descent[..n].copy_from_slice(&descent[..n]);
+            for (k, room) in self.room.iter_mut().enumerate() {
+                let ([lower, upper], margin) =
+                    (range(problem, k), self.margins.get(k).unwrap_or(&0.0));
+                *room =
+                    [lower - margin, upper + margin].map(|limit| limit * factors.inverse_length(k));
+            }
+            return Ok(());
+        }
+        x[..n].copy_from_slice(&problem.b[..n]);
+        own_descent.fill(0.0);
+        self.by_row[0].fill(0.0);
+        self.acceptance.measure(&problem.for_acceptance(), x)?;
+        self.measure_room(problem, factors);
+        Ok(())
+    }
+
+    /// Takes the values of the constraints at x from the test.
+    fn measure_room(&mut self, problem: &Problem<'_>, factors: &DualFactors) {
+        let [values, terms] = self.acceptance.constraint_values();
+        let p = problem.limits.len();
+        for (k, (room, allowed)) in self.room.iter_mut().zip(&mut self.allowed).enumerate() {
+            let (value, terms) =
+                if k < p { (values[k], terms[k]) } else { (self.by_unknown[0][k - p], 0.0) };
+            let inverse = factors.inverse_length(k);
+            let [lower, upper] = range(problem, k);
+            let margin = self.margins.get(k).unwrap_or(&0.0);
+            *room = [(lower - value - margin) * inverse, (upper - value + margin) * inverse];
+            *allowed = 0.25 * ROUNDING * terms * inverse;
+        }
+    }
+
+    /// Sets r and the descent of the Lagrangian from the true residual at x.
+    fn restart(&mut self, problem: &Problem<'_>, factors: &DualFactors) -> Result<()> {
+        self.measure_room(problem, factors);
+        let [x, descent, of_rows, terms] = self.by_unknown.split();
+        let [r, low] = self.by_row.split();
+        problem.precise_residual(x, r, low);
+        problem.a.all_dots(r, descent)?;
+        vector::axpy(-1.0, problem.linear, descent);
+        problem.c.transposed_product(&self.multipliers, of_rows, terms)?;
+        vector::axpy(-1.0, of_rows, descent);
+        // A bound takes up all the descent that presses on it, and so leaves no rounding behind.
+        for (side, multiplier) in self.set.active.iter().zip(&mut self.set.multipliers) {
+            let Some(j) = side.row.checked_sub(problem.limits.len()) else { continue };
+            let presses = side.is_equality || side.sign * descent[j] > 0.0;
+            let taken = if presses { std::mem::take(&mut descent[j]) } else { 0.0 };
+            *multiplier = side.sign * taken / factors.inverse_length(side.row);
+        }
+        Ok(())
+    }
+
+    /// Sets u to the step that meets the constraints. `Infeasible` rests on a certificate.
+    fn project(
+        &mut self,
+        problem: &Problem<'_>,
+        factors: &DualFactors,
+        (budget, last_entry): (&mut Budget, usize),
+    ) -> Result<Status> {
+        let normals = factors.normals(problem.c);
+        let mut by_unknown = std::mem::take(&mut self.by_unknown);
+        let [x, descent, u] = by_unknown.split();
+        match &factors.metric {
+            Some(metric) => {
+                metric.inverse.vectors().dots(|j| j, descent, &mut u[..problem.order()])
+            }
+            None => u.copy_from_slice(descent),
+        }
+        let unconstrained = scaling::norm(u);
+        self.shortlist.clear();
+        self.return_to_face(normals, u);
+        self.set.reopen();
+        let mut noise = 4.0 * EPS * unconstrained.max(scaling::norm(u));
+        let mut status = Status::Converged;
+        while let Some((side, violation)) = self.most_violated(normals, u, noise) {
+            if budget.used >= last_entry || !budget.spend() {
+                status = if budget.used < budget.limit { Status::Stalled } else { Status::MaxIter };
+                break;
+            }
+            interrupt::poll(4 * (normals.by_row.values().len() + u.len() * self.set.active.len()))?;
+            noise = noise.max(4.0 * EPS * violation);
+            let entering = Violated { side, violation, allowed: &self.allowed, noise };
+            if self.set.enter(normals, &entering, u)? == Entry::Contradicted {
+                let is_proved = self.proves_infeasible(problem, factors, side, [x, u])?;
+                status = if is_proved { Status::Infeasible } else { Status::Stalled };
+                break;
+            }
+        }
+        self.by_unknown = by_unknown;
+        Ok(status)
+    }
+
+    /// Adds R⁻¹u to x, sets y, and returns ‖u‖. r follows the step before x rounds it.
+    fn take_step(
+        &mut self,
+        problem: &Problem<'_>,
+        factors: &DualFactors,
+        has_r: bool,
+    ) -> Result<f64> {
+        let (n, p) = (problem.order(), problem.limits.len());
+        let [x, _, u, dx] = self.by_unknown.split();
+        let length = scaling::norm(u);
+        write_step(factors, u, dx);
+        if has_r || factors.metric.is_none() {
+            let [r, unused] = self.by_row.split();
+            problem.a.subtract_product(dx, r, unused)?;
+        }
+        for j in 0..n {
+            let reach = factors.metric.as_ref().map_or(1.0, |metric| metric.reach[j]);
+            let moved = x[j] + dx[j];
+            let is_rounding = dx[j] != 0.0 && moved.abs() <= 0.25 * ROUNDING * length * reach;
+            x[j] = problem.clip(j, if is_rounding { 0.0 } else { moved });
+        }
+        memory::refill(&mut self.multipliers, p, 0.0)?;
+        for (side, &multiplier) in self.set.active.iter().zip(&self.set.multipliers) {
+            match side.row.checked_sub(p) {
+                Some(j) => x[j] = side.limit(problem.bounds[j]),
+                None if side.is_equality || multiplier > 0.0 => {
+                    self.multipliers[side.row] =
+                        side.sign * multiplier * factors.inverse_length(side.row);
+                }
+                None => {}
+            }
+        }
+        Ok(length)
+    }
+
+    /// Checks the contradiction between a constraint and the active ones on the rows themselves.
+    fn proves_infeasible(
+        &mut self,
+        problem: &Problem<'_>,
+        factors: &DualFactors,
+        entering: Side,
+        [x, u]: [&[f64]; 2],
+    ) -> Result<bool> {
+        memory::refill(&mut self.multipliers, problem.limits.len(), 0.0)?;
+        let noise = 0.25 * ROUNDING * (1.0 + vector::norm_l1(&self.set.combination));
+        let shares =
+            self.set.active.iter().zip(&self.set.combination).map(|(side, share)| (side, -share));
+        for (side, share) in shares.filter(|each| each.1.abs() > noise).chain([(&entering, 1.0)]) {
+            if let Some(y) = self.multipliers.get_mut(side.row) {
+                *y = side.sign * share * factors.inverse_length(side.row);
+            }
+        }
+        let reached = &mut self.values[0][..u.len()];
+        write_step(factors, u, reached);
+        vector::axpy(1.0, x, reached);
+        farkas::proves_infeasible(
+            &problem.for_acceptance(),
+            &self.multipliers,
+            reached,
+            &mut self.scratch,
+        )
+    }
+
+    /// Meets the active constraints again, dropping those whose multipliers run out on the way.
+    fn return_to_face(&mut self, normals: Normals<'_>, u: &mut [f64]) {
+        let set = &mut self.set;
+        while !set.active.is_empty() {
+            let along = &mut self.values[0][..set.active.len()];
+            for (entry, side) in along.iter_mut().zip(&set.active) {
+                *entry = side.sign * (normals.dot(side.row, u) - side.limit(self.room[side.row]));
+            }
+            set.qr.solve_transpose(along);
+            set.combination.clear();
+            set.combination.extend(along.iter().map(|entry| -entry));
+            set.qr.solve(&mut set.combination);
+            let blocker = set.first_to_leave(0.0).filter(|&(_, step)| step < 1.0);
+            let step = blocker.map_or(1.0, |(_, step)| step);
+            vector::scale(step, along);
+            set.qr.subtract(along, u);
+            vector::axpy(-step, &set.combination, &mut set.multipliers);
+            let Some((position, _)) = blocker else { return };
+            set.drop_row(position);
+        }
+    }
+
+    /// The constraint to enter next, with its violation.
+    fn most_violated(
+        &mut self,
+        normals: Normals<'_>,
+        u: &[f64],
+        noise: f64,
+    ) -> Option<(Side, f64)> {
+        if self.set.active.len() == self.room.len() {
+            return None;
+        }
+        let (row, beyond) =
+            self.best_of_shortlist(normals, u).or_else(|| self.scan(normals, u, noise))?;
+        let [lower, upper] = self.room[row];
+        let is_above = lower == f64::NEG_INFINITY
+            || (upper < f64::INFINITY && normals.dot(row, u) > lower.midpoint(upper));
+        let side =
+            Side { row, sign: if is_above { 1.0 } else { -1.0 }, is_equality: lower == upper };
+        Some((side, beyond + self.allowed[row]))
+    }
+
+    /// The worst of the constraints that the last scan listed, and by how much it is worse than allowed.
+    fn best_of_shortlist(&mut self, normals: Normals<'_>, u: &[f64]) -> Option<(usize, f64)> {
+        let Self { shortlist, set, values, room, allowed, .. } = self;
+        if shortlist.is_empty() {
+            return None;
+        }
+        let stored = normals.by_row.columns();
+        let (of_rows, of_axes) = values[0][..shortlist.len()]
+            .split_at_mut(shortlist.partition_point(|&row| row < stored));
+        normals.by_row.vectors().dots(|k| shortlist[k], u, of_rows);
+        of_axes
+            .iter_mut()
+            .zip(&shortlist[of_rows.len()..])
+            .for_each(|(value, row)| *value = u[row - stored]);
+        let mut worst = self.worth_listing;
+        let mut found = None;
+        let mut kept = 0;
+        for k in 0..shortlist.len() {
+            let row = shortlist[k];
+            let beyond = beyond(values[0][k], room[row]) - allowed[row] + set.closed[row];
+            shortlist[kept] = row;
+            kept += usize::from(beyond > 0.0);
+            if beyond > worst {
+                worst = beyond;
+                found = Some(row);
+            }
+        }
+        shortlist.truncate(kept);
+        found.map(|row| (row, worst))
+    }
+
+    fn scan(&mut self, normals: Normals<'_>, u: &[f64], noise: f64) -> Option<(usize, f64)> {
+        let (count, stored) = (self.room.len(), normals.by_row.columns());
+        let values = &mut self.values[0];
+        let of_rows = &mut values[..normals.by_column.stride()];
+        of_rows.fill(0.0);
+        normals.by_column.vectors().subtract(normals.by_column.columns(), |j| (j, -u[j]), of_rows);
+        values[stored..count].copy_from_slice(&u[..count - stored]);
+        for ((value, &room), (&allowed, &closed)) in
+            values.iter_mut().zip(&self.room).zip(self.allowed.iter().zip(&self.set.closed))
+        {
+            *value = beyond(*value, room) - allowed + closed;
+        }
+        let mut worst = noise;
+        let mut found = None;
+        for (row, &beyond) in values[..count].iter().enumerate() {
+            if beyond > worst {
+                worst = beyond;
+                found = Some(row);
+            }
+        }
+        self.shortlist.clear();
+        if normals.by_row.values().len() > LARGE {
+            self.worth_listing = (LISTED * worst).max(noise);
+            self.shortlist.extend((0..count).filter(|&row| values[row] > self.worth_listing));
+        }
+        found.map(|row| (row, worst))
+    }
+}
+
+/// The limits of a constraint in this module's numbering.
+#[inline]
+fn range(problem: &Problem<'_>, constraint: usize) -> [f64; 2] {
+    match constraint.checked_sub(problem.limits.len()) {
+        None => problem.limits[constraint],
+        Some(j) => problem.bounds[j],
+    }
+}

@@ -1,0 +1,173 @@
+//! The dense solver for min ‖b − Ax‖² + 2cᵀx under bounds and rows, with A of any shape and rank.
+//!
+//! The [`primal`] active-set method solves every such problem from any start. Where AᵀA is well
+//! conditioned and shared by many right-hand sides, as in a projection, the [`dual`] method gets
+//! there sooner. Its answer stands if it passes the acceptance test, and is otherwise the start of
+//! the primal method.
+
+mod basis;
+mod dual;
+mod dual_factors;
+mod face;
+mod point;
+mod primal;
+mod problem;
+mod working_set;
+
+pub use dual_factors::DualFactors;
+pub use primal::Start;
+pub use problem::{Columns, DenseRows, Identity, Problem};
+
+use self::dual::Dual;
+use self::point::Active;
+use self::primal::Primal;
+use super::acceptance::{Acceptance, Errors, HARMLESS_CANCELLATION};
+use crate::linalg::vector;
+use crate::runtime::memory;
+use crate::status::Budget;
+use crate::{Result, Status};
+
+/// The multiplications that a QR factorisation of A may take to improve an answer that is
+/// acceptable already, and to rescue one that is not. They matter for a projection in many
+/// dimensions, which the dual method does without any.
+const CHEAP_FACTORS: usize = 1 << 24;
+const DEAREST_FACTORS: usize = 1 << 36;
+
+impl<'a> Start<'a> {
+    /// At a point of which nothing is known.
+    pub fn at(x: &'a [f64]) -> Self {
+        Self { x, active: &[], is_refined: false, cutoff: 0.0 }
+    }
+}
+
+/// Storage for any number of solves, which holds the answer of the last.
+#[derive(Default)]
+pub struct Solver {
+    primal: Primal,
+    dual: Dual,
+    acceptance: Acceptance,
+    is_from_dual: bool,
+    x: Vec<f64>,
+    active: Vec<Active>,
+    reduced: Vec<f64>,
+}
+
+impl Solver {
+    /// By the primal method.
+    pub fn solve(
+        &mut self,
+        problem: &Problem<'_>,
+        start: Start<'_>,
+        budget: &mut Budget,
+    ) -> Result<(Status, Errors)> {
+        let mut ending = self.primal.solve(problem, start, &mut self.acceptance, budget)?;
+        // The columns of a start were not chosen by pivoting, and may be nearly dependent for no gain.
+        let cancels = ending.0.converged() && ending.1.cancellation > HARMLESS_CANCELLATION;
+        if (ending.0 == Status::Stalled || cancels) && start.x.iter().any(|&x| x != 0.0) {
+            memory::refill(&mut self.x, problem.order(), 0.0)?;
+            let cold = Start { cutoff: start.cutoff, ..Start::at(&self.x) };
+            ending = self.primal.solve(problem, cold, &mut self.acceptance, budget)?;
+            if cancels && !ending.0.converged() {
+                // The first answer is found again, since it was the better one.
+                let budget = &mut Budget::new(budget.limit);
+                ending = self.primal.solve(problem, start, &mut self.acceptance, budget)?;
+            }
+        }
+        self.is_from_dual = false;
+        memory::copy(&self.primal.point.x, &mut self.x)?;
+        self.active.clear();
+        self.active.extend(self.primal.point.active_rows());
+        Ok(ending)
+    }
+
+    /// By the dual method, and then by the primal one if need be. `descent` is Aᵀb − c.
+    pub fn solve_with(
+        &mut self,
+        problem: &Problem<'_>,
+        (factors, descent): (&DualFactors, &[f64]),
+        budget: &mut Budget,
+    ) -> Result<(Status, Errors)> {
+        let n = problem.order();
+        let (mut status, errors) = self.dual.solve(problem, (factors, descent), budget)?;
+        self.take_dual_answer(problem)?;
+        let cost = problem.rows.saturating_mul(n).saturating_mul(n);
+        let affordable = if errors.are_acceptable() { CHEAP_FACTORS } else { DEAREST_FACTORS };
+        if status == Status::Stalled && cost <= affordable {
+            let (mut x, active) = (std::mem::take(&mut self.x), std::mem::take(&mut self.active));
+            x.iter_mut().filter(|x| !x.is_finite()).for_each(|x| *x = 0.0);
+            let ending = self.solve(problem, Start { active: &active, ..Start::at(&x) }, budget)?;
+            let has_ended = matches!(ending.0, Status::Converged | Status::Infeasible);
+            if ending.0.converged() || (!errors.are_acceptable() && has_ended) {
+                return Ok(ending);
+            }
+            // No point of the dual method has a larger objective than the answer.
+            status = ending.0;
+            self.take_dual_answer(problem)?;
+        }
+        Ok((if errors.are_acceptable() { Status::Converged } else { status }, errors))
+    }
+
+    /// Moves x to its projection, for a problem whose A is the [`Identity`] and whose b is x.
+    /// `is_affine` says that all constraints are equalities among the rows.
+    pub fn project(
+        &mut self,
+        problem: &Problem<'_>,
+        factors: &DualFactors,
+        is_affine: bool,
+        x: &mut [f64],
+    ) -> Result<Status> {
+        if is_affine && self.dual.project_onto_equalities(problem, factors)? {
+            x.copy_from_slice(&self.dual.x()[..x.len()]);
+            return Ok(Status::Converged);
+        }
+        let mut budget = Budget::new(100 + 30 * (x.len() + problem.limits.len()));
+        let (status, _) = self.solve_with(problem, (factors, &[]), &mut budget)?;
+        x.copy_from_slice(&self.x[..x.len()]);
+        Ok(status)
+    }
+
+    fn take_dual_answer(&mut self, problem: &Problem<'_>) -> Result<()> {
+        self.is_from_dual = true;
+        self.active.clear();
+        self.active.extend(self.dual.active_rows(problem));
+        memory::copy(self.dual.x(), &mut self.x)
+    }
+
+    /// Padded.
+    pub fn x(&self) -> &[f64] {
+        &self.x
+    }
+
+    /// The test that x took, with its multipliers.
+    pub fn acceptance(&self) -> &Acceptance {
+        if self.is_from_dual { &self.dual.acceptance } else { &self.acceptance }
+    }
+
+    /// Factorises the columns that are free at the last answer, or else at `x`. An unknown whose
+    /// column depends on the others counts as fixed.
+    pub fn factorise(&mut self, problem: &Problem<'_>, x: Option<&[f64]>) -> Result<()> {
+        let start = x.map_or(Start { active: &self.active, ..Start::at(&self.x) }, Start::at);
+        self.primal.factorise_at(problem, start)
+    }
+
+    /// After [`Self::factorise`], the trace of the matrix that takes b to its fit on the face.
+    pub fn degrees_of_freedom(&self, problem: &Problem<'_>) -> f64 {
+        let qr = &self.primal.face.qr;
+        let data = |k: usize| &qr.direction(k)[..problem.b.len()];
+        (0..qr.rank()).map(|k| vector::dot(data(k), data(k))).sum()
+    }
+
+    /// After [`Self::factorise`], v ← Z(ZᵀAᵀAZ)⁻¹Zᵀv, where the columns of Z span the face.
+    pub fn solve_on_face(&mut self, v: &mut [f64]) {
+        let Primal { point, face, .. } = &self.primal;
+        let along = |q: usize| point.basis.direction(q).map(|(j, rate)| rate * v[j]).sum::<f64>();
+        self.reduced.clear();
+        self.reduced.extend(face.free.iter().zip(&face.scales).map(|(&q, scale)| along(q) / scale));
+        face.qr.solve_transpose(&mut self.reduced);
+        face.qr.solve(&mut self.reduced);
+        v.fill(0.0);
+        for ((&q, scale), step) in face.free.iter().zip(&face.scales).zip(&self.reduced) {
+            point.basis.direction(q).for_each(|(j, rate)| v[j] += rate * (step / scale));
+        }
+    }
+}

@@ -1,0 +1,410 @@
+//! The point of the primal method with its active constraints: steps that stop at the first
+//! constraint in the way, and the search for a feasible point (phase 1 of the simplex method).
+
+use super::basis::{Basis, CANCELLED, Role, add_or_cancel};
+use super::problem::Problem;
+use crate::linalg::{EPS, Panel, vector};
+use crate::qp::acceptance::{CONSISTENT, Matrix, ROUNDING, beyond, violation};
+use crate::qp::farkas;
+use crate::runtime::memory;
+use crate::status::Budget;
+use crate::{Result, Status};
+
+/// Each correction of the active rows gains the whole precision, so these span the range of `f64`.
+const MOST_CORRECTIONS: usize = 40;
+/// The violation that is left alone, as a share of the constraint's terms.
+const FEASIBLE: f64 = ROUNDING / 4.0;
+
+/// A constraint, and the limit at which it is held.
+pub type Active = (usize, f64);
+
+#[derive(Default)]
+pub(super) struct Point {
+    pub basis: Basis,
+    pub x: Vec<f64>,
+    /// For each row of C, the limit at which it is held.
+    held: Vec<Option<f64>>,
+    /// The limits of the rows, widened for those that contradict others by a rounding error.
+    pub limits: Vec<[f64; 2]>,
+    /// The rows whose violation others imply, so that no step can remove it.
+    is_implied: Vec<bool>,
+    was_basic: Vec<bool>,
+    /// Cx, |C||x|, C·dx and |C||dx|.
+    by_row: Panel,
+    /// dx, and the sizes of its terms. It is zero off `moving`.
+    step: Panel,
+    moving: Vec<usize>,
+    scratch: Panel,
+}
+
+impl Point {
+    /// Starts at x, which is clipped to the bounds, with no row held.
+    pub fn load(&mut self, problem: &Problem<'_>, x: &[f64]) -> Result<()> {
+        let (n, p) = (problem.order(), problem.limits.len());
+        memory::refill(&mut self.x, Panel::padded(n), 0.0)?;
+        (0..n).for_each(|j| self.x[j] = problem.clip(j, x[j]));
+        memory::refill(&mut self.held, p, None)?;
+        memory::refill(&mut self.is_implied, p, false)?;
+        self.limits.clear();
+        memory::extend(&mut self.limits, problem.limits.iter().copied())?;
+        self.by_row.reshape(p, 4)?;
+        self.step.reshape(n, 2)?;
+        self.step.values_mut().fill(0.0);
+        self.moving.clear();
+        self.basis.basic.clear();
+        Ok(())
+    }
+
+    /// Asks [`Self::rebuild`] to hold a row at this limit.
+    pub fn hold(&mut self, row: usize, limit: f64) {
+        self.held[row] = Some(limit);
+    }
+
+    /// The rows that are held, by their numbers in C.
+    pub fn active_rows(&self) -> impl Iterator<Item = Active> {
+        self.held.iter().enumerate().filter_map(|(row, limit)| Some((row, (*limit)?)))
+    }
+
+    /// The same rows, each after its coordinate.
+    pub fn held_coordinates(&self) -> impl Iterator<Item = (usize, usize)> {
+        let n = self.basis.constraints.len();
+        self.active_rows().filter_map(move |(row, _)| match self.basis.roles[n + row] {
+            Role::Coordinate(q) => Some((q, row)),
+            _ => None,
+        })
+    }
+
+    /// Computes the tableau afresh, for the equalities and the rows that are held. This removes its
+    /// accumulated rounding, and chooses the best pivots for the present point.
+    pub fn rebuild(&mut self, problem: &Problem<'_>) -> Result<()> {
+        memory::refill(&mut self.was_basic, problem.order(), false)?;
+        self.basis.basic.iter().for_each(|&j| self.was_basic[j] = true);
+        self.basis.reset(problem)?;
+        for equalities in [true, false] {
+            for (row, &[lower, upper]) in problem.limits.iter().enumerate() {
+                if (lower == upper) != equalities {
+                    continue;
+                }
+                let Some(limit) = self.held[row].take().or(equalities.then_some(lower)) else {
+                    continue;
+                };
+                let constraint = problem.order() + row;
+                self.basis.express(problem, constraint);
+                // Coordinate q is still unknown q, unless a row has taken its place. An unknown on a
+                // bound is basic only at a degenerate point, where it decides the multipliers.
+                let is_unknown = |q: usize| self.basis.constraints[q] == q;
+                let is_preferred =
+                    |q| is_unknown(q) && (self.was_basic[q] || self.is_inside(problem, q));
+                let pivot = self.basis.best_pivot(is_preferred);
+                if let Some(q) = pivot.or_else(|| self.basis.best_pivot(is_unknown)) {
+                    self.activate((constraint, limit), q)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a coordinate can move both ways.
+    pub fn is_inside(&self, problem: &Problem<'_>, q: usize) -> bool {
+        self.violation(problem, q, 1.0) > 0.0 && self.violation(problem, q, -1.0) > 0.0
+    }
+
+    /// See [`violation`].
+    #[inline]
+    pub fn violation(&self, problem: &Problem<'_>, q: usize, descent: f64) -> f64 {
+        let constraint = self.basis.constraints[q];
+        match constraint.checked_sub(problem.order()) {
+            None => violation(self.x[constraint], descent, problem.bounds[constraint]),
+            Some(row) => self.held[row]
+                .map_or(descent.abs(), |limit| violation(limit, descent, problem.limits[row])),
+        }
+    }
+
+    /// Lets a coordinate leave the limit that it is held at.
+    pub fn release(&mut self, problem: &Problem<'_>, q: usize) {
+        if let Some(row) = self.basis.constraints[q].checked_sub(problem.order()) {
+            self.held[row] = None;
+        }
+    }
+
+    /// Makes the constraint that was last expressed coordinate q, and holds it at its limit.
+    pub fn activate(&mut self, (constraint, limit): Active, q: usize) -> Result<()> {
+        let n = self.basis.constraints.len();
+        if let Some(row) = self.basis.constraints[q].checked_sub(n) {
+            self.held[row] = None;
+        }
+        match constraint.checked_sub(n) {
+            None => self.x[constraint] = limit,
+            Some(row) => self.held[row] = Some(limit),
+        }
+        self.basis.exchange(constraint, q)
+    }
+
+    /// Sets dx from the steps of some coordinates.
+    pub fn aim(
+        &mut self,
+        problem: &Problem<'_>,
+        steps: impl Iterator<Item = (usize, f64)>,
+    ) -> Result<()> {
+        let [dx, terms] = self.step.split();
+        self.moving.drain(..).for_each(|j| (dx[j], terms[j]) = (0.0, 0.0));
+        for (q, step) in steps {
+            for (j, rate) in self.basis.direction(q).filter(|entry| entry.1 * step != 0.0) {
+                if terms[j] == 0.0 {
+                    self.moving.push(j);
+                }
+                dx[j] += rate * step;
+                terms[j] += (rate * step).abs();
+            }
+        }
+        if problem.limits.is_empty() {
+            return Ok(());
+        }
+        let [_, _, rates, rate_terms] = self.by_row.split();
+        rates.fill(0.0);
+        rate_terms.fill(0.0);
+        problem.c.subtract_product(dx, rates, rate_terms)?;
+        vector::scale(-1.0, rates);
+        Ok(())
+    }
+
+    /// The ratio test: the first constraint that x + t·dx meets for t up to `most`, and that t.
+    pub fn first_in_the_way(&self, problem: &Problem<'_>, most: f64) -> (f64, Option<Active>) {
+        self.first_among(problem, most, |_| true)
+    }
+
+    fn first_among(
+        &self,
+        problem: &Problem<'_>,
+        most: f64,
+        counts: impl Fn(usize) -> bool,
+    ) -> (f64, Option<Active>) {
+        let n = problem.order();
+        let of_unknowns =
+            self.moving.iter().map(|&j| (j, self.x[j], self.step[0][j], self.step[1][j]));
+        let of_rows =
+            (0..self.held.len()).filter(|&i| self.held[i].is_none() && !self.is_implied[i]);
+        let of_rows =
+            of_rows.map(|i| (n + i, self.by_row[0][i], self.by_row[2][i], self.by_row[3][i]));
+        let mut found = (most, None);
+        let mut clearest = 0.0;
+        for (constraint, value, rate, terms) in of_unknowns.chain(of_rows) {
+            let limit = problem.range(constraint)[usize::from(rate > 0.0)];
+            if rate.abs() <= CANCELLED * terms || limit.is_infinite() || !counts(constraint) {
+                continue;
+            }
+            let length = ((limit - value) / rate).max(0.0);
+            // Of ties, the rate that cancels least makes the safest pivot.
+            if length < found.0 || (length == found.0 && rate.abs() > clearest * terms) {
+                found = (length, Some((constraint, limit)));
+                clearest = rate.abs() / terms;
+            }
+        }
+        found
+    }
+
+    /// x ← x + t·dx. An entry that this cancels becomes zero.
+    pub fn advance(&mut self, t: f64) {
+        for &j in &self.moving {
+            self.x[j] = add_or_cancel(self.x[j], t * self.step[0][j], t * self.step[1][j]);
+        }
+        let [values, _, rates] = self.by_row.split();
+        vector::axpy(t, rates, values);
+    }
+
+    /// Removes what rounding took the last step beyond the bounds.
+    pub fn clip_moved(&mut self, problem: &Problem<'_>) {
+        self.moving.iter().for_each(|&j| self.x[j] = problem.clip(j, self.x[j]));
+    }
+
+    /// Moves to a feasible point, one violated constraint at a time, and violates no other on the way.
+    pub fn make_feasible(&mut self, problem: &Problem<'_>, budget: &mut Budget) -> Result<Status> {
+        if problem.limits.is_empty() {
+            return Ok(Status::Converged);
+        }
+        self.is_implied.fill(false);
+        self.limits.copy_from_slice(problem.limits);
+        let mut idle = 0;
+        let mut target = None;
+        loop {
+            self.meet_held_rows(problem)?;
+            target = target.filter(|&constraint| self.excess(problem, constraint) > 0.0);
+            target = target.or_else(|| self.most_violated(problem));
+            let Some(constraint) = target else { return Ok(Status::Converged) };
+            if !budget.spend() {
+                return Ok(Status::MaxIter);
+            }
+            let value = self.value(constraint).0;
+            let [lower, upper] = problem.range(constraint);
+            let limit = value.clamp(lower, upper);
+            let sign = (limit - value).signum();
+            self.basis.express(problem, constraint);
+            let helps =
+                |q: usize| self.violation(problem, q, sign * self.basis.rates()[q].signum()) > 0.0;
+            let Some(mut q) = self.basis.best_pivot(helps) else {
+                if self.resolve_contradiction(problem, (constraint, limit), sign)? {
+                    return Ok(Status::Infeasible);
+                }
+                continue;
+            };
+            if idle > PATIENCE {
+                let eligible =
+                    (0..problem.order()).filter(|&q| self.basis.rates()[q] != 0.0 && helps(q));
+                q = scattered(eligible, idle).unwrap_or(q);
+            }
+            let step = (limit - value) / self.basis.rates()[q];
+            self.release(problem, q);
+            self.aim(problem, [(q, step)].into_iter())?;
+            let is_met = |constraint| self.excess(problem, constraint) == 0.0;
+            let (length, blocker) = self.first_among(problem, 1.0, is_met);
+            self.advance(length);
+            idle = if length > 0.0 { 0 } else { idle + 1 };
+            let active = blocker.filter(|_| length < 1.0).unwrap_or((constraint, limit));
+            self.basis.express(problem, active.0);
+            if self.basis.rates()[q] == 0.0 || !step.is_finite() {
+                return Ok(Status::Stalled);
+            }
+            self.activate(active, q)?;
+        }
+    }
+
+    /// Corrects the basic unknowns until the rows that are held meet their limits to rounding.
+    fn meet_held_rows(&mut self, problem: &Problem<'_>) -> Result<()> {
+        let n = problem.order();
+        let mut last = f64::INFINITY;
+        for round in 0.. {
+            self.measure_rows(problem)?;
+            self.scratch.reshape(n, 2)?;
+            let [shortfalls, sizes] = self.scratch.split();
+            for (q, &constraint) in self.basis.constraints.iter().enumerate() {
+                (shortfalls[q], sizes[q]) = match constraint.checked_sub(n) {
+                    Some(i) => {
+                        let terms = self.by_row[1][i];
+                        let shortfall = self.held[i].map_or(0.0, |limit| limit - self.by_row[0][i]);
+                        (if shortfall.abs() > 2.0 * EPS * terms { shortfall } else { 0.0 }, terms)
+                    }
+                    None => (0.0, 0.0),
+                };
+            }
+            let error = vector::norm_l1(shortfalls);
+            let goes_on = error > 0.0 && error < 0.5 * last && round < MOST_CORRECTIONS;
+            let mut changed = goes_on;
+            for (k, &j) in self.basis.basic.iter().enumerate() {
+                let row = self.basis.row(k);
+                if goes_on {
+                    let terms = vector::dot_magnitudes(row, shortfalls);
+                    self.x[j] = add_or_cancel(self.x[j], vector::dot(row, shortfalls), terms);
+                    continue;
+                }
+                // The rows determine a basic unknown only to their own rounding. Within that, it
+                // goes to the bound, or the zero, that it most likely belongs at.
+                let rounding = FEASIBLE * vector::dot_magnitudes(row, sizes);
+                let nearest = problem.clip(j, self.x[j]);
+                let places = [if nearest == self.x[j] { problem.clip(j, 0.0) } else { nearest }];
+                let mut places = places.into_iter().chain(problem.bounds[j]);
+                if let Some(place) = places.find(|place| (place - self.x[j]).abs() <= rounding) {
+                    changed |= std::mem::replace(&mut self.x[j], place) != place;
+                }
+            }
+            if !goes_on {
+                return if changed { self.measure_rows(problem) } else { Ok(()) };
+            }
+            last = error;
+        }
+        Ok(())
+    }
+
+    fn measure_rows(&mut self, problem: &Problem<'_>) -> Result<()> {
+        let [values, terms] = self.by_row.split();
+        values.fill(0.0);
+        terms.fill(0.0);
+        problem.c.subtract_product(&self.x, values, terms)?;
+        vector::scale(-1.0, values);
+        Ok(())
+    }
+
+    /// The value of a constraint and the size of its terms.
+    fn value(&self, constraint: usize) -> (f64, f64) {
+        match constraint.checked_sub(self.basis.constraints.len()) {
+            None => (self.x[constraint], self.x[constraint].abs()),
+            Some(i) => (self.by_row[0][i], self.by_row[1][i]),
+        }
+    }
+
+    /// The violation of a constraint beyond rounding, as a share of its terms. Bounds must hold exactly.
+    fn excess(&self, problem: &Problem<'_>, constraint: usize) -> f64 {
+        let (value, terms) = self.value(constraint);
+        let outside = beyond(value, problem.range(constraint));
+        let allowed = match constraint.checked_sub(problem.order()) {
+            Some(i) if self.is_implied[i] || self.held[i].is_some() => return 0.0,
+            Some(_) => FEASIBLE * terms,
+            None => 0.0,
+        };
+        if outside > allowed { outside / (terms + outside) } else { 0.0 }
+    }
+
+    fn most_violated(&self, problem: &Problem<'_>) -> Option<usize> {
+        let rows = problem.order()..problem.order() + self.held.len();
+        let constraints = self.basis.basic.iter().copied().chain(rows);
+        let excesses = constraints.map(|constraint| (constraint, self.excess(problem, constraint)));
+        let worst = excesses.reduce(|worst, each| if each.1 > worst.1 { each } else { worst });
+        worst.filter(|worst| worst.1 > 0.0).map(|worst| worst.0)
+    }
+
+    /// Deals with an expressed constraint that no coordinate can move in the direction `sign`, and
+    /// says whether that proves the problem infeasible. If it does not, the active constraints
+    /// disagree by rounding, and the row with the largest terms takes the difference.
+    fn resolve_contradiction(
+        &mut self,
+        problem: &Problem<'_>,
+        active: Active,
+        sign: f64,
+    ) -> Result<bool> {
+        let n = problem.order();
+        let own_row = active.0.checked_sub(n);
+        let [_, terms, y] = self.by_row.split();
+        y.fill(0.0);
+        own_row.inspect(|&i| y[i] = -sign);
+        let mut largest = (None, own_row.map_or(0.0, |i| 2.0 * terms[i]));
+        for (q, &rate) in self.basis.rates()[..n].iter().enumerate() {
+            let Some(i) = self.basis.constraints[q].checked_sub(n) else { continue };
+            y[i] = sign * rate;
+            if rate != 0.0 && rate.abs() * terms[i] >= largest.1 {
+                largest = (Some(q), rate.abs() * terms[i]);
+            }
+        }
+        if farkas::proves_infeasible(&problem.for_acceptance(), y, &self.x, &mut self.scratch)? {
+            return Ok(true);
+        }
+        match (largest.0.filter(|_| own_row.is_none() || largest.1 > 0.0), own_row) {
+            (Some(q), _) => {
+                let leaving = self.basis.constraints[q] - n;
+                self.activate(active, q)?;
+                self.meet_held_rows(problem)?;
+                self.excuse(problem, leaving);
+            }
+            (None, Some(row)) => self.excuse(problem, row),
+            (None, None) => self.x[active.0] = active.1,
+        }
+        Ok(false)
+    }
+
+    /// Widens the limits of a row that others imply, by at most the disagreement that is allowed.
+    fn excuse(&mut self, problem: &Problem<'_>, row: usize) {
+        debug_assert!(self.basis.roles[problem.order() + row] == Role::Inactive);
+        let allowed = CONSISTENT * self.by_row[1][row];
+        let [lower, upper] = problem.limits[row];
+        self.limits[row] = [lower - allowed, upper + allowed];
+        self.is_implied[row] = true;
+    }
+}
+
+/// Steps of length zero after which the choice of a pivot is scattered, to break a cycle.
+pub(super) const PATIENCE: usize = 24;
+
+/// A candidate that varies irregularly with `seed`.
+pub(super) fn scattered(candidates: impl Iterator<Item = usize>, seed: usize) -> Option<usize> {
+    let hash =
+        |q: usize| ((q as u64 + 1) * (2 * seed as u64 + 1)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    candidates.max_by_key(|&q| hash(q))
+}

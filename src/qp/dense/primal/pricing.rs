@@ -1,0 +1,244 @@
+//! Pricing for the primal method: the choice of the coordinate that is freed next, and its entry
+//! into the face.
+
+use super::state::{Candidate, Primal};
+use crate::linalg::{EPS, scaling, vector};
+use crate::qp::acceptance::{Errors, ROUNDING};
+use crate::qp::dense::face::DEPENDENT;
+use crate::qp::dense::point::{PATIENCE, scattered};
+use crate::qp::dense::problem::Problem;
+use crate::runtime::memory;
+use crate::status::Budget;
+use crate::{Result, Status};
+
+/// Entries of A above which a pass over it costs far more than an update of the face.
+const LARGE_MATRIX: usize = 1 << 15;
+/// How many of the steepest descents of such a pass are followed before the next one.
+const SHORTLIST: usize = 96;
+/// A column enters only if the rounding of the coefficients that it needs is below this share of
+/// what it gains, unless the acceptance test asks for it.
+pub(super) const AFFORDABLE: f64 = 1e-3;
+
+impl Primal {
+    /// Frees the best candidate, after looking for new ones if need be. `None` if there is none.
+    pub(super) fn enter_next(
+        &mut self,
+        problem: &Problem<'_>,
+        rnorm: f64,
+        idle: usize,
+        budget: &mut Budget,
+    ) -> Result<Option<Status>> {
+        let is_large = problem.rows * problem.order() > LARGE_MATRIX;
+        let is_exact = problem.linear.is_empty() && rnorm <= DEPENDENT * self.size;
+        if (is_exact || !is_large || idle > PATIENCE)
+            && !self.candidates.iter().any(|c| c.is_needed)
+        {
+            self.candidates.clear();
+        }
+        if !self.candidates.is_empty() {
+            self.update_candidates(problem);
+            if let Some(status) = self.enter_candidate(problem, idle, budget)? {
+                return Ok(Some(status));
+            }
+        }
+        if is_exact {
+            return Ok(None);
+        }
+        self.list_descents(problem)?;
+        let status = self.enter_candidate(problem, idle, budget)?;
+        if self.candidates.len() > SHORTLIST {
+            let lengths = &self.point.basis.lengths;
+            let slope = |c: &Candidate| c.descent.abs() / lengths[c.coordinate];
+            self.candidates.select_nth_unstable_by(SHORTLIST, |a, b| slope(b).total_cmp(&slope(a)));
+            self.candidates.truncate(SHORTLIST);
+        }
+        Ok(status)
+    }
+
+    /// Lists the coordinates whose descent exceeds its rounding, ε‖r‖ for a unit column.
+    fn list_descents(&mut self, problem: &Problem<'_>) -> Result<()> {
+        if problem.linear.is_empty() {
+            self.face.deflate();
+        }
+        let rnorm = scaling::norm(self.face.residual());
+        let [descent, terms, reduced, reduced_terms] = self.gradient.split();
+        problem.a.all_dots(self.face.residual(), descent)?;
+        terms.iter_mut().zip(problem.norms).for_each(|(terms, norm)| *terms = norm * rnorm);
+        vector::axpy(-1.0, problem.linear, descent);
+        vector::add_magnitudes(ROUNDING / EPS, problem.linear, terms);
+        self.point.basis.reduce([descent, terms], [reduced, reduced_terms]);
+        self.list(problem, EPS, false)
+    }
+
+    /// Lists the coordinates that keep a point from passing the test entry by entry. If it passes
+    /// by blocks, those are the ones whose descent exceeds the rounding of their own rows.
+    pub(super) fn list_failures(&mut self, problem: &Problem<'_>, errors: Errors) -> Result<()> {
+        let [descent, terms, reduced, reduced_terms] = self.gradient.split();
+        if errors.are_acceptable() {
+            self.scratch.reshape(problem.rows, 2)?;
+            let [row_terms, unused] = self.scratch.split();
+            row_terms.fill(0.0);
+            vector::add_magnitudes(1.0, problem.b, row_terms);
+            problem.a.subtract_product(&self.point.x, unused, row_terms)?;
+            problem.a.transposed_product(row_terms, descent, terms)?;
+            problem.a.all_dots(self.face.residual(), descent)?;
+        } else {
+            problem.a.transposed_product(self.face.residual(), descent, terms)?;
+        }
+        vector::axpy(-1.0, problem.linear, descent);
+        vector::add_magnitudes(1.0, problem.linear, terms);
+        self.point.basis.reduce([descent, terms], [reduced, reduced_terms]);
+        self.list(problem, ROUNDING / 4.0, true)
+    }
+
+    /// Makes candidates of the coordinates whose descent is above `noise` times its terms.
+    fn list(&mut self, problem: &Problem<'_>, noise: f64, is_needed: bool) -> Result<()> {
+        let (descents, terms) = (&self.gradient[2], &self.gradient[3]);
+        let listed = (0..problem.order()).filter_map(|q| {
+            let violation = self.point.violation(problem, q, descents[q]);
+            (violation > noise * terms[q] && !self.face.is_free[q]).then(|| Candidate {
+                coordinate: q,
+                descent: descents[q],
+                noise: noise * terms[q],
+                is_needed,
+            })
+        });
+        self.candidates.clear();
+        memory::extend(&mut self.candidates, listed)
+    }
+
+    /// Computes the candidates' descents again.
+    fn update_candidates(&mut self, problem: &Problem<'_>) {
+        let Self { point, face, candidates, coordinates, step, .. } = self;
+        coordinates.clear();
+        coordinates.extend(candidates.iter().map(|candidate| candidate.coordinate));
+        face.descents(problem, &point.basis, coordinates, step);
+        candidates
+            .iter_mut()
+            .zip(step)
+            .for_each(|(candidate, descent)| candidate.descent = *descent);
+    }
+
+    /// Frees the steepest candidate that holds up once it is orthogonalised.
+    fn enter_candidate(
+        &mut self,
+        problem: &Problem<'_>,
+        idle: usize,
+        budget: &mut Budget,
+    ) -> Result<Option<Status>> {
+        loop {
+            let slope = |k: usize| {
+                let Candidate { coordinate: q, descent, noise, .. } = self.candidates[k];
+                let violation = self.point.violation(problem, q, descent);
+                if violation > noise { violation / self.point.basis.lengths[q] } else { 0.0 }
+            };
+            let open =
+                (0..self.candidates.len()).map(|k| (k, slope(k))).filter(|each| each.1 > 0.0);
+            let chosen = if idle > PATIENCE {
+                scattered(open.map(|each| each.0), idle)
+            } else {
+                open.reduce(|best, each| if each.1 > best.1 { each } else { best })
+                    .map(|best| best.0)
+            };
+            let Some(position) = chosen else {
+                self.candidates.clear();
+                return Ok(None);
+            };
+            let candidate = self.candidates.swap_remove(position);
+            if let Some(status) = self.enter(problem, candidate, budget)? {
+                return Ok(Some(status));
+            }
+        }
+    }
+
+    /// `None` if the candidate's descent turns out to be rounding.
+    fn enter(
+        &mut self,
+        problem: &Problem<'_>,
+        candidate: Candidate,
+        budget: &mut Budget,
+    ) -> Result<Option<Status>> {
+        let q = candidate.coordinate;
+        let staged = self.face.stage(problem, &self.point.basis, q)?;
+        let scale = self.point.basis.lengths[q];
+        let is_independent = staged.is_independent(DEPENDENT);
+        // The gain is the change of the fit if no constraint is in the way.
+        let gain = if problem.linear.is_empty() {
+            self.face.staged_gain()
+        } else {
+            candidate.descent / scale / staged.distance
+        };
+        let rounding = EPS * gain.abs() / staged.distance * staged.length;
+        let is_affordable = rounding <= (AFFORDABLE * gain.abs()).max(ROUNDING * self.size);
+        let is_real = if problem.linear.is_empty() {
+            let is_wanted = is_affordable || candidate.is_needed;
+            is_independent
+                && is_wanted
+                && self.point.violation(problem, q, gain) > candidate.noise / scale
+        } else {
+            (is_independent && is_affordable)
+                || candidate.descent.abs() > candidate.noise * staged.length
+        };
+        if !is_real {
+            return Ok(None);
+        }
+        if !budget.spend() {
+            return Ok(Some(Status::MaxIter));
+        }
+        self.point.release(problem, q);
+        // A linear term can ask for a gain so large that r would lose its digits to it.
+        let is_moderate =
+            AFFORDABLE * gain.abs() <= self.size + scaling::norm(self.face.residual());
+        if problem.linear.is_empty() || (is_independent && is_moderate) {
+            self.face.commit(&self.point.basis, q, gain);
+            self.level -= gain * gain;
+            return Ok(Some(Status::Converged));
+        }
+        let most = if is_independent { gain.abs() / staged.distance } else { f64::INFINITY };
+        self.slide(problem, candidate, most).map(Some)
+    }
+
+    /// A column that depends on the face cannot improve the fit, but may give the same fit at a
+    /// lower linear cost. This trades it in, as the simplex method would, by a step up to `most`.
+    fn slide(&mut self, problem: &Problem<'_>, candidate: Candidate, most: f64) -> Result<Status> {
+        let Self { point, face, .. } = self;
+        let q = candidate.coordinate;
+        let sign = candidate.descent.signum();
+        let scale = point.basis.lengths[q];
+        let noise = ROUNDING * (1.0 + vector::norm_l1(&face.combination));
+        let shares = face.combination.iter().enumerate().filter(|share| share.1.abs() > noise);
+        let steps = shares.map(|(k, share)| (face.free[k], -sign * share / face.scales[k]));
+        point.aim(problem, steps.chain([(q, sign / scale)]))?;
+        let (length, blocker) = point.first_in_the_way(problem, most);
+        if !length.is_finite() {
+            // The objective has no minimum.
+            return Ok(Status::Stalled);
+        }
+        point.advance(length);
+        point.clip_moved(problem);
+        self.level -= length * candidate.descent.abs() / scale;
+        if let Some(active) = blocker {
+            point.basis.express(problem, active.0);
+            let pivot = point.basis.best_pivot(|other| other == q || face.is_free[other]);
+            if pivot == Some(q) {
+                let changes_face = face.free.iter().any(|&free| point.basis.rates()[free] != 0.0);
+                point.activate(active, q)?;
+                if changes_face {
+                    self.candidates.clear();
+                    self.factorise(problem, false)?;
+                }
+            } else if let Some((replaced, _)) = face.confine(point.basis.rates()) {
+                point.activate(active, replaced)?;
+            }
+        }
+        let Self { point, face, .. } = self;
+        if !face.is_free[q]
+            && point.is_inside(problem, q)
+            && face.stage(problem, &point.basis, q)?.is_independent(DEPENDENT)
+        {
+            face.commit(&point.basis, q, 0.0);
+        }
+        face.restart(problem, &point.basis, &point.x)?;
+        Ok(Status::Converged)
+    }
+}
