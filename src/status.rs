@@ -60,3 +60,8 @@ impl Budget {
         left
     }
 }
+
+/// The less successful of two outcomes.
+pub(crate) fn worse(first: Status, second: Status) -> Status {
+    if second as u8 > first as u8 { second } else { first }
+}

@@ -1,9 +1,10 @@
 //! A set applied to a whole array, a point at a time.
 
 use super::Projected;
-use super::set::{ConvexSet, Form, Scratch, Space, gap, worse};
+use super::set::{ConvexSet, Form, Scratch, Space, gap};
 use crate::qp::LinearRows;
 use crate::runtime::{interrupt, parallel};
+use crate::status::worse;
 use crate::{Error, Result, Status};
 
 /// A set with the shape of the arrays that it is applied to, a point at a time.

@@ -6,10 +6,11 @@
 use std::sync::Arc;
 
 use super::plane::Plane;
-use super::set::{project_in_norm, until_settled, worse};
+use super::set::{project_in_norm, until_settled};
 use super::{Ball, ConvexSet, Projected, Scratch};
 use crate::linalg::{EPS, scaling, vector};
 use crate::runtime::{interrupt, memory};
+use crate::status::worse;
 use crate::{Result, Status};
 
 const MOST_STEPS: usize = 400;

@@ -5,10 +5,11 @@ use std::ops::Deref;
 
 use super::applied::Applied;
 use super::dominant::project_row;
-use super::matrices::symmetrise;
-use super::set::{ConvexSet, Form, Scratch, worse};
+use super::set::{ConvexSet, Form, Scratch};
+use crate::linalg::spectral::symmetrise;
 use crate::linalg::{Panel, scaling, vector};
 use crate::runtime::{interrupt, memory};
+use crate::status::worse;
 use crate::{Result, Status};
 
 /// What one cycle did, in units of `Cycles::unit`.

@@ -3,7 +3,7 @@
 
 use ndarray::{ArrayD, Axis};
 
-use super::correlation::Correlations;
+use super::correlations::Correlations;
 use super::per_item::Varying;
 use super::points::{Points, Projector};
 use super::{ConvexSet, Projected, Projection, Scratch, masked};

@@ -9,11 +9,11 @@ use std::f64::consts::SQRT_2;
 use pulp::Simd;
 
 use super::box_set::clip;
-use super::matrices::symmetrise;
 use super::set::{Form, until_settled};
 use super::{BoxSet, ConvexSet, Projected, Scratch, Space};
 use crate::linalg::lanes::Lanes;
 use crate::linalg::null_space::NullSpace;
+use crate::linalg::spectral::symmetrise;
 use crate::linalg::{EPS, Panel, scaling};
 use crate::runtime::interrupt;
 use crate::runtime::simd::arch;

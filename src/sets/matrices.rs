@@ -10,37 +10,9 @@ use crate::linalg::eigen::{self, Eigen};
 use crate::linalg::jacobi::{self, Kernel, LARGEST_IN_LANES};
 use crate::linalg::lanes::Lanes;
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
-use crate::linalg::{Panel, products, vector};
+use crate::linalg::spectral::{clipped_slope, rebuild, symmetric_part, symmetrise};
+use crate::linalg::{Panel, products};
 use crate::{Result, Status};
-
-/// x ← (x + xᵀ)/2 for an n×n matrix.
-pub(crate) fn symmetrise(x: &mut [f64], n: usize) {
-    for i in 0..n {
-        for j in 0..i {
-            let mean = 0.5 * x[i * n + j] + 0.5 * x[j * n + i];
-            x[i * n + j] = mean;
-            x[j * n + i] = mean;
-        }
-    }
-}
-
-/// square ← (x + xᵀ)/2.
-pub(super) fn symmetric_part(x: &[f64], n: usize, square: &mut Panel) -> Result<()> {
-    square.reshape(n, n)?;
-    for i in 0..n {
-        (0..n).for_each(|j| square[i][j] = 0.5 * x[i * n + j] + 0.5 * x[j * n + i]);
-    }
-    Ok(())
-}
-
-/// The slope of max(·, 0) between two numbers.
-pub(super) fn clipped_slope(a: f64, b: f64) -> f64 {
-    match (a > 0.0, b > 0.0) {
-        (true, true) => 1.0,
-        (false, false) => 0.0,
-        _ => a.max(b) / (a - b).abs(),
-    }
-}
 
 /// X = Xᵀ.
 #[derive(Clone, Copy, Debug, Default)]
@@ -113,32 +85,6 @@ impl Psd {
     pub fn new(min_eigenvalue: f64) -> Result<Self> {
         Ok(Self { floor: require_finite("min_eigenvalue", min_eigenvalue)? })
     }
-}
-
-/// square ← Σ weight(λ)·vvᵀ over the eigenpairs of positive weight, exactly symmetric. As a
-/// product FFᵀ it is semidefinite to rounding of its own size. `factor` is overwritten.
-pub(super) fn rebuild(
-    eigen: &Eigen,
-    weight: impl Fn(f64) -> f64,
-    factor: &mut Panel,
-    square: &mut Panel,
-) -> Result<()> {
-    let n = eigen.values.len();
-    let kept = || (0..n).filter(|&k| weight(eigen.values[k]) > 0.0);
-    factor.reshape(n, kept().count())?;
-    for (column, k) in kept().enumerate() {
-        factor[column].copy_from_slice(&eigen.vectors[k]);
-        vector::scale(weight(eigen.values[k]).sqrt(), &mut factor[column]);
-    }
-    square.reshape(n, n)?;
-    products::multiply_lower(
-        square.matrix_mut(),
-        Accum::Replace,
-        factor.matrix(),
-        factor.matrix().transpose(),
-        1.0,
-    )?;
-    products::mirror_lower(square)
 }
 
 /// Raises the eigenvalues of small matrices, one in each lane.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::any_length::AnyLength;
-use super::correlation::Correlations;
+use super::correlations::Correlations;
 use super::cut::{Constraint, Cut};
 use super::dominant::BoundedDominant;
 use super::matrices::BoundedSymmetric;

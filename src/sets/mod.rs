@@ -22,6 +22,7 @@ mod batched;
 mod box_set;
 mod cone;
 mod correlation;
+mod correlations;
 mod cut;
 pub(crate) mod cycles;
 pub(crate) mod derivative;
@@ -59,7 +60,6 @@ pub use correlation::{
 pub use dominant::DiagonallyDominant;
 pub use dykstra::{DykstraOptions, DykstraResult, dykstra};
 pub use intersection::Intersection;
-pub(crate) use matrices::symmetrise;
 pub use matrices::{Psd, Symmetric, UnitDiagonal};
 pub use monotone::{Decreasing, Monotone};
 pub use nuclear::NuclearBall;

@@ -2,8 +2,8 @@
 
 use faer::{Accum, MatMut, MatRef};
 
-use super::matrices::clipped_slope;
 use super::{ConvexSet, L1Ball, Projected, Scratch, Space};
+use crate::linalg::spectral::clipped_slope;
 use crate::linalg::svd::Svd;
 use crate::linalg::{Panel, products, vector};
 use crate::runtime::memory;

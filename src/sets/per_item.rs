@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use ndarray::ArrayD;
 
-use super::set::{Form, project_in_norm, worse};
+use super::set::{Form, project_in_norm};
 use super::{
     Ball, ConvexSet, Halfspace, Hyperplane, Intersection, L1Ball, Projected, Scratch, Simplex,
     Space,
 };
 use crate::batch::{Batch, Items, read_whole, shaped};
 use crate::error::require_not_negative;
+use crate::status::worse;
 use crate::{Error, Input, Result, Status};
 
 /// A simplex, ball or plane with a scalar for each item, which broadcasts with the batch of points.

@@ -6,11 +6,10 @@
 
 use super::cycles::{Member, Members};
 use super::run::{Run, TOLERANCE, default_limit};
-use super::set::worse;
 use super::{Projected, Scratch};
 use crate::linalg::{Panel, conjugate_gradients, scaling, vector};
 use crate::runtime::memory;
-use crate::status::Budget;
+use crate::status::{Budget, worse};
 use crate::{Result, Status};
 
 /// The normals are no more exact than this.

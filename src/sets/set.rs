@@ -311,11 +311,6 @@ pub(crate) fn project_in_norm(
     }
 }
 
-/// The less successful of two outcomes.
-pub(crate) fn worse(first: Status, second: Status) -> Status {
-    if second as u8 > first as u8 { second } else { first }
-}
-
 /// How far `project` moves x.
 pub(crate) fn gap(
     x: &[f64],

@@ -8,13 +8,14 @@
 use super::objective::Sample;
 use super::region::{Region, difference};
 use super::{MinimizeMethod, MinimizeOptions};
+use crate::linalg::spectral::symmetrise;
 use crate::linalg::{EPS, random, scaling, vector};
 use crate::runtime::memory;
+use crate::sets::ConvexSet;
 use crate::sets::applied::{empty_set, point_axes};
 use crate::sets::cycles::{Cycle, Cycles, Members};
 use crate::sets::run::default_limit;
 use crate::sets::set::Form;
-use crate::sets::{ConvexSet, symmetrise};
 use crate::{Result, Status};
 
 /// The change of the increments, as a share of x and the step, at which a projection is exact.

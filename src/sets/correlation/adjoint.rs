@@ -5,10 +5,9 @@
 
 use super::jacobian::{Entry, Jacobian};
 use crate::linalg::eigen::Eigen;
+use crate::linalg::spectral::symmetric_part;
 use crate::linalg::{Panel, scaling, vector};
 use crate::runtime::memory;
-use crate::sets::Projected;
-use crate::sets::matrices::symmetric_part;
 use crate::{Result, Status};
 
 /// What each solve for δy leaves of the diagonal.
@@ -18,7 +17,7 @@ const EXACT: f64 = 1e-14;
 const ACCEPTABLE: f64 = 1e-9;
 
 #[derive(Default)]
-pub(super) struct Adjoint {
+pub(crate) struct Adjoint {
     square: Panel,
     image: Panel,
     eigen: Eigen,
@@ -29,13 +28,19 @@ pub(super) struct Adjoint {
 }
 
 impl Adjoint {
-    pub fn apply(&mut self, at: Projected<'_>, floor: f64, v: &mut [f64]) -> Result<Status> {
-        let n = at.shape[0];
+    /// Replaces v by the derivative times v. `at` is the n×n matrix C and the answer for it.
+    pub fn apply(
+        &mut self,
+        at: [&[f64]; 2],
+        n: usize,
+        floor: f64,
+        v: &mut [f64],
+    ) -> Result<Status> {
         if floor >= 1.0 || n < 2 {
             v.fill(0.0);
             return Ok(Status::Converged);
         }
-        self.decompose(at, floor)?;
+        self.decompose(at, n, floor)?;
         let Self { square, image, eigen, jacobian, entries, diagonal, step } = self;
         entries.clear();
         entries.extend((0..n).map(|i| Entry { i, j: i, scale: 1.0 }));
@@ -60,10 +65,9 @@ impl Adjoint {
     }
 
     /// C + diag(y) = P − N with PN = 0, and the diagonal of that product gives the diagonal of N.
-    fn decompose(&mut self, at: Projected<'_>, floor: f64) -> Result<()> {
-        let n = at.shape[0];
-        symmetric_part(at.x, n, &mut self.square)?;
-        for (i, nearest) in at.nearest.chunks(n).enumerate() {
+    fn decompose(&mut self, [c, nearest]: [&[f64]; 2], n: usize, floor: f64) -> Result<()> {
+        symmetric_part(c, n, &mut self.square)?;
+        for (i, nearest) in nearest.chunks(n).enumerate() {
             let row = &mut self.square[i];
             let others = (0..n).filter(|&j| j != i).map(|j| nearest[j] * (nearest[j] - row[j]));
             row[i] = 1.0 - floor + others.sum::<f64>() / (1.0 - floor);

@@ -8,9 +8,9 @@ use super::jacobian::{Entry, Jacobian};
 use super::newton::Request;
 use crate::batch::Evidence;
 use crate::linalg::eigen::Eigen;
+use crate::linalg::spectral::rebuild;
 use crate::linalg::{EPS, Panel, conjugate_gradients, scaling, vector};
 use crate::runtime::memory;
-use crate::sets::matrices::rebuild;
 use crate::{Result, Status};
 
 /// σ starts at one, for weights of mean one, and grows by this factor while rounds gain little.

@@ -8,22 +8,19 @@ mod lanes;
 mod newton;
 mod options;
 
-use self::adjoint::Adjoint;
+pub(crate) use self::adjoint::Adjoint;
 use self::entrywise::Entrywise;
 use self::item::{Arguments, Item};
-use self::newton::{Newton, Request};
-use self::options::TOLERANCE;
+use self::newton::MOST_STEPS;
+pub(crate) use self::newton::{Newton, Request};
 pub use self::options::{CorrelationOptions, CorrelationResult};
-use super::matrices::symmetrise;
-use super::{ConvexSet, Projected, Scratch, Space};
 use crate::batch::{Entries, Evidence, Ledger, Rows, Split, flat, split_by_fields};
 use crate::error::require_positive;
 use crate::linalg::lanes::MOST_LANES;
 use crate::linalg::{jacobi, scaling};
-use crate::status::Budget;
+use crate::status::{Budget, worse};
 use crate::{Error, Input, Result, Status};
 
-const MOST_STEPS: usize = 200;
 const MOST_STEPS_WITH_ENTRY_WEIGHTS: usize = 1000;
 /// The entries up to which whole Newton steps are likely to do.
 const MODERATE: f64 = 10.0;
@@ -121,7 +118,7 @@ impl Repairer {
         (0..n * n).filter(|&k| is_kept(k)).for_each(|k| x[k] = c[k]);
         let found = self.entrywise.solve(x, [c, entry_weights], &Request { budget, ..plain })?;
         let last = self.newton.solve(x, &plain)?;
-        Ok(Evidence { status: super::set::worse(found.status, last.status), ..found })
+        Ok(Evidence { status: worse(found.status, last.status), ..found })
     }
 }
 
@@ -213,45 +210,4 @@ fn repair(
     })?;
     let Ledger { status, iterations, optimality } = ledger;
     Ok(CorrelationResult { x, distance, status, iterations, optimality })
-}
-
-/// [`super::Psd`] ∩ [`super::UnitDiagonal`].
-pub(super) struct Correlations {
-    pub floor: f64,
-}
-
-impl ConvexSet for Correlations {
-    fn project_in_place(
-        &self,
-        x: &mut [f64],
-        shape: &[usize],
-        scratch: &mut Scratch,
-    ) -> Result<Status> {
-        if self.floor > 1.0 {
-            return Ok(Status::Infeasible);
-        }
-        symmetrise(x, shape[0]);
-        let request = Request {
-            n: shape[0],
-            weights: &[],
-            fixed: &[],
-            floor: self.floor,
-            tol: TOLERANCE,
-            budget: Budget::new(MOST_STEPS),
-        };
-        scratch.with(|newton: &mut Newton, _| Ok(newton.solve(x, &request)?.status))
-    }
-
-    fn differentiate(
-        &self,
-        at: Projected<'_>,
-        v: &mut [f64],
-        scratch: &mut Scratch,
-    ) -> Result<Status> {
-        scratch.with(|adjoint: &mut Adjoint, _| adjoint.apply(at, self.floor, v))
-    }
-
-    fn space(&self) -> Space {
-        Space::Matrices
-    }
 }

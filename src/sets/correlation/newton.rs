@@ -4,15 +4,18 @@
 use std::f64::consts::SQRT_2;
 
 use super::jacobian::{Entry, Jacobian};
+use super::options::TOLERANCE;
 use crate::batch::Evidence;
 use crate::linalg::eigen::Eigen;
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
+use crate::linalg::spectral::rebuild;
 use crate::linalg::{EPS, Panel, vector};
 use crate::runtime::memory;
-use crate::sets::matrices::rebuild;
 use crate::status::Budget;
 use crate::{Result, Status};
 
+/// The default limit on Newton steps.
+pub(super) const MOST_STEPS: usize = 200;
 const MOST_BACKTRACKS: usize = 30;
 /// The factor on the trace from which an eigenvalue is far from any of the answer's.
 const FAR: f64 = 10.0;
@@ -26,13 +29,20 @@ pub(super) fn lasting(floor: f64, n: usize) -> f64 {
 
 /// `weights` and `fixed` may be empty.
 #[derive(Clone, Copy)]
-pub(super) struct Request<'a> {
+pub(crate) struct Request<'a> {
     pub n: usize,
     pub weights: &'a [f64],
     pub fixed: &'a [f64],
     pub floor: f64,
     pub tol: f64,
     pub budget: Budget,
+}
+
+impl Request<'_> {
+    /// The problem without weights or fixed entries, with the default tolerance and limit.
+    pub fn plain(n: usize, floor: f64) -> Self {
+        Self { n, weights: &[], fixed: &[], floor, tol: TOLERANCE, budget: Budget::new(MOST_STEPS) }
+    }
 }
 
 /// A dual point with the eigenvalues of G + 𝒜ᵀy.
@@ -102,7 +112,7 @@ impl Problem {
 }
 
 #[derive(Default)]
-pub(super) struct Newton {
+pub(crate) struct Newton {
     problem: Problem,
     current: Iterate,
     trial: Iterate,

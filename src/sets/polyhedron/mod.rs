@@ -8,12 +8,12 @@ use std::sync::{Arc, Weak};
 use self::group::Group;
 use super::box_set::{clip, read_bounds};
 use super::plane::Slack;
-use super::set::worse;
 use super::{ConvexSet, LinearRows, Projected, Scratch, Space};
 use crate::batch::Items;
 use crate::error::Tuple;
 use crate::linalg::{Components, EPS, scaling};
 use crate::runtime::{interrupt, memory, parallel};
+use crate::status::worse;
 use crate::{Error, Input, LinearMap, Result, SparseMatrix, Status};
 
 const GROUPS_PER_TASK: usize = 256;

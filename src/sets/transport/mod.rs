@@ -5,11 +5,12 @@ mod newton;
 use std::sync::OnceLock;
 
 use self::newton::Newton;
-use super::set::{Form, parameter, worse};
+use super::set::{Form, parameter};
 use super::{BoxSet, ConvexSet, LinearRows, Polyhedron, Projected, Scratch, Space};
 use crate::error::{Tuple, require_not_negative};
 use crate::linalg::null_space::NullSpace;
 use crate::linalg::vector;
+use crate::status::worse;
 use crate::{Error, Input, Result, Status};
 
 /// The share by which the two totals may differ, beyond the rounding of their type.

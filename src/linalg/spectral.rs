@@ -1,0 +1,62 @@
+//! Symmetric parts of square matrices, and functions f(A) = Σ f(λ)·vvᵀ of their eigenvalues.
+
+use faer::Accum;
+
+use super::eigen::Eigen;
+use super::{Panel, products, vector};
+use crate::Result;
+
+/// x ← (x + xᵀ)/2 for an n×n matrix.
+pub fn symmetrise(x: &mut [f64], n: usize) {
+    for i in 0..n {
+        for j in 0..i {
+            let mean = 0.5 * x[i * n + j] + 0.5 * x[j * n + i];
+            x[i * n + j] = mean;
+            x[j * n + i] = mean;
+        }
+    }
+}
+
+/// square ← (x + xᵀ)/2.
+pub fn symmetric_part(x: &[f64], n: usize, square: &mut Panel) -> Result<()> {
+    square.reshape(n, n)?;
+    for i in 0..n {
+        (0..n).for_each(|j| square[i][j] = 0.5 * x[i * n + j] + 0.5 * x[j * n + i]);
+    }
+    Ok(())
+}
+
+/// The slope of max(·, 0) between two numbers.
+pub fn clipped_slope(a: f64, b: f64) -> f64 {
+    match (a > 0.0, b > 0.0) {
+        (true, true) => 1.0,
+        (false, false) => 0.0,
+        _ => a.max(b) / (a - b).abs(),
+    }
+}
+
+/// square ← Σ weight(λ)·vvᵀ over the eigenpairs of positive weight, exactly symmetric. As a
+/// product FFᵀ it is semidefinite to rounding of its own size. `factor` is overwritten.
+pub fn rebuild(
+    eigen: &Eigen,
+    weight: impl Fn(f64) -> f64,
+    factor: &mut Panel,
+    square: &mut Panel,
+) -> Result<()> {
+    let n = eigen.values.len();
+    let kept = || (0..n).filter(|&k| weight(eigen.values[k]) > 0.0);
+    factor.reshape(n, kept().count())?;
+    for (column, k) in kept().enumerate() {
+        factor[column].copy_from_slice(&eigen.vectors[k]);
+        vector::scale(weight(eigen.values[k]).sqrt(), &mut factor[column]);
+    }
+    square.reshape(n, n)?;
+    products::multiply_lower(
+        square.matrix_mut(),
+        Accum::Replace,
+        factor.matrix(),
+        factor.matrix().transpose(),
+        1.0,
+    )?;
+    products::mirror_lower(square)
+}
