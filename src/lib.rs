@@ -35,6 +35,7 @@ mod ellipsoid;
 mod error;
 mod linalg;
 mod nnls;
+mod numerics;
 mod options;
 mod qp;
 mod runtime;

@@ -9,9 +9,9 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    "options", "error", "runtime", "status", "linalg", "batch", "qp",
-    "nnls", "sphere", "ellipsoid",
-    "sets", "spg", "derivatives",
+    "options", "error", "runtime", "status", "numerics", "linalg", "batch", "qp",
+    "nnls", "sphere", "ellipsoid", "correlation",
+    "sets", "minimize", "derivatives",
 ]  # fmt: skip
 
 

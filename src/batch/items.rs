@@ -5,8 +5,8 @@ use std::ops::Range;
 use super::input::{Axis, Grid, Input};
 use crate::error::Tuple;
 use crate::linalg::Panel;
-use crate::linalg::interleave::interleave;
-use crate::linalg::lanes::MOST_LANES;
+use crate::linalg::lanes::interleave::interleave;
+use crate::numerics::lanes::MOST_LANES;
 use crate::runtime::{memory, parallel};
 use crate::{Error, Result};
 

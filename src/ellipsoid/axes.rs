@@ -7,10 +7,12 @@ use faer::Accum;
 use super::shape::record_len;
 use super::{Ellipsoid, quadric};
 use crate::batch::{Batch, Items, Rows, flat};
-use crate::linalg::eigen::{self, Eigen};
-use crate::linalg::lanes::MOST_LANES;
+use crate::linalg::dense::eigen::{self, Eigen};
+use crate::linalg::dense::{cholesky, products};
 use crate::linalg::scaling::{self, times_power_of_two};
-use crate::linalg::{EPS, Panel, cholesky, products, symmetric, vector};
+use crate::linalg::{Panel, symmetric, vector};
+use crate::numerics::lanes::MOST_LANES;
+use crate::numerics::tolerances::EPS;
 use crate::{NanPolicy, Result};
 
 /// The most by which RᵀR may differ from I: a few roundings of `f32`.
@@ -184,7 +186,8 @@ impl Parts<'_> {
     ) -> Result<()> {
         let matrix = self.matrix.as_ref().expect("these forms have a matrix");
         let n = self.vector.columns();
-        let width = if n <= crate::linalg::jacobi::LARGEST_IN_LANES { MOST_LANES } else { 1 };
+        let width =
+            if n <= crate::linalg::lanes::jacobi::LARGEST_IN_LANES { MOST_LANES } else { 1 };
         for start in items.clone().step_by(width) {
             let len = width.min(items.end - start);
             let mut exponents = [None; MOST_LANES];

@@ -7,7 +7,8 @@
 use super::pair::{Answer, Question, Settings, TOUCHING};
 use super::quadric::Quadric;
 use super::shape::Frame;
-use crate::linalg::{EPS, Panel, scaling, vector};
+use crate::linalg::{Panel, scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::interrupt;
 use crate::status::Budget;
 use crate::{Operator, Result};

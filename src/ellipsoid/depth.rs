@@ -5,7 +5,7 @@
 //! to that curve, the least depth is at a corner, and is a lower bound that is exact to second order.
 
 use crate::Result;
-use crate::linalg::lanes::MOST_LANES;
+use crate::numerics::lanes::MOST_LANES;
 use crate::status::Budget;
 
 /// The first interval beside the incumbent, whose corner is within 1e-10 of it.

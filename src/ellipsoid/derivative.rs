@@ -7,7 +7,7 @@ use ndarray::ArrayD;
 
 use super::{DistanceBatch, DistanceResult};
 use crate::batch::{Argument, Batch, Items, Sinks, of_length};
-use crate::linalg::svd::Svd;
+use crate::linalg::dense::svd::Svd;
 use crate::linalg::{scaling, vector};
 use crate::runtime::memory;
 use crate::{Input, Result};

@@ -12,7 +12,7 @@ use super::spatial::Group;
 use super::{Counterpart, DistanceBatch, DistanceMethod, DistanceOptions, Ellipsoid};
 use crate::batch::{Batch, Entries, Evidence, Items, Ledger, Rows, flat, split_by_fields};
 use crate::error::require_positive;
-use crate::linalg::lanes::MOST_LANES;
+use crate::numerics::lanes::MOST_LANES;
 use crate::runtime::memory;
 use crate::{Error, NanPolicy, Result, Status};
 

@@ -8,9 +8,11 @@
 use super::pair::{Bounds, Pair, Question, TOUCHING, U, Witness, Z};
 use super::point::Nearest;
 use crate::Result;
-use crate::linalg::eigen::Eigen;
+use crate::linalg::Panel;
+use crate::linalg::dense::eigen::Eigen;
+use crate::linalg::dense::products;
 use crate::linalg::vector::{self, Rotation};
-use crate::linalg::{EPS, Panel, products};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::interrupt;
 use crate::status::Budget;
 

@@ -4,7 +4,8 @@
 use super::Ellipsoid;
 use super::shape::record_len;
 use crate::batch::{Batch, Items, Rows, flat};
-use crate::linalg::{EPS, scaling};
+use crate::linalg::scaling;
+use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory};
 use crate::{NanPolicy, Result};
 

@@ -12,9 +12,9 @@ use super::pair::{Answer, Question, Settings};
 use super::shape::Frames;
 use super::{DistanceOptions, Ellipsoid};
 use crate::error::{Tuple, require_not_negative};
-use crate::linalg::EPS;
-use crate::linalg::lanes::MOST_LANES;
 use crate::linalg::scaling;
+use crate::numerics::lanes::MOST_LANES;
+use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory, parallel, progress};
 use crate::{Error, NanPolicy, Result};
 

@@ -4,7 +4,8 @@
 
 use super::pair::{Bounds, Pair, SETTLED, TOUCHING, U, Witness, Z};
 use crate::Result;
-use crate::linalg::{Panel, cholesky, scaling, vector};
+use crate::linalg::dense::cholesky;
+use crate::linalg::{Panel, scaling, vector};
 use crate::status::Budget;
 
 pub(super) const MOST_TESTS: usize = 10;

@@ -5,8 +5,10 @@ use faer::Accum;
 use super::DistanceMethod;
 use super::shape::Frame;
 use crate::batch::Evidence;
+use crate::linalg::dense::products;
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
-use crate::linalg::{EPS, Panel, products, vector};
+use crate::linalg::{Panel, vector};
+use crate::numerics::tolerances::EPS;
 use crate::{NanPolicy, Result, Status};
 
 /// A slab narrower than this share of the scene is rounding, and the shapes touch.

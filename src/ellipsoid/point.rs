@@ -2,9 +2,9 @@
 
 use pulp::Scalar;
 
-use crate::linalg::lanes::Lanes;
 use crate::linalg::scaling;
-use crate::sphere::secular;
+use crate::numerics::lanes::Lanes;
+use crate::numerics::secular;
 
 /// Stands in for a semi-axis of zero, so that the normal is defined. It adds its product with the
 /// point's distance to the squared semi-axes, and is this share of what would change the least.

@@ -1,8 +1,10 @@
 //! An ellipsoid given by a large sparse quadratic form, worked with by products alone.
 
 use crate::batch::Items;
+use crate::linalg::dense::cholesky;
 use crate::linalg::scaling::{self, exponent_of};
-use crate::linalg::{EPS, cholesky, conjugate_gradients, random, symmetric, vector};
+use crate::linalg::{conjugate_gradients, random, symmetric, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 use crate::{Error, NanPolicy, Operator, Result, SparseMatrix};
 

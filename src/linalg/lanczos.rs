@@ -4,10 +4,10 @@
 //! provided the process stops once they have. The first vectors of the basis are stored, and any
 //! later ones are computed again when they are needed.
 
-use super::scaling;
-use super::scaling::MODERATE_SQUARES;
-use super::{EPS, Panel, vector};
+use super::scaling::{self, MODERATE_SQUARES};
+use super::{Panel, vector};
 use crate::Result;
+use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, parallel};
 
 /// out ← A·x for a symmetric A, on padded vectors.

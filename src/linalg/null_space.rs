@@ -1,7 +1,8 @@
 //! Orthogonal projection onto the null space of some rows, which may depend on each other.
 
-use super::sparse_cholesky::SparseCholesky;
-use super::{EPS, SparseMatrix, ThinQr, scaling, vector};
+use super::sparse::cholesky::SparseCholesky;
+use super::{SparseMatrix, ThinQr, scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory};
 use crate::{Result, Status};
 

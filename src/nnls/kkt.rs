@@ -7,8 +7,8 @@
 use pulp::Simd;
 
 use crate::Status;
-use crate::linalg::EPS;
-use crate::linalg::lanes::Lanes;
+use crate::numerics::lanes::Lanes;
+use crate::numerics::tolerances::EPS;
 use crate::qp::acceptance;
 pub(super) use crate::qp::acceptance::TOLERANCE;
 

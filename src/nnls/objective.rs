@@ -7,7 +7,9 @@ use super::matrix::{Dense, Normal, Products};
 use super::penalty::Penalty;
 use super::scales::Scales;
 use crate::Result;
-use crate::linalg::{compensated, products, vector};
+use crate::linalg::dense::products;
+use crate::linalg::vector;
+use crate::numerics::compensated;
 
 #[derive(Clone, Copy)]
 pub(super) struct Objective<'a, M> {

@@ -3,7 +3,8 @@
 use super::set::{Form, parameter};
 use super::{ConvexSet, Projected, Scratch, Space};
 use crate::error::{require_finite, require_not_negative};
-use crate::linalg::{EPS, scaling, vector};
+use crate::linalg::{scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::{Input, Result, Status};
 
 /// ‖x − center‖ ≤ radius.

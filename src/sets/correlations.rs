@@ -2,7 +2,7 @@
 
 use super::correlation::{Adjoint, Newton, Request};
 use super::{ConvexSet, Projected, Scratch, Space};
-use crate::linalg::spectral::symmetrise;
+use crate::linalg::dense::spectral::symmetrise;
 use crate::{Result, Status};
 
 /// [`super::Psd`] ∩ [`super::UnitDiagonal`].

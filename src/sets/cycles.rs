@@ -6,7 +6,7 @@ use std::ops::Deref;
 use super::applied::Applied;
 use super::dominant::project_row;
 use super::set::{ConvexSet, Form, Scratch};
-use crate::linalg::spectral::symmetrise;
+use crate::linalg::dense::spectral::symmetrise;
 use crate::linalg::{Panel, scaling, vector};
 use crate::runtime::{interrupt, memory};
 use crate::status::worse;

@@ -2,7 +2,7 @@
 
 use super::set::{Form, project_in_norm};
 use super::{ConvexSet, Scratch};
-use crate::linalg::EPS;
+use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 use crate::{Error, Result, Status};
 

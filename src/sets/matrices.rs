@@ -6,12 +6,13 @@ use pulp::Simd;
 use super::set::Form;
 use super::{BoxSet, ConvexSet, Projected, Scratch, Space};
 use crate::error::require_finite;
-use crate::linalg::eigen::{self, Eigen};
-use crate::linalg::jacobi::{self, Kernel, LARGEST_IN_LANES};
-use crate::linalg::lanes::Lanes;
+use crate::linalg::Panel;
+use crate::linalg::dense::eigen::{self, Eigen};
+use crate::linalg::dense::products;
+use crate::linalg::dense::spectral::{clipped_slope, rebuild, symmetric_part, symmetrise};
+use crate::linalg::lanes::jacobi::{self, Kernel, LARGEST_IN_LANES};
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
-use crate::linalg::spectral::{clipped_slope, rebuild, symmetric_part, symmetrise};
-use crate::linalg::{Panel, products};
+use crate::numerics::lanes::Lanes;
 use crate::{Result, Status};
 
 /// X = Xᵀ.

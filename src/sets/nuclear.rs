@@ -3,9 +3,10 @@
 use faer::{Accum, MatMut, MatRef};
 
 use super::{ConvexSet, L1Ball, Projected, Scratch, Space};
-use crate::linalg::spectral::clipped_slope;
-use crate::linalg::svd::Svd;
-use crate::linalg::{Panel, products, vector};
+use crate::linalg::dense::products;
+use crate::linalg::dense::spectral::clipped_slope;
+use crate::linalg::dense::svd::Svd;
+use crate::linalg::{Panel, vector};
 use crate::runtime::memory;
 use crate::{Error, Result, Status};
 

@@ -3,7 +3,8 @@
 use super::set::{Form, parameter};
 use super::{ConvexSet, LinearRows, Projected, Scratch, Space};
 use crate::error::require_finite;
-use crate::linalg::{EPS, scaling, vector};
+use crate::linalg::{scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 use crate::{Error, Input, Result, Status};
 

@@ -1,7 +1,8 @@
 //! Where a projection is differentiated, and the face that it lies on.
 
 use crate::linalg::null_space::NullSpace;
-use crate::linalg::{EPS, scaling};
+use crate::linalg::scaling;
+use crate::numerics::tolerances::EPS;
 use crate::{Result, SparseMatrix, Status};
 
 /// A point and its projection, where a set is differentiated.

@@ -10,7 +10,8 @@ use ndarray::{Array1, Array2, aview1};
 use super::set::Form;
 use super::{ConvexSet, LinearRows, Projected, Scratch};
 use crate::linalg::null_space::NullSpace;
-use crate::linalg::{EPS, scaling};
+use crate::linalg::scaling;
+use crate::numerics::tolerances::EPS;
 use crate::runtime::progress;
 use crate::{NnlsOptions, Result, SparseMatrix, Status};
 

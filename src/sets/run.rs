@@ -2,7 +2,8 @@
 
 use super::cycles::{Cycle, Cycles, Member, Members};
 use super::set::Scratch;
-use crate::linalg::{EPS, scaling, vector};
+use crate::linalg::{scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};

@@ -7,7 +7,8 @@
 use super::objective::{Counted, Sample};
 use super::region::{Region, difference};
 use crate::Result;
-use crate::linalg::{EPS, scaling, vector};
+use crate::linalg::{scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 
 /// The neighbour differs in each unknown by this many times `tol` of that unknown.

@@ -8,8 +8,9 @@
 use super::objective::Sample;
 use super::region::{Region, difference};
 use super::{MinimizeMethod, MinimizeOptions};
-use crate::linalg::spectral::symmetrise;
-use crate::linalg::{EPS, random, scaling, vector};
+use crate::linalg::dense::spectral::symmetrise;
+use crate::linalg::{random, scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 use crate::sets::ConvexSet;
 use crate::sets::applied::{empty_set, point_axes};

@@ -7,8 +7,9 @@ use super::Metric;
 use super::objective::Sample;
 use super::region::{Region, difference};
 use crate::batch::Items;
+use crate::linalg::dense::{cholesky, products};
 use crate::linalg::symmetric::Spectrum;
-use crate::linalg::{Panel, cholesky, products, scaling, vector};
+use crate::linalg::{Panel, scaling, vector};
 use crate::runtime::{interrupt, memory};
 use crate::{Error, NanPolicy, Result};
 

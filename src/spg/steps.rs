@@ -3,7 +3,8 @@
 use super::objective::Sample;
 use super::region::difference;
 use crate::Result;
-use crate::linalg::{EPS, scaling, vector};
+use crate::linalg::{scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 
 /// How many steps count as recent.

@@ -2,20 +2,20 @@
 
 use std::ops::Range;
 
-use super::SphereMethod;
 use super::cascade::Cascade;
 use super::pencil::{Pencil, Scaled};
 use super::problem::{Problem, Rounding, Verdict};
-use super::refined;
 use super::shifted::DenseShift;
 use super::small::{self, Group};
 use super::units::{Data, Exponents, Output, Units};
+use super::{SphereMethod, refined};
 use crate::Result;
 use crate::batch::{Items, Split};
-use crate::linalg::eigen::Eigen;
-use crate::linalg::lanes::MOST_LANES;
+use crate::linalg::dense::eigen::Eigen;
+use crate::linalg::dense::{cholesky, products};
 use crate::linalg::symmetric::Spectrum;
-use crate::linalg::{Panel, cholesky, products, scaling, vector};
+use crate::linalg::{Panel, scaling, vector};
+use crate::numerics::lanes::MOST_LANES;
 use crate::status::Budget;
 
 /// Items under one matrix from which its eigenvectors are cheaper than factorising for each.

@@ -6,10 +6,11 @@
 use ndarray::ArrayD;
 
 use crate::batch::{Argument, Batch, Items, Sinks, Upstream, of_length};
-use crate::linalg::eigen::Eigen;
+use crate::linalg::dense::cholesky;
+use crate::linalg::dense::eigen::Eigen;
 use crate::linalg::scaling::{self, times_power_of_two};
 use crate::linalg::symmetric::require_square;
-use crate::linalg::{Panel, cholesky, vector};
+use crate::linalg::{Panel, vector};
 use crate::{Input, Result};
 
 /// A curvature below this share of its terms is taken for zero.

@@ -4,7 +4,7 @@
 //! than ‖r‖t − ½σt². A residual that is small beside ‖A‖ says nothing of this: one stiff unknown
 //! makes every residual look small.
 
-use crate::linalg::EPS;
+use crate::numerics::tolerances::EPS;
 
 /// The share of the decrease within which the value must be known, unless `tol` is looser.
 pub(super) const VALUE_TOLERANCE: f64 = 1e-8;

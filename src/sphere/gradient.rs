@@ -6,11 +6,12 @@
 
 use pulp::Scalar;
 
+use super::Acceleration;
 use super::problem::{Goal, Problem};
-use super::{Acceleration, secular};
-use crate::linalg::jacobi;
-use crate::linalg::lanes::Lanes;
+use crate::linalg::lanes::jacobi;
 use crate::linalg::{Panel, scaling, vector};
+use crate::numerics::lanes::Lanes;
+use crate::numerics::secular;
 use crate::runtime::interrupt;
 use crate::status::Budget;
 use crate::{Result, Status};

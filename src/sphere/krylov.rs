@@ -5,7 +5,8 @@ use super::more_sorensen::{Guess, MoreSorensen, step_to_sphere};
 use super::problem::{Claim, Problem};
 use super::shifted::Tridiagonal;
 use crate::linalg::lanczos::{Lanczos, Product};
-use crate::linalg::{EPS, random, scaling, vector};
+use crate::linalg::{random, scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::status::Budget;
 use crate::{Result, Status};
 

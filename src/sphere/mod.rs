@@ -19,7 +19,6 @@ mod pencil;
 mod problem;
 mod proof;
 mod refined;
-pub(crate) mod secular;
 mod shifted;
 mod small;
 mod units;

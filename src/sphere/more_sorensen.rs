@@ -2,7 +2,8 @@
 //! A factorisation that succeeds is also the proof that the optimum is global.
 
 use super::problem::Claim;
-use crate::linalg::{EPS, Panel, random, scaling, vector};
+use crate::linalg::{Panel, random, scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::status::Budget;
 use crate::{Result, Status};
 

@@ -1,9 +1,11 @@
 //! The entries of A and M, scaled only by powers of two, so that they are still the caller's own.
 
 use super::units::Exponents;
+use crate::linalg::Panel;
+use crate::linalg::dense::cholesky;
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
-use crate::linalg::sparse_cholesky::SparseCholesky;
-use crate::linalg::{Panel, cholesky, compensated};
+use crate::linalg::sparse::cholesky::SparseCholesky;
+use crate::linalg::sparse::compensated;
 use crate::runtime::{interrupt, memory};
 use crate::{Result, SparseMatrix};
 

@@ -2,7 +2,8 @@
 
 use super::more_sorensen::Shifted;
 use crate::Result;
-use crate::linalg::{Panel, cholesky};
+use crate::linalg::Panel;
+use crate::linalg::dense::cholesky;
 use crate::runtime::interrupt;
 
 #[derive(Default)]

@@ -4,11 +4,11 @@ use pulp::Simd;
 
 use super::gap::{Gap, ROUNDING};
 use super::problem::{Claim, Goal, Settings, Verdict, is_singular};
-use super::secular;
 use crate::Status;
 use crate::linalg::Panel;
-use crate::linalg::jacobi;
-use crate::linalg::lanes::{Lanes, MOST_LANES};
+use crate::linalg::lanes::jacobi;
+use crate::numerics::lanes::{Lanes, MOST_LANES};
+use crate::numerics::secular;
 
 pub(super) const LARGEST: usize = jacobi::LARGEST_IN_LANES;
 

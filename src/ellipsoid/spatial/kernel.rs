@@ -5,9 +5,9 @@ use pulp::Simd;
 
 use crate::ellipsoid::newton::{LEAST_WEIGHT, MOST_STEPS, MOST_TESTS};
 use crate::ellipsoid::pair::{SETTLED, TOUCHING};
-use crate::linalg::jacobi;
-use crate::linalg::lanes::{Lanes, Mask};
-use crate::sphere::secular;
+use crate::linalg::lanes::jacobi;
+use crate::numerics::lanes::{Lanes, Mask};
+use crate::numerics::secular;
 
 #[derive(Clone, Copy)]
 pub(super) struct Vec3<S: Simd>(pub [Lanes<S>; 3]);

@@ -12,7 +12,7 @@ use super::envelope::range_of_ratios;
 use super::pair::{LOCAL_ROOM, LONG_AXIS, Question, Settings, Summary, TOUCHING};
 use super::shape::Frame;
 use crate::Result;
-use crate::linalg::lanes::{Lanes, MOST_LANES, Mask};
+use crate::numerics::lanes::{Lanes, MOST_LANES, Mask};
 use crate::runtime::simd::arch;
 use crate::status::Budget;
 

@@ -3,7 +3,8 @@
 use super::certify::Factor;
 use super::gram_face::LEAST_PIVOT;
 use super::problem::Problem;
-use crate::linalg::{Panel, cholesky, vector};
+use crate::linalg::dense::cholesky;
+use crate::linalg::{Panel, vector};
 use crate::nnls::kkt::NOISE;
 use crate::nnls::pivoting::{self, Faces, Limits};
 use crate::runtime::{interrupt, memory};

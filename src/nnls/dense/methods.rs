@@ -3,12 +3,13 @@
 use super::cascade::{Cascade, Proposal};
 use super::general::General;
 use super::problem::Problem;
-use crate::linalg::{EPS, Panel, vector};
+use crate::linalg::{Panel, vector};
 use crate::nnls::item::Item;
 use crate::nnls::kkt::Quality;
 use crate::nnls::plan;
 use crate::nnls::request::Request;
 use crate::nnls::resumable::Effort;
+use crate::numerics::tolerances::EPS;
 use crate::qp::acceptance::{Errors, LARGEST_ROUNDING};
 use crate::status::Budget;
 use crate::{Result, Status};

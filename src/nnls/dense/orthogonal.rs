@@ -2,7 +2,8 @@
 //! generated cone", in the paper's notation. Step S.1 tests A⁺b ⪰ 0, where the paper prints Aᵀb.
 
 use super::problem::Problem;
-use crate::linalg::{EPS, Panel, ThinQr, vector};
+use crate::linalg::{Panel, ThinQr, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 use crate::{Error, Result, Status};

@@ -4,8 +4,10 @@
 //! bounds and rows keep their exact values, and the point that is tested is the one returned.
 
 use crate::Result;
-use crate::linalg::{Components, Panel, compensated, products, vector};
+use crate::linalg::dense::products;
+use crate::linalg::{Components, Panel, vector};
 use crate::nnls::penalty::Penalty;
+use crate::numerics::compensated;
 use crate::qp::acceptance::Matrix;
 use crate::qp::dense::Columns;
 use crate::runtime::interrupt;

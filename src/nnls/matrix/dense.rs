@@ -6,8 +6,9 @@ use ndarray::{ArrayView2, ShapeBuilder};
 
 use crate::Result;
 use crate::batch::Items;
-use crate::linalg::gram_root::GramRoot;
-use crate::linalg::{Panel, cholesky, products, scaling, symmetric, vector};
+use crate::linalg::dense::gram_root::GramRoot;
+use crate::linalg::dense::{cholesky, products};
+use crate::linalg::{Panel, scaling, symmetric, vector};
 use crate::nnls::kkt::DECISIVE_PIVOT;
 use crate::nnls::scales::Scales;
 use crate::runtime::{interrupt, memory};

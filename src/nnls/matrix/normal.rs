@@ -1,6 +1,6 @@
 //! The sparse Gram matrix, analysed once, and its factorisation on any face.
 
-use crate::linalg::sparse_cholesky::SparseCholesky;
+use crate::linalg::sparse::cholesky::SparseCholesky;
 use crate::nnls::penalty::Penalty;
 use crate::qp::acceptance::ROUNDING;
 use crate::runtime::{interrupt, memory};

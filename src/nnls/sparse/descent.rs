@@ -4,10 +4,11 @@
 use super::newton::{Newton, Pivots};
 use super::point::{Point, Problem};
 use super::verdict::Verdict;
-use crate::linalg::{EPS, scaling, vector};
+use crate::linalg::{scaling, vector};
 use crate::nnls::kkt::{self, EXCESS, Quality, TOLERANCE};
 use crate::nnls::pivoting::{self, Limits};
 use crate::nnls::plan::Iteration;
+use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};

@@ -2,7 +2,7 @@
 
 use super::point::{Point, Problem};
 use crate::Result;
-use crate::linalg::sparse_cholesky::SparseCholesky;
+use crate::linalg::sparse::cholesky::SparseCholesky;
 use crate::linalg::{conjugate_gradients, scaling, vector};
 use crate::nnls::constraints::Total;
 use crate::nnls::kkt::NOISE;

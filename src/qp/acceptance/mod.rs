@@ -22,7 +22,8 @@
 //! |A|ᵀ|r|. Independent blocks never excuse each other.
 
 use crate::Result;
-use crate::linalg::{Components, EPS, Panel, SparseMatrix, scaling, vector};
+use crate::linalg::{Components, Panel, SparseMatrix, scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory};
 
 /// The relative change of the data that an accepted answer may need.

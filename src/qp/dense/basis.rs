@@ -8,7 +8,8 @@
 
 use super::problem::Problem;
 use crate::Result;
-use crate::linalg::{EPS, Panel, scaling, vector};
+use crate::linalg::{Panel, scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory};
 
 /// A sum that is a smaller share of its terms than this is zero. It exceeds the rounding of one

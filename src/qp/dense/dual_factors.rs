@@ -4,7 +4,8 @@
 use super::problem::{DenseRows, Problem};
 use super::working_set::{Normals, WorkingSet};
 use crate::Result;
-use crate::linalg::{Panel, cholesky, scaling};
+use crate::linalg::dense::cholesky;
+use crate::linalg::{Panel, scaling};
 use crate::runtime::{interrupt, memory};
 
 /// The largest entry of the diagonal of (AᵀA)⁻¹, for unit columns, with which R is of use; and with

@@ -6,7 +6,8 @@
 use super::basis::Basis;
 use super::problem::Problem;
 use crate::Result;
-use crate::linalg::{EPS, Panel, ThinQr, scaling, vector};
+use crate::linalg::{Panel, ThinQr, scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory};
 
 /// A column is dependent if its distance from the others is below this, for each unit of the

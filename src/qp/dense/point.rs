@@ -3,7 +3,8 @@
 
 use super::basis::{Basis, CANCELLED, Role, add_or_cancel};
 use super::problem::Problem;
-use crate::linalg::{EPS, Panel, vector};
+use crate::linalg::{Panel, vector};
+use crate::numerics::tolerances::EPS;
 use crate::qp::acceptance::{CONSISTENT, Matrix, ROUNDING, beyond, violation};
 use crate::qp::farkas;
 use crate::runtime::memory;

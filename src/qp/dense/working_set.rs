@@ -2,7 +2,8 @@
 //! violated constraint in, for the point u nearest to a given one.
 
 use crate::Result;
-use crate::linalg::{EPS, Panel, ThinQr, vector};
+use crate::linalg::{Panel, ThinQr, vector};
+use crate::numerics::tolerances::EPS;
 use crate::qp::acceptance::ROUNDING;
 use crate::runtime::memory;
 

@@ -4,7 +4,7 @@
 //! than rounding, so rows that are nearly dependent are still resolved.
 
 use super::problem::Program;
-use crate::linalg::sparse_cholesky::SparseCholesky;
+use crate::linalg::sparse::cholesky::SparseCholesky;
 use crate::linalg::vector;
 use crate::runtime::memory;
 use crate::{Operator, Result};

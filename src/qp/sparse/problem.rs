@@ -1,8 +1,9 @@
 //! The constraints, prepared; and a point with its multipliers.
 
 use super::elimination::Elimination;
-use crate::linalg::sparse_cholesky::SparseCholesky;
-use crate::linalg::{EPS, scaling};
+use crate::linalg::scaling;
+use crate::linalg::sparse::cholesky::SparseCholesky;
+use crate::numerics::tolerances::EPS;
 use crate::qp::Bounds;
 use crate::qp::acceptance::{ROUNDING, TOLERANCE};
 use crate::qp::farkas::Certificate;

@@ -4,8 +4,8 @@
 //! of the semidefinite part at H + diag(δy), for the δy that leaves the diagonal alone.
 
 use super::jacobian::{Entry, Jacobian};
-use crate::linalg::eigen::Eigen;
-use crate::linalg::spectral::symmetric_part;
+use crate::linalg::dense::eigen::Eigen;
+use crate::linalg::dense::spectral::symmetric_part;
 use crate::linalg::{Panel, scaling, vector};
 use crate::runtime::memory;
 use crate::{Result, Status};

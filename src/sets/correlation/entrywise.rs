@@ -7,9 +7,10 @@
 use super::jacobian::{Entry, Jacobian};
 use super::newton::Request;
 use crate::batch::Evidence;
-use crate::linalg::eigen::Eigen;
-use crate::linalg::spectral::rebuild;
-use crate::linalg::{EPS, Panel, conjugate_gradients, scaling, vector};
+use crate::linalg::dense::eigen::Eigen;
+use crate::linalg::dense::spectral::rebuild;
+use crate::linalg::{Panel, conjugate_gradients, scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 use crate::{Result, Status};
 

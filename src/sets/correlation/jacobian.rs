@@ -7,8 +7,10 @@
 use faer::Accum;
 
 use crate::Result;
-use crate::linalg::eigen::Eigen;
-use crate::linalg::{EPS, Panel, conjugate_gradients, products, vector};
+use crate::linalg::dense::eigen::Eigen;
+use crate::linalg::dense::products;
+use crate::linalg::{Panel, conjugate_gradients, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 
 const MOST_STEPS: usize = 300;

@@ -5,9 +5,9 @@ use pulp::Simd;
 
 use crate::Status;
 use crate::batch::Evidence;
-use crate::linalg::EPS;
-use crate::linalg::jacobi::{self, Kernel, Square};
-use crate::linalg::lanes::Lanes;
+use crate::linalg::lanes::jacobi::{self, Kernel, Square};
+use crate::numerics::lanes::Lanes;
+use crate::numerics::tolerances::EPS;
 
 /// The order beyond which the explicit Jacobian costs more than it saves.
 pub(super) const LARGEST: usize = 12;

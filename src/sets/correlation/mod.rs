@@ -16,8 +16,9 @@ pub(crate) use self::newton::{Newton, Request};
 pub use self::options::{CorrelationOptions, CorrelationResult};
 use crate::batch::{Entries, Evidence, Ledger, Rows, Split, flat, split_by_fields};
 use crate::error::require_positive;
-use crate::linalg::lanes::MOST_LANES;
-use crate::linalg::{jacobi, scaling};
+use crate::linalg::lanes::jacobi;
+use crate::linalg::scaling;
+use crate::numerics::lanes::MOST_LANES;
 use crate::status::{Budget, worse};
 use crate::{Error, Input, Result, Status};
 

@@ -6,9 +6,10 @@
 use pulp::Simd;
 
 use crate::Result;
-use crate::linalg::lanes::Lanes;
 use crate::linalg::scaling::{self, exponent_of};
-use crate::linalg::{EPS, conjugate_gradients, vector};
+use crate::linalg::{conjugate_gradients, vector};
+use crate::numerics::lanes::Lanes;
+use crate::numerics::tolerances::EPS;
 use crate::runtime::simd::arch;
 use crate::runtime::{interrupt, memory};
 

@@ -2,7 +2,8 @@
 
 use super::Descent;
 use crate::Result;
-use crate::linalg::{EPS, scaling};
+use crate::linalg::scaling;
+use crate::numerics::tolerances::EPS;
 use crate::spg::evidence::{Claim, LEEWAY, Verdict};
 use crate::spg::probe::{self, Proposal};
 use crate::spg::watch::Watch;

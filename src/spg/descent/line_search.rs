@@ -2,7 +2,8 @@
 
 use super::Descent;
 use crate::Result;
-use crate::linalg::{EPS, scaling, vector};
+use crate::linalg::{scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::interrupt;
 use crate::spg::objective::Sample;
 use crate::spg::region::difference;

@@ -17,7 +17,8 @@ use super::{
     Iteration, MinimizeMethod, MinimizeOptions, MinimizeResult, Objective, diagnosis, start,
 };
 use crate::batch::shaped;
-use crate::linalg::{EPS, scaling};
+use crate::linalg::scaling;
+use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory, progress};
 use crate::sets::ConvexSet;
 use crate::{Result, Status};

@@ -13,7 +13,8 @@ use self::pair::Pair;
 use super::objective::Sample;
 use super::region::{Region, difference};
 use crate::Result;
-use crate::linalg::{EPS, scaling, vector};
+use crate::linalg::{scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 
 /// The steps that the model remembers, for up to so many unknowns.

@@ -10,7 +10,9 @@ use faer::{Accum, Mat};
 
 use super::pair::Pair;
 use crate::Result;
-use crate::linalg::{EPS, Panel, products, scaling, vector};
+use crate::linalg::dense::products;
+use crate::linalg::{Panel, scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory};
 use crate::spg::objective::Sample;
 use crate::spg::region::{Region, difference};

@@ -7,8 +7,8 @@ use pulp::Simd;
 
 use super::gram::{Column, Gram, Masks, Triangle, row_start};
 use super::group::Group;
-use crate::linalg::lanes::{Lanes, Mask};
 use crate::nnls::kkt::NOISE;
+use crate::numerics::lanes::{Lanes, Mask};
 
 /// The least squared distance from the face at which a column may enter.
 const LEAST_PIVOT: f64 = 1e-10;

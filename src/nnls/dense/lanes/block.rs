@@ -5,10 +5,10 @@ use pulp::Simd;
 use super::products::{self, Table};
 use crate::Result;
 use crate::batch::Items;
-use crate::linalg::lanes::Lanes;
 use crate::linalg::{Panel, vector};
 use crate::nnls::request::Request;
 use crate::nnls::stack::Stack;
+use crate::numerics::lanes::Lanes;
 use crate::runtime::memory;
 
 /// One vector for each item of a block.

@@ -4,7 +4,7 @@
 
 use pulp::Simd;
 
-use crate::linalg::lanes::{Lanes, Mask};
+use crate::numerics::lanes::{Lanes, Mask};
 
 pub(super) type Column<S, const N: usize> = [Lanes<S>; N];
 pub(super) type Masks<S, const N: usize> = [Mask<S>; N];

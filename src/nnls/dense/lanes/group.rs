@@ -4,10 +4,10 @@ use pulp::Simd;
 
 use super::block::Block;
 use super::gram::{Column, Gram, Masks};
-use crate::linalg::lanes::{Lanes, Mask};
 use crate::linalg::scaling::MODERATE_SQUARES;
 use crate::nnls::kkt::{self, DECISIVE_PIVOT, EXCESS, NEGLIGIBLE, NOISE, SECOND_ORDER, TOLERANCE};
 use crate::nnls::request::Request;
+use crate::numerics::lanes::{Lanes, Mask};
 
 /// The least singular value for which one refinement step reaches full accuracy.
 const LEAST_SINGULAR_VALUE: f64 = 3e-5;

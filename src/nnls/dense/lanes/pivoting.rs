@@ -3,9 +3,9 @@
 use pulp::Simd;
 
 use super::group::Group;
-use crate::linalg::lanes::Mask;
 use crate::nnls::kkt::{self, NOISE};
 use crate::nnls::pivoting::CHANCES;
+use crate::numerics::lanes::Mask;
 
 const MOST_ROUNDS: usize = 16;
 

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use pulp::Simd;
 
-use crate::linalg::lanes::{Lanes, Mask};
+use crate::numerics::lanes::{Lanes, Mask};
 use crate::runtime::memory;
 use crate::runtime::simd::arch;
 

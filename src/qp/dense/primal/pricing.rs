@@ -2,7 +2,8 @@
 //! into the face.
 
 use super::state::{Candidate, Primal};
-use crate::linalg::{EPS, scaling, vector};
+use crate::linalg::{scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::qp::acceptance::{Errors, ROUNDING};
 use crate::qp::dense::face::DEPENDENT;
 use crate::qp::dense::point::{PATIENCE, scattered};

@@ -2,7 +2,6 @@
 
 use pulp::Simd;
 
-use super::SparseMatrix;
 use crate::runtime::simd::arch;
 
 /// a + b and its rounding error.
@@ -28,22 +27,5 @@ pub fn axpy_with<'a, S: Simd>(
         let (sum, error) = two_sum(*high, product);
         *high = sum;
         *low += error + a.mul_add(x, -product);
-    }
-}
-
-/// out ← Ax, each entry as if it were rounded only once.
-#[pulp::with_simd(multiply = arch())]
-#[inline(always)]
-pub fn multiply_with<'a, S: Simd>(_simd: S, a: &'a SparseMatrix, x: &'a [f64], out: &'a mut [f64]) {
-    for (i, out) in out.iter_mut().enumerate() {
-        let mut high = 0.0;
-        let mut low = 0.0;
-        for (j, entry) in a.row_entries(i) {
-            let product = entry * x[j];
-            let (sum, error) = two_sum(high, product);
-            high = sum;
-            low += error + entry.mul_add(x[j], -product);
-        }
-        *out = high + low;
     }
 }

@@ -5,8 +5,8 @@
 
 use pulp::Simd;
 
-use crate::linalg::EPS;
-use crate::linalg::lanes::{Lanes, Mask};
+use super::lanes::{Lanes, Mask};
+use super::tolerances::EPS;
 
 /// Newton's method gains at least a factor 1.5 in σ at each step.
 pub const MOST_STEPS: usize = 150;

@@ -1,8 +1,8 @@
 //! The connected components of the columns of matrices, where a row joins all columns in which it
 //! has an entry. This is the union–find structure with path halving.
 
-use super::{Panel, SparseMatrix};
 use crate::Result;
+use crate::linalg::{Panel, SparseMatrix};
 use crate::runtime::{interrupt, memory};
 
 #[derive(Default)]

@@ -4,7 +4,7 @@ use faer::dyn_stack::{MemBuffer, MemStack, StackReq};
 use faer::linalg::svd::{ComputeSvdVectors, svd, svd_scratch};
 use faer::{ColMut, Par};
 
-use super::{Panel, scaling};
+use crate::linalg::{Panel, scaling};
 use crate::runtime::{interrupt, memory};
 use crate::{Error, Result};
 

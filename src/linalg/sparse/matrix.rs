@@ -1,6 +1,6 @@
 //! Sparse matrices in compressed rows.
 
-use super::Operator;
+use crate::linalg::Operator;
 use crate::runtime::{interrupt, memory, parallel};
 use crate::{Error, Result};
 
@@ -228,7 +228,7 @@ impl SparseMatrix {
     }
 
     pub(crate) fn require_finite(&self, argument: &'static str) -> Result<()> {
-        if super::scaling::largest(&self.values).is_some() {
+        if crate::linalg::scaling::largest(&self.values).is_some() {
             return Ok(());
         }
         let bad = self.entries().find(|entry| !entry.2.is_finite());
@@ -239,7 +239,7 @@ impl SparseMatrix {
 
     /// The matrix as a dense array.
     pub(crate) fn to_dense(&self) -> Result<ndarray::Array2<f64>> {
-        let mut dense = super::operator::zero_matrix(self.shape())?;
+        let mut dense = crate::linalg::operator::zero_matrix(self.shape())?;
         self.entries().for_each(|(i, j, value)| dense[(i, j)] = value);
         Ok(dense)
     }

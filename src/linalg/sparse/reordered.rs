@@ -10,7 +10,7 @@ use faer::sparse::{SparseColMatRef, SymbolicSparseColMat, SymbolicSparseColMatRe
 use crate::Result;
 use crate::runtime::memory::{self, scratch};
 
-pub(super) struct Reordered {
+pub(crate) struct Reordered {
     pub upper: SymbolicSparseColMat<usize>,
     /// Where each entry stood, and each row.
     entries: Vec<usize>,

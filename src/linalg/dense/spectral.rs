@@ -3,8 +3,9 @@
 use faer::Accum;
 
 use super::eigen::Eigen;
-use super::{Panel, products, vector};
+use super::products;
 use crate::Result;
+use crate::linalg::{Panel, vector};
 
 /// x ← (x + xᵀ)/2 for an n×n matrix.
 pub fn symmetrise(x: &mut [f64], n: usize) {

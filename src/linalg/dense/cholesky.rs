@@ -7,8 +7,8 @@ use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, MatMut, Par};
 use std::mem::MaybeUninit;
 
-use super::scaling;
-use super::{Panel, products, vector};
+use super::products;
+use crate::linalg::{Panel, scaling, vector};
 use crate::runtime::{memory, parallel};
 use crate::{Error, Result};
 
@@ -167,7 +167,7 @@ pub fn scaled_condition(
 
 /// Whether a squared pivot is more than the rounding of the diagonal entry it came from.
 pub fn pivot_is_resolved(pivot: f64, diagonal: f64, n: usize) -> bool {
-    pivot > (n.min(64) + 2) as f64 * super::EPS * diagonal
+    pivot > (n.min(64) + 2) as f64 * crate::numerics::tolerances::EPS * diagonal
 }
 
 pub fn not_definite(argument: &'static str) -> Error {

@@ -5,12 +5,14 @@ use faer::linalg::evd::{ComputeEigenvectors, self_adjoint_evd, self_adjoint_evd_
 use faer::{ColMut, Par};
 use pulp::Simd;
 
-use super::jacobi::{self, Kernel, LARGEST_IN_LANES, LEAST_ROTATED, MOST_SWEEPS, NEGLIGIBLE};
-use super::lanes::Lanes;
-use super::vector::{self, Rotation};
-use super::{Panel, scaling};
-use crate::runtime::memory::scratch;
-use crate::runtime::{interrupt, memory};
+use crate::linalg::lanes::jacobi::{
+    self, Kernel, LARGEST_IN_LANES, LEAST_ROTATED, MOST_SWEEPS, NEGLIGIBLE,
+};
+use crate::linalg::vector::{self, Rotation};
+use crate::linalg::{Panel, scaling};
+use crate::numerics::lanes::Lanes;
+use crate::runtime::interrupt;
+use crate::runtime::memory::{self, scratch};
 use crate::{Error, Result};
 
 /// A = V·diag(`values`)·Vᵀ, with the columns of V in `vectors`.

@@ -13,8 +13,8 @@ use faer::sparse::linalg::cholesky::{
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMat};
 use faer::{Conj, MatMut, Par, Side};
 
-use super::SparseMatrix;
 use super::reordered::Reordered;
+use crate::linalg::SparseMatrix;
 use crate::runtime::interrupt;
 use crate::runtime::memory::{self, scratch};
 use crate::{Error, Result};

@@ -1,10 +1,10 @@
 //! A thin QR factorisation that gains and loses columns: Gram–Schmidt with reorthogonalisation
 //! and plane rotations (Daniel, Gragg, Kaufman and Stewart, 1976).
 
-use super::Panel;
 use super::panel::Vectors;
-use super::vector::{self, Rotation};
 use crate::Result;
+use crate::linalg::Panel;
+use crate::linalg::vector::{self, Rotation};
 use crate::runtime::memory;
 use crate::runtime::simd::arch;
 

@@ -5,9 +5,10 @@
 //! instead, so R is as accurate as if it came from a QR factorisation of a matrix whose products
 //! are exactly G.
 
-use super::compensated::{self, two_sum};
-use super::{EPS, Panel};
 use crate::Result;
+use crate::linalg::Panel;
+use crate::numerics::compensated::{self, two_sum};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory};
 
 /// Pivots, as shares of their diagonal entries, that are the rounding of this elimination, and that
@@ -102,8 +103,8 @@ impl GramRoot {
         let multiple = divide(entry, (self.high[k][pivot], self.low[k][pivot]));
         if multiple.0 != 0.0 {
             compensated::axpy(-multiple.0, &self.high[k], high, low);
-            super::vector::axpy(-multiple.1, &self.high[k], low);
-            super::vector::axpy(-multiple.0, &self.low[k], low);
+            crate::linalg::vector::axpy(-multiple.1, &self.high[k], low);
+            crate::linalg::vector::axpy(-multiple.0, &self.low[k], low);
         }
     }
 
@@ -116,7 +117,7 @@ impl GramRoot {
             b[k] = entry.0 / self.columns[pivot][k];
             self.subtract_row(k, entry, v, low);
         }
-        super::vector::axpy(1.0, low, v);
+        crate::linalg::vector::axpy(1.0, low, v);
         self.pivots.iter().for_each(|&pivot| v[pivot] = 0.0);
     }
 }

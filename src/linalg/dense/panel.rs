@@ -200,7 +200,7 @@ pub struct Vectors<'a> {
     values: &'a [f64],
     stride: usize,
     /// The padded length of each vector.
-    pub(super) len: usize,
+    pub(crate) len: usize,
 }
 
 impl<'a> Vectors<'a> {
@@ -220,7 +220,7 @@ impl<'a> Vectors<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn registers<S: Simd>(self, vector: usize) -> &'a [S::f64s] {
+    pub(crate) fn registers<S: Simd>(self, vector: usize) -> &'a [S::f64s] {
         S::as_simd_f64s(&self.values[vector * self.stride..][..self.len]).0
     }
 }

@@ -2,17 +2,17 @@
 
 use pulp::{Simd, WithSimd};
 
-use super::EPS;
-use super::lanes::{Lanes, Mask};
+use crate::numerics::lanes::{Lanes, Mask};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::simd::arch;
 
 /// The largest order for which it beats faer.
 pub const LARGEST_IN_LANES: usize = 16;
-pub(super) const MOST_SWEEPS: usize = 40;
+pub(crate) const MOST_SWEEPS: usize = 40;
 /// The share of the entries that it meets below which one off the diagonal is left alone.
-pub(super) const NEGLIGIBLE: f64 = 0.5 * EPS;
+pub(crate) const NEGLIGIBLE: f64 = 0.5 * EPS;
 /// The share of the largest entry whose square is still in range.
-pub(super) const LEAST_ROTATED: f64 = 1e-140;
+pub(crate) const LEAST_ROTATED: f64 = 1e-140;
 
 pub type Square<S, const N: usize> = [[Lanes<S>; N]; N];
 

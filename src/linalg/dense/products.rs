@@ -6,8 +6,8 @@ use faer::linalg::matmul::{matmul, triangular};
 use faer::reborrow::ReborrowMut;
 use faer::{Accum, MatMut, MatRef, Par};
 
-use super::Panel;
 use crate::Result;
+use crate::linalg::Panel;
 use crate::runtime::{interrupt, parallel};
 
 /// Terms of each sum between checks for interruption.

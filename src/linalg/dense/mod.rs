@@ -1,0 +1,11 @@
+//! Dense storage, products and factorisations.
+
+pub(crate) mod cholesky;
+pub(crate) mod eigen;
+pub(crate) mod gram_root;
+pub(crate) mod kernels;
+pub(crate) mod panel;
+pub(crate) mod products;
+pub(crate) mod qr;
+pub(crate) mod spectral;
+pub(crate) mod svd;

@@ -1,0 +1,7 @@
+//! Sparse matrices in compressed rows, and their Cholesky factorisation.
+
+pub(crate) mod cholesky;
+pub(crate) mod compensated;
+pub(crate) mod components;
+pub(crate) mod matrix;
+pub(crate) mod reordered;
