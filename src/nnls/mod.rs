@@ -4,34 +4,19 @@
 //! *pull* is minus half the gradient. [`plan`] picks the route, [`batch`] follows it, and [`kkt`]
 //! says when an answer is optimal.
 
-mod api;
-mod batch;
-mod constraints;
+pub(crate) mod call;
 mod dense;
 pub(crate) mod derivative;
-mod item;
-mod kkt;
+pub(crate) mod lanes;
 mod matrix;
-mod objective;
-mod options;
-mod penalty;
+pub(crate) mod model;
 mod pivoting;
-mod plan;
-mod polyhedron;
-mod projector;
-mod request;
-mod resumable;
-mod roughness;
-mod rules;
-mod scales;
+pub(crate) mod search;
 mod sparse;
-mod stack;
-mod weights;
-mod worker;
 
-pub use api::{
+pub use call::api::{
     Nnls, bvls, bvls_batch, bvls_gram, bvls_gram_batch, lawson_hanson, nnls, nnls_batch, nnls_gram,
     nnls_gram_batch,
 };
-pub use options::{NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, RidgeRule, Smoothing};
-pub(crate) use projector::{Generators, Projector};
+pub use call::options::{NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, RidgeRule, Smoothing};
+pub(crate) use call::projector::{Generators, Projector};

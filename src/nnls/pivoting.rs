@@ -1,6 +1,6 @@
 //! Block principal pivoting (Júdice and Pires, 1994), over any way of solving on a face.
 
-use super::constraints::Constraints;
+use super::model::constraints::Constraints;
 use crate::status::Budget;
 use crate::{Result, Status};
 

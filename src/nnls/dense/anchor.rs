@@ -1,7 +1,7 @@
 //! A total, eliminated.
 
 use crate::Result;
-use crate::nnls::constraints::{Constraints, Total};
+use crate::nnls::model::constraints::{Constraints, Total};
 use crate::runtime::memory;
 
 /// Room beyond this is as good as any more.

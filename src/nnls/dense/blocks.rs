@@ -4,10 +4,10 @@ use super::resumable::{DenseSolver, Storage, Target};
 use crate::Result;
 use crate::linalg::Panel;
 use crate::linalg::scaling::{self, Magnitude};
+use crate::nnls::call::request::Job;
 use crate::nnls::matrix::Dense;
-use crate::nnls::request::Job;
-use crate::nnls::rules;
-use crate::nnls::weights::{rows_kept, weigh};
+use crate::nnls::model::weights::{rows_kept, weigh};
+use crate::nnls::search::ridge;
 use crate::runtime::interrupt;
 
 /// Right-hand sides that share one pass over A.
@@ -93,7 +93,7 @@ impl Blocks {
         let answer = [job.output.x.row(slot), job.output.multipliers.row(slot)];
         let mut solver = DenseSolver::new(&mut self.storage, matrix, request, target, answer);
         let rows = || rows_kept(roots, request.b.columns());
-        let (ridge, fit) = rules::solve(&mut solver, request.options.rule.as_ref(), rows)?;
+        let (ridge, fit) = ridge::solve(&mut solver, request.options.rule.as_ref(), rows)?;
         job.record(item, ridge, fit.rnorm, fit.evidence);
         Ok(())
     }

@@ -1,18 +1,18 @@
 //! The methods that go before the general solver: those on the Gram matrix, which are fast but
 //! cannot resolve nearly dependent columns, and Li and Zhang's. They know bounds and a total.
 
-use super::active_set::Reach;
 use super::anchor::Anchor;
-use super::certify::{Certifier, Factor};
-use super::cholesky_face::CholeskyFace;
-use super::gram_face::{self, GramStorage};
+use super::gram::active_set::Reach;
+use super::gram::certify::{Certifier, Factor};
+use super::gram::pivoted::CholeskyFace;
+use super::gram::updated::{self, GramStorage};
 use super::orthogonal::Orthogonal;
 use super::problem::{Judge, Problem};
 use crate::linalg::vector;
 use crate::nnls::NnlsMethod;
-use crate::nnls::constraints::Total;
-use crate::nnls::kkt::{self, Quality};
-use crate::nnls::plan::LARGE_SUPPORT;
+use crate::nnls::call::plan::LARGE_SUPPORT;
+use crate::nnls::model::constraints::Total;
+use crate::nnls::model::kkt::{self, Quality};
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -115,7 +115,7 @@ impl Cascade {
         }
         let storage = (&mut self.gram, &mut self.anchor, &mut self.step);
         let (_, freedom) =
-            gram_face::on_gram(problem, storage, x, (budget, Reach::OPTIMUM), |_, face, x| {
+            updated::on_gram(problem, storage, x, (budget, Reach::OPTIMUM), |_, face, x| {
                 if face.has_unresolved_column(x) || kkt::is_long(vector::norm_l1(x), problem.size())
                 {
                     return Ok(None);
@@ -218,7 +218,7 @@ impl Cascade {
     ) -> Result<(Status, Option<Quality>)> {
         let storage = (&mut self.gram, &mut self.anchor, &mut self.step);
         let (status, certified) =
-            gram_face::on_gram(problem, storage, x, (budget, reach), |anchored, face, x| {
+            updated::on_gram(problem, storage, x, (budget, reach), |anchored, face, x| {
                 self.certifier.certify(anchored, face, x)
             })?;
         Ok((status, certified.flatten()))

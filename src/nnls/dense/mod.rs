@@ -4,25 +4,21 @@
 //! stands if it has a cheap proof, and otherwise is the start for the [`general`] solver.
 //! [`resumable`] takes one item through them.
 
-mod active_set;
 mod anchor;
 mod blocks;
 mod cascade;
-mod certify;
-mod cholesky_face;
 mod classic;
 mod general;
-mod gram_face;
-mod lanes;
+pub(crate) mod gram;
 mod methods;
 mod orthogonal;
 mod problem;
 mod resumable;
 mod stacked;
 
+pub(super) use super::lanes::InLanes;
 pub(super) use blocks::Blocks;
 pub(super) use classic::solve_classically;
-pub(super) use lanes::InLanes;
 pub(super) use resumable::{DenseSolver, Storage, Target};
 
 #[cfg(test)]

@@ -4,10 +4,10 @@
 use super::anchor::Anchor;
 use crate::Result;
 use crate::linalg::{Panel, vector};
-use crate::nnls::constraints::Constraints;
-use crate::nnls::kkt::{self, Quality};
 use crate::nnls::matrix::Dense;
-use crate::nnls::objective::Objective;
+use crate::nnls::model::constraints::Constraints;
+use crate::nnls::model::kkt::{self, Quality};
+use crate::nnls::model::objective::Objective;
 use crate::qp::acceptance::ROUNDING;
 use crate::runtime::memory;
 

@@ -8,12 +8,12 @@ use crate::Result;
 use crate::batch::Evidence;
 use crate::linalg::scaling::{self, Magnitude, times_power_of_two};
 use crate::linalg::{Panel, vector};
-use crate::nnls::item::Item;
+use crate::nnls::call::plan;
+use crate::nnls::call::request::Request;
 use crate::nnls::matrix::Dense;
-use crate::nnls::plan;
-use crate::nnls::request::Request;
-use crate::nnls::resumable::{Effort, Fit, Resumable, Setting};
-use crate::nnls::weights::out_of_range;
+use crate::nnls::model::item::Item;
+use crate::nnls::model::weights::out_of_range;
+use crate::nnls::search::resumable::{Effort, Fit, Resumable, Setting};
 use crate::runtime::memory;
 use crate::status::Budget;
 

@@ -6,7 +6,7 @@
 use crate::Result;
 use crate::linalg::dense::products;
 use crate::linalg::{Components, Panel, vector};
-use crate::nnls::penalty::Penalty;
+use crate::nnls::model::penalty::Penalty;
 use crate::numerics::compensated;
 use crate::qp::acceptance::Matrix;
 use crate::qp::dense::Columns;

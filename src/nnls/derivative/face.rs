@@ -3,10 +3,10 @@
 use crate::Result;
 use crate::batch::{Argument, Items, Sinks};
 use crate::linalg::{Panel, scaling, vector};
+use crate::nnls::call::request::Request;
 use crate::nnls::dense::{DenseSolver, Storage, Target};
 use crate::nnls::matrix::Dense;
-use crate::nnls::request::Request;
-use crate::nnls::resumable::Resumable;
+use crate::nnls::search::resumable::Resumable;
 use crate::runtime::memory;
 use crate::runtime::simd::arch;
 

@@ -10,7 +10,7 @@ use ndarray::ArrayD;
 
 use self::face::{Arguments, Face};
 use super::NnlsOptions;
-use super::request::{Call, Request};
+use super::call::request::{Call, Request};
 use crate::batch::{Argument, Batch, Items, Upstream};
 use crate::{Error, Input, NanPolicy, Result};
 

@@ -9,8 +9,8 @@ use crate::batch::Items;
 use crate::linalg::dense::gram_root::GramRoot;
 use crate::linalg::dense::{cholesky, products};
 use crate::linalg::{Panel, scaling, symmetric, vector};
-use crate::nnls::kkt::DECISIVE_PIVOT;
-use crate::nnls::scales::Scales;
+use crate::nnls::model::kkt::DECISIVE_PIVOT;
+use crate::nnls::model::scales::Scales;
 use crate::runtime::{interrupt, memory};
 
 /// The least eigenvalue of the unit Gram matrix at which columns are independent beyond doubt.

@@ -1,7 +1,7 @@
 //! The sparse Gram matrix, analysed once, and its factorisation on any face.
 
 use crate::linalg::sparse::cholesky::SparseCholesky;
-use crate::nnls::penalty::Penalty;
+use crate::nnls::model::penalty::Penalty;
 use crate::qp::acceptance::ROUNDING;
 use crate::runtime::{interrupt, memory};
 use crate::{Result, SparseMatrix};

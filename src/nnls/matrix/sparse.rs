@@ -8,8 +8,8 @@ use super::normal::Normal;
 use crate::batch::Items;
 use crate::linalg::operator::require_finite_product;
 use crate::linalg::{random, scaling};
-use crate::nnls::scales::Scales;
-use crate::nnls::weights::out_of_range;
+use crate::nnls::model::scales::Scales;
+use crate::nnls::model::weights::out_of_range;
 use crate::runtime::{interrupt, memory};
 use crate::{Operator, Result, SparseMatrix};
 

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use super::Dense;
 use crate::batch::Items;
 use crate::linalg::{Panel, scaling, vector};
-use crate::nnls::weights::{LEAST_ENTRY, out_of_range};
+use crate::nnls::model::weights::{LEAST_ENTRY, out_of_range};
 use crate::runtime::{interrupt, memory};
 use crate::{NanPolicy, Operator, Result};
 

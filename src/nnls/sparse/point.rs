@@ -2,10 +2,10 @@
 
 use crate::Result;
 use crate::linalg::vector;
-use crate::nnls::constraints::{Constraints, Total};
-use crate::nnls::kkt::{self, NOISE, Quality};
 use crate::nnls::matrix::Products;
-use crate::nnls::objective::Objective;
+use crate::nnls::model::constraints::{Constraints, Total};
+use crate::nnls::model::kkt::{self, NOISE, Quality};
+use crate::nnls::model::objective::Objective;
 use crate::runtime::{interrupt, memory};
 
 #[derive(Clone, Copy)]

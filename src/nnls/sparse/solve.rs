@@ -5,13 +5,13 @@ use super::point::Problem;
 use super::subject;
 use crate::batch::Evidence;
 use crate::linalg::scaling::{self, Magnitude};
-use crate::nnls::item::Item;
+use crate::nnls::call::plan::Iteration;
+use crate::nnls::call::request::{Job, Request};
 use crate::nnls::matrix::Products;
-use crate::nnls::plan::Iteration;
-use crate::nnls::request::{Job, Request};
-use crate::nnls::resumable::{Effort, Fit, Resumable, Setting};
-use crate::nnls::rules;
-use crate::nnls::weights::{rows_kept, weigh};
+use crate::nnls::model::item::Item;
+use crate::nnls::model::weights::{rows_kept, weigh};
+use crate::nnls::search::resumable::{Effort, Fit, Resumable, Setting};
+use crate::nnls::search::ridge;
 use crate::qp::sparse::MOST_ITERATIONS;
 use crate::runtime::memory;
 use crate::status::Budget;
@@ -61,7 +61,7 @@ impl Iterative {
         let mut solver =
             SparseSolver { storage: self, a, request, size, out, multipliers, is_doubtful: false };
         let rows = || rows_kept(roots, a.shape().0);
-        let (ridge, fit) = rules::solve(&mut solver, request.options.rule.as_ref(), rows)?;
+        let (ridge, fit) = ridge::solve(&mut solver, request.options.rule.as_ref(), rows)?;
         if solver.is_doubtful {
             return Ok(Outcome::Doubtful);
         }

@@ -6,7 +6,7 @@
 use super::point::Problem;
 use crate::batch::Evidence;
 use crate::linalg::vector;
-use crate::nnls::polyhedron::Polyhedron;
+use crate::nnls::model::polyhedron::Polyhedron;
 use crate::qp::sparse::{self, Goal, Original, Program};
 use crate::runtime::memory;
 use crate::status::Budget;

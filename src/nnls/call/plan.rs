@@ -1,0 +1,264 @@
+//! The one place that picks a route, and the thresholds it uses.
+//!
+//! Every choice rests on shapes and options alone, so an item's answer does not depend on the rest
+//! of its batch.
+
+use super::request::Request;
+use super::stack::Stack;
+use crate::batch::{Batch, Items};
+use crate::linalg::operator::entries_of;
+use crate::nnls::matrix::{Dense, Products, Sparse};
+use crate::nnls::model::kkt::TOLERANCE;
+use crate::nnls::{NnlsMethod, NnlsOptions, RidgeRule};
+use crate::{LinearMap, NanPolicy, Operator, Result, SparseMatrix};
+
+/// The columns of a wide matrix up to which a ridge is worth a Gram matrix.
+const WIDEST_RIDGE: usize = 3000;
+/// The columns that may always have a Gram matrix; beyond that, four for each row.
+const NARROW: usize = 128;
+/// The rows of an operator that narrow, up to which finding its entries costs less than iterating.
+const SHORT_OPERATOR: usize = 1 << 17;
+/// The entries of an operator up to which that is worth it for the dense methods' exactness.
+const SMALL_OPERATOR: usize = 1 << 20;
+/// The entries up to which a sparse matrix is always made dense; beyond that, if a third full.
+const TINY_SPARSE: usize = 1 << 16;
+/// The entries up to which a dense copy may finish a doubtful sparse solve.
+const LARGEST_DENSE_COPY: usize = 1 << 22;
+/// The columns up to which lanes are used, and up to which they are if no two items have the same
+/// Gram matrix.
+pub(crate) const NARROW_LANES: usize = 16;
+pub(crate) const WIDE_LANES: usize = 48;
+/// The items for each matrix of an index that a task should have, and the most that it may.
+const ITEMS_FOR_EACH_CHOICE: usize = 128;
+const LARGEST_TASK: usize = 1 << 14;
+/// Tasks in a batch below which threads would stand idle.
+const FEWEST_TASKS: usize = 16;
+/// How much less an item costs in lanes than its size suggests.
+const LANE_SAVING: usize = 8;
+const SOLVES_FOR_A_RULE: usize = 4;
+/// The entries of one matrix up to which those of a whole group of lanes stay in the cache.
+const LARGEST_OWN_IN_LANES: usize = 1 << 13;
+/// The rows up to which a group's right-hand sides take little memory.
+const LONGEST_IN_LANES: usize = 1 << 16;
+/// Consecutive items with one matrix from which it counts as shared.
+const SHARED_RUN: usize = 16;
+/// Under a tighter limit the active-set method is better than lanes, as all its points are feasible.
+const ROOM_FOR_LANES: usize = 32;
+/// The support beyond which exchanging columns in blocks beats adding them one by one.
+pub(crate) const LARGE_SUPPORT: usize = 32;
+/// Stored entries up to which factorising at once is cheaper than finding out if iterating would do.
+const FEW_ENTRIES: usize = 50_000;
+/// Iterations given to conjugate gradients before a larger sparse matrix is factorised.
+const TRIAL: usize = 200;
+/// The most that they are given before a matrix with a long row is.
+const LONGEST_TRIAL: usize = 5000;
+
+/// The form in which a call's matrix is worked on.
+#[allow(clippy::large_enum_variant, reason = "one lives on the stack for each call")]
+pub(crate) enum Route<'a> {
+    Dense(Stack<'a>),
+    Sparse(&'a Sparse<'a>),
+    Operator(&'a dyn Operator),
+}
+
+impl<'a> Route<'a> {
+    pub fn dense(items: Items<'a>) -> Self {
+        Self::Dense(Stack::new(items))
+    }
+
+    pub fn shape(&self) -> (usize, usize) {
+        match self {
+            Self::Dense(stack) => (stack.items.rows(), stack.items.columns()),
+            Self::Sparse(sparse) => sparse.shape(),
+            Self::Operator(a) => a.shape(),
+        }
+    }
+}
+
+/// Hands `solve` the form of `a` that suits the options.
+pub(crate) fn with_route<T>(
+    a: LinearMap<'_>,
+    options: &NnlsOptions<'_>,
+    is_bounded: bool,
+    solve: impl FnOnce(Route<'_>) -> Result<T>,
+) -> Result<T> {
+    let must_be_dense = needs_entries(options, is_bounded);
+    match a {
+        LinearMap::Dense(a) => {
+            let a = Items::matrices("A", a)?;
+            let too_wide = a.columns() > WIDEST_RIDGE.max(a.rows());
+            if too_wide
+                && has_penalty(options)
+                && !must_be_dense
+                && !a.is_batch()
+                && options.nan_policy != NanPolicy::Omit
+            {
+                return solve(Route::Sparse(&Sparse::new(&a.to_sparse()?)?));
+            }
+            solve(Route::dense(a))
+        }
+        LinearMap::Sparse(a)
+            if (must_be_dense && !has_sparse_rows(a, options)) || is_better_dense(a) =>
+        {
+            solve(Route::dense(Items::matrices("A", (&a.to_dense()?).into())?))
+        }
+        LinearMap::Sparse(a) if options.nan_policy == NanPolicy::Omit => {
+            solve(Route::Sparse(&Sparse::without_gaps(a)?))
+        }
+        LinearMap::Sparse(a) => solve(Route::Sparse(&Sparse::new(a)?)),
+        LinearMap::Operator(a) if must_be_dense || is_worth_its_entries(a, options) => {
+            solve(Route::dense(Items::matrices("A", (&entries_of(a)?).into())?))
+        }
+        LinearMap::Operator(a) => solve(Route::Operator(a)),
+    }
+}
+
+/// Whether only the dense methods will do.
+pub(crate) fn needs_entries(options: &NnlsOptions<'_>, is_bounded: bool) -> bool {
+    let has_total = options.total.is_some() || options.totals.is_some();
+    options.method != NnlsMethod::Auto
+        || (is_bounded && has_total)
+        || scores_faces(options)
+        || options.subject_to.is_some()
+}
+
+/// Whether `subject_to` is better met on a sparse factorisation.
+fn has_sparse_rows(a: &SparseMatrix, options: &NnlsOptions<'_>) -> bool {
+    options.subject_to.is_some() && !scores_faces(options) && a.shape().1 > NARROW
+}
+
+/// Whether a rule needs the Gram matrix of each face.
+fn scores_faces(options: &NnlsOptions<'_>) -> bool {
+    matches!(options.rule, Some(RidgeRule::Gcv))
+}
+
+fn has_penalty(options: &NnlsOptions<'_>) -> bool {
+    options.ridge.scalar() != Some(0.0) || options.rule.is_some()
+}
+
+pub(crate) fn is_better_dense(a: &SparseMatrix) -> bool {
+    let (m, n) = a.shape();
+    m.max(n).saturating_mul(n) <= TINY_SPARSE.max(3 * a.nnz()) || m == 0
+}
+
+fn is_worth_its_entries(a: &dyn Operator, options: &NnlsOptions<'_>) -> bool {
+    let (m, n) = a.shape();
+    let wants_exactness = options.max_iter.is_none() && options.tol <= TOLERANCE;
+    (n <= NARROW && m <= SHORT_OPERATOR)
+        || (m.max(n).saturating_mul(n) <= SMALL_OPERATOR && wants_exactness)
+}
+
+/// Whether a dense matrix of this shape gets a Gram matrix.
+pub(crate) fn wants_gram((m, n): (usize, usize), options: &NnlsOptions<'_>) -> bool {
+    let uses_it = matches!(options.method, NnlsMethod::Auto | NnlsMethod::Pivoting);
+    uses_it && (n <= NARROW.max(4 * m) || has_penalty(options))
+}
+
+/// Whether a matrix that was prepared for the default options serves these too.
+pub(crate) fn suits(prepared: &Dense, options: &NnlsOptions<'_>) -> bool {
+    let (m, n) = prepared.shape();
+    !has_penalty(options) || (prepared.has_gram && n <= WIDEST_RIDGE.max(m))
+}
+
+/// Whether the Gram matrix of an item with weights of its own is better made a row at a time, for
+/// the columns that enter. Those are few where no entry is negative, as in a library of spectra.
+pub(crate) fn wants_rows_on_demand(n: usize, is_nonnegative: bool, request: &Request<'_>) -> bool {
+    let is_plain = !has_penalty(request.options)
+        && request.polyhedron.is_none()
+        && request.options.method == NnlsMethod::Auto;
+    request.weights_vary() && is_plain && is_nonnegative && n > WIDE_LANES
+}
+
+/// Whether items share each matrix often enough to prepare it for them together.
+pub(crate) fn is_reused(stack: &Stack<'_>, request: &Request<'_>, batch: &Batch) -> Result<bool> {
+    Ok(match request.index {
+        Some(_) => stack.choices()?.saturating_mul(SHARED_RUN) <= batch.len.min(LARGEST_TASK),
+        None => stack.items.is_shared() || stack.items.repeats(0) >= SHARED_RUN,
+    })
+}
+
+/// Whether the items of a batch are first tried several at a time, in SIMD lanes.
+pub(crate) fn uses_lanes(stack: &Stack<'_>, request: &Request<'_>) -> bool {
+    let m = stack.items.rows();
+    let n = stack.items.columns();
+    let shares_gram = stack.is_reused && !request.weights_vary();
+    request.options.method == NnlsMethod::Auto
+        && request.options.rule.is_none()
+        && request.roughness.is_none()
+        && request.polyhedron.is_none()
+        && request.options.max_iter.is_none_or(|limit| limit > ROOM_FOR_LANES)
+        && (1..=if shares_gram { NARROW_LANES } else { WIDE_LANES }).contains(&n)
+        && (1..=LONGEST_IN_LANES).contains(&m)
+        && (stack.is_reused || m * n <= LARGEST_OWN_IN_LANES)
+}
+
+/// The items in one task. Those of an index are sorted within it, so there it must be large.
+pub(crate) fn task_size(
+    route: &Route<'_>,
+    request: &Request<'_>,
+    batch: &Batch,
+    in_lanes: bool,
+) -> Result<usize> {
+    let (m, n) = route.shape();
+    let work = (m + 16).saturating_mul(n + 4);
+    let work =
+        if request.options.rule.is_some() { work.saturating_mul(SOLVES_FOR_A_RULE) } else { work };
+    let size = batch.task_size(if in_lanes { work / LANE_SAVING } else { work });
+    if request.polyhedron.is_some() {
+        // Each task factorises the rows afresh.
+        return Ok(size.max(ITEMS_FOR_EACH_CHOICE.min(batch.len / FEWEST_TASKS)));
+    }
+    let (Route::Dense(stack), Some(_)) = (route, &request.index) else { return Ok(size) };
+    let wanted = stack.choices()?.saturating_mul(ITEMS_FOR_EACH_CHOICE);
+    Ok(size.max(wanted.min(LARGEST_TASK).min(batch.len / FEWEST_TASKS)))
+}
+
+/// Whether the trials of a rule may go without a certificate, on updated factors.
+pub(crate) fn trusts_trials(matrix: &Dense, options: &NnlsOptions<'_>) -> bool {
+    options.method == NnlsMethod::Auto && matrix.has_gram && matrix.scales.len() <= NARROW
+}
+
+/// The iterations that one item may take on a dense matrix.
+pub(crate) fn dense_limit(rows: usize, n: usize, options: &NnlsOptions<'_>) -> usize {
+    /// About a minute's arithmetic.
+    const ORTHOGONAL_WORK: u64 = 200_000_000_000;
+    options.max_iter.unwrap_or_else(|| match options.method {
+        NnlsMethod::Orthogonal => {
+            let each = (rows * n * n.div_ceil(4)).max(1) as u64;
+            (ORTHOGONAL_WORK / each).clamp(10_000, 1_000_000) as usize
+        }
+        _ => 100 + 30 * n,
+    })
+}
+
+/// How a sparse matrix or an operator is iterated on.
+#[derive(Clone, Copy)]
+pub(crate) struct Iteration {
+    pub limit: usize,
+    /// The iterations after which the normal equations are factorised, if the fill allows.
+    pub trial: usize,
+    /// Whether to begin with block pivoting even without factors.
+    pub pivots_first: bool,
+    /// Whether a doubtful answer can be handed to the dense methods.
+    pub has_dense_copy: bool,
+    /// Whether factors for a proof cost little.
+    pub proof_is_cheap: bool,
+}
+
+impl Iteration {
+    pub fn choose(a: Products<'_>, penalised: bool, options: &NnlsOptions<'_>) -> Self {
+        let (m, n) = a.shape();
+        let cost = a.cost_of_factors();
+        let cheap = cost <= 2 * TRIAL;
+        // There a projected search crawls along the null space, and pivoting does not.
+        let pivots_first = m < n && penalised;
+        let trial = match a.nnz() {
+            Some(entries) if cheap && (entries <= FEW_ENTRIES || pivots_first) => 0,
+            Some(_) if !cheap => cost.min(LONGEST_TRIAL),
+            _ => TRIAL,
+        };
+        let has_dense_copy = a.nnz().is_some() && m.max(n).saturating_mul(n) <= LARGEST_DENSE_COPY;
+        let limit = options.max_iter.unwrap_or(20_000);
+        Self { limit, trial, pivots_first, has_dense_copy, proof_is_cheap: has_dense_copy && cheap }
+    }
+}

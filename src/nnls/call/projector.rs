@@ -1,0 +1,82 @@
+//! Nonnegative least squares as a step inside a projection.
+
+use ndarray::aview1;
+
+use super::plan;
+use super::request::{Call, Job, Output, Request};
+use crate::batch::{Entries, Items, Rows};
+use crate::linalg::scaling::times_power_of_two;
+use crate::linalg::vector;
+use crate::nnls::NnlsOptions;
+use crate::nnls::dense::Blocks;
+use crate::nnls::matrix::Dense;
+use crate::runtime::memory;
+use crate::{Input, NanPolicy, Result, Status};
+
+/// The prepared columns of a cone.
+pub(crate) struct Generators(Dense);
+
+impl Generators {
+    pub fn new(columns: Input<'_>) -> Result<Self> {
+        let columns = Items::matrices("generators", columns)?.single()?;
+        let mut matrix = Dense::default();
+        let with_gram =
+            plan::wants_gram((columns.rows(), columns.columns()), &NnlsOptions::default());
+        if !matrix.load(&columns, 0, with_gram)? {
+            columns.skip_or_refuse(0, NanPolicy::Raise)?;
+        }
+        Ok(Self(matrix))
+    }
+
+    pub fn dimension(&self) -> usize {
+        self.0.columns.rows()
+    }
+
+    /// Each is scaled to a moderate size.
+    pub fn columns(&self) -> impl Iterator<Item = &[f64]> {
+        (0..self.0.columns.columns()).map(|j| &self.0.columns[j][..self.dimension()])
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Projector {
+    blocks: Blocks,
+    coefficients: Vec<f64>,
+}
+
+impl Projector {
+    /// x ← the nearest nonnegative combination of the columns.
+    pub fn onto_cone(&mut self, cone: &Generators, x: &mut [f64]) -> Result<Status> {
+        let matrix = &cone.0;
+        let mut status = [Status::Skipped];
+        let n = matrix.scales.len();
+        memory::resize(&mut self.coefficients, n, 0.0)?;
+        let mut output = Output {
+            x: Rows { values: &mut self.coefficients, width: n },
+            rnorm: &mut [0.0],
+            ridge: &mut [0.0],
+            multipliers: Rows { values: &mut [], width: 0 },
+            evidence: Entries(&mut status, &mut [0], &mut [0.0]),
+        };
+        let options = &NnlsOptions::default();
+        let call = Call { b: aview1(x).into(), bounds: None, options };
+        let request = &Request::new(["generators", "x"], (x.len(), n), call)?;
+        self.blocks.solve(
+            matrix,
+            None,
+            &[0],
+            &mut Job { request, first: 0, output: &mut output },
+        )?;
+        x.fill(0.0);
+        for (j, &weight) in
+            self.coefficients.iter().enumerate().filter(|(_, weight)| **weight != 0.0)
+        {
+            vector::axpy(
+                times_power_of_two(weight, matrix.scales.exponents[j]),
+                &matrix.columns[j][..x.len()],
+                x,
+            );
+        }
+        Ok(status[0])
+    }
+}

@@ -1,0 +1,261 @@
+//! The arguments of a call other than the matrix, checked, and where its results go.
+
+use std::sync::Arc;
+
+use crate::batch::{Entries, Evidence, Items, Rows, split_by_fields};
+use crate::error::{Tuple, require_finite, require_not_negative, require_positive};
+use crate::nnls::model::kkt::TOLERANCE;
+use crate::nnls::model::polyhedron::Polyhedron;
+use crate::nnls::model::roughness::Roughness;
+use crate::nnls::{NnlsMethod, NnlsOptions, RidgeRule};
+use crate::{Error, Input, NanPolicy, Result};
+
+/// No method gets further than this, whatever `tol` asks for.
+const TIGHTEST_TOL: f64 = 0.01 * TOLERANCE;
+
+/// What a call is given beside its matrix.
+pub(crate) struct Call<'a> {
+    pub b: Input<'a>,
+    pub bounds: Option<[Input<'a>; 2]>,
+    pub options: &'a NnlsOptions<'a>,
+}
+
+/// The arguments that can differ from item to item, each `None` where it has its default. They are
+/// boxed, since moving their empty places would slow one small problem.
+pub(crate) struct Request<'a> {
+    pub b: Items<'a>,
+    pub weights: Option<Box<Items<'a>>>,
+    pub index: Option<Box<Items<'a>>>,
+    pub ridge: Option<Box<Items<'a>>>,
+    /// The `rnorm` that the discrepancy rule aims for.
+    pub target: Option<Box<Items<'a>>>,
+    pub roughness: Option<Arc<Roughness>>,
+    pub l1: Option<Box<Items<'a>>>,
+    pub polyhedron: Option<Box<Polyhedron<'a>>>,
+    pub x0: Option<Box<Items<'a>>>,
+    /// Scalars, or vectors of length 1 or n.
+    pub bounds: Option<Box<[Items<'a>; 2]>>,
+    pub total: Option<Box<Items<'a>>>,
+    pub tol: f64,
+    pub options: &'a NnlsOptions<'a>,
+}
+
+impl<'a> Request<'a> {
+    /// `names` are those of the matrix, whose shape is given, and of b.
+    pub fn new(names: [&'static str; 2], (m, n): (usize, usize), call: Call<'a>) -> Result<Self> {
+        let Call { b, bounds, options } = call;
+        let b = Items::vectors_along(names[1], b, options.axis)?;
+        if b.columns() != m {
+            return Err(wrong_length(&b, options.axis, names[0], m));
+        }
+        let scalars = |name, given: &Input<'a>| Box::new(Items::scalars(name, given.clone()));
+        let request = Self {
+            ridge: (options.ridge.scalar() != Some(0.0)).then(|| scalars("ridge", &options.ridge)),
+            x0: boxed(options.x0.as_ref(), |x0| laid_out_like(&b, "x0", x0))?,
+            bounds: boxed(bounds, read_bounds)?,
+            weights: boxed(options.weights.as_ref(), |weights| read_weights(&b, weights))?,
+            index: options.index.as_ref().map(|index| scalars("index", index)),
+            total: read_total(options)?,
+            polyhedron: boxed(options.subject_to, |rows| Polyhedron::new(rows, n))?,
+            target: match &options.rule {
+                Some(RidgeRule::Discrepancy(rnorm)) => Some(scalars("rnorm", rnorm)),
+                _ => None,
+            },
+            roughness: options
+                .smoothing
+                .as_ref()
+                .map(|l| Roughness::new(l, n).map(Arc::new))
+                .transpose()?,
+            l1: (options.l1.scalar() != Some(0.0)).then(|| scalars("l1", &options.l1)),
+            tol: require_positive("tol", options.tol)?.max(TIGHTEST_TOL),
+            options,
+            b,
+        };
+        request.check(n).map(|()| request)
+    }
+
+    fn check(&self, n: usize) -> Result<()> {
+        let bounds =
+            self.bounds.as_deref().into_iter().flatten().filter(|bound| bound.columns() != 1);
+        if let Some(misfit) =
+            self.x0.as_deref().into_iter().chain(bounds).find(|given| given.columns() != n)
+        {
+            return Err(
+                misfit.misshapen(format_args!("must have {n} entries for each problem, like x"))
+            );
+        }
+        if self.options.total.is_some_and(|total| total > 0.0 && n == 0) {
+            return Err(Error::invalid("total", "cannot be reached with no columns"));
+        }
+        if let Some(total) = self.options.total.filter(|_| self.bounds.is_none()) {
+            require_not_negative("total", total)?;
+        }
+        if self.polyhedron.is_some() && self.options.method != NnlsMethod::Auto {
+            return Err(Error::invalid("method", "must be \"auto\" with subject_to"));
+        }
+        if self.options.rule.is_some() && self.ridge.is_some() {
+            return Err(Error::invalid("ridge", "must be zero where a rule chooses it"));
+        }
+        if let Some(RidgeRule::Chi2(factor)) = self.options.rule
+            && !(1.0..=f64::MAX).contains(&factor)
+        {
+            return Err(Error::invalid(
+                "factor",
+                format!("must be finite and at least 1, but is {factor}"),
+            ));
+        }
+        if self.options.method == NnlsMethod::Orthogonal
+            && (self.is_constrained() || self.x0.is_some() || self.l1.is_some())
+        {
+            return Err(Error::invalid(
+                "method",
+                "\"orthogonal\" takes no total, bounds, l1 or x0; use method \"auto\"",
+            ));
+        }
+        Ok(())
+    }
+
+    pub fn arguments(&mut self) -> impl Iterator<Item = &mut Items<'a>> {
+        let others = [
+            &mut self.weights,
+            &mut self.index,
+            &mut self.total,
+            &mut self.ridge,
+            &mut self.target,
+            &mut self.l1,
+            &mut self.x0,
+        ]
+        .into_iter()
+        .filter_map(Option::as_deref_mut);
+        [&mut self.b]
+            .into_iter()
+            .chain(others)
+            .chain(self.bounds.as_deref_mut().into_iter().flatten())
+    }
+
+    /// The rows of `subject_to`.
+    pub fn rows(&self) -> usize {
+        self.polyhedron.as_ref().map_or(0, |polyhedron| polyhedron.bounds.len())
+    }
+
+    /// Whether rows have weights, given or from gaps.
+    #[inline]
+    pub fn is_weighted(&self) -> bool {
+        self.weights.is_some() || self.omits()
+    }
+
+    #[inline]
+    pub fn omits(&self) -> bool {
+        self.options.nan_policy == NanPolicy::Omit
+    }
+
+    /// Whether the weights of the rows can differ from item to item.
+    pub fn weights_vary(&self) -> bool {
+        self.omits() || self.weights.as_ref().is_some_and(|weights| !weights.is_shared())
+    }
+
+    /// Whether there is more than x ≥ 0.
+    #[inline]
+    pub fn is_constrained(&self) -> bool {
+        self.bounds.is_some() || self.total.is_some()
+    }
+}
+
+fn boxed<T, U>(given: Option<T>, read: impl FnOnce(T) -> Result<U>) -> Result<Option<Box<U>>> {
+    given.map(|given| read(given).map(Box::new)).transpose()
+}
+
+/// A vector for each item along the same axis as b's, or one vector for all.
+fn laid_out_like<'a>(b: &Items<'_>, name: &'static str, given: &Input<'a>) -> Result<Items<'a>> {
+    let axes_after = if given.shape().len() == 1 { 0 } else { b.axes_after_core() };
+    Items::vectors_along(name, given.clone(), -1 - axes_after as isize)
+}
+
+fn read_weights<'a>(b: &Items<'_>, given: &Input<'a>) -> Result<Items<'a>> {
+    let m = b.columns();
+    let weights = laid_out_like(b, "weights", given).ok().map(|weights| weights.stretched(m));
+    weights.filter(|weights| weights.columns() == m).ok_or_else(|| {
+        let own = Tuple(given.shape());
+        let of_b = Tuple(b.shape());
+        Error::shape("weights", format!("must be a vector of length {m}, or laid out like b of shape {of_b}, but has shape {own}"))
+    })
+}
+
+fn read_total<'a>(options: &'a NnlsOptions<'a>) -> Result<Option<Box<Items<'a>>>> {
+    let items = |total| Box::new(Items::scalars("total", total));
+    match (options.total, &options.totals) {
+        (Some(_), Some(_)) => Err(Error::invalid("totals", "cannot be combined with total")),
+        (Some(total), None) => Ok(Some(items(require_finite("total", total)?.into()))),
+        (None, totals) => Ok(totals.clone().map(items)),
+    }
+}
+
+fn read_bounds([lower, upper]: [Input<'_>; 2]) -> Result<[Items<'_>; 2]> {
+    fn side<'a>(name: &'static str, bound: Input<'a>) -> Result<Items<'a>> {
+        if bound.shape().is_empty() {
+            Ok(Items::scalars(name, bound))
+        } else {
+            Items::vectors(name, bound)
+        }
+    }
+    Ok([side("lower", lower)?, side("upper", upper)?])
+}
+
+#[cold]
+fn wrong_length(b: &Items<'_>, axis: isize, matrix: &str, m: usize) -> Error {
+    let fitting = b.shape().iter().position(|&len| len == m);
+    let hint = fitting
+        .map_or(String::new(), |axis| format!("; it fits along axis {axis}, so try axis={axis}"));
+    let shape = Tuple(b.shape());
+    let len = b.columns();
+    Error::shape(
+        b.name,
+        format!(
+            "of shape {shape} has length {len} along axis {axis}, but {matrix} has {m} rows{hint}"
+        ),
+    )
+}
+
+/// The results of consecutive items.
+pub(crate) struct Output<'a> {
+    pub x: Rows<'a>,
+    pub rnorm: &'a mut [f64],
+    pub ridge: &'a mut [f64],
+    pub multipliers: Rows<'a>,
+    pub evidence: Entries<'a>,
+}
+
+split_by_fields!(Output: x, rnorm, ridge, multipliers, evidence);
+
+impl Output<'_> {
+    pub fn skip(&mut self, slot: usize) {
+        self.x.row(slot).fill(f64::NAN);
+        self.rnorm[slot] = f64::NAN;
+        self.ridge[slot] = f64::NAN;
+        self.multipliers.row(slot).fill(f64::NAN);
+        self.evidence.record(slot, Evidence::SKIPPED);
+    }
+}
+
+/// Some items of a task, in any order, with the results of all of them.
+pub(crate) struct Job<'a, 'b> {
+    pub request: &'a Request<'a>,
+    /// The item whose results come first.
+    pub first: usize,
+    pub output: &'a mut Output<'b>,
+}
+
+impl Job<'_, '_> {
+    /// Records all but x.
+    #[inline]
+    pub fn record(&mut self, item: usize, ridge: f64, rnorm: f64, evidence: Evidence) {
+        let slot = item - self.first;
+        self.output.ridge[slot] = ridge;
+        self.output.rnorm[slot] = rnorm;
+        self.output.evidence.record(slot, evidence);
+    }
+
+    pub fn skip(&mut self, item: usize) {
+        self.output.skip(item - self.first);
+    }
+}

@@ -1,0 +1,220 @@
+//! One thread's share of a batch: it prepares each item's matrix, and calls the solver for it.
+
+use std::ops::Range;
+
+use super::plan;
+use super::request::{Job, Request};
+use super::stack::{Schedule, Stack};
+use crate::nnls::dense::{Blocks, InLanes};
+use crate::nnls::matrix::{Dense, Products, Sparse, Unweighted, WeightedOperator, estimate_scales};
+use crate::nnls::model::weights::Weights;
+use crate::nnls::sparse::{Iterative, Outcome};
+use crate::runtime::memory;
+use crate::{Error, Result};
+
+#[derive(Default)]
+pub(crate) struct Worker {
+    pub blocks: Blocks,
+    lanes: InLanes,
+    iterative: Iterative,
+    schedule: Schedule,
+    left_over: Schedule,
+    pub matrix: Dense,
+    /// The offset in the stack of `matrix`, and whether it is finite.
+    loaded: Option<(isize, bool)>,
+    weights: Weights,
+    unweighted: Unweighted,
+    /// The matrix with the weights of the last item that had any, which are `roots`.
+    weighted: Dense,
+    weighted_sparse: Option<Sparse<'static>>,
+    roots: Vec<f64>,
+}
+
+impl Worker {
+    pub fn forget_matrices(&mut self) {
+        self.loaded = None;
+        self.unweighted.offset = None;
+        self.weighted_sparse = None;
+    }
+
+    pub fn solve_in_lanes(
+        &mut self,
+        stack: &Stack<'_>,
+        items: Range<usize>,
+        job: &mut Job<'_, '_>,
+    ) -> Result<()> {
+        self.schedule.load(stack, job.request, items, |item| job.skip(item))?;
+        self.left_over.clear();
+        self.lanes.solve(stack, &self.schedule, job, &mut self.left_over)?;
+        self.solve_left_over(stack, job)
+    }
+
+    pub fn solve_singly(
+        &mut self,
+        stack: &Stack<'_>,
+        items: Range<usize>,
+        job: &mut Job<'_, '_>,
+    ) -> Result<()> {
+        self.left_over.load(stack, job.request, items, |item| job.skip(item))?;
+        self.solve_left_over(stack, job)
+    }
+
+    fn solve_left_over(&mut self, stack: &Stack<'_>, job: &mut Job<'_, '_>) -> Result<()> {
+        let schedule = std::mem::take(&mut self.left_over);
+        for (items, matrices) in schedule.runs(stack) {
+            let solve =
+                if job.request.is_weighted() { Self::solve_weighted } else { Self::solve_plain };
+            solve(self, stack, matrices[0], items, job).map_err(|error| match error {
+                Error::Invalid { argument: "A", .. } => error.at(stack.items.index(matrices[0])),
+                _ => error,
+            })?;
+        }
+        self.left_over = schedule;
+        Ok(())
+    }
+
+    /// For items that all have the matrix `chosen`.
+    fn solve_plain(
+        &mut self,
+        stack: &Stack<'_>,
+        chosen: usize,
+        items: &[usize],
+        job: &mut Job<'_, '_>,
+    ) -> Result<()> {
+        if let Some(matrix) = stack.prepared {
+            return self.blocks.solve(matrix, None, items, job);
+        }
+        let offset = stack.items.offset(chosen);
+        let finite = match self.loaded {
+            Some((loaded, finite)) if loaded == offset => finite,
+            _ => load(&mut self.matrix, stack, chosen, job.request)?,
+        };
+        self.loaded = Some((offset, finite));
+        if finite {
+            return self.blocks.solve(&self.matrix, None, items, job);
+        }
+        stack.items.skip_or_refuse(chosen, job.request.options.nan_policy)?;
+        items.iter().for_each(|&item| job.skip(item));
+        Ok(())
+    }
+
+    fn solve_weighted(
+        &mut self,
+        stack: &Stack<'_>,
+        chosen: usize,
+        items: &[usize],
+        job: &mut Job<'_, '_>,
+    ) -> Result<()> {
+        let request = job.request;
+        if self.unweighted.load(&stack.items, chosen, request.options.nan_policy)? {
+            self.roots.clear();
+        }
+        for items in items.chunks(if request.weights_vary() { 1 } else { items.len() }) {
+            let has_rows = self.weights.read(request, items[0], &self.unweighted.absent)?;
+            if !(has_rows && self.unweighted.is_usable) {
+                items.iter().for_each(|&item| job.skip(item));
+            } else if request.weights.is_none() && !self.weights.roots.contains(&0.0) {
+                self.solve_plain(stack, chosen, items, job)?;
+            } else {
+                self.weigh_matrix(request)?;
+                self.blocks.solve(&self.weighted, Some(&self.roots), items, job)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives the matrix the weights that were last read, unless it has them.
+    fn weigh_matrix(&mut self, request: &Request<'_>) -> Result<()> {
+        if !self.take_new_roots()? {
+            return Ok(());
+        }
+        let shape = self.unweighted.shape();
+        let on_demand =
+            plan::wants_rows_on_demand(shape.1, self.unweighted.is_nonnegative, request);
+        let with_gram = !on_demand && plan::wants_gram(shape, request.options);
+        self.unweighted.weigh(&self.roots, with_gram, &mut self.weighted)?;
+        if on_demand { self.weighted.offer_rows_on_demand() } else { Ok(()) }
+    }
+
+    /// Keeps the roots that were last read, and says whether they differ from those kept before.
+    fn take_new_roots(&mut self) -> Result<bool> {
+        let is_new = self.roots.is_empty() || self.roots != self.weights.roots;
+        memory::copy(&self.weights.roots, &mut self.roots).map(|()| is_new)
+    }
+
+    pub fn solve_by_products(
+        &mut self,
+        a: Products<'_>,
+        items: Range<usize>,
+        job: &mut Job<'_, '_>,
+    ) -> Result<()> {
+        for item in items {
+            if !job.request.is_weighted() {
+                iterate(&mut self.iterative, &mut self.blocks, (a, None), item, job)?;
+            } else if self.weights.read(job.request, item, a.absent_rows())? {
+                self.iterate_weighted(a, item, job)?;
+            } else {
+                job.skip(item);
+            }
+        }
+        Ok(())
+    }
+
+    fn iterate_weighted(
+        &mut self,
+        a: Products<'_>,
+        item: usize,
+        job: &mut Job<'_, '_>,
+    ) -> Result<()> {
+        if self.take_new_roots()? {
+            self.weighted_sparse = None;
+            self.iterative = Iterative::default();
+        }
+        let Self { iterative, blocks, weighted_sparse, roots, .. } = self;
+        match a {
+            Products::Sparse(sparse) => {
+                let weighted = weighted_sparse.take().map_or_else(|| sparse.weighted(roots), Ok)?;
+                let a = Products::Sparse(weighted_sparse.insert(weighted));
+                iterate(iterative, blocks, (a, Some(roots)), item, job)
+            }
+            Products::Operator(operator, _) => {
+                let weighted = WeightedOperator::new(operator, roots)?;
+                let a = Products::Operator(&weighted, &estimate_scales(&weighted)?);
+                iterate(iterative, blocks, (a, Some(roots)), item, job)
+            }
+        }
+    }
+}
+
+/// `roots` are those that the rows of `a` were multiplied by.
+fn iterate(
+    iterative: &mut Iterative,
+    blocks: &mut Blocks,
+    (a, roots): (Products<'_>, Option<&[f64]>),
+    item: usize,
+    job: &mut Job<'_, '_>,
+) -> Result<()> {
+    // Only the dense methods can vouch for nearly dependent columns.
+    if let (Outcome::Doubtful, Products::Sparse(sparse)) =
+        (iterative.solve(a, roots, item, job)?, a)
+    {
+        let with_gram = plan::wants_gram(a.shape(), job.request.options);
+        blocks.solve(sparse.dense_copy(with_gram)?, roots, &[item], job)?;
+    }
+    Ok(())
+}
+
+/// Prepares a matrix of the stack, and says whether it is finite.
+pub(crate) fn load(
+    matrix: &mut Dense,
+    stack: &Stack<'_>,
+    chosen: usize,
+    request: &Request<'_>,
+) -> Result<bool> {
+    let a = &stack.items;
+    if stack.is_gram {
+        matrix.load_gram(a, chosen)
+    } else {
+        matrix.load(a, chosen, plan::wants_gram((a.rows(), a.columns()), request.options))
+    }
+}

@@ -1,0 +1,164 @@
+//! Refines an answer from the Gram matrix by the true residual, and looks for a cheap proof.
+//!
+//! The answer is *decisive* if its face is well conditioned and every other column pushes away by
+//! more than rounding. Then the support is the exact one. Any other answer must take the full test
+//! of [`crate::qp::acceptance`].
+
+use crate::Result;
+use crate::linalg::{Panel, vector};
+use crate::nnls::dense::problem::Problem;
+use crate::nnls::model::kkt::{
+    self, DECISIVE_PIVOT, EXCESS, MOST_AMPLIFICATION, NEGLIGIBLE, NOISE, Quality, SECOND_ORDER,
+};
+
+const MOST_REFINEMENTS: usize = 3;
+/// A correction from the Gram matrix alone that is a larger share of x is its rounding.
+const LARGEST_CORRECTION: f64 = 1e-9;
+
+/// A Cholesky factorisation RᵀR of the Gram matrix of some columns.
+pub(crate) trait Factor {
+    fn columns(&self) -> &[usize];
+    /// The least squared diagonal entry of R.
+    fn least_pivot(&self) -> f64;
+    /// pull ← (RᵀR)⁻¹·pull. Returns ‖R⁻ᵀ·pull‖, by which that step changes the residual.
+    fn solve(&self, pull: &mut [f64]) -> f64;
+}
+
+/// What refinement leaves.
+struct Refined {
+    rnorm: f64,
+    /// A bound on the distance of Ux from the face's true minimiser.
+    drift: f64,
+}
+
+/// The largest violations at a point.
+struct Violations {
+    on_face: f64,
+    off_face: f64,
+}
+
+#[derive(Default)]
+pub(crate) struct Certifier {
+    residual: Panel,
+    pull: Panel,
+    correction: Vec<f64>,
+    list: Vec<usize>,
+}
+
+impl Certifier {
+    /// Refines `x`, which stays feasible, and returns its quality if that succeeds and no
+    /// pull is left.
+    pub fn certify(
+        &mut self,
+        problem: Problem<'_>,
+        factor: &impl Factor,
+        x: &mut [f64],
+    ) -> Result<Option<Quality>> {
+        self.residual.reshape(problem.objective.residual_len(), 1)?;
+        self.pull.reshape(problem.order(), 1)?;
+        let refined = if problem.has_columns() {
+            self.refine(problem, factor, x)
+        } else {
+            Some(self.refine_on_gram(problem, factor, x))
+        };
+        let Some(Refined { rnorm, drift }) = refined else { return Ok(None) };
+        let used = problem.used(factor.columns(), x, &mut self.list);
+        let scale = problem.scale(used, x);
+        problem.gram_pull(used, x, &mut self.pull[0]);
+        let found = Violations::at(problem, factor.columns(), x, &mut self.pull[0]);
+        let noise = NOISE * scale + found.on_face;
+        let resolves_x = factor.least_pivot() >= DECISIVE_PIVOT;
+        let decisive = found.off_face < -(drift + 2.0 * noise) && resolves_x;
+        let optimality = kkt::optimality([(found.off_face.max(found.on_face), scale)]);
+        let quality = Quality { rnorm, optimality, decisive };
+        // A column that pulls by more than rounding is too near the face for the Gram matrix to judge.
+        Ok((quality.passes() && found.off_face <= 2.0 * noise).then_some(quality))
+    }
+
+    fn refine(
+        &mut self,
+        problem: Problem<'_>,
+        factor: &impl Factor,
+        x: &mut [f64],
+    ) -> Option<Refined> {
+        let objective = problem.objective;
+        let support = factor.columns();
+        let residual = &mut self.residual[0];
+        for _ in 0..MOST_REFINEMENTS {
+            objective.residual(problem.used(support, x, &mut self.list), x, residual);
+            problem.pull_on(support, residual, &mut self.correction);
+            let change = factor.solve(&mut self.correction);
+            let trusted = vector::norm(&self.correction) <= MOST_AMPLIFICATION * change;
+            if !trusted {
+                return None;
+            }
+            problem.take_step(support, &mut self.correction, x);
+            let drift = change + settle(problem, support, x);
+            if !problem.anchor_holds(x) {
+                return None;
+            }
+            if change <= 0.5 * EXCESS * problem.size() {
+                let mut misfit = vector::norm(residual);
+                let at_right_angles = problem.anchor.is_none()
+                    && objective.penalty.is_none()
+                    && objective.linear.is_none();
+                if drift > SECOND_ORDER * misfit || !at_right_angles {
+                    objective.residual(problem.used(support, x, &mut self.list), x, residual);
+                    misfit = vector::norm(residual);
+                }
+                let rnorm =
+                    if objective.penalty.is_none() { misfit } else { objective.rnorm(residual) };
+                return Some(Refined { rnorm, drift });
+            }
+        }
+        None
+    }
+
+    /// One step of refinement, unless the face is too singular to take it.
+    fn refine_on_gram(
+        &mut self,
+        problem: Problem<'_>,
+        factor: &impl Factor,
+        x: &mut [f64],
+    ) -> Refined {
+        let support = factor.columns();
+        let used = problem.used(support, x, &mut self.list);
+        problem.gram_pull(used, x, &mut self.pull[0]);
+        self.correction.clear();
+        self.correction.extend(support.iter().map(|&j| self.pull[0][j]));
+        factor.solve(&mut self.correction);
+        if vector::norm(&self.correction) <= LARGEST_CORRECTION * problem.scale(used, x) {
+            problem.take_step(support, &mut self.correction, x);
+        }
+        Refined { rnorm: f64::NAN, drift: settle(problem, support, x) }
+    }
+}
+
+#[inline]
+fn settle(problem: Problem<'_>, support: &[usize], x: &mut [f64]) -> f64 {
+    let negligible = NEGLIGIBLE * problem.size();
+    problem.constraints.settle(support.iter().copied(), |_| negligible, x)
+}
+
+impl Violations {
+    /// `pull` is overwritten.
+    #[inline]
+    fn at(problem: Problem<'_>, support: &[usize], x: &[f64], pull: &mut [f64]) -> Self {
+        let constraints = problem.constraints;
+        if constraints.is_bounded() {
+            (0..problem.order()).for_each(|j| pull[j] = constraints.violation(j, x[j], pull[j]));
+        }
+        let mut on_face: f64 = 0.0;
+        for &j in support.iter().filter(|&&j| constraints.is_inside(j, x[j])) {
+            on_face = on_face.max(pull[j].abs());
+            pull[j] = f64::NEG_INFINITY;
+        }
+        // A zero column has nothing to gain, unless it can take up part of a total.
+        let counts = problem.anchor.map_or(&problem.objective.scales.live, |anchor| &anchor.own);
+        let others =
+            pull.iter().zip(counts).filter(|(pull, counts)| **counts > 0.0 || **pull > 0.0);
+        let off_face = others
+            .fold(f64::NEG_INFINITY, |most, (&pull, _)| if pull > most { pull } else { most });
+        Self { on_face, off_face }
+    }
+}

@@ -1,0 +1,136 @@
+//! A face factorised afresh from the Gram matrix, for block principal pivoting.
+
+use super::certify::Factor;
+use super::updated::LEAST_PIVOT;
+use crate::linalg::dense::cholesky;
+use crate::linalg::{Panel, vector};
+use crate::nnls::dense::problem::Problem;
+use crate::nnls::model::kkt::NOISE;
+use crate::nnls::pivoting::{self, Faces, Limits};
+use crate::runtime::{interrupt, memory};
+use crate::status::Budget;
+use crate::{Result, Status};
+
+#[derive(Default)]
+pub(crate) struct CholeskyFace {
+    free: Vec<bool>,
+    support: Vec<usize>,
+    infeasible: Vec<usize>,
+    factor: Panel,
+    step: Vec<f64>,
+    list: Vec<usize>,
+    /// The pull, a row of the Gram matrix, and scratch.
+    vectors: Panel,
+}
+
+impl CholeskyFace {
+    /// Pivots from the feasible `x` to the optimum, or leaves a point that may not be feasible. It
+    /// stalls on a singular face, if the anchor turns negative, or after `single_exchanges`.
+    pub fn pivot(
+        &mut self,
+        problem: Problem<'_>,
+        x: &mut [f64],
+        budget: &mut Budget,
+        single_exchanges: usize,
+    ) -> Result<Status> {
+        self.start(problem, problem.inside(x))?;
+        let limits = Limits { rank: problem.objective.rank_limit(), single_exchanges };
+        let mut infeasible = std::mem::take(&mut self.infeasible);
+        let mut point = Point { face: self, problem, x };
+        let status =
+            pivoting::run(&mut point, problem.constraints, limits, &mut infeasible, budget)?;
+        self.infeasible = infeasible;
+        Ok(if status.converged() && !problem.anchor_holds(x) { Status::Stalled } else { status })
+    }
+
+    /// Factorises all the columns that are inside their bounds at x, and says whether it is far enough from singular.
+    pub fn factorise_at(&mut self, problem: Problem<'_>, x: &[f64]) -> Result<bool> {
+        self.start(
+            problem,
+            (0..problem.order()).filter(|&j| problem.constraints.is_inside(j, x[j])),
+        )?;
+        self.factorise(problem)
+    }
+
+    fn start(&mut self, problem: Problem<'_>, free: impl Iterator<Item = usize>) -> Result<()> {
+        self.vectors.reshape(problem.order(), 3)?;
+        memory::refill(&mut self.free, problem.order(), false)?;
+        free.for_each(|j| self.free[j] = true);
+        self.list_support();
+        Ok(())
+    }
+
+    fn list_support(&mut self) {
+        self.support.clear();
+        self.support.extend((0..self.free.len()).filter(|&j| self.free[j]));
+    }
+
+    /// Says whether the face is far enough from singular.
+    fn factorise(&mut self, problem: Problem<'_>) -> Result<bool> {
+        let k = self.support.len();
+        self.factor.reshape(k, k)?;
+        let [_, row, scratch] = self.vectors.split();
+        for (position, &j) in self.support.iter().enumerate() {
+            let row = problem.gram_row(j, row, scratch);
+            for (entry, &i) in
+                self.factor[position][position..].iter_mut().zip(&self.support[position..])
+            {
+                *entry = row[i];
+            }
+            interrupt::poll(k * k.min(256))?;
+        }
+        Ok(cholesky::factorise(&mut self.factor)? && self.least_pivot() >= LEAST_PIVOT)
+    }
+}
+
+struct Point<'a, 'b> {
+    face: &'a mut CholeskyFace,
+    problem: Problem<'b>,
+    x: &'a mut [f64],
+}
+
+impl Faces for Point<'_, '_> {
+    fn measure(&mut self) -> Result<f64> {
+        let CholeskyFace { support, list, vectors, .. } = self.face;
+        let used = self.problem.used(support, self.x, list);
+        self.problem.gram_pull(used, self.x, &mut vectors[0]);
+        Ok(2.0 * NOISE * self.problem.scale(used, self.x))
+    }
+
+    fn state(&mut self) -> (&[f64], &[f64], &mut [bool]) {
+        (self.x, &self.face.vectors[0], &mut self.face.free)
+    }
+
+    /// Starts from zero on the face, so that no rounding of earlier, wilder points is carried along.
+    fn minimise(&mut self, _: &mut Budget) -> Result<bool> {
+        let Self { face, problem, x } = self;
+        face.list_support();
+        if !face.factorise(*problem)? {
+            return Ok(false);
+        }
+        problem.empty_face(&face.free, x);
+        problem.gram_pull(problem.used(&[], x, &mut face.list), x, &mut face.vectors[0]);
+        face.step.clear();
+        face.step.extend(face.support.iter().map(|&j| face.vectors[0][j]));
+        cholesky::solve(&face.factor, &mut face.step);
+        problem.take_step(&face.support, &mut face.step, x);
+        Ok(true)
+    }
+}
+
+impl Factor for CholeskyFace {
+    fn columns(&self) -> &[usize] {
+        &self.support
+    }
+
+    fn least_pivot(&self) -> f64 {
+        (0..self.support.len()).map(|i| self.factor[i][i].powi(2)).fold(1.0, f64::min)
+    }
+
+    fn solve(&self, pull: &mut [f64]) -> f64 {
+        cholesky::solve_lower(&self.factor, pull);
+        let change = vector::norm(pull);
+        cholesky::solve_upper(&self.factor, pull);
+        change
+    }
+}

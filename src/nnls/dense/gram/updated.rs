@@ -1,0 +1,338 @@
+//! A face factorised from the Gram matrix, as whole rows of its Cholesky factor.
+//!
+//! With U_P = QR for the support P, the rows are QᵀU over *all* columns. That gives each column's
+//! distance from the face for free, so the column that gains most can enter, and every update is a
+//! pass over contiguous vectors.
+
+use pulp::Simd;
+
+use super::active_set::{self, Ending, Face, Reach};
+use super::certify::Factor;
+use crate::linalg::Panel;
+use crate::linalg::vector::{self, Rotation};
+use crate::nnls::dense::anchor::Anchor;
+use crate::nnls::dense::problem::Problem;
+use crate::nnls::model::kkt::NOISE;
+use crate::numerics::lanes::{Lanes, MOST_LANES};
+use crate::runtime::interrupt;
+use crate::runtime::simd::arch;
+use crate::status::Budget;
+use crate::{Result, Status};
+
+/// The least squared distance from the face that the Gram matrix resolves.
+pub(crate) const LEAST_PIVOT: f64 = 1e-12;
+
+#[derive(Default)]
+pub(crate) struct GramStorage {
+    support: Vec<usize>,
+    rows: Panel,
+    inverse_pivots: Vec<f64>,
+    /// Qᵀr at the current point.
+    coordinates: Vec<f64>,
+    /// The pull at the face's minimiser, each column's squared distance from the face, and scratch.
+    columns: Panel,
+    misfit: f64,
+    list: Vec<usize>,
+    /// The penalty's rows of Q, a column for each of the support.
+    penalty_part: Panel,
+}
+
+pub(crate) struct GramFace<'a> {
+    problem: Problem<'a>,
+    least_pull: f64,
+    state: &'a mut GramStorage,
+}
+
+impl GramStorage {
+    /// The face of the feasible `x`, less any columns that depend on the others.
+    pub fn start<'a>(&'a mut self, problem: Problem<'a>, x: &mut [f64]) -> Result<GramFace<'a>> {
+        let n = problem.order();
+        self.support.clear();
+        self.inverse_pivots.clear();
+        self.coordinates.clear();
+        self.misfit = 0.0;
+        self.rows.reshape(n, 0)?;
+        self.columns.reshape(n, 3)?;
+        let [pull, distances, scratch] = self.columns.split();
+        pull.copy_from_slice(problem.correlations);
+        problem.gram_diagonal(distances, scratch);
+        let least_pull = 2.0 * NOISE * problem.size();
+        let mut face = GramFace { problem, least_pull, state: self };
+        if x.iter().any(|&x| x != 0.0) || problem.constraints.is_bounded() {
+            face.move_to(x)?;
+        }
+        Ok(face)
+    }
+}
+
+impl GramFace<'_> {
+    fn move_to(&mut self, x: &mut [f64]) -> Result<()> {
+        let problem = self.problem;
+        let mut list = std::mem::take(&mut self.state.list);
+        list.clear();
+        list.extend(problem.inside(x));
+        for next in 0..list.len() {
+            // Diagonal pivoting: the column farthest from those taken so far comes next.
+            let distances = &self.state.columns[1];
+            let farther = |best: usize, k: usize| {
+                if distances[list[k]] > distances[list[best]] { k } else { best }
+            };
+            let pivot = (next + 1..list.len()).fold(next, farther);
+            list.swap(next, pivot);
+            let j = list[next];
+            if distances[j] > LEAST_PIVOT { self.insert(j)? } else { problem.leave_out(j, x) }
+        }
+        let GramStorage { support, rows, inverse_pivots, coordinates, columns, misfit, .. } =
+            &mut *self.state;
+        let pull = &mut columns[0];
+        problem.gram_pull(problem.used(support, x, &mut list), x, pull);
+        *misfit = 0.0;
+        for (i, &j) in support.iter().enumerate() {
+            coordinates[i] = pull[j] * inverse_pivots[i];
+            vector::axpy(-coordinates[i], &rows[i], pull);
+            *misfit -= coordinates[i] * coordinates[i];
+        }
+        self.state.list = list;
+        Ok(())
+    }
+
+    fn insert(&mut self, j: usize) -> Result<()> {
+        let state = &mut *self.state;
+        let k = state.support.len();
+        state.rows.resize(k + 1)?;
+        let (above, row) = state.rows.split_last();
+        self.problem.write_gram_row(j, row, &mut state.columns[2]);
+        above.subtract(k, |i| (i, above.entry(i, j)), row);
+        let [pull, distances] = state.columns.split();
+        let inverse_pivot = row[j].max(0.5 * LEAST_PIVOT).sqrt().recip();
+        let coordinate = pull[j] * inverse_pivot;
+        account_for_row(row, inverse_pivot, -1.0, coordinate, pull, distances);
+        distances[j] = 0.0;
+        state.support.push(j);
+        state.inverse_pivots.push(inverse_pivot);
+        state.coordinates.push(coordinate);
+        state.misfit -= coordinate * coordinate;
+        interrupt::poll((k + 4) * row.len())
+    }
+
+    /// Whether a column that the Gram matrix cannot tell from the face might lower the objective.
+    pub fn has_unresolved_column(&self, x: &[f64]) -> bool {
+        let GramStorage { support, columns, .. } = &*self.state;
+        let Problem { objective, constraints, anchor, .. } = self.problem;
+        let is_candidate = |j: usize| {
+            columns[1][j] <= LEAST_PIVOT
+                && constraints.violation(j, x[j], columns[0][j]) > -self.least_pull
+                && objective.scales.live[j] > 0.0
+                && anchor.is_none_or(|anchor| anchor.index != j)
+        };
+        (0..self.problem.order()).any(|j| is_candidate(j) && !support.contains(&j))
+    }
+
+    /// The trace of the matrix that takes b to its fit on this face: the squares of Q's data rows.
+    pub fn freedom(&mut self) -> Result<f64> {
+        let GramStorage { support, rows, inverse_pivots, penalty_part, .. } = &mut *self.state;
+        let mut freedom = support.len() as f64;
+        let Some(penalty) = self.problem.objective.penalty else { return Ok(freedom) };
+        penalty_part.reshape(penalty.rows(), 0)?;
+        for (k, &j) in support.iter().enumerate() {
+            penalty_part.resize(k + 1)?;
+            let (earlier, column) = penalty_part.split_last();
+            column.fill(0.0);
+            let anchor = self.problem.anchor;
+            penalty.add_column(j, anchor.map_or(1.0, |anchor| anchor.own[j]), column);
+            anchor.inspect(|anchor| penalty.add_column(anchor.index, -anchor.other[j], column));
+            earlier.subtract(k, |i| (i, rows[i][j]), column);
+            vector::scale(inverse_pivots[k], column);
+            freedom -= vector::dot(column, column);
+            interrupt::poll(k * column.len())?;
+        }
+        Ok(freedom)
+    }
+
+    /// x ← R⁻¹x.
+    fn back_substitute(&self, x: &mut [f64]) {
+        let GramStorage { support, rows, inverse_pivots, .. } = &*self.state;
+        for i in (0..support.len()).rev() {
+            let row = &rows[i];
+            let mut sum = x[i];
+            // The newest unknown comes last, so the rows overlap in the processor.
+            for (&j, known) in support[i + 1..].iter().zip(&x[i + 1..]).rev() {
+                sum -= row[j] * known;
+            }
+            x[i] = sum * inverse_pivots[i];
+        }
+    }
+}
+
+impl Face for GramFace<'_> {
+    fn support(&self) -> &[usize] {
+        &self.state.support
+    }
+
+    fn step(&self, step: &mut Vec<f64>) {
+        step.clone_from(&self.state.coordinates);
+        self.back_substitute(step);
+    }
+
+    fn advance(&mut self, fraction: f64) {
+        self.state.coordinates.iter_mut().for_each(|left| *left *= 1.0 - fraction);
+    }
+
+    fn remove(&mut self, position: usize) {
+        let GramStorage { support, rows, inverse_pivots, coordinates, columns, misfit, .. } =
+            &mut *self.state;
+        support.remove(position);
+        let k = support.len();
+        for i in position..k {
+            let [upper, lower] = rows.split_from(i);
+            let (rotation, pivot) = Rotation::zeroing(upper[support[i]], lower[support[i]]);
+            vector::rotate(rotation, upper, lower);
+            (coordinates[i], coordinates[i + 1]) = rotation.of(coordinates[i], coordinates[i + 1]);
+            inverse_pivots[i] = pivot.recip();
+        }
+        let [pull, distances] = columns.split();
+        account_for_row(&mut rows[k], 1.0, 1.0, coordinates[k], pull, distances);
+        *misfit += coordinates[k] * coordinates[k];
+        inverse_pivots.truncate(k);
+        coordinates.truncate(k);
+    }
+
+    fn enlarge(&mut self, x: &[f64]) -> Result<bool> {
+        let columns = &self.state.columns;
+        let constraints = self.problem.constraints;
+        let bounds =
+            constraints.is_bounded().then_some([x, &constraints.lower, &constraints.upper]);
+        let Some(j) =
+            greatest_gain([&columns[0], &columns[1]], [self.least_pull, LEAST_PIVOT], bounds)
+        else {
+            return Ok(false);
+        };
+        self.insert(j)?;
+        Ok(true)
+    }
+
+    fn misfit(&self) -> f64 {
+        self.state.misfit
+    }
+}
+
+impl Factor for GramFace<'_> {
+    fn least_pivot(&self) -> f64 {
+        self.state.inverse_pivots.iter().fold(1.0, |most, &inverse| inverse.max(most)).powi(-2)
+    }
+
+    fn columns(&self) -> &[usize] {
+        &self.state.support
+    }
+
+    fn solve(&self, pull: &mut [f64]) -> f64 {
+        let GramStorage { support, rows, inverse_pivots, .. } = &*self.state;
+        let mut square = 0.0;
+        for i in 0..support.len() {
+            let row = &rows[i];
+            let known = pull[i] * inverse_pivots[i];
+            pull[i] = known;
+            square += known * known;
+            for (&j, later) in support[i + 1..].iter().zip(&mut pull[i + 1..]) {
+                *later -= row[j] * known;
+            }
+        }
+        self.back_substitute(pull);
+        square.sqrt()
+    }
+}
+
+/// Scales `row`, and updates pulls and distances for its direction joining the face (`sign` −1)
+/// or leaving it (+1).
+#[pulp::with_simd(account_for_row = arch())]
+#[inline(always)]
+fn account_for_row_with<'a, S: Simd>(
+    simd: S,
+    row: &'a mut [f64],
+    scale: f64,
+    sign: f64,
+    coordinate: f64,
+    pull: &'a mut [f64],
+    distances: &'a mut [f64],
+) {
+    let scale = simd.splat_f64s(scale);
+    let sign = simd.splat_f64s(sign);
+    let coordinate = simd.splat_f64s(coordinate);
+    let pull = S::as_mut_simd_f64s(pull).0;
+    let distances = S::as_mut_simd_f64s(distances).0;
+    for ((entry, pull), distance) in S::as_mut_simd_f64s(row).0.iter_mut().zip(pull).zip(distances)
+    {
+        *entry = simd.mul_f64s(*entry, scale);
+        let signed = simd.mul_f64s(*entry, sign);
+        *pull = simd.mul_add_e_f64s(signed, coordinate, *pull);
+        *distance = simd.mul_add_e_f64s(signed, *entry, *distance);
+    }
+}
+
+/// The column whose entry would lower ‖r‖² most, by pull²/distance². `bounds` are x with its lower
+/// and upper bounds, unless those are 0 and ∞.
+///
+/// The least pivot is added to each distance². Of columns that gain the same, as all do that would
+/// complete an exact fit, the one farthest from the face then wins, and x stays short.
+#[pulp::with_simd(greatest_gain = arch())]
+#[inline(always)]
+fn greatest_gain_with<'a, S: Simd>(
+    simd: S,
+    columns: [&'a [f64]; 2],
+    least: [f64; 2],
+    bounds: Option<[&'a [f64]; 3]>,
+) -> Option<usize> {
+    let [pull, distances] = columns;
+    let [least_pull, least_pivot] = least;
+    const POSITIONS: [f64; MOST_LANES] = [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0];
+    let zero = Lanes::splat(simd, 0.0);
+    let mut best = zero;
+    let mut best_at = zero;
+    let mut at = Lanes::load(simd, &POSITIONS);
+    for (k, (&pull, &distance)) in
+        S::as_simd_f64s(pull).0.iter().zip(S::as_simd_f64s(distances).0).enumerate()
+    {
+        let pull = Lanes::new(simd, pull);
+        let distance = Lanes::new(simd, distance);
+        let mut drawn = pull.gt(zero.constant(least_pull));
+        if let Some([x, lower, upper]) = bounds {
+            let first = k * S::F64_LANES;
+            let x = Lanes::load(simd, &x[first..]);
+            drawn = (drawn & Lanes::load(simd, &upper[first..]).gt(x))
+                | ((-pull).gt(zero.constant(least_pull))
+                    & x.gt(Lanes::load(simd, &lower[first..])));
+        }
+        let eligible = drawn & distance.gt(zero.constant(least_pivot));
+        let gain = eligible.keep(pull * pull / (distance + zero.constant(least_pivot)));
+        best_at = gain.gt(best).select(at, best_at);
+        best = best.max(gain);
+        at = at + zero.constant(S::F64_LANES as f64);
+    }
+    let gain = best.largest();
+    let first = zero.constant(gain).le(best).select(best_at, at).smallest();
+    (gain > 0.0).then_some(first as usize)
+}
+
+/// Runs the method on the Gram matrix, with a new anchor whenever one is spent. If it converges,
+/// `finish` gets the anchored problem, the last face and x.
+#[inline]
+pub(crate) fn on_gram<T>(
+    problem: Problem<'_>,
+    (gram, anchor, step): (&mut GramStorage, &mut Anchor, &mut Vec<f64>),
+    x: &mut [f64],
+    (budget, mut reach): (&mut Budget, Reach),
+    finish: impl FnOnce(Problem<'_>, &mut GramFace<'_>, &mut [f64]) -> Result<T>,
+) -> Result<(Status, Option<T>)> {
+    loop {
+        let anchored = problem.anchored(anchor, x)?;
+        let mut face = gram.start(anchored, x)?;
+        match active_set::run(&mut face, anchored, x, step, budget, reach)? {
+            // The next face measures the fall from where it starts.
+            Ending::AnchorSpent => reach.enough = f64::INFINITY,
+            Ending::Done(Status::Converged) => {
+                return Ok((Status::Converged, Some(finish(anchored, &mut face, x)?)));
+            }
+            Ending::Done(status) => return Ok((status, None)),
+        }
+    }
+}

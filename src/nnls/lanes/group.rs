@@ -1,0 +1,364 @@
+//! The items of one SIMD register, in terms of unit columns: loading, refining and judging them.
+
+use pulp::Simd;
+
+use super::block::Block;
+use super::gram::{Column, Gram, Masks};
+use crate::linalg::scaling::MODERATE_SQUARES;
+use crate::nnls::call::request::Request;
+use crate::nnls::model::kkt::{
+    self, DECISIVE_PIVOT, EXCESS, NEGLIGIBLE, NOISE, SECOND_ORDER, TOLERANCE,
+};
+use crate::numerics::lanes::{Lanes, Mask};
+
+/// The least singular value for which one refinement step reaches full accuracy.
+const LEAST_SINGULAR_VALUE: f64 = 3e-5;
+/// A column whose pull at zero is this share of the problem's scale meets its largest entries, so
+/// the rounding of those is its own.
+const MEETS_THE_LARGEST: f64 = 1e-4;
+
+pub(super) struct Group<S: Simd, const N: usize> {
+    simd: S,
+    /// Which of the block's registers this is.
+    half: usize,
+    pub gram: Gram<S, N>,
+    /// From the coefficients of the unit columns to the caller's; the weights of a total too.
+    factors: Column<S, N>,
+    pub ridge: Lanes<S>,
+    half_l1: Lanes<S>,
+    /// A bound on the inverse of the least singular value.
+    amplification: Lanes<S>,
+    /// The lanes whose columns are far enough from dependent for any face to be safe.
+    pub independent: Mask<S>,
+    /// The lanes whose matrix suits a method here, and those whose other arguments do too.
+    pub suitable: Mask<S>,
+    usable: Mask<S>,
+    pub correlations: Column<S, N>,
+    b_norm: Lanes<S>,
+    /// ‖b‖, and whatever the bounds force on Ux.
+    pub size: Lanes<S>,
+    /// Lower and upper.
+    pub bounds: [[Lanes<S>; 2]; N],
+    pub is_bounded: bool,
+    pub total: Option<Lanes<S>>,
+    /// (LDLᵀ)⁻¹·weights: the direction that changes the total most cheaply.
+    along: Column<S, N>,
+    pub x: Column<S, N>,
+    pub pull: Column<S, N>,
+    pub free: Masks<S, N>,
+    pub iterations: Lanes<S>,
+    pub rnorm: Lanes<S>,
+    pub optimality: Lanes<S>,
+}
+
+#[inline(always)]
+fn is_moderate<S: Simd>(square: Lanes<S>) -> Mask<S> {
+    square.constant(*MODERATE_SQUARES.start()).le(square)
+        & square.le(square.constant(*MODERATE_SQUARES.end()))
+}
+
+/// Whether one refinement step is enough for a face with this inverse of its least singular value.
+#[inline(always)]
+fn is_safe<S: Simd>(amplification: Lanes<S>, is_gram: bool) -> Mask<S> {
+    let least = if is_gram { DECISIVE_PIVOT.sqrt() } else { LEAST_SINGULAR_VALUE };
+    amplification.le(amplification.constant(least.recip()))
+}
+
+impl<S: Simd, const N: usize> Group<S, N> {
+    #[inline(always)]
+    pub fn new(simd: S, half: usize, n: usize, request: &Request<'_>) -> Self {
+        let zero = Lanes::splat(simd, 0.0);
+        let all = Mask::splat(simd, true);
+        Self {
+            simd,
+            half,
+            gram: Gram::new(zero, n),
+            factors: [zero; _],
+            ridge: zero,
+            half_l1: zero,
+            amplification: zero,
+            independent: all,
+            suitable: all,
+            usable: all,
+            correlations: [zero; _],
+            b_norm: zero,
+            size: zero,
+            bounds: [[zero, zero.constant(f64::INFINITY)]; _],
+            is_bounded: request.bounds.is_some(),
+            total: None,
+            along: [zero; _],
+            x: [zero; _],
+            pull: [zero; _],
+            free: [all; _],
+            iterations: zero,
+            rnorm: zero,
+            optimality: zero,
+        }
+    }
+
+    #[inline(always)]
+    pub fn zero(&self) -> Lanes<S> {
+        Lanes::splat(self.simd, 0.0)
+    }
+
+    /// Takes the Gram matrices with their ridge, and finds how well they are conditioned.
+    #[inline(always)]
+    pub fn load_matrices(&mut self, block: &Block, request: &Request<'_>) {
+        let Self { simd, half, .. } = *self;
+        if request.ridge.is_some() {
+            self.ridge = block.ridge.get(simd, 0, half);
+        }
+        self.suitable = self.zero().le(self.ridge);
+        for i in 0..self.gram.n {
+            let start = i * (i + 1) / 2;
+            let own = block.gram.get(simd, start + i, half);
+            self.suitable = self.suitable & is_moderate(own + self.ridge) & self.zero().le(own);
+            self.factors[i] = (own + self.ridge).sqrt().recip();
+            for (j, entry) in self.gram.row_mut(i).iter_mut().enumerate() {
+                *entry =
+                    block.gram.get(simd, start + j, half) * (self.factors[i] * self.factors[j]);
+            }
+        }
+        self.independent = Mask::splat(simd, false);
+        if request.b.columns() >= self.gram.n || request.ridge.is_some() {
+            let all = [Mask::splat(simd, true); _];
+            self.gram.factorise(&all);
+            self.amplification = self.gram.inverse_trace(&all).sqrt();
+            self.independent = is_safe(self.amplification, block.is_gram());
+        }
+        if request.is_constrained() || request.x0.is_some() {
+            self.suitable = self.suitable & self.independent;
+        }
+    }
+
+    /// Takes the right-hand sides and the constraints, and makes x the start.
+    #[inline(always)]
+    pub fn load_vectors(&mut self, block: &Block, request: &Request<'_>) {
+        let Self { simd, half, .. } = *self;
+        let zero = self.zero();
+        let n = self.gram.n;
+        let mut largest = zero;
+        for j in 0..n {
+            self.correlations[j] = block.pull.get(simd, j, half) * self.factors[j];
+            largest = largest.max(self.correlations[j].abs());
+        }
+        let square = block.square.get(simd, 0, half);
+        self.usable = self.suitable & (is_moderate(square) | square.le(zero));
+        self.b_norm = if block.is_gram() { largest } else { square.sqrt() };
+        self.size = self.b_norm;
+        if let Some(given) = &request.bounds {
+            self.load_bounds(block, [given[0].columns(), given[1].columns()]);
+        }
+        if request.total.is_some() {
+            let total = block.total.get(simd, 0, half);
+            self.usable = self.usable
+                & is_moderate(total * total)
+                & (total.gt(zero) | Mask::splat(simd, self.is_bounded));
+            self.total = Some(total);
+        }
+        self.iterations = zero;
+        if request.l1.is_some() {
+            self.load_l1(block);
+        }
+        for j in 0..if request.x0.is_some() { n } else { 0 } {
+            let start = block.start.get(simd, j, half);
+            self.usable = self.usable & start.abs().le(zero.constant(f64::MAX));
+            self.x[j] = start / self.factors[j];
+        }
+    }
+
+    #[inline(always)]
+    fn load_l1(&mut self, block: &Block) {
+        let zero = self.zero();
+        let l1 = block.l1.get(self.simd, 0, self.half);
+        self.usable = self.usable & zero.le(l1) & l1.le(zero.constant(f64::MAX));
+        // With a total the term is a constant.
+        self.half_l1 = if self.total.is_some() { zero } else { l1 * 0.5 };
+        for j in 0..self.gram.n {
+            self.usable = self.usable & (zero.le(self.bounds[j][0]) | l1.le(zero));
+            self.correlations[j] = self.correlations[j].minus(self.half_l1, self.factors[j]);
+        }
+    }
+
+    /// `lengths` are 1 for a bound that all columns share.
+    #[inline(always)]
+    fn load_bounds(&mut self, block: &Block, lengths: [usize; 2]) {
+        let zero = self.zero();
+        let mut forced = zero;
+        for j in 0..self.gram.n {
+            let [lower, upper] = self.given_bounds(block, lengths, j);
+            self.usable = self.usable & lower.le(upper);
+            self.bounds[j] = [lower / self.factors[j], upper / self.factors[j]];
+            forced = forced + zero.max(self.bounds[j][0]).min(self.bounds[j][1]).abs();
+        }
+        self.size = self.b_norm + forced;
+        self.usable = self.usable & (is_moderate(self.size * self.size) | self.size.le(zero));
+    }
+
+    #[inline(always)]
+    fn given_bounds(&self, block: &Block, lengths: [usize; 2], j: usize) -> [Lanes<S>; 2] {
+        [
+            block.bounds[0].get(self.simd, j.min(lengths[0] - 1), self.half),
+            block.bounds[1].get(self.simd, j.min(lengths[1] - 1), self.half),
+        ]
+    }
+
+    /// Whether each lane may be solved here at all.
+    #[inline(always)]
+    pub fn usable(&self) -> Mask<S> {
+        self.usable
+    }
+
+    /// Factorises the face of the `free` columns.
+    #[inline(always)]
+    pub fn factorise(&mut self) {
+        self.gram.factorise(&self.free);
+        if self.total.is_some() {
+            self.along = self.factors;
+            self.gram.solve(&mut self.along);
+        }
+    }
+
+    /// Replaces `step`, a pull, by the step that it calls for. With a total the step adds `missing`
+    /// to it, and its multiplier is taken out of the pull.
+    #[inline(always)]
+    pub fn solve(&mut self, step: &mut Column<S, N>, missing: Lanes<S>) {
+        self.gram.solve(step);
+        if self.total.is_none() {
+            return;
+        }
+        let multiplier = (self.weighted(step) - missing) / self.weighted(&self.along);
+        for j in 0..self.gram.n {
+            step[j] = step[j].minus(multiplier, self.along[j]);
+            self.pull[j] = self.pull[j].minus(multiplier, self.factors[j]);
+        }
+    }
+
+    /// What x lacks of a total.
+    #[inline(always)]
+    pub fn missing(&self) -> Lanes<S> {
+        match self.total {
+            Some(total) => total - self.weighted(&self.x),
+            None => self.zero(),
+        }
+    }
+
+    #[inline(always)]
+    fn weighted(&self, v: &Column<S, N>) -> Lanes<S> {
+        Lanes::dot(&v[..self.gram.n], &self.factors)
+    }
+
+    /// Writes x in the caller's units, exactly on any bound that it is on.
+    #[inline(always)]
+    pub fn store(&self, block: &mut Block, request: &Request<'_>) {
+        for j in 0..self.gram.n {
+            let mut x = self.x[j] * self.factors[j];
+            if let Some(given) = &request.bounds {
+                let [lower, upper] =
+                    self.given_bounds(block, [given[0].columns(), given[1].columns()], j);
+                x = self.x[j].le(self.bounds[j][0]).select(lower, x.max(lower));
+                x = self.bounds[j][1].le(self.x[j]).select(upper, x.min(upper));
+            }
+            block.x.set(j, self.half, x);
+        }
+    }
+
+    /// One step of iterative refinement from the true pull, to a feasible x. Says in which lanes
+    /// that moved Ux too far to know the residual's norm without measuring it again.
+    #[inline(always)]
+    pub fn refine(&mut self, block: &Block) -> Mask<S> {
+        let Self { simd, half, .. } = *self;
+        let zero = self.zero();
+        let n = self.gram.n;
+        for j in 0..n {
+            let of_penalties = self.half_l1.plus(self.ridge, block.x.get(simd, j, half));
+            self.pull[j] = (block.pull.get(simd, j, half) - of_penalties) * self.factors[j];
+        }
+        let mut change = self.pull;
+        self.solve(&mut change, self.missing());
+        let before = self.x;
+        self.settle(&change);
+        let mut drift = zero;
+        let mut gain = zero;
+        for j in 0..n {
+            change[j] = self.x[j] - before[j];
+            drift = drift + change[j].abs();
+            gain = gain.plus(change[j] * self.factors[j], block.pull.get(simd, j, half));
+        }
+        self.gram.subtract_product(&change, &mut self.pull);
+        self.rnorm = (block.square.get(simd, 0, half) - gain * 2.0).max(zero).sqrt();
+        drift.gt(self.rnorm * SECOND_ORDER) & self.usable
+    }
+
+    /// Adds a step, puts coefficients within rounding of a bound on it, and restores a total.
+    #[inline(always)]
+    fn settle(&mut self, step: &Column<S, N>) {
+        let negligible = if self.total.is_some() { self.zero() } else { self.size * NEGLIGIBLE };
+        for j in 0..self.gram.n {
+            let [lower, upper] = self.bounds[j];
+            let x = self.x[j] + step[j];
+            self.x[j] =
+                x.le(lower + negligible).select(lower, (upper - negligible).le(x).select(upper, x));
+        }
+        if let (Some(_), true) = (self.total, self.is_bounded) {
+            let mut terms = self.zero();
+            for j in 0..self.gram.n {
+                terms = terms.plus(self.x[j].abs(), self.factors[j]);
+            }
+            self.usable = self.usable & self.missing().abs().le(terms * NOISE);
+        } else if let Some(total) = self.total {
+            let factor = total / self.weighted(&self.x);
+            for x in &mut self.x[..self.gram.n] {
+                *x = *x * factor;
+            }
+        }
+    }
+
+    /// Takes the residual that was measured again, in the lanes that asked for it.
+    #[inline(always)]
+    pub fn take_residual(&mut self, block: &Block, asked: Mask<S>) {
+        self.rnorm = asked.select(block.square.get(self.simd, 0, self.half).sqrt(), self.rnorm);
+    }
+
+    /// Sets the optimality, and says in which lanes x is certainly optimal. Strong convexity bounds
+    /// ‖U(x − x*)‖ by the violations: that of all columns, or of a face that the others push away from.
+    #[inline(always)]
+    pub fn judge(&mut self, is_gram: bool) -> Mask<S> {
+        let zero = self.zero();
+        let n = self.gram.n;
+        let mut scale = self.b_norm;
+        for x in &self.x[..n] {
+            scale = scale + x.abs();
+        }
+        let mut worst = zero;
+        let mut squares = zero;
+        let mut hidden = Mask::splat(self.simd, false);
+        let mut off_face = zero.constant(f64::MIN);
+        for j in 0..n {
+            let violation = kkt::violations(self.x[j], self.pull[j], self.bounds[j]);
+            let is_fixed = self.x[j].le(self.bounds[j][0]) | self.bounds[j][1].le(self.x[j]);
+            let is_faint = (scale * MEETS_THE_LARGEST).gt(self.correlations[j].abs());
+            hidden = hidden | (is_fixed & is_faint & violation.gt(scale * (-2.0 * NOISE)));
+            worst = worst.max(violation);
+            off_face = self.free[j].select(off_face, off_face.max(violation));
+            squares = squares.plus(violation.max(zero), violation.max(zero));
+        }
+        self.optimality = (!scale.le(zero)).keep(worst / scale);
+        let mut amplification = self.amplification;
+        if (self.usable & !self.independent).any() {
+            amplification =
+                self.independent.select(amplification, self.gram.inverse_trace(&self.free).sqrt());
+        }
+        let excess = (squares.sqrt() + scale * (0.25 * NOISE)) * amplification;
+        let is_decisive = (-off_face).gt(excess + scale * (2.0 * NOISE));
+        let allowed = self.size * EXCESS;
+        let exact_fit = self.rnorm.le(scale * NOISE) & (self.ridge + self.half_l1).le(zero);
+        let is_close = Mask::splat(self.simd, is_gram)
+            | excess.le(allowed)
+            | (excess * excess).le(allowed * self.rnorm);
+        let exact_fit = exact_fit & Mask::splat(self.simd, !is_gram);
+        let proven = is_safe(amplification, is_gram)
+            & ((is_close & (self.independent | is_decisive)) | exact_fit);
+        self.usable & proven & !hidden & self.optimality.le(zero.constant(TOLERANCE))
+    }
+}

@@ -1,0 +1,168 @@
+//! Problems of a few columns, one in each SIMD lane with a Gram matrix of its own. Problems this
+//! small spend their time on branches and latency; here they share both. No lane depends on another.
+//!
+//! An item that is not certainly solved, for whatever reason, is left to the other methods. They
+//! also raise the errors.
+
+mod active_set;
+mod block;
+mod gram;
+mod group;
+mod pivoting;
+mod products;
+
+use pulp::{Simd, WithSimd};
+
+use self::block::Block;
+use self::group::Group;
+use super::call::plan::{NARROW_LANES, WIDE_LANES};
+use super::call::request::{Job, Request};
+use super::call::stack::{Pairing, Schedule, Stack};
+use crate::batch::Evidence;
+use crate::numerics::lanes::{Lanes, Mask};
+use crate::runtime::interrupt;
+use crate::runtime::simd::arch;
+use crate::{Result, Status};
+
+#[derive(Default)]
+pub(in crate::nnls) struct InLanes {
+    block: Block,
+}
+
+impl InLanes {
+    /// Adds the items that it does not solve to `left_over`.
+    pub fn solve(
+        &mut self,
+        stack: &Stack<'_>,
+        schedule: &Schedule,
+        job: &mut Job<'_, '_>,
+        left_over: &mut Schedule,
+    ) -> Result<()> {
+        if !stack.is_reused {
+            return self.solve_run(stack, (&schedule.items, &schedule.matrices), job, left_over);
+        }
+        schedule.runs(stack).try_for_each(|run| self.solve_run(stack, run, job, left_over))
+    }
+
+    fn solve_run(
+        &mut self,
+        stack: &Stack<'_>,
+        run: (&[usize], &[usize]),
+        job: &mut Job<'_, '_>,
+        left_over: &mut Schedule,
+    ) -> Result<()> {
+        self.block.begin(stack, job.request, run.1.first().copied().filter(|_| stack.is_reused))?;
+        let block = &mut self.block;
+        match stack.items.columns() {
+            ..=NARROW_LANES => {
+                arch().dispatch(Run::<NARROW_LANES> { block, stack, run, job, left_over })
+            }
+            _ => arch().dispatch(Run::<WIDE_LANES> { block, stack, run, job, left_over }),
+        }
+    }
+}
+
+/// Items and their matrices, which have at most N columns.
+struct Run<'a, 'b, 'c, 'd, const N: usize> {
+    block: &'a mut Block,
+    stack: &'a Stack<'b>,
+    run: (&'a [usize], &'a [usize]),
+    job: &'a mut Job<'c, 'd>,
+    left_over: &'a mut Schedule,
+}
+
+impl<const N: usize> WithSimd for Run<'_, '_, '_, '_, N> {
+    type Output = Result<()>;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Result<()> {
+        let Self { block, stack, run, job, left_over } = self;
+        let request = job.request;
+        let m = stack.items.rows();
+        let n = stack.items.columns();
+        let mut groups = [Group::<S, N>::new(simd, 0, n, request), Group::new(simd, 1, n, request)];
+        let mut tableau = Vec::new();
+        for (items, matrices) in run.0.chunks(block.width()).zip(run.1.chunks(block.width())) {
+            interrupt::poll(items.len() * (m + 16) * n)?;
+            if block.read(stack, request, items, matrices)? {
+                for group in &mut groups {
+                    group.load_matrices(block, request);
+                }
+            }
+            let mut solved = [Lanes::splat(simd, 0.0); 2];
+            if (groups[0].suitable | groups[1].suitable).any() {
+                solved = solve_block(simd, block, &mut groups, request, &mut tableau);
+            }
+            for (place, (&item, &matrix)) in items.iter().zip(matrices).enumerate() {
+                let half = place / S::F64_LANES;
+                if solved[half].as_slice()[place % S::F64_LANES] > 0.0 {
+                    write(block, &groups[half], place, item, job);
+                } else {
+                    left_over.push(Pairing { item, matrix });
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Returns one in the lanes that it solved.
+#[inline(always)]
+fn solve_block<S: Simd, const N: usize>(
+    simd: S,
+    block: &mut Block,
+    groups: &mut [Group<S, N>; 2],
+    request: &Request<'_>,
+    tableau: &mut Vec<Lanes<S>>,
+) -> [Lanes<S>; 2] {
+    block.measure_at_zero();
+    for group in groups.iter_mut() {
+        group.load_vectors(block, request);
+        let dependent = group.usable() & !group.independent;
+        if dependent.any() {
+            active_set::run(simd, group, dependent, tableau);
+        }
+        pivoting::run(simd, group, dependent | Mask::splat(simd, request.x0.is_some()));
+        group.store(block, request);
+    }
+    block.measure_residual();
+    block.measure_pull();
+    let mut moved = [Mask::splat(simd, false); 2];
+    for (group, moved) in groups.iter_mut().zip(&mut moved) {
+        *moved = group.refine(block);
+        group.store(block, request);
+    }
+    if (moved[0] | moved[1]).any() && !block.is_gram() {
+        block.measure_residual();
+        for (group, moved) in groups.iter_mut().zip(moved) {
+            group.take_residual(block, moved);
+        }
+    }
+    let mut solved = [Lanes::splat(simd, 0.0); 2];
+    for (group, solved) in groups.iter_mut().zip(&mut solved) {
+        *solved = group.judge(block.is_gram()).indicator();
+    }
+    solved
+}
+
+/// `place` is the item's in the block.
+#[inline(always)]
+fn write<S: Simd, const N: usize>(
+    block: &Block,
+    group: &Group<S, N>,
+    place: usize,
+    item: usize,
+    job: &mut Job<'_, '_>,
+) {
+    let slot = item - job.first;
+    let lane = place % S::F64_LANES;
+    let entries = block.x.values().chunks_exact(2 * S::F64_LANES);
+    job.output.x.row(slot).iter_mut().zip(entries).for_each(|(x, entry)| *x = entry[place]);
+    let rnorm = if block.is_gram() { f64::NAN } else { group.rnorm.as_slice()[lane] };
+    let evidence = Evidence {
+        status: Status::Converged,
+        iterations: group.iterations.as_slice()[lane] as usize,
+        optimality: group.optimality.as_slice()[lane],
+    };
+    job.record(item, group.ridge.as_slice()[lane], rnorm, evidence);
+}

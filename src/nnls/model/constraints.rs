@@ -1,0 +1,299 @@
+//! What x must satisfy: bounds, and perhaps a total.
+
+use super::kkt;
+use super::scales::Scales;
+use crate::Result;
+use crate::linalg::scaling::{self, MODERATE_EXPONENT, exponent_of, times_power_of_two};
+use crate::linalg::{Panel, vector};
+use crate::runtime::memory;
+
+/// Keeps a column that is vastly longer than the others in the sum.
+const LEAST_WEIGHT: f64 = 1e-280;
+/// Coefficients of a start beyond this are no guide, and their squares could overflow.
+const LARGEST_START: f64 = 1e100;
+
+/// One item's constraints in the caller's units.
+#[derive(Default)]
+pub(crate) struct Given {
+    /// Both empty for x ≥ 0.
+    pub lower: Vec<f64>,
+    pub upper: Vec<f64>,
+    pub total: Option<f64>,
+    /// Whether bounds crossed when they were narrowed.
+    pub is_contradictory: bool,
+}
+
+impl Given {
+    /// The power of two to divide b by: that of b, unless the constraints force a larger Ax.
+    pub fn exponent(&self, scales: &Scales, of_b: Option<i32>) -> i32 {
+        let size = |j: usize, value: f64| {
+            (value != 0.0 && scales.live[j] > 0.0).then(|| exponent_of(value) + scales.size(j))
+        };
+        let nearest_zero = |j: usize| size(j, 0f64.clamp(self.lower[j], self.upper[j]));
+        let by_bounds = (0..self.lower.len()).filter_map(nearest_zero).max();
+        let by_total =
+            self.total.and_then(|total| (0..scales.len()).filter_map(|j| size(j, total)).min());
+        let largest = of_b.max(by_bounds).max(by_total);
+        largest.filter(|exponent| exponent.abs() > MODERATE_EXPONENT).unwrap_or(0)
+    }
+
+    /// Whether the bounds on n coefficients allow the total, to rounding.
+    #[inline]
+    pub fn is_feasible(&self, n: usize) -> bool {
+        let Some(total) = self.total.filter(|_| !self.is_contradictory) else {
+            return !self.is_contradictory;
+        };
+        let allows = |bounds: &[f64], sign: f64| {
+            let rounding = kkt::NOISE * (vector::norm_l1(bounds) + total.abs());
+            sign * (bounds.iter().sum::<f64>() - total) >= -rounding
+        };
+        (self.lower.is_empty() && n > 0) || (allows(&self.lower, -1.0) && allows(&self.upper, 1.0))
+    }
+
+    #[inline]
+    pub fn bounds(&self, j: usize) -> [f64; 2] {
+        if self.lower.is_empty() { [0.0, f64::INFINITY] } else { [self.lower[j], self.upper[j]] }
+    }
+
+    /// Makes bounds hold exactly in `out`, which was converted from `x`.
+    pub fn restore_bounds(&self, constraints: &Constraints, x: &[f64], out: &mut [f64]) {
+        for (j, out) in out.iter_mut().enumerate().take(self.lower.len()) {
+            *out = match x[j] {
+                x if x == constraints.lower[j] => self.lower[j],
+                x if x == constraints.upper[j] => self.upper[j],
+                _ => out.clamp(self.lower[j], self.upper[j]),
+            };
+        }
+    }
+}
+
+/// Σ weightsⱼxⱼ = value.
+#[derive(Clone, Copy)]
+pub(crate) struct Total<'a> {
+    pub value: f64,
+    /// Positive, and padded.
+    pub weights: &'a [f64],
+}
+
+/// The constraints on the coefficients of the unit columns.
+#[derive(Default)]
+pub(crate) struct Constraints {
+    /// Padded; both empty for x ≥ 0.
+    pub lower: Vec<f64>,
+    pub upper: Vec<f64>,
+    total: Option<f64>,
+    weights: Vec<f64>,
+    /// The least Σ|xⱼ| over the live columns that they allow.
+    pub forced: f64,
+}
+
+impl Constraints {
+    /// Becomes x ≥ 0.
+    pub fn clear(&mut self) {
+        self.lower.clear();
+        self.upper.clear();
+        self.total = None;
+        self.forced = 0.0;
+    }
+
+    pub fn load(&mut self, given: &Given, scales: &Scales, b_exponent: i32) -> Result<()> {
+        for (bounds, given) in [(&mut self.lower, &given.lower), (&mut self.upper, &given.upper)] {
+            memory::refill(bounds, Panel::padded(given.len()), 0.0)?;
+            for (j, &bound) in given.iter().enumerate() {
+                bounds[j] = scales.to_unit(j, bound, b_exponent);
+            }
+        }
+        self.forced =
+            (0..given.lower.len()).map(|j| scales.live[j] * self.clip(j, 0.0).abs()).sum();
+        self.total = None;
+        let Some(total) = given.total else { return Ok(()) };
+        let n = scales.len();
+        let least = scales.exponents.iter().copied().min().unwrap_or(0);
+        memory::refill(&mut self.weights, Panel::padded(n), 0.0)?;
+        for j in 0..n {
+            let weight = times_power_of_two(scales.factors[j], least - scales.exponents[j]);
+            self.weights[j] = weight.max(LEAST_WEIGHT);
+        }
+        let total = times_power_of_two(total, least - b_exponent);
+        let vertices = (0..n).map(|j| scales.live[j] * total.abs() / self.weights[j]);
+        self.forced = self.forced.max(vertices.reduce(f64::min).unwrap_or(0.0));
+        self.total = Some(total);
+        Ok(())
+    }
+
+    #[inline]
+    pub fn total(&self) -> Option<Total<'_>> {
+        self.total.map(|value| Total { value, weights: &self.weights })
+    }
+
+    /// Whether zero is the only feasible point.
+    pub fn leave_only_zero(&self) -> bool {
+        self.total == Some(0.0) && !self.is_bounded()
+    }
+
+    #[inline]
+    pub fn is_bounded(&self) -> bool {
+        !self.lower.is_empty()
+    }
+
+    #[inline]
+    pub fn bounds(&self, j: usize) -> (f64, f64) {
+        if self.is_bounded() { (self.lower[j], self.upper[j]) } else { (0.0, f64::INFINITY) }
+    }
+
+    #[inline]
+    pub fn clip(&self, j: usize, value: f64) -> f64 {
+        let (lower, upper) = self.bounds(j);
+        value.max(lower).min(upper)
+    }
+
+    #[inline]
+    pub fn is_inside(&self, j: usize, value: f64) -> bool {
+        let (lower, upper) = self.bounds(j);
+        lower < value && value < upper
+    }
+
+    /// See [`kkt::violation`].
+    #[inline]
+    pub fn violation(&self, j: usize, value: f64, pull: f64) -> f64 {
+        kkt::violation(value, pull, self.bounds(j))
+    }
+
+    /// Puts the coefficients `columns` on any bound that they are beyond, or within `negligible(j)`
+    /// of, and restores a total. Returns how far that moved them.
+    #[inline]
+    pub fn settle(
+        &self,
+        columns: impl Iterator<Item = usize>,
+        negligible: impl Fn(usize) -> f64,
+        x: &mut [f64],
+    ) -> f64 {
+        let mut moved = 0.0;
+        for j in columns {
+            // With a total, a tiny coefficient of a short column can still be much of the sum.
+            let negligible = if self.total.is_some() { 0.0 } else { negligible(j) };
+            let settled = match self.bounds(j) {
+                (lower, _) if x[j] <= lower + negligible => lower,
+                (_, upper) if x[j] >= upper - negligible => upper,
+                _ => x[j],
+            };
+            moved += (std::mem::replace(&mut x[j], settled) - settled).abs();
+        }
+        let Some(Total { value, weights }) = self.total() else { return moved };
+        if self.is_bounded() {
+            return moved + self.make_up_total(x);
+        }
+        let factor = value / vector::dot(x, weights);
+        vector::scale(factor, x);
+        moved + (factor - 1.0).abs() * vector::norm_l1(x)
+    }
+
+    /// Clips the n coefficients `x` and scales them to the total. False if nothing is left to scale.
+    pub fn make_feasible(&self, x: &mut [f64]) -> bool {
+        let least = if self.is_bounded() { -LARGEST_START } else { 0.0 };
+        x.iter_mut().for_each(|x| *x = if (least < *x) & (*x < LARGEST_START) { *x } else { 0.0 });
+        for (x, (&lower, &upper)) in x.iter_mut().zip(self.lower.iter().zip(&self.upper)) {
+            *x = x.max(lower).min(upper);
+        }
+        let Some(Total { value, weights }) = self.total() else { return true };
+        if self.is_bounded() {
+            self.make_up_total(x);
+            return true;
+        }
+        let factor = value / vector::dot(x, weights);
+        vector::scale(if factor.is_finite() { factor } else { 0.0 }, x);
+        factor.is_finite() || value == 0.0
+    }
+
+    /// The rounding of a total leaves coefficients next to the bound, or the zero, where they belong.
+    fn remove_traces(&self, weights: &[f64], x: &mut [f64]) -> f64 {
+        let of_total = kkt::NOISE * terms_of_total(weights, x);
+        let of_fit = kkt::EXACT_FIT * vector::norm_l1(x);
+        let mut moved = 0.0;
+        for (j, x) in x.iter_mut().enumerate().filter(|&(j, _)| weights[j] > 0.0) {
+            let trace = (of_total / weights[j]).min(of_fit);
+            let (lower, upper) = self.bounds(j);
+            let places = [lower, upper, self.clip(j, 0.0)];
+            if let Some(place) = places.into_iter().find(|place| (*x - place).abs() <= trace) {
+                moved += (std::mem::replace(x, place) - place).abs();
+            }
+        }
+        moved
+    }
+
+    /// Gives what x lacks of the total to one coefficient after another, as far as their bounds
+    /// allow. None leaves a bound for rounding alone. Returns how far that moved them.
+    fn make_up_total(&self, x: &mut [f64]) -> f64 {
+        let Some(Total { value, weights }) = self.total() else { return 0.0 };
+        let mut moved = self.remove_traces(weights, x);
+        for leaves_bounds in [false, true, false] {
+            let mut missing = value - vector::dot(x, weights);
+            let rounding = kkt::NOISE * terms_of_total(weights, x);
+            for (j, x) in x.iter_mut().enumerate().filter(|&(j, _)| weights[j] > 0.0) {
+                // A long column would turn a trace of the total into a large residual.
+                let is_worth_it =
+                    missing.abs() > if leaves_bounds { rounding } else { 0.125 * rounding };
+                if is_worth_it && (leaves_bounds || (self.is_inside(j, *x) && *x != 0.0)) {
+                    let wanted = *x + missing / weights[j];
+                    let step = self.clip(j, wanted) - *x;
+                    *x = self.clip(j, wanted);
+                    missing = if *x == wanted { 0.0 } else { missing - step * weights[j] };
+                    moved += step.abs();
+                }
+            }
+        }
+        moved
+    }
+
+    /// Projects x, by Michelot's method if there is a total. Then entries that are not `movable`
+    /// become zero, and those that reach zero cease to be movable.
+    pub fn project(&self, movable: &mut [bool], x: &mut [f64]) {
+        let Some(Total { value, weights }) = self.total() else {
+            return x.iter_mut().enumerate().for_each(|(j, x)| *x = self.clip(j, *x));
+        };
+        let unit = scaling::largest(weights).unwrap_or(1.0).recip();
+        let mut settled = false;
+        while !std::mem::replace(&mut settled, true) {
+            let open = || (0..x.len()).filter(|&j| movable[j]);
+            let excess = open().map(|j| weights[j] * x[j]).sum::<f64>() - value;
+            let square: f64 = open().map(|j| (weights[j] * unit).powi(2)).sum();
+            for j in 0..x.len() {
+                x[j] = if movable[j] {
+                    x[j] - excess * unit / square * (weights[j] * unit)
+                } else {
+                    0.0
+                };
+                if x[j] < 0.0 {
+                    x[j] = 0.0;
+                    movable[j] = false;
+                    settled = false;
+                }
+            }
+        }
+    }
+
+    /// With a total, subtracts the multiple of its weights that leaves `v` orthogonal to them on
+    /// the `free` columns.
+    pub fn remove_multiplier(&self, free: &[bool], v: &mut [f64]) {
+        let Some(Total { weights, .. }) = self.total() else { return };
+        let face = || (0..v.len()).filter(|&j| free[j]);
+        let heaviest = face().fold(f64::MIN_POSITIVE, |most, j| weights[j].max(most));
+        let along: f64 = face().map(|j| weights[j] / heaviest * v[j]).sum();
+        let square: f64 = face().map(|j| (weights[j] / heaviest).powi(2)).sum();
+        if square > 0.0 {
+            vector::axpy(-along / square / heaviest, &weights[..v.len()], v);
+        }
+    }
+
+    /// Spreads over the `free` columns whatever x lacks of a total.
+    pub fn spread_total(&self, free: &[bool], x: &mut [f64]) {
+        let Some(Total { value, weights }) = self.total() else { return };
+        let face = || (0..free.len()).filter(|&j| free[j]);
+        let each = (value - vector::dot(x, weights)) / face().map(|j| weights[j]).sum::<f64>();
+        face().for_each(|j| x[j] += each);
+    }
+}
+
+fn terms_of_total(weights: &[f64], x: &[f64]) -> f64 {
+    x.iter().zip(weights).map(|(x, weight)| x.abs() * weight).sum()
+}

@@ -1,0 +1,99 @@
+//! The KKT test of the fast methods, and the tolerances of their proofs.
+//!
+//! x is optimal when no pull draws a coefficient in a direction that is open to it. `optimality` is
+//! the largest such violation, as a share of ‖b‖ + Σ|xⱼ|. That alone is no proof; see
+//! [`crate::qp::acceptance`].
+
+use pulp::Simd;
+
+use crate::Status;
+use crate::numerics::lanes::Lanes;
+use crate::numerics::tolerances::EPS;
+use crate::qp::acceptance;
+pub(crate) use crate::qp::acceptance::TOLERANCE;
+
+/// The share of ‖b‖ by which a certified `rnorm` may exceed the least possible.
+pub(crate) const EXCESS: f64 = 2e-11;
+/// The rounding of a pull, as a share of ‖b‖ + Σ|xⱼ|.
+pub(crate) const NOISE: f64 = 4.0 * EPS;
+/// Coefficients below this share of ‖b‖ are rounding around an exact zero.
+pub(crate) const NEGLIGIBLE: f64 = 2e-15;
+/// The share of ‖b‖ below which a residual is as good as zero.
+pub(crate) const EXACT_FIT: f64 = 1e-13;
+/// A step at right angles to the residual, and below this share of it, leaves its norm unchanged.
+pub(crate) const SECOND_ORDER: f64 = 1e-8;
+/// The largest 1/σ of a face for which its Gram factor still says something about σ.
+pub(crate) const MOST_AMPLIFICATION: f64 = 3e6;
+/// The least squared pivot at which a Gram matrix alone gives x to about 1e-9.
+pub(crate) const DECISIVE_PIVOT: f64 = 1e-7;
+
+/// How good a point is.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Quality {
+    pub rnorm: f64,
+    pub optimality: f64,
+    /// Whether the face is well conditioned and every other column pushes away by more than
+    /// rounding. Then the optimum is unique, and no threshold had a say in it.
+    pub decisive: bool,
+}
+
+impl Quality {
+    /// The status of a method that ended as `claimed`.
+    pub fn verdict(self, claimed: Status) -> Status {
+        if claimed.converged() && !self.passes() { Status::Stalled } else { claimed }
+    }
+
+    pub fn passes(self) -> bool {
+        self.optimality <= TOLERANCE
+    }
+}
+
+/// How hard a pull draws a coefficient in a direction that is open to it. Negative if it presses
+/// on a bound.
+#[inline]
+pub(crate) fn violation(x: f64, pull: f64, (lower, upper): (f64, f64)) -> f64 {
+    acceptance::violation(x, pull, [lower, upper])
+}
+
+/// [`violation`] for one problem in each lane.
+#[inline(always)]
+pub(crate) fn violations<S: Simd>(
+    x: Lanes<S>,
+    pull: Lanes<S>,
+    [lower, upper]: [Lanes<S>; 2],
+) -> Lanes<S> {
+    let closed = x.constant(f64::MIN);
+    upper.gt(x).select(pull, closed).max(x.gt(lower).select(-pull, closed))
+}
+
+/// The largest of the violations, each as a share of its scale. NaN is kept.
+#[inline]
+pub(crate) fn optimality(violations: impl IntoIterator<Item = (f64, f64)>) -> f64 {
+    let mut worst: f64 = 0.0;
+    for (violation, scale) in violations {
+        if violation.is_nan() || violation > worst * scale {
+            worst = violation / scale;
+        }
+    }
+    worst
+}
+
+/// Whether a point with this Σ|xⱼ| cancels so much that it costs four digits, in a problem of this size.
+#[inline]
+pub(crate) fn is_long(length: f64, size: f64) -> bool {
+    length > acceptance::HARMLESS_CANCELLATION * size
+}
+
+/// Whether a start with this Σ|xⱼ| and residual is so much worse than none that its rounding would
+/// bury the answer. `size` is that of the problem.
+pub(crate) fn is_far_off(
+    length: f64,
+    size: f64,
+    rnorm: impl FnOnce() -> crate::Result<f64>,
+) -> crate::Result<bool> {
+    const POOR_FIT: f64 = 10.0;
+    if !is_long(length, size) {
+        return Ok(false);
+    }
+    rnorm().map(|rnorm| rnorm.is_nan() || rnorm > POOR_FIT * size)
+}

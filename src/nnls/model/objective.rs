@@ -1,0 +1,288 @@
+//! What is minimised: ‖b − Ux‖² + 2cᵀx, where the unit columns U are those of A above a
+//! [`Penalty`]'s.
+//!
+//! A residual holds the data rows, padded like b, and then the penalty's rows.
+
+use super::penalty::Penalty;
+use super::scales::Scales;
+use crate::Result;
+use crate::linalg::dense::products;
+use crate::linalg::vector;
+use crate::nnls::matrix::{Dense, Normal, Products};
+use crate::numerics::compensated;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Objective<'a, M> {
+    pub matrix: M,
+    pub penalty: Option<&'a Penalty>,
+    /// c ≥ 0, padded, unless it is zero.
+    pub linear: Option<&'a [f64]>,
+    /// Those of the penalty, if there is one, and otherwise the matrix's.
+    pub scales: &'a Scales,
+    /// Aᵀb, if the matrix is known only by its Gram matrix.
+    pub b: &'a [f64],
+    pub b_norm: f64,
+}
+
+impl<'a, M> Objective<'a, M> {
+    /// The number of columns.
+    #[inline]
+    pub fn order(&self) -> usize {
+        self.scales.len()
+    }
+
+    #[inline]
+    pub fn penalty_rows(&self) -> usize {
+        self.penalty.map_or(0, Penalty::rows)
+    }
+
+    #[inline]
+    pub fn residual_len(&self) -> usize {
+        self.b.len() + self.penalty_rows()
+    }
+
+    /// What makes the stored columns of A the data part of the unit columns.
+    #[inline]
+    pub fn data_factors(&self) -> &'a [f64] {
+        self.penalty.map_or(&self.scales.factors, |penalty| &penalty.data_factors)
+    }
+
+    /// The norm of a residual's data rows.
+    pub fn rnorm(&self, residual: &[f64]) -> f64 {
+        vector::norm(&residual[..self.b.len()])
+    }
+
+    /// ‖b‖ + Σ|xⱼ| over `used`: the size of the terms that cancel in the residual.
+    #[inline]
+    pub fn scale(&self, used: impl Iterator<Item = usize>, x: &[f64]) -> f64 {
+        self.b_norm + used.map(|j| x[j].abs() * self.scales.live[j]).sum::<f64>()
+    }
+
+    /// Sets the penalty's rows of `factor`·Ux, where x is zero off `used`.
+    #[inline]
+    fn set_penalty_rows(
+        &self,
+        used: impl Iterator<Item = usize>,
+        factor: f64,
+        x: &[f64],
+        out: &mut [f64],
+    ) {
+        let Some(penalty) = self.penalty else { return };
+        let rows = &mut out[self.b.len()..];
+        rows.fill(0.0);
+        used.for_each(|j| penalty.add_column(j, factor * x[j], rows));
+    }
+
+    /// Completes Uᵀ·residual − c on the columns `picked`, from the products with the stored columns.
+    #[inline]
+    fn complete_pull(&self, picked: impl Fn(usize) -> usize, residual: &[f64], pull: &mut [f64]) {
+        let factors = self.data_factors();
+        pull.iter_mut().enumerate().for_each(|(k, pull)| *pull *= factors[picked(k)]);
+        if let Some(penalty) = self.penalty {
+            let rows = &residual[self.b.len()..];
+            pull.iter_mut().enumerate().for_each(|(k, pull)| *pull += penalty.dot(picked(k), rows));
+        }
+        if let Some(linear) = self.linear {
+            pull.iter_mut().enumerate().for_each(|(k, pull)| *pull -= linear[picked(k)]);
+        }
+    }
+
+    /// pull ← pull − (the penalty's part of UᵀU)·x over `used`.
+    #[inline]
+    pub fn subtract_penalty_pull(
+        &self,
+        used: impl Iterator<Item = (usize, f64)>,
+        pull: &mut [f64],
+    ) {
+        let Some(penalty) = self.penalty else { return };
+        for (j, x) in used {
+            penalty.visit_gram_column(j, |i, entry| pull[i] -= entry * x);
+        }
+    }
+
+    /// Adds to the sizes of the pulls' terms those that the penalties bring.
+    pub fn add_penalty_terms(&self, x: &[f64], terms: &mut [f64]) {
+        self.linear.inspect(|c| vector::axpy(1.0, &c[..terms.len()], terms));
+        let Some(penalty) = self.penalty else { return };
+        for j in 0..self.order() {
+            penalty.visit_gram_column(j, |i, entry| terms[i] += (entry * x[j]).abs());
+        }
+    }
+}
+
+impl Objective<'_, &Dense> {
+    /// The rows that count, without padding.
+    pub fn rank_limit(&self) -> usize {
+        if self.matrix.has_columns {
+            self.matrix.columns.rows() + self.penalty_rows()
+        } else {
+            self.order()
+        }
+    }
+
+    /// residual ← b − Ux, where x is zero off `used`.
+    #[inline]
+    pub fn residual(&self, used: &[usize], x: &[f64], residual: &mut [f64]) {
+        let factors = self.data_factors();
+        let data = &mut residual[..self.b.len()];
+        data.copy_from_slice(self.b);
+        let term = |k: usize| (used[k], x[used[k]] * factors[used[k]]);
+        self.matrix.columns.vectors().subtract(used.len(), term, data);
+        self.set_penalty_rows(used.iter().copied(), -1.0, x, residual);
+    }
+
+    /// As [`Self::residual`], in twice the precision where large coefficients cancel.
+    pub fn careful_residual(
+        &self,
+        used: &[usize],
+        x: &[f64],
+        residual: &mut [f64],
+        low: &mut [f64],
+    ) {
+        /// The cancellation that working precision can afford.
+        const AFFORDABLE: f64 = 1e3;
+        if self.scale(used.iter().copied(), x) <= AFFORDABLE * self.b_norm {
+            return self.residual(used, x, residual);
+        }
+        let factors = self.data_factors();
+        let data = &mut residual[..self.b.len()];
+        let low = &mut low[..self.b.len()];
+        data.copy_from_slice(self.b);
+        low.fill(0.0);
+        for &j in used {
+            compensated::axpy(-x[j] * factors[j], &self.matrix.columns[j], data, low);
+        }
+        vector::axpy(1.0, low, data);
+        self.set_penalty_rows(used.iter().copied(), -1.0, x, residual);
+    }
+
+    /// out ← out + `factor` times unit column j, laid out like a residual.
+    #[inline]
+    pub fn add_column(&self, j: usize, factor: f64, out: &mut [f64]) {
+        vector::axpy(factor * self.data_factors()[j], &self.matrix.columns[j], out);
+        if let Some(penalty) = self.penalty {
+            penalty.add_column(j, factor, &mut out[self.b.len()..]);
+        }
+    }
+
+    /// pull ← Uᵀ·residual − c on the columns `picked`.
+    #[inline]
+    pub fn pull_on(&self, picked: &[usize], residual: &[f64], pull: &mut [f64]) {
+        self.matrix.columns.vectors().dots(|k| picked[k], &residual[..self.b.len()], pull);
+        self.complete_pull(|k| picked[k], residual, pull);
+    }
+
+    /// pull ← Uᵀ·residual − c.
+    pub fn pull(&self, residual: &[f64], pull: &mut [f64]) -> Result<()> {
+        products::dots(&self.matrix.columns, &residual[..self.b.len()], pull)?;
+        self.complete_pull(|j| j, residual, &mut pull[..self.order()]);
+        Ok(())
+    }
+
+    /// pull ← `from` − UᵀU·x, where `term(k)` is a column and its coefficient.
+    #[inline]
+    pub fn gram_pull(
+        &self,
+        from: &[f64],
+        terms: usize,
+        term: impl Fn(usize) -> (usize, f64),
+        pull: &mut [f64],
+    ) {
+        let Some(Penalty { shares, .. }) = self.penalty else {
+            pull.copy_from_slice(from);
+            return self.matrix.subtract_gram_product(terms, term, pull);
+        };
+        pull.fill(0.0);
+        self.matrix.subtract_gram_product(
+            terms,
+            |k| (term(k).0, term(k).1 * shares[term(k).0]),
+            pull,
+        );
+        for ((pull, from), share) in pull.iter_mut().zip(from).zip(shares) {
+            *pull = from + share * *pull;
+        }
+        self.subtract_penalty_pull((0..terms).map(&term), pull);
+    }
+
+    /// Row j of UᵀU: as stored, or else written to `scratch`.
+    #[inline]
+    pub fn gram_row<'s>(&'s self, j: usize, scratch: &'s mut [f64]) -> &'s [f64] {
+        if let Some(stored) = self.matrix.stored_row(j).filter(|_| self.penalty.is_none()) {
+            return stored;
+        }
+        self.write_gram_row(j, scratch);
+        scratch
+    }
+
+    /// row ← row j of UᵀU.
+    #[inline(always)]
+    pub fn write_gram_row(&self, j: usize, row: &mut [f64]) {
+        self.matrix.write_gram_row(j, row);
+        if let Some(penalty) = self.penalty {
+            let own = penalty.shares[j];
+            row.iter_mut().zip(&penalty.shares).for_each(|(entry, share)| *entry *= own * share);
+            penalty.visit_gram_column(j, |i, entry| row[i] += entry);
+        }
+    }
+}
+
+impl Objective<'_, Products<'_>> {
+    /// The normal equations, if their fill allows factorising them.
+    pub fn normal(&self) -> Result<Option<&Normal>> {
+        let roughness = self.penalty.and_then(|penalty| penalty.roughness.as_ref());
+        self.matrix.normal(roughness.map(|l| &l.gram))
+    }
+
+    /// image ← Uv, laid out like a residual. `scaled` is overwritten.
+    pub fn apply(&self, v: &[f64], scaled: &mut [f64], image: &mut [f64]) -> Result<()> {
+        for ((scaled, v), factor) in scaled.iter_mut().zip(v).zip(self.data_factors()) {
+            *scaled = v * factor;
+        }
+        self.matrix.apply(scaled, &mut image[..self.b.len()])?;
+        self.set_penalty_rows(0..v.len(), 1.0, v, image);
+        Ok(())
+    }
+
+    /// image ← |U||v|, laid out like a residual. `scaled` is overwritten.
+    pub fn apply_magnitudes(&self, v: &[f64], scaled: &mut [f64], image: &mut [f64]) -> Result<()> {
+        for ((scaled, v), factor) in scaled.iter_mut().zip(v).zip(self.data_factors()) {
+            *scaled = v.abs() * factor;
+        }
+        let (data, rows) = image.split_at_mut(self.b.len());
+        rows.fill(0.0);
+        if let Some(penalty) = self.penalty {
+            (0..v.len())
+                .for_each(|j| penalty.visit_column(j, |i, entry| rows[i] += (entry * v[j]).abs()));
+        }
+        self.matrix.apply_magnitudes(false, scaled, data)
+    }
+
+    /// terms ← |U|ᵀv for v ≥ 0, which is laid out like a residual.
+    pub fn pull_magnitudes(&self, v: &[f64], terms: &mut [f64]) -> Result<()> {
+        let (data, rows) = v.split_at(self.b.len());
+        self.matrix.apply_magnitudes(true, data, terms)?;
+        for (j, (terms, factor)) in terms.iter_mut().zip(self.data_factors()).enumerate() {
+            *terms *= factor;
+            self.penalty.inspect(|penalty| {
+                penalty.visit_column(j, |i, entry| *terms += entry.abs() * rows[i])
+            });
+        }
+        Ok(())
+    }
+
+    /// residual ← b − Ux. `scaled` is overwritten.
+    pub fn residual(&self, x: &[f64], scaled: &mut [f64], residual: &mut [f64]) -> Result<()> {
+        self.apply(x, scaled, residual)?;
+        let (data, penalty) = residual.split_at_mut(self.b.len());
+        data.iter_mut().zip(self.b).for_each(|(image, b)| *image = b - *image);
+        vector::scale(-1.0, penalty);
+        Ok(())
+    }
+
+    /// pull ← Uᵀ·residual − c.
+    pub fn pull(&self, residual: &[f64], pull: &mut [f64]) -> Result<()> {
+        self.matrix.apply_transpose(&residual[..self.b.len()], pull)?;
+        self.complete_pull(|j| j, residual, pull);
+        Ok(())
+    }
+}

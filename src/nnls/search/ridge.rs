@@ -1,0 +1,374 @@
+//! The rules that choose a ridge, on any [`Resumable`] solver.
+//!
+//! They work in t = ln ridge, where every curve is nearly straight. The plain fit, with no ridge,
+//! suggests where to begin. But without bounds it can be arbitrarily large, and then the searches
+//! take their scale from the columns instead. A fit that did not converge is never used.
+
+use std::f64::consts::{FRAC_PI_4, LN_2, LN_10};
+
+use super::resumable::{Effort, Fit, Resumable, Setting};
+use crate::nnls::RidgeRule;
+use crate::{Result, Status};
+
+/// The relative error of rnorm² that a rule aims for, and that it accepts.
+const AIM: f64 = 2e-7;
+const ACCEPTED: f64 = 9e-7;
+/// The error of the L-curve's slope from which one more step should do, and that is accepted.
+const NEAR_THE_CORNER: f64 = 1e-2;
+const CORNER_ACCEPTED: f64 = 1e-3;
+/// The angle, in radians, that a curve must turn by to have a corner.
+const LEAST_TURN: f64 = 0.05;
+/// A curve that has grown this much steeper again, in logarithms, is on its last leg.
+const PAST_THE_TURN: f64 = 2.0 * LN_10;
+/// The range searched, beyond the ridges that match the shortest column and the longest.
+const BELOW: f64 = 24.0 * LN_10;
+const ABOVE: f64 = 16.0 * LN_10;
+/// A residual below this share of ‖b‖ is an exact fit.
+const EXACT: f64 = 1e-12;
+const MOST_TRIALS: usize = 100;
+const LONGEST_STEP: f64 = 3.0 * LN_10;
+/// The grid of the score, which starts this far below the plain fit's (rnorm/‖Lx‖)².
+const GRID: f64 = 0.5 * LN_10;
+const GRID_START: f64 = 3.0 * LN_10;
+/// Stands in for rnorm, as a share of ‖b‖, where too few rows are fitted exactly.
+const ASSUMED_NOISE: f64 = 1e-3;
+const REFINEMENTS: usize = 3;
+
+/// ln of the factor by which ‖Lx‖ of a plain fit may exceed ‖b‖ over the longest column, and still
+/// be a guide to the ridge.
+const ORDINARY: f64 = 5.0 * LN_2;
+
+#[derive(Clone, Copy)]
+struct Sample {
+    t: f64,
+    fit: Fit,
+    seminorm: f64,
+}
+
+impl Sample {
+    fn is_valid(self) -> bool {
+        self.fit.evidence.status.converged()
+    }
+
+    /// ln of minus the L-curve's slope, rnorm²/(ridge·‖Lx‖²).
+    fn steepness(self) -> f64 {
+        2.0 * (self.fit.rnorm.ln() - self.seminorm.ln()) - self.t
+    }
+}
+
+/// A fit, and whether it is what the rule asks for.
+type Choice = (Sample, bool);
+
+struct Search<'a, S> {
+    solver: &'a mut S,
+    setting: Setting,
+    /// The range of t, and the t at which the penalty matches the longest column.
+    lowest: f64,
+    highest: f64,
+    longest: f64,
+    iterations: usize,
+    /// The t of the fit that is in the output.
+    latest: f64,
+}
+
+/// Fits an item with its own ridge, or else with the one that the call's rule chooses. Returns that
+/// ridge too. `rows` counts the rows that have weight.
+#[inline]
+pub(crate) fn solve(
+    solver: &mut impl Resumable,
+    rule: Option<&RidgeRule<'_>>,
+    rows: impl FnOnce() -> usize,
+) -> Result<(f64, Fit)> {
+    match rule {
+        None => Ok((solver.ridge(), solver.solve(Effort::Final, None)?)),
+        Some(rule) => choose(rule, solver, rows()),
+    }
+}
+
+#[inline(never)]
+fn choose(rule: &RidgeRule<'_>, solver: &mut impl Resumable, rows: usize) -> Result<(f64, Fit)> {
+    let setting = solver.setting(rows);
+    let [shortest, longest] = setting.range.unwrap_or_default().map(|size| f64::from(size) * LN_2);
+    let lowest = (shortest - BELOW).clamp(f64::MIN_POSITIVE.ln(), f64::MAX.ln() - 1.0);
+    let highest = (longest + ABOVE).clamp(lowest, f64::MAX.ln() - 1.0);
+    let mut search =
+        Search { solver, setting, lowest, highest, longest, iterations: 0, latest: 0.0 };
+    let effort = if matches!(rule, RidgeRule::Gcv) { Effort::Scored } else { Effort::Final };
+    let plain = search.sample(f64::NEG_INFINITY, effort)?;
+    let is_hopeless = matches!(plain.fit.evidence.status, Status::Infeasible | Status::MaxIter);
+    let (mut chosen, is_answer) = match rule {
+        _ if is_hopeless => (plain, true),
+        RidgeRule::Chi2(_) if !plain.is_valid() || search.is_exact(plain) => (plain, true),
+        RidgeRule::Chi2(factor) => search.reach(plain, plain.fit.rnorm * factor.sqrt())?,
+        RidgeRule::Discrepancy(_) => search.reach(plain, search.setting.target)?,
+        _ if plain.seminorm == 0.0 || search.setting.b_norm == 0.0 => (plain, true),
+        RidgeRule::LCurve => search.corner(plain)?,
+        RidgeRule::Gcv => search.least_score(plain)?,
+    };
+    if chosen.t != search.latest {
+        chosen = search.sample(chosen.t, Effort::Final)?;
+    }
+    let evidence = &mut chosen.fit.evidence;
+    evidence.iterations = search.iterations;
+    if !is_answer && evidence.status.converged() {
+        evidence.status = Status::Stalled;
+    }
+    Ok((chosen.t.exp(), chosen.fit))
+}
+
+impl<S: Resumable> Search<'_, S> {
+    fn sample(&mut self, t: f64, effort: Effort) -> Result<Sample> {
+        self.solver.set_ridge(t.exp())?;
+        let fit = self.solver.solve(effort, None)?;
+        self.iterations += fit.evidence.iterations;
+        self.latest = t;
+        Ok(Sample { t, fit, seminorm: self.solver.seminorm()? })
+    }
+
+    fn in_range(&self, t: f64) -> f64 {
+        t.clamp(self.lowest, self.highest)
+    }
+
+    fn is_exact(&self, sample: Sample) -> bool {
+        self.setting.b_norm == 0.0 || sample.fit.rnorm <= EXACT * self.setting.b_norm
+    }
+
+    /// ln of the largest ‖Lx‖ that is ordinary for this b and these columns.
+    fn ordinary_seminorm(&self) -> f64 {
+        self.setting.b_norm.ln() - 0.5 * self.longest + ORDINARY
+    }
+
+    /// Whether the plain fit converged, and has not amplified the noise.
+    fn is_ordinary(&self, plain: Sample) -> bool {
+        plain.is_valid() && plain.seminorm.ln() <= self.ordinary_seminorm()
+    }
+
+    /// The t at which ridge·‖Lx‖² would equal `rnorm`², for the plain x or an ordinary one.
+    fn balance(&self, plain: Sample, rnorm: f64) -> f64 {
+        let seminorm =
+            if self.is_ordinary(plain) { plain.seminorm.ln() } else { self.ordinary_seminorm() };
+        2.0 * (rnorm.ln() - seminorm)
+    }
+
+    /// The ridge at which rnorm is `target`; or if there is none, the one that comes nearest.
+    fn reach(&mut self, plain: Sample, target: f64) -> Result<Choice> {
+        let miss = |sample: Sample| ((sample.fit.rnorm / target).powi(2) - 1.0).abs();
+        if target == 0.0 || (plain.is_valid() && (plain.fit.rnorm >= target || miss(plain) <= AIM))
+        {
+            return Ok((plain, true));
+        }
+        if plain.seminorm == 0.0 {
+            return Ok((plain, false));
+        }
+        let floor = if plain.is_valid() { (plain.fit.rnorm / target).powi(2) } else { 0.0 };
+        let excess = |sample: Sample| {
+            (((sample.fit.rnorm / target).powi(2) - floor).max(0.0) / (1.0 - floor)).ln()
+        };
+        // The excess of rnorm² is at most ridge·‖Lx‖² of the plain fit, and usually a tenth of it.
+        let guess = (1.0 - floor).ln() + self.balance(plain, target) + LN_10;
+        let is_met = |sample: Sample| miss(sample) <= AIM;
+        let t = self.root(guess, Effort::Trial, excess, is_met)?;
+        let mut found = self.sample(t, Effort::Final)?;
+        if miss(found) > ACCEPTED && t < self.highest {
+            let t = self.root(t, Effort::Final, excess, is_met)?;
+            found = self.sample(t, Effort::Final)?;
+        }
+        Ok((found, miss(found) <= ACCEPTED))
+    }
+
+    /// Where the increasing `value` is zero, by secants within a bracket; or an end of the range.
+    /// A fit that fails ends the search, at the last one that did not.
+    fn root(
+        &mut self,
+        guess: f64,
+        effort: Effort,
+        value: impl Fn(Sample) -> f64,
+        is_met: impl Fn(Sample) -> bool,
+    ) -> Result<f64> {
+        let mut below = f64::NEG_INFINITY;
+        let mut above = f64::INFINITY;
+        let mut earlier: Option<(f64, f64)> = None;
+        let mut t = self.in_range(guess);
+        for _ in 0..MOST_TRIALS {
+            let sample = self.sample(t, effort)?;
+            if !sample.is_valid() {
+                return Ok(earlier.map_or(t, |(before, _)| before));
+            }
+            let here = value(sample);
+            if is_met(sample) || here.is_nan() {
+                break;
+            }
+            *(if here < 0.0 { &mut below } else { &mut above }) = t;
+            let slope = earlier.map_or(1.2, |(before, there)| (here - there) / (t - before));
+            let step =
+                if slope > 0.0 && slope.is_finite() { -here / slope } else { -here * f64::MAX };
+            let secant = t + step.clamp(-LONGEST_STEP, LONGEST_STEP);
+            let crawls = earlier.is_some_and(|(_, there)| here.abs() > 0.7 * there.abs())
+                && (above - below).is_finite();
+            let next = if below < secant && secant < above && !crawls {
+                secant
+            } else {
+                below.midpoint(above)
+            };
+            let next = self.in_range(next);
+            if next == t {
+                break;
+            }
+            earlier = Some((t, here));
+            t = next;
+        }
+        Ok(t)
+    }
+
+    /// From an ordinary plain fit the search goes up to the first corner. From any other it comes
+    /// down a decade at a time until the curve is flat, and goes on to the corner below that.
+    fn corner(&mut self, plain: Sample) -> Result<Choice> {
+        if self.is_ordinary(plain) {
+            if self.is_exact(plain) {
+                return Ok((plain, true));
+            }
+            let first = self.in_range(self.balance(plain, plain.fit.rnorm));
+            return self.follow_to_corner(plain, first, first);
+        }
+        let mut flattest = (f64::INFINITY, self.in_range(self.longest));
+        let mut t = self.in_range(self.longest + LN_10);
+        while t >= self.lowest.max(self.longest - 1.5 * BELOW) && flattest.0 >= 0.0 {
+            let sample = self.sample(t, Effort::Trial)?;
+            if sample.is_valid() && sample.steepness() < flattest.0 {
+                flattest = (sample.steepness(), t);
+            }
+            t -= LN_10;
+        }
+        let below = self.in_range(flattest.1 - LN_10);
+        if flattest.0 < 0.0 {
+            self.follow_to_corner(plain, flattest.1, below)
+        } else {
+            self.blunt_corner(plain, below)
+        }
+    }
+
+    /// The ratio rnorm²/‖Lx‖² grows with the ridge, so Regińska's steps ridge ← rnorm²/‖Lx‖² never
+    /// pass a corner; secants only hasten them. If there is none, the grid starts at `first`.
+    fn follow_to_corner(&mut self, plain: Sample, mut t: f64, first: f64) -> Result<Choice> {
+        const LONGEST_SECANT: f64 = 4.0;
+        let mut earlier: Option<(f64, f64)> = None;
+        let mut effort = Effort::Trial;
+        for _ in 0..MOST_TRIALS {
+            if t > self.highest {
+                break;
+            }
+            let sample = self.sample(t, effort)?;
+            let step = sample.steepness();
+            if !sample.is_valid() {
+                break;
+            }
+            if step < 0.0 && (self.is_exact(sample) || t + step < self.lowest) {
+                // The curve is flat all the way down, as it is without noise.
+                return Ok((plain, true));
+            }
+            if effort == Effort::Final && step.abs() <= CORNER_ACCEPTED {
+                return Ok((sample, true));
+            }
+            let secant = earlier.map_or(1.0, |(before, there)| (t - before) / (there - step));
+            earlier = Some((t, step));
+            // Far below the corner lie others that noise has made, so a long step down is not stretched.
+            t += step * if secant > 1.0 && step > -1.0 { secant.min(LONGEST_SECANT) } else { 1.0 };
+            if step.abs() <= NEAR_THE_CORNER {
+                effort = Effort::Final;
+            }
+        }
+        self.blunt_corner(plain, first)
+    }
+
+    /// Where the curve has made half its turn, from the vertical to its flattest on the grid.
+    fn blunt_corner(&mut self, plain: Sample, first: f64) -> Result<Choice> {
+        let mut flattest = self.sample(first, Effort::Trial)?;
+        let mut last = flattest;
+        while last.is_valid()
+            && last.t + GRID <= self.highest
+            && last.steepness() < flattest.steepness() + PAST_THE_TURN
+        {
+            last = self.sample(last.t + GRID, Effort::Trial)?;
+            flattest = if last.is_valid() && last.steepness() < flattest.steepness() {
+                last
+            } else {
+                flattest
+            };
+        }
+        let turn = (-flattest.steepness()).exp().atan();
+        if turn.is_nan() || turn < LEAST_TURN || !flattest.is_valid() {
+            return Ok((plain, false));
+        }
+        // A stretched step may have jumped over a short part of the curve that is flatter than −1.
+        let angle = if turn > FRAC_PI_4 { FRAC_PI_4 } else { 0.5 * turn };
+        let miss = |sample: Sample| -angle.tan().ln() - sample.steepness();
+        self.highest = flattest.t;
+        let t = self.root(flattest.t - GRID, Effort::Trial, miss, |sample| {
+            miss(sample).abs() <= 0.5 * CORNER_ACCEPTED
+        })?;
+        let found = self.sample(t, Effort::Final)?;
+        Ok((found, miss(found).abs() <= CORNER_ACCEPTED))
+    }
+
+    /// The score is rnorm/(rows − freedom), the root of the usual one. It jumps where a column
+    /// enters, so a grid comes before any refinement.
+    fn least_score(&mut self, plain: Sample) -> Result<Choice> {
+        let rows = self.setting.rows as f64;
+        let score = |sample: Sample| {
+            let left = rows - sample.fit.freedom;
+            if left > 1e-6 && sample.is_valid() { sample.fit.rnorm / left } else { f64::INFINITY }
+        };
+        if self.is_exact(plain) && score(plain).is_finite() {
+            return Ok((plain, true));
+        }
+        let noise = if score(plain).is_finite() {
+            plain.fit.rnorm
+        } else {
+            ASSUMED_NOISE * self.setting.b_norm
+        };
+        let first = self.in_range(self.balance(plain, noise) - GRID_START);
+        let mut best = self.sample(first, Effort::Scored)?;
+        // A plain fit that has amplified the noise wins only by chance, unless the score falls all the way to it.
+        let mut rival = if self.is_ordinary(plain) { score(plain) } else { f64::INFINITY };
+        let mut last = best;
+        let mut is_complete = last.is_valid();
+        // No larger ridge can win once rnorm alone has lost.
+        while is_complete
+            && last.fit.rnorm / rows < score(best).min(rival)
+            && last.t + GRID <= self.highest
+        {
+            last = self.sample(last.t + GRID, Effort::Scored)?;
+            best = if score(last) < score(best) { last } else { best };
+            is_complete = last.is_valid();
+        }
+        if !self.is_ordinary(plain) && is_complete {
+            // Short columns may need a smaller ridge than the long ones suggested. No smaller ridge can
+            // gain much once rnorm is the plain fit's, and none counts after a long rise of the score.
+            let mut t = first;
+            while t - GRID >= self.lowest && t > best.t - 2.0 * GRID_START {
+                t -= GRID;
+                last = self.sample(t, Effort::Scored)?;
+                best =
+                    if score(last) < (1.0 - CORNER_ACCEPTED) * score(best) { last } else { best };
+            }
+            if plain.is_valid() && best.fit.rnorm <= plain.fit.rnorm * (1.0 + CORNER_ACCEPTED) {
+                rival = score(plain);
+            }
+        }
+        let mut reach = GRID;
+        for _ in 0..REFINEMENTS {
+            reach *= 0.5;
+            for t in [best.t + reach, best.t - reach] {
+                let sample = self.sample(self.in_range(t), Effort::Scored)?;
+                if score(sample) < score(best) {
+                    best = sample;
+                    break;
+                }
+            }
+        }
+        if rival <= score(best) {
+            return Ok((plain, is_complete && rival.is_finite()));
+        }
+        Ok((self.sample(best.t, Effort::Final)?, is_complete))
+    }
+}
