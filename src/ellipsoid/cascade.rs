@@ -1,15 +1,15 @@
 //! One pair in any dimension, by whichever methods it takes.
 
-use super::depth::{Corner, Probe, Search};
-use super::envelope::{Balancer, range_of_ratios};
-use super::newton::Newton;
+use super::methods::depth::{Corner, Probe, Search};
+use super::methods::envelope::{Balancer, range_of_ratios};
+use super::methods::newton::Newton;
+use super::methods::point::Nearest;
+use super::methods::truncated::{LEAST_DIMENSION, Truncated};
 use super::pair::{
     Answer, Bounds, Pair, Question, SETTLED, Settings, Summary, TOUCHING, U, Witness, Z,
     local_scale,
 };
-use super::point::Nearest;
-use super::shape::Frame;
-use super::truncated::{LEAST_DIMENSION, Truncated};
+use super::shape::record::Frame;
 use crate::Result;
 use crate::linalg::{Panel, vector};
 use crate::status::Budget;

@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use ndarray::ArrayD;
 
-use super::balls::{Balls, Body};
 use super::cascade::Cascade;
+use super::methods::balls::{Balls, Body};
+use super::methods::spatial::Group;
 use super::pair::{Answer, Question, Settings};
-use super::shape::{Frame, Frames};
-use super::spatial::Group;
+use super::shape::record::{Frame, Frames};
 use super::{Counterpart, DistanceBatch, DistanceMethod, DistanceOptions, Ellipsoid};
 use crate::batch::{Batch, Entries, Evidence, Items, Ledger, Rows, flat, split_by_fields};
 use crate::error::require_positive;

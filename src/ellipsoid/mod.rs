@@ -9,30 +9,20 @@
 //! and near contact, goes to [`envelope`]. [`depth`] makes a penetration depth global.
 
 mod api;
-mod axes;
-mod balls;
 mod cascade;
-mod construct;
-mod depth;
 pub(crate) mod derivative;
 mod driver;
-mod envelope;
-mod factor;
+pub(crate) mod methods;
 mod neighbours;
-mod newton;
 mod options;
 mod pair;
-mod point;
-mod quadric;
-mod shape;
-mod spatial;
-mod truncated;
+pub(crate) mod shape;
 
 pub use api::{
     distance, distance_batch, intersects, intersects_batch, signed_distance, signed_distance_batch,
 };
-pub use construct::EllipsoidForm;
+pub(crate) use methods::point::Nearest;
 pub use neighbours::close_pairs;
 pub use options::{Counterpart, DistanceBatch, DistanceMethod, DistanceOptions, DistanceResult};
-pub(crate) use point::Nearest;
-pub use shape::Ellipsoid;
+pub use shape::construct::EllipsoidForm;
+pub use shape::record::Ellipsoid;

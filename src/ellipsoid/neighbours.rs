@@ -9,7 +9,7 @@ use ndarray::Array2;
 
 use super::driver::{Solvers, require_decided};
 use super::pair::{Answer, Question, Settings};
-use super::shape::Frames;
+use super::shape::record::Frames;
 use super::{DistanceOptions, Ellipsoid};
 use crate::error::{Tuple, require_not_negative};
 use crate::linalg::scaling;

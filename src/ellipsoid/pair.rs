@@ -3,7 +3,7 @@
 use faer::Accum;
 
 use super::DistanceMethod;
-use super::shape::Frame;
+use super::shape::record::Frame;
 use crate::batch::Evidence;
 use crate::linalg::dense::products;
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};

@@ -1,8 +1,7 @@
 //! The public functions.
 
-use super::driver;
-use super::problem::Goal;
-use super::{SphereBatch, SphereOptions, SphereResult};
+use super::standard::problem::Goal;
+use super::{SphereBatch, SphereOptions, SphereResult, driver};
 use crate::{Input, LinearMap, Result};
 
 /// The global minimum of ½xᵀAx + bᵀx over ‖x‖ = `radius`, for symmetric A.

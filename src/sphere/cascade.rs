@@ -4,11 +4,11 @@ use pulp::Scalar;
 
 use super::SphereMethod;
 use super::gap::Gap;
-use super::gradient::Gradient;
-use super::krylov::{Eigenpair, Estimate, Krylov, Stop};
-use super::more_sorensen::{Guess, MoreSorensen, Shifted};
-use super::problem::{Claim, Goal, Problem, Verdict};
+use super::methods::gradient::Gradient;
+use super::methods::krylov::{Eigenpair, Estimate, Krylov, Stop};
+use super::methods::more_sorensen::{Guess, MoreSorensen, Shifted};
 use super::proof::{self, Proof};
+use super::standard::problem::{Claim, Goal, Problem, Verdict};
 use crate::linalg::dense::eigen::Eigen;
 use crate::linalg::{Panel, vector};
 use crate::numerics::lanes::Lanes;

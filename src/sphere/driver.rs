@@ -2,10 +2,11 @@
 
 use ndarray::Array1;
 
-use super::implicit::{self, Form, Metric};
-use super::problem::{Goal, Settings};
-use super::units::{Data, Output};
-use super::{SphereBatch, SphereMethod, SphereOptions, SphereResult, dense};
+use super::standard::dense;
+use super::standard::implicit::{self, Form, Metric};
+use super::standard::problem::{Goal, Settings};
+use super::standard::units::{Data, Output};
+use super::{SphereBatch, SphereMethod, SphereOptions, SphereResult};
 use crate::batch::{Batch, Items, Ledger, Rows, flat};
 use crate::error::require_positive;
 use crate::linalg::operator::entries_of;

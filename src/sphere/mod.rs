@@ -6,22 +6,13 @@
 
 mod api;
 mod cascade;
-mod dense;
 pub(crate) mod derivative;
 mod driver;
 mod gap;
-mod gradient;
-mod implicit;
-mod krylov;
-mod more_sorensen;
+pub(crate) mod methods;
 mod options;
-mod pencil;
-mod problem;
 mod proof;
-mod refined;
-mod shifted;
-mod small;
-mod units;
+pub(crate) mod standard;
 
 pub use api::{
     maximize_on_sphere, maximize_on_sphere_batch, minimize_on_sphere, minimize_on_sphere_batch,

@@ -1,7 +1,7 @@
 //! Showing that A + λI is semidefinite, which makes a stationary point the global minimiser.
 
-use super::more_sorensen::Shifted;
-use super::problem::Problem;
+use super::methods::more_sorensen::Shifted;
+use super::standard::problem::Problem;
 use crate::Result;
 use crate::linalg::lanczos::Lanczos;
 use crate::linalg::random;

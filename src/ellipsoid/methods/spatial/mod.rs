@@ -9,9 +9,9 @@ use pulp::{Scalar, Simd};
 use self::kernel::{Pairs, Shape, State, Vec3};
 use super::depth::{Corner, Probe, Search};
 use super::envelope::range_of_ratios;
-use super::pair::{LOCAL_ROOM, LONG_AXIS, Question, Settings, Summary, TOUCHING};
-use super::shape::Frame;
 use crate::Result;
+use crate::ellipsoid::pair::{LOCAL_ROOM, LONG_AXIS, Question, Settings, Summary, TOUCHING};
+use crate::ellipsoid::shape::record::Frame;
 use crate::numerics::lanes::{Lanes, MOST_LANES, Mask};
 use crate::runtime::simd::arch;
 use crate::status::Budget;
@@ -84,7 +84,7 @@ struct Found {
 }
 
 #[derive(Default)]
-pub(super) struct Group {
+pub(crate) struct Group {
     given: Given,
     found: Found,
     search: Search,
@@ -253,7 +253,7 @@ impl<S: Simd, const SPLAT: bool> Source<S, SPLAT> {
         )
     }
 
-    /// The lanes in which [`local_scale`](super::pair::local_scale) finds one.
+    /// The lanes in which [`local_scale`](crate::ellipsoid::pair::local_scale) finds one.
     #[inline(always)]
     fn has_local_scale(self, given: &Given, (pairs, scale): &(Pairs<S>, Lanes<S>)) -> Mask<S> {
         let Vec3(d) = pairs.d;

@@ -9,7 +9,7 @@ use crate::runtime::memory;
 use crate::{Error, NanPolicy, Operator, Result, SparseMatrix};
 
 /// The order up to which a sparse form is simply diagonalised.
-pub(super) const LARGEST_DENSE: usize = 1000;
+pub(crate) const LARGEST_DENSE: usize = 1000;
 
 /// (x − c)ᵀP(x − c) ≤ radius², where P has entries of moderate size.
 pub(crate) struct Quadric {
@@ -23,7 +23,7 @@ pub(crate) struct Quadric {
 
 /// √(reach² − 2·alpha), for reach² = bᵀA⁻¹b. Zero if they cancel to `rounding` units in the last
 /// place, and an error if the set is empty.
-pub(super) fn radius(reach: f64, alpha: f64, rounding: f64) -> Result<f64> {
+pub(crate) fn radius(reach: f64, alpha: f64, rounding: f64) -> Result<f64> {
     let level = alpha.abs().sqrt() * std::f64::consts::SQRT_2;
     let noise = 4.0 * EPS * reach;
     if alpha <= 0.0 {
@@ -44,7 +44,7 @@ pub(super) fn radius(reach: f64, alpha: f64, rounding: f64) -> Result<f64> {
 }
 
 impl Quadric {
-    pub(super) fn new(a: &SparseMatrix, b: &Items<'_>, alpha: &Items<'_>) -> Result<Self> {
+    pub(crate) fn new(a: &SparseMatrix, b: &Items<'_>, alpha: &Items<'_>) -> Result<Self> {
         let (matrix, spectrum) = symmetric::checked_sparse("A", a)?;
         let mut matrix = matrix.into_owned();
         let n = a.shape().0;

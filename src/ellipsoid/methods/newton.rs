@@ -2,19 +2,19 @@
 //!
 //! [`super::spatial`] is the same two stages written out for three dimensions.
 
-use super::pair::{Bounds, Pair, SETTLED, TOUCHING, U, Witness, Z};
 use crate::Result;
+use crate::ellipsoid::pair::{Bounds, Pair, SETTLED, TOUCHING, U, Witness, Z};
 use crate::linalg::dense::cholesky;
 use crate::linalg::{Panel, scaling, vector};
 use crate::status::Budget;
 
-pub(super) const MOST_TESTS: usize = 10;
-pub(super) const MOST_STEPS: usize = 24;
+pub(crate) const MOST_TESTS: usize = 10;
+pub(crate) const MOST_STEPS: usize = 24;
 /// The weight t stays this far from 0 and 1, where LLᵀ/t would lose too many digits.
-pub(super) const LEAST_WEIGHT: f64 = 1e-6;
+pub(crate) const LEAST_WEIGHT: f64 = 1e-6;
 
 #[derive(Default)]
-pub(super) struct Newton {
+pub(crate) struct Newton {
     system: Panel,
     vectors: Panel,
 }

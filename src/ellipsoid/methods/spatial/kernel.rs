@@ -1,9 +1,9 @@
-//! The two stages of [`crate::ellipsoid::newton`] in three dimensions, one pair in each SIMD lane.
+//! The two stages of [`crate::ellipsoid::methods::newton`] in three dimensions, one pair in each SIMD lane.
 //! A lane stops changing once it is done, so no lane depends on another.
 
 use pulp::Simd;
 
-use crate::ellipsoid::newton::{LEAST_WEIGHT, MOST_STEPS, MOST_TESTS};
+use crate::ellipsoid::methods::newton::{LEAST_WEIGHT, MOST_STEPS, MOST_TESTS};
 use crate::ellipsoid::pair::{SETTLED, TOUCHING};
 use crate::linalg::lanes::jacobi;
 use crate::numerics::lanes::{Lanes, Mask};

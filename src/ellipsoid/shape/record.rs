@@ -33,13 +33,13 @@ pub(crate) struct Frame<'a> {
     pub axes: &'a [f64],
 }
 
-pub(super) const fn record_len(n: usize) -> usize {
+pub(crate) const fn record_len(n: usize) -> usize {
     n.saturating_mul(n + 2)
 }
 
 impl<'a> Frame<'a> {
     #[inline]
-    pub(super) fn of_record(record: &'a [f64], n: usize) -> Self {
+    pub(crate) fn of_record(record: &'a [f64], n: usize) -> Self {
         Self {
             center: &record[..n],
             semi_axes: &record[n..2 * n],
@@ -70,11 +70,11 @@ impl<'a> Frame<'a> {
 }
 
 impl Ellipsoid {
-    pub(super) fn of_records(dimension: usize, records: ArrayD<f64>) -> Self {
+    pub(crate) fn of_records(dimension: usize, records: ArrayD<f64>) -> Self {
         Self(Arc::new(Storage { dimension, records: records.into(), quadric: None }))
     }
 
-    pub(super) fn of_quadric(quadric: Quadric) -> Self {
+    pub(crate) fn of_quadric(quadric: Quadric) -> Self {
         Self(Arc::new(Storage {
             dimension: quadric.center.len(),
             records: OnceLock::new(),
@@ -96,7 +96,7 @@ impl Ellipsoid {
         self.0.quadric.as_ref()
     }
 
-    pub(super) fn records(&self) -> Result<&ArrayD<f64>> {
+    pub(crate) fn records(&self) -> Result<&ArrayD<f64>> {
         if let (None, Some(quadric)) = (self.0.records.get(), self.quadric()) {
             _ = self.0.records.set(principal_axes(quadric)?);
         }
@@ -171,7 +171,7 @@ impl Ellipsoid {
     }
 
     /// A view with the batch's shape and strides, to broadcast it by.
-    pub(super) fn layout(&self) -> ArrayViewD<'_, f64> {
+    pub(crate) fn layout(&self) -> ArrayViewD<'_, f64> {
         match self.0.records.get() {
             Some(records) => records.view(),
             None => ArrayViewD::from_shape(IxDyn(&[0]), &[]).expect("an empty vector"),
@@ -181,7 +181,7 @@ impl Ellipsoid {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Frames<'a> {
-    pub(super) values: &'a [f64],
+    pub(crate) values: &'a [f64],
     n: usize,
 }
 
@@ -196,13 +196,13 @@ impl<'a> Frames<'a> {
     }
 
     #[inline]
-    pub(super) fn record(&self, item: usize) -> &'a [f64] {
+    pub(crate) fn record(&self, item: usize) -> &'a [f64] {
         &self.values[item * record_len(self.n)..]
     }
 
     /// The record at `offset`, while the cache fetches the one two groups on.
     #[inline(always)]
-    pub(super) fn upcoming(&self, offset: isize) -> &'a [f64] {
+    pub(crate) fn upcoming(&self, offset: isize) -> &'a [f64] {
         let record = &self.values[offset as usize..];
         memory::prefetch(record, 240);
         memory::prefetch(record, 248);
@@ -210,7 +210,7 @@ impl<'a> Frames<'a> {
     }
 
     #[inline]
-    pub(super) fn at_offset(&self, offset: usize) -> Frame<'a> {
+    pub(crate) fn at_offset(&self, offset: usize) -> Frame<'a> {
         Frame::of_record(&self.values[offset..], self.n)
     }
 }

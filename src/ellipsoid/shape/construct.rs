@@ -1,9 +1,10 @@
 //! The ways of describing an ellipsoid.
 
 use super::axes::{Kind, Parts};
+use super::factor;
 use super::quadric::{self, Quadric};
-use super::{Ellipsoid, factor};
 use crate::batch::Items;
+use crate::ellipsoid::Ellipsoid;
 use crate::{Error, Input, LinearMap, NanPolicy, Result};
 
 /// A description of ellipsoids. Leading axes of the parts broadcast to a batch.

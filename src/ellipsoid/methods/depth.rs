@@ -15,14 +15,14 @@ const GROWTH: f64 = 4.2;
 
 /// What a corner shows.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Corner {
+pub(crate) struct Corner {
     /// Its own depth.
     pub bound: f64,
     /// The true depth of the pair along its normal.
     pub depth: f64,
 }
 
-pub(super) trait Probe {
+pub(crate) trait Probe {
     /// How many corners it takes at once, at most `MOST_LANES`.
     fn width(&self) -> usize;
     /// The depth of the best local minimum so far, and the p there.
@@ -41,7 +41,7 @@ struct Interval {
 }
 
 #[derive(Default)]
-pub(super) struct Search {
+pub(crate) struct Search {
     open: Vec<Interval>,
 }
 

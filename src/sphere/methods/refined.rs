@@ -5,13 +5,13 @@
 //! each diagonal entry, so one that succeeds with the diagonal lowered by that much, Ĥ, proves that
 //! H = A + λM ⪰ Ĥ. Then a feasible x with r = Hx + b is within ½rᵀĤ⁻¹r + ½λ(1 − xᵀMx) of the best.
 
-use super::gap::{Gap, ROUNDING};
-use super::pencil::Pencil;
-use super::problem::{Claim, Goal, Settings, Verdict, is_singular};
-use super::units::{Data, Output};
 use crate::linalg::{random, scaling, vector};
 use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
+use crate::sphere::gap::{Gap, ROUNDING};
+use crate::sphere::standard::pencil::Pencil;
+use crate::sphere::standard::problem::{Claim, Goal, Settings, Verdict, is_singular};
+use crate::sphere::standard::units::{Data, Output};
 use crate::status::Budget;
 use crate::{Result, Status};
 
@@ -30,7 +30,7 @@ const TINY: f64 = 1e-100;
 const LEFT_OF_B: f64 = 1e-13;
 
 /// Solves an item again, whose answer in `output` could not be proved.
-pub(super) fn solve_again(
+pub(crate) fn solve_again(
     pencil: &mut Pencil,
     data: &Data<'_>,
     item: usize,

@@ -1,9 +1,9 @@
 //! Moré and Sorensen's method (1983): Newton on the secular equation by factorisations of A + λI.
 //! A factorisation that succeeds is also the proof that the optimum is global.
 
-use super::problem::Claim;
 use crate::linalg::{Panel, random, scaling, vector};
 use crate::numerics::tolerances::EPS;
+use crate::sphere::standard::problem::Claim;
 use crate::status::Budget;
 use crate::{Result, Status};
 
@@ -13,7 +13,7 @@ const MOST_FACTORISATIONS: usize = 120;
 const MOST_INVERSE_ITERATIONS: usize = 8;
 
 /// A symmetric matrix that can be shifted and factorised.
-pub(super) trait Shifted {
+pub(crate) trait Shifted {
     /// Factorises A + λI, and says whether it is positive definite.
     fn factorise(&mut self, multiplier: f64) -> Result<bool>;
     /// x ← (A + λI)⁻¹x for the last λ.
@@ -22,14 +22,14 @@ pub(super) trait Shifted {
 
 /// Where to start looking for λ.
 #[derive(Clone, Copy)]
-pub(super) struct Guess {
+pub(crate) struct Guess {
     pub multiplier: f64,
     /// How much further to look if A + λI is not definite there.
     pub margin: f64,
 }
 
 #[derive(Default)]
-pub(super) struct MoreSorensen {
+pub(crate) struct MoreSorensen {
     /// x, then (A + λI)⁻¹x, then the estimate of the lowest eigenvector.
     vectors: Panel,
 }
@@ -145,7 +145,7 @@ impl MoreSorensen {
 }
 
 /// The smaller t with ‖x + t·direction‖ = 1, for a unit direction.
-pub(super) fn step_to_sphere(x: &[f64], direction: &[f64]) -> Option<f64> {
+pub(crate) fn step_to_sphere(x: &[f64], direction: &[f64]) -> Option<f64> {
     let along = vector::dot(x, direction);
     let missing = 1.0 - vector::dot(x, x);
     let step = missing / (along + (along * along + missing).sqrt().copysign(along));

@@ -4,9 +4,10 @@ use std::ops::Range;
 
 use faer::Accum;
 
-use super::shape::record_len;
-use super::{Ellipsoid, quadric};
+use super::quadric;
+use super::record::record_len;
 use crate::batch::{Batch, Items, Rows, flat};
+use crate::ellipsoid::Ellipsoid;
 use crate::linalg::dense::eigen::{self, Eigen};
 use crate::linalg::dense::{cholesky, products};
 use crate::linalg::scaling::{self, times_power_of_two};
@@ -19,14 +20,14 @@ use crate::{NanPolicy, Result};
 const MOST_SKEW: f64 = 4e-6;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Axes,
     Covariance,
     Precision,
     Quadratic,
 }
 
-pub(super) struct Parts<'a> {
+pub(crate) struct Parts<'a> {
     pub kind: Kind,
     /// The centre, or b.
     pub vector: Items<'a>,

@@ -1,9 +1,9 @@
 //! The principal axes of center + L·ball, by rotating the rows of L until they are orthogonal
 //! (Hestenes, 1958). Forming LLᵀ would lose the short axes.
 
-use super::Ellipsoid;
-use super::shape::record_len;
+use super::record::record_len;
 use crate::batch::{Batch, Items, Rows, flat};
+use crate::ellipsoid::Ellipsoid;
 use crate::linalg::scaling;
 use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory};
@@ -11,7 +11,7 @@ use crate::{NanPolicy, Result};
 
 const MOST_SWEEPS: usize = 60;
 
-pub(super) fn build<'a>(
+pub(crate) fn build<'a>(
     mut center: Items<'a>,
     mut factor: Items<'a>,
     nan_policy: NanPolicy,

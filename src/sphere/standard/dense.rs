@@ -2,13 +2,9 @@
 
 use std::ops::Range;
 
-use super::cascade::Cascade;
 use super::pencil::{Pencil, Scaled};
 use super::problem::{Problem, Rounding, Verdict};
-use super::shifted::DenseShift;
-use super::small::{self, Group};
 use super::units::{Data, Exponents, Output, Units};
-use super::{SphereMethod, refined};
 use crate::Result;
 use crate::batch::{Items, Split};
 use crate::linalg::dense::eigen::Eigen;
@@ -16,6 +12,11 @@ use crate::linalg::dense::{cholesky, products};
 use crate::linalg::symmetric::Spectrum;
 use crate::linalg::{Panel, scaling, vector};
 use crate::numerics::lanes::MOST_LANES;
+use crate::sphere::SphereMethod;
+use crate::sphere::cascade::Cascade;
+use crate::sphere::methods::refined;
+use crate::sphere::methods::shifted::DenseShift;
+use crate::sphere::methods::small::{self, Group};
 use crate::status::Budget;
 
 /// Items under one matrix from which its eigenvectors are cheaper than factorising for each.
@@ -24,7 +25,7 @@ const WORTH_DECOMPOSING: usize = 12;
 /// The order beyond which one decomposition for all such items beats one in each lane.
 const LARGEST_SHARED_IN_LANES: usize = 8;
 
-pub(super) struct Matrices<'a> {
+pub(crate) struct Matrices<'a> {
     pub a: Items<'a>,
     pub metric: Option<Items<'a>>,
 }
@@ -145,7 +146,7 @@ impl Reduced {
 }
 
 #[derive(Default)]
-pub(super) struct DenseSolver {
+pub(crate) struct DenseSolver {
     /// One for each lane; larger problems use the first.
     reduced: [Reduced; MOST_LANES],
     group: Group,

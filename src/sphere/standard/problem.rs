@@ -2,12 +2,12 @@
 
 use std::cell::Cell;
 
-use super::gap::{Gap, ROUNDING, VALUE_TOLERANCE};
-use super::{Acceleration, SphereMethod};
 use crate::linalg::lanczos::Product;
 use crate::linalg::symmetric::Spectrum;
 use crate::linalg::{random, scaling, vector};
 use crate::runtime::memory;
+use crate::sphere::gap::{Gap, ROUNDING, VALUE_TOLERANCE};
+use crate::sphere::{Acceleration, SphereMethod};
 use crate::{NanPolicy, Result, Status};
 
 /// The least eigenvalue of A + λI, as a share of the problem's scale, that counts as singular.
@@ -21,13 +21,13 @@ const SCATTER_SAFETY: f64 = 16.0;
 
 /// Whether an eigenvalue of A + λI counts as zero.
 #[inline]
-pub(super) fn is_singular(least: f64, norm: f64, b_norm: f64, decrease: f64) -> bool {
+pub(crate) fn is_singular(least: f64, norm: f64, b_norm: f64, decrease: f64) -> bool {
     let scale = norm + b_norm;
     least <= HARD_CASE * if b_norm == 0.0 { scale } else { scale.min(STIFFNESS * decrease) }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Goal {
+pub(crate) enum Goal {
     Minimum,
     Maximum,
     Ball,
@@ -42,7 +42,7 @@ impl Goal {
 
 /// The options of a call, without its metric.
 #[derive(Clone, Copy)]
-pub(super) struct Settings {
+pub(crate) struct Settings {
     pub goal: Goal,
     pub method: SphereMethod,
     pub certify: bool,
@@ -63,17 +63,17 @@ impl Settings {
 
 /// What is known about the rounding of the standard form.
 #[derive(Clone, Copy)]
-pub(super) struct Rounding {
+pub(crate) struct Rounding {
     /// The condition number of the metric, scaled to a unit diagonal.
     pub amplification: f64,
     /// Whether each product commits all of it anew, so that it can be measured.
     pub measurable: bool,
-    /// Whether the entries are out of reach of [`super::refined`].
+    /// Whether the entries are out of reach of [`crate::sphere::methods::refined`].
     pub is_final: bool,
 }
 
 /// Minimise ½xᵀAx + bᵀx over the unit sphere or ball. Vectors are padded.
-pub(super) struct Problem<'a> {
+pub(crate) struct Problem<'a> {
     pub n: usize,
     pub b: &'a [f64],
     pub b_norm: f64,
@@ -88,7 +88,7 @@ pub(super) struct Problem<'a> {
 
 /// What a method says about the point it leaves.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Claim {
+pub(crate) struct Claim {
     pub status: Status,
     /// `None` leaves it to be fitted to x.
     pub multiplier: Option<f64>,
@@ -115,7 +115,7 @@ impl Claim {
 
 /// A claim checked against the true residual.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Verdict {
+pub(crate) struct Verdict {
     pub claim: Claim,
     pub multiplier: f64,
     pub hard_case: bool,

@@ -15,7 +15,7 @@ const MODEST_FILL: usize = 1 << 25;
 const ALWAYS_DENSE: usize = 64;
 
 /// A symmetric matrix that was divided by 2^`exponent`, which is even.
-pub(super) struct Scaled {
+pub(crate) struct Scaled {
     pub entries: SparseMatrix,
     pub exponent: i32,
 }
@@ -30,7 +30,7 @@ impl Scaled {
 }
 
 /// The lower triangles of A and M on one pattern that has the whole diagonal, and its analysis.
-pub(super) struct Triangles {
+pub(crate) struct Triangles {
     pattern: SparseMatrix,
     metric: Vec<f64>,
     pub factors: SparseCholesky,
@@ -73,7 +73,7 @@ enum Factors {
     Sparse(Triangles),
 }
 
-pub(super) struct Pencil {
+pub(crate) struct Pencil {
     pub a: SparseMatrix,
     /// Its diagonal is about one.
     pub metric: SparseMatrix,

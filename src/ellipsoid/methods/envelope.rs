@@ -5,9 +5,9 @@
 //! distance from d to one of these envelopes. Each is diagonalised by one-sided Jacobi rotations,
 //! which never square L and so perturb every axis by its own rounding only.
 
-use super::pair::{Bounds, Pair, Question, TOUCHING, U, Witness, Z};
 use super::point::Nearest;
 use crate::Result;
+use crate::ellipsoid::pair::{Bounds, Pair, Question, TOUCHING, U, Witness, Z};
 use crate::linalg::Panel;
 use crate::linalg::dense::eigen::Eigen;
 use crate::linalg::dense::products;
@@ -24,14 +24,14 @@ const MOST_ENVELOPES: usize = 90;
 const WORTH_PRECONDITIONING: usize = 16;
 
 /// The least and greatest p = ‖L₁ᵀu‖/‖L₂ᵀu‖ over all u.
-pub(super) fn range_of_ratios(shortest: [f64; 2], longest: [f64; 2]) -> (f64, f64) {
+pub(crate) fn range_of_ratios(shortest: [f64; 2], longest: [f64; 2]) -> (f64, f64) {
     let [b1, b2] = shortest.map(|b| b.max(THINNEST));
     let [a1, a2] = longest.map(|a| a.max(THINNEST));
     (b1 / a2, a1 / b2)
 }
 
 #[derive(Default)]
-pub(super) struct Envelope {
+pub(crate) struct Envelope {
     /// The envelope's axes, kept from one p to the next as a start.
     axes: Panel,
     /// For each side, the weighted L in those axes, by rows.
@@ -188,7 +188,7 @@ struct End {
 }
 
 #[derive(Default)]
-pub(super) struct Balancer {
+pub(crate) struct Balancer {
     pub envelope: Envelope,
     /// Below the root, then above it.
     ends: [End; 2],

@@ -4,9 +4,9 @@
 //! It needs only products with each matrix. Angles are measured by chords, which resolve what
 //! arccos cannot, and the centre is −A⁻¹b, where section 5 drops the sign.
 
-use super::pair::{Answer, Question, Settings, TOUCHING};
-use super::quadric::Quadric;
-use super::shape::Frame;
+use crate::ellipsoid::pair::{Answer, Question, Settings, TOUCHING};
+use crate::ellipsoid::shape::quadric::Quadric;
+use crate::ellipsoid::shape::record::Frame;
 use crate::linalg::{Panel, scaling, vector};
 use crate::numerics::tolerances::EPS;
 use crate::runtime::interrupt;
@@ -15,7 +15,7 @@ use crate::{Operator, Result};
 
 /// The set vᵀPv ≤ 1 around a centre, or that centre alone.
 #[derive(Clone, Copy)]
-pub(super) enum Body<'a> {
+pub(crate) enum Body<'a> {
     Frame(Frame<'a>),
     Quadric(&'a Quadric),
 }
@@ -90,7 +90,7 @@ impl Body<'_> {
 }
 
 #[derive(Default)]
-pub(super) struct Balls {
+pub(crate) struct Balls {
     vectors: Panel,
 }
 

@@ -6,13 +6,13 @@
 
 use pulp::Scalar;
 
-use super::Acceleration;
-use super::problem::{Goal, Problem};
 use crate::linalg::lanes::jacobi;
 use crate::linalg::{Panel, scaling, vector};
 use crate::numerics::lanes::Lanes;
 use crate::numerics::secular;
 use crate::runtime::interrupt;
+use crate::sphere::Acceleration;
+use crate::sphere::standard::problem::{Goal, Problem};
 use crate::status::Budget;
 use crate::{Result, Status};
 
@@ -83,7 +83,7 @@ fn combine(out: &mut [f64], terms: &[(f64, &[f64])]) {
 }
 
 #[derive(Default)]
-pub(super) struct Gradient {
+pub(crate) struct Gradient {
     current: Iterate,
     once: Iterate,
     twice: Iterate,

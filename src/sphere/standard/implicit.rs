@@ -4,12 +4,9 @@ use std::borrow::Cow;
 use std::cell::RefCell;
 use std::ops::Range;
 
-use super::cascade::Cascade;
-use super::more_sorensen::Shifted;
 use super::pencil::{Pencil, Scaled, Triangles};
 use super::problem::{Problem, Rounding, Verdict};
 use super::units::{Data, Exponents, Output};
-use super::{SphereMethod, refined};
 use crate::batch::Items;
 use crate::linalg::dense::cholesky;
 use crate::linalg::operator::{entries_of, require_finite_product};
@@ -18,6 +15,10 @@ use crate::linalg::sparse::cholesky::{SparseCholesky, SparseRoot};
 use crate::linalg::symmetric::{self, Spectrum};
 use crate::linalg::{Panel, random, vector};
 use crate::runtime::memory;
+use crate::sphere::SphereMethod;
+use crate::sphere::cascade::Cascade;
+use crate::sphere::methods::more_sorensen::Shifted;
+use crate::sphere::methods::refined;
 use crate::status::Budget;
 use crate::{Error, Operator, Result, SparseMatrix, Status};
 
@@ -27,7 +28,7 @@ const MODERATE: i32 = 40;
 const LARGEST_RECOVERED: usize = 2000;
 
 /// M = 2^`exponent`·`matrix`, with `matrix` = RRᵀ.
-pub(super) struct Metric {
+pub(crate) struct Metric {
     matrix: SparseMatrix,
     root: SparseRoot,
     exponent: i32,
@@ -65,7 +66,7 @@ impl Metric {
 }
 
 /// What is known about A, apart from how to multiply by it.
-pub(super) struct Form<'a> {
+pub(crate) struct Form<'a> {
     /// Its entries, unless it is a user's operator.
     pub sparse: Option<Cow<'a, SparseMatrix>>,
     metric: Option<Metric>,
@@ -190,7 +191,7 @@ fn symmetric_entries(a: &dyn Operator) -> Result<Option<Scaled>> {
 }
 
 #[derive(Default)]
-pub(super) struct ImplicitSolver {
+pub(crate) struct ImplicitSolver {
     b: Panel,
     scratch: RefCell<Vec<f64>>,
     solver: Cascade,

@@ -1,14 +1,14 @@
 //! Newton's method on the slab width by conjugate gradients, which in high dimensions costs less
 //! than one factorisation when the shapes are well apart.
 
-use super::pair::{Pair, SETTLED, U, Witness};
 use crate::Result;
+use crate::ellipsoid::pair::{Pair, SETTLED, U, Witness};
 use crate::linalg::{Panel, conjugate_gradients, scaling, vector};
 use crate::runtime::{interrupt, parallel};
 use crate::status::Budget;
 
 /// The dimension from which this is tried.
-pub(super) const LEAST_DIMENSION: usize = 96;
+pub(crate) const LEAST_DIMENSION: usize = 96;
 /// Generators that stay in the first-level cache between their two uses.
 const BLOCK: usize = 4;
 
@@ -18,7 +18,7 @@ const LOOSEST_SQUARE: f64 = 0.01;
 const LEAST_REACH: f64 = 1e-12;
 
 #[derive(Default)]
-pub(super) struct Truncated {
+pub(crate) struct Truncated {
     vectors: Panel,
 }
 

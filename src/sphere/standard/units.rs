@@ -17,7 +17,7 @@ const FAINT: i32 = 450;
 /// How a matrix in standard form relates to the caller's: with M = 2^`metric`·LLᵀ, it is
 /// ±L⁻¹AL⁻ᵀ/2^`matrix`.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Exponents {
+pub(crate) struct Exponents {
     pub matrix: i32,
     /// Even.
     pub metric: i32,
@@ -25,14 +25,14 @@ pub(super) struct Exponents {
 }
 
 /// The arguments that differ from item to item under one matrix.
-pub(super) struct Data<'a> {
+pub(crate) struct Data<'a> {
     pub b: Items<'a>,
     pub radius: Items<'a>,
     pub settings: Settings,
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Units {
+pub(crate) struct Units {
     /// The radius in the metric LLᵀ is `mantissa`·2^`radius`.
     mantissa: f64,
     radius: i32,
@@ -43,7 +43,7 @@ pub(super) struct Units {
     shrunk: i32,
 }
 
-pub(super) struct Output<'a> {
+pub(crate) struct Output<'a> {
     pub x: Rows<'a>,
     pub value: &'a mut [f64],
     pub multiplier: &'a mut [f64],
@@ -117,7 +117,7 @@ impl Data<'_> {
 }
 
 /// An answer that was written, back in standard form.
-pub(super) struct Earlier {
+pub(crate) struct Earlier {
     pub x: Vec<f64>,
     pub multiplier: f64,
     pub on_boundary: bool,

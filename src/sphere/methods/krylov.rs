@@ -2,24 +2,24 @@
 //! Toint, 1999), with the lowest eigenvector as one more direction where that is needed.
 
 use super::more_sorensen::{Guess, MoreSorensen, step_to_sphere};
-use super::problem::{Claim, Problem};
 use super::shifted::Tridiagonal;
 use crate::linalg::lanczos::{Lanczos, Product};
 use crate::linalg::{random, scaling, vector};
 use crate::numerics::tolerances::EPS;
+use crate::sphere::standard::problem::{Claim, Problem};
 use crate::status::Budget;
 use crate::{Result, Status};
 
 /// A unit vector with its Rayleigh quotient.
 #[derive(Clone, Copy)]
-pub(super) struct Eigenpair<'a> {
+pub(crate) struct Eigenpair<'a> {
     pub value: f64,
     pub vector: &'a [f64],
 }
 
 /// When a run of Lanczos steps may end.
 #[derive(Clone, Copy)]
-pub(super) struct Stop {
+pub(crate) struct Stop {
     /// The residual wanted, as a share of the problem's scale.
     pub tol: f64,
     pub most_steps: usize,
@@ -39,14 +39,14 @@ impl Stop {
 
 /// Where a run ended.
 #[derive(Clone, Copy)]
-pub(super) struct Estimate {
+pub(crate) struct Estimate {
     pub claim: Claim,
     pub multiplier: f64,
     pub residual: f64,
 }
 
 #[derive(Default)]
-pub(super) struct Krylov {
+pub(crate) struct Krylov {
     pub lanczos: Lanczos,
     projected: Tridiagonal,
     rhs: Vec<f64>,

@@ -2,20 +2,20 @@
 
 use pulp::Simd;
 
-use super::gap::{Gap, ROUNDING};
-use super::problem::{Claim, Goal, Settings, Verdict, is_singular};
 use crate::Status;
 use crate::linalg::Panel;
 use crate::linalg::lanes::jacobi;
 use crate::numerics::lanes::{Lanes, MOST_LANES};
 use crate::numerics::secular;
+use crate::sphere::gap::{Gap, ROUNDING};
+use crate::sphere::standard::problem::{Claim, Goal, Settings, Verdict, is_singular};
 
-pub(super) const LARGEST: usize = jacobi::LARGEST_IN_LANES;
+pub(crate) const LARGEST: usize = jacobi::LARGEST_IN_LANES;
 
 type Row = [f64; MOST_LANES];
 
 #[derive(Default)]
-pub(super) struct Group {
+pub(crate) struct Group {
     n: usize,
     /// One beyond the last lane that is set.
     len: usize,

@@ -7,7 +7,7 @@ use crate::linalg::dense::cholesky;
 use crate::runtime::interrupt;
 
 #[derive(Default)]
-pub(super) struct Tridiagonal {
+pub(crate) struct Tridiagonal {
     pub diagonal: Vec<f64>,
     /// Entry k joins rows k and k + 1.
     pub beside: Vec<f64>,
@@ -46,7 +46,7 @@ impl Shifted for Tridiagonal {
     }
 }
 
-pub(super) struct DenseShift<'a> {
+pub(crate) struct DenseShift<'a> {
     pub matrix: &'a Panel,
     pub factor: &'a mut Panel,
 }
