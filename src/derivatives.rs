@@ -8,5 +8,5 @@
 pub use crate::batch::{Argument, Upstream};
 pub use crate::ellipsoid::derivative::{Contact, signed_distance};
 pub use crate::nnls::derivative::{bvls, nnls};
-pub use crate::sets::derivative::{nearest_correlation, project};
+pub use crate::sets::batch::derivative::{nearest_correlation, project};
 pub use crate::sphere::derivative::{minimize_on_sphere, trust_region};

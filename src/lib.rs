@@ -30,6 +30,7 @@
 #![allow(clippy::needless_range_loop, reason = "matrix kernels read best with their indices")]
 
 mod batch;
+mod correlation;
 pub mod derivatives;
 mod ellipsoid;
 mod error;
@@ -60,9 +61,10 @@ pub use runtime::interrupt::interruptible;
 pub use runtime::pool::{get_num_threads, set_num_threads};
 pub use runtime::progress::Progress;
 pub use runtime::simd::instruction_set;
+pub use sets::intersection::dykstra;
 pub use sets::{
-    CorrelationOptions, CorrelationResult, DykstraOptions, DykstraResult, dykstra,
-    nearest_correlation, nearest_covariance,
+    CorrelationOptions, CorrelationResult, DykstraOptions, DykstraResult, nearest_correlation,
+    nearest_covariance,
 };
 pub use spg::{
     Closures, Iteration, Metric, MinimizeMethod, MinimizeOptions, MinimizeResult, Objective,

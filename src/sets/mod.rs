@@ -15,59 +15,34 @@
 //! # Ok::<(), nearpoint::Error>(())
 //! ```
 
-mod any_length;
 pub(crate) mod applied;
-mod ball;
-mod batched;
-mod box_set;
-mod cone;
-mod correlation;
-mod correlations;
-mod cut;
-pub(crate) mod cycles;
-pub(crate) mod derivative;
-mod dominant;
-mod dykstra;
-mod ellipsoid;
-mod intersection;
-mod masked;
-mod matrices;
-mod merge;
-mod monotone;
-mod nuclear;
-mod per_item;
-mod plane;
-mod points;
-mod polyhedron;
+pub(crate) mod batch;
+pub(crate) mod intersection;
+pub(crate) mod matrices;
 mod projected;
-mod quadratic_cut;
-pub(crate) mod run;
-mod second_order;
-mod sensitivity;
 pub(crate) mod set;
-mod simplex;
-mod transport;
+pub(crate) mod vectors;
 
-pub use crate::qp::LinearRows;
-pub use applied::linear_rows;
-pub use ball::Ball;
-pub use batched::{Projection, batch_layout, contains, distance, project, project_weighted};
-pub use box_set::BoxSet;
-pub use cone::Cone;
-pub use correlation::{
+pub use crate::correlation::{
     CorrelationOptions, CorrelationResult, nearest_correlation, nearest_covariance,
 };
-pub use dominant::DiagonallyDominant;
-pub use dykstra::{DykstraOptions, DykstraResult, dykstra};
-pub use intersection::Intersection;
-pub use matrices::{Psd, Symmetric, UnitDiagonal};
-pub use monotone::{Decreasing, Monotone};
-pub use nuclear::NuclearBall;
-pub use per_item::PerItem;
-pub use plane::{Halfspace, Hyperplane};
-pub use polyhedron::{Affine, Polyhedron};
+pub use crate::qp::LinearRows;
+pub use applied::linear_rows;
+pub use batch::api::{Projection, batch_layout, contains, distance, project, project_weighted};
+pub use batch::per_item::PerItem;
+pub use intersection::dykstra::{DykstraOptions, DykstraResult, dykstra};
+pub use intersection::planned::Intersection;
+pub use matrices::dominant::DiagonallyDominant;
+pub use matrices::nuclear::NuclearBall;
+pub use matrices::symmetric::{Psd, Symmetric, UnitDiagonal};
+pub use matrices::transport::Transport;
 pub use projected::Projected;
-pub use second_order::SecondOrderCone;
 pub use set::{ConvexSet, Scratch, Space};
-pub use simplex::{L1Ball, Simplex};
-pub use transport::Transport;
+pub use vectors::ball::Ball;
+pub use vectors::box_set::BoxSet;
+pub use vectors::cone::Cone;
+pub use vectors::monotone::{Decreasing, Monotone};
+pub use vectors::plane::{Halfspace, Hyperplane};
+pub use vectors::polyhedron::{Affine, Polyhedron};
+pub use vectors::second_order::SecondOrderCone;
+pub use vectors::simplex::{L1Ball, Simplex};

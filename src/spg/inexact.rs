@@ -14,8 +14,8 @@ use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 use crate::sets::ConvexSet;
 use crate::sets::applied::{empty_set, point_axes};
-use crate::sets::cycles::{Cycle, Cycles, Members};
-use crate::sets::run::default_limit;
+use crate::sets::intersection::cycles::{Cycle, Cycles, Members};
+use crate::sets::intersection::run::default_limit;
 use crate::sets::set::Form;
 use crate::{Result, Status};
 

@@ -1,0 +1,203 @@
+//! Replaces sets by fewer with the same intersection, for which exact methods exist.
+
+use std::sync::Arc;
+
+use super::any_length::AnyLength;
+use super::cut::{Constraint, Cut};
+use super::quadratic_cut::QuadraticCut;
+use crate::sets::matrices::correlations::Correlations;
+use crate::sets::matrices::dominant::BoundedDominant;
+use crate::sets::matrices::symmetric::BoundedSymmetric;
+use crate::sets::matrices::transport;
+use crate::sets::set::Form;
+use crate::sets::vectors::monotone::Clipped;
+use crate::sets::vectors::plane::Plane;
+use crate::sets::{Ball, BoxSet, ConvexSet, LinearRows, Polyhedron, Scratch, Space};
+use crate::{Result, Status};
+
+type Set = Arc<dyn ConvexSet>;
+
+/// The dimension up to which a set of any dimension, such as a box, is turned into rows even where
+/// cuts would do, or other sets remain.
+const LARGEST_AS_ROWS: usize = 500;
+
+pub(crate) fn merge(mut sets: Vec<Set>, space: &Space) -> Result<Vec<Set>> {
+    let mut boxes = take(&mut sets, |form| match form {
+        Form::Box(bounds) => Some(BoxSet { bounds: bounds.clone() }),
+        _ => None,
+    });
+    let mut sums = Vec::new();
+    if matches!(space, Space::Vectors(_)) && !boxes.is_empty() {
+        sums = take(&mut sets, |form| match form {
+            Form::Simplex { total } => Some(total),
+            _ => None,
+        });
+        boxes.extend(sums.first().map(|_| BoxSet::orthant()));
+    }
+    let mut bounds = boxes.pop();
+    for other in &boxes {
+        bounds = bounds.map_or(Ok(None), |bounds| bounds.meet(other))?;
+        if bounds.is_none() {
+            return Ok(vec![Arc::new(Empty)]);
+        }
+    }
+    if *space == Space::Matrices {
+        merge_matrices(&mut sets, &mut bounds);
+    }
+    if let ([only], Some(bounds)) = (&sets[..], &bounds)
+        && let Form::Transport(margins) = only.form()
+        && let Some(both) = transport::Bounded::new(margins, bounds)?
+    {
+        return Ok(vec![Arc::new(both)]);
+    }
+    // Last, so that the bounds hold exactly when Dykstra's method ends.
+    sets.extend(bounds.map(|bounds| Arc::new(bounds) as Set));
+    match *space {
+        Space::Vectors(dimension) => merge_vectors(sets, sums, dimension),
+        _ => Ok(sets),
+    }
+}
+
+/// Removes and returns the sets for which `convert` gives something.
+fn take<T>(sets: &mut Vec<Set>, convert: impl Fn(Form<'_>) -> Option<T>) -> Vec<T> {
+    let mut taken = Vec::new();
+    sets.retain(|set| convert(set.form()).map(|value| taken.push(value)).is_none());
+    taken
+}
+
+fn merge_matrices(sets: &mut Vec<Set>, bounds: &mut Option<BoxSet>) {
+    let has = |wanted: fn(Form<'_>) -> bool| sets.iter().any(|set| wanted(set.form()));
+    let semidefinite = has(|form| matches!(form, Form::Psd { .. }));
+    let dominant = has(|form| matches!(form, Form::Dominant));
+    let unit_diagonal = has(|form| matches!(form, Form::UnitDiagonal));
+    if semidefinite || dominant {
+        sets.retain(|set| !matches!(set.form(), Form::Symmetric));
+    }
+    if semidefinite && unit_diagonal {
+        let floors = take(sets, |form| match form {
+            Form::Psd { floor } => Some(floor),
+            Form::UnitDiagonal => Some(f64::MIN),
+            _ => None,
+        });
+        sets.push(Arc::new(Correlations { floor: floors.into_iter().fold(f64::MIN, f64::max) }));
+    }
+    if let [only] = &mut sets[..] {
+        if let Some(bounds) = bounds.take_if(|_| matches!(only.form(), Form::Dominant)) {
+            *only = Arc::new(BoundedDominant(bounds));
+        } else if let Some(bounds) = bounds.take_if(|_| matches!(only.form(), Form::Symmetric)) {
+            *only = Arc::new(BoundedSymmetric(bounds));
+        }
+    }
+}
+
+/// `sums` are values that Σx must have.
+fn merge_vectors(
+    mut sets: Vec<Set>,
+    mut sums: Vec<f64>,
+    dimension: Option<usize>,
+) -> Result<Vec<Set>> {
+    // A search on a multiplier cannot tell planes that are nearly parallel from those that are.
+    let are_planes = sets.iter().all(|set| matches!(set.form(), Form::Plane { .. }));
+    if let Some(exact) = as_cuts(&sets, &sums, usize::from(!are_planes)) {
+        return Ok(vec![exact]);
+    }
+    if let ([order, bounds], []) = (&sets[..], &sums[..])
+        && let (Form::Monotone, Form::Box(limits)) = (order.form(), bounds.form())
+        && limits.len() == 1
+    {
+        return Ok(vec![Arc::new(Clipped { order: order.clone(), bounds: bounds.clone() })]);
+    }
+    if let Some(n) = dimension {
+        merge_linear(&mut sets, &mut sums, n, n <= LARGEST_AS_ROWS)?;
+    }
+    if let Some(exact) = as_cuts(&sets, &sums, 2) {
+        return Ok(vec![exact]);
+    }
+    if let Some(n) = dimension {
+        if let Some(exact) = QuadraticCut::of(&sets, &sums, n)? {
+            return Ok(vec![Arc::new(exact)]);
+        }
+        if sets.iter().all(|set| set.linear_rows(&mut LinearRows::new(n))) {
+            merge_linear(&mut sets, &mut sums, n, true)?;
+        }
+    } else if sets.len() > 1 && sets.iter().all(|set| set.linear_rows(&mut LinearRows::new(1))) {
+        return Ok(vec![Arc::new(AnyLength::new(sets, sums))]);
+    }
+    if let Some(last) = sets.pop() {
+        sets.push(sums.into_iter().map(Constraint::Sum).fold(last, cut));
+    }
+    Ok(sets)
+}
+
+fn cut(set: Set, constraint: Constraint) -> Set {
+    Arc::new(Cut { set, constraint })
+}
+
+fn as_constraint(set: &Set) -> Option<Constraint> {
+    match set.form() {
+        Form::Plane { normal, offset, equality } => {
+            let plane = Plane { normal: normal.to_vec(), offset, length: 1.0 };
+            Some(if equality { Constraint::On(plane) } else { Constraint::Below(plane) })
+        }
+        Form::Ball { center, radius } => {
+            Some(Constraint::Within(Ball::around(center.to_vec(), radius)))
+        }
+        _ => None,
+    }
+}
+
+/// The sets as one of them with at most `most` cuts, each of which multiplies the work by about ten.
+fn as_cuts(sets: &[Set], sums: &[f64], most: usize) -> Option<Set> {
+    if sets.len() + sums.len() > most + 1 {
+        return None;
+    }
+    let mut others = sets.to_vec();
+    let base = others.remove(sets.iter().position(|set| as_constraint(set).is_none()).unwrap_or(0));
+    let cuts: Vec<Constraint> = others.iter().map(as_constraint).collect::<Option<_>>()?;
+    Some(sums.iter().copied().map(Constraint::Sum).chain(cuts).fold(base, cut))
+}
+
+/// Replaces the sets that are given by linear rows with one polyhedron. Those of any dimension
+/// join it only if it `takes_all`.
+fn merge_linear(sets: &mut Vec<Set>, sums: &mut Vec<f64>, n: usize, takes_all: bool) -> Result<()> {
+    let mut rows = LinearRows::new(n);
+    let mut rest = sets.clone();
+    rest.retain(|set| {
+        let is_worth_it = takes_all || matches!(set.space(), Space::Vectors(Some(_)));
+        !(is_worth_it && set.linear_rows(&mut rows))
+    });
+    if sets.len() - rest.len() < 2 {
+        return Ok(());
+    }
+    sums.extract_if(.., |_| takes_all).for_each(|total| rows.add_sum(total));
+    let (matrix, bounds) = rows.finish()?;
+    rest.insert(0, Arc::new(Polyhedron::of_rows(matrix, bounds)?));
+    *sets = rest;
+    Ok(())
+}
+
+struct Empty;
+
+impl ConvexSet for Empty {
+    fn project_in_place(&self, _: &mut [f64], _: &[usize], _: &mut Scratch) -> Result<Status> {
+        Ok(Status::Infeasible)
+    }
+
+    fn takes_weights(&self) -> bool {
+        true
+    }
+
+    fn project_weighted(
+        &self,
+        _: &mut [f64],
+        _: &[f64],
+        _: &[usize],
+        _: &mut Scratch,
+    ) -> Result<Status> {
+        Ok(Status::Infeasible)
+    }
+
+    fn space(&self) -> Space {
+        Space::Arrays(Vec::new())
+    }
+}

@@ -1,0 +1,243 @@
+//! The intersection of sets, projected onto by an exact method where one exists.
+
+use std::sync::Arc;
+
+use super::cycles::Members;
+use super::merge::merge;
+use super::run::{Run, SPIKE, TOLERANCE, default_limit};
+use super::sensitivity::Sensitivity;
+use crate::batch::broadcast_shapes;
+use crate::error::Tuple;
+use crate::linalg::scaling;
+use crate::runtime::memory;
+use crate::sets::applied::{Applied, point_axes};
+use crate::sets::set::{Form, takes_no_weights, until_settled};
+use crate::sets::{ConvexSet, LinearRows, Projected, Scratch, Space};
+use crate::status::Budget;
+use crate::{Error, Result, Status};
+
+type Set = Arc<dyn ConvexSet>;
+
+/// The points common to several sets.
+pub struct Intersection {
+    members: Vec<Set>,
+    space: Space,
+    /// Fewer sets with the same intersection, each with the axes that it takes at a time.
+    plan: Vec<(Set, usize)>,
+}
+
+impl Intersection {
+    /// Nested intersections are flattened. Sets of different dimensions are an error; emptiness
+    /// shows when a point is projected.
+    ///
+    /// # Errors
+    ///
+    /// No sets, or sets of different dimensions.
+    pub fn new(sets: Vec<Arc<dyn ConvexSet>>) -> Result<Self> {
+        let mut all = Self::unplanned(&sets)?;
+        all.plan = with_axes(merge(all.members.clone(), &all.space)?);
+        Ok(all)
+    }
+
+    pub(crate) fn unplanned(sets: &[Set]) -> Result<Self> {
+        let members: Vec<Set> = sets
+            .iter()
+            .flat_map(|set| match set.form() {
+                Form::Intersection { members, .. } => members,
+                _ => std::slice::from_ref(set),
+            })
+            .cloned()
+            .collect();
+        if members.is_empty() {
+            return Err(Error::invalid("sets", "must hold at least one set"));
+        }
+        Ok(Self { space: common_space(&members)?, plan: with_axes(members.clone()), members })
+    }
+
+    /// The sets, as given.
+    pub fn members(&self) -> &[Arc<dyn ConvexSet>] {
+        &self.members
+    }
+
+    pub(crate) fn in_order(&self) -> &[(Set, usize)] {
+        &self.plan
+    }
+
+    /// Bounds that became rows of a polyhedron hold only to rounding, and users test them exactly.
+    fn restore_bounds(&self, x: &mut [f64], shape: &[usize], scratch: &mut Scratch) -> Result<()> {
+        for member in &self.members {
+            match member.form() {
+                Form::Box(_) => _ = member.project_in_place(x, shape, scratch)?,
+                Form::Simplex { .. } => x.iter_mut().for_each(|x| *x = x.max(0.0)),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether projections avoid Dykstra's method.
+    pub fn is_exact(&self) -> bool {
+        self.plan.len() == 1
+    }
+}
+
+fn with_axes(sets: Vec<Set>) -> Vec<(Set, usize)> {
+    sets.into_iter().map(|set| (point_axes(&*set), set)).map(|(ndim, set)| (set, ndim)).collect()
+}
+
+/// Vectors if all members can hold vectors, and otherwise whole arrays with as many axes as needed.
+fn common_space(members: &[Set]) -> Result<Space> {
+    let mut shape = Vec::new();
+    let mut length = None;
+    let mut whole = true;
+    for (position, member) in members.iter().enumerate() {
+        let space = member.space();
+        let own = match &space {
+            Space::Vectors(n) => vec![n.unwrap_or(1)],
+            Space::Matrices => vec![1, 1],
+            Space::Arrays(shape) => shape.clone(),
+        };
+        whole &= matches!(space, Space::Arrays(_));
+        let different = || {
+            Error::shape(
+                "sets",
+                format!(
+                    "have different dimensions: set {position} has {}, and those before it {}",
+                    Tuple(&own),
+                    Tuple(&shape)
+                ),
+            )
+        };
+        shape = broadcast_shapes(&shape, &own, "sets").map_err(|_| different())?;
+        if let Space::Vectors(Some(n)) = space {
+            length.get_or_insert(n);
+        }
+        if length.is_some_and(|n| Some(&n) != shape.last())
+            || matches!(space, Space::Vectors(Some(n)) if Some(n) != length)
+        {
+            return Err(Error::shape(
+                "sets",
+                format!("have different dimensions: set {position} does not fit those before it"),
+            ));
+        }
+    }
+    Ok(match shape[..] {
+        [n] if !whole => Space::Vectors(length.or((n != 1).then_some(n))),
+        [_, _] if !whole && members.iter().any(|member| member.space() == Space::Matrices) => {
+            Space::Matrices
+        }
+        _ => Space::Arrays(shape),
+    })
+}
+
+impl ConvexSet for Intersection {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let members = Members { sets: &self.plan, shape };
+        let status = match members.applied().next() {
+            Some(only) if self.is_exact() => only.project(x, scratch)?,
+            _ => scratch.with(|(run, sorted): &mut (Run, Vec<f64>), scratch| {
+                let limit = default_limit(x.len() * self.plan.len());
+                // Bounds take a huge entry away at once, but only if no other set has spread it.
+                let mut order: Vec<(&dyn ConvexSet, usize)> =
+                    self.plan.iter().map(|(set, ndim)| (&**set, *ndim)).collect();
+                memory::copy(x, sorted)?;
+                if scaling::largest(x).unwrap_or(0.0) > SPIKE * scaling::quantile(sorted, 0.5) {
+                    order.sort_by_key(|(set, _)| !set.form().is_box());
+                }
+                let members = Members { sets: &order, shape };
+                until_settled(x, |x| {
+                    Ok(run.project(members, x, TOLERANCE, &mut Budget::new(limit), scratch)?.status)
+                })
+            })?,
+        };
+        self.restore_bounds(x, shape, scratch).map(|()| status)
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let members = Members { sets: &self.plan, shape: at.shape };
+        match members.applied().next() {
+            Some(only) if self.is_exact() => only.differentiate(at, v, scratch),
+            _ => scratch.with(|sensitivity: &mut Sensitivity, scratch| {
+                sensitivity.apply(members, at.x, v, scratch)
+            }),
+        }
+    }
+
+    fn takes_weights(&self) -> bool {
+        self.is_exact() && self.plan[0].0.takes_weights()
+    }
+
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        if !self.takes_weights() {
+            return Err(takes_no_weights());
+        }
+        let (only, ndim) = &self.plan[0];
+        let status = Applied::new(&**only, *ndim, shape).project_weighted(x, weights, scratch)?;
+        self.restore_bounds(x, shape, scratch).map(|()| status)
+    }
+
+    fn space(&self) -> Space {
+        self.space.clone()
+    }
+
+    fn extent(&self) -> f64 {
+        self.members.iter().map(|member| member.extent()).fold(0.0, f64::max)
+    }
+
+    fn is_parallel(&self) -> bool {
+        self.members.iter().all(|member| member.is_parallel())
+    }
+
+    fn holds(&self, x: &[f64], shape: &[usize], tol: f64, scratch: &mut Scratch) -> Result<bool> {
+        let slack = tol * (scaling::norm(x) + self.extent());
+        for member in &self.members {
+            // Bounds hold exactly in a projection, so no large entry need excuse another.
+            if member.form().is_box() && !member.holds(x, shape, tol, scratch)? {
+                return Ok(false);
+            }
+            let (distance, status) =
+                Applied::new(&**member, point_axes(&**member), shape).distance(x, scratch)?;
+            if status == Status::Infeasible || distance > slack {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn has_interior(&self) -> bool {
+        self.members.iter().all(|member| member.has_interior())
+    }
+
+    fn linear_rows(&self, rows: &mut LinearRows) -> bool {
+        self.members.iter().all(|member| member.linear_rows(rows))
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Intersection { members: &self.members, merged: &self.plan }
+    }
+}
+
+impl std::fmt::Debug for Intersection {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Intersection")
+            .field("members", &self.members.len())
+            .field("space", &self.space)
+            .finish_non_exhaustive()
+    }
+}

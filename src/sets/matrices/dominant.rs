@@ -1,0 +1,345 @@
+//! Symmetric diagonally dominant matrices, alone or within a box.
+//!
+//! The set is the intersection of one cone for each row (Birgin, Martínez and Raydan, section 4).
+//! With a multiplier μᵢ for each row, xᵢᵢ rises by μᵢ and |xᵢⱼ| falls by (μᵢ + μⱼ)/2. Cycling over
+//! the rows in that form is Dykstra's method on the dual, in which a box is only a clip.
+
+use std::f64::consts::SQRT_2;
+
+use pulp::Simd;
+
+use crate::linalg::dense::spectral::symmetrise;
+use crate::linalg::null_space::NullSpace;
+use crate::linalg::{Panel, scaling};
+use crate::numerics::lanes::Lanes;
+use crate::numerics::tolerances::EPS;
+use crate::runtime::interrupt;
+use crate::runtime::simd::arch;
+use crate::sets::set::{Form, until_settled};
+use crate::sets::vectors::box_set::clip;
+use crate::sets::{BoxSet, ConvexSet, Projected, Scratch, Space};
+use crate::{Result, Status};
+
+const MOST_ROW_STEPS: usize = 200;
+
+/// Symmetric matrices with xᵢᵢ ≥ Σⱼ≠ᵢ |xᵢⱼ|.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DiagonallyDominant;
+
+impl ConvexSet for DiagonallyDominant {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        scratch.with(|dual: &mut Dual, _| until_settled(x, |x| dual.project(x, shape, None)))
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        along_face(at, None, v, scratch)
+    }
+
+    fn space(&self) -> Space {
+        Space::Matrices
+    }
+
+    /// Each row's excess is convex and piecewise linear in the step, so Newton from the right ends.
+    fn longest_step(
+        &self,
+        x: &[f64],
+        direction: &[f64],
+        shape: &[usize],
+        mut most: f64,
+        _: &mut Scratch,
+    ) -> Result<f64> {
+        let n = shape[0];
+        let skew = (0..n)
+            .flat_map(|i| (0..i).map(move |j| (direction[i * n + j] - direction[j * n + i]).abs()))
+            .fold(0.0, f64::max);
+        if skew > 16.0 * EPS * scaling::largest(x).unwrap_or(0.0) {
+            return Ok(0.0);
+        }
+        for (i, (x, direction)) in x.chunks(n).zip(direction.chunks(n)).enumerate() {
+            for _ in 0..MOST_ROW_STEPS {
+                let mut excess = -(x[i] + most * direction[i]);
+                let mut slope = -direction[i];
+                for j in (0..n).filter(|&j| j != i) {
+                    let entry = x[j] + most * direction[j];
+                    excess += entry.abs();
+                    slope += direction[j] * entry.signum();
+                }
+                let shorter = if slope > 0.0 { (most - excess / slope).max(0.0) } else { 0.0 };
+                if excess <= 0.0 || shorter >= most {
+                    break;
+                }
+                most = shorter;
+            }
+        }
+        Ok(most)
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Dominant
+    }
+}
+
+/// [`DiagonallyDominant`] ∩ a box.
+pub(crate) struct BoundedDominant(pub BoxSet);
+
+impl ConvexSet for BoundedDominant {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        scratch
+            .with(|dual: &mut Dual, _| until_settled(x, |x| dual.project(x, shape, Some(&self.0))))
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        along_face(at, Some(&self.0), v, scratch)
+    }
+
+    fn space(&self) -> Space {
+        Space::Matrices
+    }
+}
+
+/// The derivative keeps tight rows tight and their zeros zero. It works on the lower triangle, where
+/// an entry off the diagonal stands for two.
+fn along_face(
+    at: Projected<'_>,
+    within: Option<&BoxSet>,
+    v: &mut [f64],
+    scratch: &mut Scratch,
+) -> Result<Status> {
+    let n = at.shape[0];
+    let lower = |i: usize, j: usize| i.max(j) * n + i.min(j);
+    scratch.with(|(face, noise): &mut (NullSpace, Vec<f64>), _| {
+        face.clear(n * n)?;
+        // Where the multipliers are not unique, an entry may end a rounding short of its bound.
+        let terms = |k: usize| at.x[k].abs() + at.nearest[k].abs();
+        noise.clear();
+        noise.extend((0..n).map(|i| {
+            64.0 * EPS * (0..n).map(|j| terms(i * n + j) + terms(j * n + i)).sum::<f64>()
+        }));
+        let is_at = |i: usize, j: usize, bound: f64| {
+            (at.nearest[i * n + j] - bound).abs() <= noise[i] + noise[j]
+        };
+        if let Some(within) = within {
+            within.zip(at.shape, 0..n * n, |k, bounds| {
+                if bounds.iter().any(|&bound| is_at(k / n, k % n, bound)) {
+                    face.fix(lower(k / n, k % n));
+                }
+            });
+        }
+        for (i, row) in at.nearest.chunks(n.max(1)).enumerate() {
+            let sign = |j: usize| if j == i { 1.0 } else { -row[j].signum() };
+            if at.is_on((0..n).map(|j| (i * n + j, sign(j))), [0.0, f64::INFINITY], noise[i]) {
+                (0..n).filter(|&j| j != i && is_at(i, j, 0.0)).for_each(|j| face.fix(lower(i, j)));
+                face.add((0..n).map(|j| (lower(i, j), if j == i { SQRT_2 } else { sign(j) })))?;
+            }
+        }
+        let pairs = || (0..n).flat_map(|i| (0..i).map(move |j| (i * n + j, j * n + i)));
+        pairs().for_each(|(own, mirror)| v[own] = (v[own] + v[mirror]) / SQRT_2);
+        let status = face.project(v)?;
+        for (own, mirror) in pairs() {
+            v[own] /= SQRT_2;
+            v[mirror] = v[own];
+        }
+        Ok(status)
+    })
+}
+
+/// Off the diagonal, |xᵢⱼ| = clip(size − (μᵢ + μⱼ)/2, least, most). Diagonal entries of these are zero.
+#[derive(Default)]
+struct Dual {
+    sizes: Panel,
+    least: Panel,
+    most: Panel,
+    multipliers: Panel,
+    bounds: Vec<[f64; 2]>,
+}
+
+impl Dual {
+    fn project(
+        &mut self,
+        x: &mut [f64],
+        shape: &[usize],
+        within: Option<&BoxSet>,
+    ) -> Result<Status> {
+        let n = shape[0];
+        symmetrise(x, n);
+        if !self.load(x, shape, within)? {
+            return Ok(Status::Infeasible);
+        }
+        let mut status = Status::MaxIter;
+        for _ in 0..2000 + 100 * n {
+            let mut worst: f64 = 0.0;
+            for i in 0..n {
+                worst = worst.max(self.balance_row(i, x[i * n + i]));
+                interrupt::poll(32 * n)?;
+            }
+            if worst <= 1.0 {
+                status = Status::Converged;
+                break;
+            }
+        }
+        let multipliers = &self.multipliers[0];
+        for (i, row) in x.chunks_mut(n.max(1)).enumerate() {
+            let row_diagonal = row[i];
+            let mut sum = 0.0;
+            for (j, entry) in row.iter_mut().enumerate() {
+                let size = clip(
+                    self.sizes[i][j] - 0.5 * (multipliers[i] + multipliers[j]),
+                    [self.least[i][j], self.most[i][j]],
+                );
+                *entry = size.copysign(*entry) + 0.0;
+                sum += size;
+            }
+            // A row with a multiplier is tight, and its sum is free of cancellation.
+            let diagonal = if multipliers[i] > 0.0 { sum } else { row_diagonal.max(sum) };
+            row[i] = clip(diagonal, self.bounds[i * n + i]);
+        }
+        Ok(status)
+    }
+
+    /// Gives each entry of x the sign that it will keep. False if the set is empty.
+    fn load(&mut self, x: &mut [f64], shape: &[usize], within: Option<&BoxSet>) -> Result<bool> {
+        let n = shape[0];
+        [&mut self.sizes, &mut self.least, &mut self.most]
+            .into_iter()
+            .try_for_each(|panel| panel.reshape(n, n))?;
+        self.multipliers.reshape(n, 1)?;
+        self.multipliers[0].fill(0.0);
+        crate::runtime::memory::refill(
+            &mut self.bounds,
+            n * n,
+            [f64::NEG_INFINITY, f64::INFINITY],
+        )?;
+        within.inspect(|within| {
+            within.zip(shape, self.bounds.iter_mut(), |slot, bounds| *slot = bounds)
+        });
+        let mut feasible = true;
+        for i in 0..n {
+            interrupt::poll(64 * n)?;
+            for j in 0..n {
+                let own = self.bounds[i * n + j];
+                let mirrored = self.bounds[j * n + i];
+                let entry = x[i * n + j];
+                let lower = own[0].max(mirrored[0]);
+                let upper = own[1].min(mirrored[1]);
+                let positive = lower > 0.0 || (upper >= 0.0 && entry >= 0.0);
+                let parts = if positive {
+                    (entry, lower.max(0.0), upper)
+                } else {
+                    (-entry, (-upper).max(0.0), -lower)
+                };
+                (self.sizes[i][j], self.least[i][j], self.most[i][j]) =
+                    if i == j { (0.0, 0.0, 0.0) } else { parts };
+                if i != j {
+                    x[i * n + j] = if positive { 1.0 } else { -1.0 };
+                }
+                feasible &= lower <= upper;
+            }
+            feasible &=
+                self.least[i].iter().sum::<f64>() * (1.0 - 1e-14) <= self.bounds[i * n + i][1];
+        }
+        Ok(feasible)
+    }
+
+    /// Sets μᵢ so that row i is dominant, and tight unless μᵢ = 0. Returns how far it was from
+    /// that, in units of its rounding.
+    fn balance_row(&mut self, i: usize, diagonal: f64) -> f64 {
+        let n = self.sizes.columns();
+        let mut multiplier = self.multipliers[0][i];
+        let bounds = self.bounds[i * n + i];
+        let mut bracket = [-1.0, f64::INFINITY];
+        let mut first = None;
+        for _ in 0..MOST_ROW_STEPS {
+            let (sum, free, size) = row_sum(
+                [&self.sizes[i], &self.least[i], &self.most[i], &self.multipliers[0]],
+                multiplier,
+            );
+            let raised = clip(diagonal + multiplier, bounds);
+            let excess = if multiplier > 0.0 { sum - raised } else { (sum - raised).max(0.0) };
+            let error = if excess == 0.0 {
+                0.0
+            } else {
+                excess.abs() / (8.0 * EPS * (sum + size + diagonal.abs() + multiplier))
+            };
+            first.get_or_insert(error);
+            if error <= 1.0 {
+                break;
+            }
+            bracket[usize::from(excess < 0.0)] = multiplier;
+            let slope = 0.5 * free + f64::from(u8::from(raised == diagonal + multiplier));
+            let newton = (multiplier + excess / slope).max(0.0);
+            multiplier = match bracket {
+                [low, high] if low < newton && newton < high => newton,
+                [low, f64::INFINITY] => 2.0 * low + excess,
+                [low, high] => low.max(0.0).midpoint(high),
+            };
+        }
+        self.multipliers[0][i] = multiplier;
+        first.unwrap_or(0.0)
+    }
+}
+
+/// Σⱼ|xᵢⱼ| at this μᵢ, then the number and the given sizes of the entries that are not clipped.
+#[pulp::with_simd(row_sum = arch())]
+#[inline(always)]
+fn row_sum_with<'a, S: Simd>(simd: S, parts: [&'a [f64]; 4], multiplier: f64) -> (f64, f64, f64) {
+    let zero = Lanes::splat(simd, 0.0);
+    let mut sum = zero;
+    let mut free = zero;
+    let mut sizes = zero;
+    for first in (0..parts[0].len()).step_by(S::F64_LANES) {
+        let size = Lanes::load(simd, &parts[0][first..]);
+        let least = Lanes::load(simd, &parts[1][first..]);
+        let most = Lanes::load(simd, &parts[2][first..]);
+        let other = Lanes::load(simd, &parts[3][first..]);
+        let value = size - (other + zero.constant(multiplier)) * 0.5;
+        let unclipped = value.gt(least) & most.gt(value);
+        sum = sum + value.max(least).min(most);
+        free = free + unclipped.indicator();
+        sizes = sizes + unclipped.keep(size);
+    }
+    (sum.total(), free.total(), sizes.total())
+}
+
+/// Projects a row, whose off-diagonal entries count twice in the Frobenius norm, onto its cone.
+pub(crate) fn project_row(row: &mut [f64], i: usize) {
+    let diagonal = std::mem::take(&mut row[i]);
+    let mut multiplier = 0.0;
+    // Newton from the left on a convex, piecewise linear excess.
+    for _ in 0..=row.len() {
+        let mut sum = 0.0;
+        let mut count = 0.0;
+        for entry in row.iter() {
+            let kept = entry.abs() > 0.5 * multiplier;
+            sum += if kept { entry.abs() } else { 0.0 };
+            count += f64::from(u8::from(kept));
+        }
+        let next = (sum - diagonal) / (1.0 + 0.5 * count);
+        if next <= multiplier {
+            break;
+        }
+        multiplier = next;
+    }
+    row.iter_mut()
+        .for_each(|entry| *entry = (entry.abs() - 0.5 * multiplier).max(0.0).copysign(*entry));
+    row[i] = diagonal + multiplier;
+}

@@ -1,0 +1,271 @@
+//! The simple sets of square matrices.
+
+use faer::{Accum, MatMut};
+use pulp::Simd;
+
+use crate::error::require_finite;
+use crate::linalg::Panel;
+use crate::linalg::dense::eigen::{self, Eigen};
+use crate::linalg::dense::products;
+use crate::linalg::dense::spectral::{clipped_slope, rebuild, symmetric_part, symmetrise};
+use crate::linalg::lanes::jacobi::{self, Kernel, LARGEST_IN_LANES};
+use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
+use crate::numerics::lanes::Lanes;
+use crate::sets::set::Form;
+use crate::sets::{BoxSet, ConvexSet, Projected, Scratch, Space};
+use crate::{Result, Status};
+
+/// X = Xᵀ.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Symmetric;
+
+impl ConvexSet for Symmetric {
+    fn project_in_place(&self, x: &mut [f64], shape: &[usize], _: &mut Scratch) -> Result<Status> {
+        symmetrise(x, shape[0]);
+        Ok(Status::Converged)
+    }
+
+    fn differentiate(&self, at: Projected<'_>, v: &mut [f64], _: &mut Scratch) -> Result<Status> {
+        symmetrise(v, at.shape[0]);
+        Ok(Status::Converged)
+    }
+
+    fn space(&self) -> Space {
+        Space::Matrices
+    }
+
+    fn has_interior(&self) -> bool {
+        false
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Symmetric
+    }
+}
+
+/// Xᵢᵢ = 1.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct UnitDiagonal;
+
+impl ConvexSet for UnitDiagonal {
+    fn project_in_place(&self, x: &mut [f64], shape: &[usize], _: &mut Scratch) -> Result<Status> {
+        x.iter_mut().step_by(shape[0] + 1).for_each(|diagonal| *diagonal = 1.0);
+        Ok(Status::Converged)
+    }
+
+    fn differentiate(&self, at: Projected<'_>, v: &mut [f64], _: &mut Scratch) -> Result<Status> {
+        v.iter_mut().step_by(at.shape[0] + 1).for_each(|diagonal| *diagonal = 0.0);
+        Ok(Status::Converged)
+    }
+
+    fn space(&self) -> Space {
+        Space::Matrices
+    }
+
+    fn has_interior(&self) -> bool {
+        false
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::UnitDiagonal
+    }
+}
+
+/// Symmetric matrices with no eigenvalue below a floor.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Psd {
+    floor: f64,
+}
+
+impl Psd {
+    /// The semidefinite cone has `min_eigenvalue` 0.
+    ///
+    /// # Errors
+    ///
+    /// A floor that is not finite.
+    pub fn new(min_eigenvalue: f64) -> Result<Self> {
+        Ok(Self { floor: require_finite("min_eigenvalue", min_eigenvalue)? })
+    }
+}
+
+/// Raises the eigenvalues of small matrices, one in each lane.
+struct Clip<'a> {
+    points: &'a mut [f64],
+    floor: f64,
+}
+
+impl Kernel for Clip<'_> {
+    #[inline(always)]
+    fn run<S: Simd, const N: usize>(self, simd: S, n: usize) {
+        let zero = Lanes::splat(simd, 0.0);
+        let floor = zero.constant(self.floor);
+        let mut given = [[zero; N]; N];
+        let mut a = given;
+        let mut vectors = given;
+        for group in self.points.chunks_mut(n * n * S::F64_LANES) {
+            jacobi::load(n, group, &mut given);
+            let mut size = floor.abs().max(zero.constant(1e-300));
+            for i in 0..n {
+                (0..=i).for_each(
+                    #[inline(always)]
+                    |j| size = size.max(given[i][j].abs()),
+                );
+            }
+            let inverse = size.recip();
+            for i in 0..n {
+                (0..=i).for_each(
+                    #[inline(always)]
+                    |j| a[i][j] = given[i][j] * inverse,
+                );
+            }
+            jacobi::diagonalise(simd, n, &mut a, &mut vectors);
+            let mut excess = [zero; N];
+            let mut is_outside = zero.gt(zero);
+            for k in 0..n {
+                excess[k] = (a[k][k] - floor * inverse).max(zero);
+                is_outside = is_outside | (floor * inverse).gt(a[k][k]);
+            }
+            jacobi::rebuild(n, &excess, &vectors, &mut a);
+            for i in 0..n {
+                for j in 0..=i {
+                    let raised = if i == j { floor.plus(a[i][j], size) } else { a[i][j] * size };
+                    a[i][j] = is_outside.select(raised, given[i][j]);
+                }
+            }
+            for (lane, x) in group.chunks_exact_mut(n * n).enumerate() {
+                jacobi::store(n, &a, lane, x);
+            }
+        }
+    }
+}
+
+impl ConvexSet for Psd {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let n = shape[0];
+        if self.project_together(x, n * n) {
+            return Ok(Status::Converged);
+        }
+        symmetrise(x, n);
+        scratch.with(|([square, factor], eigen): &mut ([Panel; 2], Eigen), _| {
+            let exponent = exponent_of(scaling::largest(x).unwrap_or(0.0).max(self.floor.abs()));
+            let floor = times_power_of_two(self.floor, -exponent);
+            square.reshape(n, n)?;
+            (0..n).for_each(|i| square[i][..n].copy_from_slice(&x[i * n..][..n]));
+            scaling::shift(square.values_mut(), -exponent);
+            eigen.decompose_graded(square)?;
+            if eigen.values.iter().any(|&value| value < floor) {
+                rebuild(eigen, |value| value - floor, factor, square)?;
+                (0..n).for_each(|i| x[i * n..][..n].copy_from_slice(&square[i][..n]));
+                scaling::shift(x, exponent);
+                x.iter_mut().step_by(n + 1).for_each(|diagonal| *diagonal += self.floor);
+            }
+            Ok(Status::Converged)
+        })
+    }
+
+    /// V(Ω∘VᵀHV)Vᵀ, where Ω holds the divided differences of the clipping.
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let n = at.shape[0];
+        scratch.with(|([square, half], eigen): &mut ([Panel; 2], Eigen), _| {
+            let exponent = exponent_of(scaling::largest(at.x).unwrap_or(0.0).max(self.floor.abs()));
+            let floor = times_power_of_two(self.floor, -exponent);
+            symmetric_part(at.x, n, square)?;
+            scaling::shift(square.values_mut(), -exponent);
+            eigen::decompose_each(std::slice::from_ref(square), std::slice::from_mut(eigen))?;
+            let vectors = eigen.vectors.matrix();
+            symmetric_part(v, n, square)?;
+            half.reshape(n, n)?;
+            products::multiply(half.matrix_mut(), Accum::Replace, square.matrix(), vectors, 1.0)?;
+            products::multiply(
+                square.matrix_mut(),
+                Accum::Replace,
+                vectors.transpose(),
+                half.matrix(),
+                1.0,
+            )?;
+            for i in 0..n {
+                for j in 0..n {
+                    square[i][j] *= clipped_slope(eigen.values[i] - floor, eigen.values[j] - floor);
+                }
+            }
+            products::multiply(half.matrix_mut(), Accum::Replace, vectors, square.matrix(), 1.0)?;
+            let out = MatMut::from_column_major_slice_mut(v, n, n);
+            products::multiply(out, Accum::Replace, half.matrix(), vectors.transpose(), 1.0)?;
+            symmetrise(v, n);
+            Ok(Status::Converged)
+        })
+    }
+
+    fn space(&self) -> Space {
+        Space::Matrices
+    }
+
+    fn project_together(&self, points: &mut [f64], len: usize) -> bool {
+        let is_small = (1..=LARGEST_IN_LANES).contains(&len.isqrt());
+        if is_small {
+            jacobi::for_order(len.isqrt(), Clip { points, floor: self.floor });
+        }
+        is_small
+    }
+
+    fn extent(&self) -> f64 {
+        self.floor.abs()
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Psd { floor: self.floor }
+    }
+}
+
+/// [`Symmetric`] ∩ a box: each mean of two mirrored entries is clipped to the bounds of both.
+pub(crate) struct BoundedSymmetric(pub BoxSet);
+
+impl ConvexSet for BoundedSymmetric {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let n = shape[0];
+        symmetrise(x, n);
+        for _ in 0..2 {
+            self.0.project_in_place(x, shape, scratch)?;
+            (0..n).for_each(|i| (0..i).for_each(|j| x.swap(i * n + j, j * n + i)));
+        }
+        Ok(if self.0.holds(x, shape, 0.0, scratch)? {
+            Status::Converged
+        } else {
+            Status::Infeasible
+        })
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let n = at.shape[0];
+        symmetrise(v, n);
+        for _ in 0..2 {
+            self.0.differentiate(at, v, scratch)?;
+            (0..n).for_each(|i| (0..i).for_each(|j| v.swap(i * n + j, j * n + i)));
+        }
+        Ok(Status::Converged)
+    }
+
+    fn space(&self) -> Space {
+        Space::Matrices
+    }
+}

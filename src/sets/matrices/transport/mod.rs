@@ -1,0 +1,220 @@
+//! Nonnegative matrices with given row and column sums.
+
+mod newton;
+
+use std::sync::OnceLock;
+
+use self::newton::Newton;
+use crate::error::{Tuple, require_not_negative};
+use crate::linalg::null_space::NullSpace;
+use crate::linalg::vector;
+use crate::sets::set::{Form, parameter};
+use crate::sets::{BoxSet, ConvexSet, LinearRows, Polyhedron, Projected, Scratch, Space};
+use crate::status::worse;
+use crate::{Error, Input, Result, Status};
+
+/// The share by which the two totals may differ, beyond the rounding of their type.
+const CONSISTENT: f64 = 1e-10;
+
+/// Nonnegative matrices with these row and column sums. Ones give Birkhoff's polytope.
+pub struct Transport {
+    margins: [Vec<f64>; 2],
+    /// For the rare point on which Newton's method stalls.
+    general: OnceLock<Polyhedron>,
+}
+
+impl Transport {
+    /// Totals that differ by rounding are made equal, by scaling the column sums.
+    ///
+    /// # Errors
+    ///
+    /// A sum that is negative or not finite, or margins whose totals differ.
+    pub fn new<'a>(
+        row_sums: impl Into<Input<'a>>,
+        column_sums: impl Into<Input<'a>>,
+    ) -> Result<Self> {
+        let (row_sums, column_sums): (Input<'_>, Input<'_>) = (row_sums.into(), column_sums.into());
+        let allowed = CONSISTENT.max(4.0 * row_sums.epsilon().max(column_sums.epsilon()));
+        let read = |name: &'static str, given: Input<'_>| {
+            let sums = parameter(name, given)?;
+            for (k, &sum) in sums.iter().enumerate() {
+                require_not_negative(name, sum).map_err(|error| error.at(vec![k]))?;
+            }
+            Ok::<_, Error>(sums)
+        };
+        let mut margins = [read("row_sums", row_sums)?, read("column_sums", column_sums)?];
+        let [of_rows, of_columns] = margins.each_ref().map(|sums| vector::sum(sums));
+        if !(..=allowed * of_rows).contains(&(of_rows - of_columns).abs()) {
+            let reason = format!(
+                "must have the same total as row_sums, {of_rows:?}, but have {of_columns:?}"
+            );
+            return Err(Error::invalid("column_sums", reason));
+        }
+        if of_columns > 0.0 {
+            vector::scale(of_rows / of_columns, &mut margins[1]);
+        }
+        Ok(Self { margins, general: OnceLock::new() })
+    }
+
+    fn shape(&self) -> [usize; 2] {
+        self.margins.each_ref().map(Vec::len)
+    }
+
+    fn project_matrix(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
+        if scratch.with(|newton: &mut Newton, _| newton.project(&self.margins, x))? {
+            return Ok(Status::Converged);
+        }
+        if self.general.get().is_none() {
+            _ = self.general.set(as_polyhedron(&self.margins, &BoxSet::orthant())?);
+        }
+        let status = self.general.get().map_or(Ok(Status::Stalled), |general| {
+            general.project_in_place(x, &[x.len()], scratch)
+        })?;
+        x.iter_mut().for_each(|x| *x = x.max(0.0));
+        Ok(if status == Status::Infeasible { Status::Stalled } else { status })
+    }
+}
+
+/// The matrices with these margins and bounds, as a polyhedron of the entries in row-major order.
+fn as_polyhedron(margins: &[Vec<f64>; 2], bounds: &BoxSet) -> Result<Polyhedron> {
+    let [m, n] = margins.each_ref().map(Vec::len);
+    let mut rows = LinearRows::new(m * n);
+    for (i, &sum) in margins[0].iter().enumerate() {
+        rows.add((0..n).map(|j| (i * n + j, 1.0)), sum, sum);
+    }
+    for (j, &sum) in margins[1].iter().enumerate() {
+        rows.add((0..m).map(|i| (i * n + j, 1.0)), sum, sum);
+    }
+    bounds.zip(&[m, n], 0..m * n, |k, [lower, upper]| rows.add([(k, 1.0)], lower, upper));
+    let (matrix, bounds) = rows.finish()?;
+    Polyhedron::of_rows(matrix, bounds)
+}
+
+/// Calls `project` with the start and the entries of each matrix of an array, which must end in the shape `own`.
+fn each_matrix(
+    x: &mut [f64],
+    shape: &[usize],
+    own: [usize; 2],
+    mut project: impl FnMut(usize, &mut [f64]) -> Result<Status>,
+) -> Result<Status> {
+    if !shape.ends_with(&own) {
+        return Err(Error::shape(
+            "x",
+            format!(
+                "has shape {}, but the set holds arrays of shape {}",
+                Tuple(shape),
+                Tuple(&own)
+            ),
+        ));
+    }
+    let len = (own[0] * own[1]).max(1);
+    let mut matrices = (0..).step_by(len).zip(x.chunks_mut(len));
+    matrices.try_fold(Status::Converged, |status, (first, x)| Ok(worse(status, project(first, x)?)))
+}
+
+impl ConvexSet for Transport {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        each_matrix(x, shape, self.shape(), |_, x| self.project_matrix(x, scratch))
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let own = self.shape();
+        let [m, n] = own;
+        each_matrix(v, at.shape, own, |first, v| {
+            let at = at.part(first, &own);
+            let noise = at.noise();
+            scratch.with(|face: &mut NullSpace, _| {
+                face.clear(m * n)?;
+                // A degenerate vertex leaves rounding in entries that are zero.
+                let least = |k: usize| {
+                    noise.min(1e-11 * self.margins[0][k / n].min(self.margins[1][k % n]))
+                };
+                let is_used = |k: &usize| at.nearest[*k] > least(*k);
+                (0..m * n).filter(|k| !is_used(k)).for_each(|k| face.fix(k));
+                for i in 0..m {
+                    face.add((i * n..(i + 1) * n).filter(is_used).map(|k| (k, 1.0)))?;
+                }
+                for j in 0..n {
+                    face.add((j..m * n).step_by(n).filter(is_used).map(|k| (k, 1.0)))?;
+                }
+                face.project(v)
+            })
+        })
+    }
+
+    fn space(&self) -> Space {
+        Space::Arrays(self.shape().to_vec())
+    }
+
+    fn has_interior(&self) -> bool {
+        false
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Transport(&self.margins)
+    }
+}
+
+impl std::fmt::Debug for Transport {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Transport").field("shape", &self.shape()).finish_non_exhaustive()
+    }
+}
+
+/// [`Transport`] ∩ a box.
+pub(crate) struct Bounded {
+    polyhedron: Polyhedron,
+    bounds: BoxSet,
+    shape: [usize; 2],
+}
+
+impl Bounded {
+    /// `None` if the box has more axes than a matrix, or an entry that must be negative.
+    pub fn new(margins: &[Vec<f64>; 2], bounds: &BoxSet) -> Result<Option<Self>> {
+        let shape = margins.each_ref().map(Vec::len);
+        let fits = bounds.space().check("x", &shape).is_ok();
+        let Some(bounds) = bounds.meet(&BoxSet::orthant())?.filter(|_| fits) else {
+            return Ok(None);
+        };
+        Ok(Some(Self { polyhedron: as_polyhedron(margins, &bounds)?, bounds, shape }))
+    }
+}
+
+impl ConvexSet for Bounded {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        each_matrix(x, shape, self.shape, |_, x| {
+            let status = self.polyhedron.project_in_place(x, &[x.len()], scratch)?;
+            self.bounds.project_in_place(x, &self.shape, scratch).map(|_| status)
+        })
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        each_matrix(v, at.shape, self.shape, |first, v| {
+            self.polyhedron.differentiate(at.part(first, &[v.len()]), v, scratch)
+        })
+    }
+
+    fn space(&self) -> Space {
+        Space::Arrays(self.shape.to_vec())
+    }
+}

@@ -1,0 +1,166 @@
+//! ‖x − center‖ ≤ radius.
+
+use crate::error::{require_finite, require_not_negative};
+use crate::linalg::{scaling, vector};
+use crate::numerics::tolerances::EPS;
+use crate::sets::set::{Form, parameter};
+use crate::sets::{ConvexSet, Projected, Scratch, Space};
+use crate::{Input, Result, Status};
+
+/// ‖x − center‖ ≤ radius.
+#[derive(Clone, Debug)]
+pub struct Ball {
+    /// One value stands for all coordinates, unless `dimension` is set.
+    center: Vec<f64>,
+    dimension: Option<usize>,
+    pub(crate) radius: f64,
+    extent: f64,
+}
+
+impl Ball {
+    /// A scalar `center` gives a ball in any dimension.
+    ///
+    /// # Errors
+    ///
+    /// A centre that is not finite, or a negative radius.
+    pub fn new<'a>(center: impl Into<Input<'a>>, radius: f64) -> Result<Self> {
+        let center = center.into();
+        let radius = require_not_negative("radius", radius)?;
+        let dimension = center.shape().first().copied();
+        let center = match center.scalar() {
+            Some(value) => vec![require_finite("center", value)?],
+            None => parameter("center", center)?,
+        };
+        Ok(Self { dimension, ..Self::around(center, radius) })
+    }
+
+    pub(crate) fn around(center: Vec<f64>, radius: f64) -> Self {
+        // The radius matters only to points that are about as large themselves.
+        let away = scaling::norm(&center);
+        let dimension = Some(center.len()).filter(|&len| len != 1);
+        Self { extent: away + radius.min(away), center, dimension, radius }
+    }
+
+    pub(crate) fn set_radius(&mut self, radius: f64) {
+        let away = scaling::norm(&self.center);
+        self.radius = radius;
+        self.extent = away + radius.min(away);
+    }
+
+    /// x ← x + sign·center.
+    pub(crate) fn shift(&self, sign: f64, x: &mut [f64]) {
+        match self.dimension {
+            Some(_) => vector::axpy(sign, &self.center, x),
+            None => x.iter_mut().for_each(|x| *x += sign * self.center[0]),
+        }
+    }
+
+    /// out ← x − center.
+    pub(crate) fn offset(&self, x: &[f64], out: &mut Vec<f64>) {
+        x.clone_into(out);
+        self.shift(-1.0, out);
+    }
+}
+
+impl ConvexSet for Ball {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        _: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        scratch.with(|offset: &mut Vec<f64>, _| {
+            self.offset(x, offset);
+            if scaling::normalise(offset) > self.radius {
+                x.iter_mut().zip(offset).for_each(|(x, direction)| *x = self.radius * *direction);
+                self.shift(1.0, x);
+            }
+        });
+        Ok(Status::Converged)
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        scratch.with(|outward: &mut Vec<f64>, _| {
+            self.offset(at.x, outward);
+            let distance = scaling::normalise(outward);
+            if distance >= self.radius {
+                vector::axpy(-vector::dot(outward, v), outward, v);
+                vector::scale(if distance > 0.0 { self.radius / distance } else { 0.0 }, v);
+            }
+        });
+        Ok(Status::Converged)
+    }
+
+    /// For the minimiser alone: Newton's method on 1/‖y − center‖, with y − center = w·offset/(w + λ).
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        _: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        const MOST_STEPS: usize = 100;
+        scratch.with(|offset: &mut Vec<f64>, _| {
+            self.offset(x, offset);
+            let distance = scaling::normalise(offset);
+            if distance <= self.radius {
+                return;
+            }
+            let mut multiplier = 0.0;
+            for _ in 0..MOST_STEPS {
+                (0..x.len())
+                    .for_each(|j| x[j] = offset[j] * (weights[j] / (weights[j] + multiplier)));
+                let excess = scaling::normalise(x) * distance / self.radius - 1.0;
+                if excess <= 4.0 * EPS || !excess.is_finite() {
+                    break;
+                }
+                multiplier += excess
+                    / x.iter()
+                        .zip(weights)
+                        .map(|(x, weight)| x * x / (weight + multiplier))
+                        .sum::<f64>();
+            }
+            vector::scale(self.radius, x);
+            self.shift(1.0, x);
+        });
+        Ok(Status::Converged)
+    }
+
+    fn space(&self) -> Space {
+        Space::Vectors(self.dimension)
+    }
+
+    fn extent(&self) -> f64 {
+        self.extent
+    }
+
+    fn longest_step(
+        &self,
+        x: &[f64],
+        direction: &[f64],
+        _: &[usize],
+        most: f64,
+        scratch: &mut Scratch,
+    ) -> Result<f64> {
+        let length = scaling::norm(direction);
+        if length == 0.0 || self.radius == 0.0 {
+            return Ok(if length == 0.0 { most } else { 0.0 });
+        }
+        scratch.with(|offset: &mut Vec<f64>, _| {
+            self.offset(x, offset);
+            let depth = scaling::normalise(offset) / self.radius;
+            let along = depth * vector::dot(offset, direction) / length;
+            let root = (along * along + (1.0 - depth * depth).max(0.0)).sqrt();
+            Ok(most.min((root - along) * self.radius / length))
+        })
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Ball { center: &self.center, radius: self.radius }
+    }
+}

@@ -1,0 +1,458 @@
+//! The simplex and the ℓ1 ball: both subtract one threshold, found in linear time.
+
+use pulp::Simd;
+
+use crate::error::require_not_negative;
+use crate::linalg::lanes::interleave::interleave;
+use crate::linalg::vector;
+use crate::numerics::lanes::{Lanes, MOST_LANES};
+use crate::runtime::simd::arch;
+use crate::runtime::{memory, parallel};
+use crate::sets::set::{Form, project_in_norm};
+use crate::sets::{ConvexSet, LinearRows, Projected, Scratch};
+use crate::{Result, Status};
+
+/// Passes of Michelot's method before its quadratic worst case is feared.
+const MOST_PASSES: usize = 12;
+/// The length up to which passes over all entries beat gathering the candidates first.
+const SHORT: usize = 512;
+
+/// The length up to which each point gets a SIMD lane rather than whole registers.
+const TINY: usize = 32;
+
+/// x ≥ 0 with Σx = total.
+#[derive(Clone, Copy, Debug)]
+pub struct Simplex {
+    pub(crate) total: f64,
+}
+
+impl Simplex {
+    /// `total` must not be negative.
+    ///
+    /// # Errors
+    ///
+    /// A total that is negative or not finite.
+    pub fn new(total: f64) -> Result<Self> {
+        Ok(Self { total: require_not_negative("total", total)? })
+    }
+}
+
+impl ConvexSet for Simplex {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        _: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        if x.is_empty() {
+            return Ok(if self.total == 0.0 { Status::Converged } else { Status::Infeasible });
+        }
+        project(x, self.total, scratch).map(|()| Status::Converged)
+    }
+
+    fn differentiate(&self, at: Projected<'_>, v: &mut [f64], _: &mut Scratch) -> Result<Status> {
+        keep_sum(at.nearest, v);
+        Ok(Status::Converged)
+    }
+
+    fn takes_weights(&self) -> bool {
+        true
+    }
+
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        if x.is_empty() || self.total == 0.0 {
+            return self.project_in_place(x, shape, scratch);
+        }
+        scratch.with(|kept: &mut Vec<usize>, _| project_weighted(x, weights, self.total, kept))?;
+        Ok(Status::Converged)
+    }
+
+    fn has_interior(&self) -> bool {
+        false
+    }
+
+    fn linear_rows(&self, rows: &mut LinearRows) -> bool {
+        (0..rows.dimension()).for_each(|j| rows.add([(j, 1.0)], 0.0, f64::INFINITY));
+        rows.add_sum(self.total);
+        true
+    }
+
+    fn project_together(&self, points: &mut [f64], len: usize) -> bool {
+        project_tiny(points, len, &[self.total])
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::Simplex { total: self.total }
+    }
+}
+
+/// Σ|x| ≤ radius.
+#[derive(Clone, Copy, Debug)]
+pub struct L1Ball {
+    pub(crate) radius: f64,
+}
+
+impl L1Ball {
+    /// `radius` must not be negative.
+    pub fn new(radius: f64) -> Result<Self> {
+        Ok(Self { radius: require_not_negative("radius", radius)? })
+    }
+}
+
+impl L1Ball {
+    /// Projects the magnitudes onto the simplex.
+    fn project(
+        &self,
+        x: &mut [f64],
+        weights: Option<&[f64]>,
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        if vector::norm_l1(x) <= self.radius {
+            return Ok(Status::Converged);
+        }
+        scratch.with(|sizes: &mut Vec<f64>, scratch| {
+            memory::copy(x, sizes)?;
+            sizes.iter_mut().for_each(|size| *size = size.abs());
+            let status = project_in_norm(
+                &Simplex { total: self.radius },
+                sizes,
+                weights,
+                &[x.len()],
+                scratch,
+            )?;
+            x.iter_mut().zip(sizes).for_each(|(x, size)| *x = size.copysign(*x) + 0.0);
+            Ok(status)
+        })
+    }
+}
+
+impl ConvexSet for L1Ball {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        _: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        self.project(x, None, scratch)
+    }
+
+    fn differentiate(&self, at: Projected<'_>, v: &mut [f64], _: &mut Scratch) -> Result<Status> {
+        if vector::norm_l1(at.x) >= self.radius {
+            keep_sum(at.nearest, v);
+        }
+        Ok(Status::Converged)
+    }
+
+    /// For the minimiser alone.
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        _: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        self.project(x, Some(weights), scratch)
+    }
+
+    fn form(&self) -> Form<'_> {
+        Form::L1Ball
+    }
+}
+
+/// Projects v onto the directions that keep Σ|y| and the zeros of y.
+#[pulp::with_simd(keep_sum = arch())]
+#[inline(always)]
+fn keep_sum_with<'a, S: Simd>(simd: S, y: &'a [f64], v: &'a mut [f64]) {
+    #[inline(always)]
+    fn sign<S: Simd>(y: Lanes<S>) -> Lanes<S> {
+        y.gt(y.constant(0.0)).indicator() - y.constant(0.0).gt(y).indicator()
+    }
+    #[inline(always)]
+    fn sums<S: Simd>(simd: S, y: &[S::f64s], v: &[S::f64s]) -> [f64; 2] {
+        let mut rise = Lanes::splat(simd, 0.0);
+        let mut count = rise;
+        for (&y, &v) in y.iter().zip(v) {
+            let sign = sign(Lanes::new(simd, y));
+            rise = rise.plus(sign, Lanes::new(simd, v));
+            count = count + sign.abs();
+        }
+        [rise.total(), count.total()]
+    }
+    #[inline(always)]
+    fn lower<S: Simd>(simd: S, y: &[S::f64s], v: &mut [S::f64s], mean: f64) {
+        for (&y, v) in y.iter().zip(v) {
+            let sign = sign(Lanes::new(simd, y));
+            *v = (sign.abs() * Lanes::new(simd, *v) - sign * mean).register();
+        }
+    }
+    let (y, last_y) = S::as_simd_f64s(y);
+    let (v, last_v) = S::as_mut_simd_f64s(v);
+    let [most, rest] = [sums(simd, y, v), sums(pulp::Scalar, last_y, last_v)];
+    let mean = (most[0] + rest[0]) / (most[1] + rest[1]).max(1.0);
+    lower(simd, y, v, mean);
+    lower(pulp::Scalar, last_y, last_v, mean);
+}
+
+/// Entries are measured from the largest, which keeps the sum exact however far away x is. On that
+/// scale the threshold is from −total to 0.
+fn project(x: &mut [f64], total: f64, scratch: &mut Scratch) -> Result<()> {
+    if x.len() <= TINY {
+        project_in_lanes_with(pulp::Scalar, x, x.len(), &[total]);
+        return Ok(());
+    }
+    if x.len() <= SHORT && project_short(x, total) {
+        return Ok(());
+    }
+    let (top, threshold) = scratch.with(|candidates: &mut Vec<f64>, _| {
+        let top = gather_candidates(x, total, candidates)?;
+        let allowed = 6 * candidates.len();
+        Ok::<_, crate::Error>((top, threshold_of(candidates, total, allowed)))
+    })?;
+    parallel::sum_bands(x, |_, band| {
+        subtract(band, top, threshold);
+        0.0
+    })?;
+    Ok(())
+}
+
+/// y = max(x − τ/w, 0). Subtracting any τ/w from x changes no answer, so each round subtracts the
+/// threshold that it found, until what is left of it has no rounding that matters.
+fn project_weighted(
+    x: &mut [f64],
+    weights: &[f64],
+    total: f64,
+    kept: &mut Vec<usize>,
+) -> Result<()> {
+    const MOST_ROUNDS: usize = 48;
+    let least = weights.iter().fold(f64::INFINITY, |least, &weight| least.min(weight));
+    let give = |j: usize| least / weights[j];
+    for _ in 0..MOST_ROUNDS {
+        kept.clear();
+        memory::extend(kept, (0..x.len()).filter(|&j| x[j] > f64::NEG_INFINITY))?;
+        let mut threshold = 0.0;
+        let mut gives = 0.0;
+        while !kept.is_empty() {
+            gives = kept.iter().map(|&j| give(j)).sum();
+            threshold = (kept.iter().map(|&j| x[j]).sum::<f64>() - total) / gives;
+            let before = kept.len();
+            kept.retain(|&j| x[j] >= threshold * give(j));
+            if kept.len() == before {
+                break;
+            }
+        }
+        x.iter_mut().enumerate().for_each(|(j, x)| *x = (-threshold).mul_add(give(j), *x));
+        if (threshold * gives).abs() <= total {
+            break;
+        }
+    }
+    x.iter_mut().for_each(|x| *x = x.max(0.0));
+    Ok(())
+}
+
+/// Projects consecutive points, each with its total or all with the one, if they are short enough.
+pub(crate) fn project_tiny(points: &mut [f64], n: usize, totals: &[f64]) -> bool {
+    let is_tiny = (1..=TINY).contains(&n);
+    if is_tiny {
+        project_in_lanes(points, n, totals);
+    }
+    is_tiny
+}
+
+/// Michelot's method with a point in each lane of two registers, whose sums hide each other's
+/// latency. A pass never readmits an entry, so n suffice.
+#[pulp::with_simd(project_in_lanes = arch())]
+#[inline(always)]
+fn project_in_lanes_with<'a, S: Simd>(simd: S, points: &'a mut [f64], n: usize, totals: &'a [f64]) {
+    let zero = Lanes::splat(simd, 0.0);
+    let width = 2 * S::F64_LANES;
+    let mut registers = [[zero.register(); 2]; TINY];
+    let registers = &mut registers[..n];
+    for (first, group) in (0..).step_by(width).zip(points.chunks_mut(n * width)) {
+        let mut vectors = [&group[..n]; 2 * MOST_LANES];
+        vectors.iter_mut().zip(group.chunks_exact(n)).for_each(|(vector, point)| *vector = point);
+        interleave(&vectors[..width], bytemuck::cast_slice_mut(registers.as_flattened_mut()));
+        let mut lowest = [zero.constant(-totals[0]); 2];
+        for (lane, total) in totals.iter().skip(first).take(width).enumerate() {
+            lowest[lane / S::F64_LANES].as_mut_slice()[lane % S::F64_LANES] = -total;
+        }
+        let mut top = [zero.constant(f64::MIN); 2];
+        for pair in registers.iter() {
+            top = [top[0].max(Lanes::new(simd, pair[0])), top[1].max(Lanes::new(simd, pair[1]))];
+        }
+        for pair in registers.iter_mut() {
+            *pair = [
+                simd.sub_f64s(pair[0], top[0].register()),
+                simd.sub_f64s(pair[1], top[1].register()),
+            ];
+        }
+        let mut threshold = lowest;
+        for _ in 0..n {
+            let mut sum = lowest;
+            let mut count = [zero; 2];
+            for pair in registers.iter() {
+                for half in 0..2 {
+                    let entry = Lanes::new(simd, pair[half]);
+                    let kept = threshold[half].le(entry);
+                    sum[half] = sum[half] + kept.keep(entry);
+                    count[half] = count[half] + kept.indicator();
+                }
+            }
+            let next = [sum[0] / count[0], sum[1] / count[1]];
+            if !(next[0].gt(threshold[0]) | next[1].gt(threshold[1])).any() {
+                break;
+            }
+            threshold = [threshold[0].max(next[0]), threshold[1].max(next[1])];
+        }
+        for (lane, point) in group.chunks_exact_mut(n).enumerate() {
+            let (half, lane) = (lane / S::F64_LANES % 2, lane % S::F64_LANES);
+            subtract_with(
+                simd,
+                point,
+                top[half].as_slice()[lane],
+                threshold[half].as_slice()[lane],
+            );
+        }
+    }
+}
+
+/// Michelot's method (1986) in registers. False, with x unchanged, if it takes too many passes.
+#[pulp::with_simd(project_short = arch())]
+#[inline(always)]
+fn project_short_with<'a, S: Simd>(simd: S, x: &'a mut [f64], total: f64) -> bool {
+    let top = top_with(simd, x);
+    let mut threshold = -total;
+    let mut kept = f64::INFINITY;
+    for _ in 0..MOST_PASSES {
+        let (sum, count) = above_with(simd, x, top, threshold);
+        if count >= kept || count <= 1.0 {
+            subtract_with(simd, x, top, if count == 1.0 { -total } else { threshold });
+            return true;
+        }
+        threshold = (sum - total) / count;
+        kept = count;
+    }
+    false
+}
+
+#[pulp::with_simd(top = arch())]
+#[inline(always)]
+fn top_with<'a, S: Simd>(simd: S, x: &'a [f64]) -> f64 {
+    let (registers, tail) = S::as_simd_f64s(x);
+    let mut top = simd.splat_f64s(x[0]);
+    for &register in registers {
+        top = simd.max_f64s(top, register);
+    }
+    tail.iter().fold(simd.reduce_max_f64s(top), |top, &x| if x > top { x } else { top })
+}
+
+/// The sum and the number of the values x − top that exceed `threshold`.
+#[inline(always)]
+fn above_with<S: Simd>(simd: S, x: &[f64], top: f64, threshold: f64) -> (f64, f64) {
+    let (registers, tail) = S::as_simd_f64s(x);
+    let mut sum = Lanes::splat(simd, 0.0);
+    let mut count = Lanes::splat(simd, 0.0);
+    for &register in registers {
+        let value = Lanes::new(simd, register) - sum.constant(top);
+        let kept = value.gt(sum.constant(threshold));
+        sum = sum + kept.keep(value);
+        count = count + kept.indicator();
+    }
+    let mut sum = sum.total();
+    let mut count = count.total();
+    for x in tail {
+        let kept = x - top > threshold;
+        sum += if kept { x - top } else { 0.0 };
+        count += f64::from(u8::from(kept));
+    }
+    (sum, count)
+}
+
+#[pulp::with_simd(subtract = arch())]
+#[inline(always)]
+fn subtract_with<'a, S: Simd>(simd: S, x: &'a mut [f64], top: f64, threshold: f64) {
+    let (registers, tail) = S::as_mut_simd_f64s(x);
+    let zero = simd.splat_f64s(0.0);
+    for register in registers {
+        let value = simd
+            .sub_f64s(simd.sub_f64s(*register, simd.splat_f64s(top)), simd.splat_f64s(threshold));
+        *register = simd.max_f64s(value, zero);
+    }
+    tail.iter_mut().for_each(|x| *x = (*x - top - threshold).max(0.0));
+}
+
+/// Lists x − top for the entries that can be positive in the answer, and returns the top. One pass
+/// suffices, since a block far below the top so far is far below the final one.
+fn gather_candidates(x: &[f64], total: f64, candidates: &mut Vec<f64>) -> Result<f64> {
+    let mut best = x[0];
+    let mut len = 0;
+    for block in x.chunks(128) {
+        let local = top(block);
+        best = best.max(local);
+        if local - best >= -total {
+            memory::resize(candidates, candidates.len().max(len + block.len()), 0.0)?;
+            for &x in block {
+                candidates[len] = x;
+                len += usize::from(x - best >= -total);
+            }
+        }
+    }
+    candidates.truncate(len);
+    candidates.iter_mut().for_each(|candidate| *candidate -= best);
+    Ok(best)
+}
+
+/// The τ with Σ max(v − τ, 0) = total. Michelot's passes over `allowed` values, then medians.
+fn threshold_of(mut values: &mut [f64], total: f64, allowed: usize) -> f64 {
+    let mut threshold = -total;
+    let mut work = 0;
+    while work < allowed {
+        let mut len = 0;
+        for k in 0..values.len() {
+            values[len] = values[k];
+            len += usize::from(values[k] >= threshold);
+        }
+        if work > 0 && len == values.len() {
+            return threshold;
+        }
+        work += values.len();
+        values = &mut values[..len];
+        threshold = (vector::sum(values) - total) / len as f64;
+    }
+    let mut sum = 0.0;
+    let mut count = 0;
+    while !values.is_empty() {
+        let middle = values.len() / 2;
+        let pivot = *values.select_nth_unstable_by(middle, |a, b| b.total_cmp(a)).1;
+        let with_sum = sum + vector::sum(&values[..=middle]);
+        let with_count = count + middle + 1;
+        if with_sum - pivot * with_count as f64 <= total {
+            sum = with_sum;
+            count = with_count;
+            values = &mut values[middle + 1..];
+        } else {
+            values = &mut values[..middle];
+        }
+    }
+    (sum - total) / count as f64
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_median_search_agrees_with_michelot() {
+        let values: Vec<f64> = (0..99).map(|k| -f64::from(k * k % 31) / 40.0).collect();
+        let [michelot, medians] =
+            [usize::MAX, 0].map(|allowed| super::threshold_of(&mut values.clone(), 1.0, allowed));
+        assert!((michelot - medians).abs() < 1e-16);
+        assert!(
+            (values.iter().map(|value| (value - medians).max(0.0)).sum::<f64>() - 1.0).abs()
+                < 1e-14
+        );
+    }
+}
