@@ -35,13 +35,13 @@ pub mod derivatives;
 mod ellipsoid;
 mod error;
 mod linalg;
+mod minimize;
 mod nnls;
 mod numerics;
 mod options;
 mod qp;
 mod runtime;
 pub mod sets;
-mod spg;
 mod sphere;
 mod status;
 
@@ -53,6 +53,11 @@ pub use ellipsoid::{
 };
 pub use error::{Error, Result};
 pub use linalg::{Element, Operator, SparseMatrix};
+pub use minimize::least_squares;
+pub use minimize::{
+    Closures, Iteration, Metric, MinimizeMethod, MinimizeOptions, MinimizeResult, Objective,
+    minimize,
+};
 pub use nnls::{
     Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, RidgeRule, Smoothing, bvls, bvls_batch,
     bvls_gram, bvls_gram_batch, lawson_hanson, nnls, nnls_batch, nnls_gram, nnls_gram_batch,
@@ -61,14 +66,10 @@ pub use runtime::interrupt::interruptible;
 pub use runtime::pool::{get_num_threads, set_num_threads};
 pub use runtime::progress::Progress;
 pub use runtime::simd::instruction_set;
-pub use sets::intersection::dykstra;
+pub use sets::dykstra;
 pub use sets::{
     CorrelationOptions, CorrelationResult, DykstraOptions, DykstraResult, nearest_correlation,
     nearest_covariance,
-};
-pub use spg::{
-    Closures, Iteration, Metric, MinimizeMethod, MinimizeOptions, MinimizeResult, Objective,
-    least_squares, minimize,
 };
 pub use sphere::{
     Acceleration, SphereBatch, SphereMethod, SphereOptions, SphereResult, maximize_on_sphere,

@@ -7,9 +7,9 @@
 use ndarray::{Array1, Array2, aview1};
 
 use super::evidence::{Claim, LEEWAY, VISIBLE, reach};
-use super::objective::Counted;
-use super::region::{Region, difference};
 use crate::linalg::{scaling, vector};
+use crate::minimize::objective::Counted;
+use crate::minimize::region::{Region, difference};
 use crate::runtime::{memory, progress};
 use crate::{Error, NnlsOptions, Result};
 
@@ -29,7 +29,7 @@ struct Probe {
 }
 
 /// The best sum of the probes.
-pub(super) struct Proposal {
+pub(crate) struct Proposal {
     pub step: Vec<f64>,
     /// What the quadratic falls by.
     pub fall: f64,
@@ -38,7 +38,7 @@ pub(super) struct Proposal {
 }
 
 /// A fall counts if it is more than `clearly`.
-pub(super) fn propose(
+pub(crate) fn propose(
     Claim { at, size, tol }: &Claim<'_>,
     clearly: f64,
     objective: &mut Counted<'_>,

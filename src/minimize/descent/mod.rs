@@ -5,14 +5,14 @@ mod line_search;
 
 use std::ops::ControlFlow;
 
-use super::evidence::{Evidence, Verdict};
-use super::inexact::Inexact;
 use super::lbfgs::Lbfgs;
-use super::metric::Subproblem;
 use super::objective::{Counted, Sample};
 use super::region::{Region, difference};
-use super::steps::Steps;
-use super::watch::Watch;
+use super::spg::inexact::Inexact;
+use super::spg::metric::Subproblem;
+use super::spg::steps::Steps;
+use super::stopping::evidence::{Evidence, Verdict};
+use super::stopping::watch::Watch;
 use super::{
     Iteration, MinimizeMethod, MinimizeOptions, MinimizeResult, Objective, diagnosis, start,
 };

@@ -4,25 +4,25 @@
 //! steep boundary can hide all others. These two tests assume no curvature, and most often
 //! take one call of the function, at a neighbour within the tolerance.
 
-use super::objective::{Counted, Sample};
-use super::region::{Region, difference};
 use crate::Result;
 use crate::linalg::{scaling, vector};
+use crate::minimize::objective::{Counted, Sample};
+use crate::minimize::region::{Region, difference};
 use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 
 /// The neighbour differs in each unknown by this many times `tol` of that unknown.
-pub(super) const LEEWAY: f64 = 100.0;
+pub(crate) const LEEWAY: f64 = 100.0;
 /// The weight that holds an unknown in its place.
 const HELD: f64 = 1e12;
 /// The gap may be this many times `tol` of the function's change.
 const GAP: f64 = 20.0;
 /// The share of x that a step moves it by to show the gradient's free part far above rounding.
-pub(super) const VISIBLE: f64 = 1e-4;
+pub(crate) const VISIBLE: f64 = 1e-4;
 /// The longest step along a gradient, in units of ‖x‖/‖g‖: the set may block all but this share.
 const FURTHEST: f64 = 1e12;
 
-pub(super) struct Evidence {
+pub(crate) struct Evidence {
     /// The largest magnitude that each unknown has had.
     magnitudes: Vec<f64>,
     /// The mean of the iterates, which is off every face that any of them was off.
@@ -37,7 +37,7 @@ pub(super) struct Evidence {
 }
 
 /// A point under test, with the norm that counts as its size.
-pub(super) struct Claim<'a> {
+pub(crate) struct Claim<'a> {
     pub at: &'a Sample,
     pub size: f64,
     pub tol: f64,
@@ -220,14 +220,14 @@ impl Evidence {
 }
 
 /// Where a projected step along the gradient ends.
-pub(super) struct Reached {
+pub(crate) struct Reached {
     step: f64,
     pub point: Vec<f64>,
 }
 
 /// Sets `way` to P(x − step·g) − x for a step that moves x by about `length`, or as far as the set
 /// lets it. `None` if the set blocks the whole gradient.
-pub(super) fn reach(
+pub(crate) fn reach(
     at: &Sample,
     (length, size): (f64, f64),
     region: &mut Region<'_>,
@@ -264,7 +264,7 @@ pub(super) fn reach(
 }
 
 /// What follows from a point that passed the stopping test.
-pub(super) enum Verdict {
+pub(crate) enum Verdict {
     Converged,
     /// A better point lies beyond the tolerance, and is the trial point.
     Further,

@@ -2,8 +2,8 @@
 
 use ndarray::{Array2, aview1};
 
-use super::{MinimizeMethod, MinimizeOptions, MinimizeResult};
 use crate::batch::{Items, read_whole, shaped};
+use crate::minimize::{MinimizeMethod, MinimizeOptions, MinimizeResult};
 use crate::sets::applied::empty_set;
 use crate::sets::set::Form;
 use crate::sets::{ConvexSet, LinearRows, Space, linear_rows};
@@ -18,7 +18,7 @@ const MOST_FOR_DEAR_SETS: usize = 2000;
 
 /// `None` if the problem is left to the projected gradient method, which also raises the errors.
 /// The value at the start is left for the caller to fill in.
-pub(super) fn solve_directly(
+pub(crate) fn solve_directly(
     a: &LinearMap<'_>,
     b: &Input<'_>,
     over: &dyn ConvexSet,

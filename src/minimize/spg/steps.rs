@@ -1,9 +1,9 @@
 //! Spectral step lengths, and what they have shown of the function's curvature.
 
-use super::objective::Sample;
-use super::region::difference;
 use crate::Result;
 use crate::linalg::{scaling, vector};
+use crate::minimize::objective::Sample;
+use crate::minimize::region::difference;
 use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 
@@ -18,7 +18,7 @@ struct Step {
 }
 
 #[derive(Default)]
-pub(super) struct Steps {
+pub(crate) struct Steps {
     bounds: Option<(f64, f64)>,
     /// The most that a step without curvature may be, in units of ‖x‖/‖g‖.
     reach: f64,

@@ -3,13 +3,13 @@
 use faer::{Accum, MatMut, MatRef};
 
 use super::direct::solve_directly;
-use super::region::Region;
-use super::{MinimizeOptions, MinimizeResult, Objective, descent};
 use crate::batch::{Items, read_whole};
 use crate::error::Tuple;
 use crate::linalg::dense::products;
 use crate::linalg::operator::require_finite_product;
 use crate::linalg::{Panel, scaling, vector};
+use crate::minimize::region::Region;
+use crate::minimize::{MinimizeOptions, MinimizeResult, Objective, descent};
 use crate::runtime::memory;
 use crate::sets::ConvexSet;
 use crate::sets::applied::check_shape;

@@ -1,12 +1,12 @@
 //! Watches a descent: its best point, its recent values, and whether it still gains anything.
 
-use super::objective::Sample;
 use crate::Result;
+use crate::minimize::objective::Sample;
 
 /// The share of its record that the optimality must fall to for a step to count as progress.
 const GAIN: f64 = 0.9;
 
-pub(super) struct Watch {
+pub(crate) struct Watch {
     /// f at every iterate.
     pub history: Vec<f64>,
     pub best: Sample,

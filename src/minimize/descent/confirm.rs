@@ -3,10 +3,10 @@
 use super::Descent;
 use crate::Result;
 use crate::linalg::scaling;
+use crate::minimize::stopping::evidence::{Claim, LEEWAY, Verdict};
+use crate::minimize::stopping::probe::{self, Proposal};
+use crate::minimize::stopping::watch::Watch;
 use crate::numerics::tolerances::EPS;
-use crate::spg::evidence::{Claim, LEEWAY, Verdict};
-use crate::spg::probe::{self, Proposal};
-use crate::spg::watch::Watch;
 
 /// Values within this many times their rounding count as equal.
 const TIED: f64 = 1e4;

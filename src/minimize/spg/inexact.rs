@@ -5,11 +5,11 @@
 //! Here only the bound aₗ or a converged projection can end the search. Once the margin is spent,
 //! or if the set has no interior, the cycles simply run on until their point is feasible.
 
-use super::objective::Sample;
-use super::region::{Region, difference};
-use super::{MinimizeMethod, MinimizeOptions};
 use crate::linalg::dense::spectral::symmetrise;
 use crate::linalg::{random, scaling, vector};
+use crate::minimize::objective::Sample;
+use crate::minimize::region::{Region, difference};
+use crate::minimize::{MinimizeMethod, MinimizeOptions};
 use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 use crate::sets::ConvexSet;
@@ -23,7 +23,7 @@ use crate::{Result, Status};
 const EXACT: f64 = 1e-14;
 const MOST_REFLECTIONS: usize = 40;
 
-pub(super) struct Inexact<'a> {
+pub(crate) struct Inexact<'a> {
     /// Those with an interior, then from `flat` on those without.
     sets: Vec<(&'a dyn ConvexSet, usize)>,
     flat: usize,

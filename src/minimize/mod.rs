@@ -8,21 +8,16 @@
 mod api;
 mod descent;
 mod diagnosis;
-mod direct;
-mod evidence;
-mod inexact;
 mod lbfgs;
-mod least_squares;
-mod metric;
+pub(crate) mod least_squares;
 mod objective;
 mod options;
-mod probe;
 mod region;
+pub(crate) mod spg;
 mod start;
-mod steps;
-mod watch;
+pub(crate) mod stopping;
 
 pub use api::minimize;
-pub use least_squares::least_squares;
+pub use least_squares::api::least_squares;
 pub use objective::{Closures, Iteration, Metric, Objective};
 pub use options::{MinimizeMethod, MinimizeOptions, MinimizeResult};

@@ -1,8 +1,8 @@
 //! A feasible start at which the function is finite.
 
-use super::inexact::Inexact;
 use super::objective::{Counted, Sample};
 use super::region::Region;
+use super::spg::inexact::Inexact;
 use crate::linalg::{random, scaling, vector};
 use crate::runtime::{interrupt, memory};
 use crate::{Error, Result};

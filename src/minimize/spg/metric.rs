@@ -3,13 +3,13 @@
 //! Only Euclidean projections exist, so this is accelerated projected gradient on Q, stopped by a
 //! bound that proves condition (4).
 
-use super::Metric;
-use super::objective::Sample;
-use super::region::{Region, difference};
 use crate::batch::Items;
 use crate::linalg::dense::{cholesky, products};
 use crate::linalg::symmetric::Spectrum;
 use crate::linalg::{Panel, scaling, vector};
+use crate::minimize::Metric;
+use crate::minimize::objective::Sample;
+use crate::minimize::region::{Region, difference};
 use crate::runtime::{interrupt, memory};
 use crate::{Error, NanPolicy, Result};
 
@@ -104,7 +104,7 @@ impl Form {
 }
 
 #[derive(Default)]
-pub(super) struct Subproblem {
+pub(crate) struct Subproblem {
     form: Form,
     vectors: [Vec<f64>; 7],
 }

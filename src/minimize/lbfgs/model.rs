@@ -12,10 +12,10 @@ use super::pair::Pair;
 use crate::Result;
 use crate::linalg::dense::products;
 use crate::linalg::{Panel, scaling, vector};
+use crate::minimize::objective::Sample;
+use crate::minimize::region::{Region, difference};
 use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory};
-use crate::spg::objective::Sample;
-use crate::spg::region::{Region, difference};
 
 const MOST_ROUNDS: usize = 10;
 const MOST_SHORTENINGS: usize = 6;

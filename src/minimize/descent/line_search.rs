@@ -3,10 +3,10 @@
 use super::Descent;
 use crate::Result;
 use crate::linalg::{scaling, vector};
+use crate::minimize::objective::Sample;
+use crate::minimize::region::difference;
 use crate::numerics::tolerances::EPS;
 use crate::runtime::interrupt;
-use crate::spg::objective::Sample;
-use crate::spg::region::difference;
 
 const MOST_BACKTRACKS: usize = 400;
 

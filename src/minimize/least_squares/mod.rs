@@ -1,0 +1,4 @@
+//! Least squares over a convex set.
+
+pub(crate) mod api;
+pub(crate) mod direct;
