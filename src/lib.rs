@@ -46,6 +46,9 @@ mod sphere;
 mod status;
 
 pub use batch::{Input, LinearMap, NanPolicy};
+pub use correlation::{
+    CorrelationOptions, CorrelationResult, nearest_correlation, nearest_covariance,
+};
 pub use ellipsoid::{
     Counterpart, DistanceBatch, DistanceMethod, DistanceOptions, DistanceResult, Ellipsoid,
     EllipsoidForm, close_pairs, distance, distance_batch, intersects, intersects_batch,
@@ -53,10 +56,9 @@ pub use ellipsoid::{
 };
 pub use error::{Error, Result};
 pub use linalg::{Element, Operator, SparseMatrix};
-pub use minimize::least_squares;
 pub use minimize::{
     Closures, Iteration, Metric, MinimizeMethod, MinimizeOptions, MinimizeResult, Objective,
-    minimize,
+    least_squares, minimize,
 };
 pub use nnls::{
     Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, RidgeRule, Smoothing, bvls, bvls_batch,
@@ -66,11 +68,7 @@ pub use runtime::interrupt::interruptible;
 pub use runtime::pool::{get_num_threads, set_num_threads};
 pub use runtime::progress::Progress;
 pub use runtime::simd::instruction_set;
-pub use sets::dykstra;
-pub use sets::{
-    CorrelationOptions, CorrelationResult, DykstraOptions, DykstraResult, nearest_correlation,
-    nearest_covariance,
-};
+pub use sets::{DykstraOptions, DykstraResult, dykstra};
 pub use sphere::{
     Acceleration, SphereBatch, SphereMethod, SphereOptions, SphereResult, maximize_on_sphere,
     maximize_on_sphere_batch, minimize_on_sphere, minimize_on_sphere_batch, trust_region,

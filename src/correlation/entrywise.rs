@@ -98,7 +98,7 @@ fn scatter(entries: &[Entry], values: &[f64], square: &mut Panel) {
 }
 
 #[derive(Default)]
-pub(super) struct Entrywise {
+pub(crate) struct Entrywise {
     problem: Problem,
     current: Iterate,
     trial: Iterate,

@@ -8,7 +8,7 @@ use crate::linalg::symmetric::{asymmetric, require_square, tolerance};
 use crate::runtime::memory;
 use crate::{Error, Input, NanPolicy, Result};
 
-pub(super) struct Arguments<'a> {
+pub(crate) struct Arguments<'a> {
     matrix: Items<'a>,
     is_covariance: bool,
     weights: Option<Items<'a>>,
@@ -69,7 +69,7 @@ impl<'a> Arguments<'a> {
 
 /// Each vector is empty where it has its default.
 #[derive(Default)]
-pub(super) struct Item {
+pub(crate) struct Item {
     /// Symmetric, and zero where it has no weight.
     pub c: Vec<f64>,
     pub weights: Vec<f64>,

@@ -26,14 +26,14 @@ const LOOSEST: f64 = 1e-2;
 
 /// A constrained entry. Those off the diagonal have the scale √2, as they stand for two.
 #[derive(Clone, Copy)]
-pub(super) struct Entry {
+pub(crate) struct Entry {
     pub i: usize,
     pub j: usize,
     pub scale: f64,
 }
 
 #[derive(Default)]
-pub(super) struct Jacobian {
+pub(crate) struct Jacobian {
     /// The rows of the eigenvectors of the rarer sign.
     rare: Panel,
     /// Ω or 1 − Ω between those and each eigenvector, halved among themselves.

@@ -10,12 +10,12 @@ use crate::numerics::lanes::Lanes;
 use crate::numerics::tolerances::EPS;
 
 /// The order beyond which the explicit Jacobian costs more than it saves.
-pub(super) const LARGEST: usize = 12;
-pub(super) const MOST_STEPS: usize = 10;
+pub(crate) const LARGEST: usize = 12;
+pub(crate) const MOST_STEPS: usize = 10;
 const DAMPING: f64 = 1e-12;
 
 /// Consecutive symmetric matrices, each of which is replaced if its evidence is set.
-pub(super) struct Repair<'a> {
+pub(crate) struct Repair<'a> {
     pub matrices: &'a mut [f64],
     pub evidence: &'a mut [Option<Evidence>],
     pub floor: f64,

@@ -16,7 +16,7 @@ use crate::status::Budget;
 use crate::{Result, Status};
 
 /// The default limit on Newton steps.
-pub(super) const MOST_STEPS: usize = 200;
+pub(crate) const MOST_STEPS: usize = 200;
 const MOST_BACKTRACKS: usize = 30;
 /// The factor on the trace from which an eigenvalue is far from any of the answer's.
 const FAR: f64 = 10.0;
@@ -24,7 +24,7 @@ const FAR: f64 = 10.0;
 const ENTRYWISE: f64 = 1e5;
 
 /// A positive floor is a promise that Cholesky succeeds, so it must outlast rounding.
-pub(super) fn lasting(floor: f64, n: usize) -> f64 {
+pub(crate) fn lasting(floor: f64, n: usize) -> f64 {
     if floor > 0.0 { (floor + 16.0 * n as f64 * EPS).min(1.0) } else { floor }
 }
 

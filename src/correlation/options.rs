@@ -5,7 +5,7 @@ use ndarray::ArrayD;
 use crate::options::options;
 use crate::{Input, NanPolicy, Status};
 
-pub(super) const TOLERANCE: f64 = 1e-12;
+pub(crate) const TOLERANCE: f64 = 1e-12;
 
 options! {
     /// Options for [`nearest_correlation`](crate::nearest_correlation) and

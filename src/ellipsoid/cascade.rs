@@ -20,7 +20,7 @@ const POINT: f64 = 1e-17;
 const LOCAL_STEPS: usize = 2000;
 
 #[derive(Default)]
-pub(super) struct Cascade {
+pub(crate) struct Cascade {
     pair: Pair,
     witness: Witness,
     corner: Witness,

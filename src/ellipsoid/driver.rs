@@ -20,7 +20,7 @@ use crate::{Error, NanPolicy, Result, Status};
 const ROOM_FOR_LANES: usize = 40;
 
 impl Settings {
-    pub(super) fn new(question: Question, options: &DistanceOptions, n: usize) -> Result<Self> {
+    pub(crate) fn new(question: Question, options: &DistanceOptions, n: usize) -> Result<Self> {
         let tol = options.tol.map(|tol| require_positive("tol", tol)).transpose()?;
         let method = if question == Question::SignedDistance {
             DistanceMethod::Auto
@@ -42,7 +42,7 @@ impl Settings {
 
 /// One thread's solvers.
 #[derive(Default)]
-pub(super) struct Solvers {
+pub(crate) struct Solvers {
     group: Group,
     general: Cascade,
     balls: Balls,
@@ -325,7 +325,7 @@ impl Output<'_> {
     }
 }
 
-pub(super) fn measure(
+pub(crate) fn measure(
     question: Question,
     first: &Ellipsoid,
     second: Counterpart<'_>,
@@ -375,7 +375,7 @@ pub(super) fn measure(
     })
 }
 
-pub(super) fn decide(
+pub(crate) fn decide(
     first: &Ellipsoid,
     second: Counterpart<'_>,
     options: &DistanceOptions,
@@ -394,7 +394,7 @@ pub(super) fn decide(
     Ok(meets)
 }
 
-pub(super) fn require_decided(status: Status) -> Result<()> {
+pub(crate) fn require_decided(status: Status) -> Result<()> {
     if status.converged() {
         Ok(())
     } else {

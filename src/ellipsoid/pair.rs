@@ -12,17 +12,17 @@ use crate::numerics::tolerances::EPS;
 use crate::{NanPolicy, Result, Status};
 
 /// A slab narrower than this share of the scene is rounding, and the shapes touch.
-pub(super) const TOUCHING: f64 = 4.0 * EPS;
+pub(crate) const TOUCHING: f64 = 4.0 * EPS;
 /// The residual ‖y − x − g·u‖, as a share of the scene, at which the fast methods stop.
-pub(super) const SETTLED: f64 = 5e-14;
+pub(crate) const SETTLED: f64 = 5e-14;
 
 /// The factor by which an axis must exceed the rest of a scene to hide anything in it.
-pub(super) const LONG_AXIS: f64 = 1e3;
+pub(crate) const LONG_AXIS: f64 = 1e3;
 /// The place where two shapes come nearest is taken to be this many times their gap and thickness.
-pub(super) const LOCAL_ROOM: f64 = 10.0;
+pub(crate) const LOCAL_ROOM: f64 = 10.0;
 
 /// The size of the place where two shapes come nearest, if a long axis makes their scene far larger.
-pub(super) fn local_scale(centers: [&[f64]; 2], semi_axes: [&[f64]; 2]) -> Option<f64> {
+pub(crate) fn local_scale(centers: [&[f64]; 2], semi_axes: [&[f64]; 2]) -> Option<f64> {
     let apart = centers[0].iter().zip(centers[1]).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max);
     let shortest: f64 =
         semi_axes.iter().map(|axes| axes.iter().copied().fold(f64::MAX, f64::min)).sum();
@@ -33,14 +33,14 @@ pub(super) fn local_scale(centers: [&[f64]; 2], semi_axes: [&[f64]; 2]) -> Optio
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Question {
+pub(crate) enum Question {
     Intersects,
     Distance,
     SignedDistance,
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Settings {
+pub(crate) struct Settings {
     pub question: Question,
     pub method: DistanceMethod,
     pub tol: f64,
@@ -51,7 +51,7 @@ pub(super) struct Settings {
 
 /// The scalars of an answer, in the caller's units.
 #[derive(Clone, Copy)]
-pub(super) struct Summary {
+pub(crate) struct Summary {
     pub distance: f64,
     pub lower_bound: f64,
     pub intersecting: bool,
@@ -59,7 +59,7 @@ pub(super) struct Summary {
 }
 
 /// An answer with its x, y and normal, which are meaningless for [`Question::Intersects`].
-pub(super) struct Answer<'a> {
+pub(crate) struct Answer<'a> {
     pub summary: Summary,
     pub vectors: [&'a [f64]; 3],
 }
@@ -103,14 +103,14 @@ impl Settings {
 
 /// A direction u with a point z₁, z₂ of each ball: the points are c₁ + L₁z₁ and c₂ − L₂z₂.
 #[derive(Default)]
-pub(super) struct Witness(pub Panel);
+pub(crate) struct Witness(pub Panel);
 
-pub(super) const U: usize = 0;
-pub(super) const Z: [usize; 2] = [1, 2];
+pub(crate) const U: usize = 0;
+pub(crate) const Z: [usize; 2] = [1, 2];
 
 /// What a witness shows.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Bounds {
+pub(crate) struct Bounds {
     /// g(u).
     pub lower: f64,
     /// ‖y − x‖.
@@ -123,7 +123,7 @@ pub(super) struct Bounds {
 
 /// Vectors are padded, and lengths are shares of `scale`.
 #[derive(Default)]
-pub(super) struct Pair {
+pub(crate) struct Pair {
     pub n: usize,
     pub scale: f64,
     /// The columns of L₁ and of L₂.

@@ -7,7 +7,7 @@ use crate::runtime::memory;
 use crate::{Error, Result};
 
 /// `growth` is ‖x‖ over a length typical of the start.
-pub(super) fn check_bounded(value: f64, growth: f64) -> Result<()> {
+pub(crate) fn check_bounded(value: f64, growth: f64) -> Result<()> {
     if value > -1e290 && growth < 1e40 {
         return Ok(());
     }
@@ -22,7 +22,7 @@ pub(super) fn check_bounded(value: f64, growth: f64) -> Result<()> {
 /// A wrong gradient has stationary points of its own, where the search could end content. This
 /// takes a short step from `end` toward the feasible point `other`: the change of f must lie about
 /// between what the gradients at its two ends predict.
-pub(super) fn check_gradient(
+pub(crate) fn check_gradient(
     objective: &mut Counted<'_>,
     end: &Sample,
     other: &[f64],

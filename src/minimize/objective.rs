@@ -118,7 +118,7 @@ impl fmt::Debug for Closures<'_> {
 
 /// A point with its value and gradient.
 #[derive(Default)]
-pub(super) struct Sample {
+pub(crate) struct Sample {
     pub x: Vec<f64>,
     pub f: f64,
     pub g: Vec<f64>,
@@ -138,7 +138,7 @@ impl Sample {
 }
 
 /// An objective that counts its calls.
-pub(super) struct Counted<'a> {
+pub(crate) struct Counted<'a> {
     pub inner: &'a mut dyn Objective,
     pub values: usize,
     pub gradients: usize,

@@ -48,7 +48,7 @@ options! {
 }
 
 impl MinimizeOptions {
-    pub(super) fn check(&self) -> Result<()> {
+    pub(crate) fn check(&self) -> Result<()> {
         require_positive("tol", self.tol)?;
         let shares = [
             ("gamma", self.gamma),

@@ -7,7 +7,7 @@ use crate::sets::set::Form;
 use crate::sets::{ConvexSet, Psd, Scratch};
 use crate::{Result, Status};
 
-pub(super) struct Region<'a> {
+pub(crate) struct Region<'a> {
     pub set: &'a dyn ConvexSet,
     pub shape: &'a [usize],
     pub scratch: Scratch,
@@ -115,7 +115,7 @@ impl<'a> Region<'a> {
 }
 
 /// out ← to − from, and its norm.
-pub(super) fn difference(to: &[f64], from: &[f64], out: &mut Vec<f64>) -> f64 {
+pub(crate) fn difference(to: &[f64], from: &[f64], out: &mut Vec<f64>) -> f64 {
     out.clear();
     out.extend(to.iter().zip(from).map(|(to, from)| to - from));
     scaling::norm(out)

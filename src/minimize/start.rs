@@ -13,7 +13,7 @@ const DECADES: [i32; 15] = [0, -1, 1, -2, 2, -3, 3, -5, 5, -8, 8, -12, 12, -30, 
 const ROUNDS: [(u64, f64); 4] = [(2, 1.0), (2, 3.2), (8, 1.8), (32, 5.6)];
 
 /// Moves x0 into the set, inside it if the method or the objective's domain needs that.
-pub(super) fn find(
+pub(crate) fn find(
     objective: &mut Counted<'_>,
     region: &mut Region<'_>,
     inexact: Option<&mut Inexact<'_>>,

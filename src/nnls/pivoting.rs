@@ -5,10 +5,10 @@ use crate::status::Budget;
 use crate::{Result, Status};
 
 /// Block exchanges allowed without a new least number of infeasible columns.
-pub(super) const CHANCES: usize = 6;
+pub(crate) const CHANCES: usize = 6;
 
 /// A point, which need not be feasible, and the set of columns that are free to move.
-pub(super) trait Faces {
+pub(crate) trait Faces {
     /// Sets the pull at x, and returns the size below which a pull or a step is rounding.
     fn measure(&mut self) -> Result<f64>;
     /// x, the pull and which columns are free.
@@ -19,7 +19,7 @@ pub(super) trait Faces {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Limits {
+pub(crate) struct Limits {
     /// The most columns that a face may hold.
     pub rank: usize,
     /// Steps of Murty's rule, which is finite but can be very slow.
@@ -27,7 +27,7 @@ pub(super) struct Limits {
 }
 
 /// Pivots to the optimum, or leaves a point that may not be feasible. `infeasible` is scratch.
-pub(super) fn run(
+pub(crate) fn run(
     faces: &mut impl Faces,
     constraints: &Constraints,
     mut limits: Limits,

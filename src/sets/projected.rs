@@ -19,13 +19,13 @@ pub struct Projected<'a> {
 
 impl<'a> Projected<'a> {
     /// The point of this shape that starts at entry `first`.
-    pub(super) fn part(self, first: usize, shape: &'a [usize]) -> Self {
+    pub(crate) fn part(self, first: usize, shape: &'a [usize]) -> Self {
         let len = shape.iter().product();
         Self { x: &self.x[first..][..len], nearest: &self.nearest[first..][..len], shape }
     }
 
     /// Whether the nearest point lies on a bound of this row.
-    pub(super) fn is_on(
+    pub(crate) fn is_on(
         self,
         row: impl Iterator<Item = (usize, f64)>,
         bounds: [f64; 2],
@@ -43,12 +43,12 @@ impl<'a> Projected<'a> {
     }
 
     /// What rounding may leave in an entry of the nearest point that should be zero.
-    pub(super) fn noise(self) -> f64 {
+    pub(crate) fn noise(self) -> f64 {
         64.0 * EPS * scaling::largest(self.nearest).unwrap_or(0.0)
     }
 
     /// The rows whose bounds the nearest point lies on.
-    pub(super) fn binding(
+    pub(crate) fn binding(
         self,
         rows: &SparseMatrix,
         bounds: &[[f64; 2]],
@@ -58,7 +58,7 @@ impl<'a> Projected<'a> {
     }
 
     /// The derivative for a polyhedron: the projection onto the smallest face that holds the answer.
-    pub(super) fn along_face(
+    pub(crate) fn along_face(
         self,
         rows: &SparseMatrix,
         bounds: &[[f64; 2]],

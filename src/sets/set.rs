@@ -283,14 +283,14 @@ impl std::fmt::Debug for Scratch {
 }
 
 /// Reads a finite vector that describes a set.
-pub(super) fn parameter(name: &'static str, vector: Input<'_>) -> Result<Vec<f64>> {
+pub(crate) fn parameter(name: &'static str, vector: Input<'_>) -> Result<Vec<f64>> {
     let vector = Items::vectors(name, vector)?.single()?;
     let mut values = memory::zeros(vector.columns())?;
     vector.read_finite(0, &mut values, NanPolicy::Raise)?;
     Ok(values)
 }
 
-pub(super) fn takes_no_weights() -> Error {
+pub(crate) fn takes_no_weights() -> Error {
     Error::invalid(
         "weights",
         "are taken only by boxes, simplices, planes, polyhedra, Monotone and their intersections",

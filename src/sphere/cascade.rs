@@ -27,7 +27,7 @@ const EIGENVALUE_SLACK: f64 = 0.1;
 const WORTH_A_GUESS: usize = 64;
 
 #[derive(Default)]
-pub(super) struct Cascade {
+pub(crate) struct Cascade {
     /// x, scratch, and the lowest eigenvector.
     vectors: Panel,
     krylov: Krylov,

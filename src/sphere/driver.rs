@@ -13,7 +13,7 @@ use crate::linalg::operator::entries_of;
 use crate::linalg::symmetric::require_square;
 use crate::{Error, Input, LinearMap, Operator, Result, SparseMatrix};
 
-pub(super) fn solve_one(
+pub(crate) fn solve_one(
     goal: Goal,
     a: LinearMap<'_>,
     b: Input<'_>,
@@ -41,7 +41,7 @@ pub(super) fn solve_one(
     })
 }
 
-pub(super) fn solve_batch(
+pub(crate) fn solve_batch(
     goal: Goal,
     a: LinearMap<'_>,
     b: Input<'_>,

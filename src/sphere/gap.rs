@@ -7,13 +7,13 @@
 use crate::numerics::tolerances::EPS;
 
 /// The share of the decrease within which the value must be known, unless `tol` is looser.
-pub(super) const VALUE_TOLERANCE: f64 = 1e-8;
+pub(crate) const VALUE_TOLERANCE: f64 = 1e-8;
 /// The rounding of a product, as a share of the size of its terms.
-pub(super) const ROUNDING: f64 = 8.0 * EPS;
+pub(crate) const ROUNDING: f64 = 8.0 * EPS;
 
 /// Lengths are in units of ‖x‖, or of the radius if x is zero.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Gap {
+pub(crate) struct Gap {
     /// ½|bᵀx| + ½|λ|, which at the optimum of a ball is the decrease from x = 0.
     pub decrease: f64,
     pub residual: f64,

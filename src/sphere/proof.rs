@@ -11,14 +11,14 @@ use crate::status::Budget;
 const RISK: f64 = 1e-9;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Proof {
+pub(crate) enum Proof {
     Holds,
     Fails,
     OutOfBudget,
 }
 
 /// Tests A + shift·I ≻ 0 by Gershgorin's discs, else by `factors`, else by Lanczos.
-pub(super) fn semidefinite(
+pub(crate) fn semidefinite(
     problem: &Problem<'_>,
     shift: f64,
     factors: Option<&mut (dyn Shifted + '_)>,

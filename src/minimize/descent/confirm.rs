@@ -15,7 +15,7 @@ const TIED: f64 = 1e4;
 const MOST_POLISHES: usize = 2;
 
 impl Descent<'_> {
-    pub(super) fn confirm(&mut self, watch: &Watch, strict: f64, lenient: f64) -> Result<Verdict> {
+    pub(crate) fn confirm(&mut self, watch: &Watch, strict: f64, lenient: f64) -> Result<Verdict> {
         let tol = self.options.tol;
         let floor = if strict <= tol { EPS } else { 1e-3 };
         let size = scaling::norm(&self.current.x).max(floor * self.largest);

@@ -12,7 +12,7 @@ const MOST_BACKTRACKS: usize = 400;
 
 impl Descent<'_> {
     /// The rounding of f, including that which the rounding of x causes.
-    pub(super) fn noise(&self) -> f64 {
+    pub(crate) fn noise(&self) -> f64 {
         let Sample { x, f, g } = &self.current;
         let terms = if self.region.is_box {
             x.iter().zip(g).map(|(x, g)| (x * g).abs()).sum()
@@ -23,7 +23,7 @@ impl Descent<'_> {
     }
 
     /// A search that never rises, and may go beyond the target.
-    pub(super) fn search_both_ways(&mut self) -> Result<bool> {
+    pub(crate) fn search_both_ways(&mut self) -> Result<bool> {
         let found = self.line_search(self.current.f)?;
         if found && self.trial.x == self.target {
             self.extend()?;
@@ -75,7 +75,7 @@ impl Descent<'_> {
     }
 
     /// Test (5) with safeguarded quadratic interpolation. Leaves the accepted point in `trial`.
-    pub(super) fn line_search(&mut self, reference: f64) -> Result<bool> {
+    pub(crate) fn line_search(&mut self, reference: f64) -> Result<bool> {
         let noise = self.noise();
         let (shortest, longest) = self.options.sigma;
         let Self { objective, current, trial, target, direction, .. } = self;

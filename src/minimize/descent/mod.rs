@@ -35,14 +35,14 @@ const DEFAULT_LIMIT: usize = 50_000;
 
 /// Who wrote the objective.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Origin<'a> {
+pub(crate) enum Origin<'a> {
     /// Its gradient is checked, and its calls are dear.
     User,
     /// With the square roots of its Hessian's diagonal, if they are known.
     Crate(Option<&'a [f64]>),
 }
 
-pub(super) fn run(
+pub(crate) fn run(
     objective: &mut dyn Objective,
     x0: Vec<f64>,
     shape: &[usize],

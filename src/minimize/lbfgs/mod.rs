@@ -34,7 +34,7 @@ enum Diagonal {
     Learnt,
 }
 
-pub(super) struct Lbfgs {
+pub(crate) struct Lbfgs {
     /// The newest last.
     pairs: VecDeque<Pair>,
     diagonal: Diagonal,

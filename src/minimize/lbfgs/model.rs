@@ -27,7 +27,7 @@ const LARGE: usize = 2000;
 const NUDGE: f64 = 1e-7;
 
 #[derive(Default)]
-pub(super) struct Model {
+pub(crate) struct Model {
     /// Columns with the signs −, +, −, +, …
     w: Panel,
     /// The derivative of the projection times W.

@@ -2,7 +2,7 @@
 
 /// A step and the change of the gradient over it, both divided by √(sᵀy).
 #[derive(Default)]
-pub(super) struct Pair {
+pub(crate) struct Pair {
     pub s: Vec<f64>,
     pub y: Vec<f64>,
 }

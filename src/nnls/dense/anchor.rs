@@ -10,7 +10,7 @@ const AMPLE: f64 = 1e200;
 /// With a total, one coefficient is the anchor, and gives up whatever the others take.
 /// The others then solve an ordinary problem on the columns own·uⱼ − other·u_anchor.
 #[derive(Default)]
-pub(super) struct Anchor {
+pub(crate) struct Anchor {
     pub index: usize,
     /// Its coefficient where it holds the whole total.
     pub vertex: f64,

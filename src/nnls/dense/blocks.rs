@@ -16,7 +16,7 @@ const BLOCK: usize = 16;
 const BLOCK_ENTRIES: usize = 1 << 20;
 
 #[derive(Default)]
-pub(in crate::nnls) struct Blocks {
+pub(crate) struct Blocks {
     b: Panel,
     /// The size of each b; `None` for one that is not finite.
     sizes: [Option<Magnitude>; BLOCK],

@@ -24,7 +24,7 @@ const ACCURATE_PIVOT: f64 = 1e-5;
 
 /// What these methods leave.
 #[derive(Clone, Copy)]
-pub(super) enum Proposal {
+pub(crate) enum Proposal {
     /// A point that was refined and passes the KKT test.
     Refined(Quality),
     /// A feasible point from which to go on.
@@ -34,14 +34,14 @@ pub(super) enum Proposal {
 }
 
 /// A fit without a proof.
-pub(super) struct Trial {
+pub(crate) struct Trial {
     pub rnorm: f64,
     /// NaN unless it was asked for.
     pub freedom: f64,
 }
 
 #[derive(Default)]
-pub(super) struct Cascade {
+pub(crate) struct Cascade {
     pub judge: Judge,
     gram: GramStorage,
     cholesky: CholeskyFace,

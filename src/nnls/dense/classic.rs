@@ -20,7 +20,7 @@ const INDEPENDENCE: f64 = 100.0;
 const AS_GOOD: f64 = 1e-10;
 
 /// The classic answer if it is as good as `ours`, or if it ran into a limit of the caller's.
-pub(in crate::nnls) fn solve_classically(
+pub(crate) fn solve_classically(
     a: &Items<'_>,
     b: &Items<'_>,
     ours: NnlsResult,

@@ -52,7 +52,7 @@ impl Converted {
 type Key = (f64, bool);
 
 #[derive(Default)]
-pub(super) struct General {
+pub(crate) struct General {
     converted: Converted,
     has_rows: bool,
     solver: Solver,

@@ -15,7 +15,7 @@ use crate::status::Budget;
 use crate::{Result, Status};
 
 #[derive(Default)]
-pub(super) struct Methods {
+pub(crate) struct Methods {
     pub cascade: Cascade,
     pub general: General,
     /// Whether the free columns were last factorised from the Gram matrix.
@@ -24,7 +24,7 @@ pub(super) struct Methods {
 }
 
 /// One solve's view of the item.
-pub(super) struct Task<'a, 'b> {
+pub(crate) struct Task<'a, 'b> {
     pub problem: Problem<'a>,
     pub item: &'a Item,
     pub request: &'a Request<'b>,

@@ -16,10 +16,10 @@ mod problem;
 mod resumable;
 mod stacked;
 
-pub(super) use super::lanes::InLanes;
-pub(super) use blocks::Blocks;
-pub(super) use classic::solve_classically;
-pub(super) use resumable::{DenseSolver, Storage, Target};
+pub(crate) use super::lanes::InLanes;
+pub(crate) use blocks::Blocks;
+pub(crate) use classic::solve_classically;
+pub(crate) use resumable::{DenseSolver, Storage, Target};
 
 #[cfg(test)]
 mod tests;

@@ -22,7 +22,7 @@ struct Level {
 }
 
 #[derive(Default)]
-pub(super) struct Orthogonal {
+pub(crate) struct Orthogonal {
     levels: Vec<Level>,
     all: Vec<usize>,
     xi: Vec<usize>,

@@ -12,7 +12,7 @@ use crate::qp::acceptance::ROUNDING;
 use crate::runtime::memory;
 
 #[derive(Clone, Copy)]
-pub(super) struct Problem<'a> {
+pub(crate) struct Problem<'a> {
     pub objective: Objective<'a, &'a Dense>,
     pub constraints: &'a Constraints,
     /// Uᵀb − c, if there is a Gram matrix.
@@ -233,7 +233,7 @@ impl<'a> Problem<'a> {
 
 /// Room to judge a point by its true residual.
 #[derive(Default)]
-pub(super) struct Judge {
+pub(crate) struct Judge {
     used: Vec<usize>,
     residual: Panel,
     pull: Panel,

@@ -19,7 +19,7 @@ use crate::status::Budget;
 
 /// What a thread keeps from one item to the next.
 #[derive(Default)]
-pub(in crate::nnls) struct Storage {
+pub(crate) struct Storage {
     item: Item,
     methods: Methods,
     /// The coefficients of the unit columns, and their correlations with b.
@@ -63,14 +63,14 @@ impl Storage {
 
 /// A right-hand side, divided by a power of two.
 #[derive(Clone, Copy)]
-pub(in crate::nnls) struct Target<'a> {
+pub(crate) struct Target<'a> {
     pub b: &'a [f64],
     pub size: Magnitude,
     /// Its products with the stored columns, if the matrix has a Gram matrix.
     pub correlations: &'a [f64],
 }
 
-pub(in crate::nnls) struct DenseSolver<'a, 'b> {
+pub(crate) struct DenseSolver<'a, 'b> {
     storage: &'a mut Storage,
     matrix: &'a Dense,
     request: &'a Request<'b>,

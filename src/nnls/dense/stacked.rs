@@ -12,7 +12,7 @@ use crate::qp::acceptance::Matrix;
 use crate::qp::dense::Columns;
 use crate::runtime::interrupt;
 
-pub(super) struct Stacked<'a> {
+pub(crate) struct Stacked<'a> {
     pub columns: &'a Panel,
     /// The power of two that each stored column is multiplied by.
     pub powers: &'a [f64],

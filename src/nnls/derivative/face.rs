@@ -12,7 +12,7 @@ use crate::runtime::simd::arch;
 
 const WIDEST_GRAM: usize = 1024;
 
-pub(super) struct Arguments<'a> {
+pub(crate) struct Arguments<'a> {
     pub a: Items<'a>,
     pub request: Request<'a>,
     /// These two have a gradient even where they are zero.
@@ -34,7 +34,7 @@ impl Arguments<'_> {
 
 /// One item, and the solution of its adjoint system.
 #[derive(Default)]
-pub(super) struct Face {
+pub(crate) struct Face {
     columns: Panel,
     /// The offset of the matrix in `columns`.
     loaded: Option<isize>,

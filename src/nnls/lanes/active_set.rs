@@ -26,7 +26,7 @@ struct Tableau<'a, S: Simd, const N: usize> {
 
 /// Sets x and the iterations in the `wanted` lanes.
 #[inline(always)]
-pub(super) fn run<S: Simd, const N: usize>(
+pub(crate) fn run<S: Simd, const N: usize>(
     simd: S,
     group: &mut Group<S, N>,
     wanted: Mask<S>,

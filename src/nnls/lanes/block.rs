@@ -13,7 +13,7 @@ use crate::runtime::memory;
 
 /// One vector for each item of a block.
 #[derive(Default)]
-pub(super) struct Interleaved {
+pub(crate) struct Interleaved {
     storage: Panel,
     len: usize,
 }
@@ -72,7 +72,7 @@ struct Reader {
 }
 
 #[derive(Default)]
-pub(super) struct Block {
+pub(crate) struct Block {
     reader: Reader,
     n: usize,
     is_gram: bool,

@@ -6,16 +6,16 @@ use pulp::Simd;
 
 use crate::numerics::lanes::{Lanes, Mask};
 
-pub(super) type Column<S, const N: usize> = [Lanes<S>; N];
-pub(super) type Masks<S, const N: usize> = [Mask<S>; N];
+pub(crate) type Column<S, const N: usize> = [Lanes<S>; N];
+pub(crate) type Masks<S, const N: usize> = [Mask<S>; N];
 /// The rows below the diagonal, one after another.
-pub(super) type Triangle<S> = Vec<Lanes<S>>;
+pub(crate) type Triangle<S> = Vec<Lanes<S>>;
 
-pub(super) const fn row_start(i: usize) -> usize {
+pub(crate) const fn row_start(i: usize) -> usize {
     (i * i - i) / 2
 }
 
-pub(super) struct Gram<S: Simd, const N: usize> {
+pub(crate) struct Gram<S: Simd, const N: usize> {
     pub n: usize,
     /// The diagonal is one.
     pub entries: Triangle<S>,

@@ -17,7 +17,7 @@ const LEAST_SINGULAR_VALUE: f64 = 3e-5;
 /// the rounding of those is its own.
 const MEETS_THE_LARGEST: f64 = 1e-4;
 
-pub(super) struct Group<S: Simd, const N: usize> {
+pub(crate) struct Group<S: Simd, const N: usize> {
     simd: S,
     /// Which of the block's registers this is.
     half: usize,

@@ -25,7 +25,7 @@ use crate::runtime::simd::arch;
 use crate::{Result, Status};
 
 #[derive(Default)]
-pub(in crate::nnls) struct InLanes {
+pub(crate) struct InLanes {
     block: Block,
 }
 

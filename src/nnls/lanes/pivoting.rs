@@ -11,7 +11,7 @@ const MOST_ROUNDS: usize = 16;
 
 /// Pivots from the face of x in the `warm` lanes, and else from all columns. Leaves the last face factorised.
 #[inline(always)]
-pub(super) fn run<S: Simd, const N: usize>(simd: S, group: &mut Group<S, N>, warm: Mask<S>) {
+pub(crate) fn run<S: Simd, const N: usize>(simd: S, group: &mut Group<S, N>, warm: Mask<S>) {
     let n = group.gram.n;
     let noise = group.size * (2.0 * NOISE);
     start(simd, group, warm);

@@ -24,7 +24,7 @@ type Pair<S> = [<S as Simd>::f64s; 2];
 
 /// A matrix in row-major order.
 #[derive(Clone, Copy)]
-pub(super) struct Table<'a> {
+pub(crate) struct Table<'a> {
     pub values: &'a [f64],
     pub columns: usize,
     /// Whether it is one for all lanes, rather than interleaved.
@@ -63,14 +63,14 @@ fn pairs_mut<S: Simd>(values: &mut [f64]) -> &mut [Pair<S>] {
 /// The items in a block.
 #[pulp::with_simd(width = arch())]
 #[inline(always)]
-pub(super) fn width_with<S: Simd>(_simd: S) -> usize {
+pub(crate) fn width_with<S: Simd>(_simd: S) -> usize {
     2 * S::F64_LANES
 }
 
 /// out ← Aᵀv.
 #[pulp::with_simd(transposed = arch())]
 #[inline(always)]
-pub(super) fn transposed_with<'a, S: Simd>(
+pub(crate) fn transposed_with<'a, S: Simd>(
     simd: S,
     a: Table<'a>,
     v: &'a [f64],
@@ -90,7 +90,7 @@ pub(super) fn transposed_with<'a, S: Simd>(
 /// follows the `last` matrix where it is stored, which is most likely the next block.
 #[pulp::with_simd(gram = arch())]
 #[inline(always)]
-pub(super) fn gram_with<'a, S: Simd>(
+pub(crate) fn gram_with<'a, S: Simd>(
     simd: S,
     a: Table<'a>,
     weights: Option<&'a [f64]>,
@@ -149,7 +149,7 @@ fn add_gram<S: Simd, E: Entry<S>>(
 /// an item with an invalid weight, or with none, is spoiled. Says whether any weight changed.
 #[pulp::with_simd(reconcile = arch())]
 #[inline(always)]
-pub(super) fn reconcile_with<'a, S: Simd>(
+pub(crate) fn reconcile_with<'a, S: Simd>(
     simd: S,
     weights: &'a mut [f64],
     b: &'a mut [f64],
@@ -228,7 +228,7 @@ fn tile<S: Simd, E: Entry<S>, const C: usize>(
 /// residual ← b − Ax.
 #[pulp::with_simd(residual = arch())]
 #[inline(always)]
-pub(super) fn residual_with<'a, S: Simd>(
+pub(crate) fn residual_with<'a, S: Simd>(
     simd: S,
     a: Table<'a>,
     x: &'a [f64],
@@ -288,7 +288,7 @@ fn strip<S: Simd, E: Entry<S>, const R: usize>(
 /// out ← Σuᵢvᵢ for u = v or u = w∘v, or NaN where that is zero only by underflow.
 #[pulp::with_simd(squares = arch())]
 #[inline(always)]
-pub(super) fn squares_with<'a, S: Simd>(simd: S, u: &'a [f64], v: &'a [f64], out: &'a mut [f64]) {
+pub(crate) fn squares_with<'a, S: Simd>(simd: S, u: &'a [f64], v: &'a [f64], out: &'a mut [f64]) {
     let zero = simd.splat_f64s(0.0);
     let mut sums = [[zero; 2]; STRIP];
     let mut bits = [zero; 2];

@@ -17,7 +17,7 @@ use crate::runtime::{interrupt, memory};
 const CLEAR_MARGIN: f64 = 1e-10;
 
 #[derive(Default)]
-pub(in crate::nnls) struct Dense {
+pub(crate) struct Dense {
     /// The columns as given, each divided by its power of two. They are not rounded to unit norm,
     /// so that residuals are those of the caller's own matrix.
     pub columns: Panel,

@@ -5,7 +5,7 @@ mod normal;
 mod sparse;
 mod weighted;
 
-pub(super) use dense::Dense;
-pub(super) use normal::Normal;
-pub(super) use sparse::{Products, Sparse, estimate_scales};
-pub(super) use weighted::{Unweighted, WeightedOperator};
+pub(crate) use dense::Dense;
+pub(crate) use normal::Normal;
+pub(crate) use sparse::{Products, Sparse, estimate_scales};
+pub(crate) use weighted::{Unweighted, WeightedOperator};

@@ -10,7 +10,7 @@ use crate::{Result, SparseMatrix};
 const MODEST_WORK: usize = 1 << 24;
 const MODEST_FILL: usize = 1 << 24;
 
-pub(in crate::nnls) struct Normal {
+pub(crate) struct Normal {
     /// The lower triangle for the columns scaled to unit norm, with the whole diagonal.
     lower: SparseMatrix,
     pub analysis: SparseCholesky,

@@ -18,7 +18,7 @@ const PROBES: u64 = 16;
 /// Products that estimate the size of the terms of another.
 const SIGN_PROBES: u64 = 3;
 
-pub(in crate::nnls) struct Sparse<'a> {
+pub(crate) struct Sparse<'a> {
     rows: Cow<'a, SparseMatrix>,
     columns: SparseMatrix,
     scales: Scales,
@@ -101,7 +101,7 @@ impl<'a> Sparse<'a> {
 }
 
 #[derive(Clone, Copy)]
-pub(in crate::nnls) enum Products<'a> {
+pub(crate) enum Products<'a> {
     Sparse(&'a Sparse<'a>),
     /// With estimates of its scales.
     Operator(&'a dyn Operator, &'a Scales),
@@ -205,7 +205,7 @@ impl<'a> Products<'a> {
 }
 
 /// Entry j of Aᵀ times a random unit vector has mean square ‖aⱼ‖²/m.
-pub(in crate::nnls) fn estimate_scales(a: &dyn Operator) -> Result<Scales> {
+pub(crate) fn estimate_scales(a: &dyn Operator) -> Result<Scales> {
     let (m, n) = a.shape();
     let (mut probe, mut image, mut norms): (_, _, Vec<f64>) =
         (memory::zeros(m)?, memory::zeros(n)?, memory::zeros(n)?);

@@ -11,7 +11,7 @@ use crate::{NanPolicy, Operator, Result};
 
 /// A dense matrix, read once for any number of weightings.
 #[derive(Default)]
-pub(in crate::nnls) struct Unweighted {
+pub(crate) struct Unweighted {
     columns: Panel,
     /// Where it is in its stack.
     pub offset: Option<isize>,
@@ -91,7 +91,7 @@ impl Unweighted {
     }
 }
 
-pub(in crate::nnls) struct WeightedOperator<'a> {
+pub(crate) struct WeightedOperator<'a> {
     operator: &'a dyn Operator,
     roots: &'a [f64],
     weighted: RefCell<Vec<f64>>,

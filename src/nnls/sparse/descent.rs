@@ -23,7 +23,7 @@ const SUFFICIENT: f64 = 0.01;
 const LEAST_CURVATURE: f64 = 1e-8;
 
 #[derive(Default)]
-pub(super) struct Descent {
+pub(crate) struct Descent {
     point: Point,
     newton: Newton,
     verdict: Verdict,

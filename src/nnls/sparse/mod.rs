@@ -7,4 +7,4 @@ mod solve;
 mod subject;
 mod verdict;
 
-pub(super) use solve::{Iterative, Outcome};
+pub(crate) use solve::{Iterative, Outcome};

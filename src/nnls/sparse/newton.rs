@@ -24,7 +24,7 @@ const STEPS_TO_REFINE: usize = 4000;
 const LEAST_CURVATURE: f64 = 1e-28;
 
 #[derive(Default)]
-pub(super) struct Newton {
+pub(crate) struct Newton {
     pub step: Vec<f64>,
     /// Whether to factorise where the fill allows.
     pub is_direct: bool,
@@ -160,7 +160,7 @@ impl conjugate_gradients::System for OnFace<'_, '_> {
 }
 
 /// The faces that block pivoting visits.
-pub(super) struct Pivots<'a, 'b> {
+pub(crate) struct Pivots<'a, 'b> {
     pub problem: Problem<'b>,
     pub point: &'a mut Point,
     pub newton: &'a mut Newton,

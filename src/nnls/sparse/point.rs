@@ -9,7 +9,7 @@ use crate::nnls::model::objective::Objective;
 use crate::runtime::{interrupt, memory};
 
 #[derive(Clone, Copy)]
-pub(super) struct Problem<'a> {
+pub(crate) struct Problem<'a> {
     pub objective: Objective<'a, Products<'a>>,
     pub constraints: &'a Constraints,
 }
@@ -22,7 +22,7 @@ impl Problem<'_> {
 }
 
 #[derive(Default)]
-pub(super) struct Point {
+pub(crate) struct Point {
     pub x: Vec<f64>,
     pub residual: Vec<f64>,
     pub pull: Vec<f64>,

@@ -17,14 +17,14 @@ use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
 
-pub(in crate::nnls) enum Outcome {
+pub(crate) enum Outcome {
     Written,
     /// The answer failed the acceptance test, which it may pass on a dense copy of the matrix.
     Doubtful,
 }
 
 #[derive(Default)]
-pub(in crate::nnls) struct Iterative {
+pub(crate) struct Iterative {
     b: Vec<f64>,
     scaled_b: Vec<f64>,
     item: Item,

@@ -14,7 +14,7 @@ use crate::{Result, SparseMatrix};
 
 /// `a` is the matrix of the problem, whose b was divided by 2^`exponent`. Returns the residual's norm,
 /// and writes the multipliers in the caller's units.
-pub(super) fn solve(
+pub(crate) fn solve(
     problem: Problem<'_>,
     (a, polyhedron): (&SparseMatrix, &Polyhedron<'_>),
     exponent: i32,

@@ -60,7 +60,7 @@ impl Matrix for Stacked<'_> {
 }
 
 #[derive(Default)]
-pub(super) struct Verdict {
+pub(crate) struct Verdict {
     acceptance: Acceptance,
     scratch: [Vec<f64>; 3],
     x: Vec<f64>,

@@ -10,7 +10,7 @@ use crate::numerics::lanes::{Lanes, Mask};
 use crate::numerics::secular;
 
 #[derive(Clone, Copy)]
-pub(super) struct Vec3<S: Simd>(pub [Lanes<S>; 3]);
+pub(crate) struct Vec3<S: Simd>(pub [Lanes<S>; 3]);
 
 impl<S: Simd> Vec3<S> {
     #[inline(always)]
@@ -65,7 +65,7 @@ impl<S: Simd> Vec3<S> {
 
 /// The columns of L.
 #[derive(Clone, Copy)]
-pub(super) struct Shape<S: Simd>(pub [Vec3<S>; 3]);
+pub(crate) struct Shape<S: Simd>(pub [Vec3<S>; 3]);
 
 impl<S: Simd> Shape<S> {
     /// Lᵀv.
@@ -88,13 +88,13 @@ impl<S: Simd> Shape<S> {
 }
 
 /// Lengths are shares of the scene.
-pub(super) struct Pairs<S: Simd> {
+pub(crate) struct Pairs<S: Simd> {
     pub d: Vec3<S>,
     pub shapes: [Shape<S>; 2],
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct State<S: Simd> {
+pub(crate) struct State<S: Simd> {
     pub u: Vec3<S>,
     pub z: [Vec3<S>; 2],
     /// g(u).

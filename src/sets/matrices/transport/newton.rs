@@ -26,7 +26,7 @@ const NEGLIGIBLE: f64 = 1e-8;
 const ROUNDING: [f64; 2] = [32.0 * EPS, 4.0 * EPS];
 
 #[derive(Default)]
-pub(super) struct Newton {
+pub(crate) struct Newton {
     /// Without the rows and columns whose sums are zero.
     z: Vec<f64>,
     kept: [Vec<usize>; 2],
@@ -40,7 +40,7 @@ pub(super) struct Newton {
 
 /// The positive entries as a bipartite graph, whose signless Laplacian is the dual's Hessian.
 #[derive(Default)]
-pub(super) struct Support {
+pub(crate) struct Support {
     pub edges: Vec<[u32; 2]>,
     /// The degrees, plus a damping.
     pub diagonal: Vec<f64>,

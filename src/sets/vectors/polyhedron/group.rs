@@ -23,7 +23,7 @@ const DEAR_FILL: usize = 1 << 21;
 const DEAR_RATIO: usize = 50;
 const LARGEST_FILL: usize = 1 << 27;
 
-pub(super) enum Group {
+pub(crate) enum Group {
     Dense(Box<Direct>),
     Sparse(Box<Large>),
 }
@@ -53,7 +53,7 @@ impl Group {
     }
 }
 
-pub(super) struct Large {
+pub(crate) struct Large {
     program: Program,
     rows: SparseMatrix,
     bounds: Vec<[f64; 2]>,
@@ -93,7 +93,7 @@ impl Large {
 }
 
 /// A group for the dense solver, whose rows have unit norm.
-pub(super) struct Direct {
+pub(crate) struct Direct {
     simple: Bounds,
     rows: DenseRows,
     limits: Vec<[f64; 2]>,

@@ -8,7 +8,7 @@ use crate::sets::intersection::run::{default_limit, proves_empty};
 use crate::sets::vectors::box_set::clip;
 use crate::{Result, SparseMatrix, Status};
 
-pub(super) struct RowAction<'a> {
+pub(crate) struct RowAction<'a> {
     /// Of unit norm.
     pub rows: &'a SparseMatrix,
     pub bounds: &'a [[f64; 2]],
