@@ -81,16 +81,10 @@ impl SparseMatrix {
     /// # Ok::<(), nearpoint::Error>(())
     /// ```
     pub fn from_triplets(shape: (usize, usize), entries: &[(usize, usize, f64)]) -> Result<Self> {
-        if let Some((i, j, _)) = entries.iter().find(|&&(i, j, _)| i >= shape.0 || j >= shape.1) {
-            return Err(Error::invalid(
-                "a sparse matrix",
-                format!("of shape {shape:?} has an entry at ({i}, {j})"),
-            ));
-        }
         Self::from_entries(shape, || entries.iter().copied())
     }
 
-    /// As [`Self::from_triplets`], for entries known to be in range that are walked twice.
+    /// As [`Self::from_triplets`], for entries that are walked twice instead of stored.
     pub(crate) fn from_entries<I: Iterator<Item = (usize, usize, f64)>>(
         shape: (usize, usize),
         entries: impl Fn() -> I,
@@ -99,7 +93,16 @@ impl SparseMatrix {
         let poll = |k: usize| {
             if k.is_multiple_of(1 << 16) { interrupt::poll(k.min(1 << 20)) } else { Ok(()) }
         };
-        entries().enumerate().try_for_each(|(k, (i, _, _))| {
+        // The unchecked product relies on the stored indices, so both walks are checked.
+        let require_inside = |i: usize, j: usize| match i < shape.0 && j < shape.1 {
+            true => Ok(()),
+            false => Err(Error::invalid(
+                "a sparse matrix",
+                format!("of shape {shape:?} has an entry at ({i}, {j})"),
+            )),
+        };
+        entries().enumerate().try_for_each(|(k, (i, j, _))| {
+            require_inside(i, j)?;
             next[i + 1] += 1;
             poll(k)
         })?;
@@ -107,6 +110,7 @@ impl SparseMatrix {
         let mut matrix = Self::allocate(shape, next[shape.0])?;
         matrix.starts.copy_from_slice(&next);
         entries().enumerate().try_for_each(|(k, (i, j, value))| {
+            require_inside(i, j)?;
             matrix.indices[next[i]] = j as u32;
             matrix.values[next[i]] = value;
             next[i] += 1;
@@ -300,5 +304,17 @@ impl Operator for SparseMatrix {
             self.row_entries(i).for_each(|(j, value)| out[j] += value * x);
         }
         interrupt::poll(self.nnz())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::SparseMatrix;
+
+    #[test]
+    fn entries_outside_the_shape_are_refused() {
+        for outside in [(0, 3, 1.0), (2, 0, 1.0), (0, 1 << 32, 1.0)] {
+            assert!(SparseMatrix::from_entries((2, 3), || [outside].into_iter()).is_err());
+        }
     }
 }
