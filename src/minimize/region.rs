@@ -3,8 +3,8 @@
 use crate::linalg::{scaling, vector};
 use crate::runtime::memory;
 use crate::sets::applied::{Applied, check_shape, empty_set, point_axes};
-use crate::sets::set::Form;
-use crate::sets::{ConvexSet, Psd, Scratch};
+use crate::sets::set::Metrics;
+use crate::sets::{ConvexSet, Scratch};
 use crate::{Result, Status};
 
 pub(crate) struct Region<'a> {
@@ -25,12 +25,11 @@ pub(crate) struct Region<'a> {
 impl<'a> Region<'a> {
     pub fn new(set: &'a dyn ConvexSet, shape: &'a [usize]) -> Result<Self> {
         check_shape(set, "x0", shape)?;
-        let (is_box, is_iterative) = match set.form() {
-            Form::Intersection { merged: [(only, _)], .. } => (only.form().is_box(), false),
-            form => (form.is_box(), matches!(form, Form::Intersection { .. })),
+        let (is_box, is_iterative) = match set.parts(true).as_deref() {
+            Some([only]) => (only.is_separable(), false),
+            parts => (set.is_separable(), parts.is_some()),
         };
-        let takes_weights =
-            set.takes_weights() || matches!(set.form(), Form::Ball { .. } | Form::L1Ball);
+        let takes_weights = set.metrics() == Metrics::Diagonal;
         Ok(Self {
             set,
             shape,
@@ -55,11 +54,8 @@ impl<'a> Region<'a> {
             return Ok(false);
         }
         let applied = Applied::new(self.set, self.ndim, self.shape);
-        let status = match (weights, self.set.form()) {
-            (Some(weights), Form::Psd { floor }) => {
-                self.project_by_congruence(x, weights, floor)?
-            }
-            (Some(weights), _) if self.takes_weights && !self.is_box => {
+        let status = match weights {
+            Some(weights) if self.set.metrics() != Metrics::Euclidean && !self.is_box => {
                 // Rounding in a very uneven norm is no proof that the set is empty.
                 return Ok(applied.project_weighted(x, weights, &mut self.scratch)?.converged());
             }
@@ -68,32 +64,11 @@ impl<'a> Region<'a> {
         if status == Status::Infeasible { Err(empty_set()) } else { Ok(status.converged()) }
     }
 
-    /// X ⪰ 0 is SXS ⪰ 0, so the cone can be projected onto with the weights sᵢ²sⱼ².
-    fn project_by_congruence(
-        &mut self,
-        x: &mut [f64],
-        weights: &[f64],
-        floor: f64,
-    ) -> Result<Status> {
-        let n = self.shape[self.shape.len() - 1];
-        let shift = |x: &mut [f64], by: f64| {
-            x.chunks_mut(n * n)
-                .flat_map(|matrix| matrix.iter_mut().step_by(n + 1))
-                .for_each(|x| *x += by)
-        };
-        shift(x, -floor);
-        x.iter_mut().zip(weights).for_each(|(x, weight)| *x *= weight.sqrt());
-        let status = Applied::new(&Psd::default(), 2, self.shape).project(x, &mut self.scratch)?;
-        x.iter_mut().zip(weights).for_each(|(x, weight)| *x /= weight.sqrt());
-        shift(x, floor);
-        Ok(status)
-    }
-
     /// Changes the square roots of some weights to near ones that the set can be projected with.
     pub fn fit_roots(&self, roots: &mut [f64]) {
         let point = &self.shape[self.shape.len().saturating_sub(self.ndim)..];
         for roots in roots.chunks_mut(point.iter().product::<usize>().max(1)) {
-            if let (Form::Psd { .. }, &[n, _]) = (self.set.form(), point) {
+            if let (Metrics::Congruence, &[n, _]) = (self.set.metrics(), point) {
                 let diagonal: Vec<f64> =
                     roots.iter().step_by(n + 1).map(|root| root.sqrt()).collect();
                 roots

@@ -53,7 +53,7 @@ impl<'a> Applied<'a> {
         x.chunks_mut(self.len).zip(weights.chunks(self.len)).try_fold(
             Status::Converged,
             |status, (point, weights)| {
-                Ok(worse(status, self.set.project_weighted(point, weights, self.shape, scratch)?))
+                Ok(worse(status, self.set.project_in_metric(point, weights, self.shape, scratch)?))
             },
         )
     }

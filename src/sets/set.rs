@@ -9,7 +9,7 @@ use super::projected::Projected;
 use crate::batch::Items;
 use crate::error::Tuple;
 use crate::linalg::{scaling, vector};
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::{EPS, MOST_RESCALINGS};
 use crate::qp::LinearRows;
 use crate::runtime::memory;
 use crate::{Error, Input, NanPolicy, Result, Status};
@@ -164,6 +164,52 @@ pub trait ConvexSet: Any + Send + Sync {
         scratch.with(|face, _| at.along_face(&rows, &bounds, v, face))
     }
 
+    /// The norms in which a minimiser can project, which may be more than [`Self::takes_weights`]
+    /// promises to users.
+    #[doc(hidden)]
+    fn metrics(&self) -> Metrics {
+        if self.takes_weights() { Metrics::Diagonal } else { Metrics::Euclidean }
+    }
+
+    /// As [`Self::project_weighted`], for weights that [`Self::metrics`] allows.
+    #[doc(hidden)]
+    fn project_in_metric(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        self.project_weighted(x, weights, shape, scratch)
+    }
+
+    /// Whether each entry is projected by itself, without rounding, as in a box.
+    #[doc(hidden)]
+    fn is_separable(&self) -> bool {
+        false
+    }
+
+    /// Whether a projection may cost far more than a pass over the point. By default that is assumed
+    /// of a set with a dimension of its own, since it holds data such as a matrix.
+    #[doc(hidden)]
+    fn is_costly(&self) -> bool {
+        matches!(self.space(), Space::Vectors(Some(_)))
+    }
+
+    /// Whether the set has an interior only among symmetric matrices.
+    #[doc(hidden)]
+    fn has_symmetric_interior(&self) -> bool {
+        false
+    }
+
+    /// For an intersection, its members: as they were given, or `merged` into as few as have exact
+    /// projections.
+    #[doc(hidden)]
+    fn parts(&self, _merged: bool) -> Option<Vec<&dyn ConvexSet>> {
+        None
+    }
+
+    /// Which built-in set this is, for the rules in this module that merge sets.
     #[doc(hidden)]
     fn form(&self) -> Form<'_> {
         Form::Other
@@ -208,6 +254,17 @@ pub trait ConvexSet: Any + Send + Sync {
     }
 }
 
+/// The weighted norms √(Σwⱼxⱼ²) in which a set can be projected onto. It is not exported.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Metrics {
+    /// Equal weights only.
+    Euclidean,
+    /// For matrices, weights of the form wᵢⱼ = sᵢ²sⱼ².
+    Congruence,
+    /// Any positive weights.
+    Diagonal,
+}
+
 /// The built-in shapes for whose intersections there are special methods. It is not exported.
 #[derive(Clone, Copy)]
 pub enum Form<'a> {
@@ -242,12 +299,6 @@ pub enum Form<'a> {
         members: &'a [Arc<dyn ConvexSet>],
         merged: &'a [(Arc<dyn ConvexSet>, usize)],
     },
-}
-
-impl Form<'_> {
-    pub(crate) fn is_box(self) -> bool {
-        matches!(self, Self::Box(_))
-    }
 }
 
 impl std::fmt::Debug for Form<'_> {
@@ -332,13 +383,12 @@ pub(crate) fn until_settled(
     x: &mut [f64],
     mut project: impl FnMut(&mut [f64]) -> Result<Status>,
 ) -> Result<Status> {
-    const MOST_ROUNDS: usize = 48;
     const CANCELLED: f64 = 1e-3;
     // Toward an answer of zero that would never end. What is left then is no trace of any entry.
     let negligible = EPS * EPS * scaling::least_nonzero(x);
     let mut size = scaling::norm(x);
     let mut status = Status::Converged;
-    for round in 0..MOST_ROUNDS {
+    for round in 0..MOST_RESCALINGS {
         status = project(x)?;
         let before = std::mem::replace(&mut size, scaling::norm(x));
         if size >= CANCELLED * before || !status.converged() {

@@ -10,15 +10,16 @@ use crate::Result;
 use crate::ellipsoid::pair::{Bounds, Pair, Question, TOUCHING, U, Witness, Z};
 use crate::linalg::Panel;
 use crate::linalg::dense::eigen::Eigen;
+use crate::linalg::dense::jacobi::{self, Rotatable};
 use crate::linalg::dense::products;
 use crate::linalg::vector::{self, Rotation};
+use crate::numerics::root::Bracket;
 use crate::numerics::tolerances::EPS;
-use crate::runtime::interrupt;
+use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 
 /// The least share of the scene that counts as a thickness when bounding p.
 const THINNEST: f64 = 1e-15;
-const MOST_SWEEPS: usize = 40;
 const MOST_ENVELOPES: usize = 90;
 /// The dimension from which an eigendecomposition saves sweeps.
 const WORTH_PRECONDITIONING: usize = 16;
@@ -36,6 +37,8 @@ pub(crate) struct Envelope {
     axes: Panel,
     /// For each side, the weighted L in those axes, by rows.
     rows: [Panel; 2],
+    /// The squared norm of each row, over both sides.
+    squares: Vec<f64>,
     semi_axes: Vec<f64>,
     coordinates: Vec<f64>,
     nearest: Nearest,
@@ -119,16 +122,16 @@ impl Envelope {
                 interrupt::poll(n * n)?;
             }
         }
-        for _ in 0..MOST_SWEEPS {
+        for _ in 0..jacobi::MOST_SWEEPS {
             self.drop_rounding(pair, weights);
-            if !self.sweep()? {
+            memory::resize(&mut self.squares, n, 0.0)?;
+            (0..n).for_each(|k| self.squares[k] = self.inner(k, k));
+            if !jacobi::sweep(self)? {
                 break;
             }
         }
         self.semi_axes.clear();
-        let square =
-            |k: usize| self.rows.iter().map(|rows| vector::dot(&rows[k], &rows[k])).sum::<f64>();
-        self.semi_axes.extend((0..n).map(|k| square(k).sqrt()));
+        self.semi_axes.extend(self.squares.iter().map(|square| square.sqrt()));
         Ok(())
     }
 
@@ -144,54 +147,38 @@ impl Envelope {
         }
     }
 
-    /// Makes each two rows orthogonal in turn, and says whether any were not.
-    fn sweep(&mut self) -> Result<bool> {
-        let n = self.axes.columns();
-        let mut rotated = false;
-        let inner = |rows: &[Panel; 2], i: usize, j: usize| {
-            vector::dot(&rows[0][i], &rows[0][j]) + vector::dot(&rows[1][i], &rows[1][j])
-        };
-        let squares = &mut self.semi_axes;
-        squares.clear();
-        squares.extend((0..n).map(|k| inner(&self.rows, k, k)));
-        for i in 0..n {
-            for j in i + 1..n {
-                let off = inner(&self.rows, i, j);
-                if off.abs() <= (1 + n.isqrt()) as f64 * EPS * (squares[i] * squares[j]).sqrt() {
-                    continue;
-                }
-                let half_gap = 0.5 * (squares[i] - squares[j]);
-                let rotation = Rotation::zeroing(
-                    1.0,
-                    off / (half_gap + half_gap.hypot(off).copysign(half_gap)),
-                )
-                .0;
-                for panel in self.rows.iter_mut().chain([&mut self.axes]) {
-                    let [first, second] = panel.pick([i, j]);
-                    vector::rotate(rotation, first, second);
-                }
-                squares[i] = inner(&self.rows, i, i);
-                squares[j] = inner(&self.rows, j, j);
-                rotated = true;
-            }
-            interrupt::poll(8 * n * n)?;
-        }
-        Ok(rotated)
+    /// The inner product of rows p and q, over both sides.
+    fn inner(&self, p: usize, q: usize) -> f64 {
+        self.rows.iter().map(|rows| vector::dot(&rows[p], &rows[q])).sum()
     }
 }
 
-/// A value of s = ln p with the imbalance ln(‖z₁‖/‖z₂‖) there, which is zero at the best p.
-#[derive(Default)]
-struct End {
-    found: Option<(f64, f64)>,
-    witness: Witness,
+impl Rotatable for Envelope {
+    fn size(&self) -> (usize, usize) {
+        (self.squares.len(), 8 * self.squares.len())
+    }
+
+    fn block(&self, p: usize, q: usize) -> Option<[f64; 3]> {
+        let (squares, off) = (&self.squares, self.inner(p, q));
+        let rounding = (1 + squares.len().isqrt()) as f64 * EPS * (squares[p] * squares[q]).sqrt();
+        (off.abs() > rounding).then_some([squares[p], squares[q], off])
+    }
+
+    fn rotate(&mut self, p: usize, q: usize, rotation: Rotation, _: [f64; 2]) {
+        for panel in self.rows.iter_mut().chain([&mut self.axes]) {
+            let [first, second] = panel.pick([p, q]);
+            vector::rotate(rotation, first, second);
+        }
+        // The updated diagonal would lose the digits of a short row.
+        (self.squares[p], self.squares[q]) = (self.inner(p, p), self.inner(q, q));
+    }
 }
 
 #[derive(Default)]
 pub(crate) struct Balancer {
     pub envelope: Envelope,
-    /// Below the root, then above it.
-    ends: [End; 2],
+    /// The witnesses at the two ends of the bracket.
+    ends: [Witness; 2],
     trial: Witness,
 }
 
@@ -215,8 +202,8 @@ impl Balancer {
         let mut stride = 1.0;
         let floor = bounds.lower - 1e-12;
         let enough = (8 + pair.n.isqrt()) as f64 * EPS;
-        let mut last_side = None;
-        self.ends.iter_mut().for_each(|end| end.found = None);
+        // The imbalance ln(‖z₁‖/‖z₂‖) falls as s = ln p grows, and is zero at the best p.
+        let mut bracket = Bracket::default();
         for _ in 0..MOST_ENVELOPES {
             let decided = question == Question::Intersects && bounds.lower > TOUCHING;
             if decided || bounds.residual <= enough || !budget.spend() {
@@ -230,9 +217,7 @@ impl Balancer {
             )?;
             let sizes = Z.map(|z| vector::norm(&self.trial.0[z]).max(1e-18));
             let imbalance = (sizes[0] / sizes[1]).ln();
-            let side = usize::from(imbalance < 0.0);
-            self.ends[side].found = Some((s, imbalance));
-            self.ends[side].witness.0.copy_from(&self.trial.0)?;
+            self.ends[bracket.record(s, imbalance)].0.copy_from(&self.trial.0)?;
             let mut consider = |trial: &mut Witness| {
                 let found = pair.assess(trial, signed);
                 let decides = question == Question::Intersects && found.lower > TOUCHING;
@@ -245,27 +230,16 @@ impl Balancer {
             };
             consider(&mut self.trial);
 
-            let next = if let [Some((low, rising)), Some((high, falling))] =
-                [self.ends[0].found, self.ends[1].found]
-            {
+            let next = if let Some(share) = bracket.share() {
                 // Blending the two ends cancels the noise that very thin shapes leave in each.
-                let share = rising / (rising - falling);
-                let [below, above] = &mut self.ends;
-                self.trial.0.copy_from(&below.witness.0)?;
+                self.trial.0.copy_from(&self.ends[0].0)?;
                 vector::scale(1.0 - share, self.trial.0.values_mut());
-                vector::axpy(share, above.witness.0.values(), self.trial.0.values_mut());
+                vector::axpy(share, self.ends[1].0.values(), self.trial.0.values_mut());
                 consider(&mut self.trial);
-                // False position, leaning on an end that has been kept twice.
-                stride = if last_side == Some(side) { 2.0 * stride } else { 1.0 };
-                let (rising, falling) =
-                    if side == 0 { (rising * stride, falling) } else { (rising, falling * stride) };
-                last_side = Some(side);
-                low + (high - low) * (rising / (rising - falling)).clamp(1e-6, 1.0 - 1e-6)
+                bracket.next_point().unwrap_or(s)
             } else {
                 stride *= 2.0;
-                let next = (s + imbalance * stride * 0.75).clamp(least, most);
-                last_side = None;
-                next
+                (s + imbalance * stride * 0.75).clamp(least, most)
             };
             if (next - s).abs() <= 4.0 * EPS * (1.0 + s.abs()) || next.is_nan() {
                 break;

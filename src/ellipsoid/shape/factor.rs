@@ -4,12 +4,12 @@
 use super::record::record_len;
 use crate::batch::{Batch, Items, Rows, flat};
 use crate::ellipsoid::Ellipsoid;
+use crate::linalg::dense::jacobi::{self, Rotatable};
 use crate::linalg::scaling;
+use crate::linalg::vector::Rotation;
 use crate::numerics::tolerances::EPS;
-use crate::runtime::{interrupt, memory};
+use crate::runtime::memory;
 use crate::{NanPolicy, Result};
-
-const MOST_SWEEPS: usize = 60;
 
 pub(crate) fn build<'a>(
     mut center: Items<'a>,
@@ -57,41 +57,44 @@ fn orthogonalise(rows: &mut [f64], semi_axes: &mut [f64], axes: &mut [f64]) -> R
     let k = rows.len() / n;
     axes.iter_mut().step_by(n + 1).for_each(|diagonal| *diagonal = 1.0);
     let negligible = EPS * EPS * dot(rows, rows);
-    let orthogonal = EPS * EPS * (4 + k) as f64;
-    for _ in 0..MOST_SWEEPS {
-        let mut is_done = true;
-        for q in 1..n {
-            for p in 0..q {
-                let [first, second] = pair(rows, k, p, q);
-                let squares = [dot(first, first), dot(second, second)];
-                let off = dot(first, second);
-                if squares[0].min(squares[1]) <= negligible
-                    || off * off <= orthogonal * squares[0] * squares[1]
-                {
-                    continue;
-                }
-                is_done = false;
-                let half_gap = 0.5 * (squares[1] - squares[0]);
-                let tan =
-                    off / (half_gap + (half_gap * half_gap + off * off).sqrt().copysign(half_gap));
-                let cos = (1.0 + tan * tan).sqrt().recip();
-                for [first, second] in [[first, second], pair(axes, n, p, q)] {
-                    for (x, y) in first.iter_mut().zip(second) {
-                        (*x, *y) = (cos * (*x - tan * *y), cos * (*y + tan * *x));
-                    }
-                }
-            }
-            interrupt::poll(8 * q * (n + k))?;
-        }
-        if is_done {
-            break;
-        }
-    }
+    jacobi::diagonalise(&mut Factor { rows, axes, shape: (n, k), negligible })?;
     for (semi_axis, row) in semi_axes.iter_mut().zip(rows.chunks(k.max(1))) {
         let square = dot(row, row);
         *semi_axis = if square > negligible { square.sqrt() } else { 0.0 };
     }
     Ok(())
+}
+
+/// LLᵀ, held as the n×k matrix L, and the n×n product of the rotations so far. Both are by rows.
+struct Factor<'a> {
+    rows: &'a mut [f64],
+    axes: &'a mut [f64],
+    shape: (usize, usize),
+    /// The squared norm below which a row is the rounding of the others.
+    negligible: f64,
+}
+
+impl Rotatable for Factor<'_> {
+    fn size(&self) -> (usize, usize) {
+        (self.shape.0, 8 * (self.shape.0 + self.shape.1))
+    }
+
+    #[inline]
+    fn block(&self, p: usize, q: usize) -> Option<[f64; 3]> {
+        let k = self.shape.1;
+        let [x, y] = [p, q].map(|i| &self.rows[i * k..][..k]);
+        let [first, second, off] = [dot(x, x), dot(y, y), dot(x, y)];
+        let is_orthogonal = off * off <= EPS * EPS * (4 + k) as f64 * first * second;
+        (first.min(second) > self.negligible && !is_orthogonal).then_some([first, second, off])
+    }
+
+    #[inline]
+    fn rotate(&mut self, p: usize, q: usize, rotation: Rotation, _: [f64; 2]) {
+        let (n, k) = self.shape;
+        for [first, second] in [pair(self.rows, k, p, q), pair(self.axes, n, p, q)] {
+            first.iter_mut().zip(second).for_each(|(x, y)| (*x, *y) = rotation.of(*x, *y));
+        }
+    }
 }
 
 /// Rows p < q of this length.

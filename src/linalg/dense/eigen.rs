@@ -5,8 +5,9 @@ use faer::linalg::evd::{ComputeEigenvectors, self_adjoint_evd, self_adjoint_evd_
 use faer::{ColMut, Par};
 use pulp::Simd;
 
+use super::jacobi::{self, Rotatable};
 use crate::linalg::lanes::jacobi::{
-    self, Kernel, LARGEST_IN_LANES, LEAST_ROTATED, MOST_SWEEPS, NEGLIGIBLE,
+    Kernel, LARGEST_IN_LANES, LEAST_ROTATED, NEGLIGIBLE, diagonalise, for_order,
 };
 use crate::linalg::vector::{self, Rotation};
 use crate::linalg::{Panel, scaling};
@@ -122,40 +123,42 @@ impl Eigen {
         let largest = scaling::largest(a.values()).unwrap_or(0.0);
         let negligible =
             (NEGLIGIBLE * scaling::least_nonzero(a.values())).max(LEAST_ROTATED * largest);
-        for _ in 0..MOST_SWEEPS {
-            let mut rotated = false;
-            for (p, q) in (0..n).flat_map(|p| (p + 1..n).map(move |q| (p, q))) {
-                let first = a[p][p];
-                let second = a[q][q];
-                let off = a[p][q];
-                if off.abs()
-                    <= negligible.max(NEGLIGIBLE * first.abs().sqrt() * second.abs().sqrt())
-                {
-                    continue;
-                }
-                rotated = true;
-                let half_gap = 0.5 * (second - first);
-                let tan = off / (half_gap + half_gap.hypot(off).copysign(half_gap));
-                let (rotation, _) = Rotation::zeroing(1.0, -tan);
-                for panel in [&mut *a, &mut *vectors] {
-                    let [x, y] = panel.pick([p, q]);
-                    vector::rotate(rotation, x, y);
-                }
-                a[p][p] = first - tan * off;
-                a[p][q] = 0.0;
-                a[q][p] = 0.0;
-                a[q][q] = second + tan * off;
-                for k in 0..n {
-                    (a[k][p], a[k][q]) = (a[p][k], a[q][k]);
-                }
-                interrupt::poll(16 * n)?;
-            }
-            if !rotated {
-                break;
-            }
-        }
+        jacobi::diagonalise(&mut Stored { a, vectors, negligible })?;
         values.clear();
         memory::extend(values, (0..n).map(|i| a[i][i]))
+    }
+}
+
+/// A symmetric matrix with both triangles stored, and the product of the rotations so far.
+struct Stored<'a> {
+    a: &'a mut Panel,
+    vectors: &'a mut Panel,
+    /// The size below which an entry is left alone, whatever the diagonal.
+    negligible: f64,
+}
+
+impl Rotatable for Stored<'_> {
+    fn size(&self) -> (usize, usize) {
+        (self.a.columns(), 16 * self.a.columns())
+    }
+
+    fn block(&self, p: usize, q: usize) -> Option<[f64; 3]> {
+        let [first, second, off] = [self.a[p][p], self.a[q][q], self.a[p][q]];
+        let rounding = NEGLIGIBLE * first.abs().sqrt() * second.abs().sqrt();
+        (off.abs() > rounding.max(self.negligible)).then_some([first, second, off])
+    }
+
+    fn rotate(&mut self, p: usize, q: usize, rotation: Rotation, diagonal: [f64; 2]) {
+        let Self { a, vectors, .. } = self;
+        for panel in [&mut **a, &mut **vectors] {
+            let [x, y] = panel.pick([p, q]);
+            vector::rotate(rotation, x, y);
+        }
+        [a[p][p], a[q][q]] = diagonal;
+        (a[p][q], a[q][p]) = (0.0, 0.0);
+        for k in 0..a.columns() {
+            (a[k][p], a[k][q]) = (a[p][k], a[q][k]);
+        }
     }
 }
 
@@ -174,7 +177,7 @@ pub fn decompose_each(squares: &[Panel], eigens: &mut [Eigen]) -> Result<()> {
         eigen.values.resize(n, 0.0);
         eigen.vectors.reshape(n, n)?;
     }
-    jacobi::for_order(n, Each { squares, eigens });
+    for_order(n, Each { squares, eigens });
     Ok(())
 }
 
@@ -196,7 +199,7 @@ impl Kernel for Each<'_> {
                     (0..=i).for_each(|j| a[i][j].as_mut_slice()[lane] = square[i][j]);
                 }
             }
-            jacobi::diagonalise(simd, n, &mut a, &mut vectors);
+            diagonalise(simd, n, &mut a, &mut vectors);
             for (lane, eigen) in eigens.iter_mut().enumerate() {
                 for k in 0..n {
                     eigen.values[k] = a[k][k].as_slice()[lane];

@@ -2,13 +2,13 @@
 
 use pulp::{Simd, WithSimd};
 
+use crate::linalg::dense::jacobi::MOST_SWEEPS;
 use crate::numerics::lanes::{Lanes, Mask};
 use crate::numerics::tolerances::EPS;
 use crate::runtime::simd::arch;
 
 /// The largest order for which it beats faer.
 pub const LARGEST_IN_LANES: usize = 16;
-pub(crate) const MOST_SWEEPS: usize = 40;
 /// The share of the entries that it meets below which one off the diagonal is left alone.
 pub(crate) const NEGLIGIBLE: f64 = 0.5 * EPS;
 /// The share of the largest entry whose square is still in range.

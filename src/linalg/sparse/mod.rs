@@ -3,5 +3,6 @@
 pub(crate) mod cholesky;
 pub(crate) mod compensated;
 pub(crate) mod components;
+pub(crate) mod gram;
 pub(crate) mod matrix;
 pub(crate) mod reordered;

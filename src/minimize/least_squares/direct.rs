@@ -5,8 +5,7 @@ use ndarray::{Array2, aview1};
 use crate::batch::{Items, read_whole, shaped};
 use crate::minimize::{MinimizeMethod, MinimizeOptions, MinimizeResult};
 use crate::sets::applied::empty_set;
-use crate::sets::set::Form;
-use crate::sets::{ConvexSet, LinearRows, Space, linear_rows};
+use crate::sets::{ConvexSet, LinearRows, linear_rows};
 use crate::{Error, Input, LinearMap, NnlsOptions, Result, Status};
 
 /// The unknowns, and the entries of A, up to which dense factors are worth their cost.
@@ -29,11 +28,9 @@ pub(crate) fn solve_directly(
     if let &[_, width] = b.shape() {
         return solve_flattened(a, b, width, over, options);
     }
-    let is_dear = matches!(over.space(), Space::Vectors(Some(_)))
-        && !matches!(over.form(), Form::Plane { .. });
     let is_small = n <= MOST_UNKNOWNS && m.saturating_mul(n) <= MOST_ENTRIES;
-    let is_worth_it =
-        is_small || (is_dear && (n <= MOST_FOR_DEAR_SETS || matches!(a, LinearMap::Sparse(_))));
+    let is_worth_it = is_small
+        || (over.is_costly() && (n <= MOST_FOR_DEAR_SETS || matches!(a, LinearMap::Sparse(_))));
     let is_plain = options.method == MinimizeMethod::Auto && !matches!(a, LinearMap::Operator(_));
     let Some(Ok(rows)) = (is_worth_it && is_plain).then(|| linear_rows(over, n)) else {
         return Ok(None);

@@ -16,7 +16,6 @@ use crate::sets::ConvexSet;
 use crate::sets::applied::{empty_set, point_axes};
 use crate::sets::intersection::cycles::{Cycle, Cycles, Members};
 use crate::sets::intersection::run::default_limit;
-use crate::sets::set::Form;
 use crate::{Result, Status};
 
 /// The change of the increments, as a share of x and the step, at which a projection is exact.
@@ -43,15 +42,9 @@ impl<'a> Inexact<'a> {
 
     /// Cycles over the members of an intersection: as given, or `merged` where that is exact.
     pub fn new(set: &'a dyn ConvexSet, merged: bool) -> Self {
-        let mut sets: Vec<&dyn ConvexSet> = match set.form() {
-            Form::Intersection { merged: sets, .. } if merged => {
-                sets.iter().map(|(member, _)| &**member).collect()
-            }
-            Form::Intersection { members, .. } => members.iter().map(|member| &**member).collect(),
-            _ => vec![set],
-        };
+        let mut sets = set.parts(merged).unwrap_or_else(|| vec![set]);
         // A cycle that ends on the flat sets leaves no step blocked by them.
-        sets.sort_by_key(|member| (!member.has_interior(), member.form().is_box()));
+        sets.sort_by_key(|member| (!member.has_interior(), member.is_separable()));
         let flat = sets.partition_point(|member| member.has_interior());
         let sets = sets
             .into_iter()
@@ -95,10 +88,9 @@ impl<'a> Inexact<'a> {
             .unwrap_or(1.0);
         let mut scatter = memory::zeros(near.len())?;
         random::direction(0, &mut scatter);
-        if let (Some(&n @ 1..), true) = (
-            region.shape.last(),
-            self.sets.iter().any(|&(set, _)| matches!(set.form(), Form::Psd { .. })),
-        ) {
+        if let (Some(&n @ 1..), true) =
+            (region.shape.last(), self.sets.iter().any(|&(set, _)| set.has_symmetric_interior()))
+        {
             scatter.chunks_mut(n * n).for_each(|matrix| symmetrise(matrix, n));
         }
         self.cycles.reset(members, near.len(), size)?;

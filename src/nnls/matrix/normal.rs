@@ -1,9 +1,10 @@
 //! The sparse Gram matrix, analysed once, and its factorisation on any face.
 
 use crate::linalg::sparse::cholesky::SparseCholesky;
+use crate::linalg::sparse::gram::Gram;
 use crate::nnls::model::penalty::Penalty;
 use crate::qp::acceptance::ROUNDING;
-use crate::runtime::{interrupt, memory};
+use crate::runtime::memory;
 use crate::{Result, SparseMatrix};
 
 /// Products of entries that forming the matrix may always take; beyond that, only in proportion.
@@ -31,42 +32,10 @@ impl Normal {
         if work > MODEST_WORK.max(4 * rows.nnz()) {
             return Ok(None);
         }
-        let mut starts = memory::zeros(n + 1)?;
-        let mut indices = Vec::new();
-        let mut values = Vec::new();
-        let mut row = memory::filled(n, 0)?;
-        let (mut sums, mut seen): (Vec<f64>, _) =
-            (memory::zeros(n)?, memory::filled(n, usize::MAX)?);
-        let unit = |j: usize, value: f64| value * factors[j];
-        for j in 0..n {
-            row.clear();
-            row.push(j);
-            seen[j] = j;
-            sums[j] = 0.0;
-            for (i, own) in columns.row_entries(j) {
-                for (k, other) in rows.row_entries(i).take_while(|&(k, _)| k <= j) {
-                    if std::mem::replace(&mut seen[k], j) != j {
-                        row.push(k);
-                        sums[k] = 0.0;
-                    }
-                    sums[k] += unit(j, own) * unit(k, other);
-                }
-            }
-            for (k, _) in
-                added.iter().flat_map(|added| added.row_entries(j)).filter(|&(k, _)| k < j)
-            {
-                if std::mem::replace(&mut seen[k], j) != j {
-                    row.push(k);
-                    sums[k] = 0.0;
-                }
-            }
-            row.sort_unstable();
-            memory::extend(&mut indices, row.iter().copied())?;
-            memory::extend(&mut values, row.iter().map(|&k| sums[k]))?;
-            starts[j + 1] = indices.len();
-            interrupt::poll(64 * row.len())?;
-        }
-        let lower = SparseMatrix::from_csr((n, n), &starts, &indices, &values)?;
+        let gram = Gram { rows: columns, transpose: rows };
+        let of_penalty =
+            |j| added.into_iter().flat_map(move |added| added.row_entries(j).map(|(k, _)| k));
+        let lower = gram.lower(|j, entry| entry * factors[j], of_penalty)?;
         let analysis = SparseCholesky::analyse(&lower)?;
         // A pivot is a sum of as many products as its row of the factor has entries.
         let shift = ROUNDING * (analysis.fill() as f64 / n.max(1) as f64).sqrt().max(8.0);

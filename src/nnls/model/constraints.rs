@@ -5,6 +5,7 @@ use super::scales::Scales;
 use crate::Result;
 use crate::linalg::scaling::{self, MODERATE_EXPONENT, exponent_of, times_power_of_two};
 use crate::linalg::{Panel, vector};
+use crate::numerics::threshold;
 use crate::runtime::memory;
 
 /// Keeps a column that is vastly longer than the others in the sum.
@@ -245,31 +246,17 @@ impl Constraints {
         moved
     }
 
-    /// Projects x, by Michelot's method if there is a total. Then entries that are not `movable`
-    /// become zero, and those that reach zero cease to be movable.
-    pub fn project(&self, movable: &mut [bool], x: &mut [f64]) {
+    /// Projects x onto the constraints. With a total, entries that are not `movable` become zero.
+    /// `kept` is scratch.
+    pub fn project(&self, movable: &[bool], x: &mut [f64], kept: &mut Vec<usize>) -> Result<()> {
         let Some(Total { value, weights }) = self.total() else {
-            return x.iter_mut().enumerate().for_each(|(j, x)| *x = self.clip(j, *x));
+            x.iter_mut().enumerate().for_each(|(j, x)| *x = self.clip(j, *x));
+            return Ok(());
         };
+        x.iter_mut().zip(movable).filter(|each| !each.1).for_each(|each| *each.0 = 0.0);
         let unit = scaling::largest(weights).unwrap_or(1.0).recip();
-        let mut settled = false;
-        while !std::mem::replace(&mut settled, true) {
-            let open = || (0..x.len()).filter(|&j| movable[j]);
-            let excess = open().map(|j| weights[j] * x[j]).sum::<f64>() - value;
-            let square: f64 = open().map(|j| (weights[j] * unit).powi(2)).sum();
-            for j in 0..x.len() {
-                x[j] = if movable[j] {
-                    x[j] - excess * unit / square * (weights[j] * unit)
-                } else {
-                    0.0
-                };
-                if x[j] < 0.0 {
-                    x[j] = 0.0;
-                    movable[j] = false;
-                    settled = false;
-                }
-            }
-        }
+        let weight = |j: usize| weights[j] * unit;
+        threshold::project(x, |j| movable[j], (weight, weight), value * unit, kept)
     }
 
     /// With a total, subtracts the multiple of its weights that leaves `v` orthogonal to them on

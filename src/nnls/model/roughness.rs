@@ -2,8 +2,9 @@
 
 use crate::batch::Items;
 use crate::linalg::scaling;
+use crate::linalg::sparse::gram::Gram;
 use crate::nnls::Smoothing;
-use crate::runtime::{interrupt, memory};
+use crate::runtime::memory;
 use crate::{Error, Result, SparseMatrix};
 
 pub(crate) struct Roughness {
@@ -34,8 +35,14 @@ impl Roughness {
         let mut columns = SparseMatrix::from_entries((n, p), || {
             rows.entries().map(|(i, j, value)| (j, i, value))
         })?;
-        let norms = memory::collect((0..n).map(|j| scaling::normalise(columns.row_values_mut(j))))?;
-        let gram = gram_of(rows, &columns, &norms)?;
+        let norms = memory::collect((0..n).map(|j| scaling::norm(columns.row(j).1)))?;
+        let unit = |j: usize, entry: f64| if entry == 0.0 { 0.0 } else { entry / norms[j] };
+        let lower = Gram { rows: &columns, transpose: rows }.lower(unit, |_| std::iter::empty())?;
+        let gram = SparseMatrix::from_entries((n, n), || {
+            let above = lower.entries().filter(|&(i, j, _)| i != j);
+            lower.entries().chain(above.map(|(i, j, value)| (j, i, value)))
+        })?;
+        (0..n).for_each(|j| _ = scaling::normalise(columns.row_values_mut(j)));
         Ok(Self { columns, norms, gram })
     }
 
@@ -53,28 +60,4 @@ impl Roughness {
         }
         Ok(scaling::norm(image))
     }
-}
-
-fn gram_of(rows: &SparseMatrix, columns: &SparseMatrix, norms: &[f64]) -> Result<SparseMatrix> {
-    let n = norms.len();
-    let mut entries = Vec::new();
-    let mut sums: Vec<f64> = memory::zeros(n)?;
-    let mut seen = memory::filled(n, usize::MAX)?;
-    let mut touched = Vec::new();
-    for j in 0..n {
-        for (i, own) in columns.row_entries(j) {
-            for (k, other) in rows.row_entries(i).filter(|&(_, other)| other != 0.0) {
-                if std::mem::replace(&mut seen[k], j) != j {
-                    touched.push(k);
-                }
-                sums[k] += own * (other / norms[k]);
-            }
-            interrupt::poll(8 * rows.row(i).0.len())?;
-        }
-        memory::extend(
-            &mut entries,
-            touched.drain(..).map(|k| (j, k, std::mem::take(&mut sums[k]))),
-        )?;
-    }
-    SparseMatrix::from_triplets((n, n), &entries)
 }

@@ -8,6 +8,7 @@ use std::f64::consts::{FRAC_PI_4, LN_2, LN_10};
 
 use super::resumable::{Effort, Fit, Resumable, Setting};
 use crate::nnls::RidgeRule;
+use crate::numerics::root::Bracket;
 use crate::{Result, Status};
 
 /// The relative error of rnorm² that a rule aims for, and that it accepts.
@@ -185,8 +186,7 @@ impl<S: Resumable> Search<'_, S> {
         value: impl Fn(Sample) -> f64,
         is_met: impl Fn(Sample) -> bool,
     ) -> Result<f64> {
-        let mut below = f64::NEG_INFINITY;
-        let mut above = f64::INFINITY;
+        let mut bracket = Bracket::default();
         let mut earlier: Option<(f64, f64)> = None;
         let mut t = self.in_range(guess);
         for _ in 0..MOST_TRIALS {
@@ -198,19 +198,17 @@ impl<S: Resumable> Search<'_, S> {
             if is_met(sample) || here.is_nan() {
                 break;
             }
-            *(if here < 0.0 { &mut below } else { &mut above }) = t;
+            bracket.record(t, here);
             let slope = earlier.map_or(1.2, |(before, there)| (here - there) / (t - before));
             let step =
                 if slope > 0.0 && slope.is_finite() { -here / slope } else { -here * f64::MAX };
             let secant = t + step.clamp(-LONGEST_STEP, LONGEST_STEP);
-            let crawls = earlier.is_some_and(|(_, there)| here.abs() > 0.7 * there.abs())
-                && (above - below).is_finite();
-            let next = if below < secant && secant < above && !crawls {
-                secant
-            } else {
-                below.midpoint(above)
+            let is_slow = earlier.is_some_and(|(_, there)| here.abs() > 0.7 * there.abs());
+            let next = match bracket.is_closed() {
+                false => self.in_range(secant),
+                true if is_slow => bracket.next_point().unwrap_or(t),
+                true => bracket.safeguard(secant).unwrap_or(t),
             };
-            let next = self.in_range(next);
             if next == t {
                 break;
             }

@@ -30,7 +30,7 @@ pub(crate) struct Descent {
     /// Whether the normal equations have been tried.
     has_tried_factors: bool,
     movable: Vec<bool>,
-    trial_movable: Vec<bool>,
+    kept: Vec<usize>,
     infeasible: Vec<usize>,
 }
 
@@ -149,7 +149,7 @@ impl Descent {
     fn make_feasible(&mut self, problem: Problem<'_>) -> Result<Quality> {
         if !problem.constraints.make_feasible(&mut self.point.x) {
             self.movable.fill(true);
-            problem.constraints.project(&mut self.movable, &mut self.point.x);
+            problem.constraints.project(&self.movable, &mut self.point.x, &mut self.kept)?;
         }
         self.point.measure(problem)
     }
@@ -210,8 +210,7 @@ impl Descent {
         for _ in 0..MOST_BACKTRACKS {
             trial.copy_from_slice(&point.x);
             vector::axpy(fraction, step, trial);
-            self.trial_movable.clone_from(&self.movable);
-            problem.constraints.project(&mut self.trial_movable, trial);
+            problem.constraints.project(&self.movable, trial, &mut self.kept)?;
             if scaling::largest(trial).is_none() {
                 break;
             }

@@ -1,5 +1,6 @@
 //! The matrix C·H⁻¹·Cᵀ that is left when variables are eliminated from the Newton system.
 
+use crate::linalg::sparse::gram::Gram;
 use crate::runtime::memory;
 use crate::{Operator, Result, SparseMatrix};
 
@@ -15,8 +16,15 @@ pub(super) struct Elimination {
 
 impl Elimination {
     pub fn new([rows, columns]: [&SparseMatrix; 2], kept: &[usize]) -> Result<Self> {
-        let pattern = newton_pattern(rows, columns, kept)?;
-        let n = rows.shape().1;
+        let (m, n) = rows.shape();
+        // The rows come first, and then the `kept` variables, each joined to the rows that it is in.
+        let of_kept = |i: usize| {
+            let variable = i.checked_sub(m).map(|place| kept[place]);
+            variable.into_iter().flat_map(|j| columns.row_entries(j).map(|(row, _)| row))
+        };
+        let is_eliminated = |j| kept.binary_search(&j).is_err();
+        let pattern =
+            Gram { rows, transpose: columns }.pattern(m + kept.len(), is_eliminated, of_kept)?;
         let lengths = (0..n).map(|j| columns.row(j).0.len());
         let count: usize = lengths.map(|len| len * (len + 1) / 2).sum();
         if !kept.is_empty() || count > MOST_PRODUCTS * rows.nnz() {
@@ -48,57 +56,12 @@ impl Elimination {
         weights: &[f64],
         sums: &mut [f64],
     ) -> Result<Vec<f64>> {
-        let mut values = memory::zeros(self.pattern.nnz())?;
         if let Some(products) = &self.products {
+            let mut values = memory::zeros(self.pattern.nnz())?;
             products.apply(inverses, &mut values)?;
             return Ok(values);
         }
-        sums.fill(0.0);
-        let mut rest = &mut values[..];
-        for (i, &weight) in weights[..rows.shape().0].iter().enumerate() {
-            let earlier = self.pattern.row(i).0;
-            let row = rest.split_off_mut(..earlier.len()).unwrap_or_default();
-            for (j, own) in rows.row_entries(i).filter(|&(j, _)| weight > 0.0 && inverses[j] != 0.0)
-            {
-                let factor = own * inverses[j];
-                for (k, other) in columns.row_entries(j).take_while(|&(k, _)| k <= i) {
-                    sums[k] += factor * other;
-                }
-            }
-            for (value, &k) in row.iter_mut().zip(earlier) {
-                *value = std::mem::take(&mut sums[k as usize]);
-            }
-        }
-        Ok(values)
+        let left = |i: usize, j: usize, own| if weights[i] > 0.0 { own * inverses[j] } else { 0.0 };
+        Gram { rows, transpose: columns }.values(&self.pattern, left, |_, other| other, sums)
     }
-}
-
-/// The rows come first, and then the `kept` variables.
-fn newton_pattern(
-    rows: &SparseMatrix,
-    columns: &SparseMatrix,
-    kept: &[usize],
-) -> Result<SparseMatrix> {
-    let m = rows.shape().0;
-    let mut starts = vec![0];
-    let mut indices: Vec<usize> = Vec::new();
-    let mut seen = memory::filled(m, usize::MAX)?;
-    for i in 0..m {
-        let eliminated = rows.row_entries(i).filter(|(j, _)| kept.binary_search(j).is_err());
-        let earlier = eliminated
-            .flat_map(|(j, _)| columns.row_entries(j).map(|(k, _)| k).take_while(|&k| k < i));
-        memory::extend(
-            &mut indices,
-            earlier.filter(|&k| std::mem::replace(&mut seen[k], i) != i).chain([i]),
-        )?;
-        indices[starts[i]..].sort_unstable();
-        memory::extend(&mut starts, [indices.len()].into_iter())?;
-        crate::runtime::interrupt::poll(64 * (starts[i + 1] - starts[i]))?;
-    }
-    for (place, &j) in kept.iter().enumerate() {
-        memory::extend(&mut indices, columns.row_entries(j).map(|(i, _)| i).chain([m + place]))?;
-        memory::extend(&mut starts, [indices.len()].into_iter())?;
-    }
-    let order = m + kept.len();
-    SparseMatrix::from_csr((order, order), &starts, &indices, &memory::filled(indices.len(), 1.0)?)
 }

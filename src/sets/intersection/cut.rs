@@ -6,7 +6,8 @@
 use std::sync::Arc;
 
 use crate::linalg::{scaling, vector};
-use crate::numerics::tolerances::EPS;
+use crate::numerics::root::Bracket;
+use crate::numerics::tolerances::{EPS, MOST_RESCALINGS};
 use crate::runtime::{interrupt, memory};
 use crate::sets::set::{project_in_norm, until_settled};
 use crate::sets::vectors::plane::Plane;
@@ -21,10 +22,6 @@ const FURTHEST: f64 = 1e14;
 const GRAZING: f64 = 1e-12;
 /// A multiplier up to this many times the answer's terms leaves rounding that does not matter.
 const CANCELLATION: f64 = 1e3;
-/// Each search from the last one's displacement gains the whole precision.
-const MOST_SEARCHES: usize = 48;
-/// The ratio of a bracket's ends from which it is halved in the exponent.
-const WIDE: f64 = 64.0;
 
 #[derive(Clone)]
 pub(crate) enum Constraint {
@@ -170,7 +167,7 @@ impl Search<'_> {
             amount = 0.0;
         }
         // A box is projected without rounding, so no displacement is too great to trust.
-        let is_box = self.cut.set.form().is_box();
+        let is_box = self.cut.set.is_separable();
         let furthest = if is_box {
             1e-8 * f64::MAX
         } else {
@@ -194,36 +191,17 @@ impl Search<'_> {
             growth *= 2.0;
         }
 
-        // False position, leaning ever harder on an end that is kept again.
-        let mut lean = 1.0;
-        let mut last = None;
+        let mut bracket = Bracket::default();
+        let side_of_near = bracket.record(near.amount, near.excess);
+        bracket.record(far.amount, far.excess);
         for _ in 0..MOST_STEPS {
-            let share = match last {
-                Some(true) => near.excess * lean / (near.excess * lean - far.excess),
-                _ => near.excess / (near.excess - far.excess * lean),
-            };
-            let amount = if share < 0.5 {
-                near.amount + share * (far.amount - near.amount)
-            } else {
-                far.amount + (1.0 - share) * (near.amount - far.amount)
-            };
-            let is_end = |amount: f64| amount == near.amount || amount == far.amount;
-            let amount = if lean > 16.0 || is_end(amount) {
-                middle(near.amount, far.amount)
-            } else {
-                amount
-            };
-            if is_end(amount) {
-                break;
-            }
+            let Some(amount) = bracket.next_point() else { break };
             let met = self.evaluate(x, Some(amount), trial)?;
-            let replaces_near = met || (trial.excess < 0.0) == (near.excess < 0.0);
+            let replaces_near = met || bracket.record(amount, trial.excess) == side_of_near;
             std::mem::swap(if replaces_near { &mut *near } else { &mut *far }, trial);
             if met {
                 return Ok(self.status);
             }
-            lean = if last == Some(replaces_near) { 2.0 * lean } else { 1.0 };
-            last = Some(replaces_near);
         }
         // The multiplier is known to rounding. Between its two ends lies a point that meets the constraint.
         if far.excess.abs() < near.excess.abs() {
@@ -238,14 +216,6 @@ impl Search<'_> {
     }
 }
 
-/// Halfway between two numbers of one sign: in the exponent, if they are far apart.
-fn middle(a: f64, b: f64) -> f64 {
-    if a.abs().max(b.abs()) <= WIDE * a.abs().min(b.abs()) {
-        return a.midpoint(b);
-    }
-    f64::from_bits(a.abs().to_bits().midpoint(b.abs().to_bits())).copysign(a + b)
-}
-
 impl Cut {
     fn size(&self, point: &[f64]) -> f64 {
         self.constraint.terms(point) + self.extent()
@@ -257,7 +227,7 @@ impl Cut {
     fn search(&self, x: &mut [f64], mut search: Search<'_>, ends: &mut [End; 3]) -> Result<Status> {
         let mut status = search.run(x, false, ends)?;
         let mut last = f64::INFINITY;
-        for _ in 0..MOST_SEARCHES {
+        for _ in 0..MOST_RESCALINGS {
             let End { amount, point, .. } = &ends[0];
             let resolved =
                 amount.abs() <= CANCELLATION * self.size(point) || amount.abs() > 0.5 * last;

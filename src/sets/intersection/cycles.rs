@@ -168,7 +168,7 @@ impl Cycles {
     /// The largest entry of an increment that is rounded. Those of a box are not.
     pub(crate) fn largest_increment(&self, members: Members<'_, impl Member>) -> f64 {
         let slots = members.applied().flat_map(|member| {
-            std::iter::repeat_n(member.set.form().is_box(), 1 + usize::from(by_rows(&member)))
+            std::iter::repeat_n(member.set.is_separable(), 1 + usize::from(by_rows(&member)))
         });
         let normals = self.normals.chunks(self.trial.len().max(1)).zip(slots);
         let rounded = normals.filter(|(_, is_box)| !is_box);

@@ -147,7 +147,7 @@ impl ConvexSet for Intersection {
                     self.plan.iter().map(|(set, ndim)| (&**set, *ndim)).collect();
                 memory::copy(x, sorted)?;
                 if scaling::largest(x).unwrap_or(0.0) > SPIKE * scaling::quantile(sorted, 0.5) {
-                    order.sort_by_key(|(set, _)| !set.form().is_box());
+                    order.sort_by_key(|(set, _)| !set.is_separable());
                 }
                 let members = Members { sets: &order, shape };
                 until_settled(x, |x| {
@@ -208,7 +208,7 @@ impl ConvexSet for Intersection {
         let slack = tol * (scaling::norm(x) + self.extent());
         for member in &self.members {
             // Bounds hold exactly in a projection, so no large entry need excuse another.
-            if member.form().is_box() && !member.holds(x, shape, tol, scratch)? {
+            if member.is_separable() && !member.holds(x, shape, tol, scratch)? {
                 return Ok(false);
             }
             let (distance, status) =
@@ -226,6 +226,13 @@ impl ConvexSet for Intersection {
 
     fn linear_rows(&self, rows: &mut LinearRows) -> bool {
         self.members.iter().all(|member| member.linear_rows(rows))
+    }
+
+    fn parts(&self, merged: bool) -> Option<Vec<&dyn ConvexSet>> {
+        Some(match merged {
+            true => self.plan.iter().map(|(set, _)| &**set).collect(),
+            false => self.members.iter().map(|set| &**set).collect(),
+        })
     }
 
     fn form(&self) -> Form<'_> {

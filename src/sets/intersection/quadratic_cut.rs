@@ -9,6 +9,7 @@ use ndarray::{Array1, Array2, aview1};
 
 use crate::linalg::null_space::NullSpace;
 use crate::linalg::scaling;
+use crate::numerics::root::Bracket;
 use crate::numerics::tolerances::EPS;
 use crate::runtime::progress;
 use crate::sets::set::Form;
@@ -86,46 +87,29 @@ impl QuadraticCut {
 
     /// The nearest offset from the centre, and its multiplier.
     fn search(&self, offset: &Array1<f64>) -> Result<(Array1<f64>, f64, Status)> {
-        let (mut nearest, mut depth, mut status) = self.trial(offset, 0.0)?;
         let far = (1.0 + scaling::norm(&offset.to_vec()) / self.radius) / EPS;
-        // Each end of the bracket is a ridge and its depth.
-        let mut outside = [0.0, depth];
-        let mut inside = [f64::INFINITY; 2];
-        let mut ridge = if depth < 0.0 { 1.0 } else { 0.0 };
-        for step in 0..if depth < 0.0 { MOST_STEPS } else { 0 } {
-            let was_inside = depth > 0.0;
-            (nearest, depth, status) = self.trial(offset, ridge)?;
-            if depth.abs() <= 8.0 * EPS || !status.converged() {
-                break;
+        let mut bracket = Bracket::default();
+        let mut ridge = 0.0;
+        let mut steps = 0;
+        loop {
+            let (nearest, depth, status) = self.trial(offset, ridge)?;
+            let is_inside_anyway = ridge == 0.0 && (depth >= 0.0 || depth.is_nan());
+            if is_inside_anyway || depth.abs() <= 8.0 * EPS || !status.converged() {
+                return Ok((nearest, ridge, status));
             }
-            let (own, other) =
-                if depth > 0.0 { (&mut inside, &mut outside) } else { (&mut outside, &mut inside) };
-            *own = [ridge, depth];
-            // The Illinois rule.
-            if was_inside == (depth > 0.0) {
-                other[1] *= 0.5;
-            }
-            let ([low, below], [high, above]) = (outside, inside);
-            let secant = low + (high - low) * below / (below - above);
-            let next = if high.is_infinite() {
-                64.0 * low
-            } else if low < secant && secant < high {
-                secant
+            bracket.record(ridge, depth);
+            steps += 1;
+            let (next, failure) = if bracket.is_closed() {
+                (bracket.next_point(), Status::Stalled)
             } else {
-                low.midpoint(high)
+                (Some((64.0 * ridge).max(1.0)).filter(|&next| next <= far), Status::Infeasible)
             };
-            if next > far && high.is_infinite()
-                || next == low
-                || next == high
-                || step + 1 == MOST_STEPS
-            {
-                let failure = if high.is_infinite() { Status::Infeasible } else { Status::Stalled };
-                status = if depth.abs() <= GRAZING { status } else { failure };
-                break;
+            match next.filter(|_| steps < MOST_STEPS) {
+                Some(next) => ridge = next,
+                None if depth.abs() <= GRAZING => return Ok((nearest, ridge, status)),
+                None => return Ok((nearest, ridge, failure)),
             }
-            ridge = next;
         }
-        Ok((nearest, ridge, status))
     }
 }
 

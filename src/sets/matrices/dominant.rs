@@ -12,6 +12,7 @@ use crate::linalg::dense::spectral::symmetrise;
 use crate::linalg::null_space::NullSpace;
 use crate::linalg::{Panel, scaling};
 use crate::numerics::lanes::Lanes;
+use crate::numerics::root::Bracket;
 use crate::numerics::tolerances::EPS;
 use crate::runtime::interrupt;
 use crate::runtime::simd::arch;
@@ -266,7 +267,7 @@ impl Dual {
         let n = self.sizes.columns();
         let mut multiplier = self.multipliers[0][i];
         let bounds = self.bounds[i * n + i];
-        let mut bracket = [-1.0, f64::INFINITY];
+        let mut bracket = Bracket::default();
         let mut first = None;
         for _ in 0..MOST_ROW_STEPS {
             let (sum, free, size) = row_sum(
@@ -284,14 +285,16 @@ impl Dual {
             if error <= 1.0 {
                 break;
             }
-            bracket[usize::from(excess < 0.0)] = multiplier;
+            bracket.record(multiplier, excess);
             let slope = 0.5 * free + f64::from(u8::from(raised == diagonal + multiplier));
             let newton = (multiplier + excess / slope).max(0.0);
-            multiplier = match bracket {
-                [low, high] if low < newton && newton < high => newton,
-                [low, f64::INFINITY] => 2.0 * low + excess,
-                [low, high] => low.max(0.0).midpoint(high),
+            let next = match bracket.is_closed() {
+                true => bracket.safeguard(newton),
+                false if newton.is_finite() && newton != multiplier => Some(newton),
+                false => Some(if excess > 0.0 { 2.0 * multiplier + excess } else { 0.0 }),
             };
+            let Some(next) = next else { break };
+            multiplier = next;
         }
         self.multipliers[0][i] = multiplier;
         first.unwrap_or(0.0)

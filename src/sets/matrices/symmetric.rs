@@ -11,7 +11,7 @@ use crate::linalg::dense::spectral::{clipped_slope, rebuild, symmetric_part, sym
 use crate::linalg::lanes::jacobi::{self, Kernel, LARGEST_IN_LANES};
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
 use crate::numerics::lanes::Lanes;
-use crate::sets::set::Form;
+use crate::sets::set::{Form, Metrics};
 use crate::sets::{BoxSet, ConvexSet, Projected, Scratch, Space};
 use crate::{Result, Status};
 
@@ -220,6 +220,32 @@ impl ConvexSet for Psd {
 
     fn extent(&self) -> f64 {
         self.floor.abs()
+    }
+
+    fn metrics(&self) -> Metrics {
+        Metrics::Congruence
+    }
+
+    /// With S = diag(s), X ⪰ 0 is SXS ⪰ 0, and the weights sᵢ²sⱼ² are the plain norm of SXS.
+    fn project_in_metric(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let shift =
+            |x: &mut [f64], by: f64| x.iter_mut().step_by(shape[0] + 1).for_each(|x| *x += by);
+        shift(x, -self.floor);
+        x.iter_mut().zip(weights).for_each(|(x, weight)| *x *= weight.sqrt());
+        let status = Self::default().project_in_place(x, shape, scratch)?;
+        x.iter_mut().zip(weights).for_each(|(x, weight)| *x /= weight.sqrt());
+        shift(x, self.floor);
+        Ok(status)
+    }
+
+    fn has_symmetric_interior(&self) -> bool {
+        true
     }
 
     fn form(&self) -> Form<'_> {

@@ -1,9 +1,13 @@
 //! ‖x − center‖ ≤ radius.
 
+use pulp::Scalar;
+
 use crate::error::{require_finite, require_not_negative};
 use crate::linalg::{scaling, vector};
-use crate::numerics::tolerances::EPS;
-use crate::sets::set::{Form, parameter};
+use crate::numerics::lanes::Lanes;
+use crate::numerics::secular;
+use crate::runtime::memory;
+use crate::sets::set::{Form, Metrics, parameter};
 use crate::sets::{ConvexSet, Projected, Scratch, Space};
 use crate::{Input, Result, Status};
 
@@ -96,7 +100,12 @@ impl ConvexSet for Ball {
         Ok(Status::Converged)
     }
 
-    /// For the minimiser alone: Newton's method on 1/‖y − center‖, with y − center = w·offset/(w + λ).
+    fn metrics(&self) -> Metrics {
+        Metrics::Diagonal
+    }
+
+    /// With the offset o from the centre, the answer is the centre plus wⱼoⱼ/(wⱼ + λ). That is the
+    /// secular equation of a ball whose eigenvalues are the weights.
     fn project_weighted(
         &self,
         x: &mut [f64],
@@ -104,31 +113,25 @@ impl ConvexSet for Ball {
         _: &[usize],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        const MOST_STEPS: usize = 100;
-        scratch.with(|offset: &mut Vec<f64>, _| {
+        scratch.with(|(offset, lanes): &mut (Vec<f64>, Vec<Lanes<Scalar>>), _| {
             self.offset(x, offset);
             let distance = scaling::normalise(offset);
             if distance <= self.radius {
-                return;
+                return Ok(Status::Converged);
             }
-            let mut multiplier = 0.0;
-            for _ in 0..MOST_STEPS {
-                (0..x.len())
-                    .for_each(|j| x[j] = offset[j] * (weights[j] / (weights[j] + multiplier)));
-                let excess = scaling::normalise(x) * distance / self.radius - 1.0;
-                if excess <= 4.0 * EPS || !excess.is_finite() {
-                    break;
-                }
-                multiplier += excess
-                    / x.iter()
-                        .zip(weights)
-                        .map(|(x, weight)| x * x / (weight + multiplier))
-                        .sum::<f64>();
-            }
-            vector::scale(self.radius, x);
+            let n = x.len();
+            let largest = scaling::largest(weights).unwrap_or(1.0);
+            let eigenvalues = weights.iter().map(|w| w / largest * (self.radius / distance));
+            let linear = weights.iter().zip(&*offset).map(|(w, offset)| -w / largest * offset);
+            let all = eigenvalues.chain(linear).chain(std::iter::repeat_n(0.0, n));
+            lanes.clear();
+            memory::extend(lanes, all.map(|value| Lanes::splat(Scalar, value)))?;
+            let (given, y) = lanes.split_at_mut(2 * n);
+            let root = secular::solve(&given[..n], &given[n..], true, usize::MAX, y);
+            x.iter_mut().zip(y).for_each(|(x, y)| *x = self.radius * y.largest());
             self.shift(1.0, x);
-        });
-        Ok(Status::Converged)
+            Ok(if root.finished.any() { Status::Converged } else { Status::MaxIter })
+        })
     }
 
     fn space(&self) -> Space {

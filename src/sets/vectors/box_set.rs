@@ -153,6 +153,10 @@ impl ConvexSet for BoxSet {
         true
     }
 
+    fn is_separable(&self) -> bool {
+        true
+    }
+
     fn form(&self) -> Form<'_> {
         Form::Box(&self.bounds)
     }

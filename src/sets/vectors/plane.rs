@@ -195,6 +195,10 @@ impl ConvexSet for Halfspace {
         true
     }
 
+    fn is_costly(&self) -> bool {
+        false
+    }
+
     fn form(&self) -> Form<'_> {
         Form::Plane { normal: &self.0.normal, offset: self.0.offset, equality: false }
     }
@@ -260,6 +264,10 @@ impl ConvexSet for Hyperplane {
             self.0.length,
         );
         true
+    }
+
+    fn is_costly(&self) -> bool {
+        false
     }
 
     fn form(&self) -> Form<'_> {

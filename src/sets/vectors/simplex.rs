@@ -6,9 +6,10 @@ use crate::error::require_not_negative;
 use crate::linalg::lanes::interleave::interleave;
 use crate::linalg::vector;
 use crate::numerics::lanes::{Lanes, MOST_LANES};
+use crate::numerics::threshold;
 use crate::runtime::simd::arch;
 use crate::runtime::{memory, parallel};
-use crate::sets::set::{Form, project_in_norm};
+use crate::sets::set::{Form, Metrics, project_in_norm};
 use crate::sets::{ConvexSet, LinearRows, Projected, Scratch};
 use crate::{Result, Status};
 
@@ -69,7 +70,9 @@ impl ConvexSet for Simplex {
         if x.is_empty() || self.total == 0.0 {
             return self.project_in_place(x, shape, scratch);
         }
-        scratch.with(|kept: &mut Vec<usize>, _| project_weighted(x, weights, self.total, kept))?;
+        let least = weights.iter().fold(f64::INFINITY, |least, &weight| least.min(weight));
+        let rates = (|_| 1.0, |j: usize| least / weights[j]);
+        scratch.with(|kept, _| threshold::project(x, |_| true, rates, self.total, kept))?;
         Ok(Status::Converged)
     }
 
@@ -149,7 +152,10 @@ impl ConvexSet for L1Ball {
         Ok(Status::Converged)
     }
 
-    /// For the minimiser alone.
+    fn metrics(&self) -> Metrics {
+        Metrics::Diagonal
+    }
+
     fn project_weighted(
         &self,
         x: &mut [f64],
@@ -218,40 +224,6 @@ fn project(x: &mut [f64], total: f64, scratch: &mut Scratch) -> Result<()> {
         subtract(band, top, threshold);
         0.0
     })?;
-    Ok(())
-}
-
-/// y = max(x − τ/w, 0). Subtracting any τ/w from x changes no answer, so each round subtracts the
-/// threshold that it found, until what is left of it has no rounding that matters.
-fn project_weighted(
-    x: &mut [f64],
-    weights: &[f64],
-    total: f64,
-    kept: &mut Vec<usize>,
-) -> Result<()> {
-    const MOST_ROUNDS: usize = 48;
-    let least = weights.iter().fold(f64::INFINITY, |least, &weight| least.min(weight));
-    let give = |j: usize| least / weights[j];
-    for _ in 0..MOST_ROUNDS {
-        kept.clear();
-        memory::extend(kept, (0..x.len()).filter(|&j| x[j] > f64::NEG_INFINITY))?;
-        let mut threshold = 0.0;
-        let mut gives = 0.0;
-        while !kept.is_empty() {
-            gives = kept.iter().map(|&j| give(j)).sum();
-            threshold = (kept.iter().map(|&j| x[j]).sum::<f64>() - total) / gives;
-            let before = kept.len();
-            kept.retain(|&j| x[j] >= threshold * give(j));
-            if kept.len() == before {
-                break;
-            }
-        }
-        x.iter_mut().enumerate().for_each(|(j, x)| *x = (-threshold).mul_add(give(j), *x));
-        if (threshold * gives).abs() <= total {
-            break;
-        }
-    }
-    x.iter_mut().for_each(|x| *x = x.max(0.0));
     Ok(())
 }
 

@@ -2,6 +2,7 @@
 //! A factorisation that succeeds is also the proof that the optimum is global.
 
 use crate::linalg::{Panel, random, scaling, vector};
+use crate::numerics::more_sorensen::{Interval, LeastEigenvalue, Length, Trial};
 use crate::numerics::tolerances::EPS;
 use crate::sphere::standard::problem::Claim;
 use crate::status::Budget;
@@ -9,7 +10,6 @@ use crate::{Result, Status};
 
 /// The residual aimed for, as a share of the problem's scale.
 const TARGET: f64 = 2e-14;
-const MOST_FACTORISATIONS: usize = 120;
 const MOST_INVERSE_ITERATIONS: usize = 8;
 
 /// A symmetric matrix that can be shifted and factorised.
@@ -71,76 +71,59 @@ impl MoreSorensen {
         x.fill(0.0);
         let target = (TARGET * scale).max(1e-100);
         let floor = if ball { 0.0 } else { f64::MIN };
-        let mut below = floor;
-        let mut above = f64::INFINITY;
+        let interval = Interval::new(floor, ball, guess.margin.max(0.25 * target), EPS * scale);
         let mut seeded = false;
-        let mut multiplier = guess.multiplier.max(floor);
-        let mut margin = guess.margin.max(0.25 * target);
-        let found = |multiplier: f64, on_boundary: bool, least: f64, floor: f64| Claim {
-            status: Status::Converged,
-            multiplier: Some(multiplier),
-            on_boundary,
-            least,
-            floor,
-            certified: true,
+        let mut claim = None;
+        let mut accept = |multiplier: f64, on_boundary: bool, least: f64, floor: f64| {
+            let (status, multiplier) = (Status::Converged, Some(multiplier));
+            claim = Some(Claim { status, multiplier, on_boundary, least, floor, certified: true });
+            Ok(Trial::Accepted)
         };
-
-        for _ in 0..MOST_FACTORISATIONS {
-            if !budget.spend() {
-                return Ok(Claim::boundary(Status::MaxIter));
-            }
+        let status = interval.search(guess.multiplier, budget, |multiplier, interval| {
             if !matrix.factorise(multiplier)? {
-                below = multiplier;
-                multiplier = (below + margin).min(below.midpoint(above).max(below + EPS * scale));
-                margin *= 8.0;
-                continue;
+                return Ok(Trial::Indefinite);
             }
             x.iter_mut().zip(b).for_each(|(x, b)| *x = -b);
             matrix.solve(x)?;
-            let length = scaling::norm(x);
-            if ball && multiplier <= target && length <= 1.0 {
-                return Ok(found(0.0, false, 0.0, -multiplier));
+            let norm = scaling::norm(x);
+            if ball && multiplier <= target && norm <= 1.0 {
+                return accept(0.0, false, 0.0, -multiplier);
             }
             z.copy_from_slice(x);
             scaling::normalise(z);
             matrix.solve(z)?;
-            let rate = vector::dot(x, z) / length;
+            let length = Length { norm, rate: vector::dot(x, z) / norm };
             let speed = scaling::normalise(z);
 
             // x(λ + δ) ≈ x − δ(A + λI)⁻¹x is near enough, and for δ ≥ 0 still proved global.
-            if let Some(step) = step_to_sphere(x, z).filter(|_| length < 2.0) {
-                let change = -step / (speed * length);
+            if let Some(step) = step_to_sphere(x, z).filter(|_| norm < 2.0) {
+                let change = -step / (speed * norm);
                 if (change * step).abs() <= target && change >= -target {
                     vector::axpy(step, z, x);
-                    return Ok(found(multiplier + change, true, change + speed.recip(), change));
+                    return accept(multiplier + change, true, change + speed.recip(), change);
                 }
             }
-            let newton = if length > 0.0 { multiplier + (length - 1.0) / rate } else { f64::MIN };
-            if length > 1.0 {
-                below = multiplier;
-                multiplier = newton.max(multiplier + EPS * scale);
-                continue;
+            if norm > 1.0 {
+                return Ok(Trial::Outside(length));
             }
 
-            // Inside the sphere: λ is too large, or this is the hard case.
-            above = multiplier;
+            // In the hard case, a step along the lowest eigenvector reaches the sphere at no cost.
             if !std::mem::replace(&mut seeded, true) {
                 random::direction(1, lowest);
             }
             let (least, error) = inverse_iteration(matrix, lowest, target)?;
             let step = step_to_sphere(x, lowest).unwrap_or(0.0);
             let semidefinite = ball && multiplier - least <= 0.5 * target && multiplier > target;
-            if !semidefinite && (step.abs() * least <= target || above - below <= 0.5 * target) {
+            let is_narrow = multiplier - interval.below <= 0.5 * target;
+            if !semidefinite && (step.abs() * least <= target || is_narrow) {
                 vector::axpy(step, lowest, x);
                 z.copy_from_slice(lowest);
-                return Ok(found(multiplier, true, least, 0.0));
+                return accept(multiplier, true, least, 0.0);
             }
-            margin = (4.0 * error).max(0.25 * target);
-            let pole = multiplier - least;
-            below = below.max(pole).max(newton);
-            multiplier = below.max((pole + margin).min(below.midpoint(above)));
-        }
-        Ok(Claim::boundary(Status::Stalled))
+            let clearance = (4.0 * error).max(0.25 * target);
+            Ok(Trial::Inside(length, LeastEigenvalue { value: least, clearance, is_final: false }))
+        })?;
+        Ok(claim.unwrap_or(Claim::boundary(status)))
     }
 }
 

@@ -6,6 +6,7 @@
 //! H = A + λM ⪰ Ĥ. Then a feasible x with r = Hx + b is within ½rᵀĤ⁻¹r + ½λ(1 − xᵀMx) of the best.
 
 use crate::linalg::{random, scaling, vector};
+use crate::numerics::more_sorensen::{Interval, LeastEigenvalue, Length, Trial};
 use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 use crate::sphere::gap::{Gap, ROUNDING};
@@ -15,7 +16,6 @@ use crate::sphere::standard::units::{Data, Output};
 use crate::status::Budget;
 use crate::{Result, Status};
 
-const MOST_FACTORISATIONS: usize = 100;
 const MOST_REFINEMENTS: usize = 30;
 const INVERSE_ITERATIONS: usize = 4;
 /// The distance from the pole that is aimed for in the hard case, as a share of the decrease.
@@ -78,25 +78,6 @@ impl Point {
 
     fn passes(&self, settings: &Settings) -> bool {
         self.error() <= settings.value_tol() && self.optimality <= settings.tol
-    }
-}
-
-/// Where the optimal λ is known to lie.
-struct Bracket {
-    below: f64,
-    above: f64,
-    /// How far beyond `below` to look after a failure.
-    step: f64,
-}
-
-impl Bracket {
-    fn after_failure(&mut self, multiplier: f64) -> f64 {
-        self.below = multiplier;
-        self.step = self.step.max(4.0 * EPS * multiplier.abs());
-        let width = self.above - self.below;
-        let bolder = if width.is_finite() { (self.step * width).sqrt() } else { 100.0 * self.step };
-        self.step = bolder.min(0.5 * width);
-        self.below + self.step
     }
 }
 
@@ -266,18 +247,11 @@ impl<'a> Search<'a> {
         let below = poles.fold(floor, f64::max);
         let step = (0.01 * NEAR_THE_POLE * earlier.value.abs()).max(LEAST_MULTIPLIER);
         let step = if earlier.value == 0.0 { EPS * EPS } else { step };
-        let mut bracket = Bracket { below, above: f64::INFINITY, step };
-        let mut multiplier = earlier.multiplier.max(below);
         let mut best: Option<Point> = None;
-        for _ in 0..MOST_FACTORISATIONS {
-            if multiplier >= bracket.above || !budget.spend() {
-                break;
-            }
-            let Some(x) = self.stationary_point(multiplier)? else {
-                multiplier = bracket.after_failure(multiplier);
-                continue;
-            };
-            let (point, next) = self.step(x, multiplier, &mut bracket)?;
+        let interval = Interval::new(below, self.is_ball(), step, 0.0);
+        interval.search(earlier.multiplier, budget, |multiplier, _| {
+            let Some(x) = self.stationary_point(multiplier)? else { return Ok(Trial::Indefinite) };
+            let (point, trial) = self.make_feasible(x, multiplier)?;
             let passed = best.as_ref().is_some_and(|best| best.passes(self.settings));
             let slowed = best.as_ref().is_some_and(|best| point.gap >= 0.1 * best.gap);
             let better = best.as_ref().is_none_or(|best| point.error() <= best.error());
@@ -285,51 +259,30 @@ impl<'a> Search<'a> {
                 best = Some(point);
             }
             let exact = best.as_ref().is_some_and(|best| best.gap <= EPS * EPS * best.decrease);
-            if (passed && slowed) || exact || next == multiplier || next.is_nan() {
-                break;
-            }
-            multiplier = next;
-        }
+            Ok(if (passed && slowed) || exact { Trial::Accepted } else { trial })
+        })?;
         Ok(best)
     }
 
-    /// Makes a feasible point of the stationary `x`, and proposes the next λ.
-    fn step(
-        &mut self,
-        x: Vec<f64>,
-        multiplier: f64,
-        bracket: &mut Bracket,
-    ) -> Result<(Point, f64)> {
-        let length = self.length(&x)?;
-        if self.is_ball() && multiplier == 0.0 && length <= 1.0 {
-            return Ok((self.measure(x, 0.0, false, true)?, 0.0));
+    /// Makes a feasible point of the stationary `x`, and says on which side of the sphere x was.
+    fn make_feasible(&mut self, x: Vec<f64>, multiplier: f64) -> Result<(Point, Trial)> {
+        let norm = self.length(&x)?;
+        if self.is_ball() && multiplier == 0.0 && norm <= 1.0 {
+            return Ok((self.measure(x, 0.0, false, true)?, Trial::Accepted));
         }
         self.correction.copy_from_slice(&self.weighted);
-        vector::scale(length.recip(), &mut self.correction);
+        vector::scale(norm.recip(), &mut self.correction);
         self.pencil.solve(&mut self.correction)?;
-        let rate = vector::dot(&self.correction, &self.weighted) / length;
-        let newton = if length > 0.0 { multiplier + (length - 1.0) / rate } else { f64::MIN };
-        if length > 1.0 {
-            bracket.below = multiplier;
-            let next = newton.max(multiplier + 4.0 * EPS * multiplier.abs());
-            let next = if next < bracket.above { next } else { multiplier.midpoint(bracket.above) };
-            return Ok((self.measure(x, multiplier, true, true)?, next));
+        let length = Length { norm, rate: vector::dot(&self.correction, &self.weighted) / norm };
+        if norm > 1.0 {
+            return Ok((self.measure(x, multiplier, true, true)?, Trial::Outside(length)));
         }
-        // Inside the sphere: λ is too large, or this is the hard case.
-        let (least, change) = self.inverse_iteration(multiplier)?;
-        let point = self.reach_the_sphere(x, length, multiplier, least)?;
-        let clearance =
-            NEAR_THE_POLE * point.decrease + 4.0 * (self.blur(&self.lowest, multiplier) + change);
-        let pole = multiplier - least;
-        let unvisited = self.is_ball() && bracket.below == 0.0 && bracket.above == f64::INFINITY;
-        bracket.above = multiplier;
-        bracket.below = bracket.below.max(pole).max(newton);
-        bracket.step = clearance.max(LEAST_MULTIPLIER);
-        let clear = bracket.below - pole >= clearance && (unvisited || bracket.below == newton);
-        let next = if clear { bracket.below } else { bracket.below + clearance };
-        let halfway = bracket.below.midpoint(multiplier);
-        let exhausted = !clear && change == 0.0 && halfway < next;
-        Ok((point, if exhausted { multiplier } else { next.min(halfway) }))
+        let (value, change) = self.inverse_iteration(multiplier)?;
+        let point = self.reach_the_sphere(x, norm, multiplier, value)?;
+        let rounding = self.blur(&self.lowest, multiplier) + change;
+        let clearance = (NEAR_THE_POLE * point.decrease + 4.0 * rounding).max(LEAST_MULTIPLIER);
+        let least = LeastEigenvalue { value, clearance, is_final: change == 0.0 };
+        Ok((point, Trial::Inside(length, least)))
     }
 
     /// The best of three: x inside a ball, x scaled to the sphere, or x plus the lowest eigenvector.
