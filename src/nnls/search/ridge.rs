@@ -21,6 +21,9 @@ const CORNER_ACCEPTED: f64 = 1e-3;
 const LEAST_TURN: f64 = 0.05;
 /// A curve that has grown this much steeper again, in logarithms, is on its last leg.
 const PAST_THE_TURN: f64 = 2.0 * LN_10;
+/// A corner whose rnorm is this many times the noise has left out signal. Columns in very different
+/// units make such corners.
+const UNDERFIT: f64 = 5.0;
 /// The range searched, beyond the ridges that match the shortest column and the longest.
 const BELOW: f64 = 24.0 * LN_10;
 const ABOVE: f64 = 16.0 * LN_10;
@@ -228,11 +231,13 @@ impl<S: Resumable> Search<'_, S> {
             let first = self.in_range(self.balance(plain, plain.fit.rnorm));
             return self.follow_to_corner(plain, first, first);
         }
+        let most_rnorm = UNDERFIT * self.noise_level(plain)?;
         let mut flattest = (f64::INFINITY, self.in_range(self.longest));
         let mut t = self.in_range(self.longest + LN_10);
         while t >= self.lowest.max(self.longest - 1.5 * BELOW) && flattest.0 >= 0.0 {
             let sample = self.sample(t, Effort::Trial)?;
-            if sample.is_valid() && sample.steepness() < flattest.0 {
+            let is_candidate = sample.is_valid() && sample.fit.rnorm <= most_rnorm;
+            if is_candidate && sample.steepness() < flattest.0 {
                 flattest = (sample.steepness(), t);
             }
             t -= LN_10;
@@ -243,6 +248,19 @@ impl<S: Resumable> Search<'_, S> {
         } else {
             self.blunt_corner(plain, below)
         }
+    }
+
+    /// The norm of the noise in b, rnorm·√(m/(m − d)) for the plain fit with d degrees of freedom. It is
+    /// infinite where too few are left for an estimate.
+    fn noise_level(&mut self, plain: Sample) -> Result<f64> {
+        const FEWEST_LEFT: usize = 4;
+        if !plain.is_valid() {
+            return Ok(f64::INFINITY);
+        }
+        let Fit { rnorm, freedom, .. } = self.sample(plain.t, Effort::Scored)?.fit;
+        let rows = self.setting.rows as f64;
+        let is_known = rows - freedom >= FEWEST_LEFT as f64 && !self.is_exact(plain);
+        Ok(if is_known { rnorm * (rows / (rows - freedom)).sqrt() } else { f64::INFINITY })
     }
 
     /// The ratio rnorm²/‖Lx‖² grows with the ridge, so Regińska's steps ridge ← rnorm²/‖Lx‖² never
@@ -308,6 +326,14 @@ impl<S: Resumable> Search<'_, S> {
         Ok((found, miss(found).abs() <= CORNER_ACCEPTED))
     }
 
+    /// Whether the penalty has all but vanished beside rnorm², and the degrees of freedom have stopped
+    /// falling from the `earlier` ones. Then no larger ridge changes the fit.
+    fn is_as_smooth_as_can_be(&self, sample: Sample, earlier: f64) -> bool {
+        sample.t > self.longest
+            && -sample.steepness() < AIM.ln()
+            && (earlier - sample.fit.freedom).abs() <= AIM
+    }
+
     /// The score is rnorm/(rows − freedom), the root of the usual one. It jumps where a column
     /// enters, so a grid comes before any refinement.
     fn least_score(&mut self, plain: Sample) -> Result<Choice> {
@@ -330,20 +356,28 @@ impl<S: Resumable> Search<'_, S> {
         let mut rival = if self.is_ordinary(plain) { score(plain) } else { f64::INFINITY };
         let mut last = best;
         let mut is_complete = last.is_valid();
+        let mut earlier_freedom = f64::INFINITY;
         // No larger ridge can win once rnorm alone has lost.
         while is_complete
             && last.fit.rnorm / rows < score(best).min(rival)
             && last.t + GRID <= self.highest
+            && !self.is_as_smooth_as_can_be(last, earlier_freedom)
         {
+            earlier_freedom = last.fit.freedom;
             last = self.sample(last.t + GRID, Effort::Scored)?;
             best = if score(last) < score(best) { last } else { best };
             is_complete = last.is_valid();
         }
         if !self.is_ordinary(plain) && is_complete {
-            // Short columns may need a smaller ridge than the long ones suggested. No smaller ridge can
-            // gain much once rnorm is the plain fit's, and none counts after a long rise of the score.
+            // Short columns may need a smaller ridge than the long ones suggested. So the grid goes on
+            // until it is well below both the shortest column and the best score, or until the plain
+            // fit's rnorm, which no ridge lowers, rules out the rest.
+            let least_rnorm = if plain.is_valid() { plain.fit.rnorm } else { 0.0 };
             let mut t = first;
-            while t - GRID >= self.lowest && t > best.t - 2.0 * GRID_START {
+            while t - GRID >= self.lowest
+                && t > best.t.min(self.lowest + BELOW) - 2.0 * GRID_START
+                && least_rnorm / (rows - best.fit.freedom) < (1.0 - CORNER_ACCEPTED) * score(best)
+            {
                 t -= GRID;
                 last = self.sample(t, Effort::Scored)?;
                 best =
