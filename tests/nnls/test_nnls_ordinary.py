@@ -167,3 +167,51 @@ def test_no_ridge_reaches_a_target_if_the_exact_fit_is_smooth(draws):
         options = {"smoothing": np.diff(np.eye(n), 2, axis=0), "subject_to": nr.Monotone()}
         fit, converged = quietly(nr.nnls, A, A @ ramp, ridge=nr.Discrepancy(0.1), **options)
         assert not converged and fit.rnorm < 1e-3
+
+
+@pytest.mark.parametrize("n", [60, 150])
+def test_a_convex_signal_is_deblurred(draws, n):
+    t = np.arange(n)
+    A = np.exp(-0.5 * ((t[:, None] - t) / 3) ** 2)
+    convex = nr.Polyhedron(np.diff(np.eye(n), 2, axis=0), 0, inf)
+    hinges = np.c_[np.ones(n), t, np.maximum(t[:, None] - t[1:-1], 0)]
+    for rng in draws(6):
+        b = A @ (1 + rng.random(n)) + 0.01 * rng.standard_normal(n)
+        right = nr.bvls(A @ hinges, b, np.r_[-inf, -inf, np.zeros(n - 2)])
+        assert nr.nnls(A, b, subject_to=convex).rnorm == pytest.approx(right.rnorm, rel=1e-9)
+
+
+def test_the_apex_of_a_cone_with_many_rows(draws):
+    for rng in draws(6):
+        A = rng.random((180, 60))
+        A[:, -1] = A[:, 0]
+        fit = nr.nnls(A, A @ rng.random(60), subject_to=nr.Polyhedron(np.diff(A, axis=0), 0, inf))
+        assert not fit.x.any()
+
+
+def test_coefficients_that_cancel_do_not_hide_a_better_fit(draws):
+    echoes = 10.0 * np.arange(1, 49)
+    A = np.exp(-echoes[:, None] / np.geomspace(10, 2000, 40))
+    falling = nr.Polyhedron(np.diff(A, axis=0), -inf, 0)
+    for rng in draws(20):
+        b = np.exp(-echoes / 80) + 0.01 * rng.standard_normal(48)
+        fit, converged = quietly(nr.bvls, A, b, subject_to=falling)
+        # Nonnegative decays fall, so they are feasible. A fit that stops short is still of use.
+        assert fit.rnorm <= (1.0001 if converged else 2) * nr.nnls(A, b).rnorm
+
+
+@pytest.mark.parametrize("rule", [nr.GCV(), nr.LCurve()], ids=repr)
+def test_a_rule_keeps_a_column_in_much_smaller_units(draws, rule):
+    for rng in draws(10):
+        z = rng.random(50)
+        A = np.c_[np.ones(50), 1.7e9 + 60 * np.arange(50), z]
+        b = 2 + 3 * z + 0.01 * rng.standard_normal(50)
+        assert nr.nnls(A, b, ridge=rule).rnorm < 1.5 * nr.nnls(A, b).rnorm
+
+
+def test_gcv_ends_once_the_answer_is_as_smooth_as_it_can_be(draws):
+    for rng in draws(40):
+        b = 1 + 0.1 * rng.standard_normal(30)
+        options = {"smoothing": np.diff(np.eye(30), axis=0), "subject_to": nr.Monotone()}
+        fit = nr.nnls(np.eye(30), b, ridge=nr.GCV(), **options)
+        assert fit.converged and fit.rnorm <= norm(b - b.mean()) * (1 + 1e-9)

@@ -12,6 +12,9 @@
 //! 3. Constraints: each violation is small beside |C||x|, and each row with a multiplier is active.
 //! 4. Size: the rounding of Ax, ε‖|A||x|‖, is small beside the data. Otherwise the rank was
 //!    overestimated, and the first condition says nothing.
+//! 5. Gap: where Ax cancels, errors that are small beside its terms can add up to much of the
+//!    objective. So the objective must then be within the rounding of Ax of the dual bound that r and y
+//!    give for points of ordinary size.
 //!
 //! Then x solves exactly a problem whose every entry is nearly that of the given one. No condition
 //! changes when an unknown or a constraint is rescaled.
@@ -105,6 +108,7 @@ pub struct Errors {
     pub constraints: f64,
     /// The ratio of |A||x| to the data.
     pub cancellation: f64,
+    pub gap: f64,
     /// Whether the rounding of each unknown's block was allowed for.
     pub is_blockwise: bool,
 }
@@ -116,6 +120,7 @@ impl Errors {
         columns: f64::INFINITY,
         constraints: f64::INFINITY,
         cancellation: 0.0,
+        gap: 0.0,
         is_blockwise: true,
     };
 
@@ -126,7 +131,9 @@ impl Errors {
 
     /// Whether the answer is `Converged`.
     pub fn are_acceptable(self) -> bool {
-        self.optimality() <= TOLERANCE && EPS * self.cancellation <= LARGEST_ROUNDING
+        self.optimality() <= TOLERANCE
+            && EPS * self.cancellation <= LARGEST_ROUNDING
+            && self.gap <= 1.0
     }
 
     /// Whether the constraints also hold to rounding. Solvers aim for this, because under large
@@ -182,6 +189,9 @@ pub struct Acceptance {
     by_column: Panel,
     blocks: Components,
     has_blocks: bool,
+    /// See [`Errors::cancellation`]; and ε‖|A||x|‖.
+    cancellation: f64,
+    rounding: f64,
     /// At the first unknown of each block, the largest of two measures in it.
     largest: Vec<[f64; 2]>,
 }
@@ -200,8 +210,7 @@ impl Acceptance {
             return Ok(entrywise);
         }
         self.allow_for_blocks(problem, x)?;
-        let errors = self.judge(problem, x, r, multipliers)?;
-        Ok(Errors { cancellation: entrywise.cancellation, is_blockwise: true, ..errors })
+        Ok(Errors { is_blockwise: true, ..self.judge(problem, x, r, multipliers)? })
     }
 
     /// The first half of [`Self::test`], which is enough for an answer that passes it.
@@ -213,8 +222,9 @@ impl Acceptance {
         multipliers: Multipliers<'_>,
     ) -> Result<Errors> {
         self.measure(problem, x)?;
-        let cancellation = self.cancellation(problem, x)?;
-        Ok(Errors { cancellation, ..self.judge(problem, x, r, multipliers)? })
+        self.cancellation = self.cancellation(problem, x)?;
+        self.rounding = EPS * scaling::norm(&self.by_row[1]);
+        self.judge(problem, x, r, multipliers)
     }
 
     /// b − Ax and |A||x|.
@@ -386,7 +396,7 @@ impl Acceptance {
         (given, zeroes_rounding): (Option<&[f64]>, bool),
         multipliers: Multipliers<'_>,
     ) -> Result<(Errors, bool)> {
-        let mut errors = Errors::default();
+        let mut errors = Errors { cancellation: self.cancellation, ..Errors::default() };
         let [residual, terms, r] = self.by_row.split();
         let given = given.unwrap_or(residual);
         let mut has_zeroed = false;
@@ -434,7 +444,34 @@ impl Acceptance {
         if !problem.bounds.iter().zip(x).all(|(&[lower, upper], x)| (lower..=upper).contains(x)) {
             errors.constraints = f64::INFINITY;
         }
+        if self.cancellation > HARMLESS_CANCELLATION {
+            errors.gap = self.gap(problem, x);
+        }
         Ok((errors, has_zeroed))
+    }
+
+    /// Condition 5. The Lagrangian L(z) = 2rᵀ(b − Az) − ‖r‖² + 2cᵀz + 2yᵀ(Cz − limits) is below the
+    /// objective at every feasible z. The gap is the objective at x less L(z), where z has the unknowns
+    /// that are inside their bounds as near to zero as they can go.
+    fn gap(&self, problem: &Problem<'_>, x: &[f64]) -> f64 {
+        let (residual, r) = (&self.by_row[0], &self.by_row[2]);
+        let rnorm = scaling::norm(residual);
+        let error = self.rounding + EPS.sqrt() * (scaling::norm(problem.b) + rnorm);
+        // Everything is divided by error², which keeps the squares in range.
+        let mut gap: f64 = residual.iter().zip(r).map(|(a, b)| ((a - b) / error).powi(2)).sum();
+        for (j, &[lower, upper]) in problem.bounds.iter().enumerate() {
+            if lower < x[j] && x[j] < upper {
+                let step = x[j] - 0f64.clamp(lower, upper);
+                gap -= 2.0 * (self.by_column[0][j] / error) * (step / error);
+            }
+        }
+        for (i, (&y, limits)) in self.multipliers().iter().zip(problem.limits).enumerate() {
+            if y != 0.0 {
+                let slack = limits[usize::from(y > 0.0)] - self.by_constraint[0][i];
+                gap += 2.0 * (y / error) * (slack / error);
+            }
+        }
+        worse(0.0, gap, 1.0 + 2.0 * rnorm / error)
     }
 }
 

@@ -9,6 +9,7 @@ mod basis;
 mod dual;
 mod dual_factors;
 mod face;
+mod perturbation;
 mod point;
 mod primal;
 mod problem;
@@ -60,6 +61,7 @@ impl Solver {
         start: Start<'_>,
         budget: &mut Budget,
     ) -> Result<(Status, Errors)> {
+        self.primal.best.0 = f64::INFINITY;
         let mut ending = self.primal.solve(problem, start, &mut self.acceptance, budget)?;
         // The columns of a start were not chosen by pivoting, and may be nearly dependent for no gain.
         let cancels = ending.0.converged() && ending.1.cancellation > HARMLESS_CANCELLATION;
@@ -72,6 +74,9 @@ impl Solver {
                 let budget = &mut Budget::new(budget.limit);
                 ending = self.primal.solve(problem, start, &mut self.acceptance, budget)?;
             }
+        }
+        if matches!(ending.0, Status::Stalled | Status::MaxIter) {
+            ending.1 = self.primal.fall_back(problem, &mut self.acceptance, ending.1)?;
         }
         self.is_from_dual = false;
         memory::copy(&self.primal.point.x, &mut self.x)?;
@@ -91,8 +96,11 @@ impl Solver {
         let (mut status, errors) = self.dual.solve(problem, (factors, descent), budget)?;
         self.take_dual_answer(problem)?;
         let cost = problem.rows.saturating_mul(n).saturating_mul(n);
-        let affordable = if errors.are_acceptable() { CHEAP_FACTORS } else { DEAREST_FACTORS };
-        if status == Status::Stalled && cost <= affordable {
+        let is_projection = factors.metric.is_none();
+        let affordable =
+            if errors.are_acceptable() && is_projection { CHEAP_FACTORS } else { DEAREST_FACTORS };
+        let is_loose = status.converged() && !errors.are_at_rounding();
+        if (status == Status::Stalled || is_loose) && cost <= affordable {
             let (mut x, active) = (std::mem::take(&mut self.x), std::mem::take(&mut self.active));
             x.iter_mut().filter(|x| !x.is_finite()).for_each(|x| *x = 0.0);
             let ending = self.solve(problem, Start { active: &active, ..Start::at(&x) }, budget)?;

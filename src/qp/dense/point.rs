@@ -2,6 +2,7 @@
 //! constraint in the way, and the search for a feasible point (phase 1 of the simplex method).
 
 use super::basis::{Basis, CANCELLED, Role, add_or_cancel};
+use super::perturbation::{Perturbation, Tie};
 use super::problem::Problem;
 use crate::linalg::{Panel, vector};
 use crate::numerics::tolerances::EPS;
@@ -35,6 +36,7 @@ pub(super) struct Point {
     /// dx, and the sizes of its terms. It is zero off `moving`.
     step: Panel,
     moving: Vec<usize>,
+    perturbation: Perturbation,
     scratch: Panel,
 }
 
@@ -53,6 +55,7 @@ impl Point {
         self.step.values_mut().fill(0.0);
         self.moving.clear();
         self.basis.basic.clear();
+        self.perturbation.clear();
         Ok(())
     }
 
@@ -103,6 +106,12 @@ impl Point {
             }
         }
         Ok(())
+    }
+
+    /// Whether a coordinate is a row that is held.
+    pub fn is_held(&self, q: usize) -> bool {
+        let row = self.basis.constraints[q].checked_sub(self.basis.constraints.len());
+        row.is_some_and(|row| self.held[row].is_some())
     }
 
     /// Whether a coordinate can move both ways.
@@ -170,17 +179,23 @@ impl Point {
     }
 
     /// The ratio test: the first constraint that x + t·dx meets for t up to `most`, and that t.
-    pub fn first_in_the_way(&self, problem: &Problem<'_>, most: f64) -> (f64, Option<Active>) {
-        self.first_among(problem, most, |_| true)
+    pub fn first_in_the_way(
+        &mut self,
+        problem: &Problem<'_>,
+        most: f64,
+    ) -> Result<(f64, Option<Active>)> {
+        self.first_among(problem, most, |_, _| true)
     }
 
     fn first_among(
-        &self,
+        &mut self,
         problem: &Problem<'_>,
         most: f64,
-        counts: impl Fn(usize) -> bool,
-    ) -> (f64, Option<Active>) {
+        counts: impl Fn(&Self, usize) -> bool,
+    ) -> Result<(f64, Option<Active>)> {
         let n = problem.order();
+        let mut ties = std::mem::take(&mut self.perturbation.ties);
+        ties.clear();
         let of_unknowns =
             self.moving.iter().map(|&j| (j, self.x[j], self.step[0][j], self.step[1][j]));
         let of_rows =
@@ -190,8 +205,23 @@ impl Point {
         let mut found = (most, None);
         let mut clearest = 0.0;
         for (constraint, value, rate, terms) in of_unknowns.chain(of_rows) {
-            let limit = problem.range(constraint)[usize::from(rate > 0.0)];
-            if rate.abs() <= CANCELLED * terms || limit.is_infinite() || !counts(constraint) {
+            if rate.abs() <= CANCELLED * terms || !counts(self, constraint) {
+                continue;
+            }
+            let [behind, limit] =
+                [rate < 0.0, rate > 0.0].map(|side| problem.range(constraint)[usize::from(side)]);
+            if (limit - value) * rate.signum() <= 0.0 {
+                memory::extend(
+                    &mut ties,
+                    [Tie { constraint, limit, rate: rate.abs(), terms }].into_iter(),
+                )?;
+            } else if value == behind {
+                memory::extend(
+                    &mut ties,
+                    [Tie { constraint, limit: behind, rate: -rate.abs(), terms }].into_iter(),
+                )?;
+            }
+            if limit.is_infinite() {
                 continue;
             }
             let length = ((limit - value) / rate).max(0.0);
@@ -201,7 +231,13 @@ impl Point {
                 clearest = rate.abs() / terms;
             }
         }
-        found
+        self.perturbation.ties = ties;
+        match self.perturbation.first_blocking(n + self.held.len())? {
+            Some(tie) => found = (0.0, Some((tie.constraint, tie.limit))),
+            None if self.moving.is_empty() => {}
+            None => self.perturbation.clear(),
+        }
+        Ok(found)
     }
 
     /// x ← x + t·dx. An entry that this cancels becomes zero.
@@ -225,9 +261,14 @@ impl Point {
         }
         self.is_implied.fill(false);
         self.limits.copy_from_slice(problem.limits);
-        let mut idle = 0;
         let mut target = None;
+        let mut size = vector::dot_magnitudes(problem.norms, &self.x);
         loop {
+            // Toward the apex of a cone, what is left of x would be the rounding of the start.
+            if vector::dot_magnitudes(problem.norms, &self.x) < CANCELLED * size {
+                (0..problem.order()).for_each(|j| self.x[j] = problem.clip(j, 0.0));
+                size = 0.0;
+            }
             self.meet_held_rows(problem)?;
             target = target.filter(|&constraint| self.excess(problem, constraint) > 0.0);
             target = target.or_else(|| self.most_violated(problem));
@@ -242,24 +283,18 @@ impl Point {
             self.basis.express(problem, constraint);
             let helps =
                 |q: usize| self.violation(problem, q, sign * self.basis.rates()[q].signum()) > 0.0;
-            let Some(mut q) = self.basis.best_pivot(helps) else {
+            let Some(q) = self.basis.best_pivot(helps) else {
                 if self.resolve_contradiction(problem, (constraint, limit), sign)? {
                     return Ok(Status::Infeasible);
                 }
                 continue;
             };
-            if idle > PATIENCE {
-                let eligible =
-                    (0..problem.order()).filter(|&q| self.basis.rates()[q] != 0.0 && helps(q));
-                q = scattered(eligible, idle).unwrap_or(q);
-            }
             let step = (limit - value) / self.basis.rates()[q];
             self.release(problem, q);
             self.aim(problem, [(q, step)].into_iter())?;
-            let is_met = |constraint| self.excess(problem, constraint) == 0.0;
-            let (length, blocker) = self.first_among(problem, 1.0, is_met);
+            let is_met = |point: &Self, constraint| point.excess(problem, constraint) == 0.0;
+            let (length, blocker) = self.first_among(problem, 1.0, is_met)?;
             self.advance(length);
-            idle = if length > 0.0 { 0 } else { idle + 1 };
             let active = blocker.filter(|_| length < 1.0).unwrap_or((constraint, limit));
             self.basis.express(problem, active.0);
             if self.basis.rates()[q] == 0.0 || !step.is_finite() {
@@ -398,14 +433,4 @@ impl Point {
         self.limits[row] = [lower - allowed, upper + allowed];
         self.is_implied[row] = true;
     }
-}
-
-/// Steps of length zero after which the choice of a pivot is scattered, to break a cycle.
-pub(super) const PATIENCE: usize = 24;
-
-/// A candidate that varies irregularly with `seed`.
-pub(super) fn scattered(candidates: impl Iterator<Item = usize>, seed: usize) -> Option<usize> {
-    let hash =
-        |q: usize| ((q as u64 + 1) * (2 * seed as u64 + 1)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-    candidates.max_by_key(|&q| hash(q))
 }

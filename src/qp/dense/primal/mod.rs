@@ -7,17 +7,20 @@
 //! pivoting. After that, each round refines x and r, and takes the acceptance test. The entries that
 //! fail are the next to enter.
 
+mod multipliers;
 mod pricing;
 mod state;
 
 pub(super) use state::Primal;
 
-use self::pricing::AFFORDABLE;
+use self::pricing::{AFFORDABLE, PATIENCE};
+use super::basis::CANCELLED;
 use super::face::DEPENDENT;
-use super::point::{Active, PATIENCE};
+use super::point::Active;
 use super::problem::Problem;
 use crate::linalg::{scaling, vector};
-use crate::qp::acceptance::{self, Acceptance, Errors, Matrix};
+use crate::numerics::tolerances::EPS;
+use crate::qp::acceptance::{self, Acceptance, CONSISTENT, Errors, ROUNDING};
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -209,6 +212,7 @@ impl Primal {
                     return Ok(Status::Stopped);
                 }
             }
+            self.remember_if_best(problem, rnorm)?;
             let before = self.face.free.len();
             let Some(status) = self.enter_next(problem, rnorm, idle, budget)? else { break };
             if !status.converged() {
@@ -230,6 +234,43 @@ impl Primal {
         Ok(Status::Converged)
     }
 
+    /// An upper bound on the objective at a point whose residual was computed as `rnorm`. It allows for
+    /// the errors that accumulate in the tableau, so a point that cancels huge terms does not score well.
+    pub fn objective_at_most(problem: &Problem<'_>, x: &[f64], rnorm: f64) -> f64 {
+        let share = if problem.limits.is_empty() { EPS } else { CANCELLED };
+        let error = share * vector::dot_magnitudes(problem.norms, x);
+        (rnorm + error).powi(2) + 2.0 * vector::dot(problem.linear, x)
+    }
+
+    fn remember_if_best(&mut self, problem: &Problem<'_>, rnorm: f64) -> Result<()> {
+        let objective = Self::objective_at_most(problem, &self.point.x, rnorm);
+        if objective < self.best.0 {
+            self.best.0 = objective;
+            memory::copy(&self.point.x, &mut self.best.1)?;
+        }
+        Ok(())
+    }
+
+    /// After a failure, returns to the best feasible point since `best` was reset, unless the last one
+    /// is as good. Returns the errors of the point that it leaves.
+    pub fn fall_back(
+        &mut self,
+        problem: &Problem<'_>,
+        acceptance: &mut Acceptance,
+        errors: Errors,
+    ) -> Result<Errors> {
+        let rnorm = scaling::norm(acceptance.residual()[0]);
+        let last = Self::objective_at_most(problem, &self.point.x, rnorm);
+        let is_feasible = ROUNDING * errors.constraints <= CONSISTENT;
+        let is_as_good = last <= self.best.0 + CONSISTENT * self.best.0.abs();
+        if self.best.0 == f64::INFINITY || (is_as_good && is_feasible) {
+            return Ok(errors);
+        }
+        self.point.load(problem, &self.best.1)?;
+        self.point.rebuild(problem)?;
+        self.test(problem, acceptance, false)
+    }
+
     /// Moves toward the minimiser on the face, and holds each constraint that it meets on the way.
     /// Says whether there was any.
     fn descend(&mut self, problem: &Problem<'_>) -> Result<bool> {
@@ -240,7 +281,7 @@ impl Primal {
             face.qr.solve(step);
             point
                 .aim(problem, (0..step.len()).map(|k| (face.free[k], step[k] / face.scales[k])))?;
-            let (length, blocker) = point.first_in_the_way(problem, 1.0);
+            let (length, blocker) = point.first_in_the_way(problem, 1.0)?;
             point.advance(length);
             point.clip_moved(problem);
             vector::scale(1.0 - length, &mut face.remaining);
@@ -260,25 +301,10 @@ impl Primal {
         acceptance: &mut Acceptance,
         has_face: bool,
     ) -> Result<Errors> {
-        let Self { point, face, gradient, .. } = self;
-        let point = &*point;
+        let Self { point, face, estimator, .. } = self;
         let tested = acceptance::Problem { limits: &point.limits, ..problem.for_acceptance() };
-        let multipliers = &mut |[descent, terms]: [&[f64]; 2], y: &mut [f64]| {
-            // The multiplier of a row is the descent along its coordinate. A second pass refines it.
-            let [left, left_terms, reduced, reduced_terms] = gradient.split();
-            for _ in 0..if point.basis.basic.is_empty() { 0 } else { 2 } {
-                problem.c.transposed_product(y, left, left_terms)?;
-                for j in 0..problem.order() {
-                    left[j] = descent[j] - left[j];
-                    left_terms[j] += terms[j];
-                }
-                point.basis.reduce([left, left_terms], [reduced, reduced_terms]);
-                point.held_coordinates().for_each(|(q, row)| y[row] += reduced[q]);
-            }
-            for (q, row) in point.held_coordinates() {
-                y[row] = if point.violation(problem, q, y[row]) > 0.0 { 0.0 } else { y[row] };
-            }
-            Ok(())
+        let multipliers = &mut |descent: [&[f64]; 2], y: &mut [f64]| {
+            estimator.estimate(problem, point, descent, y)
         };
         acceptance.test(&tested, &point.x, has_face.then(|| face.residual()), multipliers)
     }

@@ -6,12 +6,13 @@ use crate::linalg::{scaling, vector};
 use crate::numerics::tolerances::EPS;
 use crate::qp::acceptance::{Errors, ROUNDING};
 use crate::qp::dense::face::DEPENDENT;
-use crate::qp::dense::point::{PATIENCE, scattered};
 use crate::qp::dense::problem::Problem;
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
 
+/// Steps that gain nothing measurable after which rounding is taken to be the cause.
+pub(super) const PATIENCE: usize = 24;
 /// Entries of A above which a pass over it costs far more than an update of the face.
 const LARGE_MATRIX: usize = 1 << 15;
 /// How many of the steepest descents of such a pass are followed before the next one.
@@ -38,7 +39,7 @@ impl Primal {
         }
         if !self.candidates.is_empty() {
             self.update_candidates(problem);
-            if let Some(status) = self.enter_candidate(problem, idle, budget)? {
+            if let Some(status) = self.enter_candidate(problem, budget)? {
                 return Ok(Some(status));
             }
         }
@@ -46,7 +47,7 @@ impl Primal {
             return Ok(None);
         }
         self.list_descents(problem)?;
-        let status = self.enter_candidate(problem, idle, budget)?;
+        let status = self.enter_candidate(problem, budget)?;
         if self.candidates.len() > SHORTLIST {
             let lengths = &self.point.basis.lengths;
             let slope = |c: &Candidate| c.descent.abs() / lengths[c.coordinate];
@@ -124,7 +125,6 @@ impl Primal {
     fn enter_candidate(
         &mut self,
         problem: &Problem<'_>,
-        idle: usize,
         budget: &mut Budget,
     ) -> Result<Option<Status>> {
         loop {
@@ -135,13 +135,8 @@ impl Primal {
             };
             let open =
                 (0..self.candidates.len()).map(|k| (k, slope(k))).filter(|each| each.1 > 0.0);
-            let chosen = if idle > PATIENCE {
-                scattered(open.map(|each| each.0), idle)
-            } else {
-                open.reduce(|best, each| if each.1 > best.1 { each } else { best })
-                    .map(|best| best.0)
-            };
-            let Some(position) = chosen else {
+            let chosen = open.reduce(|best, each| if each.1 > best.1 { each } else { best });
+            let Some((position, _)) = chosen else {
                 self.candidates.clear();
                 return Ok(None);
             };
@@ -181,7 +176,14 @@ impl Primal {
                 || candidate.descent.abs() > candidate.noise * staged.length
         };
         if !is_real {
-            return Ok(None);
+            let can_swap = problem.linear.is_empty()
+                && problem.limits.is_empty()
+                && self.point.is_inside(problem, q);
+            return if candidate.is_needed && !is_independent && can_swap {
+                self.swap(problem, q, budget)
+            } else {
+                Ok(None)
+            };
         }
         if !budget.spend() {
             return Ok(Some(Status::MaxIter));
@@ -199,6 +201,33 @@ impl Primal {
         self.slide(problem, candidate, most).map(Some)
     }
 
+    /// The descent of a dependent column is the rounding of the others times its combination w of them.
+    /// If some |wₖ| is large, it takes the place of column k, which multiplies the volume of the free
+    /// columns by |wₖ| (Gu and Eisenstat, SIAM J. Sci. Comput. 17, 1996). Without rows only.
+    fn swap(
+        &mut self,
+        problem: &Problem<'_>,
+        q: usize,
+        budget: &mut Budget,
+    ) -> Result<Option<Status>> {
+        let Self { point, face, .. } = self;
+        let share = |k: usize| face.combination[k].abs();
+        let largest = (0..face.free.len()).max_by(|&i, &k| share(i).total_cmp(&share(k)));
+        let Some(leaving) = largest.filter(|&k| share(k) > 2.0).map(|k| face.free[k]) else {
+            return Ok(None);
+        };
+        if !budget.spend() {
+            return Ok(Some(Status::MaxIter));
+        }
+        point.basis.express(problem, leaving);
+        face.confine(point.basis.rates());
+        point.x[leaving] = problem.clip(leaving, 0.0);
+        face.stage(problem, &point.basis, q)?;
+        face.commit(&point.basis, q, 0.0);
+        face.restart(problem, &point.basis, &point.x)?;
+        Ok(Some(Status::Converged))
+    }
+
     /// A column that depends on the face cannot improve the fit, but may give the same fit at a
     /// lower linear cost. This trades it in, as the simplex method would, by a step up to `most`.
     fn slide(&mut self, problem: &Problem<'_>, candidate: Candidate, most: f64) -> Result<Status> {
@@ -210,7 +239,7 @@ impl Primal {
         let shares = face.combination.iter().enumerate().filter(|share| share.1.abs() > noise);
         let steps = shares.map(|(k, share)| (face.free[k], -sign * share / face.scales[k]));
         point.aim(problem, steps.chain([(q, sign / scale)]))?;
-        let (length, blocker) = point.first_in_the_way(problem, most);
+        let (length, blocker) = point.first_in_the_way(problem, most)?;
         if !length.is_finite() {
             // The objective has no minimum.
             return Ok(Status::Stalled);

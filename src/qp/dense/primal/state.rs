@@ -1,5 +1,6 @@
 //! What the primal method keeps from one step to the next.
 
+use super::multipliers::Estimator;
 use crate::linalg::Panel;
 use crate::qp::dense::face::Face;
 use crate::qp::dense::point::Point;
@@ -15,6 +16,9 @@ pub struct Primal {
     pub(super) size: f64,
     /// Aᵀr − c and the sizes of its terms, for the unknowns and then for the coordinates.
     pub(super) gradient: Panel,
+    /// The least bound on the objective at a feasible point so far, and that point.
+    pub best: (f64, Vec<f64>),
+    pub(super) estimator: Estimator,
     pub(super) scratch: Panel,
     pub(super) coordinates: Vec<usize>,
     pub(super) step: Vec<f64>,
