@@ -7,14 +7,12 @@ use super::jacobian::{Entry, Jacobian};
 use crate::linalg::dense::eigen::Eigen;
 use crate::linalg::dense::spectral::symmetric_part;
 use crate::linalg::{Panel, scaling, vector};
+use crate::numerics::tolerances::{HALF_PRECISION, ILL_CONDITIONED_ROUNDING, ROUNDING};
 use crate::runtime::memory;
 use crate::{Result, Status};
 
 /// What each solve for δy leaves of the diagonal.
-const GAIN: f64 = 1e-8;
 const MOST_ROUNDS: usize = 5;
-const EXACT: f64 = 1e-14;
-const ACCEPTABLE: f64 = 1e-9;
 
 #[derive(Default)]
 pub(crate) struct Adjoint {
@@ -52,16 +50,20 @@ impl Adjoint {
         for round in 0..=MOST_ROUNDS {
             jacobian.apply_dense(eigen, square, image)?;
             (0..n).for_each(|i| diagonal[i] = image[i][i]);
-            if round == MOST_ROUNDS || vector::norm(diagonal) <= EXACT {
+            if round == MOST_ROUNDS || vector::norm(diagonal) <= ROUNDING {
                 break;
             }
-            jacobian.solve(eigen, entries, diagonal, GAIN, step)?;
+            jacobian.solve(eigen, entries, diagonal, HALF_PRECISION, step)?;
             (0..n).for_each(|i| square[i][i] += step[i]);
         }
         for (i, row) in v.chunks_mut(n).enumerate() {
             (0..n).for_each(|j| row[j] = if i == j { 0.0 } else { size * image[i][j] });
         }
-        Ok(if vector::norm(diagonal) <= ACCEPTABLE { Status::Converged } else { Status::Stalled })
+        Ok(if vector::norm(diagonal) <= ILL_CONDITIONED_ROUNDING {
+            Status::Converged
+        } else {
+            Status::Stalled
+        })
     }
 
     /// C + diag(y) = P − N with PN = 0, and the diagonal of that product gives the diagonal of N.

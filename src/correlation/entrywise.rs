@@ -5,7 +5,7 @@
 //! A faint pull toward the last round's x holds the entries without weight.
 
 use super::jacobian::{Entry, Jacobian};
-use super::newton::Request;
+use super::newton::{ENTRYWISE, Request};
 use crate::batch::Evidence;
 use crate::linalg::dense::eigen::Eigen;
 use crate::linalg::dense::spectral::rebuild;
@@ -21,8 +21,6 @@ const LARGEST_PENALTY: f64 = 1e6;
 const PROXIMITY: f64 = 1e-2;
 const MOST_PRODUCTS: usize = 200;
 const MOST_BACKTRACKS: usize = 20;
-/// The factor on `tol` within which each entry must be, however light its weight.
-const ENTRYWISE: f64 = 1e5;
 
 #[derive(Default)]
 struct Iterate {

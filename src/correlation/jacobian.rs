@@ -10,16 +10,14 @@ use crate::Result;
 use crate::linalg::dense::eigen::Eigen;
 use crate::linalg::dense::products;
 use crate::linalg::{Panel, conjugate_gradients, vector};
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::{EPS, LEAST_CURVATURE, ROUNDING};
 use crate::runtime::memory;
 
 const MOST_STEPS: usize = 300;
 /// ε over the mean diagonal of J is this times the optimality, within the next two.
 const DAMPING: f64 = 1e-4;
-const LEAST_DAMPING: f64 = 1e-14;
 const MOST_DAMPING: f64 = 1e-6;
 /// Floors for a J that vanishes, as it does where no eigenvalue is positive.
-const LEAST_TRACE: f64 = 1e-8;
 const LEAST_DIAGONAL: f64 = 1e-10;
 /// The most that a Newton step may leave of the gradient.
 const LOOSEST: f64 = 1e-2;
@@ -61,8 +59,8 @@ impl Jacobian {
         let [diagonal, residual, search, product] =
             vectors.split().map(|vector| &mut vector[..len]);
         self.prepare(eigen, entries, diagonal)?;
-        let share = (DAMPING * optimality).clamp(LEAST_DAMPING, MOST_DAMPING);
-        let damping = share * vector::sum(diagonal).max(LEAST_TRACE) / len as f64;
+        let share = (DAMPING * optimality).clamp(ROUNDING, MOST_DAMPING);
+        let damping = share * vector::sum(diagonal).max(LEAST_CURVATURE) / len as f64;
         diagonal.iter_mut().for_each(|entry| *entry = entry.max(LEAST_DIAGONAL) + damping);
         memory::resize(direction, len, 0.0)?;
         residual.iter_mut().zip(gradient).for_each(|(residual, gradient)| *residual = -gradient);

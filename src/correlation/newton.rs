@@ -4,13 +4,12 @@
 use std::f64::consts::SQRT_2;
 
 use super::jacobian::{Entry, Jacobian};
-use super::options::TOLERANCE;
 use crate::batch::Evidence;
 use crate::linalg::dense::eigen::Eigen;
 use crate::linalg::dense::spectral::rebuild;
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
 use crate::linalg::{Panel, vector};
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::{EPS, TOLERANCE};
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -21,7 +20,7 @@ const MOST_BACKTRACKS: usize = 30;
 /// The factor on the trace from which an eigenvalue is far from any of the answer's.
 const FAR: f64 = 10.0;
 /// The factor on `tol` within which each entry must be, however light its weight.
-const ENTRYWISE: f64 = 1e5;
+pub(crate) const ENTRYWISE: f64 = 1e5;
 
 /// A positive floor is a promise that Cholesky succeeds, so it must outlast rounding.
 pub(crate) fn lasting(floor: f64, n: usize) -> f64 {

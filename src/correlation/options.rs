@@ -2,10 +2,9 @@
 
 use ndarray::ArrayD;
 
+use crate::numerics::tolerances::TOLERANCE;
 use crate::options::options;
 use crate::{Input, NanPolicy, Status};
-
-pub(crate) const TOLERANCE: f64 = 1e-12;
 
 options! {
     /// Options for [`nearest_correlation`](crate::nearest_correlation) and

@@ -6,12 +6,12 @@ use super::methods::newton::Newton;
 use super::methods::point::Nearest;
 use super::methods::truncated::{LEAST_DIMENSION, Truncated};
 use super::pair::{
-    Answer, Bounds, Pair, Question, SETTLED, Settings, Summary, TOUCHING, U, Witness, Z,
-    local_scale,
+    Answer, Bounds, Pair, Question, SETTLED, Settings, Summary, U, Witness, Z, local_scale,
 };
 use super::shape::record::Frame;
 use crate::Result;
 use crate::linalg::{Panel, vector};
+use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::status::Budget;
 
 /// A shape smaller than this share of the scene acts as a point.
@@ -79,7 +79,7 @@ impl Cascade {
             Some(point) => self.against_point(frames[1 - point], 1 - point, signed, budget),
             None => {
                 let found = self.separate(settings.question, hard, budget)?;
-                if signed && found.lower <= TOUCHING && found.upper <= settings.tol {
+                if signed && found.lower <= UNIT_ROUNDING && found.upper <= settings.tol {
                     (self.penetrate(settings.depth_tol, budget)?, true)
                 } else {
                     ((found.lower, found.upper), false)
@@ -98,10 +98,10 @@ impl Cascade {
         } else {
             newton.decide(pair, witness, budget)?
         };
-        if bounds.lower > TOUCHING && question == Question::Intersects {
+        if bounds.lower > UNIT_ROUNDING && question == Question::Intersects {
             return Ok(bounds);
         }
-        if bounds.lower > TOUCHING && !hard {
+        if bounds.lower > UNIT_ROUNDING && !hard {
             if pair.n >= LEAST_DIMENSION {
                 truncated.approach(pair, witness, budget)?;
             }
@@ -156,7 +156,7 @@ impl Cascade {
         }
         let Bounds { lower, upper, residual, .. } = pair.assess(witness, signed);
         // The secular equation gives the global minimum, so only the residual is in doubt.
-        if signed && lower <= TOUCHING {
+        if signed && lower <= UNIT_ROUNDING {
             ((lower, lower + residual), true)
         } else {
             ((lower, upper), false)

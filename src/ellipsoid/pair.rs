@@ -8,11 +8,11 @@ use crate::batch::Evidence;
 use crate::linalg::dense::products;
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
 use crate::linalg::{Panel, vector};
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::{NanPolicy, Result, Status};
 
-/// A slab narrower than this share of the scene is rounding, and the shapes touch.
-pub(crate) const TOUCHING: f64 = 4.0 * EPS;
+/// A shape narrower than this share of the scene is flat, and is left to the method that needs no Hessian.
+pub(crate) const FLAT_WIDTH: f64 = 1e-12;
 /// The residual ‖y − x − g·u‖, as a share of the scene, at which the fast methods stop.
 pub(crate) const SETTLED: f64 = 5e-14;
 
@@ -75,7 +75,7 @@ impl Settings {
         depth: bool,
         iterations: usize,
     ) -> Summary {
-        let apart = lower > TOUCHING;
+        let apart = lower > UNIT_ROUNDING;
         let (distance, lower, optimality) = match (apart, depth) {
             (true, _) => (upper.max(lower), lower, (upper - lower).max(0.0)),
             (false, true) => (lower.min(0.0), lower.min(0.0), (upper - lower).max(0.0)),

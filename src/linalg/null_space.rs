@@ -2,7 +2,7 @@
 
 use super::sparse::cholesky::SparseCholesky;
 use super::{SparseMatrix, ThinQr, scaling, vector};
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::{ATTAINABLE, EPS, ILL_CONDITIONED_ROUNDING};
 use crate::runtime::{interrupt, memory};
 use crate::{Result, Status};
 
@@ -15,8 +15,6 @@ const DEPENDENT: f64 = 256.0 * EPS;
 const SHIFT: f64 = 1e-12;
 const MOST_STEPS: usize = 200;
 /// Steps, as shares of v, that end the repetition, and with which it has not failed.
-const EXACT: f64 = 1e-15;
-const ACCEPTABLE: f64 = 1e-9;
 const UNUSED: usize = usize::MAX;
 
 #[derive(Default)]
@@ -164,7 +162,7 @@ impl NullSpace {
                 row.iter().for_each(|&(j, value)| step[j] += *y * value / SHIFT);
             }
             let length = vector::norm(step);
-            if !(EXACT..last).contains(&length) {
+            if !(ATTAINABLE..last).contains(&length) {
                 last = length;
                 break;
             }
@@ -172,7 +170,7 @@ impl NullSpace {
             last = length;
             interrupt::poll(8 * factor.fill())?;
         }
-        Ok(if last <= ACCEPTABLE { Status::Converged } else { Status::Stalled })
+        Ok(if last <= ILL_CONDITIONED_ROUNDING { Status::Converged } else { Status::Stalled })
     }
 }
 

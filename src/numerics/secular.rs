@@ -6,12 +6,10 @@
 use pulp::Simd;
 
 use super::lanes::{Lanes, Mask};
-use super::tolerances::EPS;
+use super::tolerances::{EPS, LEAST_SQUARABLE};
 
 /// Newton's method gains at least a factor 1.5 in σ at each step.
 pub const MOST_STEPS: usize = 150;
-/// Stands for σ = 0 without dividing by it.
-const POLE: f64 = 1e-140;
 
 pub struct Root<S: Simd> {
     pub multiplier: Lanes<S>,
@@ -39,7 +37,7 @@ pub fn solve<S: Simd>(
     }
     let floor = if ball { least.max(zero) } else { zero };
     // From the left, where every |yᵢ| ≤ 1, Newton on the concave 1/‖y‖ rises to the root.
-    let mut shift = floor.max(zero.constant(POLE));
+    let mut shift = floor.max(zero.constant(LEAST_SQUARABLE));
     for (&value, &c) in eigenvalues.iter().zip(c) {
         shift = shift.max(c.abs() - (value - least));
     }
@@ -66,7 +64,7 @@ pub fn solve<S: Simd>(
     }
 
     // Short of the sphere at the floor is either the inside of a ball, or the hard case.
-    let short = shift.le(floor.max(zero.constant(POLE))) & one.gt(square);
+    let short = shift.le(floor.max(zero.constant(LEAST_SQUARABLE))) & one.gt(square);
     let inside = if ball { short & zero.le(least) } else { zero.gt(one) };
     let mut unfilled = short & !inside;
     let missing = (one - square).max(zero);

@@ -1,9 +1,10 @@
 //! Farkas's certificate that constraints contradict each other: multipliers y for which the rows
 //! cancel, Cᵀy = 0, while the limits do not, Σyᵢ·limitᵢ < 0. Bounds on x count as rows.
 
-use super::acceptance::{CONSISTENT, Problem, ROUNDING};
+use super::acceptance::Problem;
 use crate::Result;
 use crate::linalg::Panel;
+use crate::numerics::tolerances::{CONSISTENT, ROUNDING};
 
 /// The sum Σyᵢ·limitᵢ.
 #[derive(Default)]

@@ -1,6 +1,6 @@
 //! Linear constraints, as a set states them.
 
-use super::acceptance::ROUNDING;
+use crate::numerics::tolerances::ROUNDING;
 use crate::runtime::memory;
 use crate::{Result, SparseMatrix};
 

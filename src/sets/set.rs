@@ -9,7 +9,7 @@ use super::projected::Projected;
 use crate::batch::Items;
 use crate::error::Tuple;
 use crate::linalg::{scaling, vector};
-use crate::numerics::tolerances::{EPS, MOST_RESCALINGS};
+use crate::numerics::tolerances::{AFFORDABLE_CANCELLATION, EPS, MOST_RESCALINGS};
 use crate::qp::LinearRows;
 use crate::runtime::memory;
 use crate::{Error, Input, NanPolicy, Result, Status};
@@ -383,7 +383,6 @@ pub(crate) fn until_settled(
     x: &mut [f64],
     mut project: impl FnMut(&mut [f64]) -> Result<Status>,
 ) -> Result<Status> {
-    const CANCELLED: f64 = 1e-3;
     // Toward an answer of zero that would never end. What is left then is no trace of any entry.
     let negligible = EPS * EPS * scaling::least_nonzero(x);
     let mut size = scaling::norm(x);
@@ -391,7 +390,7 @@ pub(crate) fn until_settled(
     for round in 0..MOST_RESCALINGS {
         status = project(x)?;
         let before = std::mem::replace(&mut size, scaling::norm(x));
-        if size >= CANCELLED * before || !status.converged() {
+        if size >= before / AFFORDABLE_CANCELLATION || !status.converged() {
             break;
         }
         if size <= negligible && round > 0 {

@@ -11,12 +11,8 @@ use crate::linalg::dense::eigen::Eigen;
 use crate::linalg::scaling::{self, times_power_of_two};
 use crate::linalg::symmetric::require_square;
 use crate::linalg::{Panel, vector};
+use crate::numerics::tolerances::{SOLVE_ROUNDING, TOLERANCE};
 use crate::{Input, Result};
-
-/// A curvature below this share of its terms is taken for zero.
-const FLAT: f64 = 1e-13;
-/// An answer within this share of the radius is on the sphere.
-const ON_SPHERE: f64 = 1e-12;
 
 /// The gradients of a loss in the arguments of [`trust_region_batch`](crate::trust_region_batch),
 /// for a dense A and no metric. That in A is symmetric.
@@ -130,7 +126,7 @@ impl Adjoint {
             return Ok(());
         }
         normal.copy_from_slice(x);
-        if scaling::normalise(normal) < (1.0 - ON_SPHERE) * radius && is_ball {
+        if scaling::normalise(normal) < (1.0 - TOLERANCE) * radius && is_ball {
             self.curvature.solve(u, None)?;
         } else {
             // The multiplier may be of the size of b/radius, and dwarf A.
@@ -228,7 +224,7 @@ impl Curvature {
         let n = v.len();
         self.factor.copy_from(&self.matrix)?;
         let is_definite = cholesky::factorise(&mut self.factor)?;
-        if is_definite && (0..n).all(|j| self.factor[j][j].powi(2) > FLAT.sqrt()) {
+        if is_definite && (0..n).all(|j| self.factor[j][j].powi(2) > SOLVE_ROUNDING.sqrt()) {
             cholesky::solve(&self.factor, v);
             return Ok(());
         }
@@ -237,7 +233,7 @@ impl Curvature {
         self.coordinates.clear();
         self.coordinates.extend((0..n).map(|k| vector::dot(&vectors[k][..n], v)));
         v.fill(0.0);
-        for k in (0..n).filter(|&k| values[k] > FLAT) {
+        for k in (0..n).filter(|&k| values[k] > SOLVE_ROUNDING) {
             vector::axpy(self.coordinates[k] / values[k], &vectors[k][..n], v);
         }
         Ok(())

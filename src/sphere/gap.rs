@@ -4,12 +4,8 @@
 //! than ‖r‖t − ½σt². A residual that is small beside ‖A‖ says nothing of this: one stiff unknown
 //! makes every residual look small.
 
-use crate::numerics::tolerances::EPS;
-
 /// The share of the decrease within which the value must be known, unless `tol` is looser.
 pub(crate) const VALUE_TOLERANCE: f64 = 1e-8;
-/// The rounding of a product, as a share of the size of its terms.
-pub(crate) const ROUNDING: f64 = 8.0 * EPS;
 
 /// Lengths are in units of ‖x‖, or of the radius if x is zero.
 #[derive(Clone, Copy, Debug)]

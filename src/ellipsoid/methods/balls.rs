@@ -4,11 +4,11 @@
 //! It needs only products with each matrix. Angles are measured by chords, which resolve what
 //! arccos cannot, and the centre is −A⁻¹b, where section 5 drops the sign.
 
-use crate::ellipsoid::pair::{Answer, Question, Settings, TOUCHING};
+use crate::ellipsoid::pair::{Answer, Question, Settings};
 use crate::ellipsoid::shape::quadric::Quadric;
 use crate::ellipsoid::shape::record::Frame;
 use crate::linalg::{Panel, scaling, vector};
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::{EPS, UNIT_ROUNDING};
 use crate::runtime::interrupt;
 use crate::status::Budget;
 use crate::{Operator, Result};
@@ -143,7 +143,7 @@ impl Balls {
                 point.copy_from_slice(centres[side]);
                 vector::axpy([1.0, -1.0][side] * exits[side], line, point);
             }
-            if gap <= TOUCHING || gap.is_nan() {
+            if gap <= UNIT_ROUNDING || gap.is_nan() {
                 break (0.0, if gap <= 0.0 { 0.0 } else { gap });
             }
 
@@ -163,7 +163,7 @@ impl Balls {
                 let lower = vector::dot(line, d)
                     - bodies[0].reach(scale, line)?
                     - bodies[1].reach(scale, line)?;
-                let decided = lower > TOUCHING && settings.question == Question::Intersects;
+                let decided = lower > UNIT_ROUNDING && settings.question == Question::Intersects;
                 if decided
                     || spent
                     || gap - lower.max(0.0) <= 0.5 * settings.tol

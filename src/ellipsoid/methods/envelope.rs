@@ -7,27 +7,26 @@
 
 use super::point::Nearest;
 use crate::Result;
-use crate::ellipsoid::pair::{Bounds, Pair, Question, TOUCHING, U, Witness, Z};
+use crate::ellipsoid::pair::{Bounds, Pair, Question, U, Witness, Z};
 use crate::linalg::Panel;
 use crate::linalg::dense::eigen::Eigen;
 use crate::linalg::dense::jacobi::{self, Rotatable};
 use crate::linalg::dense::products;
 use crate::linalg::vector::{self, Rotation};
 use crate::numerics::root::Bracket;
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::{ATTAINABLE, EPS, UNIT_ROUNDING};
 use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 
 /// The least share of the scene that counts as a thickness when bounding p.
-const THINNEST: f64 = 1e-15;
 const MOST_ENVELOPES: usize = 90;
 /// The dimension from which an eigendecomposition saves sweeps.
 const WORTH_PRECONDITIONING: usize = 16;
 
 /// The least and greatest p = ‖L₁ᵀu‖/‖L₂ᵀu‖ over all u.
 pub(crate) fn range_of_ratios(shortest: [f64; 2], longest: [f64; 2]) -> (f64, f64) {
-    let [b1, b2] = shortest.map(|b| b.max(THINNEST));
-    let [a1, a2] = longest.map(|a| a.max(THINNEST));
+    let [b1, b2] = shortest.map(|b| b.max(ATTAINABLE));
+    let [a1, a2] = longest.map(|a| a.max(ATTAINABLE));
     (b1 / a2, a1 / b2)
 }
 
@@ -205,7 +204,7 @@ impl Balancer {
         // The imbalance ln(‖z₁‖/‖z₂‖) falls as s = ln p grows, and is zero at the best p.
         let mut bracket = Bracket::default();
         for _ in 0..MOST_ENVELOPES {
-            let decided = question == Question::Intersects && bounds.lower > TOUCHING;
+            let decided = question == Question::Intersects && bounds.lower > UNIT_ROUNDING;
             if decided || bounds.residual <= enough || !budget.spend() {
                 break;
             }
@@ -220,7 +219,7 @@ impl Balancer {
             self.ends[bracket.record(s, imbalance)].0.copy_from(&self.trial.0)?;
             let mut consider = |trial: &mut Witness| {
                 let found = pair.assess(trial, signed);
-                let decides = question == Question::Intersects && found.lower > TOUCHING;
+                let decides = question == Question::Intersects && found.lower > UNIT_ROUNDING;
                 if decides
                     || (found.residual < bounds.residual && (!signed || found.lower >= floor))
                 {

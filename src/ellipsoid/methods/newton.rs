@@ -3,9 +3,10 @@
 //! [`super::spatial`] is the same two stages written out for three dimensions.
 
 use crate::Result;
-use crate::ellipsoid::pair::{Bounds, Pair, SETTLED, TOUCHING, U, Witness, Z};
+use crate::ellipsoid::pair::{Bounds, Pair, SETTLED, U, Witness, Z};
 use crate::linalg::dense::cholesky;
 use crate::linalg::{Panel, scaling, vector};
+use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::status::Budget;
 
 pub(crate) const MOST_TESTS: usize = 10;
@@ -31,7 +32,7 @@ impl Newton {
         let mut bounds = pair.assess(witness, false);
         let mut last: Option<(f64, f64)> = None;
         for _ in 0..MOST_TESTS {
-            if bounds.lower > TOUCHING || bounds.upper <= SETTLED || !budget.spend() {
+            if bounds.lower > UNIT_ROUNDING || bounds.upper <= SETTLED || !budget.spend() {
                 break;
             }
             // The best t for this u is a fixed-point step, which the secant speeds up.

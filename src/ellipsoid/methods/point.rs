@@ -5,13 +5,13 @@ use pulp::Scalar;
 use crate::linalg::scaling;
 use crate::numerics::lanes::Lanes;
 use crate::numerics::secular;
+use crate::numerics::tolerances::LEAST_MAGNITUDE;
 
 /// Stands in for a semi-axis of zero, so that the normal is defined. It adds its product with the
 /// point's distance to the squared semi-axes, and is this share of what would change the least.
 const FLAT: f64 = 1e-30;
 /// The shares of the longest below which a semi-axis does not lower that, and below which nothing does.
 const LEAST_SHORTEST: f64 = 1e-50;
-const LEAST_FLAT: f64 = 1e-280;
 /// A semi-axis counts as at least this share of the point's distance, which keeps ratios in range.
 const LEAST_LONGEST: f64 = 1e-250;
 
@@ -42,7 +42,7 @@ impl Nearest {
         let away = scaling::largest(point).unwrap_or(f64::MAX);
         let unit = scaling::largest(semi_axes).unwrap_or(1.0).max(LEAST_LONGEST * away.max(FLAT));
         let shortest = (scaling::least_nonzero(semi_axes) / unit).clamp(LEAST_SHORTEST, 1.0);
-        let flat = (FLAT * shortest * shortest / (away / unit).max(1.0)).max(LEAST_FLAT);
+        let flat = (FLAT * shortest * shortest / (away / unit).max(1.0)).max(LEAST_MAGNITUDE);
         self.unit = unit;
         self.semi_axes.clear();
         self.semi_axes.extend(semi_axes.iter().map(|a| (a / unit).max(flat)));

@@ -2,7 +2,7 @@
 //! than one factorisation when the shapes are well apart.
 
 use crate::Result;
-use crate::ellipsoid::pair::{Pair, SETTLED, U, Witness};
+use crate::ellipsoid::pair::{FLAT_WIDTH, Pair, SETTLED, U, Witness};
 use crate::linalg::{Panel, conjugate_gradients, scaling, vector};
 use crate::runtime::{interrupt, parallel};
 use crate::status::Budget;
@@ -14,8 +14,6 @@ const BLOCK: usize = 4;
 
 /// The most that a Newton step may leave of the squared gradient.
 const LOOSEST_SQUARE: f64 = 0.01;
-/// A shape that reaches less far than this share of the scene is flat, and has no Hessian.
-const LEAST_REACH: f64 = 1e-12;
 
 #[derive(Default)]
 pub(crate) struct Truncated {
@@ -47,7 +45,7 @@ impl Truncated {
             let width = vector::dot(u, remaining);
             if !(width >= widest - SETTLED
                 && width > 0.0
-                && reaches.iter().all(|&reach| reach > LEAST_REACH))
+                && reaches.iter().all(|&reach| reach > FLAT_WIDTH))
             {
                 return Ok(());
             }

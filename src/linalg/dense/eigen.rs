@@ -6,12 +6,11 @@ use faer::{ColMut, Par};
 use pulp::Simd;
 
 use super::jacobi::{self, Rotatable};
-use crate::linalg::lanes::jacobi::{
-    Kernel, LARGEST_IN_LANES, LEAST_ROTATED, NEGLIGIBLE, diagonalise, for_order,
-};
+use crate::linalg::lanes::jacobi::{Kernel, LARGEST_IN_LANES, NEGLIGIBLE, diagonalise, for_order};
 use crate::linalg::vector::{self, Rotation};
 use crate::linalg::{Panel, scaling};
 use crate::numerics::lanes::Lanes;
+use crate::numerics::tolerances::LEAST_SQUARABLE;
 use crate::runtime::interrupt;
 use crate::runtime::memory::{self, scratch};
 use crate::{Error, Result};
@@ -122,7 +121,7 @@ impl Eigen {
         (0..n).for_each(|i| vectors[i][i] = 1.0);
         let largest = scaling::largest(a.values()).unwrap_or(0.0);
         let negligible =
-            (NEGLIGIBLE * scaling::least_nonzero(a.values())).max(LEAST_ROTATED * largest);
+            (NEGLIGIBLE * scaling::least_nonzero(a.values())).max(LEAST_SQUARABLE * largest);
         jacobi::diagonalise(&mut Stored { a, vectors, negligible })?;
         values.clear();
         memory::extend(values, (0..n).map(|i| a[i][i]))

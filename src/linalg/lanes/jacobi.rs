@@ -4,15 +4,13 @@ use pulp::{Simd, WithSimd};
 
 use crate::linalg::dense::jacobi::MOST_SWEEPS;
 use crate::numerics::lanes::{Lanes, Mask};
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::{EPS, LEAST_SQUARABLE};
 use crate::runtime::simd::arch;
 
 /// The largest order for which it beats faer.
 pub const LARGEST_IN_LANES: usize = 16;
 /// The share of the entries that it meets below which one off the diagonal is left alone.
 pub(crate) const NEGLIGIBLE: f64 = 0.5 * EPS;
-/// The share of the largest entry whose square is still in range.
-pub(crate) const LEAST_ROTATED: f64 = 1e-140;
 
 pub type Square<S, const N: usize> = [[Lanes<S>; N]; N];
 
@@ -97,7 +95,7 @@ pub fn diagonalise<S: Simd, const N: usize>(
         }
     }
     // Beside the largest entry, a whole block of small ones could pass for rounding.
-    let negligible = (least * NEGLIGIBLE).max(largest * LEAST_ROTATED);
+    let negligible = (least * NEGLIGIBLE).max(largest * LEAST_SQUARABLE);
     // The rotations of a round touch no index twice, so their roots and divisions overlap.
     let rounds = n.saturating_sub(1) | 1;
     let mut rotations = [Rotation { p: 0, q: 0, cos: one, sin: zero }; N];

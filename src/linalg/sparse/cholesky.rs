@@ -15,6 +15,7 @@ use faer::{Conj, MatMut, Par, Side};
 
 use super::reordered::Reordered;
 use crate::linalg::SparseMatrix;
+use crate::numerics::tolerances::LEAST_CURVATURE;
 use crate::runtime::interrupt;
 use crate::runtime::memory::{self, scratch};
 use crate::{Error, Result};
@@ -22,7 +23,6 @@ use crate::{Error, Result};
 const EXHAUSTED: Error = Error::OutOfMemory { bytes: usize::MAX };
 /// Of a matrix with a unit diagonal.
 const LEAST_PIVOT: f64 = 1e-16;
-const REPLACEMENT: f64 = 1e-8;
 
 /// The triangle that faer reads, and its analysis.
 struct Analysis {
@@ -41,7 +41,7 @@ impl Analysis {
     ) -> Result<bool> {
         let regularisation = |signs| LdltRegularization {
             dynamic_regularization_signs: Some(signs),
-            dynamic_regularization_delta: REPLACEMENT,
+            dynamic_regularization_delta: LEAST_CURVATURE,
             dynamic_regularization_epsilon: LEAST_PIVOT,
         };
         let symbolic = &self.symbolic;

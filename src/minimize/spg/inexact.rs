@@ -10,7 +10,7 @@ use crate::linalg::{random, scaling, vector};
 use crate::minimize::objective::Sample;
 use crate::minimize::region::{Region, difference};
 use crate::minimize::{MinimizeMethod, MinimizeOptions};
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::{EPS, ROUNDING};
 use crate::runtime::memory;
 use crate::sets::ConvexSet;
 use crate::sets::applied::{empty_set, point_axes};
@@ -19,7 +19,6 @@ use crate::sets::intersection::run::default_limit;
 use crate::{Result, Status};
 
 /// The change of the increments, as a share of x and the step, at which a projection is exact.
-const EXACT: f64 = 1e-14;
 const MOST_REFLECTIONS: usize = 40;
 
 pub(crate) struct Inexact<'a> {
@@ -101,7 +100,8 @@ impl<'a> Inexact<'a> {
             for (sign, end) in [1.0, -1.0].into_iter().zip(&mut ends) {
                 vector::axpy(sign * radius * size, &scatter, end);
                 for reflection in 0..MOST_REFLECTIONS {
-                    if self.cycles.reflect(members, self.flat, end, &mut region.scratch)? <= EXACT
+                    if self.cycles.reflect(members, self.flat, end, &mut region.scratch)?
+                        <= ROUNDING
                         && reflection > 0
                     {
                         settled += 1;
@@ -115,7 +115,7 @@ impl<'a> Inexact<'a> {
                 members.applied().map(|member| member.distance(&mean, &mut region.scratch));
             if settled == 2
                 && gaps.try_fold(true, |all, gap| {
-                    gap.map(|(gap, _)| all && gap <= 10.0 * EXACT * size)
+                    gap.map(|(gap, _)| all && gap <= 10.0 * ROUNDING * size)
                 })?
             {
                 return Ok(Some(mean));
@@ -164,7 +164,7 @@ impl<'a> Inexact<'a> {
                     return Ok(Some(length));
                 }
             }
-            if cycle.change <= EXACT {
+            if cycle.change <= ROUNDING {
                 self.has_margin = false;
                 return Ok(region
                     .project(target)?

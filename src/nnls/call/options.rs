@@ -2,6 +2,7 @@
 
 use ndarray::{Array1, ArrayD};
 
+use crate::numerics::tolerances::TOLERANCE;
 use crate::options::options;
 use crate::qp::LinearRows;
 use crate::{Input, NanPolicy, SparseMatrix, Status};
@@ -87,7 +88,7 @@ options! {
         pub x0: Option<Input<'a>> = None, set(impl Into<Input<'a>>);
         /// The `optimality` at which a large sparse matrix or an operator may stop; by default 1e-12,
         /// which the dense methods always reach.
-        pub tol: f64 = crate::nnls::model::kkt::TOLERANCE, set(f64);
+        pub tol: f64 = TOLERANCE, set(f64);
         /// The algorithm.
         pub method: NnlsMethod = NnlsMethod::Auto, set(NnlsMethod);
         /// The most iterations for one item. `None` sets a limit from the problem's size.

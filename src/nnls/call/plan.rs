@@ -8,8 +8,8 @@ use super::stack::Stack;
 use crate::batch::{Batch, Items};
 use crate::linalg::operator::entries_of;
 use crate::nnls::matrix::{Dense, Products, Sparse};
-use crate::nnls::model::kkt::TOLERANCE;
 use crate::nnls::{NnlsMethod, NnlsOptions, RidgeRule};
+use crate::numerics::tolerances::TOLERANCE;
 use crate::{LinearMap, NanPolicy, Operator, Result, SparseMatrix};
 
 /// The columns of a wide matrix up to which a ridge is worth a Gram matrix.

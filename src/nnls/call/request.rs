@@ -4,14 +4,11 @@ use std::sync::Arc;
 
 use crate::batch::{Entries, Evidence, Items, Rows, split_by_fields};
 use crate::error::{Tuple, require_finite, require_not_negative, require_positive};
-use crate::nnls::model::kkt::TOLERANCE;
 use crate::nnls::model::polyhedron::Polyhedron;
 use crate::nnls::model::roughness::Roughness;
 use crate::nnls::{NnlsMethod, NnlsOptions, RidgeRule};
+use crate::numerics::tolerances::ROUNDING;
 use crate::{Error, Input, NanPolicy, Result};
-
-/// No method gets further than this, whatever `tol` asks for.
-const TIGHTEST_TOL: f64 = 0.01 * TOLERANCE;
 
 /// What a call is given beside its matrix.
 pub(crate) struct Call<'a> {
@@ -67,7 +64,7 @@ impl<'a> Request<'a> {
                 .map(|l| Roughness::new(l, n).map(Arc::new))
                 .transpose()?,
             l1: (options.l1.scalar() != Some(0.0)).then(|| scalars("l1", &options.l1)),
-            tol: require_positive("tol", options.tol)?.max(TIGHTEST_TOL),
+            tol: require_positive("tol", options.tol)?.max(ROUNDING),
             options,
             b,
         };

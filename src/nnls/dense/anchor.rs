@@ -2,10 +2,8 @@
 
 use crate::Result;
 use crate::nnls::model::constraints::{Constraints, Total};
+use crate::numerics::tolerances::WIDEST_RATIO;
 use crate::runtime::memory;
-
-/// Room beyond this is as good as any more.
-const AMPLE: f64 = 1e200;
 
 /// With a total, one coefficient is the anchor, and gives up whatever the others take.
 /// The others then solve an ordinary problem on the columns own·uⱼ − other·u_anchor.
@@ -36,7 +34,7 @@ impl Anchor {
         };
         let room = |j: usize| {
             let (lower, upper) = constraints.bounds(j);
-            (x[j] - lower).min(upper - x[j]).min(AMPLE)
+            (x[j] - lower).min(upper - x[j]).min(WIDEST_RATIO.powi(2))
         };
         self.index = best(&|j| room(j).sqrt() * weights[j]);
         if constraints.is_bounded() && room(self.index) <= 0.0 {

@@ -7,7 +7,8 @@ use crate::linalg::scaling::{self, times_power_of_two};
 use crate::linalg::{Panel, vector};
 use crate::nnls::model::item::Item;
 use crate::nnls::model::polyhedron::Polyhedron;
-use crate::qp::acceptance::{Errors, TOLERANCE, beyond};
+use crate::numerics::tolerances::{AFFORDABLE_CANCELLATION, TOLERANCE};
+use crate::qp::acceptance::{Errors, beyond};
 use crate::qp::dense::{self, DenseRows, DualFactors, Solver, Start};
 use crate::runtime::memory;
 use crate::status::Budget;
@@ -244,11 +245,11 @@ impl General {
 
     /// ‖b − Ax‖ over the data rows for the answer that was written, in the units of the scaled b.
     pub fn rnorm(&mut self, problem: Problem<'_>, is_in_range: bool) -> Result<f64> {
-        /// The cancellation that working precision can afford.
-        const AFFORDABLE: f64 = 1e3;
         let len = problem.objective.b.len();
         let [residual, terms] = self.solver.acceptance().residual();
-        if is_in_range && scaling::norm(&terms[..len]) <= AFFORDABLE * problem.objective.b_norm {
+        if is_in_range
+            && scaling::norm(&terms[..len]) <= AFFORDABLE_CANCELLATION * problem.objective.b_norm
+        {
             return Ok(scaling::norm(&residual[..len]));
         }
         self.converted.with_problem(problem, |own| {

@@ -8,7 +8,7 @@ use crate::nnls::matrix::Dense;
 use crate::nnls::model::constraints::Constraints;
 use crate::nnls::model::kkt::{self, Quality};
 use crate::nnls::model::objective::Objective;
-use crate::qp::acceptance::ROUNDING;
+use crate::numerics::tolerances::ROUNDING;
 use crate::runtime::memory;
 
 #[derive(Clone, Copy)]

@@ -7,11 +7,10 @@ use pulp::Simd;
 
 use super::gram::{Column, Gram, Masks, Triangle, row_start};
 use super::group::Group;
-use crate::nnls::model::kkt::NOISE;
 use crate::numerics::lanes::{Lanes, Mask};
+use crate::numerics::tolerances::{CLEAR_PIVOT, UNIT_ROUNDING};
 
 /// The least squared distance from the face at which a column may enter.
-const LEAST_PIVOT: f64 = 1e-10;
 const STEPS_FOR_EACH_COLUMN: usize = 4;
 
 struct Tableau<'a, S: Simd, const N: usize> {
@@ -35,7 +34,7 @@ pub(crate) fn run<S: Simd, const N: usize>(
     let n = group.gram.n;
     let zero = group.zero();
     let one = zero.constant(1.0);
-    let noise = group.size * (2.0 * NOISE);
+    let noise = group.size * (2.0 * UNIT_ROUNDING);
     entries.clone_from(&group.gram.entries);
     let mut tableau = Tableau {
         entries,
@@ -62,7 +61,7 @@ pub(crate) fn run<S: Simd, const N: usize>(
             leaving = blocks.select(zero.constant(j as f64), leaving);
             let helps = !free
                 & value.gt(noise)
-                & tableau.diagonal[j].gt(zero.constant(LEAST_PIVOT))
+                & tableau.diagonal[j].gt(zero.constant(CLEAR_PIVOT))
                 & ratio.gt(gain);
             gain = helps.select(ratio, gain);
             entering = helps.select(zero.constant(j as f64), entering);

@@ -9,6 +9,7 @@ use crate::linalg::{Panel, vector};
 use crate::nnls::call::request::Request;
 use crate::nnls::call::stack::Stack;
 use crate::numerics::lanes::Lanes;
+use crate::numerics::tolerances::ROUNDING;
 use crate::runtime::memory;
 
 /// One vector for each item of a block.
@@ -274,15 +275,12 @@ impl Block {
         for ((i, j), out) in triangle.zip(self.gram.values_mut().chunks_exact_mut(width)) {
             for (lane, out) in out.iter_mut().enumerate() {
                 let lower = entry(i, j, lane);
-                let is_symmetric = (lower - entry(j, i, lane)).abs() <= SYMMETRIC * lower.abs();
+                let is_symmetric = (lower - entry(j, i, lane)).abs() <= ROUNDING * lower.abs();
                 *out = if is_symmetric { lower } else { f64::NAN };
             }
         }
     }
 }
-
-/// The asymmetry of an entry that is too small to matter; more is left to the other methods.
-const SYMMETRIC: f64 = 1e-14;
 
 fn table<'a>(
     shared: &'a [f64],

@@ -6,16 +6,14 @@ use super::block::Block;
 use super::gram::{Column, Gram, Masks};
 use crate::linalg::scaling::MODERATE_SQUARES;
 use crate::nnls::call::request::Request;
-use crate::nnls::model::kkt::{
-    self, DECISIVE_PIVOT, EXCESS, NEGLIGIBLE, NOISE, SECOND_ORDER, TOLERANCE,
-};
+use crate::nnls::model::kkt::{self, DECISIVE_PIVOT, EXCESS};
 use crate::numerics::lanes::{Lanes, Mask};
+use crate::numerics::tolerances::{
+    ATTAINABLE, HALF_PRECISION, HARMLESS_CANCELLATION, TOLERANCE, UNIT_ROUNDING,
+};
 
 /// The least singular value for which one refinement step reaches full accuracy.
 const LEAST_SINGULAR_VALUE: f64 = 3e-5;
-/// A column whose pull at zero is this share of the problem's scale meets its largest entries, so
-/// the rounding of those is its own.
-const MEETS_THE_LARGEST: f64 = 1e-4;
 
 pub(crate) struct Group<S: Simd, const N: usize> {
     simd: S,
@@ -287,13 +285,13 @@ impl<S: Simd, const N: usize> Group<S, N> {
         }
         self.gram.subtract_product(&change, &mut self.pull);
         self.rnorm = (block.square.get(simd, 0, half) - gain * 2.0).max(zero).sqrt();
-        drift.gt(self.rnorm * SECOND_ORDER) & self.usable
+        drift.gt(self.rnorm * HALF_PRECISION) & self.usable
     }
 
     /// Adds a step, puts coefficients within rounding of a bound on it, and restores a total.
     #[inline(always)]
     fn settle(&mut self, step: &Column<S, N>) {
-        let negligible = if self.total.is_some() { self.zero() } else { self.size * NEGLIGIBLE };
+        let negligible = if self.total.is_some() { self.zero() } else { self.size * ATTAINABLE };
         for j in 0..self.gram.n {
             let [lower, upper] = self.bounds[j];
             let x = self.x[j] + step[j];
@@ -305,7 +303,7 @@ impl<S: Simd, const N: usize> Group<S, N> {
             for j in 0..self.gram.n {
                 terms = terms.plus(self.x[j].abs(), self.factors[j]);
             }
-            self.usable = self.usable & self.missing().abs().le(terms * NOISE);
+            self.usable = self.usable & self.missing().abs().le(terms * UNIT_ROUNDING);
         } else if let Some(total) = self.total {
             let factor = total / self.weighted(&self.x);
             for x in &mut self.x[..self.gram.n] {
@@ -337,8 +335,8 @@ impl<S: Simd, const N: usize> Group<S, N> {
         for j in 0..n {
             let violation = kkt::violations(self.x[j], self.pull[j], self.bounds[j]);
             let is_fixed = self.x[j].le(self.bounds[j][0]) | self.bounds[j][1].le(self.x[j]);
-            let is_faint = (scale * MEETS_THE_LARGEST).gt(self.correlations[j].abs());
-            hidden = hidden | (is_fixed & is_faint & violation.gt(scale * (-2.0 * NOISE)));
+            let is_faint = (scale * HARMLESS_CANCELLATION.recip()).gt(self.correlations[j].abs());
+            hidden = hidden | (is_fixed & is_faint & violation.gt(scale * (-2.0 * UNIT_ROUNDING)));
             worst = worst.max(violation);
             off_face = self.free[j].select(off_face, off_face.max(violation));
             squares = squares.plus(violation.max(zero), violation.max(zero));
@@ -349,10 +347,10 @@ impl<S: Simd, const N: usize> Group<S, N> {
             amplification =
                 self.independent.select(amplification, self.gram.inverse_trace(&self.free).sqrt());
         }
-        let excess = (squares.sqrt() + scale * (0.25 * NOISE)) * amplification;
-        let is_decisive = (-off_face).gt(excess + scale * (2.0 * NOISE));
+        let excess = (squares.sqrt() + scale * (0.25 * UNIT_ROUNDING)) * amplification;
+        let is_decisive = (-off_face).gt(excess + scale * (2.0 * UNIT_ROUNDING));
         let allowed = self.size * EXCESS;
-        let exact_fit = self.rnorm.le(scale * NOISE) & (self.ridge + self.half_l1).le(zero);
+        let exact_fit = self.rnorm.le(scale * UNIT_ROUNDING) & (self.ridge + self.half_l1).le(zero);
         let is_close = Mask::splat(self.simd, is_gram)
             | excess.le(allowed)
             | (excess * excess).le(allowed * self.rnorm);

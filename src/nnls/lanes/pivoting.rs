@@ -3,9 +3,10 @@
 use pulp::Simd;
 
 use super::group::Group;
-use crate::nnls::model::kkt::{self, NOISE};
+use crate::nnls::model::kkt;
 use crate::nnls::pivoting::CHANCES;
 use crate::numerics::lanes::Mask;
+use crate::numerics::tolerances::UNIT_ROUNDING;
 
 const MOST_ROUNDS: usize = 16;
 
@@ -13,7 +14,7 @@ const MOST_ROUNDS: usize = 16;
 #[inline(always)]
 pub(crate) fn run<S: Simd, const N: usize>(simd: S, group: &mut Group<S, N>, warm: Mask<S>) {
     let n = group.gram.n;
-    let noise = group.size * (2.0 * NOISE);
+    let noise = group.size * (2.0 * UNIT_ROUNDING);
     start(simd, group, warm);
     group.iterations = group.iterations.max(noise.constant(1.0));
     for round in 1..=MOST_ROUNDS {

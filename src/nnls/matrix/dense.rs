@@ -11,10 +11,8 @@ use crate::linalg::dense::{cholesky, products};
 use crate::linalg::{Panel, scaling, symmetric, vector};
 use crate::nnls::model::kkt::DECISIVE_PIVOT;
 use crate::nnls::model::scales::Scales;
+use crate::numerics::tolerances::CLEAR_PIVOT;
 use crate::runtime::{interrupt, memory};
-
-/// The least eigenvalue of the unit Gram matrix at which columns are independent beyond doubt.
-const CLEAR_MARGIN: f64 = 1e-10;
 
 #[derive(Default)]
 pub(crate) struct Dense {
@@ -192,7 +190,7 @@ impl Dense {
     /// Whether the columns are independent beyond doubt, so that every optimum is unique.
     pub fn has_full_rank(&mut self) -> Result<bool> {
         let (m, n) = self.shape();
-        Ok(self.has_gram && n <= m && self.is_definite_with(-CLEAR_MARGIN)?)
+        Ok(self.has_gram && n <= m && self.is_definite_with(-CLEAR_PIVOT)?)
     }
 
     /// What stands in for the columns where only AᵀA is known. It is computed when first needed.

@@ -3,7 +3,7 @@
 use crate::linalg::sparse::cholesky::SparseCholesky;
 use crate::linalg::sparse::gram::Gram;
 use crate::nnls::model::penalty::Penalty;
-use crate::qp::acceptance::ROUNDING;
+use crate::numerics::tolerances::ROUNDING;
 use crate::runtime::memory;
 use crate::{Result, SparseMatrix};
 

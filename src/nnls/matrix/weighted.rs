@@ -5,7 +5,8 @@ use std::cell::RefCell;
 use super::Dense;
 use crate::batch::Items;
 use crate::linalg::{Panel, scaling, vector};
-use crate::nnls::model::weights::{LEAST_ENTRY, out_of_range};
+use crate::nnls::model::weights::out_of_range;
+use crate::numerics::tolerances::LEAST_MAGNITUDE;
 use crate::runtime::{interrupt, memory};
 use crate::{NanPolicy, Operator, Result};
 
@@ -82,7 +83,7 @@ impl Unweighted {
         interrupt::poll(m * n)?;
         let fill = |j: usize, column: &mut [f64]| vector::multiply(roots, &self.columns[j], column);
         let in_range = self.faintest * scaling::largest(roots).unwrap_or(0.0)
-            >= self.faintest.min(LEAST_ENTRY);
+            >= self.faintest.min(LEAST_MAGNITUDE);
         if (in_range || m == 0) && out.prepare_with(fill, with_gram)? {
             Ok(())
         } else {

@@ -6,12 +6,8 @@ use crate::Result;
 use crate::linalg::scaling::{self, MODERATE_EXPONENT, exponent_of, times_power_of_two};
 use crate::linalg::{Panel, vector};
 use crate::numerics::threshold;
+use crate::numerics::tolerances::{LEAST_MAGNITUDE, SOLVE_ROUNDING, UNIT_ROUNDING, WIDEST_RATIO};
 use crate::runtime::memory;
-
-/// Keeps a column that is vastly longer than the others in the sum.
-const LEAST_WEIGHT: f64 = 1e-280;
-/// Coefficients of a start beyond this are no guide, and their squares could overflow.
-const LARGEST_START: f64 = 1e100;
 
 /// One item's constraints in the caller's units.
 #[derive(Default)]
@@ -45,7 +41,7 @@ impl Given {
             return !self.is_contradictory;
         };
         let allows = |bounds: &[f64], sign: f64| {
-            let rounding = kkt::NOISE * (vector::norm_l1(bounds) + total.abs());
+            let rounding = UNIT_ROUNDING * (vector::norm_l1(bounds) + total.abs());
             sign * (bounds.iter().sum::<f64>() - total) >= -rounding
         };
         (self.lower.is_empty() && n > 0) || (allows(&self.lower, -1.0) && allows(&self.upper, 1.0))
@@ -113,7 +109,7 @@ impl Constraints {
         memory::refill(&mut self.weights, Panel::padded(n), 0.0)?;
         for j in 0..n {
             let weight = times_power_of_two(scales.factors[j], least - scales.exponents[j]);
-            self.weights[j] = weight.max(LEAST_WEIGHT);
+            self.weights[j] = weight.max(LEAST_MAGNITUDE);
         }
         let total = times_power_of_two(total, least - b_exponent);
         let vertices = (0..n).map(|j| scales.live[j] * total.abs() / self.weights[j]);
@@ -191,8 +187,8 @@ impl Constraints {
 
     /// Clips the n coefficients `x` and scales them to the total. False if nothing is left to scale.
     pub fn make_feasible(&self, x: &mut [f64]) -> bool {
-        let least = if self.is_bounded() { -LARGEST_START } else { 0.0 };
-        x.iter_mut().for_each(|x| *x = if (least < *x) & (*x < LARGEST_START) { *x } else { 0.0 });
+        let least = if self.is_bounded() { -WIDEST_RATIO } else { 0.0 };
+        x.iter_mut().for_each(|x| *x = if (least < *x) & (*x < WIDEST_RATIO) { *x } else { 0.0 });
         for (x, (&lower, &upper)) in x.iter_mut().zip(self.lower.iter().zip(&self.upper)) {
             *x = x.max(lower).min(upper);
         }
@@ -208,8 +204,8 @@ impl Constraints {
 
     /// The rounding of a total leaves coefficients next to the bound, or the zero, where they belong.
     fn remove_traces(&self, weights: &[f64], x: &mut [f64]) -> f64 {
-        let of_total = kkt::NOISE * terms_of_total(weights, x);
-        let of_fit = kkt::EXACT_FIT * vector::norm_l1(x);
+        let of_total = UNIT_ROUNDING * terms_of_total(weights, x);
+        let of_fit = SOLVE_ROUNDING * vector::norm_l1(x);
         let mut moved = 0.0;
         for (j, x) in x.iter_mut().enumerate().filter(|&(j, _)| weights[j] > 0.0) {
             let trace = (of_total / weights[j]).min(of_fit);
@@ -229,7 +225,7 @@ impl Constraints {
         let mut moved = self.remove_traces(weights, x);
         for leaves_bounds in [false, true, false] {
             let mut missing = value - vector::dot(x, weights);
-            let rounding = kkt::NOISE * terms_of_total(weights, x);
+            let rounding = UNIT_ROUNDING * terms_of_total(weights, x);
             for (j, x) in x.iter_mut().enumerate().filter(|&(j, _)| weights[j] > 0.0) {
                 // A long column would turn a trace of the total into a large residual.
                 let is_worth_it =

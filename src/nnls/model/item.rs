@@ -9,6 +9,7 @@ use crate::error::{require_not_negative, require_ordered};
 use crate::linalg::scaling::{self, Magnitude, exponent_of, times_power_of_two};
 use crate::nnls::call::request::Request;
 use crate::nnls::search::resumable::Setting;
+use crate::numerics::tolerances::LEAST_SQUARABLE;
 use crate::qp::Bounds;
 use crate::runtime::memory;
 use crate::{Error, NanPolicy, Result};
@@ -214,8 +215,7 @@ impl Item {
     }
 
     fn set_linear(&mut self, data: &Scales) -> Result<()> {
-        /// Holds any coefficient on its bound, and has a square.
-        const OVERWHELMING: f64 = 1e150;
+        // A larger linear term would hold its coefficient on a bound no harder, and has no square.
         let scales = if self.ridge > 0.0 { &self.penalty.scales } else { data };
         let own = exponent_of(self.l1);
         let half = times_power_of_two(self.l1, -own - 1);
@@ -223,7 +223,7 @@ impl Item {
         for j in 0..scales.len() {
             let exponent = own - self.exponent - scales.exponents[j];
             self.linear[j] =
-                times_power_of_two(half * scales.factors[j], exponent).min(OVERWHELMING);
+                times_power_of_two(half * scales.factors[j], exponent).min(LEAST_SQUARABLE.recip());
         }
         Ok(())
     }

@@ -8,20 +8,11 @@ use pulp::Simd;
 
 use crate::Status;
 use crate::numerics::lanes::Lanes;
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::{HARMLESS_CANCELLATION, TOLERANCE};
 use crate::qp::acceptance;
-pub(crate) use crate::qp::acceptance::TOLERANCE;
 
 /// The share of ‖b‖ by which a certified `rnorm` may exceed the least possible.
 pub(crate) const EXCESS: f64 = 2e-11;
-/// The rounding of a pull, as a share of ‖b‖ + Σ|xⱼ|.
-pub(crate) const NOISE: f64 = 4.0 * EPS;
-/// Coefficients below this share of ‖b‖ are rounding around an exact zero.
-pub(crate) const NEGLIGIBLE: f64 = 2e-15;
-/// The share of ‖b‖ below which a residual is as good as zero.
-pub(crate) const EXACT_FIT: f64 = 1e-13;
-/// A step at right angles to the residual, and below this share of it, leaves its norm unchanged.
-pub(crate) const SECOND_ORDER: f64 = 1e-8;
 /// The largest 1/σ of a face for which its Gram factor still says something about σ.
 pub(crate) const MOST_AMPLIFICATION: f64 = 3e6;
 /// The least squared pivot at which a Gram matrix alone gives x to about 1e-9.
@@ -81,7 +72,7 @@ pub(crate) fn optimality(violations: impl IntoIterator<Item = (f64, f64)>) -> f6
 /// Whether a point with this Σ|xⱼ| cancels so much that it costs four digits, in a problem of this size.
 #[inline]
 pub(crate) fn is_long(length: f64, size: f64) -> bool {
-    length > acceptance::HARMLESS_CANCELLATION * size
+    length > HARMLESS_CANCELLATION * size
 }
 
 /// Whether a start with this Σ|xⱼ| and residual is so much worse than none that its rounding would

@@ -10,6 +10,7 @@ use crate::linalg::dense::products;
 use crate::linalg::vector;
 use crate::nnls::matrix::{Dense, Normal, Products};
 use crate::numerics::compensated;
+use crate::numerics::tolerances::AFFORDABLE_CANCELLATION;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Objective<'a, M> {
@@ -139,9 +140,7 @@ impl Objective<'_, &Dense> {
         residual: &mut [f64],
         low: &mut [f64],
     ) {
-        /// The cancellation that working precision can afford.
-        const AFFORDABLE: f64 = 1e3;
-        if self.scale(used.iter().copied(), x) <= AFFORDABLE * self.b_norm {
+        if self.scale(used.iter().copied(), x) <= AFFORDABLE_CANCELLATION * self.b_norm {
             return self.residual(used, x, residual);
         }
         let factors = self.data_factors();

@@ -3,11 +3,9 @@
 use crate::error::spell;
 use crate::linalg::scaling;
 use crate::nnls::call::request::Request;
+use crate::numerics::tolerances::LEAST_MAGNITUDE;
 use crate::runtime::memory;
 use crate::{Error, NanPolicy, Result};
-
-/// Below this, the largest entry of a vector leaves the others too few digits.
-pub(crate) const LEAST_ENTRY: f64 = 1e-290;
 
 #[derive(Default)]
 pub(crate) struct Weights {
@@ -91,7 +89,7 @@ pub(crate) fn weigh(
     }
     let before = scaling::largest(b).unwrap_or(0.0);
     b.iter_mut().zip(roots).for_each(|(b, root)| *b *= root);
-    let after = scaling::largest(b).filter(|&after| after >= before.min(LEAST_ENTRY));
+    let after = scaling::largest(b).filter(|&after| after >= before.min(LEAST_MAGNITUDE));
     after.map(|_| true).ok_or_else(out_of_range)
 }
 

@@ -9,6 +9,7 @@ use std::f64::consts::{FRAC_PI_4, LN_2, LN_10};
 use super::resumable::{Effort, Fit, Resumable, Setting};
 use crate::nnls::RidgeRule;
 use crate::numerics::root::Bracket;
+use crate::numerics::tolerances::TOLERANCE;
 use crate::{Result, Status};
 
 /// The relative error of rnorm² that a rule aims for, and that it accepts.
@@ -28,7 +29,6 @@ const UNDERFIT: f64 = 5.0;
 const BELOW: f64 = 24.0 * LN_10;
 const ABOVE: f64 = 16.0 * LN_10;
 /// A residual below this share of ‖b‖ is an exact fit.
-const EXACT: f64 = 1e-12;
 const MOST_TRIALS: usize = 100;
 const LONGEST_STEP: f64 = 3.0 * LN_10;
 /// The grid of the score, which starts this far below the plain fit's (rnorm/‖Lx‖)².
@@ -134,7 +134,7 @@ impl<S: Resumable> Search<'_, S> {
     }
 
     fn is_exact(&self, sample: Sample) -> bool {
-        self.setting.b_norm == 0.0 || sample.fit.rnorm <= EXACT * self.setting.b_norm
+        self.setting.b_norm == 0.0 || sample.fit.rnorm <= TOLERANCE * self.setting.b_norm
     }
 
     /// ln of the largest ‖Lx‖ that is ordinary for this b and these columns.

@@ -6,9 +6,9 @@ use super::point::{Point, Problem};
 use super::verdict::Verdict;
 use crate::linalg::{scaling, vector};
 use crate::nnls::call::plan::Iteration;
-use crate::nnls::model::kkt::{self, EXCESS, Quality, TOLERANCE};
+use crate::nnls::model::kkt::{self, EXCESS, Quality};
 use crate::nnls::pivoting::{self, Limits};
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::{ATTAINABLE, EPS, LEAST_CURVATURE, TOLERANCE};
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -19,8 +19,6 @@ const MOST_STEPS: usize = 2000;
 const MOST_BACKTRACKS: usize = 40;
 /// The share of the predicted decrease that a step must achieve.
 const SUFFICIENT: f64 = 0.01;
-/// Bounds the gradient step along a direction with next to no curvature.
-const LEAST_CURVATURE: f64 = 1e-8;
 
 #[derive(Default)]
 pub(crate) struct Descent {
@@ -93,7 +91,7 @@ impl Descent {
         }
         let first = memory::collect(self.point.x.iter().copied())?;
         // What is below the rounding of the largest entry is most likely zero.
-        let rounding = kkt::NEGLIGIBLE * scaling::largest(&first).unwrap_or(0.0);
+        let rounding = ATTAINABLE * scaling::largest(&first).unwrap_or(0.0);
         self.point.x.iter_mut().filter(|x| x.abs() <= rounding).for_each(|x| *x = 0.0);
         self.point.judge_entrywise()?;
         let start = self.make_feasible(problem)?;

@@ -5,9 +5,9 @@ use crate::Result;
 use crate::linalg::sparse::cholesky::SparseCholesky;
 use crate::linalg::{conjugate_gradients, scaling, vector};
 use crate::nnls::model::constraints::Total;
-use crate::nnls::model::kkt::NOISE;
 use crate::nnls::model::objective::Objective;
 use crate::nnls::pivoting::Faces;
+use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::runtime::memory;
 use crate::status::Budget;
 
@@ -169,7 +169,7 @@ pub(crate) struct Pivots<'a, 'b> {
 impl Faces for Pivots<'_, '_> {
     fn measure(&mut self) -> Result<f64> {
         self.point.refresh(self.problem)?;
-        Ok(2.0 * NOISE * self.point.scale(self.problem))
+        Ok(2.0 * UNIT_ROUNDING * self.point.scale(self.problem))
     }
 
     fn state(&mut self) -> (&[f64], &[f64], &mut [bool]) {

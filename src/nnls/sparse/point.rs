@@ -4,8 +4,9 @@ use crate::Result;
 use crate::linalg::vector;
 use crate::nnls::matrix::Products;
 use crate::nnls::model::constraints::{Constraints, Total};
-use crate::nnls::model::kkt::{self, NOISE, Quality};
+use crate::nnls::model::kkt::{self, Quality};
 use crate::nnls::model::objective::Objective;
+use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::runtime::{interrupt, memory};
 
 #[derive(Clone, Copy)]
@@ -85,7 +86,7 @@ impl Point {
         let optimality = kkt::optimality(violations);
         // The rounding of large entries would drown the steps of small ones.
         for (pull, terms) in self.pull.iter_mut().zip(&self.terms) {
-            if pull.abs() <= NOISE * terms && constraints.total().is_none() {
+            if pull.abs() <= UNIT_ROUNDING * terms && constraints.total().is_none() {
                 *pull = 0.0;
             }
         }

@@ -8,8 +8,8 @@ use super::point::{Point, Problem};
 use crate::Result;
 use crate::linalg::{Components, SparseMatrix, vector};
 use crate::nnls::matrix::Products;
-use crate::nnls::model::kkt::NOISE;
 use crate::nnls::model::objective::Objective;
+use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::qp::acceptance::{self, Acceptance, Errors, Matrix};
 use crate::runtime::memory;
 use crate::status::Budget;
@@ -123,7 +123,7 @@ impl Verdict {
             constraints.remove_multiplier(&point.free, &mut point.pull);
             let mut noise = 0.0;
             for (j, terms) in self.acceptance.descent_terms()[..n].iter().enumerate() {
-                let rounding = NOISE * terms * factors[j];
+                let rounding = UNIT_ROUNDING * terms * factors[j];
                 if !point.free[j] || (point.pull[j].abs() <= rounding && total.is_none()) {
                     point.pull[j] = 0.0;
                 } else {

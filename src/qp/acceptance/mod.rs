@@ -26,19 +26,11 @@
 
 use crate::Result;
 use crate::linalg::{Components, Panel, SparseMatrix, scaling, vector};
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::{EPS, HARMLESS_CANCELLATION, ROUNDING, TOLERANCE};
 use crate::runtime::{interrupt, memory};
 
-/// The relative change of the data that an accepted answer may need.
-pub const TOLERANCE: f64 = 1e-12;
-/// The rounding of a sum of products, as a share of the sum of their magnitudes.
-pub const ROUNDING: f64 = 64.0 * EPS;
-/// The share by which constraints that depend on each other may disagree.
-pub const CONSISTENT: f64 = 1e-10;
 /// The largest rounding of Ax, as a share of the data.
 pub const LARGEST_ROUNDING: f64 = 1e-2;
-/// The ratio of |A||x| to the data up to which the rounding of Ax is within the tolerance.
-pub const HARMLESS_CANCELLATION: f64 = 1e4;
 /// The largest rounding of Cᵀy, as a share of the objective's gradient. The multipliers of a set
 /// without interior are unbounded, and could otherwise excuse anything.
 const LARGEST_MULTIPLIER_ROUNDING: f64 = 1e-6;

@@ -6,12 +6,12 @@ use super::working_set::{Normals, WorkingSet};
 use crate::Result;
 use crate::linalg::dense::cholesky;
 use crate::linalg::{Panel, scaling};
+use crate::numerics::tolerances::AFFORDABLE_CANCELLATION;
 use crate::runtime::{interrupt, memory};
 
 /// The largest entry of the diagonal of (AᵀA)⁻¹, for unit columns, with which R is of use; and with
 /// which the first step needs no refinement.
 const MOST_AMPLIFICATION: f64 = 1e11;
-const HARMLESS_AMPLIFICATION: f64 = 1e3;
 
 /// What all right-hand sides share.
 #[derive(Default)]
@@ -72,7 +72,7 @@ impl DualFactors {
         if amplification > MOST_AMPLIFICATION {
             return Ok(false);
         }
-        metric.needs_refinement = amplification > HARMLESS_AMPLIFICATION;
+        metric.needs_refinement = amplification > AFFORDABLE_CANCELLATION;
         reach.iter_mut().zip(problem.norms).for_each(|(reach, norm)| *reach = reach.sqrt() / norm);
 
         let count = if has_bounds { p + n } else { p };

@@ -10,9 +10,6 @@ use crate::linalg::{Panel, ThinQr, scaling, vector};
 use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory};
 
-/// A column is dependent if its distance from the others is below this, for each unit of the
-/// combination that comes nearest to it.
-pub(super) const DEPENDENT: f64 = 4.0 * EPS;
 /// Each pass over r gains a factor of about ε·cond(R).
 const MOST_REFINEMENTS: usize = 6;
 

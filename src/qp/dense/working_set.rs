@@ -3,8 +3,7 @@
 
 use crate::Result;
 use crate::linalg::{Panel, ThinQr, vector};
-use crate::numerics::tolerances::EPS;
-use crate::qp::acceptance::ROUNDING;
+use crate::numerics::tolerances::{EPS, ROUNDING};
 use crate::runtime::memory;
 
 /// A constraint at one of its limits; the factors hold sign·normal.

@@ -3,10 +3,8 @@
 use super::problem::{Point, Program};
 use super::verdict::Verdict;
 use crate::Result;
-use crate::qp::acceptance::{Errors, ROUNDING};
-
-/// Points whose relative violations are below this are ranked by their optimality alone.
-const NEARLY_FEASIBLE: f64 = 1e-8;
+use crate::numerics::tolerances::{HALF_PRECISION, ROUNDING};
+use crate::qp::acceptance::Errors;
 
 /// The best point so far, with the result of its acceptance test.
 pub(super) struct Best<'a> {
@@ -27,7 +25,7 @@ impl Best<'_> {
         let errors = self.verdict.test(&point.x, &program.given_multipliers(&point.y)?)?;
         // A point that is about feasible is of more use than one that is not.
         let rank = |errors: Errors| {
-            let violation = (ROUNDING * errors.constraints).max(NEARLY_FEASIBLE);
+            let violation = (ROUNDING * errors.constraints).max(HALF_PRECISION);
             (!errors.are_at_rounding(), !errors.are_acceptable(), violation, errors.optimality())
         };
         if rank(errors) <= rank(self.errors) || errors.are_at_rounding() {

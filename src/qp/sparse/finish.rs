@@ -9,8 +9,7 @@ use super::newton::Newton;
 use super::problem::{Goal, Point, Program};
 use crate::Result;
 use crate::linalg::{scaling, vector};
-use crate::numerics::tolerances::EPS;
-use crate::qp::acceptance::ROUNDING;
+use crate::numerics::tolerances::{EPS, ROUNDING};
 use crate::runtime::memory;
 use crate::status::Budget;
 

@@ -22,13 +22,13 @@ use self::newton::Newton;
 use self::problem::Point;
 use super::acceptance::Errors;
 use crate::batch::Evidence;
+use crate::numerics::tolerances::HALF_PRECISION;
 use crate::status::Budget;
 use crate::{Result, Status};
 
 /// The default limit on factorisations.
 pub const MOST_ITERATIONS: usize = 400;
 /// The relative gap at which the active set is first tried, and its fall before each further try.
-const FIRST_TRY: f64 = 1e-8;
 const NEXT_TRY: f64 = 1e-2;
 /// Steps are short until the multipliers exceed the optimal ones, which nearly dependent rows make
 /// huge. But in a set without interior they never come down, and so the second start makes one.
@@ -93,7 +93,7 @@ fn follow_path(
 ) -> Result<Status> {
     let Interior { program, goal, .. } = interior;
     let mut finish = Finish::default();
-    let mut aim = FIRST_TRY;
+    let mut aim = HALF_PRECISION;
     loop {
         let progress = interior.advance(newton, aim, budget)?;
         if progress == Progress::Infeasible {

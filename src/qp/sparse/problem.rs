@@ -3,9 +3,8 @@
 use super::elimination::Elimination;
 use crate::linalg::scaling;
 use crate::linalg::sparse::cholesky::SparseCholesky;
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::{EPS, FURTHEST_POINT, ROUNDING, TOLERANCE};
 use crate::qp::Bounds;
-use crate::qp::acceptance::{ROUNDING, TOLERANCE};
 use crate::qp::farkas::Certificate;
 use crate::runtime::memory;
 use crate::{Operator, Result, SparseMatrix};
@@ -14,8 +13,6 @@ use crate::{Operator, Result, SparseMatrix};
 const LONG_COLUMN: usize = 40;
 /// Eliminating a variable with less curvature than this would swamp the others.
 const FLAT: f64 = 1e-5;
-/// A set with no point within this many times the problem's size counts as empty.
-const FURTHEST: f64 = 1e8;
 
 /// The z and q of the objective. `linear` is empty for zero.
 #[derive(Clone, Copy)]
@@ -144,7 +141,7 @@ impl Program {
             }
         }
         let weight: f64 = (0..m).map(|i| usable(i).abs()).sum();
-        certificate.holds((FURTHEST * left + ROUNDING * weight) * size)
+        certificate.holds((FURTHEST_POINT * left + ROUNDING * weight) * size)
     }
 }
 

@@ -2,8 +2,9 @@
 
 use crate::Result;
 use crate::linalg::{SparseMatrix, scaling};
+use crate::numerics::tolerances::ROUNDING;
 use crate::qp::FREE;
-use crate::qp::acceptance::{Acceptance, Errors, Matrix, Problem, ROUNDING};
+use crate::qp::acceptance::{Acceptance, Errors, Matrix, Problem};
 use crate::runtime::memory;
 
 /// min ‖b − Ax‖² + 2cᵀx with Cx within `limits`, where bounds are rows of C too.

@@ -9,14 +9,12 @@ use super::per_item::Varying;
 use super::points::{Points, Pointwise, Projector};
 use crate::batch::{Batch, Rows, flat};
 use crate::error::require_not_negative;
+use crate::numerics::tolerances::WIDEST_RATIO;
 use crate::runtime::{interrupt, memory};
 use crate::sets::applied::empty_set;
 use crate::sets::set::{ConvexSet, Form, Scratch, gap, project_in_norm, takes_no_weights};
 use crate::sets::vectors::simplex;
 use crate::{Error, Input, NanPolicy, Result, Status};
-
-/// The most that the weights of a point may differ by.
-const WIDEST_WEIGHTS: f64 = 1e100;
 
 /// Values computed by projecting, with how each projection ended.
 #[derive(Clone, Debug)]
@@ -179,7 +177,7 @@ fn read_weights(
         return Ok(false);
     }
     let largest = out.iter().fold(0.0, |most: f64, &weight| most.max(weight));
-    let Some(position) = out.iter().position(|&weight| weight <= largest / WIDEST_WEIGHTS) else {
+    let Some(position) = out.iter().position(|&weight| weight <= largest / WIDEST_RATIO) else {
         crate::linalg::scaling::shift(out, -crate::linalg::scaling::exponent_of(largest));
         return Ok(true);
     };

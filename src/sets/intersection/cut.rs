@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crate::linalg::{scaling, vector};
 use crate::numerics::root::Bracket;
-use crate::numerics::tolerances::{EPS, MOST_RESCALINGS};
+use crate::numerics::tolerances::{AFFORDABLE_CANCELLATION, EPS, MOST_RESCALINGS, TOLERANCE};
 use crate::runtime::{interrupt, memory};
 use crate::sets::set::{project_in_norm, until_settled};
 use crate::sets::vectors::plane::Plane;
@@ -18,10 +18,6 @@ use crate::{Result, Status};
 const MOST_STEPS: usize = 400;
 /// A plane that is still out of reach at this many times the size of the problem misses the set.
 const FURTHEST: f64 = 1e14;
-/// The excess, as a share of that size, with which a plane or ball still touches the set.
-const GRAZING: f64 = 1e-12;
-/// A multiplier up to this many times the answer's terms leaves rounding that does not matter.
-const CANCELLATION: f64 = 1e3;
 
 #[derive(Clone)]
 pub(crate) enum Constraint {
@@ -184,7 +180,7 @@ impl Search<'_> {
                 return Ok(self.status);
             }
             if is_ball || amount.abs() >= furthest || amount.is_nan() {
-                let touches = near.excess.abs() <= GRAZING * self.cut.size(&near.point);
+                let touches = near.excess.abs() <= TOLERANCE * self.cut.size(&near.point);
                 return Ok(if touches { self.status } else { Status::Infeasible });
             }
             amount = (amount * growth).clamp(-furthest, furthest);
@@ -229,8 +225,8 @@ impl Cut {
         let mut last = f64::INFINITY;
         for _ in 0..MOST_RESCALINGS {
             let End { amount, point, .. } = &ends[0];
-            let resolved =
-                amount.abs() <= CANCELLATION * self.size(point) || amount.abs() > 0.5 * last;
+            let resolved = amount.abs() <= AFFORDABLE_CANCELLATION * self.size(point)
+                || amount.abs() > 0.5 * last;
             if resolved || !status.converged() || matches!(self.constraint, Constraint::Within(_)) {
                 break;
             }
@@ -283,7 +279,6 @@ impl ConvexSet for Cut {
         v: &mut [f64],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        const LEVEL: f64 = 1e-12;
         scratch.with(|(ends, [moved, normal, turned]): &mut ([End; 3], [Vec<f64>; 3]), scratch| {
             memory::copy(at.x, moved)?;
             self.set.project_in_place(moved, at.shape, scratch)?;
@@ -310,7 +305,7 @@ impl ConvexSet for Cut {
             let status = self.set.differentiate(inner, turned, scratch)?;
             let status = worse(status, self.set.differentiate(inner, v, scratch)?);
             let stiffness = vector::dot(normal, turned);
-            if scaling::norm(turned) > LEVEL && stiffness > 0.0 {
+            if scaling::norm(turned) > TOLERANCE && stiffness > 0.0 {
                 vector::axpy(-vector::dot(normal, v) / stiffness, turned, v);
             }
             if matches!(self.constraint, Constraint::Within(_)) {

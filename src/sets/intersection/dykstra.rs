@@ -5,9 +5,10 @@ use std::sync::Arc;
 use ndarray::ArrayD;
 
 use super::cycles::Members;
-use super::run::{Run, TOLERANCE, default_limit};
+use super::run::{Run, default_limit};
 use crate::batch::{Entries, Evidence, Ledger, Rows, flat, split_by_fields};
 use crate::error::require_positive;
+use crate::numerics::tolerances::TOLERANCE;
 use crate::options::options;
 use crate::sets::batch::per_item::Varying;
 use crate::sets::batch::points::Points;

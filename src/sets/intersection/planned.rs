@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use super::cycles::Members;
 use super::merge::merge;
-use super::run::{Run, SPIKE, TOLERANCE, default_limit};
+use super::run::{Run, default_limit};
 use super::sensitivity::Sensitivity;
 use crate::batch::broadcast_shapes;
 use crate::error::Tuple;
 use crate::linalg::scaling;
+use crate::numerics::tolerances::{HARMLESS_CANCELLATION, TOLERANCE};
 use crate::runtime::memory;
 use crate::sets::applied::{Applied, point_axes};
 use crate::sets::set::{Form, takes_no_weights, until_settled};
@@ -146,7 +147,9 @@ impl ConvexSet for Intersection {
                 let mut order: Vec<(&dyn ConvexSet, usize)> =
                     self.plan.iter().map(|(set, ndim)| (&**set, *ndim)).collect();
                 memory::copy(x, sorted)?;
-                if scaling::largest(x).unwrap_or(0.0) > SPIKE * scaling::quantile(sorted, 0.5) {
+                if scaling::largest(x).unwrap_or(0.0)
+                    > HARMLESS_CANCELLATION * scaling::quantile(sorted, 0.5)
+                {
                     order.sort_by_key(|(set, _)| !set.is_separable());
                 }
                 let members = Members { sets: &order, shape };

@@ -10,7 +10,7 @@ use ndarray::{Array1, Array2, aview1};
 use crate::linalg::null_space::NullSpace;
 use crate::linalg::scaling;
 use crate::numerics::root::Bracket;
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::{CONSISTENT, EPS};
 use crate::runtime::progress;
 use crate::sets::set::Form;
 use crate::sets::{ConvexSet, LinearRows, Projected, Scratch};
@@ -21,8 +21,6 @@ const LARGEST: usize = 200;
 /// The ratio of axes beyond which an ellipsoid is as good as flat.
 const THINNEST: f64 = 1e-7;
 const MOST_STEPS: usize = 200;
-/// The excess with which the polyhedron still touches the ellipsoid.
-const GRAZING: f64 = 1e-10;
 
 pub(crate) struct QuadraticCut {
     center: Array1<f64>,
@@ -106,7 +104,7 @@ impl QuadraticCut {
             };
             match next.filter(|_| steps < MOST_STEPS) {
                 Some(next) => ridge = next,
-                None if depth.abs() <= GRAZING => return Ok((nearest, ridge, status)),
+                None if depth.abs() <= CONSISTENT => return Ok((nearest, ridge, status)),
                 None => return Ok((nearest, ridge, failure)),
             }
         }

@@ -2,22 +2,17 @@
 
 use super::cycles::{Cycle, Cycles, Member, Members};
 use crate::linalg::{scaling, vector};
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::{
+    ATTAINABLE, EPS, FURTHEST_POINT, HALF_PRECISION, HARMLESS_CANCELLATION,
+    ILL_CONDITIONED_ROUNDING, TOLERANCE,
+};
 use crate::runtime::memory;
 use crate::sets::set::Scratch;
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// The default for the change of the increments in a cycle, as a share of the problem's size.
-pub(crate) const TOLERANCE: f64 = 1e-12;
-/// The change, as a share of the answer's own size, above which no cycle counts as the last.
-const RESOLVED: f64 = 1e-8;
-/// The factor by which an entry must exceed the typical one to hide anything.
-pub(crate) const SPIKE: f64 = 1e4;
 /// Cycles without progress after which what a spike of the answer hides is taken to be rounding.
 const PATIENCE: usize = 200;
-/// An intersection with no point within this many times the problem's size counts as empty.
-const FURTHEST: f64 = 1e8;
 /// Sets nearer to each other than this share of that size are never called apart.
 const LEAST_GAP: f64 = 1e-7;
 
@@ -25,10 +20,6 @@ const LEAST_GAP: f64 = 1e-7;
 const TRUSTED_CYCLES: usize = 8;
 /// The share of the answer that the rounding of a spike's increments may be.
 const BLURRED: f64 = 1e-6;
-/// The least `optimality` that rounding lets the cycles reach.
-const ATTAINABLE: f64 = 2e-15;
-/// The same where the projections are badly conditioned.
-const NOISY: f64 = 1e-9;
 
 /// Cycles that take some seconds at most, for `work` numbers in each.
 pub(crate) fn default_limit(work: usize) -> usize {
@@ -42,7 +33,7 @@ pub(crate) fn proves_empty(moves: f64, start: &mut [f64], end: &[f64], scale: f6
     vector::axpy(-1.0, end, start);
     let moves = moves / scale;
     let net = scaling::norm(start) / scale;
-    moves > LEAST_GAP && moves * moves - net * net > 2.0 * net * FURTHEST
+    moves > LEAST_GAP && moves * moves - net * net > 2.0 * net * FURTHEST_POINT
 }
 
 /// How a whole run ended.
@@ -105,12 +96,13 @@ impl Resolution {
             }
         }
         self.floor = Some(self.typical);
-        Ok(self.least_change <= RESOLVED * self.typical)
+        Ok(self.least_change <= HALF_PRECISION * self.typical)
     }
 
     fn is_reached(&mut self, change: f64, norm: f64, tol: f64) -> bool {
-        let floor = *self.floor.get_or_insert(norm.min(SPIKE * self.typical)) + self.extent;
-        let share = RESOLVED.max(tol * SPIKE);
+        let floor =
+            *self.floor.get_or_insert(norm.min(HARMLESS_CANCELLATION * self.typical)) + self.extent;
+        let share = HALF_PRECISION.max(tol * HARMLESS_CANCELLATION);
         self.idle = if change < 0.9 * self.least_change { 0 } else { self.idle + 1 };
         if self.idle == 0 {
             self.least_change = change;
@@ -137,7 +129,8 @@ impl Headway {
         self.idle = if optimality < self.least { 0 } else { self.idle + 1 };
         self.least = self.least.min(optimality);
         // Far above rounding, Dykstra's method can stand still for long and then go on.
-        self.failures >= MOST_FAILURES || self.idle >= MOST_IDLE && optimality <= NOISY
+        self.failures >= MOST_FAILURES
+            || self.idle >= MOST_IDLE && optimality <= ILL_CONDITIONED_ROUNDING
     }
 }
 
@@ -190,7 +183,8 @@ impl Run {
         self.probe.is_moving = true;
         self.cycles.reset(members, y.len(), scale)?;
         let typical = scaling::quantile(&mut self.before, 0.5);
-        let has_spike = typical > 0.0 && scaling::largest(y).unwrap_or(0.0) > SPIKE * typical;
+        let has_spike =
+            typical > 0.0 && scaling::largest(y).unwrap_or(0.0) > HARMLESS_CANCELLATION * typical;
         let mut resolution = Resolution::new(typical, extent);
         let mut resolved = false;
         let mut headway = Headway { least: f64::INFINITY, idle: 0, failures: 0 };

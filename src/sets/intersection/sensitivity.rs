@@ -5,8 +5,9 @@
 //! symmetric and semidefinite.
 
 use super::cycles::{Member, Members};
-use super::run::{Run, TOLERANCE, default_limit};
+use super::run::{Run, default_limit};
 use crate::linalg::{Panel, conjugate_gradients, scaling, vector};
+use crate::numerics::tolerances::{ILL_CONDITIONED_ROUNDING, SOLVE_ROUNDING, TOLERANCE};
 use crate::runtime::memory;
 use crate::sets::{Projected, Scratch};
 use crate::status::{Budget, worse};
@@ -14,9 +15,6 @@ use crate::{Result, Status};
 
 /// The normals are no more exact than this.
 const RESIDUAL: f64 = 1e-11;
-const ACCEPTABLE: f64 = 1e-8;
-/// A direction with less curvature is one of rounding, along which constraints repeat each other.
-const FLAT: f64 = 1e-13;
 
 #[derive(Default)]
 pub(crate) struct Sensitivity {
@@ -53,7 +51,11 @@ impl Sensitivity {
         system.resist(z)?;
         z.chunks(len).for_each(|part| vector::axpy(-1.0, part, v));
         vector::scale(size, v);
-        Ok(if vector::norm(residual) <= ACCEPTABLE { system.status } else { Status::Stalled })
+        Ok(if vector::norm(residual) <= ILL_CONDITIONED_ROUNDING {
+            system.status
+        } else {
+            Status::Stalled
+        })
     }
 
     fn locate(
@@ -122,7 +124,7 @@ impl<S: Member> conjugate_gradients::System for System<'_, S> {
         }
         self.resist(out)?;
         let curvature = vector::dot(direction, out);
-        Ok((curvature > FLAT * vector::dot(direction, direction)).then_some(curvature))
+        Ok((curvature > SOLVE_ROUNDING * vector::dot(direction, direction)).then_some(curvature))
     }
 
     fn goes_on(&mut self, _: &[f64], square: f64) -> bool {

@@ -3,6 +3,7 @@
 use crate::linalg::null_space::NullSpace;
 use crate::linalg::{scaling, vector};
 use crate::nnls::{Generators, Projector};
+use crate::numerics::tolerances::TOLERANCE;
 use crate::runtime::memory;
 use crate::sets::set::until_settled;
 use crate::sets::{ConvexSet, Projected, Scratch, Space};
@@ -41,8 +42,7 @@ impl ConvexSet for Cone {
         v: &mut [f64],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        const ORTHOGONAL: f64 = 1e-12;
-        let slack = ORTHOGONAL * scaling::norm(at.x);
+        let slack = TOLERANCE * scaling::norm(at.x);
         scratch.with(|(face, across): &mut (NullSpace, Vec<f64>), _| {
             memory::copy(at.x, across)?;
             vector::axpy(-1.0, at.nearest, across);

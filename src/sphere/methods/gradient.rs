@@ -10,6 +10,7 @@ use crate::linalg::lanes::jacobi;
 use crate::linalg::{Panel, scaling, vector};
 use crate::numerics::lanes::Lanes;
 use crate::numerics::secular;
+use crate::numerics::tolerances::{ATTAINABLE, HALF_PRECISION, LEAST_CURVATURE};
 use crate::runtime::interrupt;
 use crate::sphere::Acceleration;
 use crate::sphere::standard::problem::{Goal, Problem};
@@ -17,12 +18,6 @@ use crate::status::Budget;
 use crate::{Result, Status};
 
 const MOST_HALVINGS: usize = 40;
-/// The slope, as a share of the problem's scale, below which rounding is in charge.
-const LEAST_SLOPE: f64 = 1e-15;
-/// The share of that scale which keeps R's step finite along a flat direction.
-const LEAST_CURVATURE: f64 = 1e-8;
-/// What must be left of a unit vector after orthogonalising, for it to be a new direction.
-const INDEPENDENT: f64 = 1e-8;
 
 /// A unit vector x with Ax, and the tangential gradient Ax + b + λx = slope·direction.
 #[derive(Default)]
@@ -113,7 +108,7 @@ impl Gradient {
         let status = loop {
             let linear = vector::dot(&self.current.vectors[X], problem.b);
             let decrease = 0.5 * (linear.abs() + self.current.multiplier.abs());
-            let aim = (tol * problem.aim(1.0, decrease)).max(LEAST_SLOPE * problem.scale(1.0));
+            let aim = (tol * problem.aim(1.0, decrease)).max(ATTAINABLE * problem.scale(1.0));
             if self.current.slope <= aim {
                 break Status::Converged;
             }
@@ -182,7 +177,7 @@ impl Gradient {
             for earlier in [x, direction] {
                 vector::axpy(-vector::dot(earlier, third), earlier, third);
             }
-            independent &= scaling::normalise(third) > INDEPENDENT;
+            independent &= scaling::normalise(third) > HALF_PRECISION;
         }
         problem.apply(third, third_product)?;
         let count = if independent { 3 } else { 2 };

@@ -3,13 +3,12 @@
 
 use crate::linalg::{Panel, random, scaling, vector};
 use crate::numerics::more_sorensen::{Interval, LeastEigenvalue, Length, Trial};
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::{EPS, ROUNDING};
 use crate::sphere::standard::problem::Claim;
 use crate::status::Budget;
 use crate::{Result, Status};
 
 /// The residual aimed for, as a share of the problem's scale.
-const TARGET: f64 = 2e-14;
 const MOST_INVERSE_ITERATIONS: usize = 8;
 
 /// A symmetric matrix that can be shifted and factorised.
@@ -69,7 +68,7 @@ impl MoreSorensen {
         self.vectors.reshape(n, 3)?;
         let [x, z, lowest] = self.vectors.split().map(|vector| &mut vector[..n]);
         x.fill(0.0);
-        let target = (TARGET * scale).max(1e-100);
+        let target = (ROUNDING * scale).max(1e-100);
         let floor = if ball { 0.0 } else { f64::MIN };
         let interval = Interval::new(floor, ball, guess.margin.max(0.25 * target), EPS * scale);
         let mut seeded = false;

@@ -7,9 +7,9 @@
 
 use crate::linalg::{random, scaling, vector};
 use crate::numerics::more_sorensen::{Interval, LeastEigenvalue, Length, Trial};
-use crate::numerics::tolerances::EPS;
+use crate::numerics::tolerances::{ATTAINABLE, EPS, LEAST_MAGNITUDE, SOLVE_ROUNDING, WIDEST_RATIO};
 use crate::runtime::memory;
-use crate::sphere::gap::{Gap, ROUNDING};
+use crate::sphere::gap::Gap;
 use crate::sphere::standard::pencil::Pencil;
 use crate::sphere::standard::problem::{Claim, Goal, Settings, Verdict, is_singular};
 use crate::sphere::standard::units::{Data, Output};
@@ -20,14 +20,9 @@ const MOST_REFINEMENTS: usize = 30;
 const INVERSE_ITERATIONS: usize = 4;
 /// The distance from the pole that is aimed for in the hard case, as a share of the decrease.
 const NEAR_THE_POLE: f64 = 1e-13;
-/// Stands in for a multiplier of zero where A has a row of zeros.
-const LEAST_MULTIPLIER: f64 = 1e-290;
 /// The roundings of its diagonal within which a matrix counts as semidefinite, and the shift for
 /// its rows of zeros.
 const ALLOWANCE: f64 = 4.0;
-const TINY: f64 = 1e-100;
-/// The share of b outside the range of A that counts as rounding.
-const LEFT_OF_B: f64 = 1e-13;
 
 /// Solves an item again, whose answer in `output` could not be proved.
 pub(crate) fn solve_again(
@@ -186,7 +181,7 @@ impl<'a> Search<'a> {
     fn without_decrease(&mut self, budget: &mut Budget) -> Result<Option<Point>> {
         let semidefinite = self.b.iter().all(|&b| b == 0.0)
             && budget.spend()
-            && self.pencil.factorise(TINY, ALLOWANCE * self.margin)?;
+            && self.pencil.factorise(WIDEST_RATIO.recip(), ALLOWANCE * self.margin)?;
         if !semidefinite {
             return Ok(None);
         }
@@ -196,7 +191,8 @@ impl<'a> Search<'a> {
             x.copy_from_slice(&self.lowest);
         }
         let point = self.measure(x, 0.0, !self.is_ball(), false)?;
-        let is_zero = point.value.abs() <= ALLOWANCE * self.blur(&point.x, 0.0) + TINY;
+        let is_zero =
+            point.value.abs() <= ALLOWANCE * self.blur(&point.x, 0.0) + WIDEST_RATIO.recip();
         Ok(is_zero.then_some(Point { gap: 0.0, rounding: 0.0, least: 0.0, ..point }))
     }
 
@@ -204,7 +200,9 @@ impl<'a> Search<'a> {
     /// step: that x is the optimum for entries within a few roundings of those given.
     fn in_the_range(&mut self, earlier: &Point, budget: &mut Budget) -> Result<Option<Point>> {
         const ROUNDS: usize = 3;
-        if !budget.spend() || !self.pencil.factorise(TINY, ALLOWANCE * self.margin)? {
+        if !budget.spend()
+            || !self.pencil.factorise(WIDEST_RATIO.recip(), ALLOWANCE * self.margin)?
+        {
             return Ok(None);
         }
         let mut x = memory::zeros(self.b.len())?;
@@ -216,10 +214,10 @@ impl<'a> Search<'a> {
             self.set_residual(0.0);
         }
         // What is left of b along the null space must be its rounding, whatever the size of x.
-        let root = |i: usize| self.pencil.a.get(i, i).max(0.0).sqrt().max(TINY);
+        let root = |i: usize| self.pencil.a.get(i, i).max(0.0).sqrt().max(WIDEST_RATIO.recip());
         let scaled =
             |v: &[f64]| v.iter().enumerate().map(|(i, v)| (v / root(i)).abs()).fold(0.0, f64::max);
-        if scaled(&self.residual) > LEFT_OF_B * scaled(self.b) || self.length(&x)? >= 1.0 {
+        if scaled(&self.residual) > SOLVE_ROUNDING * scaled(self.b) || self.length(&x)? >= 1.0 {
             return Ok(None);
         }
         let inside = self.measure(x, 0.0, false, false)?;
@@ -245,7 +243,7 @@ impl<'a> Search<'a> {
         let poles = (0..self.b.len()).map(|i| -a.get(i, i) / metric.get(i, i));
         let floor = if self.is_ball() { 0.0 } else { f64::MIN };
         let below = poles.fold(floor, f64::max);
-        let step = (0.01 * NEAR_THE_POLE * earlier.value.abs()).max(LEAST_MULTIPLIER);
+        let step = (0.01 * NEAR_THE_POLE * earlier.value.abs()).max(LEAST_MAGNITUDE);
         let step = if earlier.value == 0.0 { EPS * EPS } else { step };
         let mut best: Option<Point> = None;
         let interval = Interval::new(below, self.is_ball(), step, 0.0);
@@ -280,7 +278,7 @@ impl<'a> Search<'a> {
         let (value, change) = self.inverse_iteration(multiplier)?;
         let point = self.reach_the_sphere(x, norm, multiplier, value)?;
         let rounding = self.blur(&self.lowest, multiplier) + change;
-        let clearance = (NEAR_THE_POLE * point.decrease + 4.0 * rounding).max(LEAST_MULTIPLIER);
+        let clearance = (NEAR_THE_POLE * point.decrease + 4.0 * rounding).max(LEAST_MAGNITUDE);
         let least = LeastEigenvalue { value, clearance, is_final: change == 0.0 };
         Ok((point, Trial::Inside(length, least)))
     }
@@ -360,7 +358,7 @@ impl<'a> Search<'a> {
             least = quotient;
         }
         self.lowest = lowest;
-        Ok((least, if change <= ROUNDING * multiplier.abs() { 0.0 } else { change }))
+        Ok((least, if change <= ATTAINABLE * multiplier.abs() { 0.0 } else { change }))
     }
 
     /// Scales x to the sphere if it belongs there. The factors must be those of λ if `proved`.
@@ -391,7 +389,7 @@ impl<'a> Search<'a> {
             value: 0.5 * vector::dot(&x, &self.product) + linear,
             decrease: 0.5 * (linear.abs() + multiplier.abs() * length * length),
             gap: 0.5 * energy + if on_boundary { 0.0 } else { slack },
-            rounding: ROUNDING * terms + if on_boundary { slack } else { 0.0 },
+            rounding: ATTAINABLE * terms + if on_boundary { slack } else { 0.0 },
             optimality: if misfit == 0.0 { 0.0 } else { misfit / scale },
             least: f64::INFINITY,
             x,

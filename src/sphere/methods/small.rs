@@ -7,7 +7,8 @@ use crate::linalg::Panel;
 use crate::linalg::lanes::jacobi;
 use crate::numerics::lanes::{Lanes, MOST_LANES};
 use crate::numerics::secular;
-use crate::sphere::gap::{Gap, ROUNDING};
+use crate::numerics::tolerances::ATTAINABLE;
+use crate::sphere::gap::Gap;
 use crate::sphere::standard::problem::{Claim, Goal, Settings, Verdict, is_singular};
 
 pub(crate) const LARGEST: usize = jacobi::LARGEST_IN_LANES;
@@ -105,8 +106,8 @@ impl Group {
             decrease: 0.5 * (self.linear[lane] * inverse * inverse + multiplier),
             residual: self.residual[lane] * inverse,
             reach: Gap::reach_from(size * self.length[lane]),
-            hidden: ROUNDING * (self.terms[lane] * inverse + folding),
-            blur: 2.0 * ROUNDING * amplification * scale,
+            hidden: ATTAINABLE * (self.terms[lane] * inverse + folding),
+            blur: 2.0 * ATTAINABLE * amplification * scale,
         }
     }
 }

@@ -5,8 +5,9 @@ use std::cell::Cell;
 use crate::linalg::lanczos::Product;
 use crate::linalg::symmetric::Spectrum;
 use crate::linalg::{random, scaling, vector};
+use crate::numerics::tolerances::ATTAINABLE;
 use crate::runtime::memory;
-use crate::sphere::gap::{Gap, ROUNDING, VALUE_TOLERANCE};
+use crate::sphere::gap::{Gap, VALUE_TOLERANCE};
 use crate::sphere::{Acceleration, SphereMethod};
 use crate::{NanPolicy, Result, Status};
 
@@ -190,7 +191,7 @@ impl<'a> Problem<'a> {
     /// What an iteration's residual must be small beside, for an x of this length and decrease.
     pub fn aim(&self, length: f64, decrease: f64) -> f64 {
         let scale = self.scale(length);
-        if self.b_norm == 0.0 && decrease <= ROUNDING * scale {
+        if self.b_norm == 0.0 && decrease <= ATTAINABLE * scale {
             return scale;
         }
         scale.min(STIFFNESS * decrease / length)
@@ -226,7 +227,7 @@ impl<'a> Problem<'a> {
         }
         let others = verdict.multiplier.abs() + self.b_norm / verdict.length;
         let seen =
-            SCATTER_SAFETY * (most - least) + ROUNDING * self.rounding.amplification * others;
+            SCATTER_SAFETY * (most - least) + ATTAINABLE * self.rounding.amplification * others;
         verdict.gap.hidden = verdict.gap.hidden.min(seen);
         Ok(())
     }
@@ -286,7 +287,7 @@ impl<'a> Problem<'a> {
         }
         let unit = if length > 0.0 { length } else { 1.0 };
         let decrease = 0.5 * (linear.abs() + multiplier.abs());
-        let rounding = ROUNDING * self.rounding.amplification;
+        let rounding = ATTAINABLE * self.rounding.amplification;
         let terms = self.norm.get() + multiplier.abs();
         let gap = Gap {
             decrease,

@@ -4,10 +4,11 @@
 use pulp::Simd;
 
 use crate::ellipsoid::methods::newton::{LEAST_WEIGHT, MOST_STEPS, MOST_TESTS};
-use crate::ellipsoid::pair::{SETTLED, TOUCHING};
+use crate::ellipsoid::pair::SETTLED;
 use crate::linalg::lanes::jacobi;
 use crate::numerics::lanes::{Lanes, Mask};
 use crate::numerics::secular;
+use crate::numerics::tolerances::UNIT_ROUNDING;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Vec3<S: Simd>(pub [Lanes<S>; 3]);
@@ -149,7 +150,7 @@ impl<S: Simd> Pairs<S> {
         let mut change = one;
         let mut slope = one;
         for test in 0..MOST_TESTS {
-            let open = !meet & state.width.le(one * TOUCHING);
+            let open = !meet & state.width.le(one * UNIT_ROUNDING);
             if !open.any() {
                 break;
             }
@@ -278,7 +279,7 @@ impl<S: Simd> Pairs<S> {
         let mut state = self.start(axes.push(normal));
         state.z = [Vec3(y), Vec3([zero; 3])];
         state.steps = root.steps;
-        (state, state.width.le(zero.constant(TOUCHING)))
+        (state, state.width.le(zero.constant(UNIT_ROUNDING)))
     }
 
     /// The depth of d in the envelope with these weights, and the state along its normal.

@@ -10,17 +10,15 @@ use self::kernel::{Pairs, Shape, State, Vec3};
 use super::depth::{Corner, Probe, Search};
 use super::envelope::range_of_ratios;
 use crate::Result;
-use crate::ellipsoid::pair::{LOCAL_ROOM, LONG_AXIS, Question, Settings, Summary, TOUCHING};
+use crate::ellipsoid::pair::{FLAT_WIDTH, LOCAL_ROOM, LONG_AXIS, Question, Settings, Summary};
 use crate::ellipsoid::shape::record::Frame;
 use crate::numerics::lanes::{Lanes, MOST_LANES, Mask};
+use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::runtime::simd::arch;
 use crate::status::Budget;
 
 /// Depths come from LLᵀ, which holds enough digits only up to this ratio of axes.
 const WELL_ROUNDED: f64 = 300.0;
-
-/// Against a point, a semi-axis below this share of the scene is left to the general method.
-const THINNEST: f64 = 1e-12;
 
 type Row = [f64; MOST_LANES];
 
@@ -134,7 +132,7 @@ impl Group {
                 return Ok(None);
             };
             upper
-        } else if found.settled[lane] > 0.0 && (meet || found.width[lane] > TOUCHING) {
+        } else if found.settled[lane] > 0.0 && (meet || found.width[lane] > UNIT_ROUNDING) {
             found.gap[lane]
         } else {
             return Ok(None);
@@ -325,7 +323,7 @@ fn solve_with<'a, S: Simd>(
         } else {
             let mut state = scene.0.start(scene.0.d);
             let meet = scene.0.decide(&mut state);
-            let apart = state.width.gt(state.width.constant(TOUCHING));
+            let apart = state.width.gt(state.width.constant(UNIT_ROUNDING));
             let settled = match question {
                 Question::Intersects => meet | apart,
                 Question::Distance => meet | scene.0.refine(&mut state, apart & !meet),
@@ -340,7 +338,7 @@ fn solve_with<'a, S: Simd>(
             too_uneven = too_uneven & source.has_local_scale(given, &scene);
         }
         if given.has_points {
-            too_uneven = too_uneven | (scene.1 * THINNEST).gt(source.extremes(given, 0)[0]);
+            too_uneven = too_uneven | (scene.1 * FLAT_WIDTH).gt(source.extremes(given, 0)[0]);
         }
         too_uneven.indicator().store(&mut found.too_uneven[first..]);
         meet.indicator().store(&mut found.meet[first..]);

@@ -7,13 +7,12 @@
 use crate::Result;
 use crate::linalg::{Panel, vector};
 use crate::nnls::dense::problem::Problem;
-use crate::nnls::model::kkt::{
-    self, DECISIVE_PIVOT, EXCESS, MOST_AMPLIFICATION, NEGLIGIBLE, NOISE, Quality, SECOND_ORDER,
+use crate::nnls::model::kkt::{self, DECISIVE_PIVOT, EXCESS, MOST_AMPLIFICATION, Quality};
+use crate::numerics::tolerances::{
+    ATTAINABLE, HALF_PRECISION, ILL_CONDITIONED_ROUNDING, UNIT_ROUNDING,
 };
 
 const MOST_REFINEMENTS: usize = 3;
-/// A correction from the Gram matrix alone that is a larger share of x is its rounding.
-const LARGEST_CORRECTION: f64 = 1e-9;
 
 /// A Cholesky factorisation RᵀR of the Gram matrix of some columns.
 pub(crate) trait Factor {
@@ -66,7 +65,7 @@ impl Certifier {
         let scale = problem.scale(used, x);
         problem.gram_pull(used, x, &mut self.pull[0]);
         let found = Violations::at(problem, factor.columns(), x, &mut self.pull[0]);
-        let noise = NOISE * scale + found.on_face;
+        let noise = UNIT_ROUNDING * scale + found.on_face;
         let resolves_x = factor.least_pivot() >= DECISIVE_PIVOT;
         let decisive = found.off_face < -(drift + 2.0 * noise) && resolves_x;
         let optimality = kkt::optimality([(found.off_face.max(found.on_face), scale)]);
@@ -102,7 +101,7 @@ impl Certifier {
                 let at_right_angles = problem.anchor.is_none()
                     && objective.penalty.is_none()
                     && objective.linear.is_none();
-                if drift > SECOND_ORDER * misfit || !at_right_angles {
+                if drift > HALF_PRECISION * misfit || !at_right_angles {
                     objective.residual(problem.used(support, x, &mut self.list), x, residual);
                     misfit = vector::norm(residual);
                 }
@@ -127,7 +126,7 @@ impl Certifier {
         self.correction.clear();
         self.correction.extend(support.iter().map(|&j| self.pull[0][j]));
         factor.solve(&mut self.correction);
-        if vector::norm(&self.correction) <= LARGEST_CORRECTION * problem.scale(used, x) {
+        if vector::norm(&self.correction) <= ILL_CONDITIONED_ROUNDING * problem.scale(used, x) {
             problem.take_step(support, &mut self.correction, x);
         }
         Refined { rnorm: f64::NAN, drift: settle(problem, support, x) }
@@ -136,7 +135,7 @@ impl Certifier {
 
 #[inline]
 fn settle(problem: Problem<'_>, support: &[usize], x: &mut [f64]) -> f64 {
-    let negligible = NEGLIGIBLE * problem.size();
+    let negligible = ATTAINABLE * problem.size();
     problem.constraints.settle(support.iter().copied(), |_| negligible, x)
 }
 

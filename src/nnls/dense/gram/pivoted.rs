@@ -5,8 +5,8 @@ use super::updated::LEAST_PIVOT;
 use crate::linalg::dense::cholesky;
 use crate::linalg::{Panel, vector};
 use crate::nnls::dense::problem::Problem;
-use crate::nnls::model::kkt::NOISE;
 use crate::nnls::pivoting::{self, Faces, Limits};
+use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -94,7 +94,7 @@ impl Faces for Point<'_, '_> {
         let CholeskyFace { support, list, vectors, .. } = self.face;
         let used = self.problem.used(support, self.x, list);
         self.problem.gram_pull(used, self.x, &mut vectors[0]);
-        Ok(2.0 * NOISE * self.problem.scale(used, self.x))
+        Ok(2.0 * UNIT_ROUNDING * self.problem.scale(used, self.x))
     }
 
     fn state(&mut self) -> (&[f64], &[f64], &mut [bool]) {

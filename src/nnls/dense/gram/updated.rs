@@ -12,8 +12,8 @@ use crate::linalg::Panel;
 use crate::linalg::vector::{self, Rotation};
 use crate::nnls::dense::anchor::Anchor;
 use crate::nnls::dense::problem::Problem;
-use crate::nnls::model::kkt::NOISE;
 use crate::numerics::lanes::{Lanes, MOST_LANES};
+use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::runtime::interrupt;
 use crate::runtime::simd::arch;
 use crate::status::Budget;
@@ -56,7 +56,7 @@ impl GramStorage {
         let [pull, distances, scratch] = self.columns.split();
         pull.copy_from_slice(problem.correlations);
         problem.gram_diagonal(distances, scratch);
-        let least_pull = 2.0 * NOISE * problem.size();
+        let least_pull = 2.0 * UNIT_ROUNDING * problem.size();
         let mut face = GramFace { problem, least_pull, state: self };
         if x.iter().any(|&x| x != 0.0) || problem.constraints.is_bounded() {
             face.move_to(x)?;

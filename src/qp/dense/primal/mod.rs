@@ -15,12 +15,11 @@ pub(super) use state::Primal;
 
 use self::pricing::{AFFORDABLE, PATIENCE};
 use super::basis::CANCELLED;
-use super::face::DEPENDENT;
 use super::point::Active;
 use super::problem::Problem;
 use crate::linalg::{scaling, vector};
-use crate::numerics::tolerances::EPS;
-use crate::qp::acceptance::{self, Acceptance, CONSISTENT, Errors, ROUNDING};
+use crate::numerics::tolerances::{CONSISTENT, EPS, ROUNDING, UNIT_ROUNDING};
+use crate::qp::acceptance::{self, Acceptance, Errors};
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -28,7 +27,7 @@ use crate::{Result, Status};
 /// Rounds of refinement. One is the rule, and twenty span the range of `f64`.
 const MOST_ROUNDS: usize = 24;
 /// The columns of a start are admitted in passes, the clearly independent ones first.
-const INDEPENDENCE: [f64; 3] = [1e-4, 1e-9, DEPENDENT];
+const INDEPENDENCE: [f64; 3] = [1e-4, 1e-9, UNIT_ROUNDING];
 
 /// Where a solve begins.
 #[derive(Clone, Copy)]
@@ -172,7 +171,7 @@ impl Primal {
                     let staged = face.stage(problem, &point.basis, q)?;
                     if staged.is_independent(threshold) {
                         face.commit(&point.basis, q, 0.0);
-                    } else if staged.distance > DEPENDENT {
+                    } else if staged.distance > UNIT_ROUNDING {
                         coordinates[kept] = q;
                         kept += 1;
                     }

@@ -7,7 +7,8 @@
 
 use crate::Result;
 use crate::linalg::{Panel, ThinQr, scaling, vector};
-use crate::qp::acceptance::{Matrix, ROUNDING, TOLERANCE};
+use crate::numerics::tolerances::{ROUNDING, TOLERANCE};
+use crate::qp::acceptance::Matrix;
 use crate::qp::dense::point::Point;
 use crate::qp::dense::problem::Problem;
 

@@ -3,9 +3,8 @@
 
 use super::state::{Candidate, Primal};
 use crate::linalg::{scaling, vector};
-use crate::numerics::tolerances::EPS;
-use crate::qp::acceptance::{Errors, ROUNDING};
-use crate::qp::dense::face::DEPENDENT;
+use crate::numerics::tolerances::{EPS, ROUNDING, UNIT_ROUNDING};
+use crate::qp::acceptance::Errors;
 use crate::qp::dense::problem::Problem;
 use crate::runtime::memory;
 use crate::status::Budget;
@@ -31,7 +30,7 @@ impl Primal {
         budget: &mut Budget,
     ) -> Result<Option<Status>> {
         let is_large = problem.rows * problem.order() > LARGE_MATRIX;
-        let is_exact = problem.linear.is_empty() && rnorm <= DEPENDENT * self.size;
+        let is_exact = problem.linear.is_empty() && rnorm <= UNIT_ROUNDING * self.size;
         if (is_exact || !is_large || idle > PATIENCE)
             && !self.candidates.iter().any(|c| c.is_needed)
         {
@@ -157,7 +156,7 @@ impl Primal {
         let q = candidate.coordinate;
         let staged = self.face.stage(problem, &self.point.basis, q)?;
         let scale = self.point.basis.lengths[q];
-        let is_independent = staged.is_independent(DEPENDENT);
+        let is_independent = staged.is_independent(UNIT_ROUNDING);
         // The gain is the change of the fit if no constraint is in the way.
         let gain = if problem.linear.is_empty() {
             self.face.staged_gain()
@@ -264,7 +263,7 @@ impl Primal {
         let Self { point, face, .. } = self;
         if !face.is_free[q]
             && point.is_inside(problem, q)
-            && face.stage(problem, &point.basis, q)?.is_independent(DEPENDENT)
+            && face.stage(problem, &point.basis, q)?.is_independent(UNIT_ROUNDING)
         {
             face.commit(&point.basis, q, 0.0);
         }

@@ -8,13 +8,11 @@ use self::newton::Newton;
 use crate::error::{Tuple, require_not_negative};
 use crate::linalg::null_space::NullSpace;
 use crate::linalg::vector;
+use crate::numerics::tolerances::CONSISTENT;
 use crate::sets::set::{Form, parameter};
 use crate::sets::{BoxSet, ConvexSet, LinearRows, Polyhedron, Projected, Scratch, Space};
 use crate::status::worse;
 use crate::{Error, Input, Result, Status};
-
-/// The share by which the two totals may differ, beyond the rounding of their type.
-const CONSISTENT: f64 = 1e-10;
 
 /// Nonnegative matrices with these row and column sums. Ones give Birkhoff's polytope.
 pub struct Transport {

@@ -1,7 +1,7 @@
 //! Hildreth's method, which is Dykstra's over the rows, for a polyhedron whose factors would fill in.
 
 use crate::linalg::scaling;
-use crate::qp::acceptance::TOLERANCE;
+use crate::numerics::tolerances::TOLERANCE;
 use crate::qp::sparse::{Original, Verdict};
 use crate::runtime::{interrupt, memory};
 use crate::sets::intersection::run::{default_limit, proves_empty};
