@@ -1,4 +1,5 @@
-//! NumPy arrays and option names in, NumPy arrays out.
+//! Conversions between NumPy's arrays and the core's, without copies, and from the name of a choice
+//! to its value.
 
 use ndarray::{Array, ArrayD, Dimension};
 use nearpoint::{Element, Input, NanPolicy};
@@ -7,12 +8,15 @@ use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 
-/// The most dimensions that rust-numpy handles, less those that a result may add.
+/// The most dimensions that an argument may have: rust-numpy's limit of 32, less two that a result
+/// may add.
 const MOST_DIMENSIONS: usize = 30;
 
+/// A NumPy array of any dtype and shape.
 pub type Ndarray<'py> = Bound<'py, PyUntypedArray>;
 
-/// Views an aligned array of a native real dtype, as the facade supplies.
+/// Views an array without copying it. The array must be aligned, and hold floats or integers in
+/// native byte order, as the package's `as_real` ensures. Any other gives a `TypeError`.
 pub fn input<'a>(array: &'a Ndarray<'_>) -> PyResult<Input<'a>> {
     if array.ndim() > MOST_DIMENSIONS {
         return Err(PyValueError::new_err(format!(
@@ -32,6 +36,8 @@ pub fn input<'a>(array: &'a Ndarray<'_>) -> PyResult<Input<'a>> {
         .ok_or_else(|| PyTypeError::new_err("expected an aligned array of real numbers"))
 }
 
+/// Views the array as elements of type `T`. Returns `None` if it has another dtype, if its data are
+/// not aligned, or if a stride is not a whole number of elements.
 fn view<'a, T: Element + numpy::Element>(array: &'a Ndarray<'_>) -> Option<Input<'a>> {
     let typed = array.cast::<PyArrayDyn<T>>().ok()?;
     if array.is_empty() {
@@ -49,7 +55,8 @@ fn view<'a, T: Element + numpy::Element>(array: &'a Ndarray<'_>) -> Option<Input
     Some(unsafe { typed.as_array() }.into())
 }
 
-/// The value that `name` stands for among `choices`.
+/// Looks up `name` among `choices`. If it is not there, the `ValueError` names the `argument` and
+/// lists the choices.
 pub fn choice<T: Copy>(
     argument: &str,
     name: &Bound<'_, PyAny>,
@@ -66,11 +73,12 @@ pub fn choice<T: Copy>(
     })
 }
 
+/// Parses `nan_policy` for a solver that takes "raise" or "propagate".
 pub fn nan_policy(name: &Bound<'_, PyAny>) -> PyResult<NanPolicy> {
     choice("nan_policy", name, &[("raise", NanPolicy::Raise), ("propagate", NanPolicy::Propagate)])
 }
 
-/// For the solvers that can leave an entry out.
+/// Parses `nan_policy` for a solver that also takes "omit", which leaves a missing entry out.
 pub fn policy_with_omit(name: &Bound<'_, PyAny>) -> PyResult<NanPolicy> {
     choice(
         "nan_policy",
@@ -84,7 +92,7 @@ pub fn policy_with_omit(name: &Bound<'_, PyAny>) -> PyResult<NanPolicy> {
 }
 
 /// Hands an array to NumPy without a copy, read-only because it describes an immutable object.
-pub fn frozen<T: numpy::Element, D: Dimension>(
+pub fn read_only<T: numpy::Element, D: Dimension>(
     py: Python<'_>,
     array: Array<T, D>,
 ) -> Bound<'_, PyAny> {
@@ -93,15 +101,16 @@ pub fn frozen<T: numpy::Element, D: Dimension>(
     array.into_any()
 }
 
-/// Converts elements of a standard-layout array to a type of the same size, in its own storage.
-pub fn recast<T, U>(array: ArrayD<T>, convert: impl Fn(T) -> U) -> ArrayD<U> {
+/// Applies `convert` to each element of an array in row-major layout. If `T` and `U` have the same
+/// size, the storage is reused.
+pub fn map_elements<T, U>(array: ArrayD<T>, convert: impl Fn(T) -> U) -> ArrayD<U> {
     let shape = array.raw_dim();
     let values = array.into_raw_vec_and_offset().0.into_iter().map(convert).collect();
     ArrayD::from_shape_vec(shape, values).expect("the length is unchanged")
 }
 
-/// Hands an array to NumPy without a copy, or its one value to Python if it has no axes.
-pub fn plain<'py, T: numpy::Element + Copy + IntoPyObject<'py>>(
+/// Hands an array to NumPy without a copy. An array with no axes becomes a Python scalar instead.
+pub fn array_or_scalar<'py, T: numpy::Element + Copy + IntoPyObject<'py>>(
     py: Python<'py>,
     array: ArrayD<T>,
 ) -> PyResult<Bound<'py, PyAny>> {

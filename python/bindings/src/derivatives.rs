@@ -1,4 +1,7 @@
-//! Gradients in the solvers' arguments.
+//! Reverse-mode derivatives of the solvers, for the PyTorch and JAX layers.
+//!
+//! A solver maps its arguments θ to an answer x(θ). Given the gradient g = ∂ℓ/∂x of a scalar loss
+//! ℓ, these functions return the vector-Jacobian products ∂ℓ/∂θ = (∂x/∂θ)ᵀg.
 
 use ndarray::ArrayD;
 use nearpoint::derivatives::{self, Argument, Contact, Upstream};
@@ -12,6 +15,7 @@ use crate::convert::{self, Ndarray, input};
 use crate::named::{Field, Named, array, unknown};
 use crate::sets::Set;
 
+/// The Python name of each argument with respect to which a gradient can be requested.
 const ARGUMENTS: &[(&str, Argument)] = &[
     ("A", Argument::A),
     ("b", Argument::B),
@@ -28,6 +32,7 @@ const ARGUMENTS: &[(&str, Argument)] = &[
     ("factor2", Argument::Factor2),
 ];
 
+/// Collects the least-squares options among `given`, and ignores its other entries.
 fn fit_options<'a>(given: &'a Named<'_>) -> PyResult<NnlsOptions<'a>> {
     given.iter().try_fold(NnlsOptions::default(), |options, (name, value)| {
         Ok(match name {
@@ -40,7 +45,10 @@ fn fit_options<'a>(given: &'a Named<'_>) -> PyResult<NnlsOptions<'a>> {
     })
 }
 
-/// `given` holds the solver's arguments and the fields of its result.
+/// Returns ∂ℓ/∂θ for each argument θ of `solver` that `wanted` names, in that order.
+///
+/// `given` holds the solver's arguments and the fields of its result. `gradient` is ∂ℓ/∂x, or the
+/// derivative of ℓ with respect to the distance for "signed_distance".
 #[pyfunction]
 fn gradients<'py>(
     solver: &str,
@@ -52,7 +60,7 @@ fn gradients<'py>(
     let gradient = input(gradient)?;
     let wanted = wanted.iter().map(|name| convert::choice("wanted", name, ARGUMENTS));
     let wanted = &wanted.collect::<PyResult<Vec<_>>>()?;
-    // Reads the arguments first, so that the work needs no GIL.
+    // Binds each listed name to that array of `given`, and then runs the work without the GIL.
     macro_rules! call {
         ($($argument:ident),*; $work:expr) => {{
             $(let $argument: Input<'_> = given.array(stringify!($argument))?;)*
@@ -73,14 +81,16 @@ fn gradients<'py>(
             derivatives::minimize_on_sphere(A, b, radius, Upstream::new(x, gradient), wanted)),
         "signed_distance" => call!(center1, factor1, center2, factor2, normal, x, y; {
             let found = Contact::new(normal, x, y);
-            derivatives::signed_distance((center1, factor1), (center2, factor2), found, gradient, wanted)
+            let (first, second) = ((center1, factor1), (center2, factor2));
+            derivatives::signed_distance(first, second, found, gradient, wanted)
         }),
         _ => return Err(unknown(solver)),
     };
     Ok(found.into_iter().map(|gradient| gradient.into_pyarray(py)).collect())
 }
 
-/// The gradient and the statuses. Without a set, it is that of the correlation matrices.
+/// Returns ∂ℓ/∂x and the status of each item, where `nearest` is the projection P(x) onto `set` and
+/// `gradient` is ∂ℓ/∂P(x). If `set` is `None`, P gives the nearest correlation matrix.
 #[pyfunction]
 fn projection_gradient<'py>(
     set: Option<&Set>,

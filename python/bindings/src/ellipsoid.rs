@@ -1,4 +1,7 @@
-//! Ellipsoids and their distances.
+//! Ellipsoids, and the distance min ‖x − y‖ over x in one shape and y in another.
+//!
+//! The second shape is an ellipsoid or a point. `_ellipsoid.py` and `_distance.py` in the package
+//! document the arguments.
 
 use nearpoint::{Counterpart, DistanceMethod, DistanceOptions, EllipsoidForm};
 use numpy::PyReadonlyArrayDyn;
@@ -6,15 +9,17 @@ use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 
 use crate::call::detached;
-use crate::convert::{self, Ndarray, frozen, input};
+use crate::convert::{self, Ndarray, input, read_only};
 use crate::matrix::Matrix;
 use crate::named::{Fields, Named, fields, unknown};
 
+/// An immutable ellipsoid, or a batch of them.
 #[pyclass(frozen, module = "nearpoint._core")]
 pub struct Ellipsoid(pub nearpoint::Ellipsoid);
 
 #[pymethods]
 impl Ellipsoid {
+    /// The set center + rotation·diag(semi_axes)·u over ‖u‖ ≤ 1. The rotation defaults to I.
     #[staticmethod]
     fn from_axes(
         center: &Ndarray<'_>,
@@ -28,6 +33,7 @@ impl Ellipsoid {
         Self::build(nan_policy, || EllipsoidForm::Axes { center, semi_axes, rotation })
     }
 
+    /// The set (x − center)ᵀ cov⁻¹ (x − center) ≤ scale².
     #[staticmethod]
     fn from_covariance(
         center: &Ndarray<'_>,
@@ -41,6 +47,7 @@ impl Ellipsoid {
         Self::build(nan_policy, || EllipsoidForm::Covariance { center, cov, scale })
     }
 
+    /// The set center + factor·u over ‖u‖ ≤ 1.
     #[staticmethod]
     fn from_factor(
         center: &Ndarray<'_>,
@@ -52,6 +59,7 @@ impl Ellipsoid {
         Self::build(nan_policy, || EllipsoidForm::Factor { center, factor })
     }
 
+    /// The set (x − center)ᵀ P (x − center) ≤ 1.
     #[staticmethod]
     fn from_precision(
         center: &Ndarray<'_>,
@@ -63,6 +71,7 @@ impl Ellipsoid {
         Self::build(nan_policy, || EllipsoidForm::Precision { center, p })
     }
 
+    /// The set ½xᵀAx + bᵀx + alpha ≤ 0.
     #[staticmethod]
     fn from_quadratic(
         a: Matrix<'_>,
@@ -80,22 +89,24 @@ impl Ellipsoid {
         self.0.dimension()
     }
 
+    /// The shape of the batch, which is `()` for one ellipsoid.
     fn shape<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
         PyTuple::new(py, self.0.shape())
     }
 
     fn center<'py>(&self, py: Python<'py>) -> Bound<'py, PyAny> {
-        frozen(py, self.0.center().to_owned())
+        read_only(py, self.0.center().to_owned())
     }
 
     fn semi_axes<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        Ok(frozen(py, detached(py, || Ok(self.0.semi_axes()?.to_owned()))?))
+        Ok(read_only(py, detached(py, || Ok(self.0.semi_axes()?.to_owned()))?))
     }
 
     fn rotation<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        Ok(frozen(py, detached(py, || self.0.rotation())?))
+        Ok(read_only(py, detached(py, || self.0.rotation())?))
     }
 
+    /// A batch with the shape of `items`, whose entries are row-major indices into this batch.
     fn select(&self, py: Python<'_>, items: PyReadonlyArrayDyn<'_, usize>) -> PyResult<Self> {
         let items = items.as_array();
         detached(py, || self.0.select(items)).map(Self)
@@ -103,6 +114,7 @@ impl Ellipsoid {
 }
 
 impl Ellipsoid {
+    /// Constructs the ellipsoids that `form` describes, without the GIL.
     fn build<'a>(
         nan_policy: &Bound<'_, PyAny>,
         form: impl FnOnce() -> EllipsoidForm<'a> + Send,
@@ -112,6 +124,7 @@ impl Ellipsoid {
     }
 }
 
+/// Reads the second shape of a pair, which is an [`Ellipsoid`] or an array of points.
 fn counterpart<'a>(second: &'a Bound<'_, PyAny>) -> PyResult<Counterpart<'a>> {
     match second.cast::<Ellipsoid>() {
         Ok(ellipsoid) => Ok(Counterpart::Ellipsoid(&ellipsoid.get().0)),
@@ -119,6 +132,7 @@ fn counterpart<'a>(second: &'a Bound<'_, PyAny>) -> PyResult<Counterpart<'a>> {
     }
 }
 
+/// Converts the dict of options to the core's type.
 fn parse(given: &Named<'_>) -> PyResult<DistanceOptions> {
     const METHODS: &[(&str, DistanceMethod)] =
         &[("auto", DistanceMethod::Auto), ("balls", DistanceMethod::Balls)];
@@ -133,6 +147,8 @@ fn parse(given: &Named<'_>) -> PyResult<DistanceOptions> {
     })
 }
 
+/// The distance and the closest points of each pair. If `signed`, shapes that overlap get minus
+/// their penetration depth in place of zero.
 #[pyfunction]
 fn distance<'py>(
     first: &Ellipsoid,
@@ -148,6 +164,7 @@ fn distance<'py>(
     fields!(py, found; distance, x, y, normal, intersecting, lower_bound)
 }
 
+/// Whether the two shapes of each pair have a point in common.
 #[pyfunction]
 fn intersects<'py>(
     first: &Ellipsoid,
@@ -157,9 +174,13 @@ fn intersects<'py>(
     let py = second.py();
     let second = counterpart(second)?;
     let options = parse(&options)?;
-    convert::plain(py, detached(py, || nearpoint::intersects_batch(&first.0, second, &options))?)
+    convert::array_or_scalar(
+        py,
+        detached(py, || nearpoint::intersects_batch(&first.0, second, &options))?,
+    )
 }
 
+/// The indices i < j of the pairs at a distance of at most `within`, as an array of shape (k, 2).
 #[pyfunction]
 fn close_pairs<'py>(
     py: Python<'py>,
@@ -169,7 +190,7 @@ fn close_pairs<'py>(
 ) -> PyResult<Bound<'py, PyAny>> {
     let options = parse(&options)?;
     let pairs = detached(py, || nearpoint::close_pairs(&ellipsoids.0, within, &options))?;
-    convert::plain(py, convert::recast(pairs.into_dyn(), |index| index as isize))
+    convert::array_or_scalar(py, convert::map_elements(pairs.into_dyn(), |index| index as isize))
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {

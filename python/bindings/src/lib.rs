@@ -1,4 +1,16 @@
-//! The extension module `nearpoint._core`: conversion, threads and signals, and no mathematics.
+//! The extension module `nearpoint._core`, which connects the Python package to the Rust crate.
+//!
+//! It converts arguments and results, releases the global interpreter lock (GIL) and passes on
+//! signals. It does no mathematics. In these files *the core* is the crate `nearpoint`, and *the
+//! package* is the Python code in `python/nearpoint/`, which reads the user's input and is the only
+//! caller of this module.
+//!
+//! - `call` runs the core without the GIL, and turns its errors into exceptions.
+//! - `convert` views NumPy arrays, returns results as NumPy arrays, and parses named choices.
+//! - `matrix` accepts a dense matrix, a sparse matrix or a pair of Python functions for Ax and Aᵀx.
+//! - `named` reads options from dicts, and writes results to dicts.
+//! - `nnls`, `sphere`, `ellipsoid`, `sets`, `spg` and `derivatives` each wrap one family of
+//!   solvers.
 
 mod call;
 mod convert;
@@ -28,7 +40,7 @@ fn instruction_set() -> &'static str {
     nearpoint::instruction_set()
 }
 
-/// By this symbol threadpoolctl tells the library from others with the same file name.
+/// Lets threadpoolctl tell this library from others with the same file name, by looking it up.
 // SAFETY: nothing else has a symbol of this name.
 #[unsafe(no_mangle)]
 pub extern "C" fn nearpoint_is_here() {}

@@ -1,4 +1,5 @@
-//! Matrix arguments: arrays, compressed rows and Python functions.
+//! Matrix arguments in their three forms: a dense array, a sparse matrix in compressed sparse row
+//! (CSR) format, and an operator given by Python functions for Ax and Aᵀx.
 
 use nearpoint::{Element, Error, Input, LinearMap, Operator, SparseMatrix};
 use numpy::{PyArray1, PyReadonlyArray1};
@@ -8,16 +9,18 @@ use pyo3::types::PyTuple;
 use crate::call::detached;
 use crate::convert::{Ndarray, input};
 
-/// A checked copy of a SciPy matrix in compressed rows.
+/// A validated copy of a SciPy matrix in CSR format.
 #[pyclass(frozen, module = "nearpoint._core")]
 pub struct Sparse(pub SparseMatrix);
 
+/// The row starts and column indices (SciPy's `indptr` and `indices`), in 32 or 64 bits.
 #[derive(FromPyObject)]
 enum Structure<'py> {
     Narrow(PyReadonlyArray1<'py, i32>, PyReadonlyArray1<'py, i32>),
     Wide(PyReadonlyArray1<'py, i64>, PyReadonlyArray1<'py, i64>),
 }
 
+/// The stored entries (SciPy's `data`), in double or single precision.
 #[derive(FromPyObject)]
 enum Values<'py> {
     Double(PyReadonlyArray1<'py, f64>),
@@ -44,7 +47,7 @@ impl Sparse {
         self.0.shape()
     }
 
-    /// The shape, row starts, column indices and values.
+    /// Returns the shape, row starts, column indices and values, for pickling.
     fn parts<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
         let (starts, indices, values) = self.0.as_csr();
         let starts = PyArray1::from_iter(py, starts.iter().map(|&start| start as i64));
@@ -54,6 +57,7 @@ impl Sparse {
 }
 
 impl Sparse {
+    /// Validates and copies the CSR arrays, without the GIL.
     fn build<T: Element>(
         py: Python<'_>,
         shape: (usize, usize),
@@ -76,7 +80,8 @@ impl Sparse {
     }
 }
 
-/// The facade's wrappers of a user's products, which return clean vectors of the right length.
+/// An operator, as the tuple (shape, x ↦ Ax, x ↦ Aᵀx). The package wraps the user's functions so
+/// that they return contiguous float64 vectors of the right length.
 #[derive(FromPyObject)]
 pub struct Products((usize, usize), Py<PyAny>, Py<PyAny>);
 
@@ -94,18 +99,19 @@ impl Operator for Products {
     }
 }
 
-/// out ← function(a fresh copy of x).
+/// Sets `out` to `function(x)`, taking the GIL to do so. The function gets its own copy of `x`.
 pub fn call_on_vector(function: &Py<PyAny>, x: &[f64], out: &mut [f64]) -> nearpoint::Result<()> {
     Python::attach(|py| copy_vector(&function.bind(py).call1((PyArray1::from_slice(py, x),))?, out))
         .map_err(Error::callback)
 }
 
+/// Copies a contiguous float64 vector into `out`, which must have the same length.
 pub fn copy_vector(array: &Bound<'_, PyAny>, out: &mut [f64]) -> PyResult<()> {
     out.copy_from_slice(array.extract::<PyReadonlyArray1<'_, f64>>()?.as_slice()?);
     Ok(())
 }
 
-/// What the facade's `as_matrix` returns.
+/// A matrix argument, in one of the forms that the package's `as_matrix` returns.
 pub enum Matrix<'py> {
     Dense(Ndarray<'py>),
     Sparse(Bound<'py, Sparse>),
@@ -127,29 +133,31 @@ impl<'py> FromPyObject<'_, 'py> for Matrix<'py> {
     }
 }
 
-/// A [`LinearMap`] that can cross into a detached closure.
-pub enum Detached<'a> {
+/// A borrowed [`Matrix`] that can be used without the GIL. Unlike the [`LinearMap`] that it
+/// converts to, it is `Send`, as a closure passed to [`detached`] must be.
+pub enum MatrixView<'a> {
     Dense(Input<'a>),
     Sparse(&'a SparseMatrix),
     Operator(&'a Products),
 }
 
 impl Matrix<'_> {
-    pub fn view(&self) -> PyResult<Detached<'_>> {
+    /// Borrows the matrix for use without the GIL.
+    pub fn view(&self) -> PyResult<MatrixView<'_>> {
         Ok(match self {
-            Self::Dense(dense) => Detached::Dense(input(dense)?),
-            Self::Sparse(sparse) => Detached::Sparse(&sparse.get().0),
-            Self::Operator(products) => Detached::Operator(products),
+            Self::Dense(dense) => MatrixView::Dense(input(dense)?),
+            Self::Sparse(sparse) => MatrixView::Sparse(&sparse.get().0),
+            Self::Operator(products) => MatrixView::Operator(products),
         })
     }
 }
 
-impl<'a> From<Detached<'a>> for LinearMap<'a> {
-    fn from(matrix: Detached<'a>) -> Self {
+impl<'a> From<MatrixView<'a>> for LinearMap<'a> {
+    fn from(matrix: MatrixView<'a>) -> Self {
         match matrix {
-            Detached::Dense(dense) => Self::Dense(dense),
-            Detached::Sparse(sparse) => Self::Sparse(sparse),
-            Detached::Operator(products) => Self::Operator(products),
+            MatrixView::Dense(dense) => Self::Dense(dense),
+            MatrixView::Sparse(sparse) => Self::Sparse(sparse),
+            MatrixView::Operator(products) => Self::Operator(products),
         }
     }
 }

@@ -1,4 +1,8 @@
-//! Least squares on cones and boxes.
+//! Nonnegative and bounded least squares.
+//!
+//! The problem is to minimise Σw(Ax − b)² + ridge·‖Lx‖² + l1·Σx over x ≥ 0, or over
+//! lower ≤ x ≤ upper, where w is the option `weights` and L is `smoothing`. `_nnls.py` in the
+//! package documents the arguments.
 
 use nearpoint::{Nnls, NnlsBatch, NnlsMethod, NnlsOptions, NnlsResult, RidgeRule};
 use numpy::{PyUntypedArray, PyUntypedArrayMethods};
@@ -17,6 +21,8 @@ const METHODS: &[(&str, NnlsMethod)] = &[
     ("orthogonal", NnlsMethod::Orthogonal),
 ];
 
+/// Converts the dict of options to the core's type. A rule for choosing the ridge arrives under the
+/// name of its Python class.
 fn parse<'a>(given: &'a Named<'_>) -> PyResult<NnlsOptions<'a>> {
     let mut options = NnlsOptions::default();
     for (name, value) in given.iter() {
@@ -48,19 +54,23 @@ fn parse<'a>(given: &'a Named<'_>) -> PyResult<NnlsOptions<'a>> {
     Ok(options)
 }
 
-/// Whether a call can be spared the arrays of a batch, which matters for one small problem.
+/// Whether `b` is one vector and no option is an array. Such a call can skip allocating the result
+/// arrays of a batch, which is a noticeable cost for one small problem.
 fn is_single(b: &Ndarray<'_>, options: &Named<'_>) -> bool {
     b.ndim() <= 1 && !options.iter().any(|(_, value)| value.is_instance_of::<PyUntypedArray>())
 }
 
-fn one(py: Python<'_>, fit: NnlsResult) -> Fields<'_> {
+/// The result of one problem, as a dict.
+fn single_fields(py: Python<'_>, fit: NnlsResult) -> Fields<'_> {
     fields!(py, fit; x, rnorm, ridge, multipliers)
 }
 
-fn many(py: Python<'_>, fit: NnlsBatch) -> Fields<'_> {
+/// The result of a batch, as a dict with the same keys.
+fn batch_fields(py: Python<'_>, fit: NnlsBatch) -> Fields<'_> {
     fields!(py, fit; x, rnorm, ridge, multipliers)
 }
 
+/// Solves over x ≥ 0, for one right-hand side or a batch.
 #[pyfunction]
 fn nnls<'py>(a: Matrix<'py>, b: &Ndarray<'py>, options: Named<'py>) -> Fields<'py> {
     let py = b.py();
@@ -69,12 +79,14 @@ fn nnls<'py>(a: Matrix<'py>, b: &Ndarray<'py>, options: Named<'py>) -> Fields<'p
     let b = input(b)?;
     let options = parse(&options)?;
     if single {
-        one(py, detached(py, || nearpoint::nnls(a, b, &options))?)
+        single_fields(py, detached(py, || nearpoint::nnls(a, b, &options))?)
     } else {
-        many(py, detached(py, || nearpoint::nnls_batch(a, b, &options))?)
+        batch_fields(py, detached(py, || nearpoint::nnls_batch(a, b, &options))?)
     }
 }
 
+/// Minimises ‖Ax − b‖ over x ≥ 0. Where the minimiser is not unique, it returns the one that Lawson
+/// and Hanson's program finds, as SciPy does.
 #[pyfunction]
 fn lawson_hanson<'py>(
     py: Python<'py>,
@@ -84,9 +96,10 @@ fn lawson_hanson<'py>(
 ) -> Fields<'py> {
     let a = input(a)?;
     let b = input(b)?;
-    one(py, detached(py, || nearpoint::lawson_hanson(a, b, max_iter))?)
+    single_fields(py, detached(py, || nearpoint::lawson_hanson(a, b, max_iter))?)
 }
 
+/// Solves over lower ≤ x ≤ upper.
 #[pyfunction]
 fn bvls<'py>(
     py: Python<'py>,
@@ -101,9 +114,10 @@ fn bvls<'py>(
     let lower = input(lower)?;
     let upper = input(upper)?;
     let options = parse(&options)?;
-    many(py, detached(py, || nearpoint::bvls_batch(a, b, lower, upper, &options))?)
+    batch_fields(py, detached(py, || nearpoint::bvls_batch(a, b, lower, upper, &options))?)
 }
 
+/// Solves from AᵀA and Aᵀb, over the `bounds` (lower, upper), or over x ≥ 0 if there are none.
 #[pyfunction]
 fn nnls_gram<'py>(
     py: Python<'py>,
@@ -126,11 +140,12 @@ fn nnls_gram<'py>(
     fields!(py, fit; x, ridge)
 }
 
+/// A matrix that is validated and prepared once, for any number of right-hand sides.
 #[pyclass(frozen, name = "Nnls", module = "nearpoint._core")]
-struct Prepared(Nnls);
+struct PreparedNnls(Nnls);
 
 #[pymethods]
-impl Prepared {
+impl PreparedNnls {
     #[new]
     fn new(py: Python<'_>, a: Matrix<'_>) -> PyResult<Self> {
         let a = a.view()?;
@@ -142,9 +157,9 @@ impl Prepared {
         let b = input(b)?;
         let options = parse(&options)?;
         if single {
-            one(py, detached(py, || self.0.solve(b, &options))?)
+            single_fields(py, detached(py, || self.0.solve(b, &options))?)
         } else {
-            many(py, detached(py, || self.0.solve_batch(b, &options))?)
+            batch_fields(py, detached(py, || self.0.solve_batch(b, &options))?)
         }
     }
 }
@@ -154,5 +169,5 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(bvls, module)?)?;
     module.add_function(wrap_pyfunction!(nnls_gram, module)?)?;
     module.add_function(wrap_pyfunction!(lawson_hanson, module)?)?;
-    module.add_class::<Prepared>()
+    module.add_class::<PreparedNnls>()
 }

@@ -1,4 +1,8 @@
-//! Convex sets, Dykstra's method and the nearest correlation matrix.
+//! Convex sets and the projection P(x) = argmin ‖y − x‖ over y in a set.
+//!
+//! It also wraps Dykstra's method for an intersection of sets, and the nearest correlation matrix.
+//! `_sets.py`, `_convex.py`, `_dykstra.py` and `_correlation.py` in the package document the
+//! arguments.
 
 use std::sync::Arc;
 
@@ -11,24 +15,30 @@ use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 
 use crate::call::detached;
-use crate::convert::{self, Ndarray, input, plain};
+use crate::convert::{self, Ndarray, array_or_scalar, input};
 use crate::ellipsoid::Ellipsoid;
 use crate::matrix::{Matrix, copy_vector};
 use crate::named::{Field, Fields, Named, array, fields, unknown};
 
+/// A closed convex set of any kind.
 #[pyclass(frozen, module = "nearpoint._core")]
 pub struct Set(pub Arc<dyn ConvexSet>);
 
+/// A polyhedral set written as linear constraints lower ≤ Cx ≤ upper, for the option `subject_to`
+/// of the least-squares solvers.
 #[pyclass(frozen, module = "nearpoint._core")]
 pub struct Rows(pub sets::LinearRows);
 
-/// The facade's wrapper of a user's projection, which returns a clean flat array.
-struct Custom {
+/// A set that is defined by a user's projection function.
+struct CustomSet {
+    /// The package's wrapper of that function. It returns a flat, finite float64 array of the size
+    /// of its argument.
     project: Py<PyAny>,
+    /// The number of axes of one point.
     ndim: usize,
 }
 
-impl ConvexSet for Custom {
+impl ConvexSet for CustomSet {
     fn project_in_place(
         &self,
         x: &mut [f64],
@@ -54,6 +64,7 @@ impl ConvexSet for Custom {
     }
 }
 
+/// Constructs a set without the GIL, and wraps it for Python.
 fn build<S: ConvexSet>(
     py: Python<'_>,
     make: impl FnOnce() -> nearpoint::Result<S> + Send,
@@ -61,16 +72,19 @@ fn build<S: ConvexSet>(
     detached(py, make).map(|set| Set(Arc::new(set)))
 }
 
-fn shared(sets: &[Bound<'_, Set>]) -> Vec<Arc<dyn ConvexSet>> {
+/// Takes a shared reference to each set, which can be used without the GIL.
+fn shared_sets(sets: &[Bound<'_, Set>]) -> Vec<Arc<dyn ConvexSet>> {
     sets.iter().map(|set| Arc::clone(&set.get().0)).collect()
 }
 
 #[pymethods]
 impl Set {
-    /// The built-in set of the facade's class `name`, from the arguments of its constructor.
+    /// Constructs the built-in set whose Python class is called `name`, from the arguments of that
+    /// class's constructor.
     #[new]
     fn new(py: Python<'_>, name: &str, given: Named<'_>) -> PyResult<Self> {
-        // Reads the arguments first, so that the set can be prepared without the GIL.
+        // Reads each listed argument from `given`, as an `array` or a `number`, and then calls the
+        // constructor without the GIL.
         macro_rules! set {
             ($make:expr; $($read:ident $argument:ident),*) => {{
                 $(let $argument = given.$read(stringify!($argument))?;)*
@@ -79,15 +93,16 @@ impl Set {
         }
         let matrix = given.find("A").map(|a| a.extract::<Matrix<'_>>()).transpose()?;
         let a = matrix.as_ref().map(Matrix::view).transpose()?;
-        let varies = |scalar: &str| {
+        // Whether a scalar parameter was given as an array, with a value for each item.
+        let is_per_item = |scalar: &str| {
             given.find(scalar).is_some_and(|value| value.is_instance_of::<numpy::PyUntypedArray>())
         };
         match (name, a) {
-            ("Ball", _) if varies("radius") => set!(PerItem::ball; array center, array radius),
-            ("L1Ball", _) if varies("radius") => set!(PerItem::l1_ball; array radius),
-            ("Simplex", _) if varies("total") => set!(PerItem::simplex; array total),
-            ("Halfspace", _) if varies("b") => set!(PerItem::halfspace; array a, array b),
-            ("Hyperplane", _) if varies("b") => set!(PerItem::hyperplane; array a, array b),
+            ("Ball", _) if is_per_item("radius") => set!(PerItem::ball; array center, array radius),
+            ("L1Ball", _) if is_per_item("radius") => set!(PerItem::l1_ball; array radius),
+            ("Simplex", _) if is_per_item("total") => set!(PerItem::simplex; array total),
+            ("Halfspace", _) if is_per_item("b") => set!(PerItem::halfspace; array a, array b),
+            ("Hyperplane", _) if is_per_item("b") => set!(PerItem::hyperplane; array a, array b),
             ("Box", _) => set!(sets::BoxSet::new; array lower, array upper),
             ("Ball", _) => set!(sets::Ball::new; array center, number radius),
             ("L1Ball", _) => set!(sets::L1Ball::new; number radius),
@@ -96,7 +111,8 @@ impl Set {
             ("Hyperplane", _) => set!(sets::Hyperplane::new; array a, number b),
             ("Affine", Some(a)) => set!(|b| sets::Affine::new(a, b); array b),
             ("Polyhedron", Some(a)) => {
-                set!(|lower, upper| sets::Polyhedron::new(a, lower, upper); array lower, array upper)
+                set!(|lower, upper| sets::Polyhedron::new(a, lower, upper);
+                    array lower, array upper)
             }
             ("Cone", _) => set!(sets::Cone::new; array generators),
             ("PSD", _) => set!(sets::Psd::new; number min_eigenvalue),
@@ -121,30 +137,34 @@ impl Set {
 
     #[staticmethod]
     fn custom(project: Py<PyAny>, ndim: usize) -> Self {
-        Self(Arc::new(Custom { project, ndim }))
+        Self(Arc::new(CustomSet { project, ndim }))
     }
 
     #[staticmethod]
     fn intersection(py: Python<'_>, members: Vec<Bound<'_, Self>>) -> PyResult<Self> {
-        let members = shared(&members);
+        let members = shared_sets(&members);
         build(py, || sets::Intersection::new(members))
     }
 
-    /// Whether projections avoid Dykstra's method.
+    /// Whether the set has a direct projection. Only an intersection that needs Dykstra's iteration
+    /// has none.
     fn is_exact(&self) -> bool {
         let set: &dyn std::any::Any = &*self.0;
         set.downcast_ref().is_none_or(sets::Intersection::is_exact)
     }
 
+    /// The batch shape of the set's own parameters, such as a radius for each item, and the number
+    /// of axes of one point.
     fn batch_layout(&self, py: Python<'_>) -> PyResult<(Vec<usize>, usize)> {
         detached(py, || sets::batch_layout(&*self.0))
     }
 
+    /// The set as linear constraints on a vector of length `n`. It must be polyhedral.
     fn linear_rows(&self, py: Python<'_>, n: usize) -> PyResult<Rows> {
         detached(py, || sets::linear_rows(&*self.0, n)).map(Rows)
     }
 
-    /// The nearest points and the statuses.
+    /// Returns the nearest points, in the norm that `weights` give, and the status of each.
     fn project<'py>(
         &self,
         x: &Ndarray<'py>,
@@ -159,9 +179,10 @@ impl Set {
             Some(weights) => sets::project_weighted(&*self.0, x, weights, policy),
             None => sets::project(&*self.0, x, policy),
         })?;
-        (plain(py, found.x)?, found.status.convert(py)?).into_pyobject(py)
+        (array_or_scalar(py, found.x)?, found.status.convert(py)?).into_pyobject(py)
     }
 
+    /// Returns the distances ‖P(x) − x‖ and the status of each.
     fn distance<'py>(
         &self,
         x: &Ndarray<'py>,
@@ -171,9 +192,10 @@ impl Set {
         let x = input(x)?;
         let policy = convert::nan_policy(nan_policy)?;
         let found = detached(py, || sets::distance(&*self.0, x, policy))?;
-        (plain(py, found.x)?, found.status.convert(py)?).into_pyobject(py)
+        (array_or_scalar(py, found.x)?, found.status.convert(py)?).into_pyobject(py)
     }
 
+    /// Whether each point is in the set, to the relative tolerance `tol`.
     fn contains<'py>(
         &self,
         x: &Ndarray<'py>,
@@ -183,10 +205,11 @@ impl Set {
         let py = x.py();
         let x = input(x)?;
         let policy = convert::nan_policy(nan_policy)?;
-        plain(py, detached(py, || sets::contains(&*self.0, x, tol, policy))?)
+        array_or_scalar(py, detached(py, || sets::contains(&*self.0, x, tol, policy))?)
     }
 }
 
+/// Projects `x` onto the intersection of `members` by Dykstra's method, cycling in their order.
 #[pyfunction]
 fn dykstra<'py>(
     py: Python<'py>,
@@ -204,11 +227,13 @@ fn dykstra<'py>(
         };
     }
     let x = input(x)?;
-    let members = shared(&members);
+    let members = shared_sets(&members);
     let found = detached(py, || sets::dykstra(x, &members, &options))?;
     fields!(py, found; x, distance, lower_bound, violation)
 }
 
+/// The nearest positive semidefinite matrix to `c` with a unit diagonal. If `is_covariance`, `c` is
+/// scaled to a unit diagonal first, and the answer is scaled back.
 #[pyfunction]
 fn nearest_correlation<'py>(
     py: Python<'py>,

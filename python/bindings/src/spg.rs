@@ -1,4 +1,7 @@
-//! Minimising over a set.
+//! Minimisation of a smooth function f(x), or of ‖AX − B‖², over a convex set.
+//!
+//! The methods are limited-memory BFGS and the spectral projected gradient method (SPG), with exact
+//! or inexact projections. `_spg.py` in the package documents the arguments.
 
 use std::ops::ControlFlow;
 
@@ -21,6 +24,7 @@ const METHODS: &[(&str, MinimizeMethod)] = &[
     ("ispg", MinimizeMethod::Ispg),
 ];
 
+/// Converts the dict of options to the core's type.
 fn parse(given: &Named<'_>) -> PyResult<MinimizeOptions> {
     given.iter().try_fold(MinimizeOptions::default(), |options, (name, value)| {
         Ok(match name {
@@ -38,12 +42,17 @@ fn parse(given: &Named<'_>) -> PyResult<MinimizeOptions> {
     })
 }
 
-/// The facade's wrappers of a user's functions, which take and return clean flat arrays.
+/// The objective, read from the attributes of the package's `Functions`. Each function gets a flat
+/// copy of x, and the package has already checked the type and shape of what it returns.
 #[derive(FromPyObject)]
 struct Functions {
+    /// Returns f(x).
     value: Py<PyAny>,
+    /// Returns ∇f(x), as a contiguous float64 vector.
     gradient: Py<PyAny>,
+    /// Returns a positive definite approximation of the Hessian at x, or its diagonal.
     metric: Option<Py<PyAny>>,
+    /// Called after each step with (x, f(x), ∇f(x), iterations, optimality). Returns true to stop.
     observe: Option<Py<PyAny>>,
 }
 
@@ -86,10 +95,12 @@ impl Objective for Functions {
     }
 }
 
-fn result(py: Python<'_>, found: MinimizeResult) -> Fields<'_> {
+/// The result of a minimisation, as a dict.
+fn result_fields(py: Python<'_>, found: MinimizeResult) -> Fields<'_> {
     fields!(py, found; x, fun, nfev, njev, inner_iterations, history)
 }
 
+/// Minimises the function over the set, from `x0`. Each evaluation takes the GIL again.
 #[pyfunction]
 fn minimize<'py>(
     mut functions: Functions,
@@ -100,9 +111,10 @@ fn minimize<'py>(
     let py = x0.py();
     let x0 = input(x0)?;
     let options = parse(&options)?;
-    result(py, detached(py, || nearpoint::minimize(&mut functions, x0, &*over.0, &options))?)
+    result_fields(py, detached(py, || nearpoint::minimize(&mut functions, x0, &*over.0, &options))?)
 }
 
+/// Minimises ‖AX − B‖² over the set.
 #[pyfunction]
 fn least_squares<'py>(
     a: Matrix<'py>,
@@ -116,7 +128,7 @@ fn least_squares<'py>(
     let b = input(b)?;
     let x0 = x0.map(input).transpose()?;
     let options = parse(&options)?;
-    result(py, detached(py, || nearpoint::least_squares(a, b, &*over.0, x0, &options))?)
+    result_fields(py, detached(py, || nearpoint::least_squares(a, b, &*over.0, x0, &options))?)
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {

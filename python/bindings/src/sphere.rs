@@ -1,4 +1,7 @@
-//! Quadratics on spheres and balls.
+//! Optimisation of the quadratic ½xᵀAx + bᵀx on the sphere ‖x‖ = radius or the ball ‖x‖ ≤ radius.
+//!
+//! With the option `metric` = M, the norm is √(xᵀMx). `_sphere.py` in the package documents the
+//! arguments.
 
 use nearpoint::{Acceleration, SphereMethod, SphereOptions};
 use pyo3::prelude::*;
@@ -17,6 +20,8 @@ const METHODS: &[(&str, SphereMethod)] = &[
 const ACCELERATIONS: &[(&str, Acceleration)] =
     &[("extrapolation", Acceleration::Extrapolation), ("subspace", Acceleration::Subspace)];
 
+/// Converts the dict of options to the core's type, except for `metric`. The options only borrow
+/// that matrix, so the caller extracts it and keeps it alive.
 fn parse(given: &Named<'_>) -> PyResult<SphereOptions<'static>> {
     let mut options = SphereOptions::default();
     for (name, value) in given.iter() {
@@ -36,13 +41,17 @@ fn parse(given: &Named<'_>) -> PyResult<SphereOptions<'static>> {
     Ok(options)
 }
 
-/// Options can hold any operator, and so are not `Sync`.
-struct Detachable<'a>(SphereOptions<'a>);
+/// Lets the options be borrowed by a closure that runs without the GIL. They are not `Sync`
+/// themselves, because their metric may be any operator.
+struct SyncOptions<'a>(SphereOptions<'a>);
 
-// SAFETY: detaching stays on the calling thread, and asks for `Send` only to keep references to
-// Python's objects out. These options hold none but a `Detached` matrix, which is `Send` itself.
-unsafe impl Sync for Detachable<'_> {}
+// SAFETY: the closure runs on the calling thread. PyO3 requires it to be `Send` only to keep out
+// references that need the GIL. The only Python data that these options refer to is a `MatrixView`
+// matrix, which is `Send` itself.
+unsafe impl Sync for SyncOptions<'_> {}
 
+/// Solves the problem that `goal` names: "minimize_on_sphere", "maximize_on_sphere", or otherwise
+/// the trust-region subproblem, which is the minimum over the ball.
 #[pyfunction]
 fn sphere<'py>(
     py: Python<'py>,
@@ -60,9 +69,9 @@ fn sphere<'py>(
     let metric = metric.as_ref().map(Matrix::view).transpose()?;
     let mut options: SphereOptions<'_> = parse(&options)?;
     options.metric = metric.map(Into::into);
-    let options = &Detachable(options);
+    let options = &SyncOptions(options);
     let best = detached(py, move || {
-        let Detachable(options) = options;
+        let SyncOptions(options) = options;
         match goal {
             "minimize_on_sphere" => nearpoint::minimize_on_sphere_batch(a, b, radius, options),
             "maximize_on_sphere" => nearpoint::maximize_on_sphere_batch(a, b, radius, options),
