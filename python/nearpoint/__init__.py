@@ -1,4 +1,19 @@
-"""Nearest feasible points, exactly, for one problem or a million at once."""
+"""Nearest feasible points, exactly, for one problem or a million at once.
+
+- `nnls`, `bvls`, `nnls_gram` and `NNLS` minimise ‖Ax − b‖ over x ≥ 0, or between bounds.
+- `trust_region`, `minimize_on_sphere` and `maximize_on_sphere` optimise ½xᵀAx + bᵀx on a ball or a
+  sphere.
+- `distance`, `signed_distance`, `intersects` and `close_pairs` measure between ellipsoids.
+- A `ConvexSet` projects points onto itself, and `dykstra` projects onto an intersection.
+- `nearest_correlation` and `nearest_covariance` repair an indefinite matrix.
+- `minimize` and `least_squares` minimise a smooth function over a convex set.
+
+Leading axes of the arguments broadcast to a *batch* of independent problems, each of which is an
+*item*. The numerical work is done by *the core*, a Rust library, through the module `_core`.
+
+The submodules `compat` (SciPy's interfaces), `jax`, `torch`, `xarray` and `plot` are imported
+separately.
+"""
 
 from ._convex import ConvexSet, Intersection
 from ._core import __version__

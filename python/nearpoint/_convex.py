@@ -1,4 +1,12 @@
-"""What all convex sets share, and their intersection."""
+"""The base class of the closed convex sets, and the intersection of several.
+
+The projection of x onto a set S is P(x) = argmin ‖y − x‖ over y in S. The Rust core computes it.
+This module reads the points, and matches their pandas or xarray labels with the set's. It reorders
+the set rather than the points, so that the answer is in the order of the points.
+
+A *role* names what an axis stands for, and axes with the same role are matched by label (see
+`_input.labels`). The entries of a point have the role "x".
+"""
 
 from typing import Any, ClassVar, Self
 
@@ -20,11 +28,11 @@ from ._input import (
     take_along,
     warn_of_input,
 )
-from ._progress import watched
-from ._result import warn_if_short
+from ._progress import with_progress
+from ._result import warn_if_not_converged
 from ._stored import Labelled, State
 
-# The roles of the axes of a point, and of a matrix whose rows and columns are the same things.
+# The roles of the axes of a vector, and of a matrix whose rows and columns share their labels.
 POINT = ("x",)
 SQUARE = ("x", "x")
 
@@ -37,21 +45,25 @@ class ConvexSet(Labelled):
 
     # The roles of the axes of each array argument, for a set that can be given labels.
     _roles: ClassVar[dict[str, tuple[Any, ...]]] = {}
+    # Whether the points are square matrices whose rows and columns share their labels.
     _holds_matrices: ClassVar[bool] = False
 
     _set: _core.Set
 
     def _build(self, labels: Labels | None = None, **arguments: Any) -> None:
-        """Make the core's set that is registered under the name of our class."""
-        self._define(_core.Set(self._ours().__name__, arguments), labels, **arguments)
+        """Construct the core's set that has the name of this built-in class, and store it."""
+        self._define(_core.Set(self._library_class().__name__, arguments), labels, **arguments)
 
     def _define(self, inner: _core.Set, labels: Labels | None = None, **arguments: Any) -> None:
-        """Keep the core's set, and the constructor's arguments for pickling and printing."""
+        """Store the core's set, and the constructor's arguments for pickling and printing."""
         kept = {k: frozen_copy(v) if isinstance(v, np.ndarray) else v for k, v in arguments.items()}
         self.__dict__.update(_set=inner, _arguments=kept, _labels=labels or {})
 
     def _in_order(self, labels: Labels) -> Self:
-        """The same set in the order of `labels`, which learns any that only the set has."""
+        """Return the same set with its labelled axes in the order of `labels`.
+
+        The labels of any role that only the set has are added to `labels`.
+        """
         orders = {}
         for role, own in self._labels.items():
             known = labels.setdefault(role, own)
@@ -68,6 +80,7 @@ class ConvexSet(Labelled):
         return reordered
 
     def _reordered(self, orders: dict[Role, Any]) -> Self:
+        """Rebuild the set from its arguments, with the axes of each role permuted by `orders`."""
         state = self._state()
         for name, roles in self._roles.items():
             if isinstance(state[name], np.ndarray):
@@ -76,13 +89,13 @@ class ConvexSet(Labelled):
         reordered._restore(state)
         return reordered
 
-    def _is_positional(self) -> bool:
-        """Whether it has a value for each entry of a point, but no labels for them."""
+    def _has_unlabelled_entries(self) -> bool:
+        """Whether the set has a value for each entry of a point, but no labels for them."""
         given = (self._arguments[name] for name, roles in self._roles.items() if "x" in roles)
         return not self._labels and any(np.shape(value)[-1:] > (1,) for value in given)
 
     def _read(self, x: object, nan_policy: str) -> tuple[Self, RealArray]:
-        """Return the set in the order of the labels of `x`, and `x`."""
+        """Return the set in the order of the labels of `x`, and `x` as a NumPy array."""
         labels: Labels = {}
         points = read_point("x", x, self, nan_policy, labels)
         return self._in_order(labels) if labels else self, points
@@ -112,23 +125,29 @@ class ConvexSet(Labelled):
         if weights is not None:
             along = axis if np.ndim(weights) > 1 else -1
             along -= points.ndim * (along >= 0)
-            weights = _last(as_real("weights", weights, nan_policy, labels, POINT, along), along)
+            weights = _move_axis_last(
+                as_real("weights", weights, nan_policy, labels, POINT, along), along
+            )
         region = self._in_order(labels) if labels else self
         if axis in (-1, points.ndim - 1):
             return region._nearest(points, weights, nan_policy, progress)
         if self._has_matrix_points():
             raise ValueError(f"axis must be -1 for a set of matrices, but is {axis}")
-        nearest = region._nearest(_last(points, axis), weights, nan_policy, progress)
+        nearest = region._nearest(_move_axis_last(points, axis), weights, nan_policy, progress)
         return np.moveaxis(nearest, -1, axis - points.ndim if axis >= 0 else axis)
 
     def _nearest(
         self, x: RealArray, weights: Any, nan_policy: NanPolicy, progress: bool
     ) -> FloatArray:
-        nearest, status = watched(progress, "project", self._set.project)(x, weights, nan_policy)
-        warn_if_short("project", status, stacklevel=4)
+        """Project points that are already read, and warn if a projection did not converge."""
+        nearest, status = with_progress(progress, "project", self._set.project)(
+            x, weights, nan_policy
+        )
+        warn_if_not_converged("project", status, stacklevel=4)
         return np.asarray(nearest)
 
     def _has_matrix_points(self) -> bool:
+        """Whether a point is a matrix, square or not, rather than a vector."""
         return self._holds_matrices
 
     def distance(
@@ -136,8 +155,8 @@ class ConvexSet(Labelled):
     ) -> Any:
         """Return the distance to the nearest point of the set."""
         region, x = self._read(x, nan_policy)
-        distance, status = watched(progress, "distance", region._set.distance)(x, nan_policy)
-        warn_if_short("distance", status, stacklevel=3)
+        distance, status = with_progress(progress, "distance", region._set.distance)(x, nan_policy)
+        warn_if_not_converged("distance", status, stacklevel=3)
         return distance
 
     def contains(
@@ -150,14 +169,16 @@ class ConvexSet(Labelled):
     ) -> Any:
         """Say whether `x` is in the set, to a tolerance relative to the size of both."""
         region, x = self._read(x, nan_policy)
-        contains = watched(progress, "contains", region._set.contains)
+        contains = with_progress(progress, "contains", region._set.contains)
         return contains(x, as_float("tol", tol), nan_policy)
 
     def __and__(self, other: "ConvexSet") -> "Intersection":
         return Intersection(self, other) if isinstance(other, ConvexSet) else NotImplemented
 
     def __repr__(self) -> str:
-        arguments = ", ".join(f"{name}={_brief(value)}" for name, value in self._arguments.items())
+        arguments = ", ".join(
+            f"{name}={_short_repr(value)}" for name, value in self._arguments.items()
+        )
         return f"{type(self).__name__}({arguments})"
 
 
@@ -179,10 +200,11 @@ class Intersection(ConvexSet):
         return tuple(self._arguments["sets"])
 
     def _in_order(self, labels: Labels) -> Self:
+        """Reorder each member, and warn if others have no labels by which to follow."""
         members = [member._in_order(labels) for member in self.sets]
         if all(new is old for new, old in zip(members, self.sets, strict=True)):
             return self
-        if any(member._is_positional() for member in self.sets):
+        if any(member._has_unlabelled_entries() for member in self.sets):
             warn_of_input(
                 "some sets of the intersection were put in the order of the point's labels, but "
                 "others have no labels, and are matched with the point by position"
@@ -202,6 +224,10 @@ class Intersection(ConvexSet):
 
 
 def members_of(given: object, name: str = "sets") -> tuple[ConvexSet, ...]:
+    """Return the members of an intersection, or any other set alone.
+
+    Anything that is not a set raises a TypeError about the argument `name`.
+    """
     if not isinstance(given, ConvexSet):
         raise TypeError(f"{name} needs a ConvexSet, but got a {type(given).__name__}")
     return given.sets if isinstance(given, Intersection) else (given,)
@@ -215,19 +241,24 @@ def read_point(
     labels: Labels,
     axis: int = -1,
 ) -> RealArray:
-    """Read points of these sets. The columns of a matrix are put in the order of its rows."""
+    """Read points of these sets, and add their labels to `labels`.
+
+    Where a set holds square matrices, the columns of a point are put in the order of its rows.
+    """
     if type(x) is np.ndarray:
         return as_real(name, x, nan_policy)
     members = sets if isinstance(sets, list) else members_of(sets, "over")
     square = any(member._holds_matrices for member in members)
     points = as_real(name, x, nan_policy, labels, SQUARE if square else POINT, axis)
     if square and "x" in labels:
-        # The bounds of a box have their rows where a batch of vectors has its last axis.
+        # A Box treats a matrix as a batch of vectors, so the rows of its bounds have the role −1 of
+        # the last batch axis. They must follow the same order.
         labels[-1] = labels["x"]
     return points
 
 
-def _last(array: RealArray, axis: int) -> RealArray:
+def _move_axis_last(array: RealArray, axis: int) -> RealArray:
+    """Return a view with `axis` moved to the end."""
     if axis == -1:
         return array
     if not -array.ndim <= axis < array.ndim:
@@ -235,7 +266,8 @@ def _last(array: RealArray, axis: int) -> RealArray:
     return np.moveaxis(array, axis, -1)
 
 
-def _brief(value: object) -> str:
+def _short_repr(value: object) -> str:
+    """Format a constructor's argument, giving only the shape of a large array."""
     if isinstance(value, np.ndarray):
         return repr(value.tolist()) if value.size <= 6 else f"<array of shape {value.shape}>"
     return "<sparse>" if isinstance(value, _core.Sparse) else repr(value)

@@ -1,3 +1,5 @@
+"""Types of the compiled extension, whose source and documentation are in python/bindings/src."""
+
 from typing import Any, TypeAlias, final
 
 from numpy.typing import NDArray

@@ -1,4 +1,10 @@
-"""The nearest correlation or covariance matrix."""
+"""The nearest correlation or covariance matrix.
+
+Given a symmetric C, minimise ‖X − C‖ in a weighted Frobenius norm over the positive semidefinite X
+with a unit diagonal. A covariance matrix is scaled to a unit diagonal first, and the answer is
+scaled back. The Rust core applies Newton's method to the dual problem (Qi and Sun, SIAM J. Matrix
+Anal. Appl. 28, 2006).
+"""
 
 from typing import Annotated, Any, Literal, TypedDict, Unpack
 
@@ -14,7 +20,7 @@ from ._input import (
     warn_of_input,
 )
 from ._input.options import Call, Keywords, Option, as_given, count, number, vectors
-from ._progress import watched
+from ._progress import with_progress
 from ._result import Array, Either, Fields, Kind, Number, Result
 
 
@@ -30,6 +36,7 @@ class CorrelationResult(Result[Kind]):
 
 
 def _square(name: str, value: Any, call: Call) -> RealArray:
+    """Read an option that has a value for each entry of the matrix."""
     return as_real(name, value, call.nan_policy, call.labels, SQUARE)
 
 
@@ -48,7 +55,7 @@ class Options(TypedDict, total=False):
 _OPTIONS = Keywords(Options)
 
 
-@_OPTIONS.shown
+@_OPTIONS.expand_signature
 def nearest_correlation(
     C: ArrayLike, *, progress: bool = False, **options: Unpack[Options]
 ) -> CorrelationResult[Either]:
@@ -73,7 +80,7 @@ def nearest_correlation(
     return CorrelationResult._from_core(fields, "nearest_correlation")
 
 
-@_OPTIONS.shown
+@_OPTIONS.expand_signature
 def nearest_covariance(
     S: ArrayLike, *, progress: bool = False, **options: Unpack[Options]
 ) -> CorrelationResult[Either]:
@@ -91,20 +98,24 @@ def nearest_covariance(
 
 
 def correlation_fields(name: str, given: ArrayLike, options: Any, progress: bool) -> Fields:
-    """The matrix is one of covariances if it is called S."""
+    """Solve, and return the fields of the result without a convergence warning.
+
+    `name` is the argument's name: "S" for a covariance matrix, or "C" for a correlation matrix.
+    """
     labels: Labels = {}
     policy = options.get("nan_policy", "raise")
-    # A masked entry may be one without weight, which the core tells.
-    masks = policy if options.get("entry_weights") is None else "omit"
-    matrix = as_real(name, given, masks, labels, SQUARE)
+    # A masked entry is allowed if its weight is zero. It is passed on as NaN for the core to check.
+    mask_policy = policy if options.get("entry_weights") is None else "omit"
+    matrix = as_real(name, given, mask_policy, labels, SQUARE)
     settings = _OPTIONS.read(options, labels)
     if "weights" in settings:
-        _doubt_square_weights(settings["weights"], matrix.shape)
+        _warn_of_square_weights(settings["weights"], matrix.shape)
     label = "nearest_covariance" if name == "S" else "nearest_correlation"
-    return watched(progress, label, _core.nearest_correlation)(matrix, name == "S", settings)
+    return with_progress(progress, label, _core.nearest_correlation)(matrix, name == "S", settings)
 
 
-def _doubt_square_weights(weights: RealArray, shape: tuple[int, ...]) -> None:
+def _warn_of_square_weights(weights: RealArray, shape: tuple[int, ...]) -> None:
+    """Warn if `weights` is symmetric and shaped like C, which suggests `entry_weights`."""
     like_c = len(shape) == 2 and weights.shape == shape and shape[0] == shape[1] > 1
     if like_c and np.allclose(weights, weights.T, atol=0, equal_nan=True):
         warn_of_input(

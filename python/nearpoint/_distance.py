@@ -1,4 +1,9 @@
-"""Distance, penetration and contact search for ellipsoids."""
+"""Distances, penetration depths and contact search for ellipsoids.
+
+The distance is min ‖x − y‖ over x in the first shape and y in the second, which is an ellipsoid or
+a point. Where the two overlap, the penetration depth is the length of the shortest translation that
+separates them. This module reads the arguments, and the Rust core solves.
+"""
 
 from typing import Any, Literal
 
@@ -14,14 +19,14 @@ from ._input import (
     as_limit,
     as_real,
 )
-from ._progress import watched
+from ._progress import with_progress
 from ._result import Array, Either, Flag, Kind, Number, Result
 
 
 class DistanceResult(Result[Kind]):
     """How two shapes lie to each other, or a batch of pairs.
 
-    `optimality` is the gap between the bounds on the distance, over the size of the scene: the
+    `optimality` is the gap between the bounds on the distance, divided by the size of the pair: the
     distance of the centres plus the longest semi-axis of each.
     """
 
@@ -60,7 +65,7 @@ def distance(
     pair = _pair(first, second, nan_policy)
     options = _options(method, tol, max_iter, nan_policy)
     return DistanceResult._from_core(
-        watched(progress, "distance", _core.distance)(*pair, False, options), "distance"
+        with_progress(progress, "distance", _core.distance)(*pair, False, options), "distance"
     )
 
 
@@ -80,7 +85,7 @@ def signed_distance(
     pair = _pair(first, second, nan_policy)
     options = _options("auto", tol, max_iter, nan_policy)
     return DistanceResult._from_core(
-        watched(progress, "signed_distance", _core.distance)(*pair, True, options),
+        with_progress(progress, "signed_distance", _core.distance)(*pair, True, options),
         "signed_distance",
     )
 
@@ -94,7 +99,7 @@ def intersects(
 ) -> Any:
     """Say whether the shapes meet, without computing their distance. A skipped pair is False."""
     options = _options("auto", None, None, nan_policy)
-    return watched(progress, "intersects", _core.intersects)(
+    return with_progress(progress, "intersects", _core.intersects)(
         *_pair(first, second, nan_policy), options
     )
 
@@ -112,18 +117,20 @@ def close_pairs(
     array([[0, 2]])
     """
     options = _options("auto", None, None, nan_policy)
-    return watched(progress, "close_pairs", _core.close_pairs)(
+    return with_progress(progress, "close_pairs", _core.close_pairs)(
         _inner("ellipsoids", ellipsoids), as_float("within", within), options
     )
 
 
 def _inner(name: str, value: object) -> _core.Ellipsoid:
+    """Return the core's ellipsoid, or raise a TypeError about the argument `name`."""
     if not isinstance(value, Ellipsoid):
         raise TypeError(f"{name} must be an Ellipsoid, but is a {type(value).__name__}")
     return value._inner
 
 
 def _pair(first: Ellipsoid, second: object, nan_policy: str) -> tuple[_core.Ellipsoid, object]:
+    """Return both shapes for the core, with the second's labelled axes in the first's order."""
     inner = _inner("first", first)
     labels = dict(first._labels)
     if isinstance(second, Ellipsoid):
@@ -134,6 +141,7 @@ def _pair(first: Ellipsoid, second: object, nan_policy: str) -> tuple[_core.Elli
 def _options(
     method: str, tol: float | None, max_iter: int | None, nan_policy: str
 ) -> dict[str, Any]:
+    """Return the options for the core, leaving out those that are None."""
     options: dict[str, Any] = {"method": method, "nan_policy": nan_policy}
     if tol is not None:
         options["tol"] = as_float("tol", tol)

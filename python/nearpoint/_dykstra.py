@@ -1,4 +1,9 @@
-"""Dykstra's method."""
+"""Dykstra's method for the projection of x onto an intersection of closed convex sets.
+
+Each set i has a projection Pᵢ and an *increment* yᵢ, which starts at zero. A cycle visits the sets
+in turn, and sets z = x − yᵢ, x = Pᵢ(z) and yᵢ = x − z. The Rust core follows section 3 of Birgin,
+Martínez and Raydan (IMA J. Numer. Anal. 23, 2003).
+"""
 
 from collections.abc import Iterable
 
@@ -12,7 +17,7 @@ from ._input import (
     as_float,
     as_limit,
 )
-from ._progress import watched
+from ._progress import with_progress
 from ._result import Array, Either, Kind, Number, Result
 
 
@@ -51,7 +56,7 @@ def dykstra(
     points = read_point("x", x, given, nan_policy, labels)
     members = [member._in_order(labels) for member in given]
     options = {"tol": as_float("tol", tol), "nan_policy": nan_policy, **as_limit(max_iter)}
-    fields = watched(progress, "dykstra", _core.dykstra)(
+    fields = with_progress(progress, "dykstra", _core.dykstra)(
         points, [member._set for member in members], options
     )
     return DykstraResult._from_core(fields, "dykstra")

@@ -1,4 +1,11 @@
-"""Ellipsoids, alone or in batches."""
+"""Ellipsoids, alone or in batches.
+
+An ellipsoid is the set c + R·diag(s)·u over ‖u‖ ≤ 1, with centre c, orthogonal R and semi-axes
+s ≥ 0. The other constructors describe the same sets in other terms.
+
+A single ellipsoid projects like any other convex set. The core has no set for a batch of them, so a
+batch uses the solver for the distance from an ellipsoid to a point.
+"""
 
 import math
 from collections.abc import Iterator
@@ -27,10 +34,12 @@ from ._input import (
     sparse_state,
     take_along,
 )
-from ._progress import watched
-from ._result import warn_if_short
+from ._progress import with_progress
+from ._result import warn_if_not_converged
 from ._stored import State
 
+# The roles by which labelled axes are matched: "x" for the coordinates of the space, and "axes" for
+# the principal axes.
 _AXES = ("axes",)
 _ROTATION = ("x", "axes")
 
@@ -43,6 +52,7 @@ class Ellipsoid(ConvexSet):
     """
 
     _inner: _core.Ellipsoid
+    # A, b and alpha, if the ellipsoid came from a sparse quadratic. They are pickled in its place.
     _quadratic: State | None = None
 
     def __init__(self, *_: object, **__: object) -> None:
@@ -53,6 +63,7 @@ class Ellipsoid(ConvexSet):
 
     @classmethod
     def _wrap(cls, inner: _core.Ellipsoid, labels: Labels) -> Self:
+        """Wrap the core's ellipsoid, keeping all labels but those of the principal axes."""
         ellipsoid = object.__new__(cls)
         kept = {role: axis for role, axis in labels.items() if role not in _AXES}
         ellipsoid.__dict__.update(_inner=inner, _labels=kept)
@@ -128,7 +139,7 @@ class Ellipsoid(ConvexSet):
         alpha = as_real("alpha", alpha, nan_policy, labels)
         ellipsoid = cls._wrap(_core.Ellipsoid.from_quadratic(matrix, b, alpha, nan_policy), labels)
         if is_sparse(A):
-            # Its principal axes may be far too large to store.
+            # Keep the quadratic, since the dense n × n rotation may be far too large to store.
             quadratic = {"A": matrix, "b": frozen_copy(b), "alpha": frozen_copy(alpha)}
             ellipsoid.__dict__["_quadratic"] = quadratic
         return ellipsoid
@@ -160,15 +171,18 @@ class Ellipsoid(ConvexSet):
 
     @cached_property
     def _numbers(self) -> NDArray[np.uintp]:
+        """The row-major index of each ellipsoid. Indexing it gives a batch NumPy's rules."""
         return np.arange(math.prod(self.shape), dtype=np.uintp).reshape(self.shape)
 
     @cached_property
     def _set(self) -> _core.Set:  # type: ignore[override]
+        """The core's convex set, which exists only for a single ellipsoid."""
         if self.shape:
             raise ValueError(f"one ellipsoid is needed here, not a batch of shape {self.shape}")
         return _core.Set.ellipsoid(self._inner)
 
     def _reordered(self, orders: dict[Role, Any]) -> Self:
+        """Rebuild the ellipsoids with the axes of each role permuted by `orders`."""
         return self.from_axes(
             take_along(self.center, POINT, orders),
             take_along(self.semi_axes, _AXES, orders),
@@ -176,14 +190,17 @@ class Ellipsoid(ConvexSet):
             nan_policy="propagate",
         )
 
-    def _measure(
+    def _distances_and_points(
         self, caller: str, x: ArrayLike, nan_policy: NanPolicy, progress: bool
     ) -> tuple[Any, Any]:
-        """The distances and nearest points for a batch of ellipsoids, which broadcasts with x."""
+        """Return the distances from `x` to a batch of ellipsoids, and their nearest points.
+
+        The batch broadcasts with `x`. `caller` names the method in progress bars and warnings.
+        """
         batch, x = self._read(x, nan_policy)
         options = {"nan_policy": nan_policy}
-        found = watched(progress, caller, _core.distance)(batch._inner, x, False, options)
-        warn_if_short(caller, found["status"], stacklevel=4)
+        found = with_progress(progress, caller, _core.distance)(batch._inner, x, False, options)
+        warn_if_not_converged(caller, found["status"], stacklevel=4)
         return found["distance"], found["x"]
 
     def _nearest(self, x: Any, weights: Any, nan_policy: NanPolicy, progress: bool) -> FloatArray:
@@ -191,14 +208,14 @@ class Ellipsoid(ConvexSet):
             return super()._nearest(x, weights, nan_policy, progress)
         if weights is not None:
             raise ValueError("weights are not taken by an Ellipsoid")
-        return np.asarray(self._measure("project", x, nan_policy, progress)[1])
+        return np.asarray(self._distances_and_points("project", x, nan_policy, progress)[1])
 
     def distance(
         self, x: ArrayLike, *, nan_policy: NanPolicy = "raise", progress: bool = False
     ) -> Any:
         """Return the distance to the nearest point of each ellipsoid."""
         if self.shape:
-            return self._measure("distance", x, nan_policy, progress)[0]
+            return self._distances_and_points("distance", x, nan_policy, progress)[0]
         return super().distance(x, nan_policy=nan_policy, progress=progress)
 
     def contains(
@@ -213,9 +230,10 @@ class Ellipsoid(ConvexSet):
         if not self.shape:
             return super().contains(x, tol=tol, nan_policy=nan_policy, progress=progress)
         batch, x = self._read(x, nan_policy)
-        distance, nearest = batch._measure("contains", x, nan_policy, progress)
-        place = np.hypot.reduce(abs(nearest) + abs(batch.center), axis=-1)
-        return distance <= as_float("tol", tol) * (place + batch.semi_axes.max(axis=-1))
+        distance, nearest = batch._distances_and_points("contains", x, nan_policy, progress)
+        # The tolerance is relative to ‖|nearest| + |center|‖ plus the longest semi-axis.
+        position_norm = np.hypot.reduce(abs(nearest) + abs(batch.center), axis=-1)
+        return distance <= as_float("tol", tol) * (position_norm + batch.semi_axes.max(axis=-1))
 
     def __len__(self) -> int:
         if not self.shape:

@@ -1,11 +1,11 @@
-"""Optional dependencies."""
+"""Imports of optional dependencies, with an error that says how to install them."""
 
 import importlib
 from typing import Any
 
 
 def require(module: str, feature: str, extra: str) -> Any:
-    """Import `module`, or say what to install."""
+    """Import `module`, or raise an ImportError that names the `feature` and the pip `extra`."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

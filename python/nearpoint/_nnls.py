@@ -1,4 +1,10 @@
-"""Least squares on cones and boxes."""
+"""Nonnegative and bounded least squares.
+
+Minimise Σw(Ax − b)² + ridge·‖Lx‖² + l1·Σx over x ≥ 0, or over lower ≤ x ≤ upper, optionally with
+Σx = total and further linear constraints. A is m × n, w holds the weights of the rows, and L is the
+option `smoothing`. This module reads the arguments and matches their labels. The Rust core solves,
+by the method that the option `method` selects.
+"""
 
 from collections.abc import Mapping
 from typing import (
@@ -43,25 +49,26 @@ from ._input.options import (
     per_item,
     vectors,
 )
-from ._progress import watched
+from ._progress import with_progress
 from ._result import Array, Batch, Either, Fields, Kind, Number, Result, Single
 from ._rules import RidgeRule
 from ._stored import State
 
 Method: TypeAlias = Literal["auto", "active-set", "pivoting", "orthogonal"]
+# The roles by which labelled axes are matched: b follows the rows of A, and x its columns.
 MATRIX = ("rows", "columns")
 _ROWS = ("rows",)
 _COLUMNS = ("columns",)
 
 
 def _without_ridge(state: State) -> State:
-    """The migration from format 1, which did not keep the ridge."""
+    """Upgrade a pickled result from format 1, which did not keep the ridge."""
     shape = np.shape(state["status"])
     return state | {"ridge": np.full(shape, np.nan) if shape else np.nan}
 
 
 def _without_multipliers(state: State) -> State:
-    """The migration from format 2, which had no `subject_to`."""
+    """Upgrade a pickled result from format 2, which had no `subject_to` and so no multipliers."""
     return state | {"multipliers": np.zeros((*np.shape(state["status"]), 0))}
 
 
@@ -90,7 +97,11 @@ class GramResult(Result[Kind]):
 
 
 def _index(name: str, value: Any, call: Call) -> Any:
-    """Floats are let through where they may be integers with gaps."""
+    """Read `index`, which must hold integers.
+
+    Floats are accepted unless `nan_policy` is "raise", since integers with missing values arrive as
+    floats with NaN.
+    """
     index = as_real(name, value, call.nan_policy, call.labels)
     is_float = index.dtype.kind == "f" and call.nan_policy == "raise" and index.size
     if is_float or (index.dtype == np.uint8 and np.asarray(value).dtype == bool):
@@ -99,16 +110,19 @@ def _index(name: str, value: Any, call: Call) -> Any:
 
 
 def _ridge(name: str, value: Any, call: Call) -> Any:
+    """Read `ridge`: a number, a number for each item, or a rule that chooses it."""
     return value._for_core(call) if isinstance(value, RidgeRule) else per_item(name, value, call)
 
 
 def _smoothing(name: str, value: Any, call: Call) -> Any:
+    """Read the matrix L, with its columns in the order of those of A."""
     if is_operator(value):
         raise TypeError("smoothing must be a dense or sparse matrix, not an operator")
     return as_matrix(name, value, "raise", call.labels, ("penalties", "columns"))
 
 
 def _polyhedron(name: str, value: Any, call: Call) -> _core.Rows:
+    """Read `subject_to` as linear constraints on x, in the order of the columns of A."""
     members_of(value, name)
     labels: Labels = {"x": call.labels["columns"]} if "columns" in call.labels else {}
     rows: _core.Rows = value._in_order(labels)._set.linear_rows(call.unknowns)
@@ -116,10 +130,12 @@ def _polyhedron(name: str, value: Any, call: Call) -> _core.Rows:
 
 
 def shape_of(A: Matrix) -> tuple[int, ...]:
+    """Return the shape of a matrix. An operator is a tuple whose first entry is its shape."""
     return A[0] if isinstance(A, tuple) else A.shape
 
 
 def unknowns(A: Matrix) -> int:
+    """Return n, the number of columns, or 0 if A has no axes."""
     shape = shape_of(A)
     return shape[-1] if shape else 0
 
@@ -129,7 +145,10 @@ Vector = TypeVar("Vector")
 
 
 class Options(TypedDict, Generic[Each, Vector], total=False):
-    """The options of `nnls` and its kin. `Each` is a number for each item."""
+    """The options of `nnls`, `bvls`, `nnls_gram` and `NNLS.solve`.
+
+    `Each` is the type of an option with a number for each item, and `Vector` of one with a vector.
+    """
 
     axis: Annotated[int, Option(-1, integer)]
     weights: Annotated[Vector | None, Option(None, vectors("rows"))]
@@ -173,7 +192,7 @@ def nnls(
     progress: bool = False,
     **options: Unpack[Options[ArrayLike, ArrayLike]],
 ) -> NNLSResult[Either]: ...
-@OPTIONS.shown
+@OPTIONS.expand_signature
 def nnls(A: Any, b: Any, *, progress: bool = False, **options: Any) -> Any:
     """Minimise Σw(Ax − b)² + ridge·‖Lx‖² + l1·Σx over x ≥ 0.
 
@@ -201,7 +220,8 @@ def nnls(A: Any, b: Any, *, progress: bool = False, **options: Any) -> Any:
     >>> nnls([[1, 1], [0, 1]], [1, 2]).x
     array([0. , 1.5])
     """
-    # One small problem is worth sparing the readers. The core refuses a dtype that needs them.
+    # Reading the arguments is a noticeable cost for one small problem, so plain arrays go straight
+    # to the core. It raises a TypeError if they need converting first.
     if not (options or progress) and type(A) is type(b) is np.ndarray:
         try:
             return NNLSResult._from_core(_core.nnls(A, b, options), "nnls")
@@ -213,24 +233,30 @@ def nnls(A: Any, b: Any, *, progress: bool = False, **options: Any) -> Any:
 def nnls_fields(
     A: MatrixLike, b: ArrayLike, options: Mapping[str, Any], progress: bool = False
 ) -> Fields:
-    """The fields of the result of `nnls`, without a warning."""
+    """Solve as `nnls` does, and return the fields of the result without a convergence warning."""
     labels: Labels = {}
     A = _read_matrix("A", A, MATRIX, options, labels)
     b = read_b(b, options, labels)
-    return watched(progress, "nnls", _core.nnls)(A, b, OPTIONS.read(options, labels, unknowns(A)))
+    return with_progress(progress, "nnls", _core.nnls)(
+        A, b, OPTIONS.read(options, labels, unknowns(A))
+    )
 
 
 def _read_matrix(
     name: str, A: Any, roles: tuple[str, ...], options: Mapping[str, Any], labels: Labels
 ) -> Any:
-    """The axis that an index chooses along is no axis of the batch."""
+    """Read A. With `index`, its first axis lists the matrices to choose from, not a batch."""
     if options.get("index") is not None:
         roles = ("choices", *roles)
     return as_matrix(name, A, options.get("nan_policy", "raise"), labels, roles)
 
 
 def read_b(b: ArrayLike, options: Mapping[str, Any], labels: Labels) -> RealArray:
-    """A masked entry may have weight zero, which only the core will know."""
+    """Read the right-hand sides, in the order of the rows of A.
+
+    With weights, a masked entry is allowed if its weight is zero. It is passed on as NaN for the
+    core to check.
+    """
     is_weighted = options.get("weights") is not None
     policy = "omit" if is_weighted else options.get("nan_policy", "raise")
     return as_real("b", b, policy, labels, _ROWS, options.get("axis", -1))
@@ -239,16 +265,23 @@ def read_b(b: ArrayLike, options: Mapping[str, Any], labels: Labels) -> RealArra
 def _read_bounds(
     lower: Any, upper: Any, b: RealArray, policy: str, labels: Labels
 ) -> tuple[RealArray, RealArray]:
-    """SciPy takes both bounds as one pair, which here would be a valid `lower`."""
-    least = as_real("lower", lower, policy, labels, _COLUMNS)
-    if upper is np.inf and least.shape[:1] == (2,) and np.all(least[0] <= least[1]):
-        is_batch_of_two = least.ndim == 2 and 2 not in b.shape[:-1]
+    """Read the bounds, and warn if `lower` looks like a pair (lower, upper).
+
+    SciPy takes both bounds as one such pair, which here would be a valid `lower`.
+    """
+    lower_bounds = as_real("lower", lower, policy, labels, _COLUMNS)
+    if (
+        upper is np.inf
+        and lower_bounds.shape[:1] == (2,)
+        and np.all(lower_bounds[0] <= lower_bounds[1])
+    ):
+        is_batch_of_two = lower_bounds.ndim == 2 and 2 not in b.shape[:-1]
         if isinstance(lower, tuple) or is_batch_of_two:
             warn_of_input(
                 "lower looks like a pair (lower, upper), but is read as lower bounds alone; pass "
                 "the two separately, or give upper=[inf] if they are meant that way"
             )
-    return least, as_real("upper", upper, policy, labels, _COLUMNS)
+    return lower_bounds, as_real("upper", upper, policy, labels, _COLUMNS)
 
 
 @overload
@@ -281,7 +314,7 @@ def bvls(
     progress: bool = False,
     **options: Unpack[Options[ArrayLike, ArrayLike]],
 ) -> NNLSResult[Either]: ...
-@OPTIONS.shown
+@OPTIONS.expand_signature
 def bvls(
     A: Any,
     b: Any,
@@ -304,7 +337,7 @@ def bvls(
     A = _read_matrix("A", A, MATRIX, options, labels)
     b = read_b(b, options, labels)
     lower, upper = _read_bounds(lower, upper, b, policy, labels)
-    solve = watched(progress, "bvls", _core.bvls)
+    solve = with_progress(progress, "bvls", _core.bvls)
     fields = solve(A, b, lower, upper, OPTIONS.read(options, labels, unknowns(A)))
     return NNLSResult._from_core(fields, "bvls")
 
@@ -339,7 +372,7 @@ def nnls_gram(
     progress: bool = False,
     **options: Unpack[Options[ArrayLike, ArrayLike]],
 ) -> GramResult[Either]: ...
-@OPTIONS.shown
+@OPTIONS.expand_signature
 def nnls_gram(
     AtA: Any,
     Atb: Any,
@@ -364,6 +397,6 @@ def nnls_gram(
     if lower is not None or upper is not None:
         given = 0.0 if lower is None else lower, np.inf if upper is None else upper
         bounds = _read_bounds(*given, Atb, policy, labels)
-    solve = watched(progress, "nnls_gram", _core.nnls_gram)
+    solve = with_progress(progress, "nnls_gram", _core.nnls_gram)
     fields = solve(AtA, Atb, bounds, OPTIONS.read(options, labels, unknowns(AtA)))
     return GramResult._from_core(fields, "nnls_gram")

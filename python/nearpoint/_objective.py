@@ -1,4 +1,4 @@
-"""A user's objective, gradient, metric and callback, as the core wants to call them."""
+"""Adapts a user's objective, gradient, metric and callback to the calls that the core makes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,6 +31,13 @@ class Iteration:
 
 
 class Functions:
+    """The functions of one minimisation, as the core calls them.
+
+    The core passes x as a flat vector, and the user's functions get it in `shape`. What they return
+    is checked and converted to float64. The core reads the attributes `value`, `gradient`, `metric`
+    and `observe`, of which the last two may be None.
+    """
+
     def __init__(
         self, shape: tuple[int, ...], fun: Any, jac: Any, args: Any, metric: Any, callback: Any
     ) -> None:
@@ -50,6 +57,7 @@ class Functions:
         self.observe: Callable[..., bool] | None = None if callback is None else self._observe
 
     def value(self, x: FloatArray) -> float:
+        """Return f(x). If `jac` is True, `fun` also returns ∇f(x), which is kept for `gradient`."""
         value = self._fun(x.reshape(self._shape), *self._args)
         if self._jac is True:
             if not (isinstance(value, tuple | list) and len(value) == 2):
@@ -63,11 +71,13 @@ class Functions:
         return float(array.item())
 
     def gradient(self, x: FloatArray) -> FloatArray:
+        """Return ∇f(x), flattened. The core asks only at the x of its last call to `value`."""
         if self._jac is not True:
             self._gradient = self._jac(x.reshape(self._shape), *self._args)
         return as_returned("jac", self._gradient, self._shape)
 
     def _metric_at(self, x: FloatArray) -> FloatArray:
+        """Return the user's approximation of the Hessian at x: a matrix, or its diagonal."""
         metric = as_real("the result of metric", self._metric(x.reshape(self._shape)), "propagate")
         if metric.shape == self._shape:
             metric = metric.reshape(-1)
@@ -78,6 +88,7 @@ class Functions:
         return np.require(metric, "f8", ["C", "A"])
 
     def _observe(self, x: FloatArray, fun: float, jac: FloatArray, *progress: Any) -> bool:
+        """Pass an `Iteration` to the callback, and return whether it asked to stop."""
         try:
             self._callback(
                 Iteration(x.reshape(self._shape), fun, jac.reshape(self._shape), *progress)

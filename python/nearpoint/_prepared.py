@@ -1,4 +1,4 @@
-"""A matrix prepared for many least-squares solves."""
+"""A matrix A that is checked and prepared once, to minimise ‖Ax − b‖ over x ≥ 0 for many b."""
 
 from functools import partial
 from typing import (
@@ -21,14 +21,14 @@ from ._input import (
     is_operator,
 )
 from ._nnls import MATRIX, OPTIONS, Method, NNLSResult, Options, read_b, shape_of, unknowns
-from ._progress import watched
+from ._progress import with_progress
 from ._result import Either
 from ._rules import RidgeRule
 from ._stored import Labelled, Stored
 
 
-def _kept(name: str, value: Any) -> Any:
-    """An option that a solver keeps, checked as far as it can be without a right-hand side."""
+def _stored_option(name: str, value: Any) -> Any:
+    """Check an option as far as is possible without b, and return an immutable copy of it."""
     if not isinstance(value, np.ndarray | float):
         return value
     least = np.min(value, initial=0)
@@ -47,9 +47,11 @@ class NNLS(Labelled):
            [2. , 1. ]])
     """
 
+    # The constructor's options that differ from their defaults, already converted for the core.
     _settings: dict[str, Any]
     _shape: tuple[int, ...]
     _matrix: Matrix
+    # None for a stack of matrices or an operator, which each solve prepares anew.
     _prepared: _core.Nnls | None
 
     def __init__(
@@ -78,20 +80,21 @@ class NNLS(Labelled):
             "method": method,
         }
         settings = {
-            k: _kept(k, v) for k, v in OPTIONS.read(given, labels, unknowns(matrix)).items()
+            k: _stored_option(k, v)
+            for k, v in OPTIONS.read(given, labels, unknowns(matrix)).items()
         }
         objects = {k: v for k, v in given.items() if isinstance(v, Stored)}
         if isinstance(matrix, np.ndarray):
             matrix = frozen_copy(matrix)
         shape = shape_of(matrix)
-        plain = len(shape) <= 2 and not is_operator(A)
+        can_prepare = len(shape) <= 2 and not is_operator(A)
         self.__dict__.update(
             _arguments={"A": A if is_operator(A) else matrix, **given, **settings, **objects},
             _settings=settings,
             _labels=labels,
             _shape=shape,
             _matrix=matrix,
-            _prepared=_core.Nnls(matrix) if plain else None,
+            _prepared=_core.Nnls(matrix) if can_prepare else None,
         )
 
     @property
@@ -99,7 +102,7 @@ class NNLS(Labelled):
         """The shape of A."""
         return self._shape
 
-    @OPTIONS.shown
+    @OPTIONS.expand_signature
     def solve(
         self,
         b: ArrayLike,
@@ -110,6 +113,7 @@ class NNLS(Labelled):
         """Solve as `nnls` does. An option given here overrides the constructor's."""
         labels = dict(self._labels)
         if options.get("index") is not None:
+            # The first axis of A then lists the matrices to choose from, and is no batch axis.
             labels.pop(-1, None)
         b = read_b(b, self._settings | options, labels)
         settings = self._settings
@@ -117,7 +121,7 @@ class NNLS(Labelled):
             settings = {k: v for k, v in settings.items() if k not in options}
             settings |= OPTIONS.read(options, labels, unknowns(self._matrix))
         solve = self._prepared.solve if self._prepared else partial(_core.nnls, self._matrix)
-        fields = watched(progress, "nnls", solve)(b, settings)
+        fields = with_progress(progress, "nnls", solve)(b, settings)
         return NNLSResult._from_core(fields, "NNLS.solve")
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Progress bars."""
+"""Progress bars from tqdm, which the Rust core updates while it solves."""
 
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -10,8 +10,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def watched(progress: bool, label: str, call: Callable[P, T]) -> Callable[P, T]:
-    """The core's `call`, under a tqdm bar if `progress` asks for one."""
+def with_progress(progress: bool, label: str, call: Callable[P, T]) -> Callable[P, T]:
+    """Return `call`, a function of the core, wrapped to show a bar if `progress` is true."""
     if not progress:
         return call
 

@@ -1,4 +1,8 @@
-"""What every solver returns, and the warning when it stops short."""
+"""The base class of the solvers' results, their statuses, and the warning of non-convergence.
+
+A field of a result is a scalar for one problem and an array for a batch. A type checker learns
+which from the result's type parameter: `Single`, `Batch` or `Either`.
+"""
 
 import enum
 import warnings
@@ -31,13 +35,14 @@ class Status(enum.IntEnum):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A solver stopped short and returned its best point."""
+    """A solver did not converge, and returned its best point."""
 
     __module__ = "nearpoint"
 
 
 _STATUSES = tuple(Status)
-_SHORT = (Status.MAX_ITER, Status.STALLED, Status.INFEASIBLE)
+# The statuses that cause a ConvergenceWarning.
+_NOT_CONVERGED = (Status.MAX_ITER, Status.STALLED, Status.INFEASIBLE)
 
 
 class Single:
@@ -49,7 +54,7 @@ class Batch:
 
 
 class Either:
-    """Tells a type checker that only the shapes of the arguments decide."""
+    """Tells a type checker that a result may be of either kind, depending on array shapes."""
 
 
 Kind = TypeVar("Kind")
@@ -59,7 +64,10 @@ Fields: TypeAlias = dict[str, Any]
 
 
 class Field(Generic[One, Many]):
-    """A field of a result, with its type for one problem and for a batch."""
+    """A read-only field of a result, of type `One` for one problem and `Many` for a batch.
+
+    Declaring one adds its name to the class's `_fields`, which are pickled and printed.
+    """
 
     def __init__(self, doc: str) -> None:
         self.__doc__ = doc
@@ -84,8 +92,10 @@ class Field(Generic[One, Many]):
 
 
 class _Converged(Field[bool, NDArray[np.bool_]]):
+    """The field `converged`, which is computed from `status`."""
+
     def __set_name__(self, owner: type["Result[Any]"], name: str) -> None:
-        """It is derived, and so is not stored."""
+        """Leave the name out of `_fields`, since the value is not stored."""
 
     if not TYPE_CHECKING:
 
@@ -100,7 +110,7 @@ Array: TypeAlias = Field[FloatArray, FloatArray]
 
 
 class Result(Stored, Generic[Kind]):
-    """The evidence in every result: scalars for one problem, and arrays for a batch.
+    """The fields that every result has: scalars for one problem, and arrays for a batch.
 
     Fields cannot be reassigned. Their arrays are the caller's to edit.
     """
@@ -117,12 +127,16 @@ class Result(Stored, Generic[Kind]):
 
     @classmethod
     def _from_core(cls, fields: Fields, caller: str | None) -> Self:
-        """Adopt the core's fields, and warn the caller of the public function if need be."""
+        """Make a result from the core's dict of fields, without copying it.
+
+        If an item did not converge, warn in the name of the public function `caller`. None
+        suppresses the warning.
+        """
         status = fields["status"]
         if type(status) is int:
             fields["status"] = _STATUSES[status]
         if (type(status) is not int or status) and caller:
-            warn_if_short(caller, status, stacklevel=4)
+            warn_if_not_converged(caller, status, stacklevel=4)
         result = object.__new__(cls)
         object.__setattr__(result, "__dict__", fields)
         return result
@@ -132,6 +146,7 @@ class Result(Stored, Generic[Kind]):
         return {k: int(v) if isinstance(v, Status) else v for k, v in state.items()}
 
     def _restore(self, state: State) -> None:
+        """Set the fields from a pickle, copying read-only arrays so that they can be edited."""
         for name in self._fields:
             value = state[name]
             is_frozen = isinstance(value, np.ndarray) and not value.flags.writeable
@@ -140,35 +155,41 @@ class Result(Stored, Generic[Kind]):
             self.__dict__["status"] = _STATUSES[state["status"]]
 
     def __repr__(self) -> str:
+        # The solver's own fields come first, and then the three that every result has.
         names = (*self._fields[3:], *self._fields[:3])
         width = max(map(len, names))
         lines = [f"  {name:>{width}}: {_summary(name, getattr(self, name))}" for name in names]
         return "\n".join([type(self).__name__, *lines])
 
 
-def warn_if_short(caller: str, status: Any, stacklevel: int) -> None:
+def warn_if_not_converged(caller: str, status: Any, stacklevel: int) -> None:
+    """Issue one ConvergenceWarning if any status is MAX_ITER, STALLED or INFEASIBLE."""
     if not (status if type(status) is int else status.any()):
         return
-    short = np.isin(status, _SHORT)
-    if not short.any():
+    failed = np.isin(status, _NOT_CONVERGED)
+    if not failed.any():
         return
-    if short.ndim == 0:
+    if failed.ndim == 0:
         detail = f": {Status(status).name}"
     else:
-        first = [int(i) for i in np.unravel_index(short.argmax(), short.shape)]
-        detail = f" on {_tally(status[short])} of {short.size} items, first at index {first}"
+        first = [int(i) for i in np.unravel_index(failed.argmax(), failed.shape)]
+        detail = (
+            f" on {_status_counts(status[failed])} of {failed.size} items, first at index {first}"
+        )
     message = f"{caller} did not converge{detail}; the result is the best point found"
     warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
 
 
-def _tally(status: Any) -> str:
+def _status_counts(status: Any) -> str:
+    """Count the items of each status, as in "9 CONVERGED, 1 STALLED"."""
     counts = ((np.count_nonzero(status == kind), kind.name) for kind in Status)
     return ", ".join(f"{count} {name}" for count, name in counts if count) or "no items"
 
 
 def _summary(name: str, value: Any) -> str:
+    """Format a field on one line, giving only the shape and range of a large array."""
     if name == "status":
-        return value.name if isinstance(value, Status) else _tally(value)
+        return value.name if isinstance(value, Status) else _status_counts(value)
     if isinstance(value, float):
         return f"{value:.6g}"
     if not isinstance(value, np.ndarray):

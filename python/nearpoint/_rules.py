@@ -1,4 +1,8 @@
-"""Rules that choose the ridge of each item."""
+"""Rules that choose the regularisation parameter of each least-squares problem.
+
+The ridge is the λ in min ‖Ax − b‖² + λ‖Lx‖² (Tikhonov regularisation), and `rnorm` is ‖Ax − b‖ at
+the minimiser. These classes only hold a rule's argument. The Rust core searches for λ.
+"""
 
 from typing import Any
 
@@ -19,8 +23,9 @@ class RidgeRule(Stored):
         self.__dict__["_arguments"] = {}
 
     def _for_core(self, call: Call) -> dict[str, Any]:
+        """Return {name of the rule: its argument}, with None if it has no argument."""
         given = (per_item(name, value, call) for name, value in self._arguments.items())
-        return {self._ours().__name__: next(given, None)}
+        return {self._library_class().__name__: next(given, None)}
 
     def _state(self) -> State:
         return {

@@ -1,4 +1,12 @@
-"""The convex sets."""
+"""The built-in closed convex sets, and `CustomSet` for one that a user's projection defines.
+
+Each constructor reads its arguments, and passes them to the Rust core's set of the same name.
+`ConvexSet` supplies the projection and the other methods.
+
+A class's `_roles` names the axes of its array arguments, so that pandas or xarray labels can be
+matched with those of a point. The role "x" stands for the entries of a point, and () marks an
+argument with one number for each item of a batch.
+"""
 
 import weakref
 from collections.abc import Callable
@@ -52,7 +60,7 @@ class Ball(ConvexSet):
     def __init__(self, center: ArrayLike, radius: ArrayLike) -> None:
         labels: Labels = {}
         center = as_real("center", center, "raise", labels, POINT)
-        self._build(labels, center=center, radius=_for_each("radius", radius, labels))
+        self._build(labels, center=center, radius=_read_per_item("radius", radius, labels))
 
 
 class L1Ball(ConvexSet):
@@ -62,7 +70,7 @@ class L1Ball(ConvexSet):
 
     def __init__(self, radius: ArrayLike) -> None:
         labels: Labels = {}
-        self._build(labels, radius=_for_each("radius", radius, labels))
+        self._build(labels, radius=_read_per_item("radius", radius, labels))
 
 
 class Simplex(ConvexSet):
@@ -77,7 +85,7 @@ class Simplex(ConvexSet):
 
     def __init__(self, total: ArrayLike = 1.0) -> None:
         labels: Labels = {}
-        self._build(labels, total=_for_each("total", total, labels))
+        self._build(labels, total=_read_per_item("total", total, labels))
 
 
 class Halfspace(ConvexSet):
@@ -88,7 +96,7 @@ class Halfspace(ConvexSet):
     def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
         labels: Labels = {}
         a = as_real("a", a, "raise", labels, POINT)
-        self._build(labels, a=a, b=_for_each("b", b, labels))
+        self._build(labels, a=a, b=_read_per_item("b", b, labels))
 
 
 class Hyperplane(ConvexSet):
@@ -99,7 +107,7 @@ class Hyperplane(ConvexSet):
     def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
         labels: Labels = {}
         a = as_real("a", a, "raise", labels, POINT)
-        self._build(labels, a=a, b=_for_each("b", b, labels))
+        self._build(labels, a=a, b=_read_per_item("b", b, labels))
 
 
 class Affine(ConvexSet):
@@ -111,7 +119,7 @@ class Affine(ConvexSet):
         labels: Labels = {}
         A = as_matrix("A", A, "raise", labels, _CONSTRAINTS)
         b = as_real("b", b, "raise", labels, _ROWS)
-        self._build(_of_points(labels), A=A, b=b)
+        self._build(_point_labels(labels), A=A, b=b)
 
 
 class Polyhedron(ConvexSet):
@@ -124,7 +132,7 @@ class Polyhedron(ConvexSet):
         A = as_matrix("A", A, "raise", labels, _CONSTRAINTS)
         lower = as_real("lower", lower, "raise", labels, _ROWS)
         upper = as_real("upper", upper, "raise", labels, _ROWS)
-        self._build(_of_points(labels), A=A, lower=lower, upper=upper)
+        self._build(_point_labels(labels), A=A, lower=lower, upper=upper)
 
 
 class Cone(ConvexSet):
@@ -135,7 +143,7 @@ class Cone(ConvexSet):
     def __init__(self, generators: ArrayLike) -> None:
         labels: Labels = {}
         generators = as_real("generators", generators, "raise", labels, _GENERATORS)
-        self._build(_of_points(labels), generators=generators)
+        self._build(_point_labels(labels), generators=generators)
 
 
 class SecondOrderCone(ConvexSet):
@@ -148,7 +156,8 @@ class SecondOrderCone(ConvexSet):
 class Monotone(ConvexSet):
     """Nondecreasing vectors, or nonincreasing ones; projecting is isotonic regression."""
 
-    # Format 2 had no `decreasing`, which the constructor then takes as False.
+    # Pickles of format 2 have no `decreasing`. Its default is right for them, so their migration is
+    # `dict`, which changes nothing.
     _migrations = (*ConvexSet._migrations, dict)
 
     def __init__(self, decreasing: bool = False) -> None:
@@ -165,7 +174,8 @@ class Transport(ConvexSet):
            [0.25, 0.75]])
     """
 
-    # The rows of a matrix have the role of the last axis of a batch of vectors.
+    # Labels treat a matrix as a batch of vectors, so its rows have the role −1 of the last batch
+    # axis.
     _roles: ClassVar = {"row_sums": (-1,), "column_sums": POINT}
 
     def __init__(self, row_sums: ArrayLike, column_sums: ArrayLike) -> None:
@@ -244,17 +254,21 @@ class CustomSet(ConvexSet):
             return nearest
 
         ndim = min(as_count("ndim", ndim, least=1), 64)
-        # The collector cannot see into the core, so a strong reference there could never be freed.
+        # The core gets only a weak reference. Python's garbage collector cannot see references that
+        # Rust holds, so it could never free a cycle through a strong one.
         self.__dict__["_call"] = call
         self._define(_core.Set.custom(weakref.proxy(call), ndim), project=project, ndim=ndim)
 
 
-def _for_each(name: str, value: ArrayLike, labels: Labels) -> Any:
-    """A float, or an array with a value for each item."""
+def _read_per_item(name: str, value: ArrayLike, labels: Labels) -> Any:
+    """Read a parameter that is one float, or an array with a value for each item."""
     array = as_real(name, value, "raise", labels)
     return array if array.ndim else float(array)
 
 
-def _of_points(labels: Labels) -> Labels:
-    """The labels of one set's rows mean nothing to another's."""
+def _point_labels(labels: Labels) -> Labels:
+    """Keep only the labels of the entries of a point.
+
+    Those of a set's constraints or generators must not be matched with those of another set.
+    """
     return {role: axis for role, axis in labels.items() if role in POINT}

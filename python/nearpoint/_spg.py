@@ -1,4 +1,10 @@
-"""Minimising over a convex set."""
+"""Minimisation of a smooth function f(x), or of ‖AX − B‖², over a closed convex set.
+
+The Rust core takes limited-memory BFGS steps ("lbfgs"), or spectral projected gradient steps with
+exact or inexact projections ("spg" and "ispg"). The last two follow Birgin, Martínez and Raydan,
+"Inexact spectral projected gradient methods on convex sets" (IMA J. Numer. Anal. 23, 2003), which
+is the paper that defines the parameters in `Tuning`.
+"""
 
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, TypeAlias, TypedDict, Unpack
@@ -24,20 +30,20 @@ from ._input.options import (
     number,
 )
 from ._objective import Functions, Iteration
-from ._progress import watched
+from ._progress import with_progress
 from ._result import Array, Count, Fields, Number, Result, Single
 
 Method: TypeAlias = Literal["auto", "lbfgs", "spg", "ispg"]
 
 
-def _pair(name: str, value: object, call: Call) -> tuple[float, float]:
+def _read_pair(name: str, value: object, call: Call) -> tuple[float, float]:
     pair = as_real(name, value)
     if pair.shape != (2,):
         raise ValueError(f"{name} must be a pair of numbers, but has shape {pair.shape}")
     return float(pair[0]), float(pair[1])
 
 
-def _positive(name: str, value: object, call: Call) -> int:
+def _read_positive_count(name: str, value: object, call: Call) -> int:
     return as_count(name, value, least=1)
 
 
@@ -46,10 +52,10 @@ class Tuning(TypedDict, total=False):
 
     tol: Annotated[float, Option(1e-9, number)]
     max_iter: Annotated[int | None, Option(None, count)]
-    memory: Annotated[int, Option(10, _positive)]
+    memory: Annotated[int, Option(10, _read_positive_count)]
     gamma: Annotated[float, Option(1e-4, number)]
-    sigma: Annotated[tuple[float, float], Option((0.1, 0.9), _pair)]
-    step_bounds: Annotated[tuple[float, float] | None, Option(None, _pair)]
+    sigma: Annotated[tuple[float, float], Option((0.1, 0.9), _read_pair)]
+    step_bounds: Annotated[tuple[float, float] | None, Option(None, _read_pair)]
     eta: Annotated[float, Option(0.8, number)]
     beta: Annotated[float, Option(0.85, number)]
 
@@ -60,7 +66,8 @@ _TUNING = Keywords(Tuning)
 class MinimizeResult(Result[Single]):
     """The end of a minimisation.
 
-    `optimality` estimates the relative error of x, by the flattest curvature seen lately.
+    `optimality` estimates the relative error of x. It is ‖P(x − t·g) − x‖/‖x‖, for the projection P
+    and the gradient g, with t taken from the smallest curvature seen near x.
     """
 
     x = Array("The best feasible point seen, to the rounding of the objective.")
@@ -71,7 +78,7 @@ class MinimizeResult(Result[Single]):
     history = Array("The value at the start and after each step.")
 
 
-@_TUNING.shown
+@_TUNING.expand_signature
 def minimize(
     fun: Callable[..., Any],
     x0: ArrayLike,
@@ -122,16 +129,18 @@ def minimize_fields(
     progress: bool = False,
     **options: Any,
 ) -> Fields:
-    """The fields of the result, without a warning."""
+    """Run `minimize`, and return the fields of the result without a convergence warning."""
     labels: Labels = {}
     start = read_point("x0", x0, over, "raise", labels)
     settings = {"method": method, **_TUNING.read(options, {})}
     functions = Functions(start.shape, fun, jac, args, metric, callback)
     region = _in_order(over, labels)
-    return watched(progress, "minimize", _core.minimize)(functions, start, region._set, settings)
+    return with_progress(progress, "minimize", _core.minimize)(
+        functions, start, region._set, settings
+    )
 
 
-@_TUNING.shown
+@_TUNING.expand_signature
 def least_squares(
     A: MatrixLike,
     B: ArrayLike,
@@ -154,17 +163,19 @@ def least_squares(
     labels: Labels = {}
     matrix = as_matrix("A", A, "raise", labels, ("rows", "unknowns"))
     rhs = as_real("B", B, "raise", labels, ("rows",), axis=0)
-    # X has the columns of A along its first axis, and those of B, if any, along its second.
+    # X has the columns of A along its first axis, and those of B, if any, along its second. To a
+    # set, the last axis of X has the role "x", and the one before it the role −1.
     roles: dict[Role, Role] = {"unknowns": "x"} if rhs.ndim < 2 else {"unknowns": -1, -1: "x"}
     labels = {roles[role]: axis for role, axis in labels.items() if role in roles}
     start = None if x0 is None else as_real("x0", x0, "raise", labels, POINT)
     region = _in_order(over, labels)
-    fields = watched(progress, "least_squares", _core.least_squares)(
+    fields = with_progress(progress, "least_squares", _core.least_squares)(
         matrix, rhs, region._set, start, settings
     )
     return MinimizeResult._from_core(fields, "least_squares")
 
 
 def _in_order(over: ConvexSet, labels: Labels) -> ConvexSet:
+    """Check that `over` is a set, and return it with its axes in the order of `labels`."""
     members_of(over, "over")
     return over._in_order(labels)

@@ -1,4 +1,10 @@
-"""Quadratics on spheres and balls."""
+"""Global optimisation of a quadratic on a sphere or a ball.
+
+The objective is ½xᵀAx + bᵀx, for a symmetric A that may be indefinite. The constraint is
+‖x‖ = radius, or ‖x‖ ≤ radius in the trust-region subproblem, where ‖x‖ = √(xᵀMx) and the metric M
+is I by default. At a global minimum (A + λM)x = −b, with A + λM positive semidefinite. This module
+reads the arguments, and the Rust core solves.
+"""
 
 from typing import Annotated, Any, Generic, Literal, TypeAlias, TypedDict, TypeVar, Unpack, overload
 
@@ -27,7 +33,7 @@ from ._input.options import (
     flag,
     number,
 )
-from ._progress import watched
+from ._progress import with_progress
 from ._result import Array, Batch, Count, Either, Fields, Flag, Kind, Number, Result, Single
 
 Method: TypeAlias = Literal["auto", "eigen", "lanczos", "gradient"]
@@ -51,6 +57,7 @@ class SphereResult(Result[Kind]):
 
 
 def _metric(name: str, value: Any, call: Call) -> Any:
+    """Read the metric M. A vector stands for a diagonal matrix."""
     metric = as_matrix(name, value, call.nan_policy, call.labels, SQUARE)
     is_diagonal = isinstance(metric, np.ndarray) and metric.ndim == 1
     return diagonal_matrix(np.asarray(metric)) if is_diagonal else metric
@@ -60,7 +67,7 @@ Metric = TypeVar("Metric")
 
 
 class Options(TypedDict, Generic[Metric], total=False):
-    """The options of the three solvers."""
+    """The options of `minimize_on_sphere`, `maximize_on_sphere` and `trust_region`."""
 
     metric: Annotated[Metric | None, Option(None, _metric)]
     method: Annotated[Method, Option("auto", as_given)]
@@ -102,7 +109,7 @@ def minimize_on_sphere(
     progress: bool = False,
     **options: Unpack[Options[MatrixLike]],
 ) -> SphereResult[Either]: ...
-@_OPTIONS.shown
+@_OPTIONS.expand_signature
 def minimize_on_sphere(
     A: Any, b: Any, radius: Any = 1.0, *, progress: bool = False, **options: Any
 ) -> Any:
@@ -158,7 +165,7 @@ def maximize_on_sphere(
     progress: bool = False,
     **options: Unpack[Options[MatrixLike]],
 ) -> SphereResult[Either]: ...
-@_OPTIONS.shown
+@_OPTIONS.expand_signature
 def maximize_on_sphere(
     A: Any, b: Any, radius: Any = 1.0, *, progress: bool = False, **options: Any
 ) -> Any:
@@ -197,7 +204,7 @@ def trust_region(
     progress: bool = False,
     **options: Unpack[Options[MatrixLike]],
 ) -> SphereResult[Either]: ...
-@_OPTIONS.shown
+@_OPTIONS.expand_signature
 def trust_region(
     A: Any, b: Any, radius: Any = 1.0, *, progress: bool = False, **options: Any
 ) -> Any:
@@ -220,13 +227,15 @@ def quiet_trust_region(A: MatrixLike, b: ArrayLike, radius: float) -> SphereResu
 def _solve(
     goal: str, A: Any, b: Any, radius: Any, options: dict[str, Any], progress: bool
 ) -> Fields:
+    """Solve the problem of the public function named `goal`, and return the result's fields."""
     policy = options.get("nan_policy", "raise")
     labels: Labels = {}
     if not callable(A):
         A = as_matrix("A", A, policy, labels, SQUARE)
     b = as_real("b", b, policy, labels, POINT)
     if callable(A):
+        # A function v ↦ Av has no shape, so its order is taken from b.
         A = as_matrix("A", A, policy, order=b.shape[-1] if b.ndim else 0)
     settings = _OPTIONS.read(options, labels)
     radius = as_real("radius", radius, policy, labels)
-    return watched(progress, goal, _core.sphere)(goal, A, b, radius, settings)
+    return with_progress(progress, goal, _core.sphere)(goal, A, b, radius, settings)

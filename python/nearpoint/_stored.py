@@ -1,4 +1,4 @@
-"""Pickling as a versioned, plain state, so that stored objects open in every later release."""
+"""Pickling as a versioned dict of plain values, so that pickles open in every later release."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,15 +9,16 @@ from ._input import Labels, arguments_from_plain, labels_from_state, labels_stat
 
 State = dict[str, Any]
 
-# What our classes keep and rebuild themselves. Anything else was put there by a user's subclass.
-_OUR_ATTRIBUTES = {
+# The attributes that the library's classes pickle or rebuild themselves. Any other was set by a
+# user's subclass, and is pickled as it is.
+_LIBRARY_ATTRIBUTES = {
     "_arguments", "_call", "_inner", "_labels", "_matrix",
     "_numbers", "_prepared", "_quadratic", "_set", "_settings", "_shape",
 }  # fmt: skip
 
 
 def without_labels(state: State) -> State:
-    """The migration from format 1, which kept no labels."""
+    """Upgrade a pickled state from format 1, which kept no labels."""
     return state | {"labels": []}
 
 
@@ -40,17 +41,24 @@ class Stored(ABC):
     def _state(self) -> State: ...
 
     def _restore(self, state: State) -> None:
-        """By default the state is the arguments of our constructor, not of a user's subclass."""
-        self._ours().__init__(self, **state)  # type: ignore[misc]
+        """Initialise the object from a state in the current format.
+
+        By default the state holds the arguments of the library's constructor. That of a user's
+        subclass is bypassed, since it may take others.
+        """
+        self._library_class().__init__(self, **state)  # type: ignore[misc]
 
     @classmethod
-    def _ours(cls) -> type:
+    def _library_class(cls) -> type:
+        """Return the nearest class in the method resolution order that nearpoint defines."""
         return next(kind for kind in cls.__mro__ if kind.__module__ == "nearpoint")
 
     def __getstate__(self) -> State:
         state = {"format": len(self._migrations) + 1, **self._state()}
         if type(self).__module__ != "nearpoint":
-            state["attributes"] = {k: v for k, v in vars(self).items() if k not in _OUR_ATTRIBUTES}
+            state["attributes"] = {
+                k: v for k, v in vars(self).items() if k not in _LIBRARY_ATTRIBUTES
+            }
         return state
 
     def __setstate__(self, state: State) -> None:

@@ -1,4 +1,4 @@
-"""How much of the processor a call may use."""
+"""The number of threads and the SIMD instruction set that the solvers use."""
 
 import importlib
 import os
@@ -31,11 +31,12 @@ def instruction_set() -> str:
 
 
 def _register_with_threadpoolctl() -> None:
+    """Let threadpoolctl, if it is installed, report and limit the number of threads."""
     try:
         threadpoolctl: Any = importlib.import_module("threadpoolctl")
     except ImportError:
         return
-    # Before version 3.2 it controls only the libraries that it knows.
+    # Before version 3.2, threadpoolctl has no way to register another library.
     if not hasattr(threadpoolctl, "register"):
         return
 

@@ -95,11 +95,16 @@ def nearest_correlation(C: Values) -> jax.Array:
 
 
 def _call(solver: str, region: ConvexSet | None = None, /, **arguments: Any) -> jax.Array:
+    """Run the layer `solver` on the arguments that are not None, and return its state.
+
+    The state is the answer, followed by whatever else the derivative needs (see `Layer`).
+    """
     given = {name: _array(name, value) for name, value in arguments.items() if value is not None}
     layer = Layer(solver, tuple(given), region)
     shapes = layer.aligned([array.shape for array in given.values()])
     if region is not None:
-        # An empty batch shows a misfit while that can still raise.
+        # Projecting an empty batch checks the shape against the set now, while an error can still
+        # be raised.
         region.project(np.empty((0, *shapes[0])))
     aligned = (array.reshape(shape) for array, shape in zip(given.values(), shapes, strict=True))
     state: jax.Array = _solve(layer, jax.numpy.result_type(float, *given.values()), *aligned)
@@ -107,6 +112,7 @@ def _call(solver: str, region: ConvexSet | None = None, /, **arguments: Any) -> 
 
 
 def _array(name: str, value: Any) -> jax.Array:
+    """Convert an argument to a JAX array, which must not be complex."""
     array: jax.Array = jax.numpy.asarray(value)
     if jax.numpy.iscomplexobj(array):
         raise TypeError(f"{name} must hold real numbers, but holds {array.dtype}")
@@ -119,17 +125,24 @@ def _unsupported(*_: Any) -> NoReturn:
 
 def _on_host(
     work: Callable[[Sequence[Any], NanPolicy], list[Any]],
-    results: Callable[[Sequence[Any]], list[Any]],
+    result_types: Callable[[Sequence[Any]], list[Any]],
     vmap_method: str,
     arrays: Sequence[jax.Array],
 ) -> list[jax.Array]:
-    """Run `work` in NumPy. `results` gives the shapes and dtypes of what it returns."""
+    """Run `work` on the arrays in NumPy: directly, or through a callback if they are traced.
+
+    `result_types` gives the shapes and dtypes of what `work` returns. `vmap_method` is that of
+    `jax.pure_callback`.
+    """
 
     def run(given: Sequence[Any], nan_policy: NanPolicy) -> list[Any]:
         found = work([np.asarray(array) for array in given], nan_policy)
-        return [np.asarray(a, like.dtype) for a, like in zip(found, results(given), strict=True)]
+        return [
+            np.asarray(a, like.dtype) for a, like in zip(found, result_types(given), strict=True)
+        ]
 
     def without_raising(*given: Any) -> list[Any]:
+        """Warn of invalid input, and give NaN for the items at fault, or else for all items."""
         try:
             return run(given, "raise")
         except ValueError as error:
@@ -137,13 +150,13 @@ def _on_host(
         try:
             return run(given, "propagate")
         except ValueError:
-            return [np.full(like.shape, np.nan, like.dtype) for like in results(given)]
+            return [np.full(like.shape, np.nan, like.dtype) for like in result_types(given)]
 
     @jax.custom_jvp
     def call(*given: jax.Array) -> Any:
         if any(isinstance(array, jax.core.Tracer) for array in given):
             return jax.pure_callback(
-                without_raising, results(given), *given, vmap_method=vmap_method
+                without_raising, result_types(given), *given, vmap_method=vmap_method
             )
         devices = (device for array in given if array.committed for device in array.devices())
         return jax.device_put(run(given, "raise"), next(devices, None))
@@ -153,35 +166,41 @@ def _on_host(
 
 
 def _forward(layer: Layer, dtype: Any, *arrays: jax.Array) -> jax.Array:
-    def results(given: Sequence[Any]) -> list[Any]:
+    """Solve, and return the layer's state in `dtype`."""
+
+    def result_types(given: Sequence[Any]) -> list[Any]:
         return [jax.ShapeDtypeStruct(layer.state_shape([array.shape for array in given]), dtype)]
 
-    return _on_host(lambda *call: [layer.solve(*call)], results, "expand_dims", arrays)[0]
+    return _on_host(lambda *call: [layer.solve(*call)], result_types, "expand_dims", arrays)[0]
 
 
-def _forward_and_keep(layer: Layer, dtype: Any, *primals: Any) -> Any:
+def _forward_with_residuals(layer: Layer, dtype: Any, *primals: Any) -> Any:
+    """The forward rule of `custom_vjp`: return the state, and what `_backward` needs."""
     arrays = [primal.value for primal in primals]
     state = _forward(layer, dtype, *arrays)
-    # Of what is kept, only the structure stays known while tracing.
+    # The positions of the arguments that need gradients. They are stored as the keys of a dict,
+    # because tracing keeps the structure of the residuals concrete, but not their values.
     wanted = {k: None for k, primal in enumerate(primals) if primal.perturbed}
     return state, (arrays, state, wanted)
 
 
-def _backward(layer: Layer, _: Any, kept: Any, gradient: Any) -> Any:
-    arrays, state, wanted = kept
+def _backward(layer: Layer, _: Any, residuals: Any, gradient: Any) -> Any:
+    """The backward rule of `custom_vjp`: return each argument's gradient, or None if unwanted."""
+    arrays, state, wanted = residuals
     if isinstance(gradient, jax.custom_derivatives.SymbolicZero):
         return (None,) * len(arrays)
 
     def work(given: Sequence[Any], nan_policy: NanPolicy) -> list[Any]:
         return layer.pull_back(given[:-2], given[-2], given[-1], list(wanted), nan_policy)
 
-    def results(given: Sequence[Any]) -> list[Any]:
+    def result_types(given: Sequence[Any]) -> list[Any]:
         return [jax.ShapeDtypeStruct(given[k].shape, given[k].dtype) for k in wanted]
 
-    # Each mapped call has gradients of its own, even in an argument that they share.
-    found = _on_host(work, results, "broadcast_all", [*arrays, state, gradient])
+    # Under `vmap` each mapped call needs its own gradient, even for an argument that all share. So
+    # every argument is broadcast along the mapped axis.
+    found = _on_host(work, result_types, "broadcast_all", [*arrays, state, gradient])
     return tuple(map(dict(zip(wanted, found, strict=True)).get, range(len(arrays))))
 
 
 _solve = jax.custom_vjp(_forward, nondiff_argnums=(0, 1))
-_solve.defvjp(_forward_and_keep, _backward, symbolic_zeros=True)
+_solve.defvjp(_forward_with_residuals, _backward, symbolic_zeros=True)

@@ -49,11 +49,12 @@ def abundances(
     if image is not None:
         panels[0].imshow(image, cmap="gray")
         panels.pop(0).set_title("Image")
-    tops = np.percentile(np.nan_to_num(x[..., shown]), 99.5, axis=(0, 1))
-    for panel, j, top in zip(panels, shown, tops, strict=False):
-        # An absent endmember shares the largest scale, or its noise would fill the panel.
-        top = top if top > 0.02 * tops.max() else tops.max() or 1
-        figure.colorbar(panel.imshow(x[..., j], cmap="magma", vmin=0, vmax=top), shrink=0.8)
+    color_limits = np.percentile(np.nan_to_num(x[..., shown]), 99.5, axis=(0, 1))
+    for panel, j, limit in zip(panels, shown, color_limits, strict=False):
+        # An endmember that is nearly absent gets the largest colour scale. On a scale of its own,
+        # its noise would look like signal.
+        limit = limit if limit > 0.02 * color_limits.max() else color_limits.max() or 1
+        figure.colorbar(panel.imshow(x[..., j], cmap="magma", vmin=0, vmax=limit), shrink=0.8)
         panel.set_title(names[j])
     return figure
 
@@ -100,6 +101,7 @@ def decay(times: Any, b: Any, decay_times: Any, *, A: Any = None, **options: Any
 
 
 def _one_fit(A: Any, b: Any, **options: Any) -> Any:
+    """Return the result of `nnls`, which must be of one problem rather than a batch."""
     fit = nnls(A, b, **options)
     if fit.x.ndim != 1:
         raise ValueError(f"one item is needed, but the batch has shape {fit.x.shape[:-1]}")
@@ -121,10 +123,10 @@ def ellipsoids(
     (n,) = dimensions
     if ax is None:
         ax = _pyplot.figure().add_subplot(projection="3d" if n == 3 else None)
-    around = np.linspace(0, 2 * np.pi, 97 if n == 2 else 33)
-    down = np.linspace(0, np.pi, 17)[:, None]
-    circle = np.cos(around), np.sin(around)
-    sphere = np.sin(down) * circle[0], np.sin(down) * circle[1], np.cos(down) + 0 * around
+    azimuth = np.linspace(0, 2 * np.pi, 97 if n == 2 else 33)
+    polar = np.linspace(0, np.pi, 17)[:, None]
+    circle = np.cos(azimuth), np.sin(azimuth)
+    sphere = np.sin(polar) * circle[0], np.sin(polar) * circle[1], np.cos(polar) + 0 * azimuth
     unit = np.stack(circle if n == 2 else sphere, axis=-1)
     for index, shape in enumerate(shapes):
         generators = (shape.rotation * shape.semi_axes[..., None, :]).reshape(-1, n, n)

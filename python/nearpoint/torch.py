@@ -89,7 +89,7 @@ def signed_distance(
 
 def project(S: ConvexSet, x: TensorLike) -> torch.Tensor:
     """``S.project(x)``, for a built-in set or an intersection, which is held constant."""
-    # Taking the identity makes the compiler trace again for another set.
+    # Passing id(S) makes `torch.compile` depend on it, and so trace again for another set.
     return _call("project", _handle_of(S, id(S)), x=x)
 
 
@@ -98,32 +98,44 @@ def nearest_correlation(C: TensorLike) -> torch.Tensor:
     return _call("nearest_correlation", C=C)
 
 
-# A compiled graph holds no Python objects, so it knows a set by a number.
-_NUMBERS = itertools.count(1)
+# A compiled graph cannot hold Python objects, so it refers to a set by an integer handle. The
+# handle 0 means that there is no set.
+_HANDLE_COUNTER = itertools.count(1)
 _HANDLES: weakref.WeakKeyDictionary[ConvexSet, int] = weakref.WeakKeyDictionary()
 _SETS: weakref.WeakValueDictionary[int, ConvexSet] = weakref.WeakValueDictionary()
 
 
 @torch.compiler.assume_constant_result
 def _handle_of(region: ConvexSet, _identity: int) -> int:
-    handle = _HANDLES.setdefault(differentiable(region), next(_NUMBERS))
+    """Return the handle of a set, which gets one at its first use."""
+    handle = _HANDLES.setdefault(differentiable(region), next(_HANDLE_COUNTER))
     _SETS[handle] = region
     return handle
 
 
 def _call(solver: str, handle: int = 0, /, **arguments: Any) -> torch.Tensor:
+    """Run the layer `solver` on the arguments that are not None, and return its state.
+
+    The state is the answer, followed by whatever else the derivative needs (see `Layer`).
+    """
     given = {name: value for name, value in arguments.items() if value is not None}
     state: torch.Tensor = _apply(" ".join([solver, *given]), handle, *given.values())
     return state
 
 
 def _layer(words: str, handle: int) -> Layer:
+    """Rebuild a `Layer` from the plain values that a PyTorch operator can take.
+
+    `words` is the name of the solver and those of its arguments, separated by spaces, as in "nnls A
+    b ridge". `handle` identifies the set.
+    """
     solver, *names = words.split()
     return Layer(solver, tuple(names), _SETS[handle] if handle else None)
 
 
 @torch.compiler.allow_in_graph
 def _apply(words: str, handle: int, *values: Any) -> Any:
+    """Convert the values to tensors with equally many batch axes, and solve with autograd."""
     layer = _layer(words, handle)
     tensors = [_tensor(name, value) for name, value in zip(layer.names, values, strict=True)]
     shapes = layer.aligned([tensor.shape for tensor in tensors])
@@ -132,6 +144,7 @@ def _apply(words: str, handle: int, *values: Any) -> Any:
 
 
 def _tensor(name: str, value: Any) -> torch.Tensor:
+    """Check that a tensor is dense and real. Anything else becomes a float64 tensor on the CPU."""
     if isinstance(value, float | int | torch.SymFloat | torch.SymInt):
         return torch.scalar_tensor(value, dtype=torch.float64, device="cpu")
     if not isinstance(value, torch.Tensor):
@@ -144,20 +157,27 @@ def _tensor(name: str, value: Any) -> torch.Tensor:
 
 
 def _result_dtype(values: Sequence[Any]) -> torch.dtype:
-    """As in PyTorch's arithmetic, a tensor without axes counts only where there is no other."""
+    """Return the promoted dtype of the floating-point tensors, or the default if there are none.
+
+    As in PyTorch's arithmetic, tensors without axes count only if no tensor has any.
+    """
     floats = [v for v in values if isinstance(v, torch.Tensor) and v.is_floating_point()]
     dtypes = [v.dtype for v in floats if v.ndim] or [v.dtype for v in floats]
     return functools.reduce(torch.promote_types, dtypes or [torch.get_default_dtype()])
 
 
 def _device(tensors: Sequence[torch.Tensor]) -> torch.device:
-    """Constants stay on the CPU, whatever device the others are on."""
+    """Return the device for the result: the first that is not the CPU, if there is one.
+
+    Constants stay on the CPU whatever device the other arguments are on, so they must not decide.
+    """
     return next((t.device for t in tensors if t.device.type != "cpu"), tensors[0].device)
 
 
 def _to_numpy(tensor: torch.Tensor) -> Any:
-    is_short = tensor.is_floating_point() and tensor.element_size() < 4
-    return (tensor.float() if is_short else tensor).numpy(force=True)
+    """Convert to a NumPy array on the CPU, widening floats of less than 32 bits to float32."""
+    is_low_precision = tensor.is_floating_point() and tensor.element_size() < 4
+    return (tensor.float() if is_low_precision else tensor).numpy(force=True)
 
 
 def _from_numpy(array: FloatArray, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
@@ -168,6 +188,7 @@ def _from_numpy(array: FloatArray, dtype: torch.dtype, device: torch.device) -> 
 def _solve(
     words: str, handle: int, dtype: torch.dtype, tensors: list[torch.Tensor]
 ) -> torch.Tensor:
+    """The forward pass, as an operator that `torch.compile` does not trace into."""
     state = _layer(words, handle).solve([_to_numpy(tensor) for tensor in tensors])
     return _from_numpy(state, dtype, _device(tensors))
 
@@ -182,7 +203,10 @@ def _(words: str, handle: int, dtype: torch.dtype, tensors: list[torch.Tensor]) 
 def _pull_back(
     words: str, handle: int, wanted: list[int], tensors: list[torch.Tensor]
 ) -> list[torch.Tensor]:
-    """The last two tensors are the state and the gradient in it."""
+    """The backward pass: return the gradients for the arguments at the positions `wanted`.
+
+    `tensors` holds the arguments, then the state, then the gradient with respect to the state.
+    """
     *arrays, state, gradient = map(_to_numpy, tensors)
     found = _layer(words, handle).pull_back(arrays, state, gradient, wanted)
     pairs = zip(found, (tensors[k] for k in wanted), strict=True)
@@ -199,6 +223,7 @@ def _(
 def _mapped_first(
     tensors: Sequence[torch.Tensor], axes: Sequence[int | None]
 ) -> list[torch.Tensor]:
+    """Move the axis that `vmap` maps over to the front, or add one of length 1 if it has none."""
     pairs = zip(tensors, axes, strict=True)
     return [tensor[None] if axis is None else tensor.movedim(axis, 0) for tensor, axis in pairs]
 
@@ -208,7 +233,11 @@ def _unsupported(*_: Any) -> NoReturn:
 
 
 class _Solve(torch.autograd.Function):
-    """`torch.func` needs this form, which the operators' own autograd does not have."""
+    """Connects the forward operator to autograd and `vmap`.
+
+    The transforms of `torch.func` need a Function with `setup_context`, which the autograd
+    registration of a custom operator does not provide.
+    """
 
     @staticmethod
     def forward(_: Layer, words: str, handle: int, dtype: torch.dtype, *tensors: Any) -> Any:
@@ -216,7 +245,8 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        # The layer keeps its set alive.
+        # Handles are weak references, so the layer is stored to keep its set alive until the
+        # backward pass.
         ctx.layer, ctx.words, ctx.handle = inputs[:3]
         ctx.save_for_backward(*inputs[4:], output)
 
@@ -235,20 +265,22 @@ class _Solve(torch.autograd.Function):
 
 
 class _PullBack(torch.autograd.Function):
+    """Connects the backward operator to `vmap`, and refuses to be differentiated again."""
+
     @staticmethod
     def forward(words: str, handle: int, wanted: set[int], *tensors: Any) -> Any:
         return tuple(_pull_back(words, handle, sorted(wanted), list(tensors)))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        """There is no derivative to keep anything for."""
+        """Save nothing, since second derivatives are not supported."""
 
     @staticmethod
     def vmap(info: Any, axes: tuple[Any, ...], *inputs: Any) -> Any:
-        """Each mapped call has gradients of its own, even in an argument that they share."""
+        """Expand shared arguments along the mapped axis, so each call gets its own gradient."""
         tensors = _mapped_first(inputs[3:], axes[3:])
-        spread = (tensor.expand(info.batch_size, *tensor.shape[1:]) for tensor in tensors)
-        found = _PullBack.apply(*inputs[:3], *spread)
+        expanded = (tensor.expand(info.batch_size, *tensor.shape[1:]) for tensor in tensors)
+        found = _PullBack.apply(*inputs[:3], *expanded)
         return found, (0,) * len(found)
 
     backward = jvp = staticmethod(_unsupported)

@@ -1,4 +1,8 @@
-"""Labelled arrays, lazy where they are backed by dask."""
+"""Nonnegative least squares on xarray's labelled arrays, lazily where they are backed by dask.
+
+`nnls` minimises ‖Ax − b‖ over x ≥ 0 along one named dimension of b, for every position along the
+others. `xarray.apply_ufunc` hands each chunk to the solver as plain NumPy arrays.
+"""
 
 import re
 from collections.abc import Hashable
@@ -11,14 +15,16 @@ from ._convex import ConvexSet
 from ._extras import require
 from ._input import as_real, is_sparse, reordering
 from ._input.labels import axes_of, xarray_axis
-from ._result import Status, warn_if_short
+from ._result import Status, warn_if_not_converged
 from ._rules import Discrepancy, RidgeRule
 
 __all__ = ["nnls"]
 
 _xarray = require("xarray", "nearpoint.xarray", "xarray")
+# The options that are the same for all items.
 _OPTIONS = {"smoothing", "subject_to", "method", "max_iter", "nan_policy"}
-# Those that may differ from item to item, and last the argument of `Discrepancy`.
+# The options that may differ from item to item, and so are chunked along with b. The last is not an
+# option itself, but the argument of `Discrepancy`.
 _ARRAYS = ("weights", "index", "total", "ridge", "l1", "rnorm")
 
 
@@ -53,11 +59,11 @@ def nnls(A: Any, b: Any, dim: Hashable, **options: Any) -> Any:
     A, own = _matrix(A, b, dim, policy, is_indexed="index" in arrays)
     _align_with_columns(options, xarray_axis("A", A, own[-1]))
     batch = [name for name in b.dims if name != dim]
-    of_a = [*own[:-1], dim, own[-1]]
+    matrix_dims = [*own[:-1], dim, own[-1]]
     coefficients, rnorm, ridge, status = _xarray.apply_ufunc(
         _solve,
-        _whole(b, dim),
-        _whole(A, *of_a),
+        _in_one_chunk(b, dim),
+        _in_one_chunk(A, *matrix_dims),
         *arrays.values(),
         *(_xarray.Variable(name, np.arange(b.sizes[name])) for name in batch),
         kwargs={
@@ -69,7 +75,7 @@ def nnls(A: Any, b: Any, dim: Hashable, **options: Any) -> Any:
         },
         input_core_dims=[
             [dim],
-            of_a,
+            matrix_dims,
             *([dim] if name == "weights" else [] for name in arrays),
             *([] for _ in batch),
         ],
@@ -94,7 +100,7 @@ def nnls(A: Any, b: Any, dim: Hashable, **options: Any) -> Any:
 def _matrix(
     A: Any, b: Any, dim: Hashable, policy: str, is_indexed: bool
 ) -> tuple[Any, list[Hashable]]:
-    """A as a DataArray in the order of b, and the dimensions that b lacks."""
+    """Return A as a DataArray in the order of b's labels, and the dimensions of A that b lacks."""
     if isinstance(A, _xarray.DataArray):
         _require_dimension("A", A, dim)
         A = _in_order_of(b, "A", A)
@@ -110,7 +116,10 @@ def _matrix(
 
 
 def _align_with_columns(options: dict[str, Any], columns: Any) -> None:
-    """Chunks reach the solver without their labels."""
+    """Put `smoothing` and `subject_to` in the order of the columns of A, within `options`.
+
+    This must happen before chunking, because chunks reach the solver without their labels.
+    """
     if options.get("smoothing") is not None and not is_sparse(options["smoothing"]):
         roles = "penalties", "columns"
         options["smoothing"] = as_real(
@@ -121,6 +130,7 @@ def _align_with_columns(options: dict[str, Any], columns: Any) -> None:
 
 
 def _per_item(name: str, value: Any, b: Any, dim: Hashable, policy: str) -> Any:
+    """Put an option in the order of b's labels. Weights also become a DataArray along `dim`."""
     is_labelled = isinstance(value, _xarray.DataArray)
     if name != "weights":
         return _in_order_of(b, name, value) if is_labelled else value
@@ -132,7 +142,9 @@ def _per_item(name: str, value: Any, b: Any, dim: Hashable, policy: str) -> Any:
             )
         value = _xarray.DataArray(value, dims=[dim] if value.ndim == 1 else b.dims)
     value = _in_order_of(b, name, value)
-    return _whole(value if dim in value.dims else value.expand_dims({dim: b.sizes[dim]}), dim)
+    return _in_one_chunk(
+        value if dim in value.dims else value.expand_dims({dim: b.sizes[dim]}), dim
+    )
 
 
 def _require_dimension(name: str, array: Any, dim: Hashable) -> None:
@@ -141,6 +153,7 @@ def _require_dimension(name: str, array: Any, dim: Hashable) -> None:
 
 
 def _labelled_matrix(A: Any, b: Any, dim: Hashable, nan_policy: str, leading: list[str]) -> Any:
+    """Make a matrix or DataFrame a DataArray with the dimensions (*leading, dim, "component")."""
     labels: Any = {"rows": xarray_axis("b", b, dim)}
     matrix = as_real("A", A, nan_policy, labels, ("rows", "columns"))
     columns = axes_of("A", A).get(-1)
@@ -149,7 +162,11 @@ def _labelled_matrix(A: Any, b: Any, dim: Hashable, nan_policy: str, leading: li
 
 
 def _in_order_of(b: Any, name: str, array: Any) -> Any:
-    """Indexes decide where both have one that differs, and otherwise any other coordinate."""
+    """Reorder `array` to follow b's labels along each dimension that has the same length in both.
+
+    If both have an index and the two differ, the indexes give the order. Otherwise any other
+    coordinate along that dimension may.
+    """
     for dim in array.dims:
         if array.sizes[dim] != b.sizes.get(dim):
             continue
@@ -166,7 +183,8 @@ def _in_order_of(b: Any, name: str, array: Any) -> Any:
     return array
 
 
-def _whole(array: Any, *dims: Hashable) -> Any:
+def _in_one_chunk(array: Any, *dims: Hashable) -> Any:
+    """Rechunk a dask array so that each of `dims` lies in one chunk."""
     return array if array.chunks is None else array.chunk(dict.fromkeys(dims, -1))
 
 
@@ -180,8 +198,12 @@ def _solve(
     lazy: bool,
     options: dict[str, Any],
 ) -> tuple[Any, ...]:
-    """Solve one chunk. `others` are the options `names`, then its places along each dimension."""
-    places = others[len(names) :]
+    """Solve one chunk, and return its x, rnorm, ridge and status.
+
+    `others` holds the values of the options `names`, and then, for each batch dimension, the
+    positions of the chunk's items in the whole of b.
+    """
+    positions = others[len(names) :]
     if "index" in names:
         A = A.reshape(A.shape[-3:])
     options = options | dict(zip(names, others, strict=False))
@@ -190,9 +212,9 @@ def _solve(
     try:
         fields = _nnls.nnls_fields(A, b, options)
     except ValueError as error:
-        raise ValueError(_in_the_cube(str(error), places, dims.index(dim), lazy)) from None
+        raise ValueError(_with_global_index(str(error), positions, dims.index(dim), lazy)) from None
     status = fields["status"]
-    warn_if_short("nnls, within one chunk," if lazy else "nnls", status, stacklevel=2)
+    warn_if_not_converged("nnls, within one chunk," if lazy else "nnls", status, stacklevel=2)
     return (
         fields["x"],
         np.asarray(fields["rnorm"]),
@@ -201,12 +223,15 @@ def _solve(
     )
 
 
-def _in_the_cube(message: str, places: tuple[Any, ...], core: int, lazy: bool) -> str:
-    """Turn an error's index into b from the chunk's into the cube's own."""
+def _with_global_index(message: str, positions: tuple[Any, ...], row_axis: int, lazy: bool) -> str:
+    """Rewrite an index "b[…]" in an error message from one into the chunk to one into all of b.
+
+    In the chunk, the dimension of length m comes last. In b it is at `row_axis`.
+    """
     found = re.search(r"\bb\[([\d, ]+)\]", message)
     if found is None:
         return f"{message} (within one chunk)" if lazy and "[" in message else message
-    *within, band = map(int, found[1].split(","))
-    index = [int(place.flat[k]) for place, k in zip(places, within, strict=False)]
-    index.insert(core, band)
+    *within, row = map(int, found[1].split(","))
+    index = [int(position.flat[k]) for position, k in zip(positions, within, strict=False)]
+    index.insert(row_axis, row)
     return message.replace(found[0], f"b{index}")

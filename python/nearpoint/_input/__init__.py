@@ -1,6 +1,15 @@
-"""The one place that reads input: from arrays as people have them to what the core reads in place.
+"""Converts users' arguments to arrays that the Rust core can read in place.
 
-Other libraries are recognised by what their objects offer, and are never imported.
+Other libraries' objects are recognised by their attributes, or through `sys.modules`. Those
+libraries are never imported.
+
+- `arrays` reads dense arrays, and what users' functions return.
+- `foreign` extracts the numbers, masks and units from other libraries' arrays.
+- `labels` puts arguments with pandas or xarray labels in a common order.
+- `matrices` reads dense matrices, sparse matrices and operators.
+- `scalars` reads single numbers.
+- `options` declares and reads keyword options.
+- `notices` warns of input that may have been misread.
 """
 
 from .arrays import (
@@ -12,7 +21,7 @@ from .arrays import (
     RealArray,
     as_real,
     as_returned,
-    checked,
+    checked_product,
     frozen_copy,
 )
 from .foreign import is_sparse
@@ -51,7 +60,7 @@ __all__ = [
     "as_matrix",
     "as_real",
     "as_returned",
-    "checked",
+    "checked_product",
     "diagonal_matrix",
     "frozen_copy",
     "is_operator",

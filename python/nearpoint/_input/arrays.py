@@ -1,4 +1,4 @@
-"""Array arguments, and the arrays that users' functions return."""
+"""Reads array arguments, and the arrays that users' functions return, as real NumPy arrays."""
 
 import numbers
 import sys
@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 from .foreign import computed, numbers_of, require_real
 from .labels import Axis, Labels, align, axes_of, holds_labelled_entries, roles_of
 
+# A FloatArray is of float64. A RealArray has any of the dtypes in `_READABLE`.
 FloatArray: TypeAlias = NDArray[np.float64]
 RealArray: TypeAlias = NDArray[Any]
 NanPolicy: TypeAlias = Literal["raise", "propagate"]
 Product: TypeAlias = Callable[[FloatArray], FloatArray]
 
-# What a type checker can tell to be one problem, or a batch of them.
+# The types from which a type checker can tell that a call is one problem, or a batch of them.
 OneVector: TypeAlias = Sequence[float] | np.ndarray[tuple[int], np.dtype[Any]]
 OneMatrix: TypeAlias = Sequence[OneVector] | np.ndarray[tuple[int, int], np.dtype[Any]]
 ManyVectors: TypeAlias = (
@@ -26,7 +27,8 @@ ManyVectors: TypeAlias = (
     | np.ndarray[tuple[int, int, int, int], np.dtype[Any]]
 )
 
-# The core converts these block by block, so they are never copied whole.
+# The dtypes that the core reads directly: float64, float32 and integers of 8 to 64 bits. It
+# converts them block by block, so such an array is never copied whole.
 _READABLE = frozenset(np.dtype(code) for code in "dfbhiqBHIQ")
 
 
@@ -38,36 +40,43 @@ def as_real(
     core: tuple[str, ...] = (),
     axis: int = -1,
 ) -> RealArray:
-    """Return `value` as an aligned array of a native real dtype; masked values become NaN.
+    """Return `value` as an aligned array of a native real dtype. `name` is for error messages.
 
-    With `labels`, which the arguments of a call share, it is put in their order. `core` has the
-    roles of the axes of one item, which end at `axis`.
+    Masked values raise a ValueError if `nan_policy` is "raise", and otherwise become NaN.
+
+    `labels` holds the labels of the call's earlier arguments. If it is given, a labelled `value` is
+    put in their order, and its own labels are added. `core` lists the roles, such as "rows", of the
+    axes of one item. The last of those axes is `axis`, and all others are batch axes.
     """
     if type(value) is np.ndarray and value.dtype in _READABLE and value.flags.aligned:
         return value
     if type(value) is float:
         return np.array(value)
-    array, axes = _labelled(name, value)
+    array, axes = _array_and_axes(name, value)
     array = _unmasked(name, array, nan_policy) if np.ma.isMA(array) else _native(name, array)
     if labels is None or not axes:
         return array
     return align(array, axes, roles_of(array.ndim, core, axis), labels)
 
 
-def _labelled(name: str, value: Any) -> tuple[NDArray[Any], dict[int, Axis]]:
-    """The entries of a list are put in the order of the first that has labels."""
+def _array_and_axes(name: str, value: Any) -> tuple[NDArray[Any], dict[int, Axis]]:
+    """Return the numbers in `value`, and its labelled axes by their negative index.
+
+    In a list of labelled arrays, each is put in the order of the first that has labels.
+    """
     if not holds_labelled_entries(value):
         value = computed(value)
         return numbers_of(name, value), axes_of(name, value)
     common: Labels = {}
     parts = []
-    for place, entry in enumerate(value):
-        part, axes = _labelled(f"{name}[{place}]", entry)
+    for position, entry in enumerate(value):
+        part, axes = _array_and_axes(f"{name}[{position}]", entry)
         parts.append(align(part, axes, roles_of(part.ndim, (), -1), common))
     return numbers_of(name, parts), {int(role): axis for role, axis in common.items()}
 
 
 def _native(name: str, array: NDArray[Any]) -> RealArray:
+    """Convert to an aligned array of a dtype in `_READABLE`, copying only if necessary."""
     if array.dtype.kind == "O":
         return _from_objects(name, array)
     require_real(name, array.dtype)
@@ -80,6 +89,7 @@ def _native(name: str, array: NDArray[Any]) -> RealArray:
 
 
 def _unmasked(name: str, array: Any, nan_policy: str) -> RealArray:
+    """Replace masked values by NaN, or raise at the first one if `nan_policy` is "raise"."""
     mask = np.ma.getmaskarray(array)
     data = np.asarray(array.data)
     if data.dtype.kind == "O":
@@ -94,7 +104,10 @@ def _unmasked(name: str, array: Any, nan_policy: str) -> RealArray:
 
 
 def _from_objects(name: str, array: NDArray[np.object_]) -> FloatArray:
-    """Read fractions, huge integers, and what columns of mixed types turn into."""
+    """Convert an array of Python objects to float64, with NaN for missing values.
+
+    Such arrays come from fractions, decimals, huge integers, and tables of mixed column types.
+    """
     if set(map(type, array.flat)) <= {float, bool, np.float64}:
         return array.astype(np.float64)
     missing = getattr(sys.modules.get("pandas"), "NA", np.ma.masked)
@@ -113,6 +126,7 @@ def _from_objects(name: str, array: NDArray[np.object_]) -> FloatArray:
 
 
 def _as_float(number: Any) -> float:
+    """Convert to float, with ±infinity for a number that is too large."""
     try:
         return float(number)
     except OverflowError:
@@ -120,12 +134,15 @@ def _as_float(number: Any) -> float:
 
 
 def frozen_copy(array: RealArray) -> RealArray:
+    """Return a read-only copy."""
     copy = array.copy()
     copy.flags.writeable = False
     return copy
 
 
-def checked(name: str, function: Callable[[FloatArray], Any], shape: tuple[int, ...]) -> Product:
+def checked_product(
+    name: str, function: Callable[[FloatArray], Any], shape: tuple[int, ...]
+) -> Product:
     """Wrap a user's function so that the core gets a flat float64 array of the right size."""
 
     def call(x: FloatArray) -> FloatArray:
@@ -135,7 +152,10 @@ def checked(name: str, function: Callable[[FloatArray], Any], shape: tuple[int, 
 
 
 def as_returned(name: str, value: object, shape: tuple[int, ...]) -> FloatArray:
-    """A function gets its argument by position, so its result is read by position too."""
+    """Check that the user's function `name` returned this shape, and flatten it to float64.
+
+    Labels are ignored. The function got an array without any, so its result is read by position.
+    """
     array = as_real(f"the result of {name}", value, "propagate")
     if array.shape != shape:
         raise ValueError(f"{name} must return shape {shape}, but returned shape {array.shape}")

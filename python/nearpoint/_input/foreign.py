@@ -1,4 +1,8 @@
-"""The numbers inside other libraries' arrays, with their masks and units."""
+"""Extracts the numbers from other libraries' arrays, keeping their masks and warning of units.
+
+`np.asarray` alone would silently drop both. The libraries include SciPy, pandas, xarray and dask,
+and any whose arrays have a `mask`, `unit` or `units` attribute.
+"""
 
 import sys
 from typing import Any
@@ -8,23 +12,28 @@ from numpy.typing import NDArray
 
 from .notices import warn_of_input
 
-# What NumPy converts without losing anything.
-_BARE = (int, float, np.generic)
+# The scalar types that carry no mask, unit or labels.
+_PLAIN_SCALARS = (int, float, np.generic)
 
 
 def is_instance(value: object, module: str, *classes: str) -> bool:
-    """Nobody can hold a library's object without having imported that library."""
+    """Whether `value` is an instance of one of the `classes` of `module`, without importing it.
+
+    If the module has not been imported, no instance can exist.
+    """
     library = sys.modules.get(module)
     return isinstance(value, tuple(getattr(library, name, ()) for name in classes))
 
 
 def is_sparse(value: object) -> bool:
+    """Whether `value` is one of SciPy's sparse matrices or arrays."""
     sparse = sys.modules.get("scipy.sparse")
     return sparse is not None and bool(sparse.issparse(value))
 
 
-def is_bare(kind: type) -> bool:
-    return kind is np.ndarray or issubclass(kind, _BARE)
+def is_plain(kind: type) -> bool:
+    """Whether this type carries no mask, unit or labels, so that `np.asarray` loses nothing."""
+    return kind is np.ndarray or issubclass(kind, _PLAIN_SCALARS)
 
 
 def require_real(name: str, dtype: np.dtype[Any]) -> None:
@@ -33,7 +42,10 @@ def require_real(name: str, dtype: np.dtype[Any]) -> None:
 
 
 def sparse_as_float(name: str, matrix: Any) -> Any:
-    """Widen first, so that duplicate entries are summed in float64."""
+    """Return a sparse matrix in coordinate format with float64 entries.
+
+    The entries are converted first, so that any duplicates are later summed in float64.
+    """
     require_real(name, matrix.dtype)
     entries = matrix.tocoo()
     coordinates = entries.coords if hasattr(entries, "coords") else (entries.row, entries.col)
@@ -41,7 +53,10 @@ def sparse_as_float(name: str, matrix: Any) -> Any:
 
 
 def computed(value: Any) -> Any:
-    """A lazy collection loses its mask and labels in `np.asarray`, but not in `compute`."""
+    """Evaluate a dask collection other than a DataArray, and return anything else as it is.
+
+    `compute` keeps the collection's mask and labels, which `np.asarray` would lose.
+    """
     lazy = hasattr(type(value), "__dask_graph__") and not is_instance(value, "xarray", "DataArray")
     return value.compute() if lazy and value.__dask_graph__() is not None else value
 
@@ -59,13 +74,15 @@ def numbers_of(name: str, value: object) -> NDArray[Any]:
 
 
 def _unwrap(name: str, value: Any, units: list[str]) -> NDArray[Any]:
+    """Return the plain or masked array inside `value`, and append any unit to `units`."""
     if isinstance(value, list | tuple):
         return _stack(name, value, units)
-    if is_bare(type(value)):
+    if is_plain(type(value)):
         return np.asarray(value)
     if is_sparse(value):
         return np.asarray(sparse_as_float(name, value).toarray())
-    # These offer their columns and coordinates as attributes, which may be called anything.
+    # xarray and pandas expose coordinates and columns as attributes, and one may be called "unit"
+    # or "mask". So they are handled before those attributes are looked for.
     if is_instance(value, "xarray", "DataArray", "Variable"):
         return _unwrap(name, value.data, units)
     if is_instance(value, "pandas", "DataFrame", "Series"):
@@ -80,7 +97,10 @@ def _unwrap(name: str, value: Any, units: list[str]) -> NDArray[Any]:
 
 
 def _unit_of(value: Any) -> str:
-    """The name of a quantity's unit. Text in an attribute, as files have it, is not one."""
+    """Return the name of a quantity's unit, or "" if it has none or is dimensionless.
+
+    An attribute that is only a string, as in data read from a file, does not count as a unit.
+    """
     if isinstance(value, np.ma.MaskedArray) and not hasattr(value, "unit"):
         value = value.data
     for attribute in "unit", "units":
@@ -92,6 +112,7 @@ def _unit_of(value: Any) -> str:
 
 
 def _with_mask(value: object, array: NDArray[Any]) -> NDArray[Any]:
+    """Return `array`, masked by the `mask` attribute of `value` if it has one."""
     if isinstance(array, np.ma.MaskedArray):
         return array
     # A netCDF variable has `mask = True` to say that masking is on, so only arrays count.
@@ -102,21 +123,23 @@ def _with_mask(value: object, array: NDArray[Any]) -> NDArray[Any]:
 
 
 def _stack(name: str, entries: Any, units: list[str]) -> NDArray[Any]:
-    """NumPy keeps no mask or unit of a list's entries."""
-    if is_bare_sequence(entries):
+    """Stack the entries of a list. NumPy alone would drop their masks and units."""
+    if is_plain_sequence(entries):
         return _converted(name, np.asarray, entries)
     parts = [_unwrap(name, entry, units) for entry in entries]
     return _converted(name, np.ma.stack, parts)
 
 
-def is_bare_sequence(entries: Any) -> bool:
+def is_plain_sequence(entries: Any) -> bool:
+    """Whether a list, which may be nested, holds only plain numbers and NumPy arrays."""
     kinds = set(map(type, entries))
     if kinds and kinds <= {list, tuple}:
-        return all(map(is_bare_sequence, entries))
-    return all(map(is_bare, kinds))
+        return all(map(is_plain_sequence, entries))
+    return all(map(is_plain, kinds))
 
 
 def _converted(name: str, convert: Any, value: object) -> NDArray[Any]:
+    """Return `convert(value)`, naming the argument in the error if it is ragged."""
     try:
         array: NDArray[Any] = convert(value)
     except ValueError as error:
@@ -125,18 +148,24 @@ def _converted(name: str, convert: Any, value: object) -> NDArray[Any]:
 
 
 def _from_pandas(table: Any) -> NDArray[Any]:
-    """Nullable or mixed columns would pass through Python objects in `np.asarray`."""
+    """Convert a DataFrame or Series, with NaN for missing values.
+
+    Nullable or mixed numeric columns are converted one by one, because `np.asarray` would make a
+    Python object of every entry.
+    """
     dtypes = set(table.dtypes) if table.ndim == 2 else {table.dtype}
     native = len(dtypes) <= 1 and all(isinstance(dtype, np.dtype) for dtype in dtypes)
     if native or any(dtype.kind not in "biuf" for dtype in dtypes):
         return np.asarray(table)
-    # Single precision keeps its allowance for asymmetry.
+    # float32 stays float32, because the core's test of symmetry is looser for that type.
     single = all(dtype.kind == "f" and getattr(dtype, "itemsize", 8) == 4 for dtype in dtypes)
-    wide = np.float32 if single else np.float64
+    float_type = np.float32 if single else np.float64
     if table.ndim == 1:
-        return np.asarray(table.to_numpy(wide, na_value=np.nan))
-    columns = np.empty(table.shape[::-1], wide)
+        return np.asarray(table.to_numpy(float_type, na_value=np.nan))
+    columns = np.empty(table.shape[::-1], float_type)
     for out, (_, column) in zip(columns, table.items(), strict=True):
         native_column = isinstance(column.dtype, np.dtype)
-        out[:] = column.to_numpy() if native_column else column.to_numpy(wide, na_value=np.nan)
+        out[:] = (
+            column.to_numpy() if native_column else column.to_numpy(float_type, na_value=np.nan)
+        )
     return columns.T

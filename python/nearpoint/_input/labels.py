@@ -1,7 +1,12 @@
-"""Keeping the labelled axes of a call's arguments in one order.
+"""Puts the labelled axes of a call's arguments, from pandas or xarray, in one common order.
 
-Each axis of an argument has a role: a word for the axes of one item, such as "rows", and for batch
-axes their position from the last, −1. The first argument with labels in a role sets their order.
+Each axis of an argument has a *role*. For an axis of one item the role is a word: the rows of A and
+the entries of b both have the role "rows". For a batch axis it is the negative index among the
+batch axes, so −1 for the last.
+
+The first argument with labels in a role sets their order, and later arguments are permuted to
+match. If the labels do not determine a permutation, entries are matched by position, with a warning
+if the labels suggest that this is wrong.
 """
 
 import datetime
@@ -11,30 +16,35 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .foreign import is_bare_sequence, is_instance
+from .foreign import is_instance, is_plain_sequence
 from .notices import warn_of_input
 
 Role: TypeAlias = str | int
+# A permutation p of an axis: entry i of the reordered axis is entry p[i] of the original.
 Order: TypeAlias = NDArray[np.intp]
 
 
 class Axis(NamedTuple):
     """The labels along one axis."""
 
+    # The name of the argument, for warnings.
     owner: str
+    # The name of the xarray dimension, or None for other libraries.
     dimension: Hashable
-    # Each list of labels with its name, the index first. An xarray axis may have several.
+    # Pairs (name, labels), with the index first. An xarray axis has one for each coordinate.
     lists: tuple[tuple[Hashable, Any], ...]
 
     def taken(self, order: Order) -> "Axis":
+        """Return the axis with all its labels permuted by `order`."""
         return self._replace(lists=tuple((name, values[order]) for name, values in self.lists))
 
 
+# The labels that the arguments of one call have established so far, by role.
 Labels: TypeAlias = dict[Role, Axis]
 
 
 def axes_of(name: str, value: Any) -> dict[int, Axis]:
-    """The labelled axes of an argument, by their position from the last, −1."""
+    """Return the labelled axes of the argument `name`, by their negative index."""
     if is_instance(value, "pandas", "DataFrame", "Series"):
         indexes = enumerate(value.axes, -value.ndim)
         return {position: Axis(name, None, ((None, index),)) for position, index in indexes}
@@ -49,27 +59,36 @@ def axes_of(name: str, value: Any) -> dict[int, Axis]:
 
 
 def xarray_axis(name: str, array: Any, dim: Hashable) -> Axis:
+    """Return all one-dimensional coordinates of a DataArray along `dim`, with its index first."""
     along = [key for key, coordinate in array.coords.items() if coordinate.dims == (dim,)]
     along.sort(key=lambda key: key != dim)
     return Axis(name, dim, tuple((key, _values_of(array.coords[key])) for key in along))
 
 
 def _values_of(coordinate: Any) -> Any:
-    """Asking times with a zone for their `values` would warn."""
+    """Return a coordinate's labels: as a pandas index if NumPy has no such dtype.
+
+    Taking the `values` of times with a time zone would issue a warning.
+    """
     return coordinate.values if isinstance(coordinate.dtype, np.dtype) else coordinate.to_index()
 
 
 def holds_labelled_entries(value: object) -> bool:
-    if not isinstance(value, list | tuple) or is_bare_sequence(value):
+    """Whether `value` is a list or tuple that contains a labelled array, at any depth."""
+    if not isinstance(value, list | tuple) or is_plain_sequence(value):
         return False
     return any(axes_of("", entry) or holds_labelled_entries(entry) for entry in value)
 
 
 def roles_of(ndim: int, core: tuple[str, ...], axis: int) -> list[Role]:
-    """The role of each axis of an array whose items end at `axis`."""
+    """Return the role of each of the `ndim` axes of an array.
+
+    The axes of one item have the roles `core`, and the last of them is `axis`. An array with too
+    few axes gets the last of those roles.
+    """
     core = core[max(len(core) - ndim, 0) :]
     roles: list[Role] = [*range(len(core) - ndim, 0)]
-    # An axis that is out of range, or no integer, is refused later by name.
+    # An invalid `axis` is treated as the last here. A later check raises an error that names it.
     end = int(axis) % ndim + 1 if axis in range(-ndim, ndim) else ndim
     start = max(end - len(core), 0)
     return [*roles[:start], *core, *roles[start:]]
@@ -78,7 +97,7 @@ def roles_of(ndim: int, core: tuple[str, ...], axis: int) -> list[Role]:
 def align(
     array: NDArray[Any], axes: dict[int, Axis], roles: list[Role], labels: Labels
 ) -> NDArray[Any]:
-    """Put `array` in the order of `labels`, which learns the array's own."""
+    """Permute the labelled `axes` of `array` to the order of `labels`, and add them to `labels`."""
     for position in sorted(axes):
         own = axes[position]
         role = roles[position]
@@ -97,7 +116,7 @@ def align(
 
 
 def take_along(array: NDArray[Any], core: tuple[str, ...], orders: dict[Role, Order]) -> Any:
-    """Reorder each axis whose role is in `orders`, unless it only broadcasts."""
+    """Permute each axis whose role is in `orders`, except one of length 1 that broadcasts."""
     for position, role in enumerate(roles_of(array.ndim, core, -1)):
         if role in orders and array.shape[position] == len(orders[role]):
             array = np.take(array, orders[role], position)
@@ -105,13 +124,17 @@ def take_along(array: NDArray[Any], core: tuple[str, ...], orders: dict[Role, Or
 
 
 def _merged(known: Axis, own: Axis) -> Axis:
+    """Combine the label lists of two aligned axes, dropping those of an axis that broadcasts."""
     lengths = [len(values) for _, values in (*known.lists, *own.lists)]
     lists = tuple(each for each in (*known.lists, *own.lists) if len(each[1]) == max(lengths))
     return known._replace(lists=lists)
 
 
 def _check_dimension(own: Axis, role: Role, known: Labels) -> None:
-    """A named dimension that another argument has in another role was probably not transposed."""
+    """Warn if another argument has this xarray dimension in a different role.
+
+    One of the two probably needs transposing. xarray's default names, such as "dim_0", are ignored.
+    """
     if own.dimension is None or str(own.dimension).startswith("dim_"):
         return
     if role in known and known[role].dimension == own.dimension:
@@ -125,9 +148,12 @@ def _check_dimension(own: Axis, role: Role, known: Labels) -> None:
 
 
 def _check_batch_labels(own: Axis, known: Labels) -> None:
-    """Numbers for each item that bear the labels of the rows or columns were meant for those."""
+    """Warn if an argument with one number for each item has the labels of an axis of one item.
+
+    It was then probably meant as one number for each row or column.
+    """
     for role, other in known.items():
-        pairs = (pair for group in _pairs(own, other) for pair in group)
+        pairs = (pair for group in _candidate_pairs(own, other) for pair in group)
         if isinstance(role, str) and any(_have_the_same_names(*pair) for pair in pairs):
             warn_of_input(
                 f"{own.owner} has the labels of the {role} of {other.owner}, but is read as one "
@@ -137,30 +163,41 @@ def _check_batch_labels(own: Axis, known: Labels) -> None:
 
 
 def _have_the_same_names(first: NDArray[Any], second: NDArray[Any]) -> bool:
-    return len(first) > 1 and not _counts_up(first) and set(_keys(first)) == set(_keys(second))
+    """Whether two lists hold the same labels in any order, other than one label or 0, 1, 2, …."""
+    return (
+        len(first) > 1 and not _is_default_index(first) and set(_keys(first)) == set(_keys(second))
+    )
 
 
 def reordering(own: Axis, known: Axis) -> Order | None:
-    """Where each of the `known` labels is in `own`; None if positions stand, perhaps with doubt."""
-    verdicts = next(filter(None, (_verdicts(pairs) for pairs in _pairs(own, known))), [])
-    orders = [verdict for verdict in verdicts if isinstance(verdict, np.ndarray)]
-    doubts = [verdict for verdict in verdicts if isinstance(verdict, str)]
+    """Return the position in `own` of each of the `known` labels, or None to match by position.
+
+    The first group of `_candidate_pairs` in which a comparison says anything decides. None means
+    that the orders agree already, or that the labels give no permutation. A warning is issued if
+    they are ambiguous.
+    """
+    outcomes = next(
+        filter(None, (_comparisons(pairs) for pairs in _candidate_pairs(own, known))), []
+    )
+    orders = [outcome for outcome in outcomes if isinstance(outcome, np.ndarray)]
+    ambiguities = [outcome for outcome in outcomes if isinstance(outcome, str)]
     if orders:
         if all(np.array_equal(order, orders[0]) for order in orders):
             return None if (np.diff(orders[0]) == 1).all() else orders[0]
-        doubts = ["have coordinates that disagree about the order"]
-    if doubts:
+        ambiguities = ["have coordinates that disagree about the order"]
+    if ambiguities:
         owners = f"{own.owner} and {known.owner}"
         if own.owner == known.owner:
             owners = f"the axes of {own.owner}"
-        warn_of_input(f"{owners} {doubts[0]}, and are matched by position")
+        warn_of_input(f"{owners} {ambiguities[0]}, and are matched by position")
     return None
 
 
-def _pairs(own: Axis, known: Axis) -> Iterator[list[tuple[Any, Any]]]:
-    """The lists to compare, best witnesses first: the indexes, lists of one name, and the rest.
+def _candidate_pairs(own: Axis, known: Axis) -> Iterator[list[tuple[Any, Any]]]:
+    """Yield three groups of pairs of label lists to compare, the most reliable group first.
 
-    Integers under different names are too alike to be told from coincidence.
+    They are the two indexes, the lists with the same name, and the remaining pairs. The last group
+    leaves out integer lists with different names, which often agree by coincidence.
     """
     pairs = [
         (first, second, np.asarray(ours), np.asarray(theirs))
@@ -169,24 +206,25 @@ def _pairs(own: Axis, known: Axis) -> Iterator[list[tuple[Any, Any]]]:
         if len(ours) == len(theirs)
     ]
     indexes = [p for p in pairs if p[0] == own.dimension and p[1] == known.dimension]
-    namesakes = [p for p in pairs if p[0] == p[1]]
+    same_name = [p for p in pairs if p[0] == p[1]]
     others = [p for p in pairs if None in p[:2] or p[2].dtype.kind not in "iu"]
-    for group in indexes, namesakes, others:
+    for group in indexes, same_name, others:
         yield [_comparable(ours, theirs) for _, _, ours, theirs in group]
 
 
-def _verdicts(pairs: list[tuple[Any, Any]]) -> list[Order | str]:
-    compared = (_compare(*pair) for pair in pairs if not all(map(_counts_up, pair)))
-    return [verdict for verdict in compared if verdict is not None]
+def _comparisons(pairs: list[tuple[Any, Any]]) -> list[Order | str]:
+    """Return what `_compare` finds for each pair, skipping those where both are 0, 1, 2, …."""
+    compared = (_compare(*pair) for pair in pairs if not all(map(_is_default_index, pair)))
+    return [outcome for outcome in compared if outcome is not None]
 
 
-def _counts_up(values: NDArray[Any]) -> bool:
-    """Whether these are the integers that stand in for labels by default."""
+def _is_default_index(values: NDArray[Any]) -> bool:
+    """Whether the labels are 0, 1, 2, …, which pandas assigns by default."""
     return values.dtype.kind in "iu" and np.array_equal(values, np.arange(len(values)))
 
 
 def _comparable(first: NDArray[Any], second: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Wavelengths are compared in the lesser precision, and times in one unit."""
+    """Convert two lists to one dtype: floats to the lower precision, and times to one unit."""
     first = _as_times(first)
     second = _as_times(second)
     if first.dtype.kind != second.dtype.kind or first.dtype.kind not in "fMm":
@@ -198,7 +236,7 @@ def _comparable(first: NDArray[Any], second: NDArray[Any]) -> tuple[NDArray[Any]
 
 
 def _as_times(values: NDArray[Any]) -> NDArray[Any]:
-    """Dates of any type as NumPy's, in UTC if they have a zone. Other labels stay as they are."""
+    """Convert dates of any type to datetime64, in UTC if they have a zone. Leave other labels."""
     if values.dtype.kind != "O" or not all(isinstance(value, datetime.date) for value in values):
         return values
     return np.array([_as_time(value) for value in values])
@@ -213,36 +251,46 @@ def _as_time(value: Any) -> np.datetime64:
 
 
 def _keys(values: NDArray[Any]) -> list[Hashable]:
-    """Missing labels become None, which unlike NaN is equal to itself."""
-    return [key if (key == key) is True else _key_of_odd(key) for key in values.tolist()]
+    """Return the labels as dict keys. Missing ones become None, which unlike NaN equals itself."""
+    return [key if (key == key) is True else _key_or_none(key) for key in values.tolist()]
 
 
-def _key_of_odd(key: Any) -> Any:
+def _key_or_none(key: Any) -> Any:
+    """Handle a key for which `key == key` is not Python's True.
+
+    A NumPy scalar that equals itself is kept. NaN, NaT and pandas' NA become None.
+    """
     equal = key == key
     return key if isinstance(equal, np.bool_) and equal else None
 
 
 def _compare(own: NDArray[Any], known: NDArray[Any]) -> Order | str | None:
-    """The order that makes `own` into `known`, a reason for doubt, or None if neither."""
+    """Compare two lists of labels of the same length.
+
+    Return the permutation p with own[p] = known, or a phrase for a warning if the labels are
+    ambiguous. Return None if they say nothing: if they are disjoint, or equal with repeats.
+    """
     if own.dtype.kind in "iufM" and own.dtype == known.dtype and np.array_equal(own, known):
         return np.arange(len(own)) if len(np.unique(own)) == len(own) else None
     own_keys = _keys(own)
     known_keys = _keys(known)
-    places = {key: place for place, key in enumerate(own_keys)}
-    unique = len(places) == len(own_keys)
+    positions = {key: place for place, key in enumerate(own_keys)}
+    unique = len(positions) == len(own_keys)
     if own_keys == known_keys:
         return np.arange(len(own)) if unique else None
-    if places.keys() != set(known_keys):
-        return None if places.keys().isdisjoint(known_keys) else "share only some of their labels"
+    if positions.keys() != set(known_keys):
+        return (
+            None if positions.keys().isdisjoint(known_keys) else "share only some of their labels"
+        )
     if not unique:
         return "have repeated labels in different orders"
-    if own.dtype.kind in "iu" and _counts_up(np.sort(own)):
+    if own.dtype.kind in "iu" and _is_default_index(np.sort(own)):
         return "have the default integer labels in different orders"
-    return np.array([places[key] for key in known_keys], np.intp)
+    return np.array([positions[key] for key in known_keys], np.intp)
 
 
 def labels_state(labels: Labels) -> list[tuple[Any, ...]]:
-    """Labels as tuples and arrays, so that pickles need no other library."""
+    """Convert labels to tuples and NumPy arrays, so that a pickle needs no other library."""
     return [
         (role, axis.owner, axis.dimension, [(name, np.asarray(each)) for name, each in axis.lists])
         for role, axis in labels.items()
@@ -250,4 +298,5 @@ def labels_state(labels: Labels) -> list[tuple[Any, ...]]:
 
 
 def labels_from_state(state: list[tuple[Any, ...]]) -> Labels:
+    """Invert `labels_state`."""
     return {role: Axis(owner, dimension, tuple(lists)) for role, owner, dimension, lists in state}

@@ -1,4 +1,4 @@
-"""The warning about input that may not mean what its owner thinks."""
+"""The warning about input that is valid, but may not mean what the user intended."""
 
 import os
 import sys
@@ -14,7 +14,7 @@ class InputWarning(UserWarning):
 
 
 def warn_of_input(message: str) -> None:
-    """Warn at the nearest caller outside the package."""
+    """Issue an InputWarning, attributed to the nearest caller outside this package."""
     level = 2
     frame = sys._getframe(1)
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -1,4 +1,10 @@
-"""Keyword options, each declared once: as a key of a TypedDict, annotated with an `Option`."""
+"""Keyword options, each declared once: as a key of a TypedDict, annotated with an `Option`.
+
+    tol: Annotated[float, Option(1e-12, number)]
+
+This gives the option's type, its default, and its *reader*: a function (name, value, call) that
+checks a value and converts it for the Rust core. The common readers are defined here.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -12,7 +18,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Call(NamedTuple):
-    """What reading an array option needs to know of the rest of its call."""
+    """The other arguments of a call, as far as a reader needs them."""
 
     nan_policy: str
     labels: Labels
@@ -25,13 +31,14 @@ Reader: TypeAlias = Callable[[str, Any, Call], Any]
 
 
 class Option(NamedTuple):
-    """An option's default, which the core shares, and how a given value is read for the core."""
+    """An option's default, which must equal the core's own, and its reader."""
 
     default: Any
     read: Reader
 
 
 def as_given(name: str, value: Any, call: Call) -> Any:
+    """Pass the value on unchanged, for the core to check."""
     return value
 
 
@@ -44,6 +51,7 @@ def integer(name: str, value: Any, call: Call) -> int:
 
 
 def count(name: str, value: Any, call: Call) -> int:
+    """Read an integer that is not negative."""
     return as_count(name, value)
 
 
@@ -52,12 +60,12 @@ def flag(name: str, value: Any, call: Call) -> bool:
 
 
 def per_item(name: str, value: Any, call: Call) -> Any:
-    """One number, or one for each item."""
+    """Read one number, or an array with a number for each item of the batch."""
     return value if type(value) is float else as_real(name, value, call.nan_policy, call.labels)
 
 
 def vectors(role: str) -> Reader:
-    """Vectors that lie along the call's `axis`."""
+    """Return a reader of vectors along the call's `axis`, whose labels are matched in `role`."""
 
     def read(name: str, value: Any, call: Call) -> Any:
         return as_real(name, value, call.nan_policy, call.labels, (role,), call.axis)
@@ -66,14 +74,17 @@ def vectors(role: str) -> Reader:
 
 
 class Keywords:
-    """The options that a TypedDict declares."""
+    """Reads and lists the options that a TypedDict declares."""
 
     def __init__(self, declared: type) -> None:
         hints = get_type_hints(declared, include_extras=True)
         self._options: dict[str, Option] = {name: get_args(hint)[1] for name, hint in hints.items()}
 
     def read(self, given: Mapping[str, Any], labels: Labels, unknowns: int = 0) -> dict[str, Any]:
-        """Return for the core those that do not have their default."""
+        """Convert the `given` options for the core, and raise a TypeError for an unknown one.
+
+        An option whose value is the default object itself is left out.
+        """
         call = Call(given.get("nan_policy", "raise"), labels, given.get("axis", -1), unknowns)
         changed = {}
         for name, value in given.items():
@@ -86,7 +97,7 @@ class Keywords:
                 changed[name] = read(name, value, call)
         return changed
 
-    def shown(self, function: F) -> F:
+    def expand_signature(self, function: F) -> F:
         """Make `help` and `inspect` list the options in place of ``**options``."""
         signature = inspect.signature(function)
         *own, _ = signature.parameters.values()

@@ -1,4 +1,4 @@
-"""Options that are single numbers."""
+"""Reads arguments that are single numbers. `name` is the argument's name in error messages."""
 
 import operator
 import sys
@@ -8,6 +8,7 @@ from .arrays import as_real
 
 
 def as_integer(name: str, value: Any) -> int:
+    """Read an integer, clamped to ±`sys.maxsize` so that it fits the core's integer types."""
     if type(value) is int and -64 < value < 64:
         return value
     try:
@@ -17,6 +18,7 @@ def as_integer(name: str, value: Any) -> int:
 
 
 def as_float(name: str, value: Any) -> float:
+    """Read a real scalar, which may be an array with no axes."""
     if type(value) is float:
         return value
     array = as_real(name, value)
@@ -26,6 +28,7 @@ def as_float(name: str, value: Any) -> float:
 
 
 def as_count(name: str, value: Any, least: int = 0) -> int:
+    """Read an integer that must be at least `least`."""
     count = as_integer(name, value)
     if count < least:
         raise ValueError(f"{name} must be at least {least}, but is {value}")
@@ -33,5 +36,5 @@ def as_count(name: str, value: Any, least: int = 0) -> int:
 
 
 def as_limit(max_iter: int | None) -> dict[str, int]:
-    """The option `max_iter` for the core, which has no entry for None."""
+    """Return {"max_iter": limit} for the core, or {} for None, which leaves the core's default."""
     return {} if max_iter is None else {"max_iter": as_count("max_iter", max_iter)}

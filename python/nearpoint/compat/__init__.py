@@ -1,4 +1,9 @@
-"""Stand-ins for SciPy: `nnls`, and `spg` and `trust_region` as methods of its `minimize`."""
+"""Replacements for SciPy's `nnls`, and two methods for `scipy.optimize.minimize`.
+
+`nnls` has the signature and the error messages of `scipy.optimize.nnls`. `spg` (spectral projected
+gradients over a convex set) and `trust_region` (an unconstrained Newton method) are passed to
+`minimize` as its `method`.
+"""
 
 from ._nnls import nnls
 from ._spg import spg

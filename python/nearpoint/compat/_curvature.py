@@ -1,4 +1,9 @@
-"""The quadratic model of a trust-region method, from each form of Hessian that SciPy takes."""
+"""The trust-region subproblem, for each form of Hessian that `scipy.optimize.minimize` takes.
+
+At a point x with gradient g and Hessian H, the step p minimises the quadratic model
+m(p) = gᵀp + ½pᵀHp over ‖p‖ ≤ radius. If H is a dense or sparse matrix, `nearpoint.trust_region`
+solves this. If only products Hv are available, it is solved on a Krylov subspace.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,71 +13,99 @@ import numpy as np
 
 from .. import _sphere
 from .._input import FloatArray, is_operator, is_sparse
-from ._protocol import Problem, returned, scipy_optimize
+from ._protocol import Problem, read_returned, scipy_optimize
 
-# The most vectors of a Krylov space: for a step, and in the search for negative curvature.
+# The largest dimension of the Krylov subspace: for an ordinary step, and for the search for
+# negative curvature at a stationary point.
 _MOST_VECTORS = 400
-_MOST_IN_SEARCH = 60
+_MOST_VECTORS_IF_STATIONARY = 60
+# SciPy's names for a Hessian by finite differences.
 _DIFFERENCES = ("2-point", "3-point", "cs")
 
 
 class Step(NamedTuple):
+    """A step p (the field `x`), the model's value m(p), and whether ‖p‖ equals the radius."""
+
     x: FloatArray
     value: float
     on_boundary: bool
 
 
 def _exact_step(hessian: Any, gradient: FloatArray, radius: float) -> Step:
-    # A step need not be proved optimal: the function's own decrease judges it.
+    """Minimise the model over the ball, for a Hessian that is given as a matrix."""
+    # A step that did not converge needs no warning, since the outer iteration accepts or rejects it
+    # by the actual decrease of the function.
     found = _sphere.quiet_trust_region(hessian, gradient, radius)
     return Step(found.x, found.value, found.on_boundary)
 
 
 class _Krylov:
-    """The model on a Krylov space, which a rejected step keeps (Gould and others' GLTR, 1999)."""
+    """Minimises the model on a Krylov subspace of H, as GLTR does (Gould and others, 1999).
+
+    The rows of Q = `_basis` are orthonormal Lanczos vectors, and T = QHQᵀ is `_projected_hessian`.
+    The step is p = Qᵀy, where y minimises (Qg)ᵀy + ½yᵀTy over ‖y‖ ≤ radius. `_residual` is the next
+    Lanczos vector r, before it is normalised. The basis is kept between calls, so it is reused when
+    a step is rejected and the radius shrinks.
+    """
 
     def __init__(
-        self, product: Callable[[FloatArray], FloatArray], gradient: FloatArray, is_flat: bool
+        self, product: Callable[[FloatArray], FloatArray], gradient: FloatArray, is_stationary: bool
     ) -> None:
         self._product = product
         self._gradient = gradient
-        self._is_flat = is_flat
-        # The space of a vanishing gradient would never show a saddle.
+        self._is_stationary = is_stationary
+        # At a stationary point g is negligible, and its Krylov subspace would not reveal a
+        # direction of negative curvature. A random start vector does.
         random = np.random.default_rng(0).standard_normal(len(gradient))
-        self._next = random if is_flat else gradient
+        self._residual = random if is_stationary else gradient
         self._basis = np.empty((0, len(gradient)))
-        self._small = np.empty((0, 0))
+        self._projected_hessian = np.empty((0, 0))
 
     def __call__(self, radius: float) -> Step:
-        slope = float(np.linalg.norm(self._gradient))
-        enough = 0.0 if self._is_flat else min(0.1, slope**0.5) * slope
-        most = min(len(self._gradient), _MOST_IN_SEARCH if self._is_flat else _MOST_VECTORS)
-        more = 0 if len(self._basis) else 1
-        while True:
-            for _ in range(min(more, most - len(self._basis))):
-                self._grow()
-            step = _exact_step(self._small, self._basis @ self._gradient, radius)
-            left = np.linalg.norm(self._next)
-            is_close = not self._is_flat and left * abs(step.x[-1]) <= enough
-            if is_close or left == 0 or len(self._basis) == most:
-                return step._replace(x=step.x @ self._basis)
-            more = 1 + len(self._basis) // 16
+        """Extend the subspace until the step is accurate enough, and return the step.
 
-    def _grow(self) -> None:
-        if not self._next.any():
+        The residual ‖(H + λI)p + g‖, with λ the multiplier of the constraint, is ‖r‖ times the last
+        entry of y in magnitude. It must be at most min(0.1, √‖g‖)·‖g‖. At a stationary point this
+        test is skipped. The subspace also stops growing when r = 0, or at its largest dimension.
+        """
+        gradient_norm = float(np.linalg.norm(self._gradient))
+        tolerance = 0.0 if self._is_stationary else min(0.1, gradient_norm**0.5) * gradient_norm
+        max_vectors = min(
+            len(self._gradient),
+            _MOST_VECTORS_IF_STATIONARY if self._is_stationary else _MOST_VECTORS,
+        )
+        new_vectors = 0 if len(self._basis) else 1
+        while True:
+            for _ in range(min(new_vectors, max_vectors - len(self._basis))):
+                self._lanczos_step()
+            step = _exact_step(self._projected_hessian, self._basis @ self._gradient, radius)
+            residual_norm = np.linalg.norm(self._residual)
+            is_accurate = not self._is_stationary and residual_norm * abs(step.x[-1]) <= tolerance
+            if is_accurate or residual_norm == 0 or len(self._basis) == max_vectors:
+                return step._replace(x=step.x @ self._basis)
+            # A large subspace grows by several vectors between solves, to save their cost.
+            new_vectors = 1 + len(self._basis) // 16
+
+    def _lanczos_step(self) -> None:
+        """Append q = r/‖r‖ to the basis, extend T, and orthogonalise Hq twice for the next r."""
+        if not self._residual.any():
             return
-        self._basis = np.vstack([self._basis, self._next / np.linalg.norm(self._next)])
+        self._basis = np.vstack([self._basis, self._residual / np.linalg.norm(self._residual)])
         image = self._product(self._basis[-1])
-        along = self._basis @ image
-        self._small = np.pad(self._small, (0, 1))
-        self._small[-1] = self._small[:, -1] = along
-        rest = image - along @ self._basis
-        rest -= (self._basis @ rest) @ self._basis
-        self._next = rest * (np.linalg.norm(rest) > 1e-14 * np.linalg.norm(image))
+        coefficients = self._basis @ image
+        self._projected_hessian = np.pad(self._projected_hessian, (0, 1))
+        self._projected_hessian[-1] = self._projected_hessian[:, -1] = coefficients
+        residual = image - coefficients @ self._basis
+        residual -= (self._basis @ residual) @ self._basis
+        # If only rounding error remains, the subspace is invariant, and r is set to zero.
+        self._residual = residual * (np.linalg.norm(residual) > 1e-14 * np.linalg.norm(image))
 
 
 class Curvature:
-    """Makes the model at each point, and counts the Hessians or products that it asks for."""
+    """Builds the quadratic model at each point, from SciPy's arguments `hess` and `hessp`.
+
+    `nhev` counts the Hessians, or the products with one, that were evaluated.
+    """
 
     def __init__(self, problem: Problem, hess: Any, hessp: Any, args: tuple[Any, ...]) -> None:
         self._is_update = isinstance(hess, scipy_optimize().HessianUpdateStrategy)
@@ -88,41 +121,58 @@ class Curvature:
         self._hess = hess
         self._hessp = hessp
         self._args = args
+        # The previous x and gradient, for a quasi-Newton update.
         self._last: tuple[FloatArray, FloatArray] | None = None
         self.nhev = 0
 
-    def at(self, x: FloatArray, gradient: FloatArray, is_flat: bool) -> Callable[[float], Step]:
-        """The model's minimiser, as a function of the radius."""
+    def at(
+        self, x: FloatArray, gradient: FloatArray, is_stationary: bool
+    ) -> Callable[[float], Step]:
+        """Return the function from a radius to the step that minimises the model at x.
+
+        `is_stationary` says that the gradient is within its tolerance, so that only negative
+        curvature can give a further decrease.
+        """
         if self._hess is None:
-            return _Krylov(partial(self._given_product, x), gradient, is_flat)
+            return _Krylov(partial(self._given_product, x), gradient, is_stationary)
         if isinstance(self._hess, str):
-            return _Krylov(partial(self._difference, x, gradient), gradient, is_flat)
+            return _Krylov(partial(self._difference_product, x, gradient), gradient, is_stationary)
         self.nhev += 1
         matrix = (
             self._updated(x, gradient) if self._is_update else self._hess(x.copy(), *self._args)
         )
         if is_operator(matrix):
-            return _Krylov(lambda v: returned("hess", matrix @ v), gradient, is_flat)
+            return _Krylov(lambda v: read_returned("hess", matrix @ v), gradient, is_stationary)
         if not is_sparse(matrix):
-            matrix = np.array(returned("hess", matrix), ndmin=2)
-        # Hessians from differences are symmetric only roughly, and the model ignores the rest.
+            matrix = np.array(read_returned("hess", matrix), ndmin=2)
+        # A Hessian from differences is only roughly symmetric, and pᵀHp depends on its symmetric
+        # part alone.
         return partial(_exact_step, (matrix + matrix.T) / 2, gradient)
 
     def _given_product(self, x: FloatArray, v: FloatArray) -> FloatArray:
+        """Return Hv from the user's `hessp`."""
         self.nhev += 1
-        return returned("hessp", self._hessp(x.copy(), v.copy(), *self._args)).reshape(x.shape)
+        return read_returned("hessp", self._hessp(x.copy(), v.copy(), *self._args)).reshape(x.shape)
 
-    def _difference(self, x: FloatArray, gradient: FloatArray, v: FloatArray) -> FloatArray:
+    def _difference_product(self, x: FloatArray, gradient: FloatArray, v: FloatArray) -> FloatArray:
+        """Approximate Hv, for a unit vector v, by a difference of gradients.
+
+        "2-point" gives (∇f(x + hv) − ∇f(x))/h, and the other schemes
+        (∇f(x + hv) − ∇f(x − hv))/(2h). The step h is proportional to |x|ᵀ|v| + ‖x‖/100, or to 1 at
+        x = 0. The factor is about √ε for a forward difference of exact gradients, and about ∛ε
+        otherwise.
+        """
         self.nhev += 1
         is_central = self._hess != "2-point"
-        share = 1.5e-8 if self._problem.has_gradient and not is_central else 1e-5
-        h = share * float(abs(x) @ abs(v) + 1e-2 * (np.linalg.norm(x) or 100))
+        relative_step = 1.5e-8 if self._problem.has_gradient and not is_central else 1e-5
+        h = relative_step * float(abs(x) @ abs(v) + 1e-2 * (np.linalg.norm(x) or 100))
         ahead = self._problem.gradient(x + h * v)
         if is_central:
             return (ahead - self._problem.gradient(x - h * v)) / (2 * h)
         return (ahead - gradient) / h
 
     def _updated(self, x: FloatArray, gradient: FloatArray) -> Any:
+        """Update SciPy's quasi-Newton approximation by the changes in x and g, and return it."""
         if self._last is None:
             self._hess.initialize(len(x), "hess")
         elif (gradient != self._last[1]).any():

@@ -1,4 +1,9 @@
-"""Gradients by second-order differences, with steps that follow each unknown's size."""
+"""Gradients by second-order finite differences, with steps in proportion to each unknown.
+
+Let Δ(h) = f(x + h·eᵢ) − f(x). The partial derivative ∂f/∂xᵢ is estimated by the central difference
+(Δ(h) − Δ(−h))/(2h). Near a bound it is estimated by the one-sided difference (4Δ(h) − Δ(2h))/(2h),
+so that f is evaluated only within the bounds. Both have an error of O(h²).
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,60 +13,79 @@ import numpy as np
 from .._input import FloatArray
 
 _EPS = float(np.finfo(float).eps)
-# The step as a share of the unknown, which balances truncation against rounding.
-_STEP = 6e-6
-# An unknown that passes near zero keeps this share of the largest size that it has had.
-_KEPT = 1e-3
-# A change of the function below this many times its rounding asks for a longer step.
-_VISIBLE = 1e5
+# The first step h, relative to the size of the unknown. It is about ∛ε, which balances the
+# truncation error against the rounding error.
+_RELATIVE_STEP = 6e-6
+# The size of an unknown is at least this fraction of the largest |xᵢ| so far, so that the step does
+# not vanish when xᵢ passes near zero.
+_SIZE_FLOOR = 1e-3
+# The step is lengthened until |Δ| exceeds this multiple of the rounding error ε|f(x)|.
+_LEAST_SIGNAL_TO_ROUNDING = 1e5
+# The factor by which the step is lengthened, and the most steps that are tried.
 _GROWTH = 32.0
 _MOST_GROWTHS = 16
 
 
 class Differences:
+    """Estimates gradients of `fun`, evaluating it only within lower ≤ x ≤ upper."""
+
     def __init__(self, fun: Callable[[FloatArray], float], lower: Any, upper: Any) -> None:
         self._fun = fun
         self._bounds = lower, upper
+        # The largest |xᵢ| of each unknown over all calls so far.
         self._largest: Any = 0.0
 
     def gradient(self, x: FloatArray, value: float) -> FloatArray:
+        """Estimate ∇f(x), given `value` = f(x)."""
         self._largest = np.maximum(self._largest, abs(x))
-        sizes = np.maximum(abs(x), _KEPT * self._largest)
-        sizes[sizes == 0] = _KEPT * min(abs(x).max(initial=0) or 1, 1)
+        sizes = np.maximum(abs(x), _SIZE_FLOOR * self._largest)
+        # An unknown that has always been zero takes its size from the others.
+        sizes[sizes == 0] = _SIZE_FLOOR * min(abs(x).max(initial=0) or 1, 1)
         lower, upper = (np.broadcast_to(bound, x.shape) for bound in self._bounds)
-        rooms = zip(x - lower, upper - x, strict=True)
+        slacks = zip(x - lower, upper - x, strict=True)
         return np.array(
-            [self._slope(x, value, i, _STEP * sizes[i], room) for i, room in enumerate(rooms)]
+            [
+                self._partial_derivative(x, value, i, _RELATIVE_STEP * sizes[i], slack)
+                for i, slack in enumerate(slacks)
+            ]
         )
 
-    def _slope(
-        self, x: FloatArray, value: float, i: int, step: float, room: tuple[float, float]
+    def _partial_derivative(
+        self, x: FloatArray, value: float, i: int, step: float, slack: tuple[float, float]
     ) -> float:
-        """Central where there is room on both sides, and otherwise one-sided."""
+        """Estimate ∂f/∂xᵢ, starting from `step` and lengthening it while rounding dominates.
+
+        `slack` holds the distances from xᵢ to its lower and upper bounds. If a longer step gives an
+        estimate that is not finite, the previous one is returned.
+        """
 
         def change(offset: float) -> float:
             moved = x.copy()
             moved[i] += offset
             return self._fun(moved) - value
 
-        below, above = room
-        longest = max(room) / 3
-        slope = 0.0
+        below, above = slack
+        longest = max(slack) / 3
+        derivative = 0.0
         for growths in range(_MOST_GROWTHS):
+            # Round h to a step that xᵢ can take exactly.
             h = (x[i] + min(step, longest)) - x[i]
             if h == 0:
                 break
-            if min(room) > h:
-                near, far = change(h), change(-h)
-                estimate = (near - far) / (2 * h)
+            if min(slack) > h:
+                first, second = change(h), change(-h)
+                estimate = (first - second) / (2 * h)
             else:
                 h = h if above > below else -h
-                near, far = change(h), change(2 * h)
-                estimate = (4 * near - far) / (2 * h)
+                first, second = change(h), change(2 * h)
+                estimate = (4 * first - second) / (2 * h)
             if not np.isfinite(estimate):
-                return slope if growths else float(estimate)
-            slope = float(estimate)
-            if max(abs(near), abs(far)) > _VISIBLE * _EPS * abs(value) or step >= longest:
+                return derivative if growths else float(estimate)
+            derivative = float(estimate)
+            if (
+                max(abs(first), abs(second)) > _LEAST_SIGNAL_TO_ROUNDING * _EPS * abs(value)
+                or step >= longest
+            ):
                 break
             step *= _GROWTH
-        return slope
+        return derivative

@@ -1,4 +1,4 @@
-"""SciPy's interface to nonnegative least squares."""
+"""Nonnegative least squares, min ‖Ax − b‖ over x ≥ 0, with the interface of SciPy's `nnls`."""
 
 import warnings
 
@@ -34,14 +34,17 @@ def nnls(
     try:
         fit = _core.lawson_hanson(A, b[:, 0] if b.shape[1:] == (1,) else b, limit)
     except ValueError as error:
-        raise ValueError(_complaint(A, b) or str(error)) from None
+        raise ValueError(_scipy_error_message(A, b) or str(error)) from None
     if fit["status"]:
         raise RuntimeError("Maximum number of iterations reached.")
     return fit["x"], fit["rnorm"]
 
 
-def _complaint(A: RealArray, b: RealArray) -> str | None:
-    """The messages are SciPy's, because callers match them."""
+def _scipy_error_message(A: RealArray, b: RealArray) -> str | None:
+    """Return the message with which SciPy would reject these arguments, or None.
+
+    The wording is SciPy's exactly, because existing callers match it.
+    """
     if not (np.isfinite(A).all() and np.isfinite(b).all()):
         return "array must not contain infs or NaNs"
     if A.ndim != 2:

@@ -1,4 +1,4 @@
-"""What `scipy.optimize.minimize` hands to a custom method, and expects back."""
+"""The arguments that `scipy.optimize.minimize` passes to a custom method, and its result."""
 
 import inspect
 import warnings
@@ -12,7 +12,8 @@ from .._input import FloatArray, as_real
 from .._result import Status
 from ._differences import Differences
 
-_ENDINGS = {
+# SciPy's status code and message for each way in which a minimisation can end.
+_SCIPY_STATUSES = {
     Status.CONVERGED: (0, "The optimality test passed."),
     Status.MAX_ITER: (1, "The iteration limit was reached."),
     Status.STALLED: (2, "No further progress was possible."),
@@ -21,11 +22,13 @@ _ENDINGS = {
 
 
 def scipy_optimize() -> Any:
+    """Import `scipy.optimize` at its first use, since SciPy is an optional dependency."""
     return require("scipy.optimize", "nearpoint.compat", "compat")
 
 
-def finish(status: Status, disp: bool, **fields: Any) -> Any:
-    code, message = _ENDINGS[status]
+def optimize_result(status: Status, disp: bool, **fields: Any) -> Any:
+    """Return SciPy's OptimizeResult with these fields, and print a summary if `disp` is true."""
+    code, message = _SCIPY_STATUSES[status]
     if disp:
         print(f"{message} fun = {fields['fun']:.10g} after {fields['nit']} iterations.")
     return scipy_optimize().OptimizeResult(
@@ -34,13 +37,18 @@ def finish(status: Status, disp: bool, **fields: Any) -> Any:
 
 
 def warn_unknown(options: Mapping[str, Any]) -> None:
+    """Warn, as SciPy's own methods do, of options that the method does not take."""
     if options:
         category = scipy_optimize().OptimizeWarning
         warnings.warn(f"Unknown solver options: {', '.join(options)}", category, stacklevel=4)
 
 
-def notifier(callback: Any) -> Callable[[FloatArray, float], object]:
-    """SciPy passes a result if the only parameter is called intermediate_result, and else x."""
+def adapt_callback(callback: Any) -> Callable[[FloatArray, float], object]:
+    """Return a function of (x, f(x)) that calls the user's callback by SciPy's convention.
+
+    The callback gets an OptimizeResult if its only parameter is called `intermediate_result`, and
+    otherwise a copy of x.
+    """
     if callback is None:
         return lambda x, fun: None
     try:
@@ -53,17 +61,22 @@ def notifier(callback: Any) -> Callable[[FloatArray, float], object]:
     return lambda x, fun: callback(x.copy())
 
 
-def returned(name: str, value: object) -> FloatArray:
+def read_returned(name: str, value: object) -> FloatArray:
+    """Convert what the user's function `name` returned to a float64 array."""
     return np.asarray(as_real(f"the result of {name}", value, "propagate"), float)
 
 
 def iteration_limit(maxiter: float | None) -> Any:
-    """SciPy takes 1e4, and infinity for no limit."""
+    """Convert a float `maxiter` to an integer. SciPy accepts 1e4, and infinity for no limit."""
     return int(min(maxiter, 2.0**62)) if isinstance(maxiter, float) else maxiter
 
 
 class Problem:
-    """Counts calls, and takes differences within the bounds if there is no `jac`."""
+    """The user's objective and its gradient, with counts of their evaluations.
+
+    `jac` is a function, or True if `fun` returns the value and the gradient together. Otherwise the
+    gradient is estimated by finite differences within the bounds.
+    """
 
     def __init__(
         self, fun: Any, jac: Any, args: Any, bounds: tuple[Any, Any] = (-np.inf, np.inf)
@@ -72,6 +85,7 @@ class Problem:
         self._jac = jac
         self._args = args if isinstance(args, tuple) else (args,)
         self._differences = Differences(self.value, *bounds)
+        # The latest x given to `value`, with f(x), and with ∇f(x) if `jac` is True.
         self._last: tuple[FloatArray, float, Any] | None = None
         self.has_gradient = callable(jac) or jac is True
         self.nfev = self.njev = 0
@@ -80,18 +94,18 @@ class Problem:
         self.nfev += 1
         result = self._fun(x.copy(), *self._args)
         result, gradient = result if self._jac is True else (result, None)
-        value = float(returned("fun", result).item())
+        value = float(read_returned("fun", result).item())
         self._last = x.copy(), value, gradient
         return value
 
     def gradient(self, x: FloatArray) -> FloatArray:
         self.njev += 1
         if callable(self._jac):
-            return np.array(returned("jac", self._jac(x.copy(), *self._args)), ndmin=1)
+            return np.array(read_returned("jac", self._jac(x.copy(), *self._args)), ndmin=1)
         if self._last is None or not np.array_equal(self._last[0], x):
             self.value(x)
         assert self._last is not None
         _, value, gradient = self._last
         if self._jac is True:
-            return np.array(returned("jac", gradient), ndmin=1)
+            return np.array(read_returned("jac", gradient), ndmin=1)
         return self._differences.gradient(x, value)

@@ -1,4 +1,9 @@
-"""The spectral projected gradient method for `scipy.optimize.minimize`."""
+"""The spectral projected gradient method, as a `method` of `scipy.optimize.minimize`.
+
+It minimises f(x) over the intersection of SciPy's bounds, its linear constraints and an optional
+convex set. This module converts those to one set, and calls `nearpoint.minimize`. The method is
+that of Birgin, Martínez and Raydan (IMA J. Numer. Anal. 23, 2003).
+"""
 
 import warnings
 from typing import Any
@@ -12,10 +17,10 @@ from .._sets import Box, Polyhedron
 from .._spg import Tuning, minimize_fields
 from ._protocol import (
     Problem,
-    finish,
+    adapt_callback,
     iteration_limit,
-    notifier,
-    returned,
+    optimize_result,
+    read_returned,
     scipy_optimize,
     warn_unknown,
 )
@@ -53,7 +58,7 @@ def spg(
     }
     warn_unknown(options)
     tuning.setdefault("max_iter", iteration_limit(maxiter))
-    limits = _limits(bounds)
+    limits = _read_bounds(bounds)
     region = Intersection(
         Box(*limits), *_polyhedra(constraints, as_real("x0", x0)), *([over] if over else [])
     )
@@ -61,7 +66,7 @@ def spg(
     if tol is not None or not problem.has_gradient:
         tuning["tol"] = 1e-6 if tol is None else tol
     tuning.setdefault("method", "spg" if region._set.is_exact() else "ispg")
-    notify = notifier(callback)
+    notify = adapt_callback(callback)
     found = minimize_fields(
         problem.value,
         x0,
@@ -70,7 +75,7 @@ def spg(
         callback=lambda at: notify(at.x, at.fun),
         **tuning,
     )
-    return finish(
+    return optimize_result(
         Status(found["status"]),
         disp,
         x=found["x"],
@@ -83,7 +88,8 @@ def spg(
     )
 
 
-def _limits(bounds: Any) -> tuple[Any, Any]:
+def _read_bounds(bounds: Any) -> tuple[Any, Any]:
+    """Return (lower, upper) from SciPy's Bounds, or from pairs in which None means unbounded."""
     if bounds is None:
         return -np.inf, np.inf
     if isinstance(bounds, scipy_optimize().Bounds):
@@ -94,6 +100,7 @@ def _limits(bounds: Any) -> tuple[Any, Any]:
 
 
 def _polyhedra(constraints: Any, x0: FloatArray) -> list[Polyhedron]:
+    """Convert SciPy's `constraints`, one or a list of them, to a polyhedron each."""
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
     return [
         _polyhedron(f"constraints[{k}]", each, x0)
@@ -103,6 +110,7 @@ def _polyhedra(constraints: Any, x0: FloatArray) -> list[Polyhedron]:
 
 
 def _polyhedron(name: str, constraint: Any, x0: FloatArray) -> Polyhedron:
+    """Convert a LinearConstraint, or a dict that states fun(x) = 0 or fun(x) ≥ 0 for affine fun."""
     if isinstance(constraint, scipy_optimize().LinearConstraint):
         return Polyhedron(constraint.A, constraint.lb, constraint.ub)
     rows = _linear_rows(constraint, x0) if isinstance(constraint, dict) else None
@@ -122,10 +130,16 @@ def _polyhedron(name: str, constraint: Any, x0: FloatArray) -> Polyhedron:
 def _linear_rows(
     constraint: dict[str, Any], x0: FloatArray
 ) -> tuple[FloatArray, FloatArray] | None:
-    """A and c with fun(x) = Ax + c, if that holds at trial points of many sizes."""
+    """Return A and c with fun(x) = Ax + c, or None if the constraint's function is not affine.
+
+    c is fun(0), and each column of A is a difference along one coordinate. The identity is then
+    tested, to within rounding error, at points from 1e-3 to 1e6 times the size of x0.
+    """
 
     def at(x: FloatArray) -> FloatArray:
-        return returned("a constraint", constraint["fun"](x, *constraint.get("args", ()))).ravel()
+        return read_returned(
+            "a constraint", constraint["fun"](x, *constraint.get("args", ()))
+        ).ravel()
 
     sizes = np.maximum(abs(x0), 1)
     with np.errstate(all="ignore"):

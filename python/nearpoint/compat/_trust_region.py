@@ -1,4 +1,13 @@
-"""Newton's method with exact trust-region steps for `scipy.optimize.minimize`."""
+"""A trust-region Newton method, as a `method` of `scipy.optimize.minimize`.
+
+It minimises f(x) without constraints (Nocedal and Wright, Numerical Optimization, chapter 4). Each
+step p minimises the model m(p) = gᵀp + ½pᵀHp over ‖p‖ ≤ radius, for the gradient g and the Hessian
+H. The ratio of the actual to the predicted decrease, ρ = (f(x) − f(x + p))/(−m(p)), decides the
+rest:
+
+- The step is accepted if ρ > eta.
+- The radius shrinks to ‖p‖/4 if ρ < ¼, and doubles if ρ > ¾ with p on the boundary.
+"""
 
 from typing import Any
 
@@ -7,7 +16,7 @@ import numpy as np
 from .._input import as_real
 from .._result import Status
 from ._curvature import Curvature
-from ._protocol import Problem, finish, notifier, warn_unknown
+from ._protocol import Problem, adapt_callback, optimize_result, warn_unknown
 
 _EPS = float(np.finfo(float).eps)
 
@@ -37,7 +46,7 @@ def trust_region(
 
     It needs `hess`, in any form that SciPy takes, or `hessp`, and has the options of "trust-exact".
     It ends where the gradient is within `gtol` (or `tol`; 1e-8, or 1e-5 without `jac`) and the
-    model sees no saddle.
+    quadratic model finds no further decrease along a direction of negative curvature.
     """
     if bounds is not None or constraints:
         raise ValueError("trust_region takes no bounds or constraints; use spg")
@@ -45,7 +54,7 @@ def trust_region(
         raise ValueError("need 0 < initial_trust_radius ≤ max_trust_radius, and 0 ≤ eta < 0.25")
     warn_unknown(options)
     problem = Problem(fun, jac, args)
-    notify = notifier(callback)
+    notify = adapt_callback(callback)
     curvature = Curvature(problem, hess, hessp, args if isinstance(args, tuple) else (args,))
     x = np.array(as_real("x0", x0), float)
     radius = initial_trust_radius
@@ -54,15 +63,18 @@ def trust_region(
     if not np.isfinite(value):
         raise ValueError(f"fun must be finite at x0, but is {value}")
     default = 1e-8 if problem.has_gradient else 1e-5
-    small = next(given for given in (gtol, tol, default) if given is not None)
+    gradient_tol = next(given for given in (gtol, tol, default) if given is not None)
     gradient = problem.gradient(x)
-    model = curvature.at(x, gradient, bool(np.linalg.norm(gradient) <= small))
+    model = curvature.at(x, gradient, bool(np.linalg.norm(gradient) <= gradient_tol))
     visited = [x]
     while True:
         step = model(radius)
-        slope = np.linalg.norm(gradient)
-        noise = 16 * _EPS * abs(value)
-        if slope <= small and -step.value <= max(small * radius, noise):
+        gradient_norm = np.linalg.norm(gradient)
+        rounding_error = 16 * _EPS * abs(value)
+        # A small gradient is not enough: at a saddle point the model still predicts a decrease.
+        if gradient_norm <= gradient_tol and -step.value <= max(
+            gradient_tol * radius, rounding_error
+        ):
             status = Status.CONVERGED
             break
         if steps >= (200 * len(x) if maxiter is None else maxiter):
@@ -73,9 +85,12 @@ def trust_region(
             status = Status.STALLED
             break
         trial_value = problem.value(trial)
-        # Where both decreases are rounding, the ratio tends to 1 and Newton's method goes on.
+        # The rounding error of f is added to both decreases. Where they are smaller than it, the
+        # ratio tends to 1, so Newton's steps are still accepted.
         ratio = (
-            (value - trial_value + noise) / (noise - step.value) if np.isfinite(trial_value) else -1
+            (value - trial_value + rounding_error) / (rounding_error - step.value)
+            if np.isfinite(trial_value)
+            else -1
         )
         if ratio < 0.25:
             radius = 0.25 * float(np.linalg.norm(step.x))
@@ -85,7 +100,7 @@ def trust_region(
             x = trial
             value = trial_value
             gradient = problem.gradient(trial)
-            model = curvature.at(x, gradient, bool(np.linalg.norm(gradient) <= small))
+            model = curvature.at(x, gradient, bool(np.linalg.norm(gradient) <= gradient_tol))
         if return_all:
             visited.append(x)
         steps += 1
@@ -96,4 +111,4 @@ def trust_region(
             break
     counts = {"nit": steps, "nfev": problem.nfev, "njev": problem.njev, "nhev": curvature.nhev}
     path = {"allvecs": visited} if return_all else {}
-    return finish(status, disp, x=x, fun=value, jac=gradient, **counts, **path)
+    return optimize_result(status, disp, x=x, fun=value, jac=gradient, **counts, **path)
