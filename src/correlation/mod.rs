@@ -1,15 +1,15 @@
 //! The nearest correlation matrix.
 
 mod adjoint;
+mod arguments;
 mod entrywise;
-mod item;
 mod jacobian;
 mod lanes;
 mod newton;
 mod options;
 
+use self::arguments::{Arguments, Item};
 use self::entrywise::Entrywise;
-use self::item::{Arguments, Item};
 use self::newton::MOST_STEPS;
 use crate::batch::{Entries, Evidence, Ledger, Rows, Split, flat, split_by_fields};
 use crate::error::require_positive;

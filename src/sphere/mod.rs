@@ -5,13 +5,13 @@
 //! exactly when (A + λI)x = −b with A + λI semidefinite, and for a ball λ ≥ 0 and λ(1 − ‖x‖) = 0.
 
 mod api;
-mod cascade;
 pub(crate) mod derivative;
 mod driver;
 mod gap;
 pub(crate) mod methods;
 mod options;
 mod proof;
+mod solver;
 pub(crate) mod standard;
 
 pub use api::{

@@ -13,10 +13,10 @@ use crate::linalg::symmetric::Spectrum;
 use crate::linalg::{Panel, scaling, vector};
 use crate::numerics::lanes::MOST_LANES;
 use crate::sphere::SphereMethod;
-use crate::sphere::cascade::Cascade;
 use crate::sphere::methods::refined;
 use crate::sphere::methods::shifted::DenseShift;
 use crate::sphere::methods::small::{self, Group};
+use crate::sphere::solver::Cascade;
 use crate::status::Budget;
 
 /// Items under one matrix from which its eigenvectors are cheaper than factorising for each.

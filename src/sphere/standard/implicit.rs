@@ -16,9 +16,9 @@ use crate::linalg::symmetric::{self, Spectrum};
 use crate::linalg::{Panel, random, vector};
 use crate::runtime::memory;
 use crate::sphere::SphereMethod;
-use crate::sphere::cascade::Cascade;
 use crate::sphere::methods::more_sorensen::Shifted;
 use crate::sphere::methods::refined;
+use crate::sphere::solver::Cascade;
 use crate::status::Budget;
 use crate::{Error, Operator, Result, SparseMatrix, Status};
 
