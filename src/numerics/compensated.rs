@@ -1,10 +1,15 @@
-//! Sums of products in twice the working precision (Ogita, Rump and Oishi, 2005).
+//! Sums of products in twice the working precision (Ogita, Rump and Oishi, "Accurate sum and dot
+//! product", SIAM J. Sci. Comput. 26, 2005).
+//!
+//! The rounding error of a floating-point sum or product is itself a floating-point number, and can
+//! be computed exactly. A running sum is therefore kept as a pair: `high` is the sum as ordinary
+//! arithmetic gives it, and `low` accumulates the errors. The result is `high + low`.
 
 use pulp::Simd;
 
 use crate::runtime::simd::arch;
 
-/// a + b and its rounding error.
+/// Returns s = fl(a + b) and the error e for which a + b = s + e exactly (Knuth's TwoSum).
 #[inline(always)]
 pub fn two_sum(a: f64, b: f64) -> (f64, f64) {
     let sum = a + b;
@@ -12,7 +17,9 @@ pub fn two_sum(a: f64, b: f64) -> (f64, f64) {
     (sum, (a - (sum - from_b)) + (b - from_b))
 }
 
-/// high + low ← high + low + a·x, with the rounding errors gathered in `low`.
+/// Adds a·x to the vector `high + low`. The rounding errors of the product, which a fused
+/// multiply-add gives exactly, and of the sum are added to `low`. Callers use `axpy`, which the
+/// attribute generates and which selects the instruction set.
 #[pulp::with_simd(axpy = arch())]
 #[inline(always)]
 pub fn axpy_with<'a, S: Simd>(

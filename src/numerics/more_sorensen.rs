@@ -99,8 +99,8 @@ impl Interval {
         self.resolution.max(4.0 * EPS * multiplier.abs())
     }
 
-    /// The pole is further up than was thought, by an unknown order of magnitude. So the margin grows
-    /// ever faster while the interval is open, and then by geometric means with its width.
+    /// The pole is further up than was thought, by an unknown order of magnitude. So the margin
+    /// grows ever faster while the interval is open, and then by geometric means with its width.
     fn after_failure(&mut self, multiplier: f64) -> f64 {
         self.below = multiplier;
         let width = self.above - self.below;

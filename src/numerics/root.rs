@@ -3,8 +3,9 @@
 //! The caller evaluates the function and decides when a value is small enough, so it can keep
 //! whatever else an evaluation yields. [`Bracket`] only chooses the next point.
 //!
-//! The method is false position with the Illinois rule (Dowell and Jarratt, BIT 11, 1971): each time
-//! an end is kept again, its value counts half as much. If that does not move it, bisection does.
+//! The method is false position with the Illinois rule (Dowell and Jarratt, BIT 11, 1971): each
+//! time an end is kept again, its value counts half as much. If that does not move it, bisection
+//! does.
 
 /// The steps in a row that may keep the same end before the bracket is bisected instead.
 const MOST_REPEATS: u32 = 4;
@@ -50,7 +51,8 @@ impl Bracket {
         Some(negative / (negative - positive))
     }
 
-    /// The next point to evaluate. `None` if the bracket is open, or no number lies between its ends.
+    /// The next point to evaluate. `None` if the bracket is open, or no number lies between its
+    /// ends.
     pub fn next_point(&self) -> Option<f64> {
         let (moved, kept) = (self.ends[self.latest]?, self.ends[1 - self.latest]?);
         let kept = Sample { value: kept.value / f64::from(1 << self.repeats.min(30)), ..kept };

@@ -2,8 +2,8 @@
 //! Theory Appl. 50, 1986).
 //!
 //! The answer is yⱼ = max(xⱼ − τ·dⱼ, 0) for one threshold τ, where dⱼ is wⱼ over the norm's j-th
-//! weight. Each pass finds the τ that would give the total if no listed entry were clipped, and drops
-//! from the list the entries that it clips. The plain simplex has SIMD versions of this loop.
+//! weight. Each pass finds the τ that would give the total if no listed entry were clipped, and
+//! drops from the list the entries that it clips. The plain simplex has SIMD versions of this loop.
 
 use super::tolerances::MOST_RESCALINGS;
 use crate::Result;

@@ -1,6 +1,6 @@
-//! The tolerances that more than one method uses. Each is relative to the size of the quantities that
-//! it is compared with, so none depends on units. A constant that belongs to one method stands in that
-//! method's file.
+//! The tolerances that more than one method uses. Each is relative to the size of the quantities
+//! that it is compared with, so none depends on units. A constant that belongs to one method stands
+//! in that method's file.
 
 /// The spacing of `f64` at 1, written ε.
 pub const EPS: f64 = f64::EPSILON;
@@ -25,8 +25,8 @@ pub const HALF_PRECISION: f64 = 1e-8;
 
 // What an answer must meet.
 
-/// The relative error that a converged answer may have, and the default of `tol` for direct solvers.
-/// A point this near to a boundary counts as on it.
+/// The relative error that a converged answer may have, and the default of `tol` for direct
+/// solvers. A point this near to a boundary counts as on it.
 pub const TOLERANCE: f64 = 1e-12;
 /// The share by which constraints that depend on each other may disagree before they contradict.
 pub const CONSISTENT: f64 = 1e-10;
@@ -35,17 +35,18 @@ pub const FURTHEST_POINT: f64 = 1e8;
 
 // Conditioning.
 
-/// The factor by which a result may be smaller than its terms and still have a digit to spare beyond
-/// [`TOLERANCE`]. More cancellation calls for refinement, or for sums in twice the precision.
+/// The factor by which a result may be smaller than its terms and still have a digit to spare
+/// beyond [`TOLERANCE`]. More cancellation calls for refinement, or for sums in twice the
+/// precision.
 pub const AFFORDABLE_CANCELLATION: f64 = 1e3;
 /// The ratio of two magnitudes up to which the rounding of the larger is within about [`TOLERANCE`]
 /// of the smaller.
 pub const HARMLESS_CANCELLATION: f64 = 1e4;
-/// The least eigenvalue or squared pivot of a Gram matrix with unit diagonal at which its columns are
-/// independent beyond doubt.
+/// The least eigenvalue or squared pivot of a Gram matrix with unit diagonal at which its columns
+/// are independent beyond doubt.
 pub const CLEAR_PIVOT: f64 = 1e-10;
-/// Stands in for a curvature or a pivot that vanishes, as a share of the problem's scale. It keeps a
-/// step finite, and leaves half the digits of the other directions.
+/// Stands in for a curvature or a pivot that vanishes, as a share of the problem's scale. It keeps
+/// a step finite, and leaves half the digits of the other directions.
 pub const LEAST_CURVATURE: f64 = 1e-8;
 
 // The range of `f64`.
