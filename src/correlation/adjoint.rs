@@ -1,7 +1,11 @@
-//! The derivative of the nearest correlation matrix.
+//! The derivative of the nearest correlation matrix X with respect to C, without weights or fixed
+//! entries.
 //!
-//! Less its floor, the answer is the semidefinite part of C + diag(y). So its derivative at H is that
-//! of the semidefinite part at H + diag(δy), for the δy that leaves the diagonal alone.
+//! Let M₊ be the projection of M onto the semidefinite cone, and τ the floor on the eigenvalues.
+//! Then X − τI = M₊ for a matrix M that differs from C only on the diagonal. Let D be the
+//! derivative of the projection at M. The derivative of X in the direction V is D(V + diag(δy)),
+//! where δy makes the diagonal of that matrix zero, since the diagonal of X is constant. This
+//! linear map is self-adjoint, so it also maps a gradient in X to the gradient in C.
 
 use super::jacobian::{Entry, Jacobian};
 use crate::linalg::dense::eigen::Eigen;
@@ -11,22 +15,31 @@ use crate::numerics::tolerances::{HALF_PRECISION, ILL_CONDITIONED_ROUNDING, ROUN
 use crate::runtime::memory;
 use crate::{Result, Status};
 
-/// What each solve for δy leaves of the diagonal.
+/// The limit on rounds of iterative refinement for δy. Each round reduces the diagonal by a factor
+/// of about `HALF_PRECISION`.
 const MOST_ROUNDS: usize = 5;
 
+/// The workspace for the derivative.
 #[derive(Default)]
 pub(crate) struct Adjoint {
+    /// M while it is decomposed, and then V + diag(δy).
     square: Panel,
+    /// D(V + diag(δy)).
     image: Panel,
+    /// The eigendecomposition of M, scaled to unit norm.
     eigen: Eigen,
     jacobian: Jacobian,
+    /// The constrained entries, which are those of the diagonal.
     entries: Vec<Entry>,
+    /// The diagonal of `image`, which is the residual of the equation for δy.
     diagonal: Vec<f64>,
+    /// The latest correction to δy.
     step: Vec<f64>,
 }
 
 impl Adjoint {
-    /// Replaces v by the derivative times v. `at` is the n×n matrix C and the answer for it.
+    /// Replaces the n×n matrix `v` by the derivative in that direction. `at` holds C and X. The
+    /// status is `Stalled` if the equation for δy could not be solved accurately.
     pub fn apply(
         &mut self,
         at: [&[f64]; 2],
@@ -66,7 +79,10 @@ impl Adjoint {
         })
     }
 
-    /// C + diag(y) = P − N with PN = 0, and the diagonal of that product gives the diagonal of N.
+    /// Recovers M from C and X, and computes its eigendecomposition.
+    ///
+    /// Write M = P − N with P = X − τI and PN = 0. Off the diagonal Nᵢⱼ = Xᵢⱼ − Cᵢⱼ, so (PN)ᵢᵢ = 0
+    /// gives Mᵢᵢ = 1 − τ + Σ Xᵢⱼ(Xᵢⱼ − Cᵢⱼ)/(1 − τ), where the sum is over j ≠ i.
     fn decompose(&mut self, [c, nearest]: [&[f64]; 2], n: usize, floor: f64) -> Result<()> {
         symmetric_part(c, n, &mut self.square)?;
         for (i, nearest) in nearest.chunks(n).enumerate() {

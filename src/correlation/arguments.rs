@@ -1,4 +1,9 @@
-//! One item's arguments, as a correlation matrix with weights; and its answer, back in their terms.
+//! Reads and checks the arguments of one matrix (*item*) of a batch, and converts its answer back.
+//!
+//! The solvers see a symmetric matrix C, row weights w, symmetric entry weights H and a mask of
+//! fixed entries. A covariance matrix S is converted to Cᵢⱼ = Sᵢⱼ/(sᵢsⱼ), with sᵢ = √Sᵢᵢ, and the
+//! answer X back to sᵢXᵢⱼsⱼ. An entry is *absent* if its weight is zero and it is not fixed; its
+//! value is then ignored. Matrices are stored by rows, with entry (i, j) at k = i·n + j.
 
 use super::options::CorrelationOptions;
 use crate::batch::{Batch, Items};
@@ -8,7 +13,9 @@ use crate::linalg::symmetric::{asymmetric, require_square, tolerance};
 use crate::runtime::memory;
 use crate::{Error, Input, NanPolicy, Result};
 
-pub(crate) struct Arguments<'a> {
+/// The array arguments of a call, broadcast to one batch of n×n matrices.
+pub(crate) struct CorrelationArguments<'a> {
+    /// C, or S if `is_covariance`.
     matrix: Items<'a>,
     is_covariance: bool,
     weights: Option<Items<'a>>,
@@ -19,7 +26,8 @@ pub(crate) struct Arguments<'a> {
     pub n: usize,
 }
 
-impl<'a> Arguments<'a> {
+impl<'a> CorrelationArguments<'a> {
+    /// Checks the shapes of the arguments, and broadcasts their leading axes.
     pub fn new(
         matrix: Input<'a>,
         is_covariance: bool,
@@ -36,7 +44,7 @@ impl<'a> Arguments<'a> {
         if let Some(weights) = weights.as_ref().filter(|weights| weights.columns() != n) {
             return Err(weights.misshapen(format_args!("must have length {n} to match {name}")));
         }
-        let like_it = |own: &'static str, given: &Option<Input<'a>>| {
+        let square_argument = |own: &'static str, given: &Option<Input<'a>>| {
             let items = given.clone().map(|given| Items::matrices(own, given)).transpose()?;
             match items {
                 Some(items) if (items.rows(), items.columns()) != (n, n) => {
@@ -45,8 +53,8 @@ impl<'a> Arguments<'a> {
                 items => Ok(items),
             }
         };
-        let mut entry_weights = like_it("entry_weights", &options.entry_weights)?;
-        let mut fixed = like_it("fixed", &options.fixed)?;
+        let mut entry_weights = square_argument("entry_weights", &options.entry_weights)?;
+        let mut fixed = square_argument("fixed", &options.fixed)?;
         let batch = Batch::broadcast(
             [&mut matrix]
                 .into_iter()
@@ -67,24 +75,27 @@ impl<'a> Arguments<'a> {
     }
 }
 
-/// Each vector is empty where it has its default.
+/// The data of one item. A vector is empty if its argument was not given.
 #[derive(Default)]
-pub(crate) struct Item {
-    /// Symmetric, and zero where it has no weight.
+pub(crate) struct CorrelationData {
+    /// C, which is symmetric. It is zero where an off-diagonal entry and its transpose are absent.
     pub c: Vec<f64>,
+    /// The row weights w.
     pub weights: Vec<f64>,
-    /// Symmetric, with `weights` multiplied in.
+    /// The products wᵢwⱼ(Hᵢⱼ + Hⱼᵢ)/2.
     pub entry_weights: Vec<f64>,
+    /// Nonzero where an entry is fixed. It need not be symmetric.
     pub fixed: Vec<f64>,
-    /// A covariance matrix as it was given, and the roots of its diagonal.
+    /// S, after it was symmetrised.
     covariances: Vec<f64>,
+    /// The standard deviations sᵢ.
     deviations: Vec<f64>,
 }
 
-impl Item {
-    /// Says whether the item is to be solved rather than skipped.
-    pub fn read(&mut self, arguments: &Arguments<'_>, item: usize) -> Result<bool> {
-        let &Arguments { n, policy, .. } = arguments;
+impl CorrelationData {
+    /// Reads and checks an item. Returns false if it is to be skipped because of a NaN.
+    pub fn read(&mut self, arguments: &CorrelationArguments<'_>, item: usize) -> Result<bool> {
+        let &CorrelationArguments { n, policy, .. } = arguments;
         for (given, out) in
             [(&arguments.weights, &mut self.weights), (&arguments.fixed, &mut self.fixed)]
         {
@@ -100,7 +111,7 @@ impl Item {
         }
         memory::resize(&mut self.c, n * n, 0.0)?;
         arguments.matrix.read(item, &mut self.c);
-        if !(self.read_entry_weights(arguments, item)? && self.admits_entries(arguments, item)?) {
+        if !(self.read_entry_weights(arguments, item)? && self.check_finite(arguments, item)?) {
             return Ok(false);
         }
         self.deviations.clear();
@@ -122,6 +133,8 @@ impl Item {
         Ok(true)
     }
 
+    /// Returns Sᵢⱼ/(sᵢsⱼ), or zero off the diagonal if a variance is zero. The order of the
+    /// divisions is the same for (i, j) and (j, i), so that the result is exactly symmetric.
     fn correlation(&self, i: usize, j: usize) -> f64 {
         let [first, second] = [i.min(j), i.max(j)].map(|k| self.deviations[k]);
         match self.covariances[i * self.deviations.len() + j] {
@@ -131,11 +144,17 @@ impl Item {
         }
     }
 
-    fn read_entry_weights(&mut self, arguments: &Arguments<'_>, item: usize) -> Result<bool> {
-        let &Arguments { n, policy, .. } = arguments;
+    /// Reads H. Under [`NanPolicy::Omit`] a NaN in C or H gets the weight zero, and H defaults to
+    /// ones if C has a NaN. Returns false if the item is to be skipped.
+    fn read_entry_weights(
+        &mut self,
+        arguments: &CorrelationArguments<'_>,
+        item: usize,
+    ) -> Result<bool> {
+        let &CorrelationArguments { n, policy, .. } = arguments;
         let omits = policy == NanPolicy::Omit;
-        let has_gaps = omits && self.c.iter().any(|entry| entry.is_nan());
-        let len = if has_gaps || arguments.entry_weights.is_some() { n * n } else { 0 };
+        let has_missing = omits && self.c.iter().any(|entry| entry.is_nan());
+        let len = if has_missing || arguments.entry_weights.is_some() { n * n } else { 0 };
         memory::refill(&mut self.entry_weights, len, 1.0)?;
         arguments.entry_weights.iter().for_each(|given| given.read(item, &mut self.entry_weights));
         for (k, weight) in self.entry_weights.iter_mut().enumerate() {
@@ -155,9 +174,10 @@ impl Item {
         Ok(true)
     }
 
-    /// An entry without weight may hold anything, unless it is fixed or a variance.
-    fn admits_entries(&mut self, arguments: &Arguments<'_>, item: usize) -> Result<bool> {
-        let &Arguments { n, policy, ref matrix, .. } = arguments;
+    /// Checks that C is finite, except in absent entries that are not variances. Returns false if
+    /// the item is to be skipped.
+    fn check_finite(&mut self, arguments: &CorrelationArguments<'_>, item: usize) -> Result<bool> {
+        let &CorrelationArguments { n, policy, ref matrix, .. } = arguments;
         if scaling::largest(&self.c).is_some() {
             return Ok(true);
         }
@@ -176,15 +196,17 @@ impl Item {
         Ok(true)
     }
 
+    /// Whether entry k has weight zero and is not fixed. The mask does not apply to the diagonal.
     fn is_absent(&self, k: usize, n: usize) -> bool {
         let is_fixed = |k: usize| self.fixed.get(k).is_some_and(|&fixed| fixed != 0.0);
         self.entry_weights.get(k) == Some(&0.0)
             && (k / n == k % n || !(is_fixed(k) || is_fixed(k % n * n + k / n)))
     }
 
+    /// Computes sᵢ = √Sᵢᵢ. A negative variance is an error.
     fn read_deviations(
         &mut self,
-        Arguments { matrix, n, .. }: &Arguments<'_>,
+        CorrelationArguments { matrix, n, .. }: &CorrelationArguments<'_>,
         item: usize,
     ) -> Result<()> {
         for (i, &variance) in self.c.iter().step_by(n + 1).enumerate() {
@@ -198,10 +220,12 @@ impl Item {
         Ok(())
     }
 
-    /// An entry whose mirror is absent stands for both.
+    /// Replaces Cᵢⱼ and Cⱼᵢ by their mean, or by one of them if the other is absent, and likewise
+    /// symmetrises H and multiplies it by wᵢwⱼ. The two entries must agree to rounding, relative to
+    /// the largest entry of C or, for covariances, to max(sᵢsⱼ, |Sᵢⱼ|).
     fn symmetrise(
         &mut self,
-        Arguments { matrix, n, .. }: &Arguments<'_>,
+        CorrelationArguments { matrix, n, .. }: &CorrelationArguments<'_>,
         item: usize,
     ) -> Result<()> {
         let n = *n;
@@ -229,15 +253,18 @@ impl Item {
             };
             places.into_iter().for_each(|k| self.c[k] = value);
             if !self.entry_weights.is_empty() {
-                let of_rows = self.weights.get(i).map_or(1.0, |weight| weight * self.weights[j]);
+                let row_weights =
+                    self.weights.get(i).map_or(1.0, |weight| weight * self.weights[j]);
                 let mean = self.entry_weights[places[0]].midpoint(self.entry_weights[places[1]]);
-                places.into_iter().for_each(|k| self.entry_weights[k] = mean * of_rows);
+                places.into_iter().for_each(|k| self.entry_weights[k] = mean * row_weights);
             }
         }
         Ok(())
     }
 
-    /// Turns a repaired correlation matrix into the answer, and returns its distance.
+    /// Returns the weighted distance ‖X − C‖ of the correlation matrix `x`, and converts `x` to
+    /// covariances if those were given. An entry that did not move gets its given covariance
+    /// exactly. `self.c` is overwritten.
     pub fn finish(&mut self, x: &mut [f64], n: usize) -> f64 {
         let root = |i: usize| self.weights.get(i).map_or(1.0, |weight| weight.sqrt());
         for (i, j) in (0..n).flat_map(|i| (0..n).map(move |j| (i, j))) {

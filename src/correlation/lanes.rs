@@ -1,5 +1,9 @@
-//! Newton's method on the dual for small matrices, one in each SIMD lane, with whole steps only.
-//! A matrix that needs more care is left to [`super::newton`].
+//! The nearest correlation matrix for small unweighted matrices, one in each SIMD lane.
+//!
+//! Let M be C with the unknown diagonal d, M₊ its projection onto the semidefinite cone, and τ the
+//! floor on the eigenvalues. The answer is M₊ + τI where diag(M₊) = 1 − τ. This equation in d is
+//! solved by Newton's method (Qi and Sun, 2006), with an explicit Jacobian and no line search. A
+//! matrix on which that fails is left to [`super::newton`].
 
 use pulp::Simd;
 
@@ -11,18 +15,25 @@ use crate::numerics::tolerances::EPS;
 
 /// The order beyond which the explicit Jacobian costs more than it saves.
 pub(crate) const LARGEST: usize = 12;
+/// The limit on Newton steps.
 pub(crate) const MOST_STEPS: usize = 10;
+/// The multiple of I that is added to the Jacobian, which may be singular.
 const DAMPING: f64 = 1e-12;
 
-/// Consecutive symmetric matrices, each of which is replaced if its evidence is set.
-pub(crate) struct Repair<'a> {
+/// The kernel's arguments and results.
+pub(crate) struct LaneNewton<'a> {
+    /// Consecutive symmetric n×n matrices. Each on which the method converges is replaced by its
+    /// answer, and the others are left as they are.
     pub matrices: &'a mut [f64],
+    /// For each matrix, how the solve ended, or `None` if it did not converge.
     pub evidence: &'a mut [Option<Evidence>],
+    /// The lower bound τ on the eigenvalues.
     pub floor: f64,
+    /// The largest ‖diag(M₊) − (1 − τ)‖/(1 − τ) that counts as converged.
     pub tol: f64,
 }
 
-impl Kernel for Repair<'_> {
+impl Kernel for LaneNewton<'_> {
     #[inline(always)]
     fn run<S: Simd, const N: usize>(self, simd: S, n: usize) {
         let zero = Lanes::splat(simd, 0.0);
@@ -45,30 +56,32 @@ impl Kernel for Repair<'_> {
                     a[i][i] = diagonal[i];
                 }
                 jacobi::diagonalise(simd, n, &mut a, &mut vectors);
-                let mut kept = [zero; N];
+                let mut positive_part = [zero; N];
                 for k in 0..n {
                     values[k] = a[k][k];
-                    kept[k] = values[k].max(zero);
+                    positive_part[k] = values[k].max(zero);
                 }
-                jacobi::rebuild(n, &kept, &vectors, &mut x);
-                let mut excess = [zero; N];
+                jacobi::rebuild(n, &positive_part, &vectors, &mut x);
+                let mut residual = [zero; N];
                 error = zero;
                 for i in 0..n {
-                    excess[i] = x[i][i] - target;
-                    error = error.plus(excess[i], excess[i]);
+                    residual[i] = x[i][i] - target;
+                    error = error.plus(residual[i], residual[i]);
                 }
                 error = error.sqrt();
-                let open = error.gt(target * self.tol.min(16.0 * n as f64 * EPS));
-                if step == MOST_STEPS || !open.any() {
+                let is_iterating = error.gt(target * self.tol.min(16.0 * n as f64 * EPS));
+                if step == MOST_STEPS || !is_iterating.any() {
                     break;
                 }
                 form_jacobian(n, &values, &vectors, &mut a);
-                solve_definite(n, &mut a, &mut excess);
+                solve_definite(n, &mut a, &mut residual);
                 for i in 0..n {
-                    diagonal[i] = open.select(diagonal[i] - excess[i], diagonal[i]);
+                    diagonal[i] = is_iterating.select(diagonal[i] - residual[i], diagonal[i]);
                 }
-                steps = steps + open.indicator();
+                steps = steps + is_iterating.indicator();
             }
+            // Scale M₊ symmetrically to the exact diagonal. A matrix that was valid as given keeps
+            // its entries.
             let [mut least, mut most] = [values[0]; 2];
             let mut scales = [zero; N];
             for k in 0..n {
@@ -100,7 +113,9 @@ impl Kernel for Repair<'_> {
     }
 }
 
-/// The lower triangle of Σₖₗ Ωₖₗ(vₖ∘vₗ)(vₖ∘vₗ)ᵀ, where Ω holds the divided differences of max(λ, 0).
+/// Writes the lower triangle of the damped Jacobian of diag(M₊) with respect to d. For the
+/// eigenpairs (λₖ, vₖ) of M, the Jacobian is Σₖₗ Ωₖₗ(vₖ∘vₗ)(vₖ∘vₗ)ᵀ, where ∘ is the entrywise
+/// product and Ωₖₗ is the divided difference of max(λ, 0) between λₖ and λₗ.
 #[inline(always)]
 fn form_jacobian<S: Simd, const N: usize>(
     n: usize,
@@ -130,7 +145,8 @@ fn form_jacobian<S: Simd, const N: usize>(
     }
 }
 
-/// x ← A⁻¹x by elimination on the lower triangle, which is overwritten.
+/// Replaces x by A⁻¹x for a positive definite A, by symmetric elimination from the last row up,
+/// without pivoting. Only the lower triangle is read, and it is overwritten.
 #[inline(always)]
 fn solve_definite<S: Simd, const N: usize>(n: usize, a: &mut Square<S, N>, x: &mut [Lanes<S>; N]) {
     for k in (0..n).rev() {

@@ -1,4 +1,17 @@
-//! The nearest correlation matrix.
+//! The nearest correlation matrix: minimise ‖X − C‖ over symmetric X with unit diagonal and X ⪰ τI.
+//! The norm is Frobenius's, optionally weighted, and chosen entries of X may be fixed at those of
+//! C. The lower bound τ on the eigenvalues is called the *floor*.
+//!
+//! The method is Newton's on the dual (Qi and Sun, SIAM J. Matrix Anal. Appl. 28, 2006). This file
+//! has the public functions, and chooses the solver for each matrix (*item*) of a batch.
+//!
+//! - [`options`]: the public options and results.
+//! - [`arguments`]: reads and checks one item, and converts covariances to correlations and back.
+//! - [`newton`]: the dual Newton method, with row weights and fixed entries.
+//! - [`lanes`]: the same method for small unweighted matrices, several at once in SIMD lanes.
+//! - [`entrywise`]: an augmented Lagrangian method, for a separate weight on each entry.
+//! - [`jacobian`]: the derivative of the projection onto the semidefinite cone.
+//! - [`adjoint`]: the derivative of X with respect to C.
 
 mod adjoint;
 mod arguments;
@@ -8,8 +21,8 @@ mod lanes;
 mod newton;
 mod options;
 
-use self::arguments::{Arguments, Item};
-use self::entrywise::Entrywise;
+use self::arguments::{CorrelationArguments, CorrelationData};
+use self::entrywise::EntrywiseSolver;
 use self::newton::MOST_STEPS;
 use crate::batch::{Entries, Evidence, Ledger, Rows, Split, flat, split_by_fields};
 use crate::error::require_positive;
@@ -22,50 +35,55 @@ pub(crate) use adjoint::Adjoint;
 pub(crate) use newton::{Newton, Request};
 pub use options::{CorrelationOptions, CorrelationResult};
 
+/// The default limit on Newton steps for the augmented Lagrangian method.
 const MOST_STEPS_WITH_ENTRY_WEIGHTS: usize = 1000;
-/// The entries up to which whole Newton steps are likely to do.
-const MODERATE: f64 = 10.0;
+/// The largest |Cᵢⱼ| for which Newton's method is likely to converge without a line search.
+const LARGEST_ENTRY_IN_LANES: f64 = 10.0;
 
-struct Output<'a> {
+/// The part of the result arrays that belongs to a run of consecutive items.
+struct CorrelationOutput<'a> {
     x: Rows<'a>,
     distance: &'a mut [f64],
     evidence: Entries<'a>,
 }
-split_by_fields!(Output: x, distance, evidence);
+split_by_fields!(CorrelationOutput: x, distance, evidence);
 
+/// The workspace of one thread: the data of one item for each SIMD lane, and the scalar solvers.
 #[derive(Default)]
-struct Repairer {
-    items: [Item; MOST_LANES],
+struct CorrelationSolver {
+    items: [CorrelationData; MOST_LANES],
     newton: Newton,
-    entrywise: Entrywise,
+    entrywise: EntrywiseSolver,
 }
 
-impl Repairer {
-    /// Solves at most `MOST_LANES` items from `first` on.
+impl CorrelationSolver {
+    /// Solves as many items from `first` on as `output` holds, which is at most `MOST_LANES`. Those
+    /// that suit the SIMD kernel are tried there together. The others, and those on which it fails,
+    /// are solved one at a time.
     fn solve_group(
         &mut self,
-        arguments: &Arguments<'_>,
+        arguments: &CorrelationArguments<'_>,
         first: usize,
         options: &CorrelationOptions<'_>,
-        mut output: Output<'_>,
+        mut output: CorrelationOutput<'_>,
     ) -> Result<()> {
         let n = arguments.n;
         let len = output.distance.len();
         let mut is_read = [false; MOST_LANES];
-        let mut is_plain = [false; MOST_LANES];
+        let mut uses_lanes = [false; MOST_LANES];
         for (lane, item) in self.items[..len].iter_mut().enumerate() {
             is_read[lane] = item.read(arguments, first + lane)?;
-            is_plain[lane] = is_read[lane] && suits_lanes(item, n, options);
-            if is_plain[lane] {
+            uses_lanes[lane] = is_read[lane] && suits_lanes(item, n, options);
+            if uses_lanes[lane] {
                 output.x.row(lane).copy_from_slice(&item.c);
             }
         }
         let mut evidence = [None; MOST_LANES];
-        if is_plain.contains(&true) {
-            let floor = newton::lasting(options.min_eigenvalue, n);
+        if uses_lanes.contains(&true) {
+            let floor = newton::floor_with_margin(options.min_eigenvalue, n);
             jacobi::for_order(
                 n,
-                lanes::Repair {
+                lanes::LaneNewton {
                     matrices: output.x.values,
                     evidence: &mut evidence[..len],
                     floor,
@@ -75,7 +93,7 @@ impl Repairer {
         }
         for lane in 0..len {
             let x = output.x.row(lane);
-            let evidence = match evidence[lane].filter(|_| is_plain[lane]) {
+            let evidence = match evidence[lane].filter(|_| uses_lanes[lane]) {
                 Some(found) => found,
                 None if is_read[lane] => self.solve(lane, x, n, options)?,
                 None => Evidence::SKIPPED,
@@ -90,6 +108,8 @@ impl Repairer {
         Ok(())
     }
 
+    /// Solves the item that was read into `lane` by the scalar methods, and writes its matrix to
+    /// `x`.
     fn solve(
         &mut self,
         lane: usize,
@@ -97,7 +117,7 @@ impl Repairer {
         n: usize,
         options: &CorrelationOptions<'_>,
     ) -> Result<Evidence> {
-        let Item { c, weights, entry_weights, fixed, .. } = &self.items[lane];
+        let CorrelationData { c, weights, entry_weights, fixed, .. } = &self.items[lane];
         let budget = Budget::outermost(options.max_iter.unwrap_or(MOST_STEPS));
         let request =
             Request { n, weights, fixed, floor: options.min_eigenvalue, tol: options.tol, budget };
@@ -105,33 +125,37 @@ impl Repairer {
         if entry_weights.is_empty() {
             return self.newton.solve(x, &request);
         }
-        // The plain method gives the start, and at the end the exact diagonal and floor.
-        let plain = Request { weights: &[], budget: Budget::new(MOST_STEPS), ..request };
-        let start = self.newton.solve(x, &plain)?;
+        // The unweighted Newton method gives a feasible starting point. Run again at the end, it
+        // makes the diagonal and the floor exact.
+        let unweighted = Request { weights: &[], budget: Budget::new(MOST_STEPS), ..request };
+        let start = self.newton.solve(x, &unweighted)?;
         if start.status == Status::Infeasible {
             return Ok(start);
         }
         let budget = Budget::outermost(options.max_iter.unwrap_or(MOST_STEPS_WITH_ENTRY_WEIGHTS));
-        let is_kept = |k: usize| {
+        let is_fixed = |k: usize| {
             k / n != k % n
                 && fixed.get(k).is_some_and(|&own| own != 0.0 || fixed[k % n * n + k / n] != 0.0)
         };
-        (0..n * n).filter(|&k| is_kept(k)).for_each(|k| x[k] = c[k]);
-        let found = self.entrywise.solve(x, [c, entry_weights], &Request { budget, ..plain })?;
-        let last = self.newton.solve(x, &plain)?;
+        (0..n * n).filter(|&k| is_fixed(k)).for_each(|k| x[k] = c[k]);
+        let found =
+            self.entrywise.solve(x, [c, entry_weights], &Request { budget, ..unweighted })?;
+        let last = self.newton.solve(x, &unweighted)?;
         Ok(Evidence { status: worse(found.status, last.status), ..found })
     }
 }
 
-fn suits_lanes(item: &Item, n: usize, options: &CorrelationOptions<'_>) -> bool {
+/// Whether the SIMD kernel applies: the matrix is small, its entries are moderate, it has no
+/// weights or fixed entries, and the caller's limit allows all the kernel's steps.
+fn suits_lanes(item: &CorrelationData, n: usize, options: &CorrelationOptions<'_>) -> bool {
     (2..=lanes::LARGEST).contains(&n)
         && [&item.weights, &item.entry_weights, &item.fixed].iter().all(|given| given.is_empty())
         && options.max_iter.is_none_or(|limit| limit >= lanes::MOST_STEPS)
-        && scaling::largest(&item.c).is_some_and(|largest| largest <= MODERATE)
+        && scaling::largest(&item.c).is_some_and(|largest| largest <= LARGEST_ENTRY_IN_LANES)
 }
 
-/// The nearest symmetric matrix of unit diagonal with no eigenvalue below a floor, for each matrix of
-/// `c`, of shape (…, n, n). It is found by the semismooth Newton method of Qi and Sun (2006).
+/// The nearest symmetric matrix of unit diagonal with no eigenvalue below a floor, for each matrix
+/// of `c`, of shape (…, n, n). It is found by the semismooth Newton method of Qi and Sun (2006).
 ///
 /// # Errors
 ///
@@ -142,7 +166,8 @@ fn suits_lanes(item: &Item, n: usize, options: &CorrelationOptions<'_>) -> bool 
 ///
 /// ```
 /// # use ndarray::array;
-/// let found = nearpoint::nearest_correlation(&array![[1.0, 2.0], [2.0, 1.0]], &Default::default())?;
+/// let c = array![[1.0, 2.0], [2.0, 1.0]];
+/// let found = nearpoint::nearest_correlation(&c, &Default::default())?;
 /// assert!((found.x[[0, 1]] - 1.0).abs() < 1e-9);
 /// # Ok::<(), nearpoint::Error>(())
 /// ```
@@ -150,12 +175,12 @@ pub fn nearest_correlation<'a>(
     c: impl Into<Input<'a>>,
     options: &CorrelationOptions<'a>,
 ) -> Result<CorrelationResult> {
-    repair(&Arguments::new(c.into(), false, options)?, options)
+    solve_batch(&CorrelationArguments::new(c.into(), false, options)?, options)
 }
 
-/// Repairs the correlations of each covariance matrix of `s` as [`nearest_correlation`] does, and keeps
-/// its variances exactly. A variance of zero gets covariances of zero. The options and the distance
-/// are those of the correlations.
+/// Repairs the correlations of each covariance matrix of `s` as [`nearest_correlation`] does, and
+/// keeps its variances exactly. A variance of zero gets covariances of zero. The options and the
+/// distance are those of the correlations.
 ///
 /// # Errors
 ///
@@ -165,7 +190,8 @@ pub fn nearest_correlation<'a>(
 ///
 /// ```
 /// # use ndarray::array;
-/// let found = nearpoint::nearest_covariance(&array![[4.0, 9.0], [9.0, 1.0]], &Default::default())?;
+/// let s = array![[4.0, 9.0], [9.0, 1.0]];
+/// let found = nearpoint::nearest_covariance(&s, &Default::default())?;
 /// assert!((found.x[[0, 1]] - 2.0).abs() < 1e-9 && found.x[[0, 0]] == 4.0);
 /// # Ok::<(), nearpoint::Error>(())
 /// ```
@@ -173,14 +199,15 @@ pub fn nearest_covariance<'a>(
     s: impl Into<Input<'a>>,
     options: &CorrelationOptions<'a>,
 ) -> Result<CorrelationResult> {
-    repair(&Arguments::new(s.into(), true, options)?, options)
+    solve_batch(&CorrelationArguments::new(s.into(), true, options)?, options)
 }
 
-fn repair(
-    arguments: &Arguments<'_>,
+/// Checks the options, allocates the results and solves every item of the batch.
+fn solve_batch(
+    arguments: &CorrelationArguments<'_>,
     options: &CorrelationOptions<'_>,
 ) -> Result<CorrelationResult> {
-    let &Arguments { ref batch, n, .. } = arguments;
+    let &CorrelationArguments { ref batch, n, .. } = arguments;
     require_positive("tol", options.tol)?;
     let floor = options.min_eigenvalue;
     if !(0.0..=1.0).contains(&floor) {
@@ -192,16 +219,16 @@ fn repair(
     let mut x = batch.zeros(&[n, n])?;
     let mut distance = batch.zeros(&[])?;
     let mut ledger = Ledger::new(batch)?;
-    let output = Output {
+    let output = CorrelationOutput {
         x: Rows { values: flat(&mut x), width: n * n },
         distance: flat(&mut distance),
         evidence: ledger.entries(),
     };
     let width = if n <= lanes::LARGEST { MOST_LANES } else { 1 };
     let work = (n + 8).saturating_pow(3).saturating_mul(if width > 1 { 2 } else { 50 });
-    batch.run(work, output, |repairer: &mut Repairer, items, mut output| {
+    batch.run(work, output, |solver: &mut CorrelationSolver, items, mut output| {
         items.clone().step_by(width).try_for_each(|first| {
-            repairer.solve_group(
+            solver.solve_group(
                 arguments,
                 first,
                 options,

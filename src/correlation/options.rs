@@ -1,4 +1,5 @@
-//! The public options and results.
+//! The public options and results of the nearest correlation matrix. C is the given matrix, and X
+//! the answer.
 
 use ndarray::ArrayD;
 
@@ -14,14 +15,15 @@ options! {
     pub struct CorrelationOptions<'a> {
         /// Positive w of shape (…, n), for the norm ‖diag(w)^½ (X − C) diag(w)^½‖.
         pub weights: Option<Input<'a>> = None, set(impl Into<Input<'a>>);
-        /// H ≥ 0 of shape (…, n, n), for the objective ΣHᵢⱼ(X − C)ᵢⱼ². Where it is zero the entry is free,
-        /// and C may hold anything.
+        /// H ≥ 0 of shape (…, n, n), for the objective ΣHᵢⱼ(X − C)ᵢⱼ². Where it is zero the entry
+        /// is free, and C may hold anything.
         pub entry_weights: Option<Input<'a>> = None, set(impl Into<Input<'a>>);
-        /// Of shape (…, n, n), and not zero where an entry off the diagonal, and its mirror, must stay.
+        /// A mask of shape (…, n, n). Where it is not zero off the diagonal, Xᵢⱼ and Xⱼᵢ keep the
+        /// values that they have in C.
         pub fixed: Option<Input<'a>> = None, set(impl Into<Input<'a>>);
-        /// The floor on the eigenvalues, from 0 to 1.
+        /// The floor: a lower bound on the eigenvalues of X, from 0 to 1.
         pub min_eigenvalue: f64 = 0.0, set(f64);
-        /// The most `optimality` that counts as converged; by default 1e-12.
+        /// The largest `optimality` that counts as converged; by default 1e-12.
         pub tol: f64 = TOLERANCE, set(f64);
         /// The most Newton steps for one matrix; by default 200, or 1000 with entry weights.
         pub max_iter: Option<usize> = None, set(usize);
@@ -35,7 +37,8 @@ options! {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct CorrelationResult {
-    /// Symmetric, of unit diagonal or the given variances, and above the floor, whatever the status.
+    /// Symmetric, of unit diagonal or the given variances, and above the floor, whatever the
+    /// status.
     pub x: ArrayD<f64>,
     /// ‖X − C‖ in the weighted norm, between correlations.
     pub distance: ArrayD<f64>,
