@@ -1,4 +1,5 @@
-//! The public functions.
+//! The public functions, which optimise ½xᵀAx + bᵀx on a sphere or in a ball. Each names its goal
+//! and passes its arguments to [`driver`].
 
 use super::standard::problem::Goal;
 use super::{SphereBatch, SphereOptions, SphereResult, driver};
@@ -17,7 +18,8 @@ use crate::{Input, LinearMap, Result};
 /// use ndarray::array;
 /// use nearpoint::{SphereOptions, minimize_on_sphere};
 ///
-/// let best = minimize_on_sphere(&array![[1.0, 0.0], [0.0, -2.0]], &array![1.0, 0.0], 1.0, &SphereOptions::default())?;
+/// let a = array![[1.0, 0.0], [0.0, -2.0]];
+/// let best = minimize_on_sphere(&a, &array![1.0, 0.0], 1.0, &SphereOptions::default())?;
 /// assert!(best.certified && best.hard_case && (best.multiplier - 2.0).abs() < 1e-14);
 /// # Ok::<(), nearpoint::Error>(())
 /// ```
@@ -89,7 +91,8 @@ pub fn trust_region<'a>(
 /// ```
 /// # use ndarray::array;
 /// let a = array![[2.0, 0.0], [0.0, 4.0]];
-/// let best = nearpoint::minimize_on_sphere_batch(&a, &[0.0, 1.0], &[1.0, 2.0], &Default::default())?;
+/// let radii = [1.0, 2.0];
+/// let best = nearpoint::minimize_on_sphere_batch(&a, &[0.0, 1.0], &radii, &Default::default())?;
 /// assert!((best.value[0] - 0.75).abs() < 1e-9);
 /// # Ok::<(), nearpoint::Error>(())
 /// ```
@@ -113,7 +116,8 @@ pub fn minimize_on_sphere_batch<'a>(
 /// ```
 /// # use ndarray::array;
 /// let a = array![[2.0, 0.0], [0.0, 4.0]];
-/// let best = nearpoint::maximize_on_sphere_batch(&a, &[0.0, 1.0], &[1.0, 2.0], &Default::default())?;
+/// let radii = [1.0, 2.0];
+/// let best = nearpoint::maximize_on_sphere_batch(&a, &[0.0, 1.0], &radii, &Default::default())?;
 /// assert!((best.value[0] - 3.0).abs() < 1e-9);
 /// # Ok::<(), nearpoint::Error>(())
 /// ```
@@ -137,7 +141,8 @@ pub fn maximize_on_sphere_batch<'a>(
 /// ```
 /// # use ndarray::array;
 /// let a = array![[2.0, 0.0], [0.0, 4.0]];
-/// let best = nearpoint::trust_region_batch(&a, &[0.0, 1.0], &[1.0, 2.0], &Default::default())?;
+/// let radii = [1.0, 2.0];
+/// let best = nearpoint::trust_region_batch(&a, &[0.0, 1.0], &radii, &Default::default())?;
 /// assert!((best.value[0] + 0.125).abs() < 1e-9);
 /// # Ok::<(), nearpoint::Error>(())
 /// ```

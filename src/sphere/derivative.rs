@@ -1,7 +1,10 @@
-//! The derivative of (A + λI)x = −b, with ‖x‖ = radius where that binds.
+//! Gradients of a loss through the minimiser x of ½xᵀAx + bᵀx on a sphere or in a ball, by implicit
+//! differentiation of (A + λI)x = −b and, where it is active, ‖x‖ = radius.
 //!
-//! For the upstream gradient v, u solves (A + λI)u = v within the sphere's tangent space. Then the
-//! gradient in b is −u, and that in A the symmetric part of −uxᵀ.
+//! Let v be the gradient of the loss in x. Inside the ball, u solves Au = v. On the sphere, with
+//! the unit normal q = x/‖x‖ and P = I − qqᵀ, u is orthogonal to q and solves P(A + λI)u = Pv. The
+//! gradient in b is then −u, and that in A is the symmetric part of −uxᵀ. That in the radius is
+//! qᵀv − qᵀAu on the sphere, and zero inside. A singular system is solved by a pseudoinverse.
 
 use ndarray::ArrayD;
 
@@ -74,6 +77,7 @@ pub fn minimize_on_sphere<'a>(
     gradients([a.into(), b.into(), radius.into()], false, upstream, wanted)
 }
 
+/// Broadcasts the arguments, and computes the `wanted` gradients over the batch.
 fn gradients<'a>(
     [a, b, radius]: [Input<'a>; 3],
     is_ball: bool,
@@ -87,18 +91,20 @@ fn gradients<'a>(
     let batch = Batch::broadcast(&mut all)?;
     let given = [(Argument::A, &all[0]), (Argument::B, &all[1]), (Argument::Radius, &all[2])];
     let work = (n + 4).saturating_pow(3);
-    batch.gradients(&given, wanted, work, |adjoint: &mut Adjoint, item, sinks| {
+    batch.gradients(&given, wanted, work, |adjoint: &mut SphereAdjoint, item, sinks| {
         adjoint.add_gradients(&all, is_ball, item, sinks)
     })
 }
 
+/// The workspace for the gradients of one item of a batch.
 #[derive(Default)]
-struct Adjoint {
+struct SphereAdjoint {
     vectors: Panel,
-    curvature: Curvature,
+    hessian: LagrangianHessian,
 }
 
-impl Adjoint {
+impl SphereAdjoint {
+    /// Adds one item's gradients to `sinks`. The five arrays are A, b, the radius, x and v.
     fn add_gradients(
         &mut self,
         [given_a, given_b, given_radius, answer, gradient]: &[Items<'_>; 5],
@@ -108,41 +114,43 @@ impl Adjoint {
     ) -> Result<()> {
         let n = given_b.columns();
         self.vectors.reshape(n, 5)?;
-        let [b, x, u, normal, pushed] = self.vectors.split().map(|vector| &mut vector[..n]);
+        let [b, x, u, normal, product] = self.vectors.split().map(|vector| &mut vector[..n]);
         let mut radius = 0.0;
         given_radius.read(item, std::slice::from_mut(&mut radius));
         given_b.read(item, b);
         answer.read(item, x);
         gradient.read(item, u);
-        let exponent = given_a.read_symmetric(item, &mut self.curvature.matrix)?;
+        let exponent = given_a.read_symmetric(item, &mut self.hessian.matrix)?;
         let Some(mut exponent) = scaling::largest(x).and(scaling::largest(u)).and(exponent) else {
             sinks.spoil();
             return Ok(());
         };
         if radius == 0.0 {
-            // x leaves the origin against b.
+            // As the radius grows from zero, x moves in the direction −b/‖b‖.
             scaling::normalise(b);
             sinks.add(Argument::Radius, 0, -vector::dot(b, u));
             return Ok(());
         }
         normal.copy_from_slice(x);
+        // An x within `TOLERANCE` of the sphere counts as on it.
         if scaling::normalise(normal) < (1.0 - TOLERANCE) * radius && is_ball {
-            self.curvature.solve(u, None)?;
+            self.hessian.solve(u, None)?;
         } else {
-            // The multiplier may be of the size of b/radius, and dwarf A.
-            let is_zero = scaling::largest(self.curvature.matrix.values()) == Some(0.0);
+            // The matrix is stored divided by 2^exponent. λ may be of the order of ‖b‖/radius, far
+            // above ‖A‖, and the exponent is then taken from that instead.
+            let is_zero = scaling::largest(self.hessian.matrix.values()) == Some(0.0);
             let of_b = scaling::exponent_of(scaling::norm(b)) - scaling::exponent_of(radius);
             if scaling::norm(b) > 0.0 && (of_b > exponent || is_zero) {
-                scaling::shift(self.curvature.matrix.values_mut(), exponent - of_b);
+                scaling::shift(self.hessian.matrix.values_mut(), exponent - of_b);
                 exponent = of_b;
             }
             let of_radius = scaling::exponent_of(radius);
-            let slope = times_power_of_two(vector::dot(b, normal), -exponent - of_radius)
+            let linear = times_power_of_two(vector::dot(b, normal), -exponent - of_radius)
                 / times_power_of_two(radius, -of_radius);
-            let outward = vector::dot(normal, u);
-            let terms = self.curvature.add_multiplier(normal, slope, pushed);
-            self.curvature.solve(u, Some((normal, terms)))?;
-            sinks.add(Argument::Radius, 0, outward - vector::dot(pushed, u));
+            let radial = vector::dot(normal, u);
+            let terms = self.hessian.add_multiplier(normal, linear, product);
+            self.hessian.solve(u, Some((normal, terms)))?;
+            sinks.add(Argument::Radius, 0, radial - vector::dot(product, u));
         }
         scaling::shift(u, -exponent);
         if let Some(of_b) = sinks.of(Argument::B) {
@@ -155,37 +163,47 @@ impl Adjoint {
     }
 }
 
-/// A + λI, which is semidefinite and of moderate size.
+/// The Hessian of the Lagrangian, H = A + λI, and the workspace to solve systems with it.
 #[derive(Default)]
-struct Curvature {
+struct LagrangianHessian {
+    /// H, which is semidefinite, divided by a power of two so that its entries are moderate.
     matrix: Panel,
+    /// Its Cholesky factor.
     factor: Panel,
+    /// Its eigendecomposition, which is computed only if it is nearly singular.
     eigen: Eigen,
+    /// The diagonal scaling that equilibrates it.
     scales: Vec<f64>,
+    /// Scratch for one vector.
     coordinates: Vec<f64>,
 }
 
-impl Curvature {
-    /// Adds λI to A, for the unit `normal` and the `slope` bᵀx/‖x‖². `pushed` ← A·normal. Returns the
-    /// size of the terms of λ.
-    fn add_multiplier(&mut self, normal: &[f64], slope: f64, pushed: &mut [f64]) -> f64 {
+impl LagrangianHessian {
+    /// Adds λI to the stored A, where λ = −qᵀAq − `linear`, q is `normal`, and `linear` is
+    /// bᵀx/‖x‖². Writes Aq to `product`. Returns |q|ᵀ|A||q| + |`linear`|, the magnitude of the
+    /// terms that cancel in λ.
+    fn add_multiplier(&mut self, normal: &[f64], linear: f64, product: &mut [f64]) -> f64 {
         let n = normal.len();
-        let mut terms = slope.abs();
+        let mut terms = linear.abs();
         for i in 0..n {
-            pushed[i] = vector::dot(&self.matrix[i][..n], normal);
+            product[i] = vector::dot(&self.matrix[i][..n], normal);
             terms += (0..n).map(|j| (normal[i] * self.matrix[i][j] * normal[j]).abs()).sum::<f64>();
         }
-        let multiplier = -vector::dot(pushed, normal) - slope;
+        let multiplier = -vector::dot(product, normal) - linear;
         (0..n).for_each(|i| self.matrix[i][i] += multiplier);
         terms
     }
 
-    /// v ← the solution: on a sphere, the one orthogonal to its normal, which is overwritten. Each
-    /// unknown is first scaled by its own terms, so that a stiff one does not make the others flat.
+    /// Replaces v by the solution u of Hu = v. If `sphere` is given, the system is restricted to
+    /// the tangent space. It holds the unit normal, which is overwritten, and the magnitude t of
+    /// the terms of λ.
+    ///
+    /// Row and column i are first divided by √(|Hᵢᵢ| + t). Otherwise one very large curvature would
+    /// make the others count as zero.
     fn solve(&mut self, v: &mut [f64], sphere: Option<(&mut [f64], f64)>) -> Result<()> {
         let n = v.len();
-        let rounded = sphere.as_ref().map_or(0.0, |&(_, terms)| terms);
-        let sizes = (0..n).map(|i| self.matrix[i][i].abs() + rounded);
+        let multiplier_terms = sphere.as_ref().map_or(0.0, |&(_, terms)| terms);
+        let sizes = (0..n).map(|i| self.matrix[i][i].abs() + multiplier_terms);
         self.scales.clear();
         self.scales.extend(sizes.map(|size| if size > 1e-290 { size.sqrt().recip() } else { 1.0 }));
         for i in 0..n {
@@ -206,20 +224,23 @@ impl Curvature {
         Ok(())
     }
 
-    /// Keeps the matrix on the tangent space, and makes it the identity along the unit `normal`.
+    /// Replaces H by PHP + qqᵀ, where q is the unit `normal` and P = I − qqᵀ. This equals H on the
+    /// tangent space and the identity along q.
     fn restrict(&mut self, normal: &[f64]) {
         let n = normal.len();
-        let pushed = &mut self.coordinates;
-        pushed.clear();
-        pushed.extend((0..n).map(|i| vector::dot(&self.matrix[i][..n], normal)));
-        let along = vector::dot(pushed, normal);
+        let product = &mut self.coordinates;
+        product.clear();
+        product.extend((0..n).map(|i| vector::dot(&self.matrix[i][..n], normal)));
+        let along = vector::dot(product, normal);
         for i in 0..n {
             let row = &mut self.matrix[i][..n];
-            vector::axpy((1.0 + along) * normal[i] - pushed[i], normal, row);
-            vector::axpy(-normal[i], pushed, row);
+            vector::axpy((1.0 + along) * normal[i] - product[i], normal, row);
+            vector::axpy(-normal[i], product, row);
         }
     }
 
+    /// Replaces v by H⁺v. Cholesky's factorisation is used if all its pivots are well above zero.
+    /// Otherwise the eigendecomposition is, and eigenvalues up to `SOLVE_ROUNDING` count as zero.
     fn apply_pseudoinverse(&mut self, v: &mut [f64]) -> Result<()> {
         let n = v.len();
         self.factor.copy_from(&self.matrix)?;

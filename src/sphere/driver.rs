@@ -1,11 +1,15 @@
-//! From arguments to the dense or the implicit solver, and from there to results.
+//! Checks the arguments of a call to optimise ½xᵀAx + bᵀx on a sphere or in a ball, and runs its
+//! batch of problems (*items*).
+//!
+//! A dense A goes to [`dense`], and a sparse matrix or an operator to [`implicit`]. A single
+//! problem is a batch without axes.
 
 use ndarray::Array1;
 
 use super::standard::dense;
-use super::standard::implicit::{self, Form, Metric};
+use super::standard::implicit::{self, Metric, StandardForm};
 use super::standard::problem::{Goal, Settings};
-use super::standard::units::{Data, Output};
+use super::standard::units::{SphereArguments, SphereOutput};
 use super::{SphereBatch, SphereMethod, SphereOptions, SphereResult};
 use crate::batch::{Batch, Items, Ledger, Rows, flat};
 use crate::error::require_positive;
@@ -13,6 +17,7 @@ use crate::linalg::operator::entries_of;
 use crate::linalg::symmetric::require_square;
 use crate::{Error, Input, LinearMap, Operator, Result, SparseMatrix};
 
+/// Solves one problem. An argument with batch axes is an error.
 pub(crate) fn solve_one(
     goal: Goal,
     a: LinearMap<'_>,
@@ -41,6 +46,7 @@ pub(crate) fn solve_one(
     })
 }
 
+/// Checks the shapes and the options, and chooses the solver by the kind of A.
 pub(crate) fn solve_batch(
     goal: Goal,
     a: LinearMap<'_>,
@@ -70,9 +76,10 @@ pub(crate) fn solve_batch(
     let limit = options.max_iter.unwrap_or(20_000 + 100 * n.min(5000));
     let settings =
         Settings { goal, method, certify, tol, limit, acceleration, mollifier, nan_policy };
-    let data = Data { b, radius: Items::scalars("radius", radius), settings };
+    let data = SphereArguments { b, radius: Items::scalars("radius", radius), settings };
 
-    // Eigenvectors need the entries, and so does a metric that differs from item to item.
+    // An eigendecomposition needs A as a dense matrix, and so does a metric that differs from item
+    // to item.
     let stacked_metric =
         matches!(&options.metric, Some(LinearMap::Dense(metric)) if metric.shape().len() > 2);
     let needs_entries = method == SphereMethod::Eigen || stacked_metric;
@@ -95,15 +102,17 @@ pub(crate) fn solve_batch(
     }
 }
 
+/// The error for a metric that is an operator, which cannot be factorised.
 fn metric_needs_entries() -> Error {
     Error::invalid("metric", "must be a dense or sparse matrix, not an operator")
 }
 
-/// `products` were spent on finding the entries.
+/// Solves a batch with dense matrices, in parallel. `products` counts the products that were spent
+/// on finding the entries of A, and is added to the first item's count.
 fn solve_dense(
     a: Input<'_>,
     metric: Option<&LinearMap<'_>>,
-    data: Data<'_>,
+    data: SphereArguments<'_>,
     products: usize,
 ) -> Result<SphereBatch> {
     let filled;
@@ -138,6 +147,7 @@ fn solve_dense(
     Ok(result)
 }
 
+/// Factorises the metric, if there is one, as a sparse matrix.
 fn sparse_metric(metric: Option<&LinearMap<'_>>) -> Result<Option<Metric>> {
     match metric {
         None => Ok(None),
@@ -149,13 +159,14 @@ fn sparse_metric(metric: Option<&LinearMap<'_>>) -> Result<Option<Metric>> {
     }
 }
 
+/// Solves a batch that shares one sparse A, in parallel.
 fn solve_sparse(
     a: &SparseMatrix,
     metric: Option<&LinearMap<'_>>,
-    mut data: Data<'_>,
+    mut data: SphereArguments<'_>,
 ) -> Result<SphereBatch> {
     let batch = Batch::broadcast([&mut data.b, &mut data.radius])?;
-    let form = Form::of_sparse(a, sparse_metric(metric)?, data.settings.goal.sign())?;
+    let form = StandardForm::of_sparse(a, sparse_metric(metric)?, data.settings.goal.sign())?;
     let a = form.sparse.as_deref().unwrap_or(a);
     collect(&batch, a.shape().0, |output| {
         batch.run(
@@ -168,13 +179,14 @@ fn solve_sparse(
     })
 }
 
+/// Solves a batch that shares one operator A, on the calling thread.
 fn solve_operator(
     a: &dyn Operator,
     metric: Option<&LinearMap<'_>>,
-    mut data: Data<'_>,
+    mut data: SphereArguments<'_>,
 ) -> Result<SphereBatch> {
     let batch = Batch::broadcast([&mut data.b, &mut data.radius])?;
-    let form = Form::of_operator(a, sparse_metric(metric)?, data.settings.goal.sign())?;
+    let form = StandardForm::of_operator(a, sparse_metric(metric)?, data.settings.goal.sign())?;
     collect(&batch, a.shape().0, |output| {
         batch.run_here(output, |workspace: &mut implicit::ImplicitSolver, items, output| {
             workspace.solve(a, &form, &data, items, output)
@@ -182,11 +194,11 @@ fn solve_operator(
     })
 }
 
-/// Allocates the results, and has `solve` fill them.
+/// Allocates the results for vectors of length `n`, and calls `solve` to fill them.
 fn collect(
     batch: &Batch,
     n: usize,
-    solve: impl FnOnce(Output<'_>) -> Result<()>,
+    solve: impl FnOnce(SphereOutput<'_>) -> Result<()>,
 ) -> Result<SphereBatch> {
     let mut x = batch.zeros(&[n])?;
     let mut value = batch.zeros(&[])?;
@@ -196,7 +208,7 @@ fn collect(
     let mut hard_case = batch.zeros(&[])?;
     let mut certified = batch.zeros(&[])?;
     let mut ledger = Ledger::new(batch)?;
-    solve(Output {
+    solve(SphereOutput {
         x: Rows { values: flat(&mut x), width: n },
         value: flat(&mut value),
         multiplier: flat(&mut multiplier),

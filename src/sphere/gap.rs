@@ -1,49 +1,63 @@
-//! How far a point's value can be from the best, given what is known of A + λI.
+//! A bound on the optimality gap f(x) − min f, for f(x) = ½xᵀAx + bᵀx on the unit sphere or ball.
 //!
-//! With r = (A + λI)x + b and A + λI ⪰ σI, no feasible point at distance t from x is lower by more
-//! than ‖r‖t − ½σt². A residual that is small beside ‖A‖ says nothing of this: one stiff unknown
-//! makes every residual look small.
+//! Let x be feasible and complementary to the multiplier λ, let r = (A + λI)x + b, and suppose that
+//! A + λI ⪰ σI, where σ may be negative. Then every feasible z at distance t from x satisfies
+//! f(x) − f(z) ≤ ‖r‖t − ½σt², and the bound is the maximum of this over t.
+//!
+//! A residual that is small relative to ‖A‖ is not enough: one unknown with a very large curvature
+//! makes ‖A‖ so large that every residual passes such a test.
 
-/// The share of the decrease within which the value must be known, unless `tol` is looser.
+/// The largest gap, relative to [`Gap::decrease`], that counts as converged unless `tol` is larger.
 pub(crate) const VALUE_TOLERANCE: f64 = 1e-8;
 
-/// Lengths are in units of ‖x‖, or of the radius if x is zero.
+/// The quantities in the bound. Lengths are divided by ‖x‖ and values of f by ‖x‖², unless x is
+/// zero.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Gap {
-    /// ½|bᵀx| + ½|λ|, which at the optimum of a ball is the decrease from x = 0.
+    /// ½|bᵀx| + ½|λ|‖x‖², the scale against which the gap is measured. At the minimiser over a ball
+    /// it equals f(0) − f(x).
     pub decrease: f64,
+    /// ‖r‖.
     pub residual: f64,
-    /// The distance to the furthest feasible point.
-    pub reach: f64,
-    /// What rounding may hide in the residual, and in the value itself.
-    pub hidden: f64,
-    /// What it may hide in an eigenvalue.
-    pub blur: f64,
+    /// The distance from x to the furthest feasible point.
+    pub max_distance: f64,
+    /// A bound on the rounding error of the residual, which also serves for that of f(x).
+    pub residual_rounding: f64,
+    /// A bound on the rounding error of an eigenvalue of A + λI.
+    pub eigenvalue_rounding: f64,
 }
 
 impl Gap {
-    pub fn reach_from(length: f64) -> f64 {
+    /// Returns [`Self::max_distance`] for ‖x‖ = `length`, which is (1 + ‖x‖)/‖x‖.
+    pub fn max_distance_from(length: f64) -> f64 {
         if length > 0.0 { (1.0 + length) / length } else { 1.0 }
     }
 
-    /// A bound on the error of the value, if the least eigenvalue of A + λI was found ≥ `floor`.
+    /// Returns the bound on the gap, given a computed `lower_bound` σ on the eigenvalues of A + λI.
+    /// It is the maximum of ‖r‖t − ½σt² over 0 ≤ t ≤ `max_distance`, with each rounding error taken
+    /// at its worst.
     #[inline]
-    pub fn error(&self, floor: f64) -> f64 {
-        let floor = floor - self.blur;
-        let residual = self.residual + self.hidden;
-        let distance = if residual < floor * self.reach { residual / floor } else { self.reach };
-        distance * (residual - 0.5 * floor * distance) + self.hidden
+    pub fn error(&self, lower_bound: f64) -> f64 {
+        let lower_bound = lower_bound - self.eigenvalue_rounding;
+        let residual = self.residual + self.residual_rounding;
+        let distance = if residual < lower_bound * self.max_distance {
+            residual / lower_bound
+        } else {
+            self.max_distance
+        };
+        distance * (residual - 0.5 * lower_bound * distance) + self.residual_rounding
     }
 
-    /// The least `floor` for which the error is within `allowed`, if there is one.
-    pub fn needed_floor(&self, allowed: f64) -> Option<f64> {
-        let left = allowed - self.hidden;
-        let residual = self.residual + self.hidden;
-        let floor = if residual * self.reach <= 2.0 * left {
-            2.0 * (residual - left / self.reach) / self.reach
+    /// Inverts [`Self::error`]: returns the least σ for which the bound is at most `allowed`, or
+    /// `None` if no σ is enough.
+    pub fn needed_lower_bound(&self, allowed: f64) -> Option<f64> {
+        let left = allowed - self.residual_rounding;
+        let residual = self.residual + self.residual_rounding;
+        let lower_bound = if residual * self.max_distance <= 2.0 * left {
+            2.0 * (residual - left / self.max_distance) / self.max_distance
         } else {
             0.5 * residual * (residual / left)
         };
-        (left >= 0.0 && floor.is_finite()).then_some(floor + self.blur)
+        (left >= 0.0 && lower_bound.is_finite()).then_some(lower_bound + self.eigenvalue_rounding)
     }
 }

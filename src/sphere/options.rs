@@ -1,4 +1,5 @@
-//! The public options and results.
+//! The public options and results for optimising ½xᵀAx + bᵀx on a sphere or in a ball. M is the
+//! metric, by default I, and λ is the Lagrange multiplier of the constraint.
 
 use ndarray::{Array1, ArrayD};
 
@@ -16,7 +17,8 @@ pub enum SphereMethod {
     Eigen,
     /// Projection on a Krylov space, with the extreme eigenvector added where it is needed.
     Lanczos,
-    /// Hamaker's gradient iterations: T to maximise, R to minimise.
+    /// The gradient iterations of C. Hamaker, "Optimization of a constrained quadratic function":
+    /// T, the normalised gradient, to maximise, and R, a normalised descent step, to minimise.
     Gradient,
 }
 
@@ -24,7 +26,7 @@ pub enum SphereMethod {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Acceleration {
-    /// Formula (7) of the paper.
+    /// Extrapolation from three successive iterates, by formula (7) of Hamaker's paper.
     #[default]
     Extrapolation,
     /// The optimum in the span of three iterates.
@@ -42,15 +44,17 @@ options! {
         pub metric: Option<LinearMap<'a>> = None, set(impl Into<LinearMap<'a>>);
         /// The algorithm.
         pub method: SphereMethod = SphereMethod::Auto, set(SphereMethod);
-        /// Whether to prove the optimum global. Without the proof it may only be a stationary point.
+        /// Whether to prove the optimum global. Without the proof it may only be a stationary
+        /// point.
         pub certify: bool = true, set(bool);
-        /// The most `optimality` that counts as converged; by default 1e-10.
+        /// The largest `optimality` that counts as converged; by default 1e-10.
         pub tol: f64 = 1e-10, set(f64);
         /// The most iterations for one item. `None` sets a limit from the problem's size.
         pub max_iter: Option<usize> = None, set(usize);
-        /// For [`SphereMethod::Gradient`].
+        /// How [`SphereMethod::Gradient`] combines its iterates. Other methods ignore it.
         pub acceleration: Acceleration = Acceleration::Extrapolation, set(Acceleration);
-        /// The factor r > 0 on the step of the iteration R; by default 1.
+        /// The factor r > 0 on the step length when [`SphereMethod::Gradient`] minimises; by
+        /// default 1.
         pub mollifier: f64 = 1.0, set(f64);
         /// What to do with items that hold NaN.
         pub nan_policy: NanPolicy = NanPolicy::Raise, set(NanPolicy);
@@ -63,7 +67,8 @@ options! {
 pub struct SphereResult {
     /// The optimal point.
     pub x: Array1<f64>,
-    /// ½xᵀAx + bᵀx. When converged, it is within 1e-8 of the best decrease, ½|bᵀx| + ½|λ|·radius².
+    /// ½xᵀAx + bᵀx. When converged, its error is at most 1e-8 times the decrease
+    /// ½|bᵀx| + ½|λ|·radius².
     pub value: f64,
     /// λ with (A + λM)x = −b.
     pub multiplier: f64,

@@ -1,27 +1,35 @@
-//! Showing that A + λI is semidefinite, which makes a stationary point the global minimiser.
+//! Tests that a shifted symmetric matrix is positive semidefinite.
+//!
+//! A feasible x with (A + λI)x = −b is the global minimiser of ½xᵀAx + bᵀx on the sphere if
+//! A + λI ⪰ 0. Gershgorin's discs or a Cholesky factorisation show this with certainty. Where only
+//! products with A are available, a Lanczos run from a random vector shows it with high
+//! probability.
 
-use super::methods::more_sorensen::Shifted;
-use super::standard::problem::Problem;
+use super::methods::more_sorensen::ShiftedFactorisation;
+use super::standard::problem::StandardProblem;
 use crate::Result;
 use crate::linalg::lanczos::Lanczos;
 use crate::linalg::random;
 use crate::status::Budget;
 
-/// The chance that the randomised test passes a matrix that it should not.
-const RISK: f64 = 1e-9;
+/// The probability that the randomised test passes an indefinite matrix.
+const FAILURE_PROBABILITY: f64 = 1e-9;
 
+/// The outcome of a test.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Proof {
     Holds,
     Fails,
+    /// The limit on iterations came before a decision.
     OutOfBudget,
 }
 
-/// Tests A + shift·I ≻ 0 by Gershgorin's discs, else by `factors`, else by Lanczos.
+/// Tests A + shift·I ⪰ 0. If Gershgorin's discs do not show it, the test is a factorisation where
+/// `factors` is given, and the randomised Lanczos test otherwise.
 pub(crate) fn semidefinite(
-    problem: &Problem<'_>,
+    problem: &StandardProblem<'_>,
     shift: f64,
-    factors: Option<&mut (dyn Shifted + '_)>,
+    factors: Option<&mut (dyn ShiftedFactorisation + '_)>,
     lanczos: &mut Lanczos,
     budget: &mut Budget,
 ) -> Result<Proof> {
@@ -30,16 +38,21 @@ pub(crate) fn semidefinite(
     }
     match factors {
         Some(factors) => Ok(if factors.factorise(shift)? { Proof::Holds } else { Proof::Fails }),
-        None => from_random_start(problem, shift, lanczos, budget),
+        None => randomised_lanczos_test(problem, shift, lanczos, budget),
     }
 }
 
-/// The k-th Lanczos vector is p(A)v and has unit norm. While T + shift·I is definite, |p| only
-/// grows to the left of −shift, so an eigenvector there has a component of at most 1/|p(−shift)|
-/// in v; for a random v that is below δ/√n with probability less than δ (van Dorsselaer,
-/// Hochstenbach and van der Vorst, 2001).
-fn from_random_start(
-    problem: &Problem<'_>,
+/// The randomised test (van Dorsselaer, Hochstenbach and van der Vorst, 2001).
+///
+/// Let T be the tridiagonal matrix of Lanczos's method from a random unit vector v. If T + shift·I
+/// has a pivot ≤ 0, then A + shift·I is not definite either. Otherwise the latest Lanczos vector is
+/// p(A)v, for a polynomial p whose roots, the eigenvalues of T, all exceed −shift. So |p| only
+/// grows to the left of −shift. Since ‖p(A)v‖ = 1, an eigenvector whose eigenvalue lies there has a
+/// component of at most 1/|p(−shift)| in v. For a random v, a component below δ/√n has a
+/// probability below δ. The test therefore passes once |p(−shift)|, the product of the ratios
+/// pivotₖ/βₖ, reaches √n/δ.
+fn randomised_lanczos_test(
+    problem: &StandardProblem<'_>,
     shift: f64,
     lanczos: &mut Lanczos,
     budget: &mut Budget,
@@ -56,7 +69,9 @@ fn from_random_start(
             return Ok(Proof::Fails);
         }
         log_growth += (pivot / beta).ln();
-        if log_growth >= ((problem.n as f64).sqrt() / RISK).ln() || lanczos.exhausted() {
+        if log_growth >= ((problem.n as f64).sqrt() / FAILURE_PROBABILITY).ln()
+            || lanczos.exhausted()
+        {
             return Ok(Proof::Holds);
         }
         eliminated = beta * beta / pivot;

@@ -1,14 +1,21 @@
-//! Runs the methods on one problem in standard form, and sees to the proof.
+//! Runs a method on one problem in standard form, and verifies that its answer is the global
+//! minimiser.
+//!
+//! The problem is to minimise ½xᵀAx + bᵀx over the unit sphere or ball, and λ is the multiplier in
+//! (A + λI)x = −b. The three entry points differ in what they need of A: its eigendecomposition,
+//! factorisations of A + λI, or only products. Each leaves x in the workspace and returns an
+//! [`Evaluation`]. That is `Converged` only if the residual is small and the optimality gap,
+//! bounded as in [`super::gap`], is small relative to the *decrease* ½|bᵀx| + ½|λ|‖x‖².
 
 use pulp::Scalar;
 
 use super::SphereMethod;
 use super::gap::Gap;
-use super::methods::gradient::Gradient;
-use super::methods::krylov::{Eigenpair, Estimate, Krylov, Stop};
-use super::methods::more_sorensen::{Guess, MoreSorensen, Shifted};
+use super::methods::gradient::GradientMethod;
+use super::methods::krylov::{Eigenpair, Krylov, KrylovEstimate, StoppingRule};
+use super::methods::more_sorensen::{MoreSorensen, MultiplierGuess, ShiftedFactorisation};
 use super::proof::{self, Proof};
-use super::standard::problem::{Claim, Goal, Problem, Verdict};
+use super::standard::problem::{Evaluation, Goal, MethodReport, StandardProblem};
 use crate::linalg::dense::eigen::Eigen;
 use crate::linalg::{Panel, vector};
 use crate::numerics::lanes::Lanes;
@@ -17,42 +24,54 @@ use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// Fresh searches for the lowest eigenvector, each more exact than the last.
+/// The limit on repeating a solve with a new estimate of the lowest eigenvector. Each repetition
+/// has a tolerance ten times smaller than the last.
 const MOST_ATTEMPTS: i32 = 4;
-/// Without a proof, the least eigenvalue of A + λI that is taken for granted, over the decrease.
-const UNPROVED_FLOOR: f64 = 1e-6;
-/// Allows for the error of an eigenvalue that Lanczos found.
-const EIGENVALUE_SLACK: f64 = 0.1;
-/// The order from which a few Lanczos steps are cheaper than the factorisations they save.
-const WORTH_A_GUESS: usize = 64;
+/// If the caller wants no certificate, the least eigenvalue of A + λI is assumed to be at least
+/// this multiple of the decrease.
+const ASSUMED_LEAST_EIGENVALUE: f64 = 1e-6;
+/// Lanczos overestimates the least eigenvalue of A + λI, so its estimate is multiplied by this
+/// before the test for the hard case.
+const LANCZOS_OVERESTIMATE_FACTOR: f64 = 0.1;
+/// The order from which a few Lanczos steps to estimate λ cost less than the factorisations that
+/// they save.
+const LEAST_ORDER_FOR_ESTIMATE: usize = 64;
 
+/// The workspaces of all the methods, which are reused from one problem to the next.
 #[derive(Default)]
-pub(crate) struct Cascade {
-    /// x, scratch, and the lowest eigenvector.
+pub(crate) struct StandardSolver {
+    /// Three columns: x, scratch, and the estimate of the lowest eigenvector.
     vectors: Panel,
     krylov: Krylov,
-    gradient: Gradient,
+    gradient: GradientMethod,
     factorised: MoreSorensen,
+    /// The eigenvalues of A, followed by b and x in the basis of its eigenvectors.
     coordinates: Vec<Lanes<Scalar>>,
 }
 
-impl Cascade {
-    /// The point of the last verdict.
+impl StandardSolver {
+    /// The solution that the last solve left.
     pub fn x(&mut self) -> &mut [f64] {
         &mut self.vectors[0]
     }
 
-    fn judge(&mut self, problem: &Problem<'_>, claim: Claim) -> Result<Verdict> {
+    /// Makes the stored x feasible, and checks a method's report against its true residual.
+    fn evaluate(
+        &mut self,
+        problem: &StandardProblem<'_>,
+        report: MethodReport,
+    ) -> Result<Evaluation> {
         let [x, scratch] = self.vectors.split();
-        problem.judge(claim, x, scratch)
+        problem.evaluate(report, x, scratch)
     }
 
+    /// Solves the secular equation in the basis of the eigenvectors of A, which `eigen` holds.
     pub fn by_eigenvectors(
         &mut self,
-        problem: &Problem<'_>,
+        problem: &StandardProblem<'_>,
         eigen: &Eigen,
         budget: &mut Budget,
-    ) -> Result<Verdict> {
+    ) -> Result<Evaluation> {
         let n = problem.n;
         self.vectors.reshape(n, 3)?;
         let [x, c] = self.vectors.split();
@@ -72,29 +91,30 @@ impl Cascade {
         eigen.vectors.vectors().subtract(n, |j| (j, -y[j].largest()), x);
         problem.observe_norm(eigen.values[0].abs().max(eigen.values[n - 1].abs()));
         let on_boundary = root.on_boundary.any();
-        let claim = Claim {
+        let report = MethodReport {
             status: if root.finished.any() { Status::Converged } else { Status::MaxIter },
             multiplier: Some(root.multiplier.largest()),
             on_boundary,
             least: root.shift.largest(),
-            floor: root.shift.largest(),
+            lower_bound: root.shift.largest(),
             certified: true,
         };
-        let verdict = self.judge(problem, claim)?;
-        Ok(verdict.bounded_by(claim.floor, problem.allowed(&verdict)))
+        let evaluation = self.evaluate(problem, report)?;
+        Ok(evaluation.require_gap_within(report.lower_bound, problem.allowed_gap(&evaluation)))
     }
 
-    /// Moré and Sorensen's method, from a guess by Lanczos that often leaves it one factorisation.
+    /// Solves by Moré and Sorensen's method. It starts from a Lanczos estimate of λ, with which one
+    /// factorisation is often enough. If it does not converge, the Lanczos solution is returned.
     pub fn by_factorisation(
         &mut self,
-        problem: &Problem<'_>,
-        factors: &mut dyn Shifted,
+        problem: &StandardProblem<'_>,
+        factors: &mut dyn ShiftedFactorisation,
         budget: &mut Budget,
-    ) -> Result<Verdict> {
+    ) -> Result<Evaluation> {
         let n = problem.n;
         self.vectors.reshape(n, 3)?;
         let (guess, rough) = self.guess(problem, budget)?;
-        let claim = self.factorised.solve(
+        let report = self.factorised.solve(
             factors,
             &problem.b[..n],
             problem.is_ball(),
@@ -102,176 +122,205 @@ impl Cascade {
             guess,
             budget,
         )?;
-        if let Some(rough) = rough.filter(|_| !claim.status.converged()) {
-            return self.judge(problem, Claim { status: claim.status, ..rough });
+        if let Some(rough) = rough.filter(|_| !report.status.converged()) {
+            return self.evaluate(problem, MethodReport { status: report.status, ..rough });
         }
         self.vectors[0].copy_from_slice(self.factorised.x());
-        if !claim.status.converged() && vector::norm(&self.vectors[0]) == 0.0 {
+        if !report.status.converged() && vector::norm(&self.vectors[0]) == 0.0 {
             problem.first_guess(&mut self.vectors[0]);
         }
-        let mut verdict = self.judge(problem, claim)?;
-        problem.measure_rounding(&mut verdict, &self.vectors[0])?;
-        let allowed = problem.allowed(&verdict);
-        let mut floor = claim.floor;
-        if verdict.claim.status.converged() && verdict.gap.error(floor) > allowed {
-            floor += self.factorised.least_eigenvalue(factors)?;
+        let mut evaluation = self.evaluate(problem, report)?;
+        problem.measure_rounding(&mut evaluation, &self.vectors[0])?;
+        let allowed = problem.allowed_gap(&evaluation);
+        // If the factorisation's own bound on the eigenvalues of A + λI is too weak to bound the
+        // gap, inverse iteration gives a better one.
+        let mut lower_bound = report.lower_bound;
+        if evaluation.report.status.converged() && evaluation.gap.error(lower_bound) > allowed {
+            lower_bound += self.factorised.least_eigenvalue(factors)?;
         }
-        Ok(verdict.bounded_by(floor, allowed))
+        Ok(evaluation.require_gap_within(lower_bound, allowed))
     }
 
-    /// A first multiplier, and the claim of the rough solution left in x, if there is one.
+    /// Returns a starting value of λ. If a short Lanczos run on the problem gave it, that run's
+    /// approximate solution is left in x, and its report is returned too.
     fn guess(
         &mut self,
-        problem: &Problem<'_>,
+        problem: &StandardProblem<'_>,
         budget: &mut Budget,
-    ) -> Result<(Guess, Option<Claim>)> {
-        if problem.n < WORTH_A_GUESS || budget.used == budget.limit {
+    ) -> Result<(MultiplierGuess, Option<MethodReport>)> {
+        if problem.n < LEAST_ORDER_FOR_ESTIMATE || budget.used == budget.limit {
             let multiplier = if problem.is_ball() { 0.0 } else { problem.b_norm };
-            return Ok((Guess { multiplier, margin: 0.5 * problem.scale(1.0) }, None));
+            return Ok((MultiplierGuess { multiplier, margin: 0.5 * problem.scale(1.0) }, None));
         }
-        let stop = Stop { most_steps: (problem.n / 8).min(40), rough: true, ..Stop::at(1e-5) };
-        let mut guess = Guess { multiplier: f64::MIN, margin: 0.0 };
+        let stop = StoppingRule {
+            most_steps: (problem.n / 8).min(40),
+            rough: true,
+            ..StoppingRule::at(1e-5)
+        };
+        let mut guess = MultiplierGuess { multiplier: f64::MIN, margin: 0.0 };
         let mut rough = None;
         if problem.b_norm > 0.0 {
-            let Estimate { claim, multiplier, residual } =
+            let KrylovEstimate { report, multiplier, residual } =
                 self.krylov.solve(problem, None, stop, budget, self.vectors.split())?;
-            guess = Guess { multiplier, margin: residual.max(1e-3 * problem.scale(1.0)) };
-            rough = Some(claim);
-            if claim.status.converged() || budget.used == budget.limit {
+            guess = MultiplierGuess { multiplier, margin: residual.max(1e-3 * problem.scale(1.0)) };
+            rough = Some(report);
+            if report.status.converged() || budget.used == budget.limit {
                 return Ok((guess, rough));
             }
         }
-        // Slow convergence suggests a pole nearby, and a factorisation to its left is wasted.
-        let Estimate { multiplier, residual, .. } =
+        // Slow convergence suggests that λ is near −λ_min(A). A factorisation at a smaller λ would
+        // fail, so that eigenvalue is estimated too, and the start is put above it.
+        let KrylovEstimate { multiplier, residual, .. } =
             self.krylov.lowest_eigenvalue(problem, 0, stop, budget)?;
-        let clear = multiplier + 0.1 * residual;
+        let above_pole = multiplier + 0.1 * residual;
         let multiplier = if problem.is_ball() && multiplier <= 0.0 {
             guess.multiplier
         } else {
-            guess.multiplier.max(clear)
+            guess.multiplier.max(above_pole)
         };
-        Ok((Guess { multiplier, margin: 0.25 * residual }, rough))
+        Ok((MultiplierGuess { multiplier, margin: 0.25 * residual }, rough))
     }
 
-    /// Lanczos or the gradient iteration, and the lowest eigenvector if the proof asks for it.
+    /// Solves by Lanczos or by the gradient iteration. Either may end at a stationary point that is
+    /// not the minimiser, as in the hard case. So if the answer cannot be verified, the lowest
+    /// eigenvector is computed and the solve is repeated with it. If no attempt is verified, the
+    /// point with the least value is returned. `factors` serves only for the verification.
     pub fn by_products(
         &mut self,
-        problem: &Problem<'_>,
-        mut factors: Option<&mut dyn Shifted>,
+        problem: &StandardProblem<'_>,
+        mut factors: Option<&mut dyn ShiftedFactorisation>,
         budget: &mut Budget,
-    ) -> Result<Verdict> {
+    ) -> Result<Evaluation> {
         self.vectors.reshape(problem.n, 3)?;
         let settings = problem.settings;
-        let mut best: Option<(Verdict, Vec<f64>)> = None;
+        let mut best: Option<(Evaluation, Vec<f64>)> = None;
         let mut lowest = None;
         for attempt in 0..=MOST_ATTEMPTS {
             let tol = settings.tol * 0.1f64.powi(attempt);
-            let mut verdict = if attempt == 0 && problem.b_norm == 0.0 {
+            let mut evaluation = if attempt == 0 && problem.b_norm == 0.0 {
                 problem.first_guess(&mut self.vectors[0]);
-                self.judge(problem, Claim::boundary(Status::Stalled))?
+                self.evaluate(problem, MethodReport::boundary(Status::Stalled))?
             } else if settings.method == SphereMethod::Gradient {
                 self.gradient_attempt(problem, lowest, tol, budget)?
             } else {
                 self.lanczos_attempt(problem, lowest, tol, budget)?
             };
-            let mut hopeless = false;
-            if verdict.claim.status.converged() {
-                hopeless = self.prove(problem, &mut verdict, factors.as_deref_mut(), budget)?;
+            let mut is_limited_by_rounding = false;
+            if evaluation.report.status.converged() {
+                is_limited_by_rounding =
+                    self.verify_gap(problem, &mut evaluation, factors.as_deref_mut(), budget)?;
             }
-            if verdict.claim.status.converged() {
-                let least = lowest.map_or(f64::INFINITY, |least| least + verdict.multiplier);
-                let singular = problem.is_singular(EIGENVALUE_SLACK * least, &verdict.gap);
-                verdict.hard_case |= singular && verdict.claim.on_boundary;
-                return Ok(verdict);
+            if evaluation.report.status.converged() {
+                let least = lowest.map_or(f64::INFINITY, |least| least + evaluation.multiplier);
+                let singular =
+                    problem.is_singular(LANCZOS_OVERESTIMATE_FACTOR * least, &evaluation.gap);
+                evaluation.hard_case |= singular && evaluation.report.on_boundary;
+                return Ok(evaluation);
             }
-            if best.as_ref().is_none_or(|(best, _)| verdict.value() <= best.value()) {
-                best = Some((verdict, memory::collect(self.vectors[0].iter().copied())?));
+            if best.as_ref().is_none_or(|(best, _)| evaluation.value() <= best.value()) {
+                best = Some((evaluation, memory::collect(self.vectors[0].iter().copied())?));
             }
-            if budget.used == budget.limit || attempt == MOST_ATTEMPTS || hopeless {
+            if budget.used == budget.limit || attempt == MOST_ATTEMPTS || is_limited_by_rounding {
                 break;
             }
-            let decrease = verdict.gap.decrease * verdict.length.powi(2);
-            let stop = Stop { decrease, ..Stop::at((0.1 * tol).max(1e-14)) };
+            let decrease = evaluation.gap.decrease * evaluation.length.powi(2);
+            let stop = StoppingRule { decrease, ..StoppingRule::at((0.1 * tol).max(1e-14)) };
             lowest = Some(
                 -self.krylov.lowest_eigenvalue(problem, attempt as u64, stop, budget)?.multiplier,
             );
             self.krylov.lowest_eigenvector(problem, &mut self.vectors[2])?;
         }
-        let (mut verdict, x) = best.expect("there was an attempt");
+        let (mut evaluation, x) = best.expect("there was an attempt");
         self.vectors[0].copy_from_slice(&x);
-        verdict.claim.status =
+        evaluation.report.status =
             if budget.used == budget.limit { Status::MaxIter } else { Status::Stalled };
-        Ok(verdict)
+        Ok(evaluation)
     }
 
-    /// Withdraws convergence unless the value is shown to be near the best. Says whether rounding
-    /// is in the way, and the entries should be turned to instead.
-    fn prove(
+    /// Finds the lower bound on the eigenvalues of A + λI that would make the gap small enough, and
+    /// tests it. If it does not hold, the status becomes `Stalled`.
+    ///
+    /// Returns true if the rounding error of the eigenvalues is too large for another attempt to
+    /// help, and a more accurate method on the entries of A may be available.
+    fn verify_gap(
         &mut self,
-        problem: &Problem<'_>,
-        verdict: &mut Verdict,
-        factors: Option<&mut (dyn Shifted + '_)>,
+        problem: &StandardProblem<'_>,
+        evaluation: &mut Evaluation,
+        factors: Option<&mut (dyn ShiftedFactorisation + '_)>,
         budget: &mut Budget,
     ) -> Result<bool> {
-        problem.measure_rounding(verdict, &self.vectors[0])?;
-        let allowed = problem.allowed(verdict);
-        let Gap { decrease, blur, .. } = verdict.gap;
-        let loosest = -problem.settings.tol.clamp(1e-13, 1e-6) * problem.scale(1.0);
-        let proof = match verdict.gap.needed_floor(allowed) {
+        problem.measure_rounding(evaluation, &self.vectors[0])?;
+        let allowed = problem.allowed_gap(evaluation);
+        let Gap { decrease, eigenvalue_rounding, .. } = evaluation.gap;
+        // However little the gap needs, a certificate allows no eigenvalue below this.
+        let weakest_bound = -problem.settings.tol.clamp(1e-13, 1e-6) * problem.scale(1.0);
+        let proof = match evaluation.gap.needed_lower_bound(allowed) {
             None => Proof::Fails,
-            Some(floor) if problem.settings.certify => {
-                let shift = verdict.multiplier - floor.max(loosest) + f64::MIN_POSITIVE;
+            Some(lower_bound) if problem.settings.certify => {
+                let shift =
+                    evaluation.multiplier - lower_bound.max(weakest_bound) + f64::MIN_POSITIVE;
                 proof::semidefinite(problem, shift, factors, &mut self.krylov.lanczos, budget)?
             }
-            Some(floor) if floor <= UNPROVED_FLOOR * decrease => return Ok(false),
+            Some(lower_bound) if lower_bound <= ASSUMED_LEAST_EIGENVALUE * decrease => {
+                return Ok(false);
+            }
             Some(_) => Proof::Fails,
         };
-        verdict.claim.certified = proof == Proof::Holds;
+        evaluation.report.certified = proof == Proof::Holds;
         if proof != Proof::Holds {
-            *verdict = verdict.bounded_by(0.0, -1.0);
+            // No gap is within a negative allowance, so this always withdraws convergence.
+            *evaluation = evaluation.require_gap_within(0.0, -1.0);
         }
-        let blurred = blur > 0.1 * allowed && (decrease > 0.0 || problem.b_norm > 0.0);
-        Ok(!problem.rounding.is_final && blurred)
+        let rounding_dominates =
+            eigenvalue_rounding > 0.1 * allowed && (decrease > 0.0 || problem.b_norm > 0.0);
+        Ok(!problem.rounding.is_last_resort && rounding_dominates)
     }
 
+    /// Solves once by Lanczos. If `lowest` is given, it is the Rayleigh quotient of the stored
+    /// lowest eigenvector, which is then added to the Krylov space.
     fn lanczos_attempt(
         &mut self,
-        problem: &Problem<'_>,
+        problem: &StandardProblem<'_>,
         lowest: Option<f64>,
         tol: f64,
         budget: &mut Budget,
-    ) -> Result<Verdict> {
+    ) -> Result<Evaluation> {
         let [x, scratch, eigenvector] = self.vectors.split();
         let lowest = lowest.map(|value| Eigenpair { value, vector: eigenvector });
-        let claim = self
+        let report = self
             .krylov
-            .solve(problem, lowest, Stop::at((0.5 * tol).max(1e-15)), budget, [x, scratch])?
-            .claim;
-        if claim.status == Status::MaxIter && vector::norm(x) == 0.0 {
+            .solve(problem, lowest, StoppingRule::at((0.5 * tol).max(1e-15)), budget, [x, scratch])?
+            .report;
+        if report.status == Status::MaxIter && vector::norm(x) == 0.0 {
             problem.first_guess(x);
         }
-        self.judge(problem, claim)
+        self.evaluate(problem, report)
     }
 
+    /// Solves once by the gradient iteration. If `lowest` is given, it is the Rayleigh quotient of
+    /// the stored lowest eigenvector, and the iteration restarts from the last x, moved toward
+    /// that.
     fn gradient_attempt(
         &mut self,
-        problem: &Problem<'_>,
+        problem: &StandardProblem<'_>,
         lowest: Option<f64>,
         tol: f64,
         budget: &mut Budget,
-    ) -> Result<Verdict> {
-        // The paper has no inside of the ball; conjugate gradients settle whether it is needed.
+    ) -> Result<Evaluation> {
+        // The gradient iteration stays on the sphere. So unless A is known to be indefinite,
+        // conjugate gradients first decide whether the minimiser is inside the ball.
         if problem.is_ball() && lowest.is_none_or(|least| least >= -tol * problem.scale(1.0)) {
-            let stop = Stop { at_boundary: true, ..Stop::at(0.5 * tol) };
+            let stop = StoppingRule { at_boundary: true, ..StoppingRule::at(0.5 * tol) };
             self.vectors[0].fill(0.0);
-            let inside = Claim { on_boundary: false, ..Claim::boundary(Status::Converged) };
-            let claim = if problem.b_norm == 0.0 {
+            let inside =
+                MethodReport { on_boundary: false, ..MethodReport::boundary(Status::Converged) };
+            let report = if problem.b_norm == 0.0 {
                 inside
             } else {
-                self.krylov.solve(problem, None, stop, budget, self.vectors.split())?.claim
+                self.krylov.solve(problem, None, stop, budget, self.vectors.split())?.report
             };
-            if !claim.on_boundary {
-                return self.judge(problem, claim);
+            if !report.on_boundary {
+                return self.evaluate(problem, report);
             }
         }
         let shift = self.shift_to_definite(problem, budget)?;
@@ -279,7 +328,8 @@ impl Cascade {
         if lowest.is_none() {
             problem.first_guess(x);
         } else {
-            // Leave the stationary point toward the eigenvector that it missed.
+            // Leave the stationary point: replace its component along the eigenvector by ±1, with
+            // the sign that lowers bᵀx.
             let downhill = -vector::dot(eigenvector, problem.b);
             vector::axpy(-vector::dot(eigenvector, x), eigenvector, x);
             vector::scale(if problem.b_norm == 0.0 { 0.0 } else { 1.0 }, x);
@@ -287,32 +337,40 @@ impl Cascade {
         }
         let status =
             self.gradient.run(problem, shift, (0.99 * tol).max(1e-15), budget, [x, product])?;
-        Ok(problem.judge_product(Claim::boundary(status), x, 1.0, product))
+        Ok(problem.evaluate_product(MethodReport::boundary(status), x, 1.0, product))
     }
 
-    /// What to add to the caller's own A to make it positive definite.
-    fn shift_to_definite(&mut self, problem: &Problem<'_>, budget: &mut Budget) -> Result<f64> {
+    /// Returns an s ≥ 0 for which A₀ + sI should be positive definite, as the gradient iteration
+    /// requires. A₀ is the matrix with the caller's sign, which is −A for a maximisation. The shift
+    /// is the smaller of Gershgorin's bound and a Lanczos estimate, plus 1% of ‖A‖ for a
+    /// minimisation.
+    fn shift_to_definite(
+        &mut self,
+        problem: &StandardProblem<'_>,
+        budget: &mut Budget,
+    ) -> Result<f64> {
         let sign = problem.settings.goal.sign();
         let bound = problem.spectrum.scaled(sign).lower;
         if bound >= 0.0 || budget.used == budget.limit {
             return Ok(0.0);
         }
-        let negated =
+        let original_product =
             |v: &[f64], out: &mut [f64]| problem.apply(v, out).map(|()| vector::scale(sign, out));
-        let own = Problem::new(
+        let original = StandardProblem::new(
             problem.n,
-            &negated,
+            &original_product,
             problem.spectrum.scaled(sign),
             problem.b,
             problem.settings,
             problem.rounding,
         );
-        let stop = Stop { most_steps: 30, rough: true, ..Stop::at(1e-3) };
-        let Estimate { multiplier, residual, .. } =
-            self.krylov.lowest_eigenvalue(&own, 0, stop, budget)?;
-        let spread = self.krylov.lanczos.norm;
-        problem.observe_norm(spread);
-        let room = if problem.settings.goal == Goal::Maximum { 0.0 } else { 0.01 * spread };
-        Ok(((multiplier + residual).min(-bound) + room).max(0.0))
+        let stop = StoppingRule { most_steps: 30, rough: true, ..StoppingRule::at(1e-3) };
+        let KrylovEstimate { multiplier, residual, .. } =
+            self.krylov.lowest_eigenvalue(&original, 0, stop, budget)?;
+        let norm_estimate = self.krylov.lanczos.norm;
+        problem.observe_norm(norm_estimate);
+        let margin =
+            if problem.settings.goal == Goal::Maximum { 0.0 } else { 0.01 * norm_estimate };
+        Ok(((multiplier + residual).min(-bound) + margin).max(0.0))
     }
 }

@@ -1,8 +1,17 @@
-//! The iterations of C. Hamaker, "Optimization of a constrained quadratic function": T to maximise
-//! and R to minimise, with the extrapolation (7) or the subspace step of its section 3.
+//! Optimises a quadratic on the unit sphere by the iterations of C. Hamaker, "Optimization of a
+//! constrained quadratic function".
 //!
-//! The paper needs a positive definite matrix; a shift provides one and moves no optimum. Both
-//! iterations move in the plane of x and the tangential gradient, and are written that way.
+//! In standard form the problem is to minimise f(x) = ½xᵀAx + bᵀx. The paper needs a positive
+//! definite matrix, so it is applied to φ(x) = ±f(x) + ½s‖x‖², where the sign restores the caller's
+//! objective. The shift s adds a constant on the sphere, and moves no optimum. With g = ∇φ(x):
+//!
+//! - T(x) = g/‖g‖ maximises φ.
+//! - R(x) = (x − αg)/‖x − αg‖ minimises it. The step α is the *mollifier*, a factor that the caller
+//!   chooses, times the step to the minimum of φ along −g.
+//!
+//! Either is accelerated by the paper's extrapolation (7), or by the subspace step of its third
+//! section. Both maps stay in the plane of x and the unit tangential gradient d, so vectors are
+//! represented by their radial and tangential coordinates in that plane.
 
 use pulp::Scalar;
 
@@ -13,86 +22,100 @@ use crate::numerics::secular;
 use crate::numerics::tolerances::{ATTAINABLE, HALF_PRECISION, LEAST_CURVATURE};
 use crate::runtime::interrupt;
 use crate::sphere::Acceleration;
-use crate::sphere::standard::problem::{Goal, Problem};
+use crate::sphere::standard::problem::{Goal, StandardProblem};
 use crate::status::Budget;
 use crate::{Result, Status};
 
+/// The limit on halving the step of R.
 const MOST_HALVINGS: usize = 40;
 
-/// A unit vector x with Ax, and the tangential gradient Ax + b + λx = slope·direction.
+/// A unit vector x, with the tangential gradient Ax + b + λx = slope·d, where ‖d‖ = 1.
 #[derive(Default)]
-struct Iterate {
+struct SphereIterate {
+    /// Three columns: x, Ax and d.
     vectors: Panel,
+    /// λ = −xᵀ(Ax + b), which makes d orthogonal to x.
     multiplier: f64,
+    /// The norm of the tangential gradient, which is the residual.
     slope: f64,
 }
 
+// The columns of `SphereIterate::vectors`.
 const X: usize = 0;
 const PRODUCT: usize = 1;
 const DIRECTION: usize = 2;
 
-impl Iterate {
-    /// Completes an iterate whose x and product are set.
-    fn settle(&mut self, problem: &Problem<'_>) {
+impl SphereIterate {
+    /// Computes λ, the slope and d from x and Ax.
+    fn set_tangential_gradient(&mut self, problem: &StandardProblem<'_>) {
         let [x, product, direction] = self.vectors.split();
         direction.copy_from_slice(product);
         vector::axpy(1.0, problem.b, direction);
         self.multiplier = 0.0;
-        // Twice, because near the optimum almost all of the gradient is along x.
+        // Orthogonalise twice, because near the optimum almost all of the gradient is along x.
         for _ in 0..2 {
-            let along = vector::dot(x, direction);
-            vector::axpy(-along, x, direction);
-            self.multiplier -= along;
+            let radial = vector::dot(x, direction);
+            vector::axpy(-radial, x, direction);
+            self.multiplier -= radial;
         }
         self.slope = scaling::normalise(direction);
     }
 
-    /// Completes an iterate whose x is set up to its length.
-    fn evaluate(&mut self, problem: &Problem<'_>) -> Result<()> {
+    /// Normalises x, and computes everything else from it with one product.
+    fn evaluate(&mut self, problem: &StandardProblem<'_>) -> Result<()> {
         let [x, product] = self.vectors.split();
         scaling::normalise(x);
         problem.apply(x, product)?;
         problem.observe_norm(vector::norm(product));
-        self.settle(problem);
+        self.set_tangential_gradient(problem);
         Ok(())
     }
 
-    /// Whether f is lower here than at `other`. The difference is formed from tangential gradients,
-    /// since f itself stops changing in floating point long before x does.
+    /// Whether f(x) ≤ f(y), where y is `other`. Values of f stop changing in floating point long
+    /// before x does, so the difference is formed from the tangential gradients t:
+    /// 2(f(x) − f(y)) = (x − y)ᵀ(t(x) + t(y)) + ½(λ(y) − λ(x))‖x − y‖².
     fn improves_on(&self, other: &Self) -> bool {
         let x = &self.vectors[X];
         let y = &other.vectors[X];
         let u = &self.vectors[DIRECTION];
         let v = &other.vectors[DIRECTION];
-        let gap = other.multiplier - self.multiplier;
+        let multiplier_change = other.multiplier - self.multiplier;
         let terms = (0..x.len()).map(|i| {
-            (x[i] - y[i]) * (self.slope * u[i] + other.slope * v[i] + 0.5 * gap * (x[i] - y[i]))
+            (x[i] - y[i])
+                * (self.slope * u[i] + other.slope * v[i] + 0.5 * multiplier_change * (x[i] - y[i]))
         });
         terms.sum::<f64>() <= 0.0
     }
 }
 
+/// Writes the linear combination Σ weight·vector of `terms` to `out`.
 fn combine(out: &mut [f64], terms: &[(f64, &[f64])]) {
     out.fill(0.0);
     terms.iter().for_each(|&(weight, term)| vector::axpy(weight, term, out));
 }
 
+/// The workspace of the method.
 #[derive(Default)]
-pub(crate) struct Gradient {
-    current: Iterate,
-    once: Iterate,
-    twice: Iterate,
-    trial: Iterate,
-    /// A·direction for the iterate being mapped; then one more direction and its product.
+pub(crate) struct GradientMethod {
+    current: SphereIterate,
+    /// The image of `current` under the map, T or R.
+    once: SphereIterate,
+    /// The image of `once`.
+    twice: SphereIterate,
+    /// The accelerated iterate.
+    trial: SphereIterate,
+    /// Three columns: Ad for the iterate being mapped, a third basis vector, and its product with
+    /// A.
     scratch: Panel,
 }
 
-impl Gradient {
-    /// Iterates from `x` until the residual is within `tol`, and leaves Ax in `product`.
-    /// `shift` makes the matrix of the paper, A + shift·I or −A + shift·I, positive definite.
+impl GradientMethod {
+    /// Iterates from `x` until the relative residual is within `tol`, or is at rounding level.
+    /// Leaves the solution in `x`, and Ax in `product`. `shift` is the s that makes ±A + sI
+    /// positive definite.
     pub fn run(
         &mut self,
-        problem: &Problem<'_>,
+        problem: &StandardProblem<'_>,
         shift: f64,
         tol: f64,
         budget: &mut Budget,
@@ -104,12 +127,13 @@ impl Gradient {
         self.scratch.reshape(problem.n, 3)?;
         self.current.vectors[X].copy_from_slice(x);
         self.current.evaluate(problem)?;
-        let map = Map { problem, shift };
+        let map = IterationMap { problem, shift };
         let status = loop {
             let linear = vector::dot(&self.current.vectors[X], problem.b);
             let decrease = 0.5 * (linear.abs() + self.current.multiplier.abs());
-            let aim = (tol * problem.aim(1.0, decrease)).max(ATTAINABLE * problem.scale(1.0));
-            if self.current.slope <= aim {
+            let residual_tol =
+                (tol * problem.residual_scale(1.0, decrease)).max(ATTAINABLE * problem.scale(1.0));
+            if self.current.slope <= residual_tol {
                 break Status::Converged;
             }
             if !budget.spend() {
@@ -127,15 +151,20 @@ impl Gradient {
         Ok(status)
     }
 
-    fn plain_step(&mut self, map: &Map<'_, '_>) -> Result<()> {
+    /// Applies the map once, without acceleration.
+    fn plain_step(&mut self, map: &IterationMap<'_, '_>) -> Result<()> {
         map.apply(&self.current, &mut self.scratch[0], &mut self.once)?;
         self.once.evaluate(map.problem)?;
         std::mem::swap(&mut self.current, &mut self.once);
         Ok(())
     }
 
-    /// Formula (7). R oscillates, so the ratio takes the sign of d⁰·d¹, which the paper omits.
-    fn extrapolate(&mut self, map: &Map<'_, '_>) -> Result<()> {
+    /// Applies the map twice, to get x¹ and x² from x⁰, and extrapolates by the paper's formula
+    /// (7): x = x² + (2r·d¹ − r²·d⁰)/(1 − r), where dᵏ = xᵏ⁺¹ − xᵏ and |r| = ‖d¹‖/‖d⁰‖.
+    ///
+    /// The iterates of R oscillate, so r takes the sign of d⁰·d¹, which the paper omits. If
+    /// |r| ≥ 1, or the extrapolated point is worse than x⁰, then x² is taken instead.
+    fn extrapolate(&mut self, map: &IterationMap<'_, '_>) -> Result<()> {
         let Self { current, once, twice, trial, scratch } = self;
         map.apply(current, &mut scratch[0], once)?;
         map.complete(once)?;
@@ -162,27 +191,29 @@ impl Gradient {
         current.evaluate(map.problem)
     }
 
-    /// The optimum over the span of x and its next two iterates. The basis is built from
-    /// gradients, which avoids the cancellation between iterates that the paper suffered from.
-    fn subspace_step(&mut self, map: &Map<'_, '_>) -> Result<()> {
+    /// Moves to the optimum over the span of x and its next two iterates. The basis is x and the
+    /// tangential gradients at x and at the next iterate. The paper uses the iterates themselves,
+    /// which suffers from cancellation as they converge.
+    fn subspace_step(&mut self, map: &IterationMap<'_, '_>) -> Result<()> {
         let Self { current, once, trial, scratch, .. } = self;
         let problem = map.problem;
-        let [turned, third, third_product] = scratch.split();
+        let [direction_product, third, third_product] = scratch.split();
         let [x, product, direction] = [X, PRODUCT, DIRECTION].map(|k| &current.vectors[k]);
-        problem.apply(direction, turned)?;
-        map.turn(current, turned, once);
+        problem.apply(direction, direction_product)?;
+        map.apply_given_product(current, direction_product, once);
         third.copy_from_slice(&once.vectors[DIRECTION]);
         let mut independent = problem.n > 2;
         for _ in 0..2 {
             for earlier in [x, direction] {
                 vector::axpy(-vector::dot(earlier, third), earlier, third);
             }
+            // If less than this remains of the unit vector, it is not a new direction.
             independent &= scaling::normalise(third) > HALF_PRECISION;
         }
         problem.apply(third, third_product)?;
         let count = if independent { 3 } else { 2 };
         let basis = [x, direction, third];
-        let products = [product, turned, third_product];
+        let products = [product, direction_product, third_product];
         let y = minimise_in_span(&basis[..count], &products[..count], problem.b);
         combine(&mut trial.vectors[X], &[(y[0], x), (y[1], direction), (y[2], third)]);
         std::mem::swap(current, trial);
@@ -190,7 +221,9 @@ impl Gradient {
     }
 }
 
-/// The minimiser's coordinates in an orthonormal `basis`.
+/// Minimises f over the unit vectors in the span of an orthonormal `basis` of two or three vectors,
+/// given their `products` with A, and returns the coordinates. The projected matrix is
+/// diagonalised, and the secular equation solved.
 fn minimise_in_span(basis: &[&[f64]], products: &[&[f64]], b: &[f64]) -> [f64; 3] {
     let n = basis.len();
     let number = |value| Lanes::splat(Scalar, value);
@@ -200,68 +233,80 @@ fn minimise_in_span(basis: &[&[f64]], products: &[&[f64]], b: &[f64]) -> [f64; 3
         a[i][j] = number(vector::dot(basis[i], products[j]));
         a[j][i] = a[i][j];
     }
-    let pull: [f64; 3] =
+    let projected_b: [f64; 3] =
         std::array::from_fn(|i| if i < n { vector::dot(basis[i], b) } else { 0.0 });
     jacobi::diagonalise(Scalar, n, &mut a, &mut vectors);
-    let c = vectors.map(|v| number((0..n).map(|i| v[i].largest() * pull[i]).sum()));
+    let c = vectors.map(|v| number((0..n).map(|i| v[i].largest() * projected_b[i]).sum()));
     let values = [a[0][0], a[1][1], a[2][2]];
     let mut y = [number(0.0); 3];
     secular::solve(&values[..n], &c[..n], false, usize::MAX, &mut y[..n]);
     std::array::from_fn(|i| (0..n).map(|k| (y[k] * vectors[k][i]).largest()).sum())
 }
 
-/// The paper's map: T to maximise, R to minimise.
-struct Map<'a, 'b> {
-    problem: &'a Problem<'b>,
+/// The paper's map: T for a maximisation, and R for a minimisation.
+struct IterationMap<'a, 'b> {
+    problem: &'a StandardProblem<'b>,
+    /// The shift s in φ.
     shift: f64,
 }
 
-impl Map<'_, '_> {
+impl IterationMap<'_, '_> {
     fn maximises(&self) -> bool {
         self.problem.settings.goal == Goal::Maximum
     }
 
-    /// Sets the x of `to`, and for R its product as well. `turned` is overwritten.
-    fn apply(&self, from: &Iterate, turned: &mut [f64], to: &mut Iterate) -> Result<()> {
+    /// Sets the x of `to` to the image of `from`. For R this costs the product Ad, which is written
+    /// to `direction_product`, and gives the rest of `to` as well. For T it needs no product.
+    fn apply(
+        &self,
+        from: &SphereIterate,
+        direction_product: &mut [f64],
+        to: &mut SphereIterate,
+    ) -> Result<()> {
         if self.maximises() {
             self.t(from, to);
         } else {
-            self.problem.apply(&from.vectors[DIRECTION], turned)?;
-            self.r(from, turned, to);
+            self.problem.apply(&from.vectors[DIRECTION], direction_product)?;
+            self.r(from, direction_product, to);
         }
         Ok(())
     }
 
-    /// Finishes what [`Self::apply`] began.
-    fn complete(&self, iterate: &mut Iterate) -> Result<()> {
+    /// Computes what [`Self::apply`] left out of an iterate, which for T costs one product.
+    fn complete(&self, iterate: &mut SphereIterate) -> Result<()> {
         if self.maximises() { iterate.evaluate(self.problem) } else { Ok(()) }
     }
 
-    /// The whole next iterate, given `turned` = A·direction.
-    fn turn(&self, from: &Iterate, turned: &[f64], to: &mut Iterate) {
+    /// Computes the whole next iterate without a new product, given `direction_product` = Ad.
+    fn apply_given_product(
+        &self,
+        from: &SphereIterate,
+        direction_product: &[f64],
+        to: &mut SphereIterate,
+    ) {
         if self.maximises() {
             let weights = self.t(from, to);
-            self.carry_product(from, turned, weights, to);
+            self.complete_by_linearity(from, direction_product, weights, to);
         } else {
-            self.r(from, turned, to);
+            self.r(from, direction_product, to);
         }
     }
 
-    /// T(x) = ∇f/‖∇f‖.
-    fn t(&self, from: &Iterate, to: &mut Iterate) -> [f64; 2] {
-        place(from, self.gradient(from), to)
+    /// Sets the x of `to` to T(x) = g/‖g‖, and returns its coordinates along x and d.
+    fn t(&self, from: &SphereIterate, to: &mut SphereIterate) -> [f64; 2] {
+        set_in_plane(from, self.gradient(from), to)
     }
 
-    /// R(x): a step down the gradient, taken back to the sphere.
-    fn r(&self, from: &Iterate, turned: &[f64], to: &mut Iterate) {
-        // 1. The step to the least f along the gradient, times the mollifier.
-        let [along, across] = self.gradient(from);
-        let mut step = self.problem.settings.mollifier / self.curvature(from, turned);
+    /// Sets `to` to R(x) = (x − αg)/‖x − αg‖, given `direction_product` = Ad.
+    fn r(&self, from: &SphereIterate, direction_product: &[f64], to: &mut SphereIterate) {
+        // 1. α is the mollifier times the step to the minimum of φ along −g.
+        let [radial, tangential] = self.gradient(from);
+        let mut step = self.problem.settings.mollifier / self.curvature(from, direction_product);
         for _ in 0..MOST_HALVINGS {
-            // 2. Normalise.
-            let weights = place(from, [1.0 - step * along, -step * across], to);
-            self.carry_product(from, turned, weights, to);
-            // 3. Halve the mollifier until f falls.
+            // 2. Step, and normalise.
+            let weights = set_in_plane(from, [1.0 - step * radial, -step * tangential], to);
+            self.complete_by_linearity(from, direction_product, weights, to);
+            // 3. Halve α until f does not increase.
             if to.improves_on(from) {
                 break;
             }
@@ -269,40 +314,54 @@ impl Map<'_, '_> {
         }
     }
 
-    /// The paper's ∇f as weights of x and the direction.
-    fn gradient(&self, from: &Iterate) -> [f64; 2] {
+    /// Returns the coordinates of g = ∇φ(x) = (s ∓ λ)x ± slope·d along x and d.
+    fn gradient(&self, from: &SphereIterate) -> [f64; 2] {
         let sign = self.problem.settings.goal.sign();
         [self.shift - sign * from.multiplier, sign * from.slope]
     }
 
-    /// The curvature of f along its gradient.
-    fn curvature(&self, from: &Iterate, turned: &[f64]) -> f64 {
+    /// Returns gᵀ(A + sI)g/gᵀg, the curvature of φ along its gradient in a minimisation. It is kept
+    /// positive, so that the step of R is finite along a direction of zero curvature.
+    fn curvature(&self, from: &SphereIterate, direction_product: &[f64]) -> f64 {
         let [x, product, direction] = [X, PRODUCT, DIRECTION].map(|k| &from.vectors[k]);
-        let [along, across] = self.gradient(from);
-        let form = along * along * vector::dot(x, product)
-            + 2.0 * along * across * vector::dot(x, turned)
-            + across * across * vector::dot(direction, turned);
-        (form / (along * along + across * across) + self.shift)
+        let [radial, tangential] = self.gradient(from);
+        let form = radial * radial * vector::dot(x, product)
+            + 2.0 * radial * tangential * vector::dot(x, direction_product)
+            + tangential * tangential * vector::dot(direction, direction_product);
+        (form / (radial * radial + tangential * tangential) + self.shift)
             .max(LEAST_CURVATURE * self.problem.scale(1.0))
     }
 
-    /// Completes an iterate that was placed with these weights, without a new product.
-    fn carry_product(
+    /// Completes the iterate `to`, which has the given coordinates along the x and d of `from`. Its
+    /// product with A is the same combination of Ax and Ad, so no new product is needed.
+    fn complete_by_linearity(
         &self,
-        from: &Iterate,
-        turned: &[f64],
-        [along, across]: [f64; 2],
-        to: &mut Iterate,
+        from: &SphereIterate,
+        direction_product: &[f64],
+        [radial, tangential]: [f64; 2],
+        to: &mut SphereIterate,
     ) {
-        combine(&mut to.vectors[PRODUCT], &[(along, &from.vectors[PRODUCT]), (across, turned)]);
-        to.settle(self.problem);
+        combine(
+            &mut to.vectors[PRODUCT],
+            &[(radial, &from.vectors[PRODUCT]), (tangential, direction_product)],
+        );
+        to.set_tangential_gradient(self.problem);
     }
 }
 
-/// Sets the x of `to` from weights of x and the direction, and returns them normalised.
-fn place(from: &Iterate, [along, across]: [f64; 2], to: &mut Iterate) -> [f64; 2] {
-    let length = along.hypot(across);
-    let [along, across] = if length > 0.0 { [along / length, across / length] } else { [1.0, 0.0] };
-    combine(&mut to.vectors[X], &[(along, &from.vectors[X]), (across, &from.vectors[DIRECTION])]);
-    [along, across]
+/// Sets the x of `to` to the unit vector along radial·x + tangential·d, for the x and d of `from`,
+/// and returns its normalised coordinates.
+fn set_in_plane(
+    from: &SphereIterate,
+    [radial, tangential]: [f64; 2],
+    to: &mut SphereIterate,
+) -> [f64; 2] {
+    let length = radial.hypot(tangential);
+    let [radial, tangential] =
+        if length > 0.0 { [radial / length, tangential / length] } else { [1.0, 0.0] };
+    combine(
+        &mut to.vectors[X],
+        &[(radial, &from.vectors[X]), (tangential, &from.vectors[DIRECTION])],
+    );
+    [radial, tangential]
 }

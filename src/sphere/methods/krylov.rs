@@ -1,16 +1,25 @@
-//! The problem projected on a Krylov space, where it is tridiagonal (Gould, Lucidi, Roma and
-//! Toint, 1999), with the lowest eigenvector as one more direction where that is needed.
+//! Minimises ½xᵀAx + bᵀx over the unit sphere or ball by the generalised Lanczos trust-region
+//! method (Gould, Lucidi, Roma and Toint, SIAM J. Optim. 9, 1999).
+//!
+//! After k Lanczos steps from b, the basis V gives the tridiagonal matrix T = VᵀAV. With x = Vh,
+//! the *projected problem* is to minimise ½hᵀTh + ‖b‖h₁ over the unit sphere or ball, which Moré
+//! and Sorensen's method solves. The residual ‖(A + λI)x + b‖ is |βₖhₖ|, where βₖ is the last
+//! off-diagonal coefficient of the recurrence, so x is formed only at the end.
+//!
+//! In the hard case the Krylov space lacks the lowest eigenvector. That vector is then deflated
+//! from A and b, and added to the basis. It is found by the same iteration, from a random start and
+//! with no linear term.
 
-use super::more_sorensen::{Guess, MoreSorensen, step_to_sphere};
+use super::more_sorensen::{MoreSorensen, MultiplierGuess, step_to_sphere};
 use super::shifted::Tridiagonal;
 use crate::linalg::lanczos::{Lanczos, Product};
 use crate::linalg::{random, scaling, vector};
 use crate::numerics::tolerances::EPS;
-use crate::sphere::standard::problem::{Claim, Problem};
+use crate::sphere::standard::problem::{MethodReport, StandardProblem};
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// A unit vector with its Rayleigh quotient.
+/// An approximate eigenpair of A: a unit vector with its Rayleigh quotient.
 #[derive(Clone, Copy)]
 pub(crate) struct Eigenpair<'a> {
     pub value: f64,
@@ -19,50 +28,59 @@ pub(crate) struct Eigenpair<'a> {
 
 /// When a run of Lanczos steps may end.
 #[derive(Clone, Copy)]
-pub(crate) struct Stop {
-    /// The residual wanted, as a share of the problem's scale.
+pub(crate) struct StoppingRule {
+    /// The norm of the residual at which to stop, relative to [`Krylov::residual_scale`].
     pub tol: f64,
+    /// The limit on Lanczos steps.
     pub most_steps: usize,
-    /// End as soon as the solution leaves the inside of the ball.
+    /// Whether to stop as soon as the projected solution is on the sphere.
     pub at_boundary: bool,
-    /// Measure against ‖A‖ alone, however stiff it is.
+    /// Whether the residual is relative to ‖A‖‖x‖ + ‖b‖ even where the decrease is much smaller.
     pub rough: bool,
-    /// The problem's decrease, for a run that does not see b.
+    /// The decrease ½|bᵀx| + ½|λ|‖x‖² of the full problem, for an eigenvalue run, which has no b.
     pub decrease: f64,
 }
 
-impl Stop {
+impl StoppingRule {
+    /// Stops only when the relative residual is within `tol`.
     pub fn at(tol: f64) -> Self {
         Self { tol, most_steps: usize::MAX, at_boundary: false, rough: false, decrease: 0.0 }
     }
 }
 
-/// Where a run ended.
+/// The result of a run of Lanczos steps.
 #[derive(Clone, Copy)]
-pub(crate) struct Estimate {
-    pub claim: Claim,
+pub(crate) struct KrylovEstimate {
+    pub report: MethodReport,
+    /// The λ of the projected problem.
     pub multiplier: f64,
+    /// The norm of the residual according to the recurrence, |βₖhₖ|.
     pub residual: f64,
 }
 
+/// The workspace of the method.
 #[derive(Default)]
 pub(crate) struct Krylov {
     pub lanczos: Lanczos,
+    /// T, preceded by the Rayleigh quotient of the deflated eigenvector if there is one.
     projected: Tridiagonal,
+    /// The linear term of the projected problem.
     rhs: Vec<f64>,
-    small: MoreSorensen,
+    /// The solver of the projected problem, which holds its solution h.
+    projected_solver: MoreSorensen,
 }
 
 impl Krylov {
-    /// Solves in the Krylov space of b, plus `lowest` if given. `tangent` is overwritten.
+    /// Minimises over the Krylov space of b, extended by `lowest` if that is given, and writes the
+    /// solution to `x`. `tangent` is overwritten.
     pub fn solve(
         &mut self,
-        problem: &Problem<'_>,
+        problem: &StandardProblem<'_>,
         lowest: Option<Eigenpair<'_>>,
-        stop: Stop,
+        stop: StoppingRule,
         budget: &mut Budget,
         [x, tangent]: [&mut [f64]; 2],
-    ) -> Result<Estimate> {
+    ) -> Result<KrylovEstimate> {
         let deflate = |v: &mut [f64]| {
             let Some(Eigenpair { vector: lowest, .. }) = lowest else { return 0.0 };
             let along = vector::dot(v, lowest);
@@ -70,16 +88,23 @@ impl Krylov {
             along
         };
         let product = |v: &[f64], out: &mut [f64]| problem.apply(v, out).map(|()| _ = deflate(out));
+        // b is orthogonalised twice against the eigenvector, since once may leave a large relative
+        // error.
         let mut along = 0.0;
-        let pull = self.lanczos.start(problem.n, |start| {
+        let b_coordinate = self.lanczos.start(problem.n, |start| {
             start.copy_from_slice(&problem.b[..problem.n]);
             along = deflate(start) + deflate(start);
         })?;
-        let extra = lowest.map(|pair| (pair.value, along));
+        let deflated = lowest.map(|pair| (pair.value, along));
         let estimate = self.iterate(
             problem,
             &product,
-            Projection { pull, extra, ball: problem.is_ball(), steps_possible: pull > 0.0 },
+            ProjectedTerms {
+                b_coordinate,
+                deflated,
+                ball: problem.is_ball(),
+                steps_possible: b_coordinate > 0.0,
+            },
             stop,
             budget,
         )?;
@@ -87,53 +112,63 @@ impl Krylov {
         x.fill(0.0);
         tangent.fill(0.0);
         if !self.rhs.is_empty() {
-            let h = self.small.x();
-            let dh = self.small.tangent();
-            let first = usize::from(extra.is_some());
+            let h = self.projected_solver.x();
+            let dh = self.projected_solver.tangent();
+            let first = usize::from(deflated.is_some());
             if let Some(pair) = lowest {
                 vector::axpy(h[0], pair.vector, x);
                 vector::axpy(dh[0], pair.vector, tangent);
             }
             self.lanczos.expand(&product, [&h[first..], &dh[first..]], [x, tangent])?;
         }
-        // The basis is not quite orthonormal. Sliding along the path x(λ) mends the length and,
-        // unlike rescaling, keeps the residual.
-        if estimate.claim.on_boundary && scaling::normalise(tangent) > 0.0 {
+        // The basis is not exactly orthonormal, so ‖x‖ differs slightly from ‖h‖ = 1. A step along
+        // the tangent of the path x(λ) corrects the norm and, unlike rescaling, keeps the residual
+        // small.
+        if estimate.report.on_boundary && scaling::normalise(tangent) > 0.0 {
             vector::axpy(step_to_sphere(x, tangent).unwrap_or(0.0), tangent, x);
         }
         Ok(estimate)
     }
 
-    /// Minus the least eigenvalue, from above, by steps from a random start.
+    /// Estimates the least eigenvalue of A by Lanczos steps from a random start. The `multiplier`
+    /// of the result is −θ, where the Ritz value θ is an upper bound on that eigenvalue.
     pub fn lowest_eigenvalue(
         &mut self,
-        problem: &Problem<'_>,
+        problem: &StandardProblem<'_>,
         seed: u64,
-        stop: Stop,
+        stop: StoppingRule,
         budget: &mut Budget,
-    ) -> Result<Estimate> {
+    ) -> Result<KrylovEstimate> {
         self.lanczos.start(problem.n, |start| random::direction(seed, start))?;
-        let projection = Projection { pull: 0.0, extra: None, ball: false, steps_possible: true };
+        let projection =
+            ProjectedTerms { b_coordinate: 0.0, deflated: None, ball: false, steps_possible: true };
         self.iterate(problem, &|v, out| problem.apply(v, out), projection, stop, budget)
     }
 
-    /// The unit vector that goes with the last [`Self::lowest_eigenvalue`], which took a step.
-    pub fn lowest_eigenvector(&mut self, problem: &Problem<'_>, out: &mut [f64]) -> Result<()> {
+    /// Writes the unit Ritz vector of the last call of [`Self::lowest_eigenvalue`], which must have
+    /// taken at least one step.
+    pub fn lowest_eigenvector(
+        &mut self,
+        problem: &StandardProblem<'_>,
+        out: &mut [f64],
+    ) -> Result<()> {
         out.fill(0.0);
-        self.lanczos.expand(&|v, out| problem.apply(v, out), [self.small.x()], [out])?;
+        self.lanczos.expand(&|v, out| problem.apply(v, out), [self.projected_solver.x()], [out])?;
         scaling::normalise(out);
         Ok(())
     }
 
+    /// Takes Lanczos steps with `product`, and solves the projected problem at intervals, until
+    /// `stop` is met or the Krylov space or the budget is exhausted.
     fn iterate(
         &mut self,
-        problem: &Problem<'_>,
+        problem: &StandardProblem<'_>,
         product: Product<'_>,
-        projection: Projection,
-        stop: Stop,
+        projection: ProjectedTerms,
+        stop: StoppingRule,
         budget: &mut Budget,
-    ) -> Result<Estimate> {
-        let mut last: Option<Estimate> = None;
+    ) -> Result<KrylovEstimate> {
+        let mut last: Option<KrylovEstimate> = None;
         let mut next_check = 1;
         loop {
             let possible = projection.steps_possible && !self.lanczos.exhausted();
@@ -146,69 +181,88 @@ impl Krylov {
             if stepped && k < next_check {
                 continue;
             }
-            // A check costs about as much as a step on 30k unknowns.
+            // Solving the projected problem costs about as much as a Lanczos step with 30·k
+            // unknowns. The interval balances the two costs, but is at most k/16 steps.
             next_check = k + 1 + (k / 16).min(30 * k / problem.n);
             let mut estimate = self.solve_projected(problem, projection, last)?;
-            let length =
-                if estimate.claim.on_boundary { 1.0 } else { scaling::norm(self.small.x()) };
+            let length = if estimate.report.on_boundary {
+                1.0
+            } else {
+                scaling::norm(self.projected_solver.x())
+            };
             let converged = !possible
-                || estimate.residual <= stop.tol * self.aim(problem, &estimate, length, stop);
-            if converged || !stepped || (stop.at_boundary && estimate.claim.on_boundary) {
-                estimate.claim.status = if converged { Status::Converged } else { Status::MaxIter };
+                || estimate.residual
+                    <= stop.tol * self.residual_scale(problem, &estimate, length, stop);
+            if converged || !stepped || (stop.at_boundary && estimate.report.on_boundary) {
+                estimate.report.status =
+                    if converged { Status::Converged } else { Status::MaxIter };
                 return Ok(estimate);
             }
             last = Some(estimate);
         }
     }
 
-    fn aim(&self, problem: &Problem<'_>, estimate: &Estimate, length: f64, stop: Stop) -> f64 {
+    /// Returns the scale against which the residual is tested, for a solution of norm `length`.
+    fn residual_scale(
+        &self,
+        problem: &StandardProblem<'_>,
+        estimate: &KrylovEstimate,
+        length: f64,
+        stop: StoppingRule,
+    ) -> f64 {
         if stop.rough || self.rhs.is_empty() {
             return problem.scale(length);
         }
-        let linear = vector::dot(&self.rhs, self.small.x()).abs();
+        let linear = vector::dot(&self.rhs, self.projected_solver.x()).abs();
         let decrease = 0.5 * (linear + estimate.multiplier.abs() * length * length);
-        // The recurrence's residual falls on below the rounding of the true one, but not for ever.
-        let aim = problem.aim(length, decrease.max(stop.decrease));
-        aim.max(EPS * problem.scale(length) / stop.tol)
+        // The recurrence's residual goes on falling below the rounding error of the true residual,
+        // but not without limit. So no less than ε(‖A‖‖x‖ + ‖b‖) is asked for.
+        let residual_scale = problem.residual_scale(length, decrease.max(stop.decrease));
+        residual_scale.max(EPS * problem.scale(length) / stop.tol)
     }
 
+    /// Builds the projected problem for the steps so far, and solves it, starting from the
+    /// multiplier of the `last` solve.
     fn solve_projected(
         &mut self,
-        problem: &Problem<'_>,
-        projection: Projection,
-        last: Option<Estimate>,
-    ) -> Result<Estimate> {
-        let Self { lanczos, projected, rhs, small } = self;
+        problem: &StandardProblem<'_>,
+        projection: ProjectedTerms,
+        last: Option<KrylovEstimate>,
+    ) -> Result<KrylovEstimate> {
+        let Self { lanczos, projected, rhs, projected_solver } = self;
         projected.diagonal.clear();
-        projected.beside.clear();
+        projected.off_diagonal.clear();
         rhs.clear();
-        if let Some((value, pull)) = projection.extra {
+        if let Some((value, b_coordinate)) = projection.deflated {
             projected.diagonal.push(value);
-            projected.beside.push(0.0);
-            rhs.push(pull);
+            projected.off_diagonal.push(0.0);
+            rhs.push(b_coordinate);
         }
         projected.diagonal.extend_from_slice(&lanczos.alphas);
-        projected.beside.extend_from_slice(&lanczos.betas);
-        rhs.extend((0..lanczos.steps()).map(|k| if k == 0 { projection.pull } else { 0.0 }));
+        projected.off_diagonal.extend_from_slice(&lanczos.betas);
+        rhs.extend(
+            (0..lanczos.steps()).map(|k| if k == 0 { projection.b_coordinate } else { 0.0 }),
+        );
         if rhs.is_empty() {
-            return Ok(Estimate {
-                claim: Claim::boundary(Status::MaxIter),
+            return Ok(KrylovEstimate {
+                report: MethodReport::boundary(Status::MaxIter),
                 multiplier: 0.0,
                 residual: f64::INFINITY,
             });
         }
-        // The multiplier only rises as the space grows.
+        // λ does not decrease as the Krylov space grows, so the last one is a start from below.
         let scale = problem.scale(1.0).max(projected.diagonal[0].abs());
         let guess = match last {
-            Some(last) => Guess {
+            Some(last) => MultiplierGuess {
                 multiplier: last.multiplier,
                 margin: (0.1 * last.residual).min(last.residual.powi(2) / scale * 100.0),
             },
-            None => {
-                Guess { multiplier: rhs[0].abs() - projected.diagonal[0], margin: 0.01 * scale }
-            }
+            None => MultiplierGuess {
+                multiplier: rhs[0].abs() - projected.diagonal[0],
+                margin: 0.01 * scale,
+            },
         };
-        let claim = small.solve(
+        let report = projected_solver.solve(
             projected,
             rhs,
             projection.ball,
@@ -216,11 +270,17 @@ impl Krylov {
             guess,
             &mut Budget::new(usize::MAX),
         )?;
-        let residual = (projected.beside[rhs.len() - 1] * small.x()[rhs.len() - 1]).abs();
-        let residual = if claim.status.converged() { residual } else { scale };
-        let multiplier = claim.multiplier.unwrap_or(guess.multiplier);
-        Ok(Estimate {
-            claim: Claim { multiplier: None, certified: false, floor: f64::MIN, ..claim },
+        let residual =
+            (projected.off_diagonal[rhs.len() - 1] * projected_solver.x()[rhs.len() - 1]).abs();
+        let residual = if report.status.converged() { residual } else { scale };
+        let multiplier = report.multiplier.unwrap_or(guess.multiplier);
+        Ok(KrylovEstimate {
+            report: MethodReport {
+                multiplier: None,
+                certified: false,
+                lower_bound: f64::MIN,
+                ..report
+            },
             multiplier,
             residual,
         })
@@ -229,11 +289,13 @@ impl Krylov {
 
 /// The parts of the projected problem that do not come from the recurrence.
 #[derive(Clone, Copy)]
-struct Projection {
-    /// The coordinate of b along the first vector.
-    pull: f64,
-    /// The Rayleigh quotient and the coordinate of b of a direction outside the Krylov space.
-    extra: Option<(f64, f64)>,
+struct ProjectedTerms {
+    /// The coordinate of b along the first Lanczos vector. It is zero for an eigenvalue run.
+    b_coordinate: f64,
+    /// The Rayleigh quotient of the deflated eigenvector, and the coordinate of b along it.
+    deflated: Option<(f64, f64)>,
+    /// Whether the constraint is the ball rather than the sphere.
     ball: bool,
+    /// False if the starting vector is zero, so that the Krylov space is empty.
     steps_possible: bool,
 }

@@ -1,52 +1,61 @@
-//! Moré and Sorensen's method (1983): Newton on the secular equation by factorisations of A + λI.
-//! A factorisation that succeeds is also the proof that the optimum is global.
+//! Minimises ½xᵀAx + bᵀx over the unit sphere or ball by the method of Moré and Sorensen,
+//! "Computing a trust region step" (SIAM J. Sci. Stat. Comput. 4, 1983).
+//!
+//! With H = A + λI and x(λ) = −H⁻¹b, it applies Newton's method to 1/‖x(λ)‖ = 1, with one
+//! factorisation of H for each λ. [`Interval`] chooses the values of λ; this file does the linear
+//! algebra, and decides when to stop. In the hard case ‖x(λ)‖ < 1 wherever H is definite, and a
+//! multiple of the lowest eigenvector is added to x. A factorisation that succeeds shows that
+//! H ≻ 0, and so also proves that the minimum is global.
 
 use crate::linalg::{Panel, random, scaling, vector};
 use crate::numerics::more_sorensen::{Interval, LeastEigenvalue, Length, Trial};
 use crate::numerics::tolerances::{EPS, ROUNDING};
-use crate::sphere::standard::problem::Claim;
+use crate::sphere::standard::problem::MethodReport;
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// The residual aimed for, as a share of the problem's scale.
+/// The limit on steps of inverse iteration for one λ.
 const MOST_INVERSE_ITERATIONS: usize = 8;
 
-/// A symmetric matrix that can be shifted and factorised.
-pub(crate) trait Shifted {
-    /// Factorises A + λI, and says whether it is positive definite.
+/// A symmetric matrix A for which A + λI can be factorised.
+pub(crate) trait ShiftedFactorisation {
+    /// Factorises A + λI, and returns whether it is positive definite.
     fn factorise(&mut self, multiplier: f64) -> Result<bool>;
-    /// x ← (A + λI)⁻¹x for the last λ.
+    /// Replaces x by (A + λI)⁻¹x, for the λ of the last factorisation, which must have succeeded.
     fn solve(&mut self, x: &mut [f64]) -> Result<()>;
 }
 
 /// Where to start looking for λ.
 #[derive(Clone, Copy)]
-pub(crate) struct Guess {
+pub(crate) struct MultiplierGuess {
     pub multiplier: f64,
-    /// How much further to look if A + λI is not definite there.
+    /// The amount by which to raise λ if A + λI is not definite there.
     pub margin: f64,
 }
 
+/// The workspace of the method.
 #[derive(Default)]
 pub(crate) struct MoreSorensen {
-    /// x, then (A + λI)⁻¹x, then the estimate of the lowest eigenvector.
+    /// Three columns: x, the unit vector along H⁻¹x, and the estimate of the lowest eigenvector.
     vectors: Panel,
 }
 
 impl MoreSorensen {
+    /// The solution that the last solve left.
     pub fn x(&self) -> &[f64] {
         &self.vectors[0]
     }
 
-    /// The direction in which x moves as λ changes.
+    /// The unit tangent of the path x(λ), up to sign. In the hard case it is the lowest
+    /// eigenvector.
     pub fn tangent(&self) -> &[f64] {
         &self.vectors[1]
     }
 
-    /// An estimate from below of the least eigenvalue of what the last solve factorised.
-    pub fn least_eigenvalue(&mut self, matrix: &mut dyn Shifted) -> Result<f64> {
-        /// Inverse iteration from a random start leaves an eigenvalue this much less unseen with
-        /// a probability of about this to the power of its steps.
+    /// Returns a probable lower bound on the least eigenvalue of the H that was last factorised.
+    pub fn least_eigenvalue(&mut self, matrix: &mut dyn ShiftedFactorisation) -> Result<f64> {
+        /// The factor on the estimate from inverse iteration. After k steps from a random start,
+        /// the probability that an eigenvalue is smaller by this factor is about `SAFETY`ᵏ.
         const SAFETY: f64 = 0.01;
         let n = self.vectors.rows();
         let lowest = &mut self.vectors[2][..n];
@@ -54,28 +63,38 @@ impl MoreSorensen {
         Ok(SAFETY * inverse_iteration(matrix, lowest, -1.0)?.0)
     }
 
-    /// `scale` is about ‖A‖ + ‖b‖. If no factorisation succeeded, x is zero.
+    /// Minimises over the ball if `ball`, and otherwise over the sphere, and leaves the solution in
+    /// [`Self::x`]. That is zero if no factorisation succeeded. `scale` is about ‖A‖ + ‖b‖.
     pub fn solve(
         &mut self,
-        matrix: &mut dyn Shifted,
+        matrix: &mut dyn ShiftedFactorisation,
         b: &[f64],
         ball: bool,
         scale: f64,
-        guess: Guess,
+        guess: MultiplierGuess,
         budget: &mut Budget,
-    ) -> Result<Claim> {
+    ) -> Result<MethodReport> {
         let n = b.len();
         self.vectors.reshape(n, 3)?;
         let [x, z, lowest] = self.vectors.split().map(|vector| &mut vector[..n]);
         x.fill(0.0);
+        // The norm of the residual (A + λI)x + b that is aimed for.
         let target = (ROUNDING * scale).max(1e-100);
-        let floor = if ball { 0.0 } else { f64::MIN };
-        let interval = Interval::new(floor, ball, guess.margin.max(0.25 * target), EPS * scale);
+        let lower_bound = if ball { 0.0 } else { f64::MIN };
+        let interval =
+            Interval::new(lower_bound, ball, guess.margin.max(0.25 * target), EPS * scale);
         let mut seeded = false;
-        let mut claim = None;
-        let mut accept = |multiplier: f64, on_boundary: bool, least: f64, floor: f64| {
+        let mut report = None;
+        let mut accept = |multiplier: f64, on_boundary: bool, least: f64, lower_bound: f64| {
             let (status, multiplier) = (Status::Converged, Some(multiplier));
-            claim = Some(Claim { status, multiplier, on_boundary, least, floor, certified: true });
+            report = Some(MethodReport {
+                status,
+                multiplier,
+                on_boundary,
+                least,
+                lower_bound,
+                certified: true,
+            });
             Ok(Trial::Accepted)
         };
         let status = interval.search(guess.multiplier, budget, |multiplier, interval| {
@@ -85,6 +104,7 @@ impl MoreSorensen {
             x.iter_mut().zip(b).for_each(|(x, b)| *x = -b);
             matrix.solve(x)?;
             let norm = scaling::norm(x);
+            // λ is negligible, so x is an interior minimiser.
             if ball && multiplier <= target && norm <= 1.0 {
                 return accept(0.0, false, 0.0, -multiplier);
             }
@@ -92,26 +112,35 @@ impl MoreSorensen {
             scaling::normalise(z);
             matrix.solve(z)?;
             let length = Length { norm, rate: vector::dot(x, z) / norm };
-            let speed = scaling::normalise(z);
+            let tangent_norm = scaling::normalise(z);
 
-            // x(λ + δ) ≈ x − δ(A + λI)⁻¹x is near enough, and for δ ≥ 0 still proved global.
+            // Follow the tangent x(λ + δ) ≈ x − δH⁻¹x to the sphere, where δ is `change`. The
+            // residual there is δ²‖H⁻¹x‖ = |δ·step|. If δ ≥ 0 then H + δI is definite too, so the
+            // point is proved global without another factorisation.
             if let Some(step) = step_to_sphere(x, z).filter(|_| norm < 2.0) {
-                let change = -step / (speed * norm);
+                let change = -step / (tangent_norm * norm);
                 if (change * step).abs() <= target && change >= -target {
                     vector::axpy(step, z, x);
-                    return accept(multiplier + change, true, change + speed.recip(), change);
+                    return accept(
+                        multiplier + change,
+                        true,
+                        change + tangent_norm.recip(),
+                        change,
+                    );
                 }
             }
             if norm > 1.0 {
                 return Ok(Trial::Outside(length));
             }
 
-            // In the hard case, a step along the lowest eigenvector reaches the sphere at no cost.
+            // x is inside the sphere. A step τu along the lowest eigenvector u reaches the sphere
+            // with the residual |τ|‖Hu‖, which is negligible in the hard case.
             if !std::mem::replace(&mut seeded, true) {
                 random::direction(1, lowest);
             }
             let (least, error) = inverse_iteration(matrix, lowest, target)?;
             let step = step_to_sphere(x, lowest).unwrap_or(0.0);
+            // If A itself seems semidefinite, the minimiser over a ball may be inside, at λ = 0.
             let semidefinite = ball && multiplier - least <= 0.5 * target && multiplier > target;
             let is_narrow = multiplier - interval.below <= 0.5 * target;
             if !semidefinite && (step.abs() * least <= target || is_narrow) {
@@ -122,22 +151,24 @@ impl MoreSorensen {
             let clearance = (4.0 * error).max(0.25 * target);
             Ok(Trial::Inside(length, LeastEigenvalue { value: least, clearance, is_final: false }))
         })?;
-        Ok(claim.unwrap_or(Claim::boundary(status)))
+        Ok(report.unwrap_or(MethodReport::boundary(status)))
     }
 }
 
-/// The smaller t with ‖x + t·direction‖ = 1, for a unit direction.
+/// Returns the t of least magnitude with ‖x + t·direction‖ = 1, for a unit `direction`, or `None`
+/// if that line misses the sphere.
 pub(crate) fn step_to_sphere(x: &[f64], direction: &[f64]) -> Option<f64> {
     let along = vector::dot(x, direction);
-    let missing = 1.0 - vector::dot(x, x);
-    let step = missing / (along + (along * along + missing).sqrt().copysign(along));
-    if missing == 0.0 { Some(0.0) } else { Some(step).filter(|step| step.is_finite()) }
+    let deficit = 1.0 - vector::dot(x, x);
+    let step = deficit / (along + (along * along + deficit).sqrt().copysign(along));
+    if deficit == 0.0 { Some(0.0) } else { Some(step).filter(|step| step.is_finite()) }
 }
 
-/// Improves the unit vector `lowest`. Returns ‖(A + λI)·lowest‖, which bounds the least eigenvalue
-/// from above, and its last change.
+/// Improves the unit vector u in `lowest` by inverse iteration, until the estimate changes by much
+/// less than `target`. Returns that estimate ‖Hu‖, which is an upper bound on the least eigenvalue
+/// of H, and its last change.
 fn inverse_iteration(
-    matrix: &mut dyn Shifted,
+    matrix: &mut dyn ShiftedFactorisation,
     lowest: &mut [f64],
     target: f64,
 ) -> Result<(f64, f64)> {

@@ -1,10 +1,15 @@
-//! Dense matrices, one for each item or shared, in standard form.
+//! Brings a batch of problems with dense matrices to standard form, and chooses their method.
+//!
+//! With the metric M = LLᵀ, the matrix ±L⁻¹AL⁻ᵀ is formed explicitly, and kept for as long as
+//! consecutive problems (*items*) share A and M. By default, small matrices are diagonalised in
+//! SIMD lanes, a matrix that many items share is diagonalised once, and any other is solved by Moré
+//! and Sorensen's method. An answer that cannot be verified is passed on to [`refined`].
 
 use std::ops::Range;
 
-use super::pencil::{Pencil, Scaled};
-use super::problem::{Problem, Rounding, Verdict};
-use super::units::{Data, Exponents, Output, Units};
+use super::pencil::{Pencil, ScaledMatrix};
+use super::problem::{Evaluation, RoundingModel, StandardProblem};
+use super::units::{Exponents, SphereArguments, SphereOutput, Units};
 use crate::Result;
 use crate::batch::{Items, Split};
 use crate::linalg::dense::eigen::Eigen;
@@ -15,33 +20,38 @@ use crate::numerics::lanes::MOST_LANES;
 use crate::sphere::SphereMethod;
 use crate::sphere::methods::refined;
 use crate::sphere::methods::shifted::DenseShift;
-use crate::sphere::methods::small::{self, Group};
-use crate::sphere::solver::Cascade;
+use crate::sphere::methods::small::{self, LaneGroup};
+use crate::sphere::solver::StandardSolver;
 use crate::status::Budget;
 
-/// Items under one matrix from which its eigenvectors are cheaper than factorising for each.
-const WORTH_DECOMPOSING: usize = 12;
+/// The number of items that must share a matrix for one eigendecomposition to cost less than
+/// factorisations for each.
+const LEAST_ITEMS_TO_DECOMPOSE: usize = 12;
 
-/// The order beyond which one decomposition for all such items beats one in each lane.
+/// The largest order at which a shared matrix is still diagonalised anew in each SIMD lane. Beyond
+/// it, one eigendecomposition for all the items is faster.
 const LARGEST_SHARED_IN_LANES: usize = 8;
 
+/// The caller's A and M for every item of the batch.
 pub(crate) struct Matrices<'a> {
     pub a: Items<'a>,
     pub metric: Option<Items<'a>>,
 }
 
 impl Matrices<'_> {
+    /// Reads an item's A and M again, without combining them, and improves its answer by
+    /// [`refined`].
     #[cold]
     fn solve_again(
         &self,
-        data: &Data<'_>,
+        data: &SphereArguments<'_>,
         item: usize,
-        output: (&mut Output<'_>, usize),
+        output: (&mut SphereOutput<'_>, usize),
     ) -> Result<()> {
         let mut square = Panel::default();
         let mut read = |matrix: &Items<'_>| {
             let exponent = matrix.read_symmetric(item, &mut square)?.unwrap_or(0);
-            Scaled::of_dense(&square, exponent)
+            ScaledMatrix::of_dense(&square, exponent)
         };
         let a = read(&self.a)?;
         let metric = self.metric.as_ref().map(read).transpose()?;
@@ -52,29 +62,34 @@ impl Matrices<'_> {
     }
 }
 
-/// One matrix with its metric folded in.
+/// One item's matrix in standard form.
 #[derive(Default)]
-struct Reduced {
+struct ReducedMatrix {
+    /// ±L⁻¹AL⁻ᵀ, divided by a power of two.
     matrix: Panel,
-    /// L, if there is a metric.
+    /// The Cholesky factor L, if there is a metric.
     root: Option<Panel>,
     exponents: Exponents,
-    /// See [`Rounding::amplification`].
-    amplification: f64,
+    /// See [`RoundingModel::metric_condition`].
+    metric_condition: f64,
     scratch: Vec<f64>,
-    /// The offsets of the items that are loaded.
+    /// The offsets of the loaded A and M in the caller's arrays. An item with the same offsets has
+    /// the same matrices.
     loaded: Option<(isize, isize)>,
+    /// Gershgorin's bounds for `matrix`, once they have been computed.
     spectrum: Option<Spectrum>,
+    /// Whether [`DenseSolver::eigen`] holds the eigendecomposition of `matrix`.
     decomposed: bool,
 }
 
-impl Reduced {
-    /// Says whether the item is to be solved rather than skipped.
+impl ReducedMatrix {
+    /// Forms the item's matrix, unless it is loaded already. Returns false if the item is to be
+    /// skipped because of a NaN.
     #[inline]
     fn load(
         &mut self,
         Matrices { a, metric }: &Matrices<'_>,
-        data: &Data<'_>,
+        data: &SphereArguments<'_>,
         item: usize,
     ) -> Result<bool> {
         let offsets =
@@ -93,7 +108,7 @@ impl Reduced {
             metric: 0,
             matrix_is_zero: self.matrix.values().iter().all(|&entry| entry == 0.0),
         };
-        self.amplification = 1.0;
+        self.metric_condition = 1.0;
         if let Some(metric) = metric {
             let root = self.root.get_or_insert_default();
             let Some(exponent) = metric.read_symmetric(item, root)? else {
@@ -103,7 +118,7 @@ impl Reduced {
                 .map_err(|error| error.at(metric.index(item)))?;
             let diagonal = |i: usize| (0..=i).map(|j| root[j][i].powi(2)).sum();
             let solve = |x: &mut [f64]| cholesky::solve(root, x);
-            self.amplification =
+            self.metric_condition =
                 cholesky::scaled_condition(root.columns(), diagonal, solve, &mut self.scratch)?;
             cholesky::reduce(root, &mut self.matrix)?;
             let Some(largest) = scaling::largest(self.matrix.values()) else {
@@ -120,15 +135,16 @@ impl Reduced {
         Ok(true)
     }
 
-    /// Loads the matrix and b of an item. `None` if the item was settled and written.
+    /// Loads the matrix and b of an item in standard form, and returns its scale factors. Returns
+    /// `None` if nothing is left to solve, in which case the result has been written.
     #[inline]
     fn prepare(
         &mut self,
         matrices: &Matrices<'_>,
-        data: &Data<'_>,
+        data: &SphereArguments<'_>,
         item: usize,
         b: &mut [f64],
-        (output, slot): (&mut Output<'_>, usize),
+        (output, slot): (&mut SphereOutput<'_>, usize),
     ) -> Result<Option<Units>> {
         if !self.load(matrices, data, item)? {
             output.skip(slot);
@@ -139,37 +155,42 @@ impl Reduced {
         data.read(item, self.exponents, whiten, b, (output, slot))
     }
 
+    /// Replaces x by L⁻ᵀx, which undoes the change of variables.
     #[inline]
     fn unwhiten(&self, x: &mut [f64]) {
         self.root.iter().for_each(|root| cholesky::solve_upper(root, x));
     }
 }
 
+/// The workspace of one thread.
 #[derive(Default)]
 pub(crate) struct DenseSolver {
-    /// One for each lane; larger problems use the first.
-    reduced: [Reduced; MOST_LANES],
-    group: Group,
+    /// One matrix for each SIMD lane. Problems that are solved one at a time use the first.
+    reduced: [ReducedMatrix; MOST_LANES],
+    group: LaneGroup,
+    /// b in standard form.
     b: Panel,
+    /// The Cholesky factor of the matrix plus λI.
     factor: Panel,
     eigen: Eigen,
-    solver: Cascade,
+    solver: StandardSolver,
 }
 
 impl DenseSolver {
+    /// Solves a range of items, and writes their results to `output`.
     pub fn solve(
         &mut self,
         matrices: &Matrices<'_>,
-        data: &Data<'_>,
+        data: &SphereArguments<'_>,
         items: Range<usize>,
-        mut output: Output<'_>,
+        mut output: SphereOutput<'_>,
     ) -> Result<()> {
         let n = data.b.columns();
         let repeats = matrices
             .a
             .repeats(0)
             .min(matrices.metric.as_ref().map_or(usize::MAX, |metric| metric.repeats(0)));
-        let shared = repeats >= WORTH_DECOMPOSING && repeats != usize::MAX;
+        let shared = repeats >= LEAST_ITEMS_TO_DECOMPOSE && repeats != usize::MAX;
         if n <= if shared { LARGEST_SHARED_IN_LANES } else { small::LARGEST }
             && matches!(data.settings.method, SphereMethod::Auto | SphereMethod::Eigen)
         {
@@ -190,10 +211,10 @@ impl DenseSolver {
             else {
                 continue;
             };
-            let (verdict, counts) = self.solve_large(data, shared)?;
+            let (evaluation, counts) = self.solve_large(data, shared)?;
             self.reduced[0].unwhiten(self.solver.x());
             output.x.row(slot).copy_from_slice(&self.solver.x()[..n]);
-            output.finish(slot, units, &data.settings, &verdict, counts);
+            output.finish(slot, units, &data.settings, &evaluation, counts);
             if output.is_unproved(slot) {
                 matrices.solve_again(data, item, (&mut output, slot))?;
             }
@@ -201,15 +222,31 @@ impl DenseSolver {
         Ok(())
     }
 
-    fn solve_large(&mut self, data: &Data<'_>, shared: bool) -> Result<(Verdict, (usize, usize))> {
-        let Reduced { matrix, spectrum, decomposed, amplification, .. } = &mut self.reduced[0];
+    /// Solves the problem that is loaded. `shared` says whether enough items have this matrix to
+    /// justify its eigendecomposition. Also returns the numbers of iterations and of products.
+    fn solve_large(
+        &mut self,
+        data: &SphereArguments<'_>,
+        shared: bool,
+    ) -> Result<(Evaluation, (usize, usize))> {
+        let ReducedMatrix { matrix, spectrum, decomposed, metric_condition, .. } =
+            &mut self.reduced[0];
         let settings = &data.settings;
         let spectrum = *spectrum.get_or_insert_with(|| Spectrum::of_dense(matrix));
         let product = |x: &[f64], out: &mut [f64]| products::dots(matrix, x, out);
-        let rounding =
-            Rounding { amplification: *amplification, measurable: false, is_final: false };
-        let problem =
-            Problem::new(matrix.columns(), &product, spectrum, &self.b[0], settings, rounding);
+        let rounding = RoundingModel {
+            metric_condition: *metric_condition,
+            measurable: false,
+            is_last_resort: false,
+        };
+        let problem = StandardProblem::new(
+            matrix.columns(),
+            &product,
+            spectrum,
+            &self.b[0],
+            settings,
+            rounding,
+        );
         let mut factors = DenseShift { matrix, factor: &mut self.factor };
         let mut budget = Budget::outermost(settings.limit);
         let tried = match settings.method {
@@ -221,8 +258,8 @@ impl DenseSolver {
             }
             _ => None,
         };
-        let verdict = match tried {
-            Some(verdict) => verdict,
+        let evaluation = match tried {
+            Some(evaluation) => evaluation,
             None => {
                 if !std::mem::replace(decomposed, true) {
                     self.eigen.decompose(matrix)?;
@@ -230,15 +267,16 @@ impl DenseSolver {
                 self.solver.by_eigenvectors(&problem, &self.eigen, &mut budget)?
             }
         };
-        Ok((verdict, (budget.used, problem.products())))
+        Ok((evaluation, (budget.used, problem.products())))
     }
 
+    /// Solves at most `MOST_LANES` items together, one in each SIMD lane.
     fn solve_small(
         &mut self,
         matrices: &Matrices<'_>,
-        data: &Data<'_>,
+        data: &SphereArguments<'_>,
         items: Range<usize>,
-        mut output: Output<'_>,
+        mut output: SphereOutput<'_>,
     ) -> Result<()> {
         let n = data.b.columns();
         let mut units = [None; MOST_LANES];
@@ -261,11 +299,11 @@ impl DenseSolver {
         }
         for (lane, units) in units.into_iter().enumerate() {
             let Some(units) = units else { continue };
-            let amplification = self.reduced[lane].amplification;
-            let (verdict, steps) =
-                self.group.get(lane, &data.settings, amplification, output.x.row(lane));
+            let metric_condition = self.reduced[lane].metric_condition;
+            let (evaluation, steps) =
+                self.group.get(lane, &data.settings, metric_condition, output.x.row(lane));
             self.reduced[lane].unwhiten(output.x.row(lane));
-            output.finish(lane, units, &data.settings, &verdict, (steps, 1));
+            output.finish(lane, units, &data.settings, &evaluation, (steps, 1));
             if output.is_unproved(lane) {
                 matrices.solve_again(data, items.start + lane, (&mut output, lane))?;
             }

@@ -1,12 +1,19 @@
-//! Sparse matrices and operators in standard form, where the metric is applied rather than folded in.
+//! Brings a batch of problems that share a sparse matrix or an operator A to standard form, and
+//! chooses their method.
+//!
+//! With the metric M = RRᵀ, the matrix in standard form is ±R⁻¹AR⁻ᵀ. It would be dense, so it is
+//! applied as three factors and never formed. By default Lanczos runs first, for a limited number
+//! of steps. If that is not enough, a sparse matrix is solved by Moré and Sorensen's method. An
+//! answer that still cannot be verified is passed on to [`refined`], if the entries of A can be had
+//! and factorised. If not, Lanczos runs again with all the remaining iterations.
 
 use std::borrow::Cow;
 use std::cell::RefCell;
 use std::ops::Range;
 
-use super::pencil::{Pencil, Scaled, Triangles};
-use super::problem::{Problem, Rounding, Verdict};
-use super::units::{Data, Exponents, Output};
+use super::pencil::{Pencil, ScaledMatrix, SparsePencil};
+use super::problem::{Evaluation, RoundingModel, StandardProblem};
+use super::units::{Exponents, SphereArguments, SphereOutput};
 use crate::batch::Items;
 use crate::linalg::dense::cholesky;
 use crate::linalg::operator::{entries_of, require_finite_product};
@@ -16,27 +23,30 @@ use crate::linalg::symmetric::{self, Spectrum};
 use crate::linalg::{Panel, random, vector};
 use crate::runtime::memory;
 use crate::sphere::SphereMethod;
-use crate::sphere::methods::more_sorensen::Shifted;
+use crate::sphere::methods::more_sorensen::ShiftedFactorisation;
 use crate::sphere::methods::refined;
-use crate::sphere::solver::Cascade;
+use crate::sphere::solver::StandardSolver;
 use crate::status::Budget;
 use crate::{Error, Operator, Result, SparseMatrix, Status};
 
-/// Exponents up to this need no rescaling of products.
-const MODERATE: i32 = 40;
-/// The order up to which an operator's entries are found, by as many products, if Lanczos fails.
+/// Products are rescaled only if the binary exponent of ‖A‖ exceeds this in magnitude.
+const LARGEST_UNSCALED_EXPONENT: i32 = 40;
+/// The largest order n at which an operator's entries are recovered, by n products, if Lanczos
+/// fails.
 const LARGEST_RECOVERED: usize = 2000;
 
-/// M = 2^`exponent`·`matrix`, with `matrix` = RRᵀ.
+/// The factorised metric: M = 2^`exponent`·`matrix`, with `matrix` = RRᵀ.
 pub(crate) struct Metric {
     matrix: SparseMatrix,
+    /// The sparse Cholesky factor R.
     root: SparseRoot,
     exponent: i32,
-    /// See [`Rounding::amplification`].
-    amplification: f64,
+    /// See [`RoundingModel::metric_condition`].
+    metric_condition: f64,
 }
 
 impl Metric {
+    /// Factorises M. It is an error if M is not symmetric, or not definite beyond rounding.
     pub fn new(given: &SparseMatrix) -> Result<Self> {
         let (matrix, spectrum) = symmetric::checked_sparse("metric", given)?;
         let mut matrix = matrix.into_owned();
@@ -56,44 +66,48 @@ impl Metric {
                     root.solve_transpose(x);
                 };
                 let diagonal = |i: usize| matrix.get(i, i);
-                let amplification =
+                let metric_condition =
                     cholesky::scaled_condition(matrix.shape().0, diagonal, solve, &mut Vec::new())?;
-                return Ok(Self { matrix, root, exponent, amplification });
+                return Ok(Self { matrix, root, exponent, metric_condition });
             }
         }
         Err(cholesky::not_definite("metric"))
     }
 }
 
-/// What is known about A, apart from how to multiply by it.
-pub(crate) struct Form<'a> {
-    /// Its entries, unless it is a user's operator.
+/// The transformation of A to standard form, and what is known about the result.
+pub(crate) struct StandardForm<'a> {
+    /// The entries of A, or `None` if A is an operator.
     pub sparse: Option<Cow<'a, SparseMatrix>>,
     metric: Option<Metric>,
-    /// Multiplies each product.
+    /// The signed power of two by which each product is multiplied.
     factor: f64,
+    /// Bounds on the eigenvalues of the matrix in standard form.
     spectrum: Spectrum,
     exponents: Exponents,
-    /// Products spent on finding this out.
+    /// The number of products that were spent on estimating the norm and testing symmetry.
     probes: usize,
 }
 
-impl<'a> Form<'a> {
+impl<'a> StandardForm<'a> {
+    /// Checks that the matrix is symmetric, and finds its scale. `sign` is −1 for a maximisation.
+    /// With a metric the entries do not give the scale, so it is estimated as for an operator.
     pub fn of_sparse(given: &'a SparseMatrix, metric: Option<Metric>, sign: f64) -> Result<Self> {
         let (sparse, spectrum) = symmetric::checked_sparse("A", given)?;
         let mut form = if metric.is_some() {
             Self::of_operator(&*sparse, metric, sign)?
         } else {
-            Self::sized(None, spectrum, sign)
+            Self::with_scaling(None, spectrum, sign)
         };
         form.sparse = Some(sparse);
         Ok(form)
     }
 
-    /// Two products give the size of A, and test uᵀA(Au) = ‖Au‖².
+    /// Estimates ‖A‖ and tests symmetry with two products. For a random unit vector u and
+    /// v = Au/‖Au‖, a symmetric A has uᵀAv = vᵀAu = ‖Au‖.
     pub fn of_operator(a: &dyn Operator, metric: Option<Metric>, sign: f64) -> Result<Self> {
         let n = a.shape().0;
-        let form = Self { probes: 2, ..Self::sized(metric, Spectrum::UNKNOWN, 1.0) };
+        let form = Self { probes: 2, ..Self::with_scaling(metric, Spectrum::UNKNOWN, 1.0) };
         let mut vectors = Panel::zeros(n, 4)?;
         let [u, once, twice, scratch] = vectors.split();
         random::direction(0, &mut u[..n]);
@@ -106,19 +120,21 @@ impl<'a> Form<'a> {
             return Err(Error::invalid(
                 "A",
                 format!(
-                    "must be symmetric, but u·Av is {back:.6e} and v·Au is {size:.6e} for two unit vectors"
+                    "must be symmetric, but u·Av is {back:.6e} and v·Au is {size:.6e} \
+                     for two unit vectors"
                 ),
             ));
         }
         Ok(Self {
             probes: 2,
-            ..Self::sized(form.metric, Spectrum { norm, ..Spectrum::UNKNOWN }, sign)
+            ..Self::with_scaling(form.metric, Spectrum { norm, ..Spectrum::UNKNOWN }, sign)
         })
     }
 
-    fn sized(metric: Option<Metric>, spectrum: Spectrum, sign: f64) -> Self {
+    /// Chooses the power of two that scales a matrix with the given `spectrum`.
+    fn with_scaling(metric: Option<Metric>, spectrum: Spectrum, sign: f64) -> Self {
         let matrix = Some(exponent_of(spectrum.norm).max(-1020))
-            .filter(|exponent| exponent.abs() > MODERATE)
+            .filter(|exponent| exponent.abs() > LARGEST_UNSCALED_EXPONENT)
             .unwrap_or(0);
         let factor = times_power_of_two(sign, -matrix);
         let exponents = Exponents {
@@ -136,22 +152,25 @@ impl<'a> Form<'a> {
         }
     }
 
-    /// The entries of the pencil, if they can be had, and the products that finding them took.
+    /// Returns the pencil A + λM, if the entries of A can be had and factorised, and the number of
+    /// products spent on recovering them.
     fn pencil(&self, a: &dyn Operator, sign: f64) -> Result<(Option<Pencil>, usize)> {
         let n = a.shape().0;
         let (entries, products) = match &self.sparse {
-            Some(sparse) => (Some(Scaled { entries: sparse.as_ref().clone(), exponent: 0 }), 0),
+            Some(sparse) => {
+                (Some(ScaledMatrix { entries: sparse.as_ref().clone(), exponent: 0 }), 0)
+            }
             None if n <= LARGEST_RECOVERED => (symmetric_entries(a)?, n),
             None => (None, 0),
         };
-        let metric = self.metric.as_ref().map(|Metric { matrix, exponent, .. }| Scaled {
+        let metric = self.metric.as_ref().map(|Metric { matrix, exponent, .. }| ScaledMatrix {
             entries: matrix.clone(),
             exponent: *exponent,
         });
         Ok((entries.map_or(Ok(None), |entries| Pencil::new(entries, metric, sign))?, products))
     }
 
-    /// out ← factor·R⁻¹AR⁻ᵀ·x. `scratch` is needed only with a metric.
+    /// Writes `factor`·R⁻¹AR⁻ᵀx to `out`. `scratch` is needed only with a metric.
     fn apply(
         &self,
         a: &dyn Operator,
@@ -179,35 +198,42 @@ impl<'a> Form<'a> {
     }
 }
 
-/// `None` if they are not symmetric to rounding, as those of differences are not.
-fn symmetric_entries(a: &dyn Operator) -> Result<Option<Scaled>> {
+/// Recovers the entries of an operator by n products. Returns `None` if they are not symmetric to
+/// rounding, as happens when the products are finite differences.
+fn symmetric_entries(a: &dyn Operator) -> Result<Option<ScaledMatrix>> {
     let entries = entries_of(a)?;
     let mut square = Panel::default();
     match Items::matrices("A", (&entries).into())?.read_symmetric(0, &mut square) {
-        Ok(exponent) => Scaled::of_dense(&square, exponent.unwrap_or(0)).map(Some),
+        Ok(exponent) => ScaledMatrix::of_dense(&square, exponent.unwrap_or(0)).map(Some),
         Err(Error::Invalid { .. }) => Ok(None),
         Err(error) => Err(error),
     }
 }
 
+/// The workspace of one thread.
 #[derive(Default)]
 pub(crate) struct ImplicitSolver {
+    /// b in standard form.
     b: Panel,
     scratch: RefCell<Vec<f64>>,
-    solver: Cascade,
-    /// Each is `Some(None)` once it is known to be out of reach.
-    triangles: Option<Option<Triangles>>,
+    solver: StandardSolver,
+    /// The symbolic factorisation for Moré and Sorensen's method. It is `None` until it is first
+    /// needed, and `Some(None)` if the factor would be too large.
+    sparse_pencil: Option<Option<SparsePencil>>,
+    /// The pencil for [`refined`]. It is `None` until it is first needed, and `Some(None)` if it
+    /// cannot be had.
     pencil: Option<Option<Pencil>>,
 }
 
 impl ImplicitSolver {
+    /// Solves a range of the batch's problems, and writes their results to `output`.
     pub fn solve(
         &mut self,
         a: &dyn Operator,
-        form: &Form<'_>,
-        data: &Data<'_>,
+        form: &StandardForm<'_>,
+        data: &SphereArguments<'_>,
         items: Range<usize>,
-        mut output: Output<'_>,
+        mut output: SphereOutput<'_>,
     ) -> Result<()> {
         let n = data.b.columns();
         self.b.reshape(n, 1)?;
@@ -221,14 +247,22 @@ impl ImplicitSolver {
             };
             let mut budget = Budget::outermost(data.settings.limit);
             let mut products = if item == 0 { form.probes } else { 0 };
-            // Methods that count on the entries give up early, and go on if those fail them.
-            for is_final in [form.sparse.is_none() && n > LARGEST_RECOVERED, true] {
-                let (verdict, spent) = self.attempt(a, form, data, is_final, &mut budget)?;
+            // The first attempt gives up early if it expects a method on the entries of A to
+            // follow. If the entries then prove unavailable, a second attempt runs to the end.
+            for is_last_resort in [form.sparse.is_none() && n > LARGEST_RECOVERED, true] {
+                let (evaluation, spent) =
+                    self.attempt(a, form, data, is_last_resort, &mut budget)?;
                 products += spent;
                 form.metric.iter().for_each(|metric| metric.root.solve_transpose(self.solver.x()));
                 output.x.row(slot).copy_from_slice(&self.solver.x()[..n]);
-                if is_final || verdict.claim.status != Status::Stalled {
-                    output.finish(slot, units, &data.settings, &verdict, (budget.used, products));
+                if is_last_resort || evaluation.report.status != Status::Stalled {
+                    output.finish(
+                        slot,
+                        units,
+                        &data.settings,
+                        &evaluation,
+                        (budget.used, products),
+                    );
                     break;
                 }
                 if self.pencil.is_none() {
@@ -237,7 +271,13 @@ impl ImplicitSolver {
                     products += spent;
                 }
                 if let Some(Some(pencil)) = &mut self.pencil {
-                    output.finish(slot, units, &data.settings, &verdict, (budget.used, products));
+                    output.finish(
+                        slot,
+                        units,
+                        &data.settings,
+                        &evaluation,
+                        (budget.used, products),
+                    );
                     if output.is_unproved(slot) {
                         refined::solve_again(pencil, data, item, (&mut output, slot))?;
                     }
@@ -248,66 +288,71 @@ impl ImplicitSolver {
         Ok(())
     }
 
-    /// Lanczos while it costs less than factorising would, then factorisation if the fill allows.
-    /// Returns the products too.
+    /// Solves the problem for the loaded b, and also returns the number of products. Unless the
+    /// caller chose the method or this `is_last_resort`, Lanczos runs only for as long as it is
+    /// likely to cost less than factorising. A sparse matrix is then factorised, if its fill
+    /// allows.
     fn attempt(
         &mut self,
         a: &dyn Operator,
-        form: &Form<'_>,
-        data: &Data<'_>,
-        is_final: bool,
+        form: &StandardForm<'_>,
+        data: &SphereArguments<'_>,
+        is_last_resort: bool,
         budget: &mut Budget,
-    ) -> Result<(Verdict, usize)> {
+    ) -> Result<(Evaluation, usize)> {
         let n = data.b.columns();
         let product =
             |x: &[f64], out: &mut [f64]| form.apply(a, x, out, &mut self.scratch.borrow_mut());
-        let amplification = form.metric.as_ref().map_or(1.0, |metric| metric.amplification);
-        let rounding = Rounding { amplification, measurable: true, is_final };
+        let metric_condition = form.metric.as_ref().map_or(1.0, |metric| metric.metric_condition);
+        let rounding = RoundingModel { metric_condition, measurable: true, is_last_resort };
         let problem =
-            Problem::new(n, &product, form.spectrum, &self.b[0], &data.settings, rounding);
+            StandardProblem::new(n, &product, form.spectrum, &self.b[0], &data.settings, rounding);
         let limit = budget.limit;
-        let trial = if form.sparse.is_some() { 60 + 2 * n.isqrt() } else { 200 + 4 * n };
-        let has_choice =
-            !is_final && data.settings.method == SphereMethod::Auto && limit > 2 * trial;
-        if has_choice {
-            budget.limit = trial;
+        let lanczos_limit = if form.sparse.is_some() { 60 + 2 * n.isqrt() } else { 200 + 4 * n };
+        let may_switch = !is_last_resort
+            && data.settings.method == SphereMethod::Auto
+            && limit > 2 * lanczos_limit;
+        if may_switch {
+            budget.limit = lanczos_limit;
         }
-        let mut verdict = self.solver.by_products(&problem, None, budget)?;
+        let mut evaluation = self.solver.by_products(&problem, None, budget)?;
         budget.limit = limit;
-        if has_choice && !verdict.claim.status.converged() {
-            verdict.claim.status = Status::Stalled;
-            if let (Some(sparse), None) = (&form.sparse, &self.triangles) {
+        if may_switch && !evaluation.report.status.converged() {
+            evaluation.report.status = Status::Stalled;
+            if let (Some(sparse), None) = (&form.sparse, &self.sparse_pencil) {
                 let metric = form.metric.as_ref().map(|metric| &metric.matrix);
-                self.triangles = Some(Triangles::analyse(sparse, form.factor, metric)?);
+                self.sparse_pencil = Some(SparsePencil::analyse(sparse, form.factor, metric)?);
             }
-            match &mut self.triangles {
-                Some(Some(triangles)) => {
+            match &mut self.sparse_pencil {
+                Some(Some(sparse_pencil)) => {
                     let metric = form.metric.as_ref();
-                    let mut shifted = SparseShift { triangles, metric, scratch: memory::zeros(n)? };
-                    verdict = self.solver.by_factorisation(&problem, &mut shifted, budget)?;
+                    let mut shifted =
+                        SparseShift { sparse_pencil, metric, scratch: memory::zeros(n)? };
+                    evaluation = self.solver.by_factorisation(&problem, &mut shifted, budget)?;
                 }
                 Some(None) => self.pencil = Some(None),
                 None => {}
             }
         }
-        Ok((verdict, problem.products()))
+        Ok((evaluation, problem.products()))
     }
 }
 
-/// R⁻¹AR⁻ᵀ + λI, whose inverse is Rᵀ(A + λM)⁻¹R, where R = MR⁻ᵀ.
+/// Solves systems with R⁻¹AR⁻ᵀ + λI by a sparse factorisation of A + λM. The inverse is
+/// Rᵀ(A + λM)⁻¹R, and is applied with R = MR⁻ᵀ and Rᵀ = R⁻¹M.
 struct SparseShift<'a> {
-    triangles: &'a mut Triangles,
+    sparse_pencil: &'a mut SparsePencil,
     scratch: Vec<f64>,
     metric: Option<&'a Metric>,
 }
 
-impl Shifted for SparseShift<'_> {
+impl ShiftedFactorisation for SparseShift<'_> {
     fn factorise(&mut self, multiplier: f64) -> Result<bool> {
-        self.triangles.factorise(multiplier, |_| 0.0)
+        self.sparse_pencil.factorise(multiplier, |_| 0.0)
     }
 
     fn solve(&mut self, x: &mut [f64]) -> Result<()> {
-        let factors = &self.triangles.factors;
+        let factors = &self.sparse_pencil.factors;
         let scratch = &mut self.scratch;
         let Some(Metric { matrix, root, .. }) = self.metric else { return factors.solve(x) };
         root.solve_transpose(x);

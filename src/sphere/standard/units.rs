@@ -1,49 +1,64 @@
-//! From the caller's b and radius to the standard form, and from its answer back.
+//! Converts b and the radius to the standard form, and its answer back to the caller's units.
+//!
+//! Let the metric be M = 2^m·LLᵀ, and ρ = radius/2^(m/2). Substituting x = ρL⁻ᵀz turns the
+//! constraint into ‖z‖ = 1 or ‖z‖ ≤ 1. Dividing the objective by ±ρ²·2^e gives the matrix
+//! ±L⁻¹AL⁻ᵀ/2^e and the linear term ±L⁻¹b/(ρ·2^e), with the minus sign for a maximisation. The
+//! exponent e makes the matrix moderate in size. Exponents are carried as integers, so that no
+//! intermediate result overflows.
+//!
+//! An *item* is the index of a problem in the batch, and a *slot* its index in one thread's part of
+//! the output.
 
-use super::problem::{Claim, Goal, Settings, Verdict};
+use super::problem::{Evaluation, Goal, MethodReport, Settings};
 use crate::batch::{Entries, Evidence, Items, Rows, split_by_fields};
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
 use crate::linalg::vector;
 use crate::runtime::memory;
 use crate::{Result, Status};
 
-/// Beyond 2 to this power times ‖A‖, b alone decides the answer, and is scaled down to it.
-const DOMINANT: i32 = 100;
-/// Below 2 to minus this power times ‖A‖, the square of b could underflow, so a ball is shrunk until
-/// b has the size of the next.
-const FAINTEST: i32 = 470;
-const FAINT: i32 = 450;
+/// If ‖b‖ exceeds ‖A‖ by more than 2 to this power in standard form, A has no effect on the answer.
+/// Then b is scaled down to that ratio, which keeps it in range.
+const LARGEST_B_EXPONENT: i32 = 100;
+/// If ‖b‖ is below ‖A‖ by more than 2 to this power in standard form, its square could underflow.
+/// The radius of a ball is then reduced, which makes b larger in standard form.
+const UNDERFLOW_EXPONENT: i32 = 470;
+/// After that reduction, ‖b‖ is below ‖A‖ by 2 to this power.
+const RESCALED_EXPONENT: i32 = 450;
 
-/// How a matrix in standard form relates to the caller's: with M = 2^`metric`·LLᵀ, it is
-/// ±L⁻¹AL⁻ᵀ/2^`matrix`.
+/// The powers of two that relate a matrix in standard form to the caller's A and M.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Exponents {
+    /// The matrix in standard form is ±L⁻¹AL⁻ᵀ divided by 2 to this power.
     pub matrix: i32,
-    /// Even.
+    /// The even m in M = 2^m·LLᵀ.
     pub metric: i32,
+    /// Whether A = 0, in which case b alone sets the scale.
     pub matrix_is_zero: bool,
 }
 
-/// The arguments that differ from item to item under one matrix.
-pub(crate) struct Data<'a> {
+/// The arguments of a batch other than its matrices.
+pub(crate) struct SphereArguments<'a> {
     pub b: Items<'a>,
     pub radius: Items<'a>,
     pub settings: Settings,
 }
 
+/// The scale factors of one item, which convert its answer back.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Units {
-    /// The radius in the metric LLᵀ is `mantissa`·2^`radius`.
+    /// ρ is `mantissa`·2^`radius`, with the mantissa in [1, 2).
     mantissa: f64,
     radius: i32,
-    /// The objective was divided by the squared radius and by 2^`objective`.
+    /// The exponent e: the objective was divided by ρ²·2^e.
     objective: i32,
+    /// The exponent m of the metric.
     metric: i32,
-    /// The powers of two taken off a ball's radius, beside which b would have underflowed.
+    /// The radius of a ball was divided by 2 to this power, to keep b from underflowing.
     shrunk: i32,
 }
 
-pub(crate) struct Output<'a> {
+/// The part of the arrays of a [`SphereBatch`](crate::SphereBatch) that one thread fills.
+pub(crate) struct SphereOutput<'a> {
     pub x: Rows<'a>,
     pub value: &'a mut [f64],
     pub multiplier: &'a mut [f64],
@@ -51,13 +66,17 @@ pub(crate) struct Output<'a> {
     pub hard_case: &'a mut [bool],
     pub matvecs: &'a mut [usize],
     pub certified: &'a mut [bool],
+    /// The status, the iterations and the optimality.
     pub evidence: Entries<'a>,
 }
-split_by_fields!(Output: x, value, multiplier, on_boundary, hard_case, matvecs, certified, evidence);
+split_by_fields!(
+    SphereOutput: x, value, multiplier, on_boundary, hard_case, matvecs, certified, evidence
+);
 
-impl Data<'_> {
-    /// Reads b in standard form; `whiten` applies L⁻¹. `None` if that settled the item, which is
-    /// then written to `output` at `slot`.
+impl SphereArguments<'_> {
+    /// Reads an item's b in standard form, and returns its scale factors. `whiten` must apply L⁻¹.
+    /// Returns `None` if nothing is left to solve, because the item is skipped for a NaN, or its
+    /// radius or dimension is zero. Its result has then been written to `output` at `slot`.
     #[inline]
     pub fn read(
         &self,
@@ -65,7 +84,7 @@ impl Data<'_> {
         exponents: Exponents,
         whiten: impl FnOnce(&mut [f64]),
         b: &mut [f64],
-        (output, slot): (&mut Output<'_>, usize),
+        (output, slot): (&mut SphereOutput<'_>, usize),
     ) -> Result<Option<Units>> {
         let mut radius = [0.0];
         let policy = self.settings.nan_policy;
@@ -97,18 +116,20 @@ impl Data<'_> {
         let mantissa = times_power_of_two(radius, -exponent_of(radius));
         let radius = exponent_of(radius) - exponents.metric / 2;
         let size = scaling::norm(b);
+        // The binary exponent of ‖L⁻¹b‖/ρ, to be compared with that of the matrix.
         let relative = given - radius + exponent_of(size);
-        let lost = goal == Goal::Ball
+        let would_underflow = goal == Goal::Ball
             && size > 0.0
             && !exponents.matrix_is_zero
-            && relative < exponents.matrix - FAINTEST;
-        let shrunk = if lost { exponents.matrix - FAINT - relative } else { 0 };
+            && relative < exponents.matrix - UNDERFLOW_EXPONENT;
+        let shrunk =
+            if would_underflow { exponents.matrix - RESCALED_EXPONENT - relative } else { 0 };
         let radius = radius - shrunk;
         let relative = relative + shrunk;
         let objective = match exponents {
             _ if size == 0.0 => exponents.matrix,
             Exponents { matrix_is_zero: true, .. } => relative,
-            _ => exponents.matrix.max(relative - DOMINANT),
+            _ => exponents.matrix.max(relative - LARGEST_B_EXPONENT),
         };
         vector::scale(goal.sign() / mantissa, b);
         scaling::shift(b, given - radius - objective);
@@ -116,8 +137,8 @@ impl Data<'_> {
     }
 }
 
-/// An answer that was written, back in standard form.
-pub(crate) struct Earlier {
+/// An answer that was written to the output, converted to standard form again for another method.
+pub(crate) struct EarlierAnswer {
     pub x: Vec<f64>,
     pub multiplier: f64,
     pub on_boundary: bool,
@@ -125,27 +146,29 @@ pub(crate) struct Earlier {
     pub matvecs: usize,
 }
 
-impl Output<'_> {
-    /// Whether the item's method ended without a proof, though with a point and iterations to spare.
+impl SphereOutput<'_> {
+    /// Whether the item ended as `Stalled` with a finite x, so that a more accurate method can go
+    /// on from it.
     #[inline]
     pub fn is_unproved(&mut self, slot: usize) -> bool {
         self.evidence.0[slot] == Status::Stalled && scaling::largest(self.x.row(slot)).is_some()
     }
 
-    /// Undoes [`Self::finish`], for unknowns that were divided by `scales`.
+    /// Reads back the answer that [`Self::finish`] wrote, in the standard form given by `units`,
+    /// and with each unknown divided by its entry of `scales`.
     pub fn earlier(
         &mut self,
         slot: usize,
         units: Units,
         settings: &Settings,
         scales: &[f64],
-    ) -> Result<Earlier> {
+    ) -> Result<EarlierAnswer> {
         let on_boundary = self.on_boundary[slot];
         let radius = units.radius + if on_boundary { units.shrunk } else { 0 };
         let x = self.x.row(slot).iter().zip(scales);
         let multiplier = settings.goal.sign() * self.multiplier[slot];
         let multiplier = times_power_of_two(multiplier, units.metric - units.objective);
-        Ok(Earlier {
+        Ok(EarlierAnswer {
             x: memory::collect(
                 x.map(|(&x, scale)| times_power_of_two(x, -radius) / units.mantissa / scale),
             )?,
@@ -156,6 +179,7 @@ impl Output<'_> {
         })
     }
 
+    /// Writes NaN for an item that is skipped.
     pub fn skip(&mut self, slot: usize) {
         self.x.row(slot).fill(f64::NAN);
         self.value[slot] = f64::NAN;
@@ -163,49 +187,54 @@ impl Output<'_> {
         self.evidence.record(slot, Evidence::SKIPPED);
     }
 
-    /// The only feasible point is 0, which no finite multiplier holds against a pull.
-    fn origin(&mut self, slot: usize, settings: &Settings, radius: f64, pulled: bool) {
-        self.multiplier[slot] = if pulled { settings.goal.sign() * f64::INFINITY } else { 0.0 };
+    /// Writes the result where x = 0 is the only feasible point. If b ≠ 0, no finite λ satisfies
+    /// (A + λM)x = −b, so the multiplier is infinite.
+    fn origin(&mut self, slot: usize, settings: &Settings, radius: f64, b_is_nonzero: bool) {
+        self.multiplier[slot] =
+            if b_is_nonzero { settings.goal.sign() * f64::INFINITY } else { 0.0 };
         self.on_boundary[slot] = radius == 0.0;
         self.certified[slot] = settings.certify;
         self.evidence
             .record(slot, Evidence { status: Status::Converged, iterations: 0, optimality: 0.0 });
     }
 
-    /// Writes an answer whose x, already multiplied by L⁻ᵀ, is in its row.
+    /// Converts an answer to the caller's units, and writes it. The slot's row of x must hold L⁻ᵀz.
     #[inline]
     pub fn finish(
         &mut self,
         slot: usize,
         mut units: Units,
         settings: &Settings,
-        verdict: &Verdict,
+        evaluation: &Evaluation,
         (iterations, matvecs): (usize, usize),
     ) {
-        let Claim { mut status, on_boundary, certified, .. } = verdict.claim;
+        let MethodReport { mut status, on_boundary, certified, .. } = evaluation.report;
         let x = self.x.row(slot);
         let sign = settings.goal.sign();
         if units.shrunk > 0 && on_boundary {
-            // Negative curvature leads straight on to the true boundary; a flat direction may not.
+            // The reduced ball's boundary was reached. If λ > 0, that is along negative curvature,
+            // and the solution scales up to the true radius. Along zero curvature it may not.
             units.radius += units.shrunk;
-            status = if verdict.multiplier > 1e-100 { status } else { Status::Stalled };
+            status = if evaluation.multiplier > 1e-100 { status } else { Status::Stalled };
         }
         x.iter_mut().for_each(|x| *x = times_power_of_two(*x * units.mantissa, units.radius));
         if !x.iter().all(|x| x.is_finite()) {
             status = Status::Stalled;
         }
-        let short = exponent_of(verdict.length);
-        let length = times_power_of_two(verdict.length, -short) * units.mantissa;
+        let length_exponent = exponent_of(evaluation.length);
+        let length = times_power_of_two(evaluation.length, -length_exponent) * units.mantissa;
+        // Adding 0.0 turns −0 into +0.
         self.value[slot] = times_power_of_two(
-            sign * verdict.curvature * length * length,
-            units.objective + 2 * (units.radius + short),
+            sign * evaluation.scaled_value * length * length,
+            units.objective + 2 * (units.radius + length_exponent),
         ) + 0.0;
         self.multiplier[slot] =
-            times_power_of_two(sign * verdict.multiplier, units.objective - units.metric) + 0.0;
+            times_power_of_two(sign * evaluation.multiplier, units.objective - units.metric) + 0.0;
         self.on_boundary[slot] = on_boundary;
-        self.hard_case[slot] = verdict.hard_case;
+        self.hard_case[slot] = evaluation.hard_case;
         self.matvecs[slot] = matvecs;
         self.certified[slot] = certified && settings.certify && status.converged();
-        self.evidence.record(slot, Evidence { status, iterations, optimality: verdict.optimality });
+        self.evidence
+            .record(slot, Evidence { status, iterations, optimality: evaluation.optimality });
     }
 }
