@@ -1,6 +1,6 @@
 //! The order in which the methods are tried on one item, and the status that results.
 
-use super::cascade::{Cascade, Proposal};
+use super::fast::{Cascade, Proposal};
 use super::general::General;
 use super::problem::Problem;
 use crate::linalg::{Panel, vector};

@@ -4,10 +4,10 @@
 //! stands if it has a cheap proof, and otherwise is the start for the [`general`] solver.
 //! [`resumable`] takes one item through them.
 
-mod anchor;
 mod blocks;
-mod cascade;
 mod classic;
+mod elimination;
+mod fast;
 mod general;
 pub(crate) mod gram;
 mod methods;

@@ -1,7 +1,7 @@
 //! One item as the dense methods see it: with a total, its columns are anchored, and the methods
 //! need know no more of it. Vectors are padded as in [`Panel`].
 
-use super::anchor::Anchor;
+use super::elimination::Anchor;
 use crate::Result;
 use crate::linalg::{Panel, vector};
 use crate::nnls::matrix::Dense;

@@ -4,11 +4,11 @@
 //! r = b − Ax, the gradient in b is Wp and that in A is Wr·uᵀ − Wp·xᵀ. The resumable solver applies H⁻¹,
 //! along the directions that keep a total if there is one.
 
-mod face;
+mod adjoint;
 
 use ndarray::ArrayD;
 
-use self::face::{Arguments, Face};
+use self::adjoint::{Arguments, Face};
 use super::NnlsOptions;
 use super::call::request::{Call, Request};
 use crate::batch::{Argument, Batch, Items, Upstream};

@@ -1,9 +1,9 @@
 //! Moré and Toraldo's method (1991): a projected gradient step to choose a face, then a projected
 //! Newton step on it. Once there are factors, block pivoting is tried first.
 
+use super::acceptance::Verdict;
 use super::newton::{Newton, Pivots};
 use super::point::{Point, Problem};
-use super::verdict::Verdict;
 use crate::linalg::{scaling, vector};
 use crate::nnls::call::plan::Iteration;
 use crate::nnls::model::kkt::{self, EXCESS, Quality};

@@ -1,10 +1,10 @@
 //! Least squares on a sparse matrix or an operator, which are never made dense when large.
 
+mod acceptance;
+mod constrained;
 mod descent;
 mod newton;
 mod point;
 mod solve;
-mod subject;
-mod verdict;
 
 pub(crate) use solve::{Iterative, Outcome};

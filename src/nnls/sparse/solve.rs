@@ -1,8 +1,8 @@
 //! Takes one item to the iterative method and back.
 
+use super::constrained;
 use super::descent::Descent;
 use super::point::Problem;
-use super::subject;
 use crate::batch::Evidence;
 use crate::linalg::scaling::{self, Magnitude};
 use crate::nnls::call::plan::Iteration;
@@ -125,7 +125,7 @@ impl SparseSolver<'_, '_> {
         if let (Products::Sparse(sparse), Some(polyhedron)) = (a, &request.polyhedron) {
             let mut budget = Budget::outermost(request.options.max_iter.unwrap_or(MOST_ITERATIONS));
             let x = descent.prepare(problem)?;
-            let (rnorm, mut evidence) = subject::solve(
+            let (rnorm, mut evidence) = constrained::solve(
                 problem,
                 (sparse.entries(), polyhedron),
                 item.exponent,

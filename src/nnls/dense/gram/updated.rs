@@ -10,7 +10,7 @@ use super::active_set::{self, Ending, Face, Reach};
 use super::certify::Factor;
 use crate::linalg::Panel;
 use crate::linalg::vector::{self, Rotation};
-use crate::nnls::dense::anchor::Anchor;
+use crate::nnls::dense::elimination::Anchor;
 use crate::nnls::dense::problem::Problem;
 use crate::numerics::lanes::{Lanes, MOST_LANES};
 use crate::numerics::tolerances::UNIT_ROUNDING;

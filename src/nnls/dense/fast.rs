@@ -1,7 +1,7 @@
 //! The methods that go before the general solver: those on the Gram matrix, which are fast but
 //! cannot resolve nearly dependent columns, and Li and Zhang's. They know bounds and a total.
 
-use super::anchor::Anchor;
+use super::elimination::Anchor;
 use super::gram::active_set::Reach;
 use super::gram::certify::{Certifier, Factor};
 use super::gram::pivoted::CholeskyFace;
