@@ -8,7 +8,7 @@ use crate::{Result, Status};
 pub(crate) const CHANCES: usize = 6;
 
 /// A point, which need not be feasible, and the set of columns that are free to move.
-pub(crate) trait Faces {
+pub(crate) trait FreeSetSolver {
     /// Sets the pull at x, and returns the size below which a pull or a step is rounding.
     fn measure(&mut self) -> Result<f64>;
     /// x, the pull and which columns are free.
@@ -28,7 +28,7 @@ pub(crate) struct Limits {
 
 /// Pivots to the optimum, or leaves a point that may not be feasible. `infeasible` is scratch.
 pub(crate) fn run(
-    faces: &mut impl Faces,
+    solver: &mut impl FreeSetSolver,
     constraints: &Constraints,
     mut limits: Limits,
     infeasible: &mut Vec<usize>,
@@ -38,12 +38,12 @@ pub(crate) fn run(
     let mut chances = CHANCES;
     let mut solved = false;
     loop {
-        let noise = faces.measure()?;
-        let (x, pull, free) = faces.state();
+        let noise = solver.measure()?;
+        let (x, descent, free) = solver.state();
         infeasible.clear();
         infeasible.extend((0..free.len()).filter(|&j| {
             let beyond = || (constraints.clip(j, x[j]) - x[j]).abs();
-            noise < if free[j] { beyond() } else { constraints.violation(j, x[j], pull[j]) }
+            noise < if free[j] { beyond() } else { constraints.violation(j, x[j], descent[j]) }
         }));
         if !solved {
             // The start is no face's minimiser, so its count says nothing.
@@ -63,8 +63,8 @@ pub(crate) fn run(
         if !budget.spend() {
             return Ok(Status::MaxIter);
         }
-        exchange(infeasible, pull, limits.rank, free);
-        solved = faces.minimise(budget)?;
+        exchange(infeasible, descent, limits.rank, free);
+        solved = solver.minimise(budget)?;
         if !solved {
             return Ok(Status::Stalled);
         }
@@ -72,13 +72,13 @@ pub(crate) fn run(
 }
 
 /// Flips the infeasible columns. A face holds at most `rank`, so the weakest pulls may wait.
-fn exchange(infeasible: &mut Vec<usize>, pull: &[f64], rank: usize, free: &mut [bool]) {
+fn exchange(infeasible: &mut Vec<usize>, descent: &[f64], rank: usize, free: &mut [bool]) {
     let leaving = infeasible.iter().filter(|&&j| free[j]).count();
     let staying = free.iter().filter(|&&free| free).count() - leaving;
     let allowed = leaving.saturating_add(rank.saturating_sub(staying));
     if infeasible.len() > allowed {
         infeasible.sort_unstable_by(|&i, &j| {
-            free[j].cmp(&free[i]).then(pull[j].abs().total_cmp(&pull[i].abs()))
+            free[j].cmp(&free[i]).then(descent[j].abs().total_cmp(&descent[i].abs()))
         });
         infeasible.truncate(allowed);
     }

@@ -96,7 +96,7 @@ pub fn lawson_hanson<'a>(
     let options = NnlsOptions::default();
     let mut unique = false;
     let ours = solve_and_inspect(Route::dense(a.clone()), call(b.clone(), &options), |worker| {
-        unique = worker.blocks.storage.is_decisive || worker.matrix.has_full_rank()?;
+        unique = worker.blocks.storage.is_certified || worker.matrix.has_full_rank()?;
         Ok(())
     })?;
     let solves =

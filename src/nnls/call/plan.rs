@@ -43,7 +43,7 @@ const LONGEST_IN_LANES: usize = 1 << 16;
 /// Consecutive items with one matrix from which it counts as shared.
 const SHARED_RUN: usize = 16;
 /// Under a tighter limit the active-set method is better than lanes, as all its points are feasible.
-const ROOM_FOR_LANES: usize = 32;
+const TIGHT_ITERATION_LIMIT: usize = 32;
 /// The support beyond which exchanging columns in blocks beats adding them one by one.
 pub(crate) const LARGE_SUPPORT: usize = 32;
 /// Stored entries up to which factorising at once is cheaper than finding out if iterating would do.
@@ -103,7 +103,7 @@ pub(crate) fn with_route<T>(
             solve(Route::dense(Items::matrices("A", (&a.to_dense()?).into())?))
         }
         LinearMap::Sparse(a) if options.nan_policy == NanPolicy::Omit => {
-            solve(Route::Sparse(&Sparse::without_gaps(a)?))
+            solve(Route::Sparse(&Sparse::without_missing_rows(a)?))
         }
         LinearMap::Sparse(a) => solve(Route::Sparse(&Sparse::new(a)?)),
         LinearMap::Operator(a) if must_be_dense || is_worth_its_entries(a, options) => {
@@ -118,17 +118,17 @@ pub(crate) fn needs_entries(options: &NnlsOptions<'_>, is_bounded: bool) -> bool
     let has_total = options.total.is_some() || options.totals.is_some();
     options.method != NnlsMethod::Auto
         || (is_bounded && has_total)
-        || scores_faces(options)
+        || needs_degrees_of_freedom(options)
         || options.subject_to.is_some()
 }
 
 /// Whether `subject_to` is better met on a sparse factorisation.
 fn has_sparse_rows(a: &SparseMatrix, options: &NnlsOptions<'_>) -> bool {
-    options.subject_to.is_some() && !scores_faces(options) && a.shape().1 > NARROW
+    options.subject_to.is_some() && !needs_degrees_of_freedom(options) && a.shape().1 > NARROW
 }
 
 /// Whether a rule needs the Gram matrix of each face.
-fn scores_faces(options: &NnlsOptions<'_>) -> bool {
+fn needs_degrees_of_freedom(options: &NnlsOptions<'_>) -> bool {
     matches!(options.rule, Some(RidgeRule::Gcv))
 }
 
@@ -186,7 +186,7 @@ pub(crate) fn uses_lanes(stack: &Stack<'_>, request: &Request<'_>) -> bool {
         && request.options.rule.is_none()
         && request.roughness.is_none()
         && request.polyhedron.is_none()
-        && request.options.max_iter.is_none_or(|limit| limit > ROOM_FOR_LANES)
+        && request.options.max_iter.is_none_or(|limit| limit > TIGHT_ITERATION_LIMIT)
         && (1..=if shares_gram { NARROW_LANES } else { WIDE_LANES }).contains(&n)
         && (1..=LONGEST_IN_LANES).contains(&m)
         && (stack.is_reused || m * n <= LARGEST_OWN_IN_LANES)
@@ -233,7 +233,7 @@ pub(crate) fn dense_limit(rows: usize, n: usize, options: &NnlsOptions<'_>) -> u
 
 /// How a sparse matrix or an operator is iterated on.
 #[derive(Clone, Copy)]
-pub(crate) struct Iteration {
+pub(crate) struct IterationPlan {
     pub limit: usize,
     /// The iterations after which the normal equations are factorised, if the fill allows.
     pub trial: usize,
@@ -245,7 +245,7 @@ pub(crate) struct Iteration {
     pub proof_is_cheap: bool,
 }
 
-impl Iteration {
+impl IterationPlan {
     pub fn choose(a: Products<'_>, penalised: bool, options: &NnlsOptions<'_>) -> Self {
         let (m, n) = a.shape();
         let cost = a.cost_of_factors();

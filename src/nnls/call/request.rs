@@ -74,11 +74,11 @@ impl<'a> Request<'a> {
     fn check(&self, n: usize) -> Result<()> {
         let bounds =
             self.bounds.as_deref().into_iter().flatten().filter(|bound| bound.columns() != 1);
-        if let Some(misfit) =
+        if let Some(wrong) =
             self.x0.as_deref().into_iter().chain(bounds).find(|given| given.columns() != n)
         {
             return Err(
-                misfit.misshapen(format_args!("must have {n} entries for each problem, like x"))
+                wrong.misshapen(format_args!("must have {n} entries for each problem, like x"))
             );
         }
         if self.options.total.is_some_and(|total| total > 0.0 && n == 0) {

@@ -8,7 +8,7 @@ use super::stack::{Schedule, Stack};
 use crate::nnls::dense::{Blocks, InLanes};
 use crate::nnls::matrix::{Dense, Products, Sparse, Unweighted, WeightedOperator, estimate_scales};
 use crate::nnls::model::weights::Weights;
-use crate::nnls::sparse::{Iterative, Outcome};
+use crate::nnls::sparse::{IterativeSolver, Outcome};
 use crate::runtime::memory;
 use crate::{Error, Result};
 
@@ -16,7 +16,7 @@ use crate::{Error, Result};
 pub(crate) struct Worker {
     pub blocks: Blocks,
     lanes: InLanes,
-    iterative: Iterative,
+    iterative: IterativeSolver,
     schedule: Schedule,
     left_over: Schedule,
     pub matrix: Dense,
@@ -168,7 +168,7 @@ impl Worker {
     ) -> Result<()> {
         if self.take_new_roots()? {
             self.weighted_sparse = None;
-            self.iterative = Iterative::default();
+            self.iterative = IterativeSolver::default();
         }
         let Self { iterative, blocks, weighted_sparse, roots, .. } = self;
         match a {
@@ -188,7 +188,7 @@ impl Worker {
 
 /// `roots` are those that the rows of `a` were multiplied by.
 fn iterate(
-    iterative: &mut Iterative,
+    iterative: &mut IterativeSolver,
     blocks: &mut Blocks,
     (a, roots): (Products<'_>, Option<&[f64]>),
     item: usize,

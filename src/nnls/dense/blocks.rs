@@ -1,6 +1,6 @@
 //! Takes right-hand sides of one dense matrix, a block at a time, to the methods and back.
 
-use super::resumable::{DenseSolver, Storage, Target};
+use super::resumable::{DenseSolver, DenseStorage, RightHandSide};
 use crate::Result;
 use crate::linalg::Panel;
 use crate::linalg::scaling::{self, Magnitude};
@@ -21,7 +21,7 @@ pub(crate) struct Blocks {
     /// The size of each b; `None` for one that is not finite.
     sizes: [Option<Magnitude>; BLOCK],
     correlations: Panel,
-    pub storage: Storage,
+    pub storage: DenseStorage,
 }
 
 impl Blocks {
@@ -89,7 +89,8 @@ impl Blocks {
             job.output.skip(slot);
             return Ok(());
         };
-        let target = Target { b: &self.b[place], size, correlations: &self.correlations[place] };
+        let target =
+            RightHandSide { b: &self.b[place], size, correlations: &self.correlations[place] };
         let answer = [job.output.x.row(slot), job.output.multipliers.row(slot)];
         let mut solver = DenseSolver::new(&mut self.storage, matrix, request, target, answer);
         let rows = || rows_kept(roots, request.b.columns());

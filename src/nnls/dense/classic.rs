@@ -26,7 +26,7 @@ pub(crate) fn solve_classically(
     ours: NnlsResult,
     limit: Option<usize>,
 ) -> Result<NnlsResult> {
-    let mut classic = Classic::new(a, b)?;
+    let mut classic = LawsonHanson::new(a, b)?;
     let mut budget = Budget::outermost(limit.unwrap_or(plan::dense_limit(
         0,
         a.columns(),
@@ -35,7 +35,7 @@ pub(crate) fn solve_classically(
     let status = classic.run(&mut budget)?;
     let (x, rnorm) = classic.finish();
     let b = b.to_vec(0)?;
-    let quality = judge(a, &b, &x)?;
+    let quality = kkt_quality(a, &b, &x)?;
     let as_good = status.converged()
         && quality.passes()
         && quality.rnorm <= ours.rnorm + AS_GOOD * scaling::norm(&b);
@@ -51,7 +51,7 @@ pub(crate) fn solve_classically(
     Ok(if as_good || (limit.is_some() && !status.converged()) { theirs } else { ours })
 }
 
-fn judge(a: &Items<'_>, b: &[f64], x: &[f64]) -> Result<Quality> {
+fn kkt_quality(a: &Items<'_>, b: &[f64], x: &[f64]) -> Result<Quality> {
     let mut columns = Panel::default();
     a.read_columns(0, &mut columns)?;
     let mut residual = memory::collect(b.iter().copied())?;
@@ -63,10 +63,10 @@ fn judge(a: &Items<'_>, b: &[f64], x: &[f64]) -> Result<Quality> {
     let violation =
         |j: usize| kkt::violation(x[j], vector::dot(&residual, &columns[j]), (0.0, f64::INFINITY));
     let optimality = kkt::optimality((0..x.len()).map(|j| (violation(j), scale)));
-    Ok(Quality { rnorm: scaling::norm(&residual), optimality, decisive: false })
+    Ok(Quality { rnorm: scaling::norm(&residual), optimality, is_certified: false })
 }
 
-struct Classic {
+struct LawsonHanson {
     /// QᵀA, which is upper triangular on the free columns.
     columns: Panel,
     /// Qᵀb.
@@ -75,7 +75,7 @@ struct Classic {
     order: Vec<usize>,
     free: usize,
     x: Vec<f64>,
-    pull: Vec<f64>,
+    correlations: Vec<f64>,
     /// The face's minimiser.
     target: Vec<f64>,
     reflector: Vec<f64>,
@@ -83,7 +83,7 @@ struct Classic {
     exponents: [i32; 2],
 }
 
-impl Classic {
+impl LawsonHanson {
     /// For finite arguments of matching shapes.
     pub fn new(a: &Items<'_>, b: &Items<'_>) -> Result<Self> {
         let mut columns = Panel::default();
@@ -103,7 +103,7 @@ impl Classic {
             order,
             free: 0,
             x: memory::zeros(n)?,
-            pull: memory::zeros(n)?,
+            correlations: memory::zeros(n)?,
             target: memory::zeros(a.rows())?,
             reflector: memory::zeros(a.rows())?,
             exponents,
@@ -117,11 +117,11 @@ impl Classic {
                 if !budget.spend() {
                     return Ok(Status::MaxIter);
                 }
-                self.solve_face();
+                self.solve_free_set();
                 let Some(blocker) = self.advance() else { break };
                 self.remove(blocker)?;
-                while let Some(spent) = (0..self.free).find(|&k| self.x[self.order[k]] <= 0.0) {
-                    self.remove(spent)?;
+                while let Some(at_zero) = (0..self.free).find(|&k| self.x[self.order[k]] <= 0.0) {
+                    self.remove(at_zero)?;
                 }
             }
         }
@@ -141,10 +141,10 @@ impl Classic {
         let k = self.free;
         let m = self.b.len();
         for &j in &self.order[k..] {
-            self.pull[j] = vector::dot(&self.b[k..], &self.columns[j][k..m]);
+            self.correlations[j] = vector::dot(&self.b[k..], &self.columns[j][k..m]);
         }
         interrupt::poll(4 * (m - k) * self.order.len())?;
-        while let Some(position) = self.strongest() {
+        while let Some(position) = self.most_correlated() {
             let j = self.order[position];
             if self.reflect_onto(j) {
                 self.order.swap(k, position);
@@ -154,18 +154,18 @@ impl Classic {
                 }
                 return Ok(true);
             }
-            self.pull[j] = 0.0;
+            self.correlations[j] = 0.0;
         }
         Ok(false)
     }
 
     /// The position of the first fixed column with the greatest positive pull.
-    fn strongest(&self) -> Option<usize> {
+    fn most_correlated(&self) -> Option<usize> {
         let mut greatest = 0.0;
         let mut found = None;
         for (position, &j) in self.order.iter().enumerate().skip(self.free) {
-            if self.pull[j] > greatest {
-                greatest = self.pull[j];
+            if self.correlations[j] > greatest {
+                greatest = self.correlations[j];
                 found = Some(position);
             }
         }
@@ -199,7 +199,7 @@ impl Classic {
     }
 
     /// Step 6.
-    fn solve_face(&mut self) {
+    fn solve_free_set(&mut self) {
         let target = &mut self.target[..self.free];
         target.copy_from_slice(&self.b[..self.free]);
         for (k, &j) in self.order[..self.free].iter().enumerate().rev() {
@@ -210,17 +210,17 @@ impl Classic {
 
     /// Steps 7 to 10: moves toward the target, and returns the position of a column that blocks.
     fn advance(&mut self) -> Option<usize> {
-        let face = || self.order[..self.free].iter().zip(&self.target);
+        let free_set = || self.order[..self.free].iter().zip(&self.target);
         let mut fraction = f64::INFINITY;
         let mut blocker = None;
-        for (position, (&j, &target)) in face().enumerate() {
-            let reach = self.x[j] / (self.x[j] - target);
-            if target <= 0.0 && reach < fraction {
-                fraction = reach;
+        for (position, (&j, &target)) in free_set().enumerate() {
+            let ratio = self.x[j] / (self.x[j] - target);
+            if target <= 0.0 && ratio < fraction {
+                fraction = ratio;
                 blocker = Some(position);
             }
         }
-        for (&j, &target) in face() {
+        for (&j, &target) in free_set() {
             let x = &mut self.x[j];
             *x = if blocker.is_some() { *x + fraction * (target - *x) } else { target };
         }

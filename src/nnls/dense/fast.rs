@@ -1,13 +1,13 @@
 //! The methods that go before the general solver: those on the Gram matrix, which are fast but
 //! cannot resolve nearly dependent columns, and Li and Zhang's. They know bounds and a total.
 
-use super::elimination::Anchor;
-use super::gram::active_set::Reach;
+use super::elimination::Elimination;
+use super::gram::active_set::EarlyStop;
 use super::gram::certify::{Certifier, Factor};
-use super::gram::pivoted::CholeskyFace;
+use super::gram::pivoted::FreshCholesky;
 use super::gram::updated::{self, GramStorage};
 use super::orthogonal::Orthogonal;
-use super::problem::{Judge, Problem};
+use super::problem::{DenseProblem, KktEvaluator};
 use crate::linalg::vector;
 use crate::nnls::NnlsMethod;
 use crate::nnls::call::plan::LARGE_SUPPORT;
@@ -34,43 +34,45 @@ pub(crate) enum Proposal {
 }
 
 /// A fit without a proof.
-pub(crate) struct Trial {
+pub(crate) struct TrialFit {
     pub rnorm: f64,
     /// NaN unless it was asked for.
     pub freedom: f64,
 }
 
 #[derive(Default)]
-pub(crate) struct Cascade {
-    pub judge: Judge,
+pub(crate) struct FastMethods {
+    pub evaluator: KktEvaluator,
     gram: GramStorage,
-    cholesky: CholeskyFace,
+    cholesky: FreshCholesky,
     certifier: Certifier,
     orthogonal: Orthogonal,
-    anchor: Anchor,
+    elimination: Elimination,
     step: Vec<f64>,
     trial: Vec<f64>,
 }
 
-impl Cascade {
+impl FastMethods {
     /// Goes as far as it can from the start `x`, which need not be feasible, or until the objective
     /// is below the square of `cutoff`.
     #[inline(never)]
     pub fn propose(
         &mut self,
-        problem: Problem<'_>,
+        problem: DenseProblem<'_>,
         (method, cutoff): (NnlsMethod, f64),
         x: &mut [f64],
         budget: &mut Budget,
     ) -> Result<Proposal> {
         self.make_feasible(problem, x)?;
-        if kkt::is_far_off(vector::norm_l1(x), problem.size(), || self.judge.rnorm(problem, x))? {
+        if kkt::is_poor_start(vector::norm_l1(x), problem.size(), || {
+            self.evaluator.rnorm(problem, x)
+        })? {
             x.fill(0.0);
             self.make_feasible(problem, x)?;
         }
         if problem.constraints.leave_only_zero() {
-            let rnorm = self.judge.rnorm(problem, x)?;
-            return Ok(Proposal::Refined(Quality { rnorm, optimality: 0.0, decisive: true }));
+            let rnorm = self.evaluator.rnorm(problem, x)?;
+            return Ok(Proposal::Refined(Quality { rnorm, optimality: 0.0, is_certified: true }));
         }
         let (status, refined) = match method {
             NnlsMethod::Orthogonal => match self.orthogonal.solve(problem, x, budget)? {
@@ -79,8 +81,8 @@ impl Cascade {
             },
             _ if !problem.objective.matrix.has_gram => (Status::Stalled, None),
             NnlsMethod::Auto if cutoff > 0.0 => {
-                let enough = self.judge.objective(problem, x)? - cutoff * cutoff;
-                self.on_gram(problem, x, budget, Reach { enough, ..Reach::OPTIMUM })?
+                let enough_decrease = self.evaluator.objective(problem, x)? - cutoff * cutoff;
+                self.on_gram(problem, x, budget, EarlyStop { enough_decrease, ..EarlyStop::NEVER })?
             }
             NnlsMethod::Auto => (Status::Stalled, self.adaptive(problem, x, budget)?),
             NnlsMethod::Pivoting => (Status::Stalled, self.pivot(problem, x, budget)?),
@@ -90,11 +92,11 @@ impl Cascade {
             return Ok(Proposal::Refined(quality));
         }
         self.make_feasible(problem, x)?;
-        if status == Status::Stopped && self.judge.objective(problem, x)? < cutoff * cutoff {
+        if status == Status::Stopped && self.evaluator.objective(problem, x)? < cutoff * cutoff {
             return Ok(Proposal::Ended(status));
         }
         // Columns that cancel each other would bring their rounding into the answer.
-        if kkt::is_long(vector::norm_l1(x), problem.size()) {
+        if kkt::has_cancellation(vector::norm_l1(x), problem.size()) {
             x.fill(0.0);
             self.make_feasible(problem, x)?;
         }
@@ -104,31 +106,32 @@ impl Cascade {
     /// The active-set method on the Gram matrix alone. `None` if that is not enough.
     pub fn try_on_gram(
         &mut self,
-        problem: Problem<'_>,
+        problem: DenseProblem<'_>,
         x: &mut [f64],
         budget: &mut Budget,
         is_scored: bool,
-    ) -> Result<Option<Trial>> {
+    ) -> Result<Option<TrialFit>> {
         self.make_feasible(problem, x)?;
-        if kkt::is_long(vector::norm_l1(x), problem.size()) {
+        if kkt::has_cancellation(vector::norm_l1(x), problem.size()) {
             return Ok(None);
         }
-        let storage = (&mut self.gram, &mut self.anchor, &mut self.step);
+        let storage = (&mut self.gram, &mut self.elimination, &mut self.step);
         let (_, freedom) =
-            updated::on_gram(problem, storage, x, (budget, Reach::OPTIMUM), |_, face, x| {
-                if face.has_unresolved_column(x) || kkt::is_long(vector::norm_l1(x), problem.size())
+            updated::on_gram(problem, storage, x, (budget, EarlyStop::NEVER), |_, free_set, x| {
+                if free_set.has_unresolved_column(x)
+                    || kkt::has_cancellation(vector::norm_l1(x), problem.size())
                 {
                     return Ok(None);
                 }
-                if is_scored { face.freedom().map(Some) } else { Ok(Some(f64::NAN)) }
+                if is_scored { free_set.freedom().map(Some) } else { Ok(Some(f64::NAN)) }
             })?;
-        let trial = |freedom| Ok(Trial { rnorm: self.judge.rnorm(problem, x)?, freedom });
+        let trial = |freedom| Ok(TrialFit { rnorm: self.evaluator.rnorm(problem, x)?, freedom });
         freedom.flatten().map(trial).transpose()
     }
 
     /// Factorises the Gram matrix of the columns that are free at x. Says whether that is accurate;
     /// with a total it is not, since eliminating an unknown from the Gram matrix cancels digits.
-    pub fn factorise(&mut self, problem: Problem<'_>, x: &[f64]) -> Result<bool> {
+    pub fn factorise(&mut self, problem: DenseProblem<'_>, x: &[f64]) -> Result<bool> {
         Ok(problem.objective.matrix.has_gram
             && problem.constraints.total().is_none()
             && self.cholesky.factorise_at(problem, x)?
@@ -136,7 +139,7 @@ impl Cascade {
     }
 
     /// v ← H⁻¹v on the columns that were factorised, and zero on the others.
-    pub fn solve_on_face(&mut self, v: &mut [f64]) {
+    pub fn solve_on_free_set(&mut self, v: &mut [f64]) {
         self.step.clear();
         self.step.extend(self.cholesky.columns().iter().map(|&j| v[j]));
         self.cholesky.solve(&mut self.step);
@@ -145,7 +148,7 @@ impl Cascade {
     }
 
     /// A start with nothing to scale to the total becomes the best vertex.
-    fn make_feasible(&mut self, problem: Problem<'_>, x: &mut [f64]) -> Result<()> {
+    fn make_feasible(&mut self, problem: DenseProblem<'_>, x: &mut [f64]) -> Result<()> {
         let objective = problem.objective;
         let feasible = problem.constraints.make_feasible(&mut x[..problem.order()]);
         let Some(Total { value, weights }) = problem.constraints.total().filter(|_| !feasible)
@@ -156,12 +159,13 @@ impl Cascade {
         if !objective.matrix.has_gram {
             memory::refill(&mut self.step, objective.residual_len(), 0.0)?;
             objective.residual(&[], x, &mut self.step);
-            objective.pull(&self.step, &mut self.trial)?;
+            objective.descent(&self.step, &mut self.trial)?;
         }
         let vertex = |j: usize| value / weights[j];
-        let misfit =
-            |j: usize| vertex(j) * (vertex(j) * objective.scales.live[j] - 2.0 * self.trial[j]);
-        let best = (0..problem.order()).min_by(|&i, &j| misfit(i).total_cmp(&misfit(j)));
+        let objective_change =
+            |j: usize| vertex(j) * (vertex(j) * objective.scales.nonzero[j] - 2.0 * self.trial[j]);
+        let best = (0..problem.order())
+            .min_by(|&i, &j| objective_change(i).total_cmp(&objective_change(j)));
         best.inspect(|&j| x[j] = vertex(j));
         Ok(())
     }
@@ -169,37 +173,37 @@ impl Cascade {
     /// The active-set method while the support is small, and pivoting once it proves large.
     fn adaptive(
         &mut self,
-        problem: Problem<'_>,
+        problem: DenseProblem<'_>,
         x: &mut [f64],
         budget: &mut Budget,
     ) -> Result<Option<Quality>> {
         if problem.inside(x).nth(LARGE_SUPPORT).is_none() {
-            let reach = Reach { largest_support: LARGE_SUPPORT, ..Reach::OPTIMUM };
-            let (status, certified) = self.on_gram(problem, x, budget, reach)?;
+            let early_stop = EarlyStop { largest_support: LARGE_SUPPORT, ..EarlyStop::NEVER };
+            let (status, refined) = self.on_gram(problem, x, budget, early_stop)?;
             if status != Status::Stalled {
-                return Ok(certified);
+                return Ok(refined);
             }
         }
         // Pivoting would compute each row again for every face.
         if problem.objective.matrix.is_on_demand {
-            return Ok(self.on_gram(problem, x, budget, Reach::OPTIMUM)?.1);
+            return Ok(self.on_gram(problem, x, budget, EarlyStop::NEVER)?.1);
         }
         memory::copy(x, &mut self.trial)?;
-        let anchored = problem.anchored(&mut self.anchor, x)?;
-        if self.cholesky.pivot(anchored, &mut self.trial, budget, 0)?.converged() {
+        let reduced = problem.reduced(&mut self.elimination, x)?;
+        if self.cholesky.pivot(reduced, &mut self.trial, budget, 0)?.converged() {
             x.copy_from_slice(&self.trial);
-            return self.certifier.certify(anchored, &self.cholesky, x);
+            return self.certifier.certify(reduced, &self.cholesky, x);
         }
-        Ok(self.on_gram(problem, x, budget, Reach::OPTIMUM)?.1)
+        Ok(self.on_gram(problem, x, budget, EarlyStop::NEVER)?.1)
     }
 
     fn pivot(
         &mut self,
-        problem: Problem<'_>,
+        problem: DenseProblem<'_>,
         x: &mut [f64],
         budget: &mut Budget,
     ) -> Result<Option<Quality>> {
-        let problem = problem.anchored(&mut self.anchor, x)?;
+        let problem = problem.reduced(&mut self.elimination, x)?;
         let status = self.cholesky.pivot(problem, x, budget, SINGLE_EXCHANGES * problem.order())?;
         if status.converged() {
             self.certifier.certify(problem, &self.cholesky, x)
@@ -211,16 +215,16 @@ impl Cascade {
     /// The active-set method on the Gram matrix, and the quality of an answer that was refined.
     fn on_gram(
         &mut self,
-        problem: Problem<'_>,
+        problem: DenseProblem<'_>,
         x: &mut [f64],
         budget: &mut Budget,
-        reach: Reach,
+        early_stop: EarlyStop,
     ) -> Result<(Status, Option<Quality>)> {
-        let storage = (&mut self.gram, &mut self.anchor, &mut self.step);
-        let (status, certified) =
-            updated::on_gram(problem, storage, x, (budget, reach), |anchored, face, x| {
-                self.certifier.certify(anchored, face, x)
+        let storage = (&mut self.gram, &mut self.elimination, &mut self.step);
+        let (status, refined) =
+            updated::on_gram(problem, storage, x, (budget, early_stop), |reduced, free_set, x| {
+                self.certifier.certify(reduced, free_set, x)
             })?;
-        Ok((status, certified.flatten()))
+        Ok((status, refined.flatten()))
     }
 }

@@ -1,11 +1,11 @@
 //! One item as a problem for the general solver of [`crate::qp::dense`], and its answer in the
 //! caller's units. A total is one more row, after those of `subject_to`.
 
-use super::problem::Problem;
+use super::problem::DenseProblem;
 use super::stacked::Stacked;
 use crate::linalg::scaling::{self, times_power_of_two};
 use crate::linalg::{Panel, vector};
-use crate::nnls::model::item::Item;
+use crate::nnls::model::item::ItemParameters;
 use crate::nnls::model::polyhedron::Polyhedron;
 use crate::numerics::tolerances::{AFFORDABLE_CANCELLATION, TOLERANCE};
 use crate::qp::acceptance::{Errors, beyond};
@@ -16,7 +16,7 @@ use crate::{Result, Status};
 
 /// The item in the solver's units, where an unknown is the caller's times 2^`shift`.
 #[derive(Default)]
-struct Converted {
+struct GeneralProblem {
     shift: i32,
     /// See [`Stacked`].
     powers: Vec<f64>,
@@ -30,10 +30,10 @@ struct Converted {
     target: Panel,
 }
 
-impl Converted {
+impl GeneralProblem {
     fn with_problem<T>(
         &self,
-        given: Problem<'_>,
+        given: DenseProblem<'_>,
         work: impl FnOnce(&dense::Problem<'_>) -> Result<T>,
     ) -> Result<T> {
         let objective = given.objective;
@@ -50,23 +50,23 @@ impl Converted {
 }
 
 /// Whether the factors of the dual method have been computed for a ridge and with or without bounds.
-type Key = (f64, bool);
+type FactorKey = (f64, bool);
 
 #[derive(Default)]
-pub(crate) struct General {
-    converted: Converted,
+pub(crate) struct GeneralSolver {
+    converted: GeneralProblem,
     has_rows: bool,
     solver: Solver,
     factors: DualFactors,
     /// What the factors are for, and whether the matrix was conditioned well enough for them.
-    factorised: Option<(Key, bool)>,
+    factorised: Option<(FactorKey, bool)>,
     gram: Panel,
     /// The start, Aᵀb − c or the part of Aᵀb outside the range of AᵀA, and scratch.
     vectors: Panel,
     residual: Panel,
 }
 
-impl General {
+impl GeneralSolver {
     /// Forgets the last call.
     pub fn reset(&mut self) {
         self.has_rows = false;
@@ -79,13 +79,13 @@ impl General {
 
     pub fn load(
         &mut self,
-        problem: Problem<'_>,
-        item: &Item,
+        problem: DenseProblem<'_>,
+        item: &ItemParameters,
         polyhedron: Option<&Polyhedron<'_>>,
     ) -> Result<()> {
         let objective = problem.objective;
         let (scales, n) = (objective.scales, problem.order());
-        let Converted { shift, powers, lengths, norms, linear, bounds, limits, rows, target } =
+        let GeneralProblem { shift, powers, lengths, norms, linear, bounds, limits, rows, target } =
             &mut self.converted;
         // The columns are divided by a power of two in the middle of their range.
         let [least, most] =
@@ -98,7 +98,10 @@ impl General {
             lengths,
             scales.exponents.iter().zip(&scales.factors).map(|(e, factor)| power(e) / factor),
         )?;
-        refill(norms, lengths.iter().zip(&scales.live).map(|(length, live)| length * live))?;
+        refill(
+            norms,
+            lengths.iter().zip(&scales.nonzero).map(|(length, nonzero)| length * nonzero),
+        )?;
         refill(
             linear,
             objective.linear.unwrap_or(&[]).iter().zip(&*lengths).map(|(c, length)| c * length),
@@ -131,7 +134,7 @@ impl General {
     /// Adds to the linear term the part of Aᵀb that no b explains, which is otherwise taken for
     /// rounding. Says whether there is any.
     pub fn take_unexplained_part(&mut self) -> Result<bool> {
-        let Converted { powers, linear, .. } = &mut self.converted;
+        let GeneralProblem { powers, linear, .. } = &mut self.converted;
         memory::resize(linear, powers.len(), 0.0)?;
         let outside = self.vectors[1].iter().zip(&*powers);
         linear.iter_mut().zip(outside).for_each(|(c, (outside, power))| *c -= outside * power);
@@ -165,7 +168,7 @@ impl General {
 
     /// Whether the start meets the rows, to about rounding.
     pub fn start_is_feasible(&self) -> bool {
-        let (Converted { rows, limits, .. }, x) = (&self.converted, &self.vectors[0]);
+        let (GeneralProblem { rows, limits, .. }, x) = (&self.converted, &self.vectors[0]);
         limits.iter().enumerate().all(|(i, &limits)| {
             beyond(vector::dot(rows.row(i), x), limits)
                 <= TOLERANCE * vector::dot_magnitudes(rows.row(i), x)
@@ -173,7 +176,7 @@ impl General {
     }
 
     /// Says whether the dual method can be used, and prepares it if so.
-    pub fn prepare_dual(&mut self, problem: Problem<'_>, ridge: f64) -> Result<bool> {
+    pub fn prepare_dual(&mut self, problem: DenseProblem<'_>, ridge: f64) -> Result<bool> {
         let key = (ridge, self.has_bounds());
         if let Some((_, is_usable)) = self.factorised.filter(|factorised| factorised.0 == key) {
             return Ok(is_usable);
@@ -193,7 +196,7 @@ impl General {
 
     pub fn solve_by_dual(
         &mut self,
-        problem: Problem<'_>,
+        problem: DenseProblem<'_>,
         budget: &mut Budget,
     ) -> Result<(Status, Errors)> {
         vector::multiply(problem.correlations, &self.converted.lengths, &mut self.vectors[1]);
@@ -204,7 +207,7 @@ impl General {
     /// See [`Start`] for the other arguments.
     pub fn solve_from_start(
         &mut self,
-        problem: Problem<'_>,
+        problem: DenseProblem<'_>,
         (is_refined, cutoff): (bool, f64),
         budget: &mut Budget,
     ) -> Result<(Status, Errors)> {
@@ -221,11 +224,11 @@ impl General {
     /// whether it is within the range of `f64`.
     pub fn write_answer(
         &mut self,
-        problem: Problem<'_>,
-        item: &Item,
+        problem: DenseProblem<'_>,
+        item: &ItemParameters,
         [out, unit]: [&mut [f64]; 2],
     ) -> bool {
-        let Converted { shift, lengths, bounds, .. } = &self.converted;
+        let GeneralProblem { shift, lengths, bounds, .. } = &self.converted;
         let mut is_in_range = true;
         for (j, (out, &x)) in out.iter_mut().zip(self.solver.x()).enumerate() {
             let [lower, upper] = item.given.bounds(j);
@@ -244,7 +247,7 @@ impl General {
     }
 
     /// ‖b − Ax‖ over the data rows for the answer that was written, in the units of the scaled b.
-    pub fn rnorm(&mut self, problem: Problem<'_>, is_in_range: bool) -> Result<f64> {
+    pub fn rnorm(&mut self, problem: DenseProblem<'_>, is_in_range: bool) -> Result<f64> {
         let len = problem.objective.b.len();
         let [residual, terms] = self.solver.acceptance().residual();
         if is_in_range
@@ -288,7 +291,7 @@ impl General {
 
     /// Factorises the columns that are free at the start, or else at the last answer, and returns the
     /// degrees of freedom of the fit on them.
-    pub fn factorise(&mut self, problem: Problem<'_>, at_start: bool) -> Result<f64> {
+    pub fn factorise(&mut self, problem: DenseProblem<'_>, at_start: bool) -> Result<f64> {
         self.converted.with_problem(problem, |own| {
             self.solver.factorise(own, at_start.then(|| &self.vectors[0]))?;
             Ok(self.solver.degrees_of_freedom(own))
@@ -296,7 +299,7 @@ impl General {
     }
 
     /// v ← H⁻¹v on the face that was factorised, where H is the Gram matrix of the unit columns.
-    pub fn solve_on_face(&mut self, v: &mut [f64]) {
+    pub fn solve_on_free_set(&mut self, v: &mut [f64]) {
         let lengths = &self.converted.lengths;
         v.iter_mut().zip(lengths).for_each(|(v, length)| *v *= length);
         self.solver.solve_on_face(v);

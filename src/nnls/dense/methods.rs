@@ -1,12 +1,12 @@
 //! The order in which the methods are tried on one item, and the status that results.
 
-use super::fast::{Cascade, Proposal};
-use super::general::General;
-use super::problem::Problem;
+use super::fast::{FastMethods, Proposal};
+use super::general::GeneralSolver;
+use super::problem::DenseProblem;
 use crate::linalg::{Panel, vector};
 use crate::nnls::call::plan;
 use crate::nnls::call::request::Request;
-use crate::nnls::model::item::Item;
+use crate::nnls::model::item::ItemParameters;
 use crate::nnls::model::kkt::Quality;
 use crate::nnls::search::resumable::Effort;
 use crate::numerics::tolerances::EPS;
@@ -15,18 +15,18 @@ use crate::status::Budget;
 use crate::{Result, Status};
 
 #[derive(Default)]
-pub(crate) struct Methods {
-    pub cascade: Cascade,
-    pub general: General,
+pub(crate) struct DenseMethods {
+    pub fast: FastMethods,
+    pub general: GeneralSolver,
     /// Whether the free columns were last factorised from the Gram matrix.
     pub has_gram_factor: bool,
     scratch: Panel,
 }
 
 /// One solve's view of the item.
-pub(crate) struct Task<'a, 'b> {
-    pub problem: Problem<'a>,
-    pub item: &'a Item,
+pub(crate) struct DenseTask<'a, 'b> {
+    pub problem: DenseProblem<'a>,
+    pub item: &'a ItemParameters,
     pub request: &'a Request<'b>,
     /// The coefficients of the unit columns, and the same in the caller's units.
     pub unit: &'a mut [f64],
@@ -34,7 +34,7 @@ pub(crate) struct Task<'a, 'b> {
     pub multipliers: &'a mut [f64],
 }
 
-impl Task<'_, '_> {
+impl DenseTask<'_, '_> {
     /// Writes x from the unit coefficients, and says whether it is within the range of `f64`.
     #[inline]
     fn write_answer(&mut self) -> bool {
@@ -42,18 +42,18 @@ impl Task<'_, '_> {
     }
 }
 
-impl Methods {
+impl DenseMethods {
     /// Returns the degrees of freedom too, if a rule needs them.
     #[inline]
     pub fn solve(
         &mut self,
-        task: &mut Task<'_, '_>,
+        task: &mut DenseTask<'_, '_>,
         (effort, cutoff): (Effort, f64),
         budget: &mut Budget,
     ) -> Result<(Status, Quality, f64)> {
-        let Task { problem, item, request, .. } = *task;
+        let DenseTask { problem, item, request, .. } = *task;
         if !item.is_feasible(problem.order()) {
-            return self.give_up(task);
+            return self.end_as_infeasible(task);
         }
         let is_scored = effort == Effort::Scored;
         if request.polyhedron.is_some() {
@@ -65,7 +65,7 @@ impl Methods {
         if effort != Effort::Final
             && item.ridge > 0.0
             && plan::trusts_trials(problem.objective.matrix, request.options)
-            && let Some(trial) = self.cascade.try_on_gram(problem, task.unit, budget, is_scored)?
+            && let Some(trial) = self.fast.try_on_gram(problem, task.unit, budget, is_scored)?
             && task.write_answer()
         {
             return Ok((
@@ -75,13 +75,13 @@ impl Methods {
             ));
         }
         let proposal =
-            self.cascade.propose(problem, (request.options.method, cutoff), task.unit, budget)?;
+            self.fast.propose(problem, (request.options.method, cutoff), task.unit, budget)?;
         let is_in_range = task.write_answer();
         let (status, quality) = match proposal {
-            Proposal::Refined(quality) if quality.decisive && is_in_range => {
+            Proposal::Refined(quality) if quality.is_certified && is_in_range => {
                 (Status::Converged, quality)
             }
-            Proposal::Ended(status) => (status, self.cascade.judge.measure(problem, task.unit)?),
+            Proposal::Ended(status) => (status, self.fast.evaluator.measure(problem, task.unit)?),
             Proposal::Refined(quality) if is_in_range => {
                 self.finish(task, Some(quality), cutoff, budget)?
             }
@@ -93,14 +93,17 @@ impl Methods {
 
     /// Where the bounds contradict each other or the total, leaves the point that comes nearest.
     #[cold]
-    fn give_up(&mut self, task: &mut Task<'_, '_>) -> Result<(Status, Quality, f64)> {
+    fn end_as_infeasible(
+        &mut self,
+        task: &mut DenseTask<'_, '_>,
+    ) -> Result<(Status, Quality, f64)> {
         task.problem.constraints.make_feasible(&mut task.unit[..task.x.len()]);
         task.write_answer();
         task.multipliers.fill(0.0);
-        let rnorm = self.cascade.judge.rnorm(task.problem, task.unit)?;
+        let rnorm = self.fast.evaluator.rnorm(task.problem, task.unit)?;
         Ok((
             Status::Infeasible,
-            Quality { rnorm, optimality: f64::INFINITY, decisive: false },
+            Quality { rnorm, optimality: f64::INFINITY, is_certified: false },
             f64::NAN,
         ))
     }
@@ -110,7 +113,7 @@ impl Methods {
     #[inline(never)]
     fn finish(
         &mut self,
-        task: &mut Task<'_, '_>,
+        task: &mut DenseTask<'_, '_>,
         refined: Option<Quality>,
         cutoff: f64,
         budget: &mut Budget,
@@ -128,7 +131,7 @@ impl Methods {
         }
         let is_in_range = self.general.write_answer(problem, task.item, [task.x, task.unit]);
         let rnorm = self.general.rnorm(problem, is_in_range)?;
-        let quality = Quality { rnorm, ..self.cascade.judge.measure(problem, task.unit)? };
+        let quality = Quality { rnorm, ..self.fast.evaluator.measure(problem, task.unit)? };
         Ok((quality.verdict(status), quality))
     }
 
@@ -136,7 +139,7 @@ impl Methods {
     /// test there, and the KKT test on the products as they were given.
     fn finish_on_gram(
         &mut self,
-        task: &mut Task<'_, '_>,
+        task: &mut DenseTask<'_, '_>,
         refined: Option<Quality>,
         budget: &mut Budget,
     ) -> Result<(Status, Quality)> {
@@ -152,7 +155,7 @@ impl Methods {
             self.general.set_start(task.x);
             let (status, errors) = self.general.solve_from_start(problem, (false, 0.0), budget)?;
             self.general.write_answer(problem, task.item, [task.x, task.unit]);
-            let mut quality = self.cascade.judge.measure(problem, task.unit)?;
+            let mut quality = self.fast.evaluator.measure(problem, task.unit)?;
             if !quality.passes() && quality.optimality <= 4.0 * matrix.root()?.defect {
                 // The products were rounded to fewer digits, and have no more to give.
                 quality.optimality = errors.optimality();
@@ -161,7 +164,7 @@ impl Methods {
                 // Rounding the products changes the objective by ε(Σ|xⱼ|)².
                 let data = problem.size() + self.general.implied_b_norm();
                 let is_resolved = EPS.sqrt()
-                    * vector::dot_magnitudes(task.unit, &problem.objective.scales.live)
+                    * vector::dot_magnitudes(task.unit, &problem.objective.scales.nonzero)
                     <= LARGEST_ROUNDING.sqrt() * data;
                 let status =
                     if status.converged() && !is_resolved { Status::Stalled } else { status };
@@ -175,30 +178,29 @@ impl Methods {
     #[inline(never)]
     fn solve_under_rows(
         &mut self,
-        task: &mut Task<'_, '_>,
+        task: &mut DenseTask<'_, '_>,
         cutoff: f64,
         budget: &mut Budget,
     ) -> Result<(Status, Quality)> {
-        let Task { problem, item, request, .. } = *task;
+        let DenseTask { problem, item, request, .. } = *task;
         let general = &mut self.general;
         general.load(problem, item, request.polyhedron.as_deref())?;
-        let (mut status, errors): (_, Errors) = if !general.is_worth_relaxing()
-            && general.prepare_dual(problem, item.ridge)?
-        {
-            general.solve_by_dual(problem, budget)?
-        } else {
-            let proposal =
-                self.cascade.propose(problem, (request.options.method, 0.0), task.unit, budget)?;
-            task.write_answer();
-            general.set_start(task.x);
-            let is_refined =
-                matches!(proposal, Proposal::Refined(_)) && general.start_is_feasible();
-            if !is_refined && general.prepare_dual(problem, item.ridge)? {
+        let (mut status, errors): (_, Errors) =
+            if !general.is_worth_relaxing() && general.prepare_dual(problem, item.ridge)? {
                 general.solve_by_dual(problem, budget)?
             } else {
-                general.solve_from_start(problem, (is_refined, cutoff), budget)?
-            }
-        };
+                let proposal =
+                    self.fast.propose(problem, (request.options.method, 0.0), task.unit, budget)?;
+                task.write_answer();
+                general.set_start(task.x);
+                let is_refined =
+                    matches!(proposal, Proposal::Refined(_)) && general.start_is_feasible();
+                if !is_refined && general.prepare_dual(problem, item.ridge)? {
+                    general.solve_by_dual(problem, budget)?
+                } else {
+                    general.solve_from_start(problem, (is_refined, cutoff), budget)?
+                }
+            };
         let is_in_range = general.write_answer(problem, item, [task.x, task.unit]);
         if status.converged() && !is_in_range {
             status = Status::Stalled;
@@ -207,12 +209,12 @@ impl Methods {
             general.write_multipliers(polyhedron, item.exponent, task.x, task.multipliers);
         }
         let rnorm = general.rnorm(problem, is_in_range)?;
-        Ok((status, Quality { rnorm, optimality: errors.optimality(), decisive: false }))
+        Ok((status, Quality { rnorm, optimality: errors.optimality(), is_certified: false }))
     }
 
     /// The degrees of freedom of the answer that was just written.
-    fn freedom(&mut self, task: &Task<'_, '_>, quality: Quality) -> Result<f64> {
-        if quality.decisive && task.item.ridge == 0.0 {
+    fn freedom(&mut self, task: &DenseTask<'_, '_>, quality: Quality) -> Result<f64> {
+        if quality.is_certified && task.item.ridge == 0.0 {
             let free = task.problem.inside(task.unit).count();
             return Ok(free.saturating_sub(usize::from(task.item.given.total.is_some())) as f64);
         }

@@ -19,7 +19,7 @@ mod stacked;
 pub(crate) use super::lanes::InLanes;
 pub(crate) use blocks::Blocks;
 pub(crate) use classic::solve_classically;
-pub(crate) use resumable::{DenseSolver, Storage, Target};
+pub(crate) use resumable::{DenseSolver, DenseStorage, RightHandSide};
 
 #[cfg(test)]
 mod tests;

@@ -1,7 +1,7 @@
 //! Algorithm 2.6 of Li and Zhang, "Orthogonal projection algorithm for projecting onto a finitely
 //! generated cone", in the paper's notation. Step S.1 tests A⁺b ⪰ 0, where the paper prints Aᵀb.
 
-use super::problem::Problem;
+use super::problem::DenseProblem;
 use crate::linalg::{Panel, ThinQr, vector};
 use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory};
@@ -45,7 +45,7 @@ struct Span {
 
 impl Span {
     /// Orthogonalises column j, and says whether it is independent beyond rounding.
-    fn stage(&mut self, problem: Problem<'_>, j: usize) -> Result<bool> {
+    fn stage(&mut self, problem: DenseProblem<'_>, j: usize) -> Result<bool> {
         interrupt::poll(4 * problem.objective.residual_len() * (self.columns.len() + 1))?;
         self.qr.stage(|column| {
             column.fill(0.0);
@@ -55,7 +55,7 @@ impl Span {
     }
 
     /// Updates the factors to the columns `wanted`, and says whether all were independent.
-    fn update(&mut self, problem: Problem<'_>, wanted: &[usize]) -> Result<bool> {
+    fn update(&mut self, problem: DenseProblem<'_>, wanted: &[usize]) -> Result<bool> {
         for position in (0..self.columns.len()).rev() {
             if !contains(wanted, self.columns[position]) {
                 self.columns.remove(position);
@@ -73,7 +73,7 @@ impl Span {
     }
 
     /// coefficients ← A⁺b on these columns, and zero elsewhere.
-    fn project(&mut self, problem: Problem<'_>, coefficients: &mut [f64]) {
+    fn project(&mut self, problem: DenseProblem<'_>, coefficients: &mut [f64]) {
         problem.objective.residual(&[], &[], &mut self.residual[0]);
         self.qr.deflate(&mut self.residual[0], &mut self.coordinates);
         self.qr.solve(&mut self.coordinates);
@@ -90,12 +90,12 @@ impl Span {
     /// out ← the columns of θ whose entry would change the fit by more than `rounding`.
     fn list_violators(
         &mut self,
-        problem: Problem<'_>,
+        problem: DenseProblem<'_>,
         (theta, rounding): (&[usize], f64),
         out: &mut Vec<usize>,
     ) -> Result<()> {
         out.clear();
-        problem.pull(&self.residual[0], &mut self.correlations)?;
+        problem.descent(&self.residual[0], &mut self.correlations)?;
         let noise = 16.0 * EPS * self.misfit().sqrt();
         for &j in theta {
             let correlation = self.correlations[j];
@@ -116,7 +116,7 @@ impl Orthogonal {
     /// Leaves the optimum in `x`, or the best positive face visited if the budget runs out.
     pub fn solve(
         &mut self,
-        problem: Problem<'_>,
+        problem: DenseProblem<'_>,
         x: &mut [f64],
         budget: &mut Budget,
     ) -> Result<Status> {
@@ -138,9 +138,9 @@ impl Orthogonal {
         memory::refill(&mut span.correlations, n, 0.0)?;
         span.residual.reshape(problem.objective.residual_len(), 1)?;
         problem.objective.residual(&[], x, &mut span.residual[0]);
-        problem.pull(&span.residual[0], &mut self.correlations)?;
+        problem.descent(&span.residual[0], &mut self.correlations)?;
 
-        let mut search = Search {
+        let mut search = OrthogonalRecursion {
             problem,
             state: self,
             budget,
@@ -157,8 +157,8 @@ impl Orthogonal {
     }
 }
 
-struct Search<'a, 'b> {
-    problem: Problem<'a>,
+struct OrthogonalRecursion<'a, 'b> {
+    problem: DenseProblem<'a>,
     state: &'b mut Orthogonal,
     budget: &'b mut Budget,
     best: &'b mut [f64],
@@ -176,7 +176,7 @@ fn assign(set: &mut Vec<usize>, members: impl IntoIterator<Item = usize>) {
     set.extend(members);
 }
 
-impl Search<'_, '_> {
+impl OrthogonalRecursion<'_, '_> {
     /// Sets ξ to the optimal face of the columns θ, with b projected on it. False if out of budget.
     fn optimal_face(&mut self, theta: &[usize], depth: usize) -> Result<bool> {
         if depth == DEEPEST {

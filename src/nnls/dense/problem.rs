@@ -1,7 +1,7 @@
 //! One item as the dense methods see it: with a total, its columns are anchored, and the methods
 //! need know no more of it. Vectors are padded as in [`Panel`].
 
-use super::elimination::Anchor;
+use super::elimination::Elimination;
 use crate::Result;
 use crate::linalg::{Panel, vector};
 use crate::nnls::matrix::Dense;
@@ -12,42 +12,46 @@ use crate::numerics::tolerances::ROUNDING;
 use crate::runtime::memory;
 
 #[derive(Clone, Copy)]
-pub(crate) struct Problem<'a> {
+pub(crate) struct DenseProblem<'a> {
     pub objective: Objective<'a, &'a Dense>,
     pub constraints: &'a Constraints,
     /// Uᵀb − c, if there is a Gram matrix.
     pub correlations: &'a [f64],
     /// If set, columns and pulls are the anchored ones.
-    pub anchor: Option<&'a Anchor>,
+    pub elimination: Option<&'a Elimination>,
 }
 
-impl<'a> Problem<'a> {
+impl<'a> DenseProblem<'a> {
     #[inline]
     pub fn new(
         objective: Objective<'a, &'a Dense>,
         constraints: &'a Constraints,
         correlations: &'a [f64],
     ) -> Self {
-        Self { objective, constraints, correlations, anchor: None }
+        Self { objective, constraints, correlations, elimination: None }
     }
 
     /// The problem with an anchor chosen for the feasible `x`, if it has a total.
     #[inline]
-    pub fn anchored(self, anchor: &'a mut Anchor, x: &[f64]) -> Result<Self> {
-        let find_pull = |pull: &mut [f64]| Self { anchor: None, ..self }.pull_at(x, pull);
-        Ok(Self { anchor: anchor.choose(self.constraints, &x[..self.order()], find_pull)?, ..self })
+    pub fn reduced(self, elimination: &'a mut Elimination, x: &[f64]) -> Result<Self> {
+        let find_descent =
+            |descent: &mut [f64]| Self { elimination: None, ..self }.descent_at(x, descent);
+        Ok(Self {
+            elimination: elimination.choose(self.constraints, &x[..self.order()], find_descent)?,
+            ..self
+        })
     }
 
     #[cold]
-    fn pull_at(&self, x: &[f64], pull: &mut [f64]) -> Result<()> {
+    fn descent_at(&self, x: &[f64], descent: &mut [f64]) -> Result<()> {
         let used: Vec<usize> = (0..self.order()).filter(|&j| x[j] != 0.0).collect();
         if !self.has_columns() {
-            self.gram_pull(&used, x, pull);
+            self.gram_descent(&used, x, descent);
             return Ok(());
         }
         let mut residual = memory::zeros(self.objective.residual_len())?;
         self.objective.residual(&used, x, &mut residual);
-        self.pull(&residual, pull)
+        self.descent(&residual, descent)
     }
 
     #[inline]
@@ -63,7 +67,7 @@ impl<'a> Problem<'a> {
     /// What residuals are small or large beside: ‖b‖, and whatever the constraints force on Ux.
     #[inline]
     pub fn size(&self) -> f64 {
-        self.objective.b_norm + self.constraints.forced
+        self.objective.b_norm + self.constraints.least_norm_l1
     }
 
     /// See [`Objective::scale`].
@@ -74,8 +78,8 @@ impl<'a> Problem<'a> {
 
     /// Whether the anchor, if any, still has something to give up.
     #[inline]
-    pub fn anchor_holds(&self, x: &[f64]) -> bool {
-        self.anchor.is_none_or(|&Anchor { index, .. }| {
+    pub fn eliminated_is_feasible(&self, x: &[f64]) -> bool {
+        self.elimination.is_none_or(|&Elimination { index, .. }| {
             if self.constraints.is_bounded() {
                 self.constraints.clip(index, x[index]) == x[index]
             } else {
@@ -90,7 +94,7 @@ impl<'a> Problem<'a> {
     pub fn starts_free(&self, j: usize, x: &[f64]) -> bool {
         x[j] != 0.0
             && self.constraints.is_inside(j, x[j])
-            && self.anchor.is_none_or(|anchor| anchor.index != j)
+            && self.elimination.is_none_or(|elimination| elimination.index != j)
     }
 
     pub fn inside(self, x: &[f64]) -> impl Iterator<Item = usize> {
@@ -101,22 +105,26 @@ impl<'a> Problem<'a> {
     /// stay where it is; otherwise it goes to zero, and the anchor makes up the total.
     pub fn leave_out(&self, j: usize, x: &mut [f64]) {
         if !self.constraints.is_bounded() {
-            self.anchor.inspect(|anchor| x[anchor.index] += x[j] * anchor.other[j] / anchor.own[j]);
+            self.elimination.inspect(|elimination| {
+                x[elimination.index] += x[j] * elimination.other[j] / elimination.own[j]
+            });
             x[j] = 0.0;
         }
     }
 
     /// x ← the point from which the `free` columns are solved for: zero on them, and the nearest
     /// bound on the others.
-    pub fn empty_face(&self, free: &[bool], x: &mut [f64]) {
+    pub fn clear_free_set(&self, free: &[bool], x: &mut [f64]) {
         for (j, &free) in free.iter().enumerate() {
             let at_zero = free || !self.constraints.is_bounded();
             x[j] = if at_zero { 0.0 } else { self.constraints.clip(j, x[j]) };
         }
-        let Some((anchor, total)) = self.anchor.zip(self.constraints.total()) else { return };
-        x[anchor.index] = 0.0;
+        let Some((elimination, total)) = self.elimination.zip(self.constraints.total()) else {
+            return;
+        };
+        x[elimination.index] = 0.0;
         let taken = if self.constraints.is_bounded() { vector::dot(x, total.weights) } else { 0.0 };
-        x[anchor.index] = anchor.vertex - taken / total.weights[anchor.index];
+        x[elimination.index] = elimination.vertex - taken / total.weights[elimination.index];
     }
 
     /// The columns whose coefficients may be nonzero, given that those of `support` are the free ones.
@@ -127,7 +135,7 @@ impl<'a> Problem<'a> {
         x: &[f64],
         list: &'s mut Vec<usize>,
     ) -> &'s [usize] {
-        if !self.constraints.is_bounded() && self.anchor.is_none() {
+        if !self.constraints.is_bounded() && self.elimination.is_none() {
             return support;
         }
         list.clear();
@@ -138,50 +146,59 @@ impl<'a> Problem<'a> {
     /// From values for the unit columns to those for this problem's.
     #[inline]
     pub fn reduce(&self, values: &mut [f64]) {
-        self.anchor.inspect(|anchor| anchor.reduce(values));
+        self.elimination.inspect(|elimination| elimination.reduce(values));
     }
 
     /// pull ← the products of `residual` with the columns `picked`.
     #[inline]
-    pub fn pull_on(&self, picked: &[usize], residual: &[f64], pull: &mut Vec<f64>) {
-        pull.resize(picked.len(), 0.0);
-        self.objective.pull_on(picked, residual, pull);
-        if let Some(Anchor { index, own, other, .. }) = self.anchor {
-            let mut at_anchor = [0.0];
-            self.objective.pull_on(&[*index], residual, &mut at_anchor);
-            for (pull, &j) in pull.iter_mut().zip(picked) {
-                *pull = own[j] * *pull - other[j] * at_anchor[0];
+    pub fn descent_on(&self, picked: &[usize], residual: &[f64], descent: &mut Vec<f64>) {
+        descent.resize(picked.len(), 0.0);
+        self.objective.descent_on(picked, residual, descent);
+        if let Some(Elimination { index, own, other, .. }) = self.elimination {
+            let mut at_eliminated = [0.0];
+            self.objective.descent_on(&[*index], residual, &mut at_eliminated);
+            for (descent, &j) in descent.iter_mut().zip(picked) {
+                *descent = own[j] * *descent - other[j] * at_eliminated[0];
             }
         }
     }
 
     /// pull ← the products of `residual` with all columns.
-    pub fn pull(&self, residual: &[f64], pull: &mut [f64]) -> Result<()> {
-        self.objective.pull(residual, pull).map(|()| self.reduce(pull))
+    pub fn descent(&self, residual: &[f64], descent: &mut [f64]) -> Result<()> {
+        self.objective.descent(residual, descent).map(|()| self.reduce(descent))
     }
 
     /// The pull at x from the Gram matrix, where x is zero off `used`.
     #[inline]
-    pub fn gram_pull(&self, used: &[usize], x: &[f64], pull: &mut [f64]) {
-        self.objective.gram_pull(self.correlations, used.len(), |k| (used[k], x[used[k]]), pull);
-        self.reduce(pull);
+    pub fn gram_descent(&self, used: &[usize], x: &[f64], descent: &mut [f64]) {
+        self.objective.gram_descent(
+            self.correlations,
+            used.len(),
+            |k| (used[k], x[used[k]]),
+            descent,
+        );
+        self.reduce(descent);
     }
 
     /// row ← row j of the Gram matrix. `scratch` is overwritten.
     #[inline(always)]
     pub fn write_gram_row(&self, j: usize, row: &mut [f64], scratch: &mut [f64]) {
         self.objective.write_gram_row(j, row);
-        if let Some(anchor) = self.anchor {
-            vector::scale(anchor.own[j], row);
-            vector::axpy(-anchor.other[j], self.objective.gram_row(anchor.index, scratch), row);
-            anchor.reduce(row);
+        if let Some(elimination) = self.elimination {
+            vector::scale(elimination.own[j], row);
+            vector::axpy(
+                -elimination.other[j],
+                self.objective.gram_row(elimination.index, scratch),
+                row,
+            );
+            elimination.reduce(row);
         }
     }
 
     /// Row j of the Gram matrix: as stored, or else written to `row`.
     #[inline]
     pub fn gram_row<'s>(&'s self, j: usize, row: &'s mut [f64], scratch: &mut [f64]) -> &'s [f64] {
-        if self.anchor.is_none() {
+        if self.elimination.is_none() {
             return self.objective.gram_row(j, row);
         }
         self.write_gram_row(j, row, scratch);
@@ -191,13 +208,13 @@ impl<'a> Problem<'a> {
     /// out ← the diagonal of the Gram matrix. `scratch` is overwritten.
     #[inline]
     pub fn gram_diagonal(&self, out: &mut [f64], scratch: &mut [f64]) {
-        let live = &self.objective.scales.live;
-        out.copy_from_slice(live);
-        let Some(Anchor { index, own, other, .. }) = self.anchor else { return };
+        let nonzero = &self.objective.scales.nonzero;
+        out.copy_from_slice(nonzero);
+        let Some(Elimination { index, own, other, .. }) = self.elimination else { return };
         let cross = self.objective.gram_row(*index, scratch);
         for j in 0..self.order() {
-            out[j] = own[j] * (own[j] * live[j] - 2.0 * other[j] * cross[j])
-                + other[j] * other[j] * live[*index];
+            out[j] = own[j] * (own[j] * nonzero[j] - 2.0 * other[j] * cross[j])
+                + other[j] * other[j] * nonzero[*index];
         }
     }
 
@@ -207,58 +224,63 @@ impl<'a> Problem<'a> {
         let (objective, n) = (self.objective, self.order());
         let factors = objective.data_factors();
         scratch.reshape(n, 2)?;
-        let [pull, terms] = scratch.split();
-        pull.copy_from_slice(objective.b);
+        let [descent, terms] = scratch.split();
+        descent.copy_from_slice(objective.b);
         terms.iter_mut().zip(objective.b).for_each(|(terms, b)| *terms = b.abs());
         objective.matrix.given.vectors().subtract_with_terms(
             (0..n).map(|j| x[j] * factors[j]),
-            pull,
+            descent,
             terms,
         );
-        (0..n).for_each(|j| (pull[j], terms[j]) = (pull[j] * factors[j], terms[j] * factors[j]));
-        objective.linear.inspect(|c| vector::axpy(-1.0, c, pull));
-        objective.subtract_penalty_pull((0..n).map(|j| (j, x[j])), pull);
+        (0..n).for_each(|j| {
+            (descent[j], terms[j]) = (descent[j] * factors[j], terms[j] * factors[j])
+        });
+        objective.linear.inspect(|c| vector::axpy(-1.0, c, descent));
+        objective.subtract_penalty_product((0..n).map(|j| (j, x[j])), descent);
         objective.add_penalty_terms(x, terms);
-        let holds = |j: usize| self.constraints.violation(j, x[j], pull[j]) <= ROUNDING * terms[j];
+        let holds =
+            |j: usize| self.constraints.violation(j, x[j], descent[j]) <= ROUNDING * terms[j];
         Ok(self.constraints.total().is_none() && (0..n).all(holds))
     }
 
     /// Adds a step on the columns `support` to x, feasible or not. `step` is overwritten.
     #[inline]
     pub fn take_step(&self, support: &[usize], step: &mut [f64], x: &mut [f64]) {
-        self.anchor.inspect(|anchor| x[anchor.index] += anchor.expand(support, step));
+        self.elimination
+            .inspect(|elimination| x[elimination.index] += elimination.expand(support, step));
         support.iter().zip(step).for_each(|(&j, step)| x[j] += *step);
     }
 }
 
 /// Room to judge a point by its true residual.
 #[derive(Default)]
-pub(crate) struct Judge {
+pub(crate) struct KktEvaluator {
     used: Vec<usize>,
     residual: Panel,
-    pull: Panel,
-    anchor: Anchor,
+    descent: Panel,
+    elimination: Elimination,
 }
 
-impl Judge {
-    pub fn measure(&mut self, problem: Problem<'_>, x: &[f64]) -> Result<Quality> {
+impl KktEvaluator {
+    pub fn measure(&mut self, problem: DenseProblem<'_>, x: &[f64]) -> Result<Quality> {
         let n = problem.order();
         let rnorm = self.rnorm(problem, x)?;
-        self.pull.reshape(n, 1)?;
-        let problem = problem.anchored(&mut self.anchor, x)?;
-        let pull = &mut self.pull[0];
+        self.descent.reshape(n, 1)?;
+        let problem = problem.reduced(&mut self.elimination, x)?;
+        let descent = &mut self.descent[0];
         if problem.has_columns() {
-            problem.pull(&self.residual[0], pull)?;
+            problem.descent(&self.residual[0], descent)?;
         } else {
-            problem.gram_pull(&self.used, x, pull);
+            problem.gram_descent(&self.used, x, descent);
         }
         let scale = problem.scale(&self.used, x);
-        let violations = (0..n).map(|j| (problem.constraints.violation(j, x[j], pull[j]), scale));
-        Ok(Quality { rnorm, optimality: kkt::optimality(violations), decisive: false })
+        let violations =
+            (0..n).map(|j| (problem.constraints.violation(j, x[j], descent[j]), scale));
+        Ok(Quality { rnorm, optimality: kkt::optimality(violations), is_certified: false })
     }
 
     /// ‖b − Ux‖² + 2cᵀx.
-    pub fn objective(&mut self, problem: Problem<'_>, x: &[f64]) -> Result<f64> {
+    pub fn objective(&mut self, problem: DenseProblem<'_>, x: &[f64]) -> Result<f64> {
         if self.rnorm(problem, x)?.is_nan() {
             return Ok(f64::NAN);
         }
@@ -267,7 +289,7 @@ impl Judge {
     }
 
     /// NaN if there is only a Gram matrix.
-    pub fn rnorm(&mut self, problem: Problem<'_>, x: &[f64]) -> Result<f64> {
+    pub fn rnorm(&mut self, problem: DenseProblem<'_>, x: &[f64]) -> Result<f64> {
         self.used.clear();
         self.used.extend((0..problem.order()).filter(|&j| x[j] != 0.0));
         if !problem.has_columns() {

@@ -2,8 +2,8 @@
 //! between solves, each of which starts from the last answer. It also solves with the Hessian of the
 //! free columns, which is what derivatives need.
 
-use super::methods::{Methods, Task};
-use super::problem::Problem;
+use super::methods::{DenseMethods, DenseTask};
+use super::problem::DenseProblem;
 use crate::Result;
 use crate::batch::Evidence;
 use crate::linalg::scaling::{self, Magnitude, times_power_of_two};
@@ -11,24 +11,24 @@ use crate::linalg::{Panel, vector};
 use crate::nnls::call::plan;
 use crate::nnls::call::request::Request;
 use crate::nnls::matrix::Dense;
-use crate::nnls::model::item::Item;
+use crate::nnls::model::item::ItemParameters;
 use crate::nnls::model::weights::out_of_range;
-use crate::nnls::search::resumable::{Effort, Fit, Resumable, Setting};
+use crate::nnls::search::resumable::{Effort, Fit, Resumable, RuleInputs};
 use crate::runtime::memory;
 use crate::status::Budget;
 
 /// What a thread keeps from one item to the next.
 #[derive(Default)]
-pub(crate) struct Storage {
-    item: Item,
-    methods: Methods,
+pub(crate) struct DenseStorage {
+    item: ItemParameters,
+    methods: DenseMethods,
     /// The coefficients of the unit columns, and their correlations with b.
     unit: Panel,
     /// b in the units that the constraints ask for.
     scaled_b: Panel,
     reweighted: Box<Reweighted>,
     /// Whether the last answer had the cheap proof, which also shows that it is unique.
-    pub is_decisive: bool,
+    pub is_certified: bool,
 }
 
 /// The matrix and b after [`DenseSolver::set_weights`].
@@ -42,7 +42,7 @@ struct Reweighted {
     has_been_used: bool,
 }
 
-impl Storage {
+impl DenseStorage {
     /// Begins the items of one call that have this matrix.
     pub fn reset(&mut self, matrix: &Dense, request: &Request<'_>) -> Result<()> {
         self.item.reset(request);
@@ -63,7 +63,7 @@ impl Storage {
 
 /// A right-hand side, divided by a power of two.
 #[derive(Clone, Copy)]
-pub(crate) struct Target<'a> {
+pub(crate) struct RightHandSide<'a> {
     pub b: &'a [f64],
     pub size: Magnitude,
     /// Its products with the stored columns, if the matrix has a Gram matrix.
@@ -71,10 +71,10 @@ pub(crate) struct Target<'a> {
 }
 
 pub(crate) struct DenseSolver<'a, 'b> {
-    storage: &'a mut Storage,
+    storage: &'a mut DenseStorage,
     matrix: &'a Dense,
     request: &'a Request<'b>,
-    target: Target<'a>,
+    target: RightHandSide<'a>,
     /// The answer, in the caller's units.
     x: &'a mut [f64],
     multipliers: &'a mut [f64],
@@ -86,10 +86,10 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
     /// For the item that `storage` has read.
     #[inline]
     pub fn new(
-        storage: &'a mut Storage,
+        storage: &'a mut DenseStorage,
         matrix: &'a Dense,
         request: &'a Request<'b>,
-        target: Target<'a>,
+        target: RightHandSide<'a>,
         [x, multipliers]: [&'a mut [f64]; 2],
     ) -> Self {
         if std::mem::take(&mut storage.reweighted.has_been_used) {
@@ -109,7 +109,7 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
 
     /// Multiplies the rows that the solver began with by these square roots of weights.
     pub fn set_weights(&mut self, roots: &[f64], with_gram: bool) -> Result<()> {
-        let Storage { item, methods, reweighted, .. } = &mut *self.storage;
+        let DenseStorage { item, methods, reweighted, .. } = &mut *self.storage;
         let Reweighted { matrix, b, size, correlations, has_been_used } = &mut **reweighted;
         b.reshape(roots.len(), 1)?;
         vector::multiply(roots, self.target.b, &mut b[0]);
@@ -134,7 +134,7 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
     }
 
     /// Takes x for the last answer.
-    pub fn stand_at(&mut self, x: &[f64]) {
+    pub fn set_answer(&mut self, x: &[f64]) {
         self.x.copy_from_slice(x);
         self.has_answer = true;
     }
@@ -143,7 +143,7 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
     /// that depends on the others counts as fixed. Says whether H is well conditioned.
     pub fn factorise(&mut self) -> Result<bool> {
         self.with_task(|methods, task| {
-            methods.has_gram_factor = methods.cascade.factorise(task.problem, task.unit)?;
+            methods.has_gram_factor = methods.fast.factorise(task.problem, task.unit)?;
             if !methods.has_gram_factor {
                 methods.general.load(task.problem, task.item, None)?;
                 methods.general.set_start(task.x);
@@ -154,8 +154,8 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
     }
 
     /// v ← H⁻¹v along that face, in the caller's units.
-    pub fn solve_on_face(&mut self, v: &mut [f64]) {
-        let Storage { item, methods, reweighted, .. } = &mut *self.storage;
+    pub fn solve_on_free_set(&mut self, v: &mut [f64]) {
+        let DenseStorage { item, methods, reweighted, .. } = &mut *self.storage;
         let matrix = if self.is_reweighted { &reweighted.matrix } else { self.matrix };
         let scales = item.scales(&matrix.scales);
         let divide_by_norms = |v: &mut [f64]| {
@@ -165,9 +165,9 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
         };
         divide_by_norms(v);
         if methods.has_gram_factor {
-            methods.cascade.solve_on_face(v);
+            methods.fast.solve_on_free_set(v);
         } else {
-            methods.general.solve_on_face(v);
+            methods.general.solve_on_free_set(v);
         }
         divide_by_norms(v);
     }
@@ -176,12 +176,13 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
     #[inline]
     fn with_task<T>(
         &mut self,
-        work: impl FnOnce(&mut Methods, Task<'_, '_>) -> Result<T>,
+        work: impl FnOnce(&mut DenseMethods, DenseTask<'_, '_>) -> Result<T>,
     ) -> Result<T> {
-        let Storage { item, methods, unit, scaled_b, reweighted, .. } = &mut *self.storage;
-        let (matrix, Target { mut b, mut size, correlations: stored }) = match &**reweighted {
+        let DenseStorage { item, methods, unit, scaled_b, reweighted, .. } = &mut *self.storage;
+        let (matrix, RightHandSide { mut b, mut size, correlations: stored }) = match &**reweighted
+        {
             Reweighted { matrix, b, size, correlations, .. } if self.is_reweighted => {
-                (matrix, Target { b: &b[0], size: *size, correlations: &correlations[0] })
+                (matrix, RightHandSide { b: &b[0], size: *size, correlations: &correlations[0] })
             }
             _ => (self.matrix, self.target),
         };
@@ -208,10 +209,10 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
         item.write_start(&matrix.scales, unit);
         let objective = item.objective(matrix, &matrix.scales, b);
         objective.linear.inspect(|c| vector::axpy(-1.0, c, correlations));
-        let problem = Problem::new(objective, &item.constraints, correlations);
+        let problem = DenseProblem::new(objective, &item.constraints, correlations);
         work(
             methods,
-            Task {
+            DenseTask {
                 problem,
                 item,
                 request: self.request,
@@ -234,7 +235,7 @@ impl Resumable for DenseSolver<'_, '_> {
     }
 
     fn set_ridge(&mut self, ridge: f64) -> Result<()> {
-        let Storage { item, reweighted, .. } = &mut *self.storage;
+        let DenseStorage { item, reweighted, .. } = &mut *self.storage;
         item.set_ridge(
             ridge,
             if self.is_reweighted { &reweighted.matrix.scales } else { &self.matrix.scales },
@@ -243,7 +244,7 @@ impl Resumable for DenseSolver<'_, '_> {
 
     #[inline]
     fn solve(&mut self, effort: Effort, cutoff: Option<f64>) -> Result<Fit> {
-        let (fit, is_decisive) = self.with_task(|methods, mut task| {
+        let (fit, is_certified) = self.with_task(|methods, mut task| {
             let objective = task.problem.objective;
             let constraints = objective.order() + task.request.rows();
             let mut budget = Budget::outermost(plan::dense_limit(
@@ -256,9 +257,12 @@ impl Resumable for DenseSolver<'_, '_> {
                 methods.solve(&mut task, (effort, cutoff), &mut budget)?;
             let evidence =
                 Evidence { status, iterations: budget.used, optimality: quality.optimality };
-            Ok((Fit { rnorm: task.item.rnorm(quality.rnorm), evidence, freedom }, quality.decisive))
+            Ok((
+                Fit { rnorm: task.item.rnorm(quality.rnorm), evidence, freedom },
+                quality.is_certified,
+            ))
         })?;
-        self.storage.is_decisive = is_decisive;
+        self.storage.is_certified = is_certified;
         self.has_answer = true;
         Ok(fit)
     }
@@ -267,9 +271,9 @@ impl Resumable for DenseSolver<'_, '_> {
         self.storage.item.seminorm(self.x)
     }
 
-    fn setting(&self, rows: usize) -> Setting {
+    fn rule_inputs(&self, rows: usize) -> RuleInputs {
         let (matrix, size) = self.present();
-        self.storage.item.setting(&matrix.scales, size, rows)
+        self.storage.item.rule_inputs(&matrix.scales, size, rows)
     }
 }
 

@@ -3,7 +3,7 @@
 
 use ndarray::{Array1, Array2, Array3, Axis, s};
 
-use super::{DenseSolver, Storage, Target};
+use super::{DenseSolver, DenseStorage, RightHandSide};
 use crate::batch::Items;
 use crate::linalg::{Panel, random, scaling};
 use crate::nnls::call::request::{Call, Request};
@@ -129,10 +129,10 @@ fn with_solver(a: &Array2<f64>, b: &Array1<f64>, work: impl FnOnce(&mut DenseSol
     request.b.read(0, &mut padded[0]);
     let size = scaling::moderate(&mut padded[0]).unwrap();
     matrix.columns.vectors().dots_with_all(&padded, &mut correlations);
-    let mut storage = Storage::default();
+    let mut storage = DenseStorage::default();
     storage.reset(&matrix, &request).unwrap();
     storage.read(&matrix, &request, 0).unwrap();
-    let target = Target { b: &padded[0], size, correlations: &correlations[0] };
+    let target = RightHandSide { b: &padded[0], size, correlations: &correlations[0] };
     let mut x = vec![0.0; a.ncols()];
     work(&mut DenseSolver::new(&mut storage, &matrix, &request, target, [&mut x, &mut []]));
 }

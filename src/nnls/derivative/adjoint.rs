@@ -4,7 +4,7 @@ use crate::Result;
 use crate::batch::{Argument, Items, Sinks};
 use crate::linalg::{Panel, scaling, vector};
 use crate::nnls::call::request::Request;
-use crate::nnls::dense::{DenseSolver, Storage, Target};
+use crate::nnls::dense::{DenseSolver, DenseStorage, RightHandSide};
 use crate::nnls::matrix::Dense;
 use crate::nnls::search::resumable::Resumable;
 use crate::runtime::memory;
@@ -12,7 +12,7 @@ use crate::runtime::simd::arch;
 
 const WIDEST_GRAM: usize = 1024;
 
-pub(crate) struct Arguments<'a> {
+pub(crate) struct AdjointArguments<'a> {
     pub a: Items<'a>,
     pub request: Request<'a>,
     /// These two have a gradient even where they are zero.
@@ -21,7 +21,7 @@ pub(crate) struct Arguments<'a> {
     pub upstream: [Items<'a>; 2],
 }
 
-impl Arguments<'_> {
+impl AdjointArguments<'_> {
     /// The matrix with its Gram matrix, if those are the same for all of many items.
     pub fn shared_matrix(&self, items: usize) -> Result<Option<Dense>> {
         let Self { a, request, .. } = self;
@@ -34,14 +34,14 @@ impl Arguments<'_> {
 
 /// One item, and the solution of its adjoint system.
 #[derive(Default)]
-pub(crate) struct Face {
+pub(crate) struct Adjoint {
     columns: Panel,
     /// The offset of the matrix in `columns`.
     loaded: Option<isize>,
     /// The same matrix for the solver, and whether it is up to date.
     matrix: Dense,
     is_prepared: bool,
-    storage: Storage,
+    storage: DenseStorage,
     /// w, r and p; then Wr and Wp; then b and √w.
     by_row: Panel,
     /// x, v, the lower and the upper bounds, u, a step, the solver's x, and zeros.
@@ -53,13 +53,13 @@ pub(crate) struct Face {
     /// The unknowns that are strictly within their bounds.
     free: Vec<usize>,
     /// With a total, the free unknown from which its multiplier is read.
-    pivot: Option<usize>,
+    reference: Option<usize>,
 }
 
-impl Face {
+impl Adjoint {
     /// Says whether the answer and its gradient are finite.
-    pub fn read(&mut self, arguments: &Arguments<'_>, item: usize) -> Result<bool> {
-        let Arguments { a, request, ridge, l1, upstream } = arguments;
+    pub fn read(&mut self, arguments: &AdjointArguments<'_>, item: usize) -> Result<bool> {
+        let AdjointArguments { a, request, ridge, l1, upstream } = arguments;
         let (m, n) = (a.rows(), a.columns());
         if self.loaded.replace(a.offset(item)) != Some(a.offset(item)) {
             a.read_columns(item, &mut self.columns)?;
@@ -91,7 +91,7 @@ impl Face {
         // The shortest column has the least rounding in its products.
         let lengths = self.free.iter().map(|&j| (j, scaling::norm(&self.columns[j])));
         let shortest = || lengths.min_by(|a, b| a.1.total_cmp(&b.1)).map(|least| least.0);
-        self.pivot = request.total.is_some().then(shortest).flatten();
+        self.reference = request.total.is_some().then(shortest).flatten();
 
         let [weights, residual, _, _, _, b] = self.by_row.split();
         request.b.read(item, b);
@@ -115,7 +115,7 @@ impl Face {
     /// Finds u and p. Says whether the item's other arguments are valid.
     pub fn solve(
         &mut self,
-        arguments: &Arguments<'_>,
+        arguments: &AdjointArguments<'_>,
         shared: Option<&Dense>,
         item: usize,
     ) -> Result<bool> {
@@ -144,7 +144,7 @@ impl Face {
         }
         zeros.fill(0.0);
         let size = scaling::moderate(b).unwrap_or_default();
-        let target = Target { b, size, correlations: zeros };
+        let target = RightHandSide { b, size, correlations: zeros };
         let mut solver =
             DenseSolver::new(storage, matrix, request, target, [&mut answer[..n], &mut []]);
         if request.weights.is_some() {
@@ -156,11 +156,11 @@ impl Face {
         }
         solver.set_ridge(*ridge)?;
         solver.set_bounds(&lower[..n], &upper[..n])?;
-        solver.stand_at(&x[..n]);
+        solver.set_answer(&x[..n]);
         let is_well_conditioned = solver.factorise()?;
         // step ← H⁻¹·step, and image ← image + A·step.
         let mut solve = |step: &mut [f64], image: &mut [f64]| {
-            solver.solve_on_face(&mut step[..n]);
+            solver.solve_on_free_set(&mut step[..n]);
             columns.vectors().subtract(free.len(), |k| (free[k], -step[free[k]]), image);
         };
         u.copy_from_slice(v);
@@ -211,23 +211,27 @@ impl Face {
         }
         sinks.add(Argument::Ridge, 0, -vector::dot(u, x));
         // Under a total, l1 adds a constant.
-        sinks.add(Argument::L1, 0, if self.pivot.is_some() { 0.0 } else { -0.5 * vector::sum(u) });
+        sinks.add(
+            Argument::L1,
+            0,
+            if self.reference.is_some() { 0.0 } else { -0.5 * vector::sum(u) },
+        );
 
-        let unmet = |j: usize| {
+        let adjoint_residual = |j: usize| {
             v[j] - vector::dot(weighted_image, &self.columns[j][..m]) - self.ridge * u[j]
         };
-        let of_total = self.pivot.map_or(0.0, unmet);
+        let of_total = self.reference.map_or(0.0, adjoint_residual);
         sinks.add(Argument::Total, 0, of_total);
         if sinks.wants(Argument::Lower) || sinks.wants(Argument::Upper) {
-            let pull = |j: usize| {
+            let descent = |j: usize| {
                 vector::dot(weighted_residual, &self.columns[j][..m]) - self.ridge * x[j]
             };
-            let resisted = self.pivot.map_or(0.5 * self.l1, pull);
+            let threshold = self.reference.map_or(0.5 * self.l1, descent);
             for j in (0..n).filter(|&j| x[j] <= lower[j] || x[j] >= upper[j]) {
                 let is_upper =
-                    if lower[j] < upper[j] { x[j] >= upper[j] } else { pull(j) > resisted };
+                    if lower[j] < upper[j] { x[j] >= upper[j] } else { descent(j) > threshold };
                 let bound = if is_upper { Argument::Upper } else { Argument::Lower };
-                sinks.add(bound, j, unmet(j) - of_total);
+                sinks.add(bound, j, adjoint_residual(j) - of_total);
             }
         }
     }

@@ -8,7 +8,7 @@ mod adjoint;
 
 use ndarray::ArrayD;
 
-use self::adjoint::{Arguments, Face};
+use self::adjoint::{Adjoint, AdjointArguments};
 use super::NnlsOptions;
 use super::call::request::{Call, Request};
 use crate::batch::{Argument, Batch, Items, Upstream};
@@ -107,9 +107,9 @@ fn gradients<'a>(
     let mut upstream = upstream.vectors(n)?;
     let own = [&mut a, &mut ridge, &mut l1].into_iter().chain(&mut upstream);
     let batch = Batch::broadcast(own.chain(request.arguments()))?;
-    let arguments = &Arguments { a, request, ridge, l1, upstream };
+    let arguments = &AdjointArguments { a, request, ridge, l1, upstream };
 
-    let Arguments { a, request, ridge, l1, .. } = arguments;
+    let AdjointArguments { a, request, ridge, l1, .. } = arguments;
     let mut given = vec![
         (Argument::A, a),
         (Argument::B, &request.b),
@@ -125,14 +125,15 @@ fn gradients<'a>(
     );
     let shared = arguments.shared_matrix(batch.len)?;
     let work = (m + 16).saturating_mul(n + 4).saturating_mul(4);
-    let mut found = batch.gradients(&given, wanted, work, |face: &mut Face, item, sinks| {
-        if face.read(arguments, item)? && face.solve(arguments, shared.as_ref(), item)? {
-            face.add_gradients(sinks);
-        } else {
-            sinks.spoil();
-        }
-        Ok(())
-    })?;
+    let mut found =
+        batch.gradients(&given, wanted, work, |adjoint: &mut Adjoint, item, sinks| {
+            if adjoint.read(arguments, item)? && adjoint.solve(arguments, shared.as_ref(), item)? {
+                adjoint.add_gradients(sinks);
+            } else {
+                sinks.spoil();
+            }
+            Ok(())
+        })?;
     if let Some(position) = wanted.iter().position(|&argument| argument == Argument::A) {
         // It was summed column by column.
         let of_a = std::mem::take(&mut found[position]).into_raw_vec_and_offset().0;

@@ -2,7 +2,7 @@
 
 use pulp::Simd;
 
-use super::products::{self, Table};
+use super::products::{self, SmallMatrix};
 use crate::Result;
 use crate::batch::Items;
 use crate::linalg::{Panel, vector};
@@ -94,7 +94,7 @@ pub(crate) struct Block {
     /// The lower triangle of AᵀA, row after row. NaN where it was given and is not symmetric.
     pub gram: Interleaved,
     /// Aᵀb, or Aᵀ(b − Ax) once that is measured; and the squared norm of b, or of that residual.
-    pub pull: Interleaved,
+    pub correlations: Interleaved,
     pub square: Interleaved,
     pub x: Interleaved,
     pub ridge: Interleaved,
@@ -125,7 +125,7 @@ impl Block {
             self.weighted.resize(a.rows(), width)?;
         }
         self.gram.resize(self.n * (self.n + 1) / 2, width)?;
-        self.pull.resize(self.n, width)?;
+        self.correlations.resize(self.n, width)?;
         self.x.resize(self.n, width)?;
         self.square.resize(1, width)?;
         let offset = shared.map(|item| a.offset(item));
@@ -222,13 +222,13 @@ impl Block {
     pub fn measure_at_zero(&mut self) {
         std::mem::swap(&mut self.b, &mut self.residual);
         self.measure_square();
-        self.measure_pull();
+        self.measure_correlations();
         std::mem::swap(&mut self.b, &mut self.residual);
     }
 
     /// Sets the squared residual at x.
     pub fn measure_residual(&mut self) {
-        let a = table(&self.shared, self.shared_offset, &self.own, self.n);
+        let a = matrix_of(&self.shared, self.shared_offset, &self.own, self.n);
         products::residual(a, self.x.values(), self.b.values(), self.residual.values_mut());
         self.measure_square();
     }
@@ -246,18 +246,18 @@ impl Block {
     }
 
     /// Sets the pull of the residual that was last measured.
-    pub fn measure_pull(&mut self) {
+    pub fn measure_correlations(&mut self) {
         let weighted = if self.is_weighted { &self.weighted } else { &self.residual };
         if self.is_gram {
-            self.pull.values_mut().copy_from_slice(weighted.values());
+            self.correlations.values_mut().copy_from_slice(weighted.values());
         } else {
-            let a = table(&self.shared, self.shared_offset, &self.own, self.n);
-            products::transposed(a, weighted.values(), self.pull.values_mut());
+            let a = matrix_of(&self.shared, self.shared_offset, &self.own, self.n);
+            products::transposed(a, weighted.values(), self.correlations.values_mut());
         }
     }
 
     fn form_gram(&mut self, last: Option<&[f64]>) {
-        let a = table(&self.shared, self.shared_offset, &self.own, self.n);
+        let a = matrix_of(&self.shared, self.shared_offset, &self.own, self.n);
         if !self.is_gram {
             return products::gram(
                 a,
@@ -282,12 +282,12 @@ impl Block {
     }
 }
 
-fn table<'a>(
+fn matrix_of<'a>(
     shared: &'a [f64],
     offset: Option<isize>,
     own: &'a Interleaved,
     columns: usize,
-) -> Table<'a> {
+) -> SmallMatrix<'a> {
     let is_shared = offset.is_some();
-    Table { values: if is_shared { shared } else { own.values() }, columns, is_shared }
+    SmallMatrix { values: if is_shared { shared } else { own.values() }, columns, is_shared }
 }

@@ -6,7 +6,7 @@ use super::block::Block;
 use super::gram::{Column, Gram, Masks};
 use crate::linalg::scaling::MODERATE_SQUARES;
 use crate::nnls::call::request::Request;
-use crate::nnls::model::kkt::{self, DECISIVE_PIVOT, EXCESS};
+use crate::nnls::model::kkt::{self, CERTIFIABLE_PIVOT, RNORM_EXCESS};
 use crate::numerics::lanes::{Lanes, Mask};
 use crate::numerics::tolerances::{
     ATTAINABLE, HALF_PRECISION, HARMLESS_CANCELLATION, TOLERANCE, UNIT_ROUNDING,
@@ -40,9 +40,9 @@ pub(crate) struct Group<S: Simd, const N: usize> {
     pub is_bounded: bool,
     pub total: Option<Lanes<S>>,
     /// (LDLᵀ)⁻¹·weights: the direction that changes the total most cheaply.
-    along: Column<S, N>,
+    total_direction: Column<S, N>,
     pub x: Column<S, N>,
-    pub pull: Column<S, N>,
+    pub descent: Column<S, N>,
     pub free: Masks<S, N>,
     pub iterations: Lanes<S>,
     pub rnorm: Lanes<S>,
@@ -58,7 +58,7 @@ fn is_moderate<S: Simd>(square: Lanes<S>) -> Mask<S> {
 /// Whether one refinement step is enough for a face with this inverse of its least singular value.
 #[inline(always)]
 fn is_safe<S: Simd>(amplification: Lanes<S>, is_gram: bool) -> Mask<S> {
-    let least = if is_gram { DECISIVE_PIVOT.sqrt() } else { LEAST_SINGULAR_VALUE };
+    let least = if is_gram { CERTIFIABLE_PIVOT.sqrt() } else { LEAST_SINGULAR_VALUE };
     amplification.le(amplification.constant(least.recip()))
 }
 
@@ -84,9 +84,9 @@ impl<S: Simd, const N: usize> Group<S, N> {
             bounds: [[zero, zero.constant(f64::INFINITY)]; _],
             is_bounded: request.bounds.is_some(),
             total: None,
-            along: [zero; _],
+            total_direction: [zero; _],
             x: [zero; _],
-            pull: [zero; _],
+            descent: [zero; _],
             free: [all; _],
             iterations: zero,
             rnorm: zero,
@@ -137,7 +137,7 @@ impl<S: Simd, const N: usize> Group<S, N> {
         let n = self.gram.n;
         let mut largest = zero;
         for j in 0..n {
-            self.correlations[j] = block.pull.get(simd, j, half) * self.factors[j];
+            self.correlations[j] = block.correlations.get(simd, j, half) * self.factors[j];
             largest = largest.max(self.correlations[j].abs());
         }
         let square = block.square.get(simd, 0, half);
@@ -182,14 +182,15 @@ impl<S: Simd, const N: usize> Group<S, N> {
     #[inline(always)]
     fn load_bounds(&mut self, block: &Block, lengths: [usize; 2]) {
         let zero = self.zero();
-        let mut forced = zero;
+        let mut least_norm_l1 = zero;
         for j in 0..self.gram.n {
             let [lower, upper] = self.given_bounds(block, lengths, j);
             self.usable = self.usable & lower.le(upper);
             self.bounds[j] = [lower / self.factors[j], upper / self.factors[j]];
-            forced = forced + zero.max(self.bounds[j][0]).min(self.bounds[j][1]).abs();
+            least_norm_l1 =
+                least_norm_l1 + zero.max(self.bounds[j][0]).min(self.bounds[j][1]).abs();
         }
-        self.size = self.b_norm + forced;
+        self.size = self.b_norm + least_norm_l1;
         self.usable = self.usable & (is_moderate(self.size * self.size) | self.size.le(zero));
     }
 
@@ -212,8 +213,8 @@ impl<S: Simd, const N: usize> Group<S, N> {
     pub fn factorise(&mut self) {
         self.gram.factorise(&self.free);
         if self.total.is_some() {
-            self.along = self.factors;
-            self.gram.solve(&mut self.along);
+            self.total_direction = self.factors;
+            self.gram.solve(&mut self.total_direction);
         }
     }
 
@@ -225,10 +226,10 @@ impl<S: Simd, const N: usize> Group<S, N> {
         if self.total.is_none() {
             return;
         }
-        let multiplier = (self.weighted(step) - missing) / self.weighted(&self.along);
+        let multiplier = (self.weighted(step) - missing) / self.weighted(&self.total_direction);
         for j in 0..self.gram.n {
-            step[j] = step[j].minus(multiplier, self.along[j]);
-            self.pull[j] = self.pull[j].minus(multiplier, self.factors[j]);
+            step[j] = step[j].minus(multiplier, self.total_direction[j]);
+            self.descent[j] = self.descent[j].minus(multiplier, self.factors[j]);
         }
     }
 
@@ -270,27 +271,28 @@ impl<S: Simd, const N: usize> Group<S, N> {
         let n = self.gram.n;
         for j in 0..n {
             let of_penalties = self.half_l1.plus(self.ridge, block.x.get(simd, j, half));
-            self.pull[j] = (block.pull.get(simd, j, half) - of_penalties) * self.factors[j];
+            self.descent[j] =
+                (block.correlations.get(simd, j, half) - of_penalties) * self.factors[j];
         }
-        let mut change = self.pull;
+        let mut change = self.descent;
         self.solve(&mut change, self.missing());
         let before = self.x;
-        self.settle(&change);
+        self.step_and_snap(&change);
         let mut drift = zero;
         let mut gain = zero;
         for j in 0..n {
             change[j] = self.x[j] - before[j];
             drift = drift + change[j].abs();
-            gain = gain.plus(change[j] * self.factors[j], block.pull.get(simd, j, half));
+            gain = gain.plus(change[j] * self.factors[j], block.correlations.get(simd, j, half));
         }
-        self.gram.subtract_product(&change, &mut self.pull);
+        self.gram.subtract_product(&change, &mut self.descent);
         self.rnorm = (block.square.get(simd, 0, half) - gain * 2.0).max(zero).sqrt();
         drift.gt(self.rnorm * HALF_PRECISION) & self.usable
     }
 
     /// Adds a step, puts coefficients within rounding of a bound on it, and restores a total.
     #[inline(always)]
-    fn settle(&mut self, step: &Column<S, N>) {
+    fn step_and_snap(&mut self, step: &Column<S, N>) {
         let negligible = if self.total.is_some() { self.zero() } else { self.size * ATTAINABLE };
         for j in 0..self.gram.n {
             let [lower, upper] = self.bounds[j];
@@ -321,7 +323,7 @@ impl<S: Simd, const N: usize> Group<S, N> {
     /// Sets the optimality, and says in which lanes x is certainly optimal. Strong convexity bounds
     /// ‖U(x − x*)‖ by the violations: that of all columns, or of a face that the others push away from.
     #[inline(always)]
-    pub fn judge(&mut self, is_gram: bool) -> Mask<S> {
+    pub fn certify(&mut self, is_gram: bool) -> Mask<S> {
         let zero = self.zero();
         let n = self.gram.n;
         let mut scale = self.b_norm;
@@ -330,15 +332,17 @@ impl<S: Simd, const N: usize> Group<S, N> {
         }
         let mut worst = zero;
         let mut squares = zero;
-        let mut hidden = Mask::splat(self.simd, false);
-        let mut off_face = zero.constant(f64::MIN);
+        let mut is_ambiguous = Mask::splat(self.simd, false);
+        let mut off_free_set = zero.constant(f64::MIN);
         for j in 0..n {
-            let violation = kkt::violations(self.x[j], self.pull[j], self.bounds[j]);
+            let violation = kkt::violations(self.x[j], self.descent[j], self.bounds[j]);
             let is_fixed = self.x[j].le(self.bounds[j][0]) | self.bounds[j][1].le(self.x[j]);
-            let is_faint = (scale * HARMLESS_CANCELLATION.recip()).gt(self.correlations[j].abs());
-            hidden = hidden | (is_fixed & is_faint & violation.gt(scale * (-2.0 * UNIT_ROUNDING)));
+            let is_weakly_correlated =
+                (scale * HARMLESS_CANCELLATION.recip()).gt(self.correlations[j].abs());
+            is_ambiguous = is_ambiguous
+                | (is_fixed & is_weakly_correlated & violation.gt(scale * (-2.0 * UNIT_ROUNDING)));
             worst = worst.max(violation);
-            off_face = self.free[j].select(off_face, off_face.max(violation));
+            off_free_set = self.free[j].select(off_free_set, off_free_set.max(violation));
             squares = squares.plus(violation.max(zero), violation.max(zero));
         }
         self.optimality = (!scale.le(zero)).keep(worst / scale);
@@ -348,15 +352,15 @@ impl<S: Simd, const N: usize> Group<S, N> {
                 self.independent.select(amplification, self.gram.inverse_trace(&self.free).sqrt());
         }
         let excess = (squares.sqrt() + scale * (0.25 * UNIT_ROUNDING)) * amplification;
-        let is_decisive = (-off_face).gt(excess + scale * (2.0 * UNIT_ROUNDING));
-        let allowed = self.size * EXCESS;
+        let is_strictly_complementary = (-off_free_set).gt(excess + scale * (2.0 * UNIT_ROUNDING));
+        let allowed = self.size * RNORM_EXCESS;
         let exact_fit = self.rnorm.le(scale * UNIT_ROUNDING) & (self.ridge + self.half_l1).le(zero);
         let is_close = Mask::splat(self.simd, is_gram)
             | excess.le(allowed)
             | (excess * excess).le(allowed * self.rnorm);
         let exact_fit = exact_fit & Mask::splat(self.simd, !is_gram);
         let proven = is_safe(amplification, is_gram)
-            & ((is_close & (self.independent | is_decisive)) | exact_fit);
-        self.usable & proven & !hidden & self.optimality.le(zero.constant(TOLERANCE))
+            & ((is_close & (self.independent | is_strictly_complementary)) | exact_fit);
+        self.usable & proven & !is_ambiguous & self.optimality.le(zero.constant(TOLERANCE))
     }
 }

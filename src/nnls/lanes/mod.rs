@@ -55,15 +55,15 @@ impl InLanes {
         let block = &mut self.block;
         match stack.items.columns() {
             ..=NARROW_LANES => {
-                arch().dispatch(Run::<NARROW_LANES> { block, stack, run, job, left_over })
+                arch().dispatch(LaneKernel::<NARROW_LANES> { block, stack, run, job, left_over })
             }
-            _ => arch().dispatch(Run::<WIDE_LANES> { block, stack, run, job, left_over }),
+            _ => arch().dispatch(LaneKernel::<WIDE_LANES> { block, stack, run, job, left_over }),
         }
     }
 }
 
 /// Items and their matrices, which have at most N columns.
-struct Run<'a, 'b, 'c, 'd, const N: usize> {
+struct LaneKernel<'a, 'b, 'c, 'd, const N: usize> {
     block: &'a mut Block,
     stack: &'a Stack<'b>,
     run: (&'a [usize], &'a [usize]),
@@ -71,7 +71,7 @@ struct Run<'a, 'b, 'c, 'd, const N: usize> {
     left_over: &'a mut Schedule,
 }
 
-impl<const N: usize> WithSimd for Run<'_, '_, '_, '_, N> {
+impl<const N: usize> WithSimd for LaneKernel<'_, '_, '_, '_, N> {
     type Output = Result<()>;
 
     #[inline(always)]
@@ -126,7 +126,7 @@ fn solve_block<S: Simd, const N: usize>(
         group.store(block, request);
     }
     block.measure_residual();
-    block.measure_pull();
+    block.measure_correlations();
     let mut moved = [Mask::splat(simd, false); 2];
     for (group, moved) in groups.iter_mut().zip(&mut moved) {
         *moved = group.refine(block);
@@ -140,7 +140,7 @@ fn solve_block<S: Simd, const N: usize>(
     }
     let mut solved = [Lanes::splat(simd, 0.0); 2];
     for (group, solved) in groups.iter_mut().zip(&mut solved) {
-        *solved = group.judge(block.is_gram()).indicator();
+        *solved = group.certify(block.is_gram()).indicator();
     }
     solved
 }

@@ -23,15 +23,15 @@ pub(crate) fn run<S: Simd, const N: usize>(simd: S, group: &mut Group<S, N>, war
             break;
         }
         if round > 1 || warm.any() || group.is_bounded {
-            group.gram.subtract_product(&group.x, &mut group.pull);
+            group.gram.subtract_product(&group.x, &mut group.descent);
         }
         let mut changed = !group.usable();
         for j in (0..n).rev() {
             let x = group.x[j];
             let [lower, upper] = group.bounds[j];
             let beyond = (lower - x).max(x - upper);
-            let drawn = kkt::violations(x, group.pull[j], group.bounds[j]);
-            let mut infeasible = group.free[j].select(beyond, drawn).gt(noise) & group.usable();
+            let violation = kkt::violations(x, group.descent[j], group.bounds[j]);
+            let mut infeasible = group.free[j].select(beyond, violation).gt(noise) & group.usable();
             // Later rounds use Murty's rule, which cannot cycle.
             if round > CHANCES {
                 infeasible = infeasible & !changed;
@@ -71,7 +71,7 @@ fn start<S: Simd, const N: usize>(simd: S, group: &mut Group<S, N>, warm: Mask<S
 fn minimise<S: Simd, const N: usize>(group: &mut Group<S, N>) {
     let n = group.gram.n;
     group.factorise();
-    group.pull[..n].copy_from_slice(&group.correlations[..n]);
+    group.descent[..n].copy_from_slice(&group.correlations[..n]);
     let mut step = group.correlations;
     if group.is_bounded {
         for j in 0..n {

@@ -24,7 +24,7 @@ type Pair<S> = [<S as Simd>::f64s; 2];
 
 /// A matrix in row-major order.
 #[derive(Clone, Copy)]
-pub(crate) struct Table<'a> {
+pub(crate) struct SmallMatrix<'a> {
     pub values: &'a [f64],
     pub columns: usize,
     /// Whether it is one for all lanes, rather than interleaved.
@@ -72,7 +72,7 @@ pub(crate) fn width_with<S: Simd>(_simd: S) -> usize {
 #[inline(always)]
 pub(crate) fn transposed_with<'a, S: Simd>(
     simd: S,
-    a: Table<'a>,
+    a: SmallMatrix<'a>,
     v: &'a [f64],
     out: &'a mut [f64],
 ) {
@@ -92,7 +92,7 @@ pub(crate) fn transposed_with<'a, S: Simd>(
 #[inline(always)]
 pub(crate) fn gram_with<'a, S: Simd>(
     simd: S,
-    a: Table<'a>,
+    a: SmallMatrix<'a>,
     weights: Option<&'a [f64]>,
     out: &'a mut [f64],
     last: Option<&'a [f64]>,
@@ -230,7 +230,7 @@ fn tile<S: Simd, E: Entry<S>, const C: usize>(
 #[inline(always)]
 pub(crate) fn residual_with<'a, S: Simd>(
     simd: S,
-    a: Table<'a>,
+    a: SmallMatrix<'a>,
     x: &'a [f64],
     b: &'a [f64],
     residual: &'a mut [f64],

@@ -9,7 +9,7 @@ use crate::batch::Items;
 use crate::linalg::dense::gram_root::GramRoot;
 use crate::linalg::dense::{cholesky, products};
 use crate::linalg::{Panel, scaling, symmetric, vector};
-use crate::nnls::model::kkt::DECISIVE_PIVOT;
+use crate::nnls::model::kkt::CERTIFIABLE_PIVOT;
 use crate::nnls::model::scales::Scales;
 use crate::numerics::tolerances::CLEAR_PIVOT;
 use crate::runtime::{interrupt, memory};
@@ -84,7 +84,7 @@ impl Dense {
         self.scales.load(n, |j| (self.given[j][j].max(0.0).sqrt(), exponent / 2))?;
         self.gram.copy_from(&self.given)?;
         self.scale_gram()?;
-        self.is_strongly_convex = self.is_definite_with(-DECISIVE_PIVOT)?;
+        self.is_strongly_convex = self.is_definite_with(-CERTIFIABLE_PIVOT)?;
         // Rounding each entry of a singular matrix can make an eigenvalue this negative.
         if !(self.is_strongly_convex || self.is_definite_with(2.0 * allowed * n as f64)?) {
             return Err(indefinite());
@@ -120,12 +120,12 @@ impl Dense {
         &self,
         terms: usize,
         term: impl Fn(usize) -> (usize, f64),
-        pull: &mut [f64],
+        descent: &mut [f64],
     ) {
         if self.is_on_demand {
-            self.subtract_by_columns(terms, &term, pull)
+            self.subtract_by_columns(terms, &term, descent)
         } else {
-            self.gram.vectors().subtract(terms, term, pull)
+            self.gram.vectors().subtract(terms, term, descent)
         }
     }
 
@@ -134,7 +134,7 @@ impl Dense {
         &self,
         terms: usize,
         term: &dyn Fn(usize) -> (usize, f64),
-        pull: &mut [f64],
+        descent: &mut [f64],
     ) {
         const STRIP: usize = 64;
         let factors = &self.scales.factors;
@@ -142,11 +142,13 @@ impl Dense {
         let mut image = self.image.lock().unwrap_or_else(PoisonError::into_inner);
         image.fill(0.0);
         columns.subtract(terms, |k| (term(k).0, term(k).1 * factors[term(k).0]), &mut image);
-        for (strip, pull) in pull[..self.scales.len()].chunks_mut(STRIP).enumerate() {
-            let dots = &mut [0.0; STRIP][..pull.len()];
+        for (strip, descent) in descent[..self.scales.len()].chunks_mut(STRIP).enumerate() {
+            let dots = &mut [0.0; STRIP][..descent.len()];
             columns.dots(|k| strip * STRIP + k, &image, dots);
-            for ((pull, dot), factor) in pull.iter_mut().zip(dots).zip(&factors[strip * STRIP..]) {
-                *pull += *dot * factor;
+            for ((descent, dot), factor) in
+                descent.iter_mut().zip(dots).zip(&factors[strip * STRIP..])
+            {
+                *descent += *dot * factor;
             }
         }
     }
@@ -160,11 +162,11 @@ impl Dense {
     }
 
     fn scale_gram(&mut self) -> Result<()> {
-        let Scales { factors, live, .. } = &self.scales;
+        let Scales { factors, nonzero, .. } = &self.scales;
         for j in 0..self.gram.columns() {
-            let own = factors[j] * live[j];
-            for ((entry, factor), live) in self.gram[j].iter_mut().zip(factors).zip(live) {
-                *entry *= own * (factor * live);
+            let own = factors[j] * nonzero[j];
+            for ((entry, factor), nonzero) in self.gram[j].iter_mut().zip(factors).zip(nonzero) {
+                *entry *= own * (factor * nonzero);
             }
             interrupt::poll(factors.len())?;
         }

@@ -6,6 +6,6 @@ mod sparse;
 mod weighted;
 
 pub(crate) use dense::Dense;
-pub(crate) use normal::Normal;
+pub(crate) use normal::NormalEquations;
 pub(crate) use sparse::{Products, Sparse, estimate_scales};
 pub(crate) use weighted::{Unweighted, WeightedOperator};

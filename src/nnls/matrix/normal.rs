@@ -11,7 +11,7 @@ use crate::{Result, SparseMatrix};
 const MODEST_WORK: usize = 1 << 24;
 const MODEST_FILL: usize = 1 << 24;
 
-pub(crate) struct Normal {
+pub(crate) struct NormalEquations {
     /// The lower triangle for the columns scaled to unit norm, with the whole diagonal.
     lower: SparseMatrix,
     pub analysis: SparseCholesky,
@@ -20,7 +20,7 @@ pub(crate) struct Normal {
     shift: f64,
 }
 
-impl Normal {
+impl NormalEquations {
     pub fn new(
         rows: &SparseMatrix,
         columns: &SparseMatrix,
@@ -55,11 +55,11 @@ impl Normal {
         free: &[bool],
         penalty: Option<&Penalty>,
     ) -> Result<bool> {
-        let share = |j: usize| penalty.map_or(1.0, |penalty| penalty.shares[j]);
+        let data_norm = |j: usize| penalty.map_or(1.0, |penalty| penalty.data_norms[j]);
         let added = |i: usize, j: usize| penalty.map_or(0.0, |penalty| penalty.gram_entry(i, j));
         let entry = |(i, j, value): (usize, usize, f64)| match (free[i] && free[j], i == j) {
-            (true, true) => value * share(i) * share(i) + added(i, i) + self.shift,
-            (true, false) => value * share(i) * share(j) + added(i, j),
+            (true, true) => value * data_norm(i) * data_norm(i) + added(i, i) + self.shift,
+            (true, false) => value * data_norm(i) * data_norm(j) + added(i, j),
             (false, diagonal) => f64::from(u8::from(diagonal)),
         };
         factors.factorise(memory::collect(self.lower.entries().map(entry))?)

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::OnceLock;
 
 use super::Dense;
-use super::normal::Normal;
+use super::normal::NormalEquations;
 use crate::batch::Items;
 use crate::linalg::operator::require_finite_product;
 use crate::linalg::{random, scaling};
@@ -25,7 +25,7 @@ pub(crate) struct Sparse<'a> {
     /// The rows that held NaN and are omitted.
     absent: Vec<usize>,
     /// Without the pattern of a penalty, and with that of the one call that may have one.
-    normal: [OnceLock<Option<Normal>>; 2],
+    normal: [OnceLock<Option<NormalEquations>>; 2],
     /// Without a Gram matrix, and with one.
     dense: [OnceLock<Dense>; 2],
 }
@@ -49,7 +49,7 @@ impl<'a> Sparse<'a> {
     }
 
     /// With zeros for the rows that hold NaN.
-    pub fn without_gaps(a: &'a SparseMatrix) -> Result<Self> {
+    pub fn without_missing_rows(a: &'a SparseMatrix) -> Result<Self> {
         let has_gap = |i: &usize| a.row(*i).1.iter().any(|value| value.is_nan());
         let absent: Vec<usize> = (0..a.shape().0).filter(has_gap).collect();
         if absent.is_empty() {
@@ -189,11 +189,11 @@ impl<'a> Products<'a> {
     }
 
     /// The normal equations with room for the entries of `added`, if their fill allows factorising.
-    pub fn normal(self, added: Option<&SparseMatrix>) -> Result<Option<&'a Normal>> {
+    pub fn normal(self, added: Option<&SparseMatrix>) -> Result<Option<&'a NormalEquations>> {
         let Self::Sparse(sparse) = self else { return Ok(None) };
         let slot = &sparse.normal[usize::from(added.is_some())];
         if slot.get().is_none() {
-            _ = slot.set(Normal::new(
+            _ = slot.set(NormalEquations::new(
                 &sparse.rows,
                 &sparse.columns,
                 &sparse.scales.factors,

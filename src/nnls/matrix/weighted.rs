@@ -22,7 +22,7 @@ pub(crate) struct Unweighted {
     pub is_usable: bool,
     pub is_nonnegative: bool,
     /// The least of the largest entries of the columns that are not zero.
-    faintest: f64,
+    least_column_max: f64,
 }
 
 impl Unweighted {
@@ -60,7 +60,7 @@ impl Unweighted {
         }
         self.is_nonnegative = self.columns.values().iter().all(|&entry| entry >= 0.0);
         let largest = (0..self.shape().1).filter_map(|j| scaling::largest(&self.columns[j]));
-        self.faintest = largest.filter(|&entry| entry > 0.0).fold(f64::MAX, f64::min);
+        self.least_column_max = largest.filter(|&entry| entry > 0.0).fold(f64::MAX, f64::min);
         self.offset = Some(a.offset(chosen));
         Ok(true)
     }
@@ -82,8 +82,8 @@ impl Unweighted {
         out.columns.reshape(m, n)?;
         interrupt::poll(m * n)?;
         let fill = |j: usize, column: &mut [f64]| vector::multiply(roots, &self.columns[j], column);
-        let in_range = self.faintest * scaling::largest(roots).unwrap_or(0.0)
-            >= self.faintest.min(LEAST_MAGNITUDE);
+        let in_range = self.least_column_max * scaling::largest(roots).unwrap_or(0.0)
+            >= self.least_column_max.min(LEAST_MAGNITUDE);
         if (in_range || m == 0) && out.prepare_with(fill, with_gram)? {
             Ok(())
         } else {

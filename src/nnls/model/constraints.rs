@@ -11,7 +11,7 @@ use crate::runtime::memory;
 
 /// One item's constraints in the caller's units.
 #[derive(Default)]
-pub(crate) struct Given {
+pub(crate) struct GivenConstraints {
     /// Both empty for x ≥ 0.
     pub lower: Vec<f64>,
     pub upper: Vec<f64>,
@@ -20,11 +20,11 @@ pub(crate) struct Given {
     pub is_contradictory: bool,
 }
 
-impl Given {
+impl GivenConstraints {
     /// The power of two to divide b by: that of b, unless the constraints force a larger Ax.
     pub fn exponent(&self, scales: &Scales, of_b: Option<i32>) -> i32 {
         let size = |j: usize, value: f64| {
-            (value != 0.0 && scales.live[j] > 0.0).then(|| exponent_of(value) + scales.size(j))
+            (value != 0.0 && scales.nonzero[j] > 0.0).then(|| exponent_of(value) + scales.size(j))
         };
         let nearest_zero = |j: usize| size(j, 0f64.clamp(self.lower[j], self.upper[j]));
         let by_bounds = (0..self.lower.len()).filter_map(nearest_zero).max();
@@ -81,7 +81,7 @@ pub(crate) struct Constraints {
     total: Option<f64>,
     weights: Vec<f64>,
     /// The least Σ|xⱼ| over the live columns that they allow.
-    pub forced: f64,
+    pub least_norm_l1: f64,
 }
 
 impl Constraints {
@@ -90,18 +90,23 @@ impl Constraints {
         self.lower.clear();
         self.upper.clear();
         self.total = None;
-        self.forced = 0.0;
+        self.least_norm_l1 = 0.0;
     }
 
-    pub fn load(&mut self, given: &Given, scales: &Scales, b_exponent: i32) -> Result<()> {
+    pub fn load(
+        &mut self,
+        given: &GivenConstraints,
+        scales: &Scales,
+        b_exponent: i32,
+    ) -> Result<()> {
         for (bounds, given) in [(&mut self.lower, &given.lower), (&mut self.upper, &given.upper)] {
             memory::refill(bounds, Panel::padded(given.len()), 0.0)?;
             for (j, &bound) in given.iter().enumerate() {
                 bounds[j] = scales.to_unit(j, bound, b_exponent);
             }
         }
-        self.forced =
-            (0..given.lower.len()).map(|j| scales.live[j] * self.clip(j, 0.0).abs()).sum();
+        self.least_norm_l1 =
+            (0..given.lower.len()).map(|j| scales.nonzero[j] * self.clip(j, 0.0).abs()).sum();
         self.total = None;
         let Some(total) = given.total else { return Ok(()) };
         let n = scales.len();
@@ -112,8 +117,8 @@ impl Constraints {
             self.weights[j] = weight.max(LEAST_MAGNITUDE);
         }
         let total = times_power_of_two(total, least - b_exponent);
-        let vertices = (0..n).map(|j| scales.live[j] * total.abs() / self.weights[j]);
-        self.forced = self.forced.max(vertices.reduce(f64::min).unwrap_or(0.0));
+        let vertices = (0..n).map(|j| scales.nonzero[j] * total.abs() / self.weights[j]);
+        self.least_norm_l1 = self.least_norm_l1.max(vertices.reduce(f64::min).unwrap_or(0.0));
         self.total = Some(total);
         Ok(())
     }
@@ -152,14 +157,14 @@ impl Constraints {
 
     /// See [`kkt::violation`].
     #[inline]
-    pub fn violation(&self, j: usize, value: f64, pull: f64) -> f64 {
-        kkt::violation(value, pull, self.bounds(j))
+    pub fn violation(&self, j: usize, value: f64, descent: f64) -> f64 {
+        kkt::violation(value, descent, self.bounds(j))
     }
 
     /// Puts the coefficients `columns` on any bound that they are beyond, or within `negligible(j)`
     /// of, and restores a total. Returns how far that moved them.
     #[inline]
-    pub fn settle(
+    pub fn snap_to_bounds(
         &self,
         columns: impl Iterator<Item = usize>,
         negligible: impl Fn(usize) -> f64,
@@ -169,16 +174,16 @@ impl Constraints {
         for j in columns {
             // With a total, a tiny coefficient of a short column can still be much of the sum.
             let negligible = if self.total.is_some() { 0.0 } else { negligible(j) };
-            let settled = match self.bounds(j) {
+            let snapped = match self.bounds(j) {
                 (lower, _) if x[j] <= lower + negligible => lower,
                 (_, upper) if x[j] >= upper - negligible => upper,
                 _ => x[j],
             };
-            moved += (std::mem::replace(&mut x[j], settled) - settled).abs();
+            moved += (std::mem::replace(&mut x[j], snapped) - snapped).abs();
         }
         let Some(Total { value, weights }) = self.total() else { return moved };
         if self.is_bounded() {
-            return moved + self.make_up_total(x);
+            return moved + self.restore_total(x);
         }
         let factor = value / vector::dot(x, weights);
         vector::scale(factor, x);
@@ -194,7 +199,7 @@ impl Constraints {
         }
         let Some(Total { value, weights }) = self.total() else { return true };
         if self.is_bounded() {
-            self.make_up_total(x);
+            self.restore_total(x);
             return true;
         }
         let factor = value / vector::dot(x, weights);
@@ -203,15 +208,15 @@ impl Constraints {
     }
 
     /// The rounding of a total leaves coefficients next to the bound, or the zero, where they belong.
-    fn remove_traces(&self, weights: &[f64], x: &mut [f64]) -> f64 {
+    fn snap_to_exact_values(&self, weights: &[f64], x: &mut [f64]) -> f64 {
         let of_total = UNIT_ROUNDING * terms_of_total(weights, x);
         let of_fit = SOLVE_ROUNDING * vector::norm_l1(x);
         let mut moved = 0.0;
         for (j, x) in x.iter_mut().enumerate().filter(|&(j, _)| weights[j] > 0.0) {
-            let trace = (of_total / weights[j]).min(of_fit);
+            let rounding = (of_total / weights[j]).min(of_fit);
             let (lower, upper) = self.bounds(j);
             let places = [lower, upper, self.clip(j, 0.0)];
-            if let Some(place) = places.into_iter().find(|place| (*x - place).abs() <= trace) {
+            if let Some(place) = places.into_iter().find(|place| (*x - place).abs() <= rounding) {
                 moved += (std::mem::replace(x, place) - place).abs();
             }
         }
@@ -220,9 +225,9 @@ impl Constraints {
 
     /// Gives what x lacks of the total to one coefficient after another, as far as their bounds
     /// allow. None leaves a bound for rounding alone. Returns how far that moved them.
-    fn make_up_total(&self, x: &mut [f64]) -> f64 {
+    fn restore_total(&self, x: &mut [f64]) -> f64 {
         let Some(Total { value, weights }) = self.total() else { return 0.0 };
-        let mut moved = self.remove_traces(weights, x);
+        let mut moved = self.snap_to_exact_values(weights, x);
         for leaves_bounds in [false, true, false] {
             let mut missing = value - vector::dot(x, weights);
             let rounding = UNIT_ROUNDING * terms_of_total(weights, x);
@@ -259,21 +264,21 @@ impl Constraints {
     /// the `free` columns.
     pub fn remove_multiplier(&self, free: &[bool], v: &mut [f64]) {
         let Some(Total { weights, .. }) = self.total() else { return };
-        let face = || (0..v.len()).filter(|&j| free[j]);
-        let heaviest = face().fold(f64::MIN_POSITIVE, |most, j| weights[j].max(most));
-        let along: f64 = face().map(|j| weights[j] / heaviest * v[j]).sum();
-        let square: f64 = face().map(|j| (weights[j] / heaviest).powi(2)).sum();
+        let free_set = || (0..v.len()).filter(|&j| free[j]);
+        let largest_weight = free_set().fold(f64::MIN_POSITIVE, |most, j| weights[j].max(most));
+        let along: f64 = free_set().map(|j| weights[j] / largest_weight * v[j]).sum();
+        let square: f64 = free_set().map(|j| (weights[j] / largest_weight).powi(2)).sum();
         if square > 0.0 {
-            vector::axpy(-along / square / heaviest, &weights[..v.len()], v);
+            vector::axpy(-along / square / largest_weight, &weights[..v.len()], v);
         }
     }
 
     /// Spreads over the `free` columns whatever x lacks of a total.
     pub fn spread_total(&self, free: &[bool], x: &mut [f64]) {
         let Some(Total { value, weights }) = self.total() else { return };
-        let face = || (0..free.len()).filter(|&j| free[j]);
-        let each = (value - vector::dot(x, weights)) / face().map(|j| weights[j]).sum::<f64>();
-        face().for_each(|j| x[j] += each);
+        let free_set = || (0..free.len()).filter(|&j| free[j]);
+        let each = (value - vector::dot(x, weights)) / free_set().map(|j| weights[j]).sum::<f64>();
+        free_set().for_each(|j| x[j] += each);
     }
 }
 

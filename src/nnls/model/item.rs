@@ -1,6 +1,6 @@
 //! One item's arguments, from the caller's units to those of the methods and back.
 
-use super::constraints::{Constraints, Given};
+use super::constraints::{Constraints, GivenConstraints};
 use super::objective::Objective;
 use super::penalty::Penalty;
 use super::scales::Scales;
@@ -8,15 +8,15 @@ use crate::batch::Items;
 use crate::error::{require_not_negative, require_ordered};
 use crate::linalg::scaling::{self, Magnitude, exponent_of, times_power_of_two};
 use crate::nnls::call::request::Request;
-use crate::nnls::search::resumable::Setting;
+use crate::nnls::search::resumable::RuleInputs;
 use crate::numerics::tolerances::LEAST_SQUARABLE;
 use crate::qp::Bounds;
 use crate::runtime::memory;
 use crate::{Error, NanPolicy, Result};
 
 #[derive(Default)]
-pub(crate) struct Item {
-    pub given: Given,
+pub(crate) struct ItemParameters {
+    pub given: GivenConstraints,
     /// In the caller's units; empty for a cold start.
     pub start: Vec<f64>,
     pub constraints: Constraints,
@@ -34,7 +34,7 @@ pub(crate) struct Item {
     b_norm: f64,
 }
 
-impl Item {
+impl ItemParameters {
     /// Forgets the last call and its matrix.
     #[inline]
     pub fn reset(&mut self, request: &Request<'_>) {
@@ -93,7 +93,7 @@ impl Item {
 
     /// Narrows the bounds of n coefficients to these ranges.
     pub fn narrow_bounds(&mut self, ranges: &[[f64; 2]]) -> Result<()> {
-        let Given { lower, upper, is_contradictory, .. } = &mut self.given;
+        let GivenConstraints { lower, upper, is_contradictory, .. } = &mut self.given;
         if lower.is_empty() {
             if ranges.iter().all(|range| range[0] <= 0.0 && range[1] == f64::INFINITY) {
                 return Ok(());
@@ -130,14 +130,14 @@ impl Item {
     }
 
     /// For a rule, given the size of b and the rows that have weight.
-    pub fn setting(&self, data: &Scales, size: Magnitude, rows: usize) -> Setting {
+    pub fn rule_inputs(&self, data: &Scales, size: Magnitude, rows: usize) -> RuleInputs {
         let b_norm = times_power_of_two(size.norm, size.exponent);
-        Setting { b_norm, rows, target: self.target, range: self.range_of_ridges(data) }
+        RuleInputs { b_norm, rows, target: self.target, range: self.range_of_ridges(data) }
     }
 
     fn range_of_ridges(&self, data: &Scales) -> Option<[i32; 2]> {
         let of_l = |j: usize| self.penalty.roughness.as_ref().map_or(1.0, |l| l.norms[j]);
-        let penalised = (0..data.len()).filter(|&j| of_l(j) > 0.0 && data.live[j] > 0.0);
+        let penalised = (0..data.len()).filter(|&j| of_l(j) > 0.0 && data.nonzero[j] > 0.0);
         let sizes = penalised.map(|j| 2 * (data.size(j) - exponent_of(of_l(j))));
         sizes.fold(None, |range, size| {
             Some(range.map_or([size; 2], |[least, most]| [size.min(least), size.max(most)]))
@@ -151,7 +151,7 @@ impl Item {
         n: usize,
         policy: NanPolicy,
     ) -> Result<bool> {
-        let Given { lower, upper, .. } = &mut self.given;
+        let GivenConstraints { lower, upper, .. } = &mut self.given;
         for (bound, out) in bounds.iter().zip([&mut *lower, &mut *upper]) {
             memory::resize(out, n.max(1), 0.0)?;
             bound.read(item, out);
@@ -281,7 +281,7 @@ impl Item {
 
     /// Bounds in the caller's units, which come before the rounding of a row's.
     pub fn clip(&self, out: &mut [f64]) {
-        let Given { lower, upper, .. } = &self.given;
+        let GivenConstraints { lower, upper, .. } = &self.given;
         for (j, x) in out.iter_mut().enumerate() {
             *x = if lower.is_empty() { x.max(0.0) } else { x.clamp(lower[j], upper[j]) };
         }

@@ -8,7 +8,7 @@ use super::scales::Scales;
 use crate::Result;
 use crate::linalg::dense::products;
 use crate::linalg::vector;
-use crate::nnls::matrix::{Dense, Normal, Products};
+use crate::nnls::matrix::{Dense, NormalEquations, Products};
 use crate::numerics::compensated;
 use crate::numerics::tolerances::AFFORDABLE_CANCELLATION;
 
@@ -56,7 +56,7 @@ impl<'a, M> Objective<'a, M> {
     /// ‖b‖ + Σ|xⱼ| over `used`: the size of the terms that cancel in the residual.
     #[inline]
     pub fn scale(&self, used: impl Iterator<Item = usize>, x: &[f64]) -> f64 {
-        self.b_norm + used.map(|j| x[j].abs() * self.scales.live[j]).sum::<f64>()
+        self.b_norm + used.map(|j| x[j].abs() * self.scales.nonzero[j]).sum::<f64>()
     }
 
     /// Sets the penalty's rows of `factor`·Ux, where x is zero off `used`.
@@ -76,28 +76,36 @@ impl<'a, M> Objective<'a, M> {
 
     /// Completes Uᵀ·residual − c on the columns `picked`, from the products with the stored columns.
     #[inline]
-    fn complete_pull(&self, picked: impl Fn(usize) -> usize, residual: &[f64], pull: &mut [f64]) {
+    fn complete_descent(
+        &self,
+        picked: impl Fn(usize) -> usize,
+        residual: &[f64],
+        descent: &mut [f64],
+    ) {
         let factors = self.data_factors();
-        pull.iter_mut().enumerate().for_each(|(k, pull)| *pull *= factors[picked(k)]);
+        descent.iter_mut().enumerate().for_each(|(k, descent)| *descent *= factors[picked(k)]);
         if let Some(penalty) = self.penalty {
             let rows = &residual[self.b.len()..];
-            pull.iter_mut().enumerate().for_each(|(k, pull)| *pull += penalty.dot(picked(k), rows));
+            descent
+                .iter_mut()
+                .enumerate()
+                .for_each(|(k, descent)| *descent += penalty.dot(picked(k), rows));
         }
         if let Some(linear) = self.linear {
-            pull.iter_mut().enumerate().for_each(|(k, pull)| *pull -= linear[picked(k)]);
+            descent.iter_mut().enumerate().for_each(|(k, descent)| *descent -= linear[picked(k)]);
         }
     }
 
     /// pull ← pull − (the penalty's part of UᵀU)·x over `used`.
     #[inline]
-    pub fn subtract_penalty_pull(
+    pub fn subtract_penalty_product(
         &self,
         used: impl Iterator<Item = (usize, f64)>,
-        pull: &mut [f64],
+        descent: &mut [f64],
     ) {
         let Some(penalty) = self.penalty else { return };
         for (j, x) in used {
-            penalty.visit_gram_column(j, |i, entry| pull[i] -= entry * x);
+            penalty.visit_gram_column(j, |i, entry| descent[i] -= entry * x);
         }
     }
 
@@ -166,41 +174,41 @@ impl Objective<'_, &Dense> {
 
     /// pull ← Uᵀ·residual − c on the columns `picked`.
     #[inline]
-    pub fn pull_on(&self, picked: &[usize], residual: &[f64], pull: &mut [f64]) {
-        self.matrix.columns.vectors().dots(|k| picked[k], &residual[..self.b.len()], pull);
-        self.complete_pull(|k| picked[k], residual, pull);
+    pub fn descent_on(&self, picked: &[usize], residual: &[f64], descent: &mut [f64]) {
+        self.matrix.columns.vectors().dots(|k| picked[k], &residual[..self.b.len()], descent);
+        self.complete_descent(|k| picked[k], residual, descent);
     }
 
     /// pull ← Uᵀ·residual − c.
-    pub fn pull(&self, residual: &[f64], pull: &mut [f64]) -> Result<()> {
-        products::dots(&self.matrix.columns, &residual[..self.b.len()], pull)?;
-        self.complete_pull(|j| j, residual, &mut pull[..self.order()]);
+    pub fn descent(&self, residual: &[f64], descent: &mut [f64]) -> Result<()> {
+        products::dots(&self.matrix.columns, &residual[..self.b.len()], descent)?;
+        self.complete_descent(|j| j, residual, &mut descent[..self.order()]);
         Ok(())
     }
 
     /// pull ← `from` − UᵀU·x, where `term(k)` is a column and its coefficient.
     #[inline]
-    pub fn gram_pull(
+    pub fn gram_descent(
         &self,
         from: &[f64],
         terms: usize,
         term: impl Fn(usize) -> (usize, f64),
-        pull: &mut [f64],
+        descent: &mut [f64],
     ) {
-        let Some(Penalty { shares, .. }) = self.penalty else {
-            pull.copy_from_slice(from);
-            return self.matrix.subtract_gram_product(terms, term, pull);
+        let Some(Penalty { data_norms, .. }) = self.penalty else {
+            descent.copy_from_slice(from);
+            return self.matrix.subtract_gram_product(terms, term, descent);
         };
-        pull.fill(0.0);
+        descent.fill(0.0);
         self.matrix.subtract_gram_product(
             terms,
-            |k| (term(k).0, term(k).1 * shares[term(k).0]),
-            pull,
+            |k| (term(k).0, term(k).1 * data_norms[term(k).0]),
+            descent,
         );
-        for ((pull, from), share) in pull.iter_mut().zip(from).zip(shares) {
-            *pull = from + share * *pull;
+        for ((descent, from), data_norm) in descent.iter_mut().zip(from).zip(data_norms) {
+            *descent = from + data_norm * *descent;
         }
-        self.subtract_penalty_pull((0..terms).map(&term), pull);
+        self.subtract_penalty_product((0..terms).map(&term), descent);
     }
 
     /// Row j of UᵀU: as stored, or else written to `scratch`.
@@ -218,8 +226,10 @@ impl Objective<'_, &Dense> {
     pub fn write_gram_row(&self, j: usize, row: &mut [f64]) {
         self.matrix.write_gram_row(j, row);
         if let Some(penalty) = self.penalty {
-            let own = penalty.shares[j];
-            row.iter_mut().zip(&penalty.shares).for_each(|(entry, share)| *entry *= own * share);
+            let own = penalty.data_norms[j];
+            row.iter_mut()
+                .zip(&penalty.data_norms)
+                .for_each(|(entry, data_norm)| *entry *= own * data_norm);
             penalty.visit_gram_column(j, |i, entry| row[i] += entry);
         }
     }
@@ -227,7 +237,7 @@ impl Objective<'_, &Dense> {
 
 impl Objective<'_, Products<'_>> {
     /// The normal equations, if their fill allows factorising them.
-    pub fn normal(&self) -> Result<Option<&Normal>> {
+    pub fn normal(&self) -> Result<Option<&NormalEquations>> {
         let roughness = self.penalty.and_then(|penalty| penalty.roughness.as_ref());
         self.matrix.normal(roughness.map(|l| &l.gram))
     }
@@ -257,7 +267,7 @@ impl Objective<'_, Products<'_>> {
     }
 
     /// terms ← |U|ᵀv for v ≥ 0, which is laid out like a residual.
-    pub fn pull_magnitudes(&self, v: &[f64], terms: &mut [f64]) -> Result<()> {
+    pub fn apply_transposed_magnitudes(&self, v: &[f64], terms: &mut [f64]) -> Result<()> {
         let (data, rows) = v.split_at(self.b.len());
         self.matrix.apply_magnitudes(true, data, terms)?;
         for (j, (terms, factor)) in terms.iter_mut().zip(self.data_factors()).enumerate() {
@@ -279,9 +289,9 @@ impl Objective<'_, Products<'_>> {
     }
 
     /// pull ← Uᵀ·residual − c.
-    pub fn pull(&self, residual: &[f64], pull: &mut [f64]) -> Result<()> {
-        self.matrix.apply_transpose(&residual[..self.b.len()], pull)?;
-        self.complete_pull(|j| j, residual, pull);
+    pub fn descent(&self, residual: &[f64], descent: &mut [f64]) -> Result<()> {
+        self.matrix.apply_transpose(&residual[..self.b.len()], descent)?;
+        self.complete_descent(|j| j, residual, descent);
         Ok(())
     }
 }

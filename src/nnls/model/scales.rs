@@ -12,7 +12,7 @@ pub(crate) struct Scales {
     pub factors: Vec<f64>,
     pub exponents: Vec<i32>,
     /// Padded. One, or zero for a zero column.
-    pub live: Vec<f64>,
+    pub nonzero: Vec<f64>,
     /// Whether any exponent is not zero.
     pub rescaled: bool,
 }
@@ -21,7 +21,7 @@ impl Scales {
     /// Takes each of n columns' norm, and the power of two that it leaves out.
     pub fn load(&mut self, n: usize, mut norm: impl FnMut(usize) -> (f64, i32)) -> Result<()> {
         memory::refill(&mut self.exponents, n, 0)?;
-        memory::refill(&mut self.live, Panel::padded(n), 0.0)?;
+        memory::refill(&mut self.nonzero, Panel::padded(n), 0.0)?;
         memory::refill(&mut self.factors, Panel::padded(n), 0.0)?;
         let mut has_zero_column = false;
         for j in 0..n {
@@ -29,7 +29,7 @@ impl Scales {
             if norm.is_normal() {
                 self.factors[j] = norm.recip();
                 self.exponents[j] = exponent;
-                self.live[j] = 1.0;
+                self.nonzero[j] = 1.0;
             } else {
                 has_zero_column = true;
             }
@@ -42,11 +42,11 @@ impl Scales {
     }
 
     fn fill_zero_columns(&mut self) {
-        let live = (0..self.len()).filter(|&j| self.live[j] > 0.0);
-        let shortest = live.min_by_key(|&j| self.size(j));
+        let nonzero = (0..self.len()).filter(|&j| self.nonzero[j] > 0.0);
+        let shortest = nonzero.min_by_key(|&j| self.size(j));
         let (factor, exponent) =
             shortest.map_or((1.0, 0), |j| (self.factors[j], self.exponents[j]));
-        for j in (0..self.len()).filter(|&j| self.live[j] == 0.0) {
+        for j in (0..self.len()).filter(|&j| self.nonzero[j] == 0.0) {
             self.factors[j] = factor;
             self.exponents[j] = exponent;
         }

@@ -33,7 +33,7 @@ impl Weights {
         }
         if request.weights.is_some() {
             let valid = self.roots.iter().fold(true, |all, w| all & (0.0..=f64::MAX).contains(w));
-            if !valid && !self.mend(request, item)? {
+            if !valid && !self.handle_invalid(request, item)? {
                 return Ok(false);
             }
             self.roots.iter_mut().for_each(|weight| *weight = weight.sqrt());
@@ -43,7 +43,7 @@ impl Weights {
 
     /// Deals with weights that are not all valid, as the policy says.
     #[cold]
-    fn mend(&mut self, request: &Request<'_>, item: usize) -> Result<bool> {
+    fn handle_invalid(&mut self, request: &Request<'_>, item: usize) -> Result<bool> {
         let policy = request.options.nan_policy;
         let mut usable = true;
         for (row, weight) in self.roots.iter_mut().enumerate() {

@@ -22,7 +22,7 @@ pub(crate) struct Fit {
 }
 
 /// What is known of an item before any fit.
-pub(crate) struct Setting {
+pub(crate) struct RuleInputs {
     pub b_norm: f64,
     /// Those that have weight.
     pub rows: usize,
@@ -41,5 +41,5 @@ pub(crate) trait Resumable {
     fn solve(&mut self, effort: Effort, cutoff: Option<f64>) -> Result<Fit>;
     /// ‖Lx‖ of the last answer.
     fn seminorm(&mut self) -> Result<f64>;
-    fn setting(&self, rows: usize) -> Setting;
+    fn rule_inputs(&self, rows: usize) -> RuleInputs;
 }

@@ -6,7 +6,7 @@
 
 use std::f64::consts::{FRAC_PI_4, LN_2, LN_10};
 
-use super::resumable::{Effort, Fit, Resumable, Setting};
+use super::resumable::{Effort, Fit, Resumable, RuleInputs};
 use crate::nnls::RidgeRule;
 use crate::numerics::root::Bracket;
 use crate::numerics::tolerances::TOLERANCE;
@@ -43,13 +43,13 @@ const REFINEMENTS: usize = 3;
 const ORDINARY: f64 = 5.0 * LN_2;
 
 #[derive(Clone, Copy)]
-struct Sample {
+struct RidgeSample {
     t: f64,
     fit: Fit,
     seminorm: f64,
 }
 
-impl Sample {
+impl RidgeSample {
     fn is_valid(self) -> bool {
         self.fit.evidence.status.converged()
     }
@@ -61,11 +61,11 @@ impl Sample {
 }
 
 /// A fit, and whether it is what the rule asks for.
-type Choice = (Sample, bool);
+type Choice = (RidgeSample, bool);
 
-struct Search<'a, S> {
+struct RidgeSearch<'a, S> {
     solver: &'a mut S,
-    setting: Setting,
+    rule_inputs: RuleInputs,
     /// The range of t, and the t at which the penalty matches the longest column.
     lowest: f64,
     highest: f64,
@@ -91,21 +91,22 @@ pub(crate) fn solve(
 
 #[inline(never)]
 fn choose(rule: &RidgeRule<'_>, solver: &mut impl Resumable, rows: usize) -> Result<(f64, Fit)> {
-    let setting = solver.setting(rows);
-    let [shortest, longest] = setting.range.unwrap_or_default().map(|size| f64::from(size) * LN_2);
+    let rule_inputs = solver.rule_inputs(rows);
+    let [shortest, longest] =
+        rule_inputs.range.unwrap_or_default().map(|size| f64::from(size) * LN_2);
     let lowest = (shortest - BELOW).clamp(f64::MIN_POSITIVE.ln(), f64::MAX.ln() - 1.0);
     let highest = (longest + ABOVE).clamp(lowest, f64::MAX.ln() - 1.0);
     let mut search =
-        Search { solver, setting, lowest, highest, longest, iterations: 0, latest: 0.0 };
+        RidgeSearch { solver, rule_inputs, lowest, highest, longest, iterations: 0, latest: 0.0 };
     let effort = if matches!(rule, RidgeRule::Gcv) { Effort::Scored } else { Effort::Final };
     let plain = search.sample(f64::NEG_INFINITY, effort)?;
     let is_hopeless = matches!(plain.fit.evidence.status, Status::Infeasible | Status::MaxIter);
     let (mut chosen, is_answer) = match rule {
         _ if is_hopeless => (plain, true),
         RidgeRule::Chi2(_) if !plain.is_valid() || search.is_exact(plain) => (plain, true),
-        RidgeRule::Chi2(factor) => search.reach(plain, plain.fit.rnorm * factor.sqrt())?,
-        RidgeRule::Discrepancy(_) => search.reach(plain, search.setting.target)?,
-        _ if plain.seminorm == 0.0 || search.setting.b_norm == 0.0 => (plain, true),
+        RidgeRule::Chi2(factor) => search.match_rnorm(plain, plain.fit.rnorm * factor.sqrt())?,
+        RidgeRule::Discrepancy(_) => search.match_rnorm(plain, search.rule_inputs.target)?,
+        _ if plain.seminorm == 0.0 || search.rule_inputs.b_norm == 0.0 => (plain, true),
         RidgeRule::LCurve => search.corner(plain)?,
         RidgeRule::Gcv => search.least_score(plain)?,
     };
@@ -120,43 +121,43 @@ fn choose(rule: &RidgeRule<'_>, solver: &mut impl Resumable, rows: usize) -> Res
     Ok((chosen.t.exp(), chosen.fit))
 }
 
-impl<S: Resumable> Search<'_, S> {
-    fn sample(&mut self, t: f64, effort: Effort) -> Result<Sample> {
+impl<S: Resumable> RidgeSearch<'_, S> {
+    fn sample(&mut self, t: f64, effort: Effort) -> Result<RidgeSample> {
         self.solver.set_ridge(t.exp())?;
         let fit = self.solver.solve(effort, None)?;
         self.iterations += fit.evidence.iterations;
         self.latest = t;
-        Ok(Sample { t, fit, seminorm: self.solver.seminorm()? })
+        Ok(RidgeSample { t, fit, seminorm: self.solver.seminorm()? })
     }
 
     fn in_range(&self, t: f64) -> f64 {
         t.clamp(self.lowest, self.highest)
     }
 
-    fn is_exact(&self, sample: Sample) -> bool {
-        self.setting.b_norm == 0.0 || sample.fit.rnorm <= TOLERANCE * self.setting.b_norm
+    fn is_exact(&self, sample: RidgeSample) -> bool {
+        self.rule_inputs.b_norm == 0.0 || sample.fit.rnorm <= TOLERANCE * self.rule_inputs.b_norm
     }
 
     /// ln of the largest ‖Lx‖ that is ordinary for this b and these columns.
     fn ordinary_seminorm(&self) -> f64 {
-        self.setting.b_norm.ln() - 0.5 * self.longest + ORDINARY
+        self.rule_inputs.b_norm.ln() - 0.5 * self.longest + ORDINARY
     }
 
     /// Whether the plain fit converged, and has not amplified the noise.
-    fn is_ordinary(&self, plain: Sample) -> bool {
+    fn is_ordinary(&self, plain: RidgeSample) -> bool {
         plain.is_valid() && plain.seminorm.ln() <= self.ordinary_seminorm()
     }
 
     /// The t at which ridge·‖Lx‖² would equal `rnorm`², for the plain x or an ordinary one.
-    fn balance(&self, plain: Sample, rnorm: f64) -> f64 {
+    fn balance(&self, plain: RidgeSample, rnorm: f64) -> f64 {
         let seminorm =
             if self.is_ordinary(plain) { plain.seminorm.ln() } else { self.ordinary_seminorm() };
         2.0 * (rnorm.ln() - seminorm)
     }
 
     /// The ridge at which rnorm is `target`; or if there is none, the one that comes nearest.
-    fn reach(&mut self, plain: Sample, target: f64) -> Result<Choice> {
-        let miss = |sample: Sample| ((sample.fit.rnorm / target).powi(2) - 1.0).abs();
+    fn match_rnorm(&mut self, plain: RidgeSample, target: f64) -> Result<Choice> {
+        let miss = |sample: RidgeSample| ((sample.fit.rnorm / target).powi(2) - 1.0).abs();
         if target == 0.0 || (plain.is_valid() && (plain.fit.rnorm >= target || miss(plain) <= AIM))
         {
             return Ok((plain, true));
@@ -165,12 +166,12 @@ impl<S: Resumable> Search<'_, S> {
             return Ok((plain, false));
         }
         let floor = if plain.is_valid() { (plain.fit.rnorm / target).powi(2) } else { 0.0 };
-        let excess = |sample: Sample| {
+        let excess = |sample: RidgeSample| {
             (((sample.fit.rnorm / target).powi(2) - floor).max(0.0) / (1.0 - floor)).ln()
         };
         // The excess of rnorm² is at most ridge·‖Lx‖² of the plain fit, and usually a tenth of it.
         let guess = (1.0 - floor).ln() + self.balance(plain, target) + LN_10;
-        let is_met = |sample: Sample| miss(sample) <= AIM;
+        let is_met = |sample: RidgeSample| miss(sample) <= AIM;
         let t = self.root(guess, Effort::Trial, excess, is_met)?;
         let mut found = self.sample(t, Effort::Final)?;
         if miss(found) > ACCEPTED && t < self.highest {
@@ -186,8 +187,8 @@ impl<S: Resumable> Search<'_, S> {
         &mut self,
         guess: f64,
         effort: Effort,
-        value: impl Fn(Sample) -> f64,
-        is_met: impl Fn(Sample) -> bool,
+        value: impl Fn(RidgeSample) -> f64,
+        is_met: impl Fn(RidgeSample) -> bool,
     ) -> Result<f64> {
         let mut bracket = Bracket::default();
         let mut earlier: Option<(f64, f64)> = None;
@@ -223,7 +224,7 @@ impl<S: Resumable> Search<'_, S> {
 
     /// From an ordinary plain fit the search goes up to the first corner. From any other it comes
     /// down a decade at a time until the curve is flat, and goes on to the corner below that.
-    fn corner(&mut self, plain: Sample) -> Result<Choice> {
+    fn corner(&mut self, plain: RidgeSample) -> Result<Choice> {
         if self.is_ordinary(plain) {
             if self.is_exact(plain) {
                 return Ok((plain, true));
@@ -246,26 +247,26 @@ impl<S: Resumable> Search<'_, S> {
         if flattest.0 < 0.0 {
             self.follow_to_corner(plain, flattest.1, below)
         } else {
-            self.blunt_corner(plain, below)
+            self.half_turn(plain, below)
         }
     }
 
     /// The norm of the noise in b, rnorm·√(m/(m − d)) for the plain fit with d degrees of freedom. It is
     /// infinite where too few are left for an estimate.
-    fn noise_level(&mut self, plain: Sample) -> Result<f64> {
+    fn noise_level(&mut self, plain: RidgeSample) -> Result<f64> {
         const FEWEST_LEFT: usize = 4;
         if !plain.is_valid() {
             return Ok(f64::INFINITY);
         }
         let Fit { rnorm, freedom, .. } = self.sample(plain.t, Effort::Scored)?.fit;
-        let rows = self.setting.rows as f64;
+        let rows = self.rule_inputs.rows as f64;
         let is_known = rows - freedom >= FEWEST_LEFT as f64 && !self.is_exact(plain);
         Ok(if is_known { rnorm * (rows / (rows - freedom)).sqrt() } else { f64::INFINITY })
     }
 
     /// The ratio rnorm²/‖Lx‖² grows with the ridge, so Regińska's steps ridge ← rnorm²/‖Lx‖² never
     /// pass a corner; secants only hasten them. If there is none, the grid starts at `first`.
-    fn follow_to_corner(&mut self, plain: Sample, mut t: f64, first: f64) -> Result<Choice> {
+    fn follow_to_corner(&mut self, plain: RidgeSample, mut t: f64, first: f64) -> Result<Choice> {
         const LONGEST_SECANT: f64 = 4.0;
         let mut earlier: Option<(f64, f64)> = None;
         let mut effort = Effort::Trial;
@@ -293,11 +294,11 @@ impl<S: Resumable> Search<'_, S> {
                 effort = Effort::Final;
             }
         }
-        self.blunt_corner(plain, first)
+        self.half_turn(plain, first)
     }
 
     /// Where the curve has made half its turn, from the vertical to its flattest on the grid.
-    fn blunt_corner(&mut self, plain: Sample, first: f64) -> Result<Choice> {
+    fn half_turn(&mut self, plain: RidgeSample, first: f64) -> Result<Choice> {
         let mut flattest = self.sample(first, Effort::Trial)?;
         let mut last = flattest;
         while last.is_valid()
@@ -317,7 +318,7 @@ impl<S: Resumable> Search<'_, S> {
         }
         // A stretched step may have jumped over a short part of the curve that is flatter than −1.
         let angle = if turn > FRAC_PI_4 { FRAC_PI_4 } else { 0.5 * turn };
-        let miss = |sample: Sample| -angle.tan().ln() - sample.steepness();
+        let miss = |sample: RidgeSample| -angle.tan().ln() - sample.steepness();
         self.highest = flattest.t;
         let t = self.root(flattest.t - GRID, Effort::Trial, miss, |sample| {
             miss(sample).abs() <= 0.5 * CORNER_ACCEPTED
@@ -328,7 +329,7 @@ impl<S: Resumable> Search<'_, S> {
 
     /// Whether the penalty has all but vanished beside rnorm², and the degrees of freedom have stopped
     /// falling from the `earlier` ones. Then no larger ridge changes the fit.
-    fn is_as_smooth_as_can_be(&self, sample: Sample, earlier: f64) -> bool {
+    fn is_as_smooth_as_can_be(&self, sample: RidgeSample, earlier: f64) -> bool {
         sample.t > self.longest
             && -sample.steepness() < AIM.ln()
             && (earlier - sample.fit.freedom).abs() <= AIM
@@ -336,9 +337,9 @@ impl<S: Resumable> Search<'_, S> {
 
     /// The score is rnorm/(rows − freedom), the root of the usual one. It jumps where a column
     /// enters, so a grid comes before any refinement.
-    fn least_score(&mut self, plain: Sample) -> Result<Choice> {
-        let rows = self.setting.rows as f64;
-        let score = |sample: Sample| {
+    fn least_score(&mut self, plain: RidgeSample) -> Result<Choice> {
+        let rows = self.rule_inputs.rows as f64;
+        let score = |sample: RidgeSample| {
             let left = rows - sample.fit.freedom;
             if left > 1e-6 && sample.is_valid() { sample.fit.rnorm / left } else { f64::INFINITY }
         };
@@ -348,7 +349,7 @@ impl<S: Resumable> Search<'_, S> {
         let noise = if score(plain).is_finite() {
             plain.fit.rnorm
         } else {
-            ASSUMED_NOISE * self.setting.b_norm
+            ASSUMED_NOISE * self.rule_inputs.b_norm
         };
         let first = self.in_range(self.balance(plain, noise) - GRID_START);
         let mut best = self.sample(first, Effort::Scored)?;
@@ -387,10 +388,10 @@ impl<S: Resumable> Search<'_, S> {
                 rival = score(plain);
             }
         }
-        let mut reach = GRID;
+        let mut spacing = GRID;
         for _ in 0..REFINEMENTS {
-            reach *= 0.5;
-            for t in [best.t + reach, best.t - reach] {
+            spacing *= 0.5;
+            for t in [best.t + spacing, best.t - spacing] {
                 let sample = self.sample(self.in_range(t), Effort::Scored)?;
                 if score(sample) < score(best) {
                     best = sample;

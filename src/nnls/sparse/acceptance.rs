@@ -3,8 +3,8 @@
 
 use std::cell::RefCell;
 
-use super::newton::Newton;
-use super::point::{Point, Problem};
+use super::newton::FreeSetNewton;
+use super::point::{SparseIterate, SparseProblem};
 use crate::Result;
 use crate::linalg::{Components, SparseMatrix, vector};
 use crate::nnls::matrix::Products;
@@ -37,9 +37,9 @@ impl Matrix for Stacked<'_> {
     fn transposed_product(&self, v: &[f64], out: &mut [f64], terms: &mut [f64]) -> Result<()> {
         let [_, _, magnitudes] = &mut **self.scratch.borrow_mut();
         let (objective, n) = (self.objective, self.objective.order());
-        Objective { linear: None, ..objective }.pull(&v[..magnitudes.len()], &mut out[..n])?;
+        Objective { linear: None, ..objective }.descent(&v[..magnitudes.len()], &mut out[..n])?;
         magnitudes.iter_mut().zip(v).for_each(|(magnitude, v)| *magnitude = v.abs());
-        objective.pull_magnitudes(magnitudes, &mut terms[..n])?;
+        objective.apply_transposed_magnitudes(magnitudes, &mut terms[..n])?;
         for (j, factor) in objective.scales.factors[..n].iter().enumerate() {
             (out[j], terms[j]) = (out[j] / factor, terms[j] / factor);
         }
@@ -60,22 +60,22 @@ impl Matrix for Stacked<'_> {
 }
 
 #[derive(Default)]
-pub(crate) struct Verdict {
+pub(crate) struct SparseAcceptance {
     acceptance: Acceptance,
     scratch: [Vec<f64>; 3],
     x: Vec<f64>,
     unrefined: Vec<f64>,
 }
 
-impl Verdict {
+impl SparseAcceptance {
     /// Refines and tests a point that has been measured. It stays where it was unless it is accepted.
-    pub fn reach(
+    pub fn refine_and_test(
         &mut self,
-        problem: Problem<'_>,
-        (point, newton): (&mut Point, &mut Newton),
+        problem: SparseProblem<'_>,
+        (point, newton): (&mut SparseIterate, &mut FreeSetNewton),
         budget: &mut Budget,
     ) -> Result<Errors> {
-        let Problem { objective, constraints } = problem;
+        let SparseProblem { objective, constraints } = problem;
         let (n, rows) = (objective.order(), objective.residual_len());
         let factors = &objective.scales.factors[..n];
         for (scratch, len) in self.scratch.iter_mut().zip([n, n, rows]) {
@@ -95,7 +95,7 @@ impl Verdict {
             rows,
             b: objective.b,
             linear: &divided(objective.linear.unwrap_or(&[]))?,
-            norms: &divided(&objective.scales.live)?,
+            norms: &divided(&objective.scales.nonzero)?,
             bounds: &memory::collect(bounds)?,
             c: &c,
             limits: &Vec::from_iter(total.map(|total| [total.value; 2])),
@@ -119,18 +119,18 @@ impl Verdict {
             if errors.are_acceptable() {
                 return Ok(errors);
             }
-            objective.pull(&point.residual, &mut point.pull)?;
-            constraints.remove_multiplier(&point.free, &mut point.pull);
+            objective.descent(&point.residual, &mut point.descent)?;
+            constraints.remove_multiplier(&point.free, &mut point.descent);
             let mut noise = 0.0;
             for (j, terms) in self.acceptance.descent_terms()[..n].iter().enumerate() {
                 let rounding = UNIT_ROUNDING * terms * factors[j];
-                if !point.free[j] || (point.pull[j].abs() <= rounding && total.is_none()) {
-                    point.pull[j] = 0.0;
+                if !point.free[j] || (point.descent[j].abs() <= rounding && total.is_none()) {
+                    point.descent[j] = 0.0;
                 } else {
                     noise += rounding * rounding;
                 }
             }
-            let left = vector::dot(&point.pull, &point.pull);
+            let left = vector::dot(&point.descent, &point.descent);
             if refinement == MOST_REFINEMENTS || !(0.0 < left && left < 0.25 * last) {
                 break;
             }

@@ -3,7 +3,7 @@
 //! The fit r = Ux becomes further unknowns, which makes the objective ½‖r − b‖² + cᵀx diagonal.
 //! A row of U with one entry is diagonal already.
 
-use super::point::Problem;
+use super::point::SparseProblem;
 use crate::batch::Evidence;
 use crate::linalg::vector;
 use crate::nnls::model::polyhedron::Polyhedron;
@@ -15,13 +15,13 @@ use crate::{Result, SparseMatrix};
 /// `a` is the matrix of the problem, whose b was divided by 2^`exponent`. Returns the residual's norm,
 /// and writes the multipliers in the caller's units.
 pub(crate) fn solve(
-    problem: Problem<'_>,
+    problem: SparseProblem<'_>,
     (a, polyhedron): (&SparseMatrix, &Polyhedron<'_>),
     exponent: i32,
     [x, multipliers]: [&mut [f64]; 2],
     budget: &mut Budget,
 ) -> Result<(f64, Evidence)> {
-    let Problem { objective, constraints } = problem;
+    let SparseProblem { objective, constraints } = problem;
     let scales = objective.scales;
     let (m, n) = a.shape();
     let len = objective.residual_len();

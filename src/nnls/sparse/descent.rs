@@ -1,12 +1,12 @@
 //! Moré and Toraldo's method (1991): a projected gradient step to choose a face, then a projected
 //! Newton step on it. Once there are factors, block pivoting is tried first.
 
-use super::acceptance::Verdict;
-use super::newton::{Newton, Pivots};
-use super::point::{Point, Problem};
+use super::acceptance::SparseAcceptance;
+use super::newton::{FreeSetNewton, SparsePivoting};
+use super::point::{SparseIterate, SparseProblem};
 use crate::linalg::{scaling, vector};
-use crate::nnls::call::plan::Iteration;
-use crate::nnls::model::kkt::{self, EXCESS, Quality};
+use crate::nnls::call::plan::IterationPlan;
+use crate::nnls::model::kkt::{self, Quality, RNORM_EXCESS};
 use crate::nnls::pivoting::{self, Limits};
 use crate::numerics::tolerances::{ATTAINABLE, EPS, LEAST_CURVATURE, TOLERANCE};
 use crate::runtime::memory;
@@ -21,10 +21,10 @@ const MOST_BACKTRACKS: usize = 40;
 const SUFFICIENT: f64 = 0.01;
 
 #[derive(Default)]
-pub(crate) struct Descent {
-    point: Point,
-    newton: Newton,
-    verdict: Verdict,
+pub(crate) struct GradientProjection {
+    point: SparseIterate,
+    newton: FreeSetNewton,
+    acceptance: SparseAcceptance,
     /// Whether the normal equations have been tried.
     has_tried_factors: bool,
     movable: Vec<bool>,
@@ -32,9 +32,9 @@ pub(crate) struct Descent {
     infeasible: Vec<usize>,
 }
 
-impl Descent {
+impl GradientProjection {
     /// Makes room, and returns x for the start to be written to.
-    pub fn prepare(&mut self, problem: Problem<'_>) -> Result<&mut [f64]> {
+    pub fn prepare(&mut self, problem: SparseProblem<'_>) -> Result<&mut [f64]> {
         self.point.prepare(problem)?;
         self.newton.prepare(problem.objective.order())?;
         memory::refill(&mut self.movable, problem.objective.order(), true)?;
@@ -47,13 +47,14 @@ impl Descent {
 
     pub fn solve(
         &mut self,
-        problem: Problem<'_>,
-        plan: Iteration,
+        problem: SparseProblem<'_>,
+        plan: IterationPlan,
         tol: f64,
         budget: &mut Budget,
     ) -> Result<(Status, Quality)> {
         let mut quality = self.make_feasible(problem)?;
-        if kkt::is_far_off(vector::norm_l1(&self.point.x), problem.size(), || Ok(quality.rnorm))? {
+        if kkt::is_poor_start(vector::norm_l1(&self.point.x), problem.size(), || Ok(quality.rnorm))?
+        {
             self.point.x.fill(0.0);
             quality = self.make_feasible(problem)?;
         }
@@ -79,12 +80,16 @@ impl Descent {
     /// unless the point passes entry by entry, the method goes on with each pull judged by its own terms.
     fn confirm(
         &mut self,
-        problem: Problem<'_>,
-        plan: Iteration,
+        problem: SparseProblem<'_>,
+        plan: IterationPlan,
         budget: &mut Budget,
     ) -> Result<(bool, Quality)> {
         self.newton.is_direct |= plan.proof_is_cheap;
-        let errors = self.verdict.reach(problem, (&mut self.point, &mut self.newton), budget)?;
+        let errors = self.acceptance.refine_and_test(
+            problem,
+            (&mut self.point, &mut self.newton),
+            budget,
+        )?;
         let quality = self.point.measure(problem)?;
         if errors.are_acceptable() && !errors.is_blockwise {
             return Ok((quality.passes(), quality));
@@ -93,16 +98,20 @@ impl Descent {
         // What is below the rounding of the largest entry is most likely zero.
         let rounding = ATTAINABLE * scaling::largest(&first).unwrap_or(0.0);
         self.point.x.iter_mut().filter(|x| x.abs() <= rounding).for_each(|x| *x = 0.0);
-        self.point.judge_entrywise()?;
+        self.point.scale_entrywise()?;
         let start = self.make_feasible(problem)?;
         self.iterate(
             problem,
-            (Iteration { proof_is_cheap: true, ..plan }, TOLERANCE),
+            (IterationPlan { proof_is_cheap: true, ..plan }, TOLERANCE),
             start,
             budget,
         )?;
         self.point.refresh(problem)?;
-        let second = self.verdict.reach(problem, (&mut self.point, &mut self.newton), budget)?;
+        let second = self.acceptance.refine_and_test(
+            problem,
+            (&mut self.point, &mut self.newton),
+            budget,
+        )?;
         let keeps_first = errors.are_acceptable() && !second.are_acceptable();
         let x = if keeps_first { first } else { std::mem::take(&mut self.point.x) };
         self.point.prepare(problem)?;
@@ -114,14 +123,14 @@ impl Descent {
     /// Goes on from a point of this quality until the optimality is below `tol`, or stops falling.
     fn iterate(
         &mut self,
-        problem: Problem<'_>,
-        (plan, tol): (Iteration, f64),
+        problem: SparseProblem<'_>,
+        (plan, tol): (IterationPlan, f64),
         mut quality: Quality,
         budget: &mut Budget,
     ) -> Result<Quality> {
-        let mut watch = Watch::new(tol, plan.proof_is_cheap);
+        let mut stopping = StoppingTest::new(tol, plan.proof_is_cheap);
         let mut most_steps = FEWEST_STEPS;
-        while watch.goes_on(quality) && budget.used < budget.limit {
+        while stopping.goes_on(quality) && budget.used < budget.limit {
             let mut pivots = plan.pivots_first && budget.used == 0;
             if !self.has_tried_factors && budget.used >= plan.trial {
                 self.has_tried_factors = true;
@@ -135,7 +144,7 @@ impl Descent {
                 Some(self.descend(problem, &mut most_steps, budget)?)
             };
             quality = self.point.measure(problem)?;
-            watch.record(problem, &self.point, quality, gain);
+            stopping.record(problem, &self.point, quality, gain);
         }
         // Steps much longer than a total leave their rounding in the sum.
         if problem.constraints.total().is_some() {
@@ -144,7 +153,7 @@ impl Descent {
         Ok(quality)
     }
 
-    fn make_feasible(&mut self, problem: Problem<'_>) -> Result<Quality> {
+    fn make_feasible(&mut self, problem: SparseProblem<'_>) -> Result<Quality> {
         if !problem.constraints.make_feasible(&mut self.point.x) {
             self.movable.fill(true);
             problem.constraints.project(&self.movable, &mut self.point.x, &mut self.kept)?;
@@ -154,12 +163,13 @@ impl Descent {
 
     /// Block pivoting, whose points are not feasible until the last. If it does not get there, x
     /// stays as it was.
-    fn pivot(&mut self, problem: Problem<'_>, budget: &mut Budget) -> Result<()> {
+    fn pivot(&mut self, problem: SparseProblem<'_>, budget: &mut Budget) -> Result<()> {
         let start = memory::collect(self.point.x.iter().copied())?;
         let limits = Limits { rank: usize::MAX, single_exchanges: 0 };
-        let mut faces = Pivots { problem, point: &mut self.point, newton: &mut self.newton };
+        let mut solver =
+            SparsePivoting { problem, point: &mut self.point, newton: &mut self.newton };
         let status =
-            pivoting::run(&mut faces, problem.constraints, limits, &mut self.infeasible, budget)?;
+            pivoting::run(&mut solver, problem.constraints, limits, &mut self.infeasible, budget)?;
         if !(status.converged() && problem.constraints.make_feasible(&mut self.point.x)) {
             self.point.x = start;
         }
@@ -169,7 +179,7 @@ impl Descent {
     /// One round of the method. Returns the decrease.
     fn descend(
         &mut self,
-        problem: Problem<'_>,
+        problem: SparseProblem<'_>,
         most_steps: &mut usize,
         budget: &mut Budget,
     ) -> Result<f64> {
@@ -185,12 +195,12 @@ impl Descent {
     }
 
     /// Returns the decrease.
-    fn gradient_step(&mut self, problem: Problem<'_>) -> Result<f64> {
-        let Self { point, newton: Newton { step, .. }, movable, .. } = self;
+    fn gradient_step(&mut self, problem: SparseProblem<'_>) -> Result<f64> {
+        let Self { point, newton: FreeSetNewton { step, .. }, movable, .. } = self;
         for j in 0..step.len() {
-            movable[j] =
-                point.free[j] || problem.constraints.violation(j, point.x[j], point.pull[j]) > 0.0;
-            step[j] = if movable[j] { point.pull[j] } else { 0.0 };
+            movable[j] = point.free[j]
+                || problem.constraints.violation(j, point.x[j], point.descent[j]) > 0.0;
+            step[j] = if movable[j] { point.descent[j] } else { 0.0 };
         }
         let length = vector::dot(step, step);
         if length == 0.0 {
@@ -202,8 +212,8 @@ impl Descent {
 
     /// Moves to the projection of x + fraction·step for a fraction that lowers the misfit enough.
     /// Returns that fraction and the decrease.
-    fn search(&mut self, problem: Problem<'_>, mut fraction: f64) -> Result<(f64, f64)> {
-        let [step, trial, moved] = self.newton.lend();
+    fn search(&mut self, problem: SparseProblem<'_>, mut fraction: f64) -> Result<(f64, f64)> {
+        let [step, trial, moved] = self.newton.step_and_scratch();
         let point = &mut self.point;
         for _ in 0..MOST_BACKTRACKS {
             trial.copy_from_slice(&point.x);
@@ -213,7 +223,7 @@ impl Descent {
                 break;
             }
             (0..trial.len()).for_each(|j| moved[j] = trial[j] - point.x[j]);
-            let slope = vector::dot(&point.pull, moved);
+            let slope = vector::dot(&point.descent, moved);
             let curvature = point.curvature(problem, moved)?;
             if !(curvature > 0.0 || slope > 0.0) {
                 break;
@@ -230,19 +240,19 @@ impl Descent {
 }
 
 /// Decides when to stop.
-struct Watch {
+struct StoppingTest {
     tol: f64,
     /// The optimality to go on to.
     aim: f64,
     /// Whether to go on while the residual falls, because the test would otherwise need dear factors.
     watches_residual: bool,
     falling: bool,
-    record: f64,
+    best_optimality: f64,
     /// Rounds without a better optimality or a measurable decrease.
     idle: usize,
 }
 
-impl Watch {
+impl StoppingTest {
     /// Idle rounds after which rounding is in charge.
     const PATIENCE: usize = 12;
     /// The share of the record that counts as a better optimality.
@@ -252,7 +262,14 @@ impl Watch {
 
     fn new(tol: f64, will_prove: bool) -> Self {
         let watches_residual = tol <= TOLERANCE && !will_prove;
-        Self { tol, aim: tol, watches_residual, falling: false, record: f64::INFINITY, idle: 0 }
+        Self {
+            tol,
+            aim: tol,
+            watches_residual,
+            falling: false,
+            best_optimality: f64::INFINITY,
+            idle: 0,
+        }
     }
 
     fn goes_on(&self, quality: Quality) -> bool {
@@ -260,20 +277,28 @@ impl Watch {
     }
 
     /// `gain` is the decrease of a round, if that is known.
-    fn record(&mut self, problem: Problem<'_>, point: &Point, quality: Quality, gain: Option<f64>) {
+    fn record(
+        &mut self,
+        problem: SparseProblem<'_>,
+        point: &SparseIterate,
+        quality: Quality,
+        gain: Option<f64>,
+    ) {
         let misfit = vector::norm(&point.residual);
-        let measurable = (0.1 * EXCESS * problem.size()).max(8.0 * EPS * scaling::norm(&point.x));
+        let measurable =
+            (0.1 * RNORM_EXCESS * problem.size()).max(8.0 * EPS * scaling::norm(&point.x));
         self.falling = self.watches_residual && gain.is_none_or(|gain| gain > measurable * misfit);
         let passes = quality.optimality <= self.tol;
         let lowers = gain.is_some_and(|gain| gain > 4.0 * EPS * misfit * misfit);
-        self.idle = if quality.optimality < Self::BETTER * self.record || (lowers && !passes) {
-            0
-        } else if passes {
-            Self::PATIENCE
-        } else {
-            self.idle + 1
-        };
-        self.record = self.record.min(quality.optimality);
+        self.idle =
+            if quality.optimality < Self::BETTER * self.best_optimality || (lowers && !passes) {
+                0
+            } else if passes {
+                Self::PATIENCE
+            } else {
+                self.idle + 1
+            };
+        self.best_optimality = self.best_optimality.min(quality.optimality);
         if self.tol <= TOLERANCE {
             self.aim = Self::BEYOND * self.tol;
         }

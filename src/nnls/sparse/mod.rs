@@ -7,4 +7,4 @@ mod newton;
 mod point;
 mod solve;
 
-pub(crate) use solve::{Iterative, Outcome};
+pub(crate) use solve::{IterativeSolver, Outcome};

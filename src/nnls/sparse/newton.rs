@@ -1,12 +1,12 @@
 //! The step to the minimiser on a face: from a sparse factorisation, or by conjugate gradients.
 
-use super::point::{Point, Problem};
+use super::point::{SparseIterate, SparseProblem};
 use crate::Result;
 use crate::linalg::sparse::cholesky::SparseCholesky;
 use crate::linalg::{conjugate_gradients, scaling, vector};
 use crate::nnls::model::constraints::Total;
 use crate::nnls::model::objective::Objective;
-use crate::nnls::pivoting::Faces;
+use crate::nnls::pivoting::FreeSetSolver;
 use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::runtime::memory;
 use crate::status::Budget;
@@ -17,14 +17,14 @@ const FINE: f64 = 1e-12;
 /// The steps from which a run is long.
 const LONG_RUN: usize = 80;
 /// The steps that stand in for one factorisation while pivoting.
-const STEPS_FOR_A_FACE: usize = 500;
+const STEPS_WHILE_PIVOTING: usize = 500;
 /// The same while refining.
 const STEPS_TO_REFINE: usize = 4000;
 /// Less curvature than this along a unit direction is that of the null space.
-const LEAST_CURVATURE: f64 = 1e-28;
+const NULL_CURVATURE: f64 = 1e-28;
 
 #[derive(Default)]
-pub(crate) struct Newton {
+pub(crate) struct FreeSetNewton {
     pub step: Vec<f64>,
     /// Whether to factorise where the fill allows.
     pub is_direct: bool,
@@ -36,7 +36,7 @@ pub(crate) struct Newton {
     factorised: Vec<bool>,
 }
 
-impl Newton {
+impl FreeSetNewton {
     pub fn prepare(&mut self, n: usize) -> Result<()> {
         self.is_direct = false;
         self.factorised.clear();
@@ -47,15 +47,15 @@ impl Newton {
     }
 
     /// Two vectors of scratch, beside the step.
-    pub fn lend(&mut self) -> [&mut Vec<f64>; 3] {
+    pub fn step_and_scratch(&mut self) -> [&mut Vec<f64>; 3] {
         let [first, second, _] = &mut self.work;
         [&mut self.step, first, second]
     }
 
     pub fn find_step(
         &mut self,
-        problem: Problem<'_>,
-        point: &mut Point,
+        problem: SparseProblem<'_>,
+        point: &mut SparseIterate,
         most_steps: usize,
         budget: &mut Budget,
     ) -> Result<()> {
@@ -65,8 +65,8 @@ impl Newton {
     /// As long a step as it takes to reduce the squared pull on the face to `noise`, or by far.
     pub fn refine(
         &mut self,
-        problem: Problem<'_>,
-        point: &mut Point,
+        problem: SparseProblem<'_>,
+        point: &mut SparseIterate,
         noise: f64,
         budget: &mut Budget,
     ) -> Result<()> {
@@ -75,8 +75,8 @@ impl Newton {
 
     fn find_step_to(
         &mut self,
-        problem: Problem<'_>,
-        point: &mut Point,
+        problem: SparseProblem<'_>,
+        point: &mut SparseIterate,
         (most_steps, noise): (usize, f64),
         budget: &mut Budget,
     ) -> Result<()> {
@@ -84,16 +84,23 @@ impl Newton {
             return Ok(());
         }
         let [remaining, direction, product] = &mut self.work;
-        remaining.copy_from_slice(&point.pull);
+        remaining.copy_from_slice(&point.descent);
         let share = if most_steps < LONG_RUN { ROUGH } else { FINE };
-        let mut face =
-            OnFace { problem, point, share, noise, wanted: None, steps_left: most_steps, budget };
-        conjugate_gradients::solve(&mut face, &mut self.step, remaining, [direction, product])
+        let mut system = FreeNormalEquations {
+            problem,
+            point,
+            share,
+            noise,
+            wanted: None,
+            steps_left: most_steps,
+            budget,
+        };
+        conjugate_gradients::solve(&mut system, &mut self.step, remaining, [direction, product])
             .map(drop)
     }
 
     /// The step also restores a total. False if there are no factors.
-    fn by_factors(&mut self, problem: Problem<'_>, point: &Point) -> Result<bool> {
+    fn by_factors(&mut self, problem: SparseProblem<'_>, point: &SparseIterate) -> Result<bool> {
         let Some(normal) = problem.objective.normal()? else { return Ok(false) };
         if std::mem::replace(&mut self.pattern, normal.len()) != normal.len() {
             self.factors = None;
@@ -110,21 +117,25 @@ impl Newton {
             (0..out.len()).for_each(|j| out[j] = if point.free[j] { given[j] } else { 0.0 });
             factors.solve(out)
         };
-        solve(&point.pull, &mut self.step)?;
+        solve(&point.descent, &mut self.step)?;
         if let Some(Total { value, weights }) = problem.constraints.total() {
-            let along = &mut self.work[0];
-            solve(weights, along)?;
+            let total_direction = &mut self.work[0];
+            solve(weights, total_direction)?;
             let missing = value - vector::dot(&point.x, weights) - vector::dot(&self.step, weights);
-            vector::axpy(missing / vector::dot(along, weights), along, &mut self.step);
+            vector::axpy(
+                missing / vector::dot(total_direction, weights),
+                total_direction,
+                &mut self.step,
+            );
         }
         Ok(scaling::largest(&self.step).is_some())
     }
 }
 
 /// The normal equations of the free columns.
-struct OnFace<'a, 'b> {
-    problem: Problem<'b>,
-    point: &'a mut Point,
+struct FreeNormalEquations<'a, 'b> {
+    problem: SparseProblem<'b>,
+    point: &'a mut SparseIterate,
     share: f64,
     noise: f64,
     wanted: Option<f64>,
@@ -132,15 +143,15 @@ struct OnFace<'a, 'b> {
     budget: &'a mut Budget,
 }
 
-impl conjugate_gradients::System for OnFace<'_, '_> {
+impl conjugate_gradients::System for FreeNormalEquations<'_, '_> {
     fn apply(&mut self, direction: &[f64], out: &mut [f64]) -> Result<Option<f64>> {
         self.steps_left -= 1;
         let curvature = self.point.curvature(self.problem, direction)?;
-        if curvature <= LEAST_CURVATURE * vector::dot(direction, direction) {
+        if curvature <= NULL_CURVATURE * vector::dot(direction, direction) {
             return Ok(None);
         }
         Objective { linear: None, ..self.problem.objective }
-            .pull(&self.point.image, out)
+            .descent(&self.point.image, out)
             .map(|()| Some(curvature))
     }
 
@@ -160,20 +171,20 @@ impl conjugate_gradients::System for OnFace<'_, '_> {
 }
 
 /// The faces that block pivoting visits.
-pub(crate) struct Pivots<'a, 'b> {
-    pub problem: Problem<'b>,
-    pub point: &'a mut Point,
-    pub newton: &'a mut Newton,
+pub(crate) struct SparsePivoting<'a, 'b> {
+    pub problem: SparseProblem<'b>,
+    pub point: &'a mut SparseIterate,
+    pub newton: &'a mut FreeSetNewton,
 }
 
-impl Faces for Pivots<'_, '_> {
+impl FreeSetSolver for SparsePivoting<'_, '_> {
     fn measure(&mut self) -> Result<f64> {
         self.point.refresh(self.problem)?;
         Ok(2.0 * UNIT_ROUNDING * self.point.scale(self.problem))
     }
 
     fn state(&mut self) -> (&[f64], &[f64], &mut [bool]) {
-        (&self.point.x, &self.point.pull, &mut self.point.free)
+        (&self.point.x, &self.point.descent, &mut self.point.free)
     }
 
     fn minimise(&mut self, budget: &mut Budget) -> Result<bool> {
@@ -183,7 +194,7 @@ impl Faces for Pivots<'_, '_> {
         }
         problem.constraints.spread_total(&point.free, &mut point.x);
         point.refresh(*problem)?;
-        newton.find_step(*problem, point, STEPS_FOR_A_FACE, budget)?;
+        newton.find_step(*problem, point, STEPS_WHILE_PIVOTING, budget)?;
         vector::axpy(1.0, &newton.step, &mut point.x);
         Ok(scaling::largest(&point.x).is_some())
     }

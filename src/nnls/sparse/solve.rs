@@ -1,16 +1,16 @@
 //! Takes one item to the iterative method and back.
 
 use super::constrained;
-use super::descent::Descent;
-use super::point::Problem;
+use super::descent::GradientProjection;
+use super::point::SparseProblem;
 use crate::batch::Evidence;
 use crate::linalg::scaling::{self, Magnitude};
-use crate::nnls::call::plan::Iteration;
+use crate::nnls::call::plan::IterationPlan;
 use crate::nnls::call::request::{Job, Request};
 use crate::nnls::matrix::Products;
-use crate::nnls::model::item::Item;
+use crate::nnls::model::item::ItemParameters;
 use crate::nnls::model::weights::{rows_kept, weigh};
-use crate::nnls::search::resumable::{Effort, Fit, Resumable, Setting};
+use crate::nnls::search::resumable::{Effort, Fit, Resumable, RuleInputs};
 use crate::nnls::search::ridge;
 use crate::qp::sparse::MOST_ITERATIONS;
 use crate::runtime::memory;
@@ -24,14 +24,14 @@ pub(crate) enum Outcome {
 }
 
 #[derive(Default)]
-pub(crate) struct Iterative {
+pub(crate) struct IterativeSolver {
     b: Vec<f64>,
     scaled_b: Vec<f64>,
-    item: Item,
-    descent: Descent,
+    item: ItemParameters,
+    method: GradientProjection,
 }
 
-impl Iterative {
+impl IterativeSolver {
     pub fn solve(
         &mut self,
         a: Products<'_>,
@@ -72,7 +72,7 @@ impl Iterative {
 
 /// An item that has been read.
 struct SparseSolver<'a, 'b> {
-    storage: &'a mut Iterative,
+    storage: &'a mut IterativeSolver,
     a: Products<'a>,
     request: &'a Request<'b>,
     size: Magnitude,
@@ -106,25 +106,25 @@ impl Resumable for SparseSolver<'_, '_> {
         self.storage.item.seminorm(self.out)
     }
 
-    fn setting(&self, rows: usize) -> Setting {
-        self.storage.item.setting(self.a.scales(), self.size, rows)
+    fn rule_inputs(&self, rows: usize) -> RuleInputs {
+        self.storage.item.rule_inputs(self.a.scales(), self.size, rows)
     }
 }
 
 impl SparseSolver<'_, '_> {
     fn fit(&mut self) -> Result<Fit> {
         let Self { a, request, size, .. } = *self;
-        let Iterative { b, scaled_b, item, descent } = self.storage;
+        let IterativeSolver { b, scaled_b, item, method } = self.storage;
         let scales = a.scales();
         memory::copy(b, scaled_b)?;
         item.set_units(scales, size, [scaled_b])?;
 
         let objective = item.objective(a, scales, scaled_b);
-        let problem = Problem { objective, constraints: &item.constraints };
-        let plan = Iteration::choose(a, objective.penalty.is_some(), request.options);
+        let problem = SparseProblem { objective, constraints: &item.constraints };
+        let plan = IterationPlan::choose(a, objective.penalty.is_some(), request.options);
         if let (Products::Sparse(sparse), Some(polyhedron)) = (a, &request.polyhedron) {
             let mut budget = Budget::outermost(request.options.max_iter.unwrap_or(MOST_ITERATIONS));
-            let x = descent.prepare(problem)?;
+            let x = method.prepare(problem)?;
             let (rnorm, mut evidence) = constrained::solve(
                 problem,
                 (sparse.entries(), polyhedron),
@@ -142,12 +142,12 @@ impl SparseSolver<'_, '_> {
         }
 
         let mut budget = Budget::outermost(plan.limit);
-        item.write_start(scales, descent.prepare(problem)?);
-        let (status, quality) = descent.solve(problem, plan, request.tol, &mut budget)?;
+        item.write_start(scales, method.prepare(problem)?);
+        let (status, quality) = method.solve(problem, plan, request.tol, &mut budget)?;
         self.is_doubtful |= plan.has_dense_copy && is_doubtful(status, request);
 
-        let in_range = item.write_answer(scales, descent.x(), self.out)
-            && scaling::largest(self.out).is_some();
+        let in_range =
+            item.write_answer(scales, method.x(), self.out) && scaling::largest(self.out).is_some();
         let status = if in_range { status } else { Status::Stalled };
         let evidence = Evidence { status, iterations: budget.used, optimality: quality.optimality };
         Ok(Fit { rnorm: item.rnorm(quality.rnorm), evidence, freedom: f64::NAN })

@@ -1,6 +1,6 @@
 //! Lawson and Hanson's active-set method, on a factorisation of the current face.
 
-use crate::nnls::dense::problem::Problem;
+use crate::nnls::dense::problem::DenseProblem;
 use crate::status::Budget;
 use crate::{Result, Status};
 
@@ -8,7 +8,7 @@ use crate::{Result, Status};
 const PATIENCE: usize = 24;
 
 /// The columns that are free to move, factorised, with the residual at the current point.
-pub(crate) trait Face {
+pub(crate) trait FreeSet {
     /// The free columns, in the order of the factorisation.
     fn support(&self) -> &[usize];
     /// The step from the current point to the minimiser on the face.
@@ -20,54 +20,56 @@ pub(crate) trait Face {
     /// At the face's minimiser, frees a column that lowers the residual, if there is one.
     fn enlarge(&mut self, x: &[f64]) -> Result<bool>;
     /// The objective at the face's minimiser, less that at the start.
-    fn misfit(&self) -> f64;
+    fn objective_change(&self) -> f64;
 }
 
 pub(crate) enum Ending {
     Done(Status),
     /// The anchor's coefficient reached a bound, and the face must be built again on another.
-    AnchorSpent,
+    EliminatedAtBound,
 }
 
 /// How far the method goes.
 #[derive(Clone, Copy)]
-pub(crate) struct Reach {
+pub(crate) struct EarlyStop {
     /// The size of the support at which it ends as `Stalled`.
     pub largest_support: usize,
     /// The fall of the objective at which it ends as `Stopped`.
-    pub enough: f64,
+    pub enough_decrease: f64,
 }
 
-impl Reach {
-    pub const OPTIMUM: Self = Self { largest_support: usize::MAX, enough: f64::INFINITY };
+impl EarlyStop {
+    pub const NEVER: Self = Self { largest_support: usize::MAX, enough_decrease: f64::INFINITY };
 }
 
 /// Improves the feasible `x` until no column helps, or until the end of its reach.
 pub(crate) fn run(
-    face: &mut impl Face,
-    problem: Problem<'_>,
+    free_set: &mut impl FreeSet,
+    problem: DenseProblem<'_>,
     x: &mut [f64],
     step: &mut Vec<f64>,
     budget: &mut Budget,
-    Reach { largest_support, enough }: Reach,
+    EarlyStop { largest_support, enough_decrease }: EarlyStop,
 ) -> Result<Ending> {
     let mut best = f64::INFINITY;
     let mut idle = 0;
     loop {
-        let Some(dropped) = descend(face, problem, x, step) else { return Ok(Ending::AnchorSpent) };
-        if face.misfit() < best {
-            best = face.misfit();
+        let Some(dropped) = descend(free_set, problem, x, step) else {
+            return Ok(Ending::EliminatedAtBound);
+        };
+        if free_set.objective_change() < best {
+            best = free_set.objective_change();
             idle = 0;
         } else if dropped {
             idle += 1;
         }
-        if -best > enough {
+        if -best > enough_decrease {
             return Ok(Ending::Done(Status::Stopped));
         }
-        if idle > PATIENCE || face.support().len() >= largest_support {
+        if idle > PATIENCE || free_set.support().len() >= largest_support {
             return Ok(Ending::Done(Status::Stalled));
         }
-        if !face.enlarge(x)? {
+        if !free_set.enlarge(x)? {
             return Ok(Ending::Done(Status::Converged));
         }
         if !budget.spend() {
@@ -79,20 +81,21 @@ pub(crate) fn run(
 /// Moves toward the face's minimiser, dropping each column that reaches a bound on the way. Says
 /// whether any did; `None` if the anchor did.
 fn descend(
-    face: &mut impl Face,
-    problem: Problem<'_>,
+    free_set: &mut impl FreeSet,
+    problem: DenseProblem<'_>,
     x: &mut [f64],
     step: &mut Vec<f64>,
 ) -> Option<bool> {
     let constraints = problem.constraints;
     let mut dropped = false;
     loop {
-        face.step(step);
-        let anchor =
-            problem.anchor.map(|anchor| (anchor.index, anchor.expand(face.support(), step)));
+        free_set.step(step);
+        let elimination = problem
+            .elimination
+            .map(|elimination| (elimination.index, elimination.expand(free_set.support(), step)));
         let mut fraction = 1.0;
         let mut blocker = None;
-        for (position, (&j, &step)) in face.support().iter().zip(step.iter()).enumerate() {
+        for (position, (&j, &step)) in free_set.support().iter().zip(step.iter()).enumerate() {
             let (lower, upper) = constraints.bounds(j);
             let end = x[j] + fraction * step;
             if end <= lower || end >= upper {
@@ -101,25 +104,25 @@ fn descend(
                 blocker = Some((position, bound));
             }
         }
-        let mut spent = false;
-        if let Some((j, step)) = anchor {
+        let mut is_at_bound = false;
+        if let Some((j, step)) = elimination {
             let (lower, upper) = constraints.bounds(j);
             let end = x[j] + fraction * step;
             let bound = if step < 0.0 { lower } else { upper };
-            spent = (step < 0.0 && end <= lower) || (step > 0.0 && end >= upper);
-            fraction = if spent { fraction.min((bound - x[j]) / step) } else { fraction };
-            x[j] = if spent { bound } else { end };
+            is_at_bound = (step < 0.0 && end <= lower) || (step > 0.0 && end >= upper);
+            fraction = if is_at_bound { fraction.min((bound - x[j]) / step) } else { fraction };
+            x[j] = if is_at_bound { bound } else { end };
         }
-        for (&j, &step) in face.support().iter().zip(step.iter()) {
+        for (&j, &step) in free_set.support().iter().zip(step.iter()) {
             x[j] = constraints.clip(j, x[j] + fraction * step);
         }
-        if spent {
+        if is_at_bound {
             return None;
         }
-        face.advance(fraction);
+        free_set.advance(fraction);
         let Some((position, bound)) = blocker else { return Some(dropped) };
-        x[face.support()[position]] = bound;
-        face.remove(position);
+        x[free_set.support()[position]] = bound;
+        free_set.remove(position);
         dropped = true;
     }
 }

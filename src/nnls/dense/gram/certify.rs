@@ -6,8 +6,8 @@
 
 use crate::Result;
 use crate::linalg::{Panel, vector};
-use crate::nnls::dense::problem::Problem;
-use crate::nnls::model::kkt::{self, DECISIVE_PIVOT, EXCESS, MOST_AMPLIFICATION, Quality};
+use crate::nnls::dense::problem::DenseProblem;
+use crate::nnls::model::kkt::{self, CERTIFIABLE_PIVOT, MOST_AMPLIFICATION, Quality, RNORM_EXCESS};
 use crate::numerics::tolerances::{
     ATTAINABLE, HALF_PRECISION, ILL_CONDITIONED_ROUNDING, UNIT_ROUNDING,
 };
@@ -20,7 +20,7 @@ pub(crate) trait Factor {
     /// The least squared diagonal entry of R.
     fn least_pivot(&self) -> f64;
     /// pull ← (RᵀR)⁻¹·pull. Returns ‖R⁻ᵀ·pull‖, by which that step changes the residual.
-    fn solve(&self, pull: &mut [f64]) -> f64;
+    fn solve(&self, descent: &mut [f64]) -> f64;
 }
 
 /// What refinement leaves.
@@ -32,14 +32,14 @@ struct Refined {
 
 /// The largest violations at a point.
 struct Violations {
-    on_face: f64,
-    off_face: f64,
+    on_free_set: f64,
+    off_free_set: f64,
 }
 
 #[derive(Default)]
 pub(crate) struct Certifier {
     residual: Panel,
-    pull: Panel,
+    descent: Panel,
     correction: Vec<f64>,
     list: Vec<usize>,
 }
@@ -49,12 +49,12 @@ impl Certifier {
     /// pull is left.
     pub fn certify(
         &mut self,
-        problem: Problem<'_>,
+        problem: DenseProblem<'_>,
         factor: &impl Factor,
         x: &mut [f64],
     ) -> Result<Option<Quality>> {
         self.residual.reshape(problem.objective.residual_len(), 1)?;
-        self.pull.reshape(problem.order(), 1)?;
+        self.descent.reshape(problem.order(), 1)?;
         let refined = if problem.has_columns() {
             self.refine(problem, factor, x)
         } else {
@@ -63,20 +63,20 @@ impl Certifier {
         let Some(Refined { rnorm, drift }) = refined else { return Ok(None) };
         let used = problem.used(factor.columns(), x, &mut self.list);
         let scale = problem.scale(used, x);
-        problem.gram_pull(used, x, &mut self.pull[0]);
-        let found = Violations::at(problem, factor.columns(), x, &mut self.pull[0]);
-        let noise = UNIT_ROUNDING * scale + found.on_face;
-        let resolves_x = factor.least_pivot() >= DECISIVE_PIVOT;
-        let decisive = found.off_face < -(drift + 2.0 * noise) && resolves_x;
-        let optimality = kkt::optimality([(found.off_face.max(found.on_face), scale)]);
-        let quality = Quality { rnorm, optimality, decisive };
+        problem.gram_descent(used, x, &mut self.descent[0]);
+        let found = Violations::at(problem, factor.columns(), x, &mut self.descent[0]);
+        let noise = UNIT_ROUNDING * scale + found.on_free_set;
+        let resolves_x = factor.least_pivot() >= CERTIFIABLE_PIVOT;
+        let is_certified = found.off_free_set < -(drift + 2.0 * noise) && resolves_x;
+        let optimality = kkt::optimality([(found.off_free_set.max(found.on_free_set), scale)]);
+        let quality = Quality { rnorm, optimality, is_certified };
         // A column that pulls by more than rounding is too near the face for the Gram matrix to judge.
-        Ok((quality.passes() && found.off_face <= 2.0 * noise).then_some(quality))
+        Ok((quality.passes() && found.off_free_set <= 2.0 * noise).then_some(quality))
     }
 
     fn refine(
         &mut self,
-        problem: Problem<'_>,
+        problem: DenseProblem<'_>,
         factor: &impl Factor,
         x: &mut [f64],
     ) -> Option<Refined> {
@@ -85,20 +85,20 @@ impl Certifier {
         let residual = &mut self.residual[0];
         for _ in 0..MOST_REFINEMENTS {
             objective.residual(problem.used(support, x, &mut self.list), x, residual);
-            problem.pull_on(support, residual, &mut self.correction);
+            problem.descent_on(support, residual, &mut self.correction);
             let change = factor.solve(&mut self.correction);
             let trusted = vector::norm(&self.correction) <= MOST_AMPLIFICATION * change;
             if !trusted {
                 return None;
             }
             problem.take_step(support, &mut self.correction, x);
-            let drift = change + settle(problem, support, x);
-            if !problem.anchor_holds(x) {
+            let drift = change + snap_to_bounds(problem, support, x);
+            if !problem.eliminated_is_feasible(x) {
                 return None;
             }
-            if change <= 0.5 * EXCESS * problem.size() {
+            if change <= 0.5 * RNORM_EXCESS * problem.size() {
                 let mut misfit = vector::norm(residual);
-                let at_right_angles = problem.anchor.is_none()
+                let at_right_angles = problem.elimination.is_none()
                     && objective.penalty.is_none()
                     && objective.linear.is_none();
                 if drift > HALF_PRECISION * misfit || !at_right_angles {
@@ -116,48 +116,56 @@ impl Certifier {
     /// One step of refinement, unless the face is too singular to take it.
     fn refine_on_gram(
         &mut self,
-        problem: Problem<'_>,
+        problem: DenseProblem<'_>,
         factor: &impl Factor,
         x: &mut [f64],
     ) -> Refined {
         let support = factor.columns();
         let used = problem.used(support, x, &mut self.list);
-        problem.gram_pull(used, x, &mut self.pull[0]);
+        problem.gram_descent(used, x, &mut self.descent[0]);
         self.correction.clear();
-        self.correction.extend(support.iter().map(|&j| self.pull[0][j]));
+        self.correction.extend(support.iter().map(|&j| self.descent[0][j]));
         factor.solve(&mut self.correction);
         if vector::norm(&self.correction) <= ILL_CONDITIONED_ROUNDING * problem.scale(used, x) {
             problem.take_step(support, &mut self.correction, x);
         }
-        Refined { rnorm: f64::NAN, drift: settle(problem, support, x) }
+        Refined { rnorm: f64::NAN, drift: snap_to_bounds(problem, support, x) }
     }
 }
 
 #[inline]
-fn settle(problem: Problem<'_>, support: &[usize], x: &mut [f64]) -> f64 {
+fn snap_to_bounds(problem: DenseProblem<'_>, support: &[usize], x: &mut [f64]) -> f64 {
     let negligible = ATTAINABLE * problem.size();
-    problem.constraints.settle(support.iter().copied(), |_| negligible, x)
+    problem.constraints.snap_to_bounds(support.iter().copied(), |_| negligible, x)
 }
 
 impl Violations {
     /// `pull` is overwritten.
     #[inline]
-    fn at(problem: Problem<'_>, support: &[usize], x: &[f64], pull: &mut [f64]) -> Self {
+    fn at(problem: DenseProblem<'_>, support: &[usize], x: &[f64], descent: &mut [f64]) -> Self {
         let constraints = problem.constraints;
         if constraints.is_bounded() {
-            (0..problem.order()).for_each(|j| pull[j] = constraints.violation(j, x[j], pull[j]));
+            (0..problem.order())
+                .for_each(|j| descent[j] = constraints.violation(j, x[j], descent[j]));
         }
-        let mut on_face: f64 = 0.0;
+        let mut on_free_set: f64 = 0.0;
         for &j in support.iter().filter(|&&j| constraints.is_inside(j, x[j])) {
-            on_face = on_face.max(pull[j].abs());
-            pull[j] = f64::NEG_INFINITY;
+            on_free_set = on_free_set.max(descent[j].abs());
+            descent[j] = f64::NEG_INFINITY;
         }
         // A zero column has nothing to gain, unless it can take up part of a total.
-        let counts = problem.anchor.map_or(&problem.objective.scales.live, |anchor| &anchor.own);
-        let others =
-            pull.iter().zip(counts).filter(|(pull, counts)| **counts > 0.0 || **pull > 0.0);
-        let off_face = others
-            .fold(f64::NEG_INFINITY, |most, (&pull, _)| if pull > most { pull } else { most });
-        Self { on_face, off_face }
+        let counts = problem
+            .elimination
+            .map_or(&problem.objective.scales.nonzero, |elimination| &elimination.own);
+        let others = descent
+            .iter()
+            .zip(counts)
+            .filter(|(descent, counts)| **counts > 0.0 || **descent > 0.0);
+        let off_free_set =
+            others.fold(
+                f64::NEG_INFINITY,
+                |most, (&descent, _)| if descent > most { descent } else { most },
+            );
+        Self { on_free_set, off_free_set }
     }
 }

@@ -4,15 +4,15 @@ use super::certify::Factor;
 use super::updated::LEAST_PIVOT;
 use crate::linalg::dense::cholesky;
 use crate::linalg::{Panel, vector};
-use crate::nnls::dense::problem::Problem;
-use crate::nnls::pivoting::{self, Faces, Limits};
+use crate::nnls::dense::problem::DenseProblem;
+use crate::nnls::pivoting::{self, FreeSetSolver, Limits};
 use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 use crate::{Result, Status};
 
 #[derive(Default)]
-pub(crate) struct CholeskyFace {
+pub(crate) struct FreshCholesky {
     free: Vec<bool>,
     support: Vec<usize>,
     infeasible: Vec<usize>,
@@ -23,12 +23,12 @@ pub(crate) struct CholeskyFace {
     vectors: Panel,
 }
 
-impl CholeskyFace {
+impl FreshCholesky {
     /// Pivots from the feasible `x` to the optimum, or leaves a point that may not be feasible. It
     /// stalls on a singular face, if the anchor turns negative, or after `single_exchanges`.
     pub fn pivot(
         &mut self,
-        problem: Problem<'_>,
+        problem: DenseProblem<'_>,
         x: &mut [f64],
         budget: &mut Budget,
         single_exchanges: usize,
@@ -36,15 +36,19 @@ impl CholeskyFace {
         self.start(problem, problem.inside(x))?;
         let limits = Limits { rank: problem.objective.rank_limit(), single_exchanges };
         let mut infeasible = std::mem::take(&mut self.infeasible);
-        let mut point = Point { face: self, problem, x };
+        let mut point = CholeskyPivoting { cholesky_factor: self, problem, x };
         let status =
             pivoting::run(&mut point, problem.constraints, limits, &mut infeasible, budget)?;
         self.infeasible = infeasible;
-        Ok(if status.converged() && !problem.anchor_holds(x) { Status::Stalled } else { status })
+        Ok(if status.converged() && !problem.eliminated_is_feasible(x) {
+            Status::Stalled
+        } else {
+            status
+        })
     }
 
     /// Factorises all the columns that are inside their bounds at x, and says whether it is far enough from singular.
-    pub fn factorise_at(&mut self, problem: Problem<'_>, x: &[f64]) -> Result<bool> {
+    pub fn factorise_at(&mut self, problem: DenseProblem<'_>, x: &[f64]) -> Result<bool> {
         self.start(
             problem,
             (0..problem.order()).filter(|&j| problem.constraints.is_inside(j, x[j])),
@@ -52,7 +56,11 @@ impl CholeskyFace {
         self.factorise(problem)
     }
 
-    fn start(&mut self, problem: Problem<'_>, free: impl Iterator<Item = usize>) -> Result<()> {
+    fn start(
+        &mut self,
+        problem: DenseProblem<'_>,
+        free: impl Iterator<Item = usize>,
+    ) -> Result<()> {
         self.vectors.reshape(problem.order(), 3)?;
         memory::refill(&mut self.free, problem.order(), false)?;
         free.for_each(|j| self.free[j] = true);
@@ -66,7 +74,7 @@ impl CholeskyFace {
     }
 
     /// Says whether the face is far enough from singular.
-    fn factorise(&mut self, problem: Problem<'_>) -> Result<bool> {
+    fn factorise(&mut self, problem: DenseProblem<'_>) -> Result<bool> {
         let k = self.support.len();
         self.factor.reshape(k, k)?;
         let [_, row, scratch] = self.vectors.split();
@@ -83,42 +91,48 @@ impl CholeskyFace {
     }
 }
 
-struct Point<'a, 'b> {
-    face: &'a mut CholeskyFace,
-    problem: Problem<'b>,
+struct CholeskyPivoting<'a, 'b> {
+    cholesky_factor: &'a mut FreshCholesky,
+    problem: DenseProblem<'b>,
     x: &'a mut [f64],
 }
 
-impl Faces for Point<'_, '_> {
+impl FreeSetSolver for CholeskyPivoting<'_, '_> {
     fn measure(&mut self) -> Result<f64> {
-        let CholeskyFace { support, list, vectors, .. } = self.face;
+        let FreshCholesky { support, list, vectors, .. } = self.cholesky_factor;
         let used = self.problem.used(support, self.x, list);
-        self.problem.gram_pull(used, self.x, &mut vectors[0]);
+        self.problem.gram_descent(used, self.x, &mut vectors[0]);
         Ok(2.0 * UNIT_ROUNDING * self.problem.scale(used, self.x))
     }
 
     fn state(&mut self) -> (&[f64], &[f64], &mut [bool]) {
-        (self.x, &self.face.vectors[0], &mut self.face.free)
+        (self.x, &self.cholesky_factor.vectors[0], &mut self.cholesky_factor.free)
     }
 
     /// Starts from zero on the face, so that no rounding of earlier, wilder points is carried along.
     fn minimise(&mut self, _: &mut Budget) -> Result<bool> {
-        let Self { face, problem, x } = self;
-        face.list_support();
-        if !face.factorise(*problem)? {
+        let Self { cholesky_factor, problem, x } = self;
+        cholesky_factor.list_support();
+        if !cholesky_factor.factorise(*problem)? {
             return Ok(false);
         }
-        problem.empty_face(&face.free, x);
-        problem.gram_pull(problem.used(&[], x, &mut face.list), x, &mut face.vectors[0]);
-        face.step.clear();
-        face.step.extend(face.support.iter().map(|&j| face.vectors[0][j]));
-        cholesky::solve(&face.factor, &mut face.step);
-        problem.take_step(&face.support, &mut face.step, x);
+        problem.clear_free_set(&cholesky_factor.free, x);
+        problem.gram_descent(
+            problem.used(&[], x, &mut cholesky_factor.list),
+            x,
+            &mut cholesky_factor.vectors[0],
+        );
+        cholesky_factor.step.clear();
+        cholesky_factor
+            .step
+            .extend(cholesky_factor.support.iter().map(|&j| cholesky_factor.vectors[0][j]));
+        cholesky::solve(&cholesky_factor.factor, &mut cholesky_factor.step);
+        problem.take_step(&cholesky_factor.support, &mut cholesky_factor.step, x);
         Ok(true)
     }
 }
 
-impl Factor for CholeskyFace {
+impl Factor for FreshCholesky {
     fn columns(&self) -> &[usize] {
         &self.support
     }
@@ -127,10 +141,10 @@ impl Factor for CholeskyFace {
         (0..self.support.len()).map(|i| self.factor[i][i].powi(2)).fold(1.0, f64::min)
     }
 
-    fn solve(&self, pull: &mut [f64]) -> f64 {
-        cholesky::solve_lower(&self.factor, pull);
-        let change = vector::norm(pull);
-        cholesky::solve_upper(&self.factor, pull);
+    fn solve(&self, descent: &mut [f64]) -> f64 {
+        cholesky::solve_lower(&self.factor, descent);
+        let change = vector::norm(descent);
+        cholesky::solve_upper(&self.factor, descent);
         change
     }
 }

@@ -6,12 +6,12 @@
 
 use pulp::Simd;
 
-use super::active_set::{self, Ending, Face, Reach};
+use super::active_set::{self, EarlyStop, Ending, FreeSet};
 use super::certify::Factor;
 use crate::linalg::Panel;
 use crate::linalg::vector::{self, Rotation};
-use crate::nnls::dense::elimination::Anchor;
-use crate::nnls::dense::problem::Problem;
+use crate::nnls::dense::elimination::Elimination;
+use crate::nnls::dense::problem::DenseProblem;
 use crate::numerics::lanes::{Lanes, MOST_LANES};
 use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::runtime::interrupt;
@@ -31,41 +31,45 @@ pub(crate) struct GramStorage {
     coordinates: Vec<f64>,
     /// The pull at the face's minimiser, each column's squared distance from the face, and scratch.
     columns: Panel,
-    misfit: f64,
+    objective_change: f64,
     list: Vec<usize>,
     /// The penalty's rows of Q, a column for each of the support.
     penalty_part: Panel,
 }
 
-pub(crate) struct GramFace<'a> {
-    problem: Problem<'a>,
-    least_pull: f64,
+pub(crate) struct UpdatedCholesky<'a> {
+    problem: DenseProblem<'a>,
+    least_violation: f64,
     state: &'a mut GramStorage,
 }
 
 impl GramStorage {
     /// The face of the feasible `x`, less any columns that depend on the others.
-    pub fn start<'a>(&'a mut self, problem: Problem<'a>, x: &mut [f64]) -> Result<GramFace<'a>> {
+    pub fn start<'a>(
+        &'a mut self,
+        problem: DenseProblem<'a>,
+        x: &mut [f64],
+    ) -> Result<UpdatedCholesky<'a>> {
         let n = problem.order();
         self.support.clear();
         self.inverse_pivots.clear();
         self.coordinates.clear();
-        self.misfit = 0.0;
+        self.objective_change = 0.0;
         self.rows.reshape(n, 0)?;
         self.columns.reshape(n, 3)?;
-        let [pull, distances, scratch] = self.columns.split();
-        pull.copy_from_slice(problem.correlations);
+        let [descent, distances, scratch] = self.columns.split();
+        descent.copy_from_slice(problem.correlations);
         problem.gram_diagonal(distances, scratch);
-        let least_pull = 2.0 * UNIT_ROUNDING * problem.size();
-        let mut face = GramFace { problem, least_pull, state: self };
+        let least_violation = 2.0 * UNIT_ROUNDING * problem.size();
+        let mut free_set = UpdatedCholesky { problem, least_violation, state: self };
         if x.iter().any(|&x| x != 0.0) || problem.constraints.is_bounded() {
-            face.move_to(x)?;
+            free_set.move_to(x)?;
         }
-        Ok(face)
+        Ok(free_set)
     }
 }
 
-impl GramFace<'_> {
+impl UpdatedCholesky<'_> {
     fn move_to(&mut self, x: &mut [f64]) -> Result<()> {
         let problem = self.problem;
         let mut list = std::mem::take(&mut self.state.list);
@@ -82,15 +86,22 @@ impl GramFace<'_> {
             let j = list[next];
             if distances[j] > LEAST_PIVOT { self.insert(j)? } else { problem.leave_out(j, x) }
         }
-        let GramStorage { support, rows, inverse_pivots, coordinates, columns, misfit, .. } =
-            &mut *self.state;
-        let pull = &mut columns[0];
-        problem.gram_pull(problem.used(support, x, &mut list), x, pull);
-        *misfit = 0.0;
+        let GramStorage {
+            support,
+            rows,
+            inverse_pivots,
+            coordinates,
+            columns,
+            objective_change,
+            ..
+        } = &mut *self.state;
+        let descent = &mut columns[0];
+        problem.gram_descent(problem.used(support, x, &mut list), x, descent);
+        *objective_change = 0.0;
         for (i, &j) in support.iter().enumerate() {
-            coordinates[i] = pull[j] * inverse_pivots[i];
-            vector::axpy(-coordinates[i], &rows[i], pull);
-            *misfit -= coordinates[i] * coordinates[i];
+            coordinates[i] = descent[j] * inverse_pivots[i];
+            vector::axpy(-coordinates[i], &rows[i], descent);
+            *objective_change -= coordinates[i] * coordinates[i];
         }
         self.state.list = list;
         Ok(())
@@ -103,27 +114,27 @@ impl GramFace<'_> {
         let (above, row) = state.rows.split_last();
         self.problem.write_gram_row(j, row, &mut state.columns[2]);
         above.subtract(k, |i| (i, above.entry(i, j)), row);
-        let [pull, distances] = state.columns.split();
+        let [descent, distances] = state.columns.split();
         let inverse_pivot = row[j].max(0.5 * LEAST_PIVOT).sqrt().recip();
-        let coordinate = pull[j] * inverse_pivot;
-        account_for_row(row, inverse_pivot, -1.0, coordinate, pull, distances);
+        let coordinate = descent[j] * inverse_pivot;
+        account_for_row(row, inverse_pivot, -1.0, coordinate, descent, distances);
         distances[j] = 0.0;
         state.support.push(j);
         state.inverse_pivots.push(inverse_pivot);
         state.coordinates.push(coordinate);
-        state.misfit -= coordinate * coordinate;
+        state.objective_change -= coordinate * coordinate;
         interrupt::poll((k + 4) * row.len())
     }
 
     /// Whether a column that the Gram matrix cannot tell from the face might lower the objective.
     pub fn has_unresolved_column(&self, x: &[f64]) -> bool {
         let GramStorage { support, columns, .. } = &*self.state;
-        let Problem { objective, constraints, anchor, .. } = self.problem;
+        let DenseProblem { objective, constraints, elimination, .. } = self.problem;
         let is_candidate = |j: usize| {
             columns[1][j] <= LEAST_PIVOT
-                && constraints.violation(j, x[j], columns[0][j]) > -self.least_pull
-                && objective.scales.live[j] > 0.0
-                && anchor.is_none_or(|anchor| anchor.index != j)
+                && constraints.violation(j, x[j], columns[0][j]) > -self.least_violation
+                && objective.scales.nonzero[j] > 0.0
+                && elimination.is_none_or(|elimination| elimination.index != j)
         };
         (0..self.problem.order()).any(|j| is_candidate(j) && !support.contains(&j))
     }
@@ -138,9 +149,15 @@ impl GramFace<'_> {
             penalty_part.resize(k + 1)?;
             let (earlier, column) = penalty_part.split_last();
             column.fill(0.0);
-            let anchor = self.problem.anchor;
-            penalty.add_column(j, anchor.map_or(1.0, |anchor| anchor.own[j]), column);
-            anchor.inspect(|anchor| penalty.add_column(anchor.index, -anchor.other[j], column));
+            let elimination = self.problem.elimination;
+            penalty.add_column(
+                j,
+                elimination.map_or(1.0, |elimination| elimination.own[j]),
+                column,
+            );
+            elimination.inspect(|elimination| {
+                penalty.add_column(elimination.index, -elimination.other[j], column)
+            });
             earlier.subtract(k, |i| (i, rows[i][j]), column);
             vector::scale(inverse_pivots[k], column);
             freedom -= vector::dot(column, column);
@@ -164,7 +181,7 @@ impl GramFace<'_> {
     }
 }
 
-impl Face for GramFace<'_> {
+impl FreeSet for UpdatedCholesky<'_> {
     fn support(&self) -> &[usize] {
         &self.state.support
     }
@@ -179,8 +196,15 @@ impl Face for GramFace<'_> {
     }
 
     fn remove(&mut self, position: usize) {
-        let GramStorage { support, rows, inverse_pivots, coordinates, columns, misfit, .. } =
-            &mut *self.state;
+        let GramStorage {
+            support,
+            rows,
+            inverse_pivots,
+            coordinates,
+            columns,
+            objective_change,
+            ..
+        } = &mut *self.state;
         support.remove(position);
         let k = support.len();
         for i in position..k {
@@ -190,9 +214,9 @@ impl Face for GramFace<'_> {
             (coordinates[i], coordinates[i + 1]) = rotation.of(coordinates[i], coordinates[i + 1]);
             inverse_pivots[i] = pivot.recip();
         }
-        let [pull, distances] = columns.split();
-        account_for_row(&mut rows[k], 1.0, 1.0, coordinates[k], pull, distances);
-        *misfit += coordinates[k] * coordinates[k];
+        let [descent, distances] = columns.split();
+        account_for_row(&mut rows[k], 1.0, 1.0, coordinates[k], descent, distances);
+        *objective_change += coordinates[k] * coordinates[k];
         inverse_pivots.truncate(k);
         coordinates.truncate(k);
     }
@@ -203,7 +227,7 @@ impl Face for GramFace<'_> {
         let bounds =
             constraints.is_bounded().then_some([x, &constraints.lower, &constraints.upper]);
         let Some(j) =
-            greatest_gain([&columns[0], &columns[1]], [self.least_pull, LEAST_PIVOT], bounds)
+            greatest_gain([&columns[0], &columns[1]], [self.least_violation, LEAST_PIVOT], bounds)
         else {
             return Ok(false);
         };
@@ -211,12 +235,12 @@ impl Face for GramFace<'_> {
         Ok(true)
     }
 
-    fn misfit(&self) -> f64 {
-        self.state.misfit
+    fn objective_change(&self) -> f64 {
+        self.state.objective_change
     }
 }
 
-impl Factor for GramFace<'_> {
+impl Factor for UpdatedCholesky<'_> {
     fn least_pivot(&self) -> f64 {
         self.state.inverse_pivots.iter().fold(1.0, |most, &inverse| inverse.max(most)).powi(-2)
     }
@@ -225,19 +249,19 @@ impl Factor for GramFace<'_> {
         &self.state.support
     }
 
-    fn solve(&self, pull: &mut [f64]) -> f64 {
+    fn solve(&self, descent: &mut [f64]) -> f64 {
         let GramStorage { support, rows, inverse_pivots, .. } = &*self.state;
         let mut square = 0.0;
         for i in 0..support.len() {
             let row = &rows[i];
-            let known = pull[i] * inverse_pivots[i];
-            pull[i] = known;
+            let known = descent[i] * inverse_pivots[i];
+            descent[i] = known;
             square += known * known;
-            for (&j, later) in support[i + 1..].iter().zip(&mut pull[i + 1..]) {
+            for (&j, later) in support[i + 1..].iter().zip(&mut descent[i + 1..]) {
                 *later -= row[j] * known;
             }
         }
-        self.back_substitute(pull);
+        self.back_substitute(descent);
         square.sqrt()
     }
 }
@@ -252,19 +276,20 @@ fn account_for_row_with<'a, S: Simd>(
     scale: f64,
     sign: f64,
     coordinate: f64,
-    pull: &'a mut [f64],
+    descent: &'a mut [f64],
     distances: &'a mut [f64],
 ) {
     let scale = simd.splat_f64s(scale);
     let sign = simd.splat_f64s(sign);
     let coordinate = simd.splat_f64s(coordinate);
-    let pull = S::as_mut_simd_f64s(pull).0;
+    let descent = S::as_mut_simd_f64s(descent).0;
     let distances = S::as_mut_simd_f64s(distances).0;
-    for ((entry, pull), distance) in S::as_mut_simd_f64s(row).0.iter_mut().zip(pull).zip(distances)
+    for ((entry, descent), distance) in
+        S::as_mut_simd_f64s(row).0.iter_mut().zip(descent).zip(distances)
     {
         *entry = simd.mul_f64s(*entry, scale);
         let signed = simd.mul_f64s(*entry, sign);
-        *pull = simd.mul_add_e_f64s(signed, coordinate, *pull);
+        *descent = simd.mul_add_e_f64s(signed, coordinate, *descent);
         *distance = simd.mul_add_e_f64s(signed, *entry, *distance);
     }
 }
@@ -282,28 +307,28 @@ fn greatest_gain_with<'a, S: Simd>(
     least: [f64; 2],
     bounds: Option<[&'a [f64]; 3]>,
 ) -> Option<usize> {
-    let [pull, distances] = columns;
-    let [least_pull, least_pivot] = least;
+    let [descent, distances] = columns;
+    let [least_violation, least_pivot] = least;
     const POSITIONS: [f64; MOST_LANES] = [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0];
     let zero = Lanes::splat(simd, 0.0);
     let mut best = zero;
     let mut best_at = zero;
     let mut at = Lanes::load(simd, &POSITIONS);
-    for (k, (&pull, &distance)) in
-        S::as_simd_f64s(pull).0.iter().zip(S::as_simd_f64s(distances).0).enumerate()
+    for (k, (&descent, &distance)) in
+        S::as_simd_f64s(descent).0.iter().zip(S::as_simd_f64s(distances).0).enumerate()
     {
-        let pull = Lanes::new(simd, pull);
+        let descent = Lanes::new(simd, descent);
         let distance = Lanes::new(simd, distance);
-        let mut drawn = pull.gt(zero.constant(least_pull));
+        let mut violates = descent.gt(zero.constant(least_violation));
         if let Some([x, lower, upper]) = bounds {
             let first = k * S::F64_LANES;
             let x = Lanes::load(simd, &x[first..]);
-            drawn = (drawn & Lanes::load(simd, &upper[first..]).gt(x))
-                | ((-pull).gt(zero.constant(least_pull))
+            violates = (violates & Lanes::load(simd, &upper[first..]).gt(x))
+                | ((-descent).gt(zero.constant(least_violation))
                     & x.gt(Lanes::load(simd, &lower[first..])));
         }
-        let eligible = drawn & distance.gt(zero.constant(least_pivot));
-        let gain = eligible.keep(pull * pull / (distance + zero.constant(least_pivot)));
+        let eligible = violates & distance.gt(zero.constant(least_pivot));
+        let gain = eligible.keep(descent * descent / (distance + zero.constant(least_pivot)));
         best_at = gain.gt(best).select(at, best_at);
         best = best.max(gain);
         at = at + zero.constant(S::F64_LANES as f64);
@@ -317,20 +342,20 @@ fn greatest_gain_with<'a, S: Simd>(
 /// `finish` gets the anchored problem, the last face and x.
 #[inline]
 pub(crate) fn on_gram<T>(
-    problem: Problem<'_>,
-    (gram, anchor, step): (&mut GramStorage, &mut Anchor, &mut Vec<f64>),
+    problem: DenseProblem<'_>,
+    (gram, elimination, step): (&mut GramStorage, &mut Elimination, &mut Vec<f64>),
     x: &mut [f64],
-    (budget, mut reach): (&mut Budget, Reach),
-    finish: impl FnOnce(Problem<'_>, &mut GramFace<'_>, &mut [f64]) -> Result<T>,
+    (budget, mut early_stop): (&mut Budget, EarlyStop),
+    finish: impl FnOnce(DenseProblem<'_>, &mut UpdatedCholesky<'_>, &mut [f64]) -> Result<T>,
 ) -> Result<(Status, Option<T>)> {
     loop {
-        let anchored = problem.anchored(anchor, x)?;
-        let mut face = gram.start(anchored, x)?;
-        match active_set::run(&mut face, anchored, x, step, budget, reach)? {
+        let reduced = problem.reduced(elimination, x)?;
+        let mut free_set = gram.start(reduced, x)?;
+        match active_set::run(&mut free_set, reduced, x, step, budget, early_stop)? {
             // The next face measures the fall from where it starts.
-            Ending::AnchorSpent => reach.enough = f64::INFINITY,
+            Ending::EliminatedAtBound => early_stop.enough_decrease = f64::INFINITY,
             Ending::Done(Status::Converged) => {
-                return Ok((Status::Converged, Some(finish(anchored, &mut face, x)?)));
+                return Ok((Status::Converged, Some(finish(reduced, &mut free_set, x)?)));
             }
             Ending::Done(status) => return Ok((status, None)),
         }
