@@ -1,8 +1,28 @@
-//! Least squares on cones and boxes: minimise an [`objective`] within [`constraints`].
+//! Nonnegative and bounded least squares: min ‖Ax − b‖² + ridge·‖Lx‖² + l1·Σxⱼ over x ≥ 0 or
+//! lower ≤ x ≤ upper, optionally with Σxⱼ = total and further linear constraints.
 //!
-//! Every method works on columns scaled to unit norm. There x holds their coefficients, and the
-//! *pull* is minus half the gradient. [`plan`] picks the route, [`batch`] follows it, and [`kkt`]
-//! says when an answer is optimal.
+//! The methods scale the columns of the stacked matrix (A; √ridge·L) to unit norm, and so minimise
+//! ‖b − Ux‖² + 2cᵀx. These terms are used throughout:
+//!
+//! - The *unit columns* uⱼ are the columns of U, and x holds their coefficients. The *caller's
+//!   units* are those before the scaling. The vector c comes from l1.
+//! - `descent` is Uᵀ(b − Ux) − c, the negative gradient of half the objective.
+//! - The *free set* holds the variables that a method is not keeping fixed at a bound.
+//! - A *total* is the constraint Σxⱼ = total, which the scaling turns into wᵀx = t with w > 0.
+//! - An *item* is one problem of a batch, and `rnorm` is ‖Ax − b‖.
+//! - A *padded* vector is extended with zeros to a whole number of SIMD registers.
+//!
+//! The modules are:
+//!
+//! - [`call`]: the public functions, the checks of their arguments, and the choice of a method.
+//! - [`model`]: the scaled objective and constraints, and the KKT test.
+//! - [`matrix`]: what is computed once for each matrix.
+//! - [`lanes`]: small dense problems, several at a time in SIMD lanes.
+//! - [`dense`]: one problem with a dense matrix.
+//! - [`sparse`]: one problem with a sparse matrix or an operator.
+//! - [`pivoting`]: block principal pivoting, which those two share.
+//! - [`search`]: the rules that choose the ridge.
+//! - [`derivative`]: gradients of a loss through the solution.
 
 pub(crate) mod call;
 mod dense;

@@ -1,32 +1,43 @@
-//! Block principal pivoting (Júdice and Pires, 1994), over any way of solving on a face.
+//! Block principal pivoting (Júdice and Pires, 1994) for min ‖b − Ux‖² + 2cᵀx within bounds.
+//!
+//! Each iteration minimises over the free variables, ignoring their bounds, with the others fixed
+//! at a bound. A variable is then *infeasible* if it is free and outside its bounds, or fixed and
+//! moving it inwards would lower the objective. All infeasible variables change sides at once. That
+//! can cycle, so if their number stops falling, only the last of them does (Murty's rule).
+//!
+//! `descent` is Uᵀ(b − Ux) − c, the negative gradient of half the objective.
 
 use super::model::constraints::Constraints;
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// Block exchanges allowed without a new least number of infeasible columns.
+/// The number of block exchanges allowed without a new least number of infeasible variables.
 pub(crate) const CHANCES: usize = 6;
 
-/// A point, which need not be feasible, and the set of columns that are free to move.
+/// The linear algebra that pivoting needs. It holds a point x, which need not be feasible, and the
+/// free set.
 pub(crate) trait FreeSetSolver {
-    /// Sets the pull at x, and returns the size below which a pull or a step is rounding.
+    /// Computes `descent` at x. Returns the size below which an entry of it, or a violation of a
+    /// bound, is rounding error.
     fn measure(&mut self) -> Result<f64>;
-    /// x, the pull and which columns are free.
+    /// Returns x, `descent`, and for each variable whether it is free.
     fn state(&mut self) -> (&[f64], &[f64], &mut [bool]);
-    /// Puts the fixed columns on their nearest bounds, and the free ones at their minimiser. False
-    /// if the face is singular.
+    /// Puts the fixed variables on their nearest bounds, and minimises over the free ones. Returns
+    /// false if their columns are dependent.
     fn minimise(&mut self, budget: &mut Budget) -> Result<bool>;
 }
 
+/// Limits on the exchanges of one solve.
 #[derive(Clone, Copy)]
 pub(crate) struct Limits {
-    /// The most columns that a face may hold.
+    /// The most variables that may be free at once, which is a bound on the rank of U.
     pub rank: usize,
-    /// Steps of Murty's rule, which is finite but can be very slow.
+    /// The most steps of Murty's rule, which is finite but can be very slow.
     pub single_exchanges: usize,
 }
 
-/// Pivots to the optimum, or leaves a point that may not be feasible. `infeasible` is scratch.
+/// Pivots to the optimum. With any status but `Converged`, x may be infeasible. `infeasible` is
+/// scratch.
 pub(crate) fn run(
     solver: &mut impl FreeSetSolver,
     constraints: &Constraints,
@@ -46,7 +57,7 @@ pub(crate) fn run(
             noise < if free[j] { beyond() } else { constraints.violation(j, x[j], descent[j]) }
         }));
         if !solved {
-            // The start is no face's minimiser, so its count says nothing.
+            // The start does not minimise over its free set, so its count says nothing.
         } else if infeasible.is_empty() {
             return Ok(Status::Converged);
         } else if infeasible.len() < fewest {
@@ -71,7 +82,8 @@ pub(crate) fn run(
     }
 }
 
-/// Flips the infeasible columns. A face holds at most `rank`, so the weakest pulls may wait.
+/// Frees the infeasible variables that are fixed, and fixes those that are free. If more than
+/// `rank` would then be free, those with the least |`descent`| stay fixed.
 fn exchange(infeasible: &mut Vec<usize>, descent: &[f64], rank: usize, free: &mut [bool]) {
     let leaving = infeasible.iter().filter(|&&j| free[j]).count();
     let staying = free.iter().filter(|&&free| free).count() - leaving;

@@ -1,4 +1,7 @@
-//! A dense matrix, known by its columns, its Gram matrix, or both.
+//! A dense matrix A, known by its columns, its Gram matrix, or both.
+//!
+//! The methods work on the *unit columns* aⱼ/‖aⱼ‖. G is their Gram matrix, so its diagonal is one,
+//! or zero for a zero column.
 
 use std::sync::{Mutex, OnceLock, PoisonError};
 
@@ -14,35 +17,43 @@ use crate::nnls::model::scales::Scales;
 use crate::numerics::tolerances::CLEAR_PIVOT;
 use crate::runtime::{interrupt, memory};
 
+/// A dense matrix that has been prepared for solves.
 #[derive(Default)]
 pub(crate) struct Dense {
     /// The columns as given, each divided by its power of two. They are not rounded to unit norm,
     /// so that residuals are those of the caller's own matrix.
     pub columns: Panel,
+    /// False if the caller gave only AᵀA.
     pub has_columns: bool,
+    /// The column norms.
     pub scales: Scales,
-    /// That of the unit columns, if `has_gram`.
+    /// G, if `has_gram` is set and `is_on_demand` is not.
     gram: Panel,
+    /// Whether the methods may use G.
     pub has_gram: bool,
-    /// Whether that is not stored, and its rows are computed from the columns as they are needed.
+    /// Whether G is not stored, and its rows are computed from the columns as they are needed.
     pub is_on_demand: bool,
+    /// Scratch for a product with the columns, where G is not stored.
     image: Mutex<Vec<f64>>,
-    /// The caller's own AᵀA over a power of two, free of rounding, if there are no columns.
+    /// If there are no columns, the caller's AᵀA divided by a power of two, and so free of
+    /// rounding.
     pub given: Panel,
-    /// Whether that is so well conditioned that a small gradient proves a small error.
+    /// Whether that AᵀA is so well conditioned that a small gradient proves a small error.
     pub is_strongly_convex: bool,
+    /// The cache of [`Self::root`].
     root: OnceLock<GramRoot>,
+    /// Scratch for the Cholesky factorisations that test definiteness.
     factor: Panel,
 }
 
 impl Dense {
-    /// Prepares one item of `a`, reusing the storage. Says whether it is finite.
+    /// Prepares matrix number `item` of `a`, reusing the storage. Returns whether it is finite.
     pub fn load(&mut self, a: &Items<'_>, item: usize, with_gram: bool) -> Result<bool> {
         a.read_columns(item, &mut self.columns)?;
         self.prepare_with(|_, _| {}, with_gram)
     }
 
-    /// As [`Self::load`], where `fill` writes each of the `columns` just before it is measured.
+    /// As [`Self::load`], where `fill` writes each of the `columns` just before its norm is taken.
     pub fn prepare_with(
         &mut self,
         fill: impl Fn(usize, &mut [f64]),
@@ -66,7 +77,8 @@ impl Dense {
         Ok(finite)
     }
 
-    /// Prepares one item of AᵀA, which must be semidefinite. Says whether it is finite.
+    /// Prepares matrix number `item` of a stack of AᵀA, which must be positive semidefinite.
+    /// Returns whether it is finite.
     pub fn load_gram(&mut self, given: &Items<'_>, item: usize) -> Result<bool> {
         let Some(exponent) = given.read_symmetric(item, &mut self.given)? else { return Ok(false) };
         let n = self.given.columns();
@@ -100,12 +112,13 @@ impl Dense {
         memory::resize(image, self.columns.stride(), 0.0)
     }
 
-    /// Row j of the Gram matrix, if it is stored.
+    /// Row j of G, if it is stored.
     #[inline]
     pub fn stored_row(&self, j: usize) -> Option<&[f64]> {
         (!self.is_on_demand).then(|| &self.gram[j])
     }
 
+    /// row ← row j of G, copied or computed.
     #[inline]
     pub fn write_gram_row(&self, j: usize, row: &mut [f64]) {
         match self.stored_row(j) {
@@ -114,7 +127,7 @@ impl Dense {
         }
     }
 
-    /// pull ← pull − the Gram matrix times x, where `term(k)` is a column and its coefficient.
+    /// descent ← descent − Gx, where `term(k)` for k < `terms` gives each j with its nonzero xⱼ.
     #[inline]
     pub fn subtract_gram_product(
         &self,
@@ -129,6 +142,8 @@ impl Dense {
         }
     }
 
+    /// [`Self::subtract_gram_product`] without G: a product with the columns, and then with their
+    /// transpose.
     #[inline(never)]
     fn subtract_by_columns(
         &self,
@@ -136,6 +151,7 @@ impl Dense {
         term: &dyn Fn(usize) -> (usize, f64),
         descent: &mut [f64],
     ) {
+        /// The number of inner products that are held on the stack at once.
         const STRIP: usize = 64;
         let factors = &self.scales.factors;
         let columns = self.columns.vectors();
@@ -161,6 +177,7 @@ impl Dense {
         padding.fill(0.0);
     }
 
+    /// Turns the Gram matrix of the stored columns into G.
     fn scale_gram(&mut self) -> Result<()> {
         let Scales { factors, nonzero, .. } = &self.scales;
         for j in 0..self.gram.columns() {
@@ -173,6 +190,7 @@ impl Dense {
         Ok(())
     }
 
+    /// Whether G + shift·I has a Cholesky factorisation.
     fn is_definite_with(&mut self, shift: f64) -> Result<bool> {
         self.factor.copy_from(&self.gram)?;
         (0..self.scales.len()).for_each(|j| self.factor[j][j] += shift);
@@ -195,7 +213,8 @@ impl Dense {
         Ok(self.has_gram && n <= m && self.is_definite_with(-CLEAR_PIVOT)?)
     }
 
-    /// What stands in for the columns where only AᵀA is known. It is computed when first needed.
+    /// A matrix R with RᵀR ≈ AᵀA, which stands in for A where only AᵀA is known. It is computed
+    /// when first needed.
     pub fn root(&self) -> Result<&GramRoot> {
         if let Some(root) = self.root.get() {
             return Ok(root);
@@ -204,7 +223,7 @@ impl Dense {
         Ok(self.root.get_or_init(|| root))
     }
 
-    /// Becomes `base` with its rows multiplied by `roots`. Says whether that is finite.
+    /// Becomes `base` with row i multiplied by `roots[i]`. Returns whether the result is finite.
     pub fn reweigh(&mut self, base: &Self, roots: &[f64], with_gram: bool) -> Result<bool> {
         let (m, n) = base.shape();
         self.columns.reshape(m, n)?;

@@ -1,4 +1,9 @@
-//! What is computed once for a matrix, and shared by all its right-hand sides.
+//! What is computed once for a matrix A, and shared by all its right-hand sides.
+//!
+//! - [`dense`]: the columns, their norms and their Gram matrix.
+//! - [`sparse`]: products with a sparse matrix or an operator, and its column norms.
+//! - [`normal`]: the sparse normal equations and their symbolic factorisation.
+//! - [`weighted`]: a matrix or an operator whose rows have weights.
 
 mod dense;
 mod normal;

@@ -1,4 +1,8 @@
-//! The sparse Gram matrix, analysed once, and its factorisation on any face.
+//! The sparse normal equations of min ‖b − Ux‖², where U has columns of unit norm.
+//!
+//! The pattern of UᵀU is analysed once. To factorise only the free columns, the rows and columns of
+//! the fixed variables are replaced by those of the identity, so one symbolic factorisation serves
+//! every free set.
 
 use crate::linalg::sparse::cholesky::SparseCholesky;
 use crate::linalg::sparse::gram::Gram;
@@ -7,20 +11,26 @@ use crate::numerics::tolerances::ROUNDING;
 use crate::runtime::memory;
 use crate::{Result, SparseMatrix};
 
-/// Products of entries that forming the matrix may always take; beyond that, only in proportion.
+/// The number of products that forming UᵀU may always take. Beyond it, the limit is 4·nnz(A).
 const MODEST_WORK: usize = 1 << 24;
+/// The number of entries that the Cholesky factor may always have. Beyond it, the limit is
+/// 8·nnz(A).
 const MODEST_FILL: usize = 1 << 24;
 
+/// The Gram matrix of a sparse matrix, with its symbolic Cholesky factorisation.
 pub(crate) struct NormalEquations {
     /// The lower triangle for the columns scaled to unit norm, with the whole diagonal.
     lower: SparseMatrix,
     pub analysis: SparseCholesky,
-    /// Added to the diagonal, so that rounding cannot make a singular face indefinite. The factors
-    /// only propose steps from the true residual, so it biases no answer.
+    /// This is added to the diagonal, so that rounding cannot make a singular matrix indefinite.
+    /// The factors only propose steps from the true residual, so it biases no answer.
     shift: f64,
 }
 
 impl NormalEquations {
+    /// Forms and analyses the Gram matrix, or returns `None` if the work or the fill is too great.
+    /// `rows` is A, `columns` is Aᵀ, and `factors` are the reciprocal column norms. The pattern
+    /// includes that of `added`, the LᵀL of a penalty.
     pub fn new(
         rows: &SparseMatrix,
         columns: &SparseMatrix,
@@ -43,12 +53,13 @@ impl NormalEquations {
         Ok(is_modest.then_some(Self { lower, analysis, shift }))
     }
 
-    /// The stored entries.
+    /// The number of stored entries.
     pub fn len(&self) -> usize {
         self.lower.nnz()
     }
 
-    /// Factorises the Gram matrix of the `free` columns, with their penalty.
+    /// Factorises the Gram matrix of the `free` columns, stacked on their penalty, into `factors`.
+    /// Returns whether that succeeded.
     pub fn factorise(
         &self,
         factors: &mut SparseCholesky,

@@ -1,4 +1,5 @@
-//! What is computed once for a sparse matrix or an operator.
+//! A sparse matrix or an operator A, as the iterative method needs it: products with A and Aᵀ, the
+//! column norms ‖aⱼ‖ and, for a sparse matrix, the normal equations and a dense copy.
 
 use std::borrow::Cow;
 use std::sync::OnceLock;
@@ -13,24 +14,29 @@ use crate::nnls::model::weights::out_of_range;
 use crate::runtime::{interrupt, memory};
 use crate::{Operator, Result, SparseMatrix};
 
-/// Products that estimate an operator's column norms, each to about a fifth.
+/// The number of random products that estimate an operator's column norms, each to about a fifth.
 const PROBES: u64 = 16;
-/// Products that estimate the size of the terms of another.
+/// The number of products with random signs that estimate |A|x for an operator.
 const SIGN_PROBES: u64 = 3;
 
+/// A sparse matrix that has been prepared for solves.
 pub(crate) struct Sparse<'a> {
+    /// A, stored by rows.
     rows: Cow<'a, SparseMatrix>,
+    /// Aᵀ, stored by rows.
     columns: SparseMatrix,
     scales: Scales,
     /// The rows that held NaN and are omitted.
     absent: Vec<usize>,
-    /// Without the pattern of a penalty, and with that of the one call that may have one.
+    /// The normal equations, formed when first needed: without the pattern of a penalty's LᵀL, and
+    /// with it. A matrix is given an L by one call only, so one slot suffices.
     normal: [OnceLock<Option<NormalEquations>>; 2],
-    /// Without a Gram matrix, and with one.
+    /// Dense copies, made when first needed: without a Gram matrix, and with one.
     dense: [OnceLock<Dense>; 2],
 }
 
 impl<'a> Sparse<'a> {
+    /// Checks that the matrix is finite, transposes it, and takes its column norms.
     pub fn new(a: &'a SparseMatrix) -> Result<Self> {
         a.require_finite("A")?;
         let (m, n) = a.shape();
@@ -48,7 +54,7 @@ impl<'a> Sparse<'a> {
         })
     }
 
-    /// With zeros for the rows that hold NaN.
+    /// As [`Self::new`], but each row that holds NaN is set to zero and listed as absent.
     pub fn without_missing_rows(a: &'a SparseMatrix) -> Result<Self> {
         let has_gap = |i: &usize| a.row(*i).1.iter().any(|value| value.is_nan());
         let absent: Vec<usize> = (0..a.shape().0).filter(has_gap).collect();
@@ -60,7 +66,7 @@ impl<'a> Sparse<'a> {
         Ok(Self { absent, ..Sparse::new(&rows)?.into_owned() })
     }
 
-    /// A copy whose rows are multiplied by `roots`.
+    /// Returns a copy whose row i is multiplied by `roots[i]`.
     pub fn weighted(&self, roots: &[f64]) -> Result<Sparse<'static>> {
         let mut rows = self.entries().clone();
         for (i, root) in roots.iter().enumerate() {
@@ -85,6 +91,7 @@ impl<'a> Sparse<'a> {
         self.rows.shape()
     }
 
+    /// The same matrix prepared for the dense methods. It is made once and kept.
     pub fn dense_copy(&self, with_gram: bool) -> Result<&Dense> {
         let slot = &self.dense[usize::from(with_gram)];
         if let Some(dense) = slot.get() {
@@ -100,10 +107,11 @@ impl<'a> Sparse<'a> {
     }
 }
 
+/// A matrix that is used through its products with vectors.
 #[derive(Clone, Copy)]
 pub(crate) enum Products<'a> {
     Sparse(&'a Sparse<'a>),
-    /// With estimates of its scales.
+    /// An operator, with estimates of its column norms.
     Operator(&'a dyn Operator, &'a Scales),
 }
 
@@ -115,6 +123,7 @@ impl<'a> Products<'a> {
         }
     }
 
+    /// The rows that are omitted because they held NaN.
     pub fn absent_rows(self) -> &'a [usize] {
         if let Self::Sparse(sparse) = self { &sparse.absent } else { &[] }
     }
@@ -157,7 +166,7 @@ impl<'a> Products<'a> {
         out.fill(0.0);
         for seed in 0..=SIGN_PROBES {
             random::direction(seed, &mut probe);
-            // Unequal shares keep equal terms from cancelling exactly.
+            // Multipliers of unequal size keep equal terms from cancelling exactly.
             let largest = scaling::largest(&probe).unwrap_or(1.0);
             let share =
                 |probe: f64| if seed == 0 { 1.0 } else { 0.5 * (probe.signum() + probe / largest) };
@@ -172,8 +181,8 @@ impl<'a> Products<'a> {
         Ok(())
     }
 
-    /// About how many iterations it costs to form and factorise the normal equations, which one
-    /// long row makes dense.
+    /// Estimates the cost of forming and factorising the normal equations, in iterations of
+    /// conjugate gradients. A row with k entries takes k² products, and makes a dense k×k block.
     pub fn cost_of_factors(self) -> usize {
         let Self::Sparse(sparse) = self else { return usize::MAX };
         let (m, n) = sparse.shape();
@@ -183,12 +192,13 @@ impl<'a> Products<'a> {
         ((forming + factorising) / (4 * sparse.rows.nnz() + 16 * n) as f64) as usize
     }
 
-    /// The stored entries, which measure the cost of a product; `None` for an operator.
+    /// The number of stored entries, which measures the cost of a product; `None` for an operator.
     pub fn nnz(self) -> Option<usize> {
         if let Self::Sparse(sparse) = self { Some(sparse.rows.nnz()) } else { None }
     }
 
-    /// The normal equations with room for the entries of `added`, if their fill allows factorising.
+    /// The normal equations, whose pattern includes that of `added`. `None` for an operator, or if
+    /// they would take too much work or fill.
     pub fn normal(self, added: Option<&SparseMatrix>) -> Result<Option<&'a NormalEquations>> {
         let Self::Sparse(sparse) = self else { return Ok(None) };
         let slot = &sparse.normal[usize::from(added.is_some())];
@@ -204,7 +214,8 @@ impl<'a> Products<'a> {
     }
 }
 
-/// Entry j of Aᵀ times a random unit vector has mean square ‖aⱼ‖²/m.
+/// Estimates the column norms of an operator with m rows. For a random unit vector z, entry j of
+/// Aᵀz has the mean square ‖aⱼ‖²/m.
 pub(crate) fn estimate_scales(a: &dyn Operator) -> Result<Scales> {
     let (m, n) = a.shape();
     let (mut probe, mut image, mut norms): (_, _, Vec<f64>) =

@@ -1,4 +1,5 @@
-//! Matrices whose rows are multiplied by the square roots of weights.
+//! The matrix W^½·A of a weighted problem, min ‖W^½(Ax − b)‖² with diagonal W. `roots` is the
+//! diagonal of W^½.
 
 use std::cell::RefCell;
 
@@ -14,19 +15,22 @@ use crate::{NanPolicy, Operator, Result};
 #[derive(Default)]
 pub(crate) struct Unweighted {
     columns: Panel,
-    /// Where it is in its stack.
+    /// The offset in its stack of the matrix that is held, which identifies it.
     pub offset: Option<isize>,
     /// The rows that hold NaN and are omitted. They are zero here.
     pub absent: Vec<usize>,
-    /// False if the items that use it are to be skipped.
+    /// False if the problems that use this matrix are to be skipped, because it holds NaN.
     pub is_usable: bool,
+    /// Whether no entry is negative.
     pub is_nonnegative: bool,
-    /// The least of the largest entries of the columns that are not zero.
+    /// minⱼ maxᵢ |aᵢⱼ| over the nonzero columns, which shows whether weights make a column
+    /// underflow.
     least_column_max: f64,
 }
 
 impl Unweighted {
-    /// Reads a matrix of the stack unless it is here already, and says whether it did.
+    /// Reads matrix number `chosen` of the stack unless it is held already. Returns whether it
+    /// read.
     pub fn load(&mut self, a: &Items<'_>, chosen: usize, policy: NanPolicy) -> Result<bool> {
         if self.offset == Some(a.offset(chosen)) {
             return Ok(false);
@@ -65,6 +69,7 @@ impl Unweighted {
         Ok(true)
     }
 
+    /// Lists the rows that hold NaN as absent, and sets them to zero.
     fn omit_rows(&mut self) {
         let (m, n) = self.shape();
         self.absent.extend((0..m).filter(|&i| (0..n).any(|j| self.columns[j][i].is_nan())));
@@ -77,6 +82,7 @@ impl Unweighted {
         (self.columns.rows(), self.columns.columns())
     }
 
+    /// Prepares W^½·A in `out`. It is an error if that overflows or a column underflows.
     pub fn weigh(&self, roots: &[f64], with_gram: bool, out: &mut Dense) -> Result<()> {
         let (m, n) = self.shape();
         out.columns.reshape(m, n)?;
@@ -92,9 +98,11 @@ impl Unweighted {
     }
 }
 
+/// The operator W^½·A.
 pub(crate) struct WeightedOperator<'a> {
     operator: &'a dyn Operator,
     roots: &'a [f64],
+    /// Scratch for W^½ times a vector.
     weighted: RefCell<Vec<f64>>,
 }
 

@@ -1,4 +1,8 @@
-//! What x must satisfy: bounds, and perhaps a total.
+//! The bounds lower ≤ x ≤ upper and the optional *total* Σxⱼ = total, with ways to make a point
+//! satisfy them.
+//!
+//! The methods minimise ‖b − Ux‖², where U has columns of unit norm. In those variables the total
+//! becomes wᵀx = t, with a weight wⱼ proportional to 1/‖aⱼ‖ for the original column aⱼ.
 
 use super::kkt;
 use super::scales::Scales;
@@ -9,19 +13,22 @@ use crate::numerics::threshold;
 use crate::numerics::tolerances::{LEAST_MAGNITUDE, SOLVE_ROUNDING, UNIT_ROUNDING, WIDEST_RATIO};
 use crate::runtime::memory;
 
-/// One item's constraints in the caller's units.
+/// The constraints of one problem, in the caller's units.
 #[derive(Default)]
 pub(crate) struct GivenConstraints {
-    /// Both empty for x ≥ 0.
+    /// The bounds of each variable. Both vectors are empty for x ≥ 0.
     pub lower: Vec<f64>,
     pub upper: Vec<f64>,
+    /// The required Σxⱼ, if any.
     pub total: Option<f64>,
-    /// Whether bounds crossed when they were narrowed.
+    /// Whether the bounds, intersected with those that `subject_to` implies, leave no point.
     pub is_contradictory: bool,
 }
 
 impl GivenConstraints {
-    /// The power of two to divide b by: that of b, unless the constraints force a larger Ax.
+    /// Returns the e for which b is to be divided by 2ᵉ. It is about log₂ of the larger of ‖b‖,
+    /// given as `of_b`, and the least term ‖aⱼxⱼ‖ that the constraints force. It is zero if that
+    /// size is moderate.
     pub fn exponent(&self, scales: &Scales, of_b: Option<i32>) -> i32 {
         let size = |j: usize, value: f64| {
             (value != 0.0 && scales.nonzero[j] > 0.0).then(|| exponent_of(value) + scales.size(j))
@@ -34,7 +41,7 @@ impl GivenConstraints {
         largest.filter(|exponent| exponent.abs() > MODERATE_EXPONENT).unwrap_or(0)
     }
 
-    /// Whether the bounds on n coefficients allow the total, to rounding.
+    /// Whether any x of length n is feasible: Σlower ≤ total ≤ Σupper, to within rounding.
     #[inline]
     pub fn is_feasible(&self, n: usize) -> bool {
         let Some(total) = self.total.filter(|_| !self.is_contradictory) else {
@@ -52,7 +59,8 @@ impl GivenConstraints {
         if self.lower.is_empty() { [0.0, f64::INFINITY] } else { [self.lower[j], self.upper[j]] }
     }
 
-    /// Makes bounds hold exactly in `out`, which was converted from `x`.
+    /// Makes the bounds hold exactly in `out`, which is the scaled `x` converted to the caller's
+    /// units. A variable that is on a bound in `x` is put exactly on it in `out`.
     pub fn restore_bounds(&self, constraints: &Constraints, x: &[f64], out: &mut [f64]) {
         for (j, out) in out.iter_mut().enumerate().take(self.lower.len()) {
             *out = match x[j] {
@@ -64,28 +72,29 @@ impl GivenConstraints {
     }
 }
 
-/// Σ weightsⱼxⱼ = value.
+/// The constraint Σ weightsⱼ·xⱼ = value.
 #[derive(Clone, Copy)]
 pub(crate) struct Total<'a> {
     pub value: f64,
-    /// Positive, and padded.
+    /// These are positive, and followed by zeros as padding.
     pub weights: &'a [f64],
 }
 
 /// The constraints on the coefficients of the unit columns.
 #[derive(Default)]
 pub(crate) struct Constraints {
-    /// Padded; both empty for x ≥ 0.
+    /// The bounds, padded. Both vectors are empty for x ≥ 0.
     pub lower: Vec<f64>,
     pub upper: Vec<f64>,
+    /// The t and w of wᵀx = t.
     total: Option<f64>,
     weights: Vec<f64>,
-    /// The least Σ|xⱼ| over the live columns that they allow.
+    /// A lower bound on Σ|xⱼ| over the nonzero columns, for any feasible x.
     pub least_norm_l1: f64,
 }
 
 impl Constraints {
-    /// Becomes x ≥ 0.
+    /// Resets the constraints to x ≥ 0.
     pub fn clear(&mut self) {
         self.lower.clear();
         self.upper.clear();
@@ -93,6 +102,7 @@ impl Constraints {
         self.least_norm_l1 = 0.0;
     }
 
+    /// Converts `given` for columns with these scales, and a b that was divided by 2^`b_exponent`.
     pub fn load(
         &mut self,
         given: &GivenConstraints,
@@ -114,6 +124,7 @@ impl Constraints {
         memory::refill(&mut self.weights, Panel::padded(n), 0.0)?;
         for j in 0..n {
             let weight = times_power_of_two(scales.factors[j], least - scales.exponents[j]);
+            // The floor keeps a column that is vastly longer than the others in the sum.
             self.weights[j] = weight.max(LEAST_MAGNITUDE);
         }
         let total = times_power_of_two(total, least - b_exponent);
@@ -133,6 +144,7 @@ impl Constraints {
         self.total == Some(0.0) && !self.is_bounded()
     }
 
+    /// Whether explicit bounds replace x ≥ 0.
     #[inline]
     pub fn is_bounded(&self) -> bool {
         !self.lower.is_empty()
@@ -149,20 +161,22 @@ impl Constraints {
         value.max(lower).min(upper)
     }
 
+    /// Whether `value` is strictly between the bounds of variable j.
     #[inline]
     pub fn is_inside(&self, j: usize, value: f64) -> bool {
         let (lower, upper) = self.bounds(j);
         lower < value && value < upper
     }
 
-    /// See [`kkt::violation`].
+    /// The violation of the KKT conditions by variable j; see [`kkt::violation`].
     #[inline]
     pub fn violation(&self, j: usize, value: f64, descent: f64) -> f64 {
         kkt::violation(value, descent, self.bounds(j))
     }
 
-    /// Puts the coefficients `columns` on any bound that they are beyond, or within `negligible(j)`
-    /// of, and restores a total. Returns how far that moved them.
+    /// Puts each of the variables `columns` on any bound that it is beyond or within
+    /// `negligible(j)` of, and then restores the total. Returns a bound on the 1-norm of the
+    /// change.
     #[inline]
     pub fn snap_to_bounds(
         &self,
@@ -190,8 +204,10 @@ impl Constraints {
         moved + (factor - 1.0).abs() * vector::norm_l1(x)
     }
 
-    /// Clips the n coefficients `x` and scales them to the total. False if nothing is left to scale.
+    /// Clips x to its bounds and then meets the total: by scaling x for x ≥ 0, and otherwise by
+    /// [`Self::restore_total`]. Returns false if x cannot be scaled because it is zero.
     pub fn make_feasible(&self, x: &mut [f64]) -> bool {
+        // Entries beyond `WIDEST_RATIO` are useless as a start, and their squares could overflow.
         let least = if self.is_bounded() { -WIDEST_RATIO } else { 0.0 };
         x.iter_mut().for_each(|x| *x = if (least < *x) & (*x < WIDEST_RATIO) { *x } else { 0.0 });
         for (x, (&lower, &upper)) in x.iter_mut().zip(self.lower.iter().zip(&self.upper)) {
@@ -207,9 +223,11 @@ impl Constraints {
         factor.is_finite() || value == 0.0
     }
 
-    /// The rounding of a total leaves coefficients next to the bound, or the zero, where they belong.
+    /// Puts each variable on a bound, or on zero, if it is no further from there than the rounding
+    /// of the total explains. Returns the 1-norm of the change.
     fn snap_to_exact_values(&self, weights: &[f64], x: &mut [f64]) -> f64 {
         let of_total = UNIT_ROUNDING * terms_of_total(weights, x);
+        // A change beyond this would alter the fit by more than its rounding error.
         let of_fit = SOLVE_ROUNDING * vector::norm_l1(x);
         let mut moved = 0.0;
         for (j, x) in x.iter_mut().enumerate().filter(|&(j, _)| weights[j] > 0.0) {
@@ -223,8 +241,9 @@ impl Constraints {
         moved
     }
 
-    /// Gives what x lacks of the total to one coefficient after another, as far as their bounds
-    /// allow. None leaves a bound for rounding alone. Returns how far that moved them.
+    /// Adds the deficit t − wᵀx to one variable after another, as far as its bounds allow. Nonzero
+    /// variables inside their bounds come first, and none leaves a bound for a deficit that is only
+    /// rounding error. Returns a bound on the 1-norm of the change.
     fn restore_total(&self, x: &mut [f64]) -> f64 {
         let Some(Total { value, weights }) = self.total() else { return 0.0 };
         let mut moved = self.snap_to_exact_values(weights, x);
@@ -232,7 +251,8 @@ impl Constraints {
             let mut missing = value - vector::dot(x, weights);
             let rounding = UNIT_ROUNDING * terms_of_total(weights, x);
             for (j, x) in x.iter_mut().enumerate().filter(|&(j, _)| weights[j] > 0.0) {
-                // A long column would turn a trace of the total into a large residual.
+                // A long column has a small weight, and would turn a tiny deficit into a large
+                // residual.
                 let is_worth_it =
                     missing.abs() > if leaves_bounds { rounding } else { 0.125 * rounding };
                 if is_worth_it && (leaves_bounds || (self.is_inside(j, *x) && *x != 0.0)) {
@@ -247,8 +267,8 @@ impl Constraints {
         moved
     }
 
-    /// Projects x onto the constraints. With a total, entries that are not `movable` become zero.
-    /// `kept` is scratch.
+    /// Projects x onto the constraints in the Euclidean norm. With a total, entries that are not
+    /// `movable` become zero. `kept` is scratch.
     pub fn project(&self, movable: &[bool], x: &mut [f64], kept: &mut Vec<usize>) -> Result<()> {
         let Some(Total { value, weights }) = self.total() else {
             x.iter_mut().enumerate().for_each(|(j, x)| *x = self.clip(j, *x));
@@ -260,8 +280,8 @@ impl Constraints {
         threshold::project(x, |j| movable[j], (weight, weight), value * unit, kept)
     }
 
-    /// With a total, subtracts the multiple of its weights that leaves `v` orthogonal to them on
-    /// the `free` columns.
+    /// With a total, sets v ← v − μw, where μ = wᵀv/wᵀw over the `free` variables. For a gradient
+    /// v, μ is the least-squares estimate of the total's Lagrange multiplier.
     pub fn remove_multiplier(&self, free: &[bool], v: &mut [f64]) {
         let Some(Total { weights, .. }) = self.total() else { return };
         let free_set = || (0..v.len()).filter(|&j| free[j]);
@@ -273,7 +293,7 @@ impl Constraints {
         }
     }
 
-    /// Spreads over the `free` columns whatever x lacks of a total.
+    /// Adds the same amount to each `free` variable, so that the total holds. Bounds are ignored.
     pub fn spread_total(&self, free: &[bool], x: &mut [f64]) {
         let Some(Total { value, weights }) = self.total() else { return };
         let free_set = || (0..free.len()).filter(|&j| free[j]);
@@ -282,6 +302,7 @@ impl Constraints {
     }
 }
 
+/// Σwⱼ|xⱼ|, to which the rounding error of wᵀx is proportional.
 fn terms_of_total(weights: &[f64], x: &[f64]) -> f64 {
     x.iter().zip(weights).map(|(x, weight)| x.abs() * weight).sum()
 }

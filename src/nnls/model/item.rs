@@ -1,4 +1,9 @@
-//! One item's arguments, from the caller's units to those of the methods and back.
+//! The parameters of one problem of a batch, and the conversion between the caller's units and
+//! those of the methods.
+//!
+//! The caller's problem is min ‖Ax − b‖² + ridge·‖Lx‖² + l1·Σxⱼ. The methods see min ‖b − Ux‖² +
+//! 2cᵀx, where U is (A; √ridge·L) with its columns scaled to unit norm, and b is divided by a power
+//! of two that keeps squares in range. Throughout, `data` holds the column norms of A alone.
 
 use super::constraints::{Constraints, GivenConstraints};
 use super::objective::Objective;
@@ -14,13 +19,16 @@ use crate::qp::Bounds;
 use crate::runtime::memory;
 use crate::{Error, NanPolicy, Result};
 
+/// Everything that defines one problem except A and b.
 #[derive(Default)]
 pub(crate) struct ItemParameters {
+    /// The constraints in the caller's units.
     pub given: GivenConstraints,
-    /// In the caller's units; empty for a cold start.
+    /// The starting point in the caller's units; empty for a cold start.
     pub start: Vec<f64>,
+    /// The constraints in the units of the methods, as of the last [`Self::set_units`].
     pub constraints: Constraints,
-    /// That of `ridge`, unless that is zero.
+    /// The rows √ridge·L. They are out of date while `ridge` is zero.
     penalty: Penalty,
     pub ridge: f64,
     l1: f64,
@@ -28,9 +36,11 @@ pub(crate) struct ItemParameters {
     linear: Vec<f64>,
     /// The `rnorm` that the discrepancy rule aims for.
     target: f64,
+    /// Scratch for Lx.
     image: Vec<f64>,
-    /// The power of two that b was divided by.
+    /// b was divided by 2^`exponent`.
     pub exponent: i32,
+    /// ‖b‖ after that division.
     b_norm: f64,
 }
 
@@ -50,8 +60,8 @@ impl ItemParameters {
         self.ridge = 0.0;
     }
 
-    /// Reads all but b, for a matrix with these scales. Says whether the item is to be solved
-    /// rather than skipped.
+    /// Reads and checks the parameters of problem number `item`. Returns false if it is to be
+    /// skipped because one of them is NaN.
     #[inline]
     pub fn read(&mut self, request: &Request<'_>, item: usize, data: &Scales) -> Result<bool> {
         let policy = request.options.nan_policy;
@@ -91,7 +101,7 @@ impl ItemParameters {
         Ok(readable)
     }
 
-    /// Narrows the bounds of n coefficients to these ranges.
+    /// Intersects the bounds of each variable with its entry of `ranges`.
     pub fn narrow_bounds(&mut self, ranges: &[[f64; 2]]) -> Result<()> {
         let GivenConstraints { lower, upper, is_contradictory, .. } = &mut self.given;
         if lower.is_empty() {
@@ -109,6 +119,7 @@ impl ItemParameters {
         Ok(())
     }
 
+    /// Changes the ridge, and with it the norms of the stacked columns.
     pub fn set_ridge(&mut self, ridge: f64, data: &Scales) -> Result<()> {
         if std::mem::replace(&mut self.ridge, ridge) != ridge && ridge > 0.0 {
             self.penalty.load(data, ridge)?;
@@ -116,7 +127,7 @@ impl ItemParameters {
         Ok(())
     }
 
-    /// Follows a change of the matrix, whose scales are now these.
+    /// Recomputes the penalty after the column norms of A have changed to `data`.
     pub fn rescale(&mut self, data: &Scales) -> Result<()> {
         if self.ridge > 0.0 { self.penalty.load(data, self.ridge) } else { Ok(()) }
     }
@@ -129,12 +140,15 @@ impl ItemParameters {
         }
     }
 
-    /// For a rule, given the size of b and the rows that have weight.
+    /// Collects what a ridge rule needs, given the size of b and the number of rows of nonzero
+    /// weight.
     pub fn rule_inputs(&self, data: &Scales, size: Magnitude, rows: usize) -> RuleInputs {
         let b_norm = times_power_of_two(size.norm, size.exponent);
         RuleInputs { b_norm, rows, target: self.target, range: self.range_of_ridges(data) }
     }
 
+    /// The least and the greatest log₂(‖aⱼ‖²/‖lⱼ‖²), roughly, over the j for which the columns of
+    /// both A and L are nonzero. At that ridge the two parts of column j have equal norms.
     fn range_of_ridges(&self, data: &Scales) -> Option<[i32; 2]> {
         let of_l = |j: usize| self.penalty.roughness.as_ref().map_or(1.0, |l| l.norms[j]);
         let penalised = (0..data.len()).filter(|&j| of_l(j) > 0.0 && data.nonzero[j] > 0.0);
@@ -144,6 +158,8 @@ impl ItemParameters {
         })
     }
 
+    /// Reads both bounds for n variables, repeating a scalar, and checks that they are ordered.
+    /// Returns false if the problem is to be skipped because one is NaN.
     fn read_bounds(
         &mut self,
         bounds: &[Items<'_>; 2],
@@ -170,24 +186,27 @@ impl ItemParameters {
         Ok(true)
     }
 
+    /// The norms of the stacked columns (A; √ridge·L).
     #[inline]
     pub fn scales<'a>(&'a self, data: &'a Scales) -> &'a Scales {
         if self.ridge > 0.0 { &self.penalty.scales } else { data }
     }
 
-    /// What makes the stored columns of A the data part of the unit columns.
+    /// The factors that turn the stored columns of A into the upper block of U.
     #[inline]
     pub fn data_factors<'a>(&'a self, data: &'a Scales) -> &'a [f64] {
         if self.ridge > 0.0 { &self.penalty.data_factors } else { &data.factors }
     }
 
-    /// Whether there is more than x ≥ 0.
+    /// Whether there are explicit bounds or a total, rather than just x ≥ 0.
     #[inline]
     pub fn is_constrained(&self) -> bool {
         !self.given.lower.is_empty() || self.given.total.is_some()
     }
 
-    /// Fixes the units, given the size of b, and rescales the vectors that are in b's units.
+    /// Chooses the power of two that b is divided by, and converts the constraints and l1 to match.
+    /// `size` describes b as it stands. Each of `vectors` is proportional to b, and is rescaled if
+    /// the constraints call for another power.
     #[inline]
     pub fn set_units<const N: usize>(
         &mut self,
@@ -210,24 +229,26 @@ impl ItemParameters {
             self.constraints.clear();
         }
         self.linear.clear();
-        // With a total the term is a constant.
+        // With Σxⱼ fixed, l1·Σxⱼ is a constant.
         if self.l1 > 0.0 && self.given.total.is_none() { self.set_linear(data) } else { Ok(()) }
     }
 
+    /// Sets cⱼ = l1/(2·2^`exponent`·‖stacked column j‖).
     fn set_linear(&mut self, data: &Scales) -> Result<()> {
-        // A larger linear term would hold its coefficient on a bound no harder, and has no square.
         let scales = if self.ridge > 0.0 { &self.penalty.scales } else { data };
         let own = exponent_of(self.l1);
         let half = times_power_of_two(self.l1, -own - 1);
         memory::resize(&mut self.linear, scales.factors.len(), 0.0)?;
         for j in 0..scales.len() {
             let exponent = own - self.exponent - scales.exponents[j];
+            // The cap already holds a variable on its bound, and keeps cⱼ² in range.
             self.linear[j] =
                 times_power_of_two(half * scales.factors[j], exponent).min(LEAST_SQUARABLE.recip());
         }
         Ok(())
     }
 
+    /// The scaled objective for this matrix and the scaled b.
     #[inline]
     pub fn objective<'a, M>(
         &'a self,
@@ -240,7 +261,7 @@ impl ItemParameters {
         Objective { matrix, penalty, linear, scales: self.scales(data), b, b_norm: self.b_norm }
     }
 
-    /// x ← the start, which need not be feasible.
+    /// Sets x to the starting point in the units of the methods. It need not be feasible.
     #[inline]
     pub fn write_start(&self, data: &Scales, x: &mut [f64]) {
         x.fill(0.0);
@@ -249,8 +270,8 @@ impl ItemParameters {
         }
     }
 
-    /// out ← x in the caller's units. If a coefficient then leaves the range of `f64`, x becomes
-    /// the point that is really returned, and the answer is false.
+    /// Sets `out` to x in the caller's units. Returns false if an entry overflows or underflows; x
+    /// is then changed to match the point that is really returned.
     #[inline]
     pub fn write_answer(&self, data: &Scales, x: &mut [f64], out: &mut [f64]) -> bool {
         let scales = self.scales(data);
@@ -263,6 +284,7 @@ impl ItemParameters {
         exact
     }
 
+    /// Applies the powers of two for [`Self::write_answer`], and returns whether that was exact.
     #[cold]
     fn restore_exponents(&self, scales: &Scales, x: &mut [f64], out: &mut [f64]) -> bool {
         let mut exact = true;
@@ -279,7 +301,8 @@ impl ItemParameters {
         exact
     }
 
-    /// Bounds in the caller's units, which come before the rounding of a row's.
+    /// Clips `out` to the bounds, in the caller's units. The bounds must hold exactly, even at the
+    /// cost of a rounding error in a row of `subject_to`.
     pub fn clip(&self, out: &mut [f64]) {
         let GivenConstraints { lower, upper, .. } = &self.given;
         for (j, x) in out.iter_mut().enumerate() {
@@ -287,20 +310,20 @@ impl ItemParameters {
         }
     }
 
-    /// Whether the bounds allow the total.
+    /// Whether any x of length n satisfies both the bounds and the total.
     #[inline]
     pub fn is_feasible(&self, n: usize) -> bool {
         self.given.is_feasible(n)
     }
 
-    /// A residual's norm in the caller's units.
+    /// Converts the norm of a scaled residual to the caller's units.
     #[inline]
     pub fn rnorm(&self, rnorm: f64) -> f64 {
         times_power_of_two(rnorm, self.exponent)
     }
 }
 
-/// An item's value of a scalar argument, or `None` to skip it.
+/// Reads one problem's value of a scalar argument. `None` means that the problem is to be skipped.
 pub(crate) fn read_number(
     given: &Items<'_>,
     item: usize,
@@ -310,6 +333,7 @@ pub(crate) fn read_number(
     Ok(given.read_finite(item, &mut value, policy)?.then_some(value[0]))
 }
 
+/// As [`read_number`], but a negative value is an error.
 fn read_not_negative(given: &Items<'_>, item: usize, policy: NanPolicy) -> Result<Option<f64>> {
     let checked =
         read_number(given, item, policy)?.map(|value| require_not_negative(given.name, value));

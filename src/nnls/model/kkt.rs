@@ -1,8 +1,9 @@
-//! The KKT test of the fast methods, and the tolerances of their proofs.
+//! The KKT test for min ‖b − Ux‖² + 2cᵀx within bounds, where U has columns of unit norm.
 //!
-//! x is optimal when no pull draws a coefficient in a direction that is open to it. `optimality` is
-//! the largest such violation, as a share of ‖b‖ + Σ|xⱼ|. That alone is no proof; see
-//! [`crate::qp::acceptance`].
+//! Let `descent` be d = Uᵀ(b − Ux) − c, the negative gradient of half the objective. Then x is
+//! optimal if dⱼ ≤ 0 at a lower bound, dⱼ ≥ 0 at an upper bound, and dⱼ = 0 between them.
+//! `optimality` is the largest violation of these, divided by ‖b‖ + Σ|xⱼ|. Where columns are nearly
+//! dependent, a small value does not prove a small error; see [`crate::qp::acceptance`].
 
 use pulp::Simd;
 
@@ -11,42 +12,47 @@ use crate::numerics::lanes::Lanes;
 use crate::numerics::tolerances::{HARMLESS_CANCELLATION, TOLERANCE};
 use crate::qp::acceptance;
 
-/// The share of ‖b‖ by which a certified `rnorm` may exceed the least possible.
+/// The fraction of ‖b‖ by which a certified residual norm may exceed the least possible.
 pub(crate) const RNORM_EXCESS: f64 = 2e-11;
-/// The largest 1/σ of a face for which its Gram factor still says something about σ.
+/// The largest 1/σ, for the least singular value σ of the free columns, at which a Cholesky factor
+/// of their Gram matrix still says something about σ.
 pub(crate) const MOST_AMPLIFICATION: f64 = 3e6;
-/// The least squared pivot at which a Gram matrix alone gives x to about 1e-9.
+/// The least squared Cholesky pivot at which the Gram matrix alone gives x to about 1e-9.
 pub(crate) const CERTIFIABLE_PIVOT: f64 = 1e-7;
 
-/// How good a point is.
+/// The residual norm and the KKT error of a point.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Quality {
+    /// ‖b − Ux‖ over the rows of A, without those of a penalty.
     pub rnorm: f64,
+    /// The largest relative violation of the KKT conditions.
     pub optimality: f64,
-    /// Whether the face is well conditioned and every other column pushes away by more than
-    /// rounding. Then the optimum is unique, and no threshold had a say in it.
+    /// Whether the free columns are well conditioned, and strict complementarity holds by more than
+    /// the rounding error. Then the optimum is unique, and no threshold influenced it.
     pub is_certified: bool,
 }
 
 impl Quality {
-    /// The status of a method that ended as `claimed`.
+    /// Returns the `claimed` status, except that `Converged` becomes `Stalled` if the KKT test
+    /// fails.
     pub fn verdict(self, claimed: Status) -> Status {
         if claimed.converged() && !self.passes() { Status::Stalled } else { claimed }
     }
 
+    /// Whether the KKT conditions hold to [`TOLERANCE`].
     pub fn passes(self) -> bool {
         self.optimality <= TOLERANCE
     }
 }
 
-/// How hard a pull draws a coefficient in a direction that is open to it. Negative if it presses
-/// on a bound.
+/// The KKT violation of one variable: d at its lower bound, −d at its upper bound, and |d| between
+/// them, where d is `descent`. It is negative if the bound has a positive multiplier.
 #[inline]
 pub(crate) fn violation(x: f64, descent: f64, (lower, upper): (f64, f64)) -> f64 {
     acceptance::violation(x, descent, [lower, upper])
 }
 
-/// [`violation`] for one problem in each lane.
+/// [`violation`] for one problem in each SIMD lane.
 #[inline(always)]
 pub(crate) fn violations<S: Simd>(
     x: Lanes<S>,
@@ -57,7 +63,7 @@ pub(crate) fn violations<S: Simd>(
     upper.gt(x).select(descent, closed).max(x.gt(lower).select(-descent, closed))
 }
 
-/// The largest of the violations, each as a share of its scale. NaN is kept.
+/// The largest violation/scale of the given pairs, or zero if none is positive. NaN propagates.
 #[inline]
 pub(crate) fn optimality(violations: impl IntoIterator<Item = (f64, f64)>) -> f64 {
     let mut worst: f64 = 0.0;
@@ -69,19 +75,20 @@ pub(crate) fn optimality(violations: impl IntoIterator<Item = (f64, f64)>) -> f6
     worst
 }
 
-/// Whether a point with this Σ|xⱼ| cancels so much that it costs four digits, in a problem of this size.
+/// Whether a point with this Σ|xⱼ| loses four digits to cancellation in Ux. `size` is about ‖b‖.
 #[inline]
 pub(crate) fn has_cancellation(norm_l1: f64, size: f64) -> bool {
     norm_l1 > HARMLESS_CANCELLATION * size
 }
 
-/// Whether a start with this Σ|xⱼ| and residual is so much worse than none that its rounding would
-/// bury the answer. `size` is that of the problem.
+/// Whether a start with this Σ|xⱼ| is both so large and so poor a fit that it should be discarded:
+/// its rounding errors would swamp the answer. `size` is about ‖b‖.
 pub(crate) fn is_poor_start(
     norm_l1: f64,
     size: f64,
     rnorm: impl FnOnce() -> crate::Result<f64>,
 ) -> crate::Result<bool> {
+    /// The ratio of the residual norm to `size` above which a start is much worse than zero.
     const POOR_FIT: f64 = 10.0;
     if !has_cancellation(norm_l1, size) {
         return Ok(false);

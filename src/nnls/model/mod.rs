@@ -1,4 +1,14 @@
-//! The problem that the methods solve: its objective, its constraints and its units.
+//! The scaled problem that the methods solve: min ‖b − Ux‖² + 2cᵀx subject to constraints, where U
+//! is the stacked matrix (A; √ridge·L) with its columns scaled to unit norm.
+//!
+//! - [`item`] reads the parameters of one problem, and converts between the caller's units and
+//!   these.
+//! - [`scales`] holds the column norms.
+//! - [`objective`] computes residuals and gradients.
+//! - [`penalty`] holds the rows √ridge·L, and [`roughness`] the matrix L itself.
+//! - [`constraints`] holds the bounds and the sum of x, and [`polyhedron`] any other constraints.
+//! - [`weights`] reads the weights of the rows.
+//! - [`kkt`] measures how far a point is from optimal.
 
 pub(crate) mod constraints;
 pub(crate) mod item;

@@ -1,7 +1,9 @@
-//! What is minimised: ‖b − Ux‖² + 2cᵀx, where the unit columns U are those of A above a
-//! [`Penalty`]'s.
+//! The objective ‖b − Ux‖² + 2cᵀx, with its residuals, gradients and Gram matrix UᵀU.
 //!
-//! A residual holds the data rows, padded like b, and then the penalty's rows.
+//! U is (A; √ridge·L) with its columns scaled to unit norm. It is never formed: each product
+//! combines the stored columns of A with a [`Penalty`]. A residual holds the rows of A (the *data
+//! rows*), padded like b, and then those of the penalty. `descent` is Uᵀ(b − Ux) − c, the negative
+//! gradient of half the objective.
 
 use super::penalty::Penalty;
 use super::scales::Scales;
@@ -12,15 +14,17 @@ use crate::nnls::matrix::{Dense, NormalEquations, Products};
 use crate::numerics::compensated;
 use crate::numerics::tolerances::AFFORDABLE_CANCELLATION;
 
+/// The objective of one problem. `M` is a dense matrix, or one known by its products.
 #[derive(Clone, Copy)]
 pub(crate) struct Objective<'a, M> {
     pub matrix: M,
+    /// The rows √ridge·L, unless the ridge is zero.
     pub penalty: Option<&'a Penalty>,
-    /// c ≥ 0, padded, unless it is zero.
+    /// The vector c ≥ 0, padded, unless it is zero.
     pub linear: Option<&'a [f64]>,
-    /// Those of the penalty, if there is one, and otherwise the matrix's.
+    /// The norms that the stacked columns were divided by.
     pub scales: &'a Scales,
-    /// Aᵀb, if the matrix is known only by its Gram matrix.
+    /// The right-hand side, or Aᵀb if the matrix is known only by its Gram matrix.
     pub b: &'a [f64],
     pub b_norm: f64,
 }
@@ -42,7 +46,7 @@ impl<'a, M> Objective<'a, M> {
         self.b.len() + self.penalty_rows()
     }
 
-    /// What makes the stored columns of A the data part of the unit columns.
+    /// The factors that turn the stored columns of A into the data rows of U.
     #[inline]
     pub fn data_factors(&self) -> &'a [f64] {
         self.penalty.map_or(&self.scales.factors, |penalty| &penalty.data_factors)
@@ -59,7 +63,7 @@ impl<'a, M> Objective<'a, M> {
         self.b_norm + used.map(|j| x[j].abs() * self.scales.nonzero[j]).sum::<f64>()
     }
 
-    /// Sets the penalty's rows of `factor`·Ux, where x is zero off `used`.
+    /// Sets the penalty's rows of `out` to those of `factor`·Ux, where x is zero outside `used`.
     #[inline]
     fn set_penalty_rows(
         &self,
@@ -74,7 +78,8 @@ impl<'a, M> Objective<'a, M> {
         used.for_each(|j| penalty.add_column(j, factor * x[j], rows));
     }
 
-    /// Completes Uᵀ·residual − c on the columns `picked`, from the products with the stored columns.
+    /// Turns the products of the stored columns of A with the residual into Uᵀ·residual − c. Entry
+    /// k of `descent` belongs to column `picked(k)`.
     #[inline]
     fn complete_descent(
         &self,
@@ -96,7 +101,8 @@ impl<'a, M> Objective<'a, M> {
         }
     }
 
-    /// pull ← pull − (the penalty's part of UᵀU)·x over `used`.
+    /// descent ← descent − PᵀPx, where P is the penalty's rows of U, and `used` yields each j with
+    /// its xⱼ.
     #[inline]
     pub fn subtract_penalty_product(
         &self,
@@ -109,7 +115,8 @@ impl<'a, M> Objective<'a, M> {
         }
     }
 
-    /// Adds to the sizes of the pulls' terms those that the penalties bring.
+    /// terms ← terms + c + |PᵀP||x|, where P is the penalty's rows of U. This is the penalties'
+    /// share of the magnitudes that are summed in the gradient.
     pub fn add_penalty_terms(&self, x: &[f64], terms: &mut [f64]) {
         self.linear.inspect(|c| vector::axpy(1.0, &c[..terms.len()], terms));
         let Some(penalty) = self.penalty else { return };
@@ -120,7 +127,7 @@ impl<'a, M> Objective<'a, M> {
 }
 
 impl Objective<'_, &Dense> {
-    /// The rows that count, without padding.
+    /// An upper bound on the rank of U: its number of rows, or n if only AᵀA is known.
     pub fn rank_limit(&self) -> usize {
         if self.matrix.has_columns {
             self.matrix.columns.rows() + self.penalty_rows()
@@ -129,7 +136,7 @@ impl Objective<'_, &Dense> {
         }
     }
 
-    /// residual ← b − Ux, where x is zero off `used`.
+    /// residual ← b − Ux, where x is zero outside `used`.
     #[inline]
     pub fn residual(&self, used: &[usize], x: &[f64], residual: &mut [f64]) {
         let factors = self.data_factors();
@@ -140,7 +147,8 @@ impl Objective<'_, &Dense> {
         self.set_penalty_rows(used.iter().copied(), -1.0, x, residual);
     }
 
-    /// As [`Self::residual`], in twice the precision where large coefficients cancel.
+    /// As [`Self::residual`], but in twice the precision if Σ|xⱼ| is much larger than ‖b‖. `low` is
+    /// scratch.
     pub fn careful_residual(
         &self,
         used: &[usize],
@@ -172,21 +180,21 @@ impl Objective<'_, &Dense> {
         }
     }
 
-    /// pull ← Uᵀ·residual − c on the columns `picked`.
+    /// Sets entry k of `descent` to entry `picked[k]` of Uᵀ·residual − c.
     #[inline]
     pub fn descent_on(&self, picked: &[usize], residual: &[f64], descent: &mut [f64]) {
         self.matrix.columns.vectors().dots(|k| picked[k], &residual[..self.b.len()], descent);
         self.complete_descent(|k| picked[k], residual, descent);
     }
 
-    /// pull ← Uᵀ·residual − c.
+    /// descent ← Uᵀ·residual − c.
     pub fn descent(&self, residual: &[f64], descent: &mut [f64]) -> Result<()> {
         products::dots(&self.matrix.columns, &residual[..self.b.len()], descent)?;
         self.complete_descent(|j| j, residual, &mut descent[..self.order()]);
         Ok(())
     }
 
-    /// pull ← `from` − UᵀU·x, where `term(k)` is a column and its coefficient.
+    /// descent ← `from` − UᵀUx, where `term(k)` for k < `terms` gives each j with its nonzero xⱼ.
     #[inline]
     pub fn gram_descent(
         &self,
@@ -211,7 +219,7 @@ impl Objective<'_, &Dense> {
         self.subtract_penalty_product((0..terms).map(&term), descent);
     }
 
-    /// Row j of UᵀU: as stored, or else written to `scratch`.
+    /// Returns row j of UᵀU: the stored one if there is one, and otherwise computed in `scratch`.
     #[inline]
     pub fn gram_row<'s>(&'s self, j: usize, scratch: &'s mut [f64]) -> &'s [f64] {
         if let Some(stored) = self.matrix.stored_row(j).filter(|_| self.penalty.is_none()) {
@@ -236,7 +244,7 @@ impl Objective<'_, &Dense> {
 }
 
 impl Objective<'_, Products<'_>> {
-    /// The normal equations, if their fill allows factorising them.
+    /// The sparse normal equations, unless their Cholesky factor would have too much fill.
     pub fn normal(&self) -> Result<Option<&NormalEquations>> {
         let roughness = self.penalty.and_then(|penalty| penalty.roughness.as_ref());
         self.matrix.normal(roughness.map(|l| &l.gram))
@@ -288,7 +296,7 @@ impl Objective<'_, Products<'_>> {
         Ok(())
     }
 
-    /// pull ← Uᵀ·residual − c.
+    /// descent ← Uᵀ·residual − c.
     pub fn descent(&self, residual: &[f64], descent: &mut [f64]) -> Result<()> {
         self.matrix.apply_transpose(&residual[..self.b.len()], descent)?;
         self.complete_descent(|j| j, residual, descent);

@@ -1,4 +1,8 @@
-//! ridge·‖Lx‖², as rows below A that are never stored.
+//! The penalty ridge·‖Lx‖², as rows √ridge·L below A that are never stored.
+//!
+//! The methods divide each stacked column (aⱼ; √ridge·lⱼ) by its norm νⱼ. The scaled penalty rows
+//! are called P here. Column j of P is a scalar times the unit vector lⱼ/‖lⱼ‖, so a change of the
+//! ridge changes only O(n) numbers.
 
 use std::sync::Arc;
 
@@ -9,23 +13,23 @@ use crate::linalg::scaling::{MODERATE_EXPONENT, exponent_of, times_power_of_two}
 use crate::linalg::{Components, Panel};
 use crate::runtime::memory;
 
-/// The penalty's part of the unit columns. Vectors are padded.
+/// The scaling of the stacked columns for one ridge. Vectors are padded.
 #[derive(Default)]
 pub(crate) struct Penalty {
-    /// Those of the whole columns, data and penalty.
+    /// The norms νⱼ.
     pub scales: Scales,
-    /// What makes the stored columns of A the data part of the unit columns.
+    /// The factors that turn the stored columns of A into aⱼ/νⱼ.
     pub data_factors: Vec<f64>,
-    /// The norm of that part.
+    /// ‖aⱼ‖/νⱼ.
     pub data_norms: Vec<f64>,
-    /// The norm of the penalty's part.
+    /// √ridge·‖lⱼ‖/νⱼ.
     penalty_norms: Vec<f64>,
     /// L, unless that is the identity.
     pub roughness: Option<Arc<Roughness>>,
 }
 
 impl Penalty {
-    /// For a positive ridge on a matrix with these scales, in time linear in its columns.
+    /// Computes the scaling for a positive ridge in O(n) time. `data` holds the column norms of A.
     pub fn load(&mut self, data: &Scales, ridge: f64) -> Result<()> {
         let n = data.len();
         let root = ridge.sqrt();
@@ -57,7 +61,8 @@ impl Penalty {
         Ok(())
     }
 
-    /// The usual case, which a rule meets at every trial, in one pass that is free of exponents.
+    /// [`Self::load`] where L = I and no power of two is needed to stay in range. A ridge rule
+    /// meets this case at every trial, so it takes a single pass.
     fn load_moderate(&mut self, data: &Scales, root: f64) {
         let n = data.len();
         let Self { scales, data_factors, data_norms, penalty_norms, .. } = self;
@@ -83,17 +88,18 @@ impl Penalty {
         self.roughness.as_ref().map_or(Ok(()), |l| blocks.join_rows(&l.gram))
     }
 
+    /// The number of rows of L.
     pub fn rows(&self) -> usize {
         self.roughness.as_ref().map_or(self.scales.len(), |l| l.rows())
     }
 
-    /// rows ← rows + `factor` times the penalty's part of column j.
+    /// rows ← rows + `factor` times column j of P.
     #[inline]
     pub fn add_column(&self, j: usize, factor: f64, rows: &mut [f64]) {
         self.visit_column(j, |i, entry| rows[i] += factor * entry);
     }
 
-    /// Calls `visit` with the entries of the penalty's part of column j.
+    /// Calls `visit` with the row and the value of each entry of column j of P.
     #[inline]
     pub fn visit_column(&self, j: usize, mut visit: impl FnMut(usize, f64)) {
         let own = self.penalty_norms[j];
@@ -103,7 +109,7 @@ impl Penalty {
         }
     }
 
-    /// The product of the penalty's part of column j with `rows`.
+    /// The inner product of column j of P with `rows`.
     #[inline]
     pub fn dot(&self, j: usize, rows: &[f64]) -> f64 {
         self.penalty_norms[j]
@@ -113,13 +119,14 @@ impl Penalty {
             }
     }
 
+    /// Entry (i, j) of PᵀP.
     #[inline]
     pub fn gram_entry(&self, i: usize, j: usize) -> f64 {
         let unit = self.roughness.as_ref().map_or(f64::from(i == j), |l| l.gram.get(i, j));
         self.penalty_norms[i] * self.penalty_norms[j] * unit
     }
 
-    /// Calls `visit` with the entries of column j of the penalty's part of the Gram matrix.
+    /// Calls `visit` with the row and the value of each entry of column j of PᵀP.
     #[inline]
     pub fn visit_gram_column(&self, j: usize, mut visit: impl FnMut(usize, f64)) {
         let own = self.penalty_norms[j];
@@ -133,7 +140,7 @@ impl Penalty {
     }
 }
 
-/// `f64::hypot` is slow, and needed only at the ends of the range.
+/// √(a² + b²). `f64::hypot` is slow, so it is used only where the squares leave the normal range.
 fn hypotenuse(a: f64, b: f64) -> f64 {
     let square = a * a + b * b;
     if square.is_normal() { square.sqrt() } else { a.hypot(b) }

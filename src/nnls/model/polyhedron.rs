@@ -1,4 +1,8 @@
-//! The rows of `subject_to`, and what they become for unit columns.
+//! The linear constraints lower ≤ Cx ≤ upper of `subject_to`, and their conversion to the variables
+//! of the methods, which are the coefficients of columns scaled to unit norm.
+//!
+//! The constraints of one problem are numbered thus: the rows of C, then the total Σxⱼ if there is
+//! one, then the n bounds unless all are infinite.
 
 use super::constraints::Constraints;
 use super::scales::Scales;
@@ -7,16 +11,20 @@ use crate::qp::{Bounds, LinearRows};
 use crate::runtime::memory;
 use crate::{Error, Result, SparseMatrix};
 
-/// In the caller's units. An item's rows are these, then any total, then its n bounds
-/// unless all are infinite.
+/// The constraints of `subject_to`, in the caller's units.
 pub(crate) struct Polyhedron<'a> {
+    /// The matrix C.
     pub rows: SparseMatrix,
+    /// The lower and the upper limit of each row.
     pub bounds: Vec<[f64; 2]>,
+    /// The rows with one entry, restated as bounds on the variables, and a list of the other rows.
     pub simple: Bounds,
+    /// What each row has been divided by since the caller gave it. Its multiplier must undo that.
     pub divisors: &'a [f64],
 }
 
 impl<'a> Polyhedron<'a> {
+    /// Checks that the constraints are on n variables, and assembles them.
     pub fn new(given: &'a LinearRows, n: usize) -> Result<Self> {
         if given.dimension() != n {
             return Err(Error::shape(
@@ -28,7 +36,8 @@ impl<'a> Polyhedron<'a> {
         Ok(Self { simple: Bounds::new(&rows, &bounds)?, rows, bounds, divisors: &given.divisors })
     }
 
-    /// Calls `visit` with the entries of an item's row i, for unit columns with these scales.
+    /// Calls `visit` with the column and the value of each entry of constraint i, in the scaled
+    /// variables.
     pub fn visit_row(
         &self,
         i: usize,
@@ -52,13 +61,13 @@ impl<'a> Polyhedron<'a> {
         }
     }
 
-    /// The power of two that keeps row i in range.
+    /// The exponent of the power of two that row i is multiplied by, to keep its entries in range.
     fn shift(&self, i: usize, scales: &Scales) -> i32 {
         let least = || self.rows.row_entries(i).map(|(j, _)| scales.exponents[j]).min();
         if scales.rescaled { least().unwrap_or(0) } else { 0 }
     }
 
-    /// out ← the bounds of all an item's rows, where b was divided by 2^`exponent`.
+    /// Sets `out` to the scaled limits of all the constraints, where b was divided by 2^`exponent`.
     pub fn write_bounds(
         &self,
         scales: &Scales,
@@ -79,12 +88,14 @@ impl<'a> Polyhedron<'a> {
         }
     }
 
-    /// From the multiplier of an item's row i for half the objective to the caller's.
+    /// Converts the multiplier of row i, for half the scaled objective, to that of the caller's
+    /// problem.
     pub fn multiplier(&self, i: usize, value: f64, scales: &Scales, exponent: i32) -> f64 {
         times_power_of_two(2.0 * value, exponent + self.shift(i, scales)) / self.divisors[i]
     }
 
-    /// Makes the rows with one entry hold exactly, and meets those that have a multiplier.
+    /// For each row with one entry, puts its variable on the limit if that is violated or has a
+    /// nonzero multiplier. x is in the caller's units.
     pub fn restore_bounds(&self, multipliers: &[f64], x: &mut [f64]) {
         for (i, &[lower, upper]) in self.bounds.iter().enumerate() {
             let (&[j], &[entry]) = self.rows.row(i) else { continue };

@@ -1,4 +1,4 @@
-//! The matrix L of a ridge, as unit columns and their Gram matrix.
+//! The matrix L of the roughness penalty ridge·‖Lx‖², such as a matrix of differences.
 
 use crate::batch::Items;
 use crate::linalg::scaling;
@@ -7,14 +7,18 @@ use crate::nnls::Smoothing;
 use crate::runtime::memory;
 use crate::{Error, Result, SparseMatrix};
 
+/// L, with its columns lⱼ scaled to unit norm.
 pub(crate) struct Roughness {
-    /// Row j is column j of L, over its norm.
+    /// Row j is lⱼ/‖lⱼ‖, or zero if lⱼ is.
     pub columns: SparseMatrix,
+    /// The norms ‖lⱼ‖.
     pub norms: Vec<f64>,
+    /// The Gram matrix of the scaled columns, with both triangles stored.
     pub gram: SparseMatrix,
 }
 
 impl Roughness {
+    /// Checks that L is finite and has n columns, and scales it.
     pub fn new(given: &Smoothing<'_>, n: usize) -> Result<Self> {
         let converted;
         let rows = match given {
@@ -46,6 +50,7 @@ impl Roughness {
         Ok(Self { columns, norms, gram })
     }
 
+    /// The number of rows of L.
     pub fn rows(&self) -> usize {
         self.columns.shape().1
     }

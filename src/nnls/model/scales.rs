@@ -1,4 +1,7 @@
-//! The factors that take columns to unit norm, and coefficients back to the caller's units.
+//! The column norms of a matrix, by which the methods scale its columns to unit norm.
+//!
+//! Each norm is split into a power of two and a factor of moderate size, so that neither it nor its
+//! square can overflow or underflow.
 
 use crate::Result;
 use crate::linalg::Panel;
@@ -8,17 +11,19 @@ use crate::runtime::memory;
 /// Column j has the norm 2^`exponents[j]` / `factors[j]`.
 #[derive(Clone, Default)]
 pub(crate) struct Scales {
-    /// Padded. A zero column has that of the shortest other one.
+    /// The reciprocal norms of the stored columns, padded. A zero column has the factor and the
+    /// exponent of the shortest other one.
     pub factors: Vec<f64>,
+    /// Column j is stored divided by 2^`exponents[j]`.
     pub exponents: Vec<i32>,
-    /// Padded. One, or zero for a zero column.
+    /// One for a nonzero column and zero for a zero column, padded.
     pub nonzero: Vec<f64>,
     /// Whether any exponent is not zero.
     pub rescaled: bool,
 }
 
 impl Scales {
-    /// Takes each of n columns' norm, and the power of two that it leaves out.
+    /// Sets the scales of n columns. `norm(j)` gives (s, e) for a column whose norm is s·2ᵉ.
     pub fn load(&mut self, n: usize, mut norm: impl FnMut(usize) -> (f64, i32)) -> Result<()> {
         memory::refill(&mut self.exponents, n, 0)?;
         memory::refill(&mut self.nonzero, Panel::padded(n), 0.0)?;
@@ -41,6 +46,7 @@ impl Scales {
         Ok(())
     }
 
+    /// Gives each zero column the scale of the shortest nonzero one, or 1 if there is none.
     fn fill_zero_columns(&mut self) {
         let nonzero = (0..self.len()).filter(|&j| self.nonzero[j] > 0.0);
         let shortest = nonzero.min_by_key(|&j| self.size(j));
@@ -63,7 +69,8 @@ impl Scales {
         self.exponents[j] - exponent_of(self.factors[j])
     }
 
-    /// The coefficient of a unit column, where b was divided by 2^`b_exponent`.
+    /// Converts xⱼ from the caller's units to the coefficient of the unit column,
+    /// `value`·‖aⱼ‖/2^`b_exponent`.
     #[inline]
     pub fn to_unit(&self, j: usize, value: f64, b_exponent: i32) -> f64 {
         times_power_of_two(value, self.exponents[j] - b_exponent) / self.factors[j]

@@ -1,4 +1,7 @@
-//! The weights of one item's rows. The methods see A and b times their square roots.
+//! The row weights of one problem, min Σwᵢ(Ax − b)ᵢ².
+//!
+//! The methods see each row of A and b multiplied by √wᵢ; these square roots are called `roots`. A
+//! row that is omitted because it holds NaN gets the weight zero.
 
 use crate::error::spell;
 use crate::linalg::scaling;
@@ -7,14 +10,18 @@ use crate::numerics::tolerances::LEAST_MAGNITUDE;
 use crate::runtime::memory;
 use crate::{Error, NanPolicy, Result};
 
+/// Reads and checks the weights of one problem at a time.
 #[derive(Default)]
 pub(crate) struct Weights {
+    /// √wᵢ for each row.
     pub roots: Vec<f64>,
+    /// Scratch in which b is searched for NaN.
     b: Vec<f64>,
 }
 
 impl Weights {
-    /// Reads an item, whose matrix has NaN in the rows `absent`. False if it is to be skipped.
+    /// Reads the weights of problem number `item`, whose matrix has NaN in the rows `absent`.
+    /// Returns false if it is to be skipped, because a weight is NaN or none is positive.
     pub fn read(&mut self, request: &Request<'_>, item: usize, absent: &[usize]) -> Result<bool> {
         let m = request.b.columns();
         memory::refill(&mut self.roots, m, 1.0)?;
@@ -41,7 +48,8 @@ impl Weights {
         Ok((m == 0 && request.weights.is_none()) || self.roots.iter().any(|&root| root > 0.0))
     }
 
-    /// Deals with weights that are not all valid, as the policy says.
+    /// Applies the NaN policy to weights that are NaN, and refuses any that is negative or
+    /// infinite. Returns false if the problem is to be skipped.
     #[cold]
     fn handle_invalid(&mut self, request: &Request<'_>, item: usize) -> Result<bool> {
         let policy = request.options.nan_policy;
@@ -66,7 +74,8 @@ impl Weights {
     }
 }
 
-/// Multiplies an item's b by `roots`. False if it is to be skipped.
+/// Sets bᵢ ← √wᵢ·bᵢ, which is zero where wᵢ is, whatever bᵢ was. Returns false if the problem is to
+/// be skipped because of a NaN.
 pub(crate) fn weigh(
     roots: &[f64],
     b: &mut [f64],
@@ -89,15 +98,17 @@ pub(crate) fn weigh(
     }
     let before = scaling::largest(b).unwrap_or(0.0);
     b.iter_mut().zip(roots).for_each(|(b, root)| *b *= root);
+    // If the largest entry falls below `LEAST_MAGNITUDE`, the others are left too few digits.
     let after = scaling::largest(b).filter(|&after| after >= before.min(LEAST_MAGNITUDE));
     after.map(|_| true).ok_or_else(out_of_range)
 }
 
-/// The rows of m that have weight.
+/// The number of the m rows whose weight is not zero.
 pub(crate) fn rows_kept(roots: Option<&[f64]>, m: usize) -> usize {
     roots.map_or(m, |roots| roots.iter().filter(|&&root| root > 0.0).count())
 }
 
+/// The error for weights under which A or b overflows or underflows.
 pub(crate) fn out_of_range() -> Error {
     Error::invalid("weights", "take the rows out of the range of float64; rescale them")
 }
