@@ -1,4 +1,7 @@
-//! Takes right-hand sides of one dense matrix, a block at a time, to the methods and back.
+//! Solves many right-hand sides b of one dense matrix A.
+//!
+//! They are read a block at a time, so that one pass over A gives all their correlations Aᵀb. Each
+//! is then solved by itself, by a [`DenseSolver`].
 
 use super::resumable::{DenseSolver, DenseStorage, RightHandSide};
 use crate::Result;
@@ -10,22 +13,26 @@ use crate::nnls::model::weights::{rows_kept, weigh};
 use crate::nnls::search::ridge;
 use crate::runtime::interrupt;
 
-/// Right-hand sides that share one pass over A.
+/// The number of right-hand sides that share one pass over A.
 const BLOCK: usize = 16;
 /// Very long ones go fewer at a time, so that a block has at most this many entries.
 const BLOCK_ENTRIES: usize = 1 << 20;
 
+/// One thread's storage for a block of right-hand sides.
 #[derive(Default)]
 pub(crate) struct Blocks {
+    /// One right-hand side in each column, weighted and divided by a power of two.
     b: Panel,
     /// The size of each b; `None` for one that is not finite.
     sizes: [Option<Magnitude>; BLOCK],
+    /// The products of each b with the stored columns of A.
     correlations: Panel,
     pub storage: DenseStorage,
 }
 
 impl Blocks {
-    /// `roots` are those that the rows of the matrix were multiplied by.
+    /// Solves the problems numbered `items`, and records their results in `job`. `roots` are the
+    /// square roots of the weights, by which the rows of `matrix` have been multiplied already.
     pub fn solve(
         &mut self,
         matrix: &Dense,
@@ -55,7 +62,8 @@ impl Blocks {
         Ok(())
     }
 
-    /// Brings each b to a moderate size, and multiplies it by the stored columns.
+    /// Scales each b to a moderate size, and computes its correlations if a Gram matrix will use
+    /// them. Where only AᵀA is known, what was read is Aᵀb already.
     fn correlate(&mut self, matrix: &Dense) -> Result<()> {
         for place in 0..self.b.columns() {
             self.sizes[place] = scaling::moderate(&mut self.b[place]);
@@ -70,6 +78,7 @@ impl Blocks {
         Ok(())
     }
 
+    /// Solves or skips problem number `item`, whose b is column `place` of the block.
     #[inline]
     fn solve_item(
         &mut self,

@@ -1,6 +1,9 @@
-//! Algorithm NNLS of Lawson and Hanson, "Solving Least Squares Problems" (1974), chapter 23, on the
-//! columns as given. Where the optimum is not unique, the order in which columns enter decides x,
-//! so this keeps the book's rules to the letter, down to how ties are broken.
+//! Algorithm NNLS of Lawson and Hanson, "Solving Least Squares Problems" (1974), chapter 23: min
+//! ‖Ax − b‖ over x ≥ 0, by an active-set method on a QR factorisation of the free columns.
+//!
+//! Where the optimum is not unique, the order in which columns enter decides x. So this works on
+//! the columns as given, without normalising them, and keeps the book's rules to the letter, down
+//! to how ties are broken. The step numbers are the book's.
 
 use crate::batch::Items;
 use crate::linalg::Panel;
@@ -13,13 +16,16 @@ use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// Spacings of floating-point numbers by which a column must stand out of the face.
+/// A column is independent if its distance from the span of the free columns exceeds this many
+/// units in the last place of the norm of its projection on that span.
 const INDEPENDENCE: f64 = 100.0;
 
-/// The share of ‖b‖ by which the classic answer may be worse than ours and still be returned.
+/// The fraction of ‖b‖ by which this algorithm's residual norm may exceed that of the default
+/// method, and its answer still be returned.
 const AS_GOOD: f64 = 1e-10;
 
-/// The classic answer if it is as good as `ours`, or if it ran into a limit of the caller's.
+/// Runs the algorithm, and returns its answer if that is as good as `ours`, the default method's,
+/// or if it ran into the caller's `limit`. Otherwise returns `ours`.
 pub(crate) fn solve_classically(
     a: &Items<'_>,
     b: &Items<'_>,
@@ -51,6 +57,7 @@ pub(crate) fn solve_classically(
     Ok(if as_good || (limit.is_some() && !status.converged()) { theirs } else { ours })
 }
 
+/// Computes ‖b − Ax‖ and the largest KKT violation, relative to ‖aⱼ‖(‖b‖ + Σ‖aₖ‖xₖ).
 fn kkt_quality(a: &Items<'_>, b: &[f64], x: &[f64]) -> Result<Quality> {
     let mut columns = Panel::default();
     a.read_columns(0, &mut columns)?;
@@ -66,6 +73,7 @@ fn kkt_quality(a: &Items<'_>, b: &[f64], x: &[f64]) -> Result<Quality> {
     Ok(Quality { rnorm: scaling::norm(&residual), optimality, is_certified: false })
 }
 
+/// The state of the algorithm. Q is the product of the orthogonal transformations so far.
 struct LawsonHanson {
     /// QᵀA, which is upper triangular on the free columns.
     columns: Panel,
@@ -73,18 +81,21 @@ struct LawsonHanson {
     b: Vec<f64>,
     /// The free columns, then the others in the order that breaks ties.
     order: Vec<usize>,
+    /// The number of free columns.
     free: usize,
     x: Vec<f64>,
+    /// Aᵀ(b − Ax) on the fixed columns: the book's dual vector w.
     correlations: Vec<f64>,
-    /// The face's minimiser.
+    /// The least-squares solution on the free columns, in their order: the book's z.
     target: Vec<f64>,
+    /// The unit vector of the latest Householder reflection.
     reflector: Vec<f64>,
     /// The powers of two that were taken out of A and b.
     exponents: [i32; 2],
 }
 
 impl LawsonHanson {
-    /// For finite arguments of matching shapes.
+    /// Starts at x = 0. The arguments must be finite and of matching shapes.
     pub fn new(a: &Items<'_>, b: &Items<'_>) -> Result<Self> {
         let mut columns = Panel::default();
         a.read_columns(0, &mut columns)?;
@@ -110,7 +121,7 @@ impl LawsonHanson {
         })
     }
 
-    /// An iteration is one least-squares solve on a face.
+    /// Iterates to the optimum. An iteration is one least-squares solve on the free columns.
     pub fn run(&mut self, budget: &mut Budget) -> Result<Status> {
         while self.free < self.b.len().min(self.order.len()) && self.enlarge()? {
             loop {
@@ -128,7 +139,7 @@ impl LawsonHanson {
         Ok(Status::Converged)
     }
 
-    /// x and the norm of its residual, in the caller's units.
+    /// Returns x and the norm of its residual, in the caller's units.
     pub fn finish(mut self) -> (Vec<f64>, f64) {
         let [of_a, of_b] = self.exponents;
         scaling::shift(&mut self.x, of_b - of_a);
@@ -136,7 +147,8 @@ impl LawsonHanson {
         (self.x, rnorm)
     }
 
-    /// Steps 2 to 5: frees the column with the greatest pull that is independent and turns positive.
+    /// Steps 2 to 5: frees the column with the greatest correlation, of those that are independent
+    /// and would get a positive coefficient. Returns whether there is one.
     fn enlarge(&mut self) -> Result<bool> {
         let k = self.free;
         let m = self.b.len();
@@ -159,7 +171,7 @@ impl LawsonHanson {
         Ok(false)
     }
 
-    /// The position of the first fixed column with the greatest positive pull.
+    /// The position in `order` of the first fixed column with the greatest positive correlation.
     fn most_correlated(&self) -> Option<usize> {
         let mut greatest = 0.0;
         let mut found = None;
@@ -198,7 +210,7 @@ impl LawsonHanson {
         true
     }
 
-    /// Step 6.
+    /// Step 6: solves the least-squares problem on the free columns, by back substitution.
     fn solve_free_set(&mut self) {
         let target = &mut self.target[..self.free];
         target.copy_from_slice(&self.b[..self.free]);
@@ -208,7 +220,8 @@ impl LawsonHanson {
         }
     }
 
-    /// Steps 7 to 10: moves toward the target, and returns the position of a column that blocks.
+    /// Steps 7 to 10: moves x toward `target` as far as x ≥ 0 allows, and returns the position of
+    /// the variable that blocks the step, if any.
     fn advance(&mut self) -> Option<usize> {
         let free_set = || self.order[..self.free].iter().zip(&self.target);
         let mut fraction = f64::INFINITY;

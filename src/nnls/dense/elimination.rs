@@ -1,25 +1,35 @@
-//! A total, eliminated.
+//! Removes the equality constraint wᵀx = t, with w > 0, from min ‖b − Ux‖² by eliminating one
+//! variable.
+//!
+//! With xₑ eliminated, a step s in variable j ≠ e changes xⱼ by ownⱼ·s and xₑ by −otherⱼ·s, where
+//! ownⱼ = wₑ/(wₑ + wⱼ) and otherⱼ = wⱼ/(wₑ + wⱼ). That leaves wᵀx unchanged. So the other variables
+//! solve a problem with bounds alone, on the *reduced columns* ownⱼ·uⱼ − otherⱼ·uₑ, for as long as
+//! xₑ stays within its bounds.
 
 use crate::Result;
 use crate::nnls::model::constraints::{Constraints, Total};
 use crate::numerics::tolerances::WIDEST_RATIO;
 use crate::runtime::memory;
 
-/// With a total, one coefficient is the anchor, and gives up whatever the others take.
-/// The others then solve an ordinary problem on the columns own·uⱼ − other·u_anchor.
+/// The eliminated variable, and the coefficients of the reduced columns.
 #[derive(Default)]
 pub(crate) struct Elimination {
+    /// The index e.
     pub index: usize,
-    /// Its coefficient where it holds the whole total.
+    /// t/wₑ, the value of xₑ where all other variables are zero.
     pub vertex: f64,
-    /// Padded, and both zero at the anchor itself. Elsewhere they add up to one.
+    /// Both vectors are padded, and zero at e. Elsewhere they add up to one.
     pub own: Vec<f64>,
     pub other: Vec<f64>,
 }
 
 impl Elimination {
-    /// Prefers much room to its bounds, which lasts, on a short column, which cancels little.
-    /// `find_pull` writes the pull at x, which is needed only if every coefficient is on a bound.
+    /// Eliminates the variable that maximises √(distance to its bounds)·wⱼ. A variable far from its
+    /// bounds stays free for longer, and a large weight (a short column) limits cancellation.
+    /// Returns `None` if there is no equality constraint.
+    ///
+    /// `find_descent` writes the negative gradient d at x, which is needed only if every variable
+    /// is on a bound.
     pub fn choose(
         &mut self,
         constraints: &Constraints,
@@ -34,11 +44,13 @@ impl Elimination {
         };
         let slack = |j: usize| {
             let (lower, upper) = constraints.bounds(j);
+            // Caps the distance to an infinite bound, so that the score stays finite.
             (x[j] - lower).min(upper - x[j]).min(WIDEST_RATIO.powi(2))
         };
         self.index = best(&|j| slack(j).sqrt() * weights[j]);
         if constraints.is_bounded() && slack(self.index) <= 0.0 {
-            // The multiplier is then any in an interval. This finds an end of it, if it has one.
+            // The multiplier of the equality is then any number in an interval whose ends are
+            // ratios dⱼ/wⱼ. This picks the variable at an end of it, if it has one.
             memory::refill(&mut self.own, weights.len(), 0.0)?;
             find_descent(&mut self.own)?;
             let can_fall = |j: usize| x[j] > constraints.lower[j];
@@ -60,7 +72,8 @@ impl Elimination {
         Ok(Some(self))
     }
 
-    /// From values for the unit columns to those for the anchored ones.
+    /// Turns the inner products of a vector with the columns uⱼ into those with the reduced
+    /// columns.
     pub fn reduce(&self, values: &mut [f64]) {
         let at_eliminated = values[self.index];
         for ((value, own), other) in values.iter_mut().zip(&self.own).zip(&self.other) {
@@ -68,8 +81,8 @@ impl Elimination {
         }
     }
 
-    /// Turns a step on the anchored columns `support` into one of their coefficients, and returns
-    /// that of the anchor.
+    /// Turns a step on the reduced columns `support` into the changes of their xⱼ, and returns the
+    /// change of xₑ.
     pub fn expand(&self, support: &[usize], step: &mut [f64]) -> f64 {
         let mut decrease = 0.0;
         for (&j, step) in support.iter().zip(step) {

@@ -1,5 +1,9 @@
-//! The methods that go before the general solver: those on the Gram matrix, which are fast but
-//! cannot resolve nearly dependent columns, and Li and Zhang's. They know bounds and a total.
+//! The methods that are tried before the general solver, for min ‖b − Ux‖² + 2cᵀx with bounds and
+//! perhaps a total wᵀx = t. U has columns of unit norm.
+//!
+//! By default an active-set method on the Gram matrix UᵀU goes first. If the free set grows large,
+//! block principal pivoting takes over, and if that fails, the active-set method resumes. Both are
+//! fast, but cannot resolve nearly dependent columns. Li and Zhang's method runs only on request.
 
 use super::elimination::Elimination;
 use super::gram::active_set::EarlyStop;
@@ -17,12 +21,12 @@ use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// Steps of Murty's rule, for each column, where pivoting was asked for by name.
+/// The most steps of Murty's rule for each column, where the caller asked for pivoting by name.
 const SINGLE_EXCHANGES: usize = 5;
-/// The least squared pivot at which solving with the Gram matrix leaves eleven digits.
+/// The least squared Cholesky pivot at which solving with the Gram matrix leaves eleven digits.
 const ACCURATE_PIVOT: f64 = 1e-5;
 
-/// What these methods leave.
+/// What x is after the fast methods have run.
 #[derive(Clone, Copy)]
 pub(crate) enum Proposal {
     /// A point that was refined and passes the KKT test.
@@ -33,13 +37,14 @@ pub(crate) enum Proposal {
     Ended(Status),
 }
 
-/// A fit without a proof.
+/// A fit whose optimality has not been certified.
 pub(crate) struct TrialFit {
     pub rnorm: f64,
-    /// NaN unless it was asked for.
+    /// The degrees of freedom; NaN unless they were asked for.
     pub freedom: f64,
 }
 
+/// The storage of the fast methods, which is reused from one problem to the next.
 #[derive(Default)]
 pub(crate) struct FastMethods {
     pub evaluator: KktEvaluator,
@@ -49,12 +54,13 @@ pub(crate) struct FastMethods {
     orthogonal: Orthogonal,
     elimination: Elimination,
     step: Vec<f64>,
+    /// A copy of x for pivoting to work on, or the correlations Uᵀb − c.
     trial: Vec<f64>,
 }
 
 impl FastMethods {
-    /// Goes as far as it can from the start `x`, which need not be feasible, or until the objective
-    /// is below the square of `cutoff`.
+    /// Runs `method` from the start `x`, which need not be feasible. With a positive `cutoff` it
+    /// may stop once the objective is below the square of that.
     #[inline(never)]
     pub fn propose(
         &mut self,
@@ -103,7 +109,9 @@ impl FastMethods {
         Ok(Proposal::Start)
     }
 
-    /// The active-set method on the Gram matrix alone. `None` if that is not enough.
+    /// Runs the active-set method on the Gram matrix, without refinement or certificate. Returns
+    /// `None` if it does not converge, if Ux cancels, or if the Gram matrix cannot resolve a column
+    /// that might enter. `is_scored` asks for the degrees of freedom.
     pub fn try_on_gram(
         &mut self,
         problem: DenseProblem<'_>,
@@ -129,8 +137,8 @@ impl FastMethods {
         freedom.flatten().map(trial).transpose()
     }
 
-    /// Factorises the Gram matrix of the columns that are free at x. Says whether that is accurate;
-    /// with a total it is not, since eliminating an unknown from the Gram matrix cancels digits.
+    /// Factorises the Gram matrix H of the columns that are free at x. Returns whether the factor
+    /// is accurate; with a total it is not, since eliminating a variable from H cancels digits.
     pub fn factorise(&mut self, problem: DenseProblem<'_>, x: &[f64]) -> Result<bool> {
         Ok(problem.objective.matrix.has_gram
             && problem.constraints.total().is_none()
@@ -147,7 +155,8 @@ impl FastMethods {
         self.cholesky.columns().iter().zip(&self.step).for_each(|(&j, &step)| v[j] = step);
     }
 
-    /// A start with nothing to scale to the total becomes the best vertex.
+    /// Makes x feasible. If it is zero and so cannot be scaled to the total, it becomes the vertex
+    /// (t/wⱼ)·eⱼ with the least objective.
     fn make_feasible(&mut self, problem: DenseProblem<'_>, x: &mut [f64]) -> Result<()> {
         let objective = problem.objective;
         let feasible = problem.constraints.make_feasible(&mut x[..problem.order()]);
@@ -170,7 +179,8 @@ impl FastMethods {
         Ok(())
     }
 
-    /// The active-set method while the support is small, and pivoting once it proves large.
+    /// Runs the active-set method while the free set is small, and pivoting once it proves large.
+    /// Returns the quality of x if it was refined and passes the KKT test.
     fn adaptive(
         &mut self,
         problem: DenseProblem<'_>,
@@ -184,7 +194,7 @@ impl FastMethods {
                 return Ok(refined);
             }
         }
-        // Pivoting would compute each row again for every face.
+        // Pivoting would compute each row of the Gram matrix again for every free set.
         if problem.objective.matrix.is_on_demand {
             return Ok(self.on_gram(problem, x, budget, EarlyStop::NEVER)?.1);
         }
@@ -197,6 +207,8 @@ impl FastMethods {
         Ok(self.on_gram(problem, x, budget, EarlyStop::NEVER)?.1)
     }
 
+    /// Runs block principal pivoting alone. Returns the quality of x if it was refined and passes
+    /// the KKT test.
     fn pivot(
         &mut self,
         problem: DenseProblem<'_>,
@@ -212,7 +224,8 @@ impl FastMethods {
         }
     }
 
-    /// The active-set method on the Gram matrix, and the quality of an answer that was refined.
+    /// Runs the active-set method on the Gram matrix. Returns its status, and the quality of x if
+    /// it was refined and passes the KKT test.
     fn on_gram(
         &mut self,
         problem: DenseProblem<'_>,

@@ -1,5 +1,10 @@
-//! One item as a problem for the general solver of [`crate::qp::dense`], and its answer in the
-//! caller's units. A total is one more row, after those of `subject_to`.
+//! Converts one least-squares problem for the general solver of [`crate::qp::dense`], and converts
+//! its answer back to the caller's units.
+//!
+//! That solver minimises ‖b − Ax‖² + 2cᵀx with bounds on x and limits on Cx, where A includes the
+//! rows √ridge·L of any penalty. C holds the rows of `subject_to` that have several entries, and
+//! then a row of ones if Σxⱼ is constrained to a total. The *unit columns* are those of A scaled to
+//! unit norm, as the fast methods use them.
 
 use super::problem::DenseProblem;
 use super::stacked::Stacked;
@@ -14,23 +19,29 @@ use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// The item in the solver's units, where an unknown is the caller's times 2^`shift`.
+/// The problem in the solver's units, where an unknown is the caller's times 2^`shift`.
 #[derive(Default)]
 struct GeneralProblem {
     shift: i32,
-    /// See [`Stacked`].
+    /// The power of two that each stored column is multiplied by.
     powers: Vec<f64>,
+    /// The factor that turns each unknown into the coefficient of its unit column.
     lengths: Vec<f64>,
+    /// The column norms: `lengths`, but zero for a zero column.
     norms: Vec<f64>,
+    /// The vector c; empty if it is zero.
     linear: Vec<f64>,
     bounds: Vec<[f64; 2]>,
+    /// The lower and the upper limit of each row of C.
     limits: Vec<[f64; 2]>,
+    /// The matrix C.
     rows: DenseRows,
-    /// Where only AᵀA = RᵀR and Aᵀb are known, the b for R.
+    /// Where only AᵀA = RᵀR and Aᵀb are known, the right-hand side y for R, with Rᵀy = Aᵀb.
     target: Panel,
 }
 
 impl GeneralProblem {
+    /// Calls `work` with the solver's view of the problem.
     fn with_problem<T>(
         &self,
         given: DenseProblem<'_>,
@@ -49,19 +60,23 @@ impl GeneralProblem {
     }
 }
 
-/// Whether the factors of the dual method have been computed for a ridge and with or without bounds.
+/// What the factors of the dual method depend on: the ridge, and whether any bound is finite.
 type FactorKey = (f64, bool);
 
+/// The general solver, with the converted problem and the factors that problems can share.
 #[derive(Default)]
 pub(crate) struct GeneralSolver {
     converted: GeneralProblem,
+    /// Whether C has been loaded. It is the same for all problems of a call.
     has_rows: bool,
     solver: Solver,
+    /// The factorisation for the dual active-set method.
     factors: DualFactors,
     /// What the factors are for, and whether the matrix was conditioned well enough for them.
     factorised: Option<(FactorKey, bool)>,
     gram: Panel,
-    /// The start, Aᵀb − c or the part of Aᵀb outside the range of AᵀA, and scratch.
+    /// Three vectors: the start; Aᵀb − c, or the part of Aᵀb outside the range of AᵀA; and the
+    /// answer as it was returned, or scratch.
     vectors: Panel,
     residual: Panel,
 }
@@ -73,10 +88,12 @@ impl GeneralSolver {
         self.forget_matrix();
     }
 
+    /// Discards the factors, after a change of the matrix.
     pub fn forget_matrix(&mut self) {
         self.factorised = None;
     }
 
+    /// Converts a problem to the solver's units.
     pub fn load(
         &mut self,
         problem: DenseProblem<'_>,
@@ -131,8 +148,8 @@ impl GeneralSolver {
         Ok(())
     }
 
-    /// Adds to the linear term the part of Aᵀb that no b explains, which is otherwise taken for
-    /// rounding. Says whether there is any.
+    /// Where only AᵀA is known, moves the part of the given Aᵀb outside the range of AᵀA into the
+    /// linear term. Until then it is taken for rounding error. Returns whether there is any.
     pub fn take_unexplained_part(&mut self) -> Result<bool> {
         let GeneralProblem { powers, linear, .. } = &mut self.converted;
         memory::resize(linear, powers.len(), 0.0)?;
@@ -157,7 +174,8 @@ impl GeneralSolver {
         }
     }
 
-    /// Whether a fit that ignores the rows has a chance of meeting them, and bounds of its own to find.
+    /// Whether to solve without the rows of C first. That needs finite bounds, whose active set is
+    /// worth finding, and no equality row, which such a fit would hardly meet.
     pub fn is_worth_relaxing(&self) -> bool {
         self.has_bounds() && self.converted.limits.iter().all(|[lower, upper]| lower < upper)
     }
@@ -166,7 +184,7 @@ impl GeneralSolver {
         self.converted.bounds.iter().flatten().any(|bound| bound.is_finite())
     }
 
-    /// Whether the start meets the rows, to about rounding.
+    /// Whether the start satisfies the rows of C, to about the rounding error.
     pub fn start_is_feasible(&self) -> bool {
         let (GeneralProblem { rows, limits, .. }, x) = (&self.converted, &self.vectors[0]);
         limits.iter().enumerate().all(|(i, &limits)| {
@@ -175,7 +193,8 @@ impl GeneralSolver {
         })
     }
 
-    /// Says whether the dual method can be used, and prepares it if so.
+    /// Factorises the Gram matrix for the dual active-set method, unless that has been done.
+    /// Returns whether it is well enough conditioned for that method.
     pub fn prepare_dual(&mut self, problem: DenseProblem<'_>, ridge: f64) -> Result<bool> {
         let key = (ridge, self.has_bounds());
         if let Some((_, is_usable)) = self.factorised.filter(|factorised| factorised.0 == key) {
@@ -194,6 +213,7 @@ impl GeneralSolver {
         Ok(is_usable)
     }
 
+    /// Solves by the dual active-set method, after [`Self::prepare_dual`] has returned true.
     pub fn solve_by_dual(
         &mut self,
         problem: DenseProblem<'_>,
@@ -204,7 +224,8 @@ impl GeneralSolver {
         self.converted.with_problem(problem, |own| self.solver.solve_with(own, dual, budget))
     }
 
-    /// See [`Start`] for the other arguments.
+    /// Solves by the primal active-set method from the start that was set. See [`Start`] for
+    /// `is_refined` and `cutoff`.
     pub fn solve_from_start(
         &mut self,
         problem: DenseProblem<'_>,
@@ -220,8 +241,8 @@ impl GeneralSolver {
         self.solver.x() == &self.vectors[0]
     }
 
-    /// Writes the answer in the caller's units, and as coefficients of the unit columns. Says
-    /// whether it is within the range of `f64`.
+    /// Writes the answer to `out` in the caller's units, and to `unit` as coefficients of the unit
+    /// columns. Returns whether `out` holds it exactly, without overflow or underflow.
     pub fn write_answer(
         &mut self,
         problem: DenseProblem<'_>,
@@ -246,7 +267,9 @@ impl GeneralSolver {
         is_in_range
     }
 
-    /// ‖b − Ax‖ over the data rows for the answer that was written, in the units of the scaled b.
+    /// ‖b − Ax‖ without the penalty's rows, for the answer that was written, in the units of the
+    /// scaled b. It is recomputed in twice the precision if Ax cancels or the answer was out of
+    /// range.
     pub fn rnorm(&mut self, problem: DenseProblem<'_>, is_in_range: bool) -> Result<f64> {
         let len = problem.objective.b.len();
         let [residual, terms] = self.solver.acceptance().residual();
@@ -263,7 +286,9 @@ impl GeneralSolver {
         })
     }
 
-    /// Writes the multipliers of the rows as they were given, for the answer `x` in the caller's units.
+    /// Writes the multipliers of the rows of `subject_to`, for the answer `x` in the caller's
+    /// units. A row with one entry was treated as a bound, so its multiplier comes from the
+    /// gradient.
     pub fn write_multipliers(
         &self,
         polyhedron: &Polyhedron<'_>,
@@ -289,8 +314,8 @@ impl GeneralSolver {
         }
     }
 
-    /// Factorises the columns that are free at the start, or else at the last answer, and returns the
-    /// degrees of freedom of the fit on them.
+    /// Factorises the columns that are free at the start if `at_start`, and otherwise at the last
+    /// answer. Returns the degrees of freedom of the fit on them.
     pub fn factorise(&mut self, problem: DenseProblem<'_>, at_start: bool) -> Result<f64> {
         self.converted.with_problem(problem, |own| {
             self.solver.factorise(own, at_start.then(|| &self.vectors[0]))?;
@@ -298,7 +323,8 @@ impl GeneralSolver {
         })
     }
 
-    /// v ← H⁻¹v on the face that was factorised, where H is the Gram matrix of the unit columns.
+    /// v ← H⁻¹v on the free set that was factorised, where H is the Gram matrix of the unit
+    /// columns.
     pub fn solve_on_free_set(&mut self, v: &mut [f64]) {
         let lengths = &self.converted.lengths;
         v.iter_mut().zip(lengths).for_each(|(v, length)| *v *= length);

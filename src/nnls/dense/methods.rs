@@ -1,4 +1,11 @@
-//! The order in which the methods are tried on one item, and the status that results.
+//! The order in which the dense methods are tried on one problem, and the status that results.
+//!
+//! 1. Bounds that contradict each other or the total Σxⱼ end the solve as `Infeasible`.
+//! 2. A problem with the linear constraints of `subject_to` always goes to the general solver.
+//! 3. A trial of a ridge rule takes the answer from the Gram matrix, if that can be trusted.
+//! 4. Otherwise the fast methods run. Their answer stands if it is certified: the free columns are
+//!    well conditioned, and strict complementarity holds.
+//! 5. Any other answer is the start for the general solver, which applies the full acceptance test.
 
 use super::fast::{FastMethods, Proposal};
 use super::general::GeneralSolver;
@@ -14,6 +21,7 @@ use crate::qp::acceptance::{Errors, LARGEST_ROUNDING};
 use crate::status::Budget;
 use crate::{Result, Status};
 
+/// The storage of all the dense methods.
 #[derive(Default)]
 pub(crate) struct DenseMethods {
     pub fast: FastMethods,
@@ -23,19 +31,21 @@ pub(crate) struct DenseMethods {
     scratch: Panel,
 }
 
-/// One solve's view of the item.
+/// The inputs and outputs of one solve.
 pub(crate) struct DenseTask<'a, 'b> {
     pub problem: DenseProblem<'a>,
     pub item: &'a ItemParameters,
     pub request: &'a Request<'b>,
-    /// The coefficients of the unit columns, and the same in the caller's units.
+    /// The start and then the answer, as coefficients of the columns scaled to unit norm.
     pub unit: &'a mut [f64],
+    /// The answer in the caller's units.
     pub x: &'a mut [f64],
+    /// The multipliers of the rows of `subject_to`.
     pub multipliers: &'a mut [f64],
 }
 
 impl DenseTask<'_, '_> {
-    /// Writes x from the unit coefficients, and says whether it is within the range of `f64`.
+    /// Converts `unit` to `x`, and returns whether that is within the range of `f64`.
     #[inline]
     fn write_answer(&mut self) -> bool {
         self.item.write_answer(&self.problem.objective.matrix.scales, self.unit, self.x)
@@ -43,7 +53,9 @@ impl DenseTask<'_, '_> {
 }
 
 impl DenseMethods {
-    /// Returns the degrees of freedom too, if a rule needs them.
+    /// Solves one problem. Returns the status, the quality of the answer and its degrees of
+    /// freedom, which are NaN unless `effort` asks for them. A positive `cutoff` lets the solve
+    /// stop once the objective is below the square of that.
     #[inline]
     pub fn solve(
         &mut self,
@@ -91,7 +103,8 @@ impl DenseMethods {
         Ok((status, quality, freedom))
     }
 
-    /// Where the bounds contradict each other or the total, leaves the point that comes nearest.
+    /// Where the bounds contradict each other or the total, writes the point that comes nearest to
+    /// satisfying them.
     #[cold]
     fn end_as_infeasible(
         &mut self,
@@ -108,8 +121,8 @@ impl DenseMethods {
         ))
     }
 
-    /// Takes a point without the cheap proof to the general solver. `refined` is its quality if it
-    /// is likely to be optimal as it is.
+    /// Takes a point that is not certified to the general solver. `refined` is its quality if it is
+    /// likely to be optimal as it is.
     #[inline(never)]
     fn finish(
         &mut self,
@@ -135,8 +148,9 @@ impl DenseMethods {
         Ok((quality.verdict(status), quality))
     }
 
-    /// Where only AᵀA is known, a root of it stands in for A. The answer must pass the acceptance
-    /// test there, and the KKT test on the products as they were given.
+    /// [`Self::finish`] where only AᵀA and Aᵀb are known. A matrix R with RᵀR ≈ AᵀA stands in for
+    /// A. The answer must pass the acceptance test for R, and the KKT test for AᵀA and Aᵀb as
+    /// given.
     fn finish_on_gram(
         &mut self,
         task: &mut DenseTask<'_, '_>,
@@ -157,11 +171,11 @@ impl DenseMethods {
             self.general.write_answer(problem, task.item, [task.x, task.unit]);
             let mut quality = self.fast.evaluator.measure(problem, task.unit)?;
             if !quality.passes() && quality.optimality <= 4.0 * matrix.root()?.defect {
-                // The products were rounded to fewer digits, and have no more to give.
+                // AᵀA was rounded to fewer digits, so the KKT test on it cannot do better.
                 quality.optimality = errors.optimality();
             }
             if quality.passes() || !self.general.take_unexplained_part()? {
-                // Rounding the products changes the objective by ε(Σ|xⱼ|)².
+                // Rounding AᵀA changes the objective by ε(Σ|xⱼ|)², which must be small beside ‖b‖².
                 let data = problem.size() + self.general.implied_b_norm();
                 let is_resolved = EPS.sqrt()
                     * vector::dot_magnitudes(task.unit, &problem.objective.scales.nonzero)
@@ -173,8 +187,10 @@ impl DenseMethods {
         }
     }
 
-    /// The dual method takes a well-conditioned matrix at once, unless the fast methods are likely
-    /// to find an answer that meets the rows anyway. Any other goes on from that answer.
+    /// Solves a problem with the constraints of `subject_to`. A well-conditioned matrix goes to the
+    /// dual active-set method, unless the fast methods, which ignore those constraints, find an
+    /// answer that meets them anyway. For any other matrix the primal method starts from their
+    /// answer.
     #[inline(never)]
     fn solve_under_rows(
         &mut self,
@@ -212,7 +228,9 @@ impl DenseMethods {
         Ok((status, Quality { rnorm, optimality: errors.optimality(), is_certified: false }))
     }
 
-    /// The degrees of freedom of the answer that was just written.
+    /// The degrees of freedom of the answer that was just written: the trace of the matrix that
+    /// maps b to Ax. For independent free columns and no ridge it is their number, less one for a
+    /// total.
     fn freedom(&mut self, task: &DenseTask<'_, '_>, quality: Quality) -> Result<f64> {
         if quality.is_certified && task.item.ridge == 0.0 {
             let free = task.problem.inside(task.unit).count();

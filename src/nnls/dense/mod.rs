@@ -1,8 +1,16 @@
-//! The methods for dense matrices.
+//! One least-squares problem with a dense matrix: min ‖b − Ux‖² + 2cᵀx under constraints, where U
+//! has columns of unit norm.
 //!
-//! The fast ones ([`lanes`], [`gram_face`], [`cholesky_face`]) use the Gram matrix. Their answer
-//! stands if it has a cheap proof, and otherwise is the start for the [`general`] solver.
-//! [`resumable`] takes one item through them.
+//! Fast methods on the Gram matrix UᵀU go first. Their answer stands if it has a cheap certificate
+//! of optimality, and otherwise is the start for the general solver of [`crate::qp::dense`].
+//!
+//! - [`blocks`] reads right-hand sides a block at a time, and hands each to a solver.
+//! - [`resumable`] is that solver. It scales the problem, and keeps its answer between solves.
+//! - [`methods`] decides which methods are tried, and what status results.
+//! - [`problem`] is the scaled problem, and [`elimination`] removes a constraint on Σxⱼ from it.
+//! - [`fast`] runs the methods of [`gram`], or Li and Zhang's method in [`orthogonal`].
+//! - [`general`] converts the problem for the general solver, and [`stacked`] is its matrix.
+//! - [`classic`] reproduces Lawson and Hanson's own program.
 
 mod blocks;
 mod classic;

@@ -1,5 +1,10 @@
 //! Algorithm 2.6 of Li and Zhang, "Orthogonal projection algorithm for projecting onto a finitely
-//! generated cone", in the paper's notation. Step S.1 tests A⁺b ⪰ 0, where the paper prints Aᵀb.
+//! generated cone": min ‖Ax − b‖ over x ≥ 0, for A of full column rank.
+//!
+//! The notation is the paper's. A set of columns generates a *face* of the cone {Ax : x ≥ 0}. The
+//! face is *positive* if the least-squares coefficients A⁺b on those columns are all positive, and
+//! *optimal* if it holds the projection of b. The algorithm finds the optimal face ξ of the columns
+//! θ by recursion on subsets of θ. Step S.1 tests A⁺b ⪰ 0, where the paper prints Aᵀb.
 
 use super::problem::DenseProblem;
 use crate::linalg::{Panel, ThinQr, vector};
@@ -8,24 +13,34 @@ use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 use crate::{Error, Result, Status};
 
-/// Each level has at least one column fewer, so this binds only beyond as many columns.
+/// The limit on the depth of recursion. Each level has at least one column fewer, so it matters
+/// only for a matrix with more columns than this.
 const DEEPEST: usize = 512;
 
 /// The index sets of one level of the recursion, each in increasing order.
 #[derive(Default)]
 struct Level {
+    /// θ⁻: the columns of θ whose coefficient in A⁺b is not positive.
     theta_minus: Vec<usize>,
+    /// θ̄: the columns of θ⁻ that the restart phase has yet to try leaving out.
     theta_bar: Vec<usize>,
+    /// ρ: the columns of θ with aⱼᵀb > 0.
     rho: Vec<usize>,
+    /// ρ₁: the columns of θ outside ξ that have a positive correlation with the residual.
     rho_1: Vec<usize>,
+    /// ϑ: the columns of the next level.
     subproblem: Vec<usize>,
 }
 
+/// The storage of the algorithm.
 #[derive(Default)]
 pub(crate) struct Orthogonal {
     levels: Vec<Level>,
+    /// The indices of all columns.
     all: Vec<usize>,
+    /// ξ: the columns of the current face.
     xi: Vec<usize>,
+    /// Aᵀb.
     correlations: Vec<f64>,
     /// A⁺b for the last set projected on, and zero elsewhere.
     coefficients: Vec<f64>,
@@ -37,14 +52,16 @@ pub(crate) struct Orthogonal {
 struct Span {
     qr: ThinQr,
     columns: Vec<usize>,
-    /// b less its projection, and the products of all columns with that.
+    /// b less its projection.
     residual: Panel,
+    /// Aᵀ times that residual.
     correlations: Vec<f64>,
     coordinates: Vec<f64>,
 }
 
 impl Span {
-    /// Orthogonalises column j, and says whether it is independent beyond rounding.
+    /// Orthogonalises column j without adding it yet, and returns whether it is independent by more
+    /// than the rounding error.
     fn stage(&mut self, problem: DenseProblem<'_>, j: usize) -> Result<bool> {
         interrupt::poll(4 * problem.objective.residual_len() * (self.columns.len() + 1))?;
         self.qr.stage(|column| {
@@ -83,11 +100,12 @@ impl Span {
         self.qr.deflate(&mut self.residual[0], &mut self.coordinates);
     }
 
+    /// The squared norm of the residual.
     fn misfit(&self) -> f64 {
         vector::dot(&self.residual[0], &self.residual[0])
     }
 
-    /// out ← the columns of θ whose entry would change the fit by more than `rounding`.
+    /// out ← the columns of θ whose entering would change the fit by more than `rounding`.
     fn list_violators(
         &mut self,
         problem: DenseProblem<'_>,
@@ -157,16 +175,20 @@ impl Orthogonal {
     }
 }
 
+/// The state of one solve, which all levels of the recursion share.
 struct OrthogonalRecursion<'a, 'b> {
     problem: DenseProblem<'a>,
     state: &'b mut Orthogonal,
     budget: &'b mut Budget,
+    /// The coefficients of the positive face with the least residual so far, and that residual's
+    /// squared norm.
     best: &'b mut [f64],
     best_misfit: f64,
     /// Coefficients smaller than this are zero but for rounding.
     rounding: f64,
 }
 
+/// Whether j is in the sorted `set`.
 fn contains(set: &[usize], j: usize) -> bool {
     set.binary_search(&j).is_ok()
 }
@@ -191,6 +213,7 @@ impl OrthogonalRecursion<'_, '_> {
         finished
     }
 
+    /// Steps S.0 to S.3 for the columns θ. False if out of budget.
     fn algorithm(&mut self, theta: &[usize], level: &mut Level, depth: usize) -> Result<bool> {
         // (S.0)
         assign(&mut level.rho, theta.iter().copied().filter(|&j| self.state.correlations[j] > 0.0));
@@ -244,12 +267,14 @@ impl OrthogonalRecursion<'_, '_> {
         }
     }
 
-    /// The process (2.3) from `start`.
+    /// The process (2.3): finds a positive face among the columns `start`. False if out of budget.
     fn positive_face_from(&mut self, start: &[usize]) -> Result<bool> {
         assign(&mut self.state.xi, start.iter().copied());
         Ok(self.project()? && self.shrink_to_positive_face()?)
     }
 
+    /// Drops the columns of ξ whose coefficients are not positive and projects again, until all are
+    /// positive. False if out of budget.
     fn shrink_to_positive_face(&mut self) -> Result<bool> {
         loop {
             let Orthogonal { xi, coefficients, span, .. } = &mut *self.state;
@@ -268,7 +293,8 @@ impl OrthogonalRecursion<'_, '_> {
         }
     }
 
-    /// Π_ξ(b) and its coefficients, by updating the factors of the last projection.
+    /// Computes Π_ξ(b), the projection of b on the span of ξ, and its coefficients, by updating the
+    /// factors of the last projection. False if out of budget.
     fn project(&mut self) -> Result<bool> {
         if !self.budget.spend() {
             return Ok(false);

@@ -1,5 +1,9 @@
-//! One item as the dense methods see it: with a total, its columns are anchored, and the methods
-//! need know no more of it. Vectors are padded as in [`Panel`].
+//! One scaled problem as the dense methods see it: min ‖b − Ux‖² + 2cᵀx within bounds, where U has
+//! columns of unit norm. `descent` is Uᵀ(b − Ux) − c, the negative gradient of half the objective.
+//!
+//! A total wᵀx = t is removed by an [`Elimination`] of one variable xₑ. Gradients, steps and the
+//! Gram matrix then refer to the *reduced columns* ownⱼ·uⱼ − otherⱼ·uₑ, and the methods need know
+//! no more of the total. Vectors are padded as in [`Panel`].
 
 use super::elimination::Elimination;
 use crate::Result;
@@ -11,13 +15,14 @@ use crate::nnls::model::objective::Objective;
 use crate::numerics::tolerances::ROUNDING;
 use crate::runtime::memory;
 
+/// The objective and the constraints of one problem with a dense matrix.
 #[derive(Clone, Copy)]
 pub(crate) struct DenseProblem<'a> {
     pub objective: Objective<'a, &'a Dense>,
     pub constraints: &'a Constraints,
     /// Uᵀb − c, if there is a Gram matrix.
     pub correlations: &'a [f64],
-    /// If set, columns and pulls are the anchored ones.
+    /// If this is set, columns and gradients are the reduced ones.
     pub elimination: Option<&'a Elimination>,
 }
 
@@ -31,7 +36,8 @@ impl<'a> DenseProblem<'a> {
         Self { objective, constraints, correlations, elimination: None }
     }
 
-    /// The problem with an anchor chosen for the feasible `x`, if it has a total.
+    /// If there is a total, returns the problem with a variable eliminated, chosen for the feasible
+    /// `x`.
     #[inline]
     pub fn reduced(self, elimination: &'a mut Elimination, x: &[f64]) -> Result<Self> {
         let find_descent =
@@ -42,6 +48,7 @@ impl<'a> DenseProblem<'a> {
         })
     }
 
+    /// Computes `descent` at x: from the residual, or from the Gram matrix if there are no columns.
     #[cold]
     fn descent_at(&self, x: &[f64], descent: &mut [f64]) -> Result<()> {
         let used: Vec<usize> = (0..self.order()).filter(|&j| x[j] != 0.0).collect();
@@ -54,29 +61,33 @@ impl<'a> DenseProblem<'a> {
         self.descent(&residual, descent)
     }
 
+    /// The number of variables.
     #[inline]
     pub fn order(&self) -> usize {
         self.objective.order()
     }
 
+    /// False if only AᵀA is known.
     #[inline]
     pub fn has_columns(&self) -> bool {
         self.objective.matrix.has_columns
     }
 
-    /// What residuals are small or large beside: ‖b‖, and whatever the constraints force on Ux.
+    /// The scale that residuals are compared with: ‖b‖, plus the least Σ|xⱼ| that the constraints
+    /// allow.
     #[inline]
     pub fn size(&self) -> f64 {
         self.objective.b_norm + self.constraints.least_norm_l1
     }
 
-    /// See [`Objective::scale`].
+    /// ‖b‖ + Σ|xⱼ| over `used`: the size of the terms that cancel in the residual.
     #[inline]
     pub fn scale(&self, used: &[usize], x: &[f64]) -> f64 {
         self.objective.scale(used.iter().copied(), x)
     }
 
-    /// Whether the anchor, if any, still has something to give up.
+    /// Whether the eliminated variable, if any, is within its bounds. For x ≥ 0 it must be
+    /// positive.
     #[inline]
     pub fn eliminated_is_feasible(&self, x: &[f64]) -> bool {
         self.elimination.is_none_or(|&Elimination { index, .. }| {
@@ -88,8 +99,8 @@ impl<'a> DenseProblem<'a> {
         })
     }
 
-    /// Whether column j belongs in the face of `x`. An unknown at zero has no claim to it, even
-    /// without bounds, and enters when it is the best pivot.
+    /// Whether variable j belongs in the free set of the start `x`. A variable at zero does not,
+    /// even without bounds; it enters later, when it is the best pivot.
     #[inline]
     pub fn starts_free(&self, j: usize, x: &[f64]) -> bool {
         x[j] != 0.0
@@ -97,12 +108,14 @@ impl<'a> DenseProblem<'a> {
             && self.elimination.is_none_or(|elimination| elimination.index != j)
     }
 
+    /// The variables that [`Self::starts_free`] selects.
     pub fn inside(self, x: &[f64]) -> impl Iterator<Item = usize> {
         (0..self.order()).filter(move |&j| self.starts_free(j, x))
     }
 
-    /// Deals with a column of a start that depends on those before it. Between two bounds it can
-    /// stay where it is; otherwise it goes to zero, and the anchor makes up the total.
+    /// Handles a column of the start that depends on those before it, and so cannot be free. With
+    /// explicit bounds its variable stays where it is. For x ≥ 0 it goes to zero, and the
+    /// eliminated variable restores the total.
     pub fn leave_out(&self, j: usize, x: &mut [f64]) {
         if !self.constraints.is_bounded() {
             self.elimination.inspect(|elimination| {
@@ -112,8 +125,8 @@ impl<'a> DenseProblem<'a> {
         }
     }
 
-    /// x ← the point from which the `free` columns are solved for: zero on them, and the nearest
-    /// bound on the others.
+    /// Sets x to the point from which the `free` variables are solved for: zero on them, and the
+    /// nearest bound on the others. The eliminated variable takes what is left of the total.
     pub fn clear_free_set(&self, free: &[bool], x: &mut [f64]) {
         for (j, &free) in free.iter().enumerate() {
             let at_zero = free || !self.constraints.is_bounded();
@@ -127,7 +140,8 @@ impl<'a> DenseProblem<'a> {
         x[elimination.index] = elimination.vertex - taken / total.weights[elimination.index];
     }
 
-    /// The columns whose coefficients may be nonzero, given that those of `support` are the free ones.
+    /// Returns the variables that may be nonzero, given the free set `support`. `list` is storage
+    /// for them.
     #[inline]
     pub fn used<'s>(
         &self,
@@ -143,13 +157,14 @@ impl<'a> DenseProblem<'a> {
         list
     }
 
-    /// From values for the unit columns to those for this problem's.
+    /// Turns inner products with the columns uⱼ into those with the reduced columns, if there are
+    /// any.
     #[inline]
     pub fn reduce(&self, values: &mut [f64]) {
         self.elimination.inspect(|elimination| elimination.reduce(values));
     }
 
-    /// pull ← the products of `residual` with the columns `picked`.
+    /// Sets entry k of `descent` to its value for column `picked[k]`, given the residual b − Ux.
     #[inline]
     pub fn descent_on(&self, picked: &[usize], residual: &[f64], descent: &mut Vec<f64>) {
         descent.resize(picked.len(), 0.0);
@@ -163,12 +178,12 @@ impl<'a> DenseProblem<'a> {
         }
     }
 
-    /// pull ← the products of `residual` with all columns.
+    /// Computes all of `descent`, given the residual b − Ux.
     pub fn descent(&self, residual: &[f64], descent: &mut [f64]) -> Result<()> {
         self.objective.descent(residual, descent).map(|()| self.reduce(descent))
     }
 
-    /// The pull at x from the Gram matrix, where x is zero off `used`.
+    /// Computes `descent` from the Gram matrix, as Uᵀb − c − UᵀUx, where x is zero outside `used`.
     #[inline]
     pub fn gram_descent(&self, used: &[usize], x: &[f64], descent: &mut [f64]) {
         self.objective.gram_descent(
@@ -195,7 +210,8 @@ impl<'a> DenseProblem<'a> {
         }
     }
 
-    /// Row j of the Gram matrix: as stored, or else written to `row`.
+    /// Returns row j of the Gram matrix: the stored one if there is one, and otherwise computed in
+    /// `row`.
     #[inline]
     pub fn gram_row<'s>(&'s self, j: usize, row: &'s mut [f64], scratch: &mut [f64]) -> &'s [f64] {
         if self.elimination.is_none() {
@@ -218,8 +234,8 @@ impl<'a> DenseProblem<'a> {
         }
     }
 
-    /// For a given Gram matrix G and no total, whether each violation of the KKT conditions is small
-    /// beside its own terms, |Aᵀb| + |G||x|. `scratch` is overwritten.
+    /// Where the caller gave G = AᵀA, whether each KKT violation is within the rounding error of
+    /// its own terms, |Aᵀb| + |G||x|. It is always false with a total. `scratch` is overwritten.
     pub fn is_stationary_entrywise(&self, x: &[f64], scratch: &mut Panel) -> Result<bool> {
         let (objective, n) = (self.objective, self.order());
         let factors = objective.data_factors();
@@ -252,7 +268,7 @@ impl<'a> DenseProblem<'a> {
     }
 }
 
-/// Room to judge a point by its true residual.
+/// Storage for evaluating a point from its true residual, independently of any factorisation.
 #[derive(Default)]
 pub(crate) struct KktEvaluator {
     used: Vec<usize>,
@@ -262,6 +278,7 @@ pub(crate) struct KktEvaluator {
 }
 
 impl KktEvaluator {
+    /// Computes the residual norm and the KKT error of the feasible `x`.
     pub fn measure(&mut self, problem: DenseProblem<'_>, x: &[f64]) -> Result<Quality> {
         let n = problem.order();
         let rnorm = self.rnorm(problem, x)?;
@@ -279,7 +296,7 @@ impl KktEvaluator {
         Ok(Quality { rnorm, optimality: kkt::optimality(violations), is_certified: false })
     }
 
-    /// ‖b − Ux‖² + 2cᵀx.
+    /// ‖b − Ux‖² + 2cᵀx, or NaN if there is only a Gram matrix.
     pub fn objective(&mut self, problem: DenseProblem<'_>, x: &[f64]) -> Result<f64> {
         if self.rnorm(problem, x)?.is_nan() {
             return Ok(f64::NAN);
@@ -288,7 +305,8 @@ impl KktEvaluator {
         Ok(vector::dot(&self.residual[0], &self.residual[0]) + 2.0 * linear)
     }
 
-    /// NaN if there is only a Gram matrix.
+    /// Computes and keeps b − Ux, and returns its norm without the penalty's rows. NaN if there is
+    /// only a Gram matrix.
     pub fn rnorm(&mut self, problem: DenseProblem<'_>, x: &[f64]) -> Result<f64> {
         self.used.clear();
         self.used.extend((0..problem.order()).filter(|&j| x[j] != 0.0));

@@ -1,6 +1,9 @@
-//! The resumable solver for one item of a dense matrix. Its weights, bounds and ridge can change
-//! between solves, each of which starts from the last answer. It also solves with the Hessian of the
-//! free columns, which is what derivatives need.
+//! The solver for one problem with a dense matrix, min ‖Ax − b‖² + ridge·‖Lx‖² under constraints.
+//!
+//! Its weights, bounds and ridge can change between solves, each of which starts from the last
+//! answer. It converts the problem for [`DenseMethods`], which work on U, the matrix (A; √ridge·L)
+//! with columns of unit norm. It also solves linear systems with the Hessian of the free variables,
+//! which is what derivatives need.
 
 use super::methods::{DenseMethods, DenseTask};
 use super::problem::DenseProblem;
@@ -17,17 +20,19 @@ use crate::nnls::search::resumable::{Effort, Fit, Resumable, RuleInputs};
 use crate::runtime::memory;
 use crate::status::Budget;
 
-/// What a thread keeps from one item to the next.
+/// What a thread keeps from one problem to the next.
 #[derive(Default)]
 pub(crate) struct DenseStorage {
     item: ItemParameters,
     methods: DenseMethods,
-    /// The coefficients of the unit columns, and their correlations with b.
+    /// Two vectors: the coefficients of the columns of U, and the negative gradient at zero, Uᵀb −
+    /// c.
     unit: Panel,
-    /// b in the units that the constraints ask for.
+    /// A copy of b, for when the constraints call for another power of two.
     scaled_b: Panel,
     reweighted: Box<Reweighted>,
-    /// Whether the last answer had the cheap proof, which also shows that it is unique.
+    /// Whether the last answer had the cheap certificate of optimality, which also shows that it is
+    /// unique.
     pub is_certified: bool,
 }
 
@@ -43,7 +48,7 @@ struct Reweighted {
 }
 
 impl DenseStorage {
-    /// Begins the items of one call that have this matrix.
+    /// Prepares for those problems of one call that have this matrix.
     pub fn reset(&mut self, matrix: &Dense, request: &Request<'_>) -> Result<()> {
         self.item.reset(request);
         self.methods.general.reset();
@@ -51,7 +56,7 @@ impl DenseStorage {
         self.scaled_b.reshape(request.b.columns(), 1)
     }
 
-    /// Reads all of an item but b. Says whether it is to be solved rather than skipped.
+    /// Reads all of problem number `item` except b. Returns false if it is to be skipped.
     #[inline]
     pub fn read(&mut self, matrix: &Dense, request: &Request<'_>, item: usize) -> Result<bool> {
         if self.reweighted.has_been_used {
@@ -65,11 +70,13 @@ impl DenseStorage {
 #[derive(Clone, Copy)]
 pub(crate) struct RightHandSide<'a> {
     pub b: &'a [f64],
+    /// Its norm, and that power.
     pub size: Magnitude,
     /// Its products with the stored columns, if the matrix has a Gram matrix.
     pub correlations: &'a [f64],
 }
 
+/// A solver for one problem, which writes its answers straight to the caller's output.
 pub(crate) struct DenseSolver<'a, 'b> {
     storage: &'a mut DenseStorage,
     matrix: &'a Dense,
@@ -78,12 +85,14 @@ pub(crate) struct DenseSolver<'a, 'b> {
     /// The answer, in the caller's units.
     x: &'a mut [f64],
     multipliers: &'a mut [f64],
+    /// Whether `x` holds an answer, from which the next solve starts.
     has_answer: bool,
+    /// Whether the matrix and b of [`Reweighted`] replace `matrix` and `target`.
     is_reweighted: bool,
 }
 
 impl<'a, 'b> DenseSolver<'a, 'b> {
-    /// For the item that `storage` has read.
+    /// Makes a solver for the problem that `storage` has read.
     #[inline]
     pub fn new(
         storage: &'a mut DenseStorage,
@@ -133,14 +142,15 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
         memory::copy(upper, &mut self.storage.item.given.upper)
     }
 
-    /// Takes x for the last answer.
+    /// Takes x for the last answer, without solving.
     pub fn set_answer(&mut self, x: &[f64]) {
         self.x.copy_from_slice(x);
         self.has_answer = true;
     }
 
-    /// Factorises H = AᵀA + ridge·LᵀL on the face of the last answer, with any total held. A column
-    /// that depends on the others counts as fixed. Says whether H is well conditioned.
+    /// Factorises H = AᵀA + ridge·LᵀL on the free set of the last answer, restricted to directions
+    /// that keep any total. A variable whose column depends on the others counts as fixed. Returns
+    /// whether H is well conditioned.
     pub fn factorise(&mut self) -> Result<bool> {
         self.with_task(|methods, task| {
             methods.has_gram_factor = methods.fast.factorise(task.problem, task.unit)?;
@@ -153,7 +163,7 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
         })
     }
 
-    /// v ← H⁻¹v along that face, in the caller's units.
+    /// v ← H⁻¹v on that free set, in the caller's units.
     pub fn solve_on_free_set(&mut self, v: &mut [f64]) {
         let DenseStorage { item, methods, reweighted, .. } = &mut *self.storage;
         let matrix = if self.is_reweighted { &reweighted.matrix } else { self.matrix };
@@ -172,7 +182,7 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
         divide_by_norms(v);
     }
 
-    /// Brings the item and its start to the units of the methods.
+    /// Converts the problem and its start to the units of the methods, and calls `work` with them.
     #[inline]
     fn with_task<T>(
         &mut self,
@@ -223,6 +233,7 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
         )
     }
 
+    /// The matrix and the size of b, with the current weights.
     fn present(&self) -> (&Dense, Magnitude) {
         let Reweighted { matrix, size, .. } = &*self.storage.reweighted;
         if self.is_reweighted { (matrix, *size) } else { (self.matrix, self.target.size) }
@@ -277,8 +288,8 @@ impl Resumable for DenseSolver<'_, '_> {
     }
 }
 
-/// With only a Gram matrix, the largest entry of Uᵀb stands in for ‖b‖, which is no less. This makes
-/// it moderate, given the power of two that was taken out of Aᵀb.
+/// With only a Gram matrix, ‖Uᵀb‖∞ stands in for ‖b‖, which is no less. This rescales `atb` and
+/// `correlations` to make it moderate, and returns it. Aᵀb has been divided by 2^`taken` already.
 fn size_from_correlations(
     matrix: &Dense,
     taken: i32,

@@ -1,7 +1,8 @@
-//! The matrix [A; √ridge·L] for the general solver.
+//! The stacked matrix (A; √ridge·L), with the products that the general solver needs.
 //!
-//! Its unknowns are the caller's times one power of two, not the coefficients of unit columns. So
-//! bounds and rows keep their exact values, and the point that is tested is the one returned.
+//! Its unknowns are the caller's times one power of two, not the coefficients of columns scaled to
+//! unit norm. So bounds and constraints keep their exact values, and the point that is tested is
+//! the one returned.
 
 use crate::Result;
 use crate::linalg::dense::products;
@@ -12,12 +13,16 @@ use crate::qp::acceptance::Matrix;
 use crate::qp::dense::Columns;
 use crate::runtime::interrupt;
 
+/// The stacked matrix, which is never formed. A vector of its rows holds those of A, padded, and
+/// then those of the penalty.
 pub(crate) struct Stacked<'a> {
+    /// The stored columns of A.
     pub columns: &'a Panel,
     /// The power of two that each stored column is multiplied by.
     pub powers: &'a [f64],
     pub penalty: Option<&'a Penalty>,
-    /// The coefficient of each unit column for a unit of its unknown.
+    /// The factor that turns each unknown into the coefficient of its column scaled to unit norm,
+    /// which is what `penalty` is expressed in.
     pub lengths: &'a [f64],
 }
 
@@ -27,11 +32,12 @@ impl Stacked<'_> {
         self.columns.stride()
     }
 
+    /// The coefficients of the stored columns at x.
     fn coefficients<'x>(&self, x: &'x [f64]) -> impl Iterator<Item = f64> {
         x.iter().zip(self.powers).map(|(x, power)| x * power)
     }
 
-    /// Completes the product of column j with v, given that with its stored column.
+    /// Turns `dot`, the product of stored column j with v, into that of the whole stacked column.
     #[inline]
     fn complete(&self, j: usize, v: &[f64], dot: &mut f64) {
         *dot *= self.powers[j];

@@ -1,5 +1,5 @@
-//! The fast methods' answers take the full acceptance test, and the resumable solver is compared
-//! with fresh solves.
+//! Tests that the answers of the fast methods pass the full acceptance test, and that a resumed
+//! solve agrees with a fresh one.
 
 use ndarray::{Array1, Array2, Array3, Axis, s};
 
@@ -14,13 +14,15 @@ use crate::qp::dense::{DenseRows, Problem, Solver, Start};
 use crate::status::Budget;
 use crate::{NnlsOptions, Status, bvls, bvls_batch, nnls, nnls_batch};
 
+/// A random vector whose entries have mean square one.
 fn noise(seed: u64, len: usize) -> Array1<f64> {
     let mut values = vec![0.0; len];
     random::direction(seed, &mut values);
     Array1::from(values) * (len as f64).sqrt()
 }
 
-/// Decays, overlapping peaks, a table in unequal units, or a matrix with a heavy row.
+/// A test matrix of the given kind: exponential decays, overlapping Gaussian peaks, random columns
+/// in very unequal units, or random entries with one row 1e6 times larger.
 fn matrix(kind: u64, (m, n): (usize, usize)) -> Array2<f64> {
     let entries = noise(kind, m * n);
     Array2::from_shape_fn((m, n), |(i, j)| {
@@ -34,7 +36,8 @@ fn matrix(kind: u64, (m, n): (usize, usize)) -> Array2<f64> {
     })
 }
 
-/// Noisy mixtures, of which the first is exact.
+/// Right-hand sides Ax with random x ≥ 0, one in each row. The first is exact, and the others have
+/// more and more noise.
 fn mixtures(a: &Array2<f64>, count: usize) -> Array2<f64> {
     let mut all = Array2::zeros((count, a.nrows()));
     for (item, mut b) in all.rows_mut().into_iter().enumerate() {

@@ -1,7 +1,9 @@
-//! Lawson and Hanson's method for x ≥ 0, where the columns are too dependent for pivoting.
+//! Lawson and Hanson's method for min ‖b − Ux‖² + 2cᵀx over x ≥ 0, one problem in each SIMD lane.
+//! It serves where the columns of U, which have unit norm, are too nearly dependent for pivoting.
 //!
-//! Each step sweeps one column into the face or out of it (Goodnight, 1979), which is a rank-one
-//! update of the whole tableau and so the same work in every lane. It only proposes a face.
+//! Each step applies the sweep operator (Goodnight, 1979) to the Gram matrix, to move one column
+//! into the free set or out of it. That is a rank-one update of the whole tableau, and so the same
+//! work in every lane. The result only proposes a free set, which pivoting then starts from.
 
 use pulp::Simd;
 
@@ -10,20 +12,24 @@ use super::group::Group;
 use crate::numerics::lanes::{Lanes, Mask};
 use crate::numerics::tolerances::{CLEAR_PIVOT, UNIT_ROUNDING};
 
-/// The least squared distance from the face at which a column may enter.
+/// The limit on sweeps is this times the number of columns.
 const STEPS_FOR_EACH_COLUMN: usize = 4;
 
+/// The Gram matrix UᵀU and the vector Uᵀb − c, swept on the free columns.
 struct Tableau<'a, S: Simd, const N: usize> {
+    /// The entries below the diagonal.
     entries: &'a mut Triangle<S>,
-    /// Of a fixed column, its squared distance from the face.
+    /// The diagonal. For a fixed column it is the squared distance from the span of the free ones.
     diagonal: Column<S, N>,
-    /// Of a fixed column its pull, and of a free one its coefficient, at the face's minimiser.
+    /// At the minimiser over the free set: xⱼ for a free variable, and the negative gradient for a
+    /// fixed one.
     values: Column<S, N>,
     free: Masks<S, N>,
     n: usize,
 }
 
-/// Sets x and the iterations in the `wanted` lanes.
+/// Runs the method from zero, and sets the group's x and iterations in the `wanted` lanes.
+/// `entries` is scratch.
 #[inline(always)]
 pub(crate) fn run<S: Simd, const N: usize>(
     simd: S,
@@ -46,7 +52,9 @@ pub(crate) fn run<S: Simd, const N: usize>(
     let x = &mut group.x[..n];
     x.fill(zero);
     for _ in 0..STEPS_FOR_EACH_COLUMN * n {
-        // The first free column to reach zero on the way to the minimiser, and the best to enter.
+        // Finds the first free variable to reach zero on the way to the minimiser, and the fixed
+        // one that would lower the objective most. A column enters only if its squared distance
+        // from the span of the free ones exceeds `CLEAR_PIVOT`.
         let mut fraction = one;
         let mut gain = zero;
         let mut leaving = -one;
@@ -82,7 +90,8 @@ pub(crate) fn run<S: Simd, const N: usize>(
 }
 
 impl<S: Simd, const N: usize> Tableau<'_, S, N> {
-    /// Sweeps column `chosen` of each lane, unless that is negative.
+    /// Sweeps column `chosen` of each lane, unless that is negative. The column leaves the free set
+    /// in the lanes `leaves`, and enters it in the others.
     #[inline(always)]
     fn sweep(&mut self, chosen: Lanes<S>, leaves: Mask<S>) {
         let zero = chosen.constant(0.0);
@@ -95,7 +104,8 @@ impl<S: Simd, const N: usize> Tableau<'_, S, N> {
             pivot = pivot.plus(picked[j], self.diagonal[j]);
             value = value.plus(picked[j], self.values[j]);
         }
-        // Minus the chosen column. With its own entry at pivot ∓ 1, the update covers its row too.
+        // This is minus the chosen column. With its own entry at pivot ∓ 1, the rank-one update
+        // covers its row too.
         let mut column = [zero; N];
         Gram::subtract_product_of(self.entries, &picked[..n], &mut column);
         let own = leaves.select(-pivot, zero.constant(2.0) - pivot);

@@ -1,4 +1,8 @@
-//! The arguments of a block of items, interleaved, and the products that need their matrices.
+//! The arguments of a block of small problems min ‖W^½(Ax − b)‖², and the products that need their
+//! matrices: AᵀWA, the residual r = b − Ax, rᵀWr and AᵀWr. W is the diagonal matrix of weights.
+//!
+//! A block fills two SIMD registers, with one problem in each lane. Everything here is in the
+//! caller's units.
 
 use pulp::Simd;
 
@@ -12,7 +16,7 @@ use crate::numerics::lanes::Lanes;
 use crate::numerics::tolerances::ROUNDING;
 use crate::runtime::memory;
 
-/// One vector for each item of a block.
+/// One vector for each problem of a block, stored so that entry i of all of them is contiguous.
 #[derive(Default)]
 pub(crate) struct Interleaved {
     storage: Panel,
@@ -35,7 +39,7 @@ impl Interleaved {
         &mut self.storage[0][..self.len]
     }
 
-    /// An entry, for the items of one of the block's two registers.
+    /// Loads an entry for the problems of one of the block's two registers, which `half` selects.
     #[inline(always)]
     pub fn get<S: Simd>(&self, simd: S, entry: usize, half: usize) -> Lanes<S> {
         Lanes::load(simd, &self.values()[(2 * entry + half) * S::F64_LANES..])
@@ -46,6 +50,7 @@ impl Interleaved {
         value.store(&mut self.values_mut()[(2 * entry + half) * S::F64_LANES..]);
     }
 
+    /// Reads an argument for the problems numbered `items`.
     fn read(&mut self, given: &Items<'_>, items: &[usize], reader: &mut Reader) -> Result<()> {
         self.resize(given.rows() * given.columns(), reader.width)?;
         given.read_interleaved(items, reader.width, &mut reader.staging, self.values_mut())
@@ -64,24 +69,29 @@ impl Interleaved {
     }
 }
 
+/// What is needed to interleave the arguments of a block.
 #[derive(Default)]
 struct Reader {
+    /// The number of problems in a block.
     width: usize,
     /// Whether this is the first block of a run.
     is_first: bool,
     staging: Vec<f64>,
 }
 
+/// The arguments and the intermediate vectors of a block.
 #[derive(Default)]
 pub(crate) struct Block {
     reader: Reader,
+    /// The number of columns.
     n: usize,
     is_gram: bool,
     /// The matrix if it is shared, with its offset in the stack.
     shared: Vec<f64>,
     shared_offset: Option<isize>,
-    /// Its rows that hold NaN and are omitted. They are zero here.
+    /// The rows of that matrix that hold NaN and are omitted. They are zero here.
     absent: Vec<usize>,
+    /// The matrix of each problem, if they do not share one.
     own: Interleaved,
     is_weighted: bool,
     weights: Interleaved,
@@ -91,10 +101,11 @@ pub(crate) struct Block {
     has_common_gram: bool,
     b: Interleaved,
     residual: Interleaved,
-    /// The lower triangle of AᵀA, row after row. NaN where it was given and is not symmetric.
+    /// The lower triangle of AᵀWA, row after row. NaN where it was given and is not symmetric.
     pub gram: Interleaved,
-    /// Aᵀb, or Aᵀ(b − Ax) once that is measured; and the squared norm of b, or of that residual.
+    /// AᵀWr for the residual r that was last measured, which at first is b.
     pub correlations: Interleaved,
+    /// rᵀWr for the same residual.
     pub square: Interleaved,
     pub x: Interleaved,
     pub ridge: Interleaved,
@@ -105,7 +116,8 @@ pub(crate) struct Block {
 }
 
 impl Block {
-    /// Starts a run of items. `shared` is the matrix that they all have.
+    /// Prepares for a run of problems. `shared` is the number of the matrix that they all have, if
+    /// any.
     pub fn begin(
         &mut self,
         stack: &Stack<'_>,
@@ -144,6 +156,7 @@ impl Block {
         Ok(())
     }
 
+    /// Lists the rows of the shared matrix that hold NaN as absent, and sets them to zero.
     fn omit_rows(&mut self) {
         for (i, row) in self.shared.chunks_exact_mut(self.n).enumerate() {
             if row.iter().any(|entry| entry.is_nan()) {
@@ -159,12 +172,13 @@ impl Block {
         self.is_gram
     }
 
+    /// The number of problems in a block.
     pub fn width(&self) -> usize {
         self.reader.width
     }
 
-    /// Reads the arguments of some items, and says whether their Gram matrices or ridges differ
-    /// from the last block's.
+    /// Reads the arguments of the problems `items`, and forms their Gram matrices. Returns whether
+    /// those or the ridges may differ from the last block's.
     pub fn read(
         &mut self,
         stack: &Stack<'_>,
@@ -199,7 +213,8 @@ impl Block {
         Ok(changed)
     }
 
-    /// Says whether they are those that all items without a gap share.
+    /// Reads the weights, with zero for each omitted row. Returns whether they are the same for all
+    /// problems of the call that have no missing value.
     fn read_weights(&mut self, request: &Request<'_>, items: &[usize]) -> Result<bool> {
         match &request.weights {
             Some(given) => self.weights.read(given, items, &mut self.reader)?,
@@ -218,7 +233,7 @@ impl Block {
         Ok(!has_gaps && request.weights.as_deref().is_none_or(Items::is_shared))
     }
 
-    /// Sets the squared norm of b, and the pull at zero.
+    /// Sets `square` to bᵀWb and `correlations` to AᵀWb, their values at x = 0.
     pub fn measure_at_zero(&mut self) {
         std::mem::swap(&mut self.b, &mut self.residual);
         self.measure_square();
@@ -226,13 +241,14 @@ impl Block {
         std::mem::swap(&mut self.b, &mut self.residual);
     }
 
-    /// Sets the squared residual at x.
+    /// Computes r = b − Ax, and sets `square` to rᵀWr.
     pub fn measure_residual(&mut self) {
         let a = matrix_of(&self.shared, self.shared_offset, &self.own, self.n);
         products::residual(a, self.x.values(), self.b.values(), self.residual.values_mut());
         self.measure_square();
     }
 
+    /// Computes Wr, and sets `square` to rᵀWr.
     fn measure_square(&mut self) {
         if self.is_weighted {
             vector::multiply(
@@ -245,7 +261,8 @@ impl Block {
         products::squares(weighted.values(), self.residual.values(), self.square.values_mut());
     }
 
-    /// Sets the pull of the residual that was last measured.
+    /// Sets `correlations` to AᵀWr, for the residual that was last measured. Where the matrices are
+    /// AᵀA, that residual is Aᵀb − AᵀAx already.
     pub fn measure_correlations(&mut self) {
         let weighted = if self.is_weighted { &self.weighted } else { &self.residual };
         if self.is_gram {
@@ -256,6 +273,8 @@ impl Block {
         }
     }
 
+    /// Computes AᵀWA, or copies it if it was given. `last` is the block's last matrix where the
+    /// caller stores it, and serves for prefetching.
     fn form_gram(&mut self, last: Option<&[f64]>) {
         let a = matrix_of(&self.shared, self.shared_offset, &self.own, self.n);
         if !self.is_gram {
@@ -275,6 +294,7 @@ impl Block {
         for ((i, j), out) in triangle.zip(self.gram.values_mut().chunks_exact_mut(width)) {
             for (lane, out) in out.iter_mut().enumerate() {
                 let lower = entry(i, j, lane);
+                // Any asymmetry beyond rounding error is left to the other methods.
                 let is_symmetric = (lower - entry(j, i, lane)).abs() <= ROUNDING * lower.abs();
                 *out = if is_symmetric { lower } else { f64::NAN };
             }
@@ -282,6 +302,7 @@ impl Block {
     }
 }
 
+/// The shared matrix if there is one, and otherwise the interleaved ones.
 fn matrix_of<'a>(
     shared: &'a [f64],
     offset: Option<isize>,

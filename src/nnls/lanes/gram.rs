@@ -1,25 +1,33 @@
-//! A small Gram matrix of unit columns in each lane, and its factors on any face.
+//! A small Gram matrix G with unit diagonal in each SIMD lane, and the LDLᵀ factorisation of its
+//! rows and columns in the free set.
 //!
-//! A fixed column gets an inverse pivot of zero, so one LDLᵀ factorisation serves every support.
+//! A fixed variable gets an inverse pivot of zero, which removes it from the factorisation. So the
+//! same instructions serve every lane, whatever its free set.
 
 use pulp::Simd;
 
 use crate::numerics::lanes::{Lanes, Mask};
 
+/// A vector of up to N entries in each lane.
 pub(crate) type Column<S, const N: usize> = [Lanes<S>; N];
+/// A set of variables in each lane.
 pub(crate) type Masks<S, const N: usize> = [Mask<S>; N];
-/// The rows below the diagonal, one after another.
+/// The entries below the diagonal of a matrix, row after row.
 pub(crate) type Triangle<S> = Vec<Lanes<S>>;
 
+/// The position of row i in a [`Triangle`].
 pub(crate) const fn row_start(i: usize) -> usize {
     (i * i - i) / 2
 }
 
+/// G, of order n ≤ N, with its latest factorisation.
 pub(crate) struct Gram<S: Simd, const N: usize> {
     pub n: usize,
-    /// The diagonal is one.
+    /// The entries of G below its unit diagonal.
     pub entries: Triangle<S>,
+    /// The entries of L below its unit diagonal.
     lower: Triangle<S>,
+    /// The diagonal of D⁻¹, with zero for a fixed variable.
     inverse_pivots: Column<S, N>,
 }
 
@@ -40,7 +48,8 @@ impl<S: Simd, const N: usize> Gram<S, N> {
         &mut self.entries[row_start(i)..][..i]
     }
 
-    /// By columns, so that the updates of different rows are independent.
+    /// Factorises G on the `free` variables. It goes by columns, so that the updates of different
+    /// rows are independent.
     #[inline(always)]
     pub fn factorise(&mut self, free: &Masks<S, N>) {
         let one = self.inverse_pivots[0].constant(1.0);
@@ -67,7 +76,8 @@ impl<S: Simd, const N: usize> Gram<S, N> {
         }
     }
 
-    /// Sets the next entry of R rows of the factor, whose sums hide each other's latency.
+    /// Computes entry j of R rows of L from row `first` on, where `scaled` is the first j entries
+    /// of row j of LD. The R independent sums hide each other's latency.
     #[inline(always)]
     fn eliminate<const R: usize>(&mut self, first: usize, scaled: &[Lanes<S>], inverse: Lanes<S>) {
         let j = scaled.len();
@@ -115,7 +125,7 @@ impl<S: Simd, const N: usize> Gram<S, N> {
         Self::subtract_product_of(&self.entries, &x[..self.n], out);
     }
 
-    /// The same for any symmetric matrix of unit diagonal.
+    /// out ← out − Mx, for the symmetric M with unit diagonal and these entries below it.
     #[inline(always)]
     pub fn subtract_product_of(entries: &[Lanes<S>], x: &[Lanes<S>], out: &mut Column<S, N>) {
         for (i, &own) in x.iter().enumerate() {
@@ -128,8 +138,8 @@ impl<S: Simd, const N: usize> Gram<S, N> {
         }
     }
 
-    /// A bound from above on the inverse of the least eigenvalue of the face that is factorised:
-    /// the trace of the inverse. Infinite or NaN if the matrix is not definite.
+    /// The trace of the inverse of the matrix that was factorised, which is an upper bound on the
+    /// reciprocal of its least eigenvalue. Infinite or NaN if the matrix is not positive definite.
     #[inline(always)]
     pub fn inverse_trace(&self, free: &Masks<S, N>) -> Lanes<S> {
         let zero = self.inverse_pivots[0].constant(0.0);

@@ -1,4 +1,10 @@
-//! The items of one SIMD register, in terms of unit columns: loading, refining and judging them.
+//! The problems of one SIMD register: their scaling, the refinement of their answers, and the test
+//! that certifies them.
+//!
+//! Each lane holds min ‖b − Ux‖² + 2cᵀx within bounds, and perhaps with a total wᵀx = t. U is (A;
+//! √ridge·I) with its columns scaled to unit norm, G = UᵀU, and c comes from l1. `descent` is Uᵀ(b
+//! − Ux) − c, the negative gradient of half the objective. σ is the least singular value of the
+//! columns in question.
 
 use pulp::Simd;
 
@@ -12,50 +18,61 @@ use crate::numerics::tolerances::{
     ATTAINABLE, HALF_PRECISION, HARMLESS_CANCELLATION, TOLERANCE, UNIT_ROUNDING,
 };
 
-/// The least singular value for which one refinement step reaches full accuracy.
+/// The least σ for which one refinement step reaches full accuracy.
 const LEAST_SINGULAR_VALUE: f64 = 3e-5;
 
+/// One problem of at most N columns in each lane.
 pub(crate) struct Group<S: Simd, const N: usize> {
     simd: S,
     /// Which of the block's registers this is.
     half: usize,
     pub gram: Gram<S, N>,
-    /// From the coefficients of the unit columns to the caller's; the weights of a total too.
+    /// 1/√(‖aⱼ‖² + ridge), which converts xⱼ to the caller's units. These are also the weights w.
     factors: Column<S, N>,
     pub ridge: Lanes<S>,
+    /// l1/2, or zero with a total, under which that term is a constant.
     half_l1: Lanes<S>,
-    /// A bound on the inverse of the least singular value.
+    /// An upper bound on 1/σ for all columns together.
     amplification: Lanes<S>,
-    /// The lanes whose columns are far enough from dependent for any face to be safe.
+    /// The lanes whose columns are far enough from dependent for any free set to be well
+    /// conditioned.
     pub independent: Mask<S>,
-    /// The lanes whose matrix suits a method here, and those whose other arguments do too.
+    /// The lanes whose matrix suits a method here.
     pub suitable: Mask<S>,
+    /// The suitable lanes whose other arguments are valid and of moderate size too.
     usable: Mask<S>,
+    /// Uᵀb − c.
     pub correlations: Column<S, N>,
+    /// ‖b‖, or ‖Uᵀb‖∞ where only AᵀA is known.
     b_norm: Lanes<S>,
-    /// ‖b‖, and whatever the bounds force on Ux.
+    /// ‖b‖, plus the least Σ|xⱼ| that the bounds allow.
     pub size: Lanes<S>,
-    /// Lower and upper.
+    /// The lower and the upper bound of each scaled variable.
     pub bounds: [[Lanes<S>; 2]; N],
+    /// Whether explicit bounds replace x ≥ 0.
     pub is_bounded: bool,
     pub total: Option<Lanes<S>>,
-    /// (LDLᵀ)⁻¹·weights: the direction that changes the total most cheaply.
+    /// G⁻¹w on the free set: the direction that changes the total with the least change of Ux.
     total_direction: Column<S, N>,
     pub x: Column<S, N>,
     pub descent: Column<S, N>,
     pub free: Masks<S, N>,
     pub iterations: Lanes<S>,
+    /// ‖Ax − b‖.
     pub rnorm: Lanes<S>,
+    /// The largest KKT violation, divided by ‖b‖ + Σ|xⱼ|.
     pub optimality: Lanes<S>,
 }
 
+/// Whether a squared norm is far enough from overflow and underflow to need no rescaling.
 #[inline(always)]
 fn is_moderate<S: Simd>(square: Lanes<S>) -> Mask<S> {
     square.constant(*MODERATE_SQUARES.start()).le(square)
         & square.le(square.constant(*MODERATE_SQUARES.end()))
 }
 
-/// Whether one refinement step is enough for a face with this inverse of its least singular value.
+/// Whether one refinement step is enough for columns with this bound on 1/σ. `is_gram` says that
+/// only AᵀA is known, which calls for a larger σ.
 #[inline(always)]
 fn is_safe<S: Simd>(amplification: Lanes<S>, is_gram: bool) -> Mask<S> {
     let least = if is_gram { CERTIFIABLE_PIVOT.sqrt() } else { LEAST_SINGULAR_VALUE };
@@ -99,7 +116,7 @@ impl<S: Simd, const N: usize> Group<S, N> {
         Lanes::splat(self.simd, 0.0)
     }
 
-    /// Takes the Gram matrices with their ridge, and finds how well they are conditioned.
+    /// Forms G from the block's Gram matrices and ridges, and bounds its conditioning.
     #[inline(always)]
     pub fn load_matrices(&mut self, block: &Block, request: &Request<'_>) {
         let Self { simd, half, .. } = *self;
@@ -129,7 +146,8 @@ impl<S: Simd, const N: usize> Group<S, N> {
         }
     }
 
-    /// Takes the right-hand sides and the constraints, and makes x the start.
+    /// Scales the right-hand sides and the constraints, and sets x to the caller's start if there
+    /// is one.
     #[inline(always)]
     pub fn load_vectors(&mut self, block: &Block, request: &Request<'_>) {
         let Self { simd, half, .. } = *self;
@@ -165,6 +183,8 @@ impl<S: Simd, const N: usize> Group<S, N> {
         }
     }
 
+    /// Subtracts c from the correlations. A lane with an invalid l1, or with l1 > 0 and a negative
+    /// lower bound, becomes unusable.
     #[inline(always)]
     fn load_l1(&mut self, block: &Block) {
         let zero = self.zero();
@@ -178,7 +198,8 @@ impl<S: Simd, const N: usize> Group<S, N> {
         }
     }
 
-    /// `lengths` are 1 for a bound that all columns share.
+    /// Scales the bounds. `lengths` are those of the two arguments, and 1 for a bound that all
+    /// variables share.
     #[inline(always)]
     fn load_bounds(&mut self, block: &Block, lengths: [usize; 2]) {
         let zero = self.zero();
@@ -194,6 +215,7 @@ impl<S: Simd, const N: usize> Group<S, N> {
         self.usable = self.usable & (is_moderate(self.size * self.size) | self.size.le(zero));
     }
 
+    /// The bounds of variable j in the caller's units.
     #[inline(always)]
     fn given_bounds(&self, block: &Block, lengths: [usize; 2], j: usize) -> [Lanes<S>; 2] {
         [
@@ -208,7 +230,7 @@ impl<S: Simd, const N: usize> Group<S, N> {
         self.usable
     }
 
-    /// Factorises the face of the `free` columns.
+    /// Factorises G on the free set, and with a total computes G⁻¹w.
     #[inline(always)]
     pub fn factorise(&mut self) {
         self.gram.factorise(&self.free);
@@ -218,8 +240,9 @@ impl<S: Simd, const N: usize> Group<S, N> {
         }
     }
 
-    /// Replaces `step`, a pull, by the step that it calls for. With a total the step adds `missing`
-    /// to it, and its multiplier is taken out of the pull.
+    /// Replaces `step`, a negative gradient d, by the Newton step G⁻¹(d − μw) on the free set.
+    /// Without a total μ = 0. With one, the multiplier μ makes wᵀstep = `missing`, and μw is also
+    /// subtracted from `descent`.
     #[inline(always)]
     pub fn solve(&mut self, step: &mut Column<S, N>, missing: Lanes<S>) {
         self.gram.solve(step);
@@ -233,7 +256,7 @@ impl<S: Simd, const N: usize> Group<S, N> {
         }
     }
 
-    /// What x lacks of a total.
+    /// t − wᵀx, or zero without a total.
     #[inline(always)]
     pub fn missing(&self) -> Lanes<S> {
         match self.total {
@@ -242,6 +265,7 @@ impl<S: Simd, const N: usize> Group<S, N> {
         }
     }
 
+    /// wᵀv.
     #[inline(always)]
     fn weighted(&self, v: &Column<S, N>) -> Lanes<S> {
         Lanes::dot(&v[..self.gram.n], &self.factors)
@@ -262,8 +286,9 @@ impl<S: Simd, const N: usize> Group<S, N> {
         }
     }
 
-    /// One step of iterative refinement from the true pull, to a feasible x. Says in which lanes
-    /// that moved Ux too far to know the residual's norm without measuring it again.
+    /// Takes one step of iterative refinement from the block's true correlations Aᵀr, to a feasible
+    /// x, and updates `descent` and `rnorm` to match. Returns the lanes in which the step was too
+    /// long for that first-order update of `rnorm`.
     #[inline(always)]
     pub fn refine(&mut self, block: &Block) -> Mask<S> {
         let Self { simd, half, .. } = *self;
@@ -290,7 +315,9 @@ impl<S: Simd, const N: usize> Group<S, N> {
         drift.gt(self.rnorm * HALF_PRECISION) & self.usable
     }
 
-    /// Adds a step, puts coefficients within rounding of a bound on it, and restores a total.
+    /// Adds a step, puts variables that are beyond a bound or within rounding error of it on that
+    /// bound, and restores a total by scaling. With explicit bounds, a lane that misses its total
+    /// becomes unusable instead.
     #[inline(always)]
     fn step_and_snap(&mut self, step: &Column<S, N>) {
         let negligible = if self.total.is_some() { self.zero() } else { self.size * ATTAINABLE };
@@ -314,14 +341,18 @@ impl<S: Simd, const N: usize> Group<S, N> {
         }
     }
 
-    /// Takes the residual that was measured again, in the lanes that asked for it.
+    /// Sets `rnorm` from the residual that the block has measured again, in the lanes `asked`.
     #[inline(always)]
     pub fn take_residual(&mut self, block: &Block, asked: Mask<S>) {
         self.rnorm = asked.select(block.square.get(self.simd, 0, self.half).sqrt(), self.rnorm);
     }
 
-    /// Sets the optimality, and says in which lanes x is certainly optimal. Strong convexity bounds
-    /// ‖U(x − x*)‖ by the violations: that of all columns, or of a face that the others push away from.
+    /// Sets `optimality`, and returns the lanes in which x is certainly optimal.
+    ///
+    /// By strong convexity, ‖U(x − x*)‖ ≤ ‖violations‖/σ for the optimum x*. Here σ is that of all
+    /// columns if they are independent. Otherwise it is that of the free columns, which is valid if
+    /// strict complementarity holds by more than the bound. An exact fit needs only
+    /// well-conditioned free columns.
     #[inline(always)]
     pub fn certify(&mut self, is_gram: bool) -> Mask<S> {
         let zero = self.zero();
@@ -337,6 +368,8 @@ impl<S: Simd, const N: usize> Group<S, N> {
         for j in 0..n {
             let violation = kkt::violations(self.x[j], self.descent[j], self.bounds[j]);
             let is_fixed = self.x[j].le(self.bounds[j][0]) | self.bounds[j][1].le(self.x[j]);
+            // A column with a tiny correlation may miss the large entries of b, whose rounding
+            // error would then hide its true violation.
             let is_weakly_correlated =
                 (scale * HARMLESS_CANCELLATION.recip()).gt(self.correlations[j].abs());
             is_ambiguous = is_ambiguous
@@ -355,6 +388,7 @@ impl<S: Simd, const N: usize> Group<S, N> {
         let is_strictly_complementary = (-off_free_set).gt(excess + scale * (2.0 * UNIT_ROUNDING));
         let allowed = self.size * RNORM_EXCESS;
         let exact_fit = self.rnorm.le(scale * UNIT_ROUNDING) & (self.ridge + self.half_l1).le(zero);
+        // The residual norm exceeds the least by about min(excess, excess²/rnorm) at most.
         let is_close = Mask::splat(self.simd, is_gram)
             | excess.le(allowed)
             | (excess * excess).le(allowed * self.rnorm);

@@ -1,8 +1,19 @@
-//! Problems of a few columns, one in each SIMD lane with a Gram matrix of its own. Problems this
-//! small spend their time on branches and latency; here they share both. No lane depends on another.
+//! Bounded least-squares problems of a few columns, solved several at a time, one in each SIMD
+//! lane.
 //!
-//! An item that is not certainly solved, for whatever reason, is left to the other methods. They
-//! also raise the errors.
+//! Problems this small spend their time on branches and latency; here they share both. Each lane
+//! has a Gram matrix of its own, and no lane depends on another. The method is block principal
+//! pivoting on the normal equations, then one step of iterative refinement, then a test that
+//! certifies the answer. A problem that is not certified, for whatever reason, is left to the other
+//! methods. They also raise the errors.
+//!
+//! A *group* is the problems of one SIMD register, and a *block* is two groups.
+//!
+//! - [`block`] holds the arguments of a block, and [`products`] multiplies by its matrices.
+//! - [`group`] scales, refines and certifies the problems of a group.
+//! - [`gram`] factorises their Gram matrices.
+//! - [`pivoting`] finds the free set, from a start that [`active_set`] gives if columns are nearly
+//!   dependent.
 
 mod active_set;
 mod block;
@@ -24,13 +35,14 @@ use crate::runtime::interrupt;
 use crate::runtime::simd::arch;
 use crate::{Result, Status};
 
+/// One thread's solver for problems in SIMD lanes.
 #[derive(Default)]
 pub(crate) struct InLanes {
     block: Block,
 }
 
 impl InLanes {
-    /// Adds the items that it does not solve to `left_over`.
+    /// Solves the problems of `schedule`, and adds those that it cannot certify to `left_over`.
     pub fn solve(
         &mut self,
         stack: &Stack<'_>,
@@ -44,6 +56,8 @@ impl InLanes {
         schedule.runs(stack).try_for_each(|run| self.solve_run(stack, run, job, left_over))
     }
 
+    /// Solves a run: a list of problems, and the list of their matrices. If the stack's matrices
+    /// are reused, the whole run has the same one.
     fn solve_run(
         &mut self,
         stack: &Stack<'_>,
@@ -62,10 +76,11 @@ impl InLanes {
     }
 }
 
-/// Items and their matrices, which have at most N columns.
+/// The work on one run, compiled for each instruction set. The matrices have at most N columns.
 struct LaneKernel<'a, 'b, 'c, 'd, const N: usize> {
     block: &'a mut Block,
     stack: &'a Stack<'b>,
+    /// The numbers of the problems, and of their matrices.
     run: (&'a [usize], &'a [usize]),
     job: &'a mut Job<'c, 'd>,
     left_over: &'a mut Schedule,
@@ -106,7 +121,8 @@ impl<const N: usize> WithSimd for LaneKernel<'_, '_, '_, '_, N> {
     }
 }
 
-/// Returns one in the lanes that it solved.
+/// Solves the problems of a block. Returns one in the lanes whose answer is certified, and zero in
+/// the others.
 #[inline(always)]
 fn solve_block<S: Simd, const N: usize>(
     simd: S,
@@ -115,6 +131,7 @@ fn solve_block<S: Simd, const N: usize>(
     request: &Request<'_>,
     tableau: &mut Vec<Lanes<S>>,
 ) -> [Lanes<S>; 2] {
+    // Finds the free set and x from the normal equations.
     block.measure_at_zero();
     for group in groups.iter_mut() {
         group.load_vectors(block, request);
@@ -125,6 +142,7 @@ fn solve_block<S: Simd, const N: usize>(
         pivoting::run(simd, group, dependent | Mask::splat(simd, request.x0.is_some()));
         group.store(block, request);
     }
+    // Refines x by the true residual.
     block.measure_residual();
     block.measure_correlations();
     let mut moved = [Mask::splat(simd, false); 2];
@@ -138,6 +156,7 @@ fn solve_block<S: Simd, const N: usize>(
             group.take_residual(block, moved);
         }
     }
+    // Certifies x.
     let mut solved = [Lanes::splat(simd, 0.0); 2];
     for (group, solved) in groups.iter_mut().zip(&mut solved) {
         *solved = group.certify(block.is_gram()).indicator();
@@ -145,7 +164,7 @@ fn solve_block<S: Simd, const N: usize>(
     solved
 }
 
-/// `place` is the item's in the block.
+/// Records the answer of problem number `item`, which is at `place` in the block.
 #[inline(always)]
 fn write<S: Simd, const N: usize>(
     block: &Block,

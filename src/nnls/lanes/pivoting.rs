@@ -1,4 +1,8 @@
-//! Block principal pivoting, as in [`crate::nnls::pivoting`], with masks in place of branches.
+//! Block principal pivoting for min ‖b − Ux‖² + 2cᵀx within bounds, one problem in each SIMD lane.
+//!
+//! Each round minimises over the free variables, and then exchanges every free variable that is
+//! outside its bounds and every fixed one that violates the KKT conditions. This is
+//! [`crate::nnls::pivoting`] with masks in place of branches. `descent` is Uᵀ(b − Ux) − c.
 
 use pulp::Simd;
 
@@ -8,9 +12,11 @@ use crate::nnls::pivoting::CHANCES;
 use crate::numerics::lanes::Mask;
 use crate::numerics::tolerances::UNIT_ROUNDING;
 
+/// The most factorisations for one group. A lane that needs more fails the final test.
 const MOST_ROUNDS: usize = 16;
 
-/// Pivots from the face of x in the `warm` lanes, and else from all columns. Leaves the last face factorised.
+/// Pivots from the free set of x in the `warm` lanes, and with all variables free in the others.
+/// Leaves the last free set factorised.
 #[inline(always)]
 pub(crate) fn run<S: Simd, const N: usize>(simd: S, group: &mut Group<S, N>, warm: Mask<S>) {
     let n = group.gram.n;
@@ -32,7 +38,8 @@ pub(crate) fn run<S: Simd, const N: usize>(simd: S, group: &mut Group<S, N>, war
             let beyond = (lower - x).max(x - upper);
             let violation = kkt::violations(x, group.descent[j], group.bounds[j]);
             let mut infeasible = group.free[j].select(beyond, violation).gt(noise) & group.usable();
-            // Later rounds use Murty's rule, which cannot cycle.
+            // Later rounds exchange only the last infeasible variable (Murty's rule), which cannot
+            // cycle.
             if round > CHANCES {
                 infeasible = infeasible & !changed;
             }
@@ -47,6 +54,7 @@ pub(crate) fn run<S: Simd, const N: usize>(simd: S, group: &mut Group<S, N>, war
     }
 }
 
+/// Sets the first free set, and makes x zero outside the `warm` lanes.
 #[inline(always)]
 fn start<S: Simd, const N: usize>(simd: S, group: &mut Group<S, N>, warm: Mask<S>) {
     let mut any_inside = Mask::splat(simd, false);
@@ -65,8 +73,8 @@ fn start<S: Simd, const N: usize>(simd: S, group: &mut Group<S, N>, warm: Mask<S
     }
 }
 
-/// Puts the fixed columns on their nearest bounds and the free ones at their minimiser. The pull is
-/// left at that of zero, less any multiplier of a total.
+/// Puts the fixed variables on their nearest bounds, and minimises over the free ones. `descent` is
+/// left at its value for x = 0, less the term of the total's multiplier.
 #[inline(always)]
 fn minimise<S: Simd, const N: usize>(group: &mut Group<S, N>) {
     let n = group.gram.n;

@@ -1,7 +1,8 @@
-//! Products with small matrices, for a block of items with one in each lane.
+//! The products Aᵀv, AᵀWA, b − Ax and uᵀv for a block of small problems, one in each SIMD lane. W
+//! is the diagonal matrix of the weights w.
 //!
 //! A block is two SIMD registers wide. An entry of an interleaved vector holds that entry of every
-//! item. Each lane sums in the same order whether its matrix is its own or shared, so its bits
+//! problem. Each lane sums in the same order whether its matrix is its own or shared, so its bits
 //! depend on neither.
 
 use std::ops::Range;
@@ -12,14 +13,16 @@ use crate::numerics::lanes::{Lanes, Mask};
 use crate::runtime::memory;
 use crate::runtime::simd::arch;
 
-/// The columns whose sums fit in the registers of every instruction set.
+/// The number of columns whose sums fit in the registers of every instruction set.
 const TILE: usize = 6;
-/// The rows of a residual that are summed at once, to hide the latency of each sum.
+/// The number of rows that are summed at once, to hide the latency of each sum.
 const STRIP: usize = 4;
 
-/// The entries of an interleaved matrix that stay in the first cache while all their products are taken.
+/// The number of entries of an interleaved matrix that stay in the first-level cache while all
+/// their products are taken.
 const BAND: usize = 2048;
 
+/// One value for each problem of a block.
 type Pair<S> = [<S as Simd>::f64s; 2];
 
 /// A matrix in row-major order.
@@ -31,7 +34,7 @@ pub(crate) struct SmallMatrix<'a> {
     pub is_shared: bool,
 }
 
-/// An entry of a table.
+/// An entry of a [`SmallMatrix`]: one number for all lanes, or one for each.
 trait Entry<S: Simd>: Copy {
     fn pair(self, simd: S) -> Pair<S>;
 }
@@ -50,6 +53,7 @@ impl<S: Simd> Entry<S> for Pair<S> {
     }
 }
 
+/// Views an interleaved vector as one [`Pair`] for each entry.
 #[inline(always)]
 fn pairs<S: Simd>(values: &[f64]) -> &[Pair<S>] {
     S::as_simd_f64s(values).0.as_chunks().0
@@ -60,7 +64,7 @@ fn pairs_mut<S: Simd>(values: &mut [f64]) -> &mut [Pair<S>] {
     S::as_mut_simd_f64s(values).0.as_chunks_mut().0
 }
 
-/// The items in a block.
+/// The number of problems in a block.
 #[pulp::with_simd(width = arch())]
 #[inline(always)]
 pub(crate) fn width_with<S: Simd>(_simd: S) -> usize {
@@ -86,8 +90,8 @@ pub(crate) fn transposed_with<'a, S: Simd>(
     }
 }
 
-/// out ← the lower triangle of AᵀWA, row after row. Meanwhile the cache fetches what
-/// follows the `last` matrix where it is stored, which is most likely the next block.
+/// out ← the lower triangle of AᵀWA, row after row. Meanwhile it prefetches the memory that follows
+/// the caller's `last` matrix, which is most likely the next block.
 #[pulp::with_simd(gram = arch())]
 #[inline(always)]
 pub(crate) fn gram_with<'a, S: Simd>(
@@ -112,6 +116,8 @@ pub(crate) fn gram_with<'a, S: Simd>(
     }
 }
 
+/// Adds to `out` the lower triangle of AᵀWA for some rows `a` of n columns. `upcoming` is a slice,
+/// and the offset from it at which to prefetch.
 #[inline(always)]
 fn add_gram<S: Simd, E: Entry<S>>(
     simd: S,
@@ -145,8 +151,9 @@ fn add_gram<S: Simd, E: Entry<S>>(
     }
 }
 
-/// Makes b zero where its weight is, and with `omits` the weight zero where either is NaN. The b of
-/// an item with an invalid weight, or with none, is spoiled. Says whether any weight changed.
+/// Makes bᵢ zero where wᵢ is, and with `omits` makes wᵢ zero where either is NaN. A problem with an
+/// invalid weight, or with no positive one, gets NaN in its b, so that no lane solves it. Returns
+/// whether any row was omitted.
 #[pulp::with_simd(reconcile = arch())]
 #[inline(always)]
 pub(crate) fn reconcile_with<'a, S: Simd>(
@@ -181,7 +188,7 @@ pub(crate) fn reconcile_with<'a, S: Simd>(
     changed.any()
 }
 
-/// Adds to `out`.
+/// outⱼ ← outⱼ + aⱼᵀv for j in `columns`, where `a` has n columns.
 #[inline(always)]
 fn by_tiles<S: Simd, E: Entry<S>>(
     simd: S,
@@ -204,6 +211,7 @@ fn by_tiles<S: Simd, E: Entry<S>>(
     }
 }
 
+/// Adds aⱼᵀv to the first C entries of `out`, for the C columns from `first` on.
 #[inline(always)]
 fn tile<S: Simd, E: Entry<S>, const C: usize>(
     simd: S,
@@ -243,6 +251,7 @@ pub(crate) fn residual_with<'a, S: Simd>(
     }
 }
 
+/// out ← b − Ax, a strip of rows at a time.
 #[inline(always)]
 fn residual_of<S: Simd, E: Entry<S>>(
     simd: S,
@@ -263,6 +272,7 @@ fn residual_of<S: Simd, E: Entry<S>>(
     }
 }
 
+/// Returns sums − Ax for the R rows `a`.
 #[inline(always)]
 fn strip<S: Simd, E: Entry<S>, const R: usize>(
     simd: S,
@@ -313,6 +323,8 @@ pub(crate) fn squares_with<'a, S: Simd>(simd: S, u: &'a [f64], v: &'a [f64], out
     }
 }
 
+/// Adds weighted·entry to `sum`. `bits` collects the bitwise or of the entries, which shows whether
+/// any was nonzero.
 #[inline(always)]
 fn add_square<S: Simd>(
     simd: S,

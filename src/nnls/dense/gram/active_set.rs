@@ -1,48 +1,57 @@
-//! Lawson and Hanson's active-set method, on a factorisation of the current face.
+//! Lawson and Hanson's active-set method, extended to bounds, for min ‖b − Ux‖² + 2cᵀx.
+//!
+//! It moves toward the minimiser over the free variables, and fixes each one that reaches a bound
+//! on the way. At that minimiser it frees a variable that lowers the objective, and repeats. Every
+//! iterate is feasible. The linear algebra is behind [`FreeSet`].
 
 use crate::nnls::dense::problem::DenseProblem;
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// Exchanges without measurable progress after which rounding is taken to be in charge.
+/// The number of exchanges without a decrease after which rounding error is taken to prevent
+/// progress.
 const PATIENCE: usize = 24;
 
-/// The columns that are free to move, factorised, with the residual at the current point.
+/// A factorisation of the free columns, with the residual at the current point.
 pub(crate) trait FreeSet {
     /// The free columns, in the order of the factorisation.
     fn support(&self) -> &[usize];
-    /// The step from the current point to the minimiser on the face.
+    /// Computes the step from the current point to the minimiser over the free variables.
     fn step(&self, step: &mut Vec<f64>);
     /// Records that `fraction` of that step was taken.
     fn advance(&mut self, fraction: f64);
     /// Fixes the column at `position` of the support at its current value.
     fn remove(&mut self, position: usize);
-    /// At the face's minimiser, frees a column that lowers the residual, if there is one.
+    /// At that minimiser, frees a variable that lowers the objective. Returns whether there is one.
     fn enlarge(&mut self, x: &[f64]) -> Result<bool>;
-    /// The objective at the face's minimiser, less that at the start.
+    /// The objective at that minimiser, less that at the start.
     fn objective_change(&self) -> f64;
 }
 
+/// Why the method returned.
 pub(crate) enum Ending {
     Done(Status),
-    /// The anchor's coefficient reached a bound, and the face must be built again on another.
+    /// The variable that was eliminated by a total reached a bound. Another must be eliminated, and
+    /// the free columns factorised again.
     EliminatedAtBound,
 }
 
-/// How far the method goes.
+/// Conditions on which the method stops before the optimum.
 #[derive(Clone, Copy)]
 pub(crate) struct EarlyStop {
-    /// The size of the support at which it ends as `Stalled`.
+    /// The size of the free set at which it ends as `Stalled`.
     pub largest_support: usize,
-    /// The fall of the objective at which it ends as `Stopped`.
+    /// The decrease of the objective beyond which it ends as `Stopped`.
     pub enough_decrease: f64,
 }
 
 impl EarlyStop {
+    /// Runs to the optimum.
     pub const NEVER: Self = Self { largest_support: usize::MAX, enough_decrease: f64::INFINITY };
 }
 
-/// Improves the feasible `x` until no column helps, or until the end of its reach.
+/// Improves the feasible `x` until no variable lowers the objective, or an [`EarlyStop`] applies.
+/// `step` is scratch.
 pub(crate) fn run(
     free_set: &mut impl FreeSet,
     problem: DenseProblem<'_>,
@@ -78,8 +87,8 @@ pub(crate) fn run(
     }
 }
 
-/// Moves toward the face's minimiser, dropping each column that reaches a bound on the way. Says
-/// whether any did; `None` if the anchor did.
+/// Moves to the minimiser over the free set, fixing each variable that reaches a bound on the way.
+/// Returns whether any did, or `None` if the eliminated variable did.
 fn descend(
     free_set: &mut impl FreeSet,
     problem: DenseProblem<'_>,

@@ -1,8 +1,11 @@
-//! Refines an answer from the Gram matrix by the true residual, and looks for a cheap proof.
+//! Refines a solution of min ‖b − Ux‖² + 2cᵀx that came from the Gram matrix UᵀU, and looks for a
+//! cheap certificate of optimality. U has columns of unit norm.
 //!
-//! The answer is *decisive* if its face is well conditioned and every other column pushes away by
-//! more than rounding. Then the support is the exact one. Any other answer must take the full test
-//! of [`crate::qp::acceptance`].
+//! Iterative refinement takes `descent` = Uᵀ(b − Ux) − c from the true residual, and solves for a
+//! correction with the Cholesky factor R of the free columns' Gram matrix. The answer is
+//! *certified* if those columns are well conditioned, and the multiplier of every active bound is
+//! positive by more than its error. Then the free set is the exact one. Any other answer must take
+//! the full test of [`crate::qp::acceptance`].
 
 use crate::Result;
 use crate::linalg::{Panel, vector};
@@ -12,30 +15,36 @@ use crate::numerics::tolerances::{
     ATTAINABLE, HALF_PRECISION, ILL_CONDITIONED_ROUNDING, UNIT_ROUNDING,
 };
 
+/// The most steps of iterative refinement.
 const MOST_REFINEMENTS: usize = 3;
 
 /// A Cholesky factorisation RᵀR of the Gram matrix of some columns.
 pub(crate) trait Factor {
+    /// The indices of those columns, in the order of R.
     fn columns(&self) -> &[usize];
     /// The least squared diagonal entry of R.
     fn least_pivot(&self) -> f64;
-    /// pull ← (RᵀR)⁻¹·pull. Returns ‖R⁻ᵀ·pull‖, by which that step changes the residual.
+    /// descent ← (RᵀR)⁻¹·descent. Returns ‖R⁻ᵀ·descent‖, the norm by which that step changes the
+    /// residual.
     fn solve(&self, descent: &mut [f64]) -> f64;
 }
 
-/// What refinement leaves.
+/// The result of refinement.
 struct Refined {
     rnorm: f64,
-    /// A bound on the distance of Ux from the face's true minimiser.
+    /// A bound on the distance of Ux from its value at the exact minimiser over the free set.
     drift: f64,
 }
 
-/// The largest violations at a point.
+/// The largest KKT violations at a point.
 struct Violations {
+    /// The largest |descentⱼ| of a free variable.
     on_free_set: f64,
+    /// The largest violation by any other variable. It is negative under strict complementarity.
     off_free_set: f64,
 }
 
+/// Storage for refinement and the KKT test.
 #[derive(Default)]
 pub(crate) struct Certifier {
     residual: Panel,
@@ -45,8 +54,8 @@ pub(crate) struct Certifier {
 }
 
 impl Certifier {
-    /// Refines `x`, which stays feasible, and returns its quality if that succeeds and no
-    /// pull is left.
+    /// Refines `x`, which stays feasible. Returns its quality if refinement converges and the KKT
+    /// conditions hold.
     pub fn certify(
         &mut self,
         problem: DenseProblem<'_>,
@@ -70,10 +79,14 @@ impl Certifier {
         let is_certified = found.off_free_set < -(drift + 2.0 * noise) && resolves_x;
         let optimality = kkt::optimality([(found.off_free_set.max(found.on_free_set), scale)]);
         let quality = Quality { rnorm, optimality, is_certified };
-        // A column that pulls by more than rounding is too near the face for the Gram matrix to judge.
+        // A fixed variable whose violation exceeds the rounding error has a column too near the
+        // span of the free ones for the Gram matrix to resolve.
         Ok((quality.passes() && found.off_free_set <= 2.0 * noise).then_some(quality))
     }
 
+    /// Refines x until a step changes the residual negligibly. Returns `None` if that takes too
+    /// many steps, if a correction shows the free columns to be ill conditioned, or if the
+    /// eliminated variable leaves its bounds.
     fn refine(
         &mut self,
         problem: DenseProblem<'_>,
@@ -101,6 +114,8 @@ impl Certifier {
                 let at_right_angles = problem.elimination.is_none()
                     && objective.penalty.is_none()
                     && objective.linear.is_none();
+                // A step orthogonal to the residual changes its norm only to second order, so a
+                // short one needs no new residual.
                 if drift > HALF_PRECISION * misfit || !at_right_angles {
                     objective.residual(problem.used(support, x, &mut self.list), x, residual);
                     misfit = vector::norm(residual);
@@ -113,7 +128,7 @@ impl Certifier {
         None
     }
 
-    /// One step of refinement, unless the face is too singular to take it.
+    /// One step of refinement where only the Gram matrix is known, so that there is no residual.
     fn refine_on_gram(
         &mut self,
         problem: DenseProblem<'_>,
@@ -126,6 +141,7 @@ impl Certifier {
         self.correction.clear();
         self.correction.extend(support.iter().map(|&j| self.descent[0][j]));
         factor.solve(&mut self.correction);
+        // A larger correction is the rounding error of the Gram matrix, amplified.
         if vector::norm(&self.correction) <= ILL_CONDITIONED_ROUNDING * problem.scale(used, x) {
             problem.take_step(support, &mut self.correction, x);
         }
@@ -133,6 +149,8 @@ impl Certifier {
     }
 }
 
+/// Puts the free variables that are within rounding error of a bound on it, and restores a total.
+/// Returns a bound on the 1-norm of the change.
 #[inline]
 fn snap_to_bounds(problem: DenseProblem<'_>, support: &[usize], x: &mut [f64]) -> f64 {
     let negligible = ATTAINABLE * problem.size();
@@ -140,7 +158,7 @@ fn snap_to_bounds(problem: DenseProblem<'_>, support: &[usize], x: &mut [f64]) -
 }
 
 impl Violations {
-    /// `pull` is overwritten.
+    /// Finds the violations at x, whose free set is `support`. `descent` is overwritten.
     #[inline]
     fn at(problem: DenseProblem<'_>, support: &[usize], x: &[f64], descent: &mut [f64]) -> Self {
         let constraints = problem.constraints;

@@ -1,4 +1,10 @@
-//! The fast methods on the Gram matrix AᵀA, and the check of their answers.
+//! The fast methods for bounded least squares, which work on the Gram matrix UᵀU of columns scaled
+//! to unit norm.
+//!
+//! - [`active_set`] is Lawson and Hanson's method, and [`updated`] the Cholesky factor that it
+//!   updates.
+//! - [`pivoted`] factorises afresh at each step, for block principal pivoting.
+//! - [`certify`] refines the answer of either, and tests whether it is certainly optimal.
 
 pub(crate) mod active_set;
 pub(crate) mod certify;

@@ -1,4 +1,7 @@
-//! A face factorised afresh from the Gram matrix, for block principal pivoting.
+//! The linear algebra of block principal pivoting for min ‖b − Ux‖² + 2cᵀx with a dense U.
+//!
+//! Many variables change sides at each step, so the Gram matrix of the free columns gets a fresh
+//! Cholesky factorisation each time. `descent` is Uᵀ(b − Ux) − c.
 
 use super::certify::Factor;
 use super::updated::LEAST_PIVOT;
@@ -11,21 +14,24 @@ use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 use crate::{Result, Status};
 
+/// A free set, with the Cholesky factor of its Gram matrix.
 #[derive(Default)]
 pub(crate) struct FreshCholesky {
     free: Vec<bool>,
+    /// The indices of the free variables, in increasing order.
     support: Vec<usize>,
     infeasible: Vec<usize>,
     factor: Panel,
     step: Vec<f64>,
     list: Vec<usize>,
-    /// The pull, a row of the Gram matrix, and scratch.
+    /// Three vectors: `descent`, a row of the Gram matrix, and scratch.
     vectors: Panel,
 }
 
 impl FreshCholesky {
     /// Pivots from the feasible `x` to the optimum, or leaves a point that may not be feasible. It
-    /// stalls on a singular face, if the anchor turns negative, or after `single_exchanges`.
+    /// stalls if the free columns are dependent, if the variable that a total eliminated ends
+    /// outside its bounds, or after `single_exchanges` steps of Murty's rule.
     pub fn pivot(
         &mut self,
         problem: DenseProblem<'_>,
@@ -47,7 +53,8 @@ impl FreshCholesky {
         })
     }
 
-    /// Factorises all the columns that are inside their bounds at x, and says whether it is far enough from singular.
+    /// Factorises the columns of all variables that are strictly inside their bounds at x. Returns
+    /// whether they are far enough from dependent.
     pub fn factorise_at(&mut self, problem: DenseProblem<'_>, x: &[f64]) -> Result<bool> {
         self.start(
             problem,
@@ -56,6 +63,7 @@ impl FreshCholesky {
         self.factorise(problem)
     }
 
+    /// Makes `free` the free set.
     fn start(
         &mut self,
         problem: DenseProblem<'_>,
@@ -73,7 +81,8 @@ impl FreshCholesky {
         self.support.extend((0..self.free.len()).filter(|&j| self.free[j]));
     }
 
-    /// Says whether the face is far enough from singular.
+    /// Factorises the Gram matrix of the free columns, and returns whether it is far enough from
+    /// singular.
     fn factorise(&mut self, problem: DenseProblem<'_>) -> Result<bool> {
         let k = self.support.len();
         self.factor.reshape(k, k)?;
@@ -91,6 +100,7 @@ impl FreshCholesky {
     }
 }
 
+/// The iterate and its factorisation, as [`pivoting::run`] sees them.
 struct CholeskyPivoting<'a, 'b> {
     cholesky_factor: &'a mut FreshCholesky,
     problem: DenseProblem<'b>,
@@ -109,7 +119,8 @@ impl FreeSetSolver for CholeskyPivoting<'_, '_> {
         (self.x, &self.cholesky_factor.vectors[0], &mut self.cholesky_factor.free)
     }
 
-    /// Starts from zero on the face, so that no rounding of earlier, wilder points is carried along.
+    /// Solves from zero on the free set, so that the rounding errors of earlier iterates, which can
+    /// be huge, are not carried along.
     fn minimise(&mut self, _: &mut Budget) -> Result<bool> {
         let Self { cholesky_factor, problem, x } = self;
         cholesky_factor.list_support();

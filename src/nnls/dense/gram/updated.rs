@@ -1,8 +1,10 @@
-//! A face factorised from the Gram matrix, as whole rows of its Cholesky factor.
+//! The Cholesky factor of the free columns' Gram matrix, updated as the active-set method for min
+//! ‖b − Ux‖² + 2cᵀx adds and removes columns.
 //!
-//! With U_P = QR for the support P, the rows are QᵀU over *all* columns. That gives each column's
-//! distance from the face for free, so the column that gains most can enter, and every update is a
-//! pass over contiguous vectors.
+//! Let U_P = QR for the free set P. Q is never formed. What is stored is QᵀU over *all* columns,
+//! whose columns P are R. That gives each column's distance from the span of U_P at no extra cost,
+//! so the column that lowers the objective most can enter, and every update is a pass over
+//! contiguous vectors. r is the residual b − Ux, and `descent` is Uᵀr − c.
 
 use pulp::Simd;
 
@@ -19,32 +21,41 @@ use crate::runtime::simd::arch;
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// The least squared distance from the face that the Gram matrix resolves.
+/// The least squared distance from the span of the free columns that the Gram matrix resolves.
 pub(crate) const LEAST_PIVOT: f64 = 1e-12;
 
+/// The storage of an [`UpdatedCholesky`], which is reused from one problem to the next.
 #[derive(Default)]
 pub(crate) struct GramStorage {
+    /// The free set P, in the order of R.
     support: Vec<usize>,
+    /// The rows of QᵀU.
     rows: Panel,
+    /// The reciprocals of the diagonal of R.
     inverse_pivots: Vec<f64>,
-    /// Qᵀr at the current point.
+    /// R⁻ᵀ·descent on P at the current point, which is Qᵀr if c = 0.
     coordinates: Vec<f64>,
-    /// The pull at the face's minimiser, each column's squared distance from the face, and scratch.
+    /// Three vectors: `descent` at the minimiser over P, each column's squared distance from the
+    /// span of U_P, and scratch.
     columns: Panel,
+    /// The objective at the minimiser over P, less that at the start.
     objective_change: f64,
     list: Vec<usize>,
-    /// The penalty's rows of Q, a column for each of the support.
+    /// The rows of Q that belong to the ridge penalty, with a column for each member of P.
     penalty_part: Panel,
 }
 
+/// The factorisation of the free columns of one problem.
 pub(crate) struct UpdatedCholesky<'a> {
     problem: DenseProblem<'a>,
+    /// The KKT violation below which a variable does not enter, since it is rounding error.
     least_violation: f64,
     state: &'a mut GramStorage,
 }
 
 impl GramStorage {
-    /// The face of the feasible `x`, less any columns that depend on the others.
+    /// Factorises the columns that are free at the feasible `x`, less any that depend on the
+    /// others.
     pub fn start<'a>(
         &'a mut self,
         problem: DenseProblem<'a>,
@@ -70,6 +81,8 @@ impl GramStorage {
 }
 
 impl UpdatedCholesky<'_> {
+    /// Builds the factor for the start `x` by Cholesky with diagonal pivoting, and computes
+    /// `descent` and `coordinates` there.
     fn move_to(&mut self, x: &mut [f64]) -> Result<()> {
         let problem = self.problem;
         let mut list = std::mem::take(&mut self.state.list);
@@ -107,6 +120,7 @@ impl UpdatedCholesky<'_> {
         Ok(())
     }
 
+    /// Adds column j to the free set, by appending a row to QᵀU.
     fn insert(&mut self, j: usize) -> Result<()> {
         let state = &mut *self.state;
         let k = state.support.len();
@@ -126,7 +140,8 @@ impl UpdatedCholesky<'_> {
         interrupt::poll((k + 4) * row.len())
     }
 
-    /// Whether a column that the Gram matrix cannot tell from the face might lower the objective.
+    /// Whether a fixed column might lower the objective, but is too near the span of the free ones
+    /// for the Gram matrix to tell.
     pub fn has_unresolved_column(&self, x: &[f64]) -> bool {
         let GramStorage { support, columns, .. } = &*self.state;
         let DenseProblem { objective, constraints, elimination, .. } = self.problem;
@@ -139,7 +154,9 @@ impl UpdatedCholesky<'_> {
         (0..self.problem.order()).any(|j| is_candidate(j) && !support.contains(&j))
     }
 
-    /// The trace of the matrix that takes b to its fit on this face: the squares of Q's data rows.
+    /// The degrees of freedom: the trace of the matrix that maps b to its fit on the free set. That
+    /// is ‖Q₁‖²_F = |P| − ‖Q₂‖²_F, where Q₁ holds the rows of Q for the data and Q₂ those for the
+    /// penalty.
     pub fn freedom(&mut self) -> Result<f64> {
         let GramStorage { support, rows, inverse_pivots, penalty_part, .. } = &mut *self.state;
         let mut freedom = support.len() as f64;
@@ -172,7 +189,8 @@ impl UpdatedCholesky<'_> {
         for i in (0..support.len()).rev() {
             let row = &rows[i];
             let mut sum = x[i];
-            // The newest unknown comes last, so the rows overlap in the processor.
+            // The unknown that was found last is used last, so the processor can overlap
+            // consecutive rows.
             for (&j, known) in support[i + 1..].iter().zip(&x[i + 1..]).rev() {
                 sum -= row[j] * known;
             }
@@ -266,8 +284,8 @@ impl Factor for UpdatedCholesky<'_> {
     }
 }
 
-/// Scales `row`, and updates pulls and distances for its direction joining the face (`sign` −1)
-/// or leaving it (+1).
+/// Sets row ← scale·row, descent ← descent + sign·coordinate·row, and distancesⱼ ← distancesⱼ +
+/// sign·rowⱼ². `sign` is −1 for a row that joins QᵀU, and +1 for one that leaves it.
 #[pulp::with_simd(account_for_row = arch())]
 #[inline(always)]
 fn account_for_row_with<'a, S: Simd>(
@@ -294,11 +312,13 @@ fn account_for_row_with<'a, S: Simd>(
     }
 }
 
-/// The column whose entry would lower ‖r‖² most, by pull²/distance². `bounds` are x with its lower
-/// and upper bounds, unless those are 0 and ∞.
+/// Returns the column whose entering would lower the objective most, by descent²/distance².
+/// `columns` are `descent` and the squared distances, and `least` the thresholds that they must
+/// exceed. `bounds` are x with its lower and upper bounds, unless those are 0 and ∞.
 ///
-/// The least pivot is added to each distance². Of columns that gain the same, as all do that would
-/// complete an exact fit, the one farthest from the face then wins, and x stays short.
+/// The least pivot is added to each squared distance. Of columns that gain the same, as all do that
+/// would complete an exact fit, the one farthest from the span of the free columns then wins, and
+/// ‖x‖ stays small.
 #[pulp::with_simd(greatest_gain = arch())]
 #[inline(always)]
 fn greatest_gain_with<'a, S: Simd>(
@@ -338,8 +358,9 @@ fn greatest_gain_with<'a, S: Simd>(
     (gain > 0.0).then_some(first as usize)
 }
 
-/// Runs the method on the Gram matrix, with a new anchor whenever one is spent. If it converges,
-/// `finish` gets the anchored problem, the last face and x.
+/// Runs the active-set method on the Gram matrix. With a total, it eliminates another variable
+/// whenever the eliminated one reaches a bound. If it converges, `finish` gets the reduced problem,
+/// the last factorisation and x.
 #[inline]
 pub(crate) fn on_gram<T>(
     problem: DenseProblem<'_>,
@@ -352,7 +373,8 @@ pub(crate) fn on_gram<T>(
         let reduced = problem.reduced(elimination, x)?;
         let mut free_set = gram.start(reduced, x)?;
         match active_set::run(&mut free_set, reduced, x, step, budget, early_stop)? {
-            // The next face measures the fall from where it starts.
+            // The next factorisation measures the decrease from its own start, so the threshold no
+            // longer applies.
             Ending::EliminatedAtBound => early_stop.enough_decrease = f64::INFINITY,
             Ending::Done(Status::Converged) => {
                 return Ok((Status::Converged, Some(finish(reduced, &mut free_set, x)?)));
