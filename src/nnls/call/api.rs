@@ -1,4 +1,5 @@
-//! The public functions.
+//! The public functions for min ‖Ax − b‖ over x ≥ 0 (`nnls`) or lower ≤ x ≤ upper (`bvls`): for one
+//! problem or a batch, from A and b or from AᵀA and Aᵀb.
 
 use std::fmt;
 
@@ -16,6 +17,7 @@ use crate::nnls::matrix::{Dense, Sparse};
 use crate::nnls::{NnlsBatch, NnlsOptions, NnlsResult};
 use crate::{Error, Input, LinearMap, NanPolicy, Result};
 
+/// The arguments of a call with x ≥ 0.
 fn call<'a>(b: Input<'a>, options: &'a NnlsOptions<'a>) -> Call<'a> {
     Call { b, bounds: None, options }
 }
@@ -107,8 +109,8 @@ pub fn lawson_hanson<'a>(
     solve_classically(&a, &Items::vectors("b", b)?, ours, solves)
 }
 
-/// Minimises ‖Ax − b‖ over `lower` ≤ x ≤ `upper`. Bounds are scalars or vectors, and may be infinite
-/// or equal.
+/// Minimises ‖Ax − b‖ over `lower` ≤ x ≤ `upper`. Bounds are scalars or vectors, and may be
+/// infinite or equal.
 ///
 /// # Errors
 ///
@@ -146,7 +148,8 @@ pub fn bvls<'a>(
 /// ```
 /// # use ndarray::array;
 /// let a = array![[1.0, 1.0], [0.0, 1.0]];
-/// let fits = nearpoint::bvls_batch(&a, &array![[1.0, 2.0], [3.0, 1.0]], 0.0, 1.0, &Default::default())?;
+/// let b = array![[1.0, 2.0], [3.0, 1.0]];
+/// let fits = nearpoint::bvls_batch(&a, &b, 0.0, 1.0, &Default::default())?;
 /// assert_eq!(fits.x[[1, 0]], 1.0);
 /// # Ok::<(), nearpoint::Error>(())
 /// ```
@@ -162,6 +165,7 @@ pub fn bvls_batch<'a>(
     })
 }
 
+/// Checks that AᵀA is square, and returns the route for a matrix that is known only by it.
 fn gram(ata: Input<'_>) -> Result<Route<'_>> {
     let ata = Items::matrices("AtA", ata)?;
     require_square("AtA", (ata.rows(), ata.columns()))
@@ -202,7 +206,8 @@ pub fn nnls_gram<'a>(
 /// ```
 /// # use ndarray::array;
 /// let gram = array![[1.0, 1.0], [1.0, 2.0]];
-/// let fits = nearpoint::nnls_gram_batch(&gram, &array![[1.0, 3.0], [3.0, 4.0]], &Default::default())?;
+/// let atb = array![[1.0, 3.0], [3.0, 4.0]];
+/// let fits = nearpoint::nnls_gram_batch(&gram, &atb, &Default::default())?;
 /// assert!((fits.x[[1, 0]] - 2.0).abs() < 1e-9);
 /// # Ok::<(), nearpoint::Error>(())
 /// ```
@@ -253,7 +258,8 @@ pub fn bvls_gram<'a>(
 /// ```
 /// # use ndarray::array;
 /// let gram = array![[1.0, 1.0], [1.0, 2.0]];
-/// let fit = nearpoint::bvls_gram_batch(&gram, &array![[1.0, 3.0]], 0.0, 1.0, &Default::default())?;
+/// let atb = array![[1.0, 3.0]];
+/// let fit = nearpoint::bvls_gram_batch(&gram, &atb, 0.0, 1.0, &Default::default())?;
 /// assert_eq!(fit.x[[0, 1]], 1.0);
 /// # Ok::<(), nearpoint::Error>(())
 /// ```
@@ -273,8 +279,9 @@ pub fn bvls_gram_batch<'a>(
 /// A matrix checked and prepared once, for any number of solves from any thread.
 pub struct Nnls(Prepared);
 
+/// The matrix of an [`Nnls`].
 enum Prepared {
-    /// With its entries, unless the columns that it stores are those.
+    /// A dense matrix, with a copy of its entries if the stored columns had to be rescaled.
     Dense(Box<Dense>, Option<Array2<f64>>),
     Sparse(Box<Sparse<'static>>),
 }
@@ -327,6 +334,8 @@ impl Nnls {
         }
     }
 
+    /// Calls `solve` with the prepared matrix, or with its entries if the options need it in
+    /// another form.
     fn with_route<T>(
         &self,
         options: &NnlsOptions<'_>,

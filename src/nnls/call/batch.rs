@@ -1,4 +1,5 @@
-//! Follows a route for one item or a batch, from the arguments to the results.
+//! Runs a least-squares call for one problem or a batch: checks and broadcasts the arguments,
+//! allocates the results, and hands the problems to a [`Worker`] on each thread.
 
 use std::cell::Cell;
 
@@ -12,14 +13,16 @@ use crate::nnls::{NnlsBatch, NnlsMethod, NnlsResult};
 use crate::runtime::memory;
 use crate::{Error, Result, Status};
 
-/// Entries of A up to which a thread keeps its storage from one call to the next, because
+/// The size (m + n)·n up to which a thread keeps its storage from one call to the next, because
 /// allocating it would cost as much as the solve.
 const KEPT_STORAGE: usize = 4096;
 
 thread_local! {
+    /// The storage that this thread has kept.
     static SPARE: Cell<Option<Box<Worker>>> = const { Cell::new(None) };
 }
 
+/// Checks the arguments, and refuses options that the form of the matrix cannot serve.
 fn request<'a>(route: &Route<'_>, call: Call<'a>) -> Result<Request<'a>> {
     let is_gram = matches!(route, Route::Dense(stack) if stack.is_gram);
     if is_gram && matches!(call.options.method, NnlsMethod::ActiveSet | NnlsMethod::Orthogonal) {
@@ -53,11 +56,12 @@ fn request<'a>(route: &Route<'_>, call: Call<'a>) -> Result<Request<'a>> {
     }
 }
 
+/// Solves a single problem on the calling thread.
 pub(crate) fn solve_one(route: Route<'_>, call: Call<'_>) -> Result<NnlsResult> {
     solve_and_inspect(route, call, |_| Ok(()))
 }
 
-/// `inspect` sees the worker after the solve.
+/// As [`solve_one`], and `inspect` sees the worker after the solve.
 pub(crate) fn solve_and_inspect(
     route: Route<'_>,
     call: Call<'_>,
@@ -95,6 +99,7 @@ pub(crate) fn solve_and_inspect(
     Ok(result)
 }
 
+/// Views a single result as the output of a batch of one.
 fn output_of_one(result: &mut NnlsResult) -> Output<'_> {
     use std::slice::from_mut;
     let NnlsResult { x, rnorm, ridge, multipliers, status, iterations, optimality } = result;
@@ -107,6 +112,7 @@ fn output_of_one(result: &mut NnlsResult) -> Output<'_> {
     }
 }
 
+/// Solves a batch. In the result, x lies along the axis where b has its entries.
 pub(crate) fn solve_batch(mut route: Route<'_>, call: Call<'_>) -> Result<NnlsBatch> {
     let n = route.shape().1;
     let mut request = request(&route, call)?;
@@ -139,6 +145,8 @@ pub(crate) fn solve_batch(mut route: Route<'_>, call: Call<'_>) -> Result<NnlsBa
     })
 }
 
+/// Broadcasts the leading axes of all arguments against each other, and returns the batch that they
+/// form.
 fn broadcast(route: &mut Route<'_>, request: &mut Request<'_>) -> Result<Batch> {
     let mut matrices = match route {
         Route::Dense(stack) if request.index.is_none() => Some(&mut stack.items),
@@ -153,6 +161,8 @@ fn broadcast(route: &mut Route<'_>, request: &mut Request<'_>) -> Result<Batch> 
     Ok(Batch::of_shape(shape))
 }
 
+/// Splits the batch into tasks and solves them: on all threads, or for an operator on the calling
+/// one.
 fn run(route: &Route<'_>, request: &Request<'_>, batch: &Batch, output: Output<'_>) -> Result<()> {
     match route {
         Route::Dense(stack) => {

@@ -16,8 +16,8 @@ pub enum NnlsMethod {
     Auto,
     /// Lawson and Hanson's active-set method, on an updated QR factorisation.
     ActiveSet,
-    /// Block principal pivoting (Júdice and Pires, 1994). Where a face is singular or the answer
-    /// cannot be certified, the active-set method finishes from its last point.
+    /// Block principal pivoting (Júdice and Pires, 1994). Where the free columns are dependent or
+    /// the answer cannot be certified, the active-set method finishes from its last point.
     Pivoting,
     /// Li and Zhang's recursive orthogonal projections. Needs full column rank.
     Orthogonal,
@@ -61,7 +61,7 @@ impl<'a> From<&'a SparseMatrix> for Smoothing<'a> {
 }
 
 options! {
-    /// Options for [`nnls`](crate::nnls) and its kin.
+    /// Options for [`nnls`](crate::nnls()) and the related functions.
     #[derive(Clone, Debug)]
     #[non_exhaustive]
     pub struct NnlsOptions<'a> {
@@ -86,8 +86,8 @@ options! {
         pub subject_to: Option<&'a LinearRows> = None, set(&'a LinearRows);
         /// A start, laid out like x. It need not be feasible, and changes only the time.
         pub x0: Option<Input<'a>> = None, set(impl Into<Input<'a>>);
-        /// The `optimality` at which a large sparse matrix or an operator may stop; by default 1e-12,
-        /// which the dense methods always reach.
+        /// The `optimality` at which a large sparse matrix or an operator may stop; by default
+        /// 1e-12, which the dense methods always reach.
         pub tol: f64 = TOLERANCE, set(f64);
         /// The algorithm.
         pub method: NnlsMethod = NnlsMethod::Auto, set(NnlsMethod);
@@ -107,15 +107,18 @@ options! {
 pub struct NnlsResult {
     /// The coefficients, with exact zeros.
     pub x: Array1<f64>,
-    /// ‖Ax − b‖ with its weights, computed from the residual. NaN from [`nnls_gram`](crate::nnls_gram), which never sees b.
+    /// ‖Ax − b‖ with its weights, computed from the residual. NaN from
+    /// [`nnls_gram`](crate::nnls_gram), which never sees b.
     pub rnorm: f64,
     /// The ridge that was used.
     pub ridge: f64,
-    /// μ for each row C of `subject_to`: the objective's gradient plus Cᵀμ meets the KKT conditions.
+    /// The multipliers μ of the rows C of `subject_to`: the objective's gradient plus Cᵀμ meets the
+    /// KKT conditions.
     pub multipliers: Array1<f64>,
     /// How the solve ended.
     pub status: Status,
-    /// Columns brought in by an active-set method, plus faces solved by any other.
+    /// The number of columns brought in by an active-set method, plus the number of least-squares
+    /// subproblems solved by any other.
     pub iterations: usize,
     /// The largest violation of the KKT conditions by an entry gⱼ of Aᵀ(Ax − b), divided by
     /// ‖aⱼ‖(‖b‖ + Σ‖aₖ‖|xₖ|). When converged it is at most 1e-12, or a looser `tol`.

@@ -1,4 +1,8 @@
-//! The one place that picks a route, and the thresholds it uses.
+//! The one place that chooses how a least-squares call is solved, and the thresholds that it uses.
+//!
+//! A *route* is the form in which the m×n matrix A is worked on: dense, sparse, or an operator. An
+//! *item* is one problem of a batch, a *task* is the items that a thread takes at once, and *lanes*
+//! are the solver that puts one small item in each SIMD lane.
 //!
 //! Every choice rests on shapes and options alone, so an item's answer does not depend on the rest
 //! of its batch.
@@ -12,45 +16,52 @@ use crate::nnls::{NnlsMethod, NnlsOptions, RidgeRule};
 use crate::numerics::tolerances::TOLERANCE;
 use crate::{LinearMap, NanPolicy, Operator, Result, SparseMatrix};
 
-/// The columns of a wide matrix up to which a ridge is worth a Gram matrix.
+/// The largest n for which a wide matrix with a ridge is worth a Gram matrix.
 const WIDEST_RIDGE: usize = 3000;
-/// The columns that may always have a Gram matrix; beyond that, four for each row.
+/// The largest n for which a matrix may always have a Gram matrix. Beyond it, n ≤ 4m is needed.
 const NARROW: usize = 128;
-/// The rows of an operator that narrow, up to which finding its entries costs less than iterating.
+/// The largest m for which finding the entries of an operator with n ≤ [`NARROW`] costs less than
+/// iterating.
 const SHORT_OPERATOR: usize = 1 << 17;
-/// The entries of an operator up to which that is worth it for the dense methods' exactness.
+/// The number of entries up to which any operator is made dense, for the accuracy of the dense
+/// methods.
 const SMALL_OPERATOR: usize = 1 << 20;
-/// The entries up to which a sparse matrix is always made dense; beyond that, if a third full.
+/// The number of entries up to which a sparse matrix is always made dense. A larger one is if it is
+/// a third full.
 const TINY_SPARSE: usize = 1 << 16;
-/// The entries up to which a dense copy may finish a doubtful sparse solve.
+/// The number of entries up to which a sparse solve that fails is repeated on a dense copy.
 const LARGEST_DENSE_COPY: usize = 1 << 22;
-/// The columns up to which lanes are used, and up to which they are if no two items have the same
-/// Gram matrix.
+/// The largest n for which lanes are used if the items share a Gram matrix.
 pub(crate) const NARROW_LANES: usize = 16;
+/// The largest n for which lanes are used if each item has a Gram matrix of its own.
 pub(crate) const WIDE_LANES: usize = 48;
-/// The items for each matrix of an index that a task should have, and the most that it may.
+/// The number of items that a task should have for each matrix that `index` can choose.
 const ITEMS_FOR_EACH_CHOICE: usize = 128;
+/// The most items that a task is enlarged to for that purpose.
 const LARGEST_TASK: usize = 1 << 14;
-/// Tasks in a batch below which threads would stand idle.
+/// The number of tasks in a batch below which threads would stand idle.
 const FEWEST_TASKS: usize = 16;
-/// How much less an item costs in lanes than its size suggests.
+/// The factor by which an item costs less in lanes than its size suggests.
 const LANE_SAVING: usize = 8;
+/// The cost of an item whose ridge a rule chooses, in ordinary solves.
 const SOLVES_FOR_A_RULE: usize = 4;
-/// The entries of one matrix up to which those of a whole group of lanes stay in the cache.
+/// The largest m·n for which the separate matrices of all lanes stay in the cache.
 const LARGEST_OWN_IN_LANES: usize = 1 << 13;
-/// The rows up to which a group's right-hand sides take little memory.
+/// The largest m for which the right-hand sides of all lanes take little memory.
 const LONGEST_IN_LANES: usize = 1 << 16;
-/// Consecutive items with one matrix from which it counts as shared.
+/// The number of consecutive items with one matrix from which it counts as shared.
 const SHARED_RUN: usize = 16;
-/// Under a tighter limit the active-set method is better than lanes, as all its points are feasible.
+/// With a `max_iter` of at most this, the active-set method is better than lanes, because all its
+/// iterates are feasible.
 const TIGHT_ITERATION_LIMIT: usize = 32;
-/// The support beyond which exchanging columns in blocks beats adding them one by one.
+/// The size of the free set beyond which exchanging columns in blocks beats adding them one by one.
 pub(crate) const LARGE_SUPPORT: usize = 32;
-/// Stored entries up to which factorising at once is cheaper than finding out if iterating would do.
+/// The number of stored entries up to which factorising at once is cheaper than finding out whether
+/// iterating would do.
 const FEW_ENTRIES: usize = 50_000;
-/// Iterations given to conjugate gradients before a larger sparse matrix is factorised.
+/// The iterations given to conjugate gradients before a larger sparse matrix is factorised.
 const TRIAL: usize = 200;
-/// The most that they are given before a matrix with a long row is.
+/// The most iterations that they are given where a long row makes the factorisation expensive.
 const LONGEST_TRIAL: usize = 5000;
 
 /// The form in which a call's matrix is worked on.
@@ -113,7 +124,7 @@ pub(crate) fn with_route<T>(
     }
 }
 
-/// Whether only the dense methods will do.
+/// Whether the options need a dense matrix. [`has_sparse_rows`] is the one exception.
 pub(crate) fn needs_entries(options: &NnlsOptions<'_>, is_bounded: bool) -> bool {
     let has_total = options.total.is_some() || options.totals.is_some();
     options.method != NnlsMethod::Auto
@@ -122,25 +133,29 @@ pub(crate) fn needs_entries(options: &NnlsOptions<'_>, is_bounded: bool) -> bool
         || options.subject_to.is_some()
 }
 
-/// Whether `subject_to` is better met on a sparse factorisation.
+/// Whether the constraints of `subject_to` are better handled by a sparse factorisation.
 fn has_sparse_rows(a: &SparseMatrix, options: &NnlsOptions<'_>) -> bool {
     options.subject_to.is_some() && !needs_degrees_of_freedom(options) && a.shape().1 > NARROW
 }
 
-/// Whether a rule needs the Gram matrix of each face.
+/// Whether the ridge rule needs the degrees of freedom of each fit, which only the dense methods
+/// compute.
 fn needs_degrees_of_freedom(options: &NnlsOptions<'_>) -> bool {
     matches!(options.rule, Some(RidgeRule::Gcv))
 }
 
+/// Whether any item may have a nonzero ridge.
 fn has_penalty(options: &NnlsOptions<'_>) -> bool {
     options.ridge.scalar() != Some(0.0) || options.rule.is_some()
 }
 
+/// Whether a sparse matrix is so small or so full that the dense methods are faster.
 pub(crate) fn is_better_dense(a: &SparseMatrix) -> bool {
     let (m, n) = a.shape();
     m.max(n).saturating_mul(n) <= TINY_SPARSE.max(3 * a.nnz()) || m == 0
 }
 
+/// Whether to form an operator as a dense matrix.
 fn is_worth_its_entries(a: &dyn Operator, options: &NnlsOptions<'_>) -> bool {
     let (m, n) = a.shape();
     let wants_exactness = options.max_iter.is_none() && options.tol <= TOLERANCE;
@@ -160,8 +175,9 @@ pub(crate) fn suits(prepared: &Dense, options: &NnlsOptions<'_>) -> bool {
     !has_penalty(options) || (prepared.has_gram && n <= WIDEST_RIDGE.max(m))
 }
 
-/// Whether the Gram matrix of an item with weights of its own is better made a row at a time, for
-/// the columns that enter. Those are few where no entry is negative, as in a library of spectra.
+/// Whether the Gram matrix of an item with weights of its own is better computed a row at a time,
+/// for the columns that enter the free set. Those are few where no entry of A is negative, as in a
+/// library of spectra.
 pub(crate) fn wants_rows_on_demand(n: usize, is_nonnegative: bool, request: &Request<'_>) -> bool {
     let is_plain = !has_penalty(request.options)
         && request.polyhedron.is_none()
@@ -192,7 +208,8 @@ pub(crate) fn uses_lanes(stack: &Stack<'_>, request: &Request<'_>) -> bool {
         && (stack.is_reused || m * n <= LARGEST_OWN_IN_LANES)
 }
 
-/// The items in one task. Those of an index are sorted within it, so there it must be large.
+/// The number of items in one task. With an `index`, items are sorted by matrix within a task, so
+/// there it must be large.
 pub(crate) fn task_size(
     route: &Route<'_>,
     request: &Request<'_>,
@@ -205,7 +222,7 @@ pub(crate) fn task_size(
         if request.options.rule.is_some() { work.saturating_mul(SOLVES_FOR_A_RULE) } else { work };
     let size = batch.task_size(if in_lanes { work / LANE_SAVING } else { work });
     if request.polyhedron.is_some() {
-        // Each task factorises the rows afresh.
+        // Each task factorises the constraints afresh.
         return Ok(size.max(ITEMS_FOR_EACH_CHOICE.min(batch.len / FEWEST_TASKS)));
     }
     let (Route::Dense(stack), Some(_)) = (route, &request.index) else { return Ok(size) };
@@ -213,12 +230,13 @@ pub(crate) fn task_size(
     Ok(size.max(wanted.min(LARGEST_TASK).min(batch.len / FEWEST_TASKS)))
 }
 
-/// Whether the trials of a rule may go without a certificate, on updated factors.
+/// Whether the trial fits of a ridge rule may come from the Gram matrix, without a certificate of
+/// optimality.
 pub(crate) fn trusts_trials(matrix: &Dense, options: &NnlsOptions<'_>) -> bool {
     options.method == NnlsMethod::Auto && matrix.has_gram && matrix.scales.len() <= NARROW
 }
 
-/// The iterations that one item may take on a dense matrix.
+/// The most iterations for one item with a dense matrix. `n` counts its variables and constraints.
 pub(crate) fn dense_limit(rows: usize, n: usize, options: &NnlsOptions<'_>) -> usize {
     /// About a minute's arithmetic.
     const ORTHOGONAL_WORK: u64 = 200_000_000_000;
@@ -231,26 +249,30 @@ pub(crate) fn dense_limit(rows: usize, n: usize, options: &NnlsOptions<'_>) -> u
     })
 }
 
-/// How a sparse matrix or an operator is iterated on.
+/// The settings of the iterative method for a sparse matrix or an operator.
 #[derive(Clone, Copy)]
 pub(crate) struct IterationPlan {
+    /// The most iterations.
     pub limit: usize,
     /// The iterations after which the normal equations are factorised, if the fill allows.
     pub trial: usize,
     /// Whether to begin with block pivoting even without factors.
     pub pivots_first: bool,
-    /// Whether a doubtful answer can be handed to the dense methods.
+    /// Whether a solve that fails can be repeated by the dense methods.
     pub has_dense_copy: bool,
-    /// Whether factors for a proof cost little.
+    /// Whether it costs little to factorise the normal equations for the acceptance test.
     pub proof_is_cheap: bool,
 }
 
 impl IterationPlan {
+    /// Chooses the settings from the size of A and the cost of factorising. `penalised` says that
+    /// the ridge is not zero.
     pub fn choose(a: Products<'_>, penalised: bool, options: &NnlsOptions<'_>) -> Self {
         let (m, n) = a.shape();
         let cost = a.cost_of_factors();
         let cheap = cost <= 2 * TRIAL;
-        // There a projected search crawls along the null space, and pivoting does not.
+        // On a wide matrix with a ridge, a projected search makes slow progress along the null
+        // space of A, and pivoting does not.
         let pivots_first = m < n && penalised;
         let trial = match a.nnz() {
             Some(entries) if cheap && (entries <= FEW_ENTRIES || pivots_first) => 0,

@@ -1,4 +1,4 @@
-//! Nonnegative least squares as a step inside a projection.
+//! The projection of a point x onto the cone {Ac : c ≥ 0}, by solving min ‖Ac − x‖ over c ≥ 0.
 
 use ndarray::aview1;
 
@@ -13,10 +13,11 @@ use crate::nnls::matrix::Dense;
 use crate::runtime::memory;
 use crate::{Input, NanPolicy, Result, Status};
 
-/// The prepared columns of a cone.
+/// The matrix A, whose columns generate the cone, prepared for many projections.
 pub(crate) struct Generators(Dense);
 
 impl Generators {
+    /// Prepares the columns, which must form one finite matrix.
     pub fn new(columns: Input<'_>) -> Result<Self> {
         let columns = Items::matrices("generators", columns)?.single()?;
         let mut matrix = Dense::default();
@@ -28,16 +29,18 @@ impl Generators {
         Ok(Self(matrix))
     }
 
+    /// The length of each generator.
     pub fn dimension(&self) -> usize {
         self.0.columns.rows()
     }
 
-    /// Each is scaled to a moderate size.
+    /// The generators, each divided by a power of two that brings it to a moderate size.
     pub fn columns(&self) -> impl Iterator<Item = &[f64]> {
         (0..self.0.columns.columns()).map(|j| &self.0.columns[j][..self.dimension()])
     }
 }
 
+/// One thread's storage for projections onto cones.
 #[derive(Default)]
 pub(crate) struct Projector {
     blocks: Blocks,

@@ -1,4 +1,5 @@
-//! The arguments of a call other than the matrix, checked, and where its results go.
+//! The checked arguments of a least-squares call, other than its m×n matrix, and the arrays that
+//! its results go to. An *item* is one problem of a batch.
 
 use std::sync::Arc;
 
@@ -17,28 +18,34 @@ pub(crate) struct Call<'a> {
     pub options: &'a NnlsOptions<'a>,
 }
 
-/// The arguments that can differ from item to item, each `None` where it has its default. They are
-/// boxed, since moving their empty places would slow one small problem.
+/// The checked arguments. Those that can differ from item to item are `None` where they have their
+/// default. They are boxed, since moving a large struct would slow the solve of one small problem.
 pub(crate) struct Request<'a> {
     pub b: Items<'a>,
     pub weights: Option<Box<Items<'a>>>,
+    /// The number of each item's matrix in a stack.
     pub index: Option<Box<Items<'a>>>,
     pub ridge: Option<Box<Items<'a>>>,
     /// The `rnorm` that the discrepancy rule aims for.
     pub target: Option<Box<Items<'a>>>,
+    /// The matrix L of ridge·‖Lx‖², unless it is the identity.
     pub roughness: Option<Arc<Roughness>>,
     pub l1: Option<Box<Items<'a>>>,
+    /// The constraints of `subject_to`.
     pub polyhedron: Option<Box<Polyhedron<'a>>>,
     pub x0: Option<Box<Items<'a>>>,
-    /// Scalars, or vectors of length 1 or n.
+    /// The lower and the upper bounds: scalars, or vectors of length 1 or n.
     pub bounds: Option<Box<[Items<'a>; 2]>>,
+    /// The required Σxⱼ.
     pub total: Option<Box<Items<'a>>>,
+    /// The caller's `tol`, but at least [`ROUNDING`], since no method gets further than that.
     pub tol: f64,
     pub options: &'a NnlsOptions<'a>,
 }
 
 impl<'a> Request<'a> {
-    /// `names` are those of the matrix, whose shape is given, and of b.
+    /// Checks the arguments for a matrix of shape (m, n). `names` are those of the matrix and of b,
+    /// for error messages.
     pub fn new(names: [&'static str; 2], (m, n): (usize, usize), call: Call<'a>) -> Result<Self> {
         let Call { b, bounds, options } = call;
         let b = Items::vectors_along(names[1], b, options.axis)?;
@@ -71,6 +78,8 @@ impl<'a> Request<'a> {
         request.check(n).map(|()| request)
     }
 
+    /// Checks the lengths of the start and the bounds, the ranges of options, and that the options
+    /// combine.
     fn check(&self, n: usize) -> Result<()> {
         let bounds =
             self.bounds.as_deref().into_iter().flatten().filter(|bound| bound.columns() != 1);
@@ -112,6 +121,7 @@ impl<'a> Request<'a> {
         Ok(())
     }
 
+    /// The arguments that are broadcast over the batch.
     pub fn arguments(&mut self) -> impl Iterator<Item = &mut Items<'a>> {
         let others = [
             &mut self.weights,
@@ -130,17 +140,18 @@ impl<'a> Request<'a> {
             .chain(self.bounds.as_deref_mut().into_iter().flatten())
     }
 
-    /// The rows of `subject_to`.
+    /// The number of rows of `subject_to`.
     pub fn rows(&self) -> usize {
         self.polyhedron.as_ref().map_or(0, |polyhedron| polyhedron.bounds.len())
     }
 
-    /// Whether rows have weights, given or from gaps.
+    /// Whether the rows of A have weights. Omitting a row counts as giving it the weight zero.
     #[inline]
     pub fn is_weighted(&self) -> bool {
         self.weights.is_some() || self.omits()
     }
 
+    /// Whether rows that hold NaN are left out of the fit.
     #[inline]
     pub fn omits(&self) -> bool {
         self.options.nan_policy == NanPolicy::Omit
@@ -151,7 +162,7 @@ impl<'a> Request<'a> {
         self.omits() || self.weights.as_ref().is_some_and(|weights| !weights.is_shared())
     }
 
-    /// Whether there is more than x ≥ 0.
+    /// Whether there are explicit bounds or a total, rather than just x ≥ 0.
     #[inline]
     pub fn is_constrained(&self) -> bool {
         self.bounds.is_some() || self.total.is_some()
@@ -162,7 +173,7 @@ fn boxed<T, U>(given: Option<T>, read: impl FnOnce(T) -> Result<U>) -> Result<Op
     given.map(|given| read(given).map(Box::new)).transpose()
 }
 
-/// A vector for each item along the same axis as b's, or one vector for all.
+/// Reads `given` as a vector for each item, along the same axis as b's, or as one vector for all.
 fn laid_out_like<'a>(b: &Items<'_>, name: &'static str, given: &Input<'a>) -> Result<Items<'a>> {
     let axes_after = if given.shape().len() == 1 { 0 } else { b.axes_after_core() };
     Items::vectors_along(name, given.clone(), -1 - axes_after as isize)
@@ -174,7 +185,13 @@ fn read_weights<'a>(b: &Items<'_>, given: &Input<'a>) -> Result<Items<'a>> {
     weights.filter(|weights| weights.columns() == m).ok_or_else(|| {
         let own = Tuple(given.shape());
         let of_b = Tuple(b.shape());
-        Error::shape("weights", format!("must be a vector of length {m}, or laid out like b of shape {of_b}, but has shape {own}"))
+        Error::shape(
+            "weights",
+            format!(
+                "must be a vector of length {m}, or laid out like b of shape {of_b}, \
+                 but has shape {own}"
+            ),
+        )
     })
 }
 
@@ -198,6 +215,7 @@ fn read_bounds([lower, upper]: [Input<'_>; 2]) -> Result<[Items<'_>; 2]> {
     Ok([side("lower", lower)?, side("upper", upper)?])
 }
 
+/// The error for a b whose length is not m. It suggests another axis if one has that length.
 #[cold]
 fn wrong_length(b: &Items<'_>, axis: isize, matrix: &str, m: usize) -> Error {
     let fitting = b.shape().iter().position(|&len| len == m);
@@ -225,6 +243,7 @@ pub(crate) struct Output<'a> {
 split_by_fields!(Output: x, rnorm, ridge, multipliers, evidence);
 
 impl Output<'_> {
+    /// Marks the result at position `slot` as skipped, and fills it with NaN.
     pub fn skip(&mut self, slot: usize) {
         self.x.row(slot).fill(f64::NAN);
         self.rnorm[slot] = f64::NAN;
@@ -234,7 +253,7 @@ impl Output<'_> {
     }
 }
 
-/// Some items of a task, in any order, with the results of all of them.
+/// The request, with the output of the consecutive items that one thread is working on.
 pub(crate) struct Job<'a, 'b> {
     pub request: &'a Request<'a>,
     /// The item whose results come first.
@@ -243,7 +262,8 @@ pub(crate) struct Job<'a, 'b> {
 }
 
 impl Job<'_, '_> {
-    /// Records all but x.
+    /// Records the results of an item other than x and the multipliers, which solvers write in
+    /// place.
     #[inline]
     pub fn record(&mut self, item: usize, ridge: f64, rnorm: f64, evidence: Evidence) {
         let slot = item - self.first;

@@ -1,4 +1,4 @@
-//! Dense matrices, and which of them each item uses.
+//! The dense matrices of a call, and which of them each item (one problem of the batch) uses.
 
 use super::request::Request;
 use crate::Result;
@@ -12,7 +12,7 @@ pub(crate) struct Stack<'a> {
     pub items: Items<'a>,
     /// Whether they are AᵀA rather than A.
     pub is_gram: bool,
-    /// The only one, if it has been prepared.
+    /// The matrix of all items, if there is only one and it has been prepared.
     pub prepared: Option<&'a Dense>,
     /// Whether items share each matrix often enough to prepare it for them together.
     pub is_reused: bool,
@@ -38,7 +38,7 @@ impl<'a> Stack<'a> {
         }
     }
 
-    /// The matrix of an item; `None` if it is to be skipped.
+    /// Finds the matrix of an item, and checks its `index`. `None` if the item is to be skipped.
     #[inline]
     pub fn pair(&self, request: &Request<'_>, item: usize) -> Result<Option<Pairing>> {
         let Some(index) = &request.index else { return Ok(Some(Pairing { item, matrix: item })) };
@@ -56,11 +56,12 @@ impl<'a> Stack<'a> {
     }
 }
 
-/// Items with their matrices, in an order that brings equal matrices together.
+/// Items with the numbers of their matrices, in an order that brings equal matrices together.
 #[derive(Default)]
 pub(crate) struct Schedule {
     pub items: Vec<usize>,
     pub matrices: Vec<usize>,
+    /// Scratch for sorting.
     pairings: Vec<Pairing>,
 }
 
@@ -76,7 +77,8 @@ impl Schedule {
         self.matrices.push(matrix);
     }
 
-    /// Takes consecutive items, and hands those without a matrix to `skip`.
+    /// Schedules a range of items, sorted by matrix if there is an `index`. Those whose index is
+    /// NaN go to `skip`.
     pub fn load(
         &mut self,
         stack: &Stack<'_>,
@@ -103,7 +105,8 @@ impl Schedule {
         Ok(())
     }
 
-    /// The runs of items that have the same matrix, each with that matrix.
+    /// Splits the schedule into runs of items that have the same matrix. Each run is its slice of
+    /// `items` and of `matrices`.
     pub fn runs<'s>(
         &'s self,
         stack: &'s Stack<'_>,

@@ -1,4 +1,8 @@
-//! One thread's share of a batch: it prepares each item's matrix, and calls the solver for it.
+//! One thread's share of a batch: it prepares the matrix of each item (one problem of the batch),
+//! and calls the solver for it.
+//!
+//! A prepared matrix is kept while consecutive items have the same matrix and weights. `roots` are
+//! the square roots of the weights, by which the rows of A and b are multiplied.
 
 use std::ops::Range;
 
@@ -12,13 +16,17 @@ use crate::nnls::sparse::{IterativeSolver, Outcome};
 use crate::runtime::memory;
 use crate::{Error, Result};
 
+/// The solvers and the prepared matrices of one thread.
 #[derive(Default)]
 pub(crate) struct Worker {
     pub blocks: Blocks,
     lanes: InLanes,
     iterative: IterativeSolver,
+    /// The items to try in SIMD lanes.
     schedule: Schedule,
+    /// The items to solve one at a time.
     left_over: Schedule,
+    /// The dense matrix without weights that was last prepared.
     pub matrix: Dense,
     /// The offset in the stack of `matrix`, and whether it is finite.
     loaded: Option<(isize, bool)>,
@@ -31,12 +39,15 @@ pub(crate) struct Worker {
 }
 
 impl Worker {
+    /// Discards the prepared matrices, so that the storage can serve another call.
     pub fn forget_matrices(&mut self) {
         self.loaded = None;
         self.unweighted.offset = None;
         self.weighted_sparse = None;
     }
 
+    /// Solves items with dense matrices in SIMD lanes, and then one at a time those that the lanes
+    /// could not certify.
     pub fn solve_in_lanes(
         &mut self,
         stack: &Stack<'_>,
@@ -49,6 +60,7 @@ impl Worker {
         self.solve_left_over(stack, job)
     }
 
+    /// Solves items with dense matrices one at a time.
     pub fn solve_singly(
         &mut self,
         stack: &Stack<'_>,
@@ -59,6 +71,8 @@ impl Worker {
         self.solve_left_over(stack, job)
     }
 
+    /// Solves the items of `left_over`. An error about A gets the index of the matrix that caused
+    /// it.
     fn solve_left_over(&mut self, stack: &Stack<'_>, job: &mut Job<'_, '_>) -> Result<()> {
         let schedule = std::mem::take(&mut self.left_over);
         for (items, matrices) in schedule.runs(stack) {
@@ -73,7 +87,7 @@ impl Worker {
         Ok(())
     }
 
-    /// For items that all have the matrix `chosen`.
+    /// Solves items without weights that all have the matrix number `chosen`.
     fn solve_plain(
         &mut self,
         stack: &Stack<'_>,
@@ -98,6 +112,7 @@ impl Worker {
         Ok(())
     }
 
+    /// Solves items with weights or omitted rows that all have the matrix number `chosen`.
     fn solve_weighted(
         &mut self,
         stack: &Stack<'_>,
@@ -142,6 +157,7 @@ impl Worker {
         memory::copy(&self.weights.roots, &mut self.roots).map(|()| is_new)
     }
 
+    /// Solves items with a sparse matrix or an operator, one at a time.
     pub fn solve_by_products(
         &mut self,
         a: Products<'_>,
@@ -160,6 +176,7 @@ impl Worker {
         Ok(())
     }
 
+    /// Solves one item with a sparse matrix or an operator, under the weights that were last read.
     fn iterate_weighted(
         &mut self,
         a: Products<'_>,
@@ -186,7 +203,8 @@ impl Worker {
     }
 }
 
-/// `roots` are those that the rows of `a` were multiplied by.
+/// Solves one item by the iterative method, and again on a dense copy if that fails and the matrix
+/// is small enough. The rows of `a` have been multiplied by `roots` already.
 fn iterate(
     iterative: &mut IterativeSolver,
     blocks: &mut Blocks,
@@ -194,7 +212,7 @@ fn iterate(
     item: usize,
     job: &mut Job<'_, '_>,
 ) -> Result<()> {
-    // Only the dense methods can vouch for nearly dependent columns.
+    // Only the dense methods can resolve nearly dependent columns.
     if let (Outcome::Doubtful, Products::Sparse(sparse)) =
         (iterative.solve(a, roots, item, job)?, a)
     {

@@ -1,4 +1,15 @@
-//! One item's adjoint system, and the gradients that follow from it.
+//! The adjoint system of one least-squares problem, and the gradients that follow from it.
+//!
+//! W is the diagonal matrix of weights w, r = b − Ax, and v is the gradient of the loss in x. The
+//! adjoint system is Hu = v with H = AᵀWA + ridge·I on the free variables; u is zero on the others,
+//! and Σuⱼ = 0 if Σxⱼ is constrained to a total. With p = Au and s = v − AᵀWp − ridge·u, the
+//! gradients are:
+//!
+//! - in b, Wp, and in A, Wr·uᵀ − Wp·xᵀ;
+//! - in wᵢ, rᵢpᵢ;
+//! - in the ridge, −uᵀx, and in l1, −½Σuⱼ;
+//! - in the total, the value μ that sⱼ has on every free variable (μ = 0 without a total);
+//! - in an active bound of xⱼ, sⱼ − μ.
 
 use crate::Result;
 use crate::batch::{Argument, Items, Sinks};
@@ -10,19 +21,23 @@ use crate::nnls::search::resumable::Resumable;
 use crate::runtime::memory;
 use crate::runtime::simd::arch;
 
+/// The most columns for which a matrix that all problems share gets a Gram matrix.
 const WIDEST_GRAM: usize = 1024;
 
+/// The arguments of a call for derivatives.
 pub(crate) struct AdjointArguments<'a> {
     pub a: Items<'a>,
     pub request: Request<'a>,
-    /// These two have a gradient even where they are zero.
+    /// The ridge and l1 have a gradient even where they are zero, and `request` then omits them.
     pub ridge: Items<'a>,
     pub l1: Items<'a>,
+    /// The solution x, and the gradient v of the loss in it.
     pub upstream: [Items<'a>; 2],
 }
 
 impl AdjointArguments<'_> {
-    /// The matrix with its Gram matrix, if those are the same for all of many items.
+    /// Prepares A with its Gram matrix, if all `items` problems share them and are enough to repay
+    /// that.
     pub fn shared_matrix(&self, items: usize) -> Result<Option<Dense>> {
         let Self { a, request, .. } = self;
         let is_worth_it = items >= a.columns().max(2) && a.columns() <= WIDEST_GRAM;
@@ -32,32 +47,35 @@ impl AdjointArguments<'_> {
     }
 }
 
-/// One item, and the solution of its adjoint system.
+/// The data of one problem, and the solution of its adjoint system.
 #[derive(Default)]
 pub(crate) struct Adjoint {
+    /// A, as it was given.
     columns: Panel,
     /// The offset of the matrix in `columns`.
     loaded: Option<isize>,
-    /// The same matrix for the solver, and whether it is up to date.
+    /// The same matrix prepared for the solver, and whether that is up to date.
     matrix: Dense,
     is_prepared: bool,
     storage: DenseStorage,
-    /// w, r and p; then Wr and Wp; then b and √w.
+    /// Vectors of length m: w, r, p, Wr, Wp, b and √w.
     by_row: Panel,
-    /// x, v, the lower and the upper bounds, u, a step, the solver's x, and zeros.
+    /// Vectors of length n: x, v, the lower and the upper bounds, u, a step, the solver's x, and
+    /// zeros.
     by_column: Panel,
-    /// Where x is not zero.
+    /// The j for which xⱼ is not zero.
     used: Vec<usize>,
     ridge: f64,
     l1: f64,
     /// The unknowns that are strictly within their bounds.
     free: Vec<usize>,
-    /// With a total, the free unknown from which its multiplier is read.
+    /// With a total, the free variable from which its multiplier is read.
     reference: Option<usize>,
 }
 
 impl Adjoint {
-    /// Says whether the answer and its gradient are finite.
+    /// Reads problem number `item`, and computes r and the free set. Returns whether x and v are
+    /// finite.
     pub fn read(&mut self, arguments: &AdjointArguments<'_>, item: usize) -> Result<bool> {
         let AdjointArguments { a, request, ridge, l1, upstream } = arguments;
         let (m, n) = (a.rows(), a.columns());
@@ -112,7 +130,7 @@ impl Adjoint {
         Ok(scaling::largest(x).and(scaling::largest(v)).is_some())
     }
 
-    /// Finds u and p. Says whether the item's other arguments are valid.
+    /// Computes u, p, Wr and Wp. Returns whether the problem's other arguments are valid.
     pub fn solve(
         &mut self,
         arguments: &AdjointArguments<'_>,
@@ -171,7 +189,8 @@ impl Adjoint {
         if is_well_conditioned {
             return Ok(true);
         }
-        // Then p and r may be mostly the rounding of their terms, but the conditions know better.
+        // Otherwise p and r may be mostly rounding error. One step of iterative refinement corrects
+        // p by the adjoint system, and r by the stationarity condition AᵀWr = ridge·x + l1/2.
         step.fill(0.0);
         for &j in free.iter() {
             step[j] = v[j] - vector::dot(weighted_image, &columns[j]) - *ridge * u[j];
@@ -187,6 +206,7 @@ impl Adjoint {
         Ok(true)
     }
 
+    /// Adds this problem's share of each gradient that is wanted.
     pub fn add_gradients(&mut self, sinks: &mut Sinks<'_>) {
         let (m, n) = (self.columns.rows(), self.columns.columns());
         let [_, residual, image, weighted_residual, weighted_image] =
@@ -217,6 +237,7 @@ impl Adjoint {
             if self.reference.is_some() { 0.0 } else { -0.5 * vector::sum(u) },
         );
 
+        // Entry j of s.
         let adjoint_residual = |j: usize| {
             v[j] - vector::dot(weighted_image, &self.columns[j][..m]) - self.ridge * u[j]
         };
@@ -226,6 +247,7 @@ impl Adjoint {
             let descent = |j: usize| {
                 vector::dot(weighted_residual, &self.columns[j][..m]) - self.ridge * x[j]
             };
+            // Of two equal bounds, the upper is the active one if the gradient would raise xⱼ.
             let threshold = self.reference.map_or(0.5 * self.l1, descent);
             for j in (0..n).filter(|&j| x[j] <= lower[j] || x[j] >= upper[j]) {
                 let is_upper =

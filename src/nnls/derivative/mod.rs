@@ -1,8 +1,11 @@
-//! The derivative of the optimality conditions on the face that the answer lies on.
+//! Gradients of a loss through the solution x of min (Ax − b)ᵀW(Ax − b) + ridge·‖x‖² + l1·Σxⱼ
+//! within bounds, by implicit differentiation of the KKT conditions with the active set held fixed.
 //!
-//! Let H = AᵀWA + ridge·I on the free columns, and v the upstream gradient. With u = H⁻¹v, p = Au and
-//! r = b − Ax, the gradient in b is Wp and that in A is Wr·uᵀ − Wp·xᵀ. The resumable solver applies H⁻¹,
-//! along the directions that keep a total if there is one.
+//! Let H = AᵀWA + ridge·I on the free columns, and let v be the gradient of the loss in x. With
+//! u = H⁻¹v, p = Au and r = b − Ax, the gradient in b is Wp and that in A is Wr·uᵀ − Wp·xᵀ. If Σxⱼ
+//! is constrained, H is inverted on the subspace Σuⱼ = 0.
+//!
+//! This file checks and broadcasts the arguments, and [`adjoint`] does the work for each problem.
 
 mod adjoint;
 
@@ -77,6 +80,7 @@ pub fn bvls<'a>(
     gradients(a.into(), Call { b: b.into(), bounds, options }, upstream, wanted)
 }
 
+/// Returns an error if an option that has no derivative is set.
 fn refuse_other_options(options: &NnlsOptions<'_>) -> Result<()> {
     let others = [
         ("index", options.index.is_some()),
@@ -92,6 +96,8 @@ fn refuse_other_options(options: &NnlsOptions<'_>) -> Result<()> {
     }
 }
 
+/// Returns the gradient in each `wanted` argument, summed over the axes that it was broadcast
+/// along.
 fn gradients<'a>(
     a: Input<'a>,
     call: Call<'a>,
@@ -135,7 +141,7 @@ fn gradients<'a>(
             Ok(())
         })?;
     if let Some(position) = wanted.iter().position(|&argument| argument == Argument::A) {
-        // It was summed column by column.
+        // This gradient was accumulated column by column, so it is transposed.
         let of_a = std::mem::take(&mut found[position]).into_raw_vec_and_offset().0;
         let leading = a.own_batch_shape();
         found[position] = crate::batch::shaped(of_a, &leading, &[n, m])?;

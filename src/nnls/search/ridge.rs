@@ -1,8 +1,18 @@
-//! The rules that choose a ridge, on any [`Resumable`] solver.
+//! The rules that choose the ridge in min ‖Ax − b‖² + ridge·‖Lx‖², on any [`Resumable`] solver.
 //!
-//! They work in t = ln ridge, where every curve is nearly straight. The plain fit, with no ridge,
-//! suggests where to begin. But without bounds it can be arbitrarily large, and then the searches
-//! take their scale from the columns instead. A fit that did not converge is never used.
+//! Write rnorm for ‖Ax − b‖, m for the number of rows and d for the degrees of freedom of a fit.
+//! The *plain fit* is the one with no ridge.
+//!
+//! - The χ² rule and the discrepancy principle solve rnorm = target, by a safeguarded secant
+//!   method.
+//! - The L-curve rule finds where the slope of ln ‖Lx‖ against ln rnorm, which is
+//!   −rnorm²/(ridge·‖Lx‖²), first rises to −1. It uses Regińska's fixed-point iteration.
+//! - Generalised cross-validation (GCV) minimises rnorm/(m − d) on a grid, and then refines it.
+//!
+//! All work in t = ln ridge, where every curve is nearly straight. The plain fit suggests where to
+//! begin if it is *ordinary*: its ‖Lx‖ is not much above ‖b‖ over the longest column's norm.
+//! Without bounds it can be arbitrarily large, and then the searches take their scale from the
+//! columns instead. A fit that did not converge is never used.
 
 use std::f64::consts::{FRAC_PI_4, LN_2, LN_10};
 
@@ -12,40 +22,50 @@ use crate::numerics::root::Bracket;
 use crate::numerics::tolerances::TOLERANCE;
 use crate::{Result, Status};
 
-/// The relative error of rnorm² that a rule aims for, and that it accepts.
+/// The relative error of rnorm² that a rule aims for.
 const AIM: f64 = 2e-7;
+/// The relative error of rnorm² that a rule accepts.
 const ACCEPTED: f64 = 9e-7;
-/// The error of the L-curve's slope from which one more step should do, and that is accepted.
+/// The relative error of the L-curve's slope from which one more step should reach the corner.
 const NEAR_THE_CORNER: f64 = 1e-2;
+/// The relative error of the L-curve's slope that is accepted. GCV also takes it for the least
+/// relative change of the score that matters.
 const CORNER_ACCEPTED: f64 = 1e-3;
 /// The angle, in radians, that a curve must turn by to have a corner.
 const LEAST_TURN: f64 = 0.05;
-/// A curve that has grown this much steeper again, in logarithms, is on its last leg.
+/// Once ln |slope| has risen this far above its least value, the L-curve has no further corner.
 const PAST_THE_TURN: f64 = 2.0 * LN_10;
 /// A corner whose rnorm is this many times the noise has left out signal. Columns in very different
 /// units make such corners.
 const UNDERFIT: f64 = 5.0;
-/// The range searched, beyond the ridges that match the shortest column and the longest.
+/// How far the range of t extends below the t at which the penalty matches the shortest column.
 const BELOW: f64 = 24.0 * LN_10;
+/// How far it extends above the t at which the penalty matches the longest column.
 const ABOVE: f64 = 16.0 * LN_10;
-/// A residual below this share of ‖b‖ is an exact fit.
+/// The most fits in one search for a root or a corner.
 const MOST_TRIALS: usize = 100;
+/// The longest secant step in t.
 const LONGEST_STEP: f64 = 3.0 * LN_10;
-/// The grid of the score, which starts this far below the plain fit's (rnorm/‖Lx‖)².
+/// The spacing of the grids in t.
 const GRID: f64 = 0.5 * LN_10;
+/// How far the grid of GCV starts below ln(rnorm²/‖Lx‖²) of the plain fit.
 const GRID_START: f64 = 3.0 * LN_10;
-/// Stands in for rnorm, as a share of ‖b‖, where too few rows are fitted exactly.
+/// Stands in for the plain fit's rnorm, as a fraction of ‖b‖, where that fit has no GCV score
+/// because it failed or d = m.
 const ASSUMED_NOISE: f64 = 1e-3;
+/// The number of times that GCV halves the spacing around the best point of its grid.
 const REFINEMENTS: usize = 3;
 
-/// ln of the factor by which ‖Lx‖ of a plain fit may exceed ‖b‖ over the longest column, and still
-/// be a guide to the ridge.
+/// The logarithm of the factor by which ‖Lx‖ of an ordinary fit may exceed ‖b‖ over the longest
+/// column's norm.
 const ORDINARY: f64 = 5.0 * LN_2;
 
+/// The fit at ridge = eᵗ.
 #[derive(Clone, Copy)]
 struct RidgeSample {
     t: f64,
     fit: Fit,
+    /// ‖Lx‖.
     seminorm: f64,
 }
 
@@ -54,7 +74,8 @@ impl RidgeSample {
         self.fit.evidence.status.converged()
     }
 
-    /// ln of minus the L-curve's slope, rnorm²/(ridge·‖Lx‖²).
+    /// ln(rnorm²/(ridge·‖Lx‖²)), the logarithm of minus the L-curve's slope. It is zero at a
+    /// corner.
     fn steepness(self) -> f64 {
         2.0 * (self.fit.rnorm.ln() - self.seminorm.ln()) - self.t
     }
@@ -63,20 +84,23 @@ impl RidgeSample {
 /// A fit, and whether it is what the rule asks for.
 type Choice = (RidgeSample, bool);
 
+/// The state of the search for one problem's ridge.
 struct RidgeSearch<'a, S> {
     solver: &'a mut S,
     rule_inputs: RuleInputs,
-    /// The range of t, and the t at which the penalty matches the longest column.
+    /// The ends of the range of t.
     lowest: f64,
     highest: f64,
+    /// The t at which the penalty matches the longest column.
     longest: f64,
+    /// The solver's iterations, summed over all fits.
     iterations: usize,
     /// The t of the fit that is in the output.
     latest: f64,
 }
 
-/// Fits an item with its own ridge, or else with the one that the call's rule chooses. Returns that
-/// ridge too. `rows` counts the rows that have weight.
+/// Solves a problem with its own ridge, or else with the one that `rule` chooses, and returns that
+/// ridge with the fit. `rows` counts the rows whose weight is not zero.
 #[inline]
 pub(crate) fn solve(
     solver: &mut impl Resumable,
@@ -89,6 +113,8 @@ pub(crate) fn solve(
     }
 }
 
+/// Applies a rule, and leaves the chosen fit in the output. The status is `Stalled` if the rule has
+/// no answer.
 #[inline(never)]
 fn choose(rule: &RidgeRule<'_>, solver: &mut impl Resumable, rows: usize) -> Result<(f64, Fit)> {
     let rule_inputs = solver.rule_inputs(rows);
@@ -122,6 +148,7 @@ fn choose(rule: &RidgeRule<'_>, solver: &mut impl Resumable, rows: usize) -> Res
 }
 
 impl<S: Resumable> RidgeSearch<'_, S> {
+    /// Solves with ridge = eᵗ.
     fn sample(&mut self, t: f64, effort: Effort) -> Result<RidgeSample> {
         self.solver.set_ridge(t.exp())?;
         let fit = self.solver.solve(effort, None)?;
@@ -134,6 +161,7 @@ impl<S: Resumable> RidgeSearch<'_, S> {
         t.clamp(self.lowest, self.highest)
     }
 
+    /// Whether the residual is negligible beside ‖b‖.
     fn is_exact(&self, sample: RidgeSample) -> bool {
         self.rule_inputs.b_norm == 0.0 || sample.fit.rnorm <= TOLERANCE * self.rule_inputs.b_norm
     }
@@ -155,7 +183,7 @@ impl<S: Resumable> RidgeSearch<'_, S> {
         2.0 * (rnorm.ln() - seminorm)
     }
 
-    /// The ridge at which rnorm is `target`; or if there is none, the one that comes nearest.
+    /// Finds the ridge at which rnorm is `target`; or if there is none, the one that comes nearest.
     fn match_rnorm(&mut self, plain: RidgeSample, target: f64) -> Result<Choice> {
         let miss = |sample: RidgeSample| ((sample.fit.rnorm / target).powi(2) - 1.0).abs();
         if target == 0.0 || (plain.is_valid() && (plain.fit.rnorm >= target || miss(plain) <= AIM))
@@ -166,10 +194,11 @@ impl<S: Resumable> RidgeSearch<'_, S> {
             return Ok((plain, false));
         }
         let floor = if plain.is_valid() { (plain.fit.rnorm / target).powi(2) } else { 0.0 };
+        // ln((rnorm² − r₀²)/(target² − r₀²)) for the plain fit's r₀, which is nearly linear in t.
         let excess = |sample: RidgeSample| {
             (((sample.fit.rnorm / target).powi(2) - floor).max(0.0) / (1.0 - floor)).ln()
         };
-        // The excess of rnorm² is at most ridge·‖Lx‖² of the plain fit, and usually a tenth of it.
+        // rnorm² − r₀² is at most ridge·‖Lx‖² of the plain fit, and usually a tenth of it.
         let guess = (1.0 - floor).ln() + self.balance(plain, target) + LN_10;
         let is_met = |sample: RidgeSample| miss(sample) <= AIM;
         let t = self.root(guess, Effort::Trial, excess, is_met)?;
@@ -181,8 +210,9 @@ impl<S: Resumable> RidgeSearch<'_, S> {
         Ok((found, miss(found) <= ACCEPTED))
     }
 
-    /// Where the increasing `value` is zero, by secants within a bracket; or an end of the range.
-    /// A fit that fails ends the search, at the last one that did not.
+    /// Returns a t at which the increasing `value` is zero, or an end of the range. It takes secant
+    /// steps, safeguarded by a bracket, until `is_met`. A fit that fails ends the search, at the
+    /// last one that did not.
     fn root(
         &mut self,
         guess: f64,
@@ -222,8 +252,9 @@ impl<S: Resumable> RidgeSearch<'_, S> {
         Ok(t)
     }
 
-    /// From an ordinary plain fit the search goes up to the first corner. From any other it comes
-    /// down a decade at a time until the curve is flat, and goes on to the corner below that.
+    /// Finds the corner of the L-curve. From an ordinary plain fit the search goes up to the first
+    /// corner. From any other it comes down a decade at a time until the slope is above −1, and
+    /// goes on to the corner below that.
     fn corner(&mut self, plain: RidgeSample) -> Result<Choice> {
         if self.is_ordinary(plain) {
             if self.is_exact(plain) {
@@ -251,9 +282,10 @@ impl<S: Resumable> RidgeSearch<'_, S> {
         }
     }
 
-    /// The norm of the noise in b, rnorm·√(m/(m − d)) for the plain fit with d degrees of freedom. It is
-    /// infinite where too few are left for an estimate.
+    /// Estimates the norm of the noise in b as rnorm·√(m/(m − d)) of the plain fit. It is infinite
+    /// where that fit failed or is exact, or m − d is too small.
     fn noise_level(&mut self, plain: RidgeSample) -> Result<f64> {
+        /// The least m − d that gives an estimate.
         const FEWEST_LEFT: usize = 4;
         if !plain.is_valid() {
             return Ok(f64::INFINITY);
@@ -264,9 +296,11 @@ impl<S: Resumable> RidgeSearch<'_, S> {
         Ok(if is_known { rnorm * (rows / (rows - freedom)).sqrt() } else { f64::INFINITY })
     }
 
-    /// The ratio rnorm²/‖Lx‖² grows with the ridge, so Regińska's steps ridge ← rnorm²/‖Lx‖² never
-    /// pass a corner; secants only hasten them. If there is none, the grid starts at `first`.
+    /// Iterates ridge ← rnorm²/‖Lx‖² from t (Regińska). That ratio grows with the ridge, so these
+    /// steps never pass a corner; secants only lengthen them. If no corner is found,
+    /// [`Self::half_turn`] takes over from `first`.
     fn follow_to_corner(&mut self, plain: RidgeSample, mut t: f64, first: f64) -> Result<Choice> {
+        /// The largest factor by which a secant may lengthen a step.
         const LONGEST_SECANT: f64 = 4.0;
         let mut earlier: Option<(f64, f64)> = None;
         let mut effort = Effort::Trial;
@@ -288,7 +322,8 @@ impl<S: Resumable> RidgeSearch<'_, S> {
             }
             let secant = earlier.map_or(1.0, |(before, there)| (t - before) / (there - step));
             earlier = Some((t, step));
-            // Far below the corner lie others that noise has made, so a long step down is not stretched.
+            // Far below the corner lie others that noise has made, so a long step down is not
+            // lengthened.
             t += step * if secant > 1.0 && step > -1.0 { secant.min(LONGEST_SECANT) } else { 1.0 };
             if step.abs() <= NEAR_THE_CORNER {
                 effort = Effort::Final;
@@ -297,7 +332,8 @@ impl<S: Resumable> RidgeSearch<'_, S> {
         self.half_turn(plain, first)
     }
 
-    /// Where the curve has made half its turn, from the vertical to its flattest on the grid.
+    /// For an L-curve whose slope never rises to −1, finds where it has turned by half the angle
+    /// between the vertical and its flattest direction on a grid that starts at `first`.
     fn half_turn(&mut self, plain: RidgeSample, first: f64) -> Result<Choice> {
         let mut flattest = self.sample(first, Effort::Trial)?;
         let mut last = flattest;
@@ -316,7 +352,7 @@ impl<S: Resumable> RidgeSearch<'_, S> {
         if turn.is_nan() || turn < LEAST_TURN || !flattest.is_valid() {
             return Ok((plain, false));
         }
-        // A stretched step may have jumped over a short part of the curve that is flatter than −1.
+        // A lengthened step may have jumped over a short part of the curve that is flatter than −1.
         let angle = if turn > FRAC_PI_4 { FRAC_PI_4 } else { 0.5 * turn };
         let miss = |sample: RidgeSample| -angle.tan().ln() - sample.steepness();
         self.highest = flattest.t;
@@ -327,7 +363,7 @@ impl<S: Resumable> RidgeSearch<'_, S> {
         Ok((found, miss(found).abs() <= CORNER_ACCEPTED))
     }
 
-    /// Whether the penalty has all but vanished beside rnorm², and the degrees of freedom have stopped
+    /// Whether the penalty is negligible beside rnorm², and the degrees of freedom have stopped
     /// falling from the `earlier` ones. Then no larger ridge changes the fit.
     fn is_as_smooth_as_can_be(&self, sample: RidgeSample, earlier: f64) -> bool {
         sample.t > self.longest
@@ -335,8 +371,8 @@ impl<S: Resumable> RidgeSearch<'_, S> {
             && (earlier - sample.fit.freedom).abs() <= AIM
     }
 
-    /// The score is rnorm/(rows − freedom), the root of the usual one. It jumps where a column
-    /// enters, so a grid comes before any refinement.
+    /// Minimises the GCV score rnorm/(m − d), the square root of the usual one. It jumps where the
+    /// free set changes, so a grid comes before any refinement.
     fn least_score(&mut self, plain: RidgeSample) -> Result<Choice> {
         let rows = self.rule_inputs.rows as f64;
         let score = |sample: RidgeSample| {
@@ -353,12 +389,14 @@ impl<S: Resumable> RidgeSearch<'_, S> {
         };
         let first = self.in_range(self.balance(plain, noise) - GRID_START);
         let mut best = self.sample(first, Effort::Scored)?;
-        // A plain fit that has amplified the noise wins only by chance, unless the score falls all the way to it.
+        // The score to beat. A plain fit that has amplified the noise could win only by chance, so
+        // it competes only if the score falls all the way to it.
         let mut rival = if self.is_ordinary(plain) { score(plain) } else { f64::INFINITY };
         let mut last = best;
         let mut is_complete = last.is_valid();
         let mut earlier_freedom = f64::INFINITY;
-        // No larger ridge can win once rnorm alone has lost.
+        // The score is at least rnorm/m, which grows with the ridge. So no larger ridge can win
+        // once that exceeds the best score.
         while is_complete
             && last.fit.rnorm / rows < score(best).min(rival)
             && last.t + GRID <= self.highest
@@ -370,9 +408,9 @@ impl<S: Resumable> RidgeSearch<'_, S> {
             is_complete = last.is_valid();
         }
         if !self.is_ordinary(plain) && is_complete {
-            // Short columns may need a smaller ridge than the long ones suggested. So the grid goes on
-            // until it is well below both the shortest column and the best score, or until the plain
-            // fit's rnorm, which no ridge lowers, rules out the rest.
+            // Short columns may need a smaller ridge than the long ones suggested. So the grid goes
+            // on until it is well below both the shortest column and the best score, or until the
+            // plain fit's rnorm, which no ridge lowers, rules out the rest.
             let least_rnorm = if plain.is_valid() { plain.fit.rnorm } else { 0.0 };
             let mut t = first;
             while t - GRID >= self.lowest

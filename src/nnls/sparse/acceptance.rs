@@ -1,5 +1,9 @@
-//! The acceptance test for a sparse matrix or an operator. The residual r that it needs comes from
-//! Newton steps on the face, which update r instead of computing it again.
+//! The test of [`crate::qp::acceptance`] for min ‖b − Ux‖² + 2cᵀx with a sparse matrix or an
+//! operator.
+//!
+//! That test takes the residual r as an unknown of its own. Here it comes from iterative
+//! refinement: each Newton step s on the free set updates r ← r − Us, instead of computing b − Ux
+//! again. U has columns of unit norm, but the test is made on the columns before that scaling.
 
 use std::cell::RefCell;
 
@@ -14,9 +18,11 @@ use crate::qp::acceptance::{self, Acceptance, Errors, Matrix};
 use crate::runtime::memory;
 use crate::status::Budget;
 
+/// The most steps of iterative refinement.
 const MOST_REFINEMENTS: usize = 6;
 
-/// [A; √ridge·L], for the coefficients of the unit columns times their factors.
+/// The matrix (A; √ridge·L). Its unknowns are the coefficients of the columns of U, each divided by
+/// the norm that its column had.
 struct Stacked<'a> {
     objective: Objective<'a, Products<'a>>,
     /// Two vectors of the length of x, and one of that of a residual.
@@ -59,16 +65,21 @@ impl Matrix for Stacked<'_> {
     }
 }
 
+/// Storage for refinement and the acceptance test.
 #[derive(Default)]
 pub(crate) struct SparseAcceptance {
     acceptance: Acceptance,
     scratch: [Vec<f64>; 3],
+    /// The point in the units of the test.
     x: Vec<f64>,
+    /// The point before refinement.
     unrefined: Vec<f64>,
 }
 
 impl SparseAcceptance {
-    /// Refines and tests a point that has been measured. It stays where it was unless it is accepted.
+    /// Tests a point whose residual is up to date, and refines it until it passes or the gradient
+    /// stops falling. Returns the errors of the last test. x stays where it was unless it is
+    /// accepted.
     pub fn refine_and_test(
         &mut self,
         problem: SparseProblem<'_>,
@@ -107,7 +118,8 @@ impl SparseAcceptance {
         let mut last = f64::INFINITY;
         for refinement in 0..=MOST_REFINEMENTS {
             vector::multiply(&point.x, factors, &mut self.x);
-            // The multiplier of a total is the descent of the free unknown with the least rounding.
+            // The multiplier of a total wᵀx = t is descentⱼ/wⱼ, for the free variable in which that
+            // has the least rounding error.
             let multiplier = &mut |[descent, terms]: [&[f64]; 2], y: &mut [f64]| {
                 let free = (0..sum.len()).filter(|&j| point.free[j]);
                 let clearest =

@@ -1,7 +1,9 @@
-//! One item under the rows of `subject_to`, by the sparse method of [`crate::qp`].
+//! Solves min ½‖b − Ux‖² + cᵀx under the linear constraints of `subject_to`, by the method of
+//! [`crate::qp::sparse`]. U is (A; √ridge·L) with its columns scaled to unit norm.
 //!
-//! The fit r = Ux becomes further unknowns, which makes the objective ½‖r − b‖² + cᵀx diagonal.
-//! A row of U with one entry is diagonal already.
+//! That method needs a diagonal Hessian. So the fit z = Ux becomes further unknowns, with the
+//! constraints Ux − z = 0 and the objective ½‖z − b‖² + cᵀx. A row of U with one entry needs no new
+//! unknown, since its term is diagonal already.
 
 use super::point::SparseProblem;
 use crate::batch::Evidence;
@@ -12,8 +14,9 @@ use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, SparseMatrix};
 
-/// `a` is the matrix of the problem, whose b was divided by 2^`exponent`. Returns the residual's norm,
-/// and writes the multipliers in the caller's units.
+/// Writes the scaled `x`, and the `multipliers` in the caller's units. Returns the norm of the
+/// scaled residual on the rows of A, and how the solve ended. `a` is A, and b was divided by
+/// 2^`exponent`.
 pub(crate) fn solve(
     problem: SparseProblem<'_>,
     (a, polyhedron): (&SparseMatrix, &Polyhedron<'_>),
@@ -28,6 +31,7 @@ pub(crate) fn solve(
     let mut bounds = Vec::new();
     polyhedron.write_bounds(scales, constraints, exponent, &mut bounds)?;
     let first = bounds.len();
+    // Assembles U.
     let factors = objective.data_factors();
     let mut entries = memory::collect(a.entries().map(|(i, j, value)| (i, j, value * factors[j])))?;
     for (j, penalty) in (0..n).filter_map(|j| Some((j, objective.penalty?))) {
@@ -35,6 +39,7 @@ pub(crate) fn solve(
     }
     let columns = SparseMatrix::from_triplets((len, n), &entries)?;
 
+    // Assembles the constraints on x, and a copy in the units of the acceptance test.
     entries.clear();
     for i in 0..first {
         polyhedron.visit_row(i, scales, constraints, |j, entry| entries.push((i, j, entry)));
@@ -42,6 +47,7 @@ pub(crate) fn solve(
     let units = &scales.factors[..n];
     let in_units = |(i, j, value): (usize, usize, f64)| (i, j, value / units[j]);
     let c = SparseMatrix::from_entries((first, n), || entries.iter().copied().map(in_units))?;
+    // Writes the objective as ½Σ curvatureⱼ·(vⱼ − centerⱼ)² + cᵀx over all unknowns v = (x, z).
     let mut curvature: Vec<f64> = memory::zeros(n)?;
     let mut center: Vec<f64> = memory::zeros(n)?;
     for i in 0..len {

@@ -1,5 +1,9 @@
-//! Moré and Toraldo's method (1991): a projected gradient step to choose a face, then a projected
-//! Newton step on it. Once there are factors, block pivoting is tried first.
+//! Moré and Toraldo's method (1991) for min f(x) = ½‖b − Ux‖² + cᵀx within bounds, or on a simplex.
+//!
+//! Each round takes a projected gradient step, which chooses the free set, and then a projected
+//! Newton step on that set. Once the normal equations can be factorised, block principal pivoting
+//! is tried first. U has columns of unit norm, `descent` is −∇f, and `optimality` is the largest
+//! relative violation of the KKT conditions.
 
 use super::acceptance::SparseAcceptance;
 use super::newton::{FreeSetNewton, SparsePivoting};
@@ -13,27 +17,34 @@ use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// The steps of conjugate gradients on a face: doubled after a full step, and otherwise halved.
+/// The range of the limit on conjugate-gradient steps for one Newton step. The limit is doubled
+/// after a full step, and otherwise halved.
 const FEWEST_STEPS: usize = 10;
 const MOST_STEPS: usize = 2000;
+/// The most step lengths that one projected search tries.
 const MOST_BACKTRACKS: usize = 40;
-/// The share of the predicted decrease that a step must achieve.
+/// The constant of the Armijo condition: the fraction of the first-order decrease that a step must
+/// achieve.
 const SUFFICIENT: f64 = 0.01;
 
+/// The state of the method, whose storage is reused from one problem to the next.
 #[derive(Default)]
 pub(crate) struct GradientProjection {
     point: SparseIterate,
     newton: FreeSetNewton,
     acceptance: SparseAcceptance,
-    /// Whether the normal equations have been tried.
+    /// Whether this solve has tried to form the normal equations.
     has_tried_factors: bool,
+    /// The variables that the current step may change.
     movable: Vec<bool>,
+    /// Scratch for the projection.
     kept: Vec<usize>,
+    /// Scratch for pivoting.
     infeasible: Vec<usize>,
 }
 
 impl GradientProjection {
-    /// Makes room, and returns x for the start to be written to.
+    /// Allocates the vectors, and returns x for the start to be written to.
     pub fn prepare(&mut self, problem: SparseProblem<'_>) -> Result<&mut [f64]> {
         self.point.prepare(problem)?;
         self.newton.prepare(problem.objective.order())?;
@@ -45,6 +56,7 @@ impl GradientProjection {
         &mut self.point.x
     }
 
+    /// Solves to the optimality `tol` from the start in x, which need not be feasible.
     pub fn solve(
         &mut self,
         problem: SparseProblem<'_>,
@@ -76,8 +88,11 @@ impl GradientProjection {
         Ok((status, quality))
     }
 
-    /// Takes the acceptance test. The rounding of large entries may have hidden small ones so far, so
-    /// unless the point passes entry by entry, the method goes on with each pull judged by its own terms.
+    /// Applies the acceptance test, and returns whether the final point passes, with its quality.
+    ///
+    /// The rounding errors of large entries may have hidden small ones so far. So unless the point
+    /// passes entry by entry, the method goes on, with each entry of the gradient compared with the
+    /// magnitudes of its own terms.
     fn confirm(
         &mut self,
         problem: SparseProblem<'_>,
@@ -153,6 +168,7 @@ impl GradientProjection {
         Ok(quality)
     }
 
+    /// Makes x feasible, by projection if clipping and scaling cannot, and returns its quality.
     fn make_feasible(&mut self, problem: SparseProblem<'_>) -> Result<Quality> {
         if !problem.constraints.make_feasible(&mut self.point.x) {
             self.movable.fill(true);
@@ -161,8 +177,8 @@ impl GradientProjection {
         self.point.measure(problem)
     }
 
-    /// Block pivoting, whose points are not feasible until the last. If it does not get there, x
-    /// stays as it was.
+    /// Runs block principal pivoting, whose iterates are not feasible until the last. If it does
+    /// not converge, x stays as it was.
     fn pivot(&mut self, problem: SparseProblem<'_>, budget: &mut Budget) -> Result<()> {
         let start = memory::collect(self.point.x.iter().copied())?;
         let limits = Limits { rank: usize::MAX, single_exchanges: 0 };
@@ -176,7 +192,8 @@ impl GradientProjection {
         Ok(())
     }
 
-    /// One round of the method. Returns the decrease.
+    /// Takes one gradient step and one Newton step, and adapts `most_steps`. Returns the decrease
+    /// of f.
     fn descend(
         &mut self,
         problem: SparseProblem<'_>,
@@ -194,7 +211,8 @@ impl GradientProjection {
         Ok(by_gradient + by_newton)
     }
 
-    /// Returns the decrease.
+    /// Searches along the projected gradient, starting at the exact minimiser along that direction.
+    /// Returns the decrease of f.
     fn gradient_step(&mut self, problem: SparseProblem<'_>) -> Result<f64> {
         let Self { point, newton: FreeSetNewton { step, .. }, movable, .. } = self;
         for j in 0..step.len() {
@@ -206,12 +224,14 @@ impl GradientProjection {
         if length == 0.0 {
             return Ok(0.0);
         }
+        // The floor bounds the step along a direction with almost no curvature.
         let curvature = point.curvature(problem, step)?.max(LEAST_CURVATURE * length);
         Ok(self.search(problem, length / curvature)?.1)
     }
 
-    /// Moves to the projection of x + fraction·step for a fraction that lowers the misfit enough.
-    /// Returns that fraction and the decrease.
+    /// Moves to the projection of x + fraction·step, backtracking by quadratic interpolation until
+    /// the Armijo condition holds. Returns that fraction and the decrease of f, or zeros on
+    /// failure.
     fn search(&mut self, problem: SparseProblem<'_>, mut fraction: f64) -> Result<(f64, f64)> {
         let [step, trial, moved] = self.newton.step_and_scratch();
         let point = &mut self.point;
@@ -239,27 +259,32 @@ impl GradientProjection {
     }
 }
 
-/// Decides when to stop.
+/// Decides when the iteration stops: at the target optimality, or when it makes no more progress.
 struct StoppingTest {
     tol: f64,
     /// The optimality to go on to.
     aim: f64,
-    /// Whether to go on while the residual falls, because the test would otherwise need dear factors.
+    /// Whether to go on while the residual falls, because the acceptance test would otherwise need
+    /// an expensive factorisation.
     watches_residual: bool,
+    /// Whether that is set, and the last round lowered the residual measurably.
     falling: bool,
+    /// The least optimality so far.
     best_optimality: f64,
-    /// Rounds without a better optimality or a measurable decrease.
+    /// The number of rounds in a row without a better optimality or a measurable decrease.
     idle: usize,
 }
 
 impl StoppingTest {
-    /// Idle rounds after which rounding is in charge.
+    /// The number of idle rounds after which rounding error is taken to prevent progress.
     const PATIENCE: usize = 12;
-    /// The share of the record that counts as a better optimality.
+    /// An optimality counts as better if it is below this fraction of the best so far.
     const BETTER: f64 = 0.7;
-    /// The test's denominator grows with n, so full accuracy aims this far beyond it.
+    /// The denominator of the optimality grows with n, so full accuracy aims at this fraction of
+    /// `tol`.
     const BEYOND: f64 = 0.01;
 
+    /// `will_prove` says that the acceptance test can afford a factorisation.
     fn new(tol: f64, will_prove: bool) -> Self {
         let watches_residual = tol <= TOLERANCE && !will_prove;
         Self {
@@ -276,7 +301,7 @@ impl StoppingTest {
         self.falling || (quality.optimality > self.aim && self.idle < Self::PATIENCE)
     }
 
-    /// `gain` is the decrease of a round, if that is known.
+    /// Records the result of a round. `gain` is its decrease of f, if that is known.
     fn record(
         &mut self,
         problem: SparseProblem<'_>,

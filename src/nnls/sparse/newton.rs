@@ -1,4 +1,9 @@
-//! The step to the minimiser on a face: from a sparse factorisation, or by conjugate gradients.
+//! The Newton step for min ‖b − Ux‖² + 2cᵀx on the free set F, with a sparse matrix or an operator
+//! U.
+//!
+//! The step s solves U_FᵀU_F·s = d_F, where d is `descent` = Uᵀ(b − Ux) − c. With a total wᵀx = t,
+//! a multiple of w is subtracted from d so that the total holds. The system is solved by a sparse
+//! Cholesky factorisation, or by conjugate gradients.
 
 use super::point::{SparseIterate, SparseProblem};
 use crate::Result;
@@ -11,18 +16,20 @@ use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::runtime::memory;
 use crate::status::Budget;
 
-/// The share of the squared pull that a short run of conjugate gradients may leave, and a long one.
+/// The fraction of ‖d_F‖² at which a short run of conjugate gradients stops.
 const ROUGH: f64 = 1e-6;
+/// The same for a long run.
 const FINE: f64 = 1e-12;
-/// The steps from which a run is long.
+/// The limit on steps from which a run counts as long.
 const LONG_RUN: usize = 80;
-/// The steps that stand in for one factorisation while pivoting.
+/// The most steps of conjugate gradients that stand in for one factorisation while pivoting.
 const STEPS_WHILE_PIVOTING: usize = 500;
-/// The same while refining.
+/// The most steps of conjugate gradients in one step of iterative refinement.
 const STEPS_TO_REFINE: usize = 4000;
-/// Less curvature than this along a unit direction is that of the null space.
+/// A unit direction v with ‖Uv‖² at most this is taken to be in the null space.
 const NULL_CURVATURE: f64 = 1e-28;
 
+/// The Newton step, with the storage and the factors that compute it.
 #[derive(Default)]
 pub(crate) struct FreeSetNewton {
     pub step: Vec<f64>,
@@ -30,13 +37,15 @@ pub(crate) struct FreeSetNewton {
     pub is_direct: bool,
     work: [Vec<f64>; 3],
     factors: Option<SparseCholesky>,
-    /// The entries of the matrix that they were analysed for, which a penalty can add to.
+    /// The number of entries of the matrix that `factors` was analysed for, which a penalty can add
+    /// to.
     pattern: usize,
-    /// The face that `factors` holds.
+    /// The free set that `factors` holds; empty if there is none.
     factorised: Vec<bool>,
 }
 
 impl FreeSetNewton {
+    /// Prepares for a problem with n variables.
     pub fn prepare(&mut self, n: usize) -> Result<()> {
         self.is_direct = false;
         self.factorised.clear();
@@ -46,12 +55,13 @@ impl FreeSetNewton {
             .try_for_each(|vector| memory::refill(vector, n, 0.0))
     }
 
-    /// Two vectors of scratch, beside the step.
+    /// Returns the step, and two vectors of scratch.
     pub fn step_and_scratch(&mut self) -> [&mut Vec<f64>; 3] {
         let [first, second, _] = &mut self.work;
         [&mut self.step, first, second]
     }
 
+    /// Computes the step, with at most `most_steps` of conjugate gradients.
     pub fn find_step(
         &mut self,
         problem: SparseProblem<'_>,
@@ -62,7 +72,8 @@ impl FreeSetNewton {
         self.find_step_to(problem, point, (most_steps, 0.0), budget)
     }
 
-    /// As long a step as it takes to reduce the squared pull on the face to `noise`, or by far.
+    /// Computes a step of iterative refinement. Conjugate gradients stop once the squared residual
+    /// of the system is at most `noise`, or has fallen by the factor [`FINE`].
     pub fn refine(
         &mut self,
         problem: SparseProblem<'_>,
@@ -73,6 +84,7 @@ impl FreeSetNewton {
         self.find_step_to(problem, point, (STEPS_TO_REFINE, noise), budget)
     }
 
+    /// Computes the step from the factors if there are any, and otherwise by conjugate gradients.
     fn find_step_to(
         &mut self,
         problem: SparseProblem<'_>,
@@ -99,7 +111,8 @@ impl FreeSetNewton {
             .map(drop)
     }
 
-    /// The step also restores a total. False if there are no factors.
+    /// Computes the step by sparse Cholesky, factorising again if the free set has changed. The
+    /// step also restores a total. Returns false if there are no factors or the step is not finite.
     fn by_factors(&mut self, problem: SparseProblem<'_>, point: &SparseIterate) -> Result<bool> {
         let Some(normal) = problem.objective.normal()? else { return Ok(false) };
         if std::mem::replace(&mut self.pattern, normal.len()) != normal.len() {
@@ -132,12 +145,16 @@ impl FreeSetNewton {
     }
 }
 
-/// The normal equations of the free columns.
+/// The normal equations of the free columns, as a system for conjugate gradients. Its
+/// preconditioner projects onto the free set and onto wᵀs = 0.
 struct FreeNormalEquations<'a, 'b> {
     problem: SparseProblem<'b>,
     point: &'a mut SparseIterate,
+    /// The fraction of the first squared residual at which to stop.
     share: f64,
+    /// The squared residual that is rounding error.
     noise: f64,
+    /// The larger of those two thresholds, once the first residual is known.
     wanted: Option<f64>,
     steps_left: usize,
     budget: &'a mut Budget,
@@ -170,7 +187,7 @@ impl conjugate_gradients::System for FreeNormalEquations<'_, '_> {
     }
 }
 
-/// The faces that block pivoting visits.
+/// The iterate and the Newton solver, as block principal pivoting sees them.
 pub(crate) struct SparsePivoting<'a, 'b> {
     pub problem: SparseProblem<'b>,
     pub point: &'a mut SparseIterate,

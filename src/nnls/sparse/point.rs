@@ -1,4 +1,5 @@
-//! The current point with its residual, pull and face.
+//! The iterate of the sparse method for min ‖b − Ux‖² + 2cᵀx, with its residual, gradient and free
+//! set. U has columns of unit norm, and a *total* is the constraint wᵀx = t.
 
 use crate::Result;
 use crate::linalg::vector;
@@ -9,6 +10,7 @@ use crate::nnls::model::objective::Objective;
 use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::runtime::{interrupt, memory};
 
+/// The objective and the constraints of one problem with a sparse matrix or an operator.
 #[derive(Clone, Copy)]
 pub(crate) struct SparseProblem<'a> {
     pub objective: Objective<'a, Products<'a>>,
@@ -16,26 +18,33 @@ pub(crate) struct SparseProblem<'a> {
 }
 
 impl SparseProblem<'_> {
-    /// ‖b‖, and whatever the constraints force on Ux.
+    /// The scale that residuals are compared with: ‖b‖, plus the least Σ|xⱼ| that the constraints
+    /// allow.
     pub fn size(&self) -> f64 {
         self.objective.b_norm + self.constraints.least_norm_l1
     }
 }
 
+/// A point x, with what has been computed at it.
 #[derive(Default)]
 pub(crate) struct SparseIterate {
     pub x: Vec<f64>,
+    /// b − Ux.
     pub residual: Vec<f64>,
+    /// Uᵀ(b − Ux) − c, less μw for the estimated multiplier μ of a total.
     pub descent: Vec<f64>,
     pub free: Vec<bool>,
-    /// The size of each pull's terms, once each is judged by its own; until then empty.
+    /// For each entry of `descent`, the sum of the magnitudes of its terms. It is empty until
+    /// [`Self::scale_entrywise`] is called.
     terms: Vec<f64>,
-    /// Scratch of the length of x, and of a residual.
+    /// Scratch of the length of x.
     pub scaled: Vec<f64>,
+    /// Scratch of the length of a residual.
     pub image: Vec<f64>,
 }
 
 impl SparseIterate {
+    /// Allocates the vectors, with x = 0 and all variables free.
     pub fn prepare(&mut self, problem: SparseProblem<'_>) -> Result<()> {
         let objective = problem.objective;
         let n = objective.order();
@@ -48,23 +57,26 @@ impl SparseIterate {
         memory::refill(&mut self.free, n, true)
     }
 
-    /// From now on, judges each pull by the size of its own terms.
+    /// From now on, compares each KKT violation with the magnitudes of its own terms, where those
+    /// are smaller than [`Self::scale`].
     pub fn scale_entrywise(&mut self) -> Result<()> {
         memory::refill(&mut self.terms, self.x.len(), 0.0)
     }
 
+    /// ‖b‖ + Σ|xⱼ|: the size of the terms that cancel in the residual.
     pub fn scale(&self, problem: SparseProblem<'_>) -> f64 {
         problem.objective.scale(0..self.x.len(), &self.x)
     }
 
-    /// ‖Uv‖², leaving Uv as the image.
+    /// Returns ‖Uv‖², and leaves Uv in `image`.
     pub fn curvature(&mut self, problem: SparseProblem<'_>, v: &[f64]) -> Result<f64> {
         problem.objective.apply(v, &mut self.scaled, &mut self.image)?;
         interrupt::poll(8 * (v.len() + self.image.len()))?;
         Ok(vector::dot(&self.image, &self.image))
     }
 
-    /// Sets the residual and the pull, with the multiplier of a total taken on the present face.
+    /// Computes `residual` and `descent`. The multiplier of a total is estimated on the current
+    /// free set.
     pub fn refresh(&mut self, problem: SparseProblem<'_>) -> Result<()> {
         problem.objective.residual(&self.x, &mut self.scaled, &mut self.residual)?;
         problem.objective.descent(&self.residual, &mut self.descent)?;
@@ -72,7 +84,8 @@ impl SparseIterate {
         interrupt::poll(8 * (self.x.len() + self.residual.len()))
     }
 
-    /// Makes the face that of the feasible x, and judges x.
+    /// Frees the variables that are strictly inside their bounds at the feasible x, and computes
+    /// its residual norm and KKT error.
     pub fn measure(&mut self, problem: SparseProblem<'_>) -> Result<Quality> {
         let constraints = problem.constraints;
         let n = self.x.len();
@@ -84,7 +97,8 @@ impl SparseIterate {
         let violations =
             (0..n).map(|j| (constraints.violation(j, self.x[j], self.descent[j]), scale_of(j)));
         let optimality = kkt::optimality(violations);
-        // The rounding of large entries would drown the steps of small ones.
+        // An entry that is only rounding error is dropped, since that of a large entry would swamp
+        // the steps of small ones.
         for (descent, terms) in self.descent.iter_mut().zip(&self.terms) {
             if descent.abs() <= UNIT_ROUNDING * terms && constraints.total().is_none() {
                 *descent = 0.0;
@@ -97,7 +111,7 @@ impl SparseIterate {
         })
     }
 
-    /// Sets |U|ᵀ(|b| + |U||x|) + c, if the terms are in use.
+    /// Sets `terms` to |U|ᵀ(|b| + |U||x|) + c, if it is in use.
     fn size_terms(&mut self, problem: SparseProblem<'_>) -> Result<()> {
         if self.terms.is_empty() {
             return Ok(());

@@ -1,4 +1,5 @@
-//! Takes one item to the iterative method and back.
+//! Solves one problem with a sparse matrix or an operator: reads and scales it, runs the iterative
+//! method once or under a ridge rule, and converts the answer to the caller's units.
 
 use super::constrained;
 use super::descent::GradientProjection;
@@ -17,21 +18,28 @@ use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
 
+/// How the solve of one problem ended.
 pub(crate) enum Outcome {
+    /// The result has been recorded, whatever its status.
     Written,
     /// The answer failed the acceptance test, which it may pass on a dense copy of the matrix.
     Doubtful,
 }
 
+/// One thread's storage for the iterative method.
 #[derive(Default)]
 pub(crate) struct IterativeSolver {
+    /// The right-hand side, weighted and divided by a power of two.
     b: Vec<f64>,
+    /// A copy of it, rescaled if the constraints call for another power.
     scaled_b: Vec<f64>,
     item: ItemParameters,
     method: GradientProjection,
 }
 
 impl IterativeSolver {
+    /// Solves or skips problem number `item`. `roots` are the square roots of the weights, by which
+    /// the rows of `a` have been multiplied already.
     pub fn solve(
         &mut self,
         a: Products<'_>,
@@ -70,14 +78,17 @@ impl IterativeSolver {
     }
 }
 
-/// An item that has been read.
+/// The solver for a problem that has been read.
 struct SparseSolver<'a, 'b> {
     storage: &'a mut IterativeSolver,
     a: Products<'a>,
     request: &'a Request<'b>,
+    /// The norm of b, and the power of two that it was divided by.
     size: Magnitude,
+    /// The answer, in the caller's units.
     out: &'a mut [f64],
     multipliers: &'a mut [f64],
+    /// Whether a solve has failed, so that the problem is to be solved again on a dense copy.
     is_doubtful: bool,
 }
 
@@ -112,6 +123,8 @@ impl Resumable for SparseSolver<'_, '_> {
 }
 
 impl SparseSolver<'_, '_> {
+    /// Solves with the current ridge, and writes the answer. Constraints of `subject_to` go to the
+    /// sparse QP solver, and any other problem to gradient projection.
     fn fit(&mut self) -> Result<Fit> {
         let Self { a, request, size, .. } = *self;
         let IterativeSolver { b, scaled_b, item, method } = self.storage;
