@@ -45,3 +45,63 @@ pub fn solve(
         last_square = square;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::linalg::testing::assert_close;
+
+    /// A diagonal A, with a diagonal M⁻¹.
+    struct Diagonal {
+        a: [f64; 4],
+        preconditioner: [f64; 4],
+        products: usize,
+    }
+
+    impl System for Diagonal {
+        fn apply(&mut self, direction: &[f64], out: &mut [f64]) -> Result<Option<f64>> {
+            self.products += 1;
+            vector::multiply(&self.a, direction, out);
+            Ok(Some(vector::dot(direction, out)).filter(|_| self.products < 20))
+        }
+
+        fn goes_on(&mut self, _: &[f64], square: f64) -> bool {
+            square > 1e-24
+        }
+
+        fn precondition(&mut self, residual: &mut [f64], out: &mut [f64]) {
+            vector::multiply(&self.preconditioner, residual, out);
+        }
+    }
+
+    /// Whether the solve converged, the number of products with A, and x.
+    fn run(a: [f64; 4], preconditioner: [f64; 4], mut b: [f64; 4]) -> (bool, usize, [f64; 4]) {
+        let mut system = Diagonal { a, preconditioner, products: 0 };
+        let [mut x, mut direction, mut product] = [[f64::NAN; 4]; 3];
+        let converged = solve(&mut system, &mut x, &mut b, [&mut direction, &mut product]);
+        (converged.unwrap(), system.products, x)
+    }
+
+    #[test]
+    fn takes_one_step_for_each_distinct_eigenvalue_of_the_preconditioned_matrix() {
+        for (preconditioner, steps) in [([1.0; 4], 3), ([1.0, 0.5, 0.5, 0.2], 1)] {
+            let (converged, products, x) = run([1.0, 2.0, 2.0, 5.0], preconditioner, [1.0; 4]);
+            assert_eq!((converged, products), (true, steps));
+            assert_close(&x, &[1.0, 0.5, 0.5, 0.2], 1e-14);
+        }
+    }
+
+    #[test]
+    fn a_consistent_singular_system_gets_its_least_norm_solution() {
+        let (converged, _, x) = run([1.0, 0.0, 2.0, 4.0], [1.0; 4], [1.0, 0.0, 1.0, 1.0]);
+        assert!(converged);
+        assert_close(&x, &[1.0, 0.0, 0.5, 0.25], 1e-14);
+    }
+
+    #[test]
+    fn breaks_off_before_a_step_of_negative_or_zero_curvature() {
+        for last in [-3.0, -4.0] {
+            assert_eq!(run([1.0, 1.0, 1.0, last], [1.0; 4], [1.0; 4]), (false, 1, [0.0; 4]));
+        }
+    }
+}

@@ -116,3 +116,50 @@ impl Lanczos {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::linalg::random;
+    use crate::linalg::testing::assert_close;
+
+    fn diagonal(entries: &[f64]) -> impl Fn(&[f64], &mut [f64]) -> Result<()> {
+        move |x, out| {
+            vector::multiply(entries, x, out);
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn two_distinct_eigenvalues_exhaust_the_space_in_two_steps() {
+        let (product, mut lanczos) = (diagonal(&[1.0, 1.0, 3.0, 3.0]), Lanczos::default());
+        assert_eq!(lanczos.start(4, |start| start.fill(1.0)).unwrap(), 2.0);
+        for is_last in [false, true] {
+            lanczos.step(&product).unwrap();
+            assert_eq!(lanczos.exhausted(), is_last);
+        }
+        assert_eq!([lanczos.alphas, lanczos.betas], [[2.0, 2.0], [1.0, 0.0]]);
+    }
+
+    /// A·Vh = V·Th if the last entry of h is zero, even after V has lost its orthogonality.
+    #[test]
+    fn the_recurrence_holds_for_stored_and_recomputed_vectors() {
+        let entries = Vec::from_iter((0..32).map(|i| (f64::from(i) / 31.0).powi(2)));
+        let (product, mut lanczos) = (diagonal(&entries), Lanczos::default());
+        for steps in [10, STORED_VECTORS + 10] {
+            lanczos.start(32, |start| random::direction(1, start)).unwrap();
+            (0..steps).for_each(|_| lanczos.step(&product).unwrap());
+            let [mut h, mut th] = [vec![0.0; steps], vec![0.0; steps]];
+            random::direction(2, &mut h[..steps - 1]);
+            for k in 0..steps - 1 {
+                th[k] += lanczos.alphas[k] * h[k] + lanczos.betas[k] * h[k + 1];
+                th[k + 1] += lanczos.betas[k] * h[k];
+            }
+            let [mut vh, mut vth, mut avh] = [[0.0; 32]; 3];
+            lanczos.expand(&product, [&h, &th], [&mut vh, &mut vth]).unwrap();
+            product(&vh, &mut avh).unwrap();
+            assert_close(&avh, &vth, 1e-14);
+            assert!(vector::norm(&vh) > 0.1 && lanczos.norm <= 1.0 + 1e-14);
+        }
+    }
+}

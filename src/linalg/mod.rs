@@ -11,6 +11,8 @@ pub(crate) mod random;
 pub(crate) mod scaling;
 pub(crate) mod sparse;
 pub(crate) mod symmetric;
+#[cfg(test)]
+pub(crate) mod testing;
 pub(crate) mod vector;
 
 pub(crate) use dense::panel::Panel;

@@ -180,3 +180,42 @@ fn rows<'a>(
 ) -> impl Iterator<Item = &'a [(usize, f64)]> {
     ends.iter().scan(0, |start, &end| Some(&entries[std::mem::replace(start, end)..end]))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::linalg::random;
+    use crate::linalg::testing::assert_close;
+
+    /// The n differences around a cycle have rank n − 1, and the constants as their null space.
+    /// The first order takes the dense method, and the second the sparse one.
+    #[test]
+    fn dependent_differences_leave_the_mean() {
+        let mut space = NullSpace::default();
+        for n in [6, 200] {
+            space.clear(n).unwrap();
+            for j in 0..n {
+                let scale = 10f64.powi(j as i32 % 7);
+                space.add([(j, scale), ((j + 1) % n, -scale)].into_iter()).unwrap();
+            }
+            let mut v = vec![0.0; n];
+            random::direction(1, &mut v);
+            let mean = vector::sum(&v) / n as f64;
+            assert_eq!(space.project(&mut v).unwrap(), Status::Converged);
+            assert_close(&v, &vec![mean; n], 1e-13);
+        }
+    }
+
+    #[test]
+    fn fixed_entries_vanish_and_those_in_no_row_stay() {
+        let mut space = NullSpace::default();
+        space.clear(5).unwrap();
+        space.fix(0);
+        space.add([(1, 7.0), (4, 0.0)].into_iter()).unwrap();
+        space.add([(0, 1.0), (1, 1.0)].into_iter()).unwrap();
+        space.add([(0, 5.0), (2, 1.0), (3, 1.0)].into_iter()).unwrap();
+        let mut v = [1.0, 2.0, 3.0, 5.0, 8.0];
+        assert_eq!(space.project(&mut v).unwrap(), Status::Converged);
+        assert_close(&v, &[0.0, 0.0, -1.0, 1.0, 8.0], 1e-14);
+    }
+}

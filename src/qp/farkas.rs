@@ -52,3 +52,52 @@ pub(super) fn proves_infeasible(
     }
     Ok(certificate.holds(doubt))
 }
+
+#[cfg(test)]
+mod tests {
+    use ndarray::{Array2, array};
+
+    use super::*;
+    use crate::linalg::testing::to_sparse;
+    use crate::qp::FREE;
+
+    /// Tries y on x₀ + x₁ ≤ 1 and 2x₀ + 2x₁ ≥ `lower`, with the same bounds on both unknowns.
+    fn proves(y: [f64; 2], lower: f64, bounds: [f64; 2], x: [f64; 2]) -> bool {
+        let problem = Problem {
+            a: &to_sparse(&Array2::eye(2)),
+            rows: 2,
+            b: &[],
+            linear: &[],
+            norms: &[1.0; 2],
+            bounds: &[bounds; 2],
+            c: &to_sparse(&array![[1.0, 1.0], [2.0, 2.0]]),
+            limits: &[[f64::NEG_INFINITY, 1.0], [lower, f64::INFINITY]],
+        };
+        proves_infeasible(&problem, &y, &x, &mut Panel::default()).unwrap()
+    }
+
+    #[test]
+    fn rows_that_cancel_prove_a_gap_beyond_rounding() {
+        let found =
+            [3.0, 2.0 + 1e-13, 2.0, 1.0].map(|lower| proves([2.0, -1.0], lower, FREE, [1.0; 2]));
+        assert_eq!(found, [true, false, false, false]);
+    }
+
+    #[test]
+    fn wrong_multipliers_prove_nothing() {
+        for y in [[-2.0, 1.0], [1.0, -1.0], [0.0, 0.0], [f64::NAN, -1.0]] {
+            assert!(!proves(y, 3.0, FREE, [1.0; 2]));
+        }
+    }
+
+    #[test]
+    fn bounds_take_up_what_the_rows_leave() {
+        assert!(proves([1.0, 0.0], 0.0, [0.6, 9.0], [1.0; 2]));
+        assert!(!proves([1.0, 0.0], 0.0, [0.5, 9.0], [1.0; 2]));
+    }
+
+    #[test]
+    fn a_gap_within_the_rounding_of_a_huge_point_proves_nothing() {
+        assert!(!proves([2.0, -1.0], 3.0, FREE, [1e15, -1e15]));
+    }
+}

@@ -9,6 +9,8 @@ pub(crate) mod dense;
 mod farkas;
 mod rows;
 pub(crate) mod sparse;
+#[cfg(test)]
+mod testing;
 
 pub use rows::LinearRows;
 pub(crate) use rows::{Bounds, FREE};

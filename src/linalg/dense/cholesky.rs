@@ -176,3 +176,57 @@ pub fn not_definite(argument: &'static str) -> Error {
         "must be positive definite, but has an eigenvalue that is negative or zero to rounding",
     )
 }
+
+#[cfg(test)]
+mod tests {
+    use ndarray::{Array2, array};
+
+    use super::*;
+    use crate::linalg::testing::*;
+
+    /// The orders cover the plain loops, one call of faer, and the blocked method.
+    #[test]
+    fn finds_the_known_factor_of_a_toeplitz_matrix() {
+        for n in [1, TINY, TINY + 1, BLOCK + 3] {
+            let a = toeplitz(n);
+            let mut factor = to_panel(&a);
+            assert!(factorise(&mut factor).unwrap());
+            for j in 0..n {
+                let scale = if j == 0 { 1.0 } else { 0.75f64.sqrt() };
+                assert_close(&factor[j][j..n], (&a.column(j) * scale).iter().skip(j), 1e-14);
+            }
+        }
+    }
+
+    #[test]
+    fn solving_and_reducing_undo_the_matrix() {
+        for n in [5, TINY + 4] {
+            let a = toeplitz(n);
+            let (mut factor, mut reduced) = (to_panel(&a), to_panel(&a));
+            factorise_definite("A", &mut factor).unwrap();
+            let x = random_matrix(1, (n, 1));
+            let mut b = to_panel(&a.dot(&x));
+            solve(&factor, &mut b[0]);
+            assert_close(&b[0][..n], &x, 1e-13);
+            reduce(&factor, &mut reduced).unwrap();
+            assert_close(&to_array(&reduced), &Array2::<f64>::eye(n), 1e-14);
+        }
+    }
+
+    #[test]
+    fn refuses_an_indefinite_matrix() {
+        for n in [3, TINY + 1, BLOCK + 3] {
+            let mut a = to_panel(&toeplitz(n));
+            // The last squared pivot is this entry less 1/4.
+            a[n - 1][n - 1] = 0.24;
+            assert!(!factorise(&mut a).unwrap());
+        }
+    }
+
+    #[test]
+    fn a_pivot_that_is_only_rounding_is_not_definite() {
+        let a = array![[1.0, 1.0], [1.0, 1.0 + f64::EPSILON]];
+        assert!(factorise(&mut to_panel(&a)).unwrap());
+        assert!(factorise_definite("A", &mut to_panel(&a)).is_err());
+    }
+}

@@ -208,3 +208,51 @@ impl Kernel for Each<'_> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ndarray::{Array2, aview1};
+
+    use super::*;
+    use crate::linalg::testing::*;
+
+    /// Asserts VᵀV = I and AV = VΛ.
+    fn assert_decomposes(eigen: &Eigen, a: &Array2<f64>) {
+        let v = to_array(&eigen.vectors);
+        assert_close(&v.t().dot(&v), &Array2::<f64>::eye(a.nrows()), 1e-13);
+        assert_close(&a.dot(&v), &(&v * &aview1(&eigen.values)), 1e-12);
+    }
+
+    #[test]
+    fn a_matrix_of_rank_one_has_a_repeated_zero_eigenvalue() {
+        let (a, mut eigen) = (Array2::ones((5, 5)), Eigen::default());
+        eigen.decompose(&to_panel(&a)).unwrap();
+        assert_decomposes(&eigen, &a);
+        assert_close(&eigen.values, &[0.0, 0.0, 0.0, 0.0, 5.0], 1e-14);
+    }
+
+    /// det(DKD) = det(K)·det(D)², which needs every eigenvalue to high relative accuracy.
+    #[test]
+    fn small_eigenvalues_of_a_graded_matrix_keep_their_digits() {
+        let d = [1e-8, 1.0, 1e-16, 1e-4];
+        let a = (toeplitz(4) * aview1(&d)).reversed_axes() * aview1(&d);
+        let mut eigen = Eigen::default();
+        eigen.decompose_graded(&to_panel(&a)).unwrap();
+        assert_decomposes(&eigen, &a);
+        assert!(eigen.is_relative && eigen.values.is_sorted());
+        let determinant: f64 = eigen.values.iter().product();
+        assert_close(&[determinant * 1e56], &[27.0 / 64.0], 1e-14);
+    }
+
+    /// Nine matrices leave some lanes spare at every SIMD width. Their ranks are 2, 4, … or full.
+    #[test]
+    fn each_matrix_of_a_batch_is_decomposed() {
+        for n in [1, 2, 3, 4, 7, LARGEST_IN_LANES, LARGEST_IN_LANES + 1] {
+            let halves = (1..10).map(|k| random_of_rank(k as u64, (n, n), k));
+            let matrices = Vec::from_iter(halves.map(|half| &half + &half.t()));
+            let mut eigens = Vec::from_iter(matrices.iter().map(|_| Eigen::default()));
+            decompose_each(&Vec::from_iter(matrices.iter().map(to_panel)), &mut eigens).unwrap();
+            eigens.iter().zip(&matrices).for_each(|(eigen, a)| assert_decomposes(eigen, a));
+        }
+    }
+}

@@ -56,3 +56,45 @@ pub fn diagonalise(matrix: &mut impl Rotatable) -> Result<()> {
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::linalg::testing::assert_close;
+    use crate::linalg::{Panel, vector};
+
+    /// The Gram matrix of some vectors, for the one-sided method.
+    struct GramOf(Panel);
+
+    impl Rotatable for GramOf {
+        fn size(&self) -> (usize, usize) {
+            (self.0.columns(), 1)
+        }
+
+        fn block(&self, p: usize, q: usize) -> Option<[f64; 3]> {
+            let block = [(p, p), (q, q), (p, q)].map(|(i, j)| vector::dot(&self.0[i], &self.0[j]));
+            (block[2].abs() > 1e-15).then_some(block)
+        }
+
+        fn rotate(&mut self, p: usize, q: usize, rotation: Rotation, diagonal: [f64; 2]) {
+            let [x, y] = self.0.pick([p, q]);
+            vector::rotate(rotation, x, y);
+            assert_close(&[vector::dot(x, x), vector::dot(y, y)], &diagonal, 1e-14);
+        }
+    }
+
+    /// The Laplacian of a path of n nodes is singular, with the eigenvalues 2 − 2·cos(kπ/n).
+    #[test]
+    fn finds_the_spectrum_of_a_path() {
+        let mut incidence = GramOf(Panel::zeros(5, 6).unwrap());
+        (0..5)
+            .for_each(|edge| (incidence.0[edge][edge], incidence.0[edge + 1][edge]) = (1.0, -1.0));
+        diagonalise(&mut incidence).unwrap();
+        assert!(!sweep(&mut incidence).unwrap());
+        let mut found = Vec::from_iter((0..6).map(|k| vector::norm(&incidence.0[k]).powi(2)));
+        found.sort_by(f64::total_cmp);
+        let expected =
+            (0..6).map(|k| 2.0 - 2.0 * (f64::from(k) * std::f64::consts::PI / 6.0).cos());
+        assert_close(&found, &Vec::from_iter(expected), 1e-14);
+    }
+}

@@ -258,7 +258,10 @@ impl ThinQr {
 
 #[cfg(test)]
 mod tests {
+    use ndarray::{Array2, Axis};
+
     use super::*;
+    use crate::linalg::testing::*;
 
     fn entry(i: usize, j: usize) -> f64 {
         ((3 + i * i + 7 * j + 5 * i * j * j) as f64).sin()
@@ -284,6 +287,56 @@ mod tests {
                 coefficients[place] -= 1.0;
                 assert!(vector::norm(&column) + vector::norm(&coefficients) < 1e-13);
             }
+        }
+    }
+
+    /// Factorises the columns of `a` that are independent of those before them.
+    fn factorise(a: &Array2<f64>) -> ThinQr {
+        let (columns, mut qr) = (to_panel(a), ThinQr::default());
+        qr.reset(a.nrows()).unwrap();
+        for j in 0..a.ncols() {
+            qr.stage(|column| column.copy_from_slice(&columns[j])).unwrap();
+            if qr.staged_is_independent(1e-13, &mut Vec::new()) {
+                qr.commit();
+            }
+        }
+        qr
+    }
+
+    /// Asserts QᵀQ = I and QR = A, and returns Q.
+    fn assert_factorises(qr: &ThinQr, a: &Array2<f64>) -> Array2<f64> {
+        let k = qr.rank();
+        let q = Array2::from_shape_fn((a.nrows(), k), |(i, j)| qr.direction(j)[i]);
+        let entry = |(i, j)| if i <= j { qr.r[column_start(j) + i] } else { 0.0 };
+        assert_close(&q.t().dot(&q), &Array2::<f64>::eye(k), 1e-14);
+        assert_close(&q.dot(&Array2::from_shape_fn((k, k), entry)), a, 1e-13);
+        q
+    }
+
+    #[test]
+    fn removal_keeps_the_factors_and_rotates_coordinates_along() {
+        for (m, position) in [(6, 0), (6, 4), (SHORT + 9, 0), (SHORT + 9, 2)] {
+            let (mut a, v) = (random_matrix(1, (m, 5)), random_matrix(2, (m, 1)));
+            let mut qr = factorise(&a);
+            let mut coordinates = assert_factorises(&qr, &a).t().dot(&v.column(0)).to_vec();
+            qr.remove(position, &mut [&mut coordinates]);
+            a.remove_index(Axis(1), position);
+            assert_close(&coordinates[..4], &assert_factorises(&qr, &a).t().dot(&v), 1e-13);
+        }
+    }
+
+    #[test]
+    fn nearly_parallel_columns_stay_orthogonal() {
+        for m in [6, SHORT + 9] {
+            let a = random_matrix(3, (m, 4)) * 1e-9 + 1.0;
+            assert_factorises(&factorise(&a), &a);
+        }
+    }
+
+    #[test]
+    fn dependent_columns_are_recognised() {
+        for m in [8, SHORT + 9] {
+            assert_eq!(factorise(&random_of_rank(4, (m, 7), 3)).rank(), 3);
         }
     }
 }

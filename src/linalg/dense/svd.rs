@@ -65,3 +65,35 @@ impl Svd {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ndarray::{Array2, aview1};
+
+    use super::*;
+    use crate::linalg::testing::*;
+
+    #[test]
+    fn orthonormal_factors_give_the_matrix_back_and_reveal_its_rank() {
+        let mut svd = Svd::default();
+        for (shape, rank) in [((7, 4), 4), ((4, 7), 4), ((7, 4), 2), ((4, 7), 1)] {
+            let a = random_of_rank(1, shape, rank);
+            svd.decompose(&Vec::from_iter(a.iter().copied()), shape).unwrap();
+            let [u, v] = [&svd.left, &svd.right].map(to_array);
+            assert_close(&u.t().dot(&u), &Array2::<f64>::eye(4), 1e-14);
+            assert_close(&v.t().dot(&v), &Array2::<f64>::eye(4), 1e-14);
+            assert_close(&(u * aview1(&svd.values)).dot(&v.t()), &a, 1e-13);
+            assert!(svd.values.iter().rev().is_sorted());
+            assert_eq!(svd.values.iter().filter(|&&value| value > 1e-13).count(), rank);
+        }
+    }
+
+    #[test]
+    fn entries_whose_squares_are_out_of_range_do_no_harm() {
+        for scale in [1e-300, 1.0, 1e300] {
+            let mut svd = Svd::default();
+            svd.decompose(&[3.0, 0.0, 4.0, 5.0].map(|entry| entry * scale), (2, 2)).unwrap();
+            assert_close(&svd.values, &[45f64.sqrt() * scale, 5f64.sqrt() * scale], 1e-14 * scale);
+        }
+    }
+}

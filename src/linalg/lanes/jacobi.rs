@@ -187,3 +187,34 @@ pub fn store<S: Simd, const N: usize>(
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::linalg::testing::{assert_close, random_matrix};
+
+    /// Replaces the matrix in the first lane by Σ λₖ²·vₖvₖᵀ, which is its square.
+    struct Squaring<'a>(&'a mut [f64]);
+
+    impl Kernel for Squaring<'_> {
+        fn run<S: Simd, const N: usize>(self, simd: S, n: usize) {
+            let mut a = [[Lanes::splat(simd, 0.0); N]; N];
+            let mut vectors = a;
+            load(n, self.0, &mut a);
+            diagonalise(simd, n, &mut a, &mut vectors);
+            let weights = std::array::from_fn(|k| a[k][k] * a[k][k]);
+            rebuild(n, &weights, &vectors, &mut a);
+            store(n, &a, 0, self.0);
+        }
+    }
+
+    #[test]
+    fn squaring_the_eigenvalues_squares_the_symmetric_part() {
+        for n in [1, 2, 3, 4, 5, 8, 11] {
+            let mut a = random_matrix(1, (n, n));
+            let symmetric = (&a + &a.t()) / 2.0;
+            for_order(n, Squaring(a.as_slice_mut().unwrap()));
+            assert_close(&a, &symmetric.dot(&symmetric), 1e-12);
+        }
+    }
+}

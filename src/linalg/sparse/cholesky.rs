@@ -282,3 +282,65 @@ impl SparseRoot {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ndarray::{Array2, array};
+
+    use super::*;
+    use crate::linalg::testing::*;
+
+    /// The analysis of a symmetric matrix, and the values of its lower triangle.
+    fn analyse(a: &Array2<f64>) -> (SparseCholesky, Vec<f64>) {
+        let lower = |(i, j)| if j <= i { a[(i, j)] } else { 0.0 };
+        let lower = to_sparse(&Array2::from_shape_fn(a.dim(), lower));
+        (SparseCholesky::analyse(&lower).unwrap(), lower.values().to_vec())
+    }
+
+    /// A unit diagonal with a full first row and column, which the ordering must put last.
+    fn arrow(n: usize) -> Array2<f64> {
+        let border = |i: usize, j: usize| if i * j == 0 { 0.1 / (i + j) as f64 } else { 0.0 };
+        Array2::from_shape_fn((n, n), |(i, j)| if i == j { 1.0 } else { border(i, j) })
+    }
+
+    #[test]
+    fn the_ordering_avoids_fill() {
+        assert_eq!(analyse(&arrow(30)).0.fill(), 59);
+    }
+
+    #[test]
+    fn the_factors_and_the_root_undo_the_matrix() {
+        for (a, is_supernodal) in [(arrow(30), false), (toeplitz(150), true)] {
+            let (mut factors, values) = analyse(&a);
+            let kind = factors.analysis.symbolic.raw();
+            assert_eq!(matches!(kind, SymbolicCholeskyRaw::Supernodal(_)), is_supernodal);
+            assert!(factors.factorise(values).unwrap());
+            let x = random_matrix(1, (a.nrows(), 1));
+            let [mut whole, mut halves] = [(); 2].map(|()| a.dot(&x.column(0)).to_vec());
+            factors.solve(&mut whole).unwrap();
+            assert_close(&whole, &x, 1e-13);
+            let root = factors.root().unwrap();
+            root.solve(&mut halves);
+            root.solve_transpose(&mut halves);
+            assert_close(&halves, &x, 1e-13);
+        }
+    }
+
+    #[test]
+    fn a_singular_matrix_is_not_definite() {
+        let (mut factors, values) = analyse(&array![[1.0, 1.0], [1.0, 1.0]]);
+        assert!(!factors.factorise(values).unwrap());
+    }
+
+    #[test]
+    fn a_quasi_definite_system_is_solved() {
+        let mut a = arrow(12);
+        (0..5).for_each(|i| a[(i, i)] = -1.0);
+        let (mut factors, values) = analyse(&a);
+        factors.factorise_quasi_definite(values, 5).unwrap();
+        let x = random_matrix(2, (12, 1));
+        let mut b = a.dot(&x.column(0)).to_vec();
+        factors.solve_quasi_definite(&mut b).unwrap();
+        assert_close(&b, &x, 1e-14);
+    }
+}

@@ -13,6 +13,8 @@ mod perturbation;
 mod point;
 mod primal;
 mod problem;
+#[cfg(test)]
+mod tests;
 mod working_set;
 
 pub use dual_factors::DualFactors;

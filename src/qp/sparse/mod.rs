@@ -10,6 +10,8 @@ mod finish;
 mod interior;
 mod newton;
 mod problem;
+#[cfg(test)]
+mod tests;
 mod verdict;
 
 pub use problem::{Goal, Program};
