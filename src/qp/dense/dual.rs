@@ -8,7 +8,7 @@
 //! Here the rows of C are numbered first, and then the bounds, if any is finite.
 
 use super::dual_factors::{DualFactors, write_step};
-use super::point::Active;
+use super::iterate::Active;
 use super::problem::Problem;
 use super::working_set::{Entry, Normals, Side, Violated, WorkingSet};
 use crate::linalg::{Panel, scaling, vector};

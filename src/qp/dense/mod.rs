@@ -8,9 +8,9 @@
 mod basis;
 mod dual;
 mod dual_factors;
-mod face;
+mod free_set;
+mod iterate;
 mod perturbation;
-mod point;
 mod primal;
 mod problem;
 #[cfg(test)]
@@ -22,7 +22,7 @@ pub use primal::Start;
 pub use problem::{Columns, DenseRows, Identity, Problem};
 
 use self::dual::Dual;
-use self::point::Active;
+use self::iterate::Active;
 use self::primal::Primal;
 use super::acceptance::{Acceptance, Errors};
 use crate::linalg::vector;

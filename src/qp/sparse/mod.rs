@@ -6,9 +6,9 @@
 mod best;
 mod certificate;
 mod elimination;
-mod finish;
 mod interior;
 mod newton;
+mod polish;
 mod problem;
 #[cfg(test)]
 mod tests;
@@ -18,9 +18,9 @@ pub use problem::{Goal, Program};
 pub use verdict::{Original, Verdict};
 
 use self::best::Best;
-use self::finish::Finish;
 use self::interior::{Interior, Progress, Start};
 use self::newton::Newton;
+use self::polish::Finish;
 use self::problem::Point;
 use super::acceptance::Errors;
 use crate::batch::Evidence;

@@ -15,7 +15,7 @@ pub(super) use state::Primal;
 
 use self::pricing::{AFFORDABLE, PATIENCE};
 use super::basis::CANCELLED;
-use super::point::Active;
+use super::iterate::Active;
 use super::problem::Problem;
 use crate::linalg::{scaling, vector};
 use crate::numerics::tolerances::{CONSISTENT, EPS, ROUNDING, UNIT_ROUNDING};

@@ -9,7 +9,7 @@ use crate::Result;
 use crate::linalg::{Panel, ThinQr, scaling, vector};
 use crate::numerics::tolerances::{ROUNDING, TOLERANCE};
 use crate::qp::acceptance::Matrix;
-use crate::qp::dense::point::Point;
+use crate::qp::dense::iterate::Point;
 use crate::qp::dense::problem::Problem;
 
 #[derive(Default)]

@@ -2,8 +2,8 @@
 
 use super::multipliers::Estimator;
 use crate::linalg::Panel;
-use crate::qp::dense::face::Face;
-use crate::qp::dense::point::Point;
+use crate::qp::dense::free_set::Face;
+use crate::qp::dense::iterate::Point;
 
 #[derive(Default)]
 pub struct Primal {
