@@ -1,9 +1,14 @@
-//! Preconditioned conjugate gradients (Hestenes and Stiefel, 1952): the crate's one such loop.
+//! Solves Ax = b for a symmetric, positive definite A by preconditioned conjugate gradients
+//! (Hestenes and Stiefel, 1952).
+//!
+//! The caller supplies the products with A, the preconditioner M ≈ A and the stopping rule. With
+//! the residual r = b − Ax and ρ = rᵀM⁻¹r, each step sets the direction p ← M⁻¹r + (ρ / previous
+//! ρ)·p, and then x ← x + αp and r ← r − αAp for α = ρ / pᵀAp.
 
 use super::vector;
 use crate::Result;
 
-/// A symmetric, positive definite system, with its own idea of when to stop.
+/// A symmetric, positive definite matrix A, with its preconditioner M and its stopping rule.
 pub trait System {
     /// out ← A·direction. Returns the curvature directionᵀ·out, or `None` to break off.
     fn apply(&mut self, direction: &[f64], out: &mut [f64]) -> Result<Option<f64>>;
@@ -17,8 +22,11 @@ pub trait System {
     }
 }
 
-/// Sets `x` to the solution from zero. `residual` comes in as the right-hand side. Says whether it
-/// ended because the system had had enough, rather than broke off.
+/// Solves Ax = b, starting from x = 0. `residual` holds b on entry and b − Ax on return.
+/// `direction` and `product` are scratch of the same length.
+///
+/// Returns true if the stopping rule ended the iteration. Returns false if [`System::apply`] broke
+/// it off, or if a step length was not positive and finite, as when pᵀAp ≤ 0.
 pub fn solve(
     system: &mut impl System,
     x: &mut [f64],

@@ -1,14 +1,17 @@
-//! The number types that arguments may hold.
+//! The number types that arguments may hold. All arithmetic is in `f64`, so each type only says how
+//! to convert it, and how much rounding its values already carry.
 
 /// An element type that solvers read as `f64`: the primitive floats and integers up to 64 bits.
 pub trait Element: sealed::Real {}
 
 pub(crate) mod sealed {
+    /// What the solvers need of an [`Element`](super::Element). Other crates cannot implement it.
     pub trait Real: Copy + Sync + 'static {
         /// The relative rounding of a stored value.
         const EPSILON: f64;
         /// Whether the type is `f64` itself, and can be read in place.
         const IS_DOUBLE: bool;
+        /// Converts to the nearest `f64`.
         fn widen(self) -> f64;
     }
 }

@@ -1,4 +1,8 @@
-//! The Lanczos recurrence in bounded memory.
+//! The Lanczos tridiagonalisation of a symmetric matrix A, in bounded memory.
+//!
+//! From a unit vector v₀, the recurrence βₖvₖ₊₁ = Avₖ − αₖvₖ − βₖ₋₁vₖ₋₁ builds a basis V of the
+//! Krylov space. In exact arithmetic V is orthonormal, and T = VᵀAV is tridiagonal, with the αₖ on
+//! its diagonal and the βₖ beside it.
 //!
 //! There is no reorthogonalisation: linear systems and extreme eigenvectors converge without it,
 //! provided the process stops once they have. The first vectors of the basis are stored, and any
@@ -13,19 +17,21 @@ use crate::runtime::{interrupt, parallel};
 /// out ← A·x for a symmetric A, on padded vectors.
 pub type Product<'a> = &'a dyn Fn(&[f64], &mut [f64]) -> Result<()>;
 
-/// Stored vectors for large problems. Smaller ones store as many as fit in `STORED_ENTRIES`.
+/// The least number of basis vectors that are stored, however long they are.
 const STORED_VECTORS: usize = 64;
+/// Short vectors are stored in greater number, up to 2n, as long as they fit in this many entries.
 const STORED_ENTRIES: usize = 1 << 21;
 
+/// The matrix T and the basis V after some steps.
 #[derive(Default)]
 pub struct Lanczos {
     /// The diagonal of the tridiagonal matrix T.
     pub alphas: Vec<f64>,
-    /// Its off-diagonal; the last entry couples T to the next vector.
+    /// The off-diagonal of T. The last entry couples T to the next basis vector.
     pub betas: Vec<f64>,
-    /// A bound from below on ‖A‖.
+    /// A lower bound on ‖A‖₂: the largest norm of a column (βₖ₋₁, αₖ, βₖ) so far.
     pub norm: f64,
-    /// The stored vectors, then a ring of three.
+    /// The stored vectors, and then three slots that the later vectors use in turn.
     basis: Panel,
 }
 
@@ -41,6 +47,7 @@ impl Lanczos {
         Ok(scaling::normalise(&mut self.basis[0]))
     }
 
+    /// The number of steps taken, which is the order of T.
     pub fn steps(&self) -> usize {
         self.alphas.len()
     }
@@ -50,11 +57,13 @@ impl Lanczos {
         self.betas.last().is_some_and(|&beta| beta <= EPS * self.norm)
     }
 
+    /// The column of `basis` that holds vₖ.
     fn slot(&self, k: usize) -> usize {
         let stored = self.basis.columns() - 3;
         if k < stored { k } else { stored + (k - stored) % 3 }
     }
 
+    /// Takes one step of the recurrence, which adds a row and a column to T.
     pub fn step(&mut self, product: Product<'_>) -> Result<()> {
         let (alpha, beta) = self.next_vector(self.steps(), product)?;
         self.norm =
@@ -64,7 +73,7 @@ impl Lanczos {
         Ok(())
     }
 
-    /// Computes vector k + 1 from the two before it.
+    /// Computes vₖ₊₁ from the two vectors before it, and returns αₖ and βₖ.
     fn next_vector(&mut self, k: usize, product: Product<'_>) -> Result<(f64, f64)> {
         let slots =
             [self.slot(k), self.slot(k + 1), if k > 0 { self.slot(k - 1) } else { self.slot(2) }];
@@ -92,7 +101,9 @@ impl Lanczos {
         Ok((alpha, square.sqrt()))
     }
 
-    /// Adds V·h to each vector of `sums`, for the matching h of `coefficients`.
+    /// Adds V·h to each vector of `sums`, for the matching h of `coefficients`. Each vector of V
+    /// that was not stored costs one product with A. Recomputing them may overwrite the newest
+    /// vector, so [`Self::start`] must come before any further step.
     pub fn expand<const N: usize>(
         &mut self,
         product: Product<'_>,

@@ -1,4 +1,19 @@
-//! Building blocks: SIMD kernels, padded and sparse storage, products, factorisations and Lanczos.
+//! The linear algebra on which the solvers are built.
+//!
+//! - [`vector`]: SIMD kernels on slices, such as xᵀy and y ← y + ax.
+//! - [`scaling`]: norms and exact rescaling by powers of two, for entries of any size.
+//! - [`dense`]: padded storage ([`Panel`]), matrix products and dense factorisations.
+//! - [`sparse`]: matrices in compressed rows, and their Cholesky factorisation.
+//! - [`lanes`]: kernels that treat one small problem in each SIMD lane.
+//! - [`operator`]: matrices that are known only by their products.
+//! - [`conjugate_gradients`] and [`lanczos`]: the Krylov methods for symmetric matrices.
+//! - [`null_space`]: the orthogonal projection onto the null space of some rows.
+//! - [`symmetric`]: the check that a matrix is symmetric, and Gershgorin's bounds.
+//! - [`random`]: seeded random unit vectors.
+//! - [`element`]: the number types that arguments may hold.
+//!
+//! A vector is *padded* if zeros follow its entries up to a multiple of eight, as in a [`Panel`]. A
+//! number is of *moderate* size if its square is within [`scaling::MODERATE_SQUARES`].
 
 pub(crate) mod conjugate_gradients;
 pub(crate) mod dense;

@@ -1,4 +1,10 @@
-//! Orthogonal projection onto the null space of some rows, which may depend on each other.
+//! The orthogonal projection v ← v − A⁺Av onto the null space of a matrix A, whose rows may depend
+//! on each other.
+//!
+//! A row with a single entry only fixes that entry of v at zero. The other rows are restricted to
+//! the entries that are not fixed, and scaled to unit norm. If they are few or dense, a QR
+//! factorisation of Aᵀ gives the projection. Otherwise iterated Tikhonov regularisation does, with
+//! one sparse factorisation.
 
 use super::sparse::cholesky::SparseCholesky;
 use super::{SparseMatrix, ThinQr, scaling, vector};
@@ -6,28 +12,37 @@ use crate::numerics::tolerances::{ATTAINABLE, EPS, ILL_CONDITIONED_ROUNDING};
 use crate::runtime::{interrupt, memory};
 use crate::{Result, Status};
 
-/// The work up to which a dense factorisation is the quicker, however sparse the rows.
-const SMALL: usize = 1 << 20;
-/// The share of entries that are not zero from which it always is.
-const DENSE: f64 = 0.1;
+/// The work m·n·min(m, n) up to which a dense factorisation is quicker, however sparse the rows.
+const SMALL_WORK: usize = 1 << 20;
+/// The share of nonzero entries from which a dense factorisation is always quicker.
+const DENSE_SHARE: f64 = 0.1;
+/// The rounding error that each unit row is allowed in the test of whether it depends on others.
 const DEPENDENT: f64 = 256.0 * EPS;
-/// δ, for unit rows.
+/// The regularisation δ of the sparse method, for rows of unit norm.
 const SHIFT: f64 = 1e-12;
+/// The limit on the steps of the sparse method.
 const MOST_STEPS: usize = 200;
-/// Steps, as shares of v, that end the repetition, and with which it has not failed.
+/// Marks, in `places`, an entry of v that is fixed or in no row.
 const UNUSED: usize = usize::MAX;
 
+/// The rows of A as they are collected, and storage for the projection.
 #[derive(Default)]
 pub struct NullSpace {
+    /// Whether each entry of v must be zero.
     is_fixed: Vec<bool>,
+    /// The column and value of each nonzero entry of A, row after row.
     entries: Vec<(usize, f64)>,
-    /// Where each row's entries end.
+    /// The position in `entries` at which each row ends.
     ends: Vec<usize>,
-    /// The free entries that some row meets, and the place of each among them.
+    /// The entries of v that are not fixed and occur in some row.
     used: Vec<usize>,
+    /// The position in `used` of each entry of v.
     places: Vec<usize>,
+    /// The entries of v that `used` lists, scaled to unit norm.
     reduced: Vec<f64>,
+    /// Scratch.
     coordinates: Vec<f64>,
+    /// The factorisation of the independent rows, as columns, in the dense method.
     qr: ThinQr,
 }
 
@@ -39,11 +54,12 @@ impl NullSpace {
         memory::refill(&mut self.is_fixed, n, false)
     }
 
-    /// Adds the row that is 1 at j.
+    /// Adds the constraint vⱼ = 0.
     pub fn fix(&mut self, j: usize) {
         self.is_fixed[j] = true;
     }
 
+    /// Adds a row of A, given as columns with their values.
     pub fn add(&mut self, row: impl Iterator<Item = (usize, f64)>) -> Result<()> {
         let start = self.entries.len();
         memory::extend(&mut self.entries, row.filter(|&(_, value)| value != 0.0))?;
@@ -55,7 +71,8 @@ impl NullSpace {
         memory::extend(&mut self.ends, [self.entries.len()].into_iter())
     }
 
-    /// Projects v, and spends the rows.
+    /// Projects v. This overwrites the rows, so [`Self::clear`] must come before the next use. The
+    /// status is `Stalled` if the sparse method did not converge.
     pub fn project(&mut self, v: &mut [f64]) -> Result<Status> {
         v.iter_mut()
             .zip(&self.is_fixed)
@@ -66,8 +83,8 @@ impl NullSpace {
         self.reduced.clear();
         memory::extend(&mut self.reduced, self.used.iter().map(|&j| v[j]))?;
         let size = scaling::normalise(&mut self.reduced);
-        let is_small = m.saturating_mul(n).saturating_mul(m.min(n)) <= SMALL;
-        let status = if is_small || self.entries.len() as f64 >= DENSE * m as f64 * n as f64 {
+        let is_small = m.saturating_mul(n).saturating_mul(m.min(n)) <= SMALL_WORK;
+        let status = if is_small || self.entries.len() as f64 >= DENSE_SHARE * m as f64 * n as f64 {
             self.project_dense()?
         } else {
             self.project_sparse()?
@@ -76,7 +93,8 @@ impl NullSpace {
         Ok(status)
     }
 
-    /// Leaves unit rows on the entries in use, numbered by their places.
+    /// Removes the fixed entries from the rows, numbers the other columns by their `places`, scales
+    /// each row to unit norm, and drops the rows that are left empty.
     fn reduce(&mut self) -> Result<()> {
         memory::refill(&mut self.places, self.is_fixed.len(), UNUSED)?;
         self.used.clear();
@@ -110,6 +128,7 @@ impl NullSpace {
         Ok(())
     }
 
+    /// Sets v ← v − QQᵀv, where the columns of Q are an orthonormal basis of the rows.
     fn project_dense(&mut self) -> Result<Status> {
         let n = self.used.len();
         self.qr.reset(n)?;
@@ -135,8 +154,11 @@ impl NullSpace {
         Ok(Status::Converged)
     }
 
-    /// Repeats v ← v − Aᵀ(AAᵀ + δI)⁻¹Av; with dependent rows, conjugate gradients would magnify the
-    /// rounding. No dense row or column fills the factor of [−I Aᵀ; A δI].
+    /// Repeats v ← v − Aᵀ(AAᵀ + δI)⁻¹Av until the step reaches rounding or stops getting shorter.
+    /// Conjugate gradients would magnify the rounding where rows are dependent.
+    ///
+    /// The matrix that is factorised is `[−I Aᵀ; A δI]`, scaled to a unit diagonal. Unlike AAᵀ, it
+    /// stays sparse when A has a dense row or column.
     fn project_sparse(&mut self) -> Result<Status> {
         let (m, n) = (self.ends.len(), self.used.len());
         let scale = SHIFT.sqrt().recip();
@@ -174,6 +196,7 @@ impl NullSpace {
     }
 }
 
+/// Splits `entries` into the rows that end at `ends`.
 fn rows<'a>(
     entries: &'a [(usize, f64)],
     ends: &'a [usize],

@@ -1,4 +1,5 @@
-//! Matrices known only by their products.
+//! Matrices that are known only by their products x ↦ Ax and x ↦ Aᵀx, with the check of such a
+//! product and the conversion to a dense matrix.
 
 use ndarray::Array2;
 
@@ -21,6 +22,7 @@ pub trait Operator {
     }
 }
 
+/// Allocates a matrix of zeros. A lack of memory is an error, not an abort.
 pub(crate) fn zero_matrix((rows, columns): (usize, usize)) -> Result<Array2<f64>> {
     Array2::from_shape_vec((rows, columns), memory::zeros(rows.saturating_mul(columns))?)
         .map_err(|_| Error::OutOfMemory { bytes: usize::MAX })
@@ -40,7 +42,7 @@ pub(crate) fn require_finite_product(argument: &'static str, product: &[f64]) ->
     }
 }
 
-/// The entries of an operator called A, by one product for each column.
+/// Forms the dense matrix of an operator, by one product for each column. Errors call it A.
 pub(crate) fn entries_of(a: &dyn Operator) -> Result<Array2<f64>> {
     let (m, n) = a.shape();
     let mut entries = zero_matrix((n, m))?;

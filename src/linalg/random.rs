@@ -1,10 +1,12 @@
-//! Seeded random vectors.
+//! Seeded random unit vectors. A vector of independent normal deviates, divided by its norm, is
+//! uniform on the sphere. The deviates come from Marsaglia's polar method, and the uniform numbers
+//! that it needs from the SplitMix64 generator.
 
 use super::scaling::normalise;
 
 /// Fills `x` with a direction that is uniform on the unit sphere, and always the same for a `seed`.
 pub fn direction(seed: u64, x: &mut [f64]) {
-    // SplitMix64 feeds the polar method for normal deviates.
+    // `uniform` is SplitMix64, scaled to lie between −1 and 1.
     let mut state = seed.wrapping_mul(0xd134_2543_de82_ef95);
     let mut uniform = || {
         state = state.wrapping_add(0x9e37_79b9_7f4a_7c15);

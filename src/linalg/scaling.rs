@@ -1,14 +1,18 @@
-//! Exact rescaling by powers of two, which keeps squares in range whatever the units.
+//! Norms and rescaling for vectors of any magnitude.
+//!
+//! The square of an `f64` can overflow or underflow although the number itself is in range.
+//! Multiplying by a power of two avoids that, and adds no rounding error. A vector is of *moderate*
+//! size if its squared norm is within [`MODERATE_SQUARES`], and then needs no rescaling.
 
 use std::ops::RangeInclusive;
 
 use super::vector;
 use crate::runtime::simd::arch;
 
-/// Squared norms for which products of a few such quantities are still far from the limits.
+/// The squared norms for which a product of a few of them is still far from overflow and underflow.
 pub const MODERATE_SQUARES: RangeInclusive<f64> = 1e-80..=1e80;
 
-/// The powers of two that a norm in that range may have.
+/// A norm between 2⁻ᵉ and 2ᵉ, for this e, is of moderate size.
 pub const MODERATE_EXPONENT: i32 = 130;
 
 /// The size of a vector that was divided by 2^`exponent`.
@@ -19,7 +23,7 @@ pub struct Magnitude {
     pub exponent: i32,
 }
 
-/// Brings `x` to a moderate size if it is not already. `None` if it is not finite.
+/// Divides `x` by a power of two if it is not of moderate size. Returns `None` if it is not finite.
 #[inline]
 pub fn moderate(x: &mut [f64]) -> Option<Magnitude> {
     let square = vector::dot(x, x);
@@ -30,6 +34,7 @@ pub fn moderate(x: &mut [f64]) -> Option<Magnitude> {
     }
 }
 
+/// Divides `x` by the power of two that brings its largest magnitude between 1 and 2.
 #[cold]
 fn rescale(x: &mut [f64]) -> Option<Magnitude> {
     let exponent = exponent_of(largest(x)?);
@@ -82,8 +87,8 @@ pub fn least_nonzero(x: &[f64]) -> f64 {
         .fold(f64::INFINITY, |least, &x| if x != 0.0 && x.abs() < least { x.abs() } else { least })
 }
 
-/// The magnitude that this share of the nonzero entries fall short of; 0 if there are none. One
-/// huge entry does not move it. `x` is overwritten.
+/// The magnitude that this `share` of the nonzero entries fall short of, or 0 if there are none.
+/// Unlike the maximum, it is not moved by one huge entry. `x` is overwritten.
 pub fn quantile(x: &mut Vec<f64>, share: f64) -> f64 {
     x.retain(|&x| x != 0.0);
     let Some(last) = x.len().checked_sub(1) else { return 0.0 };

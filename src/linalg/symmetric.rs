@@ -1,4 +1,8 @@
-//! Checking that a matrix is symmetric, and bounding its spectrum.
+//! The check that a matrix is symmetric, and bounds on its eigenvalues.
+//!
+//! By Gershgorin's theorem, each eigenvalue of a symmetric A is within Σ|aᵢⱼ| of some diagonal
+//! entry aᵢᵢ, where the sum is over j ≠ i. One pass over the entries finds both these bounds and
+//! any asymmetry.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -10,26 +14,30 @@ use crate::runtime::parallel;
 use crate::runtime::simd::arch;
 use crate::{Error, Result};
 
-/// What the entries alone say about the eigenvalues.
+/// Bounds on the eigenvalues of a symmetric matrix, from its entries alone.
 #[derive(Clone, Copy, Debug)]
 pub struct Spectrum {
-    /// Gershgorin's bound from below.
+    /// Gershgorin's lower bound on the least eigenvalue.
     pub lower: f64,
-    /// Gershgorin's bound from above.
+    /// Gershgorin's upper bound on the largest eigenvalue.
     pub upper: f64,
-    /// A bound from below on the 2-norm.
+    /// A lower bound on ‖A‖₂: the largest norm of a dense row, or the largest sparse entry.
     pub norm: f64,
 }
 
 impl Spectrum {
+    /// The bounds before any row has been seen.
     const EMPTY: Self = Self { lower: f64::INFINITY, upper: f64::NEG_INFINITY, norm: 0.0 };
+    /// The bounds that hold for every matrix.
     pub const UNKNOWN: Self = Self { lower: f64::NEG_INFINITY, upper: f64::INFINITY, norm: 0.0 };
 
+    /// Adds the Gershgorin interval of a row, given aᵢᵢ, Σⱼ|aᵢⱼ| and a lower bound on its norm.
     fn with_row(self, diagonal: f64, absolute_sum: f64, norm: f64) -> Self {
         let radius = absolute_sum - diagonal.abs();
         self.merged(Self { lower: diagonal - radius, upper: diagonal + radius, norm })
     }
 
+    /// The bounds for the rows of both.
     fn merged(self, other: Self) -> Self {
         Self {
             lower: self.lower.min(other.lower),
@@ -38,13 +46,14 @@ impl Spectrum {
         }
     }
 
+    /// The bounds for `factor`·A.
     pub fn scaled(self, factor: f64) -> Self {
         let a = self.lower * factor;
         let b = self.upper * factor;
         Self { lower: a.min(b), upper: a.max(b), norm: self.norm * factor.abs() }
     }
 
-    /// For a symmetric panel with entries of moderate size.
+    /// The bounds for a symmetric panel with entries of moderate size.
     pub fn of_dense(square: &Panel) -> Self {
         (0..square.columns()).fold(Self::EMPTY, |spectrum, j| {
             let (absolute_sum, squares) = sums(&square[j]);
@@ -53,6 +62,7 @@ impl Spectrum {
     }
 }
 
+/// Σ|xᵢ| and Σxᵢ² for a padded vector.
 #[pulp::with_simd(sums = arch())]
 #[inline(always)]
 fn sums_with<'a, S: Simd>(simd: S, padded: &'a [f64]) -> (f64, f64) {
@@ -65,11 +75,13 @@ fn sums_with<'a, S: Simd>(simd: S, padded: &'a [f64]) -> (f64, f64) {
     (simd.reduce_sum_f64s(absolute), simd.reduce_sum_f64s(squares))
 }
 
-/// The asymmetry, as a share of the largest entry, that rounding in a type can explain.
+/// The asymmetry that rounding can explain, as a share of the largest entry, in a matrix whose
+/// entries came in a type with the relative precision `epsilon`.
 pub fn tolerance(epsilon: f64) -> f64 {
     (64.0 * epsilon).max(1e-12)
 }
 
+/// The error for a matrix whose entries aᵢⱼ = `upper` and aⱼᵢ = `lower` differ.
 pub fn asymmetric(argument: &'static str, (i, j): (usize, usize), upper: f64, lower: f64) -> Error {
     Error::invalid(
         argument,
@@ -79,6 +91,7 @@ pub fn asymmetric(argument: &'static str, (i, j): (usize, usize), upper: f64, lo
     )
 }
 
+/// Returns the order of a matrix of this shape, or an error if it is not square.
 pub fn require_square(argument: &'static str, (rows, columns): (usize, usize)) -> Result<usize> {
     if rows == columns {
         Ok(rows)
@@ -87,29 +100,33 @@ pub fn require_square(argument: &'static str, (rows, columns): (usize, usize)) -
     }
 }
 
+/// What a pass over some rows of a sparse matrix has found.
 #[derive(Clone, Copy)]
-struct Survey {
+struct RowScan {
     spectrum: Spectrum,
-    /// The largest difference between mirrored entries, and where it is.
+    /// The largest |aᵢⱼ − aⱼᵢ|, with its i and j.
     asymmetry: (f64, usize, usize),
-    /// The nonzero entries above the diagonal, less those below.
+    /// The number of nonzero entries above the diagonal, less the number below.
     surplus: isize,
 }
 
-/// Checks a sparse matrix, and returns it exactly symmetric.
+/// Checks that a sparse matrix is square, finite and symmetric to rounding. Returns (A + Aᵀ)/2,
+/// which is A itself if that is exactly symmetric, with bounds on its eigenvalues.
 pub fn checked_sparse<'a>(
     argument: &'static str,
     a: &'a SparseMatrix,
 ) -> Result<(Cow<'a, SparseMatrix>, Spectrum)> {
+    /// The number of rows in one parallel task.
     const HEIGHT: usize = 8192;
     let n = require_square(argument, a.shape())?;
     a.require_finite(argument)?;
-    let blank = Survey { spectrum: Spectrum::EMPTY, asymmetry: (0.0, 0, 0), surplus: 0 };
+    let blank = RowScan { spectrum: Spectrum::EMPTY, asymmetry: (0.0, 0, 0), surplus: 0 };
     let mut bands = vec![blank; n.div_ceil(HEIGHT)];
-    // If every entry below has its mirror, and there are no more above, those need no search.
+    // The first pass looks up the mirror images of the entries below the diagonal only. If they all
+    // match, and there are no more entries above than below, the second is not needed.
     for searches_both in [false, true] {
         parallel::for_each(bands.iter_mut().enumerate(), |(band, out)| {
-            *out = survey(a, band * HEIGHT..n.min((band + 1) * HEIGHT), searches_both, blank);
+            *out = scan_rows(a, band * HEIGHT..n.min((band + 1) * HEIGHT), searches_both, blank);
             Ok(())
         })?;
         let surplus: isize = bands.iter().map(|band| band.surplus).sum();
@@ -130,11 +147,18 @@ pub fn checked_sparse<'a>(
     let halves =
         || a.entries().flat_map(|(i, j, value)| [(i, j, 0.5 * value), (j, i, 0.5 * value)]);
     let mean = SparseMatrix::from_entries((n, n), halves)?;
-    let spectrum = survey(&mean, 0..n, false, blank).spectrum;
+    let spectrum = scan_rows(&mean, 0..n, false, blank).spectrum;
     Ok((Cow::Owned(mean), spectrum))
 }
 
-fn survey(a: &SparseMatrix, rows: Range<usize>, searches_both: bool, mut survey: Survey) -> Survey {
+/// Adds these rows to `scan`. Each entry below the diagonal is compared with its mirror image, and
+/// so is each entry above if `searches_both`.
+fn scan_rows(
+    a: &SparseMatrix,
+    rows: Range<usize>,
+    searches_both: bool,
+    mut scan: RowScan,
+) -> RowScan {
     for i in rows {
         let mut diagonal = 0.0;
         let mut absolute_sum = 0.0;
@@ -142,14 +166,14 @@ fn survey(a: &SparseMatrix, rows: Range<usize>, searches_both: bool, mut survey:
         for (j, value) in a.row_entries(i) {
             absolute_sum += value.abs();
             largest = value.abs().max(largest);
-            survey.surplus += isize::from(value != 0.0) * j.cmp(&i) as isize;
+            scan.surplus += isize::from(value != 0.0) * j.cmp(&i) as isize;
             if j == i {
                 diagonal = value;
-            } else if (j < i || searches_both) && (value - a.get(j, i)).abs() > survey.asymmetry.0 {
-                survey.asymmetry = ((value - a.get(j, i)).abs(), i.min(j), i.max(j));
+            } else if (j < i || searches_both) && (value - a.get(j, i)).abs() > scan.asymmetry.0 {
+                scan.asymmetry = ((value - a.get(j, i)).abs(), i.min(j), i.max(j));
             }
         }
-        survey.spectrum = survey.spectrum.with_row(diagonal, absolute_sum, largest);
+        scan.spectrum = scan.spectrum.with_row(diagonal, absolute_sum, largest);
     }
-    survey
+    scan
 }

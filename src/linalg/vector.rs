@@ -1,4 +1,8 @@
-//! Kernels on slices, with the instruction set chosen at run time.
+//! Inner products, vector updates and plane rotations on slices.
+//!
+//! `#[pulp::with_simd(name = arch())]` on a function `name_with` also defines `name`, which chooses
+//! the instruction set at run time. Other SIMD kernels call `name_with`, so that it is inlined. A
+//! *padded* vector has zeros after its entries, up to a multiple of eight.
 
 use pulp::Simd;
 
@@ -90,7 +94,7 @@ pub fn sum(x: &[f64]) -> f64 {
     }
 }
 
-/// (unit·x)ᵀ(unit·(y − base)).
+/// (unit·x)ᵀ(unit·(y − base)). Scaling each factor by `unit` keeps the products in range.
 #[pulp::with_simd(offset_dot = arch())]
 #[inline(always)]
 pub fn offset_dot_with<'a, S: Simd>(
@@ -130,13 +134,15 @@ pub struct Rotation {
 }
 
 impl Rotation {
-    /// The rotation and r > 0. The entries must be of moderate size and not both zero.
+    /// Returns the rotation that takes (a, b) to (r, 0), and r = √(a² + b²). The entries must be of
+    /// moderate size and not both zero.
     #[inline]
     pub fn zeroing(a: f64, b: f64) -> (Self, f64) {
         let r = (a * a + b * b).sqrt();
         (Self { cos: a / r, sin: b / r }, r)
     }
 
+    /// The image (cos·a + sin·b, cos·b − sin·a) of the pair (a, b).
     #[inline(always)]
     pub fn of(self, a: f64, b: f64) -> (f64, f64) {
         (self.cos * a + self.sin * b, self.cos * b - self.sin * a)
@@ -162,7 +168,7 @@ pub fn rotate_with<'a, S: Simd>(simd: S, rotation: Rotation, x: &'a mut [f64], y
     }
 }
 
-/// out ← x∘y, over the shortest of them.
+/// outᵢ ← xᵢyᵢ, over the length of the shortest of the three.
 #[pulp::with_simd(multiply = arch())]
 #[inline(always)]
 pub fn multiply_with<'a, S: Simd>(_simd: S, x: &'a [f64], y: &'a [f64], out: &'a mut [f64]) {

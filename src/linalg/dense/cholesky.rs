@@ -1,4 +1,8 @@
-//! The Cholesky factorisation A = LLᵀ, in place in the lower triangle of a square panel.
+//! The Cholesky factorisation A = LLᵀ, in place in the lower triangle of a square panel, and the
+//! triangular solves with L.
+//!
+//! Tiny matrices take plain loops, and medium ones take one call of faer. Large ones take the
+//! right-looking blocked method, whose updates run in parallel and can be interrupted.
 
 use faer::dyn_stack::{MemStack, StackReq};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
@@ -17,7 +21,7 @@ const BLOCK: usize = 256;
 /// The largest order for which plain loops beat faer.
 const TINY: usize = 16;
 
-/// Factorises `square`, and says whether it was positive definite.
+/// Overwrites the lower triangle of `square` with L, and says whether every pivot was positive.
 pub fn factorise(square: &mut Panel) -> Result<bool> {
     if square.columns() <= TINY {
         return Ok(factorise_tiny(square));
@@ -44,6 +48,7 @@ pub fn factorise(square: &mut Panel) -> Result<bool> {
     Ok(factorise_block(rest))
 }
 
+/// Splits a matrix into bands of rows, each a task for a parallel pass.
 fn row_bands(mut rest: MatMut<'_, f64>) -> std::vec::IntoIter<MatMut<'_, f64>> {
     let mut bands = Vec::new();
     while rest.nrows() > 0 {
@@ -55,6 +60,7 @@ fn row_bands(mut rest: MatMut<'_, f64>) -> std::vec::IntoIter<MatMut<'_, f64>> {
     bands.into_iter()
 }
 
+/// Factorises a block of order at most [`BLOCK`] by faer, and says whether it was definite.
 fn factorise_block(block: MatMut<'_, f64>) -> bool {
     let mut scratch = [MaybeUninit::<u8>::uninit(); 16 * BLOCK];
     let stack = MemStack::new(&mut scratch);
@@ -64,6 +70,7 @@ fn factorise_block(block: MatMut<'_, f64>) -> bool {
     cholesky_in_place(block, Default::default(), Par::Seq, stack, Default::default()).is_ok()
 }
 
+/// Factorises by the outer-product method, and says whether the matrix was definite.
 fn factorise_tiny(square: &mut Panel) -> bool {
     let n = square.columns();
     let stride = square.stride();
@@ -127,7 +134,8 @@ pub fn reduce(factor: &Panel, square: &mut Panel) -> Result<()> {
     products::mirror_lower(square)
 }
 
-/// Factorises a matrix called `argument` that must be positive definite beyond rounding.
+/// As [`factorise`], but returns an error that names `argument` unless every pivot passes
+/// [`pivot_is_resolved`].
 pub fn factorise_definite(argument: &'static str, square: &mut Panel) -> Result<()> {
     let n = square.columns();
     let resolved = |factor: &Panel, i: usize| {
@@ -141,8 +149,9 @@ pub fn factorise_definite(argument: &'static str, square: &mut Panel) -> Result<
     }
 }
 
-/// About the condition number of a definite matrix of order n, once that is scaled to a unit
-/// diagonal, by inverse iteration. `solve` applies its inverse.
+/// Estimates ‖(D⁻¹AD⁻¹)⁻¹‖₂ by two steps of inverse iteration, where D² is the `diagonal` of the
+/// definite matrix A of order n. That is about the condition number of A after scaling to a unit
+/// diagonal. `solve` sets x ← A⁻¹x.
 pub fn scaled_condition(
     n: usize,
     diagonal: impl Fn(usize) -> f64,
@@ -153,6 +162,7 @@ pub fn scaled_condition(
     let (roots, x) = scratch.split_at_mut(n);
     for i in 0..n {
         roots[i] = diagonal(i).sqrt();
+        // An irregular start is unlikely to be orthogonal to the wanted eigenvector.
         x[i] = (i * i * 7919 % 1009) as f64 - 487.3;
     }
     let mut growth = scaling::normalise(x);
@@ -165,11 +175,13 @@ pub fn scaled_condition(
     Ok(growth.max(1.0))
 }
 
-/// Whether a squared pivot is more than the rounding of the diagonal entry it came from.
+/// Whether a squared pivot lᵢᵢ² exceeds the rounding error of computing it from the diagonal entry
+/// aᵢᵢ, in a matrix of order n.
 pub fn pivot_is_resolved(pivot: f64, diagonal: f64, n: usize) -> bool {
     pivot > (n.min(64) + 2) as f64 * crate::numerics::tolerances::EPS * diagonal
 }
 
+/// The error for an argument that is not positive definite.
 pub fn not_definite(argument: &'static str) -> Error {
     Error::invalid(
         argument,

@@ -1,4 +1,9 @@
-//! Eigenvalues and eigenvectors of dense symmetric matrices.
+//! The eigendecomposition A = VΛVᵀ of a dense symmetric matrix.
+//!
+//! By default faer computes it, and each eigenvalue has an error of about ε‖A‖. That loses the
+//! small eigenvalues of a *graded* matrix, whose rows and columns differ widely in scale. Such
+//! matrices, and batches of small ones, take Jacobi's method instead, whose errors are relative to
+//! the scale of each row and column (Demmel and Veselić, SIAM J. Matrix Anal. Appl. 13, 1992).
 
 use faer::dyn_stack::{MemBuffer, MemStack, StackReq};
 use faer::linalg::evd::{ComputeEigenvectors, self_adjoint_evd, self_adjoint_evd_scratch};
@@ -20,14 +25,18 @@ use crate::{Error, Result};
 pub struct Eigen {
     pub values: Vec<f64>,
     pub vectors: Panel,
-    /// Whether the rounding of each eigenvalue is that of the entries that its vector meets.
+    /// Whether Jacobi's method was used. The error of an eigenvalue is then relative to the entries
+    /// of A in the rows where its eigenvector is large, rather than to ‖A‖.
     pub is_relative: bool,
+    /// The working copy of A.
     matrix: Panel,
+    /// faer's workspace.
     buffer: Option<MemBuffer>,
 }
 
 impl Eigen {
-    /// Decomposes a symmetric panel with entries of moderate size. The eigenvalues rise.
+    /// Decomposes a symmetric panel with entries of moderate size, by faer. The eigenvalues are in
+    /// ascending order.
     pub fn decompose(&mut self, square: &Panel) -> Result<()> {
         let n = square.columns();
         self.is_relative = false;
@@ -44,6 +53,7 @@ impl Eigen {
             Some(buffer) if buffer.len() >= needed.unaligned_bytes_required() => buffer,
             _ => scratch(StackReq::new::<u8>(needed.unaligned_bytes_required()))?,
         };
+        // The job owns its storage, because it runs on unobserved after an interruption.
         let mut owned = std::mem::take(self);
         let converged;
         (converged, *self) =
@@ -72,8 +82,9 @@ impl Eigen {
     }
 }
 
-/// Whether the diagonal spans so much that it is worth the time of Jacobi's method, which grows
-/// from some ten times that of faer's as the matrix leaves the cache.
+/// Whether some row is so much smaller than the largest entry that Jacobi's method is worth its
+/// time. That method takes about ten times as long as faer's, and more once the matrix leaves the
+/// cache, so a large matrix needs a wider span.
 fn is_graded(square: &Panel) -> bool {
     let n = square.columns();
     let span = if n <= 256 { 1e7 } else { 1e11 };
@@ -82,7 +93,7 @@ fn is_graded(square: &Panel) -> bool {
         0.0 => scaling::largest(&square[i]).unwrap_or(0.0),
         diagonal => diagonal,
     };
-    // One entry may be small by chance, but not its whole row.
+    // A diagonal entry may be small by chance, so its whole row must be small too.
     let is_small = |i: usize| {
         let row = scaling::largest(&square[i]).unwrap_or(0.0);
         row > 0.0 && size(i) * span < largest && row * span.sqrt() < 10.0 * largest
@@ -91,7 +102,7 @@ fn is_graded(square: &Panel) -> bool {
 }
 
 impl Eigen {
-    /// As [`Self::decompose`], so that large entries do not drown small ones.
+    /// As [`Self::decompose`], but the small eigenvalues of a graded matrix keep their digits.
     pub fn decompose_graded(&mut self, square: &Panel) -> Result<()> {
         if !is_graded(square) {
             return self.decompose(square);
@@ -110,7 +121,7 @@ impl Eigen {
         Ok(())
     }
 
-    /// Jacobi's method, whose rounding is relative to the rows and columns that it is in.
+    /// Decomposes by the cyclic Jacobi method, and leaves the eigenvalues unsorted.
     fn rotate_to_diagonal(&mut self, square: &Panel) -> Result<()> {
         let n = square.columns();
         self.is_relative = true;
@@ -122,21 +133,21 @@ impl Eigen {
         let largest = scaling::largest(a.values()).unwrap_or(0.0);
         let negligible =
             (NEGLIGIBLE * scaling::least_nonzero(a.values())).max(LEAST_SQUARABLE * largest);
-        jacobi::diagonalise(&mut Stored { a, vectors, negligible })?;
+        jacobi::diagonalise(&mut StoredMatrix { a, vectors, negligible })?;
         values.clear();
         memory::extend(values, (0..n).map(|i| a[i][i]))
     }
 }
 
 /// A symmetric matrix with both triangles stored, and the product of the rotations so far.
-struct Stored<'a> {
+struct StoredMatrix<'a> {
     a: &'a mut Panel,
     vectors: &'a mut Panel,
     /// The size below which an entry is left alone, whatever the diagonal.
     negligible: f64,
 }
 
-impl Rotatable for Stored<'_> {
+impl Rotatable for StoredMatrix<'_> {
     fn size(&self) -> (usize, usize) {
         (self.a.columns(), 16 * self.a.columns())
     }
@@ -161,8 +172,8 @@ impl Rotatable for Stored<'_> {
     }
 }
 
-/// Decomposes symmetric panels of one order, so that large entries do not drown small ones.
-/// Eigenvalues come in no particular order.
+/// Decomposes symmetric panels of one order, so that the small eigenvalues of a graded matrix keep
+/// their digits. The eigenvalues come in no particular order.
 pub fn decompose_each(squares: &[Panel], eigens: &mut [Eigen]) -> Result<()> {
     let n = squares.first().map_or(0, Panel::columns);
     if n > LARGEST_IN_LANES {
@@ -176,16 +187,17 @@ pub fn decompose_each(squares: &[Panel], eigens: &mut [Eigen]) -> Result<()> {
         eigen.values.resize(n, 0.0);
         eigen.vectors.reshape(n, n)?;
     }
-    for_order(n, Each { squares, eigens });
+    for_order(n, DecomposeEach { squares, eigens });
     Ok(())
 }
 
-struct Each<'a> {
+/// The kernel of [`decompose_each`] for small orders, with one matrix in each SIMD lane.
+struct DecomposeEach<'a> {
     squares: &'a [Panel],
     eigens: &'a mut [Eigen],
 }
 
-impl Kernel for Each<'_> {
+impl Kernel for DecomposeEach<'_> {
     #[inline(always)]
     fn run<S: Simd, const N: usize>(self, simd: S, n: usize) {
         let mut a = [[Lanes::splat(simd, 0.0); N]; N];

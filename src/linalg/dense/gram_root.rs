@@ -11,32 +11,40 @@ use crate::numerics::compensated::{self, two_sum};
 use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory};
 
-/// Pivots, as shares of their diagonal entries, that are the rounding of this elimination, and that
-/// are the rounding of G if that is not semidefinite as given.
+/// A pivot below this share of its diagonal entry of G is the rounding error of the elimination.
 const OWN_ROUNDING: f64 = 1024.0 * EPS * EPS;
+/// If G is not semidefinite as given, its entries have been rounded. A pivot below this share of
+/// its diagonal entry is then an effect of that rounding.
 const GIVEN_ROUNDING: f64 = 16.0 * EPS;
 
-/// An unevaluated sum of a number and its rounding error.
+/// A number in twice the working precision, as the unevaluated sum of a high and a low part.
 type Double = (f64, f64);
 
+/// The quotient of two numbers in twice the working precision.
 fn divide((high, low): Double, (by_high, by_low): Double) -> Double {
     let first = high / by_high;
     (first, ((-first).mul_add(by_high, high) + low - first * by_low) / by_high)
 }
 
+/// The factor R, which has one row for each pivot and is triangular in the order of the pivots.
 #[derive(Default)]
 pub struct GramRoot {
-    /// R by columns.
+    /// The columns of R.
     pub columns: Panel,
-    /// The largest diagonal entry of G − RᵀR, as a share of that of G.
+    /// The largest magnitude on the diagonal of G − RᵀR, as a share of the same entry of G.
     pub defect: f64,
+    /// The index in G of each pivot, in the order of elimination.
     pivots: Vec<usize>,
-    /// The pivot rows of the Schur complements: the rows of R, each times its pivot.
+    /// The high parts of the pivot rows of the Schur complements. Row k is row k of R times its
+    /// diagonal entry.
     high: Panel,
+    /// The low parts of the same rows.
     low: Panel,
 }
 
 impl GramRoot {
+    /// Factorises G, of which both triangles are stored. Each step takes the pivot that is the
+    /// largest share of its diagonal entry of G, so the scaling of G does not affect the order.
     pub fn new(gram: &Panel) -> Result<Self> {
         let n = gram.columns();
         let mut root = Self::default();
@@ -44,21 +52,22 @@ impl GramRoot {
         root.low.reshape(n, 0)?;
         let mut row = Panel::zeros(n, 2)?;
         let mut diagonal = memory::collect((0..n).map(|j| (gram[j][j], 0.0)))?;
-        let mut left = memory::collect((0..n).filter(|&j| gram[j][j] > 0.0))?;
+        let mut remaining = memory::collect((0..n).filter(|&j| gram[j][j] > 0.0))?;
         let mut shares = Vec::new();
         let (mut most_negative, mut largest) = (0.0, 0.0);
-        while !left.is_empty() {
+        while !remaining.is_empty() {
             let share = |&j: &usize| diagonal[j].0 / gram[j][j];
-            most_negative = left.iter().map(|j| -share(j)).fold(0.0, f64::max);
-            let best = (0..left.len()).min_by(|&i, &k| share(&left[k]).total_cmp(&share(&left[i])));
+            most_negative = remaining.iter().map(|j| -share(j)).fold(0.0, f64::max);
+            let best = (0..remaining.len())
+                .min_by(|&i, &k| share(&remaining[k]).total_cmp(&share(&remaining[i])));
             let best = best.unwrap_or(0);
-            largest = share(&left[best]);
+            largest = share(&remaining[best]);
             // A negative entry shows how large the errors of G are.
             if largest <= OWN_ROUNDING.max(4.0 * most_negative) {
                 break;
             }
             shares.push(std::mem::take(&mut largest));
-            let pivot = left.remove(best);
+            let pivot = remaining.remove(best);
             let [high, low] = row.split();
             high.copy_from_slice(&gram[pivot]);
             low.fill(0.0);
@@ -67,7 +76,7 @@ impl GramRoot {
             }
             (0..n).for_each(|j| (high[j], low[j]) = two_sum(high[j], low[j]));
             root.pivots.iter().for_each(|&j| (high[j], low[j]) = (0.0, 0.0));
-            for &j in &left {
+            for &j in &remaining {
                 let multiple = divide((high[j], low[j]), (high[pivot], low[pivot]));
                 let product = multiple.0 * high[j];
                 let small = multiple.0.mul_add(high[j], -product)
@@ -108,8 +117,8 @@ impl GramRoot {
         }
     }
 
-    /// Writes v = Rᵀb + rest, where the rest is zero at the pivots. It replaces v, which is padded.
-    /// `low` is overwritten.
+    /// Finds b with v = Rᵀb + w, where w is zero at the pivots, and overwrites the padded v with w.
+    /// So w is zero if v is in the range of G. `low` is scratch.
     pub fn solve_transposed(&self, v: &mut [f64], low: &mut [f64], b: &mut [f64]) {
         low.fill(0.0);
         for (k, &pivot) in self.pivots.iter().enumerate() {

@@ -3,24 +3,26 @@
 //! meets, so small eigenvalues of a graded matrix keep their digits (Demmel and Veselić, SIAM J.
 //! Matrix Anal. Appl. 13, 1992).
 //!
-//! The matrix may be stored, or be the Gram matrix of some rows that are rotated instead. The second
-//! is the one-sided method of Hestenes (J. SIAM 6, 1958), which never squares the condition number.
-//! Batches of small matrices have a SIMD version in [`crate::linalg::lanes::jacobi`].
+//! The matrix may be stored, or be the Gram matrix of some rows that are rotated instead. The
+//! second is the one-sided method of Hestenes (J. SIAM 6, 1958), which never squares the condition
+//! number. Batches of small matrices have a SIMD version in [`crate::linalg::lanes::jacobi`].
 
 use crate::Result;
 use crate::linalg::vector::Rotation;
 use crate::runtime::interrupt;
 
-/// The method converges quadratically, and needs about ten sweeps.
+/// The limit on sweeps. The method converges quadratically, and needs about ten.
 pub const MOST_SWEEPS: usize = 60;
 
 /// A symmetric matrix S on which plane rotations J act as S ← JSJᵀ.
 pub trait Rotatable {
     /// The order of S, and the multiplications that one rotation takes.
     fn size(&self) -> (usize, usize);
-    /// Sₚₚ, S_qq and Sₚq for p < q, or `None` if Sₚq is negligible.
+    /// The entries of S at (p, p), (q, q) and (p, q) for p < q, or `None` if the last is
+    /// negligible.
     fn block(&self, p: usize, q: usize) -> Option<[f64; 3]>;
-    /// Applies the rotation that makes Sₚq zero, after which Sₚₚ and S_qq are `diagonal`.
+    /// Applies the rotation that makes the entry at (p, q) zero. `diagonal` holds the entries that
+    /// result at (p, p) and (q, q).
     fn rotate(&mut self, p: usize, q: usize, rotation: Rotation, diagonal: [f64; 2]);
 }
 

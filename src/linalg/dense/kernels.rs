@@ -1,4 +1,9 @@
-//! Products with several vectors of a [`Panel`] at once, which load each shared entry only once.
+//! The products Aᵀx and y − Ax, where the columns of A are the vectors of a [`Panel`].
+//!
+//! Each kernel takes several columns at once, so that it loads an entry of x or y only once for all
+//! of them. Some also return the *terms* |A|ᵀ|x| or |A||x|, the sums of the magnitudes of the
+//! products, which bound the rounding error. A *padded* vector has zeros after its entries, up to
+//! the panel's stride.
 
 use pulp::Simd;
 
@@ -12,7 +17,7 @@ impl Vectors<'_> {
         dots(self, pick, x, out);
     }
 
-    /// y ← y − Σₖ coefficient·vector over `term(k)` = (vector, coefficient), for padded `y`.
+    /// y ← y − Σₖ cₖ·vector(jₖ) for k < `terms`, where `term(k)` is (jₖ, cₖ) and `y` is padded.
     #[inline]
     pub fn subtract(self, terms: usize, term: impl Fn(usize) -> (usize, f64), y: &mut [f64]) {
         subtract(self, terms, term, y);
@@ -41,7 +46,7 @@ impl Vectors<'_> {
     }
 }
 
-/// The C×X dot products of two groups of equally long vectors.
+/// The inner products of the C vectors `pick(0)`, `pick(1)`, … with each of the X vectors of `x`.
 #[inline(always)]
 fn dot_tile<S: Simd, const C: usize, const X: usize>(
     simd: S,
@@ -75,6 +80,7 @@ fn dot_tile<S: Simd, const C: usize, const X: usize>(
     out
 }
 
+/// The kernel of [`Vectors::dots`], which takes four vectors at a time.
 #[pulp::with_simd(dots = arch())]
 #[inline(always)]
 fn dots_with<'a, S: Simd, P: Fn(usize) -> usize>(
@@ -98,6 +104,7 @@ fn dots_with<'a, S: Simd, P: Fn(usize) -> usize>(
     }
 }
 
+/// The kernel of [`Vectors::dots_with_all`], which takes three vectors at a time.
 #[pulp::with_simd(dots_with_all = arch())]
 #[inline(always)]
 fn dots_with_all_with<'a, S: Simd>(
@@ -117,7 +124,8 @@ fn dots_with_all_with<'a, S: Simd>(
     }
 }
 
-/// C vectors, which stay in the first-level cache, against all of `x`.
+/// The inner products of the C vectors from `first` on with all vectors of `x`. The C vectors stay
+/// in the first-level cache.
 #[inline(always)]
 fn dot_strip<S: Simd, const C: usize>(
     simd: S,
@@ -141,6 +149,7 @@ fn dot_strip<S: Simd, const C: usize>(
     }
 }
 
+/// The kernel of [`Vectors::subtract`], which takes four vectors at a time.
 #[pulp::with_simd(subtract = arch())]
 #[inline(always)]
 fn subtract_with<'a, S: Simd, T: Fn(usize) -> (usize, f64)>(
@@ -164,6 +173,7 @@ fn subtract_with<'a, S: Simd, T: Fn(usize) -> (usize, f64)>(
     }
 }
 
+/// Subtracts C multiples of vectors from y in one pass over it.
 #[inline(always)]
 fn subtract_group<S: Simd, const C: usize>(
     simd: S,
@@ -185,6 +195,7 @@ fn subtract_group<S: Simd, const C: usize>(
     }
 }
 
+/// The kernel of [`Vectors::subtract_with_terms`], which skips zero coefficients.
 #[pulp::with_simd(subtract_with_terms = arch())]
 #[inline(always)]
 fn subtract_with_terms_with<'a, S: Simd, X: Iterator<Item = f64>>(
@@ -209,6 +220,7 @@ fn subtract_with_terms_with<'a, S: Simd, X: Iterator<Item = f64>>(
     }
 }
 
+/// The kernel of [`Vectors::dots_with_terms`], which takes four vectors at a time.
 #[pulp::with_simd(dots_with_terms = arch())]
 #[inline(always)]
 fn dots_with_terms_with<'a, S: Simd>(
@@ -230,6 +242,7 @@ fn dots_with_terms_with<'a, S: Simd>(
     }
 }
 
+/// aⱼᵀx and |aⱼ|ᵀ|x| for the C vectors aⱼ from `first` on.
 #[inline(always)]
 fn dot_group_with_terms<S: Simd, const C: usize>(
     simd: S,

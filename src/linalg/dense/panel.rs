@@ -1,4 +1,8 @@
-//! Vectors stored side by side, aligned and padded with zeros so that kernels need no tails.
+//! A dense matrix stored by columns, which are called its vectors.
+//!
+//! Each vector starts on a cache line, and is *padded* with zeros to a multiple of eight entries.
+//! So SIMD kernels work on whole registers, and need no loop for a remainder. A panel also serves
+//! as one allocation for several work vectors of the same length.
 
 use std::ops::{Index, IndexMut, Range};
 
@@ -8,9 +12,9 @@ use pulp::Simd;
 use crate::Result;
 use crate::runtime::memory;
 
-/// Entries in a cache line, and in the widest SIMD register.
+/// The number of entries in a cache line, and in the widest SIMD register.
 const LINE: usize = 8;
-/// Entries that one task of a parallel pass handles.
+/// The number of entries that one task of a parallel pass handles.
 const BAND: usize = 1 << 16;
 
 /// `count` vectors of length `len`. Indexing gives a vector with its padding, which must stay zero.
@@ -20,6 +24,7 @@ pub struct Panel {
     /// Where the first cache line starts in `storage`.
     start: usize,
     len: usize,
+    /// The length of a vector with its padding.
     stride: usize,
     count: usize,
 }
@@ -31,6 +36,7 @@ impl Panel {
         len.div_ceil(LINE).saturating_mul(LINE)
     }
 
+    /// Allocates `count` zero vectors of length `len`.
     pub fn zeros(len: usize, count: usize) -> Result<Self> {
         let stride = Self::padded(len);
         let storage: Vec<f64> =
@@ -68,7 +74,8 @@ impl Panel {
         Ok(())
     }
 
-    /// Apart, so that `resize` stays small enough to inline.
+    /// Moves to storage for at least `count` vectors. It is a function of its own so that `resize`
+    /// stays small enough to inline.
     #[cold]
     fn grow(&mut self, count: usize) -> Result<()> {
         let mut larger = Self::zeros(self.len, count.max(2 * self.count).max(LINE))?;
@@ -77,20 +84,21 @@ impl Panel {
         Ok(())
     }
 
+    /// Copies the shape and entries of another panel, reusing the storage of this one.
     pub fn copy_from(&mut self, other: &Self) -> Result<()> {
         self.reshape(other.len, other.count)?;
         self.values_mut().copy_from_slice(other.values());
         Ok(())
     }
 
-    /// The panel whose vector i holds entry i of every vector here.
+    /// Writes the transpose to `out`, whose vector i then holds entry i of every vector here.
     pub fn transpose_into(&self, out: &mut Self) -> Result<()> {
         out.reshape(self.count, self.len)?;
         out.matrix_mut().copy_from(self.matrix().transpose());
         Ok(())
     }
 
-    /// Some distinct vectors.
+    /// Borrows several vectors at once. Panics unless their indices are distinct.
     #[inline]
     pub fn pick<const N: usize>(&mut self, vectors: [usize; N]) -> [&mut [f64]; N] {
         let ranges = vectors.map(|vector| vector * self.stride..(vector + 1) * self.stride);
@@ -109,11 +117,13 @@ impl Panel {
         self.stride
     }
 
+    /// The number of vectors.
     #[inline]
     pub fn columns(&self) -> usize {
         self.count
     }
 
+    /// All vectors one after another, with their padding.
     #[inline]
     pub fn values(&self) -> &[f64] {
         &self.storage[self.start..][..self.stride * self.count]
@@ -130,7 +140,7 @@ impl Panel {
         self.split_from(0)
     }
 
-    /// `N` consecutive vectors.
+    /// The `N` consecutive vectors from `first` on.
     #[inline]
     pub fn split_from<const N: usize>(&mut self, first: usize) -> [&mut [f64]; N] {
         let stride = self.stride;
@@ -151,7 +161,8 @@ impl Panel {
         (Vectors { values, stride, len: stride }, last)
     }
 
-    /// Runs of vectors, each a task for a parallel pass.
+    /// Splits the panel into runs of vectors, each a task for a parallel pass. A run comes with the
+    /// indices of its vectors.
     pub fn bands(&mut self) -> impl Iterator<Item = (Range<usize>, &mut [f64])> + Send {
         let stride = self.stride.max(1);
         let width = (BAND / stride).max(1).next_multiple_of(LINE);
@@ -160,6 +171,7 @@ impl Panel {
             .map(move |(band, values)| (band * width..band * width + values.len() / stride, values))
     }
 
+    /// Borrows the vectors for the products of [`super::kernels`].
     #[inline]
     pub fn vectors(&self) -> Vectors<'_> {
         Vectors { values: self.values(), stride: self.stride, len: self.stride }
@@ -204,11 +216,12 @@ pub struct Vectors<'a> {
 }
 
 impl<'a> Vectors<'a> {
-    /// The same vectors from entry `first` on, which is a multiple of the padding.
+    /// The same vectors from entry `first` on, which must be a multiple of eight.
     pub fn skip(self, first: usize) -> Self {
         Self { values: &self.values[first..], len: self.len - first, ..self }
     }
 
+    /// One vector with its padding.
     #[inline(always)]
     pub fn get(self, vector: usize) -> &'a [f64] {
         &self.values[vector * self.stride..][..self.len]
@@ -219,6 +232,7 @@ impl<'a> Vectors<'a> {
         self.values[vector * self.stride + position]
     }
 
+    /// One vector as a slice of SIMD registers.
     #[inline(always)]
     pub(crate) fn registers<S: Simd>(self, vector: usize) -> &'a [S::f64s] {
         S::as_simd_f64s(&self.values[vector * self.stride..][..self.len]).0

@@ -1,5 +1,8 @@
-//! Large matrix products: faer's kernels on tiles, shared out by this crate's own parallel loop so
-//! that they can be interrupted and round the same way on any number of threads.
+//! Dense matrix products, out ← out + α·left·right and AᵀA, and transposition in place.
+//!
+//! The result is cut into tiles, and faer computes each tile on one thread. This crate's own
+//! parallel loop shares out the tiles, so that a product can be interrupted, and rounds the same
+//! way on any number of threads.
 
 use faer::linalg::matmul::triangular::BlockStructure::{Rectangular, TriangularLower};
 use faer::linalg::matmul::{matmul, triangular};
@@ -10,12 +13,13 @@ use crate::Result;
 use crate::linalg::Panel;
 use crate::runtime::{interrupt, parallel};
 
-/// Terms of each sum between checks for interruption.
+/// The number of terms of each inner product that are summed between checks for interruption.
 const DEPTH: usize = 2048;
-/// Products with fewer multiplications than this are not worth faer's packing.
+/// The number of multiplications up to which faer's packing of the operands is not worth its time.
 const SMALL_PRODUCT: usize = 1 << 17;
 
-/// The side of a tile: large for faer's sake, but leaving several tiles for each thread.
+/// The side of a tile for a result of this size. It is large enough for faer to be efficient, but
+/// leaves several tiles for each thread.
 fn tile_side(size: usize) -> usize {
     (size / 4).clamp(96, 480).next_multiple_of(24)
 }
@@ -42,7 +46,7 @@ fn tiles(matrix: MatMut<'_, f64>, side: usize) -> Vec<(usize, usize, MatMut<'_, 
     tiles
 }
 
-/// out ← (0 or out) + alpha·left·right, on the lower triangle alone if `lower`.
+/// Computes [`multiply`] tile by tile, on the lower triangle alone if `lower`.
 fn tiled(
     out: MatMut<'_, f64>,
     accum: Accum,
@@ -57,7 +61,7 @@ fn tiled(
     }
     let mut tiles = tiles(out, side);
     tiles.retain(|(row, column, _)| !lower || row >= column);
-    // The dearest tiles go first, so that threads finish together.
+    // The most expensive tiles go first, so that the threads finish together.
     tiles.sort_by_key(|(row, column, tile)| {
         std::cmp::Reverse((tile.nrows() * tile.ncols()) >> usize::from(lower && row == column))
     });
@@ -68,6 +72,7 @@ fn tiled(
     })
 }
 
+/// Computes one tile of [`tiled`] on the calling thread, in steps of [`DEPTH`] terms.
 fn one_tile(
     mut tile: MatMut<'_, f64>,
     accum: Accum,
@@ -101,7 +106,7 @@ fn one_tile(
     Ok(())
 }
 
-/// out ← (0 or out) + alpha·left·right.
+/// out ← alpha·left·right for `Accum::Replace`, and out ← out + alpha·left·right for `Accum::Add`.
 pub fn multiply(
     out: MatMut<'_, f64>,
     accum: Accum,
@@ -112,7 +117,7 @@ pub fn multiply(
     tiled(out, accum, left, right, alpha, false)
 }
 
-/// The lower triangle of out ← (0 or out) + alpha·left·right.
+/// As [`multiply`], but computes and writes only the lower triangle.
 pub fn multiply_lower(
     out: MatMut<'_, f64>,
     accum: Accum,

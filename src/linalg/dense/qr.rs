@@ -1,5 +1,11 @@
-//! A thin QR factorisation that gains and loses columns: Gram–Schmidt with reorthogonalisation
-//! and plane rotations (Daniel, Gragg, Kaufman and Stewart, 1976).
+//! A thin QR factorisation A = QR that is updated as columns are added and removed.
+//!
+//! A column is added by Gram–Schmidt with reorthogonalisation, and removed by plane rotations
+//! (Daniel, Gragg, Kaufman and Stewart, 1976). Adding takes two calls. [`ThinQr::stage`]
+//! orthogonalises the column, which is then called *staged*. The caller can inspect its distance
+//! from the span of the others, and keeps it by calling [`ThinQr::commit`].
+//!
+//! Vectors of the length of a column are padded with zeros, as in a [`Panel`].
 
 use super::panel::Vectors;
 use crate::Result;
@@ -8,28 +14,38 @@ use crate::linalg::vector::{self, Rotation};
 use crate::runtime::memory;
 use crate::runtime::simd::arch;
 
+/// The length up to which a call of a SIMD kernel costs more than its arithmetic.
 const SHORT: usize = 24;
 
+/// The factors Q and R of a matrix with linearly independent columns.
 #[derive(Default)]
 pub struct ThinQr {
     /// The orthonormal columns, then the staged one.
     q: Panel,
     /// The columns of R one after another, then the staged one; column j has j + 1 entries.
     r: Vec<f64>,
+    /// The number of columns, without the staged one.
     rank: usize,
+    /// Scratch for the coefficients Qᵀv of one Gram–Schmidt pass.
     correction: Vec<f64>,
+    /// Scratch for the rotations of one removal.
     rotations: Vec<Rotation>,
 }
 
+/// The position of column j in the packed triangle R.
 const fn column_start(j: usize) -> usize {
     j * (j + 1) / 2
 }
 
-/// A pass that keeps this share of a column leaves it orthogonal to working precision.
+/// A Gram–Schmidt pass that keeps this share of a column's norm leaves it orthogonal to working
+/// precision. After more cancellation the pass is repeated.
 const KEPT: f64 = 0.5;
+/// The limit on Gram–Schmidt passes. Two suffice unless the column is numerically dependent.
 const MOST_PASSES: usize = 3;
 
-/// Makes `column` a unit vector orthogonal to the basis, and returns its distance from that.
+/// Makes `column` a unit vector orthogonal to the basis Q, and returns the distance that it had
+/// from the span of Q. Adds Qᵀ·column to `coordinates`. `correction` is scratch, with one entry for
+/// each column of Q.
 fn orthogonalise(
     basis: Vectors<'_>,
     column: &mut [f64],
@@ -52,7 +68,7 @@ fn orthogonalise(
     distance
 }
 
-/// The same in one kernel, for columns so short that calls would cost more than their sums.
+/// [`orthogonalise`] as a single kernel, for columns no longer than [`SHORT`].
 #[pulp::with_simd(orthogonalise_short = arch())]
 #[inline(always)]
 fn orthogonalise_short_with<'a, S: pulp::Simd>(
@@ -90,12 +106,14 @@ impl ThinQr {
         self.q.reshape(len, 0)
     }
 
+    /// Copies another factorisation, reusing the storage of this one.
     pub fn copy_from(&mut self, other: &Self) -> Result<()> {
         self.rank = other.rank;
         self.q.copy_from(&other.q)?;
         memory::copy(&other.r[..column_start(other.rank)], &mut self.r)
     }
 
+    /// The number of columns, without the staged one.
     pub fn rank(&self) -> usize {
         self.rank
     }
@@ -130,12 +148,14 @@ impl ThinQr {
         &self.r[column_start(self.rank)..][..self.rank]
     }
 
+    /// The distance of the staged column from the span of the others.
     pub fn staged_distance(&self) -> f64 {
         self.r[column_start(self.rank) + self.rank]
     }
 
-    /// Whether the staged column is further from the span than `rounding` in each column of the
-    /// combination that comes nearest could explain. `scratch` is overwritten.
+    /// Whether the staged column, of norm about 1, is numerically independent of the others. If Aw
+    /// is the point of their span that is nearest to it, an error of `rounding` in each column
+    /// explains a distance of up to `rounding`·(1 + ‖w‖₁). `scratch` is overwritten.
     pub fn staged_is_independent(&self, rounding: f64, scratch: &mut Vec<f64>) -> bool {
         let distance = self.staged_distance();
         distance > 1e-3 || {
@@ -150,8 +170,8 @@ impl ThinQr {
         self.rank += 1;
     }
 
-    /// Drops a column. Each of `coordinates`, vectors Qᵀv, is rotated along with Q; its last
-    /// entry then belongs to `direction(rank)`, the direction that was lost.
+    /// Removes a column. Each of `coordinates` is a vector Qᵀv, and is rotated along with Q. Its
+    /// last entry then belongs to `direction(rank)`, the direction that has left the span.
     pub fn remove(&mut self, position: usize, coordinates: &mut [&mut [f64]]) {
         self.rotations.clear();
         for j in position + 1..self.rank {
@@ -239,7 +259,8 @@ impl ThinQr {
         }
     }
 
-    /// An estimate from above of the smallest singular value, by inverse iteration.
+    /// Estimates the least singular value from above, by three steps of inverse iteration on RRᵀ.
+    /// `x` is scratch.
     pub fn least_singular_value(&self, x: &mut Vec<f64>) -> f64 {
         x.clear();
         x.extend((0..self.rank).map(|j| (j as f64 + 1.0).sin()));

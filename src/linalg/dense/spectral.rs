@@ -1,4 +1,5 @@
-//! Symmetric parts of square matrices, and functions f(A) = Σ f(λ)·vvᵀ of their eigenvalues.
+//! The symmetric part of a square matrix, and functions f(A) = Σ f(λ)·vvᵀ of a symmetric matrix A
+//! with the eigenpairs (λ, v).
 
 use faer::Accum;
 
@@ -18,7 +19,7 @@ pub fn symmetrise(x: &mut [f64], n: usize) {
     }
 }
 
-/// square ← (x + xᵀ)/2.
+/// square ← (x + xᵀ)/2 for an n×n matrix x.
 pub fn symmetric_part(x: &[f64], n: usize, square: &mut Panel) -> Result<()> {
     square.reshape(n, n)?;
     for i in 0..n {
@@ -27,7 +28,8 @@ pub fn symmetric_part(x: &[f64], n: usize, square: &mut Panel) -> Result<()> {
     Ok(())
 }
 
-/// The slope of max(·, 0) between two numbers.
+/// The divided difference (f(a) − f(b))/(a − b) of f = max(·, 0). For a = b it is 1 if they are
+/// positive, and otherwise 0.
 pub fn clipped_slope(a: f64, b: f64) -> f64 {
     match (a > 0.0, b > 0.0) {
         (true, true) => 1.0,
@@ -36,8 +38,9 @@ pub fn clipped_slope(a: f64, b: f64) -> f64 {
     }
 }
 
-/// square ← Σ weight(λ)·vvᵀ over the eigenpairs of positive weight, exactly symmetric. As a
-/// product FFᵀ it is semidefinite to rounding of its own size. `factor` is overwritten.
+/// square ← Σ weight(λ)·vvᵀ over the eigenpairs of positive weight. The result is exactly
+/// symmetric. It is formed as a product FFᵀ, and so it is semidefinite to within the rounding of
+/// its own entries. `factor` is overwritten with F.
 pub fn rebuild(
     eigen: &Eigen,
     weight: impl Fn(f64) -> f64,

@@ -1,4 +1,5 @@
-//! The thin singular value decomposition.
+//! The thin singular value decomposition A = UΣVᵀ, by faer on one thread. A is first divided by a
+//! power of two, so that its entries may have any magnitude.
 
 use faer::dyn_stack::{MemBuffer, MemStack, StackReq};
 use faer::linalg::svd::{ComputeSvdVectors, svd, svd_scratch};
@@ -8,13 +9,18 @@ use crate::linalg::{Panel, scaling};
 use crate::runtime::{interrupt, memory};
 use crate::{Error, Result};
 
-/// A = U·diag(`values`)·Vᵀ, with falling values.
+/// The factors of an m×n matrix, and storage that the next decomposition reuses.
 #[derive(Default)]
 pub struct Svd {
+    /// The min(m, n) singular values, in descending order.
     pub values: Vec<f64>,
+    /// The columns of U.
     pub left: Panel,
+    /// The columns of V.
     pub right: Panel,
+    /// The rows of A after scaling.
     matrix: Panel,
+    /// faer's workspace.
     buffer: Option<MemBuffer>,
 }
 
@@ -36,6 +42,7 @@ impl Svd {
             Some(buffer) if buffer.len() >= needed => buffer,
             _ => memory::scratch(StackReq::new::<u8>(needed))?,
         };
+        // The job owns its storage, because it runs on unobserved after an interruption.
         let mut owned = std::mem::take(self);
         let converged;
         (converged, *self) =

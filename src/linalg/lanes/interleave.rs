@@ -1,4 +1,5 @@
-//! From one vector for each problem to one SIMD lane for each.
+//! Transposes one vector for each problem into one SIMD lane for each problem, so that the i-th
+//! entries of all vectors stand side by side.
 
 /// out\[i·width + k] ← vectors\[k]\[i], where the width is the number of vectors.
 #[inline]
@@ -17,6 +18,7 @@ pub fn interleave(vectors: &[&[f64]], out: &mut [f64]) {
     }
 }
 
+/// [`interleave`] by transposing 4×4 blocks in AVX registers. The width must be a multiple of 4.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
 fn by_transposes(simd: pulp::x86::V3, vectors: &[&[f64]], out: &mut [f64]) {

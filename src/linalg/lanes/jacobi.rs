@@ -1,4 +1,9 @@
-//! Jacobi's method for small symmetric matrices, one in each SIMD lane.
+//! The eigendecomposition A = Σ λₖvₖvₖᵀ of small symmetric matrices, one in each SIMD lane.
+//!
+//! The method is Jacobi's, in the parallel (round-robin) ordering (Golub and Van Loan, "Matrix
+//! Computations", section 8.5). Each plane rotation makes one off-diagonal entry zero. A sweep
+//! visits every pair of indices once, in rounds of disjoint pairs. A lane whose entry is already
+//! negligible gets the identity rotation.
 
 use pulp::{Simd, WithSimd};
 
@@ -7,19 +12,21 @@ use crate::numerics::lanes::{Lanes, Mask};
 use crate::numerics::tolerances::{EPS, LEAST_SQUARABLE};
 use crate::runtime::simd::arch;
 
-/// The largest order for which it beats faer.
+/// The largest order for which this method is faster than faer's eigensolver.
 pub const LARGEST_IN_LANES: usize = 16;
-/// The share of the entries that it meets below which one off the diagonal is left alone.
+/// An off-diagonal entry aᵢⱼ counts as zero if it is below this share of √|aᵢᵢaⱼⱼ|.
 pub(crate) const NEGLIGIBLE: f64 = 0.5 * EPS;
 
+/// One matrix of order at most N in each lane, indexed by row and then by column.
 pub type Square<S, const N: usize> = [[Lanes<S>; N]; N];
 
-/// Work on matrices of order n ≤ N.
+/// A computation on matrices of order n ≤ N, where N sizes its arrays at compile time.
 pub trait Kernel {
     fn run<S: Simd, const N: usize>(self, simd: S, n: usize);
 }
 
-/// Runs a kernel with the wide instructions. The common orders get loops of known length.
+/// Runs a kernel for the order n, with the best instruction set of the machine. The common orders 3
+/// and 4 get loops of known length. n must not exceed [`LARGEST_IN_LANES`].
 pub fn for_order(n: usize, kernel: impl Kernel) {
     struct Call<K, const N: usize, const IS_EXACT: bool>(K, usize);
     impl<K: Kernel, const N: usize, const IS_EXACT: bool> WithSimd for Call<K, N, IS_EXACT> {
@@ -38,6 +45,7 @@ pub fn for_order(n: usize, kernel: impl Kernel) {
     }
 }
 
+/// A rotation J in the plane of the indices p and q, with its own angle in each lane.
 #[derive(Clone, Copy)]
 struct Rotation<S: Simd> {
     p: usize,
@@ -47,12 +55,14 @@ struct Rotation<S: Simd> {
 }
 
 impl<S: Simd> Rotation<S> {
+    /// The image (cos·x − sin·y, sin·x + cos·y) of the pair (x, y).
     #[inline(always)]
     fn of(self, x: Lanes<S>, y: Lanes<S>) -> (Lanes<S>, Lanes<S>) {
         ((self.cos * x).minus(self.sin, y), (self.cos * y).plus(self.sin, x))
     }
 
-    /// All but the 2×2 block, for p < q.
+    /// Sets A ← JᵀAJ in the lower triangle, and rotates rows p and q of `vectors`, for p < q. The
+    /// 2×2 block of A at p and q is left to the caller.
     #[inline(always)]
     fn apply<const N: usize>(self, n: usize, a: &mut Square<S, N>, vectors: &mut Square<S, N>) {
         let Self { p, q, .. } = self;
@@ -72,8 +82,9 @@ impl<S: Simd> Rotation<S> {
     }
 }
 
-/// Reads the lower triangle of `a`, which ends with the eigenvalues on its diagonal; row k of
-/// `vectors` is the eigenvector of the k-th. No lane depends on another.
+/// Diagonalises the matrices whose lower triangles are in `a`. Afterwards the diagonal holds the
+/// eigenvalues, unsorted, and row k of `vectors` is the eigenvector of the k-th. The result in one
+/// lane does not depend on the other lanes.
 #[inline(always)]
 pub fn diagonalise<S: Simd, const N: usize>(
     simd: S,
@@ -94,9 +105,11 @@ pub fn diagonalise<S: Simd, const N: usize>(
             least = entry.abs().gt(zero).select(least.min(entry.abs()), least);
         }
     }
-    // Beside the largest entry, a whole block of small ones could pass for rounding.
+    // The absolute threshold follows the least nonzero entry. Relative to the largest, a whole
+    // block of small entries would count as rounding error.
     let negligible = (least * NEGLIGIBLE).max(largest * LEAST_SQUARABLE);
-    // The rotations of a round touch no index twice, so their roots and divisions overlap.
+    // The rotations of a round share no index, so the processor can overlap their square roots and
+    // divisions.
     let rounds = n.saturating_sub(1) | 1;
     let mut rotations = [Rotation { p: 0, q: 0, cos: one, sin: zero }; N];
     for _ in 0..MOST_SWEEPS {
@@ -114,12 +127,14 @@ pub fn diagonalise<S: Simd, const N: usize>(
                 };
                 let (p, q) = (up.min(down), up.max(down));
                 let off = a[q][p];
-                let is_felt = (off * off).gt((a[p][p] * a[q][q]).abs() * (NEGLIGIBLE * NEGLIGIBLE));
-                let needed = off.abs().gt(negligible) & is_felt;
+                let is_significant =
+                    (off * off).gt((a[p][p] * a[q][q]).abs() * (NEGLIGIBLE * NEGLIGIBLE));
+                let needed = off.abs().gt(negligible) & is_significant;
                 if !needed.any() {
                     continue;
                 }
                 rotated = rotated | needed;
+                // The tangent of the angle is the smaller root of t² + 2t·half_gap/off = 1.
                 let half_gap = (a[q][q] - a[p][p]) * 0.5;
                 let root = (half_gap * half_gap).plus(off, off).sqrt();
                 let tan =
@@ -141,7 +156,8 @@ pub fn diagonalise<S: Simd, const N: usize>(
     }
 }
 
-/// The lower triangle of Σ weightₖ·vₖvₖᵀ. As a product FFᵀ it is semidefinite to its own rounding.
+/// Writes the lower triangle of Σ weightₖ·vₖvₖᵀ. With nonnegative weights this is a product FFᵀ,
+/// and so it is semidefinite to within the rounding of its own entries.
 #[inline(always)]
 pub fn rebuild<S: Simd, const N: usize>(
     n: usize,
@@ -160,7 +176,8 @@ pub fn rebuild<S: Simd, const N: usize>(
     }
 }
 
-/// The lower triangles of the symmetric parts of consecutive matrices. Spare lanes keep what they had.
+/// Loads the lower triangle of (X + Xᵀ)/2 into one lane for each of the consecutive n×n matrices X.
+/// Spare lanes keep what they had.
 #[inline(always)]
 pub fn load<S: Simd, const N: usize>(n: usize, matrices: &[f64], out: &mut Square<S, N>) {
     for (lane, x) in (0..S::F64_LANES).zip(matrices.chunks_exact(n * n)) {

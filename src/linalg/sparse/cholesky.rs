@@ -1,4 +1,9 @@
-//! faer's sparse Cholesky factorisation, analysed once for a pattern and repeated for new values.
+//! Sparse symmetric factorisations by faer, with the approximate minimum degree ordering P. A
+//! pattern is analysed once, and can then be factorised for any number of values.
+//!
+//! A positive definite A is factorised as PAPᵀ = LLᵀ. A *quasi-definite* matrix has the form `[−E
+//! Bᵀ; B F]` with E and F positive definite. It has a factorisation PAPᵀ = LDLᵀ with diagonal D for
+//! every P, and the signs of D are known beforehand (Vanderbei, SIAM J. Optim. 5, 1995).
 
 use std::sync::{Arc, OnceLock};
 
@@ -20,19 +25,25 @@ use crate::runtime::interrupt;
 use crate::runtime::memory::{self, scratch};
 use crate::{Error, Result};
 
+/// The error for an analysis that failed, which it does only if the factor is too large.
 const EXHAUSTED: Error = Error::OutOfMemory { bytes: usize::MAX };
-/// Of a matrix with a unit diagonal.
+/// The least magnitude of a pivot of LDLᵀ that is kept, for a matrix with ±1 on its diagonal.
 const LEAST_PIVOT: f64 = 1e-16;
 
-/// The triangle that faer reads, and its analysis.
+/// What depends on the pattern alone, and is shared by all its factorisations.
 struct Analysis {
+    /// The pattern of the upper triangle of A, by columns.
     upper: SymbolicSparseColMat<usize>,
+    /// The ordering P and the pattern of L.
     symbolic: SymbolicCholesky<usize>,
+    /// The pattern of PAPᵀ, which the first simplicial LDLᵀ factorisation computes.
     reordered: OnceLock<Reordered>,
 }
 
 impl Analysis {
-    /// LDLᵀ, and whether it succeeded. A pivot that rounding has given the wrong sign is replaced.
+    /// Writes LDLᵀ to `factor`, and says whether that succeeded. A pivot that is below
+    /// [`LEAST_PIVOT`], or to which rounding has given the wrong sign, is replaced by
+    /// [`LEAST_CURVATURE`] with the sign that `signs` expects.
     fn factorise_with_signs(
         &self,
         values: &[f64],
@@ -83,6 +94,7 @@ impl Analysis {
     }
 }
 
+/// An analysed pattern, and the values of its latest factor.
 pub struct SparseCholesky {
     analysis: Arc<Analysis>,
     factor: Vec<f64>,
@@ -115,13 +127,13 @@ impl SparseCholesky {
         Self { analysis: Arc::clone(&self.analysis), factor: Vec::new() }
     }
 
-    /// The entries that the factor will have.
+    /// The number of entries that the factor stores.
     pub fn fill(&self) -> usize {
         self.analysis.symbolic.len_val()
     }
 
-    /// Factorises the matrix with the analysed pattern and these values, in its order. Says
-    /// whether it was positive definite.
+    /// Computes LLᵀ, and says whether the matrix was positive definite. `values` are its entries,
+    /// in the order in which the analysed triangle stores them.
     pub fn factorise(&mut self, values: Vec<f64>) -> Result<bool> {
         let analysis = Arc::clone(&self.analysis);
         let fill = self.fill();
@@ -152,7 +164,7 @@ impl SparseCholesky {
         Ok(definite)
     }
 
-    /// x ← A⁻¹x, after a factorisation that succeeded.
+    /// x ← A⁻¹x, after [`Self::factorise`] has succeeded.
     pub fn solve(&self, x: &mut [f64]) -> Result<()> {
         let symbolic = &self.analysis.symbolic;
         let n = x.len();
@@ -167,7 +179,8 @@ impl SparseCholesky {
         interrupt::poll(4 * self.fill())
     }
 
-    /// As [`Self::factorise`], as LDLᵀ, for a unit diagonal whose first `negative` entries are −1.
+    /// Computes LDLᵀ for a quasi-definite matrix, with `values` as in [`Self::factorise`]. The
+    /// first `negative` diagonal entries must be about −1, and the others about 1.
     pub fn factorise_quasi_definite(&mut self, values: Vec<f64>, negative: usize) -> Result<()> {
         let analysis = Arc::clone(&self.analysis);
         let fill = self.fill();
@@ -186,7 +199,7 @@ impl SparseCholesky {
         Ok(())
     }
 
-    /// x ← A⁻¹x, which is NaN if the factorisation broke down.
+    /// x ← A⁻¹x, after [`Self::factorise_quasi_definite`]. The result is NaN if that broke down.
     pub fn solve_quasi_definite(&self, x: &mut [f64]) -> Result<()> {
         let symbolic = &self.analysis.symbolic;
         let n = x.len();
@@ -201,7 +214,7 @@ impl SparseCholesky {
         interrupt::poll(4 * self.fill())
     }
 
-    /// The factor on its own, after a factorisation that succeeded.
+    /// Copies out the factor for solves with one triangle, after [`Self::factorise`] has succeeded.
     pub fn root(&self) -> Result<SparseRoot> {
         let symbolic = &self.analysis.symbolic;
         let n = self.analysis.symbolic.nrows();

@@ -1,4 +1,5 @@
-//! A sparse product in twice the working precision.
+//! The sparse product Ax in twice the working precision. The rounding errors of each product and
+//! each sum are found exactly, and added at the end (Ogita, Rump and Oishi, 2005).
 
 use pulp::Simd;
 

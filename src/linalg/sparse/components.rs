@@ -5,8 +5,10 @@ use crate::Result;
 use crate::linalg::{Panel, SparseMatrix};
 use crate::runtime::{interrupt, memory};
 
+/// A partition of the columns, as a forest in which each tree is one component.
 #[derive(Default)]
 pub struct Components {
+    /// The parent of each column in its tree. A root is its own parent.
     parents: Vec<usize>,
     /// For each row of a dense matrix, the first column that has an entry there.
     first_columns: Vec<usize>,
@@ -37,7 +39,7 @@ impl Components {
         }
     }
 
-    /// Joins by every row of a sparse matrix.
+    /// Merges, for each row of a sparse matrix, the columns in which it is not zero.
     pub fn join_rows(&mut self, rows: &SparseMatrix) -> Result<()> {
         for i in 0..rows.shape().0 {
             self.join(rows.row_entries(i).filter(|entry| entry.1 != 0.0).map(|entry| entry.0));
@@ -45,7 +47,7 @@ impl Components {
         interrupt::poll(8 * rows.nnz())
     }
 
-    /// Joins by every row of the dense matrix that has these columns.
+    /// As [`Self::join_rows`], for the dense matrix that has these columns.
     pub fn join_dense(&mut self, columns: &Panel) -> Result<()> {
         memory::refill(&mut self.first_columns, columns.rows(), usize::MAX)?;
         for j in 0..columns.columns() {

@@ -14,9 +14,9 @@ pub struct Gram<'a> {
 }
 
 impl Gram<'_> {
-    /// The pattern, with every value 1 and the whole diagonal, of a lower triangle of this `order`.
-    /// Only the columns l of B that `is_used` admits count. `added(i)` lists more indices for row i,
-    /// which may be beyond the rows of B.
+    /// The pattern of the lower triangle of BBᵀ, as a matrix of ones of this `order` that includes
+    /// the whole diagonal. Only the columns l of B with `is_used(l)` count. `added(i)` lists more
+    /// columns for row i. `order` may exceed the number of rows of B.
     pub fn pattern<I: Iterator<Item = usize>>(
         self,
         order: usize,
@@ -42,8 +42,8 @@ impl Gram<'_> {
         SparseMatrix::from_csr((order, order), &starts, &indices, &ones)
     }
 
-    /// The entries Σₗ left(i, l, Bᵢₗ)·right(k, Bₖₗ) in the order of `pattern`, which must hold every
-    /// term whose `left` is not zero. `sums` is scratch with an entry for each row of B.
+    /// The entries Σₗ left(i, l, Bᵢₗ)·right(k, Bₖₗ) in the order of `pattern`, which must hold
+    /// every term whose `left` is not zero. `sums` is scratch with an entry for each row of B.
     pub fn values(
         self,
         pattern: &SparseMatrix,
@@ -71,7 +71,8 @@ impl Gram<'_> {
         Ok(values)
     }
 
-    /// The lower triangle for the rows of B after `scale(i, entry)`, with zeros stored at `added(i)`.
+    /// The lower triangle of BBᵀ after each entry in row i of B is replaced by `scale(i, entry)`.
+    /// Row i also stores the columns `added(i)`, with zeros if the product has no entry there.
     pub fn lower<I: Iterator<Item = usize>>(
         self,
         scale: impl Fn(usize, f64) -> f64,

@@ -1,17 +1,23 @@
-//! Sparse matrices in compressed rows.
+//! Sparse matrices in the compressed sparse row (CSR) format, with the products Ax and Aᵀx.
+//!
+//! Every constructor checks the indices, sorts each row and sums duplicates. The product Ax relies
+//! on those checks, and makes none of its own.
 
 use crate::linalg::Operator;
 use crate::runtime::{interrupt, memory, parallel};
 use crate::{Error, Result};
 
-/// Stored entries that one task of a parallel product handles.
+/// The number of stored entries that one task of a parallel product handles.
 const BAND: usize = 1 << 16;
 
 /// A real sparse matrix, stored by rows with sorted and unique column indices.
 #[derive(Clone, Debug)]
 pub struct SparseMatrix {
+    /// The number of columns.
     columns: usize,
+    /// Row i has the entries from position `starts[i]` up to `starts[i + 1]`.
     starts: Vec<usize>,
+    /// The column of each entry.
     indices: Vec<u32>,
     values: Vec<f64>,
     /// The relative rounding of the type that the values came in.
@@ -64,7 +70,7 @@ impl SparseMatrix {
             return Err(malformed("a column index is out of range"));
         }
         matrix.values.iter_mut().zip(values).for_each(|(slot, value)| *slot = value.widen());
-        matrix.tidy()
+        matrix.sort_and_merge()
     }
 
     /// Builds a matrix from (row, column, value) entries in any order; duplicates are summed.
@@ -116,9 +122,10 @@ impl SparseMatrix {
             next[i] += 1;
             poll(k)
         })?;
-        matrix.tidy()
+        matrix.sort_and_merge()
     }
 
+    /// Allocates zeroed arrays for a matrix with this many entries.
     fn allocate((rows, columns): (usize, usize), entries: usize) -> Result<Self> {
         if rows.max(columns) > u32::MAX as usize {
             return Err(Error::invalid(
@@ -133,7 +140,7 @@ impl SparseMatrix {
     }
 
     /// Sorts each row and sums its duplicates.
-    fn tidy(mut self) -> Result<Self> {
+    fn sort_and_merge(mut self) -> Result<Self> {
         let rows = self.shape().0;
         if (0..rows).all(|i| self.row(i).0.is_sorted_by(|a, b| a < b)) {
             return Ok(self);
@@ -173,6 +180,7 @@ impl SparseMatrix {
         (&self.starts, &self.indices, &self.values)
     }
 
+    /// The relative rounding of the type that the values came in.
     pub(crate) fn epsilon(&self) -> f64 {
         self.epsilon
     }
@@ -194,12 +202,14 @@ impl SparseMatrix {
         &mut self.values
     }
 
+    /// The column indices and the values of row i.
     #[inline]
     pub(crate) fn row(&self, i: usize) -> (&[u32], &[f64]) {
         let range = self.starts[i]..self.starts[i + 1];
         (&self.indices[range.clone()], &self.values[range])
     }
 
+    /// The stored entries of row i as (column, value), by ascending column.
     #[inline]
     pub(crate) fn row_entries(
         &self,
@@ -215,10 +225,12 @@ impl SparseMatrix {
         self.row_entries(i).map(|(j, value)| value * x[j]).sum()
     }
 
+    /// All stored entries as (row, column, value), row after row.
     pub(crate) fn entries(&self) -> impl Iterator<Item = (usize, usize, f64)> {
         (0..self.shape().0).flat_map(|i| self.row_entries(i).map(move |(j, value)| (i, j, value)))
     }
 
+    /// The entry aᵢⱼ, which is zero if it is not stored.
     #[inline]
     pub(crate) fn get(&self, i: usize, j: usize) -> f64 {
         let (indices, values) = self.row(i);
@@ -231,6 +243,7 @@ impl SparseMatrix {
         indices.binary_search(&(j as u32)).map_or(0.0, |k| values[k])
     }
 
+    /// Returns an error that names `argument` and its first entry that is NaN or infinite, if any.
     pub(crate) fn require_finite(&self, argument: &'static str) -> Result<()> {
         if crate::linalg::scaling::largest(&self.values).is_some() {
             return Ok(());
@@ -248,7 +261,8 @@ impl SparseMatrix {
         Ok(dense)
     }
 
-    /// out ← the rows from `first` on, times x. Bounds checks would double the time of short rows.
+    /// Sets `out` to the entries of Ax from `first` on. Bounds checks are left out, because they
+    /// would double the time of short rows.
     ///
     /// # Safety
     /// `x` must have an entry for every column.
@@ -270,6 +284,7 @@ impl SparseMatrix {
         }
     }
 
+    /// Returns an error unless the lengths of two vectors are the numbers of rows and of columns.
     fn require_lengths(&self, lengths: (usize, usize)) -> Result<()> {
         if lengths == self.shape() {
             return Ok(());
