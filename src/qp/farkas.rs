@@ -1,12 +1,15 @@
-//! Farkas's certificate that constraints contradict each other: multipliers y for which the rows
-//! cancel, Cᵀy = 0, while the limits do not, Σyᵢ·limitᵢ < 0. Bounds on x count as rows.
+//! Farkas's certificate that the constraints lower ≤ Cx ≤ upper have no solution.
+//!
+//! Let limitᵢ be the upper limit of row i where yᵢ > 0, and the lower where yᵢ < 0. Every feasible
+//! x has yᵀCx ≤ Σyᵢ·limitᵢ. So multipliers y with Cᵀy = 0 and Σyᵢ·limitᵢ < 0 prove that there is
+//! none. Bounds on x count as rows.
 
 use super::acceptance::Problem;
 use crate::Result;
 use crate::linalg::Panel;
 use crate::numerics::tolerances::{CONSISTENT, ROUNDING};
 
-/// The sum Σyᵢ·limitᵢ.
+/// The sum Σyᵢ·limitᵢ, and the sum of the magnitudes of its terms.
 #[derive(Default)]
 pub(super) struct Certificate {
     sum: f64,
@@ -14,6 +17,7 @@ pub(super) struct Certificate {
 }
 
 impl Certificate {
+    /// Adds the term of one constraint. It is +∞ if the limit on that side is infinite.
     pub fn add(&mut self, multiplier: f64, [lower, upper]: [f64; 2]) {
         if multiplier != 0.0 {
             let term = multiplier * if multiplier > 0.0 { upper } else { lower };
@@ -22,15 +26,17 @@ impl Certificate {
         }
     }
 
-    /// Whether it holds, where the part of the rows that did not cancel can account for `doubt`.
-    pub fn holds(&self, doubt: f64) -> bool {
-        -self.sum > doubt + CONSISTENT * self.terms
+    /// Whether the sum is negative by more than its own error and the `uncertainty`. That is a
+    /// bound on |yᵀCx|, which is not zero because Cᵀy vanishes only to rounding.
+    pub fn holds(&self, uncertainty: f64) -> bool {
+        -self.sum > uncertainty + CONSISTENT * self.terms
     }
 }
 
-/// Whether the multipliers y of the rows prove the problem infeasible. A bound takes up what is left
-/// of Cᵀy. Without one, that must be rounding, and too little to matter for any point of about the
-/// size of x. `scratch` is overwritten.
+/// Whether the multipliers y of the rows prove the problem infeasible. An entry of Cᵀy that is
+/// negligible beside |C|ᵀ|y| counts as an error, whose effect is estimated for points of about the
+/// size of x. Any other entry is cancelled by the multiplier of a bound, which must then be finite.
+/// `scratch` is overwritten.
 pub(super) fn proves_infeasible(
     problem: &Problem<'_>,
     y: &[f64],
@@ -38,19 +44,19 @@ pub(super) fn proves_infeasible(
     scratch: &mut Panel,
 ) -> Result<bool> {
     scratch.reshape(problem.bounds.len(), 2)?;
-    let [left, terms] = scratch.split();
-    problem.c.transposed_product(y, left, terms)?;
+    let [remainder, terms] = scratch.split();
+    problem.c.transposed_product(y, remainder, terms)?;
     let mut certificate = Certificate::default();
     y.iter().zip(problem.limits).for_each(|(&y, &limits)| certificate.add(y, limits));
-    let mut doubt = 0.0;
+    let mut uncertainty = 0.0;
     for (j, &bounds) in problem.bounds.iter().enumerate() {
-        if left[j].abs() <= CONSISTENT * terms[j] {
-            doubt += (left[j].abs() + ROUNDING * terms[j]) * x[j].abs();
+        if remainder[j].abs() <= CONSISTENT * terms[j] {
+            uncertainty += (remainder[j].abs() + ROUNDING * terms[j]) * x[j].abs();
         } else {
-            certificate.add(-left[j], bounds);
+            certificate.add(-remainder[j], bounds);
         }
     }
-    Ok(certificate.holds(doubt))
+    Ok(certificate.holds(uncertainty))
 }
 
 #[cfg(test)]

@@ -1,8 +1,14 @@
-//! A convex quadratic under linear equalities, inequalities and bounds.
+//! Convex quadratic programs: min ‖b − Ax‖² + 2cᵀx, with bounds on x and lower and upper limits on
+//! Cx. A row of C whose two limits are equal is an equality.
 //!
-//! The [`dense`] solver updates orthogonal factors, and the [`sparse`] one follows an interior path.
-//! The test of [`acceptance`] decides whether either has converged, and [`farkas`] whether a problem
-//! is infeasible. A multiplier is positive where its row is at the upper limit, and negative at the lower.
+//! - [`dense`]: active-set methods that update orthogonal factors.
+//! - [`sparse`]: an interior-point method with a sparse factorisation.
+//! - [`acceptance`]: the test that decides whether either has converged.
+//! - [`farkas`]: the certificate that decides whether a problem is infeasible.
+//! - [`rows`]: the constraints as a set states them, and their division into bounds and rows.
+//!
+//! The multipliers y satisfy Aᵀ(b − Ax) − c = Cᵀy for the unknowns that are not at a bound. So a
+//! multiplier is positive where its row is at the upper limit, and negative at the lower.
 
 pub(crate) mod acceptance;
 pub(crate) mod dense;

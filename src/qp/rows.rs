@@ -1,10 +1,12 @@
-//! Linear constraints, as a set states them.
+//! Linear constraints lower ≤ aᵀx ≤ upper. [`LinearRows`] collects them from a set, and [`Bounds`]
+//! separates those with a single entry, which are bounds on one unknown.
 
 use crate::numerics::tolerances::ROUNDING;
 use crate::runtime::memory;
 use crate::{Result, SparseMatrix};
 
-/// Rows lower ≤ a·x ≤ upper, which [`ConvexSet::linear_rows`](crate::sets::ConvexSet::linear_rows) adds to.
+/// Rows lower ≤ a·x ≤ upper, which [`ConvexSet::linear_rows`](crate::sets::ConvexSet::linear_rows)
+/// adds to.
 ///
 /// ```
 /// use nearpoint::sets::{ConvexSet, LinearRows, Scratch};
@@ -29,7 +31,9 @@ use crate::{Result, SparseMatrix};
 #[derive(Clone, Debug)]
 pub struct LinearRows {
     dimension: usize,
+    /// The row, column and value of each nonzero coefficient.
     entries: Vec<(usize, usize, f64)>,
+    /// The lower and upper limit of each row.
     bounds: Vec<[f64; 2]>,
     /// What each row was divided by since the user gave it, which its multiplier must undo.
     pub(crate) divisors: Vec<f64>,
@@ -55,6 +59,7 @@ impl LinearRows {
         self.divisors.push(1.0);
     }
 
+    /// As [`Self::add`], for a row that is the user's row divided by `divisor`.
     pub(crate) fn add_divided(
         &mut self,
         row: impl IntoIterator<Item = (usize, f64)>,
@@ -66,10 +71,13 @@ impl LinearRows {
         self.divisors.push(divisor);
     }
 
+    /// Adds the equality Σxⱼ = `total`.
     pub(crate) fn add_sum(&mut self, total: f64) {
         self.add((0..self.dimension).map(|j| (j, 1.0)), total, total);
     }
 
+    /// Returns the matrix of the rows, and their limits. It is an error if a coefficient is not
+    /// finite, or a pair of limits is not in order.
     pub(crate) fn finish(&self) -> Result<(SparseMatrix, Vec<[f64; 2]>)> {
         let shape = (self.bounds.len(), self.dimension);
         let matrix = SparseMatrix::from_triplets(shape, &self.entries)?;
@@ -86,16 +94,18 @@ pub(crate) const FREE: [f64; 2] = [f64::NEG_INFINITY, f64::INFINITY];
 
 /// Rows with one entry, restated as bounds on the unknowns.
 pub(crate) struct Bounds {
+    /// The tightest lower and upper bound on each unknown.
     pub ranges: Vec<[f64; 2]>,
     /// For each side of each range, the row that it came from and that row's entry.
     pub sources: Vec<[(usize, f64); 2]>,
-    /// The rows with more entries, and a finite limit.
+    /// The rows that have more than one entry and a finite limit.
     pub general: Vec<usize>,
     /// Whether a range is empty, or a row of zeros cannot hold.
     pub is_contradictory: bool,
 }
 
 impl Bounds {
+    /// Sorts the rows into bounds and general rows. Those without a finite limit are dropped.
     pub fn new(rows: &SparseMatrix, limits: &[[f64; 2]]) -> Result<Self> {
         let n = rows.shape().1;
         let mut bounds = Self {
@@ -128,7 +138,8 @@ impl Bounds {
         Ok(bounds)
     }
 
-    /// Lowers a bound that is above `upper` to it, and says whether that was only rounding.
+    /// Sets `lower` to min(`lower`, `upper`). Returns false if it was above `upper` by more than
+    /// rounding.
     pub fn reconcile(lower: &mut f64, upper: f64) -> bool {
         let given = std::mem::replace(lower, lower.min(upper));
         given <= upper || given - upper <= ROUNDING * upper.abs()

@@ -13,8 +13,8 @@
 //! 4. Size: the rounding of Ax, ε‖|A||x|‖, is small beside the data. Otherwise the rank was
 //!    overestimated, and the first condition says nothing.
 //! 5. Gap: where Ax cancels, errors that are small beside its terms can add up to much of the
-//!    objective. So the objective must then be within the rounding of Ax of the dual bound that r and y
-//!    give for points of ordinary size.
+//!    objective. So the objective must then be within the rounding of Ax of the dual bound that r
+//!    and y give for points of ordinary size.
 //!
 //! Then x solves exactly a problem whose every entry is nearly that of the given one. No condition
 //! changes when an unknown or a constraint is rescaled.
@@ -88,25 +88,29 @@ pub struct Problem<'a> {
     pub limits: &'a [[f64; 2]],
 }
 
-/// Writes y for the gradient Aᵀr − c and the sizes of its terms. A multiplier is positive where its
-/// row is at the upper limit.
+/// Writes y, given the negative gradient Aᵀr − c and the sizes of its terms, |A|ᵀ|r| + |c|. A
+/// multiplier is positive where its row is at the upper limit.
 pub type Multipliers<'a> = &'a mut dyn FnMut([&[f64]; 2], &mut [f64]) -> Result<()>;
 
 /// The worst error under each condition, as a multiple of what rounding explains.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Errors {
+    /// Condition 1, on the residual.
     pub rows: f64,
+    /// Condition 2, on stationarity.
     pub columns: f64,
+    /// Condition 3, on feasibility and complementarity.
     pub constraints: f64,
-    /// The ratio of |A||x| to the data.
+    /// For condition 4, the ratio of |A||x| to the data.
     pub cancellation: f64,
+    /// Condition 5, on the duality gap.
     pub gap: f64,
     /// Whether the rounding of each unknown's block was allowed for.
     pub is_blockwise: bool,
 }
 
 impl Errors {
-    /// Those of a point that has not been tested.
+    /// The errors of a point that has not been tested.
     pub const UNKNOWN: Self = Self {
         rows: f64::INFINITY,
         columns: f64::INFINITY,
@@ -140,8 +144,9 @@ impl Errors {
     }
 }
 
-/// How far a gradient (here, the direction of descent) moves x in a direction that the bounds
-/// leave open. Negative if it presses on a bound.
+/// The violation of the KKT condition of one unknown x, whose negative gradient is `descent`. It is
+/// the rate at which the objective falls in the best direction that the bounds allow, and is
+/// negative if x is at a bound whose multiplier has the right sign.
 #[inline]
 pub fn violation(x: f64, descent: f64, [lower, upper]: [f64; 2]) -> f64 {
     match (x > lower, x < upper) {
@@ -170,7 +175,7 @@ pub fn worse(so_far: f64, error: f64, allowed: f64) -> f64 {
     }
 }
 
-/// Room for the test, which afterwards holds what it measured.
+/// Storage for the test, which afterwards holds what it measured.
 #[derive(Default)]
 pub struct Acceptance {
     /// b − Ax, |A||x|, the r that was last tried, and scratch.
@@ -180,9 +185,11 @@ pub struct Acceptance {
     /// Aᵀr − c − Cᵀy, the terms of Aᵀr − c, Cᵀy, its terms, and the error allowed in any case.
     by_column: Panel,
     blocks: Components,
+    /// Whether `blocks` has been computed for the present problem.
     has_blocks: bool,
-    /// See [`Errors::cancellation`]; and ε‖|A||x|‖.
+    /// See [`Errors::cancellation`].
     cancellation: f64,
+    /// The rounding of Ax, ε‖|A||x|‖.
     rounding: f64,
     /// At the first unknown of each block, the largest of two measures in it.
     largest: Vec<[f64; 2]>,
@@ -229,6 +236,7 @@ impl Acceptance {
         [&self.by_constraint[0], &self.by_constraint[1]]
     }
 
+    /// The multipliers y of the last test.
     pub fn multipliers(&self) -> &[f64] {
         &self.by_constraint[2]
     }
@@ -270,6 +278,7 @@ impl Acceptance {
         self.allow_for_blocks(problem, x)
     }
 
+    /// Finds the blocks of unknowns that rows of A or C connect, unless they are known.
     fn find_blocks(&mut self, problem: &Problem<'_>) -> Result<()> {
         if !std::mem::replace(&mut self.has_blocks, true) {
             self.blocks.reset(problem.bounds.len())?;
@@ -279,8 +288,8 @@ impl Acceptance {
         Ok(())
     }
 
-    /// For condition 4, how many times the terms of Ax exceed the data, in the worst block. The data
-    /// are b, the residual, and the part of the terms that constraints force.
+    /// For condition 4, how many times the terms of Ax exceed the data, in the worst block. The
+    /// data are b, the residual, and the part of the terms that constraints force.
     fn cancellation(&mut self, problem: &Problem<'_>, x: &[f64]) -> Result<f64> {
         let [residual, terms, data, squares] = self.by_row.split();
         let mut by_rows: f64 = 0.0;
@@ -292,7 +301,8 @@ impl Acceptance {
         if by_rows <= HARMLESS_CANCELLATION {
             return Ok(by_rows);
         }
-        // A block has at least the data Σᵢ|aᵢⱼ|dᵢ/‖aⱼ‖ and Σᵢ|aᵢⱼ|dᵢ²/Σᵢ|aᵢⱼ|dᵢ of any of its columns.
+        // A block has at least the data Σᵢ|aᵢⱼ|dᵢ/‖aⱼ‖ and Σᵢ|aᵢⱼ|dᵢ²/Σᵢ|aᵢⱼ|dᵢ of any of its
+        // columns.
         let [scratch, of_data, of_limits, of_squares] = self.by_column.split();
         let most = scaling::largest(&data[..problem.rows]).unwrap_or(0.0).max(f64::MIN_POSITIVE);
         (0..problem.rows).for_each(|i| squares[i] = data[i] * (data[i] / most));
@@ -301,7 +311,8 @@ impl Acceptance {
         for (j, norm) in problem.norms[..problem.bounds.len()].iter().enumerate() {
             of_data[j] = (of_data[j] / norm).max(most * (of_squares[j] / of_data[j]));
         }
-        // A row forces its terms by the share that its limit has of them.
+        // A row whose limits exclude zero forces x to be large. The forced share of its terms is
+        // |nearest limit| / |C||x|.
         let [_, terms, _, shares] = self.by_constraint.split();
         for (i, &[lower, upper]) in problem.limits.iter().enumerate() {
             let forced = 0f64.max(lower).min(upper).abs();
@@ -333,10 +344,12 @@ impl Acceptance {
         Ok(())
     }
 
-    /// Allows for the rounding of the largest unknown of each block, and of its largest descent.
+    /// Recomputes the allowed errors with each |xⱼ|, and each entry of |A|ᵀ|r|, raised to the
+    /// largest in its block.
     ///
-    /// Each is measured in two ways, of which the lesser counts: in the units of the problem, and in
-    /// those of unit columns. One is too large beside a faint column or a heavy row, and the other for it.
+    /// The largest is taken in two scalings, and the lesser result counts: in the units of the
+    /// problem, and with the columns of A at unit norm. The first is too large for the neighbours
+    /// of a tiny column or a heavy row, and the second for that column itself.
     fn allow_for_blocks(&mut self, problem: &Problem<'_>, x: &[f64]) -> Result<()> {
         let norms = &problem.norms[..problem.bounds.len()];
         self.find_blocks(problem)?;
@@ -380,7 +393,8 @@ impl Acceptance {
         Ok(self.judge_with(problem, x, (r, false), multipliers)?.0)
     }
 
-    /// Also says whether an entry of r was replaced by zero.
+    /// Evaluates conditions 1 to 3 and 5 with the `given` r. If `zeroes_rounding`, r is zero where
+    /// the residual is only rounding. Also says whether that changed an entry of r.
     fn judge_with(
         &mut self,
         problem: &Problem<'_>,
@@ -443,8 +457,8 @@ impl Acceptance {
     }
 
     /// Condition 5. The Lagrangian L(z) = 2rᵀ(b − Az) − ‖r‖² + 2cᵀz + 2yᵀ(Cz − limits) is below the
-    /// objective at every feasible z. The gap is the objective at x less L(z), where z has the unknowns
-    /// that are inside their bounds as near to zero as they can go.
+    /// objective at every feasible z. The gap is the objective at x less L(z), where z has the
+    /// unknowns that are inside their bounds as near to zero as they can go.
     fn gap(&self, problem: &Problem<'_>, x: &[f64]) -> f64 {
         let (residual, r) = (&self.by_row[0], &self.by_row[2]);
         let rnorm = scaling::norm(residual);

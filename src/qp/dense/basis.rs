@@ -1,10 +1,14 @@
 //! Coordinates in which every active constraint is a bound: the variable-reduction form of Murtagh
 //! and Saunders (Math. Program. 14, 1978), kept as a dense tableau.
 //!
-//! There are n coordinates. Each is the value of one constraint, an unknown or a row of C. For
-//! every row among them one unknown is *basic*: it is no coordinate, and follows from them by
-//! dx_basic = T·dz. Gaussian elimination maintains T. Unlike an orthogonal basis, it never mixes
-//! unknowns that no row connects, and does not depend on their units.
+//! There are n coordinates z. Each is the value of one constraint: an unknown xⱼ, or a row of Cx.
+//! For every row among them, one unknown is *basic*: it is not a coordinate, and follows from them
+//! by dx_basic = T·dz. Gaussian elimination maintains the tableau T. Unlike an orthogonal basis, it
+//! never mixes unknowns that no row connects, and does not depend on their units.
+//!
+//! Constraints are numbered with the n unknowns first, and then the rows of C. aⱼ is column j of
+//! the least-squares matrix A. The *terms* of a sum are the sum of the magnitudes of its summands,
+//! which bounds its rounding error.
 
 use super::problem::Problem;
 use crate::Result;
@@ -16,8 +20,8 @@ use crate::runtime::{interrupt, memory};
 /// sum, because errors accumulate in the tableau.
 pub(super) const CANCELLED: f64 = 1e-11;
 
-/// a + b, or zero if that is only the error of these `terms`. The threshold is lower than for a sum, so
-/// that what is dropped here does not show in one.
+/// a + b, or zero if that is within the error of a sum with these `terms`. The threshold is below
+/// [`CANCELLED`], so that what is dropped here does not show in a later sum.
 #[inline]
 pub(super) fn add_or_cancel(a: f64, b: f64, terms: f64) -> f64 {
     if (a + b).abs() <= CANCELLED / 16.0 * terms { 0.0 } else { a + b }
@@ -26,26 +30,30 @@ pub(super) fn add_or_cancel(a: f64, b: f64, terms: f64) -> f64 {
 /// What a constraint is in the present coordinates.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Role {
+    /// The constraint's value is the coordinate with this index.
     Coordinate(usize),
-    /// An unknown, with its row of the tableau.
+    /// The constraint is a basic unknown, with this row of the tableau.
     Basic(usize),
-    /// A row of C that is no coordinate.
+    /// The constraint is a row of C that is not a coordinate.
     Inactive,
 }
 
+/// The choice of coordinates, with its tableau.
 #[derive(Default)]
 pub(super) struct Basis {
     /// The constraint whose value each coordinate is.
     pub constraints: Vec<usize>,
+    /// The role of each constraint.
     pub roles: Vec<Role>,
     /// The unknown of each row of the tableau.
     pub basic: Vec<usize>,
+    /// The rows of T.
     tableau: Panel,
     /// ‖aⱼ‖, or for a zero column far less than any other.
     weights: Vec<f64>,
-    /// For each coordinate, Σ‖aⱼ‖|dxⱼ| over a unit step in it.
+    /// For each coordinate, Σ‖aⱼ‖|dxⱼ| over a unit step in it, which bounds ‖A·dx‖.
     pub lengths: Vec<f64>,
-    /// The constraint that was last expressed in the coordinates, and the sizes of its terms.
+    /// The rates of the constraint that was last passed to [`Self::express`], and their terms.
     expressed: Panel,
 }
 
@@ -81,8 +89,8 @@ impl Basis {
         own.map(|j| (j, 1.0)).into_iter().chain(basic.filter(|entry| entry.1 != 0.0))
     }
 
-    /// out ← the linear function vᵀx in the coordinates, and terms ← the sizes of its terms, where
-    /// those of v are `v_terms`.
+    /// out ← Zᵀv and terms ← |Z|ᵀ|`v_terms`|, where column q of Z is the direction of coordinate q.
+    /// So a gradient v with respect to x becomes the reduced gradient with respect to z.
     pub fn reduce(&self, [v, v_terms]: [&[f64]; 2], [out, terms]: [&mut [f64]; 2]) {
         let n = self.weights.len();
         for (q, &constraint) in self.constraints.iter().enumerate() {
@@ -124,8 +132,10 @@ impl Basis {
         &self.expressed[0]
     }
 
-    /// Of the `eligible` coordinates, the one that changes that constraint with the least change of
-    /// the fit. As a pivot it adds at most a column of its own length to any other.
+    /// The `eligible` coordinate q that maximises |rate| / `lengths[q]` for the constraint that was
+    /// last expressed, if any has a nonzero rate. It changes that constraint with the least change
+    /// of Ax. With this pivot, elimination adds to no eligible column more than that column's own
+    /// length.
     pub fn best_pivot(&self, eligible: impl Fn(usize) -> bool) -> Option<usize> {
         let rates = self.rates();
         let merit = |q: usize| rates[q].abs() / self.lengths[q];
@@ -133,7 +143,8 @@ impl Basis {
         candidates.reduce(|best, q| if merit(q) > merit(best) { q } else { best })
     }
 
-    /// Makes the constraint that was last expressed coordinate q, along which its rate is not zero.
+    /// Pivots, so that the constraint that was last expressed becomes coordinate q. Its rate along
+    /// q must not be zero. If coordinate q was an unknown, that unknown becomes basic.
     pub fn exchange(&mut self, constraint: usize, q: usize) -> Result<()> {
         let n = self.weights.len();
         let leaving = std::mem::replace(&mut self.constraints[q], constraint);
@@ -172,6 +183,7 @@ impl Basis {
         interrupt::poll(4 * self.tableau.values().len())
     }
 
+    /// Removes row k of the tableau, and moves the last row into its place.
     fn remove_row(&mut self, k: usize) -> Result<()> {
         let last = self.basic.len() - 1;
         if k < last {

@@ -1,16 +1,19 @@
-//! The dual active-set method of Goldfarb and Idnani (Math. Program. 27, 1983), for a
-//! well-conditioned AᵀA = RᵀR that many right-hand sides share.
+//! The dual active-set method of Goldfarb and Idnani (Math. Program. 27, 1983) for min
+//! ‖b − Ax‖² + 2cᵀx with bounds on x and limits on Cx. It needs a well-conditioned AᵀA = RᵀR, which
+//! many right-hand sides can share.
 //!
-//! In the coordinates u = R·dx, a step is a projection onto the constraints. The first starts from
-//! the unconstrained minimum. Each further one starts from the true residuals and the last active
-//! set, and so removes the rounding of those before.
+//! In the coordinates u = R·dx, the best step from x is the projection of R⁻ᵀg onto the
+//! constraints. Here g = Aᵀr − c − Cᵀy is the *descent*, or negative gradient of the Lagrangian,
+//! for the residual r ≈ b − Ax and the multipliers y. The first step starts from the unconstrained
+//! minimum. Each further one starts from the true residuals and the last active set, and so removes
+//! the rounding of those before, as iterative refinement does.
 //!
 //! Here the rows of C are numbered first, and then the bounds, if any is finite.
 
 use super::dual_factors::{DualFactors, write_step};
 use super::iterate::Active;
 use super::problem::Problem;
-use super::working_set::{Entry, Normals, Side, Violated, WorkingSet};
+use super::working_set::{EntryOutcome, Normals, SignedConstraint, Violated, WorkingSet};
 use crate::linalg::{Panel, scaling, vector};
 use crate::numerics::tolerances::{EPS, ROUNDING, TOLERANCE};
 use crate::qp::acceptance::{Acceptance, Errors, Matrix, beyond};
@@ -19,52 +22,64 @@ use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// The entries of the normals from which one scan of them all should serve several steps.
-const LARGE: usize = 1 << 11;
-/// The share of the worst violation that those steps must have.
-const LISTED: f64 = 0.4;
-/// Entries, for each constraint, beyond which the method is going round in circles.
-const CYCLING: usize = 5;
-/// Each step gains up to the whole precision, so these span the range of `f64`.
+/// If the normals have more entries than this, a scan of them all leaves a shortlist of violated
+/// constraints, from which the next few are chosen (partial pricing).
+const LARGE_SCAN: usize = 1 << 11;
+/// The share of the worst violation that a constraint on the shortlist must exceed.
+const SHORTLIST_SHARE: f64 = 0.4;
+/// The method is taken to be cycling once it has added this many times as many constraints as there
+/// are.
+const ENTRIES_PER_CONSTRAINT: usize = 5;
+/// The limit on refinement steps. Each gains up to the whole precision, so these span the range of
+/// `f64`.
 const MOST_STEPS: usize = 24;
 /// Where more rows meet at a point than there are unknowns, their rounding can leave no feasible
-/// point. Widening them, equalities too, by these shares of their terms restores one, within the tolerance.
+/// point. Relaxing each row, equalities too, by these shares of |C||x| restores one, within the
+/// tolerance.
 const MARGINS: [f64; 2] = [4.0 * ROUNDING, 32.0 * ROUNDING];
 
+/// Storage for the dual method, which holds the answer of the last solve.
 #[derive(Default)]
-pub(super) struct Dual {
+pub(super) struct DualActiveSet {
     pub acceptance: Acceptance,
     set: WorkingSet,
-    /// By how much each row is widened, if any is; and x after the first step of the last attempt.
+    /// The amount by which each row is relaxed. It is empty if none is.
     margins: Vec<f64>,
+    /// x after the first step of the last attempt, from which the margins are computed.
     first_x: Vec<f64>,
-    /// x, the descent of the Lagrangian, u, and scratch.
+    /// x, the descent g, u, and scratch.
     by_unknown: Panel,
     /// r, and scratch.
     by_row: Panel,
-    /// y.
+    /// The multipliers y of the rows of C.
     multipliers: Vec<f64>,
-    /// For each constraint, the limits of its unit normal times u, and what it may miss them by.
-    room: Vec<[f64; 2]>,
+    /// For each constraint with the unit normal n, the limits on nᵀu that keep x + dx feasible.
+    step_limits: Vec<[f64; 2]>,
+    /// For each constraint, the violation of those limits that rounding explains.
     allowed: Vec<f64>,
+    /// Scratch for the values of the constraints.
     values: Panel,
+    /// The constraints that the last scan found violated by more than `shortlist_threshold`.
     shortlist: Vec<usize>,
-    worth_listing: f64,
+    shortlist_threshold: f64,
     scratch: Panel,
 }
 
-impl Dual {
+impl DualActiveSet {
+    /// The last answer, padded with zeros.
     pub fn x(&self) -> &[f64] {
         &self.by_unknown[0]
     }
 
+    /// The active rows of C, each with the limit that it is at.
     pub fn active_rows(&self, problem: &Problem<'_>) -> impl Iterator<Item = Active> {
         let rows = self.set.active.iter().filter(|side| side.row < problem.limits.len());
         rows.map(|side| (side.row, side.limit(problem.limits[side.row])))
     }
 
-    /// `descent` is Aᵀb − c; a projection ignores it. `Converged` means that x passes the
-    /// acceptance test entry by entry. After `Stalled` it may still pass by blocks.
+    /// Solves the problem, and relaxes its rows by [`MARGINS`] if that stalls. `descent` is
+    /// Aᵀb − c, which a projection ignores. `Converged` means that x passes the acceptance test
+    /// entry by entry. After `Stalled` it may still pass by blocks.
     pub fn solve(
         &mut self,
         problem: &Problem<'_>,
@@ -89,9 +104,9 @@ impl Dual {
         Ok(ending)
     }
 
-    /// Projects b onto equalities alone, and says whether the result has a cheap proof. The step is a
-    /// combination of the rows to within the rounding of its length. So it is enough that the rows
-    /// hold, and that no entry is small beside that rounding.
+    /// Projects b onto equalities alone, and says whether a cheap test proves the result. The step
+    /// is a combination of the rows to within the rounding of its length. So it is enough that the
+    /// rows hold, and that no |xⱼ| + |bⱼ| is small beside that rounding.
     pub fn project_onto_equalities(
         &mut self,
         problem: &Problem<'_>,
@@ -119,7 +134,7 @@ impl Dual {
         Ok(is_large && (0..problem.limits.len()).all(holds))
     }
 
-    /// Takes steps for as long as they get shorter.
+    /// Takes steps until x passes the acceptance test, or the steps stop getting shorter.
     fn attempt(
         &mut self,
         problem: &Problem<'_>,
@@ -128,7 +143,8 @@ impl Dual {
     ) -> Result<(Status, Errors)> {
         self.start(problem, factors, descent)?;
         let tested = &problem.for_acceptance();
-        let last_entry = budget.used + CYCLING * (problem.order() + problem.limits.len());
+        let last_entry =
+            budget.used + ENTRIES_PER_CONSTRAINT * (problem.order() + problem.limits.len());
         let mut last_length = f64::INFINITY;
         let mut step = 0;
         loop {
@@ -181,16 +197,16 @@ impl Dual {
         self.by_unknown.reshape(n, 4)?;
         self.by_row.reshape(problem.rows, 2)?;
         self.values.reshape(count.max(n), 1)?;
-        memory::resize(&mut self.room, count, [0.0; 2])?;
+        memory::resize(&mut self.step_limits, count, [0.0; 2])?;
         memory::refill(&mut self.allowed, count, 0.0)?;
         let [x, own_descent] = self.by_unknown.split();
         if factors.metric.is_some() {
             x.fill(0.0);
             own_descent[..n].copy_from_slice(&descent[..n]);
-            for (k, room) in self.room.iter_mut().enumerate() {
+            for (k, step_limits) in self.step_limits.iter_mut().enumerate() {
                 let ([lower, upper], margin) =
                     (range(problem, k), self.margins.get(k).unwrap_or(&0.0));
-                *room =
+                *step_limits =
                     [lower - margin, upper + margin].map(|limit| limit * factors.inverse_length(k));
             }
             return Ok(());
@@ -199,28 +215,30 @@ impl Dual {
         own_descent.fill(0.0);
         self.by_row[0].fill(0.0);
         self.acceptance.measure(&problem.for_acceptance(), x)?;
-        self.measure_room(problem, factors);
+        self.set_step_limits(problem, factors);
         Ok(())
     }
 
-    /// Takes the values of the constraints at x from the test.
-    fn measure_room(&mut self, problem: &Problem<'_>, factors: &DualFactors) {
+    /// Sets `step_limits` and `allowed` from the values Cx that the acceptance test last measured.
+    fn set_step_limits(&mut self, problem: &Problem<'_>, factors: &DualFactors) {
         let [values, terms] = self.acceptance.constraint_values();
         let p = problem.limits.len();
-        for (k, (room, allowed)) in self.room.iter_mut().zip(&mut self.allowed).enumerate() {
+        for (k, (step_limits, allowed)) in
+            self.step_limits.iter_mut().zip(&mut self.allowed).enumerate()
+        {
             let (value, terms) =
                 if k < p { (values[k], terms[k]) } else { (self.by_unknown[0][k - p], 0.0) };
             let inverse = factors.inverse_length(k);
             let [lower, upper] = range(problem, k);
             let margin = self.margins.get(k).unwrap_or(&0.0);
-            *room = [(lower - value - margin) * inverse, (upper - value + margin) * inverse];
+            *step_limits = [(lower - value - margin) * inverse, (upper - value + margin) * inverse];
             *allowed = 0.25 * ROUNDING * terms * inverse;
         }
     }
 
     /// Sets r and the descent of the Lagrangian from the true residual at x.
     fn restart(&mut self, problem: &Problem<'_>, factors: &DualFactors) -> Result<()> {
-        self.measure_room(problem, factors);
+        self.set_step_limits(problem, factors);
         let [x, descent, of_rows, terms] = self.by_unknown.split();
         let [r, low] = self.by_row.split();
         problem.precise_residual(x, r, low);
@@ -228,17 +246,20 @@ impl Dual {
         vector::axpy(-1.0, problem.linear, descent);
         problem.c.transposed_product(&self.multipliers, of_rows, terms)?;
         vector::axpy(-1.0, of_rows, descent);
-        // A bound takes up all the descent that presses on it, and so leaves no rounding behind.
+        // An active bound takes all of gⱼ as its multiplier if the sign is right. That leaves gⱼ
+        // exactly zero, with no rounding error.
         for (side, multiplier) in self.set.active.iter().zip(&mut self.set.multipliers) {
             let Some(j) = side.row.checked_sub(problem.limits.len()) else { continue };
-            let presses = side.is_equality || side.sign * descent[j] > 0.0;
-            let taken = if presses { std::mem::take(&mut descent[j]) } else { 0.0 };
+            let has_right_sign = side.is_equality || side.sign * descent[j] > 0.0;
+            let taken = if has_right_sign { std::mem::take(&mut descent[j]) } else { 0.0 };
             *multiplier = side.sign * taken / factors.inverse_length(side.row);
         }
         Ok(())
     }
 
-    /// Sets u to the step that meets the constraints. `Infeasible` rests on a certificate.
+    /// Sets u to the projection of R⁻ᵀg onto the constraints, by adding the most violated one until
+    /// none is left. It stalls once the budget's count reaches `last_entry`, and returns
+    /// `Infeasible` only with a Farkas certificate.
     fn project(
         &mut self,
         problem: &Problem<'_>,
@@ -256,8 +277,8 @@ impl Dual {
         }
         let unconstrained = scaling::norm(u);
         self.shortlist.clear();
-        self.return_to_face(normals, u);
-        self.set.reopen();
+        self.restore_active_constraints(normals, u);
+        self.set.reset_exclusions();
         let mut noise = 4.0 * EPS * unconstrained.max(scaling::norm(u));
         let mut status = Status::Converged;
         while let Some((side, violation)) = self.most_violated(normals, u, noise) {
@@ -268,7 +289,7 @@ impl Dual {
             interrupt::poll(4 * (normals.by_row.values().len() + u.len() * self.set.active.len()))?;
             noise = noise.max(4.0 * EPS * violation);
             let entering = Violated { side, violation, allowed: &self.allowed, noise };
-            if self.set.enter(normals, &entering, u)? == Entry::Contradicted {
+            if self.set.enter(normals, &entering, u)? == EntryOutcome::Contradicted {
                 let is_proved = self.proves_infeasible(problem, factors, side, [x, u])?;
                 status = if is_proved { Status::Infeasible } else { Status::Stalled };
                 break;
@@ -278,7 +299,9 @@ impl Dual {
         Ok(status)
     }
 
-    /// Adds R⁻¹u to x, sets y, and returns ‖u‖. r follows the step before x rounds it.
+    /// Adds dx = R⁻¹u to x, sets y, and returns ‖u‖. An entry of x that is within the rounding of
+    /// dx becomes zero. If r is known, it is updated by −A·dx, so that it is free of the rounding
+    /// of x + dx.
     fn take_step(
         &mut self,
         problem: &Problem<'_>,
@@ -294,9 +317,9 @@ impl Dual {
             problem.a.subtract_product(dx, r, unused)?;
         }
         for j in 0..n {
-            let reach = factors.metric.as_ref().map_or(1.0, |metric| metric.reach[j]);
+            let row_norms = factors.metric.as_ref().map_or(1.0, |metric| metric.row_norms[j]);
             let moved = x[j] + dx[j];
-            let is_rounding = dx[j] != 0.0 && moved.abs() <= 0.25 * ROUNDING * length * reach;
+            let is_rounding = dx[j] != 0.0 && moved.abs() <= 0.25 * ROUNDING * length * row_norms;
             x[j] = problem.clip(j, if is_rounding { 0.0 } else { moved });
         }
         memory::refill(&mut self.multipliers, p, 0.0)?;
@@ -313,12 +336,13 @@ impl Dual {
         Ok(length)
     }
 
-    /// Checks the contradiction between a constraint and the active ones on the rows themselves.
+    /// Whether the dependence between the `entering` constraint and the active ones gives a Farkas
+    /// certificate. It is checked on the rows of C, since the normals hold the rounding of R⁻¹.
     fn proves_infeasible(
         &mut self,
         problem: &Problem<'_>,
         factors: &DualFactors,
-        entering: Side,
+        entering: SignedConstraint,
         [x, u]: [&[f64]; 2],
     ) -> Result<bool> {
         memory::refill(&mut self.multipliers, problem.limits.len(), 0.0)?;
@@ -341,13 +365,15 @@ impl Dual {
         )
     }
 
-    /// Meets the active constraints again, dropping those whose multipliers run out on the way.
-    fn return_to_face(&mut self, normals: Normals<'_>, u: &mut [f64]) {
+    /// Moves u onto the limits of the active constraints, and updates their multipliers. A
+    /// constraint whose multiplier reaches zero on the way is dropped.
+    fn restore_active_constraints(&mut self, normals: Normals<'_>, u: &mut [f64]) {
         let set = &mut self.set;
         while !set.active.is_empty() {
             let along = &mut self.values[0][..set.active.len()];
             for (entry, side) in along.iter_mut().zip(&set.active) {
-                *entry = side.sign * (normals.dot(side.row, u) - side.limit(self.room[side.row]));
+                *entry =
+                    side.sign * (normals.dot(side.row, u) - side.limit(self.step_limits[side.row]));
             }
             set.qr.solve_transpose(along);
             set.combination.clear();
@@ -369,23 +395,27 @@ impl Dual {
         normals: Normals<'_>,
         u: &[f64],
         noise: f64,
-    ) -> Option<(Side, f64)> {
-        if self.set.active.len() == self.room.len() {
+    ) -> Option<(SignedConstraint, f64)> {
+        if self.set.active.len() == self.step_limits.len() {
             return None;
         }
         let (row, beyond) =
             self.best_of_shortlist(normals, u).or_else(|| self.scan(normals, u, noise))?;
-        let [lower, upper] = self.room[row];
+        let [lower, upper] = self.step_limits[row];
         let is_above = lower == f64::NEG_INFINITY
             || (upper < f64::INFINITY && normals.dot(row, u) > lower.midpoint(upper));
-        let side =
-            Side { row, sign: if is_above { 1.0 } else { -1.0 }, is_equality: lower == upper };
+        let side = SignedConstraint {
+            row,
+            sign: if is_above { 1.0 } else { -1.0 },
+            is_equality: lower == upper,
+        };
         Some((side, beyond + self.allowed[row]))
     }
 
-    /// The worst of the constraints that the last scan listed, and by how much it is worse than allowed.
+    /// The worst of the constraints that the last scan listed, and by how much it is worse than
+    /// allowed.
     fn best_of_shortlist(&mut self, normals: Normals<'_>, u: &[f64]) -> Option<(usize, f64)> {
-        let Self { shortlist, set, values, room, allowed, .. } = self;
+        let Self { shortlist, set, values, step_limits, allowed, .. } = self;
         if shortlist.is_empty() {
             return None;
         }
@@ -397,12 +427,13 @@ impl Dual {
             .iter_mut()
             .zip(&shortlist[of_rows.len()..])
             .for_each(|(value, row)| *value = u[row - stored]);
-        let mut worst = self.worth_listing;
+        let mut worst = self.shortlist_threshold;
         let mut found = None;
         let mut kept = 0;
         for k in 0..shortlist.len() {
             let row = shortlist[k];
-            let beyond = beyond(values[0][k], room[row]) - allowed[row] + set.closed[row];
+            let beyond =
+                beyond(values[0][k], step_limits[row]) - allowed[row] + set.exclusions[row];
             shortlist[kept] = row;
             kept += usize::from(beyond > 0.0);
             if beyond > worst {
@@ -414,17 +445,21 @@ impl Dual {
         found.map(|row| (row, worst))
     }
 
+    /// Evaluates all constraints at u, and renews the shortlist. Returns the most violated one with
+    /// its violation beyond what is allowed, if that exceeds `noise`.
     fn scan(&mut self, normals: Normals<'_>, u: &[f64], noise: f64) -> Option<(usize, f64)> {
-        let (count, stored) = (self.room.len(), normals.by_row.columns());
+        let (count, stored) = (self.step_limits.len(), normals.by_row.columns());
         let values = &mut self.values[0];
         let of_rows = &mut values[..normals.by_column.stride()];
         of_rows.fill(0.0);
         normals.by_column.vectors().subtract(normals.by_column.columns(), |j| (j, -u[j]), of_rows);
         values[stored..count].copy_from_slice(&u[..count - stored]);
-        for ((value, &room), (&allowed, &closed)) in
-            values.iter_mut().zip(&self.room).zip(self.allowed.iter().zip(&self.set.closed))
+        for ((value, &step_limits), (&allowed, &exclusions)) in values
+            .iter_mut()
+            .zip(&self.step_limits)
+            .zip(self.allowed.iter().zip(&self.set.exclusions))
         {
-            *value = beyond(*value, room) - allowed + closed;
+            *value = beyond(*value, step_limits) - allowed + exclusions;
         }
         let mut worst = noise;
         let mut found = None;
@@ -435,9 +470,9 @@ impl Dual {
             }
         }
         self.shortlist.clear();
-        if normals.by_row.values().len() > LARGE {
-            self.worth_listing = (LISTED * worst).max(noise);
-            self.shortlist.extend((0..count).filter(|&row| values[row] > self.worth_listing));
+        if normals.by_row.values().len() > LARGE_SCAN {
+            self.shortlist_threshold = (SHORTLIST_SHARE * worst).max(noise);
+            self.shortlist.extend((0..count).filter(|&row| values[row] > self.shortlist_threshold));
         }
         found.map(|row| (row, worst))
     }

@@ -1,5 +1,8 @@
-//! What the dual method computes once for all right-hand sides: R⁻¹ for AᵀA = RᵀR, the normals of
-//! the constraints in the coordinates u = R·dx, and the factors of the equalities.
+//! What the dual method computes once for all right-hand sides of min ‖b − Ax‖² + 2cᵀx.
+//!
+//! With AᵀA = RᵀR, the coordinates u = R·dx turn the objective into a squared distance, and a
+//! constraint on cᵢᵀx into one with the normal R⁻ᵀcᵢ. This module holds R⁻¹, those normals, and the
+//! QR factorisation of the normals of the equalities.
 
 use super::problem::{DenseRows, Problem};
 use super::working_set::{Normals, WorkingSet};
@@ -9,40 +12,47 @@ use crate::linalg::{Panel, scaling};
 use crate::numerics::tolerances::AFFORDABLE_CANCELLATION;
 use crate::runtime::{interrupt, memory};
 
-/// The largest entry of the diagonal of (AᵀA)⁻¹, for unit columns, with which R is of use; and with
-/// which the first step needs no refinement.
+/// The largest diagonal entry of (AᵀA)⁻¹, for unit columns, with which R is accurate enough to use.
 const MOST_AMPLIFICATION: f64 = 1e11;
 
-/// What all right-hand sides share.
+/// The factors that all right-hand sides share.
 #[derive(Default)]
 pub struct DualFactors {
     /// `None` for a projection, where A is the identity and the rows of C have unit norm.
     pub(super) metric: Option<Metric>,
+    /// The working set of the independent equalities, from which each solve starts.
     pub(super) equalities: WorkingSet,
 }
 
+/// The change of coordinates u = R·dx, and the constraints in those coordinates.
 #[derive(Default)]
 pub(super) struct Metric {
-    /// R⁻¹ by columns, and the norms of its rows.
+    /// R⁻¹ by columns.
     pub inverse: Panel,
-    pub reach: Vec<f64>,
-    /// The constraints times R⁻¹ at unit norm, stored both ways, and one over the norms that they had.
+    /// The norm of each row of R⁻¹, which bounds |dxⱼ| for ‖u‖ = 1.
+    pub row_norms: Vec<f64>,
+    /// The normals R⁻ᵀcᵢ of the rows and then of the bounds, scaled to unit norm.
     by_row: Panel,
+    /// The transpose of `by_row`.
     by_column: Panel,
+    /// 1/‖R⁻ᵀcᵢ‖ for each constraint.
     pub inverse_lengths: Vec<f64>,
+    /// The rounding error of each unit normal, in units of ε.
     roundings: Vec<f64>,
+    /// Whether a diagonal entry of (AᵀA)⁻¹, for unit columns, is so large that the first step must
+    /// be refined.
     pub needs_refinement: bool,
 }
 
 impl DualFactors {
-    /// For projections onto rows of unit norm.
+    /// The factors for projections onto rows of unit norm, for which R is the identity.
     pub fn for_projection(c: &DenseRows, limits: &[[f64; 2]]) -> Result<Self> {
         let mut factors = Self::default();
         factors.add_equalities(c, limits).map(|()| factors)
     }
 
-    /// `gram` is AᵀA for the columns divided by their norms, and is overwritten. Says whether it is
-    /// conditioned well enough.
+    /// Computes the factors, and says whether AᵀA is conditioned well enough for them. `gram` is
+    /// AᵀA for the columns divided by their norms, and is overwritten.
     pub fn load(
         &mut self,
         problem: &Problem<'_>,
@@ -54,26 +64,30 @@ impl DualFactors {
             return Ok(false);
         }
         let metric = self.metric.get_or_insert_default();
-        let Metric { inverse, reach, by_row, by_column, inverse_lengths, roundings, .. } = metric;
+        let Metric { inverse, row_norms, by_row, by_column, inverse_lengths, roundings, .. } =
+            metric;
         inverse.reshape(n, n)?;
-        memory::refill(reach, n, 0.0)?;
+        memory::refill(row_norms, n, 0.0)?;
         for j in 0..n {
             let column = &mut inverse[j];
             column.fill(0.0);
             column[j] = 1.0;
             cholesky::solve_upper(gram, column);
             for i in 0..=j {
-                reach[i] += column[i] * column[i];
+                row_norms[i] += column[i] * column[i];
                 column[i] /= problem.norms[i];
             }
             interrupt::poll(n * n)?;
         }
-        let amplification = scaling::largest(reach).unwrap_or(f64::INFINITY);
+        let amplification = scaling::largest(row_norms).unwrap_or(f64::INFINITY);
         if amplification > MOST_AMPLIFICATION {
             return Ok(false);
         }
         metric.needs_refinement = amplification > AFFORDABLE_CANCELLATION;
-        reach.iter_mut().zip(problem.norms).for_each(|(reach, norm)| *reach = reach.sqrt() / norm);
+        row_norms
+            .iter_mut()
+            .zip(problem.norms)
+            .for_each(|(row_norms, norm)| *row_norms = row_norms.sqrt() / norm);
 
         let count = if has_bounds { p + n } else { p };
         by_row.reshape(n, count)?;
@@ -87,8 +101,8 @@ impl DualFactors {
                     .c
                     .row(i)
                     .iter()
-                    .zip(&*reach)
-                    .fold(0.0, |sum: f64, (c, reach)| sum.hypot(c * reach))
+                    .zip(&*row_norms)
+                    .fold(0.0, |sum: f64, (c, row_norms)| sum.hypot(c * row_norms))
             } else {
                 (0..n).for_each(|j| normal[j] = inverse[j][i - p]);
                 0.0
@@ -104,6 +118,7 @@ impl DualFactors {
         self.add_equalities(problem.c, problem.limits).map(|()| true)
     }
 
+    /// Factorises the normals of the equalities, leaving out those that depend on others.
     fn add_equalities(&mut self, c: &DenseRows, limits: &[[f64; 2]]) -> Result<()> {
         let mut equalities = std::mem::take(&mut self.equalities);
         let n = c.by_row.rows();
@@ -116,6 +131,7 @@ impl DualFactors {
         Ok(())
     }
 
+    /// The unit normals of the constraints in the coordinates u.
     pub(super) fn normals<'a>(&'a self, c: &'a DenseRows) -> Normals<'a> {
         match &self.metric {
             Some(Metric { by_row, by_column, roundings, .. }) => {
@@ -125,6 +141,7 @@ impl DualFactors {
         }
     }
 
+    /// The factor by which a constraint was multiplied to give it a unit normal.
     #[inline]
     pub(super) fn inverse_length(&self, constraint: usize) -> f64 {
         self.metric.as_ref().map_or(1.0, |metric| metric.inverse_lengths[constraint])

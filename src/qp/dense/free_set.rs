@@ -1,7 +1,12 @@
-//! The coordinates that are free to move, with the QR factorisation of their columns.
+//! The free set of the primal method, and the minimiser of ‖b − Ax‖² + 2cᵀx over it.
 //!
-//! The column of a coordinate is A times its direction, divided by a scale that keeps it within
-//! unit norm. Only independent columns are admitted, so R is never singular and needs no shift.
+//! A coordinate of the [`Basis`] is *free* if the method lets it move. Its column is A times its
+//! direction, divided by a scale that keeps it within unit norm. The free columns are factorised as
+//! QR. Only independent columns are admitted, so R is never singular and needs no shift.
+//!
+//! The *subspace minimiser* is the best point that the free coordinates can reach, ignoring their
+//! limits. r is the residual b − Ax there, and the *descent* is the negative gradient Aᵀr − c, with
+//! the objective halved.
 
 use super::basis::Basis;
 use super::problem::Problem;
@@ -10,22 +15,26 @@ use crate::linalg::{Panel, ThinQr, scaling, vector};
 use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory};
 
-/// Each pass over r gains a factor of about ε·cond(R).
+/// The limit on refinements of r. Each reduces its error by a factor of about ε·cond(R).
 const MOST_REFINEMENTS: usize = 6;
 
+/// The free coordinates, the factorisation of their columns, and the subspace minimiser.
 #[derive(Default)]
-pub(super) struct Face {
+pub(super) struct FreeSet {
     pub qr: ThinQr,
-    /// In the order of the factorisation, each with its scale.
+    /// The free coordinates, in the order of the factorisation.
     pub free: Vec<usize>,
+    /// The number by which each free column was divided.
     pub scales: Vec<f64>,
+    /// Whether each coordinate is free.
     pub is_free: Vec<bool>,
-    /// R times the scaled step from x to the minimiser on the face.
+    /// R times the scaled step from x to the subspace minimiser. Its norm is the change of Ax.
     pub remaining: Vec<f64>,
-    /// The residual r at that minimiser, and scratch.
+    /// The residual r at the subspace minimiser, and scratch.
     residual: Panel,
-    /// The combination of the free columns that comes nearest to the staged one.
+    /// The coefficients of the combination of the free columns that is nearest to the staged one.
     pub combination: Vec<f64>,
+    /// Scratch, as are the fields below.
     descents: Vec<f64>,
     picked: Vec<usize>,
     dots: Vec<f64>,
@@ -34,19 +43,23 @@ pub(super) struct Face {
 
 /// A column that has been orthogonalised, but not added.
 #[derive(Clone, Copy)]
-pub(super) struct Staged {
+pub(super) struct StagedColumn {
+    /// Its distance from the span of the free columns.
     pub distance: f64,
-    /// 1 + ‖combination‖₁: the length of the step that changes the fit by `distance`.
+    /// 1 + ‖combination‖₁: the 1-norm of the scaled step that changes Ax by `distance`.
     pub length: f64,
 }
 
-impl Staged {
+impl StagedColumn {
+    /// Whether the distance exceeds `threshold` for each unit of the nearest combination. An error
+    /// of that size in every column could explain any smaller distance.
     pub fn is_independent(self, threshold: f64) -> bool {
         self.distance > threshold * self.length
     }
 }
 
-impl Face {
+impl FreeSet {
+    /// Empties the free set.
     pub fn reset(&mut self, problem: &Problem<'_>) -> Result<()> {
         self.free.clear();
         self.scales.clear();
@@ -57,11 +70,19 @@ impl Face {
         self.qr.reset(problem.rows)
     }
 
+    /// The residual r at the subspace minimiser.
     pub fn residual(&self) -> &[f64] {
         &self.residual[0]
     }
 
-    pub fn stage(&mut self, problem: &Problem<'_>, basis: &Basis, q: usize) -> Result<Staged> {
+    /// Orthogonalises the column of coordinate q against the free ones without adding it, and sets
+    /// `combination`.
+    pub fn stage(
+        &mut self,
+        problem: &Problem<'_>,
+        basis: &Basis,
+        q: usize,
+    ) -> Result<StagedColumn> {
         interrupt::poll(4 * problem.rows * (self.free.len() + basis.basic.len() + 1))?;
         let distance = self.qr.stage(|column| {
             column.fill(0.0);
@@ -71,10 +92,11 @@ impl Face {
         })?;
         self.qr.staged_coordinates().clone_into(&mut self.combination);
         self.qr.solve(&mut self.combination);
-        Ok(Staged { distance, length: 1.0 + vector::norm_l1(&self.combination) })
+        Ok(StagedColumn { distance, length: 1.0 + vector::norm_l1(&self.combination) })
     }
 
-    /// The product of r with the staged column of Q.
+    /// The inner product of r with the staged column of Q. Without a linear term, freeing that
+    /// column reduces ‖r‖² by the square of this.
     pub fn staged_gain(&self) -> f64 {
         vector::dot(self.qr.direction(self.qr.rank()), self.residual())
     }
@@ -91,10 +113,11 @@ impl Face {
         self.remaining.push(gain);
     }
 
-    /// Confines the face to a constraint with these rates along the coordinates. Returns the
-    /// coordinate that it replaces and the part of `remaining` that is lost, unless the constraint
-    /// does not depend on the free coordinates.
-    pub fn confine(&mut self, rates: &[f64]) -> Option<(usize, f64)> {
+    /// Restricts the free set to steps that keep a constraint constant, given its `rates` along the
+    /// coordinates. The free coordinate with the largest scaled rate is eliminated. Returns that
+    /// coordinate and the entry of `remaining` that is lost, or `None` if no free coordinate
+    /// changes the constraint.
+    pub fn add_constraint(&mut self, rates: &[f64]) -> Option<(usize, f64)> {
         let Self { qr, free, scales, remaining, .. } = self;
         let rate = |k: usize| rates[free[k]] / scales[k];
         let involved = || (0..free.len()).filter(|&k| rates[free[k]] != 0.0);
@@ -112,7 +135,7 @@ impl Face {
         Some((q, lost))
     }
 
-    /// out ← the entries of Aᵀr − c along these coordinates.
+    /// out ← the inner products of Aᵀr − c with the directions of these coordinates.
     pub fn descents(
         &mut self,
         problem: &Problem<'_>,
@@ -139,8 +162,9 @@ impl Face {
         self.qr.deflate(&mut self.residual[0], &mut self.combination);
     }
 
-    /// Sets r and `remaining` from the true residual at x. r is then refined until the gradient on
-    /// the face is as small as the rounding of its own terms, which Q alone does not achieve.
+    /// Sets r and `remaining` from the true residual at x. r is then refined until the reduced
+    /// gradient of the free coordinates is as small as the rounding of its own terms, which
+    /// projecting with Q alone does not achieve.
     pub fn restart(&mut self, problem: &Problem<'_>, basis: &Basis, x: &[f64]) -> Result<()> {
         let [residual, low] = self.residual.split();
         problem.precise_residual(x, residual, low);

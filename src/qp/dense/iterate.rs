@@ -1,5 +1,11 @@
-//! The point of the primal method with its active constraints: steps that stop at the first
-//! constraint in the way, and the search for a feasible point (phase 1 of the simplex method).
+//! The iterate x of the primal active-set method with its working set, the ratio test, and the
+//! search for a feasible point (phase 1 of the simplex method).
+//!
+//! The constraints are the bounds of the n unknowns, numbered first, and then the limits on the
+//! rows of Cx. A row is *held* if it is in the working set, and so kept at one of its limits. Steps
+//! are taken in the coordinates of a [`Basis`], each of which is the value of one constraint. The
+//! *terms* of a sum are the sum of the magnitudes of its summands, such as |C||x| for Cx, which
+//! bounds its rounding error.
 
 use super::basis::{Basis, CANCELLED, Role, add_or_cancel};
 use super::perturbation::{Perturbation, Tie};
@@ -12,7 +18,8 @@ use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// Each correction of the active rows gains the whole precision, so these span the range of `f64`.
+/// The limit on corrections of the held rows. Each gains up to the whole precision, so these span
+/// the range of `f64`.
 const MOST_CORRECTIONS: usize = 40;
 /// The violation that is left alone, as a share of the constraint's terms.
 const FEASIBLE: f64 = ROUNDING / 4.0;
@@ -20,8 +27,9 @@ const FEASIBLE: f64 = ROUNDING / 4.0;
 /// A constraint, and the limit at which it is held.
 pub type Active = (usize, f64);
 
+/// The point x, its working set, and the direction dx of the present step.
 #[derive(Default)]
-pub(super) struct Point {
+pub(super) struct PrimalIterate {
     pub basis: Basis,
     pub x: Vec<f64>,
     /// For each row of C, the limit at which it is held.
@@ -30,17 +38,19 @@ pub(super) struct Point {
     pub limits: Vec<[f64; 2]>,
     /// The rows whose violation others imply, so that no step can remove it.
     is_implied: Vec<bool>,
+    /// Whether each unknown was basic before the tableau was last rebuilt.
     was_basic: Vec<bool>,
     /// Cx, |C||x|, C·dx and |C||dx|.
     by_row: Panel,
     /// dx, and the sizes of its terms. It is zero off `moving`.
     step: Panel,
+    /// The unknowns that dx changes.
     moving: Vec<usize>,
     perturbation: Perturbation,
     scratch: Panel,
 }
 
-impl Point {
+impl PrimalIterate {
     /// Starts at x, which is clipped to the bounds, with no row held.
     pub fn load(&mut self, problem: &Problem<'_>, x: &[f64]) -> Result<()> {
         let (n, p) = (problem.order(), problem.limits.len());
@@ -69,7 +79,7 @@ impl Point {
         self.held.iter().enumerate().filter_map(|(row, limit)| Some((row, (*limit)?)))
     }
 
-    /// The same rows, each after its coordinate.
+    /// The coordinate and the number in C of each row that is held.
     pub fn held_coordinates(&self) -> impl Iterator<Item = (usize, usize)> {
         let n = self.basis.constraints.len();
         self.active_rows().filter_map(move |(row, _)| match self.basis.roles[n + row] {
@@ -94,8 +104,8 @@ impl Point {
                 };
                 let constraint = problem.order() + row;
                 self.basis.express(problem, constraint);
-                // Coordinate q is still unknown q, unless a row has taken its place. An unknown on a
-                // bound is basic only at a degenerate point, where it decides the multipliers.
+                // Coordinate q is still unknown q, unless a row has taken its place. An unknown on
+                // a bound is basic only at a degenerate point, where it decides the multipliers.
                 let is_unknown = |q: usize| self.basis.constraints[q] == q;
                 let is_preferred =
                     |q| is_unknown(q) && (self.was_basic[q] || self.is_inside(problem, q));
@@ -119,7 +129,8 @@ impl Point {
         self.violation(problem, q, 1.0) > 0.0 && self.violation(problem, q, -1.0) > 0.0
     }
 
-    /// See [`violation`].
+    /// The violation of the KKT condition of coordinate q, whose negative reduced gradient is
+    /// `descent`. It is positive if the coordinate can move in the direction of that sign.
     #[inline]
     pub fn violation(&self, problem: &Problem<'_>, q: usize, descent: f64) -> f64 {
         let constraint = self.basis.constraints[q];
@@ -150,8 +161,8 @@ impl Point {
         self.basis.exchange(constraint, q)
     }
 
-    /// Sets dx from the steps of some coordinates.
-    pub fn aim(
+    /// Sets dx and C·dx, with their terms, from pairs of a coordinate and its step.
+    pub fn set_direction(
         &mut self,
         problem: &Problem<'_>,
         steps: impl Iterator<Item = (usize, f64)>,
@@ -178,16 +189,19 @@ impl Point {
         Ok(())
     }
 
-    /// The ratio test: the first constraint that x + t·dx meets for t up to `most`, and that t.
-    pub fn first_in_the_way(
+    /// The largest t ≤ `most` for which x + t·dx is feasible, and the constraint that blocks it, if
+    /// any.
+    pub fn ratio_test(
         &mut self,
         problem: &Problem<'_>,
         most: f64,
     ) -> Result<(f64, Option<Active>)> {
-        self.first_among(problem, most, |_, _| true)
+        self.ratio_test_among(problem, most, |_, _| true)
     }
 
-    fn first_among(
+    /// The ratio test over the constraints for which `counts` is true. If several block a step of
+    /// length zero, the virtual perturbation chooses among them.
+    fn ratio_test_among(
         &mut self,
         problem: &Problem<'_>,
         most: f64,
@@ -203,7 +217,7 @@ impl Point {
         let of_rows =
             of_rows.map(|i| (n + i, self.by_row[0][i], self.by_row[2][i], self.by_row[3][i]));
         let mut found = (most, None);
-        let mut clearest = 0.0;
+        let mut best_rate_share = 0.0;
         for (constraint, value, rate, terms) in of_unknowns.chain(of_rows) {
             if rate.abs() <= CANCELLED * terms || !counts(self, constraint) {
                 continue;
@@ -226,9 +240,9 @@ impl Point {
             }
             let length = ((limit - value) / rate).max(0.0);
             // Of ties, the rate that cancels least makes the safest pivot.
-            if length < found.0 || (length == found.0 && rate.abs() > clearest * terms) {
+            if length < found.0 || (length == found.0 && rate.abs() > best_rate_share * terms) {
                 found = (length, Some((constraint, limit)));
-                clearest = rate.abs() / terms;
+                best_rate_share = rate.abs() / terms;
             }
         }
         self.perturbation.ties = ties;
@@ -249,12 +263,14 @@ impl Point {
         vector::axpy(t, rates, values);
     }
 
-    /// Removes what rounding took the last step beyond the bounds.
+    /// Clips the unknowns that the last step moved, since rounding may have left them beyond a
+    /// bound.
     pub fn clip_moved(&mut self, problem: &Problem<'_>) {
         self.moving.iter().for_each(|&j| self.x[j] = problem.clip(j, self.x[j]));
     }
 
-    /// Moves to a feasible point, one violated constraint at a time, and violates no other on the way.
+    /// Moves to a feasible point, one violated constraint at a time, and violates no other on the
+    /// way.
     pub fn make_feasible(&mut self, problem: &Problem<'_>, budget: &mut Budget) -> Result<Status> {
         if problem.limits.is_empty() {
             return Ok(Status::Converged);
@@ -291,9 +307,9 @@ impl Point {
             };
             let step = (limit - value) / self.basis.rates()[q];
             self.release(problem, q);
-            self.aim(problem, [(q, step)].into_iter())?;
+            self.set_direction(problem, [(q, step)].into_iter())?;
             let is_met = |point: &Self, constraint| point.excess(problem, constraint) == 0.0;
-            let (length, blocker) = self.first_among(problem, 1.0, is_met)?;
+            let (length, blocker) = self.ratio_test_among(problem, 1.0, is_met)?;
             self.advance(length);
             let active = blocker.filter(|_| length < 1.0).unwrap_or((constraint, limit));
             self.basis.express(problem, active.0);
@@ -311,25 +327,25 @@ impl Point {
         for round in 0.. {
             self.measure_rows(problem)?;
             self.scratch.reshape(n, 2)?;
-            let [shortfalls, sizes] = self.scratch.split();
+            let [residuals, sizes] = self.scratch.split();
             for (q, &constraint) in self.basis.constraints.iter().enumerate() {
-                (shortfalls[q], sizes[q]) = match constraint.checked_sub(n) {
+                (residuals[q], sizes[q]) = match constraint.checked_sub(n) {
                     Some(i) => {
                         let terms = self.by_row[1][i];
-                        let shortfall = self.held[i].map_or(0.0, |limit| limit - self.by_row[0][i]);
-                        (if shortfall.abs() > 2.0 * EPS * terms { shortfall } else { 0.0 }, terms)
+                        let residual = self.held[i].map_or(0.0, |limit| limit - self.by_row[0][i]);
+                        (if residual.abs() > 2.0 * EPS * terms { residual } else { 0.0 }, terms)
                     }
                     None => (0.0, 0.0),
                 };
             }
-            let error = vector::norm_l1(shortfalls);
+            let error = vector::norm_l1(residuals);
             let goes_on = error > 0.0 && error < 0.5 * last && round < MOST_CORRECTIONS;
             let mut changed = goes_on;
             for (k, &j) in self.basis.basic.iter().enumerate() {
                 let row = self.basis.row(k);
                 if goes_on {
-                    let terms = vector::dot_magnitudes(row, shortfalls);
-                    self.x[j] = add_or_cancel(self.x[j], vector::dot(row, shortfalls), terms);
+                    let terms = vector::dot_magnitudes(row, residuals);
+                    self.x[j] = add_or_cancel(self.x[j], vector::dot(row, residuals), terms);
                     continue;
                 }
                 // The rows determine a basic unknown only to their own rounding. Within that, it
@@ -350,6 +366,7 @@ impl Point {
         Ok(())
     }
 
+    /// Computes Cx and |C||x| afresh.
     fn measure_rows(&mut self, problem: &Problem<'_>) -> Result<()> {
         let [values, terms] = self.by_row.split();
         values.fill(0.0);
@@ -367,7 +384,8 @@ impl Point {
         }
     }
 
-    /// The violation of a constraint beyond rounding, as a share of its terms. Bounds must hold exactly.
+    /// The violation of a constraint beyond rounding, as a share of its terms. Bounds must hold
+    /// exactly.
     fn excess(&self, problem: &Problem<'_>, constraint: usize) -> f64 {
         let (value, terms) = self.value(constraint);
         let outside = beyond(value, problem.range(constraint));
@@ -379,6 +397,7 @@ impl Point {
         if outside > allowed { outside / (terms + outside) } else { 0.0 }
     }
 
+    /// The basic unknown or row with the largest [`Self::excess`], if any is violated.
     fn most_violated(&self, problem: &Problem<'_>) -> Option<usize> {
         let rows = problem.order()..problem.order() + self.held.len();
         let constraints = self.basis.basic.iter().copied().chain(rows);
@@ -417,16 +436,17 @@ impl Point {
                 let leaving = self.basis.constraints[q] - n;
                 self.activate(active, q)?;
                 self.meet_held_rows(problem)?;
-                self.excuse(problem, leaving);
+                self.relax_row(problem, leaving);
             }
-            (None, Some(row)) => self.excuse(problem, row),
+            (None, Some(row)) => self.relax_row(problem, row),
             (None, None) => self.x[active.0] = active.1,
         }
         Ok(false)
     }
 
-    /// Widens the limits of a row that others imply, by at most the disagreement that is allowed.
-    fn excuse(&mut self, problem: &Problem<'_>, row: usize) {
+    /// Marks a row as implied by the others, and widens its limits by the disagreement that is
+    /// allowed.
+    fn relax_row(&mut self, problem: &Problem<'_>, row: usize) {
         debug_assert!(self.basis.roles[problem.order() + row] == Role::Inactive);
         let allowed = CONSISTENT * self.by_row[1][row];
         let [lower, upper] = problem.limits[row];

@@ -1,9 +1,22 @@
-//! The dense solver for min ‖b − Ax‖² + 2cᵀx under bounds and rows, with A of any shape and rank.
+//! The dense solver for min ‖b − Ax‖² + 2cᵀx with bounds on x and limits on Cx. A may have any
+//! shape and rank.
 //!
 //! The [`primal`] active-set method solves every such problem from any start. Where AᵀA is well
 //! conditioned and shared by many right-hand sides, as in a projection, the [`dual`] method gets
 //! there sooner. Its answer stands if it passes the acceptance test, and is otherwise the start of
 //! the primal method.
+//!
+//! Both read the data from [`problem`]. The primal method is built from:
+//!
+//! - [`basis`]: coordinates in which every active constraint is a bound.
+//! - [`iterate`]: the point with its working set, the ratio test, and phase 1.
+//! - [`perturbation`]: the rule that prevents cycling at a degenerate point.
+//! - [`free_set`]: the QR factorisation of the columns that are free to move.
+//!
+//! The dual method is built from:
+//!
+//! - [`dual_factors`]: the factors that all right-hand sides share.
+//! - [`working_set`]: the step that adds one violated constraint.
 
 mod basis;
 mod dual;
@@ -21,9 +34,9 @@ pub use dual_factors::DualFactors;
 pub use primal::Start;
 pub use problem::{Columns, DenseRows, Identity, Problem};
 
-use self::dual::Dual;
+use self::dual::DualActiveSet;
 use self::iterate::Active;
-use self::primal::Primal;
+use self::primal::PrimalActiveSet;
 use super::acceptance::{Acceptance, Errors};
 use crate::linalg::vector;
 use crate::numerics::tolerances::HARMLESS_CANCELLATION;
@@ -31,14 +44,15 @@ use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// The multiplications that a QR factorisation of A may take to improve an answer that is
-/// acceptable already, and to rescue one that is not. They matter for a projection in many
-/// dimensions, which the dual method does without any.
-const CHEAP_FACTORS: usize = 1 << 24;
-const DEAREST_FACTORS: usize = 1 << 36;
+/// The multiplications that a QR factorisation of A may take to improve a projection that is
+/// already acceptable. The limit matters in many dimensions, where the dual method needs no such
+/// factorisation.
+const MOST_POLISHING_WORK: usize = 1 << 24;
+/// The multiplications that it may take to improve any other answer of the dual method.
+const MOST_RESCUE_WORK: usize = 1 << 36;
 
 impl<'a> Start<'a> {
-    /// At a point of which nothing is known.
+    /// A start at x, with no active rows known and no cutoff.
     pub fn at(x: &'a [f64]) -> Self {
         Self { x, active: &[], is_refined: false, cutoff: 0.0 }
     }
@@ -47,17 +61,22 @@ impl<'a> Start<'a> {
 /// Storage for any number of solves, which holds the answer of the last.
 #[derive(Default)]
 pub struct Solver {
-    primal: Primal,
-    dual: Dual,
+    primal: PrimalActiveSet,
+    dual: DualActiveSet,
+    /// The acceptance test of the primal method. The dual method has its own.
     acceptance: Acceptance,
+    /// Whether the last answer is that of the dual method.
     is_from_dual: bool,
     x: Vec<f64>,
+    /// The rows of C that are active at x, each with its limit.
     active: Vec<Active>,
+    /// Scratch with an entry for each free coordinate.
     reduced: Vec<f64>,
 }
 
 impl Solver {
-    /// By the primal method.
+    /// Solves by the primal method. If a warm start stalls, or gives an answer in which Ax cancels
+    /// heavily, the solve is repeated from zero.
     pub fn solve(
         &mut self,
         problem: &Problem<'_>,
@@ -66,7 +85,8 @@ impl Solver {
     ) -> Result<(Status, Errors)> {
         self.primal.best.0 = f64::INFINITY;
         let mut ending = self.primal.solve(problem, start, &mut self.acceptance, budget)?;
-        // The columns of a start were not chosen by pivoting, and may be nearly dependent for no gain.
+        // The columns of a start were not chosen by pivoting, and may be nearly dependent for no
+        // gain.
         let cancels = ending.0.converged() && ending.1.cancellation > HARMLESS_CANCELLATION;
         if (ending.0 == Status::Stalled || cancels) && start.x.iter().any(|&x| x != 0.0) {
             memory::refill(&mut self.x, problem.order(), 0.0)?;
@@ -88,7 +108,7 @@ impl Solver {
         Ok(ending)
     }
 
-    /// By the dual method, and then by the primal one if need be. `descent` is Aᵀb − c.
+    /// Solves by the dual method, and then by the primal one if need be. `descent` is Aᵀb − c.
     pub fn solve_with(
         &mut self,
         problem: &Problem<'_>,
@@ -100,8 +120,11 @@ impl Solver {
         self.take_dual_answer(problem)?;
         let cost = problem.rows.saturating_mul(n).saturating_mul(n);
         let is_projection = factors.metric.is_none();
-        let affordable =
-            if errors.are_acceptable() && is_projection { CHEAP_FACTORS } else { DEAREST_FACTORS };
+        let affordable = if errors.are_acceptable() && is_projection {
+            MOST_POLISHING_WORK
+        } else {
+            MOST_RESCUE_WORK
+        };
         let is_loose = status.converged() && !errors.are_at_rounding();
         if (status == Status::Stalled || is_loose) && cost <= affordable {
             let (mut x, active) = (std::mem::take(&mut self.x), std::mem::take(&mut self.active));
@@ -137,6 +160,7 @@ impl Solver {
         Ok(status)
     }
 
+    /// Copies x and the active rows from the dual method.
     fn take_dual_answer(&mut self, problem: &Problem<'_>) -> Result<()> {
         self.is_from_dual = true;
         self.active.clear();
@@ -144,7 +168,7 @@ impl Solver {
         memory::copy(self.dual.x(), &mut self.x)
     }
 
-    /// Padded.
+    /// The last answer, padded with zeros.
     pub fn x(&self) -> &[f64] {
         &self.x
     }
@@ -161,23 +185,26 @@ impl Solver {
         self.primal.factorise_at(problem, start)
     }
 
-    /// After [`Self::factorise`], the trace of the matrix that takes b to its fit on the face.
+    /// After [`Self::factorise`], the trace of the hat matrix, which maps b to its fit with the
+    /// active constraints held. That is the sum of squares of the rows of Q that belong to b.
     pub fn degrees_of_freedom(&self, problem: &Problem<'_>) -> f64 {
-        let qr = &self.primal.face.qr;
+        let qr = &self.primal.free_set.qr;
         let data = |k: usize| &qr.direction(k)[..problem.b.len()];
         (0..qr.rank()).map(|k| vector::dot(data(k), data(k))).sum()
     }
 
-    /// After [`Self::factorise`], v ← Z(ZᵀAᵀAZ)⁻¹Zᵀv, where the columns of Z span the face.
+    /// After [`Self::factorise`], v ← Z(ZᵀAᵀAZ)⁻¹Zᵀv, where the columns of Z are the directions of
+    /// the free coordinates.
     pub fn solve_on_face(&mut self, v: &mut [f64]) {
-        let Primal { point, face, .. } = &self.primal;
+        let PrimalActiveSet { point, free_set, .. } = &self.primal;
         let along = |q: usize| point.basis.direction(q).map(|(j, rate)| rate * v[j]).sum::<f64>();
         self.reduced.clear();
-        self.reduced.extend(face.free.iter().zip(&face.scales).map(|(&q, scale)| along(q) / scale));
-        face.qr.solve_transpose(&mut self.reduced);
-        face.qr.solve(&mut self.reduced);
+        self.reduced
+            .extend(free_set.free.iter().zip(&free_set.scales).map(|(&q, scale)| along(q) / scale));
+        free_set.qr.solve_transpose(&mut self.reduced);
+        free_set.qr.solve(&mut self.reduced);
         v.fill(0.0);
-        for ((&q, scale), step) in face.free.iter().zip(&face.scales).zip(&self.reduced) {
+        for ((&q, scale), step) in free_set.free.iter().zip(&free_set.scales).zip(&self.reduced) {
             point.basis.direction(q).for_each(|(j, rate)| v[j] += rate * (step / scale));
         }
     }

@@ -1,10 +1,11 @@
-//! Ties in the ratio test at a degenerate point, resolved by virtual perturbation (Wolfe, J. SIAM 11,
-//! 1963).
+//! Ties in the ratio test at a degenerate point, resolved by virtual perturbation (Wolfe, J. SIAM
+//! 11, 1963).
 //!
-//! Where more constraints are at their limits than the working set holds, steps have length zero, and
-//! an arbitrary choice among the blocking constraints can go on for ever. So each such constraint is
-//! given a slack that is infinitely small, and the ratio test is repeated on those slacks. The
-//! perturbed objective then falls at every step, and no working set recurs. The data never change.
+//! Where more constraints are at their limits than the working set holds, steps have length zero,
+//! and an arbitrary choice among the blocking constraints can go on for ever. So each such
+//! constraint is given a slack that is infinitely small, and the ratio test is repeated on those
+//! slacks. The perturbed objective then falls at every step, and no working set recurs. The data
+//! never change.
 
 use crate::Result;
 use crate::runtime::memory;
@@ -14,13 +15,17 @@ use crate::runtime::memory;
 pub(super) struct Tie {
     pub constraint: usize,
     pub limit: f64,
-    /// The rate at which the step takes it beyond that limit, and the size of that rate's terms.
+    /// The rate at which the step takes it beyond that limit. It is negative if the step moves
+    /// away.
     pub rate: f64,
+    /// The sum of the magnitudes of the terms of that rate.
     pub terms: f64,
 }
 
+/// The virtual slacks at the present point.
 #[derive(Default)]
 pub(super) struct Perturbation {
+    /// The constraints that are at a limit and that the present step changes.
     pub ties: Vec<Tie>,
     /// The virtual slack of each constraint, or NaN if it has none. Empty after a real step.
     slacks: Vec<f64>,

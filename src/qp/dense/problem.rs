@@ -1,7 +1,7 @@
-//! min ‖b − Ax‖² + 2cᵀx under bounds and dense rows, as the dense methods need it.
+//! The data of min ‖b − Ax‖² + 2cᵀx with bounds on x and limits on Cx, for the dense methods.
 //!
-//! Constraints are numbered with the bounds of the n unknowns first, and then the rows. Vectors are
-//! padded as in [`Panel`].
+//! Constraints are numbered with the bounds of the n unknowns first, and then the rows of C.
+//! Vectors are padded with zeros as in [`Panel`], and aⱼ is column j of A.
 
 use crate::Result;
 use crate::linalg::{Components, Panel, vector};
@@ -68,7 +68,7 @@ pub struct DenseRows {
 }
 
 impl DenseRows {
-    /// `write(i, out)` writes row i, of length n, into zeros.
+    /// Stores `count` rows of length n. `write(i, out)` writes row i into zeros.
     pub fn load(
         &mut self,
         (count, n): (usize, usize),
@@ -83,6 +83,7 @@ impl DenseRows {
         self.by_row.transpose_into(&mut self.by_column)
     }
 
+    /// Row i, padded.
     pub fn row(&self, i: usize) -> &[f64] {
         &self.by_row[i]
     }
@@ -110,15 +111,19 @@ impl Matrix for DenseRows {
     }
 }
 
-/// The fields are those of [`acceptance::Problem`].
+/// min ‖b − Ax‖² + 2cᵀx, where x is within `bounds` and Cx within `limits`.
 #[derive(Clone, Copy)]
 pub struct Problem<'a> {
     pub a: &'a dyn Columns,
+    /// The number of rows of A. Beyond its own length, b is zero.
     pub rows: usize,
     pub b: &'a [f64],
+    /// The linear term c, which is empty if it is zero.
     pub linear: &'a [f64],
+    /// The norm of each column of A.
     pub norms: &'a [f64],
     pub bounds: &'a [[f64; 2]],
+    /// The matrix C.
     pub c: &'a DenseRows,
     pub limits: &'a [[f64; 2]],
 }
@@ -130,7 +135,7 @@ impl<'a> Problem<'a> {
         self.bounds.len()
     }
 
-    /// The lower and upper value of a constraint.
+    /// The lower and upper limit of a constraint.
     #[inline]
     pub(super) fn range(&self, constraint: usize) -> [f64; 2] {
         match constraint.checked_sub(self.order()) {
@@ -145,6 +150,7 @@ impl<'a> Problem<'a> {
         value.max(self.bounds[j][0]).min(self.bounds[j][1])
     }
 
+    /// The same problem in the form that the acceptance test takes.
     pub fn for_acceptance(&self) -> acceptance::Problem<'a> {
         let Self { a, rows, b, linear, norms, bounds, c, limits } = *self;
         acceptance::Problem { a, rows, b, linear, norms, bounds, c, limits }

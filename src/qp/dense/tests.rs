@@ -86,7 +86,7 @@ impl Fixture {
         factors.load(&self.problem(), gram, true).unwrap().then_some(())?;
         let mut descent = a.t().dot(&aview1(&self.b)).to_vec();
         vector::axpy(-1.0, &self.linear, &mut descent);
-        let (mut dual, budget) = (Dual::default(), &mut Budget::new(500));
+        let (mut dual, budget) = (DualActiveSet::default(), &mut Budget::new(500));
         let (status, _) = dual.solve(&self.problem(), (&factors, &descent), budget).unwrap();
         Some((status, dual.x()[..n].to_vec(), dual.acceptance.multipliers().to_vec()))
     }

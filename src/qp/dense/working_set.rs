@@ -1,20 +1,27 @@
-//! The step of Goldfarb and Idnani's dual active-set method (Math. Program. 27, 1983) that brings a
-//! violated constraint in, for the point u nearest to a given one.
+//! The step of Goldfarb and Idnani's dual active-set method (Math. Program. 27, 1983) that adds a
+//! violated constraint, for the problem min ½‖u − u₀‖² with limits on nᵢᵀu for unit normals nᵢ.
+//!
+//! The columns of N = QR are the active normals, signed to point outward. The method keeps
+//! u = u₀ − Nλ with multipliers λ ≥ 0. An entering normal is split as n = Nw + d, with d orthogonal
+//! to N. Raising its multiplier by t changes u by −t·d and λ by −t·w, and reduces its violation by
+//! t‖d‖². If an entry of λ reaches zero first, that constraint is dropped and the step goes on.
 
 use crate::Result;
 use crate::linalg::{Panel, ThinQr, vector};
 use crate::numerics::tolerances::{EPS, ROUNDING};
 use crate::runtime::memory;
 
-/// A constraint at one of its limits; the factors hold sign·normal.
+/// A constraint at one of its limits. Its column of N is `sign` times its normal.
 #[derive(Clone, Copy)]
-pub struct Side {
+pub struct SignedConstraint {
+    /// The index of its normal in [`Normals`].
     pub row: usize,
+    /// 1 at the upper limit, and −1 at the lower.
     pub sign: f64,
     pub is_equality: bool,
 }
 
-impl Side {
+impl SignedConstraint {
     /// The one of these two limits that it is at.
     #[inline]
     pub fn limit(self, limits: [f64; 2]) -> f64 {
@@ -25,13 +32,16 @@ impl Side {
 /// The unit normals of the constraints. Those beyond the stored ones are the coordinate axes.
 #[derive(Clone, Copy)]
 pub struct Normals<'a> {
+    /// One vector for each stored normal.
     pub by_row: &'a Panel,
+    /// The transpose of `by_row`.
     pub by_column: &'a Panel,
     /// The rounding error of each stored normal, in units of ε; empty if it is one for all.
     pub roundings: &'a [f64],
 }
 
 impl Normals<'_> {
+    /// nᵀu for the normal n of this constraint.
     #[inline]
     pub fn dot(&self, row: usize, u: &[f64]) -> f64 {
         match row.checked_sub(self.by_row.columns()) {
@@ -42,7 +52,7 @@ impl Normals<'_> {
 
     /// column ← sign·normal.
     #[inline]
-    fn write(&self, Side { row, sign, .. }: Side, column: &mut [f64]) {
+    fn write(&self, SignedConstraint { row, sign, .. }: SignedConstraint, column: &mut [f64]) {
         match row.checked_sub(self.by_row.columns()) {
             None => column
                 .iter_mut()
@@ -63,51 +73,64 @@ impl Normals<'_> {
 
 /// A constraint that is to enter.
 pub struct Violated<'a> {
-    pub side: Side,
+    pub side: SignedConstraint,
     pub violation: f64,
-    /// The violation that rounding explains: for each constraint, and for all through that of u.
+    /// For each constraint, the violation that the rounding of its own value explains.
     pub allowed: &'a [f64],
+    /// The violation of any constraint that the rounding of u explains.
     pub noise: f64,
 }
 
+/// The result of [`WorkingSet::enter`].
 #[derive(PartialEq)]
-pub enum Entry {
-    Made,
+pub enum EntryOutcome {
+    /// The constraint is now active.
+    Added,
+    /// It depends on the active constraints, and is violated only by their rounding.
     Implied,
+    /// It depends on the active constraints, and cannot hold together with them.
     Contradicted,
 }
 
+/// The active constraints, with their multipliers and the factorisation N = QR.
 #[derive(Default)]
 pub struct WorkingSet {
     pub qr: ThinQr,
-    pub active: Vec<Side>,
-    /// Those of the signed rows.
+    pub active: Vec<SignedConstraint>,
+    /// The multipliers λ, in the order of `active`.
     pub multipliers: Vec<f64>,
-    /// The part of the entering row that the active ones span, as a combination of them.
+    /// The coefficients w for which Nw is nearest to the entering normal.
     pub combination: Vec<f64>,
-    /// Minus infinity for a row that is active, or implied by those that are; otherwise zero.
-    pub closed: Vec<f64>,
+    /// For each constraint, −∞ if it is active or implied by the active ones, and otherwise zero.
+    /// Adding this to the violations keeps such constraints from being chosen.
+    pub exclusions: Vec<f64>,
 }
 
 impl WorkingSet {
+    /// Empties the set, for `rows` constraints on n unknowns.
     pub fn reset(&mut self, n: usize, rows: usize) -> Result<()> {
         self.active.clear();
         self.multipliers.clear();
-        memory::refill(&mut self.closed, rows, 0.0)?;
+        memory::refill(&mut self.exclusions, rows, 0.0)?;
         self.qr.reset(n)
     }
 
+    /// Copies another set, for `rows` constraints. [`Self::reset_exclusions`] must follow.
     pub fn copy_from(&mut self, other: &Self, rows: usize) -> Result<()> {
         self.active.clone_from(&other.active);
         self.multipliers.clone_from(&other.multipliers);
-        memory::resize(&mut self.closed, rows, 0.0)?;
+        memory::resize(&mut self.exclusions, rows, 0.0)?;
         self.qr.copy_from(&other.qr)
     }
 
     /// Orthogonalises a normal against the active ones, and sets the `combination`. Returns its
     /// distance from their span, if that is more than rounding, and that rounding in units of ε.
     #[inline]
-    fn stage(&mut self, normals: Normals<'_>, side: Side) -> Result<(Option<f64>, f64)> {
+    fn stage(
+        &mut self,
+        normals: Normals<'_>,
+        side: SignedConstraint,
+    ) -> Result<(Option<f64>, f64)> {
         let distance = self.qr.stage(|column| normals.write(side, column))?;
         self.qr.staged_coordinates().clone_into(&mut self.combination);
         self.qr.solve(&mut self.combination);
@@ -115,33 +138,34 @@ impl WorkingSet {
         let rounding = terms.fold(normals.rounding(side.row), |sum, (active, share)| {
             sum + share.abs() * normals.rounding(active.row)
         });
-        let has_room = self.qr.rank() < normals.by_row.rows();
-        Ok(((has_room && distance > ROUNDING * rounding).then_some(distance), rounding))
+        let can_grow = self.qr.rank() < normals.by_row.rows();
+        Ok(((can_grow && distance > ROUNDING * rounding).then_some(distance), rounding))
     }
 
-    fn commit(&mut self, side: Side, multiplier: f64) {
+    /// Makes the staged constraint active.
+    fn commit(&mut self, side: SignedConstraint, multiplier: f64) {
         self.qr.commit();
         self.active.push(side);
         self.multipliers.push(multiplier);
-        self.closed[side.row] = f64::NEG_INFINITY;
+        self.exclusions[side.row] = f64::NEG_INFINITY;
     }
 
     /// Makes an equality active with a multiplier of zero, unless it depends on the others.
     pub fn add_equality(&mut self, normals: Normals<'_>, row: usize) -> Result<()> {
-        let side = Side { row, sign: 1.0, is_equality: true };
+        let side = SignedConstraint { row, sign: 1.0, is_equality: true };
         self.stage(normals, side)?.0.inspect(|_| self.commit(side, 0.0));
         Ok(())
     }
 
-    /// Raises the constraint's multiplier until it holds, dropping the constraints whose
-    /// multipliers run out.
+    /// Raises the constraint's multiplier until it holds, and moves u accordingly. Active
+    /// inequalities whose multipliers reach zero on the way are dropped.
     #[inline]
     pub fn enter(
         &mut self,
         normals: Normals<'_>,
         entering: &Violated<'_>,
         u: &mut [f64],
-    ) -> Result<Entry> {
+    ) -> Result<EntryOutcome> {
         let side = entering.side;
         let mut own = 0.0;
         let mut violation = entering.violation;
@@ -155,18 +179,19 @@ impl WorkingSet {
                 let terms = self.active.iter().zip(&self.combination);
                 let inherited =
                     terms.map(|(active, share)| share.abs() * entering.allowed[active.row]);
-                // While a constraint can leave, only a violation within its own rounding is let pass.
+                // If an active constraint can still be dropped, the violation is ignored only when
+                // it is within the entering constraint's own rounding.
                 let explained = match blocker {
                     Some(_) => entering.allowed[side.row] + entering.noise,
                     None => inherited.sum::<f64>() + rounding * entering.noise,
                 };
                 if violation <= 8.0 * explained {
-                    self.closed[side.row] = f64::NEG_INFINITY;
-                    return Ok(Entry::Implied);
+                    self.exclusions[side.row] = f64::NEG_INFINITY;
+                    return Ok(EntryOutcome::Implied);
                 }
             }
             if !step.is_finite() {
-                return Ok(Entry::Contradicted);
+                return Ok(EntryOutcome::Contradicted);
             }
             if let Some(distance) = distance {
                 vector::axpy(-step * distance, self.qr.direction(self.qr.rank()), u);
@@ -176,13 +201,14 @@ impl WorkingSet {
             own += step;
             let Some((position, _)) = blocker else {
                 self.commit(side, own);
-                return Ok(Entry::Made);
+                return Ok(EntryOutcome::Added);
             };
             self.drop_row(position);
         }
     }
 
-    /// The active inequality whose multiplier reaches zero first, and the step at which it does.
+    /// The position of the active inequality that minimises λₖ/wₖ over wₖ > `noise`, and that
+    /// ratio. It is the step at which the first multiplier reaches zero.
     #[inline]
     pub fn first_to_leave(&self, noise: f64) -> Option<(usize, f64)> {
         let falling = (0..self.active.len())
@@ -192,16 +218,17 @@ impl WorkingSet {
             .min_by(|a, b| a.1.total_cmp(&b.1))
     }
 
+    /// Drops the active constraint at this position.
     pub fn drop_row(&mut self, position: usize) {
         self.qr.remove(position, &mut []);
         self.active.remove(position);
         self.multipliers.remove(position);
-        self.reopen();
+        self.reset_exclusions();
     }
 
-    /// Forgets which rows were implied.
-    pub fn reopen(&mut self) {
-        self.closed.fill(0.0);
-        self.active.iter().for_each(|active| self.closed[active.row] = f64::NEG_INFINITY);
+    /// Excludes only the active constraints, so that those that were implied can enter again.
+    pub fn reset_exclusions(&mut self) {
+        self.exclusions.fill(0.0);
+        self.active.iter().for_each(|active| self.exclusions[active.row] = f64::NEG_INFINITY);
     }
 }

@@ -1,21 +1,25 @@
-//! The best point that a solve has found.
+//! The best point that a solve has found, which is its answer however it ends.
+//!
+//! Points are ranked by their errors in the acceptance test. Those that pass with their constraints
+//! met to rounding come first, and then the others that pass. Ties go to the smaller violation of
+//! the constraints, and then to the smaller optimality error.
 
-use super::problem::{Point, Program};
+use super::problem::{PrimalDual, Program};
 use super::verdict::Verdict;
 use crate::Result;
 use crate::numerics::tolerances::{HALF_PRECISION, ROUNDING};
 use crate::qp::acceptance::Errors;
 
 /// The best point so far, with the result of its acceptance test.
-pub(super) struct Best<'a> {
-    pub point: Point,
+pub(super) struct BestPoint<'a> {
+    pub point: PrimalDual,
     pub errors: Errors,
     pub verdict: Verdict<'a>,
 }
 
-impl Best<'_> {
+impl BestPoint<'_> {
     /// Clips a point to its bounds, tests it, and keeps it if it is better.
-    pub fn consider(&mut self, program: &Program, point: &mut Point) -> Result<Errors> {
+    pub fn consider(&mut self, program: &Program, point: &mut PrimalDual) -> Result<Errors> {
         let bounds = &program.bounds[program.shape().0..];
         point
             .x
@@ -23,7 +27,8 @@ impl Best<'_> {
             .zip(bounds)
             .for_each(|(x, &[lower, upper])| *x = x.max(lower).min(upper));
         let errors = self.verdict.test(&point.x, &program.given_multipliers(&point.y)?)?;
-        // A point that is about feasible is of more use than one that is not.
+        // A nearly feasible point is of more use than one that is not. Relative violations below
+        // `HALF_PRECISION` count as equal, so that optimality decides among such points.
         let rank = |errors: Errors| {
             let violation = (ROUNDING * errors.constraints).max(HALF_PRECISION);
             (!errors.are_at_rounding(), !errors.are_acceptable(), violation, errors.optimality())

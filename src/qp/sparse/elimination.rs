@@ -1,23 +1,32 @@
-//! The matrix C·H⁻¹·Cᵀ that is left when variables are eliminated from the Newton system.
+//! The Schur complement C·H⁻¹·Cᵀ that results from eliminating variables from the Newton system. C
+//! holds the rows of the constraints, and H is diagonal and changes at every step.
+//!
+//! Its entry (i, k) is Σⱼ cᵢⱼcₖⱼ/hⱼ over the eliminated variables j. If the products cᵢⱼcₖⱼ are
+//! few, they are stored, and all entries follow from one product of a sparse matrix with the vector
+//! of the 1/hⱼ. Otherwise the rows are multiplied anew each time.
 
 use crate::linalg::sparse::gram::Gram;
 use crate::runtime::memory;
 use crate::{Operator, Result, SparseMatrix};
 
-/// The products, for each entry of C, up to which they are stored.
+/// The products cᵢⱼcₖⱼ are stored if there are at most this many for each entry of C.
 const MOST_PRODUCTS: usize = 4;
 
+/// What the Schur complement needs that does not depend on H.
 pub(super) struct Elimination {
-    /// The lower triangle of the Newton system.
+    /// The pattern of the lower triangle of the reduced Newton system. It has a row for each row of
+    /// C, and then one for each variable that is kept.
     pub pattern: SparseMatrix,
-    /// What takes the diagonal of H⁻¹ to the entries of that triangle.
+    /// The matrix that maps the diagonal of H⁻¹ to the entries of that triangle, if it is stored.
     products: Option<SparseMatrix>,
 }
 
 impl Elimination {
+    /// Analyses C and Cᵀ. `kept` lists the variables that are not eliminated, in ascending order.
     pub fn new([rows, columns]: [&SparseMatrix; 2], kept: &[usize]) -> Result<Self> {
         let (m, n) = rows.shape();
-        // The rows come first, and then the `kept` variables, each joined to the rows that it is in.
+        // The rows come first, and then the `kept` variables, each joined to the rows that it is
+        // in.
         let of_kept = |i: usize| {
             let variable = i.checked_sub(m).map(|place| kept[place]);
             variable.into_iter().flat_map(|j| columns.row_entries(j).map(|(row, _)| row))
@@ -47,8 +56,9 @@ impl Elimination {
         Ok(Self { pattern, products: Some(products) })
     }
 
-    /// The entries of the pattern. `inverses` is the diagonal of H⁻¹, and zero where a variable is
-    /// kept. Rows of weight zero may be left out. `sums` is scratch for the rows.
+    /// The entries of C·H⁻¹·Cᵀ, in the order of `pattern`. `inverses` is the diagonal of H⁻¹, and
+    /// zero where a variable is kept. Rows whose entry of `weights` is zero may be left out. `sums`
+    /// is scratch with an entry for each row of C.
     pub fn values(
         &self,
         [rows, columns]: [&SparseMatrix; 2],

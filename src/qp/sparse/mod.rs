@@ -1,7 +1,18 @@
-//! min ½Σpⱼ(xⱼ − zⱼ)² + qᵀx under sparse rows: an interior-point method finds the active set, and
-//! Newton's method on that set finds the answer.
+//! The sparse solver for min ½Σpⱼ(xⱼ − zⱼ)² + qᵀx with p ≥ 0, under bounds on x and limits on Cx.
 //!
-//! Constraints are numbered with the rows first, and then the bounds of each variable.
+//! An interior-point method runs until it shows which constraints are active. The problem with
+//! those as equalities is then solved to full precision. If the result fails the acceptance test,
+//! the interior-point method goes on to a smaller gap, and the active set is tried again.
+//!
+//! - [`problem`]: the scaled constraints, the objective, and a point with its multipliers.
+//! - [`interior`]: Mehrotra's predictor-corrector method.
+//! - [`newton`]: the linear system of each step, with its Schur complement from [`elimination`].
+//! - [`polish`]: the solve on the active set.
+//! - [`verdict`]: the acceptance test, on the problem as the caller stated it.
+//! - [`best`]: the best point so far.
+//! - [`certificate`]: a last search for a proof of infeasibility.
+//!
+//! Constraints are numbered with the m rows first, and then the bounds of the n variables.
 
 mod best;
 mod certificate;
@@ -17,11 +28,11 @@ mod verdict;
 pub use problem::{Goal, Program};
 pub use verdict::{Original, Verdict};
 
-use self::best::Best;
-use self::interior::{Interior, Progress, Start};
-use self::newton::Newton;
-use self::polish::Finish;
-use self::problem::Point;
+use self::best::BestPoint;
+use self::interior::{InteriorPoint, PathOutcome, StartingRule};
+use self::newton::NewtonSystem;
+use self::polish::Polisher;
+use self::problem::PrimalDual;
 use super::acceptance::Errors;
 use crate::batch::Evidence;
 use crate::numerics::tolerances::HALF_PRECISION;
@@ -30,28 +41,37 @@ use crate::{Result, Status};
 
 /// The default limit on factorisations.
 pub const MOST_ITERATIONS: usize = 400;
-/// The relative gap at which the active set is first tried, and its fall before each further try.
-const NEXT_TRY: f64 = 1e-2;
+/// The factor by which the relative gap must fall before the active set is tried again.
+const TARGET_REDUCTION: f64 = 1e-2;
+/// The starting points, of which the second is tried if the first stalls.
+///
 /// Steps are short until the multipliers exceed the optimal ones, which nearly dependent rows make
-/// huge. But in a set without interior they never come down, and so the second start makes one.
-const STARTS: [Start; 2] = [Start { price: 1e5, room: 0.0 }, Start { price: 1.0, room: 1e-9 }];
+/// huge. So the first start has large multipliers. But in a feasible set without interior they
+/// never come down. So the second has small ones, and relaxes the inequalities to create an
+/// interior.
+const STARTS: [StartingRule; 2] = [
+    StartingRule { multiplier_ratio: 1e5, relaxation: 0.0 },
+    StartingRule { multiplier_ratio: 1.0, relaxation: 1e-9 },
+];
 
+/// The best point that was found, and how the solve ended.
 pub struct Solution {
     pub x: Vec<f64>,
-    /// One for each of the rows as they were given.
+    /// One multiplier for each of the rows that were given to [`Program::new`].
     pub multipliers: Vec<f64>,
     pub evidence: Evidence,
 }
 
-/// The program and its goal restate the `original` problem, on which the answer is tested.
+/// Minimises the objective of `program` and `goal`. These restate the `original` problem, on which
+/// the answer is tested. Each factorisation but that of a start spends one iteration of `budget`.
 pub fn solve(
     program: &Program,
     goal: Goal<'_>,
     original: &Original<'_>,
     budget: &mut Budget,
 ) -> Result<Solution> {
-    let point = Point::at(program, goal.center)?;
-    let mut best = Best { point, errors: Errors::UNKNOWN, verdict: Verdict::new(original)? };
+    let point = PrimalDual::at(program, goal.center)?;
+    let mut best = BestPoint { point, errors: Errors::UNKNOWN, verdict: Verdict::new(original)? };
     let status = if program.is_contradictory {
         Status::Infeasible
     } else {
@@ -66,57 +86,62 @@ pub fn solve(
     })
 }
 
+/// Tries x = z, and then the interior-point method from each of [`STARTS`]. The answer is left in
+/// `best`.
 fn search(
     program: &Program,
     goal: Goal<'_>,
-    best: &mut Best<'_>,
+    best: &mut BestPoint<'_>,
     budget: &mut Budget,
 ) -> Result<Status> {
-    if best.consider(program, &mut Point::at(program, goal.center)?)?.are_final() {
+    if best.consider(program, &mut PrimalDual::at(program, goal.center)?)?.are_final() {
         return Ok(Status::Converged);
     }
     best.errors = Errors::UNKNOWN;
-    let mut newton = Newton::new(program)?;
+    let mut newton = NewtonSystem::new(program)?;
     let mut status = Status::Stalled;
     for start in STARTS {
         if status == Status::Stalled {
-            let interior = Interior::start(program, goal, start, &mut newton)?;
+            let interior = InteriorPoint::start(program, goal, start, &mut newton)?;
             status = follow_path(interior, &mut newton, best, budget)?;
         }
     }
     Ok(status)
 }
 
+/// Alternates interior-point steps with polishing, until a point is accepted or the steps end.
 fn follow_path(
-    mut interior: Interior<'_>,
-    newton: &mut Newton<'_>,
-    best: &mut Best<'_>,
+    mut interior: InteriorPoint<'_>,
+    newton: &mut NewtonSystem<'_>,
+    best: &mut BestPoint<'_>,
     budget: &mut Budget,
 ) -> Result<Status> {
-    let Interior { program, goal, .. } = interior;
-    let mut finish = Finish::default();
-    let mut aim = HALF_PRECISION;
+    let InteriorPoint { program, goal, .. } = interior;
+    let mut polisher = Polisher::default();
+    // The active set is first tried at a relative gap of about √ε.
+    let mut target = HALF_PRECISION;
     loop {
-        let progress = interior.advance(newton, aim, budget)?;
-        if progress == Progress::Infeasible {
+        let outcome = interior.advance(newton, target, budget)?;
+        if outcome == PathOutcome::Infeasible {
             return Ok(Status::Infeasible);
         }
-        if finish.run(&interior, newton, best, budget)? {
+        if polisher.run(&interior, newton, best, budget)? {
             return Ok(Status::Converged);
         }
-        if progress != Progress::Reached {
-            let mut released = Point::default();
-            released.copy_from(&interior.point)?;
-            released.release(program, goal);
-            best.consider(program, &mut released)?;
+        if outcome != PathOutcome::Reached {
+            // No further step can be taken, so the last iterate is itself a candidate.
+            let mut last = PrimalDual::default();
+            last.copy_from(&interior.point)?;
+            last.zero_inactive_multipliers(program, goal);
+            best.consider(program, &mut last)?;
             if best.errors.are_acceptable() {
                 return Ok(Status::Converged);
             }
-            if certificate::is_found(&interior, newton, budget)? {
+            if certificate::proves_infeasible(&interior, newton, budget)? {
                 return Ok(Status::Infeasible);
             }
             return Ok(if budget.used == budget.limit { Status::MaxIter } else { Status::Stalled });
         }
-        aim *= NEXT_TRY;
+        target *= TARGET_REDUCTION;
     }
 }

@@ -29,7 +29,7 @@ fn the_steps_satisfy_the_newton_system() {
     let rows = to_sparse(&random_matrix(1, (2, 4)));
     for last in [3.0, 0.0] {
         let program = Program::new(&rows, &[[0.0, 1.0]; 2], vec![1.0, 2.0, 1.0, last]).unwrap();
-        let mut newton = Newton::new(&program).unwrap();
+        let mut newton = NewtonSystem::new(&program).unwrap();
         newton.weights.copy_from_slice(&[f64::INFINITY, 4.0, 0.0, 0.0, 5.0, 0.5]);
         newton.factorise().unwrap();
         newton.solve(&[1.0, 2.0, 3.0, 4.0], &[5.0, 6.0]).unwrap();
@@ -49,11 +49,11 @@ fn the_path_alone_leads_to_the_solution() {
     let (center, linear) = (planted.x.to_vec(), (-&planted.normal).to_vec());
     let program =
         Program::new(&rows, &limits, vec![0.0, 1.0, 2.0, 3.0, 0.0, 1.0, 2.0, 3.0]).unwrap();
-    let mut newton = Newton::new(&program).unwrap();
+    let mut newton = NewtonSystem::new(&program).unwrap();
     let goal = Goal { center: &center, linear: &linear };
-    let mut interior = Interior::start(&program, goal, STARTS[0], &mut newton).unwrap();
+    let mut interior = InteriorPoint::start(&program, goal, STARTS[0], &mut newton).unwrap();
     let outcome = interior.advance(&mut newton, 1e-4, &mut Budget::new(40)).unwrap();
-    assert!(outcome == Progress::Reached);
+    assert!(outcome == PathOutcome::Reached);
     assert_close(&interior.point.x, &planted.x, 1e-8);
 }
 

@@ -1,4 +1,9 @@
-//! The acceptance test of a point of the interior method, on the problem that it was derived from.
+//! The acceptance test of a point of the sparse solver, on the problem as the caller stated it.
+//!
+//! That problem is min ‖b − Ax‖² + 2cᵀx with limits on Cx. The solver needs a diagonal Hessian. So
+//! a row of A with exactly one entry adds to that diagonal, and any other row aᵢ becomes an
+//! equality aᵢᵀx = sᵢ with a new variable sᵢ. This module maps a point and its multipliers back to
+//! the x, the residual r ≈ b − Ax and the multipliers y that [`crate::qp::acceptance`] tests.
 
 use crate::Result;
 use crate::linalg::{SparseMatrix, scaling};
@@ -10,15 +15,18 @@ use crate::runtime::memory;
 /// min ‖b − Ax‖² + 2cᵀx with Cx within `limits`, where bounds are rows of C too.
 pub struct Original<'a> {
     pub a: SparseMatrix,
+    /// Beyond its own length, b is zero.
     pub b: &'a [f64],
+    /// The linear term c, which is empty if it is zero.
     pub linear: &'a [f64],
     pub c: &'a SparseMatrix,
     pub limits: &'a [[f64; 2]],
-    /// Each unknown over that of the program.
+    /// The factor that turns each variable of the program into the unknown xⱼ.
     pub units: Vec<f64>,
 }
 
 impl<'a> Original<'a> {
+    /// The problem of projecting `point`, in which A is the identity and b is the point.
     pub fn projection(
         point: &'a [f64],
         c: &'a SparseMatrix,
@@ -34,12 +42,15 @@ impl<'a> Original<'a> {
 pub struct Verdict<'a> {
     original: &'a Original<'a>,
     acceptance: Acceptance,
+    /// The norm of each column of A.
     norms: Vec<f64>,
     /// The norm of each column over the rows of A that have one entry.
     diagonal_norms: Vec<f64>,
+    /// Infinite bounds for every unknown, since the real ones are rows of C.
     bounds: Vec<[f64; 2]>,
-    /// x, Aᵀr, Cᵀy and the terms of that.
+    /// x, Aᵀr, Cᵀy and |C|ᵀ|y|.
     by_column: [Vec<f64>; 4],
+    /// The residual that is offered to the test.
     r: Vec<f64>,
 }
 
@@ -68,8 +79,9 @@ impl<'a> Verdict<'a> {
         })
     }
 
-    /// The program's `multipliers` are those of C, and then of an equation aᵢᵀx = sᵢ for each row of
-    /// A that does not have exactly one entry. There r is minus the multiplier.
+    /// Tests a point of the program. Its `multipliers` are those of C, and then those of the
+    /// equality aᵢᵀx = sᵢ for each row of A that does not have exactly one entry. In such a row, rᵢ
+    /// is minus the multiplier.
     pub fn test(&mut self, unknowns: &[f64], multipliers: &[f64]) -> Result<Errors> {
         let Original { a, b, linear, c, limits, units } = self.original;
         let (y, of_fit) = multipliers.split_at(limits.len());
@@ -82,17 +94,18 @@ impl<'a> Verdict<'a> {
                 _ => -of_fit.next().unwrap_or(&0.0),
             };
         }
-        // In the other rows, r takes up whatever of the descent is not the rounding of Cᵀy.
+        // In the rows with one entry, r gets the least change that brings Aᵀr − c − Cᵀy within the
+        // rounding of Cᵀy.
         a.transposed_product(&self.r, descent, terms)?;
         c.transposed_product(y, of_rows, terms)?;
         for (i, r) in self.r.iter_mut().enumerate() {
             let (&[j], &[entry]) = a.row(i) else { continue };
             let j = j as usize;
-            let left = descent[j] - of_rows[j] - linear.get(j).unwrap_or(&0.0);
+            let remainder = descent[j] - of_rows[j] - linear.get(j).unwrap_or(&0.0);
             let rounding = 0.5 * ROUNDING * terms[j];
-            if entry != 0.0 && left.abs() > rounding {
+            if entry != 0.0 && remainder.abs() > rounding {
                 let norm = self.diagonal_norms[j];
-                *r -= entry / norm * ((left - rounding.copysign(left)) / norm);
+                *r -= entry / norm * ((remainder - rounding.copysign(remainder)) / norm);
             }
         }
         let problem = Problem {

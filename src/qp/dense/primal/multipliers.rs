@@ -1,31 +1,36 @@
-//! The multipliers of the rows that are held, for the acceptance test.
+//! The multipliers y of the rows of C that are held in the working set, for the acceptance test.
 //!
-//! With the descent g = Aᵀr − c, they solve Cᵀy = g on the basic unknowns. All the rounding of
-//! e = g − Cᵀy then falls on the other unknowns, multiplied by the tableau, which for rows such as
-//! second differences is thousands of times more than the test allows one unknown. So a last correction
-//! of y spreads e over all unknowns, as a weighted least-squares estimate of y does.
+//! With the negative gradient g = Aᵀr − c, they solve Cᵀy = g on the basic unknowns. All the
+//! rounding of e = g − Cᵀy then falls on the other unknowns, multiplied by the tableau. For rows
+//! such as second differences, that is thousands of times more than the test allows one unknown. So
+//! a last correction of y spreads e over all unknowns, as a weighted least-squares estimate of y
+//! does.
 
 use crate::Result;
 use crate::linalg::{Panel, ThinQr, scaling, vector};
 use crate::numerics::tolerances::{ROUNDING, TOLERANCE};
 use crate::qp::acceptance::Matrix;
-use crate::qp::dense::iterate::Point;
+use crate::qp::dense::iterate::PrimalIterate;
 use crate::qp::dense::problem::Problem;
 
+/// Storage for the estimate of y.
 #[derive(Default)]
-pub(super) struct Estimator {
+pub(super) struct MultiplierEstimator {
     /// e and the sizes of its terms; the same two along the coordinates; and scratch.
     vectors: Panel,
+    /// The factorisation of WZ in [`Self::spread_error`].
     qr: ThinQr,
+    /// Zᵀe, scaled like the columns of that factorisation.
     along: Vec<f64>,
 }
 
-impl Estimator {
-    /// Writes y, which comes in as zero.
+impl MultiplierEstimator {
+    /// Writes y, which comes in as zero, from g and the sizes of its terms. A multiplier of the
+    /// wrong sign is set to zero.
     pub fn estimate(
         &mut self,
         problem: &Problem<'_>,
-        point: &Point,
+        point: &PrimalIterate,
         [descent, terms]: [&[f64]; 2],
         y: &mut [f64],
     ) -> Result<()> {
@@ -41,10 +46,10 @@ impl Estimator {
                 error[j] = descent[j] - error[j];
                 sizes[j] = terms[j] + sizes[j] * (ROUNDING / TOLERANCE);
             }
-            self.take_up_error(point, y);
+            self.correct_multipliers(point, y);
         }
         if self.spread_error(problem, point)? {
-            self.take_up_error(point, y);
+            self.correct_multipliers(point, y);
         }
         for (q, row) in point.held_coordinates() {
             y[row] = if point.violation(problem, q, y[row]) > 0.0 { 0.0 } else { y[row] };
@@ -53,16 +58,16 @@ impl Estimator {
     }
 
     /// Adds to each multiplier the part of e along its row's coordinate.
-    fn take_up_error(&mut self, point: &Point, y: &mut [f64]) {
+    fn correct_multipliers(&mut self, point: &PrimalIterate, y: &mut [f64]) {
         let [error, sizes, reduced, reduced_sizes] = self.vectors.split();
         point.basis.reduce([error, sizes], [reduced, reduced_sizes]);
         point.held_coordinates().for_each(|(q, row)| y[row] += reduced[q]);
     }
 
-    /// Sets e to minus the least Δ with ZᵀΔ = Zᵀe, in the norm ‖W⁻¹Δ‖. W is the diagonal of sizes, and
-    /// Z holds the directions in which e would move x. Once y has taken that up, its error is Δ.
-    /// Returns false, and does nothing, where the test would pass anyway, or could not.
-    fn spread_error(&mut self, problem: &Problem<'_>, point: &Point) -> Result<bool> {
+    /// Sets e to minus the least Δ with ZᵀΔ = Zᵀe, in the norm ‖W⁻¹Δ‖. W is the diagonal of sizes,
+    /// and Z holds the directions in which e would move x. Once y has taken that up, its error is
+    /// Δ. Returns false, and does nothing, where the test would pass anyway, or could not.
+    fn spread_error(&mut self, problem: &Problem<'_>, point: &PrimalIterate) -> Result<bool> {
         let n = problem.order();
         let [error, sizes, reduced, reduced_sizes, column] = self.vectors.split();
         let violation = |q: usize| match point.is_held(q) {
@@ -78,7 +83,8 @@ impl Estimator {
         }
         self.qr.reset(n)?;
         self.along.clear();
-        // A coordinate whose descent only just presses on its limit could be turned round.
+        // A coordinate at a limit counts too if its multiplier is so small that the correction
+        // could change its sign.
         for q in (0..n).filter(|&q| violation(q) > -ROUNDING * reduced_sizes[q]) {
             column.fill(0.0);
             point.basis.direction(q).for_each(|(j, rate)| column[j] = rate * sizes[j]);
