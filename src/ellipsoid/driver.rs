@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use ndarray::ArrayD;
 
-use super::cascade::Cascade;
+use super::general::Cascade;
 use super::methods::balls::{Balls, Body};
 use super::methods::spatial::Group;
 use super::pair::{Answer, Question, Settings};

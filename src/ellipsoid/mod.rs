@@ -6,12 +6,12 @@
 //! such a u and z, which are its evidence.
 //!
 //! [`spatial`] and [`newton`] are the fast methods. What they leave undecided, such as flat shapes
-//! and near contact, goes to [`envelope`]. [`depth`] makes a penetration depth global.
+//! and near contact, goes to [`outer`]. [`depth`] makes a penetration depth global.
 
 mod api;
-mod cascade;
 pub(crate) mod derivative;
 mod driver;
+mod general;
 pub(crate) mod methods;
 mod neighbours;
 mod options;

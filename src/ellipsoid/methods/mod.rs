@@ -2,8 +2,8 @@
 
 pub(crate) mod balls;
 pub(crate) mod depth;
-pub(crate) mod envelope;
 pub(crate) mod newton;
+pub(crate) mod outer;
 pub(crate) mod point;
 pub(crate) mod spatial;
 pub(crate) mod truncated;

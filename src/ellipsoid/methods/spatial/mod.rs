@@ -8,7 +8,7 @@ use pulp::{Scalar, Simd};
 
 use self::kernel::{Pairs, Shape, State, Vec3};
 use super::depth::{Corner, Probe, Search};
-use super::envelope::range_of_ratios;
+use super::outer::range_of_ratios;
 use crate::Result;
 use crate::ellipsoid::pair::{FLAT_WIDTH, LOCAL_ROOM, LONG_AXIS, Question, Settings, Summary};
 use crate::ellipsoid::shape::record::Frame;

@@ -1,8 +1,8 @@
 //! One pair in any dimension, by whichever methods it takes.
 
 use super::methods::depth::{Corner, Probe, Search};
-use super::methods::envelope::{Balancer, range_of_ratios};
 use super::methods::newton::Newton;
+use super::methods::outer::{Balancer, range_of_ratios};
 use super::methods::point::Nearest;
 use super::methods::truncated::{LEAST_DIMENSION, Truncated};
 use super::pair::{
