@@ -1,4 +1,7 @@
-//! The public functions.
+//! The public functions for the distance, the signed distance and the intersection of two shapes.
+//!
+//! The distance of sets E₁ and E₂ is min ‖y − x‖ over x in E₁ and y in E₂. Each function for one
+//! pair calls its `_batch` form, which hands the work to [`driver`].
 
 use super::Ellipsoid;
 use super::driver;
@@ -7,7 +10,8 @@ use super::{Counterpart, DistanceBatch, DistanceOptions, DistanceResult};
 use crate::{Error, Result};
 use ndarray::{Array1, ArrayD};
 
-fn single<'a>(first: &Ellipsoid, second: Counterpart<'a>) -> Result<Counterpart<'a>> {
+/// Returns `second` unchanged, or an error if either argument is a batch.
+fn require_single<'a>(first: &Ellipsoid, second: Counterpart<'a>) -> Result<Counterpart<'a>> {
     let many = match &second {
         Counterpart::Ellipsoid(second) => !second.shape().is_empty(),
         Counterpart::Points(points) => points.shape().len() > 1,
@@ -22,6 +26,7 @@ fn single<'a>(first: &Ellipsoid, second: Counterpart<'a>) -> Result<Counterpart<
 }
 
 impl DistanceBatch {
+    /// Converts the result of a batch with no axes to that of one pair.
     fn into_single(self) -> DistanceResult {
         let vector = |array: ArrayD<f64>| Array1::from(array.into_raw_vec_and_offset().0);
         DistanceResult {
@@ -60,10 +65,12 @@ pub fn distance<'a>(
     second: impl Into<Counterpart<'a>>,
     options: &DistanceOptions,
 ) -> Result<DistanceResult> {
-    distance_batch(first, single(first, second.into())?, options).map(DistanceBatch::into_single)
+    distance_batch(first, require_single(first, second.into())?, options)
+        .map(DistanceBatch::into_single)
 }
 
-/// As [`distance`], but where the shapes overlap it is minus the shortest move that parts them.
+/// As [`distance`], but where the shapes overlap it is minus the length of the shortest translation
+/// that parts them.
 ///
 /// # Errors
 ///
@@ -83,11 +90,12 @@ pub fn signed_distance<'a>(
     second: impl Into<Counterpart<'a>>,
     options: &DistanceOptions,
 ) -> Result<DistanceResult> {
-    signed_distance_batch(first, single(first, second.into())?, options)
+    signed_distance_batch(first, require_single(first, second.into())?, options)
         .map(DistanceBatch::into_single)
 }
 
-/// Whether the shapes meet, decided without computing their distance. A skipped pair does not.
+/// Whether the shapes meet, decided without computing their distance. A pair that is skipped for
+/// holding NaN gives `false`.
 ///
 /// # Errors
 ///
@@ -106,7 +114,7 @@ pub fn intersects<'a>(
     second: impl Into<Counterpart<'a>>,
     options: &DistanceOptions,
 ) -> Result<bool> {
-    intersects_batch(first, single(first, second.into())?, options).map(|meets| meets[[]])
+    intersects_batch(first, require_single(first, second.into())?, options).map(|meets| meets[[]])
 }
 
 /// [`distance`] for batches that broadcast.

@@ -1,7 +1,13 @@
-//! The derivative of a signed distance.
+//! The gradient of the signed distance of two ellipsoids in their centres and factors.
 //!
-//! It is u·(y − x) at the best normal u and the witness points x = c₁ + L₁z₁ and y = c₂ + L₂z₂. As
-//! u and z are optimal, their own changes do not count.
+//! Ellipsoid i is {cᵢ + Lᵢz : ‖z‖ ≤ 1}. The signed distance is s = uᵀ(y − x), at the optimal unit
+//! normal u and the witness points x = c₁ + L₁z₁ and y = c₂ + L₂z₂. As u and z are optimal, their
+//! own changes have no first-order effect (Danskin's theorem). With the outward normals ν₁ = u and
+//! ν₂ = −u,
+//!
+//! ```text
+//! ∂s/∂cᵢ = −νᵢ,    ∂s/∂Lᵢ = −νᵢzᵢᵀ,    zᵢ = Lᵢᵀνᵢ/‖Lᵢᵀνᵢ‖.
+//! ```
 
 use ndarray::ArrayD;
 
@@ -12,10 +18,11 @@ use crate::linalg::{scaling, vector};
 use crate::runtime::memory;
 use crate::{Input, Result};
 
-/// A shape whose reach along the normal is below this share of its size lies flat against it.
-const FLAT: f64 = 1e-4;
-/// An axis below this share of the longest does not place the witness.
-const NEGLIGIBLE: f64 = 1e-10;
+/// If ‖Lᵀν‖ is below this fraction of the Frobenius norm of L, the shape is flat along the normal
+/// ν, and ν does not determine z accurately.
+const FLAT_RATIO: f64 = 1e-4;
+/// Singular values of L below this fraction of the largest count as zero in its pseudoinverse.
+const RANK_CUTOFF: f64 = 1e-10;
 
 /// The `normal`, `x` and `y` of a result. Pass `&result`, or make one from the arrays.
 #[derive(Clone, Debug)]
@@ -46,7 +53,7 @@ impl<'a> From<&'a DistanceBatch> for Contact<'a> {
 
 /// The gradients of a loss in the centres and factors of ellipsoids from
 /// [`Ellipsoid::from_factor`](crate::Ellipsoid::from_factor), given its `gradient` in their signed
-/// distance. Where several normals or witnesses are as good, those that were found are followed.
+/// distance. Where the normal or the closest points are not unique, those in `found` are used.
 ///
 /// # Errors
 ///
@@ -93,28 +100,34 @@ pub fn signed_distance<'a>(
     ];
     let work =
         (n + 4).saturating_mul(first[1].columns() + second[1].columns() + 8).saturating_mul(4);
-    batch.gradients(&given, wanted, work, |witness: &mut Witness, item, sinks| {
+    batch.gradients(&given, wanted, work, |workspace: &mut ShapeGradient, item, sinks| {
         let mut weight = 0.0;
         gradient.read(item, std::slice::from_mut(&mut weight));
-        memory::resize(&mut witness.outward, n, 0.0)?;
-        normal.read(item, &mut witness.outward);
-        if !weight.is_finite() || scaling::largest(&witness.outward).is_none() {
+        memory::resize(&mut workspace.outward, n, 0.0)?;
+        normal.read(item, &mut workspace.outward);
+        if !weight.is_finite() || scaling::largest(&workspace.outward).is_none() {
             sinks.spoil();
             return Ok(());
         }
-        witness.add_gradients(
+        workspace.add_gradients(
             &first,
             item,
             weight,
             [Argument::Center1, Argument::Factor1],
             sinks,
         )?;
-        vector::scale(-1.0, &mut witness.outward);
-        witness.add_gradients(&second, item, weight, [Argument::Center2, Argument::Factor2], sinks)
+        vector::scale(-1.0, &mut workspace.outward);
+        workspace.add_gradients(
+            &second,
+            item,
+            weight,
+            [Argument::Center2, Argument::Factor2],
+            sinks,
+        )
     })
 }
 
-/// A centre, a factor and a witness point.
+/// Checks that the centre, factor and witness point of one shape have dimension `n`.
 fn read_shape<'a>(
     names: [&'static str; 3],
     [center, factor, point]: [Input<'a>; 3],
@@ -127,17 +140,22 @@ fn read_shape<'a>(
     Ok([of_length(names[0], center, n)?, factor, of_length(names[2], point, n)?])
 }
 
+/// The workspace for the gradients of one shape.
 #[derive(Default)]
-struct Witness {
-    /// The normal that points out of the current shape.
+struct ShapeGradient {
+    /// The unit normal ν that points out of the current shape.
     outward: Vec<f64>,
+    /// L, by rows.
     factor: Vec<f64>,
+    /// The witness point is c + Lz.
     z: Vec<f64>,
+    /// Scratch for the witness point and the centre.
     points: [Vec<f64>; 2],
     svd: Svd,
 }
 
-impl Witness {
+impl ShapeGradient {
+    /// Adds −weight·ν to the gradient in the centre, and −weight·νzᵀ to that in the factor.
     fn add_gradients(
         &mut self,
         shape: &[Items<'_>; 3],
@@ -150,7 +168,7 @@ impl Witness {
             vector::axpy(-weight, &self.outward, of_center);
         }
         if let Some(of_factor) = sinks.of(factor).filter(|entries| !entries.is_empty()) {
-            self.locate(shape, item)?;
+            self.find_z(shape, item)?;
             for (row, outward) in of_factor.chunks_mut(self.z.len()).zip(&self.outward) {
                 vector::axpy(-weight * outward, &self.z, row);
             }
@@ -158,8 +176,9 @@ impl Witness {
         Ok(())
     }
 
-    /// Finds z from the normal, or from the point where the normal cannot tell.
-    fn locate(&mut self, [center, factor, point]: &[Items<'_>; 3], item: usize) -> Result<()> {
+    /// Sets z = Lᵀν/‖Lᵀν‖. Where the shape is flat along ν, it sets z = L⁺(x − c) from the witness
+    /// point x instead, with each coordinate in the singular basis clamped to ±1.
+    fn find_z(&mut self, [center, factor, point]: &[Items<'_>; 3], item: usize) -> Result<()> {
         let (n, k) = (factor.rows(), factor.columns());
         memory::resize(&mut self.factor, n * k, 0.0)?;
         factor.read(item, &mut self.factor);
@@ -168,7 +187,7 @@ impl Witness {
             vector::axpy(outward, row, &mut self.z);
         }
         let size = scaling::norm(&self.factor);
-        if scaling::normalise(&mut self.z) > FLAT * size || !size.is_finite() {
+        if scaling::normalise(&mut self.z) > FLAT_RATIO * size || !size.is_finite() {
             return Ok(());
         }
         for (given, out) in [point, center].into_iter().zip(&mut self.points) {
@@ -180,7 +199,7 @@ impl Witness {
         self.svd.decompose(&self.factor, (n, k))?;
         let Svd { values, left, right, .. } = &self.svd;
         self.z.fill(0.0);
-        for j in (0..values.len()).filter(|&j| values[j] > NEGLIGIBLE * values[0]) {
+        for j in (0..values.len()).filter(|&j| values[j] > RANK_CUTOFF * values[0]) {
             let along = (vector::dot(&left[j][..n], offset) / values[j]).clamp(-1.0, 1.0);
             vector::axpy(along, &right[j][..k], &mut self.z);
         }

@@ -1,13 +1,17 @@
-//! From arguments to pairs, each to its method, and from there to results.
+//! The loop over the pairs of a batched call.
+//!
+//! It broadcasts the two arguments, reads each pair as principal axes or as a point, has it solved,
+//! and writes the answer into the result arrays. Pairs go to [`PairSolvers`] in groups that fill
+//! the SIMD lanes. If the caller chose the method of balls (Lin and Han), or a shape is a large
+//! sparse quadratic form, they go one at a time to that method, which needs only products.
 
 use std::ops::Range;
 
 use ndarray::ArrayD;
 
-use super::general::Cascade;
-use super::methods::balls::{Balls, Body};
-use super::methods::spatial::Group;
-use super::pair::{Answer, Question, Settings};
+use super::dispatch::PairSolvers;
+use super::methods::balls::Body;
+use super::pair::{PairAnswer, PairSettings, Question};
 use super::shape::record::{Frame, Frames};
 use super::{Counterpart, DistanceBatch, DistanceMethod, DistanceOptions, Ellipsoid};
 use crate::batch::{Batch, Entries, Evidence, Items, Ledger, Rows, flat, split_by_fields};
@@ -16,10 +20,8 @@ use crate::numerics::lanes::MOST_LANES;
 use crate::runtime::memory;
 use crate::{Error, NanPolicy, Result, Status};
 
-/// The least iteration limit that leaves the vectorised method room for all its steps.
-const ROOM_FOR_LANES: usize = 40;
-
-impl Settings {
+impl PairSettings {
+    /// Checks the options and fills in their defaults for dimension `n`.
     pub(crate) fn new(question: Question, options: &DistanceOptions, n: usize) -> Result<Self> {
         let tol = options.tol.map(|tol| require_positive("tol", tol)).transpose()?;
         let method = if question == Question::SignedDistance {
@@ -40,54 +42,9 @@ impl Settings {
     }
 }
 
-/// One thread's solvers.
-#[derive(Default)]
-pub(crate) struct Solvers {
-    group: Group,
-    general: Cascade,
-    balls: Balls,
-}
-
-impl Solvers {
-    /// Hands `deliver` the answer for each of `len` pairs, at most `MOST_LANES`. `records` gives
-    /// those of a pair, where a point is its centre alone; `frames` is asked only if they do not settle it,
-    /// and may skip it.
-    #[inline(always)]
-    pub fn solve_group<'a>(
-        &mut self,
-        (len, n, settings): (usize, usize, &Settings),
-        records: Option<impl Fn(usize) -> [&'a [f64]; 2]>,
-        frames: impl Fn(usize) -> Result<Option<[Frame<'a>; 2]>>,
-        mut deliver: impl FnMut(usize, Option<&Answer<'_>>) -> Result<()>,
-    ) -> Result<()> {
-        let records = records.filter(|_| n <= 3 && settings.limit >= ROOM_FOR_LANES);
-        if let Some(records) = &records {
-            (0..MOST_LANES).for_each(|lane| self.group.set(lane, n, records(lane.min(len - 1))));
-            self.group.solve(len, settings.question);
-        }
-        for lane in 0..len {
-            let in_lanes = records.is_some() && !self.group.is_too_uneven(lane);
-            if in_lanes && let Some((summary, vectors)) = self.group.answer(lane, settings)? {
-                deliver(
-                    lane,
-                    Some(&Answer {
-                        summary,
-                        vectors: [&vectors[0][..n], &vectors[1][..n], &vectors[2][..n]],
-                    }),
-                )?;
-            } else {
-                let answer = frames(lane)?
-                    .map(|frames| self.general.solve(frames, settings, in_lanes))
-                    .transpose()?;
-                deliver(lane, answer.as_ref())?;
-            }
-        }
-        Ok(())
-    }
-}
-
-/// One argument of a call.
+/// One argument of a call: a batch of ellipsoids or of points.
 struct Operand<'a> {
+    /// The records of the ellipsoids, or the coordinates of the points.
     items: Items<'a>,
     /// `None` for points.
     ellipsoid: Option<&'a Ellipsoid>,
@@ -101,7 +58,8 @@ impl<'a> Operand<'a> {
         })
     }
 
-    /// The principal axes, unless these are points or a quadric that is to be left sparse.
+    /// The principal axes of all items. It is `None` for points, and for a sparse quadratic form if
+    /// `by_products` says that the method needs only products with it.
     fn frames(&self, by_products: bool) -> Result<Option<Frames<'a>>> {
         self.ellipsoid
             .filter(|ellipsoid| !by_products || ellipsoid.quadric().is_none())
@@ -109,7 +67,8 @@ impl<'a> Operand<'a> {
             .transpose()
     }
 
-    /// The item's frame, or `None` to skip it. A point was read into `point` already.
+    /// The principal axes of one item, or `None` if it holds NaN and is to be skipped. For a point,
+    /// `point` holds its coordinates, already read, and n zeros for its semi-axes.
     #[inline]
     fn frame<'b>(
         &self,
@@ -140,21 +99,24 @@ impl<'a> Operand<'a> {
     }
 }
 
-struct Call<'a> {
+/// The checked and broadcast arguments of one call.
+struct DistanceCall<'a> {
     operands: [Operand<'a>; 2],
-    settings: Settings,
+    settings: PairSettings,
     batch: Batch,
+    /// The dimension of the space.
     n: usize,
 }
 
+/// One thread's workspace.
 #[derive(Default)]
-struct Measurer {
-    solvers: Solvers,
-    /// Zeros, then the points of a group.
+struct DistanceWorkspace {
+    solvers: PairSolvers,
+    /// n zeros, which are the semi-axes of a point, followed by the points of one group.
     points: Vec<f64>,
 }
 
-impl<'a> Call<'a> {
+impl<'a> DistanceCall<'a> {
     fn new(
         question: Question,
         first: &'a Ellipsoid,
@@ -179,22 +141,24 @@ impl<'a> Call<'a> {
         let batch = Batch::broadcast([&mut first.items, &mut second.items])?;
         Ok(Self {
             operands: [first, second],
-            settings: Settings::new(question, options, n)?,
+            settings: PairSettings::new(question, options, n)?,
             batch,
             n,
         })
     }
 
+    /// An estimate of the arithmetic operations for one pair.
     fn item_work(&self) -> usize {
         (self.n + 4).saturating_pow(3)
     }
 
-    /// Hands `deliver` the answer for each item in turn; `None` for one that is skipped.
+    /// Solves the pairs `items`, and passes each answer to `deliver` with its position in that
+    /// range. The answer is `None` for a pair that is skipped.
     fn solve(
         &self,
-        workspace: &mut Measurer,
+        workspace: &mut DistanceWorkspace,
         items: Range<usize>,
-        mut deliver: impl FnMut(usize, Option<&Answer<'_>>) -> Result<()>,
+        mut deliver: impl FnMut(usize, Option<&PairAnswer<'_>>) -> Result<()>,
     ) -> Result<()> {
         let n = self.n;
         let [first, second] = &self.operands;
@@ -227,10 +191,12 @@ impl<'a> Call<'a> {
             let records = frames[0].map(|own| {
                 move |lane: usize| {
                     let other = match frames[1] {
-                        Some(other) => other.upcoming(second.items.offset(start + lane)),
+                        Some(other) => {
+                            other.record_with_prefetch(second.items.offset(start + lane))
+                        }
                         None => &points[lane * n..][..n],
                     };
-                    [own.upcoming(first.items.offset(start + lane)), other]
+                    [own.record_with_prefetch(first.items.offset(start + lane)), other]
                 }
             });
             let pair = |lane: usize| {
@@ -249,14 +215,16 @@ impl<'a> Call<'a> {
         Ok(())
     }
 
-    /// The method of balls, and principal axes for what it cannot do.
+    /// Solves one pair by the method of balls. That method handles neither flat shapes nor
+    /// penetration depths, so these go to the general solver, which diagonalises a sparse form. A
+    /// flat shape is an error if the caller chose the method by name.
     fn solve_by_products<'b>(
         &'b self,
-        solvers: &mut Solvers,
+        solvers: &mut PairSolvers,
         frames: [Option<Frames<'b>>; 2],
         item: usize,
         point: [&'b [f64]; 2],
-        deliver: impl FnOnce(Option<&Answer<'_>>) -> Result<()>,
+        deliver: impl FnOnce(Option<&PairAnswer<'_>>) -> Result<()>,
     ) -> Result<()> {
         let body = |side: usize| match self.operands[side].ellipsoid.and_then(Ellipsoid::quadric) {
             Some(quadric) => Ok(Some(Body::Quadric(quadric))),
@@ -265,10 +233,10 @@ impl<'a> Call<'a> {
                 .map(|frame| frame.map(Body::Frame)),
         };
         let Some((first, second)) = body(0)?.zip(body(1)?) else { return deliver(None) };
-        let named = self.settings.method == DistanceMethod::Balls;
+        let is_chosen_by_name = self.settings.method == DistanceMethod::Balls;
         let bodies = [first, second];
         let flat = bodies.iter().position(Body::is_flat);
-        if let Some(side) = flat.filter(|_| named) {
+        if let Some(side) = flat.filter(|_| is_chosen_by_name) {
             return Err(self.operands[side].items.invalid(
                 item,
                 "is flat, but method \"balls\" needs an interior; use method \"auto\"",
@@ -291,7 +259,8 @@ impl<'a> Call<'a> {
     }
 }
 
-struct Output<'a> {
+/// The part of the result arrays that one task fills.
+struct DistanceOutput<'a> {
     distance: &'a mut [f64],
     x: Rows<'a>,
     y: Rows<'a>,
@@ -300,19 +269,21 @@ struct Output<'a> {
     lower_bound: &'a mut [f64],
     evidence: Entries<'a>,
 }
-split_by_fields!(Output: distance, x, y, normal, intersecting, lower_bound, evidence);
+split_by_fields!(DistanceOutput: distance, x, y, normal, intersecting, lower_bound, evidence);
 
-impl Output<'_> {
+impl DistanceOutput<'_> {
+    /// Stores an answer at position `slot`, or NaN if the pair was skipped.
     #[inline(always)]
-    fn write(&mut self, slot: usize, answer: Option<&Answer<'_>>) {
+    fn write(&mut self, slot: usize, answer: Option<&PairAnswer<'_>>) {
         let rows = [self.x.row(slot), self.y.row(slot), self.normal.row(slot)];
-        let Some(Answer { summary, vectors }) = answer else {
+        let Some(PairAnswer { summary, vectors }) = answer else {
             rows.into_iter().for_each(|row| row.fill(f64::NAN));
             self.distance[slot] = f64::NAN;
             self.lower_bound[slot] = f64::NAN;
             return self.evidence.record(slot, Evidence::SKIPPED);
         };
         for (row, vector) in rows.into_iter().zip(vectors) {
+            // A copy of fixed length avoids a call to `memcpy` in three dimensions.
             match (row.first_chunk_mut::<3>(), vector) {
                 (Some(row), &&[x, y, z]) => *row = [x, y, z],
                 _ => row.copy_from_slice(vector),
@@ -325,13 +296,14 @@ impl Output<'_> {
     }
 }
 
+/// Computes the distance or the signed distance of every pair.
 pub(crate) fn measure(
     question: Question,
     first: &Ellipsoid,
     second: Counterpart<'_>,
     options: &DistanceOptions,
 ) -> Result<DistanceBatch> {
-    let call = Call::new(question, first, second, options)?;
+    let call = DistanceCall::new(question, first, second, options)?;
     let batch = &call.batch;
     let width = call.n;
     let mut x = batch.zeros(&[width])?;
@@ -341,7 +313,7 @@ pub(crate) fn measure(
     let mut intersecting = batch.zeros(&[])?;
     let mut lower_bound = batch.zeros(&[])?;
     let mut ledger = Ledger::new(batch)?;
-    let output = Output {
+    let output = DistanceOutput {
         distance: flat(&mut distance),
         x: Rows { values: flat(&mut x), width },
         y: Rows { values: flat(&mut y), width },
@@ -375,18 +347,19 @@ pub(crate) fn measure(
     })
 }
 
+/// Decides for every pair whether its shapes meet.
 pub(crate) fn decide(
     first: &Ellipsoid,
     second: Counterpart<'_>,
     options: &DistanceOptions,
 ) -> Result<ArrayD<bool>> {
-    let call = Call::new(Question::Intersects, first, second, options)?;
+    let call = DistanceCall::new(Question::Intersects, first, second, options)?;
     let mut meets = call.batch.zeros(&[])?;
     call.batch.run(call.item_work(), flat(&mut meets), |workspace, items, meets| {
         call.solve(workspace, items.clone(), |slot, answer| {
-            let Some(Answer { summary, .. }) = answer else { return Ok(()) };
+            let Some(PairAnswer { summary, .. }) = answer else { return Ok(()) };
             meets[slot] = summary.intersecting;
-            // A bare bool has no status, so doubt must be an error.
+            // A bool carries no status, so a pair that did not converge must be an error.
             require_decided(summary.evidence.status)
                 .map_err(|error| error.at(call.operands[1].items.index(items.start + slot)))
         })
@@ -394,6 +367,7 @@ pub(crate) fn decide(
     Ok(meets)
 }
 
+/// Fails unless the status is `Converged`, for calls whose result has no status.
 pub(crate) fn require_decided(status: Status) -> Result<()> {
     if status.converged() {
         Ok(())

@@ -1,12 +1,27 @@
-//! One pair in any dimension, by whichever methods it takes.
+//! The solver for one pair in any dimension: a sequence of methods, each a fallback for the last.
+//!
+//! Ellipsoid i is {cᵢ + Lᵢz : ‖z‖ ≤ 1}, d = c₂ − c₁, and the signed distance is the maximum over
+//! unit u of the slab width g(u) = uᵀd − ‖L₁ᵀu‖ − ‖L₂ᵀu‖. A *witness* is a u with points z₁, z₂ of
+//! the unit ball, and proves bounds on the distance. Lengths are relative to the *scale*, which is
+//! normally ‖d‖ plus the longest semi-axis of each shape.
+//!
+//! If one shape is a point, a secular equation gives the answer. Otherwise:
+//!
+//! 1. Look for a u with g(u) > 0, or for a common point.
+//! 2. If the shapes are apart, maximise g by Newton's method. In high dimensions the steps are
+//!    first tried with conjugate gradients.
+//! 3. If the residual is still too large, search the outer ellipsoids of the Minkowski sum of the
+//!    shapes, which needs no smoothness.
+//! 4. If they meet and the distance is signed, find the penetration depth by branch and bound.
 
-use super::methods::depth::{Corner, Probe, Search};
-use super::methods::newton::Newton;
-use super::methods::outer::{Balancer, range_of_ratios};
+use super::methods::depth::{CornerDepths, DepthOracle, DepthSearch};
+use super::methods::newton::SlabNewton;
+use super::methods::outer::{RatioSearch, range_of_ratios};
 use super::methods::point::Nearest;
-use super::methods::truncated::{LEAST_DIMENSION, Truncated};
+use super::methods::truncated::{LEAST_DIMENSION, TruncatedNewton};
 use super::pair::{
-    Answer, Bounds, Pair, Question, SETTLED, Settings, Summary, U, Witness, Z, local_scale,
+    DistanceBounds, PairAnswer, PairSettings, PairSummary, Question, RESIDUAL_TOLERANCE,
+    ScaledPair, U, Witness, Z, local_scale,
 };
 use super::shape::record::Frame;
 use crate::Result;
@@ -14,86 +29,101 @@ use crate::linalg::{Panel, vector};
 use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::status::Budget;
 
-/// A shape smaller than this share of the scene acts as a point.
-const POINT: f64 = 1e-17;
-/// The iterations given to a solve on the local scale.
-const LOCAL_STEPS: usize = 2000;
+/// A shape whose longest semi-axis is below this fraction of the scale is treated as a point.
+const POINT_SIZE: f64 = 1e-17;
+/// The most iterations for the attempt on the scale that [`local_scale`] gives.
+const MOST_LOCAL_STEPS: usize = 2000;
 
+/// The workspaces of all the methods, reused from pair to pair.
 #[derive(Default)]
-pub(crate) struct Cascade {
-    pair: Pair,
+pub(crate) struct GeneralSolver {
+    pair: ScaledPair,
+    /// The best witness so far.
     witness: Witness,
+    /// The witness of the corner that the branch and bound evaluated last.
     corner: Witness,
-    newton: Newton,
-    truncated: Truncated,
-    balancer: Balancer,
-    search: Search,
+    newton: SlabNewton,
+    truncated: TruncatedNewton,
+    ratio_search: RatioSearch,
+    depth_search: DepthSearch,
     nearest: Nearest,
     scratch: Vec<f64>,
-    /// x and y.
+    /// The witness points x and y, in the caller's units.
     points: Panel,
 }
 
-impl Cascade {
-    /// `hard` says that the fast method has already failed on this pair.
+impl GeneralSolver {
+    /// Solves one pair. `newton_failed` says that the SIMD form of steps 1 and 2 has already failed
+    /// on it, so that they are skipped.
     pub fn solve(
         &mut self,
         frames: [Frame<'_>; 2],
-        settings: &Settings,
-        hard: bool,
-    ) -> Result<Answer<'_>> {
+        settings: &PairSettings,
+        newton_failed: bool,
+    ) -> Result<PairAnswer<'_>> {
         let mut budget = Budget::outermost(settings.limit);
-        // Rounding may deny the accuracy of the local scale, and then that of the scene must do.
+        // Beside a very long axis, first try for accuracy relative to the smaller, local scale.
+        // Rounding may prevent that, and then accuracy relative to the whole pair must do.
         let mut summary = None;
         if let Some(local) = local_scale(frames.map(|f| f.center), frames.map(|f| f.semi_axes)) {
-            budget.limit = (settings.limit / 2).min(LOCAL_STEPS);
-            let found = self.measure(frames, Some(local), settings, hard, &mut budget)?;
+            budget.limit = (settings.limit / 2).min(MOST_LOCAL_STEPS);
+            let found =
+                self.solve_at_scale(frames, Some(local), settings, newton_failed, &mut budget)?;
             summary = found.evidence.status.converged().then_some(found);
             budget.limit = settings.limit;
         }
         let summary = match summary {
             Some(summary) => summary,
-            None => self.measure(frames, None, settings, hard, &mut budget)?,
+            None => self.solve_at_scale(frames, None, settings, newton_failed, &mut budget)?,
         };
         let n = self.pair.n;
-        Ok(Answer {
+        Ok(PairAnswer {
             summary,
             vectors: [&self.points[0][..n], &self.points[1][..n], &self.witness.0[U][..n]],
         })
     }
 
-    fn measure(
+    /// Solves the pair with tolerances relative to `scale`, or to the default scale if it is
+    /// `None`.
+    fn solve_at_scale(
         &mut self,
         frames: [Frame<'_>; 2],
         scale: Option<f64>,
-        settings: &Settings,
-        hard: bool,
+        settings: &PairSettings,
+        newton_failed: bool,
         budget: &mut Budget,
-    ) -> Result<Summary> {
+    ) -> Result<PairSummary> {
         let signed = settings.question == Question::SignedDistance;
         self.pair.load(frames, scale)?;
         self.pair.start(&mut self.witness)?;
         let smaller = usize::from(self.pair.longest[1] < self.pair.longest[0]);
-        let (bounds, depth) = match Some(smaller).filter(|&side| self.pair.longest[side] < POINT) {
-            _ if !self.pair.scale.is_finite() => ((0.0, f64::INFINITY), false),
-            Some(point) => self.against_point(frames[1 - point], 1 - point, signed, budget),
-            None => {
-                let found = self.separate(settings.question, hard, budget)?;
-                if signed && found.lower <= UNIT_ROUNDING && found.upper <= settings.tol {
-                    (self.penetrate(settings.depth_tol, budget)?, true)
-                } else {
-                    ((found.lower, found.upper), false)
+        let (bounds, depth) =
+            match Some(smaller).filter(|&side| self.pair.longest[side] < POINT_SIZE) {
+                _ if !self.pair.scale.is_finite() => ((0.0, f64::INFINITY), false),
+                Some(point) => self.against_point(frames[1 - point], 1 - point, signed, budget),
+                None => {
+                    let found = self.bound_distance(settings.question, newton_failed, budget)?;
+                    if signed && found.lower <= UNIT_ROUNDING && found.upper <= settings.tol {
+                        (self.bound_depth(settings.depth_tol, budget)?, true)
+                    } else {
+                        ((found.lower, found.upper), false)
+                    }
                 }
-            }
-        };
+            };
         let summary = settings.summarise(bounds, self.pair.scale, depth, budget.used);
         self.place_points(frames, summary.intersecting && !depth)?;
         Ok(summary)
     }
 
-    fn separate(&mut self, question: Question, hard: bool, budget: &mut Budget) -> Result<Bounds> {
-        let Self { pair, witness, newton, truncated, balancer, .. } = self;
-        let mut bounds = if hard {
+    /// Steps 1 to 3: bounds on the distance, which is zero for shapes that meet.
+    fn bound_distance(
+        &mut self,
+        question: Question,
+        newton_failed: bool,
+        budget: &mut Budget,
+    ) -> Result<DistanceBounds> {
+        let Self { pair, witness, newton, truncated, ratio_search, .. } = self;
+        let mut bounds = if newton_failed {
             pair.assess(witness, false)
         } else {
             newton.decide(pair, witness, budget)?
@@ -101,39 +131,41 @@ impl Cascade {
         if bounds.lower > UNIT_ROUNDING && question == Question::Intersects {
             return Ok(bounds);
         }
-        if bounds.lower > UNIT_ROUNDING && !hard {
+        if bounds.lower > UNIT_ROUNDING && !newton_failed {
             if pair.n >= LEAST_DIMENSION {
                 truncated.approach(pair, witness, budget)?;
             }
             bounds = newton.refine(pair, witness, budget)?;
         }
-        if bounds.residual <= SETTLED {
+        if bounds.residual <= RESIDUAL_TOLERANCE {
             return Ok(bounds);
         }
         if bounds.residual.is_nan() {
             pair.start(witness)?;
             bounds = pair.assess(witness, false);
         }
-        balancer.envelope.reset(pair.n)?;
-        balancer.run(pair, (question, false), witness, bounds, budget)
+        ratio_search.outer.reset(pair.n)?;
+        ratio_search.run(pair, (question, false), witness, bounds, budget)
     }
 
-    /// Bounds on the signed distance of shapes that meet.
-    fn penetrate(&mut self, tol: f64, budget: &mut Budget) -> Result<(f64, f64)> {
-        let Self { pair, witness, corner, balancer, search, .. } = self;
+    /// Step 4: lower and upper bounds on the signed distance of shapes that meet. It finds a local
+    /// minimum of the depth, and then proves it global or improves it.
+    fn bound_depth(&mut self, tol: f64, budget: &mut Budget) -> Result<(f64, f64)> {
+        let Self { pair, witness, corner, ratio_search, depth_search, .. } = self;
         let range = range_of_ratios(pair.shortest, pair.longest);
-        balancer.envelope.reset(pair.n)?;
+        ratio_search.outer.reset(pair.n)?;
         pair.support(witness);
         let start = pair.assess(witness, true);
         let bounds =
-            balancer.run(pair, (Question::SignedDistance, true), witness, start, budget)?;
-        let mut probe = Envelopes { pair, balancer, witness, corner, bounds };
-        let proven = search.run(&mut probe, range, 0.2 * tol, budget)?;
-        let Bounds { lower, residual, .. } = probe.bounds;
+            ratio_search.run(pair, (Question::SignedDistance, true), witness, start, budget)?;
+        let mut oracle = GeneralOracle { pair, ratio_search, witness, corner, bounds };
+        let proven = depth_search.run(&mut oracle, range, 0.2 * tol, budget)?;
+        let DistanceBounds { lower, residual, .. } = oracle.bounds;
         Ok((lower, (-proven.unwrap_or(0.0).max(0.0)).max(lower + residual)))
     }
 
-    /// The witness for a point against the ellipsoid `frame` on `side`, and whether it is a depth.
+    /// Solves a pair whose shape on `side` is the ellipsoid `frame`, and whose other is a point.
+    /// Returns bounds on the signed distance, and whether they bound minus a penetration depth.
     fn against_point(
         &mut self,
         frame: Frame<'_>,
@@ -154,8 +186,8 @@ impl Cascade {
             pair.support(witness);
             (0..n).for_each(|k| witness.0[Z[side]][k] = nearest.y(k));
         }
-        let Bounds { lower, upper, residual, .. } = pair.assess(witness, signed);
-        // The secular equation gives the global minimum, so only the residual is in doubt.
+        let DistanceBounds { lower, upper, residual, .. } = pair.assess(witness, signed);
+        // The secular equation gives the global minimum, so the residual bounds the only error.
         if signed && lower <= UNIT_ROUNDING {
             ((lower, lower + residual), true)
         } else {
@@ -163,7 +195,9 @@ impl Cascade {
         }
     }
 
-    /// A `common` point is taken from the thinner shape, which has less room for its rounding.
+    /// Computes x = c₁ + L₁z₁ and y = c₂ − L₂z₂ in the caller's units. For a `common` point both
+    /// come from the thinner shape, because rounding is more likely to put a point outside that
+    /// one.
     fn place_points(&mut self, frames: [Frame<'_>; 2], common: bool) -> Result<()> {
         let n = self.pair.n;
         self.points.reshape(n, 2)?;
@@ -194,26 +228,31 @@ impl Cascade {
     }
 }
 
-struct Envelopes<'a> {
-    pair: &'a mut Pair,
-    balancer: &'a mut Balancer,
+/// Evaluates the corners of the branch and bound one at a time, in any dimension.
+struct GeneralOracle<'a> {
+    pair: &'a mut ScaledPair,
+    ratio_search: &'a mut RatioSearch,
+    /// The incumbent: the witness of the least depth so far.
     witness: &'a mut Witness,
+    /// The witness of the corner that was evaluated last.
     corner: &'a mut Witness,
-    bounds: Bounds,
+    /// The bounds that the incumbent proves.
+    bounds: DistanceBounds,
 }
 
-impl Probe for Envelopes<'_> {
-    fn width(&self) -> usize {
+impl DepthOracle for GeneralOracle<'_> {
+    fn corners_at_once(&self) -> usize {
         1
     }
 
     fn incumbent(&self) -> (f64, f64) {
-        (-self.bounds.lower, self.bounds.reaches[0] / self.bounds.reaches[1])
+        (-self.bounds.lower, self.bounds.support_values[0] / self.bounds.support_values[1])
     }
 
-    fn evaluate(&mut self, weights: &[[f64; 2]], corners: &mut [Corner]) -> Result<()> {
-        let distance = self.balancer.envelope.probe(self.pair, weights[0], true, self.corner)?;
-        corners[0] = Corner {
+    fn evaluate(&mut self, weights: &[[f64; 2]], corners: &mut [CornerDepths]) -> Result<()> {
+        let distance =
+            self.ratio_search.outer.distance(self.pair, weights[0], true, self.corner)?;
+        corners[0] = CornerDepths {
             bound: (-distance).max(0.0),
             depth: -self.pair.assess(self.corner, true).lower,
         };
@@ -223,7 +262,7 @@ impl Probe for Envelopes<'_> {
     fn descend(&mut self, _: usize, budget: &mut Budget) -> Result<bool> {
         std::mem::swap(self.witness, self.corner);
         let start = self.pair.assess(self.witness, true);
-        self.bounds = self.balancer.run(
+        self.bounds = self.ratio_search.run(
             self.pair,
             (Question::SignedDistance, true),
             self.witness,

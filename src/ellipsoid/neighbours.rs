@@ -1,14 +1,19 @@
-//! All pairs within a distance, through a hierarchy of bounding boxes.
+//! All pairs (i, j) of a batch of ellipsoids whose distance is at most `within`.
 //!
-//! The tree splits at the median centre, so its depth is logarithmic however uneven the scene, and
-//! a large shape widens only the boxes on its own path.
+//! Each ellipsoid gets an axis-aligned bounding box, widened by within/2. A bounding volume
+//! hierarchy finds the boxes that overlap (the broad phase), and the distance solvers decide those
+//! pairs (the narrow phase).
+//!
+//! The tree splits at the median of the centres, so its depth is logarithmic however they are
+//! distributed, and a large shape widens only the boxes on its own path from the root.
 
 use std::ops::Range;
 
 use ndarray::Array2;
 
-use super::driver::{Solvers, require_decided};
-use super::pair::{Answer, Question, Settings};
+use super::dispatch::PairSolvers;
+use super::driver::require_decided;
+use super::pair::{PairAnswer, PairSettings, Question};
 use super::shape::record::Frames;
 use super::{DistanceOptions, Ellipsoid};
 use crate::error::{Tuple, require_not_negative};
@@ -18,7 +23,9 @@ use crate::numerics::tolerances::EPS;
 use crate::runtime::{interrupt, memory, parallel, progress};
 use crate::{Error, NanPolicy, Result};
 
-const LEAF: usize = 8;
+/// The ellipsoids in one leaf of the tree. The last leaf may have fewer.
+const LEAF_SIZE: usize = 8;
+/// The leaves whose neighbours one parallel task finds.
 const LEAVES_PER_TASK: usize = 16;
 
 /// The pairs (i, j) with i < j, in order, whose distance is at most `within`, as a (k, 2) array.
@@ -51,17 +58,17 @@ pub fn close_pairs(
     require_not_negative("within", within)?;
     let frames = ellipsoids.frames()?;
     let n = ellipsoids.dimension();
-    let settings = Settings::new(
+    let settings = PairSettings::new(
         if within == 0.0 { Question::Intersects } else { Question::Distance },
         options,
         n,
     )?;
-    let tree = Tree::new(frames, n, within, options.nan_policy)?;
+    let tree = BoxTree::new(frames, n, within, options.nan_policy)?;
     let mut found: Vec<Vec<[usize; 2]>> =
         memory::filled(tree.leaves().div_ceil(LEAVES_PER_TASK), Vec::new())?;
     parallel::for_each_with(found.iter_mut().enumerate(), |solvers, (task, found)| {
-        progress::items(task * LEAVES_PER_TASK * LEAF, frames.len());
-        let mut sieve = Sieve {
+        progress::items(task * LEAVES_PER_TASK * LEAF_SIZE, frames.len());
+        let mut narrow_phase = NarrowPhase {
             frames,
             settings: &settings,
             within,
@@ -71,15 +78,16 @@ pub fn close_pairs(
             len: 0,
         };
         for leaf in task * LEAVES_PER_TASK..tree.leaves().min((task + 1) * LEAVES_PER_TASK) {
-            tree.visit(leaf, 0, 0..tree.leaves(), &mut sieve)?;
+            tree.visit(leaf, 0, 0..tree.leaves(), &mut narrow_phase)?;
         }
-        sieve.flush()
+        narrow_phase.flush()
     })?;
     progress::items(frames.len(), frames.len());
     sorted(&found, frames.len())
 }
 
-/// A counting sort on the first index, then a sort of each short run.
+/// Merges the pairs that the tasks found, in lexicographic order. It is a counting sort on the
+/// first index, which is below `items`, and then a sort of each short run with equal first index.
 fn sorted(found: &[Vec<[usize; 2]>], items: usize) -> Result<Array2<usize>> {
     let mut next: Vec<usize> = memory::zeros(items + 1)?;
     found.iter().flatten().for_each(|pair| next[pair[0] + 1] += 1);
@@ -99,24 +107,28 @@ fn sorted(found: &[Vec<[usize; 2]>], items: usize) -> Result<Array2<usize>> {
     Ok(Array2::from(pairs))
 }
 
-/// Decides candidate pairs a group at a time, so that they are never stored.
-struct Sieve<'a> {
+/// Decides candidate pairs as soon as they fill the SIMD lanes, so that no list of all the
+/// candidates is ever stored.
+struct NarrowPhase<'a> {
     frames: Frames<'a>,
-    settings: &'a Settings,
+    settings: &'a PairSettings,
     within: f64,
-    solvers: &'a mut Solvers,
+    solvers: &'a mut PairSolvers,
+    /// The pairs that are within the distance.
     found: &'a mut Vec<[usize; 2]>,
+    /// The candidates that are not yet decided, of which there are `len`.
     waiting: [[usize; 2]; MOST_LANES],
     len: usize,
 }
 
-impl Sieve<'_> {
+impl NarrowPhase<'_> {
     fn push(&mut self, i: usize, j: usize) -> Result<()> {
         self.waiting[self.len] = [i.min(j), i.max(j)];
         self.len += 1;
         if self.len == MOST_LANES { self.flush() } else { Ok(()) }
     }
 
+    /// Decides the waiting candidates. A pair that its bounds leave undecided is an error.
     fn flush(&mut self) -> Result<()> {
         let len = std::mem::take(&mut self.len);
         let waiting = self.waiting;
@@ -132,13 +144,13 @@ impl Sieve<'_> {
             Some(records),
             pair,
             |lane, answer| {
-                let Some(&Answer { summary, .. }) = answer else { return Ok(()) };
+                let Some(&PairAnswer { summary, .. }) = answer else { return Ok(()) };
                 // A pair at exactly that distance counts, whichever way it was rounded.
-                let reach = || {
+                let threshold = || {
                     let axes = waiting[lane].iter().flat_map(|&item| frames.get(item).semi_axes);
                     self.within + 8.0 * EPS * (self.within + axes.sum::<f64>())
                 };
-                if summary.intersecting || (self.within > 0.0 && summary.distance <= reach()) {
+                if summary.intersecting || (self.within > 0.0 && summary.distance <= threshold()) {
                     memory::resize(self.found, self.found.len() + 1, waiting[lane])?;
                 } else if summary.lower_bound <= self.within {
                     require_decided(summary.evidence.status)
@@ -150,18 +162,21 @@ impl Sieve<'_> {
     }
 }
 
-/// A box is its n lower bounds and then its n upper bounds.
-struct Tree {
+/// A binary tree of axis-aligned boxes in n dimensions. A box is stored as its n lower bounds and
+/// then its n upper bounds.
+struct BoxTree {
     n: usize,
     /// The items in the order of the leaves.
     order: Vec<usize>,
     /// Their boxes, in that order.
     boxes: Vec<f64>,
-    /// A node is followed by its lower half, and then by its upper half.
+    /// The boxes of the nodes in preorder: a node, its lower subtree, and then its upper subtree.
     nodes: Vec<f64>,
+    /// The box around each leaf.
     leaf_boxes: Vec<f64>,
 }
 
+/// Whether two boxes intersect. The test for three dimensions has no branches.
 #[inline]
 fn overlap(first: &[f64], second: &[f64]) -> bool {
     match (first, second) {
@@ -174,7 +189,7 @@ fn overlap(first: &[f64], second: &[f64]) -> bool {
     }
 }
 
-/// The box around `boxes`, of which there is at least one.
+/// Sets `out` to the smallest box around `boxes`, of which there is at least one.
 fn enclose(boxes: &[f64], out: &mut [f64]) {
     let n = out.len() / 2;
     out.copy_from_slice(&boxes[..2 * n]);
@@ -185,7 +200,9 @@ fn enclose(boxes: &[f64], out: &mut [f64]) {
     }
 }
 
-impl Tree {
+impl BoxTree {
+    /// Builds the tree of all items that are not missing. Along coordinate i, the ellipsoid {c + Lz
+    /// : ‖z‖ ≤ 1} extends from cᵢ by the norm of row i of L.
     fn new(frames: Frames<'_>, n: usize, within: f64, policy: NanPolicy) -> Result<Self> {
         let mut keyed: Vec<(f64, usize)> = memory::filled(frames.len(), (0.0, 0))?;
         keyed.iter_mut().enumerate().for_each(|(item, entry)| entry.1 = item);
@@ -207,12 +224,12 @@ impl Tree {
         arrange(&mut keyed, &centers, n)?;
 
         let (order, leaves): (Vec<usize>, _) =
-            (keyed.iter().map(|entry| entry.1).collect(), keyed.len().div_ceil(LEAF));
+            (keyed.iter().map(|entry| entry.1).collect(), keyed.len().div_ceil(LEAF_SIZE));
         let mut boxes = memory::zeros(order.len() * 2 * n)?;
         let mut extents = vec![0.0; n];
         for (bounds, &item) in boxes.chunks_mut(2 * n).zip(&order) {
             let frame = frames.get(item);
-            // Wide enough that rounding never hides a pair which the exact test would accept.
+            // The second term keeps rounding from hiding a pair that the narrow phase would accept.
             let margin = 0.5 * within + 4e-12 * (frame.longest() + within);
             for i in 0..n {
                 (0..n).for_each(|k| extents[k] = frame.semi_axes[k] * frame.axes[k * n + i]);
@@ -230,7 +247,7 @@ impl Tree {
             leaf_boxes: memory::zeros(leaves * 2 * n)?,
         };
         tree.boxes
-            .chunks(LEAF * 2 * n)
+            .chunks(LEAF_SIZE * 2 * n)
             .zip(tree.leaf_boxes.chunks_mut(2 * n))
             .for_each(|(boxes, out)| enclose(boxes, out));
         if leaves > 0 {
@@ -240,15 +257,16 @@ impl Tree {
     }
 
     fn leaves(&self) -> usize {
-        self.order.len().div_ceil(LEAF)
+        self.order.len().div_ceil(LEAF_SIZE)
     }
 
-    /// The node and leaves of each half.
+    /// The index and the leaves of each child of `node`. A subtree of k leaves has 2k − 1 nodes.
     fn halves(node: usize, leaves: &Range<usize>) -> [(usize, Range<usize>); 2] {
         let middle = leaves.start + leaves.len() / 2;
         [(node + 1, leaves.start..middle), (node + 2 * (middle - leaves.start), middle..leaves.end)]
     }
 
+    /// Computes the boxes of `node`, which spans `leaves`, and of all its descendants.
     fn fit(&mut self, node: usize, leaves: Range<usize>) {
         let width = 2 * self.n;
         enclose(
@@ -262,13 +280,14 @@ impl Tree {
         }
     }
 
-    /// Offers the sieve each pair of an item of `leaf` with a later item under `node`.
+    /// Passes to the narrow phase each pair with overlapping boxes that consists of an item of
+    /// `leaf` and a later item under `node`, which spans `leaves`.
     fn visit(
         &self,
         leaf: usize,
         node: usize,
         leaves: Range<usize>,
-        sieve: &mut Sieve<'_>,
+        narrow_phase: &mut NarrowPhase<'_>,
     ) -> Result<()> {
         let width = 2 * self.n;
         let node_box = &self.nodes[node * width..][..width];
@@ -278,25 +297,27 @@ impl Tree {
         if leaves.len() > 1 {
             return Self::halves(node, &leaves)
                 .into_iter()
-                .try_for_each(|(node, leaves)| self.visit(leaf, node, leaves, sieve));
+                .try_for_each(|(node, leaves)| self.visit(leaf, node, leaves, narrow_phase));
         }
-        let members = |leaf: usize| leaf * LEAF..self.order.len().min((leaf + 1) * LEAF);
+        let members = |leaf: usize| leaf * LEAF_SIZE..self.order.len().min((leaf + 1) * LEAF_SIZE);
         let item_box = |position: usize| &self.boxes[position * width..][..width];
         for i in members(leaf).filter(|&i| overlap(item_box(i), node_box)) {
             for j in members(leaves.start).filter(|&j| j > i && overlap(item_box(i), item_box(j))) {
-                sieve.push(self.order[i], self.order[j])?;
+                narrow_phase.push(self.order[i], self.order[j])?;
             }
         }
-        interrupt::poll(LEAF * LEAF * width)
+        interrupt::poll(LEAF_SIZE * LEAF_SIZE * width)
     }
 }
 
-/// Orders items so that every half of the tree is one side of a plane across its widest extent.
+/// Orders `items` as in a k-d tree: it splits them at the median along the coordinate in which the
+/// centres spread most, rounded to whole leaves, and recurses. An entry is (sort key, item).
 fn arrange(items: &mut [(f64, usize)], centers: &[f64], n: usize) -> Result<()> {
-    if items.len() <= LEAF {
+    if items.len() <= LEAF_SIZE {
         return Ok(());
     }
-    // A sample's spread between quartiles, which a few far outliers cannot mislead.
+    // The spread is mainly the distance from the second to the eighth of nine sampled values, so
+    // that a few outliers do not decide the coordinate.
     let spread = |axis: usize| {
         let mut sample: [f64; 9] =
             std::array::from_fn(|k| centers[items[k * (items.len() - 1) / 8].1 * n + axis]);
@@ -308,7 +329,7 @@ fn arrange(items: &mut [(f64, usize)], centers: &[f64], n: usize) -> Result<()> 
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map_or(0, |widest| widest.1);
     items.iter_mut().for_each(|entry| entry.0 = centers[entry.1 * n + axis]);
-    let middle = items.len().div_ceil(LEAF) / 2 * LEAF;
+    let middle = items.len().div_ceil(LEAF_SIZE) / 2 * LEAF_SIZE;
     items.select_nth_unstable_by(middle, |a, b| a.0.total_cmp(&b.0));
     interrupt::poll(32 * items.len())?;
     let (lower, upper) = items.split_at_mut(middle);

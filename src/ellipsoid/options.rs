@@ -1,4 +1,5 @@
-//! The public options and results.
+//! The public options and results of [`distance`](crate::distance),
+//! [`signed_distance`](crate::signed_distance) and [`intersects`](crate::intersects).
 
 use ndarray::{Array1, ArrayD};
 
@@ -32,21 +33,23 @@ impl<'a, T: Into<Input<'a>>> From<T> for Counterpart<'a> {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum DistanceMethod {
-    /// The fastest method that meets the accuracy promise.
+    /// Newton's method, with slower fallbacks for flat shapes and for shapes that nearly touch.
     #[default]
     Auto,
-    /// Algorithm 1 of Lin and Han. Needs shapes with an interior, or single points.
+    /// Algorithm 1 of Lin and Han (SIAM J. Optim. 13, 2002), which approximates each shape by a
+    /// ball inside it. It needs shapes with an interior, or single points.
     Balls,
 }
 
 options! {
-    /// Options for [`distance`](crate::distance) and its kin.
+    /// Options for [`distance`](crate::distance) and the other functions on pairs of shapes.
     #[derive(Clone, Debug)]
     #[non_exhaustive]
     pub struct DistanceOptions {
         /// The algorithm. A penetration depth is always found by the automatic one.
         pub method: DistanceMethod = DistanceMethod::Auto, set(DistanceMethod);
-        /// The most `optimality` that counts as converged: by default 1e-12, and 1e-9 for a depth.
+        /// The largest `optimality` that counts as converged. The default is 1e-12, or 1e-9 for a
+        /// penetration depth.
         pub tol: Option<f64> = None, set(f64);
         /// The most iterations for one pair. `None` sets a limit from the method and the dimension.
         pub max_iter: Option<usize> = None, set(usize);
@@ -55,7 +58,7 @@ options! {
     }
 }
 
-/// How two shapes lie to each other.
+/// The distance of two shapes, their closest points, and the bounds that certify them.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct DistanceResult {
@@ -69,14 +72,14 @@ pub struct DistanceResult {
     pub normal: Array1<f64>,
     /// Whether they meet.
     pub intersecting: bool,
-    /// The width of the empty slab between them along `normal`, which the distance cannot be below.
+    /// The width of the empty slab between them along `normal`. It is a lower bound on `distance`.
     pub lower_bound: f64,
     /// How the solve ended.
     pub status: Status,
-    /// Newton steps, envelopes tried and pairs of balls.
+    /// The total of Newton steps, outer ellipsoids tried and iterations of the method of balls.
     pub iterations: usize,
-    /// The gap between the bounds on the distance, over the size of the scene: the distance of the
-    /// centres plus the longest semi-axis of each.
+    /// The gap between the upper and lower bounds on the distance, divided by the size of the
+    /// problem: the distance of the centres plus the longest semi-axis of each shape.
     pub optimality: f64,
 }
 

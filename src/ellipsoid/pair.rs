@@ -1,4 +1,19 @@
-//! Two ellipsoids in units of their scene, and the evidence about them.
+//! Two ellipsoids in scaled units, bounds on their distance, and the test of convergence.
+//!
+//! Ellipsoid i is {cᵢ + Lᵢz : ‖z‖ ≤ 1}, and d = c₂ − c₁. Along a unit vector u it extends
+//! hᵢ(u) = ‖Lᵢᵀu‖ beyond its centre; hᵢ is its support function. The empty slab between the shapes
+//! that is normal to u has width g(u) = uᵀd − h₁(u) − h₂(u). For z₁ and z₂ in the unit ball,
+//! x = c₁ + L₁z₁ and y = c₂ − L₂z₂ are points of the shapes, so
+//!
+//! ```text
+//! g(u) ≤ signed distance ≤ ‖y − x‖.
+//! ```
+//!
+//! At a solution y − x = g(u)·u. The norm of the difference of the two sides is the *residual*.
+//!
+//! All lengths are divided by the *scale* of the pair, so that tolerances are relative. It is ‖d‖
+//! plus the longest semi-axis of each shape, unless [`local_scale`] gives a smaller one. Index 0 of
+//! a pair of values (`side` 0) belongs to the first shape, and index 1 to the second.
 
 use faer::Accum;
 
@@ -11,27 +26,30 @@ use crate::linalg::{Panel, vector};
 use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::{NanPolicy, Result, Status};
 
-/// A shape narrower than this share of the scene is flat, and is left to the method that needs no Hessian.
+/// A shape whose half-width is below this fraction of the scale counts as flat. Its support
+/// function has no usable Hessian, so it is left to a method that needs none.
 pub(crate) const FLAT_WIDTH: f64 = 1e-12;
-/// The residual ‖y − x − g·u‖, as a share of the scene, at which the fast methods stop.
-pub(crate) const SETTLED: f64 = 5e-14;
+/// The residual ‖y − x − g(u)·u‖, relative to the scale, at which Newton's method stops.
+pub(crate) const RESIDUAL_TOLERANCE: f64 = 5e-14;
 
-/// The factor by which an axis must exceed the rest of a scene to hide anything in it.
-pub(crate) const LONG_AXIS: f64 = 1e3;
-/// The place where two shapes come nearest is taken to be this many times their gap and thickness.
-pub(crate) const LOCAL_ROOM: f64 = 10.0;
+/// The factor by which a semi-axis must exceed the local scale for that scale to be used.
+pub(crate) const LONG_AXIS_RATIO: f64 = 1e3;
+/// The local scale is this multiple of ‖d‖∞ plus the shortest semi-axis of each shape.
+pub(crate) const LOCAL_SCALE_FACTOR: f64 = 10.0;
 
-/// The size of the place where two shapes come nearest, if a long axis makes their scene far larger.
+/// The size of the region where two shapes come nearest, if one semi-axis is far longer than that.
+/// A tolerance relative to the long axis could then exceed the whole gap between the shapes.
 pub(crate) fn local_scale(centers: [&[f64]; 2], semi_axes: [&[f64]; 2]) -> Option<f64> {
     let apart = centers[0].iter().zip(centers[1]).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max);
     let shortest: f64 =
         semi_axes.iter().map(|axes| axes.iter().copied().fold(f64::MAX, f64::min)).sum();
     let longest = semi_axes.into_iter().flatten().copied().fold(0.0, f64::max);
-    let local = LOCAL_ROOM * (apart + shortest);
-    // Far beyond that, squares of the long axis would leave the range of f64.
-    (longest > LONG_AXIS * local && longest < 1e60 * local).then_some(local)
+    let local = LOCAL_SCALE_FACTOR * (apart + shortest);
+    // Beyond the upper limit, squares of the scaled long axis could leave the range of f64.
+    (longest > LONG_AXIS_RATIO * local && longest < 1e60 * local).then_some(local)
 }
 
+/// What the caller wants to know about a pair.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Question {
     Intersects,
@@ -39,34 +57,43 @@ pub(crate) enum Question {
     SignedDistance,
 }
 
+/// The options of a call, checked and with their defaults filled in.
 #[derive(Clone, Copy)]
-pub(crate) struct Settings {
+pub(crate) struct PairSettings {
     pub question: Question,
     pub method: DistanceMethod,
+    /// The largest gap between the bounds on a distance, relative to the scale, that is converged.
     pub tol: f64,
+    /// The same for a penetration depth.
     pub depth_tol: f64,
+    /// The most iterations for one pair.
     pub limit: usize,
     pub nan_policy: NanPolicy,
 }
 
 /// The scalars of an answer, in the caller's units.
 #[derive(Clone, Copy)]
-pub(crate) struct Summary {
+pub(crate) struct PairSummary {
     pub distance: f64,
     pub lower_bound: f64,
     pub intersecting: bool,
     pub evidence: Evidence,
 }
 
-/// An answer with its x, y and normal, which are meaningless for [`Question::Intersects`].
-pub(crate) struct Answer<'a> {
-    pub summary: Summary,
+/// The answer for one pair.
+pub(crate) struct PairAnswer<'a> {
+    pub summary: PairSummary,
+    /// x, y and the normal u. They have no meaning for [`Question::Intersects`].
     pub vectors: [&'a [f64]; 3],
 }
 
-impl Settings {
-    /// Judges bounds on the signed distance, as shares of `scale`. `upper` is below zero only if
-    /// it bounds a penetration depth.
+impl PairSettings {
+    /// Turns bounds on the signed distance, given relative to `scale`, into a distance and a
+    /// status.
+    ///
+    /// `depth` says that they bound minus a penetration depth, and only then can `upper` be
+    /// negative. The shapes are apart if `lower` exceeds rounding. The answer is converged if the
+    /// bounds agree to the tolerance, or if the shapes are apart and only intersection was asked.
     #[inline]
     pub fn summarise(
         &self,
@@ -74,7 +101,7 @@ impl Settings {
         scale: f64,
         depth: bool,
         iterations: usize,
-    ) -> Summary {
+    ) -> PairSummary {
         let apart = lower > UNIT_ROUNDING;
         let (distance, lower, optimality) = match (apart, depth) {
             (true, _) => (upper.max(lower), lower, (upper - lower).max(0.0)),
@@ -92,7 +119,7 @@ impl Settings {
             () => Status::Stalled,
         };
         let intersecting = !apart && (distance == 0.0 || depth);
-        Summary {
+        PairSummary {
             distance: distance * scale,
             lower_bound: lower * scale,
             intersecting,
@@ -101,44 +128,51 @@ impl Settings {
     }
 }
 
-/// A direction u with a point z₁, z₂ of each ball: the points are c₁ + L₁z₁ and c₂ − L₂z₂.
+/// A direction u and points z₁, z₂ of the unit ball, as the three columns of a panel. They give the
+/// witness points x = c₁ + L₁z₁ and y = c₂ − L₂z₂, and so the bounds on the distance.
 #[derive(Default)]
 pub(crate) struct Witness(pub Panel);
 
+/// The column of a [`Witness`] that holds u.
 pub(crate) const U: usize = 0;
+/// The columns of a [`Witness`] that hold z₁ and z₂.
 pub(crate) const Z: [usize; 2] = [1, 2];
 
-/// What a witness shows.
+/// The bounds on the signed distance that a [`Witness`] proves, relative to the scale.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Bounds {
-    /// g(u).
+pub(crate) struct DistanceBounds {
+    /// The slab width g(u).
     pub lower: f64,
-    /// ‖y − x‖.
+    /// The distance ‖y − x‖ of the witness points.
     pub upper: f64,
-    /// ‖y − x − g·u‖, with g cut off at zero unless the distance is signed.
+    /// ‖y − x − g(u)·u‖, with max(g(u), 0) in place of g(u) unless the distance is signed.
     pub residual: f64,
-    /// ‖L₁ᵀu‖ and ‖L₂ᵀu‖.
-    pub reaches: [f64; 2],
+    /// The values h₁(u) and h₂(u) of the support functions.
+    pub support_values: [f64; 2],
 }
 
-/// Vectors are padded, and lengths are shares of `scale`.
+/// L₁, L₂ and d, divided by `scale`. Vectors are padded beyond n entries, as in a [`Panel`].
 #[derive(Default)]
-pub(crate) struct Pair {
+pub(crate) struct ScaledPair {
+    /// The dimension of the space.
     pub n: usize,
     pub scale: f64,
-    /// The columns of L₁ and of L₂.
-    pub generators: [Panel; 2],
+    /// L₁ and L₂.
+    pub factors: [Panel; 2],
+    /// The longest semi-axis of each shape.
     pub longest: [f64; 2],
+    /// The shortest semi-axis of each shape.
     pub shortest: [f64; 2],
-    /// d, then scratch.
+    /// d, followed by two scratch vectors.
     vectors: Panel,
-    /// L₁L₁ᵀ and L₂L₂ᵀ, lower triangles, once they are asked for.
-    covariances: [Panel; 2],
-    has_covariances: bool,
+    /// The lower triangles of L₁L₁ᵀ and L₂L₂ᵀ, which are formed when first needed.
+    shape_matrices: [Panel; 2],
+    has_shape_matrices: bool,
 }
 
-impl Pair {
-    /// The scale is that of the whole scene unless one is given.
+impl ScaledPair {
+    /// Forms d, L₁ and L₂ from the principal axes, and divides them by `scale`. The default scale
+    /// is ‖d‖ plus the longest semi-axis of each shape.
     pub fn load(&mut self, frames: [Frame<'_>; 2], scale: Option<f64>) -> Result<()> {
         let n = frames[0].center.len();
         self.vectors.reshape(n, 3)?;
@@ -146,62 +180,64 @@ impl Pair {
         (0..n).for_each(|i| d[i] = frames[1].center[i] - frames[0].center[i]);
         let scale =
             scale.unwrap_or_else(|| scaling::norm(d) + frames[0].longest() + frames[1].longest());
-        // In two steps, as the inverse of a tiny scale would overflow.
+        // Divide by the power of two and then by the mantissa, as 1/scale could overflow.
         let exponent = if scale.is_finite() { exponent_of(scale) } else { 0 };
         let mantissa = times_power_of_two(scale, -exponent).max(1.0);
-        let share = |length: f64| times_power_of_two(length, -exponent) / mantissa;
-        d.iter_mut().for_each(|d| *d = share(*d));
+        let scaled = |length: f64| times_power_of_two(length, -exponent) / mantissa;
+        d.iter_mut().for_each(|d| *d = scaled(*d));
         for (side, frame) in frames.iter().enumerate() {
-            self.generators[side].reshape(n, n)?;
+            self.factors[side].reshape(n, n)?;
             for (k, &a) in frame.semi_axes.iter().enumerate() {
-                let generator = &mut self.generators[side][k];
-                let a = share(a);
-                generator.fill(0.0);
+                let column = &mut self.factors[side][k];
+                let a = scaled(a);
+                column.fill(0.0);
                 if a > 0.0 {
-                    vector::axpy(a, frame.axis(k), generator);
+                    vector::axpy(a, frame.axis(k), column);
                 }
             }
-            self.longest[side] = share(frame.longest());
-            self.shortest[side] = share(frame.shortest());
+            self.longest[side] = scaled(frame.longest());
+            self.shortest[side] = scaled(frame.shortest());
         }
         self.n = n;
         self.scale = scale;
-        self.has_covariances = false;
+        self.has_shape_matrices = false;
         Ok(())
     }
 
+    /// The scaled difference of the centres, c₂ − c₁.
     pub fn d(&self) -> &[f64] {
         &self.vectors[0]
     }
 
-    /// out ← Lᵀv for one side.
-    pub fn pull_back(&self, side: usize, v: &[f64], out: &mut [f64]) {
-        self.generators[side].vectors().dots(|k| k, v, &mut out[..self.n]);
+    /// out ← Lᵀv, with the L of `side`.
+    pub fn transposed_product(&self, side: usize, v: &[f64], out: &mut [f64]) {
+        self.factors[side].vectors().dots(|k| k, v, &mut out[..self.n]);
     }
 
-    /// out ← out − sign·Lz for one side.
+    /// out ← out − sign·Lz, with the L of `side`.
     pub fn subtract(&self, side: usize, sign: f64, z: &[f64], out: &mut [f64]) {
-        self.generators[side].vectors().subtract(self.n, |k| (k, sign * z[k]), out);
+        self.factors[side].vectors().subtract(self.n, |k| (k, sign * z[k]), out);
     }
 
-    /// The lower triangle of out ← weights₁·L₁L₁ᵀ + weights₂·L₂L₂ᵀ.
-    pub fn combine(&mut self, weights: [f64; 2], out: &mut Panel) -> Result<()> {
+    /// Sets the lower triangle of `out` to w₁·L₁L₁ᵀ + w₂·L₂L₂ᵀ, for `weights` w.
+    pub fn weighted_sum(&mut self, weights: [f64; 2], out: &mut Panel) -> Result<()> {
         let n = self.n;
-        if !std::mem::replace(&mut self.has_covariances, true) {
-            for (l, covariance) in self.generators.iter().zip(&mut self.covariances) {
-                covariance.reshape(n, n)?;
+        if !std::mem::replace(&mut self.has_shape_matrices, true) {
+            for (factor, shape_matrix) in self.factors.iter().zip(&mut self.shape_matrices) {
+                shape_matrix.reshape(n, n)?;
                 products::multiply_lower(
-                    covariance.matrix_mut(),
+                    shape_matrix.matrix_mut(),
                     Accum::Replace,
-                    l.matrix(),
-                    l.matrix().transpose(),
+                    factor.matrix(),
+                    factor.matrix().transpose(),
                     1.0,
                 )?;
             }
         }
         out.reshape(n, n)?;
         for j in 0..n {
-            let parts = self.covariances[0][j][j..n].iter().zip(&self.covariances[1][j][j..n]);
+            let parts =
+                self.shape_matrices[0][j][j..n].iter().zip(&self.shape_matrices[1][j][j..n]);
             out[j][j..n]
                 .iter_mut()
                 .zip(parts)
@@ -210,7 +246,7 @@ impl Pair {
         Ok(())
     }
 
-    /// The witness along the line of the centres, with the points that reach furthest that way.
+    /// Sets u = d/‖d‖, or the first coordinate axis if d = 0, and each z to its support point.
     pub fn start(&self, witness: &mut Witness) -> Result<()> {
         witness.0.reshape(self.n, 3)?;
         witness.0[U].copy_from_slice(self.d());
@@ -221,33 +257,35 @@ impl Pair {
         Ok(())
     }
 
-    /// Sets each z to the point that reaches furthest along u.
+    /// Sets zᵢ = Lᵢᵀu/‖Lᵢᵀu‖, so that Lᵢzᵢ is the support point: the furthest point along u.
     pub fn support(&self, witness: &mut Witness) {
         let [u, z1, z2] = witness.0.split();
         for (side, z) in [z1, z2].into_iter().enumerate() {
-            self.pull_back(side, u, z);
+            self.transposed_product(side, u, z);
             scaling::normalise(z);
         }
     }
 
-    /// Makes u a unit vector and pulls each z into its ball, and measures the witness.
-    pub fn assess(&mut self, witness: &mut Witness, signed: bool) -> Bounds {
+    /// Normalises u, projects each z onto the unit ball, and returns the bounds that they prove.
+    pub fn assess(&mut self, witness: &mut Witness, signed: bool) -> DistanceBounds {
         let [u, z1, z2] = witness.0.split();
         if scaling::normalise(u) == 0.0 {
             u[0] = 1.0;
         }
-        let [d, gap, pulled] = self.vectors.split();
-        let mut reaches = [0.0; 2];
+        let [d, gap, transposed] = self.vectors.split();
+        let mut support_values = [0.0; 2];
         gap.copy_from_slice(d);
-        for ((z, l), reach) in [z1, z2].into_iter().zip(&self.generators).zip(&mut reaches) {
+        for ((z, factor), support_value) in
+            [z1, z2].into_iter().zip(&self.factors).zip(&mut support_values)
+        {
             vector::scale(vector::norm(z).max(1.0).recip(), z);
-            l.vectors().subtract(self.n, |k| (k, z[k]), gap);
-            l.vectors().dots(|k| k, u, &mut pulled[..self.n]);
-            *reach = scaling::norm(pulled);
+            factor.vectors().subtract(self.n, |k| (k, z[k]), gap);
+            factor.vectors().dots(|k| k, u, &mut transposed[..self.n]);
+            *support_value = scaling::norm(transposed);
         }
-        let lower = vector::dot(u, d) - reaches[0] - reaches[1];
+        let lower = vector::dot(u, d) - support_values[0] - support_values[1];
         let upper = vector::norm(gap);
         vector::axpy(if signed { -lower } else { -lower.max(0.0) }, u, gap);
-        Bounds { lower, upper, residual: vector::norm(gap), reaches }
+        DistanceBounds { lower, upper, residual: vector::norm(gap), support_values }
     }
 }

@@ -1,10 +1,16 @@
-//! Algorithm 1 of A. Lin and S.-P. Han, "On the distance between two ellipsoids" (SIAM J. Optim. 13,
-//! 2002): replace each shape by a ball inside it, tangent at the current point.
+//! The distance of two ellipsoids by Algorithm 1 of A. Lin and S.-P. Han, "On the distance between
+//! two ellipsoids" (SIAM J. Optim. 13, 2002).
 //!
-//! It needs only products with each matrix. Angles are measured by chords, which resolve what
-//! arccos cannot, and the centre is −A⁻¹b, where section 5 drops the sign.
+//! Each shape is {c + v : vᵀPv ≤ 1}. An iteration replaces it by a ball inside it that is tangent
+//! at the current boundary point. The segment between the centres of the two balls crosses the
+//! boundaries at the next points. They are optimal when the segment is normal to both boundaries.
+//! An iteration needs only products with each P.
+//!
+//! Two things differ from the paper. An angle is measured by the chord ‖a − b‖ between unit
+//! vectors, which resolves small angles that arccos(aᵀb) cannot. And the centre of
+//! ½xᵀAx + bᵀx + α ≤ 0 is −A⁻¹b, where section 5 drops the sign.
 
-use crate::ellipsoid::pair::{Answer, Question, Settings};
+use crate::ellipsoid::pair::{PairAnswer, PairSettings, Question};
 use crate::ellipsoid::shape::quadric::Quadric;
 use crate::ellipsoid::shape::record::Frame;
 use crate::linalg::{Panel, scaling, vector};
@@ -13,7 +19,8 @@ use crate::runtime::interrupt;
 use crate::status::Budget;
 use crate::{Operator, Result};
 
-/// The set vᵀPv ≤ 1 around a centre, or that centre alone.
+/// The set vᵀPv ≤ 1 around a centre, or that centre alone, given by its principal axes or by a
+/// sparse matrix.
 #[derive(Clone, Copy)]
 pub(crate) enum Body<'a> {
     Frame(Frame<'a>),
@@ -21,6 +28,7 @@ pub(crate) enum Body<'a> {
 }
 
 impl Body<'_> {
+    /// Whether the shape is so thin that P is singular or out of range. A point is not flat.
     pub fn is_flat(&self) -> bool {
         matches!(self, Self::Frame(frame) if frame.shortest() < 1e-100 * frame.longest())
     }
@@ -32,6 +40,7 @@ impl Body<'_> {
         }
     }
 
+    /// The longest semi-axis, or a lower bound on it for a sparse matrix.
     fn longest(&self) -> f64 {
         match self {
             Self::Frame(frame) => frame.longest(),
@@ -39,7 +48,8 @@ impl Body<'_> {
         }
     }
 
-    /// γ of (2.1), in units of `scale`: at most the inverse of the spectral radius of P.
+    /// γ of the paper's (2.1), in units of `scale`. It is at most 1/λ_max(P), so the ball around
+    /// v − γPv that passes through the boundary point v lies inside the shape.
     fn gamma(&self, scale: f64) -> f64 {
         match self {
             Self::Frame(frame) => (frame.shortest() / scale).powi(2),
@@ -70,8 +80,9 @@ impl Body<'_> {
         }
     }
 
-    /// How far the body reaches from its centre along the unit vector u, in units of `scale`.
-    fn reach(&self, scale: f64, u: &[f64]) -> Result<f64> {
+    /// The support function √(uᵀP⁻¹u), in units of `scale`: how far the shape extends from its
+    /// centre along the unit vector u.
+    fn support_value(&self, scale: f64, u: &[f64]) -> Result<f64> {
         let u = &u[..self.center().len()];
         Ok(match self {
             _ if self.longest() == 0.0 => 0.0,
@@ -89,18 +100,26 @@ impl Body<'_> {
     }
 }
 
+/// The workspace of the method.
 #[derive(Default)]
-pub(crate) struct Balls {
+pub(crate) struct BallMethod {
     vectors: Panel,
 }
 
-impl Balls {
-    pub fn solve(&mut self, bodies: [Body<'_>; 2], settings: &Settings) -> Result<Answer<'_>> {
+impl BallMethod {
+    /// Computes the distance of two shapes that are not flat. The upper bound is the distance of
+    /// the boundary points. The lower bound is the width of the empty slab normal to the segment,
+    /// which takes a linear solve for a sparse P, so it is computed only when the angles are small.
+    pub fn solve(
+        &mut self,
+        bodies: [Body<'_>; 2],
+        settings: &PairSettings,
+    ) -> Result<PairAnswer<'_>> {
         let n = bodies[0].center().len();
         self.vectors.reshape(n, 9)?;
         self.vectors.values_mut().fill(0.0);
         // The balls' centres and the boundary points are offsets from each body's own centre.
-        let [x, y, line, c1, c2, g1, g2, d, turned] = self.vectors.split();
+        let [x, y, line, c1, c2, g1, g2, d, p_times_line] = self.vectors.split();
         (0..n).for_each(|i| d[i] = bodies[1].center()[i] - bodies[0].center()[i]);
         let scale =
             (scaling::norm(d) + bodies[0].longest() + bodies[1].longest()).max(f64::MIN_POSITIVE);
@@ -124,13 +143,15 @@ impl Balls {
                 let sign = [1.0, -1.0][side];
                 let gradient = &mut *gradients[side];
                 bodies[side].apply(scale, centres[side], gradient)?;
-                bodies[side].apply(scale, line, turned)?;
-                let a = vector::dot(line, turned);
+                bodies[side].apply(scale, line, p_times_line)?;
+                // The exit is the root t ≥ 0 of at² + 2bt = c, in the form that does not cancel.
+                let a = vector::dot(line, p_times_line);
                 let b = sign * vector::dot(line, gradient);
                 let c = (1.0 - vector::dot(centres[side], gradient)).max(0.0);
                 let root = (b * b + a * c).sqrt();
                 exits[side] = if b > 0.0 { c / (root + b) } else { (root - b) / a };
-                vector::axpy(sign * exits[side], turned, gradient);
+                // The gradient becomes Pv at the exit point v, which is the outward normal there.
+                vector::axpy(sign * exits[side], p_times_line, gradient);
             }
 
             // Step 2: a common point, or the new boundary points.
@@ -161,8 +182,8 @@ impl Balls {
             let spent = !budget.spend();
             if angle <= angle_tol || spent {
                 let lower = vector::dot(line, d)
-                    - bodies[0].reach(scale, line)?
-                    - bodies[1].reach(scale, line)?;
+                    - bodies[0].support_value(scale, line)?
+                    - bodies[1].support_value(scale, line)?;
                 let decided = lower > UNIT_ROUNDING && settings.question == Question::Intersects;
                 if decided
                     || spent
@@ -174,7 +195,7 @@ impl Balls {
                 angle_tol = 0.25 * angle;
             }
 
-            // Step 4: the new balls.
+            // Step 4: the centres v − γPv of the new balls.
             for (side, centre) in centres.iter_mut().enumerate() {
                 centre.copy_from_slice(points[side]);
                 vector::axpy(-bodies[side].gamma(scale), gradients[side], centre);
@@ -187,6 +208,6 @@ impl Balls {
             vector::axpy(1.0, body.center(), point);
         }
         let [x, y] = if summary.intersecting { [usize::from(is_point[1]); 2] } else { [0, 1] };
-        Ok(Answer { summary, vectors: [x, y, 2].map(|k| &self.vectors[k][..n]) })
+        Ok(PairAnswer { summary, vectors: [x, y, 2].map(|k| &self.vectors[k][..n]) })
     }
 }

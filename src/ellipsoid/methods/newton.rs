@@ -1,46 +1,68 @@
-//! The fast method in any dimension: decide whether the shapes meet, then Newton on the slab width.
+//! Newton's method for the distance of two ellipsoids, in any dimension.
 //!
-//! [`super::spatial`] is the same two stages written out for three dimensions.
+//! Ellipsoid i is {cᵢ + Lᵢz : ‖z‖ ≤ 1}, d = c₂ − c₁, and hᵢ = ‖Lᵢᵀu‖ is the support function. The
+//! distance is the maximum over unit u of the slab width g(u) = uᵀd − h₁ − h₂, if that is positive.
+//! A *witness* is a u with points z₁, z₂ of the unit ball, and is optimal when its residual
+//! ‖d − L₁z₁ − L₂z₂ − g(u)·u‖ is zero. There are two stages:
+//!
+//! 1. [`SlabNewton::decide`] finds a u with g(u) > 0, or a common point.
+//! 2. [`SlabNewton::refine`] maximises g on the unit sphere from that u.
+//!
+//! Either may give up, so the caller must check the bounds that it returns. [`super::spatial`] is
+//! the same two stages written out for three dimensions.
 
 use crate::Result;
-use crate::ellipsoid::pair::{Bounds, Pair, SETTLED, U, Witness, Z};
+use crate::ellipsoid::pair::{DistanceBounds, RESIDUAL_TOLERANCE, ScaledPair, U, Witness, Z};
 use crate::linalg::dense::cholesky;
 use crate::linalg::{Panel, scaling, vector};
 use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::status::Budget;
 
+/// The most values of the weight t that the first stage tries.
 pub(crate) const MOST_TESTS: usize = 10;
+/// The most Newton steps in the second stage.
 pub(crate) const MOST_STEPS: usize = 24;
-/// The weight t stays this far from 0 and 1, where LLᵀ/t would lose too many digits.
+/// The weight t stays this far from 0 and 1, where one term of L₁L₁ᵀ/t + L₂L₂ᵀ/(1 − t) would swamp
+/// the digits of the other.
 pub(crate) const LEAST_WEIGHT: f64 = 1e-6;
 
+/// The workspace of both stages.
 #[derive(Default)]
-pub(crate) struct Newton {
+pub(crate) struct SlabNewton {
+    /// The matrix of the current linear system, and then its Cholesky factor.
     system: Panel,
     vectors: Panel,
 }
 
-impl Newton {
-    /// Looks for a separating direction or a common point. The shapes meet exactly when
-    /// dᵀS(t)⁻¹d ≤ 1 for all t, with S(t) = L₁L₁ᵀ/t + L₂L₂ᵀ/(1 − t); this seeks the maximum.
+impl SlabNewton {
+    /// Looks for a separating direction or a common point.
+    ///
+    /// With S(t) = L₁L₁ᵀ/t + L₂L₂ᵀ/(1 − t), the shapes meet exactly when dᵀS(t)⁻¹d ≤ 1 for all
+    /// 0 < t < 1. That is the contact function of Perram and Wertheim (J. Comput. Phys. 58, 1985),
+    /// and this iterates toward its maximum. Each t gives w = S(t)⁻¹d and the witness u = w/‖w‖,
+    /// z₁ = L₁ᵀw/t, z₂ = L₂ᵀw/(1 − t). As L₁z₁ + L₂z₂ = d, it is a common point if both z are in
+    /// the unit ball.
     pub fn decide(
         &mut self,
-        pair: &mut Pair,
+        pair: &mut ScaledPair,
         witness: &mut Witness,
         budget: &mut Budget,
-    ) -> Result<Bounds> {
+    ) -> Result<DistanceBounds> {
         let mut bounds = pair.assess(witness, false);
         let mut last: Option<(f64, f64)> = None;
         for _ in 0..MOST_TESTS {
-            if bounds.lower > UNIT_ROUNDING || bounds.upper <= SETTLED || !budget.spend() {
+            if bounds.lower > UNIT_ROUNDING || bounds.upper <= RESIDUAL_TOLERANCE || !budget.spend()
+            {
                 break;
             }
-            // The best t for this u is a fixed-point step, which the secant speeds up.
-            let balanced = bounds.reaches[0] / (bounds.reaches[0] + bounds.reaches[1]);
+            // The best t for the current u is φ = h₁/(h₁ + h₂), and the maximum is at a fixed point
+            // t = φ(t). The step is (φ − t)/slope, with a secant estimate of the slope 1 − φ′.
+            let balanced =
+                bounds.support_values[0] / (bounds.support_values[0] + bounds.support_values[1]);
             let t = last.map_or(balanced, |(t, slope)| t + (balanced - t) / slope);
             let t = if t.is_nan() { 0.5 } else { t.clamp(LEAST_WEIGHT, 1.0 - LEAST_WEIGHT) };
             let weights = [t.recip(), (1.0 - t).recip()];
-            pair.combine(weights, &mut self.system)?;
+            pair.weighted_sum(weights, &mut self.system)?;
             if !cholesky::factorise(&mut self.system)? {
                 break;
             }
@@ -48,11 +70,13 @@ impl Newton {
             w.copy_from_slice(pair.d());
             cholesky::solve(&self.system, w);
             for (side, z) in [z1, z2].into_iter().enumerate() {
-                pair.pull_back(side, w, z);
+                pair.transposed_product(side, w, z);
                 vector::scale(weights[side], z);
             }
             bounds = pair.assess(witness, false);
-            let change = bounds.reaches[0] / (bounds.reaches[0] + bounds.reaches[1]) - t;
+            let change = bounds.support_values[0]
+                / (bounds.support_values[0] + bounds.support_values[1])
+                - t;
             let slope =
                 last.map_or(1.0, |(earlier, _)| (balanced - earlier - change) / (t - earlier));
             last = Some((t, if slope.is_nan() { 1.0 } else { slope.clamp(0.1, 1.0) }));
@@ -60,20 +84,21 @@ impl Newton {
         Ok(bounds)
     }
 
-    /// Primal–dual Newton steps from a separating u. Keeping z as an unknown of its own, as Chan,
-    /// Golub and Mulet (1999) do for total variation, needs no line search on thin shapes.
+    /// Takes primal–dual Newton steps from a separating u, until the residual is small or a shape
+    /// is flat along u. Each z is an unknown of its own, not Lᵀu/‖Lᵀu‖, as in the method of Chan,
+    /// Golub and Mulet (1999) for total variation. Then thin shapes need no line search.
     pub fn refine(
         &mut self,
-        pair: &mut Pair,
+        pair: &mut ScaledPair,
         witness: &mut Witness,
         budget: &mut Budget,
-    ) -> Result<Bounds> {
+    ) -> Result<DistanceBounds> {
         self.vectors.reshape(pair.n, 7)?;
         pair.support(witness);
         let mut bounds = pair.assess(witness, false);
         for _ in 0..MOST_STEPS {
-            let smooth = bounds.reaches.iter().all(|&reach| reach > 1e-12);
-            if bounds.residual <= SETTLED
+            let smooth = bounds.support_values.iter().all(|&value| value > 1e-12);
+            if bounds.residual <= RESIDUAL_TOLERANCE
                 || !smooth
                 || !budget.spend()
                 || !self.step(pair, witness, bounds)?
@@ -85,27 +110,37 @@ impl Newton {
         Ok(bounds)
     }
 
+    /// Takes one step. Returns `false`, and changes nothing, if the matrix H is not definite.
+    ///
+    /// With qᵢ = Lᵢᵀu/hᵢ, the gradient of g is d − L₁q₁ − L₂q₂, and
+    ///
+    /// ```text
+    /// H = Σ Lᵢ(I − ½(qᵢzᵢᵀ + zᵢqᵢᵀ))Lᵢᵀ/hᵢ + max(g, 0)·I.
+    /// ```
+    ///
+    /// The step s solves Hs = gradient in the tangent plane uᵀs = 0, and is shortened to length at
+    /// most 1. Then u ← u + s, and zᵢ ← qᵢ + (I − zᵢqᵢᵀ)Lᵢᵀs/hᵢ, normalised.
     fn step(
         &mut self,
-        pair: &mut Pair,
+        pair: &mut ScaledPair,
         witness: &mut Witness,
-        Bounds { lower, reaches, .. }: Bounds,
+        DistanceBounds { lower, support_values, .. }: DistanceBounds,
     ) -> Result<bool> {
         let n = pair.n;
-        pair.combine(reaches.map(f64::recip), &mut self.system)?;
+        pair.weighted_sum(support_values.map(f64::recip), &mut self.system)?;
         let [q1, q2, from_q, from_z, step, along_u, moved] = self.vectors.split();
-        let mut supports = [q1, q2];
+        let mut unit_images = [q1, q2];
         let u = &witness.0[U];
         step.copy_from_slice(pair.d());
-        for (side, q) in supports.iter_mut().enumerate() {
-            pair.pull_back(side, u, q);
+        for (side, q) in unit_images.iter_mut().enumerate() {
+            pair.transposed_product(side, u, q);
             scaling::normalise(q);
             for (z, image) in [(&**q, &mut *from_q), (&witness.0[Z[side]], &mut *from_z)] {
                 image.fill(0.0);
                 pair.subtract(side, -1.0, z, image);
             }
             vector::axpy(-1.0, from_q, step);
-            add_symmetric(&mut self.system, -0.5 / reaches[side], from_q, from_z);
+            add_symmetric(&mut self.system, -0.5 / support_values[side], from_q, from_z);
         }
         // The term in uuᵀ changes nothing in the tangent plane, and keeps the matrix definite.
         add_symmetric(&mut self.system, 0.5, u, u);
@@ -113,6 +148,7 @@ impl Newton {
         if !cholesky::factorise(&mut self.system)? {
             return Ok(false);
         }
+        // Solve Hs = gradient − μu, with the multiplier μ that makes uᵀs = 0.
         vector::axpy(-vector::dot(step, u), u, step);
         along_u.copy_from_slice(u);
         cholesky::solve(&self.system, step);
@@ -120,11 +156,11 @@ impl Newton {
         vector::axpy(-vector::dot(step, u) / vector::dot(along_u, u), along_u, step);
         vector::scale(vector::norm(step).max(1.0).recip(), step);
 
-        for (side, q) in supports.iter_mut().enumerate() {
+        for (side, q) in unit_images.iter_mut().enumerate() {
             let z = &mut witness.0[Z[side]];
-            pair.pull_back(side, step, moved);
-            vector::scale(-vector::dot(q, moved) / reaches[side], z);
-            vector::axpy(reaches[side].recip(), moved, z);
+            pair.transposed_product(side, step, moved);
+            vector::scale(-vector::dot(q, moved) / support_values[side], z);
+            vector::axpy(support_values[side].recip(), moved, z);
             vector::axpy(1.0, q, z);
             scaling::normalise(z);
         }

@@ -1,13 +1,25 @@
-//! The method that needs no smoothness, for flat shapes, near contact and penetration.
+//! The signed distance of two ellipsoids from the outer ellipsoids of their Minkowski sum. It needs
+//! no smoothness, so it serves for flat shapes, near contact and penetration.
 //!
-//! The sum of the two shapes is the intersection of the ellipsoids with covariance
-//! (1 + 1/p)·L₁L₁ᵀ + (1 + p)·L₂L₂ᵀ over p > 0, and the signed distance is the greatest signed
-//! distance from d to one of these envelopes. Each is diagonalised by one-sided Jacobi rotations,
-//! which never square L and so perturb every axis by its own rounding only.
+//! Ellipsoid i is {cᵢ + Lᵢz : ‖z‖ ≤ 1}, and d = c₂ − c₁. Their signed distance is that from d to
+//! the sum {L₁z₁ + L₂z₂ : ‖z₁‖, ‖z₂‖ ≤ 1}. The sum is the intersection, over p > 0, of the *outer
+//! ellipsoids* centred at 0 with shape matrix
+//!
+//! ```text
+//! S(p) = w₁·L₁L₁ᵀ + w₂·L₂L₂ᵀ,    w₁ = 1 + 1/p,    w₂ = 1 + p.
+//! ```
+//!
+//! So the signed distance is the greatest signed distance from d to one of them. At the best p,
+//! p = ‖L₁ᵀu‖/‖L₂ᵀu‖ for the normal u, and a bracketing search in ln p finds it. Each S(p) is
+//! diagonalised by one-sided Jacobi rotations, which never square L and so perturb every axis by
+//! its own rounding error only.
+//!
+//! A *witness* is a normal u with points z₁, z₂ of the unit ball. Its lower bound on the distance
+//! is g(u) = uᵀd − ‖L₁ᵀu‖ − ‖L₂ᵀu‖, and its residual is ‖d − L₁z₁ − L₂z₂ − g(u)·u‖.
 
 use super::point::Nearest;
 use crate::Result;
-use crate::ellipsoid::pair::{Bounds, Pair, Question, U, Witness, Z};
+use crate::ellipsoid::pair::{DistanceBounds, Question, ScaledPair, U, Witness, Z};
 use crate::linalg::Panel;
 use crate::linalg::dense::eigen::Eigen;
 use crate::linalg::dense::jacobi::{self, Rotatable};
@@ -18,35 +30,40 @@ use crate::numerics::tolerances::{ATTAINABLE, EPS, UNIT_ROUNDING};
 use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 
-/// The least share of the scene that counts as a thickness when bounding p.
-const MOST_ENVELOPES: usize = 90;
-/// The dimension from which an eigendecomposition saves sweeps.
+/// The most values of p that one search tries.
+const MOST_RATIOS: usize = 90;
+/// The dimension from which it pays to start Jacobi's method from the eigenvectors of the
+/// explicitly formed S(p), which saves sweeps.
 const WORTH_PRECONDITIONING: usize = 16;
 
-/// The least and greatest p = ‖L₁ᵀu‖/‖L₂ᵀu‖ over all u.
+/// Lower and upper bounds on p = ‖L₁ᵀu‖/‖L₂ᵀu‖ over all u, from the scaled semi-axes. Each counts
+/// as at least [`ATTAINABLE`], so that the range is finite for flat shapes.
 pub(crate) fn range_of_ratios(shortest: [f64; 2], longest: [f64; 2]) -> (f64, f64) {
     let [b1, b2] = shortest.map(|b| b.max(ATTAINABLE));
     let [a1, a2] = longest.map(|a| a.max(ATTAINABLE));
     (b1 / a2, a1 / b2)
 }
 
+/// One outer ellipsoid in its principal axes, with the workspace to find them.
 #[derive(Default)]
-pub(crate) struct Envelope {
-    /// The envelope's axes, kept from one p to the next as a start.
+pub(crate) struct OuterEllipsoid {
+    /// The unit axes vₖ. They are kept from one p to the next, as the start of Jacobi's method.
     axes: Panel,
-    /// For each side, the weighted L in those axes, by rows.
+    /// Vector k of side i is √wᵢ·Lᵢᵀvₖ. Both sides together make row k of a factor of S(p).
     rows: [Panel; 2],
-    /// The squared norm of each row, over both sides.
+    /// The squared norm of each such row, vₖᵀS(p)vₖ.
     squares: Vec<f64>,
     semi_axes: Vec<f64>,
+    /// The coordinates vₖᵀd, and afterwards scratch.
     coordinates: Vec<f64>,
     nearest: Nearest,
-    covariance: Panel,
+    /// S(p), formed only to find starting axes.
+    shape_matrix: Panel,
     eigen: Eigen,
 }
 
-impl Envelope {
-    /// Forgets the last pair, so that an answer does not depend on it.
+impl OuterEllipsoid {
+    /// Resets the axes to the identity, so that an answer does not depend on the previous pair.
     pub fn reset(&mut self, n: usize) -> Result<()> {
         self.axes.reshape(n, n)?;
         self.axes.values_mut().fill(0.0);
@@ -54,11 +71,13 @@ impl Envelope {
         self.rows.iter_mut().try_for_each(|rows| rows.reshape(n, n))
     }
 
-    /// The signed distance from d to the envelope with these weights; 0 inside unless `signed`.
-    /// The witness gets its normal, and the split of its nearest point between the shapes.
-    pub fn probe(
+    /// The signed distance from d to the ellipsoid with these weights; 0 inside unless `signed`.
+    ///
+    /// Its nearest point is Sν, for an outward normal ν. The witness becomes u = ν and zᵢ = wᵢLᵢᵀν,
+    /// so that L₁z₁ + L₂z₂ is that point. u is not normalised, and the z may lie outside the ball.
+    pub fn distance(
         &mut self,
-        pair: &mut Pair,
+        pair: &mut ScaledPair,
         weights: [f64; 2],
         signed: bool,
         witness: &mut Witness,
@@ -83,11 +102,12 @@ impl Envelope {
         Ok(distance)
     }
 
-    /// A heavy weight makes long rows, whose small departure from orthogonality shows in z. One
-    /// step of iterative refinement along those axes removes it.
+    /// One step of iterative refinement of z along the long axes. A large weight makes long rows,
+    /// whose small departure from orthogonality shows in z. With the residual
+    /// e = d − L₁z₁ − L₂z₂ − distance·u/‖u‖, each long semi-axis aₖ adds wᵢLᵢᵀvₖ·(vₖᵀe)/aₖ² to zᵢ.
     fn refine_long_axes(
         &mut self,
-        pair: &Pair,
+        pair: &ScaledPair,
         weights: [f64; 2],
         distance: f64,
         witness: &mut Witness,
@@ -106,17 +126,18 @@ impl Envelope {
         }
     }
 
-    fn diagonalise(&mut self, pair: &mut Pair, weights: [f64; 2]) -> Result<()> {
+    /// Computes the axes and semi-axes for these weights, by rotating the rows until orthogonal.
+    fn diagonalise(&mut self, pair: &mut ScaledPair, weights: [f64; 2]) -> Result<()> {
         let n = pair.n;
         if n >= WORTH_PRECONDITIONING {
-            pair.combine(weights, &mut self.covariance)?;
-            products::mirror_lower(&mut self.covariance)?;
-            self.eigen.decompose(&self.covariance)?;
+            pair.weighted_sum(weights, &mut self.shape_matrix)?;
+            products::mirror_lower(&mut self.shape_matrix)?;
+            self.eigen.decompose(&self.shape_matrix)?;
             self.axes.copy_from(&self.eigen.vectors)?;
         }
         for (side, rows) in self.rows.iter_mut().enumerate() {
             for k in 0..n {
-                pair.pull_back(side, &self.axes[k], &mut rows[k]);
+                pair.transposed_product(side, &self.axes[k], &mut rows[k]);
                 vector::scale(weights[side].sqrt(), &mut rows[k]);
                 interrupt::poll(n * n)?;
             }
@@ -134,8 +155,9 @@ impl Envelope {
         Ok(())
     }
 
-    /// Zeroes rows that are only the rounding of a flat shape, which could never be made orthogonal.
-    fn drop_rounding(&mut self, pair: &Pair, weights: [f64; 2]) {
+    /// Sets to zero the rows that hold only rounding error, as those across a flat shape do.
+    /// Rotations could never make them orthogonal to the others.
+    fn drop_rounding(&mut self, pair: &ScaledPair, weights: [f64; 2]) {
         for k in 0..pair.n {
             let noise = |side: usize| {
                 (2 + pair.n.isqrt()) as f64 * EPS * pair.longest[side] * weights[side].sqrt()
@@ -152,7 +174,7 @@ impl Envelope {
     }
 }
 
-impl Rotatable for Envelope {
+impl Rotatable for OuterEllipsoid {
     fn size(&self) -> (usize, usize) {
         (self.squares.len(), 8 * self.squares.len())
     }
@@ -168,47 +190,52 @@ impl Rotatable for Envelope {
             let [first, second] = panel.pick([p, q]);
             vector::rotate(rotation, first, second);
         }
-        // The updated diagonal would lose the digits of a short row.
+        // Recompute the norms, since the usual update formula would lose the digits of a short row.
         (self.squares[p], self.squares[q]) = (self.inner(p, p), self.inner(q, q));
     }
 }
 
+/// The workspace of the search for the best p.
 #[derive(Default)]
-pub(crate) struct Balancer {
-    pub envelope: Envelope,
+pub(crate) struct RatioSearch {
+    pub outer: OuterEllipsoid,
     /// The witnesses at the two ends of the bracket.
     ends: [Witness; 2],
+    /// The witness of the current p.
     trial: Witness,
 }
 
-impl Balancer {
-    /// Seeks the p at which both shapes bear equally, from the ratio in `bounds`, and keeps in
-    /// `best` the witness with the least residual. Penetration is looked for only if `signed`, and
-    /// then a witness must be as deep as the one it replaces.
+impl RatioSearch {
+    /// Seeks the p at which ‖z₁‖ = ‖z₂‖, starting from the ratio ‖L₁ᵀu‖/‖L₂ᵀu‖ in `bounds`.
+    ///
+    /// `best` and `bounds` come in as the start. `best` ends as the witness with the least
+    /// residual, and its bounds are returned. Penetration is looked for only if `signed`. A witness
+    /// is then accepted only if its g(u) is no lower than at the start, up to rounding, so that the
+    /// search cannot move to a worse local solution.
     pub fn run(
         &mut self,
-        pair: &mut Pair,
+        pair: &mut ScaledPair,
         (question, signed): (Question, bool),
         best: &mut Witness,
-        mut bounds: Bounds,
+        mut bounds: DistanceBounds,
         budget: &mut Budget,
-    ) -> Result<Bounds> {
+    ) -> Result<DistanceBounds> {
         let (least, most) = range_of_ratios(pair.shortest, pair.longest);
         let least = least.ln() - 0.1;
         let most = most.ln() + 0.1;
-        let start = (bounds.reaches[0] / bounds.reaches[1]).ln();
+        let start = (bounds.support_values[0] / bounds.support_values[1]).ln();
         let mut s = if start.is_nan() { 0.0 } else { start }.clamp(least, most);
         let mut stride = 1.0;
         let floor = bounds.lower - 1e-12;
         let enough = (8 + pair.n.isqrt()) as f64 * EPS;
         // The imbalance ln(‖z₁‖/‖z₂‖) falls as s = ln p grows, and is zero at the best p.
         let mut bracket = Bracket::default();
-        for _ in 0..MOST_ENVELOPES {
+        for _ in 0..MOST_RATIOS {
             let decided = question == Question::Intersects && bounds.lower > UNIT_ROUNDING;
             if decided || bounds.residual <= enough || !budget.spend() {
                 break;
             }
-            self.envelope.probe(
+            self.outer.distance(
                 pair,
                 [1.0 + (-s).exp(), 1.0 + s.exp()],
                 signed,
@@ -230,13 +257,15 @@ impl Balancer {
             consider(&mut self.trial);
 
             let next = if let Some(share) = bracket.share() {
-                // Blending the two ends cancels the noise that very thin shapes leave in each.
+                // Interpolate between the witnesses at the two ends. That cancels the rounding
+                // error that very thin shapes leave in each.
                 self.trial.0.copy_from(&self.ends[0].0)?;
                 vector::scale(1.0 - share, self.trial.0.values_mut());
                 vector::axpy(share, self.ends[1].0.values(), self.trial.0.values_mut());
                 consider(&mut self.trial);
                 bracket.next_point().unwrap_or(s)
             } else {
+                // There is no bracket yet, so take ever longer steps toward the root.
                 stride *= 2.0;
                 (s + imbalance * stride * 0.75).clamp(least, most)
             };

@@ -1,4 +1,9 @@
-//! A point against an ellipsoid in its principal axes: a sphere problem with a diagonal matrix.
+//! The nearest point of an ellipsoid to a point p, in the coordinates of its principal axes.
+//!
+//! With semi-axes aₖ, the problem is min Σ (aₖyₖ − pₖ)² over ‖y‖ ≤ 1, or over ‖y‖ = 1 for the
+//! nearest point of the boundary. This is a trust-region subproblem with a diagonal matrix. Its
+//! solution is yₖ = aₖpₖ/(aₖ² + λ), where the multiplier λ comes from the secular equation ‖y‖ = 1.
+//! Then pₖ − aₖyₖ = λ·yₖ/aₖ, so yₖ/aₖ is an outward normal, and λ < 0 if p is inside.
 
 use pulp::Scalar;
 
@@ -7,42 +12,58 @@ use crate::numerics::lanes::Lanes;
 use crate::numerics::secular;
 use crate::numerics::tolerances::LEAST_MAGNITUDE;
 
-/// Stands in for a semi-axis of zero, so that the normal is defined. It adds its product with the
-/// point's distance to the squared semi-axes, and is this share of what would change the least.
+/// A semi-axis of zero is raised to a tiny δ, so that the normal is defined. That adds up to about
+/// δ‖p‖ to λ, and so to every aₖ² + λ. δ is chosen to make this at most `FLAT` times the least
+/// nonzero aₖ².
 const FLAT: f64 = 1e-30;
-/// The shares of the longest below which a semi-axis does not lower that, and below which nothing does.
+/// In the choice of δ, the least nonzero semi-axis counts as at least this fraction of the longest.
+/// δ itself is at least [`LEAST_MAGNITUDE`] times the longest.
 const LEAST_SHORTEST: f64 = 1e-50;
-/// A semi-axis counts as at least this share of the point's distance, which keeps ratios in range.
+/// The unit of length is the longest semi-axis, but at least this fraction of ‖p‖∞, so that p in
+/// that unit does not overflow.
 const LEAST_LONGEST: f64 = 1e-250;
 
+/// The workspace of the projection onto an ellipsoid. It holds the last solution.
 #[derive(Default)]
 pub(crate) struct Nearest {
-    /// Squared semi-axes, the linear term, and the solution y.
+    /// The aₖ², the linear terms −aₖpₖ and the solution y, with n entries each.
     lanes: Vec<Lanes<Scalar>>,
+    /// The length by which a and p are divided.
     unit: f64,
-    /// In that unit.
+    /// The semi-axes in that unit, raised to at least δ.
     semi_axes: Vec<f64>,
+    /// The vector pₖ − aₖyₖ from the nearest point to p, in the caller's units.
     offsets: Vec<f64>,
 }
 
-pub(crate) struct Found {
-    /// Negative inside.
+/// The outcome of [`Nearest::solve`].
+pub(crate) struct PointDistance {
+    /// The distance to the nearest point. It is negative inside if it is signed, and else zero
+    /// there.
     pub distance: f64,
+    /// The Newton steps on the secular equation.
     pub steps: usize,
-    /// Whether the root was found.
+    /// Whether they converged within the limit.
     pub finished: bool,
 }
 
 impl Nearest {
-    /// Finds the nearest point aₖ·yₖ to `point`: of the boundary if `signed`, else of the solid.
-    /// Lengths are shares of the scene.
-    pub fn solve(&mut self, semi_axes: &[f64], point: &[f64], signed: bool, limit: usize) -> Found {
+    /// Finds the point with coordinates aₖyₖ that is nearest to `point`: on the boundary if
+    /// `signed`, and else in the solid. The caller has scaled the lengths to a size near 1.
+    pub fn solve(
+        &mut self,
+        semi_axes: &[f64],
+        point: &[f64],
+        signed: bool,
+        limit: usize,
+    ) -> PointDistance {
         let n = semi_axes.len();
         let number = |value| Lanes::splat(Scalar, value);
-        let away = scaling::largest(point).unwrap_or(f64::MAX);
-        let unit = scaling::largest(semi_axes).unwrap_or(1.0).max(LEAST_LONGEST * away.max(FLAT));
+        let point_size = scaling::largest(point).unwrap_or(f64::MAX);
+        let unit =
+            scaling::largest(semi_axes).unwrap_or(1.0).max(LEAST_LONGEST * point_size.max(FLAT));
         let shortest = (scaling::least_nonzero(semi_axes) / unit).clamp(LEAST_SHORTEST, 1.0);
-        let flat = (FLAT * shortest * shortest / (away / unit).max(1.0)).max(LEAST_MAGNITUDE);
+        let flat = (FLAT * shortest * shortest / (point_size / unit).max(1.0)).max(LEAST_MAGNITUDE);
         self.unit = unit;
         self.semi_axes.clear();
         self.semi_axes.extend(semi_axes.iter().map(|a| (a / unit).max(flat)));
@@ -57,26 +78,26 @@ impl Nearest {
         self.offsets.extend(
             y.iter().zip(&self.semi_axes).map(|(y, a)| multiplier * unit * (y.largest() / a)),
         );
-        Found {
+        PointDistance {
             distance: scaling::norm(&self.offsets).copysign(multiplier),
             steps: root.steps.largest() as usize,
             finished: root.finished.any(),
         }
     }
 
-    /// Coordinate k of the nearest point, over its semi-axis.
+    /// yₖ, which is coordinate k of the nearest point divided by its semi-axis.
     #[inline]
     pub fn y(&self, k: usize) -> f64 {
         self.lanes[2 * self.semi_axes.len() + k].largest()
     }
 
-    /// Coordinate k of an outward normal there, of any length.
+    /// Coordinate k of an outward normal at the nearest point, of arbitrary length.
     #[inline]
     pub fn direction(&self, k: usize) -> f64 {
         self.y(k) / self.semi_axes[k]
     }
 
-    /// Coordinate k of the outward normal yₖ/aₖ.
+    /// yₖ/aₖ in the caller's units: the outward normal ν for which the nearest point is diag(a)²·ν.
     #[inline]
     pub fn normal(&self, k: usize) -> f64 {
         self.direction(k) / self.unit

@@ -1,70 +1,86 @@
-//! Newton's method on the slab width by conjugate gradients, which in high dimensions costs less
-//! than one factorisation when the shapes are well apart.
+//! A truncated Newton method (Newton–CG) for the distance of two ellipsoids in high dimensions.
+//!
+//! Ellipsoid i is {cᵢ + Lᵢz : ‖z‖ ≤ 1}, d = c₂ − c₁, and hᵢ = ‖Lᵢᵀu‖ is the support function. The
+//! method maximises the slab width g(u) = uᵀd − h₁ − h₂ over unit u. With the support points
+//! sᵢ = LᵢLᵢᵀu/hᵢ, the gradient on the sphere is r = d − s₁ − s₂ − g·u, and minus the Hessian is
+//!
+//! ```text
+//! H = Σ (LᵢLᵢᵀ − sᵢsᵢᵀ)/hᵢ + g·I.
+//! ```
+//!
+//! Conjugate gradients solve H·step = r to the relative residual min(‖r‖, 0.1), which keeps the
+//! convergence quadratic (Nocedal and Wright, "Numerical Optimization", section 7.1). If the shapes
+//! are well apart, H is well conditioned, and all the steps cost less than one factorisation.
 
 use crate::Result;
-use crate::ellipsoid::pair::{FLAT_WIDTH, Pair, SETTLED, U, Witness};
+use crate::ellipsoid::pair::{FLAT_WIDTH, RESIDUAL_TOLERANCE, ScaledPair, U, Witness};
 use crate::linalg::{Panel, conjugate_gradients, scaling, vector};
 use crate::runtime::{interrupt, parallel};
 use crate::status::Budget;
 
-/// The dimension from which this is tried.
+/// The dimension from which this method is tried.
 pub(crate) const LEAST_DIMENSION: usize = 96;
-/// Generators that stay in the first-level cache between their two uses.
+/// The columns of L that are taken together in LLᵀv. So few stay in the first-level cache between
+/// their two uses.
 const BLOCK: usize = 4;
 
-/// The most that a Newton step may leave of the squared gradient.
+/// The square of the largest relative residual at which conjugate gradients stop.
 const LOOSEST_SQUARE: f64 = 0.01;
 
+/// The workspace of the method.
 #[derive(Default)]
-pub(crate) struct Truncated {
+pub(crate) struct TruncatedNewton {
     vectors: Panel,
 }
 
-impl Truncated {
-    /// Improves a separating u until it is settled, or factorising would have been cheaper.
+impl TruncatedNewton {
+    /// Improves the separating direction u of the witness, and leaves its z unchanged. It stops
+    /// when the gradient is small, when a step lowers g or a shape is flat along u, or after so
+    /// many products that factorising would have been cheaper.
     pub fn approach(
         &mut self,
-        pair: &Pair,
+        pair: &ScaledPair,
         witness: &mut Witness,
         budget: &mut Budget,
     ) -> Result<()> {
         self.vectors.reshape(pair.n, 8)?;
-        let [u, step, remaining, direction, first, second, product, other] = self.vectors.split();
+        let [u, step, gradient, direction, first, second, product, other] = self.vectors.split();
         u.copy_from_slice(&witness.0[U]);
         let mut widest = 0.0;
         let mut products_left = 24 + pair.n / 8;
         loop {
-            covariances_times(pair, u, [first, second])?;
-            remaining.copy_from_slice(pair.d());
-            let reaches = [&mut *first, &mut *second].map(|support| {
-                let reach = vector::dot(u, support).sqrt();
-                vector::scale(reach.recip(), support);
-                vector::axpy(-1.0, support, remaining);
-                reach
+            shape_matrices_times(pair, u, [first, second])?;
+            gradient.copy_from_slice(pair.d());
+            let support_values = [&mut *first, &mut *second].map(|support| {
+                let value = vector::dot(u, support).sqrt();
+                vector::scale(value.recip(), support);
+                vector::axpy(-1.0, support, gradient);
+                value
             });
-            let width = vector::dot(u, remaining);
-            if !(width >= widest - SETTLED
+            let width = vector::dot(u, gradient);
+            if !(width >= widest - RESIDUAL_TOLERANCE
                 && width > 0.0
-                && reaches.iter().all(|&reach| reach > FLAT_WIDTH))
+                && support_values.iter().all(|&value| value > FLAT_WIDTH))
             {
                 return Ok(());
             }
             witness.0[U].copy_from_slice(u);
-            vector::axpy(-width, u, remaining);
-            let square = vector::dot(remaining, remaining);
-            if square.sqrt() <= 0.5 * SETTLED || products_left == 0 || !budget.spend() {
+            vector::axpy(-width, u, gradient);
+            let square = vector::dot(gradient, gradient);
+            if square.sqrt() <= 0.5 * RESIDUAL_TOLERANCE || products_left == 0 || !budget.spend() {
                 return Ok(());
             }
-            let mut hessian = Hessian {
+            let mut hessian = SlabHessian {
                 pair,
-                supports: [first, second],
-                reaches,
+                support_points: [first, second],
+                support_values,
                 width,
                 other,
-                wanted: (square * square.min(LOOSEST_SQUARE)).max((0.1 * SETTLED).powi(2)),
+                target_square: (square * square.min(LOOSEST_SQUARE))
+                    .max((0.1 * RESIDUAL_TOLERANCE).powi(2)),
                 products_left: &mut products_left,
             };
-            conjugate_gradients::solve(&mut hessian, step, remaining, [direction, product])?;
+            conjugate_gradients::solve(&mut hessian, step, gradient, [direction, product])?;
             vector::axpy(1.0, step, u);
             scaling::normalise(u);
             widest = width;
@@ -72,50 +88,54 @@ impl Truncated {
     }
 }
 
-/// Minus the Hessian of the width on the sphere.
-struct Hessian<'a> {
-    pair: &'a Pair,
-    /// The points that reach furthest along u, and how far.
-    supports: [&'a [f64]; 2],
-    reaches: [f64; 2],
+/// The matrix H, as a system for conjugate gradients.
+struct SlabHessian<'a> {
+    pair: &'a ScaledPair,
+    /// The support points s₁ and s₂.
+    support_points: [&'a [f64]; 2],
+    /// h₁ and h₂.
+    support_values: [f64; 2],
+    /// g(u).
     width: f64,
+    /// Scratch for the product with L₂L₂ᵀ.
     other: &'a mut [f64],
-    /// The squared residual that is enough.
-    wanted: f64,
+    /// The squared norm of the residual at which to stop.
+    target_square: f64,
+    /// The products with H that remain for all the Newton steps together.
     products_left: &'a mut usize,
 }
 
-impl conjugate_gradients::System for Hessian<'_> {
+impl conjugate_gradients::System for SlabHessian<'_> {
     fn apply(&mut self, direction: &[f64], out: &mut [f64]) -> Result<Option<f64>> {
-        covariances_times(self.pair, direction, [out, self.other])?;
+        shape_matrices_times(self.pair, direction, [out, self.other])?;
         *self.products_left -= 1;
-        vector::scale(self.reaches[0].recip(), out);
-        vector::axpy(self.reaches[1].recip(), self.other, out);
-        for (support, reach) in self.supports.into_iter().zip(self.reaches) {
-            vector::axpy(-vector::dot(support, direction) / reach, support, out);
+        vector::scale(self.support_values[0].recip(), out);
+        vector::axpy(self.support_values[1].recip(), self.other, out);
+        for (support, value) in self.support_points.into_iter().zip(self.support_values) {
+            vector::axpy(-vector::dot(support, direction) / value, support, out);
         }
         vector::axpy(self.width, direction, out);
         Ok(Some(vector::dot(direction, out)))
     }
 
     fn goes_on(&mut self, _: &[f64], square: f64) -> bool {
-        square > self.wanted && *self.products_left > 0
+        square > self.target_square && *self.products_left > 0
     }
 }
 
-/// L₁L₁ᵀv and L₂L₂ᵀv, reading each matrix once.
-fn covariances_times(pair: &Pair, v: &[f64], outs: [&mut [f64]; 2]) -> Result<()> {
+/// Sets `outs` to L₁L₁ᵀv and L₂L₂ᵀv, reading each matrix from memory once.
+fn shape_matrices_times(pair: &ScaledPair, v: &[f64], outs: [&mut [f64]; 2]) -> Result<()> {
     let n = pair.n;
-    let one = |(generators, out): (&Panel, &mut [f64])| {
+    let one = |(factors, out): (&Panel, &mut [f64])| {
         out.fill(0.0);
         for first in (0..n).step_by(BLOCK) {
             let len = BLOCK.min(n - first);
             let mut along = [0.0; BLOCK];
-            generators.vectors().dots(|k| first + k, v, &mut along[..len]);
-            generators.vectors().subtract(len, |k| (first + k, -along[k]), out);
+            factors.vectors().dots(|k| first + k, v, &mut along[..len]);
+            factors.vectors().subtract(len, |k| (first + k, -along[k]), out);
         }
         interrupt::poll(4 * n * n)
     };
-    let mut sides = pair.generators.iter().zip(outs);
+    let mut sides = pair.factors.iter().zip(outs);
     if n < 300 { sides.try_for_each(one) } else { parallel::for_each(sides, one) }
 }

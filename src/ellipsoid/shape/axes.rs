@@ -1,4 +1,12 @@
-//! From the parts of a description to an ellipsoid's principal axes.
+//! The principal axes of ellipsoids that are given by axes or by a symmetric matrix.
+//!
+//! The result for each item is a *record*: the centre c, the semi-axes aₖ and the unit axes. Given
+//! axes are checked and, if need be, reorthogonalised. A symmetric matrix is diagonalised. Its
+//! eigenvectors are the axes, and its eigenvalues λₖ give the semi-axes:
+//!
+//! - A covariance with a scale s gives aₖ = s·√λₖ.
+//! - A precision matrix P, for (x − c)ᵀP(x − c) ≤ 1, gives aₖ = 1/√λₖ.
+//! - The form ½xᵀAx + bᵀx + α ≤ 0 gives c = −A⁻¹b and aₖ = r/√λₖ, with r² = bᵀA⁻¹b − 2α.
 
 use std::ops::Range;
 
@@ -16,35 +24,42 @@ use crate::numerics::lanes::MOST_LANES;
 use crate::numerics::tolerances::EPS;
 use crate::{NanPolicy, Result};
 
-/// The most by which RᵀR may differ from I: a few roundings of `f32`.
-const MOST_SKEW: f64 = 4e-6;
+/// The most by which an entry of RᵀR may differ from that of I for a given rotation R. It admits a
+/// matrix that was computed in `f32`.
+const ORTHOGONALITY_TOLERANCE: f64 = 4e-6;
 
+/// Which description the parts belong to.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Kind {
+pub(crate) enum FormKind {
     Axes,
     Covariance,
     Precision,
     Quadratic,
 }
 
-pub(crate) struct Parts<'a> {
-    pub kind: Kind,
-    /// The centre, or b.
+/// The arguments of a constructor, before they are checked against each other.
+pub(crate) struct FormParts<'a> {
+    pub kind: FormKind,
+    /// The centre, or b of a quadratic form.
     pub vector: Items<'a>,
+    /// The rotation, the covariance, P or A. It is `None` for the coordinate axes.
     pub matrix: Option<Items<'a>>,
-    /// The semi-axes, the scale or alpha.
+    /// The semi-axes, the scale of a covariance, or α. It is `None` for a precision matrix.
     pub extra: Option<Items<'a>>,
     pub nan_policy: NanPolicy,
 }
 
+/// One thread's workspace, with a matrix and its eigendecomposition for each SIMD lane.
 #[derive(Default)]
-struct Decomposer {
+struct AxesWorkspace {
     matrices: [Panel; MOST_LANES],
     eigens: [Eigen; MOST_LANES],
     scratch: Vec<f64>,
 }
 
-impl Parts<'_> {
+impl FormParts<'_> {
+    /// Checks and broadcasts the parts, and computes the record of every item. An item that is
+    /// skipped for holding NaN gets a record of NaN.
     pub fn build(mut self) -> Result<Ellipsoid> {
         let n = self.vector.columns();
         let name = self.vector.name;
@@ -57,7 +72,7 @@ impl Parts<'_> {
             return Err(matrix.misshapen(format_args!("must be {n}×{n} to match {name}")));
         }
         if let Some(semi_axes) =
-            self.extra.as_ref().filter(|extra| self.kind == Kind::Axes && extra.columns() != n)
+            self.extra.as_ref().filter(|extra| self.kind == FormKind::Axes && extra.columns() != n)
         {
             return Err(semi_axes.misshapen(format_args!(
                 "must have length {n} along its last axis to match {name}"
@@ -71,8 +86,8 @@ impl Parts<'_> {
         batch.run(
             (n + 4).saturating_pow(3),
             rows,
-            |workspace: &mut Decomposer, items, mut rows| {
-                if self.kind != Kind::Axes {
+            |workspace: &mut AxesWorkspace, items, mut rows| {
+                if self.kind != FormKind::Axes {
                     return self.diagonalise(workspace, items, rows);
                 }
                 if n == 3 && self.copy_spatial_axes(items.clone(), rows.values) {
@@ -89,7 +104,8 @@ impl Parts<'_> {
         Ok(Ellipsoid::of_records(n, records))
     }
 
-    /// Reads the vector to the start of a record and the extra part after it.
+    /// Reads `vector` to the start of a record and `extra` after it. Returns whether both are
+    /// finite.
     fn read_vectors(&self, item: usize, record: &mut [f64]) -> Result<bool> {
         let (vector, rest) = record.split_at_mut(self.vector.columns());
         let extra = self
@@ -99,13 +115,15 @@ impl Parts<'_> {
         Ok(self.vector.read_finite(item, vector, self.nan_policy)? & extra?)
     }
 
-    /// Fills three-dimensional records, and says whether all are in order as they are.
+    /// The fast path for given axes in three dimensions: copies them into the records. Returns
+    /// whether all are finite, with no negative semi-axis and RᵀR = I to rounding. If not,
+    /// [`Self::read_axes`] must redo them.
     fn copy_spatial_axes(&self, items: Range<usize>, records: &mut [f64]) -> bool {
         const LEN: usize = record_len(3);
         let (Some(semi_axes), Some(rotation)) = (&self.extra, &self.matrix) else { return false };
         self.vector.read_vectors(items.clone(), records, LEN);
         semi_axes.read_vectors(items.clone(), &mut records[3..], LEN);
-        let mut is_in_order = true;
+        let mut is_valid = true;
         let mut read = [0.0; 9];
         for (item, record) in items.zip(records.as_chunks_mut::<LEN>().0) {
             let r: &[f64; 9] = match rotation.in_place(item).and_then(<[f64]>::first_chunk) {
@@ -117,22 +135,23 @@ impl Parts<'_> {
             };
             for k in 0..3 {
                 record[6 + 3 * k..][..3].copy_from_slice(&[r[k], r[3 + k], r[6 + k]]);
-                is_in_order &= record[3 + k] >= 0.0;
+                is_valid &= record[3 + k] >= 0.0;
                 for j in 0..=k {
                     let skew =
                         r[k] * r[j] + r[3 + k] * r[3 + j] + r[6 + k] * r[6 + j] - f64::from(j == k);
-                    is_in_order &= skew.abs() <= 16.0 * EPS;
+                    is_valid &= skew.abs() <= 16.0 * EPS;
                 }
             }
         }
-        is_in_order && scaling::largest(records).is_some()
+        is_valid && scaling::largest(records).is_some()
     }
 
+    /// Fills one record from given semi-axes and a rotation R. Returns `false` for an item to skip.
     fn read_axes(
         &self,
         item: usize,
         record: &mut [f64],
-        workspace: &mut Decomposer,
+        workspace: &mut AxesWorkspace,
     ) -> Result<bool> {
         let n = self.vector.columns();
         if !self.read_vectors(item, record)? {
@@ -146,17 +165,18 @@ impl Parts<'_> {
             axes.iter_mut().step_by(n + 1).for_each(|diagonal| *diagonal = 1.0);
             return Ok(true);
         };
-        let [columns, gram, mended, ..] = &mut workspace.matrices;
+        let [columns, gram, corrected, ..] = &mut workspace.matrices;
         rotation.read_columns(item, columns)?;
         if scaling::largest(columns.values()).is_none() {
             return rotation.skip_or_refuse(item, self.nan_policy).map(|()| false);
         }
-        // Two Newton–Schulz steps take the rounding of f32 to the nearest orthogonal matrix.
+        // Two Newton–Schulz steps, R ← R − ½R(RᵀR − I), take a matrix that is orthogonal to the
+        // precision of f32 to the nearest orthogonal matrix.
         for _ in 0..2 {
             products::gram(columns, gram)?;
             (0..n).for_each(|j| gram[j][j] -= 1.0);
             let skew = scaling::largest(gram.values()).unwrap_or(f64::INFINITY);
-            if skew > MOST_SKEW {
+            if skew > ORTHOGONALITY_TOLERANCE {
                 return Err(rotation.invalid(
                     item,
                     format!("must be orthogonal, but RᵀR differs from I by {skew:.1e}"),
@@ -165,23 +185,25 @@ impl Parts<'_> {
             if skew <= (16 + n / 4) as f64 * EPS {
                 break;
             }
-            mended.copy_from(columns)?;
+            corrected.copy_from(columns)?;
             products::multiply(
-                mended.matrix_mut(),
+                corrected.matrix_mut(),
                 Accum::Add,
                 columns.matrix(),
                 gram.matrix(),
                 -0.5,
             )?;
-            std::mem::swap(columns, mended);
+            std::mem::swap(columns, corrected);
         }
         axes.chunks_mut(n).enumerate().for_each(|(k, axis)| axis.copy_from_slice(&columns[k][..n]));
         Ok(true)
     }
 
+    /// Fills the records of `items` from the eigendecompositions of their matrices. Small matrices
+    /// are decomposed together, one in each SIMD lane.
     fn diagonalise(
         &self,
-        workspace: &mut Decomposer,
+        workspace: &mut AxesWorkspace,
         items: Range<usize>,
         mut rows: Rows<'_>,
     ) -> Result<()> {
@@ -221,7 +243,8 @@ impl Parts<'_> {
         Ok(())
     }
 
-    /// Completes a record from the eigenvalues of its matrix over 2^`exponent`.
+    /// Completes a record that holds `vector` and `extra`. `square` is the item's matrix divided by
+    /// 2^`exponent`, which is an even power, and `eigen` is its decomposition.
     fn fill_record(
         &self,
         item: usize,
@@ -242,16 +265,19 @@ impl Parts<'_> {
             });
         let extra = semi_axes[0];
         let diagonal = (0..n).all(|j| square[j][..j].iter().all(|&entry| entry == 0.0));
+        // Whether eigenvalue k is positive beyond its rounding error.
         let is_resolved = |k: usize| {
             let rounding = (4 + n.isqrt()) as f64 * EPS;
-            // An eigenvalue is as exact as the entries that its vector meets.
-            let met = || {
+            // Jacobi's method finds the eigenvalue of a matrix S with eigenvector v to about ε·(Σ
+            // |vᵢ|·√Sᵢᵢ)², which for a graded matrix can be far below ε‖S‖.
+            let graded_size = || {
                 (0..n).map(|i| eigen.vectors[k][i].abs() * square[i][i].abs().sqrt()).sum::<f64>()
             };
             let value = eigen.values[k];
-            value > rounding * most || (eigen.is_relative && value > rounding * met().powi(2))
+            value > rounding * most
+                || (eigen.is_relative && value > rounding * graded_size().powi(2))
         };
-        if self.kind == Kind::Covariance {
+        if self.kind == FormKind::Covariance {
             if least < -symmetric::tolerance(matrix.epsilon()) * most {
                 let least = times_power_of_two(least, exponent);
                 return Err(matrix.invalid(
@@ -276,8 +302,8 @@ impl Parts<'_> {
                 *a = times_power_of_two(value.sqrt().recip(), -exponent / 2)
             });
         }
-        if let Some(alpha) = self.extra.as_ref().filter(|_| self.kind == Kind::Quadratic) {
-            // With A⁻¹ = LLᵀ the centre is −L(Lᵀb), where the form is lower than alpha by ½‖Lᵀb‖².
+        if let Some(alpha) = self.extra.as_ref().filter(|_| self.kind == FormKind::Quadratic) {
+            // With A⁻¹ = LLᵀ the centre is −L(Lᵀb), and the quadratic there is α − ½‖Lᵀb‖².
             scratch.clear();
             scratch.extend(
                 axes.chunks(n).zip(semi_axes.iter()).map(|(axis, a)| a * vector::dot(axis, center)),
@@ -287,6 +313,7 @@ impl Parts<'_> {
                 .zip(semi_axes.iter())
                 .zip(scratch.iter())
                 .for_each(|((axis, a), along)| vector::axpy(-a * along, axis, center));
+            // The rounding error of ‖Lᵀb‖ grows with the condition number, unless A is diagonal.
             let cancellation = if diagonal { 1.0 } else { (most / least).min(1e4) };
             let radius = quadric::radius(scaling::norm(scratch), extra, cancellation)
                 .map_err(|error| error.at(alpha.index(item)))?;

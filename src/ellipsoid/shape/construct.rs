@@ -1,6 +1,9 @@
-//! The ways of describing an ellipsoid.
+//! The public constructors of [`Ellipsoid`], one for each way of describing the set.
+//!
+//! Each passes an [`EllipsoidForm`] to [`Ellipsoid::new`], which converts it to a centre, semi-axes
+//! and orthonormal axes. Only a large sparse quadratic form is kept as a matrix.
 
-use super::axes::{Kind, Parts};
+use super::axes::{FormKind, FormParts};
 use super::factor;
 use super::quadric::{self, Quadric};
 use crate::batch::Items;
@@ -25,7 +28,8 @@ pub enum EllipsoidForm<'a> {
 }
 
 impl Ellipsoid {
-    /// The columns of the orthogonal `rotation` are the axes; `None` means the coordinate axes.
+    /// The set center + rotation·diag(semi_axes)·(unit ball). The columns of the orthogonal
+    /// `rotation` are the axes, and `None` means the coordinate axes.
     ///
     /// # Errors
     ///
@@ -50,7 +54,8 @@ impl Ellipsoid {
         )
     }
 
-    /// (x − c)ᵀcov⁻¹(x − c) ≤ scale², for a semidefinite `cov`.
+    /// The set (x − center)ᵀcov⁻¹(x − center) ≤ scale², for a positive semidefinite `cov`. A
+    /// singular `cov` gives a flat shape.
     ///
     /// # Errors
     ///
@@ -81,7 +86,7 @@ impl Ellipsoid {
         )
     }
 
-    /// center + factor·(unit ball), for a factor of shape (n, k) and any rank.
+    /// The set center + factor·(unit ball), for a factor of shape (n, k) and any rank.
     ///
     /// # Errors
     ///
@@ -104,7 +109,7 @@ impl Ellipsoid {
         )
     }
 
-    /// (x − c)ᵀP(x − c) ≤ 1, for a definite P.
+    /// The set (x − center)ᵀP(x − center) ≤ 1, for a positive definite P.
     ///
     /// # Errors
     ///
@@ -126,7 +131,8 @@ impl Ellipsoid {
         Self::new(EllipsoidForm::Precision { center: center.into(), p: p.into() }, NanPolicy::Raise)
     }
 
-    /// ½xᵀAx + bᵀx + alpha ≤ 0, for a definite A. A large sparse A is never factorised.
+    /// The set ½xᵀAx + bᵀx + alpha ≤ 0, for a positive definite A. A large sparse A is used by its
+    /// products alone, unless its axes, a penetration depth or a flat counterpart require more.
     ///
     /// # Errors
     ///
@@ -153,7 +159,8 @@ impl Ellipsoid {
         )
     }
 
-    /// Any of the forms. Under [`NanPolicy::Propagate`] an item with NaN is kept as missing.
+    /// Builds ellipsoids from any of the forms. Under [`NanPolicy::Propagate`] an item with NaN is
+    /// kept as missing, and later calls skip it.
     ///
     /// # Errors
     ///
@@ -161,16 +168,16 @@ impl Ellipsoid {
     pub fn new(form: EllipsoidForm<'_>, nan_policy: NanPolicy) -> Result<Self> {
         let vectors = Items::vectors;
         let matrices = Items::matrices;
-        let filled;
+        let densified;
         let (kind, vector, matrix, extra) = match form {
             EllipsoidForm::Axes { center, semi_axes, rotation } => (
-                Kind::Axes,
+                FormKind::Axes,
                 vectors("center", center)?,
                 rotation.map(|r| matrices("rotation", r)).transpose()?,
                 Some(vectors("semi_axes", semi_axes)?),
             ),
             EllipsoidForm::Covariance { center, cov, scale } => (
-                Kind::Covariance,
+                FormKind::Covariance,
                 vectors("center", center)?,
                 Some(matrices("cov", cov)?),
                 Some(Items::scalars("scale", scale)),
@@ -183,7 +190,7 @@ impl Ellipsoid {
                 );
             }
             EllipsoidForm::Precision { center, p } => {
-                (Kind::Precision, vectors("center", center)?, Some(matrices("P", p)?), None)
+                (FormKind::Precision, vectors("center", center)?, Some(matrices("P", p)?), None)
             }
             EllipsoidForm::Quadratic { a, b, alpha } => {
                 let b = vectors("b", b)?;
@@ -198,8 +205,8 @@ impl Ellipsoid {
                         return Quadric::new(a, &b, &alpha).map(Self::of_quadric);
                     }
                     LinearMap::Sparse(a) => {
-                        filled = a.to_dense()?;
-                        Input::from(&filled).rounded_to(a.epsilon())
+                        densified = a.to_dense()?;
+                        Input::from(&densified).rounded_to(a.epsilon())
                     }
                     LinearMap::Operator(_) => {
                         return Err(Error::invalid(
@@ -208,9 +215,9 @@ impl Ellipsoid {
                         ));
                     }
                 };
-                (Kind::Quadratic, b, Some(matrices("A", a)?), Some(alpha))
+                (FormKind::Quadratic, b, Some(matrices("A", a)?), Some(alpha))
             }
         };
-        Parts { kind, vector, matrix, extra, nan_policy }.build()
+        FormParts { kind, vector, matrix, extra, nan_policy }.build()
     }
 }

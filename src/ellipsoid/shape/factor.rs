@@ -1,5 +1,9 @@
-//! The principal axes of center + L·ball, by rotating the rows of L until they are orthogonal
-//! (Hestenes, 1958). Forming LLᵀ would lose the short axes.
+//! The principal axes of the ellipsoid {c + Lz : ‖z‖ ≤ 1}, for an n×k factor L of any rank.
+//!
+//! The one-sided Jacobi method (Hestenes, J. SIAM 6, 1958) rotates pairs of rows of L until the
+//! rows of JL are orthogonal, where J is the product of the rotations. The rows of J are then the
+//! axes, and the norms of the rows of JL are the semi-axes. Forming LLᵀ instead would square the
+//! condition number, and lose the short axes.
 
 use super::record::record_len;
 use crate::batch::{Batch, Items, Rows, flat};
@@ -11,6 +15,7 @@ use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 use crate::{NanPolicy, Result};
 
+/// Checks and broadcasts the arguments, and computes the centre, semi-axes and axes of every item.
 pub(crate) fn build<'a>(
     mut center: Items<'a>,
     mut factor: Items<'a>,
@@ -38,6 +43,7 @@ pub(crate) fn build<'a>(
                 continue;
             }
             let (semi_axes, axes) = record[n..].split_at_mut(n);
+            // Scale L by a power of two, so that the squares of its entries stay in range.
             let exponent = scaling::exponent_of(scaling::largest(rows).unwrap_or(0.0));
             scaling::shift(rows, -exponent);
             orthogonalise(rows, semi_axes, axes)?;
@@ -51,13 +57,14 @@ pub(crate) fn build<'a>(
     Ok(Ellipsoid::of_records(n, records))
 }
 
-/// `axes` comes in as zero, and collects the rotations.
+/// Overwrites L in `rows` by JL, and sets `semi_axes` to the norms of its rows. `axes` must be zero
+/// on entry, and becomes J.
 fn orthogonalise(rows: &mut [f64], semi_axes: &mut [f64], axes: &mut [f64]) -> Result<()> {
     let n = semi_axes.len();
     let k = rows.len() / n;
     axes.iter_mut().step_by(n + 1).for_each(|diagonal| *diagonal = 1.0);
     let negligible = EPS * EPS * dot(rows, rows);
-    jacobi::diagonalise(&mut Factor { rows, axes, shape: (n, k), negligible })?;
+    jacobi::diagonalise(&mut ImplicitGram { rows, axes, shape: (n, k), negligible })?;
     for (semi_axis, row) in semi_axes.iter_mut().zip(rows.chunks(k.max(1))) {
         let square = dot(row, row);
         *semi_axis = if square > negligible { square.sqrt() } else { 0.0 };
@@ -65,16 +72,20 @@ fn orthogonalise(rows: &mut [f64], semi_axes: &mut [f64], axes: &mut [f64]) -> R
     Ok(())
 }
 
-/// LLᵀ, held as the n×k matrix L, and the n×n product of the rotations so far. Both are by rows.
-struct Factor<'a> {
+/// The matrix LLᵀ for Jacobi's method, held implicitly as the n×k matrix L.
+struct ImplicitGram<'a> {
+    /// L with the rotations so far applied, by rows.
     rows: &'a mut [f64],
+    /// The n×n product of those rotations, by rows.
     axes: &'a mut [f64],
+    /// (n, k).
     shape: (usize, usize),
-    /// The squared norm below which a row is the rounding of the others.
+    /// ε² times the squared Frobenius norm of L. A row with a smaller squared norm is rounding
+    /// error, and counts as zero.
     negligible: f64,
 }
 
-impl Rotatable for Factor<'_> {
+impl Rotatable for ImplicitGram<'_> {
     fn size(&self) -> (usize, usize) {
         (self.shape.0, 8 * (self.shape.0 + self.shape.1))
     }
@@ -91,19 +102,19 @@ impl Rotatable for Factor<'_> {
     #[inline]
     fn rotate(&mut self, p: usize, q: usize, rotation: Rotation, _: [f64; 2]) {
         let (n, k) = self.shape;
-        for [first, second] in [pair(self.rows, k, p, q), pair(self.axes, n, p, q)] {
+        for [first, second] in [two_rows(self.rows, k, p, q), two_rows(self.axes, n, p, q)] {
             first.iter_mut().zip(second).for_each(|(x, y)| (*x, *y) = rotation.of(*x, *y));
         }
     }
 }
 
-/// Rows p < q of this length.
-fn pair(rows: &mut [f64], len: usize, p: usize, q: usize) -> [&mut [f64]; 2] {
+/// Borrows rows p < q of a matrix whose rows have length `len`.
+fn two_rows(rows: &mut [f64], len: usize, p: usize, q: usize) -> [&mut [f64]; 2] {
     let (before, after) = rows.split_at_mut(q * len);
     [&mut before[p * len..][..len], &mut after[..len]]
 }
 
-/// Most rows are too short for a wide kernel.
+/// xᵀy by a plain loop, because most rows are too short to gain from the SIMD kernel.
 fn dot(x: &[f64], y: &[f64]) -> f64 {
     x.iter().zip(y).map(|(x, y)| x * y).sum()
 }

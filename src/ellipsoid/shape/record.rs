@@ -1,4 +1,8 @@
 //! The type that holds one ellipsoid or a batch of them.
+//!
+//! An ellipsoid in n dimensions is {c + Σ aₖzₖvₖ : ‖z‖ ≤ 1}, with centre c, semi-axes aₖ ≥ 0 and
+//! orthonormal axes vₖ. Its *record* is the n(n + 2) numbers c, a, v₁, …, vₙ, in that order. A
+//! batch is an array of records.
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};
@@ -16,28 +20,31 @@ use crate::{Error, Result};
 #[derive(Clone)]
 pub struct Ellipsoid(Arc<Storage>);
 
+/// The data that the clones of an [`Ellipsoid`] share.
 struct Storage {
     dimension: usize,
-    /// For each item its centre, semi-axes and unit axes; see [`Frame`]. A quadric fills this in
-    /// only when asked.
+    /// The records, along the last axis. For a quadric they are computed when first needed.
     records: OnceLock<ArrayD<f64>>,
+    /// The large sparse quadratic form that defines the ellipsoid, if it was given as one.
     quadric: Option<Quadric>,
 }
 
-/// One ellipsoid by its principal axes.
+/// A view of one record: the centre, semi-axes and principal axes of one ellipsoid.
 #[derive(Clone, Copy)]
 pub(crate) struct Frame<'a> {
     pub center: &'a [f64],
     pub semi_axes: &'a [f64],
-    /// One unit vector after another. May be empty for a point.
+    /// The n unit axes, one after another. It may be empty for a point.
     pub axes: &'a [f64],
 }
 
+/// The numbers in the record of an ellipsoid of dimension `n`.
 pub(crate) const fn record_len(n: usize) -> usize {
     n.saturating_mul(n + 2)
 }
 
 impl<'a> Frame<'a> {
+    /// Views the record at the start of `record`, which may be longer.
     #[inline]
     pub(crate) fn of_record(record: &'a [f64], n: usize) -> Self {
         Self {
@@ -47,16 +54,19 @@ impl<'a> Frame<'a> {
         }
     }
 
+    /// The unit vector along semi-axis `k`.
     #[inline]
     pub fn axis(&self, k: usize) -> &'a [f64] {
         &self.axes[k * self.center.len()..][..self.center.len()]
     }
 
+    /// The longest semi-axis.
     #[inline]
     pub fn longest(&self) -> f64 {
         self.semi_axes.iter().fold(0.0, |most, &a| a.max(most))
     }
 
+    /// The shortest semi-axis.
     #[inline]
     pub fn shortest(&self) -> f64 {
         self.semi_axes.iter().fold(f64::INFINITY, |least, &a| a.min(least))
@@ -96,6 +106,7 @@ impl Ellipsoid {
         self.0.quadric.as_ref()
     }
 
+    /// The array of records. For a quadric the first call computes a dense eigendecomposition.
     pub(crate) fn records(&self) -> Result<&ArrayD<f64>> {
         if let (None, Some(quadric)) = (self.0.records.get(), self.quadric()) {
             _ = self.0.records.set(principal_axes(quadric)?);
@@ -111,6 +122,7 @@ impl Ellipsoid {
         })
     }
 
+    /// A view of entries `start..start + len` of every record.
     fn part(&self, start: usize, len: usize) -> Result<ArrayViewD<'_, f64>> {
         let records = self.records()?;
         Ok(records.slice_axis(Axis(records.ndim() - 1), Slice::from(start..start + len)))
@@ -133,7 +145,7 @@ impl Ellipsoid {
         self.part(self.dimension(), self.dimension())
     }
 
-    /// Orthogonal matrices (…, n, n) whose columns go with the semi-axes.
+    /// Orthogonal matrices of shape (…, n, n), whose column k is the direction of semi-axis k.
     ///
     /// # Errors
     ///
@@ -149,7 +161,8 @@ impl Ellipsoid {
         Ok(rotation)
     }
 
-    /// The batch with the shape of `items`, which number this batch's ellipsoids in row-major order.
+    /// A batch with the shape of `items`, whose entries are indices into this batch in row-major
+    /// order.
     ///
     /// # Errors
     ///
@@ -170,7 +183,8 @@ impl Ellipsoid {
         Ok(Self::of_records(self.dimension(), records))
     }
 
-    /// A view with the batch's shape and strides, to broadcast it by.
+    /// A view with the shape and strides of the records, for broadcasting. For a quadric without
+    /// records it is one empty vector, so that broadcasting never causes an eigendecomposition.
     pub(crate) fn layout(&self) -> ArrayViewD<'_, f64> {
         match self.0.records.get() {
             Some(records) => records.view(),
@@ -179,6 +193,7 @@ impl Ellipsoid {
     }
 }
 
+/// The records of a batch of ellipsoids of dimension `n`, one after another.
 #[derive(Clone, Copy)]
 pub(crate) struct Frames<'a> {
     pub(crate) values: &'a [f64],
@@ -195,20 +210,23 @@ impl<'a> Frames<'a> {
         self.at_offset(item * record_len(self.n))
     }
 
+    /// The values from the start of an item's record to the end of the batch.
     #[inline]
     pub(crate) fn record(&self, item: usize) -> &'a [f64] {
         &self.values[item * record_len(self.n)..]
     }
 
-    /// The record at `offset`, while the cache fetches the one two groups on.
+    /// The values from `offset` on. It also prefetches the record 16 items ahead in three
+    /// dimensions (240 values), which a loop over the batch will need two SIMD groups later.
     #[inline(always)]
-    pub(crate) fn upcoming(&self, offset: isize) -> &'a [f64] {
+    pub(crate) fn record_with_prefetch(&self, offset: isize) -> &'a [f64] {
         let record = &self.values[offset as usize..];
         memory::prefetch(record, 240);
         memory::prefetch(record, 248);
         record
     }
 
+    /// The ellipsoid whose record starts at `offset` in `values`.
     #[inline]
     pub(crate) fn at_offset(&self, offset: usize) -> Frame<'a> {
         Frame::of_record(&self.values[offset..], self.n)
@@ -221,7 +239,7 @@ impl fmt::Debug for Ellipsoid {
     }
 }
 
-/// The record of the same ellipsoid, by a dense eigendecomposition.
+/// Computes the record of a quadric by a dense eigendecomposition of its matrix.
 fn principal_axes(quadric: &Quadric) -> Result<ArrayD<f64>> {
     let n = quadric.center.len();
     let mut record =

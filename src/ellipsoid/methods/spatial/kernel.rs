@@ -1,15 +1,24 @@
-//! The two stages of [`crate::ellipsoid::methods::newton`] in three dimensions, one pair in each SIMD lane.
-//! A lane stops changing once it is done, so no lane depends on another.
+//! The arithmetic for pairs of ellipsoids in three dimensions, with one pair in each SIMD lane.
+//!
+//! Ellipsoid i is {cᵢ + Lᵢz : ‖z‖ ≤ 1}, d = c₂ − c₁, and hᵢ = ‖Lᵢᵀu‖ is the support function. The
+//! signed distance is the maximum over unit u of the slab width g(u) = uᵀd − h₁ − h₂. A *witness*
+//! is a u with points z₁, z₂ of the unit ball. It gives the points x = c₁ + L₁z₁ and y = c₂ − L₂z₂,
+//! and is stationary when its residual ‖y − x − g(u)·u‖ is zero.
+//!
+//! [`PairLanes::decide`] and [`PairLanes::refine`] are the two stages of
+//! [`crate::ellipsoid::methods::newton`], written without branches. A lane stops changing once it
+//! is done, so no lane's result depends on another.
 
 use pulp::Simd;
 
 use crate::ellipsoid::methods::newton::{LEAST_WEIGHT, MOST_STEPS, MOST_TESTS};
-use crate::ellipsoid::pair::SETTLED;
+use crate::ellipsoid::pair::RESIDUAL_TOLERANCE;
 use crate::linalg::lanes::jacobi;
 use crate::numerics::lanes::{Lanes, Mask};
 use crate::numerics::secular;
 use crate::numerics::tolerances::UNIT_ROUNDING;
 
+/// One vector of three entries in each lane.
 #[derive(Clone, Copy)]
 pub(crate) struct Vec3<S: Simd>(pub [Lanes<S>; 3]);
 
@@ -39,7 +48,7 @@ impl<S: Simd> Vec3<S> {
         self.times(self.dot(self).sqrt().recip())
     }
 
-    /// `new` where the mask is set.
+    /// Takes `new` in the lanes where the mask is set, and keeps `self` in the others.
     #[inline(always)]
     pub fn update(self, mask: Mask<S>, Self(new): Self) -> Self {
         Self([
@@ -64,120 +73,142 @@ impl<S: Simd> Vec3<S> {
     }
 }
 
-/// The columns of L.
+/// One 3×3 matrix L in each lane, by columns.
 #[derive(Clone, Copy)]
-pub(crate) struct Shape<S: Simd>(pub [Vec3<S>; 3]);
+pub(crate) struct Matrix3<S: Simd>(pub [Vec3<S>; 3]);
 
-impl<S: Simd> Shape<S> {
+impl<S: Simd> Matrix3<S> {
     /// Lᵀv.
     #[inline(always)]
-    fn pull_back(&self, v: Vec3<S>) -> Vec3<S> {
+    fn transposed_product(&self, v: Vec3<S>) -> Vec3<S> {
         Vec3([self.0[0].dot(v), self.0[1].dot(v), self.0[2].dot(v)])
     }
 
     /// Lz.
     #[inline(always)]
-    pub fn push(&self, Vec3(z): Vec3<S>) -> Vec3<S> {
+    pub fn product(&self, Vec3(z): Vec3<S>) -> Vec3<S> {
         self.0[0].times(z[0]).plus(z[1], self.0[1]).plus(z[2], self.0[2])
     }
 
     /// Row i of LLᵀ.
     #[inline(always)]
-    fn covariance(&self, i: usize) -> Vec3<S> {
-        self.push(Vec3([self.0[0].0[i], self.0[1].0[i], self.0[2].0[i]]))
+    fn shape_matrix_row(&self, i: usize) -> Vec3<S> {
+        self.product(Vec3([self.0[0].0[i], self.0[1].0[i], self.0[2].0[i]]))
     }
 }
 
-/// Lengths are shares of the scene.
-pub(crate) struct Pairs<S: Simd> {
+/// d, L₁ and L₂ of one pair in each lane, divided by the scale of that pair.
+pub(crate) struct PairLanes<S: Simd> {
     pub d: Vec3<S>,
-    pub shapes: [Shape<S>; 2],
+    pub factors: [Matrix3<S>; 2],
 }
 
+/// One witness in each lane, with the values at its u.
 #[derive(Clone, Copy)]
-pub(crate) struct State<S: Simd> {
+pub(crate) struct WitnessLanes<S: Simd> {
     pub u: Vec3<S>,
     pub z: [Vec3<S>; 2],
-    /// g(u).
+    /// The slab width g(u).
     pub width: Lanes<S>,
-    pub reaches: [Lanes<S>; 2],
+    /// h₁ and h₂.
+    pub support_values: [Lanes<S>; 2],
+    /// The iterations so far.
     pub steps: Lanes<S>,
 }
 
-impl<S: Simd> Pairs<S> {
-    /// y − x.
+impl<S: Simd> PairLanes<S> {
+    /// y − x = d − L₁z₁ − L₂z₂.
     #[inline(always)]
     pub fn gap(&self, z: [Vec3<S>; 2]) -> Vec3<S> {
         let minus = self.d.0[0].constant(-1.0);
-        self.d.plus(minus, self.shapes[0].push(z[0])).plus(minus, self.shapes[1].push(z[1]))
+        self.d.plus(minus, self.factors[0].product(z[0])).plus(minus, self.factors[1].product(z[1]))
     }
 
-    /// Sets the width and reaches from u, and returns each Lᵀu.
+    /// Computes g, h₁ and h₂ at the witness's u, and returns L₁ᵀu and L₂ᵀu.
     #[inline(always)]
-    fn measure(&self, state: &mut State<S>) -> [Vec3<S>; 2] {
-        let pulled = [self.shapes[0].pull_back(state.u), self.shapes[1].pull_back(state.u)];
-        state.reaches = [pulled[0].dot(pulled[0]).sqrt(), pulled[1].dot(pulled[1]).sqrt()];
-        state.width = state.u.dot(self.d) - state.reaches[0] - state.reaches[1];
-        pulled
+    fn measure(&self, witness: &mut WitnessLanes<S>) -> [Vec3<S>; 2] {
+        let transposed = [
+            self.factors[0].transposed_product(witness.u),
+            self.factors[1].transposed_product(witness.u),
+        ];
+        witness.support_values =
+            [transposed[0].dot(transposed[0]).sqrt(), transposed[1].dot(transposed[1]).sqrt()];
+        witness.width =
+            witness.u.dot(self.d) - witness.support_values[0] - witness.support_values[1];
+        transposed
     }
 
-    /// The state along `direction`, or along the first axis where that is zero.
+    /// The witness whose u is `direction`, normalised, or the first coordinate axis where that is
+    /// zero. Its z are placeholders.
     #[inline(always)]
-    pub fn start(&self, direction: Vec3<S>) -> State<S> {
+    pub fn start(&self, direction: Vec3<S>) -> WitnessLanes<S> {
         let zero = direction.0[0].constant(0.0);
         let u = Vec3([zero.constant(1.0), zero, zero])
             .update(direction.dot(direction).gt(zero.constant(1e-200)), direction.unit());
-        let mut state = State { u, z: [u, u], width: zero, reaches: [zero; 2], steps: zero };
-        self.measure(&mut state);
-        state
+        let mut witness =
+            WitnessLanes { u, z: [u, u], width: zero, support_values: [zero; 2], steps: zero };
+        self.measure(&mut witness);
+        witness
     }
 
+    /// Row i of w₁·L₁L₁ᵀ + w₂·L₂L₂ᵀ, for `weights` w.
     #[inline(always)]
-    fn envelope(&self, weights: [Lanes<S>; 2], i: usize) -> [Lanes<S>; 3] {
-        self.shapes[0]
-            .covariance(i)
+    fn weighted_sum_row(&self, weights: [Lanes<S>; 2], i: usize) -> [Lanes<S>; 3] {
+        self.factors[0]
+            .shape_matrix_row(i)
             .times(weights[0])
-            .plus(weights[1], self.shapes[1].covariance(i))
+            .plus(weights[1], self.factors[1].shape_matrix_row(i))
             .0
     }
 
-    /// Returns the lanes where z is a common point. Those with a positive width are apart.
+    /// Looks for a separating direction or a common point. Returns the lanes where z gives a common
+    /// point. Those with a positive width are apart, and the others are undecided.
+    ///
+    /// Each iteration solves (L₁L₁ᵀ/t + L₂L₂ᵀ/(1 − t))w = d, and sets u = w/‖w‖, z₁ = L₁ᵀw/t and
+    /// z₂ = L₂ᵀw/(1 − t). The weight t follows a secant iteration on t = h₁/(h₁ + h₂).
     #[inline(always)]
-    pub fn decide(&self, state: &mut State<S>) -> Mask<S> {
-        let one = state.width.constant(1.0);
+    pub fn decide(&self, witness: &mut WitnessLanes<S>) -> Mask<S> {
+        let one = witness.width.constant(1.0);
         let mut meet = one.gt(one);
         let mut t = one;
         let mut change = one;
         let mut slope = one;
         for test in 0..MOST_TESTS {
-            let open = !meet & state.width.le(one * UNIT_ROUNDING);
+            let open = !meet & witness.width.le(one * UNIT_ROUNDING);
             if !open.any() {
                 break;
             }
             let earlier = t;
-            let balanced = state.reaches[0] / (state.reaches[0] + state.reaches[1]);
+            let balanced =
+                witness.support_values[0] / (witness.support_values[0] + witness.support_values[1]);
             t = if test == 0 { balanced } else { t + change / slope };
             t = t.max(one * LEAST_WEIGHT).min(one * (1.0 - LEAST_WEIGHT));
             let weights = [t.recip(), (one - t).recip()];
             let w = solve_definite(
-                [self.envelope(weights, 0), self.envelope(weights, 1), self.envelope(weights, 2)],
+                [
+                    self.weighted_sum_row(weights, 0),
+                    self.weighted_sum_row(weights, 1),
+                    self.weighted_sum_row(weights, 2),
+                ],
                 self.d,
             );
             let z = [
-                self.shapes[0].pull_back(w).times(weights[0]),
-                self.shapes[1].pull_back(w).times(weights[1]),
+                self.factors[0].transposed_product(w).times(weights[0]),
+                self.factors[1].transposed_product(w).times(weights[1]),
             ];
             let gap = self.gap(z);
             let common = open
                 & z[0].dot(z[0]).le(one)
                 & z[1].dot(z[1]).le(one)
-                & gap.dot(gap).le(one * (SETTLED * SETTLED));
+                & gap.dot(gap).le(one * (RESIDUAL_TOLERANCE * RESIDUAL_TOLERANCE));
             meet = meet | common;
-            state.z = [state.z[0].update(open, z[0]), state.z[1].update(open, z[1])];
-            state.u = state.u.update(open & w.dot(w).gt(one * 1e-200), w.unit());
-            state.steps = state.steps + open.indicator();
-            self.measure(state);
-            change = state.reaches[0] / (state.reaches[0] + state.reaches[1]) - t;
+            witness.z = [witness.z[0].update(open, z[0]), witness.z[1].update(open, z[1])];
+            witness.u = witness.u.update(open & w.dot(w).gt(one * 1e-200), w.unit());
+            witness.steps = witness.steps + open.indicator();
+            self.measure(witness);
+            change = witness.support_values[0]
+                / (witness.support_values[0] + witness.support_values[1])
+                - t;
             if test > 0 {
                 let estimate = (balanced - earlier - change) / (t - earlier);
                 slope = estimate.le(one).select(estimate.max(one * 0.1), one);
@@ -186,26 +217,38 @@ impl<S: Simd> Pairs<S> {
         meet
     }
 
-    /// Newton steps on the `wanted` lanes, to a local maximum of the width. Returns those that settled.
+    /// Takes primal–dual Newton steps in the `wanted` lanes, toward a local maximum of g. Returns
+    /// the lanes whose residual fell to the tolerance.
+    ///
+    /// Let qᵢ = Lᵢᵀu/hᵢ, and let the columns of T be a basis of the plane normal to u. A step
+    /// solves the 2×2 system Hs = r, with
+    ///
+    /// ```text
+    /// H = Σ TᵀLᵢ(I − ½(qᵢzᵢᵀ + zᵢqᵢᵀ))LᵢᵀT/hᵢ + g·I,    r = Tᵀ(d − L₁q₁ − L₂q₂).
+    /// ```
+    ///
+    /// Then u ← u + Ts and zᵢ ← qᵢ + (I − zᵢqᵢᵀ)LᵢᵀTs/hᵢ, each scaled back to about unit length.
     #[inline(always)]
-    pub fn refine(&self, state: &mut State<S>, wanted: Mask<S>) -> Mask<S> {
-        let zero = state.width.constant(0.0);
-        let one = state.width.constant(1.0);
+    pub fn refine(&self, witness: &mut WitnessLanes<S>, wanted: Mask<S>) -> Mask<S> {
+        let zero = witness.width.constant(0.0);
+        let one = witness.width.constant(1.0);
         let mut open = wanted;
         for step in 0..=MOST_STEPS {
-            let pulled = self.measure(state);
-            let inverses = both_inverses(state.reaches);
-            let q = [pulled[0].times(inverses[0]), pulled[1].times(inverses[1])];
+            let transposed = self.measure(witness);
+            let inverses = both_inverses(witness.support_values);
+            let q = [transposed[0].times(inverses[0]), transposed[1].times(inverses[1])];
             if step == 0 {
-                state.z = [state.z[0].update(open, q[0]), state.z[1].update(open, q[1])];
+                witness.z = [witness.z[0].update(open, q[0]), witness.z[1].update(open, q[1])];
             }
-            let residual = self.gap(state.z).plus(-state.width, state.u);
-            open = open & !residual.dot(residual).le(one * (SETTLED * SETTLED));
-            if step == MOST_STEPS || !(open & state.width.le(one)).any() {
+            let residual = self.gap(witness.z).plus(-witness.width, witness.u);
+            open =
+                open & !residual.dot(residual).le(one * (RESIDUAL_TOLERANCE * RESIDUAL_TOLERANCE));
+            // A scaled width is at most 1, so the comparison excludes only lanes that hold NaN.
+            if step == MOST_STEPS || !(open & witness.width.le(one)).any() {
                 break;
             }
 
-            let tangents = state.u.tangents();
+            let tangents = witness.u.tangents();
             let mut h11 = zero;
             let mut h12 = zero;
             let mut h22 = zero;
@@ -213,12 +256,12 @@ impl<S: Simd> Pairs<S> {
             let mut r2 = tangents[1].dot(self.d);
             let mut images = [tangents; 2];
             for side in 0..2 {
-                let m1 = self.shapes[side].pull_back(tangents[0]);
-                let m2 = self.shapes[side].pull_back(tangents[1]);
+                let m1 = self.factors[side].transposed_product(tangents[0]);
+                let m2 = self.factors[side].transposed_product(tangents[1]);
                 let q1 = m1.dot(q[side]);
                 let q2 = m2.dot(q[side]);
-                let z1 = m1.dot(state.z[side]);
-                let z2 = m2.dot(state.z[side]);
+                let z1 = m1.dot(witness.z[side]);
+                let z2 = m2.dot(witness.z[side]);
                 h11 = h11.plus(inverses[side], m1.dot(m1).minus(q1, z1));
                 h22 = h22.plus(inverses[side], m2.dot(m2).minus(q2, z2));
                 h12 = h12.plus(inverses[side], m1.dot(m2) - (q1 * z2).plus(q2, z1) * 0.5);
@@ -226,13 +269,14 @@ impl<S: Simd> Pairs<S> {
                 r2 = r2 - q2;
                 images[side] = [m1, m2];
             }
-            // A negative width is left out wherever it would make the model nearly flat or concave.
-            let a = h11.plus(state.width, one * 1.02);
-            let b = h22.plus(state.width, one * 1.02);
+            // A negative g is left out of H wherever it would make H nearly singular or indefinite.
+            let a = h11.plus(witness.width, one * 1.02);
+            let b = h22.plus(witness.width, one * 1.02);
             let shift =
-                (state.width.gt(zero) | (a.gt(zero) & (a * b).gt(h12 * h12))).keep(state.width);
+                (witness.width.gt(zero) | (a.gt(zero) & (a * b).gt(h12 * h12))).keep(witness.width);
             h11 = h11 + shift;
             h22 = h22 + shift;
+            // Cramer's rule, with the divisor raised so that no entry of s exceeds 1.
             let n1 = (h22 * r1).minus(h12, r2);
             let n2 = (h11 * r2).minus(h12, r1);
             let determinant = (h11 * h22).minus(h12, h12);
@@ -240,32 +284,42 @@ impl<S: Simd> Pairs<S> {
             let s1 = n1 * factor;
             let s2 = n2 * factor;
 
-            state.u =
-                state.u.update(open, state.u.plus(s1, tangents[0]).plus(s2, tangents[1]).unit());
+            witness.u = witness
+                .u
+                .update(open, witness.u.plus(s1, tangents[0]).plus(s2, tangents[1]).unit());
             let mut z = q;
             for side in 0..2 {
                 let moved =
                     images[side][0].times(s1).plus(s2, images[side][1]).times(inverses[side]);
-                z[side] = q[side].plus(one, moved).plus(-q[side].dot(moved), state.z[side]);
+                z[side] = q[side].plus(one, moved).plus(-q[side].dot(moved), witness.z[side]);
             }
-            // 2z/(1 + ‖z‖²) is in the ball and, near the sphere, as good as z/‖z‖ without the root.
+            // 2z/(1 + ‖z‖²) is in the ball. Near the sphere it equals z/‖z‖ to second order, and it
+            // needs no square root.
             let shrink =
                 both_inverses([(z[0].dot(z[0]) + one) * 0.5, (z[1].dot(z[1]) + one) * 0.5]);
-            state.z = [
-                state.z[0].update(open, z[0].times(shrink[0])),
-                state.z[1].update(open, z[1].times(shrink[1])),
+            witness.z = [
+                witness.z[0].update(open, z[0].times(shrink[0])),
+                witness.z[1].update(open, z[1].times(shrink[1])),
             ];
-            state.steps = state.steps + open.indicator();
+            witness.steps = witness.steps + open.indicator();
         }
         wanted & !open
     }
 
-    /// For a second shape that is a point: its nearest point of the first, whose unit axes and
-    /// semi-axes are given; of the boundary if `signed`. Also returns the lanes where it is inside.
+    /// Solves pairs whose second shape is a point. The first has the unit `axes` and the semi-axes
+    /// a. Returns the witness of its nearest point, which is on the boundary if `signed`, and the
+    /// lanes where the point is inside.
+    ///
+    /// With p = d in those axes, yₖ = aₖpₖ/(aₖ² + λ), and λ solves the secular equation ‖y‖ = 1.
     #[inline(always)]
-    pub fn nearest(&self, axes: &Shape<S>, Vec3(a): Vec3<S>, signed: bool) -> (State<S>, Mask<S>) {
+    pub fn nearest(
+        &self,
+        axes: &Matrix3<S>,
+        Vec3(a): Vec3<S>,
+        signed: bool,
+    ) -> (WitnessLanes<S>, Mask<S>) {
         let zero = a[0].constant(0.0);
-        let Vec3(p) = axes.pull_back(self.d);
+        let Vec3(p) = axes.transposed_product(self.d);
         let squares = [a[0] * a[0], a[1] * a[1], a[2] * a[2]];
         let mut y = [zero; 3];
         let root = secular::solve(
@@ -275,19 +329,25 @@ impl<S: Simd> Pairs<S> {
             usize::MAX,
             &mut y,
         );
+        // The normal yₖ/aₖ, multiplied by a₀a₁a₂ to avoid divisions.
         let normal = Vec3([y[0] * a[1] * a[2], y[1] * a[0] * a[2], y[2] * a[0] * a[1]]);
-        let mut state = self.start(axes.push(normal));
-        state.z = [Vec3(y), Vec3([zero; 3])];
-        state.steps = root.steps;
-        (state, state.width.le(zero.constant(UNIT_ROUNDING)))
+        let mut witness = self.start(axes.product(normal));
+        witness.z = [Vec3(y), Vec3([zero; 3])];
+        witness.steps = root.steps;
+        (witness, witness.width.le(zero.constant(UNIT_ROUNDING)))
     }
 
-    /// The depth of d in the envelope with these weights, and the state along its normal.
+    /// The depth of d in the ellipsoid centred at 0 with shape matrix w₁·L₁L₁ᵀ + w₂·L₂L₂ᵀ, and the
+    /// witness along the normal at its nearest boundary point. The matrix is diagonalised by
+    /// Jacobi's method, and that point comes from the secular equation.
     #[inline(always)]
-    pub fn probe(&self, simd: S, weights: [Lanes<S>; 2]) -> (Lanes<S>, State<S>) {
+    pub fn outer_depth(&self, simd: S, weights: [Lanes<S>; 2]) -> (Lanes<S>, WitnessLanes<S>) {
         let zero = Lanes::splat(simd, 0.0);
-        let mut a =
-            [self.envelope(weights, 0), self.envelope(weights, 1), self.envelope(weights, 2)];
+        let mut a = [
+            self.weighted_sum_row(weights, 0),
+            self.weighted_sum_row(weights, 1),
+            self.weighted_sum_row(weights, 2),
+        ];
         let mut axes = [[zero; 3]; 3];
         let mut c = [zero; 3];
         let mut semi_axes = [zero; 3];
@@ -306,14 +366,14 @@ impl<S: Simd> Pairs<S> {
     }
 }
 
-/// Division is the slowest instruction here, so two share one.
+/// 1/a and 1/b with one division, which is the slowest instruction here.
 #[inline(always)]
 fn both_inverses<S: Simd>([a, b]: [Lanes<S>; 2]) -> [Lanes<S>; 2] {
     let inverse = (a * b).recip();
     [b * inverse, a * inverse]
 }
 
-/// S⁻¹b by LDLᵀ.
+/// Solves Sx = b for a positive definite 3×3 matrix S, by its LDLᵀ factorisation without pivoting.
 #[inline(always)]
 fn solve_definite<S: Simd>(s: [[Lanes<S>; 3]; 3], Vec3(b): Vec3<S>) -> Vec3<S> {
     let first = s[0][0].recip();
