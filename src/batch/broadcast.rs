@@ -1,4 +1,7 @@
-//! The common shape of a call's arguments, and sharing its items out to threads.
+//! The common batch shape of a call's arguments, by NumPy's rules of broadcasting, and the division
+//! of its items (the single problems) into parallel tasks.
+//!
+//! The size of a task depends only on the problem, never on the number of threads.
 
 use std::ops::Range;
 
@@ -7,19 +10,22 @@ use crate::error::Tuple;
 use crate::runtime::{interrupt, parallel, progress};
 use crate::{Error, Result};
 
-/// Arithmetic in one task: enough to hide the queue, little enough to keep threads level.
+/// The arithmetic operations in one task: enough that taking it from the queue costs little, and
+/// few enough to balance the load of the threads.
 const TASK_WORK: usize = 1 << 17;
-/// Items in one task are a multiple of this where they are cheap, so that SIMD lanes are full.
+/// The items in a task are a multiple of this, so that SIMD lanes are full, unless they are few and
+/// expensive.
 const TASK_GRAIN: usize = 16;
 
 /// The common batch shape of a call's arguments.
 pub(crate) struct Batch {
     pub shape: Vec<usize>,
+    /// The number of items, saturating at `usize::MAX`.
     pub len: usize,
 }
 
 impl Batch {
-    /// Broadcasts the arguments against each other.
+    /// Finds the common batch shape, and renumbers the items of every argument by it.
     pub fn broadcast<'a, 'b: 'a>(
         arguments: impl IntoIterator<Item = &'a mut Items<'b>>,
     ) -> Result<Self> {
@@ -39,15 +45,15 @@ impl Batch {
         Self { shape, len }
     }
 
-    /// The position of an item in the batch.
+    /// The multi-index of the item with this row-major number.
     pub fn index(&self, mut item: usize) -> Vec<usize> {
         let mut index = self.shape.clone();
         index.iter_mut().rev().for_each(|len| (*len, item) = (item % *len, item / *len));
         index
     }
 
-    /// Calls `solve` on all threads with a workspace, consecutive items and their share of
-    /// `output`. `item_work` estimates the arithmetic for one item.
+    /// Calls `solve` for each task, in parallel. It gets the thread's workspace, a range of items
+    /// and their part of `output`. `item_work` estimates the arithmetic operations for one item.
     pub fn run<O: Split, W: Default>(
         &self,
         item_work: usize,
@@ -57,6 +63,7 @@ impl Batch {
         self.run_in_tasks(self.task_size(item_work), output, solve)
     }
 
+    /// The items in one task, if each takes about `item_work` operations.
     pub fn task_size(&self, item_work: usize) -> usize {
         if item_work > TASK_WORK && self.len < 16 * TASK_GRAIN {
             1
@@ -84,7 +91,8 @@ impl Batch {
         Ok(())
     }
 
-    /// As [`Self::run`], an item at a time on the calling thread, which is where users' code runs.
+    /// As [`Self::run`], but one item at a time on the calling thread. This is for solves that call
+    /// the user's code, which must run on that thread.
     pub fn run_here<O: Split, W: Default>(
         &self,
         mut output: O,
@@ -114,7 +122,8 @@ pub(crate) fn broadcast_shapes(
             let own = Tuple(own);
             let others = Tuple(others);
             let reason = format!(
-                "has batch shape {own}, which does not broadcast with the batch shape {others} of the other arguments"
+                "has batch shape {own}, which does not broadcast with the batch shape {others} \
+                 of the other arguments"
             );
             return Err(Error::shape(argument, reason));
         }

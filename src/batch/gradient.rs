@@ -1,4 +1,8 @@
-//! Gradients in the arguments of a batch, summed over the items that share an argument.
+//! The gradients of a loss in the arguments of a batch.
+//!
+//! An argument that is broadcast is shared by several items, and its gradient is the sum of theirs.
+//! Each parallel task adds into a partial sum of its own, and these are added in order at the end.
+//! The tasks depend on the sizes alone, so the rounding does not depend on the number of threads.
 
 use std::ops::Range;
 
@@ -9,8 +13,9 @@ use crate::linalg::vector;
 use crate::runtime::{interrupt, memory};
 use crate::{Error, Result};
 
-/// The most partial sums of the shared arguments, and the most entries in all of them beyond two.
+/// The most tasks, and so the most partial sums, if any argument is shared.
 const MOST_SUMS: usize = 32;
+/// The most entries in all the partial sums together. Two sums are allowed whatever their size.
 const MOST_SUMMED_ENTRIES: usize = 1 << 22;
 
 /// An argument whose gradient is wanted.
@@ -46,12 +51,13 @@ impl<'a> Upstream<'a> {
         Self { answer: answer.into(), gradient: gradient.into() }
     }
 
-    /// Both as vectors of length `n`.
+    /// Views the answer and the gradient as batches of vectors of length `n`.
     pub(crate) fn vectors(self, n: usize) -> Result<[Items<'a>; 2]> {
         Ok([of_length("answer", self.answer, n)?, of_length("gradient", self.gradient, n)?])
     }
 }
 
+/// Views an argument as a batch of vectors, and checks that they have length `n`.
 pub(crate) fn of_length<'a>(name: &'static str, given: Input<'a>, n: usize) -> Result<Items<'a>> {
     let vectors = Items::vectors(name, given)?;
     if vectors.columns() == n {
@@ -61,21 +67,25 @@ pub(crate) fn of_length<'a>(name: &'static str, given: Input<'a>, n: usize) -> R
     }
 }
 
-/// Where a task adds the gradients in one argument.
+/// The buffer into which a task adds the gradients in one argument.
 struct Sink<'a> {
     argument: Argument,
     items: &'a Items<'a>,
     values: &'a mut [f64],
-    /// The entries of one item's argument.
+    /// The entries that the argument has for one item.
     width: usize,
-    /// If items share the argument, its size: each task then has a partial sum of all of it.
+    /// If items share the argument, the number of all its entries. Each task then has a partial sum
+    /// of that size. Otherwise it has only the entries of its own items.
     shared: Option<usize>,
 }
 
-/// Where the gradients of the current item are added.
+/// The buffers of one task, one for each wanted argument, into which a solver adds the gradients of
+/// the current item.
 pub(crate) struct Sinks<'a> {
     all: Vec<Sink<'a>>,
+    /// The first item of the task.
     first: usize,
+    /// The current item.
     item: usize,
 }
 
@@ -90,11 +100,12 @@ impl Split for Sinks<'_> {
 }
 
 impl Sinks<'_> {
+    /// Whether the gradient in this argument is wanted.
     pub fn wants(&self, argument: Argument) -> bool {
         self.all.iter().any(|sink| sink.argument == argument)
     }
 
-    /// The entries of the item's argument, if its gradient is wanted.
+    /// The entries into which to add the current item's gradient in `argument`, if it is wanted.
     pub fn of(&mut self, argument: Argument) -> Option<&mut [f64]> {
         let sink = self.all.iter_mut().find(|sink| sink.argument == argument)?;
         let own = match sink.shared {
@@ -105,14 +116,16 @@ impl Sinks<'_> {
         Some(&mut sink.values[own * sink.width..][..sink.width])
     }
 
-    /// Adds to an entry of the argument, or to the one value that stands for all its entries.
+    /// Adds `value` to one entry of the gradient in `argument`, if it is wanted. An argument that
+    /// was given as one value for all entries receives the sum over them.
     pub fn add(&mut self, argument: Argument, entry: usize, value: f64) {
         if let Some(sink) = self.of(argument) {
             sink[entry.min(sink.len() - 1)] += value;
         }
     }
 
-    /// For an item whose answer or upstream gradient is not finite.
+    /// Sets all gradients of the current item to NaN, because its answer or upstream gradient is
+    /// not finite.
     pub fn spoil(&mut self) {
         for position in 0..self.all.len() {
             self.of(self.all[position].argument).unwrap_or_default().fill(f64::NAN);
@@ -121,8 +134,8 @@ impl Sinks<'_> {
 }
 
 impl Batch {
-    /// The gradients in the `wanted` ones of the `given` arguments, each of its argument's shape.
-    /// `add` adds those of one item. The order of every sum depends on the sizes alone.
+    /// Computes the gradients in the `wanted` ones of the `given` arguments, each with the shape of
+    /// its argument. `add` adds the gradients of one item, in about `item_work` operations.
     pub fn gradients<W: Default>(
         &self,
         given: &[(Argument, &Items<'_>)],
@@ -165,6 +178,7 @@ impl Batch {
     }
 }
 
+/// Looks up each wanted argument among the given ones. One that is absent or repeated is an error.
 fn choose<'a, 'b>(
     given: &[(Argument, &'a Items<'b>)],
     wanted: &[Argument],
@@ -181,7 +195,7 @@ fn choose<'a, 'b>(
     wanted.iter().enumerate().map(find).collect()
 }
 
-/// Adds up consecutive arrays of this size.
+/// Adds up the partial sums, which are consecutive arrays of `size` entries, in order.
 fn total(mut sums: Vec<f64>, size: usize) -> Vec<f64> {
     let (first, others) = sums.split_at_mut(size);
     others.chunks(size.max(1)).for_each(|other| vector::axpy(1.0, other, first));

@@ -1,4 +1,7 @@
 //! A borrowed array of any real element type and any layout, read as `f64` a block at a time.
+//!
+//! [`Input`] erases the element type: it keeps a raw pointer, the shape and strides, and a pointer
+//! to the one function that knows the type. So the solvers are compiled once, for `f64`.
 
 use std::marker::PhantomData;
 
@@ -19,14 +22,19 @@ use crate::linalg::Element;
 /// ```
 #[derive(Clone, Debug)]
 pub struct Input<'a> {
-    /// Null for a plain number, which is `held`.
+    /// The element at index (0, …, 0). It is null for a number passed by value.
     origin: *const (),
+    /// The number, if one was passed by value.
     held: f64,
+    /// Whether the elements are `f64`, so that they can be borrowed without conversion.
     is_double: bool,
     shape: IxDyn,
-    /// In elements, as two's complement: `IxDyn` stores short lists without allocating.
+    /// The strides in elements. They are signed, but stored as two's complement in an `IxDyn`,
+    /// which holds short lists without allocating.
     strides: IxDyn,
+    /// [`gather`] for the element type.
     gather: unsafe fn(*const (), Grid, &mut [f64], usize),
+    /// The machine epsilon of the type in which the values were given.
     epsilon: f64,
     borrow: PhantomData<&'a ()>,
 }
@@ -37,7 +45,8 @@ unsafe impl Send for Input<'_> {}
 unsafe impl Sync for Input<'_> {}
 
 impl Input<'_> {
-    /// The caller ties the lifetime to the borrow that `array` came from.
+    /// Borrows `array` and erases its element type. The caller must tie the lifetime of the result
+    /// to the borrow that `array` came from.
     fn erase<T: Element, D: Dimension>(array: &ArrayRef<T, D>) -> Self {
         let shape = IxDyn(array.shape());
         let mut strides = shape.clone();
@@ -79,12 +88,13 @@ impl Input<'_> {
         })
     }
 
-    /// The relative rounding of the element type.
+    /// The machine epsilon of the type in which the values were given.
     pub(crate) fn epsilon(&self) -> f64 {
         self.epsilon
     }
 
-    /// Marks values that were widened from a type with this relative rounding.
+    /// Records that the values were converted from a type with this machine epsilon, so that checks
+    /// such as that of symmetry allow for its rounding.
     pub(crate) fn rounded_to(self, epsilon: f64) -> Self {
         Self { epsilon, ..self }
     }
@@ -195,6 +205,7 @@ impl<'a, T: Element, const M: usize, const N: usize> From<&'a [[T; N]; M]> for I
     }
 }
 
+/// The length of an array's axis, and its stride in elements.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Axis {
     pub len: usize,
@@ -202,10 +213,12 @@ pub(super) struct Axis {
 }
 
 impl Axis {
+    /// An axis of length 1, which stands in for one that is absent.
     pub const UNIT: Self = Self { len: 1, stride: 0 };
 }
 
-/// The elements at `offset + i·vectors.stride + j·entries.stride`.
+/// A two-dimensional block of an array. Entry j of its vector i is the element at
+/// `offset + i·vectors.stride + j·entries.stride`.
 #[derive(Clone, Copy)]
 pub(super) struct Grid {
     pub offset: isize,
@@ -213,12 +226,16 @@ pub(super) struct Grid {
     pub entries: Axis,
 }
 
+/// Converts entry j of vector i of `grid` to `f64`, and stores it in `out[i * out_stride + j]`.
+///
 /// # Safety
 /// `origin` points at a `T`, and every point of the nonempty `grid` is a `T` of the same array.
 unsafe fn gather<T: Element>(origin: *const (), grid: Grid, out: &mut [f64], out_stride: usize) {
-    /// Entries of a tile: few enough that their cache lines survive until the next vector.
+    /// Strided vectors are copied this many entries at a time, so that the cache lines that one
+    /// vector loads are still there for the next.
     const TILE: usize = 8;
     let Grid { offset, mut vectors, mut entries } = grid;
+    // Vectors that follow each other in both the source and `out` are copied as one.
     if entries.stride == 1 && vectors.stride == entries.len as isize && out_stride == entries.len {
         (vectors, entries.len) = (Axis::UNIT, vectors.len * entries.len);
     }

@@ -1,4 +1,9 @@
 //! An argument seen as a batch of scalars, vectors or matrices, broadcast as in NumPy.
+//!
+//! An *item* is the argument's value for one problem. As in NumPy's generalised ufuncs, the axes
+//! that make up one item are its *core* axes, and the others are *batch* axes. An argument's *own*
+//! batch shape is the one before broadcasting. Broadcasting copies nothing: it gives an axis the
+//! stride zero.
 
 use std::ops::Range;
 
@@ -10,8 +15,8 @@ use crate::numerics::lanes::MOST_LANES;
 use crate::runtime::{memory, parallel};
 use crate::{Error, Result};
 
-/// The most items that are interleaved: two of the widest registers.
-const WIDEST: usize = 2 * MOST_LANES;
+/// The most items that are interleaved at once: the lanes of two of the widest SIMD registers.
+const MOST_INTERLEAVED: usize = 2 * MOST_LANES;
 
 /// What to do with an item that holds NaN. Infinity is always an error.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -30,29 +35,35 @@ pub enum NanPolicy {
 /// One argument of a batched call. Items are numbered in row-major order of the batch shape.
 #[derive(Clone)]
 pub(crate) struct Items<'a> {
+    /// The argument's name, for error messages.
     pub name: &'static str,
     input: Input<'a>,
     /// The axes of the input that make up one item.
     core: Range<usize>,
+    /// The first axis of a matrix. It has length 1 for vectors and scalars.
     rows: Axis,
+    /// The second axis of a matrix, or the axis of a vector. It has length 1 for scalars.
     columns: Axis,
-    /// The batch axes, merged where their strides allow, innermost first.
-    walk: Vec<Axis>,
+    /// The batch axes after broadcasting, innermost first. Axes of length 1 are dropped, and
+    /// neighbours are merged where their strides allow.
+    merged_axes: Vec<Axis>,
     /// The shape of the whole batch.
     batch: Vec<usize>,
 }
 
 impl<'a> Items<'a> {
+    /// Views every entry of the input as an item.
     pub fn scalars(name: &'static str, input: Input<'a>) -> Self {
         let ndim = input.shape().len();
         Self::new(name, input, ndim..ndim)
     }
 
+    /// Views the input as vectors along its last axis.
     pub fn vectors(name: &'static str, input: Input<'a>) -> Result<Self> {
         Self::vectors_along(name, input, -1)
     }
 
-    /// Vectors along `axis`, which counts from the end if negative.
+    /// Views the input as vectors along `axis`, which counts from the end if negative.
     pub fn vectors_along(name: &'static str, input: Input<'a>, axis: isize) -> Result<Self> {
         let ndim = input.shape().len();
         if ndim == 0 {
@@ -67,6 +78,7 @@ impl<'a> Items<'a> {
         Ok(Self::new(name, input, axis..axis + 1))
     }
 
+    /// Views the input as matrices in its last two axes.
     pub fn matrices(name: &'static str, input: Input<'a>) -> Result<Self> {
         let ndim = input.shape().len();
         if ndim < 2 {
@@ -83,18 +95,19 @@ impl<'a> Items<'a> {
         let columns = if core.is_empty() { Axis::UNIT } else { input.axis(core.end - 1) };
         let rows = if core.len() == 2 { input.axis(core.start) } else { Axis::UNIT };
         let mut items =
-            Self { name, input, core, rows, columns, walk: Vec::new(), batch: Vec::new() };
+            Self { name, input, core, rows, columns, merged_axes: Vec::new(), batch: Vec::new() };
         if items.is_batch() {
             items.spread_over(&items.own_batch_shape());
         }
         items
     }
 
-    /// Refuses leading axes.
+    /// Returns the argument, or an error if it has batch axes.
     pub fn single(self) -> Result<Self> {
         self.require_single().map(|()| self)
     }
 
+    /// Fails if the argument has batch axes.
     pub fn require_single(&self) -> Result<()> {
         let kind = ["a scalar", "a vector", "a matrix"][self.core.len()];
         if self.is_batch() { Err(self.misshapen(format_args!("must be {kind}"))) } else { Ok(()) }
@@ -110,16 +123,17 @@ impl<'a> Items<'a> {
         self.input.shape()
     }
 
+    /// The machine epsilon of the type in which the values were given.
     pub fn epsilon(&self) -> f64 {
         self.input.epsilon()
     }
 
-    /// Whether the argument has axes of its own beyond one item.
+    /// Whether the argument has batch axes of its own.
     pub fn is_batch(&self) -> bool {
         self.shape().len() > self.core.len()
     }
 
-    /// How many of the argument's axes follow those of an item.
+    /// How many of the argument's axes follow its core axes.
     pub fn axes_after_core(&self) -> usize {
         self.shape().len() - self.core.end
     }
@@ -139,34 +153,37 @@ impl<'a> Items<'a> {
         axes.map(|axis| self.input.axis(axis))
     }
 
+    /// The lengths of the argument's batch axes before broadcasting.
     pub fn own_batch_shape(&self) -> Vec<usize> {
         self.own_batch_axes().map(|axis| axis.len).collect()
     }
 
-    /// Renumbers the items by `batch`, to which their own batch shape must broadcast.
+    /// Broadcasts the argument to the shape `batch`, by which its items are numbered from then on.
+    /// The caller has checked that the shapes are compatible.
     pub fn spread_over(&mut self, batch: &[usize]) {
-        let mut walk: Vec<Axis> = Vec::new();
+        let mut merged_axes: Vec<Axis> = Vec::new();
         let own = self.own_batch_axes().rev().chain(std::iter::repeat(Axis::UNIT));
         for (own, &len) in own.zip(batch.iter().rev()) {
             assert!(own.len == len || own.len == 1, "shapes were checked to broadcast");
             let stride = if own.len == 1 { 0 } else { own.stride };
-            match walk.last_mut() {
+            match merged_axes.last_mut() {
                 _ if len == 1 => {}
                 Some(inner) if inner.stride.checked_mul(inner.len as isize) == Some(stride) => {
                     inner.len = inner.len.saturating_mul(len);
                 }
-                _ => walk.push(Axis { len, stride }),
+                _ => merged_axes.push(Axis { len, stride }),
             }
         }
         assert!(self.own_batch_axes().count() <= batch.len(), "shapes were checked to broadcast");
-        self.walk = walk;
+        self.merged_axes = merged_axes;
         self.batch = batch.to_vec();
     }
 
-    /// Where an item starts. Items with the same offset are the same data.
+    /// The offset of an item's first entry, in elements. Items with equal offsets are the same
+    /// data.
     #[inline(always)]
     pub fn offset(&self, item: usize) -> isize {
-        let Some((outermost, inner)) = self.walk.split_last() else { return 0 };
+        let Some((outermost, inner)) = self.merged_axes.split_last() else { return 0 };
         let mut rest = item;
         let mut offset = 0;
         for axis in inner {
@@ -179,13 +196,13 @@ impl<'a> Items<'a> {
 
     /// Whether every item is the same data.
     pub fn is_shared(&self) -> bool {
-        self.walk.iter().all(|axis| axis.stride == 0 && axis.len > 0)
+        self.merged_axes.iter().all(|axis| axis.stride == 0 && axis.len > 0)
     }
 
-    /// The items from `item` on that lie a constant stride apart.
+    /// The number and the stride of the items from `item` to the end of the innermost merged axis.
     #[inline]
     fn run(&self, item: usize) -> Axis {
-        match self.walk.as_slice() {
+        match self.merged_axes.as_slice() {
             [] => Axis { len: usize::MAX, stride: 0 },
             [only] => Axis { len: only.len - item, ..*only },
             [inner, ..] => Axis { len: inner.len - item % inner.len, ..*inner },
@@ -198,7 +215,7 @@ impl<'a> Items<'a> {
         if run.stride == 0 { run.len } else { 1 }
     }
 
-    /// Copies the vectors or scalars `items` into `out`, `out_stride` apart.
+    /// Copies the vectors or scalars `items` into `out`, with the k-th starting at k·`out_stride`.
     #[inline]
     pub fn read_vectors(&self, items: Range<usize>, out: &mut [f64], out_stride: usize) {
         assert!(self.core.len() < 2);
@@ -229,7 +246,7 @@ impl<'a> Items<'a> {
         }
     }
 
-    /// An item in row-major order, if that is how it is stored.
+    /// Borrows an item without copying, if it is stored as contiguous `f64` in row-major order.
     #[inline]
     pub fn in_place(&self, item: usize) -> Option<&[f64]> {
         let grid = Grid { offset: self.offset(item), vectors: self.rows, entries: self.columns };
@@ -237,8 +254,8 @@ impl<'a> Items<'a> {
         unsafe { self.input.in_place(grid) }
     }
 
-    /// Makes entry i of the k-th of `items` entry i·width + k of `out`. Spare lanes repeat the
-    /// last item.
+    /// Reads `items` into `width` SIMD lanes: entry i of the k-th becomes `out[i * width + k]`.
+    /// Spare lanes repeat the last item. `staging` is scratch for items that cannot be borrowed.
     pub fn read_interleaved(
         &self,
         items: &[usize],
@@ -247,7 +264,7 @@ impl<'a> Items<'a> {
         out: &mut [f64],
     ) -> Result<()> {
         let len = self.rows.len * self.columns.len;
-        let mut vectors: [&[f64]; WIDEST] = [&[]; _];
+        let mut vectors: [&[f64]; MOST_INTERLEAVED] = [&[]; _];
         if self.in_place(items[0]).is_some() {
             for (vector, &item) in vectors.iter_mut().zip(items) {
                 *vector = self.in_place(item).unwrap_or_default();
@@ -281,23 +298,24 @@ impl<'a> Items<'a> {
         unsafe { self.input.read(grid, out, self.columns.len) };
     }
 
-    /// An item in row-major order.
+    /// Copies an item into a new vector, in row-major order.
     pub fn to_vec(&self, item: usize) -> Result<Vec<f64>> {
         let mut values = memory::zeros(self.rows.len.saturating_mul(self.columns.len))?;
         self.read(item, &mut values);
         Ok(values)
     }
 
-    /// Makes the vectors of `panel` the columns of a matrix.
+    /// Copies a matrix item into `panel`, with one column in each of its vectors.
     pub fn read_columns(&self, item: usize, panel: &mut Panel) -> Result<()> {
         self.read_panel(item, self.rows, self.columns, panel)
     }
 
-    /// Makes the vectors of `panel` the rows of a matrix.
+    /// Copies a matrix item into `panel`, with one row in each of its vectors.
     pub fn read_rows(&self, item: usize, panel: &mut Panel) -> Result<()> {
         self.read_panel(item, self.columns, self.rows, panel)
     }
 
+    /// Copies an item into `panel` in parallel, with one vector for each index along `columns`.
     fn read_panel(&self, item: usize, rows: Axis, columns: Axis, panel: &mut Panel) -> Result<()> {
         panel.reshape(rows.len, columns.len)?;
         let offset = self.offset(item);
@@ -326,7 +344,7 @@ impl<'a> Items<'a> {
         index
     }
 
-    /// The number of an item among the argument's own, in row-major order.
+    /// The row-major number of an item within the argument's own batch shape.
     pub fn own_number(&self, item: usize) -> usize {
         let mut rest = item;
         let mut number = 0;
@@ -339,7 +357,8 @@ impl<'a> Items<'a> {
         number
     }
 
-    /// Reads an item, and says whether it is finite; if not, it is an error or to be skipped.
+    /// Copies an item into `out`, and returns whether it is finite. If it is not, `policy` decides
+    /// between `Ok(false)`, which means to skip it, and an error.
     #[inline]
     pub fn read_finite(&self, item: usize, out: &mut [f64], policy: NanPolicy) -> Result<bool> {
         self.read(item, out);
@@ -348,14 +367,15 @@ impl<'a> Items<'a> {
         if finite { Ok(true) } else { self.skip_or_refuse(item, policy).map(|()| false) }
     }
 
-    /// The error for an item that lacks a property.
+    /// An [`Error::Invalid`] that names this argument and the index of `item`.
     #[cold]
     pub fn invalid(&self, item: usize, reason: impl Into<String>) -> Error {
         Error::invalid(self.name, reason).at(self.index(item))
     }
 
-    /// Decides about an item known not to be finite: `Ok` to skip it, else the error naming the
-    /// first offending entry.
+    /// Applies `policy` to an item that is known not to be finite. Returns `Ok` if the item holds a
+    /// NaN and the policy is to skip it. Otherwise the error names its first entry that is not
+    /// finite.
     #[cold]
     pub fn skip_or_refuse(&self, item: usize, policy: NanPolicy) -> Result<()> {
         let offset = self.offset(item);
@@ -408,7 +428,7 @@ impl<'a> Items<'a> {
     }
 }
 
-/// A finite array of any shape, in row-major order.
+/// Copies an array of any shape in row-major order, and fails if an entry is not finite.
 pub(crate) fn read_whole(name: &'static str, array: Input<'_>) -> Result<Vec<f64>> {
     let len = array.shape().iter().fold(1, |len: usize, &axis| len.saturating_mul(axis));
     let entries = Items::scalars(name, array);

@@ -1,4 +1,5 @@
-//! Matrix arguments: dense, sparse, or known only by their products.
+//! Matrix arguments, which are dense, sparse or known only by their products, and the reading of a
+//! dense one as a sparse or a symmetric matrix.
 
 use std::fmt;
 
@@ -34,7 +35,7 @@ impl<'a> From<&'a SparseMatrix> for LinearMap<'a> {
 }
 
 impl LinearMap<'_> {
-    /// The shape of one matrix of an argument called `name`.
+    /// The rows and columns of one matrix. `name` is the argument's name, for an error message.
     pub(crate) fn shape(&self, name: &'static str) -> Result<(usize, usize)> {
         match self {
             Self::Dense(dense) => {
@@ -57,7 +58,7 @@ impl fmt::Debug for LinearMap<'_> {
 }
 
 impl Items<'_> {
-    /// The nonzero entries of the first matrix.
+    /// Converts the first matrix of the batch to a sparse one, without its zeros.
     pub fn to_sparse(&self) -> Result<SparseMatrix> {
         let n = self.columns();
         let values = self.to_vec(0)?;
@@ -66,19 +67,24 @@ impl Items<'_> {
         Ok(SparseMatrix::from_entries((self.rows(), n), entries)?.rounded_to(self.epsilon()))
     }
 
-    /// Reads a square item into `square`, exactly symmetric and divided by 2^e so that its largest
-    /// entry is from 1 to 4, and returns the even e. `None` if the item is not finite.
+    /// Sets `square` to (A + Aᵀ)/2 divided by 2^e, for the square item A, and returns e. It is the
+    /// even exponent that puts the largest entry between 1 and 4, so that square roots scale
+    /// exactly.
+    ///
+    /// Returns `None` if A is not finite, and an error if it is not symmetric to within the
+    /// rounding of its element type.
     pub fn read_symmetric(&self, item: usize, square: &mut Panel) -> Result<Option<i32>> {
         self.read_rows(item, square)?;
         let Some(largest) = scaling::largest(square.values()) else { return Ok(None) };
         let exponent = scaling::exponent_of(largest) & !1;
-        // Two factors, because one could leave the range of f64.
+        // The scaling is split into two factors, because 2^−e itself could overflow.
         let factors =
             [times_power_of_two(1.0, -exponent / 2), times_power_of_two(0.5, -exponent / 2)];
         let n = square.columns();
         let stride = square.stride();
         let allowed = tolerance(self.epsilon()) * largest;
         let values = square.values_mut();
+        // Eight columns at a time, so that the transposed entries stay in the cache.
         for columns in (0..n).step_by(8) {
             for i in columns..n {
                 for j in columns..(i + 1).min(columns + 8) {

@@ -1,4 +1,16 @@
-//! The batch driver: broadcasting, block-wise reading, NaN handling and sharing out the work.
+//! What every solver needs in order to take a batch of problems in one call.
+//!
+//! The last axes of an argument hold one scalar, vector or matrix, and its leading axes number the
+//! problems. The leading axes of all arguments broadcast as in NumPy. One problem of the batch is
+//! called an *item*.
+//!
+//! - [`input`] borrows an array of any element type and layout, and reads it as `f64`.
+//! - [`items`] views such an array as a batch, and applies the policy for NaN.
+//! - [`matrix`] holds matrix arguments: dense, sparse or given by their products.
+//! - [`broadcast`] finds the common batch shape, and divides the items into parallel tasks.
+//! - [`output`] allocates the result arrays.
+//! - [`split`] gives each task its part of them.
+//! - [`gradient`] sums gradients over the items that share an argument.
 
 mod broadcast;
 mod gradient;

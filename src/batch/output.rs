@@ -1,4 +1,5 @@
-//! Result buffers.
+//! The result arrays of a batch, and the status, iteration count and optimality that every solver
+//! reports for each item.
 
 use bytemuck::Zeroable;
 use ndarray::{Array, ArrayD, Dimension, IxDyn};
@@ -7,15 +8,17 @@ use super::{Batch, Split};
 use crate::runtime::memory;
 use crate::{Error, Result, Status};
 
-/// What every solver reports about one item.
+/// How the solve of one item ended.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Evidence {
     pub status: Status,
     pub iterations: usize,
+    /// The solver's measure of the remaining error, which it compares with its tolerance.
     pub optimality: f64,
 }
 
 impl Evidence {
+    /// The report for an item that was skipped because it holds NaN.
     pub const SKIPPED: Self = Self { status: Status::Skipped, iterations: 0, optimality: f64::NAN };
 }
 
@@ -27,6 +30,7 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
+    /// Allocates the arrays. Every item has the status `Skipped` until it is recorded.
     pub fn new(batch: &Batch) -> Result<Self> {
         let iterations = batch.zeros(&[])?;
         let optimality = batch.zeros(&[])?;
@@ -34,15 +38,17 @@ impl Ledger {
         Ok(Self { status, iterations, optimality })
     }
 
+    /// Borrows the entries of all items, to be split among the tasks.
     pub fn entries(&mut self) -> Entries<'_> {
         Entries(flat(&mut self.status), flat(&mut self.iterations), flat(&mut self.optimality))
     }
 }
 
-/// Consecutive entries of a [`Ledger`].
+/// The statuses, iteration counts and optimalities of consecutive items of a [`Ledger`].
 pub(crate) struct Entries<'a>(pub &'a mut [Status], pub &'a mut [usize], pub &'a mut [f64]);
 
 impl Entries<'_> {
+    /// Stores the report of an item, which is numbered from the first of these entries.
     #[inline]
     pub fn record(&mut self, item: usize, evidence: Evidence) {
         self.0[item] = evidence.status;
@@ -65,14 +71,15 @@ pub(crate) fn shaped<T>(values: Vec<T>, batch: &[usize], core: &[usize]) -> Resu
 }
 
 impl Batch {
-    /// An array for results, with `core` as the shape of each item's.
+    /// An array of zeros whose shape is that of the batch followed by `core`, the shape of one
+    /// result.
     pub fn zeros<T: Zeroable + Send>(&self, core: &[usize]) -> Result<ArrayD<T>> {
         let len = core.iter().fold(self.len, |len, &axis| len.saturating_mul(axis));
         shaped(memory::zeros_for_output(len)?, &self.shape, core)
     }
 }
 
-/// The entries of an array that this crate made.
+/// The entries of an array in row-major layout, as every array that this crate allocates is.
 pub(crate) fn flat<T, D: Dimension>(array: &mut Array<T, D>) -> &mut [T] {
     array.as_slice_mut().expect("results are in standard layout")
 }

@@ -1,6 +1,7 @@
-//! Dealing out result buffers to tasks.
+//! Splitting the result buffers of a batch into disjoint parts, so that each parallel task can
+//! write the results of its own items without a lock.
 
-/// Output for consecutive items that can be cut in two.
+/// The output buffers of consecutive items, from which those of the first items can be split off.
 pub(crate) trait Split: Sized + Send {
     /// Removes and returns the output of the first `items` items.
     fn split_front(&mut self, items: usize) -> Self;
@@ -32,7 +33,7 @@ macro_rules! split_by_fields {
 }
 pub(crate) use split_by_fields;
 
-/// One vector for each item.
+/// One vector of length `width` for each item, stored one after another.
 pub(crate) struct Rows<'a> {
     pub values: &'a mut [f64],
     pub width: usize,
