@@ -1,4 +1,4 @@
-//! Why a call returned no result.
+//! The crate's error type, the checks of scalar arguments, and the formatting of their messages.
 
 use std::fmt;
 
@@ -85,7 +85,7 @@ impl Error {
         Self::Invalid { argument, index: Vec::new(), reason: reason.into() }
     }
 
-    /// Names the batch item that an [`Error::Invalid`] belongs to.
+    /// Sets the batch index of an [`Error::Invalid`]. Any other error is returned unchanged.
     pub(crate) fn at(mut self, item: Vec<usize>) -> Self {
         if let Self::Invalid { index, .. } = &mut self {
             *index = item;
@@ -94,6 +94,7 @@ impl Error {
     }
 }
 
+/// Returns `value` if 0 < value < ∞, and otherwise an error that names `argument`.
 pub(crate) fn require_positive(argument: &'static str, value: f64) -> Result<f64> {
     if value > 0.0 && value.is_finite() {
         return Ok(value);
@@ -101,6 +102,7 @@ pub(crate) fn require_positive(argument: &'static str, value: f64) -> Result<f64
     Err(Error::invalid(argument, format!("must be positive and finite, but is {value:?}")))
 }
 
+/// Returns `value` if it is finite, and otherwise an error that names `argument`.
 pub(crate) fn require_finite(argument: &'static str, value: f64) -> Result<f64> {
     if value.is_finite() {
         Ok(value)
@@ -109,6 +111,7 @@ pub(crate) fn require_finite(argument: &'static str, value: f64) -> Result<f64> 
     }
 }
 
+/// Returns `value` if 0 ≤ value < ∞, and otherwise an error that names `argument`.
 pub(crate) fn require_not_negative(argument: &'static str, value: f64) -> Result<f64> {
     if require_finite(argument, value)? >= 0.0 {
         Ok(value)
@@ -117,7 +120,7 @@ pub(crate) fn require_not_negative(argument: &'static str, value: f64) -> Result
     }
 }
 
-/// Bounds may be infinite, but some finite number must lie between them.
+/// Checks that some finite x satisfies lower ≤ x ≤ upper. The bounds themselves may be infinite.
 pub(crate) fn require_ordered(lower: f64, upper: f64) -> Result<()> {
     let (argument, reason) = match (lower, upper) {
         _ if lower.is_nan() || lower == f64::INFINITY => {
@@ -134,6 +137,7 @@ pub(crate) fn require_ordered(lower: f64, upper: f64) -> Result<()> {
     Err(Error::invalid(argument, reason))
 }
 
+/// The word for a value that is not finite, for use in a message.
 pub(crate) fn spell(value: f64) -> &'static str {
     match value {
         f64::INFINITY => "infinity",
@@ -142,6 +146,7 @@ pub(crate) fn spell(value: f64) -> &'static str {
     }
 }
 
+/// Prints an index as `[1, 2]`, and an empty one as nothing.
 struct Subscript<'a>(&'a [usize]);
 
 impl fmt::Display for Subscript<'_> {
@@ -150,6 +155,7 @@ impl fmt::Display for Subscript<'_> {
     }
 }
 
+/// Prints an index after the words "at index", and an empty one as nothing.
 struct AtIndex<'a>(&'a [usize]);
 
 impl fmt::Display for AtIndex<'_> {
@@ -158,7 +164,7 @@ impl fmt::Display for AtIndex<'_> {
     }
 }
 
-/// Prints a shape as NumPy does.
+/// Prints a shape as NumPy does: `()`, `(3,)` or `(2, 3)`.
 pub(crate) struct Tuple<'a>(pub &'a [usize]);
 
 impl fmt::Display for Tuple<'_> {

@@ -1,6 +1,11 @@
-//! Options, each declared on one line.
+//! The macro that declares a struct of options, so that each option's type, default and setter
+//! stand on one line.
 
-/// A struct with its `Default` and builder methods, from lines `pub name: Type = default, set(Argument);`.
+/// Declares a struct with its `Default` and one builder method for each field.
+///
+/// A field is written `pub name: Type = default, set(Argument);`. Its builder method is also called
+/// `name`. It takes an `Argument`, which may be `impl Into<T>`, and converts it to `Type` with
+/// `into`. So the setter of an `Option<f64>` can take a plain `f64`.
 macro_rules! options {
     (
         $(#[$attribute:meta])*

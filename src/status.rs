@@ -1,4 +1,5 @@
-//! How a solve ended, and how long it may go on.
+//! How a solve ended ([`Status`]), and the count of its iterations against their limit
+//! ([`Budget`]).
 
 /// How a solve ended. The numeric values are stable, and shared with the Python package.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -27,7 +28,7 @@ impl Status {
     }
 }
 
-/// Iterations spent on one item, by all the methods that work on it.
+/// The iterations used on one problem and their limit, shared by all the methods that work on it.
 #[derive(Clone, Copy)]
 pub(crate) struct Budget {
     pub used: usize,
@@ -37,20 +38,23 @@ pub(crate) struct Budget {
 }
 
 impl Budget {
+    /// A budget whose iterations do not appear in progress reports.
     pub fn new(limit: usize) -> Self {
         Self { used: 0, limit, reported: false }
     }
 
-    /// The budget of the solve that the caller asked for, as opposed to one inside it.
+    /// The budget of the solve that the caller asked for, as opposed to one nested inside it. Its
+    /// iterations appear in progress reports.
     pub fn outermost(limit: usize) -> Self {
         Self { reported: true, ..Self::new(limit) }
     }
 
+    /// The same budget with `used` iterations already counted.
     pub fn with_used(self, used: usize) -> Self {
         Self { used, ..self }
     }
 
-    /// Takes one iteration, if any is left.
+    /// Counts one iteration and returns `true`, or returns `false` if the limit has been reached.
     pub fn spend(&mut self) -> bool {
         let left = self.used < self.limit;
         self.used += usize::from(left);
@@ -61,7 +65,7 @@ impl Budget {
     }
 }
 
-/// The less successful of two outcomes.
+/// The less successful of two outcomes, which is the one with the greater numeric value.
 pub(crate) fn worse(first: Status, second: Status) -> Status {
     if second as u8 > first as u8 { second } else { first }
 }

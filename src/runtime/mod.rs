@@ -1,4 +1,11 @@
-//! Being a good guest in a process: threads, interruption, fallible allocation and the instruction set.
+//! The services that the solvers need from the process that hosts them.
+//!
+//! - [`parallel`] is the parallel loop, whose results do not depend on the number of threads.
+//! - [`pool`] holds the thread count and the worker threads.
+//! - [`interrupt`] lets the caller stop a long call.
+//! - [`progress`] records how far a call has got.
+//! - [`memory`] allocates with an error, not an abort, on failure.
+//! - [`simd`] chooses the instruction set.
 
 pub(crate) mod interrupt;
 pub(crate) mod memory;

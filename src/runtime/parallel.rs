@@ -1,5 +1,8 @@
-//! The one parallel loop. Callers cut work into tasks by problem size alone, never by thread
-//! count, which is what makes results the same bit for bit on any number of threads.
+//! The crate's parallel loop. The calling thread and the workers take tasks in order from one
+//! queue.
+//!
+//! Callers divide their work into tasks by the size of the problem alone, never by the number of
+//! threads. That makes results the same, bit for bit, on any number of threads.
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -7,13 +10,15 @@ use std::sync::mpsc::{self, RecvTimeoutError, TryRecvError};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::interrupt;
-use super::pool::Crew;
+use super::pool::ReservedWorkers;
 use crate::{Error, Result};
 
-/// Yields to spend on the last tasks before sleeping; waking up costs more than a short task.
+/// How often the calling thread yields while the workers finish, before it sleeps. Waking up costs
+/// more than a short task.
 const YIELDS_BEFORE_SLEEP: usize = 200;
 
 thread_local! {
+    /// Whether this thread is running tasks of a parallel loop.
     static INSIDE_LOOP: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -25,14 +30,19 @@ pub(crate) fn for_each<T>(
     for_each_with(tasks, |(): &mut (), task| work(task))
 }
 
-/// As [`for_each`], with one workspace for each thread. A nested loop runs on its own thread.
+/// As [`for_each`], with one workspace `W` for each thread. A loop nested inside a parallel one
+/// runs serially, on the thread that reaches it.
 pub(crate) fn for_each_with<T, W: Default>(
     mut tasks: impl Iterator<Item = T> + Send,
     work: impl Fn(&mut W, T) -> Result<()> + Sync,
 ) -> Result<()> {
     let spare_tasks = tasks.size_hint().1.unwrap_or(usize::MAX).saturating_sub(1);
-    let crew = if spare_tasks == 0 || INSIDE_LOOP.get() { None } else { Crew::hire(spare_tasks) };
-    let Some(crew) = crew else {
+    let reserved = if spare_tasks == 0 || INSIDE_LOOP.get() {
+        None
+    } else {
+        ReservedWorkers::reserve(spare_tasks)
+    };
+    let Some(reserved) = reserved else {
         let mut workspace = W::default();
         return tasks.try_for_each(|task| {
             if spare_tasks > 0 {
@@ -42,7 +52,8 @@ pub(crate) fn for_each_with<T, W: Default>(
         });
     };
 
-    let queue = Mutex::new(Queue { tasks: tasks.enumerate(), failure: None });
+    let queue = Mutex::new(TaskQueue { tasks: tasks.enumerate(), failure: None });
+    // Runs tasks until none is left or one has failed, and returns whether it was interrupted.
     let drain = || {
         let mut workspace = W::default();
         loop {
@@ -54,21 +65,23 @@ pub(crate) fn for_each_with<T, W: Default>(
             }
         }
     };
-    run_together(&crew, &drain)?;
+    run_together(&reserved, &drain)?;
     let failure = lock(&queue).failure.take();
     failure.map_or(Ok(()), |(_, error)| Err(error))
 }
 
-/// Runs `drain`, which says whether it was interrupted, on the calling thread and every worker.
-fn run_together(crew: &Crew, drain: &(dyn Fn() -> bool + Sync)) -> Result<()> {
+/// Runs `drain` on the calling thread and on every reserved worker. `drain` returns whether it was
+/// interrupted. If the calling thread is interrupted, the workers are told to stop.
+fn run_together(reserved: &ReservedWorkers, drain: &(dyn Fn() -> bool + Sync)) -> Result<()> {
     let stop = Arc::new(AtomicBool::new(false));
+    // Nothing is sent on this channel. It disconnects when the last worker drops its sender.
     let (alive, all_done) = mpsc::channel::<()>();
-    crew.workers().in_place_scope(|scope| {
-        for _ in 0..crew.size {
+    reserved.workers().in_place_scope(|scope| {
+        for _ in 0..reserved.size {
             let alive = alive.clone();
             let stop = &stop;
             scope.spawn(move |_| {
-                interrupt::following(stop, || inside_loop(drain));
+                interrupt::with_stop_flag(stop, || inside_loop(drain));
                 drop(alive);
             });
         }
@@ -79,7 +92,7 @@ fn run_together(crew: &Crew, drain: &(dyn Fn() -> bool + Sync)) -> Result<()> {
     })
 }
 
-/// Waits for the workers, still listening for an interruption.
+/// Waits until the workers are done, and meanwhile checks for interruption.
 fn wait(all_done: &mpsc::Receiver<()>) -> Result<()> {
     for _ in 0..YIELDS_BEFORE_SLEEP {
         if all_done.try_recv() != Err(TryRecvError::Empty) {
@@ -93,6 +106,7 @@ fn wait(all_done: &mpsc::Receiver<()>) -> Result<()> {
     Ok(())
 }
 
+/// Runs `drain` with this thread marked as inside a parallel loop.
 fn inside_loop(drain: &dyn Fn() -> bool) -> bool {
     struct Leave;
     impl Drop for Leave {
@@ -105,12 +119,14 @@ fn inside_loop(drain: &dyn Fn() -> bool) -> bool {
     drain()
 }
 
-struct Queue<I> {
+/// The tasks that are not yet started. After a failure it hands out no more.
+struct TaskQueue<I> {
     tasks: I,
+    /// The position and the error of the earliest task that failed.
     failure: Option<(usize, Error)>,
 }
 
-impl<I: Iterator> Queue<I> {
+impl<I: Iterator> TaskQueue<I> {
     fn next(&mut self) -> Option<I::Item> {
         if self.failure.is_some() { None } else { self.tasks.next() }
     }
@@ -122,22 +138,24 @@ impl<I: Iterator> Queue<I> {
     }
 }
 
+/// Locks the mutex even if a panic has poisoned it. The thread pool passes that panic on.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Runs `work` on bands of a long vector, each with its offset, and adds up what it returns. The
-/// bands depend on the length alone, and so does the rounding.
+/// Calls `work(offset, band)` in parallel on consecutive slices (bands) of `values`, and adds up
+/// the results in order. The bands depend on the length alone, and so does the rounding of the sum.
 pub(crate) fn sum_bands(
     values: &mut [f64],
     work: impl Fn(usize, &mut [f64]) -> f64 + Sync,
 ) -> Result<f64> {
     const MOST_BANDS: usize = 64;
-    const SHORTEST: usize = 1 << 14;
-    if values.len() < 4 * SHORTEST {
+    /// Every band but the last has a multiple of this length.
+    const SHORTEST_BAND: usize = 1 << 14;
+    if values.len() < 4 * SHORTEST_BAND {
         return Ok(work(0, values));
     }
-    let len = values.len().div_ceil(MOST_BANDS).next_multiple_of(SHORTEST);
+    let len = values.len().div_ceil(MOST_BANDS).next_multiple_of(SHORTEST_BAND);
     let mut sums = [0.0; MOST_BANDS];
     for_each(values.chunks_mut(len).zip(&mut sums).enumerate(), |(band, (values, sum))| {
         *sum = work(band * len, values);

@@ -1,14 +1,18 @@
-//! The thread count, and one pool of workers for each process.
+//! The number of threads that a call may use, and one pool of worker threads for each process.
+//!
+//! The calling thread always works too, so the pool has one thread fewer than that number. It is
+//! built when first needed, and again after a change of the number or a `fork`.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use crate::{Error, Result};
 
-/// Far above any real machine, and below what would exhaust the process.
+/// The largest thread count: above the cores of any usual machine, and below what would exhaust the
+/// resources of the process.
 const MOST_THREADS: usize = 1024;
 
-/// Zero until first read or set.
+/// The thread count. It is zero until it is first read or set.
 static THREADS: AtomicUsize = AtomicUsize::new(0);
 static POOL: Mutex<Option<Arc<Pool>>> = Mutex::new(None);
 
@@ -16,7 +20,7 @@ static POOL: Mutex<Option<Arc<Pool>>> = Mutex::new(None);
 ///
 /// # Errors
 ///
-/// A count of zero.
+/// A count of zero, or one above 1024.
 ///
 /// # Example
 ///
@@ -48,27 +52,34 @@ pub fn get_num_threads() -> usize {
     THREADS.load(Ordering::Relaxed)
 }
 
+/// The positive thread count in the environment variable `name`, if it holds one.
 fn from_environment(name: &str) -> Option<usize> {
     // OpenMP allows a list, one count for each level of nesting.
     let value = std::env::var(name).ok()?;
     value.split(',').next()?.trim().parse().ok().filter(|&threads| threads > 0)
 }
 
+/// The worker threads.
 struct Pool {
+    /// The id of the process that started them, by which a forked child sees that it has none.
     process: u32,
     workers: rayon::ThreadPool,
+    /// How many of them no call has reserved.
     idle: AtomicUsize,
 }
 
-/// Workers reserved for one call, so that it never queues behind another thread's call.
-pub(crate) struct Crew {
+/// Workers reserved for one call, so that it never queues behind another thread's call. Dropping
+/// this releases them.
+pub(crate) struct ReservedWorkers {
     pool: Arc<Pool>,
+    /// How many workers are reserved.
     pub size: usize,
 }
 
-impl Crew {
-    /// Reserves up to `wanted` idle workers. `None` leaves the caller to work alone.
-    pub fn hire(wanted: usize) -> Option<Self> {
+impl ReservedWorkers {
+    /// Reserves up to `wanted` idle workers. Returns `None` if there are none, and the calling
+    /// thread then works alone.
+    pub fn reserve(wanted: usize) -> Option<Self> {
         let pool = current_pool()?;
         let take = |idle: usize| (idle > 0).then(|| idle.saturating_sub(wanted));
         let idle = pool.idle.fetch_update(Ordering::AcqRel, Ordering::Acquire, take).ok()?;
@@ -80,12 +91,14 @@ impl Crew {
     }
 }
 
-impl Drop for Crew {
+impl Drop for ReservedWorkers {
     fn drop(&mut self) {
         self.pool.idle.fetch_add(self.size, Ordering::AcqRel);
     }
 }
 
+/// The pool of this process, built if need be. It is `None` if the thread count is 1, if the lock
+/// is taken, or if the threads cannot be started.
 fn current_pool() -> Option<Arc<Pool>> {
     let size = get_num_threads() - 1;
     if size == 0 {

@@ -1,4 +1,7 @@
-//! How far the calling thread's solve has got.
+//! How far the current call has got, kept for each thread and passed to the hook of
+//! [`interruptible`](crate::interruptible).
+//!
+//! A batch counts items, and a single problem counts iterations.
 
 use std::cell::Cell;
 
@@ -14,27 +17,32 @@ pub struct Progress {
 
 thread_local! {
     static CURRENT: Cell<Progress> = const { Cell::new(Progress { done: 0, total: None }) };
+    /// Whether updates are ignored, as they are inside [`unreported`].
     static IS_MUTED: Cell<bool> = const { Cell::new(false) };
 }
 
 impl Progress {
-    /// Where the last solve on this thread, inside [`interruptible`](crate::interruptible), has got to.
+    /// The progress of the latest solve on this thread inside
+    /// [`interruptible`](crate::interruptible).
     pub fn current() -> Self {
         CURRENT.get()
     }
 }
 
+/// Sets this thread's progress, and returns the previous value.
 pub(super) fn replace(progress: Progress) -> Progress {
     CURRENT.replace(progress)
 }
 
-/// Tasks are handed out in order, so the calling thread's own position stands for all threads.
+/// Records that `done` of `total` items have been begun, unless there is only one. Tasks are handed
+/// out in order, so the calling thread's own position stands for that of all threads.
 pub(crate) fn items(done: usize, total: usize) {
     if total > 1 && !IS_MUTED.get() {
         CURRENT.set(Progress { done, total: Some(total) });
     }
 }
 
+/// Records the iterations so far, unless the items of a batch are being counted.
 #[inline]
 pub(crate) fn iterations(done: usize) {
     if CURRENT.get().total.is_none() && !IS_MUTED.get() {
@@ -42,7 +50,7 @@ pub(crate) fn iterations(done: usize) {
     }
 }
 
-/// Runs a solve that is only a step of the one that the caller asked for.
+/// Runs a solve that is only a step of the one that the caller asked for, and ignores its progress.
 pub(crate) fn unreported<T>(solve: impl FnOnce() -> T) -> T {
     struct Restore(bool);
     impl Drop for Restore {

@@ -1,17 +1,17 @@
-//! The instruction set that the kernels use.
+//! The choice of the SIMD instruction set, which is made once for each process.
 
 use std::sync::OnceLock;
 
 use pulp::Arch;
 
-/// The widest that the processor has and `NEARPOINT_SIMD` allows.
+/// The widest instruction set that the processor has and `NEARPOINT_SIMD` allows.
 #[inline]
 pub(crate) fn arch() -> Arch {
     static CHOSEN: OnceLock<Arch> = OnceLock::new();
     *CHOSEN.get_or_init(|| capped(&std::env::var("NEARPOINT_SIMD").unwrap_or_default()))
 }
 
-/// AVX2, if that or more is in use.
+/// The token for AVX2 instructions, if the chosen set is AVX2 or AVX-512.
 #[cfg(target_arch = "x86_64")]
 #[inline]
 pub(crate) fn avx2() -> Option<pulp::x86::V3> {
@@ -22,6 +22,7 @@ pub(crate) fn avx2() -> Option<pulp::x86::V3> {
     }
 }
 
+/// The widest available instruction set up to `cap`. Any value but "scalar" or "avx2" is no limit.
 fn capped(cap: &str) -> Arch {
     match cap.trim().to_ascii_lowercase().as_str() {
         "scalar" => Arch::Scalar,
