@@ -1,7 +1,11 @@
-//! A set applied to a whole array, a point at a time.
+//! One set C applied to each point of a larger array.
+//!
+//! The trailing axes of the array make one point of C, and the leading axes count the points. The
+//! array is thus constrained to the Cartesian product C × … × C, whose projection and Jacobian act
+//! on each point separately. The status of an operation is the worst among the points.
 
 use super::Projected;
-use super::set::{ConvexSet, Form, Scratch, Space, gap};
+use super::set::{ConvexSet, Form, Scratch, Space, distance_moved};
 use crate::qp::LinearRows;
 use crate::runtime::{interrupt, parallel};
 use crate::status::worse;
@@ -13,17 +17,20 @@ pub(crate) struct Applied<'a> {
     pub set: &'a dyn ConvexSet,
     /// The shape of one point of the set.
     pub shape: &'a [usize],
+    /// The number of entries of one point, but at least 1.
     len: usize,
 }
 
 impl<'a> Applied<'a> {
-    /// `ndim` is what [`point_axes`] says of the set.
+    /// Applies `set` to arrays of this shape. `ndim` is the result of [`point_axes`] for the set.
     pub fn new(set: &'a dyn ConvexSet, ndim: usize, shape: &'a [usize]) -> Self {
         let shape = &shape[shape.len().saturating_sub(ndim)..];
         Self { set, shape, len: shape.iter().product::<usize>().max(1) }
     }
 
+    /// Projects each point of the array, on several threads if the array is large.
     pub fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
+        /// The least number of entries that a thread takes at a time.
         const TASK: usize = 1 << 12;
         let each = |x: &mut [f64], scratch: &mut Scratch| {
             interrupt::poll(8 * x.len() + 64)?;
@@ -42,7 +49,7 @@ impl<'a> Applied<'a> {
         Ok(statuses.into_iter().fold(Status::Converged, worse))
     }
 
-    /// With a weight for each entry of the array.
+    /// Projects each point in the weighted norm, with a weight for each entry of the array.
     pub fn project_weighted(
         &self,
         x: &mut [f64],
@@ -58,6 +65,7 @@ impl<'a> Applied<'a> {
         )
     }
 
+    /// v ← Jv, where J is the block-diagonal Jacobian of the projection of the whole array.
     pub fn differentiate(
         &self,
         at: Projected<'_>,
@@ -71,21 +79,23 @@ impl<'a> Applied<'a> {
         })
     }
 
+    /// The Euclidean distance of the whole array from its projection.
     pub fn distance(&self, x: &[f64], scratch: &mut Scratch) -> Result<(f64, Status)> {
-        gap(x, scratch, |x, scratch| self.project(x, scratch))
+        distance_moved(x, scratch, |x, scratch| self.project(x, scratch))
     }
 
+    /// The largest step up to `max_step` for which every point of x + step·direction is in the set.
     pub fn longest_step(
         &self,
         x: &[f64],
         direction: &[f64],
-        most: f64,
+        max_step: f64,
         scratch: &mut Scratch,
     ) -> Result<f64> {
         let mut points = x.chunks(self.len).zip(direction.chunks(self.len));
-        points.try_fold(most, |most, (x, direction)| {
-            if most > 0.0 {
-                self.set.longest_step(x, direction, self.shape, most, scratch)
+        points.try_fold(max_step, |max_step, (x, direction)| {
+            if max_step > 0.0 {
+                self.set.longest_step(x, direction, self.shape, max_step, scratch)
             } else {
                 Ok(0.0)
             }
@@ -93,7 +103,8 @@ impl<'a> Applied<'a> {
     }
 }
 
-/// The trailing axes of an array that the set takes at a time.
+/// The number of trailing axes that make one point of the set, or `usize::MAX` if it takes the
+/// whole array as one point.
 pub(crate) fn point_axes(set: &dyn ConvexSet) -> usize {
     match set.space() {
         Space::Arrays(_) => usize::MAX,
@@ -109,6 +120,7 @@ pub(crate) fn check_shape(set: &dyn ConvexSet, name: &'static str, shape: &[usiz
     set.space().check(name, shape)
 }
 
+/// The error for a projection onto a set that has proved to be empty.
 pub(crate) fn empty_set() -> Error {
     Error::invalid("the set", "is empty")
 }

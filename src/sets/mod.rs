@@ -1,7 +1,8 @@
 //! Closed convex sets, projections onto them and their intersections.
 //!
-//! A set implements one primitive, [`ConvexSet::project_in_place`]. The functions [`project`],
-//! [`contains`] and [`distance`] apply it to batches.
+//! The projection of x onto a set C is P(x) = argmin ‖y − x‖ over y in C. A set implements that one
+//! primitive, [`ConvexSet::project_in_place`]. The functions [`project`], [`contains`] and
+//! [`distance`] apply it to batches.
 //!
 //! ```
 //! use std::sync::Arc;
@@ -9,12 +10,19 @@
 //! use nearpoint::NanPolicy;
 //! use nearpoint::sets::{self, Ball, BoxSet, Intersection};
 //!
-//! let both = Intersection::new(vec![Arc::new(BoxSet::new(0.0, 1.0)?), Arc::new(Ball::new(0.0, 1.0)?)])?;
+//! let (cube, ball) = (BoxSet::new(0.0, 1.0)?, Ball::new(0.0, 1.0)?);
+//! let both = Intersection::new(vec![Arc::new(cube), Arc::new(ball)])?;
 //! let nearest = sets::project(&both, &array![3.0, 4.0, -1.0], NanPolicy::Raise)?;
 //! assert!((nearest.x[1] - 0.8).abs() < 1e-14);
 //! # Ok::<(), nearpoint::Error>(())
 //! ```
 
+// - `set`: the trait `ConvexSet`, and helpers that many sets share.
+// - `projected`: the pair (x, P(x)) at which P is differentiated, and its active constraints.
+// - `applied`: one set applied to each row or each matrix of a larger array.
+// - `vectors` and `matrices`: the built-in sets.
+// - `intersection`: exact methods for some intersections, and Dykstra's method for the others.
+// - `batch`: the public functions, which check and broadcast their arguments.
 pub(crate) mod applied;
 pub(crate) mod batch;
 pub(crate) mod intersection;

@@ -1,4 +1,8 @@
-//! The trait that every set implements.
+//! The trait that every set implements, and helpers that many sets share.
+//!
+//! For a closed convex set C, the projection is P(x) = argmin ‖y − x‖ over y in C. With positive
+//! weights w, the weighted projection minimises Σwⱼ(yⱼ − xⱼ)² instead. Only P is required of a set.
+//! Membership and the longest feasible step are derived from it unless the set has its own formula.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -28,7 +32,7 @@ pub enum Space {
 }
 
 impl Space {
-    /// The axes of one point, where nothing else decides it.
+    /// The number of axes of one point. For `Arrays` it is the least number that a point can have.
     pub(crate) fn ndim(&self) -> usize {
         match self {
             Self::Vectors(_) => 1,
@@ -95,7 +99,9 @@ pub trait ConvexSet: Any + Send + Sync {
         Space::Vectors(None)
     }
 
-    /// The size of the numbers that place the set, where their rounding can exceed a point's own.
+    /// The magnitude of the data that position the set, such as the norm of a ball's centre.
+    /// Tolerances are relative to ‖x‖ + extent, since the rounding error of that data can exceed
+    /// the point's own.
     fn extent(&self) -> f64 {
         0.0
     }
@@ -112,7 +118,7 @@ pub trait ConvexSet: Any + Send + Sync {
     }
 
     /// If the set is given by linear constraints on vectors, adds them to `rows` and returns true.
-    /// It then merges with its kind into one exact projection.
+    /// An intersection of such sets is then projected onto exactly, as one polyhedron.
     fn linear_rows(&self, _rows: &mut LinearRows) -> bool {
         false
     }
@@ -144,8 +150,9 @@ pub trait ConvexSet: Any + Send + Sync {
         Err(takes_no_weights())
     }
 
-    /// Replaces `v` by the derivative of the projection times `v`. That derivative is symmetric. A set
-    /// with [`Self::linear_rows`] has it by default.
+    /// Replaces `v` by Jv, where J is the Jacobian of the projection at `at.x`. J is symmetric. A
+    /// set with [`Self::linear_rows`] has it by default: J then projects onto the null space of the
+    /// active rows.
     ///
     /// # Errors
     ///
@@ -161,11 +168,11 @@ pub trait ConvexSet: Any + Send + Sync {
             return Err(Error::invalid("the set", "has no derivative"));
         }
         let (rows, bounds) = rows.finish()?;
-        scratch.with(|face, _| at.along_face(&rows, &bounds, v, face))
+        scratch.with(|tangent, _| at.along_face(&rows, &bounds, v, tangent))
     }
 
-    /// The norms in which a minimiser can project, which may be more than [`Self::takes_weights`]
-    /// promises to users.
+    /// The weighted norms in which a minimiser can project onto the set. These may be more than
+    /// [`Self::takes_weights`] promises to users.
     #[doc(hidden)]
     fn metrics(&self) -> Metrics {
         if self.takes_weights() { Metrics::Diagonal } else { Metrics::Euclidean }
@@ -189,8 +196,8 @@ pub trait ConvexSet: Any + Send + Sync {
         false
     }
 
-    /// Whether a projection may cost far more than a pass over the point. By default that is assumed
-    /// of a set with a dimension of its own, since it holds data such as a matrix.
+    /// Whether a projection may cost far more than a pass over the point. By default that is
+    /// assumed of a set with a dimension of its own, since it holds data such as a matrix.
     #[doc(hidden)]
     fn is_costly(&self) -> bool {
         matches!(self.space(), Space::Vectors(Some(_)))
@@ -202,14 +209,14 @@ pub trait ConvexSet: Any + Send + Sync {
         false
     }
 
-    /// For an intersection, its members: as they were given, or `merged` into as few as have exact
-    /// projections.
+    /// For an intersection, its members: as they were given or, if `merged`, after those with an
+    /// exact joint projection have been combined. `None` for any other set.
     #[doc(hidden)]
     fn parts(&self, _merged: bool) -> Option<Vec<&dyn ConvexSet>> {
         None
     }
 
-    /// Which built-in set this is, for the rules in this module that merge sets.
+    /// Which built-in set this is, so that an intersection can choose an exact method.
     #[doc(hidden)]
     fn form(&self) -> Form<'_> {
         Form::Other
@@ -218,38 +225,38 @@ pub trait ConvexSet: Any + Send + Sync {
     /// Whether `x` is within `tol`·(‖x‖ + extent) of the set.
     fn holds(&self, x: &[f64], shape: &[usize], tol: f64, scratch: &mut Scratch) -> Result<bool> {
         let (distance, status) =
-            gap(x, scratch, |x, scratch| self.project_in_place(x, shape, scratch))?;
+            distance_moved(x, scratch, |x, scratch| self.project_in_place(x, shape, scratch))?;
         Ok(status != Status::Infeasible && distance <= tol * (scaling::norm(x) + self.extent()))
     }
 
-    /// The largest step up to `most` for which x + step·direction is in the set, given that x is.
-    /// It may fall a little short. The default bisects.
+    /// The largest step up to `max_step` for which x + step·direction is in the set, given that x
+    /// is. The result may fall a little short. The default bisects, with 16 tests of membership.
     fn longest_step(
         &self,
         x: &[f64],
         direction: &[f64],
         shape: &[usize],
-        most: f64,
+        max_step: f64,
         scratch: &mut Scratch,
     ) -> Result<f64> {
         scratch.with(|trial: &mut Vec<f64>, scratch| {
-            let mut inside = 0.0;
-            let mut outside = most;
-            let mut step = most;
+            let mut feasible_step = 0.0;
+            let mut infeasible_step = max_step;
+            let mut step = max_step;
             for _ in 0..16 {
                 x.clone_into(trial);
                 vector::axpy(step, direction, trial);
                 if self.holds(trial, shape, 64.0 * EPS, scratch)? {
-                    inside = step
+                    feasible_step = step
                 } else {
-                    outside = step
+                    infeasible_step = step
                 }
-                if inside == most {
+                if feasible_step == max_step {
                     break;
                 }
-                step = inside.midpoint(outside);
+                step = feasible_step.midpoint(infeasible_step);
             }
-            Ok(inside)
+            Ok(feasible_step)
         })
     }
 }
@@ -265,36 +272,44 @@ pub enum Metrics {
     Diagonal,
 }
 
-/// The built-in shapes for whose intersections there are special methods. It is not exported.
+/// The kind and the data of a built-in set for which there are special methods. It is not exported.
 #[derive(Clone, Copy)]
 pub enum Form<'a> {
+    /// A set that is known only by its projection.
     Other,
+    /// The lower and upper bound of each entry.
     Box(&'a ArrayD<[f64; 2]>),
-    /// normal·x = offset, or below it.
+    /// normal·x = offset if `equality`, and otherwise normal·x ≤ offset. The normal has unit norm.
     Plane {
         normal: &'a [f64],
         offset: f64,
         equality: bool,
     },
+    /// ‖x − center‖ ≤ radius. A centre of length 1 stands for that value in every coordinate.
     Ball {
         center: &'a [f64],
         radius: f64,
     },
     Ellipsoid(&'a crate::Ellipsoid),
+    /// x ≥ 0 with Σx = total.
     Simplex {
         total: f64,
     },
     /// The row sums and the column sums.
     Transport(&'a [Vec<f64>; 2]),
+    /// Nondecreasing or nonincreasing vectors.
     Monotone,
     L1Ball,
     Symmetric,
     UnitDiagonal,
+    /// Symmetric matrices with no eigenvalue below `floor`.
     Psd {
         floor: f64,
     },
+    /// Symmetric diagonally dominant matrices.
     Dominant,
-    /// `merged` are fewer sets with the same intersection, each with the axes it takes at a time.
+    /// `members` are the sets as given. `merged` are fewer sets with the same intersection, each
+    /// with the number of trailing axes that make one of its points.
     Intersection {
         members: &'a [Arc<dyn ConvexSet>],
         merged: &'a [(Arc<dyn ConvexSet>, usize)],
@@ -334,13 +349,14 @@ impl std::fmt::Debug for Scratch {
 }
 
 /// Reads a finite vector that describes a set.
-pub(crate) fn parameter(name: &'static str, vector: Input<'_>) -> Result<Vec<f64>> {
+pub(crate) fn read_finite_vector(name: &'static str, vector: Input<'_>) -> Result<Vec<f64>> {
     let vector = Items::vectors(name, vector)?.single()?;
     let mut values = memory::zeros(vector.columns())?;
     vector.read_finite(0, &mut values, NanPolicy::Raise)?;
     Ok(values)
 }
 
+/// The error for a weighted projection onto a set that has none.
 pub(crate) fn takes_no_weights() -> Error {
     Error::invalid(
         "weights",
@@ -348,7 +364,7 @@ pub(crate) fn takes_no_weights() -> Error {
     )
 }
 
-/// The projection in the norm with these weights, or in the plain one.
+/// Replaces x by its weighted projection, or by its Euclidean one if there are no weights.
 #[inline]
 pub(crate) fn project_in_norm(
     set: &dyn ConvexSet,
@@ -363,8 +379,8 @@ pub(crate) fn project_in_norm(
     }
 }
 
-/// How far `project` moves x.
-pub(crate) fn gap(
+/// Returns ‖P(x) − x‖ and the status of the projection P, which `project` computes in place.
+pub(crate) fn distance_moved(
     x: &[f64],
     scratch: &mut Scratch,
     project: impl FnOnce(&mut [f64], &mut Scratch) -> Result<Status>,
@@ -377,13 +393,16 @@ pub(crate) fn gap(
     })
 }
 
-/// A projection that cancels most of x leaves rounding of the old size, which by the new size is
-/// far outside the set. This repeats `project` until that no longer happens.
-pub(crate) fn until_settled(
+/// Repeats x ← P(x) while that shrinks ‖x‖ by more than [`AFFORDABLE_CANCELLATION`].
+///
+/// A computed projection has an error of about ε‖x‖. If ‖P(x)‖ is far smaller than ‖x‖, the result
+/// lies well outside the set relative to its own size. Projecting it again mends that.
+pub(crate) fn repeat_while_cancelling(
     x: &mut [f64],
     mut project: impl FnMut(&mut [f64]) -> Result<Status>,
 ) -> Result<Status> {
-    // Toward an answer of zero that would never end. What is left then is no trace of any entry.
+    // If the answer is zero, every round shrinks x again. So x is set to zero once it is far below
+    // the rounding error of even the smallest given entry.
     let negligible = EPS * EPS * scaling::least_nonzero(x);
     let mut size = scaling::norm(x);
     let mut status = Status::Converged;

@@ -1,18 +1,24 @@
-//! Projection, membership and distance for batches of points.
+//! The projection P(x), the distance ‖x − P(x)‖ and membership, for batches of points.
+//!
+//! The trailing axes of an array make one point, and each position along its leading axes is an
+//! *item*. These functions check and broadcast their arguments, apply the policy for NaN, and call
+//! the set's own method for each item.
 
 use std::ops::Range;
 
 use ndarray::ArrayD;
 
 use super::masked;
-use super::per_item::Varying;
-use super::points::{Points, Pointwise, Projector};
+use super::per_item::VaryingSet;
+use super::points::{BatchWorkspace, PointBatch, Pointwise};
 use crate::batch::{Batch, Rows, flat};
 use crate::error::require_not_negative;
 use crate::numerics::tolerances::WIDEST_RATIO;
 use crate::runtime::{interrupt, memory};
 use crate::sets::applied::empty_set;
-use crate::sets::set::{ConvexSet, Form, Scratch, gap, project_in_norm, takes_no_weights};
+use crate::sets::set::{
+    ConvexSet, Form, Scratch, distance_moved, project_in_norm, takes_no_weights,
+};
 use crate::sets::vectors::simplex;
 use crate::{Error, Input, NanPolicy, Result, Status};
 
@@ -26,8 +32,8 @@ pub struct Projection {
     pub status: ArrayD<Status>,
 }
 
-/// The nearest point of `set` to each point of `x`. For points along another axis than the last, pass
-/// a view with permuted axes. A simplex, alone or in an intersection, gives weight zero to −∞.
+/// The nearest point of `set` to each point of `x`. For points along another axis than the last,
+/// pass a view with permuted axes. A simplex, alone or in an intersection, gives weight zero to −∞.
 ///
 /// # Errors
 ///
@@ -47,7 +53,7 @@ pub fn project<'a>(
     x: impl Into<Input<'a>>,
     nan_policy: NanPolicy,
 ) -> Result<Projection> {
-    project_all(&Points::new(Varying::new(set)?, x.into(), None, nan_policy)?, None)
+    project_all(&PointBatch::new(VaryingSet::new(set)?, x.into(), None, nan_policy)?, None)
 }
 
 /// The point y of `set` with the least Σw(y − x)², for each point of `x`. The weights are positive,
@@ -61,7 +67,8 @@ pub fn project<'a>(
 ///
 /// ```
 /// use nearpoint::{NanPolicy, sets};
-/// let nearest = sets::project_weighted(&sets::Monotone, &[4.0, 0.0], &[3.0, 1.0], NanPolicy::Raise)?;
+/// let (x, weights) = ([4.0, 0.0], [3.0, 1.0]);
+/// let nearest = sets::project_weighted(&sets::Monotone, &x, &weights, NanPolicy::Raise)?;
 /// assert_eq!(nearest.x[1], 3.0);
 /// # Ok::<(), nearpoint::Error>(())
 /// ```
@@ -72,29 +79,35 @@ pub fn project_weighted<'a>(
     nan_policy: NanPolicy,
 ) -> Result<Projection> {
     let weights = weights.into();
-    let points =
-        Points::new(Varying::new(set)?, x.into(), Some(("weights", weights.shape())), nan_policy)?;
+    let points = PointBatch::new(
+        VaryingSet::new(set)?,
+        x.into(),
+        Some(("weights", weights.shape())),
+        nan_policy,
+    )?;
     if !points.set.typical().takes_weights() {
         return Err(takes_no_weights());
     }
     project_all(&points, Some(&points.beside("weights", weights)?))
 }
 
-fn project_all(points: &Points<'_>, weights: Option<&Pointwise<'_>>) -> Result<Projection> {
+/// Projects every item, in the weighted norm if there are weights. A skipped item becomes NaN, and
+/// an empty set is an error.
+fn project_all(points: &PointBatch<'_>, weights: Option<&Pointwise<'_>>) -> Result<Projection> {
     let mut x = points.batch.zeros(&points.shape)?;
     let mut status = points.statuses()?;
     let output = (Rows { values: flat(&mut x), width: points.len }, flat(&mut status));
-    points.run(output, |projector, items, (mut rows, status)| {
+    points.run(output, |workspace, items, (mut rows, status)| {
         let finite = points.x.read(items.clone(), rows.values);
         if weights.is_none()
-            && project_together(points, (items.clone(), finite), rows.values, &mut projector.point)?
+            && project_together(points, (items.clone(), finite), rows.values, &mut workspace.point)?
         {
             status.fill(Status::Converged);
             return Ok(());
         }
         for (slot, item) in items.enumerate() {
             let point = rows.row(slot);
-            status[slot] = project_item(points, (item, finite), weights, point, projector)?;
+            status[slot] = project_item(points, (item, finite), weights, point, workspace)?;
             match status[slot] {
                 Status::Infeasible if points.set.scalars.is_empty() => return Err(empty_set()),
                 Status::Infeasible => return Err(empty_set().at(points.batch.index(item))),
@@ -108,9 +121,10 @@ fn project_all(points: &Points<'_>, weights: Option<&Pointwise<'_>>) -> Result<P
     Ok(Projection { x, status })
 }
 
-/// Says whether the set had a way to project the points all at once.
+/// Projects the points `x` of these items all at once and returns true, if the set has a SIMD
+/// kernel for them. `finite` says that all of `x` is finite. `totals` is workspace.
 fn project_together(
-    points: &Points<'_>,
+    points: &PointBatch<'_>,
     (items, finite): (Range<usize>, bool),
     x: &mut [f64],
     totals: &mut Vec<f64>,
@@ -119,10 +133,11 @@ fn project_together(
     let Form::Simplex { total } = set.form() else {
         return Ok(finite && points.set.scalars.is_empty() && set.project_together(x, points.len));
     };
-    let is_scored = |point: &[f64]| {
+    // The simplex's kernel also takes entries of −∞, if each point has some finite entry.
+    let has_finite_maximum = |point: &[f64]| {
         point.iter().all(|&x| x < f64::INFINITY) && point.iter().any(|x| x.is_finite())
     };
-    if !(finite || x.chunks(points.len).all(is_scored)) {
+    if !(finite || x.chunks(points.len).all(has_finite_maximum)) {
         return Ok(false);
     }
     let Some(given) = points.set.scalars.first() else {
@@ -133,15 +148,16 @@ fn project_together(
     Ok(simplex::project_tiny(x, points.len, totals))
 }
 
-/// `finite` says that the point is known to be.
+/// Projects the point `x` of one item, or returns `Skipped`. If `finite`, x is known to be finite.
+/// Otherwise entries of −∞ are allowed for a set within a simplex, and NaN follows the policy.
 fn project_item(
-    points: &Points<'_>,
+    points: &PointBatch<'_>,
     (item, finite): (usize, bool),
     weights: Option<&Pointwise<'_>>,
     x: &mut [f64],
-    projector: &mut Projector,
+    workspace: &mut BatchWorkspace,
 ) -> Result<Status> {
-    let Projector { scratch, current, point: own } = projector;
+    let BatchWorkspace { scratch, current, point: own } = workspace;
     let set = points.set.at(item, current)?;
     if let Some(weights) = weights
         && !read_weights(weights, item, points, own)?
@@ -165,11 +181,12 @@ fn project_item(
     })
 }
 
-/// Says whether the item is to be projected rather than skipped.
+/// Reads and checks an item's weights, and scales them by a power of two so that the largest is
+/// between 1 and 2. Returns false if the item is to be skipped.
 fn read_weights(
     weights: &Pointwise<'_>,
     item: usize,
-    points: &Points<'_>,
+    points: &PointBatch<'_>,
     out: &mut Vec<f64>,
 ) -> Result<bool> {
     memory::resize(out, points.len, 0.0)?;
@@ -206,7 +223,7 @@ pub fn distance<'a>(
     x: impl Into<Input<'a>>,
     nan_policy: NanPolicy,
 ) -> Result<Projection> {
-    let points = Points::new(Varying::new(set)?, x.into(), None, nan_policy)?;
+    let points = PointBatch::new(VaryingSet::new(set)?, x.into(), None, nan_policy)?;
     let mut x = points.batch.zeros(&[])?;
     let mut status = points.statuses()?;
     points.each(
@@ -216,7 +233,9 @@ pub fn distance<'a>(
                 set.project_in_place(x, &points.shape, scratch)
             };
             (distances[slot], status[slot]) = point
-                .map_or(Ok((f64::NAN, Status::Skipped)), |point| gap(point, scratch, project))?;
+                .map_or(Ok((f64::NAN, Status::Skipped)), |point| {
+                    distance_moved(point, scratch, project)
+                })?;
             if status[slot] == Status::Infeasible { Err(empty_set()) } else { Ok(()) }
         },
     )?;
@@ -244,7 +263,7 @@ pub fn contains<'a>(
     tol: f64,
     nan_policy: NanPolicy,
 ) -> Result<ArrayD<bool>> {
-    let points = Points::new(Varying::new(set)?, x.into(), None, nan_policy)?;
+    let points = PointBatch::new(VaryingSet::new(set)?, x.into(), None, nan_policy)?;
     let tol = require_not_negative("tol", tol)?;
     let mut inside = points.batch.zeros(&[])?;
     points.each(flat(&mut inside), |inside, slot, point, (set, scratch)| {
@@ -270,6 +289,6 @@ pub fn contains<'a>(
 /// # Ok::<(), nearpoint::Error>(())
 /// ```
 pub fn batch_layout(set: &dyn ConvexSet) -> Result<(Vec<usize>, usize)> {
-    let mut set = Varying::new(set)?;
+    let mut set = VaryingSet::new(set)?;
     Ok((Batch::broadcast(&mut set.scalars)?.shape, set.typical().space().ndim()))
 }

@@ -1,11 +1,14 @@
-//! The derivative of a projection, for batches of points. Each set has its own in
-//! [`ConvexSet::differentiate`].
+//! Reverse-mode derivatives of a projection y = P(x), for batches of points.
+//!
+//! If g is the gradient of a loss in y, its gradient in x is Jᵀg, where J is the Jacobian of P at
+//! x. J is symmetric, and each set computes Jg in [`ConvexSet::differentiate`]. An item whose
+//! arguments are not finite gets NaN, except for the entries of −∞ that a simplex allows.
 
 use ndarray::{ArrayD, Axis};
 
 use super::masked;
-use super::per_item::Varying;
-use super::points::{Points, Projector};
+use super::per_item::VaryingSet;
+use super::points::{BatchWorkspace, PointBatch};
 use crate::batch::{Rows, Upstream, flat};
 use crate::error::Tuple;
 use crate::linalg::scaling;
@@ -14,9 +17,10 @@ use crate::sets::matrices::correlations::Correlations;
 use crate::sets::{ConvexSet, Projected, Projection, Scratch};
 use crate::{Error, Input, NanPolicy, Result};
 
-/// The gradient of a loss in the `x` of [`sets::project`](crate::sets::project), as the result's `x`.
+/// The gradient of a loss in the `x` of [`sets::project`](crate::sets::project), as the result's
+/// `x`.
 ///
-/// Where the projection has a kink, every constraint that the answer lies on is taken to bind.
+/// Where the projection has a kink, every constraint that the answer lies on is taken to be active.
 ///
 /// # Errors
 ///
@@ -41,7 +45,7 @@ pub fn project<'a>(
 ) -> Result<Projection> {
     let x: Input<'_> = x.into();
     let own_shape = x.shape().to_vec();
-    let points = Points::new(Varying::new(set)?, x, None, NanPolicy::Propagate)?;
+    let points = PointBatch::new(VaryingSet::new(set)?, x, None, NanPolicy::Propagate)?;
     let whole = [&points.batch.shape[..], &points.shape].concat();
     let read = |name: &'static str, given| {
         if Input::shape(&given) == whole {
@@ -60,31 +64,38 @@ pub fn project<'a>(
     let mut found = points.batch.zeros(&points.shape)?;
     let mut status = points.statuses()?;
     let output = (Rows { values: flat(&mut found), width: len }, flat(&mut status));
-    points.run(output, |Projector { scratch, current, point }, items, (mut rows, status)| {
-        memory::resize(point, 2 * rows.values.len(), 0.0)?;
-        let (x, nearest) = point.split_at_mut(rows.values.len());
-        let is_finite = points.x.read(items.clone(), x)
-            & answer.read(items.clone(), nearest)
-            & gradient.read(items.clone(), rows.values);
-        for (slot, item) in items.enumerate() {
-            let set = points.set.at(item, current)?;
-            let x = &mut x[slot * len..][..len];
-            let nearest = &mut nearest[slot * len..][..len];
-            let v = rows.row(slot);
-            if is_finite || make_finite(set, [x, nearest, v], &points.shape, scratch)? {
-                status[slot] =
-                    set.differentiate(Projected { x, nearest, shape: &points.shape }, v, scratch)?;
-            } else {
-                v.fill(f64::NAN);
+    points.run(
+        output,
+        |BatchWorkspace { scratch, current, point }, items, (mut rows, status)| {
+            memory::resize(point, 2 * rows.values.len(), 0.0)?;
+            let (x, nearest) = point.split_at_mut(rows.values.len());
+            let is_finite = points.x.read(items.clone(), x)
+                & answer.read(items.clone(), nearest)
+                & gradient.read(items.clone(), rows.values);
+            for (slot, item) in items.enumerate() {
+                let set = points.set.at(item, current)?;
+                let x = &mut x[slot * len..][..len];
+                let nearest = &mut nearest[slot * len..][..len];
+                let v = rows.row(slot);
+                if is_finite || make_finite(set, [x, nearest, v], &points.shape, scratch)? {
+                    status[slot] = set.differentiate(
+                        Projected { x, nearest, shape: &points.shape },
+                        v,
+                        scratch,
+                    )?;
+                } else {
+                    v.fill(f64::NAN);
+                }
+                interrupt::poll(8 * len + 64)?;
             }
-            interrupt::poll(8 * len + 64)?;
-        }
-        Ok(())
-    })?;
+            Ok(())
+        },
+    )?;
     Ok(Projection { x: summed_to(found, &own_shape), status })
 }
 
-/// Gives masked scores their stand-ins, and says whether all is finite then.
+/// Returns whether the item can be differentiated. If the set lies within a simplex, entries of −∞
+/// in x are first replaced by finite ones that give the same projection.
 fn make_finite(
     set: &dyn ConvexSet,
     [x, nearest, v]: [&mut [f64]; 3],
@@ -103,7 +114,7 @@ fn make_finite(
     masked::project(set, [x, nearest], None, shape, scratch).map(|_| true)
 }
 
-/// Undoes broadcasting.
+/// Sums a gradient over the axes along which an argument of this shape was broadcast.
 fn summed_to(mut gradient: ArrayD<f64>, shape: &[usize]) -> ArrayD<f64> {
     while gradient.ndim() > shape.len() {
         gradient = gradient.sum_axis(Axis(0));
@@ -116,8 +127,8 @@ fn summed_to(mut gradient: ArrayD<f64>, shape: &[usize]) -> ArrayD<f64> {
     gradient
 }
 
-/// As [`project`], for [`nearest_correlation`](crate::nearest_correlation) with its default options.
-/// The gradient is symmetric, with a zero diagonal.
+/// As [`project`], for [`nearest_correlation`](crate::nearest_correlation) with its default
+/// options. The gradient is symmetric, with a zero diagonal.
 ///
 /// # Errors
 ///

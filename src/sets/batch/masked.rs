@@ -1,4 +1,9 @@
-//! Scores of −∞, which get weight zero from a simplex.
+//! Projection onto a simplex, or a subset of one, of a point with entries of −∞.
+//!
+//! Such an entry is *masked*, and must be zero in the answer. It is replaced by a finite stand-in,
+//! xⱼ = −f·maxₖ wₖ(|xₖ| + total)/wⱼ, where k runs over the finite entries, w are the weights of the
+//! norm, and f is a factor. On a simplex the answer is max(xⱼ − τ/wⱼ, 0), and that maximum bounds
+//! |τ|, so f > 1 makes the entry zero. Other constraints may need a larger factor.
 
 use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
@@ -6,11 +11,11 @@ use crate::sets::set::{Form, project_in_norm};
 use crate::sets::{ConvexSet, Scratch};
 use crate::{Error, Result, Status};
 
-/// How far below the other scores a stand-in lies, in turn: enough for a simplex, capped or not, and
-/// then for whatever else ties the entries together.
-const DEPTHS: [f64; 2] = [4.0, 1e10];
+/// The factors f, which are tried in turn. The first suffices for a simplex, with or without upper
+/// bounds. The second is for other constraints that couple the entries.
+const STAND_IN_FACTORS: [f64; 2] = [4.0, 1e10];
 
-/// The total of the simplex that a set is, or lies in.
+/// The total of the simplex that the set is, or that is one of its members.
 pub(crate) fn total_of(set: &dyn ConvexSet) -> Option<f64> {
     match set.form() {
         Form::Simplex { total } => Some(total),
@@ -19,7 +24,8 @@ pub(crate) fn total_of(set: &dyn ConvexSet) -> Option<f64> {
     }
 }
 
-/// x ← a finite point with the same projection, and `nearest` ← that.
+/// Replaces the masked entries of `x` by stand-ins, and sets `nearest` to the projection of that.
+/// It is an error if a masked entry of the projection stays positive for every factor.
 pub(crate) fn project(
     set: &dyn ConvexSet,
     [x, nearest]: [&mut [f64]; 2],
@@ -29,14 +35,16 @@ pub(crate) fn project(
 ) -> Result<Status> {
     let total = total_of(set).unwrap_or(0.0);
     let weight = |j: usize| weights.map_or(1.0, |weights| weights[j]);
-    let pulls =
+    let gradient_bounds =
         (0..x.len()).filter(|&j| x[j].is_finite()).map(|j| weight(j) * (x[j].abs() + total));
-    let strongest = pulls.fold(f64::MIN_POSITIVE, f64::max);
+    let largest_gradient = gradient_bounds.fold(f64::MIN_POSITIVE, f64::max);
     scratch.with(|masked: &mut Vec<usize>, scratch| {
         masked.clear();
         memory::extend(masked, (0..x.len()).filter(|&j| !x[j].is_finite()))?;
-        for depth in DEPTHS {
-            masked.iter().for_each(|&j| x[j] = (-depth * strongest / weight(j)).max(-1e300));
+        for factor in STAND_IN_FACTORS {
+            masked
+                .iter()
+                .for_each(|&j| x[j] = (-factor * largest_gradient / weight(j)).max(-1e300));
             nearest.copy_from_slice(x);
             let status = project_in_norm(set, nearest, weights, shape, scratch)?;
             if !status.converged() || masked.iter().all(|&j| nearest[j] <= 64.0 * EPS * total) {

@@ -1,4 +1,10 @@
-//! A set whose scalar differs from item to item.
+//! Sets with one scalar that differs from item to item of a batch.
+//!
+//! The scalar is the total of a simplex, the radius of a ball or an ℓ1 ball, or the b of a·x ≤ b or
+//! a·x = b. Each item is projected by the ordinary set with its own scalar. [`PerItem`] is the
+//! public set, which as a [`ConvexSet`] takes the rows of one array as its items. [`VaryingSet`]
+//! gives the batch functions the set of each item, also where a `PerItem` is a member of an
+//! intersection.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -28,14 +34,17 @@ use crate::{Error, Input, Result, Status};
 /// ```
 #[derive(Clone, Debug)]
 pub struct PerItem {
-    one: One,
+    /// The set, with a placeholder for its scalar.
+    item_set: ItemSet,
+    /// The name of the scalar, for error messages.
     name: &'static str,
+    /// The scalar of each item.
     values: ArrayD<f64>,
 }
 
 /// The set of one item.
 #[derive(Clone, Debug)]
-enum One {
+enum ItemSet {
     Simplex(Simplex),
     L1Ball(L1Ball),
     Ball(Ball),
@@ -43,7 +52,8 @@ enum One {
     Hyperplane(Hyperplane),
 }
 
-impl One {
+impl ItemSet {
+    /// Replaces the total, the radius or b.
     fn set(&mut self, value: f64) {
         match self {
             Self::Simplex(simplex) => simplex.total = value,
@@ -65,6 +75,7 @@ impl One {
         }
     }
 
+    /// A copy of the set that can be a member of an intersection.
     fn shared(&self) -> Arc<dyn ConvexSet> {
         match self.clone() {
             Self::Simplex(set) => Arc::new(set),
@@ -83,7 +94,7 @@ impl PerItem {
     ///
     /// A total that is negative or not finite.
     pub fn simplex<'a>(total: impl Into<Input<'a>>) -> Result<Self> {
-        Self::new(One::Simplex(Simplex::new(1.0)?), "total", total.into())
+        Self::new(ItemSet::Simplex(Simplex::new(1.0)?), "total", total.into())
     }
 
     /// An [`L1Ball`] for each radius.
@@ -92,7 +103,7 @@ impl PerItem {
     ///
     /// A radius that is negative or not finite.
     pub fn l1_ball<'a>(radius: impl Into<Input<'a>>) -> Result<Self> {
-        Self::new(One::L1Ball(L1Ball::new(1.0)?), "radius", radius.into())
+        Self::new(ItemSet::L1Ball(L1Ball::new(1.0)?), "radius", radius.into())
     }
 
     /// A [`Ball`] for each radius, around one centre.
@@ -101,7 +112,7 @@ impl PerItem {
     ///
     /// Those of [`Ball::new`].
     pub fn ball<'a>(center: impl Into<Input<'a>>, radius: impl Into<Input<'a>>) -> Result<Self> {
-        Self::new(One::Ball(Ball::new(center, 1.0)?), "radius", radius.into())
+        Self::new(ItemSet::Ball(Ball::new(center, 1.0)?), "radius", radius.into())
     }
 
     /// A [`Halfspace`] for each b, with one normal.
@@ -110,7 +121,7 @@ impl PerItem {
     ///
     /// Those of [`Halfspace::new`].
     pub fn halfspace<'a>(a: impl Into<Input<'a>>, b: impl Into<Input<'a>>) -> Result<Self> {
-        Self::new(One::Halfspace(Halfspace::new(a, 0.0)?), "b", b.into())
+        Self::new(ItemSet::Halfspace(Halfspace::new(a, 0.0)?), "b", b.into())
     }
 
     /// A [`Hyperplane`] for each b, with one normal.
@@ -119,21 +130,23 @@ impl PerItem {
     ///
     /// Those of [`Hyperplane::new`].
     pub fn hyperplane<'a>(a: impl Into<Input<'a>>, b: impl Into<Input<'a>>) -> Result<Self> {
-        Self::new(One::Hyperplane(Hyperplane::new(a, 0.0)?), "b", b.into())
+        Self::new(ItemSet::Hyperplane(Hyperplane::new(a, 0.0)?), "b", b.into())
     }
 
-    fn new(one: One, name: &'static str, given: Input<'_>) -> Result<Self> {
+    /// Reads the scalars, and checks that totals and radii are not negative.
+    fn new(item_set: ItemSet, name: &'static str, given: Input<'_>) -> Result<Self> {
         let batch = Batch::of_shape(given.shape().to_vec());
         let values = read_whole(name, given)?;
-        if !matches!(one, One::Halfspace(_) | One::Hyperplane(_)) {
+        if !matches!(item_set, ItemSet::Halfspace(_) | ItemSet::Hyperplane(_)) {
             for (item, &value) in values.iter().enumerate() {
                 require_not_negative(name, value).map_err(|error| error.at(batch.index(item)))?;
             }
         }
-        Ok(Self { one, name, values: shaped(values, &batch.shape, &[])? })
+        Ok(Self { item_set, name, values: shaped(values, &batch.shape, &[])? })
     }
 
-    /// Calls `work` with the number and the set of each row of an array of this shape.
+    /// Calls `work` with the index and the set of each row of an array of this shape. Returns the
+    /// worst status.
     pub(crate) fn each_row(
         &self,
         shape: &[usize],
@@ -142,14 +155,15 @@ impl PerItem {
         let values = shape.split_last().and_then(|(_, batch)| self.values.broadcast(batch));
         let values =
             values.ok_or_else(|| Error::shape(self.name, "does not broadcast to the rows of x"))?;
-        self.one.get().space().check("x", shape)?;
-        let mut one = self.one.clone();
+        self.item_set.get().space().check("x", shape)?;
+        let mut item_set = self.item_set.clone();
         values.iter().enumerate().try_fold(Status::Converged, |status, (row, &value)| {
-            one.set(value);
-            Ok(worse(status, work(row, one.get())?))
+            item_set.set(value);
+            Ok(worse(status, work(row, item_set.get())?))
         })
     }
 
+    /// Projects each row of x onto its own set.
     fn project_rows(
         &self,
         x: &mut [f64],
@@ -189,7 +203,7 @@ impl ConvexSet for PerItem {
     }
 
     fn takes_weights(&self) -> bool {
-        self.one.get().takes_weights()
+        self.item_set.get().takes_weights()
     }
 
     fn project_weighted(
@@ -203,16 +217,16 @@ impl ConvexSet for PerItem {
     }
 
     fn space(&self) -> Space {
-        let n = if let Space::Vectors(Some(n)) = self.one.get().space() { n } else { 1 };
+        let n = if let Space::Vectors(Some(n)) = self.item_set.get().space() { n } else { 1 };
         Space::Arrays([self.values.shape(), &[n]].concat())
     }
 
     fn extent(&self) -> f64 {
-        self.one.get().extent()
+        self.item_set.get().extent()
     }
 
     fn has_interior(&self) -> bool {
-        self.one.get().has_interior()
+        self.item_set.get().has_interior()
     }
 }
 
@@ -220,30 +234,36 @@ fn as_per_item(set: &dyn ConvexSet) -> Option<&PerItem> {
     (set as &dyn Any).downcast_ref()
 }
 
-/// A set as each item of a batch sees it.
-pub(crate) struct Varying<'a> {
+/// Any set, split into the members that differ from item to item of a batch and those that do not.
+pub(crate) struct VaryingSet<'a> {
+    /// The set as it was given. It is every item's set if `parts` is empty.
     whole: &'a dyn ConvexSet,
-    /// The members that differ from item to item, and their scalars.
+    /// The members that differ from item to item.
     parts: Vec<&'a PerItem>,
+    /// The scalars of each of `parts`.
     pub scalars: Vec<Items<'a>>,
+    /// The members that all items share.
     others: Vec<Arc<dyn ConvexSet>>,
-    /// It has the space and the abilities of every item's set.
+    /// An item's set with placeholders for the scalars, if the set varies.
     typical: Option<Arc<dyn ConvexSet>>,
 }
 
 /// One thread's copy of an item's set.
 #[derive(Default)]
-pub(crate) struct Current {
-    parts: Vec<One>,
+pub(crate) struct CurrentSet {
+    /// The varying members, with the current item's scalars.
+    parts: Vec<ItemSet>,
+    /// Their intersection with the shared members, which is rebuilt for each item.
     all: Option<Intersection>,
 }
 
-impl<'a> Varying<'a> {
+impl<'a> VaryingSet<'a> {
     /// The same set for every item.
     pub fn fixed(whole: &'a dyn ConvexSet) -> Self {
         Self { whole, parts: Vec::new(), scalars: Vec::new(), others: Vec::new(), typical: None }
     }
 
+    /// Finds the [`PerItem`] sets in `whole`: itself, or the members of an intersection.
     pub fn new(whole: &'a dyn ConvexSet) -> Result<Self> {
         let mut varying = Self::fixed(whole);
         varying.parts.extend(as_per_item(whole));
@@ -255,7 +275,8 @@ impl<'a> Varying<'a> {
                 }
             }
         }
-        // Beside a set of matrices, the items are the rows of one point.
+        // If another member holds matrices, a point is a matrix. The scalars then belong to its
+        // rows, and the set is the same for every item of the batch.
         if varying.others.iter().any(|other| other.space().ndim() > 1) {
             varying.parts.clear();
         }
@@ -266,39 +287,44 @@ impl<'a> Varying<'a> {
             .collect();
         varying.typical = match (&varying.parts[..], &varying.others[..]) {
             ([], _) => None,
-            ([only], []) => Some(only.one.shared()),
-            (parts, others) => Some(Arc::new(meet(parts.iter().map(|part| &part.one), others)?)),
+            ([only], []) => Some(only.item_set.shared()),
+            (parts, others) => {
+                Some(Arc::new(intersect(parts.iter().map(|part| &part.item_set), others)?))
+            }
         };
         Ok(varying)
     }
 
+    /// A set with the same space and the same methods as every item's set.
     pub fn typical(&self) -> &dyn ConvexSet {
         self.typical.as_deref().unwrap_or(self.whole)
     }
 
+    /// The set of this item. If the set varies, it is built in `current`.
     #[inline]
-    pub fn at<'b>(&'b self, item: usize, current: &'b mut Current) -> Result<&'b dyn ConvexSet> {
+    pub fn at<'b>(&'b self, item: usize, current: &'b mut CurrentSet) -> Result<&'b dyn ConvexSet> {
         if self.parts.is_empty() {
             return Ok(self.whole);
         }
         if current.parts.is_empty() {
-            current.parts.extend(self.parts.iter().map(|part| part.one.clone()));
+            current.parts.extend(self.parts.iter().map(|part| part.item_set.clone()));
         }
-        for (one, scalars) in current.parts.iter_mut().zip(&self.scalars) {
+        for (item_set, scalars) in current.parts.iter_mut().zip(&self.scalars) {
             let mut value = [0.0];
             scalars.read(item, &mut value);
-            one.set(value[0]);
+            item_set.set(value[0]);
         }
         Ok(match (&current.parts[..], &self.others[..]) {
             ([only], []) => only.get(),
-            (parts, others) => current.all.insert(meet(parts.iter(), others)?),
+            (parts, others) => current.all.insert(intersect(parts.iter(), others)?),
         })
     }
 }
 
-fn meet<'a>(
-    parts: impl Iterator<Item = &'a One>,
+/// The intersection of an item's own sets with the shared ones.
+fn intersect<'a>(
+    parts: impl Iterator<Item = &'a ItemSet>,
     others: &[Arc<dyn ConvexSet>],
 ) -> Result<Intersection> {
-    Intersection::new(parts.map(One::shared).chain(others.iter().cloned()).collect())
+    Intersection::new(parts.map(ItemSet::shared).chain(others.iter().cloned()).collect())
 }

@@ -1,10 +1,14 @@
-//! An array as a batch of points, beside the arguments that go with each.
+//! An array as a batch of points, with the arguments that go with each point.
+//!
+//! The set decides how many trailing axes of x make one point. The leading axes broadcast with
+//! those of the other arguments, and with the set's own scalars, to the shape of the batch. Each
+//! position in the batch is an *item*, numbered in row-major order.
 
 use std::ops::Range;
 
 use ndarray::ArrayD;
 
-use super::per_item::{Current, Varying};
+use super::per_item::{CurrentSet, VaryingSet};
 use crate::batch::{Batch, Items, Split, broadcast_shapes, shaped};
 use crate::linalg::scaling;
 use crate::runtime::{interrupt, memory};
@@ -12,9 +16,11 @@ use crate::sets::applied::check_shape;
 use crate::sets::set::{ConvexSet, Scratch};
 use crate::{Input, NanPolicy, Result, Status};
 
-/// An argument with the shape of a point for each item. Each point is one or more rows.
+/// An argument, such as x or the weights, that has the shape of a point for each item.
 pub(crate) struct Pointwise<'a> {
+    /// The argument as vectors along its last axis. Each point is one or more of them.
     rows: Items<'a>,
+    /// The number of entries of one point.
     len: usize,
 }
 
@@ -40,7 +46,8 @@ impl<'a> Pointwise<'a> {
         scaling::largest(out).is_some()
     }
 
-    /// Whether a point that was read is to be used, rather than skipped or refused.
+    /// Applies the policy for NaN to a point that was read. Returns true if it is finite, and false
+    /// if it holds NaN and is to be skipped. Any other point is an error.
     pub fn admits(&self, item: usize, point: &[f64], policy: NanPolicy) -> Result<bool> {
         let skipped = point.iter().position(|x| x.is_nan() && policy != NanPolicy::Raise);
         let Some(position) = skipped.or_else(|| point.iter().position(|x| !x.is_finite())) else {
@@ -64,27 +71,33 @@ impl<'a> Pointwise<'a> {
     }
 }
 
-pub(crate) struct Points<'a> {
+/// The points of one call, with their set.
+pub(crate) struct PointBatch<'a> {
     pub x: Pointwise<'a>,
-    pub set: Varying<'a>,
+    pub set: VaryingSet<'a>,
     pub batch: Batch,
+    /// The shape of one point.
     pub shape: Vec<usize>,
+    /// The number of entries of one point.
     pub len: usize,
     pub policy: NanPolicy,
 }
 
 /// What a thread keeps from one task to the next.
 #[derive(Default)]
-pub(crate) struct Projector {
+pub(crate) struct BatchWorkspace {
     pub scratch: Scratch,
-    pub current: Current,
+    /// The set of the current item, if the set varies.
+    pub current: CurrentSet,
+    /// A buffer for the values that are read for an item or a task.
     pub point: Vec<f64>,
 }
 
-impl<'a> Points<'a> {
-    /// `beside` is the name and shape of an argument that is laid out like x, and may widen the batch.
+impl<'a> PointBatch<'a> {
+    /// Checks x against the set, and finds the shape of the batch. `beside` is the name and shape
+    /// of another argument that is laid out like x, and whose leading axes may enlarge the batch.
     pub fn new(
-        set: Varying<'a>,
+        set: VaryingSet<'a>,
         x: Input<'a>,
         beside: Option<(&'static str, &[usize])>,
         policy: NanPolicy,
@@ -115,18 +128,19 @@ impl<'a> Points<'a> {
         Ok(Self { x, set, batch: Batch::of_shape(batch), shape, len, policy })
     }
 
+    /// Broadcasts another argument to the batch and to the shape of a point.
     pub fn beside(&self, name: &'static str, given: Input<'a>) -> Result<Pointwise<'a>> {
         Pointwise::new(name, given, &[&self.batch.shape[..], &self.shape].concat(), self.len)
     }
 
-    /// Calls `work` with each point's slot in `output`, a copy of it unless it is skipped, and its set.
-    pub fn each<O: Split>(
-        &self,
-        output: O,
-        work: impl Fn(&mut O, usize, Option<&mut [f64]>, (&dyn ConvexSet, &mut Scratch)) -> Result<()>
-        + Sync,
-    ) -> Result<()> {
-        self.run(output, |Projector { scratch, current, point }, items, mut output| {
+    /// Calls `work` for each item. It gets the task's part of `output`, the item's index in that
+    /// part, a copy of the point (`None` if the item is skipped), and the item's set.
+    pub fn each<O: Split, W>(&self, output: O, work: W) -> Result<()>
+    where
+        W: Fn(&mut O, usize, Option<&mut [f64]>, (&dyn ConvexSet, &mut Scratch)) -> Result<()>
+            + Sync,
+    {
+        self.run(output, |BatchWorkspace { scratch, current, point }, items, mut output| {
             memory::resize(point, self.len, 0.0)?;
             items.enumerate().try_for_each(|(slot, item)| {
                 interrupt::poll(8 * self.len + 64)?;
@@ -142,13 +156,15 @@ impl<'a> Points<'a> {
         })
     }
 
+    /// Splits the batch into ranges of items, and calls `work` with each range and its part of
+    /// `output`. The ranges run on several threads if the set allows that.
     pub fn run<O: Split>(
         &self,
         output: O,
-        work: impl Fn(&mut Projector, Range<usize>, O) -> Result<()> + Sync,
+        work: impl Fn(&mut BatchWorkspace, Range<usize>, O) -> Result<()> + Sync,
     ) -> Result<()> {
         if self.set.typical().is_parallel() {
-            // A matrix takes far more than a pass over it.
+            // Estimate the work for one item. A matrix of order n costs about n passes over it.
             let passes = if self.shape.len() > 1 { 8 * self.shape[0] } else { 8 };
             self.batch.run(self.len.saturating_mul(passes).saturating_add(64), output, work)
         } else {
@@ -156,6 +172,7 @@ impl<'a> Points<'a> {
         }
     }
 
+    /// An array with a status for each item, all `Skipped` at first.
     pub fn statuses(&self) -> Result<ArrayD<Status>> {
         shaped(memory::filled(self.batch.len, Status::Skipped)?, &self.batch.shape, &[])
     }

@@ -1,14 +1,20 @@
-//! Polyhedral sets that fit vectors of any length, as one polyhedron once the length is known.
+//! An intersection of polyhedral sets that all fit vectors of any length, such as a simplex and a
+//! monotone cone.
+//!
+//! Their rows can be written down only when a point gives the length n. They then form one
+//! polyhedron, lower ≤ Ax ≤ upper, and the projection is that polyhedron's.
 
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::sets::{ConvexSet, LinearRows, Polyhedron, Projected, Scratch};
 use crate::{Result, Status};
 
+/// The intersection of `sets`, each of which has linear rows, and of the planes in `sums`.
 pub(crate) struct AnyLength {
     sets: Vec<Arc<dyn ConvexSet>>,
     /// Values that Σx must have.
     sums: Vec<f64>,
+    /// The most recent length, and its polyhedron.
     last: Mutex<Option<(usize, Arc<Polyhedron>)>>,
 }
 
@@ -17,6 +23,7 @@ impl AnyLength {
         Self { sets, sums, last: Mutex::default() }
     }
 
+    /// The polyhedron for vectors of length n, which is built unless it is the most recent one.
     fn of_length(&self, n: usize) -> Result<Arc<Polyhedron>> {
         let last = || self.last.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some((_, polyhedron)) = last().as_ref().filter(|(len, _)| *len == n) {

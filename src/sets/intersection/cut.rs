@@ -1,7 +1,14 @@
-//! Any set cut by one more constraint, exactly, by a search on that constraint's multiplier.
+//! A set S cut by one more constraint: a·y = b, a·y ≤ b or ‖y − c‖ ≤ r.
 //!
-//! The projection onto S ∩ {a·x = b} is that of x − λa onto S, and the projection onto S ∩ ball is
-//! that of a point between x and the centre. Either way the constraint's excess is monotone.
+//! Let P be the projection onto S, and λ the constraint's multiplier. The projection of x onto the
+//! intersection is y(t), for one scalar t that is called the *shift*:
+//!
+//! - For a plane with unit normal a, y(t) = P(x + t·a), where t = −λ.
+//! - For a ball, y(t) = P(c + t(x − c)), where t = 1/(1 + λ) lies between 0 and 1.
+//!
+//! The *excess* a·y(t) − b or ‖y(t) − c‖ − r is nondecreasing in t. If P(x) does not already meet
+//! the constraint, the search brackets the root of the excess and refines it by false position, at
+//! the cost of one projection onto S for each trial.
 
 use std::sync::Arc;
 
@@ -9,22 +16,28 @@ use crate::linalg::{scaling, vector};
 use crate::numerics::root::Bracket;
 use crate::numerics::tolerances::{AFFORDABLE_CANCELLATION, EPS, MOST_RESCALINGS, TOLERANCE};
 use crate::runtime::{interrupt, memory};
-use crate::sets::set::{project_in_norm, until_settled};
+use crate::sets::set::{project_in_norm, repeat_while_cancelling};
 use crate::sets::vectors::plane::Plane;
 use crate::sets::{Ball, ConvexSet, Projected, Scratch};
 use crate::status::worse;
 use crate::{Result, Status};
 
+/// The limit on the trials within a bracket.
 const MOST_STEPS: usize = 400;
-/// A plane that is still out of reach at this many times the size of the problem misses the set.
-const FURTHEST: f64 = 1e14;
+/// If the excess keeps its sign up to a shift of this many times the size of the problem, the plane
+/// is taken to miss the set.
+const LARGEST_SHIFT: f64 = 1e14;
 
+/// The constraint that cuts the set.
 #[derive(Clone)]
 pub(crate) enum Constraint {
+    /// a·x ≤ b.
     Below(Plane),
+    /// a·x = b.
     On(Plane),
-    /// Σx = total.
+    /// Σx = total, in any dimension n. Its unit normal has the entries 1/√n.
     Sum(f64),
+    /// ‖x − c‖ ≤ r.
     Within(Ball),
 }
 
@@ -32,7 +45,7 @@ impl Constraint {
     /// The signed distance of x from the constraint's boundary. `offset` is overwritten.
     fn excess(&self, x: &[f64], offset: &mut Vec<f64>) -> f64 {
         match self {
-            Self::Below(plane) | Self::On(plane) => plane.height(x),
+            Self::Below(plane) | Self::On(plane) => plane.signed_distance(x),
             Self::Sum(total) => (vector::sum(x) - total) / (x.len().max(1) as f64).sqrt(),
             Self::Within(ball) => {
                 ball.offset(x, offset);
@@ -41,7 +54,7 @@ impl Constraint {
         }
     }
 
-    fn is_one_sided(&self) -> bool {
+    fn is_inequality(&self) -> bool {
         matches!(self, Self::Below(_) | Self::Within(_))
     }
 
@@ -56,7 +69,7 @@ impl Constraint {
         Ok(())
     }
 
-    /// What the rounding of the excess is a share of.
+    /// The magnitude of the terms of the excess, whose rounding error is about ε times this.
     fn terms(&self, x: &[f64]) -> f64 {
         match self {
             Self::Below(plane) | Self::On(plane) => plane.terms(x),
@@ -65,65 +78,72 @@ impl Constraint {
         }
     }
 
-    /// Moves x by `amount` along the normal, or to that share of its offset from the centre.
-    fn displace(&self, amount: f64, weights: Option<Weights<'_>>, x: &mut [f64]) {
+    /// x ← x + t·a for a plane, or x ← c + t(x − c) for a ball, where t is `shift`. With weights w,
+    /// which only planes take, entry j moves by t·aⱼ·(min w)/wⱼ.
+    fn displace(&self, shift: f64, weights: Option<Weights<'_>>, x: &mut [f64]) {
         if let Some(Weights { values, least, .. }) = weights {
-            let even = (x.len() as f64).sqrt().recip();
+            let uniform_normal = (x.len() as f64).sqrt().recip();
             let normal = |j: usize| match self {
                 Self::Below(plane) | Self::On(plane) => plane.normal[j],
-                _ => even,
+                _ => uniform_normal,
             };
             return x
                 .iter_mut()
                 .enumerate()
-                .for_each(|(j, x)| *x += amount * normal(j) * (least / values[j]));
+                .for_each(|(j, x)| *x += shift * normal(j) * (least / values[j]));
         }
         match self {
-            Self::Below(plane) | Self::On(plane) => vector::axpy(amount, &plane.normal, x),
+            Self::Below(plane) | Self::On(plane) => vector::axpy(shift, &plane.normal, x),
             Self::Sum(_) => {
-                let each = amount / (x.len() as f64).sqrt();
+                let each = shift / (x.len() as f64).sqrt();
                 x.iter_mut().for_each(|x| *x += each);
             }
             Self::Within(ball) => {
                 ball.shift(-1.0, x);
-                vector::scale(amount, x);
+                vector::scale(shift, x);
                 ball.shift(1.0, x);
             }
         }
     }
 }
 
+/// The weights of a weighted projection, with their range.
 #[derive(Clone, Copy)]
 struct Weights<'a> {
     values: &'a [f64],
     least: f64,
-    /// The largest over the least.
+    /// The largest weight over the least.
     spread: f64,
 }
 
+/// The intersection of `set` with one constraint.
 pub(crate) struct Cut {
     pub set: Arc<dyn ConvexSet>,
     pub constraint: Constraint,
 }
 
-/// A displacement, the projection from there, and its excess.
+/// One trial of the search: a shift t, the point y(t), and its excess.
 #[derive(Default)]
-struct End {
-    amount: f64,
+struct Trial {
+    shift: f64,
     excess: f64,
     point: Vec<f64>,
 }
 
-struct Search<'a> {
+/// The search for the shift of one point.
+struct MultiplierSearch<'a> {
     cut: &'a Cut,
     shape: &'a [usize],
     weights: Option<Weights<'a>>,
     scratch: &'a mut Scratch,
+    /// Workspace for y − c.
     offset: &'a mut Vec<f64>,
+    /// The worst status of the projections onto S so far.
     status: Status,
 }
 
-impl Search<'_> {
+impl MultiplierSearch<'_> {
+    /// x ← P(x), the projection onto S alone.
     fn project(&mut self, x: &mut [f64]) -> Result<()> {
         let weights = self.weights.map(|weights| weights.values);
         let status = project_in_norm(&*self.cut.set, x, weights, self.shape, self.scratch)?;
@@ -131,47 +151,56 @@ impl Search<'_> {
         Ok(())
     }
 
-    /// Projects x, displaced unless `amount` is `None`, and says whether the constraint then holds
-    /// with equality to rounding.
-    fn evaluate(&mut self, x: &[f64], amount: Option<f64>, end: &mut End) -> Result<bool> {
-        memory::copy(x, &mut end.point)?;
-        amount
-            .inspect(|&amount| self.cut.constraint.displace(amount, self.weights, &mut end.point));
-        self.project(&mut end.point)?;
-        end.amount = amount.unwrap_or(0.0);
-        end.excess = self.cut.constraint.excess(&end.point, self.offset);
+    /// Sets `out` to the trial at this shift, or to P(x) if `shift` is `None`. Returns whether its
+    /// excess is zero to within rounding.
+    fn evaluate(&mut self, x: &[f64], shift: Option<f64>, out: &mut Trial) -> Result<bool> {
+        memory::copy(x, &mut out.point)?;
+        shift.inspect(|&shift| self.cut.constraint.displace(shift, self.weights, &mut out.point));
+        self.project(&mut out.point)?;
+        out.shift = shift.unwrap_or(0.0);
+        out.excess = self.cut.constraint.excess(&out.point, self.offset);
         interrupt::poll(8 * x.len() + 64)?;
-        Ok(end.excess.abs() <= 2.0 * EPS * self.cut.size(&end.point))
+        Ok(out.excess.abs() <= 2.0 * EPS * self.cut.size(&out.point))
     }
 
-    /// Leaves the answer in the first end. A constraint that `binds` is taken as an equality.
-    fn run(&mut self, x: &[f64], binds: bool, [near, far, trial]: &mut [End; 3]) -> Result<Status> {
+    /// Finds the root of the excess, and leaves the answer in the first trial. `near` and `far` are
+    /// the ends of the bracket, and `near` is on the side of P(x). If `is_known_active`, an
+    /// inequality is treated as an equality.
+    fn run(
+        &mut self,
+        x: &[f64],
+        is_known_active: bool,
+        [near, far, trial]: &mut [Trial; 3],
+    ) -> Result<Status> {
+        // 1. P(x) is the answer if it meets the constraint.
         let constraint = &self.cut.constraint;
-        let one_sided = !binds && constraint.is_one_sided();
+        let may_be_inactive = !is_known_active && constraint.is_inequality();
         if self.evaluate(x, None, near)?
-            || (one_sided && near.excess < 0.0)
+            || (may_be_inactive && near.excess < 0.0)
             || self.status == Status::Infeasible
         {
             return Ok(self.status);
         }
+        // 2. Bracket the root. For a ball the ends are t = 1 and t = 0. For a plane, t starts at
+        //    minus the excess and grows by ever larger factors.
         let size =
             scaling::norm(x) + scaling::norm(&near.point) + near.excess.abs() + self.cut.extent();
         let is_ball = matches!(constraint, Constraint::Within(_));
-        let mut amount = -near.excess;
+        let mut shift = -near.excess;
         if is_ball {
-            near.amount = 1.0;
-            amount = 0.0;
+            near.shift = 1.0;
+            shift = 0.0;
         }
-        // A box is projected without rounding, so no displacement is too great to trust.
+        // A box is projected without rounding error, so a shift of any size can be trusted.
         let is_box = self.cut.set.is_separable();
-        let furthest = if is_box {
+        let largest_shift = if is_box {
             1e-8 * f64::MAX
         } else {
-            FURTHEST * size * self.weights.map_or(1.0, |weights| weights.spread)
+            LARGEST_SHIFT * size * self.weights.map_or(1.0, |weights| weights.spread)
         };
         let mut growth: f64 = 8.0;
         loop {
-            let met = self.evaluate(x, Some(amount), far)?;
+            let met = self.evaluate(x, Some(shift), far)?;
             if !met && (far.excess < 0.0) != (near.excess < 0.0) {
                 break;
             }
@@ -179,27 +208,31 @@ impl Search<'_> {
             if met && !is_ball {
                 return Ok(self.status);
             }
-            if is_ball || amount.abs() >= furthest || amount.is_nan() {
+            if is_ball || shift.abs() >= largest_shift || shift.is_nan() {
+                // The excess never changed sign. So the intersection is empty, unless the
+                // constraint's boundary touches S to within the tolerance.
                 let touches = near.excess.abs() <= TOLERANCE * self.cut.size(&near.point);
                 return Ok(if touches { self.status } else { Status::Infeasible });
             }
-            amount = (amount * growth).clamp(-furthest, furthest);
+            shift = (shift * growth).clamp(-largest_shift, largest_shift);
             growth *= 2.0;
         }
 
+        // 3. Shrink the bracket until a trial meets the constraint.
         let mut bracket = Bracket::default();
-        let side_of_near = bracket.record(near.amount, near.excess);
-        bracket.record(far.amount, far.excess);
+        let side_of_near = bracket.record(near.shift, near.excess);
+        bracket.record(far.shift, far.excess);
         for _ in 0..MOST_STEPS {
-            let Some(amount) = bracket.next_point() else { break };
-            let met = self.evaluate(x, Some(amount), trial)?;
-            let replaces_near = met || bracket.record(amount, trial.excess) == side_of_near;
+            let Some(shift) = bracket.next_point() else { break };
+            let met = self.evaluate(x, Some(shift), trial)?;
+            let replaces_near = met || bracket.record(shift, trial.excess) == side_of_near;
             std::mem::swap(if replaces_near { &mut *near } else { &mut *far }, trial);
             if met {
                 return Ok(self.status);
             }
         }
-        // The multiplier is known to rounding. Between its two ends lies a point that meets the constraint.
+        // 4. The bracket can shrink no more, yet neither end meets the constraint. Interpolate
+        //    between their points to where the excess is zero, and project that onto S.
         if far.excess.abs() < near.excess.abs() {
             std::mem::swap(near, far);
         }
@@ -213,30 +246,40 @@ impl Search<'_> {
 }
 
 impl Cut {
+    /// The magnitude that the excess at this point is compared with.
     fn size(&self, point: &[f64]) -> f64 {
         self.constraint.terms(point) + self.extent()
     }
 
-    /// Moving x along the normal of a plane that binds changes no answer. So where the multiplier
-    /// is too large to be resolved, x moves there and the search starts again. The answer is left
-    /// in the first end.
-    fn search(&self, x: &mut [f64], mut search: Search<'_>, ends: &mut [End; 3]) -> Result<Status> {
-        let mut status = search.run(x, false, ends)?;
+    /// Runs the search, and leaves the answer in the first trial. x may be moved.
+    ///
+    /// A shift above [`AFFORDABLE_CANCELLATION`] times the answer's terms has a rounding error that
+    /// spoils the answer. Moving x along the normal of an active plane does not change its
+    /// projection. So x then moves by that shift and the search starts again, for as long as the
+    /// shift at least halves.
+    fn search(
+        &self,
+        x: &mut [f64],
+        mut search: MultiplierSearch<'_>,
+        trials: &mut [Trial; 3],
+    ) -> Result<Status> {
+        let mut status = search.run(x, false, trials)?;
         let mut last = f64::INFINITY;
         for _ in 0..MOST_RESCALINGS {
-            let End { amount, point, .. } = &ends[0];
-            let resolved = amount.abs() <= AFFORDABLE_CANCELLATION * self.size(point)
-                || amount.abs() > 0.5 * last;
+            let Trial { shift, point, .. } = &trials[0];
+            let resolved = shift.abs() <= AFFORDABLE_CANCELLATION * self.size(point)
+                || shift.abs() > 0.5 * last;
             if resolved || !status.converged() || matches!(self.constraint, Constraint::Within(_)) {
                 break;
             }
-            last = amount.abs();
-            self.constraint.displace(*amount, search.weights, x);
-            status = search.run(x, true, ends)?;
+            last = shift.abs();
+            self.constraint.displace(*shift, search.weights, x);
+            status = search.run(x, true, trials)?;
         }
         Ok(status)
     }
 
+    /// Replaces x by its projection onto the intersection, in the weighted norm if one is given.
     fn project(
         &self,
         x: &mut [f64],
@@ -244,9 +287,9 @@ impl Cut {
         shape: &[usize],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        scratch.with(|(ends, offset): &mut ([End; 3], Vec<f64>), scratch| {
-            until_settled(x, |x| {
-                let search = Search {
+        scratch.with(|(trials, offset): &mut ([Trial; 3], Vec<f64>), scratch| {
+            repeat_while_cancelling(x, |x| {
+                let search = MultiplierSearch {
                     cut: self,
                     shape,
                     weights,
@@ -254,8 +297,8 @@ impl Cut {
                     offset,
                     status: Status::Converged,
                 };
-                let status = self.search(x, search, ends)?;
-                x.copy_from_slice(&ends[0].point);
+                let status = self.search(x, search, trials)?;
+                x.copy_from_slice(&trials[0].point);
                 Ok(status)
             })
         })
@@ -272,47 +315,52 @@ impl ConvexSet for Cut {
         self.project(x, None, shape, scratch)
     }
 
-    /// J − Jaaᵀ J/(aᵀJa), for the set's derivative J at the displaced point and the normal a.
+    /// The Jacobian is J − JaaᵀJ/(aᵀJa), where J is that of P at the shifted point and a is the
+    /// constraint's unit normal at the answer. For a ball this is multiplied by t. If P(x) meets an
+    /// inequality already, the Jacobian is that of P at x.
     fn differentiate(
         &self,
         at: Projected<'_>,
         v: &mut [f64],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        scratch.with(|(ends, [moved, normal, turned]): &mut ([End; 3], [Vec<f64>; 3]), scratch| {
-            memory::copy(at.x, moved)?;
-            self.set.project_in_place(moved, at.shape, scratch)?;
-            if self.constraint.is_one_sided()
-                && self.constraint.excess(moved, normal) <= 2.0 * EPS * self.size(moved)
-            {
-                return self.set.differentiate(Projected { nearest: moved, ..at }, v, scratch);
-            }
-            moved.copy_from_slice(at.x);
-            let search = Search {
-                cut: self,
-                shape: at.shape,
-                weights: None,
-                scratch,
-                offset: normal,
-                status: Status::Converged,
-            };
-            self.search(moved, search, ends)?;
-            let End { amount, point, .. } = &ends[0];
-            self.constraint.displace(*amount, None, moved);
-            self.constraint.normal(point, normal)?;
-            memory::copy(normal, turned)?;
-            let inner = Projected { x: moved, nearest: point, ..at };
-            let status = self.set.differentiate(inner, turned, scratch)?;
-            let status = worse(status, self.set.differentiate(inner, v, scratch)?);
-            let stiffness = vector::dot(normal, turned);
-            if scaling::norm(turned) > TOLERANCE && stiffness > 0.0 {
-                vector::axpy(-vector::dot(normal, v) / stiffness, turned, v);
-            }
-            if matches!(self.constraint, Constraint::Within(_)) {
-                vector::scale(*amount, v);
-            }
-            Ok(status)
-        })
+        scratch.with(
+            |(trials, [moved, normal, j_normal]): &mut ([Trial; 3], [Vec<f64>; 3]), scratch| {
+                memory::copy(at.x, moved)?;
+                self.set.project_in_place(moved, at.shape, scratch)?;
+                if self.constraint.is_inequality()
+                    && self.constraint.excess(moved, normal) <= 2.0 * EPS * self.size(moved)
+                {
+                    return self.set.differentiate(Projected { nearest: moved, ..at }, v, scratch);
+                }
+                moved.copy_from_slice(at.x);
+                let search = MultiplierSearch {
+                    cut: self,
+                    shape: at.shape,
+                    weights: None,
+                    scratch,
+                    offset: normal,
+                    status: Status::Converged,
+                };
+                self.search(moved, search, trials)?;
+                let Trial { shift, point, .. } = &trials[0];
+                self.constraint.displace(*shift, None, moved);
+                self.constraint.normal(point, normal)?;
+                memory::copy(normal, j_normal)?;
+                let inner = Projected { x: moved, nearest: point, ..at };
+                let status = self.set.differentiate(inner, j_normal, scratch)?;
+                let status = worse(status, self.set.differentiate(inner, v, scratch)?);
+                let normal_j_normal = vector::dot(normal, j_normal);
+                // If Ja vanishes, S already keeps the excess constant, and no correction is needed.
+                if scaling::norm(j_normal) > TOLERANCE && normal_j_normal > 0.0 {
+                    vector::axpy(-vector::dot(normal, v) / normal_j_normal, j_normal, v);
+                }
+                if matches!(self.constraint, Constraint::Within(_)) {
+                    vector::scale(*shift, v);
+                }
+                Ok(status)
+            },
+        )
     }
 
     fn takes_weights(&self) -> bool {

@@ -1,17 +1,22 @@
-//! Dykstra's method by name, with its evidence.
+//! The public function [`dykstra`], for batches of points.
+//!
+//! It projects onto C₁ ∩ … ∩ Cₘ by Dykstra's method, as in section 3 of Birgin, Martínez and Raydan
+//! (IMA J. Numer. Anal. 23, 2003). Each cycle takes the sets in turn, and with the increment nᵢ of
+//! set i computes z = y + nᵢ, y ← Pᵢ(z) and nᵢ ← z − y. Unlike [`Intersection`], it neither merges
+//! nor reorders the sets, and it reports the measures of convergence.
 
 use std::sync::Arc;
 
 use ndarray::ArrayD;
 
 use super::cycles::Members;
-use super::run::{Run, default_limit};
+use super::run::{DykstraSolver, default_limit};
 use crate::batch::{Entries, Evidence, Ledger, Rows, flat, split_by_fields};
 use crate::error::require_positive;
 use crate::numerics::tolerances::TOLERANCE;
 use crate::options::options;
-use crate::sets::batch::per_item::Varying;
-use crate::sets::batch::points::Points;
+use crate::sets::batch::per_item::VaryingSet;
+use crate::sets::batch::points::PointBatch;
 use crate::sets::{ConvexSet, Intersection};
 use crate::status::Budget;
 use crate::{Input, NanPolicy, Result, Status};
@@ -52,6 +57,7 @@ pub struct DykstraResult {
     pub optimality: ArrayD<f64>,
 }
 
+/// The parts of a [`DykstraResult`] that belong to a range of points.
 struct Output<'a> {
     x: Rows<'a>,
     distance: &'a mut [f64],
@@ -83,9 +89,9 @@ pub fn dykstra<'a>(
     sets: &[Arc<dyn ConvexSet>],
     options: &DykstraOptions,
 ) -> Result<DykstraResult> {
-    let all = Intersection::unplanned(sets)?;
+    let all = Intersection::unmerged(sets)?;
     let tol = require_positive("tol", options.tol)?;
-    let points = Points::new(Varying::fixed(&all), x.into(), None, options.nan_policy)?;
+    let points = PointBatch::new(VaryingSet::fixed(&all), x.into(), None, options.nan_policy)?;
     let batch = &points.batch;
     let members = Members { sets: all.in_order(), shape: &points.shape };
     let mut x = batch.zeros(&points.shape)?;
@@ -111,12 +117,12 @@ pub fn dykstra<'a>(
         };
         let mut budget =
             Budget::outermost(options.max_iter.unwrap_or(default_limit(points.len * sets.len())));
-        let ending = scratch.with(|run: &mut Run, scratch| {
+        let outcome = scratch.with(|run: &mut DykstraSolver, scratch| {
             run.project(members, point, tol, &mut budget, scratch)
         })?;
         output.x.row(slot).copy_from_slice(point);
-        output.distance[slot] = ending.distance;
-        output.lower_bound[slot] = ending.lower_bound;
+        output.distance[slot] = outcome.distance;
+        output.lower_bound[slot] = outcome.lower_bound;
         for member in members.applied() {
             let (distance, status) = member.distance(point, scratch)?;
             output.violation[slot] = output.violation[slot].max(if status == Status::Infeasible {
@@ -128,9 +134,9 @@ pub fn dykstra<'a>(
         output.evidence.record(
             slot,
             Evidence {
-                status: ending.status,
+                status: outcome.status,
                 iterations: budget.used,
-                optimality: ending.optimality,
+                optimality: outcome.optimality,
             },
         );
         Ok(())

@@ -1,4 +1,14 @@
-//! Replaces sets by fewer with the same intersection, for which exact methods exist.
+//! Replaces the members of an intersection by fewer sets, each of which has an exact projection.
+//!
+//! Boxes merge into one box. Beside a box, a simplex is split into x ≥ 0, which joins the box, and
+//! the plane Σx = total. Then these combinations become one set:
+//!
+//! - Semidefinite ∩ unit diagonal: the correlation matrices.
+//! - A box ∩ the symmetric, the diagonally dominant or the transportation matrices.
+//! - Any set of vectors ∩ one or two planes or balls: a [`Cut`] for each.
+//! - A monotone cone ∩ a box with scalar bounds.
+//! - Sets that are given by linear constraints: one polyhedron.
+//! - A polyhedron ∩ an ellipsoid: a [`QuadraticCut`].
 
 use std::sync::Arc;
 
@@ -10,17 +20,20 @@ use crate::sets::matrices::dominant::BoundedDominant;
 use crate::sets::matrices::symmetric::BoundedSymmetric;
 use crate::sets::matrices::transport;
 use crate::sets::set::Form;
-use crate::sets::vectors::monotone::Clipped;
+use crate::sets::vectors::monotone::BoundedMonotone;
 use crate::sets::vectors::plane::Plane;
 use crate::sets::{Ball, BoxSet, ConvexSet, LinearRows, Polyhedron, Scratch, Space};
 use crate::{Result, Status};
 
 type Set = Arc<dyn ConvexSet>;
 
-/// The dimension up to which a set of any dimension, such as a box, is turned into rows even where
-/// cuts would do, or other sets remain.
+/// The dimension up to which a set that fits any dimension, such as a box, always joins a
+/// polyhedron as rows. Above it, such a set does so only if cuts do not suffice and every set is
+/// polyhedral.
 const LARGEST_AS_ROWS: usize = 500;
 
+/// Returns sets with the same intersection, whose points lie in `space`. If only one is returned,
+/// its projection is exact.
 pub(crate) fn merge(mut sets: Vec<Set>, space: &Space) -> Result<Vec<Set>> {
     let mut boxes = take(&mut sets, |form| match form {
         Form::Box(bounds) => Some(BoxSet { bounds: bounds.clone() }),
@@ -36,7 +49,7 @@ pub(crate) fn merge(mut sets: Vec<Set>, space: &Space) -> Result<Vec<Set>> {
     }
     let mut bounds = boxes.pop();
     for other in &boxes {
-        bounds = bounds.map_or(Ok(None), |bounds| bounds.meet(other))?;
+        bounds = bounds.map_or(Ok(None), |bounds| bounds.intersect(other))?;
         if bounds.is_none() {
             return Ok(vec![Arc::new(Empty)]);
         }
@@ -46,11 +59,11 @@ pub(crate) fn merge(mut sets: Vec<Set>, space: &Space) -> Result<Vec<Set>> {
     }
     if let ([only], Some(bounds)) = (&sets[..], &bounds)
         && let Form::Transport(margins) = only.form()
-        && let Some(both) = transport::Bounded::new(margins, bounds)?
+        && let Some(both) = transport::BoundedTransport::new(margins, bounds)?
     {
         return Ok(vec![Arc::new(both)]);
     }
-    // Last, so that the bounds hold exactly when Dykstra's method ends.
+    // The box goes last, so that its bounds hold exactly at the end of each of Dykstra's cycles.
     sets.extend(bounds.map(|bounds| Arc::new(bounds) as Set));
     match *space {
         Space::Vectors(dimension) => merge_vectors(sets, sums, dimension),
@@ -65,11 +78,13 @@ fn take<T>(sets: &mut Vec<Set>, convert: impl Fn(Form<'_>) -> Option<T>) -> Vec<
     taken
 }
 
+/// Applies the rules for square matrices. `bounds` is taken if the box merges with another set.
 fn merge_matrices(sets: &mut Vec<Set>, bounds: &mut Option<BoxSet>) {
     let has = |wanted: fn(Form<'_>) -> bool| sets.iter().any(|set| wanted(set.form()));
     let semidefinite = has(|form| matches!(form, Form::Psd { .. }));
     let dominant = has(|form| matches!(form, Form::Dominant));
     let unit_diagonal = has(|form| matches!(form, Form::UnitDiagonal));
+    // Both of these sets hold only symmetric matrices already.
     if semidefinite || dominant {
         sets.retain(|set| !matches!(set.form(), Form::Symmetric));
     }
@@ -90,13 +105,15 @@ fn merge_matrices(sets: &mut Vec<Set>, bounds: &mut Option<BoxSet>) {
     }
 }
 
-/// `sums` are values that Σx must have.
+/// Applies the rules for vectors, the cheapest first. `sums` are values that Σx must have, and
+/// `dimension` is the length of the vectors if some set fixes it.
 fn merge_vectors(
     mut sets: Vec<Set>,
     mut sums: Vec<f64>,
     dimension: Option<usize>,
 ) -> Result<Vec<Set>> {
-    // A search on a multiplier cannot tell planes that are nearly parallel from those that are.
+    // A search on a multiplier cannot tell nearly parallel planes from parallel ones. So two planes
+    // are left to become a polyhedron.
     let are_planes = sets.iter().all(|set| matches!(set.form(), Form::Plane { .. }));
     if let Some(exact) = as_cuts(&sets, &sums, usize::from(!are_planes)) {
         return Ok(vec![exact]);
@@ -105,7 +122,10 @@ fn merge_vectors(
         && let (Form::Monotone, Form::Box(limits)) = (order.form(), bounds.form())
         && limits.len() == 1
     {
-        return Ok(vec![Arc::new(Clipped { order: order.clone(), bounds: bounds.clone() })]);
+        return Ok(vec![Arc::new(BoundedMonotone {
+            order: order.clone(),
+            bounds: bounds.clone(),
+        })]);
     }
     if let Some(n) = dimension {
         merge_linear(&mut sets, &mut sums, n, n <= LARGEST_AS_ROWS)?;
@@ -123,6 +143,7 @@ fn merge_vectors(
     } else if sets.len() > 1 && sets.iter().all(|set| set.linear_rows(&mut LinearRows::new(1))) {
         return Ok(vec![Arc::new(AnyLength::new(sets, sums))]);
     }
+    // Dykstra's method takes whatever remains. The sums become cuts of the last set.
     if let Some(last) = sets.pop() {
         sets.push(sums.into_iter().map(Constraint::Sum).fold(last, cut));
     }
@@ -133,6 +154,7 @@ fn cut(set: Set, constraint: Constraint) -> Set {
     Arc::new(Cut { set, constraint })
 }
 
+/// The set as the constraint of a [`Cut`], if it is a halfspace, a hyperplane or a ball.
 fn as_constraint(set: &Set) -> Option<Constraint> {
     match set.form() {
         Form::Plane { normal, offset, equality } => {
@@ -146,7 +168,8 @@ fn as_constraint(set: &Set) -> Option<Constraint> {
     }
 }
 
-/// The sets as one of them with at most `most` cuts, each of which multiplies the work by about ten.
+/// The intersection as one of the sets within at most `most` nested cuts, if all the other sets are
+/// planes or balls. Each cut multiplies the work of a projection by about ten.
 fn as_cuts(sets: &[Set], sums: &[f64], most: usize) -> Option<Set> {
     if sets.len() + sums.len() > most + 1 {
         return None;
@@ -157,8 +180,8 @@ fn as_cuts(sets: &[Set], sums: &[f64], most: usize) -> Option<Set> {
     Some(sums.iter().copied().map(Constraint::Sum).chain(cuts).fold(base, cut))
 }
 
-/// Replaces the sets that are given by linear rows with one polyhedron. Those of any dimension
-/// join it only if it `takes_all`.
+/// Replaces the sets that are given by linear rows with one polyhedron, if there are at least two.
+/// The sums, and the sets that fit any dimension, join it only if `takes_all`.
 fn merge_linear(sets: &mut Vec<Set>, sums: &mut Vec<f64>, n: usize, takes_all: bool) -> Result<()> {
     let mut rows = LinearRows::new(n);
     let mut rest = sets.clone();
@@ -176,6 +199,7 @@ fn merge_linear(sets: &mut Vec<Set>, sums: &mut Vec<f64>, n: usize, takes_all: b
     Ok(())
 }
 
+/// The empty set, which is the intersection of disjoint boxes.
 struct Empty;
 
 impl ConvexSet for Empty {

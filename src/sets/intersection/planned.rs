@@ -1,10 +1,14 @@
-//! The intersection of sets, projected onto by an exact method where one exists.
+//! The set C₁ ∩ … ∩ Cₘ.
+//!
+//! On construction, members whose intersection has an exact projection are merged. The list of sets
+//! that remains is the *plan*. If it holds one set, the projection is that set's. Otherwise
+//! Dykstra's method cycles over the plan.
 
 use std::sync::Arc;
 
 use super::cycles::Members;
 use super::merge::merge;
-use super::run::{Run, default_limit};
+use super::run::{DykstraSolver, default_limit};
 use super::sensitivity::Sensitivity;
 use crate::batch::broadcast_shapes;
 use crate::error::Tuple;
@@ -12,7 +16,7 @@ use crate::linalg::scaling;
 use crate::numerics::tolerances::{HARMLESS_CANCELLATION, TOLERANCE};
 use crate::runtime::memory;
 use crate::sets::applied::{Applied, point_axes};
-use crate::sets::set::{Form, takes_no_weights, until_settled};
+use crate::sets::set::{Form, repeat_while_cancelling, takes_no_weights};
 use crate::sets::{ConvexSet, LinearRows, Projected, Scratch, Space};
 use crate::status::Budget;
 use crate::{Error, Result, Status};
@@ -21,9 +25,10 @@ type Set = Arc<dyn ConvexSet>;
 
 /// The points common to several sets.
 pub struct Intersection {
+    /// The sets as given, with nested intersections flattened.
     members: Vec<Set>,
     space: Space,
-    /// Fewer sets with the same intersection, each with the axes that it takes at a time.
+    /// The sets after merging, each with the number of trailing axes that make one of its points.
     plan: Vec<(Set, usize)>,
 }
 
@@ -35,12 +40,13 @@ impl Intersection {
     ///
     /// No sets, or sets of different dimensions.
     pub fn new(sets: Vec<Arc<dyn ConvexSet>>) -> Result<Self> {
-        let mut all = Self::unplanned(&sets)?;
+        let mut all = Self::unmerged(&sets)?;
         all.plan = with_axes(merge(all.members.clone(), &all.space)?);
         Ok(all)
     }
 
-    pub(crate) fn unplanned(sets: &[Set]) -> Result<Self> {
+    /// The intersection with nothing merged: its plan is the members, in their order.
+    pub(crate) fn unmerged(sets: &[Set]) -> Result<Self> {
         let members: Vec<Set> = sets
             .iter()
             .flat_map(|set| match set.form() {
@@ -60,11 +66,13 @@ impl Intersection {
         &self.members
     }
 
+    /// The plan, in the order in which Dykstra's method visits it.
     pub(crate) fn in_order(&self) -> &[(Set, usize)] {
         &self.plan
     }
 
-    /// Bounds that became rows of a polyhedron hold only to rounding, and users test them exactly.
+    /// Clips x to every box among the members, and to x ≥ 0 if there is a simplex. Bounds that
+    /// became rows of a polyhedron hold only to rounding, but users test them exactly.
     fn restore_bounds(&self, x: &mut [f64], shape: &[usize], scratch: &mut Scratch) -> Result<()> {
         for member in &self.members {
             match member.form() {
@@ -82,15 +90,18 @@ impl Intersection {
     }
 }
 
+/// Pairs each set with its [`point_axes`].
 fn with_axes(sets: Vec<Set>) -> Vec<(Set, usize)> {
     sets.into_iter().map(|set| (point_axes(&*set), set)).map(|(ndim, set)| (set, ndim)).collect()
 }
 
-/// Vectors if all members can hold vectors, and otherwise whole arrays with as many axes as needed.
+/// The space of the intersection: vectors if all members can hold vectors, square matrices if some
+/// member needs them, and otherwise whole arrays with as many axes as needed. It is an error if the
+/// members' shapes do not broadcast.
 fn common_space(members: &[Set]) -> Result<Space> {
     let mut shape = Vec::new();
     let mut length = None;
-    let mut whole = true;
+    let mut all_take_arrays = true;
     for (position, member) in members.iter().enumerate() {
         let space = member.space();
         let own = match &space {
@@ -98,7 +109,7 @@ fn common_space(members: &[Set]) -> Result<Space> {
             Space::Matrices => vec![1, 1],
             Space::Arrays(shape) => shape.clone(),
         };
-        whole &= matches!(space, Space::Arrays(_));
+        all_take_arrays &= matches!(space, Space::Arrays(_));
         let different = || {
             Error::shape(
                 "sets",
@@ -123,8 +134,11 @@ fn common_space(members: &[Set]) -> Result<Space> {
         }
     }
     Ok(match shape[..] {
-        [n] if !whole => Space::Vectors(length.or((n != 1).then_some(n))),
-        [_, _] if !whole && members.iter().any(|member| member.space() == Space::Matrices) => {
+        [n] if !all_take_arrays => Space::Vectors(length.or((n != 1).then_some(n))),
+        [_, _]
+            if !all_take_arrays
+                && members.iter().any(|member| member.space() == Space::Matrices) =>
+        {
             Space::Matrices
         }
         _ => Space::Arrays(shape),
@@ -141,9 +155,10 @@ impl ConvexSet for Intersection {
         let members = Members { sets: &self.plan, shape };
         let status = match members.applied().next() {
             Some(only) if self.is_exact() => only.project(x, scratch)?,
-            _ => scratch.with(|(run, sorted): &mut (Run, Vec<f64>), scratch| {
+            _ => scratch.with(|(run, sorted): &mut (DykstraSolver, Vec<f64>), scratch| {
                 let limit = default_limit(x.len() * self.plan.len());
-                // Bounds take a huge entry away at once, but only if no other set has spread it.
+                // If an entry is far above the median, boxes go first. A bound removes such an
+                // entry exactly, but only before another set has spread it over the others.
                 let mut order: Vec<(&dyn ConvexSet, usize)> =
                     self.plan.iter().map(|(set, ndim)| (&**set, *ndim)).collect();
                 memory::copy(x, sorted)?;
@@ -153,7 +168,7 @@ impl ConvexSet for Intersection {
                     order.sort_by_key(|(set, _)| !set.is_separable());
                 }
                 let members = Members { sets: &order, shape };
-                until_settled(x, |x| {
+                repeat_while_cancelling(x, |x| {
                     Ok(run.project(members, x, TOLERANCE, &mut Budget::new(limit), scratch)?.status)
                 })
             })?,
@@ -207,16 +222,19 @@ impl ConvexSet for Intersection {
         self.members.iter().all(|member| member.is_parallel())
     }
 
+    /// Whether x is within tol·(‖x‖ + extent) of each member. The intersection itself is not
+    /// projected onto.
     fn holds(&self, x: &[f64], shape: &[usize], tol: f64, scratch: &mut Scratch) -> Result<bool> {
-        let slack = tol * (scaling::norm(x) + self.extent());
+        let allowance = tol * (scaling::norm(x) + self.extent());
         for member in &self.members {
-            // Bounds hold exactly in a projection, so no large entry need excuse another.
+            // A projection meets its bounds exactly, so boxes can take their stricter test, entry
+            // by entry.
             if member.is_separable() && !member.holds(x, shape, tol, scratch)? {
                 return Ok(false);
             }
             let (distance, status) =
                 Applied::new(&**member, point_axes(&**member), shape).distance(x, scratch)?;
-            if status == Status::Infeasible || distance > slack {
+            if status == Status::Infeasible || distance > allowance {
                 return Ok(false);
             }
         }

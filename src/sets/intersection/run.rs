@@ -158,14 +158,14 @@ impl Probe {
 }
 
 #[derive(Default)]
-pub(crate) struct Run {
+pub(crate) struct DykstraSolver {
     pub cycles: Cycles,
     probe: Probe,
     start: Vec<f64>,
     before: Vec<f64>,
 }
 
-impl Run {
+impl DykstraSolver {
     /// Replaces y by its projection onto the intersection.
     pub fn project(
         &mut self,

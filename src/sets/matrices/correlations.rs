@@ -1,4 +1,8 @@
-//! The correlation matrices as a convex set.
+//! The correlation matrices: X = Xᵀ with Xᵢᵢ = 1 and X ⪰ floor·I.
+//!
+//! The projection is the nearest correlation matrix to the symmetric part of the point. It is found
+//! by the semismooth Newton method on the dual (Qi and Sun, SIAM J. Matrix Anal. Appl. 28, 2006),
+//! which the module `correlation` implements.
 
 use crate::correlation::{Adjoint, Newton, Request};
 use crate::linalg::dense::spectral::symmetrise;
@@ -7,6 +11,7 @@ use crate::{Result, Status};
 
 /// [`crate::sets::Psd`] ∩ [`crate::sets::UnitDiagonal`].
 pub(crate) struct Correlations {
+    /// The least eigenvalue allowed. The eigenvalues have mean 1, so above 1 the set is empty.
     pub floor: f64,
 }
 

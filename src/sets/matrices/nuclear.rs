@@ -1,4 +1,8 @@
-//! Matrices whose singular values sum to at most a radius.
+//! The nuclear-norm ball: matrices whose singular values sum to at most a radius.
+//!
+//! For a point X = U·diag(σ)·Vᵀ outside the ball, the projection is U·diag(f)·Vᵀ with
+//! fᵢ = max(σᵢ − τ, 0). Here f is the projection of σ onto the ℓ1 ball of the same radius, and τ is
+//! its threshold.
 
 use faer::{Accum, MatMut, MatRef};
 
@@ -59,13 +63,13 @@ impl ConvexSet for NuclearBall {
     ) -> Result<Status> {
         let (m, n) = matrix_shape(at.shape)?;
         let len = (m * n).max(1);
-        scratch.with(|adjoint: &mut Adjoint, scratch| {
+        scratch.with(|jacobian: &mut NuclearJacobian, scratch| {
             for (x, v) in at.x.chunks(len).zip(v.chunks_mut(len)) {
-                adjoint.svd.decompose(x, (m, n))?;
-                if vector::sum(&adjoint.svd.values) >= self.0.radius {
-                    memory::copy(&adjoint.svd.values, &mut adjoint.kept)?;
-                    self.0.project_in_place(&mut adjoint.kept, &[m.min(n)], scratch)?;
-                    adjoint.apply(v)?;
+                jacobian.svd.decompose(x, (m, n))?;
+                if vector::sum(&jacobian.svd.values) >= self.0.radius {
+                    memory::copy(&jacobian.svd.values, &mut jacobian.shrunk)?;
+                    self.0.project_in_place(&mut jacobian.shrunk, &[m.min(n)], scratch)?;
+                    jacobian.apply(v)?;
                 }
             }
             Ok(Status::Converged)
@@ -77,25 +81,33 @@ impl ConvexSet for NuclearBall {
     }
 }
 
+/// The lengths of the last two axes.
 fn matrix_shape(shape: &[usize]) -> Result<(usize, usize)> {
     let &[.., m, n] = shape else { return Err(Error::shape("x", "must be a matrix")) };
     Ok((m, n))
 }
 
-/// The derivative of U·diag(σ)·Vᵀ ↦ U·diag(kept)·Vᵀ.
+/// The Jacobian of U·diag(σ)·Vᵀ ↦ U·diag(f)·Vᵀ at a point that is not inside the ball.
 #[derive(Default)]
-struct Adjoint {
+struct NuclearJacobian {
+    /// The thin singular value decomposition of the point.
     svd: Svd,
-    kept: Vec<f64>,
-    /// HV, HᵀU, UᵀHV, and what takes the place of the last.
+    /// f, the singular values of the projection.
+    shrunk: Vec<f64>,
+    /// Workspace for HV, HᵀU, R = UᵀHV and the core C, where H is the direction.
     products: [Panel; 4],
 }
 
-impl Adjoint {
-    /// H ← U·core·Vᵀ + HVGVᵀ + UGUᵀH for G = diag(kept/σ). The last two are right outside the
-    /// singular vectors, and the core makes up the difference within them.
+impl NuclearJacobian {
+    /// Applies the Jacobian to H: H ← UCVᵀ + HVGVᵀ + UGUᵀH, where G = diag(fᵢ/σᵢ).
+    ///
+    /// The last two terms are the derivative for the parts of H outside the spans of U and V.
+    /// Within them, the symmetric part of R = UᵀHV is multiplied by (fᵢ − fⱼ)/(σᵢ − σⱼ) and the
+    /// skew part by (fᵢ + fⱼ)/(σᵢ + σⱼ). The diagonal first loses its mean over the i with fᵢ > 0,
+    /// which is the change of τ. The core C is all this, less the RG + GR that the last two terms
+    /// add.
     fn apply(&mut self, h: &mut [f64]) -> Result<()> {
-        let Self { svd: Svd { values, left, right, .. }, kept, products } = self;
+        let Self { svd: Svd { values, left, right, .. }, shrunk, products } = self;
         let [by_right, by_left, rotated, core] = products;
         let (m, n, rank) = (left.rows(), right.rows(), values.len());
         let given = MatRef::from_row_major_slice(h, m, n);
@@ -107,10 +119,11 @@ impl Adjoint {
         multiply(by_left, given.transpose(), left.matrix())?;
         multiply(rotated, left.matrix().transpose(), by_right.matrix())?;
 
-        let count = kept.partition_point(|&value| value > 0.0);
-        let threshold = values.first().map_or(0.0, |largest| largest - kept[0]);
-        let excess = |i: usize| if i < count { kept[i] } else { (values[i] - threshold).min(0.0) };
-        let share = |kept: f64, value: f64| if kept > 0.0 { kept / value } else { 0.0 };
+        let count = shrunk.partition_point(|&value| value > 0.0);
+        let threshold = values.first().map_or(0.0, |largest| largest - shrunk[0]);
+        let excess =
+            |i: usize| if i < count { shrunk[i] } else { (values[i] - threshold).min(0.0) };
+        let ratio = |shrunk: f64, value: f64| if shrunk > 0.0 { shrunk / value } else { 0.0 };
         let mean = (0..count).map(|i| rotated[i][i]).sum::<f64>() / count.max(1) as f64;
         core.reshape(rank, rank)?;
         for i in 0..rank {
@@ -119,11 +132,11 @@ impl Adjoint {
                     rotated[i][j].midpoint(rotated[j][i]) - if i == j { mean } else { 0.0 };
                 let skew = 0.5 * (rotated[i][j] - rotated[j][i]);
                 core[i][j] = clipped_slope(excess(i), excess(j)) * symmetric
-                    + share(kept[i] + kept[j], values[i] + values[j]) * skew
-                    - (share(kept[i], values[i]) + share(kept[j], values[j])) * rotated[i][j];
+                    + ratio(shrunk[i] + shrunk[j], values[i] + values[j]) * skew
+                    - (ratio(shrunk[i], values[i]) + ratio(shrunk[j], values[j])) * rotated[i][j];
             }
-            vector::scale(share(kept[i], values[i]), &mut by_right[i]);
-            vector::scale(share(kept[i], values[i]), &mut by_left[i]);
+            vector::scale(ratio(shrunk[i], values[i]), &mut by_right[i]);
+            vector::scale(ratio(shrunk[i], values[i]), &mut by_left[i]);
         }
         products::multiply(by_right.matrix_mut(), Accum::Add, left.matrix(), core.matrix(), 1.0)?;
         for (accum, a, b) in

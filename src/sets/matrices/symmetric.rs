@@ -1,4 +1,11 @@
-//! The simple sets of square matrices.
+//! Sets of square matrices whose projections have closed forms.
+//!
+//! - X = Xᵀ: the projection is the symmetric part (X + Xᵀ)/2.
+//! - Xᵢᵢ = 1: the projection sets the diagonal to 1.
+//! - X = Xᵀ ⪰ floor·I: if the symmetric part is V·diag(λ)·Vᵀ, the projection is V·diag(max(λ,
+//!   floor))·Vᵀ.
+//! - X = Xᵀ within a box: the projection clips each entry of the symmetric part to its own bounds
+//!   and to those of its mirror image.
 
 use faer::{Accum, MatMut};
 use pulp::Simd;
@@ -88,13 +95,15 @@ impl Psd {
     }
 }
 
-/// Raises the eigenvalues of small matrices, one in each lane.
-struct Clip<'a> {
+/// Projects consecutive small matrices onto X ⪰ floor·I by Jacobi's eigenvalue method, one in each
+/// SIMD lane. Each is divided by its largest magnitude, or by |floor| if that is more. One that has
+/// no eigenvalue below the floor is only symmetrised.
+struct ClipEigenvalues<'a> {
     points: &'a mut [f64],
     floor: f64,
 }
 
-impl Kernel for Clip<'_> {
+impl Kernel for ClipEigenvalues<'_> {
     #[inline(always)]
     fn run<S: Simd, const N: usize>(self, simd: S, n: usize) {
         let zero = Lanes::splat(simd, 0.0);
@@ -152,6 +161,7 @@ impl ConvexSet for Psd {
         }
         symmetrise(x, n);
         scratch.with(|([square, factor], eigen): &mut ([Panel; 2], Eigen), _| {
+            // Scale by a power of two, which is exact, so that the decomposition cannot overflow.
             let exponent = exponent_of(scaling::largest(x).unwrap_or(0.0).max(self.floor.abs()));
             let floor = times_power_of_two(self.floor, -exponent);
             square.reshape(n, n)?;
@@ -159,6 +169,7 @@ impl ConvexSet for Psd {
             scaling::shift(square.values_mut(), -exponent);
             eigen.decompose_graded(square)?;
             if eigen.values.iter().any(|&value| value < floor) {
+                // The projection is floor·I + V·diag(max(λ − floor, 0))·Vᵀ.
                 rebuild(eigen, |value| value - floor, factor, square)?;
                 (0..n).for_each(|i| x[i * n..][..n].copy_from_slice(&square[i][..n]));
                 scaling::shift(x, exponent);
@@ -168,7 +179,8 @@ impl ConvexSet for Psd {
         })
     }
 
-    /// V(Ω∘VᵀHV)Vᵀ, where Ω holds the divided differences of the clipping.
+    /// The Jacobian maps H to V(Ω∘VᵀHV)Vᵀ, for the symmetric part of H. Here ∘ is the entrywise
+    /// product, and Ωᵢⱼ is the divided difference of max(λ, floor) between λᵢ and λⱼ.
     fn differentiate(
         &self,
         at: Projected<'_>,
@@ -213,7 +225,7 @@ impl ConvexSet for Psd {
     fn project_together(&self, points: &mut [f64], len: usize) -> bool {
         let is_small = (1..=LARGEST_IN_LANES).contains(&len.isqrt());
         if is_small {
-            jacobi::for_order(len.isqrt(), Clip { points, floor: self.floor });
+            jacobi::for_order(len.isqrt(), ClipEigenvalues { points, floor: self.floor });
         }
         is_small
     }
@@ -226,7 +238,9 @@ impl ConvexSet for Psd {
         Metrics::Congruence
     }
 
-    /// With S = diag(s), X ⪰ 0 is SXS ⪰ 0, and the weights sᵢ²sⱼ² are the plain norm of SXS.
+    /// For weights wᵢⱼ = sᵢ²sⱼ² and S = diag(s), the weighted norm of Y is the Frobenius norm of
+    /// SYS, and Y ⪰ 0 exactly when SYS ⪰ 0. So this projects S(X − floor·I)S onto the semidefinite
+    /// cone, and transforms back.
     fn project_in_metric(
         &self,
         x: &mut [f64],
@@ -265,6 +279,8 @@ impl ConvexSet for BoundedSymmetric {
     ) -> Result<Status> {
         let n = shape[0];
         symmetrise(x, n);
+        // Clip and transpose twice, so that each entry meets its own bounds and its mirror's. If it
+        // then violates its own, the two intervals are disjoint.
         for _ in 0..2 {
             self.0.project_in_place(x, shape, scratch)?;
             (0..n).for_each(|i| (0..i).for_each(|j| x.swap(i * n + j, j * n + i)));

@@ -1,4 +1,7 @@
-//! ‖x − center‖ ≤ radius.
+//! The Euclidean ball ‖x − c‖ ≤ r, with centre c and radius r.
+//!
+//! A point outside it projects to P(x) = c + r·u, where u = (x − c)/‖x − c‖. The Jacobian there is
+//! (r/‖x − c‖)(I − uuᵀ). A weighted projection has no closed form, and solves a secular equation.
 
 use pulp::Scalar;
 
@@ -7,17 +10,18 @@ use crate::linalg::{scaling, vector};
 use crate::numerics::lanes::Lanes;
 use crate::numerics::secular;
 use crate::runtime::memory;
-use crate::sets::set::{Form, Metrics, parameter};
+use crate::sets::set::{Form, Metrics, read_finite_vector};
 use crate::sets::{ConvexSet, Projected, Scratch, Space};
 use crate::{Input, Result, Status};
 
 /// ‖x − center‖ ≤ radius.
 #[derive(Clone, Debug)]
 pub struct Ball {
-    /// One value stands for all coordinates, unless `dimension` is set.
+    /// The centre. If `dimension` is `None`, it is one value that stands for every coordinate.
     center: Vec<f64>,
     dimension: Option<usize>,
     pub(crate) radius: f64,
+    /// ‖c‖ + min(r, ‖c‖), the value of [`ConvexSet::extent`].
     extent: f64,
 }
 
@@ -33,22 +37,25 @@ impl Ball {
         let dimension = center.shape().first().copied();
         let center = match center.scalar() {
             Some(value) => vec![require_finite("center", value)?],
-            None => parameter("center", center)?,
+            None => read_finite_vector("center", center)?,
         };
         Ok(Self { dimension, ..Self::around(center, radius) })
     }
 
+    /// A ball from arguments that are already checked. A centre of length 1 fits any dimension.
     pub(crate) fn around(center: Vec<f64>, radius: f64) -> Self {
-        // The radius matters only to points that are about as large themselves.
-        let away = scaling::norm(&center);
+        // The radius counts in the extent only up to ‖c‖. A larger one affects only points whose
+        // own norm is about as large, and tolerances include that norm already.
+        let center_norm = scaling::norm(&center);
         let dimension = Some(center.len()).filter(|&len| len != 1);
-        Self { extent: away + radius.min(away), center, dimension, radius }
+        Self { extent: center_norm + radius.min(center_norm), center, dimension, radius }
     }
 
+    /// Changes the radius, and the extent with it.
     pub(crate) fn set_radius(&mut self, radius: f64) {
-        let away = scaling::norm(&self.center);
+        let center_norm = scaling::norm(&self.center);
         self.radius = radius;
-        self.extent = away + radius.min(away);
+        self.extent = center_norm + radius.min(center_norm);
     }
 
     /// x ← x + sign·center.
@@ -104,8 +111,8 @@ impl ConvexSet for Ball {
         Metrics::Diagonal
     }
 
-    /// With the offset o from the centre, the answer is the centre plus wⱼoⱼ/(wⱼ + λ). That is the
-    /// secular equation of a ball whose eigenvalues are the weights.
+    /// The answer is yⱼ = cⱼ + wⱼ(xⱼ − cⱼ)/(wⱼ + λ), for the λ ≥ 0 that gives ‖y − c‖ = r. That is
+    /// the secular equation of a trust-region subproblem whose eigenvalues are the weights.
     fn project_weighted(
         &self,
         x: &mut [f64],
@@ -121,6 +128,7 @@ impl ConvexSet for Ball {
             }
             let n = x.len();
             let largest = scaling::largest(weights).unwrap_or(1.0);
+            // The subproblem is scaled so that its unknown is (y − c)/r, in the unit ball.
             let eigenvalues = weights.iter().map(|w| w / largest * (self.radius / distance));
             let linear = weights.iter().zip(&*offset).map(|(w, offset)| -w / largest * offset);
             let all = eigenvalues.chain(linear).chain(std::iter::repeat_n(0.0, n));
@@ -142,24 +150,28 @@ impl ConvexSet for Ball {
         self.extent
     }
 
+    /// The positive root t of ‖x + t·direction − c‖ = r, or `max_step` if that is less.
     fn longest_step(
         &self,
         x: &[f64],
         direction: &[f64],
         _: &[usize],
-        most: f64,
+        max_step: f64,
         scratch: &mut Scratch,
     ) -> Result<f64> {
         let length = scaling::norm(direction);
         if length == 0.0 || self.radius == 0.0 {
-            return Ok(if length == 0.0 { most } else { 0.0 });
+            return Ok(if length == 0.0 { max_step } else { 0.0 });
         }
         scratch.with(|offset: &mut Vec<f64>, _| {
             self.offset(x, offset);
-            let depth = scaling::normalise(offset) / self.radius;
-            let along = depth * vector::dot(offset, direction) / length;
-            let root = (along * along + (1.0 - depth * depth).max(0.0)).sqrt();
-            Ok(most.min((root - along) * self.radius / length))
+            // With p = (x − c)/r and the unit direction d, s = t·‖direction‖/r solves
+            // s² + 2(p·d)s = 1 − ‖p‖².
+            let relative_distance = scaling::normalise(offset) / self.radius;
+            let along = relative_distance * vector::dot(offset, direction) / length;
+            let root =
+                (along * along + (1.0 - relative_distance * relative_distance).max(0.0)).sqrt();
+            Ok(max_step.min((root - along) * self.radius / length))
         })
     }
 

@@ -1,4 +1,7 @@
-//! lower ≤ x ≤ upper, entry by entry.
+//! The box lower ≤ x ≤ upper, entry by entry.
+//!
+//! The projection clips each entry: P(x)ⱼ = min(max(xⱼ, lowerⱼ), upperⱼ), whatever the weights. Its
+//! Jacobian is diagonal, with 1 where P(x)ⱼ lies strictly between its bounds and 0 elsewhere.
 
 use ndarray::{ArrayD, IxDyn, Zip};
 
@@ -42,12 +45,13 @@ impl BoxSet {
         Ok(Self { bounds: read_bounds(lower.into(), upper.into())? })
     }
 
+    /// The nonnegative orthant x ≥ 0, for points of any shape.
     pub(crate) fn orthant() -> Self {
         Self { bounds: ArrayD::from_elem(IxDyn(&[]), [0.0, f64::INFINITY]) }
     }
 
-    /// The box common to both, or `None` if it is empty.
-    pub(crate) fn meet(&self, other: &Self) -> Result<Option<Self>> {
+    /// The intersection of two boxes, or `None` if it is empty.
+    pub(crate) fn intersect(&self, other: &Self) -> Result<Option<Self>> {
         let shape =
             crate::batch::broadcast_shapes(self.bounds.shape(), other.bounds.shape(), "a box")?;
         let own = self.bounds.broadcast(&shape[..]);
@@ -81,6 +85,7 @@ impl BoxSet {
     }
 }
 
+/// The number in the interval from `lower` to `upper` that is nearest to x.
 #[inline(always)]
 pub(crate) fn clip(x: f64, [lower, upper]: [f64; 2]) -> f64 {
     let x = if x < lower { lower } else { x };
@@ -118,7 +123,8 @@ impl ConvexSet for BoxSet {
         Space::Arrays(self.bounds.shape().to_vec())
     }
 
-    /// Each entry answers for itself, so that a large one cannot excuse a small one.
+    /// Tests |xⱼ − P(x)ⱼ| ≤ tol·|xⱼ| for each j, so that a large entry cannot hide the violation of
+    /// a small one.
     fn holds(&self, x: &[f64], shape: &[usize], tol: f64, _: &mut Scratch) -> Result<bool> {
         let mut inside = true;
         self.zip(shape, x.iter(), |&x, bounds| {
@@ -127,21 +133,22 @@ impl ConvexSet for BoxSet {
         Ok(inside)
     }
 
+    /// The ratio test: the step to the first bound that x + step·direction reaches.
     fn longest_step(
         &self,
         x: &[f64],
         direction: &[f64],
         shape: &[usize],
-        mut most: f64,
+        mut max_step: f64,
         _: &mut Scratch,
     ) -> Result<f64> {
         self.zip(shape, x.iter().zip(direction), |(&x, &direction), bounds| {
-            let end = x + most * direction;
+            let end = x + max_step * direction;
             if clip(end, bounds) != end && direction != 0.0 {
-                most = ((clip(end, bounds) - x) / direction).clamp(0.0, most);
+                max_step = ((clip(end, bounds) - x) / direction).clamp(0.0, max_step);
             }
         });
-        Ok(most)
+        Ok(max_step)
     }
 
     fn linear_rows(&self, rows: &mut LinearRows) -> bool {

@@ -1,11 +1,14 @@
-//! The nonnegative combinations of some vectors.
+//! The finitely generated cone {Gc : c ≥ 0}, whose generators are the columns of G.
+//!
+//! The projection is P(x) = Gc for the c that solves the nonnegative least-squares problem min
+//! ‖Gc − x‖ over c ≥ 0.
 
 use crate::linalg::null_space::NullSpace;
 use crate::linalg::{scaling, vector};
 use crate::nnls::{Generators, Projector};
 use crate::numerics::tolerances::TOLERANCE;
 use crate::runtime::memory;
-use crate::sets::set::until_settled;
+use crate::sets::set::repeat_while_cancelling;
 use crate::sets::{ConvexSet, Projected, Scratch, Space};
 use crate::{Input, Result, Status};
 
@@ -31,30 +34,33 @@ impl ConvexSet for Cone {
         scratch: &mut Scratch,
     ) -> Result<Status> {
         scratch.with(|projector: &mut Projector, _| {
-            until_settled(x, |x| projector.onto_cone(&self.0, x))
+            repeat_while_cancelling(x, |x| projector.onto_cone(&self.0, x))
         })
     }
 
-    /// The projection onto the span of the generators that are orthogonal to the residual.
+    /// The Jacobian is the orthogonal projector onto the span of those generators g that are
+    /// orthogonal to the residual r = x − P(x). Every generator has g·r ≤ 0, so the test is
+    /// g·r ≥ −`TOLERANCE`·‖g‖‖x‖.
     fn differentiate(
         &self,
         at: Projected<'_>,
         v: &mut [f64],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        let slack = TOLERANCE * scaling::norm(at.x);
-        scratch.with(|(face, across): &mut (NullSpace, Vec<f64>), _| {
-            memory::copy(at.x, across)?;
-            vector::axpy(-1.0, at.nearest, across);
-            face.clear(v.len())?;
+        let allowance = TOLERANCE * scaling::norm(at.x);
+        scratch.with(|(complement, residual): &mut (NullSpace, Vec<f64>), _| {
+            memory::copy(at.x, residual)?;
+            vector::axpy(-1.0, at.nearest, residual);
+            complement.clear(v.len())?;
             for column in self.0.columns() {
-                if vector::dot(column, across) >= -slack * scaling::norm(column) {
-                    face.add(column.iter().copied().enumerate())?;
+                if vector::dot(column, residual) >= -allowance * scaling::norm(column) {
+                    complement.add(column.iter().copied().enumerate())?;
                 }
             }
-            across.copy_from_slice(v);
-            let status = face.project(across)?;
-            vector::axpy(-1.0, across, v);
+            // Subtract from v its component orthogonal to those generators. It reuses r's storage.
+            residual.copy_from_slice(v);
+            let status = complement.project(residual)?;
+            vector::axpy(-1.0, residual, v);
             Ok(status)
         })
     }

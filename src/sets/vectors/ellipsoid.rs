@@ -1,4 +1,10 @@
-//! An ellipsoid as a convex set.
+//! An ellipsoid as a convex set: Σ(zₖ/aₖ)² ≤ 1.
+//!
+//! Here aₖ are the semi-axes, and zₖ is the coordinate of x − center along principal axis k. A
+//! point outside projects to the coordinates zₖ·aₖ²/(aₖ² + t), where the multiplier t > 0 solves
+//! the secular equation Σ(aₖzₖ/(aₖ² + t))² = 1. A semi-axis may be zero, and that coordinate of the
+//! projection is then zero. Lengths are divided by ‖x − center‖ + max aₖ, so that their squares
+//! cannot overflow.
 
 use ndarray::aview1;
 
@@ -18,6 +24,7 @@ impl ConvexSet for Ellipsoid {
         if !self.shape().is_empty() {
             return Err(Error::shape("the set", "is a batch of ellipsoids, where one is needed"));
         }
+        // An ellipsoid that is held as a quadratic form is projected onto without its axes.
         if self.quadric().is_some() {
             let found = crate::distance(self, aview1(x), &DistanceOptions::default())?;
             x.iter_mut().zip(&found.x).for_each(|(x, nearest)| *x = *nearest);
@@ -60,7 +67,9 @@ impl ConvexSet for Ellipsoid {
         })
     }
 
-    /// Along axis k the nearest point is x·aₖ²/(aₖ² + t), with the multiplier t that keeps it on the boundary.
+    /// In principal coordinates the Jacobian is D − DnnᵀD/(nᵀDn), where D = diag(aₖ²/(aₖ² + t)) and
+    /// nₖ = zₖ/(aₖ² + t) is the normal at the projection. Where the constraint is inactive, t = 0
+    /// and the Jacobian is D.
     fn differentiate(
         &self,
         at: Projected<'_>,
@@ -78,11 +87,14 @@ impl ConvexSet for Ellipsoid {
             let scale = (scaling::norm(offset) + frame.longest()).max(f64::MIN_POSITIVE);
             let semi_axis = |k: usize| frame.semi_axes[k] / scale;
             (0..n).for_each(|k| normal[k] = vector::dot(frame.axis(k), offset) / scale);
-            let solid = (0..n).filter(|&k| semi_axis(k) > 0.0);
-            let binds = solid.map(|k| (normal[k] / semi_axis(k)).powi(2)).sum::<f64>() > 1.0;
+            let nonzero_axes = (0..n).filter(|&k| semi_axis(k) > 0.0);
+            let is_outside =
+                nonzero_axes.map(|k| (normal[k] / semi_axis(k)).powi(2)).sum::<f64>() > 1.0;
             (0..n)
                 .for_each(|k| along[k] = semi_axis(k) * vector::dot(frame.axis(k), moved) / scale);
-            let multiplier = if binds { scaling::norm(along) } else { 0.0 };
+            // The coordinates of x − P(x) are zₖ·t/(aₖ² + t). By the secular equation, their
+            // products with aₖ have the norm t.
+            let multiplier = if is_outside { scaling::norm(along) } else { 0.0 };
             for k in 0..n {
                 let square = semi_axis(k).powi(2);
                 let is_flat = square == 0.0;
@@ -91,10 +103,11 @@ impl ConvexSet for Ellipsoid {
                 along[k] = shrinkage[k] * vector::dot(frame.axis(k), v);
             }
             scaling::normalise(normal);
+            // From here on, `moved` holds Dn and `along` holds Dv.
             vector::multiply(shrinkage, normal, moved);
-            let stiffness = vector::dot(normal, moved);
-            if binds && stiffness > 0.0 {
-                vector::axpy(-vector::dot(normal, along) / stiffness, moved, along);
+            let normal_d_normal = vector::dot(normal, moved);
+            if is_outside && normal_d_normal > 0.0 {
+                vector::axpy(-vector::dot(normal, along) / normal_d_normal, moved, along);
             }
             v.fill(0.0);
             (0..n).for_each(|k| vector::axpy(along[k], frame.axis(k), v));

@@ -1,4 +1,14 @@
-//! Sets of vectors.
+//! Sets of vectors. Each file opens with the set and its projection.
+//!
+//! - `ball`: ‖x − c‖ ≤ r.
+//! - `box_set`: lower ≤ x ≤ upper, entry by entry.
+//! - `cone`: x = Gc with c ≥ 0, for a matrix of generators G.
+//! - `ellipsoid`: the crate's `Ellipsoid` as a set.
+//! - `monotone`: x₁ ≤ … ≤ xₙ or the reverse, alone or between two numbers.
+//! - `plane`: a·x ≤ b and a·x = b.
+//! - `polyhedron`: lower ≤ Ax ≤ upper, and Ax = b.
+//! - `second_order`: ‖z‖ ≤ t for x = (t, z).
+//! - `simplex`: x ≥ 0 with Σxⱼ = total, and Σ|xⱼ| ≤ radius.
 
 pub(crate) mod ball;
 pub(crate) mod box_set;

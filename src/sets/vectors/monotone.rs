@@ -1,4 +1,12 @@
-//! Vectors in order, by pooling adjacent violators in linear time.
+//! The monotone cones x₁ ≤ … ≤ xₙ and x₁ ≥ … ≥ xₙ.
+//!
+//! The projection is isotonic regression, found in linear time by the pool-adjacent-violators
+//! algorithm. A *pool* is a run of consecutive entries that share one value in the answer, the
+//! weighted mean of their xⱼ. Each entry starts as a pool, and two neighbours merge whenever their
+//! means are out of order. The order of the merges does not affect the result, so parts of a long
+//! vector are pooled separately first. The Jacobian averages within each pool.
+//!
+//! The nonincreasing case is the nondecreasing one for −x: `sign` is +1 or −1 throughout.
 
 use std::sync::Arc;
 
@@ -8,11 +16,11 @@ use crate::sets::set::Form;
 use crate::sets::{ConvexSet, LinearRows, Projected, Scratch};
 use crate::{Result, Status};
 
-/// The entries that are pooled within the first cache before they join the others.
+/// The number of entries that are pooled together in the first-level cache.
 const BLOCK: usize = 1024;
-/// The entries that one thread pools.
+/// The number of entries that one thread pools.
 const BAND: usize = 64 * BLOCK;
-/// The pools in a block below which passes without branches no longer pay.
+/// The number of pools in a block at or below which branch-free passes no longer save time.
 const FEW: usize = 24;
 
 /// Nondecreasing vectors.
@@ -23,23 +31,28 @@ pub struct Monotone;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Decreasing;
 
-/// Entries that share their value, up to the position `end`.
+/// A run of entries that share one value. It starts where the previous pool ends.
 #[derive(Clone, Copy, Default)]
 struct Pool {
-    /// Their weighted mean; within a block, their weighted sum.
+    /// The weighted mean of sign·xⱼ. During [`Pools::pool_runs`] it is their sum.
     value: f64,
+    /// The sum of the weights.
     weight: f64,
+    /// The index after the last entry.
     end: usize,
 }
 
+/// The workspace of the pool-adjacent-violators algorithm.
 #[derive(Default)]
 struct Pools {
+    /// The pools of the entries so far, with nondecreasing means.
     stack: Vec<Pool>,
+    /// The pools of the current block, before they are pushed onto the stack.
     block: Vec<Pool>,
 }
 
 impl Pools {
-    /// Sorts sign·x upward.
+    /// Replaces x by the nearest point y for which sign·y is nondecreasing.
     fn project(&mut self, x: &mut [f64], weights: Option<&[f64]>, sign: f64) -> Result<Status> {
         let unit = weights.and_then(scaling::largest).map_or(1.0, f64::recip);
         if x.len() <= BAND {
@@ -47,7 +60,8 @@ impl Pools {
             fill(&self.stack, 0, x, sign);
             return Ok(Status::Converged);
         }
-        // What a band pools by itself stays pooled in the whole.
+        // Entries that are pooled within a band are also pooled in the whole vector. So threads
+        // pool the bands, and only their pools are merged in sequence.
         let mut stacks = vec![Vec::new(); x.len().div_ceil(BAND)];
         let bands = x.chunks(BAND).enumerate().zip(&mut stacks);
         parallel::for_each_with(bands, |own: &mut Self, ((band, entries), stack)| {
@@ -66,7 +80,8 @@ impl Pools {
         Ok(Status::Converged)
     }
 
-    /// Sets the stack to the pools of entries from position `start` on. Weights come with their unit.
+    /// Sets the stack to the pools of `x`, which is the part of the vector from index `start` on.
+    /// `weights` holds those of the whole vector, and a factor that scales the largest to 1.
     fn pool(
         &mut self,
         x: &[f64],
@@ -97,8 +112,9 @@ impl Pools {
         Ok(())
     }
 
-    /// Pools each falling run of a block of unit weights, again and again. On noisy data the
-    /// branches that this avoids are most of the time.
+    /// Merges each decreasing run of pools in a block of unit weights, and repeats while a pass
+    /// removes at least a quarter of them. The loop has no branch that depends on the data: on
+    /// noisy data, mispredicted branches take most of the time of the usual algorithm.
     fn pool_runs(&mut self) {
         let pools = &mut self.block;
         while pools.len() > FEW {
@@ -128,7 +144,7 @@ impl Pools {
     }
 }
 
-/// Writes the entries from position `start` on.
+/// Writes sign·mean of each pool into `x`, which is the part of the vector from index `start` on.
 fn fill(pools: &[Pool], start: usize, x: &mut [f64], sign: f64) {
     let mut done = 0;
     for pool in &pools[pools.partition_point(|pool| pool.end <= start)..] {
@@ -141,6 +157,7 @@ fn fill(pools: &[Pool], start: usize, x: &mut [f64], sign: f64) {
     }
 }
 
+/// Pushes a pool onto the stack, after merging it with every pool on top that has a greater mean.
 #[inline]
 fn push(stack: &mut Vec<Pool>, mut pool: Pool) {
     while let Some(below) = stack.pop_if(|below| below.value > pool.value) {
@@ -151,6 +168,7 @@ fn push(stack: &mut Vec<Pool>, mut pool: Pool) {
     stack.push(pool);
 }
 
+/// v ← Jv: replaces v by its mean over each run of equal entries of the projection.
 fn average_pools(nearest: &[f64], v: &mut [f64]) {
     let mut start = 0;
     for pool in nearest.chunk_by(|a, b| a == b) {
@@ -160,6 +178,7 @@ fn average_pools(nearest: &[f64], v: &mut [f64]) {
     }
 }
 
+/// Implements the set of vectors x for which sign·x is nondecreasing.
 macro_rules! ordered {
     ($set:ty, $sign:literal) => {
         impl ConvexSet for $set {
@@ -212,13 +231,14 @@ macro_rules! ordered {
 ordered!(Monotone, 1.0);
 ordered!(Decreasing, -1.0);
 
-/// Vectors in order between two numbers: clipping keeps the order.
-pub(crate) struct Clipped {
+/// A monotone cone ∩ a box whose bounds are the same for all entries. The projection is isotonic
+/// regression followed by clipping, which preserves the order.
+pub(crate) struct BoundedMonotone {
     pub order: Arc<dyn ConvexSet>,
     pub bounds: Arc<dyn ConvexSet>,
 }
 
-impl ConvexSet for Clipped {
+impl ConvexSet for BoundedMonotone {
     fn project_in_place(
         &self,
         x: &mut [f64],

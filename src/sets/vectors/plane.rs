@@ -1,16 +1,22 @@
-//! a·x ≤ b and a·x = b.
+//! The halfspace a·x ≤ b and the hyperplane a·x = b.
+//!
+//! Both are stored with the unit normal n = a/‖a‖ and the offset β = b/‖a‖, so that h = n·x − β is
+//! the signed distance of x from the plane. The projection onto the plane is P(x) = x − h·n, and
+//! its Jacobian is I − nnᵀ. With weights W = diag(w), it is x − h·W⁻¹n/(nᵀW⁻¹n). The halfspace does
+//! the same to a point with h > 0, and leaves the others as they are.
 
 use crate::error::require_finite;
 use crate::linalg::{scaling, vector};
 use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
-use crate::sets::set::{Form, parameter};
+use crate::sets::set::{Form, read_finite_vector};
 use crate::sets::{ConvexSet, LinearRows, Projected, Scratch, Space};
 use crate::{Error, Input, Result, Status};
 
-/// A step up to this many times what it leaves has rounding that does not matter.
+/// A step up to this many times Σ|nᵢxᵢ| at its end leaves a rounding error that does not matter. A
+/// longer one is followed by another.
 const CANCELLATION: f64 = 100.0;
-/// Each pass gains the whole precision.
+/// The limit on such steps. Each shrinks the error by about ε, so these span the range of `f64`.
 const MOST_PASSES: usize = 48;
 
 /// normal·x = offset, with a unit normal.
@@ -18,13 +24,13 @@ const MOST_PASSES: usize = 48;
 pub(crate) struct Plane {
     pub normal: Vec<f64>,
     pub offset: f64,
-    /// That of the normal as it was given.
+    /// ‖a‖, the norm of the normal as it was given.
     pub length: f64,
 }
 
 impl Plane {
     fn new(a: Input<'_>, b: f64) -> Result<Self> {
-        let mut normal = parameter("a", a)?;
+        let mut normal = read_finite_vector("a", a)?;
         let b = require_finite("b", b)?;
         let length = scaling::normalise(&mut normal);
         let offset = b / length;
@@ -35,73 +41,87 @@ impl Plane {
         }
     }
 
-    pub fn height(&self, x: &[f64]) -> f64 {
+    /// h = n·x − β, which is positive on the side that the normal points to.
+    pub fn signed_distance(&self, x: &[f64]) -> f64 {
         vector::dot(&self.normal, x) - self.offset
     }
 
-    /// Σ|normalᵢxᵢ|: what the rounding of the height is a share of.
+    /// Σ|nᵢxᵢ|. The rounding error of the signed distance is about ε times this.
     pub fn terms(&self, x: &[f64]) -> f64 {
         self.normal.iter().zip(x).map(|(normal, x)| (normal * x).abs()).sum()
     }
 
-    fn keep_level(&self, v: &mut [f64]) {
+    /// v ← (I − nnᵀ)v.
+    fn remove_normal_component(&self, v: &mut [f64]) {
         vector::axpy(-vector::dot(&self.normal, v), &self.normal, v);
     }
 
-    /// Removes this height of x, and then the rounding that a great one leaves behind.
-    fn lower(&self, x: &mut [f64], mut height: f64) {
+    /// x ← x − h·n, given the signed distance h of x. A long step leaves an error of about ε|h|, so
+    /// the step is repeated from its own result.
+    fn step_to_plane(&self, x: &mut [f64], mut distance: f64) {
         for _ in 0..MOST_PASSES {
-            vector::axpy(-height, &self.normal, x);
+            vector::axpy(-distance, &self.normal, x);
             let terms = self.terms(x);
-            if height.abs() <= CANCELLATION * terms {
+            if distance.abs() <= CANCELLATION * terms {
                 return;
             }
-            if terms < f64::MIN_POSITIVE / EPS && self.offset == 0.0 && terms < EPS * height.abs() {
-                // What is left on the way to the origin can no longer be measured.
-                let touched = x.iter_mut().zip(&self.normal).filter(|(_, normal)| **normal != 0.0);
-                return touched.for_each(|(x, _)| *x = 0.0);
+            if terms < f64::MIN_POSITIVE / EPS && self.offset == 0.0 && terms < EPS * distance.abs()
+            {
+                // The plane passes through the origin, and the entries that it involves are about
+                // to underflow. Their exact values are taken to be zero.
+                let involved = x.iter_mut().zip(&self.normal).filter(|(_, normal)| **normal != 0.0);
+                return involved.for_each(|(x, _)| *x = 0.0);
             }
-            height = self.height(x);
+            distance = self.signed_distance(x);
         }
     }
 
-    /// Moves x onto the plane along normal/weights, and again for the rounding of a long move.
-    fn lower_weighted(&self, x: &mut [f64], weights: &[f64]) {
-        let touched = || self.normal.iter().zip(weights).filter(|(normal, _)| **normal != 0.0);
-        let least = touched().fold(f64::INFINITY, |least, (_, &weight)| least.min(weight));
-        let rise: f64 = touched().map(|(normal, weight)| normal * normal * (least / weight)).sum();
+    /// x ← x − h·W⁻¹n/(nᵀW⁻¹n), repeated after a long step. W is divided by the least weight among
+    /// the entries with nᵢ ≠ 0, so that nothing overflows.
+    fn step_to_plane_weighted(&self, x: &mut [f64], weights: &[f64]) {
+        let involved = || self.normal.iter().zip(weights).filter(|(normal, _)| **normal != 0.0);
+        let least = involved().fold(f64::INFINITY, |least, (_, &weight)| least.min(weight));
+        let denominator: f64 =
+            involved().map(|(normal, weight)| normal * normal * (least / weight)).sum();
         for _ in 0..MOST_PASSES {
-            let height = self.height(x);
+            let distance = self.signed_distance(x);
             for ((x, normal), weight) in x.iter_mut().zip(&self.normal).zip(weights) {
-                *x -= height * (normal * (least / weight).min(1.0) / rise);
+                *x -= distance * (normal * (least / weight).min(1.0) / denominator);
             }
-            if height.abs() <= CANCELLATION * self.terms(x) {
+            if distance.abs() <= CANCELLATION * self.terms(x) {
                 return;
             }
         }
     }
 
+    /// Whether x counts as feasible, given by how much it violates the constraint.
     fn holds(&self, x: &[f64], violation: f64, tol: f64) -> Result<bool> {
-        Slack::new(x, tol).covers(violation, self.terms(x), self.offset)
+        FeasibilityTest::new(x, tol).allows(violation, self.terms(x), self.offset)
     }
 }
 
-/// The violations of linear constraints that a point may have.
-pub(crate) struct Slack<'a> {
+/// Decides whether a point's violations of linear constraints are within tolerance.
+pub(crate) struct FeasibilityTest<'a> {
     x: &'a [f64],
     tol: f64,
+    /// ‖x‖.
     norm: f64,
+    /// The upper quartile of the nonzero |xⱼ|, computed when it is first needed.
     typical: Option<f64>,
 }
 
-impl<'a> Slack<'a> {
+impl<'a> FeasibilityTest<'a> {
     pub fn new(x: &'a [f64], tol: f64) -> Self {
         Self { x, tol, norm: scaling::norm(x), typical: None }
     }
 
-    /// A bound other than zero gives a row a size of its own, and then a huge entry elsewhere
-    /// excuses nothing.
-    pub fn covers(&mut self, violation: f64, terms: f64, bound: f64) -> Result<bool> {
+    /// Whether x may violate `bound` by this much, on a row a of unit norm with `terms` = Σ|aⱼxⱼ|.
+    ///
+    /// The violation must be at most tol·‖x‖. A nonzero bound gives the row a scale of its own, and
+    /// then a huge entry elsewhere in x must not hide a violation. So it must also be at most
+    /// `LENIENCE`·tol·max(terms + |bound|, typical entry of x).
+    pub fn allows(&mut self, violation: f64, terms: f64, bound: f64) -> Result<bool> {
+        /// The factor by which the test on the row's own scale is looser than `tol`.
         const LENIENCE: f64 = 1e4;
         let lenient = LENIENCE * self.tol;
         if violation > self.tol * self.norm {
@@ -135,22 +155,22 @@ impl Halfspace {
 
 impl ConvexSet for Halfspace {
     fn project_in_place(&self, x: &mut [f64], _: &[usize], _: &mut Scratch) -> Result<Status> {
-        let height = self.0.height(x);
-        if height > 0.0 {
-            self.0.lower(x, height);
+        let distance = self.0.signed_distance(x);
+        if distance > 0.0 {
+            self.0.step_to_plane(x, distance);
         }
         Ok(Status::Converged)
     }
 
     fn differentiate(&self, at: Projected<'_>, v: &mut [f64], _: &mut Scratch) -> Result<Status> {
-        if self.0.height(at.x) >= 0.0 {
-            self.0.keep_level(v);
+        if self.0.signed_distance(at.x) >= 0.0 {
+            self.0.remove_normal_component(v);
         }
         Ok(Status::Converged)
     }
 
     fn holds(&self, x: &[f64], _: &[usize], tol: f64, _: &mut Scratch) -> Result<bool> {
-        self.0.holds(x, self.0.height(x), tol)
+        self.0.holds(x, self.0.signed_distance(x), tol)
     }
 
     fn space(&self) -> Space {
@@ -168,8 +188,8 @@ impl ConvexSet for Halfspace {
         _: &[usize],
         _: &mut Scratch,
     ) -> Result<Status> {
-        if self.0.height(x) > 0.0 {
-            self.0.lower_weighted(x, weights);
+        if self.0.signed_distance(x) > 0.0 {
+            self.0.step_to_plane_weighted(x, weights);
         }
         Ok(Status::Converged)
     }
@@ -179,11 +199,15 @@ impl ConvexSet for Halfspace {
         x: &[f64],
         direction: &[f64],
         _: &[usize],
-        most: f64,
+        max_step: f64,
         _: &mut Scratch,
     ) -> Result<f64> {
-        let rise = vector::dot(&self.0.normal, direction);
-        Ok(if rise > 0.0 { (-self.0.height(x) / rise).clamp(0.0, most) } else { most })
+        let slope = vector::dot(&self.0.normal, direction);
+        Ok(if slope > 0.0 {
+            (-self.0.signed_distance(x) / slope).clamp(0.0, max_step)
+        } else {
+            max_step
+        })
     }
 
     fn linear_rows(&self, rows: &mut LinearRows) -> bool {
@@ -221,17 +245,17 @@ impl Hyperplane {
 
 impl ConvexSet for Hyperplane {
     fn project_in_place(&self, x: &mut [f64], _: &[usize], _: &mut Scratch) -> Result<Status> {
-        self.0.lower(x, self.0.height(x));
+        self.0.step_to_plane(x, self.0.signed_distance(x));
         Ok(Status::Converged)
     }
 
     fn differentiate(&self, _: Projected<'_>, v: &mut [f64], _: &mut Scratch) -> Result<Status> {
-        self.0.keep_level(v);
+        self.0.remove_normal_component(v);
         Ok(Status::Converged)
     }
 
     fn holds(&self, x: &[f64], _: &[usize], tol: f64, _: &mut Scratch) -> Result<bool> {
-        self.0.holds(x, self.0.height(x).abs(), tol)
+        self.0.holds(x, self.0.signed_distance(x).abs(), tol)
     }
 
     fn space(&self) -> Space {
@@ -249,7 +273,7 @@ impl ConvexSet for Hyperplane {
         _: &[usize],
         _: &mut Scratch,
     ) -> Result<Status> {
-        self.0.lower_weighted(x, weights);
+        self.0.step_to_plane_weighted(x, weights);
         Ok(Status::Converged)
     }
 

@@ -1,4 +1,16 @@
-//! The simplex and the ℓ1 ball: both subtract one threshold, found in linear time.
+//! The simplex x ≥ 0 with Σxⱼ = total, and the ℓ1 ball Σ|xⱼ| ≤ radius.
+//!
+//! The projection onto the simplex is P(x)ⱼ = max(xⱼ − τ, 0), for the threshold τ at which these
+//! sum to the total. A point outside the ℓ1 ball projects to sign(xⱼ)·max(|xⱼ| − τ, 0), which is
+//! the projection of |x| onto the simplex whose total is the radius, with the signs restored.
+//!
+//! τ is found by Michelot's method (J. Optim. Theory Appl. 50, 1986). From a lower bound on τ, each
+//! pass takes the k entries above τ and sets τ ← (their sum − total)/k, until none drops out. The
+//! worst case of that is quadratic, so a search by medians takes over if it is slow, and the time
+//! stays linear.
+//!
+//! The largest entry is first subtracted from all. That keeps the sum of the answer accurate
+//! however far away x is. In the code, `threshold` is τ − max xⱼ, which lies between −total and 0.
 
 use pulp::Simd;
 
@@ -13,12 +25,12 @@ use crate::sets::set::{Form, Metrics, project_in_norm};
 use crate::sets::{ConvexSet, LinearRows, Projected, Scratch};
 use crate::{Result, Status};
 
-/// Passes of Michelot's method before its quadratic worst case is feared.
+/// The passes of Michelot's method over a short vector, after which the linear-time search is used.
 const MOST_PASSES: usize = 12;
-/// The length up to which passes over all entries beat gathering the candidates first.
+/// The length up to which passes over all entries are faster than gathering the candidates first.
 const SHORT: usize = 512;
 
-/// The length up to which each point gets a SIMD lane rather than whole registers.
+/// The length up to which each point takes one SIMD lane, rather than whole registers.
 const TINY: usize = 32;
 
 /// x ≥ 0 with Σx = total.
@@ -52,7 +64,7 @@ impl ConvexSet for Simplex {
     }
 
     fn differentiate(&self, at: Projected<'_>, v: &mut [f64], _: &mut Scratch) -> Result<Status> {
-        keep_sum(at.nearest, v);
+        project_onto_face(at.nearest, v);
         Ok(Status::Converged)
     }
 
@@ -60,6 +72,7 @@ impl ConvexSet for Simplex {
         true
     }
 
+    /// The answer is max(xⱼ − τ/wⱼ, 0), for the τ that gives the total.
     fn project_weighted(
         &self,
         x: &mut [f64],
@@ -103,13 +116,16 @@ pub struct L1Ball {
 
 impl L1Ball {
     /// `radius` must not be negative.
+    ///
+    /// # Errors
+    ///
+    /// A radius that is negative or not finite.
     pub fn new(radius: f64) -> Result<Self> {
         Ok(Self { radius: require_not_negative("radius", radius)? })
     }
-}
 
-impl L1Ball {
-    /// Projects the magnitudes onto the simplex.
+    /// Outside the ball, projects |x| onto the simplex whose total is the radius, and restores the
+    /// signs.
     fn project(
         &self,
         x: &mut [f64],
@@ -119,17 +135,20 @@ impl L1Ball {
         if vector::norm_l1(x) <= self.radius {
             return Ok(Status::Converged);
         }
-        scratch.with(|sizes: &mut Vec<f64>, scratch| {
-            memory::copy(x, sizes)?;
-            sizes.iter_mut().for_each(|size| *size = size.abs());
+        scratch.with(|magnitudes: &mut Vec<f64>, scratch| {
+            memory::copy(x, magnitudes)?;
+            magnitudes.iter_mut().for_each(|magnitude| *magnitude = magnitude.abs());
             let status = project_in_norm(
                 &Simplex { total: self.radius },
-                sizes,
+                magnitudes,
                 weights,
                 &[x.len()],
                 scratch,
             )?;
-            x.iter_mut().zip(sizes).for_each(|(x, size)| *x = size.copysign(*x) + 0.0);
+            // Adding zero turns −0 into +0.
+            x.iter_mut()
+                .zip(magnitudes)
+                .for_each(|(x, magnitude)| *x = magnitude.copysign(*x) + 0.0);
             Ok(status)
         })
     }
@@ -147,7 +166,7 @@ impl ConvexSet for L1Ball {
 
     fn differentiate(&self, at: Projected<'_>, v: &mut [f64], _: &mut Scratch) -> Result<Status> {
         if vector::norm_l1(at.x) >= self.radius {
-            keep_sum(at.nearest, v);
+            project_onto_face(at.nearest, v);
         }
         Ok(Status::Converged)
     }
@@ -171,27 +190,30 @@ impl ConvexSet for L1Ball {
     }
 }
 
-/// Projects v onto the directions that keep Σ|y| and the zeros of y.
-#[pulp::with_simd(keep_sum = arch())]
+/// v ← Jv at the projection y. With s = sign(y) and k nonzero entries, J = diag|s| − ssᵀ/k. It
+/// projects onto the directions that preserve Σ|yⱼ| and the zeros of y.
+#[pulp::with_simd(project_onto_face = arch())]
 #[inline(always)]
-fn keep_sum_with<'a, S: Simd>(simd: S, y: &'a [f64], v: &'a mut [f64]) {
+fn project_onto_face_with<'a, S: Simd>(simd: S, y: &'a [f64], v: &'a mut [f64]) {
     #[inline(always)]
     fn sign<S: Simd>(y: Lanes<S>) -> Lanes<S> {
         y.gt(y.constant(0.0)).indicator() - y.constant(0.0).gt(y).indicator()
     }
+    /// s·v and k, over these registers.
     #[inline(always)]
     fn sums<S: Simd>(simd: S, y: &[S::f64s], v: &[S::f64s]) -> [f64; 2] {
-        let mut rise = Lanes::splat(simd, 0.0);
-        let mut count = rise;
+        let mut signed_sum = Lanes::splat(simd, 0.0);
+        let mut count = signed_sum;
         for (&y, &v) in y.iter().zip(v) {
             let sign = sign(Lanes::new(simd, y));
-            rise = rise.plus(sign, Lanes::new(simd, v));
+            signed_sum = signed_sum.plus(sign, Lanes::new(simd, v));
             count = count + sign.abs();
         }
-        [rise.total(), count.total()]
+        [signed_sum.total(), count.total()]
     }
+    /// vⱼ ← |sⱼ|vⱼ − sⱼ·mean.
     #[inline(always)]
-    fn lower<S: Simd>(simd: S, y: &[S::f64s], v: &mut [S::f64s], mean: f64) {
+    fn subtract_mean<S: Simd>(simd: S, y: &[S::f64s], v: &mut [S::f64s], mean: f64) {
         for (&y, v) in y.iter().zip(v) {
             let sign = sign(Lanes::new(simd, y));
             *v = (sign.abs() * Lanes::new(simd, *v) - sign * mean).register();
@@ -201,12 +223,11 @@ fn keep_sum_with<'a, S: Simd>(simd: S, y: &'a [f64], v: &'a mut [f64]) {
     let (v, last_v) = S::as_mut_simd_f64s(v);
     let [most, rest] = [sums(simd, y, v), sums(pulp::Scalar, last_y, last_v)];
     let mean = (most[0] + rest[0]) / (most[1] + rest[1]).max(1.0);
-    lower(simd, y, v, mean);
-    lower(pulp::Scalar, last_y, last_v, mean);
+    subtract_mean(simd, y, v, mean);
+    subtract_mean(pulp::Scalar, last_y, last_v, mean);
 }
 
-/// Entries are measured from the largest, which keeps the sum exact however far away x is. On that
-/// scale the threshold is from −total to 0.
+/// Projects a nonempty x onto the simplex, by the variant that is fastest for its length.
 fn project(x: &mut [f64], total: f64, scratch: &mut Scratch) -> Result<()> {
     if x.len() <= TINY {
         project_in_lanes_with(pulp::Scalar, x, x.len(), &[total]);
@@ -215,19 +236,20 @@ fn project(x: &mut [f64], total: f64, scratch: &mut Scratch) -> Result<()> {
     if x.len() <= SHORT && project_short(x, total) {
         return Ok(());
     }
-    let (top, threshold) = scratch.with(|candidates: &mut Vec<f64>, _| {
-        let top = gather_candidates(x, total, candidates)?;
+    let (maximum, threshold) = scratch.with(|candidates: &mut Vec<f64>, _| {
+        let maximum = gather_candidates(x, total, candidates)?;
         let allowed = 6 * candidates.len();
-        Ok::<_, crate::Error>((top, threshold_of(candidates, total, allowed)))
+        Ok::<_, crate::Error>((maximum, threshold_of(candidates, total, allowed)))
     })?;
     parallel::sum_bands(x, |_, band| {
-        subtract(band, top, threshold);
+        subtract(band, maximum, threshold);
         0.0
     })?;
     Ok(())
 }
 
-/// Projects consecutive points, each with its total or all with the one, if they are short enough.
+/// Projects consecutive points of length n onto simplices and returns true, if 1 ≤ n ≤ [`TINY`].
+/// `totals` has one entry for each point, or one for all.
 pub(crate) fn project_tiny(points: &mut [f64], n: usize, totals: &[f64]) -> bool {
     let is_tiny = (1..=TINY).contains(&n);
     if is_tiny {
@@ -236,8 +258,9 @@ pub(crate) fn project_tiny(points: &mut [f64], n: usize, totals: &[f64]) -> bool
     is_tiny
 }
 
-/// Michelot's method with a point in each lane of two registers, whose sums hide each other's
-/// latency. A pass never readmits an entry, so n suffice.
+/// Michelot's method on several points at once, one in each SIMD lane. Two registers are in use, so
+/// that the sums of one hide the latency of the other. An entry that has dropped out never returns,
+/// so n passes suffice.
 #[pulp::with_simd(project_in_lanes = arch())]
 #[inline(always)]
 fn project_in_lanes_with<'a, S: Simd>(simd: S, points: &'a mut [f64], n: usize, totals: &'a [f64]) {
@@ -253,14 +276,17 @@ fn project_in_lanes_with<'a, S: Simd>(simd: S, points: &'a mut [f64], n: usize, 
         for (lane, total) in totals.iter().skip(first).take(width).enumerate() {
             lowest[lane / S::F64_LANES].as_mut_slice()[lane % S::F64_LANES] = -total;
         }
-        let mut top = [zero.constant(f64::MIN); 2];
+        let mut maximum = [zero.constant(f64::MIN); 2];
         for pair in registers.iter() {
-            top = [top[0].max(Lanes::new(simd, pair[0])), top[1].max(Lanes::new(simd, pair[1]))];
+            maximum = [
+                maximum[0].max(Lanes::new(simd, pair[0])),
+                maximum[1].max(Lanes::new(simd, pair[1])),
+            ];
         }
         for pair in registers.iter_mut() {
             *pair = [
-                simd.sub_f64s(pair[0], top[0].register()),
-                simd.sub_f64s(pair[1], top[1].register()),
+                simd.sub_f64s(pair[0], maximum[0].register()),
+                simd.sub_f64s(pair[1], maximum[1].register()),
             ];
         }
         let mut threshold = lowest;
@@ -286,24 +312,25 @@ fn project_in_lanes_with<'a, S: Simd>(simd: S, points: &'a mut [f64], n: usize, 
             subtract_with(
                 simd,
                 point,
-                top[half].as_slice()[lane],
+                maximum[half].as_slice()[lane],
                 threshold[half].as_slice()[lane],
             );
         }
     }
 }
 
-/// Michelot's method (1986) in registers. False, with x unchanged, if it takes too many passes.
+/// Michelot's method on one point, with SIMD passes over all its entries. Returns false, with x
+/// unchanged, if [`MOST_PASSES`] are not enough.
 #[pulp::with_simd(project_short = arch())]
 #[inline(always)]
 fn project_short_with<'a, S: Simd>(simd: S, x: &'a mut [f64], total: f64) -> bool {
-    let top = top_with(simd, x);
+    let maximum = maximum_with(simd, x);
     let mut threshold = -total;
     let mut kept = f64::INFINITY;
     for _ in 0..MOST_PASSES {
-        let (sum, count) = above_with(simd, x, top, threshold);
+        let (sum, count) = sum_above_with(simd, x, maximum, threshold);
         if count >= kept || count <= 1.0 {
-            subtract_with(simd, x, top, if count == 1.0 { -total } else { threshold });
+            subtract_with(simd, x, maximum, if count == 1.0 { -total } else { threshold });
             return true;
         }
         threshold = (sum - total) / count;
@@ -312,25 +339,27 @@ fn project_short_with<'a, S: Simd>(simd: S, x: &'a mut [f64], total: f64) -> boo
     false
 }
 
-#[pulp::with_simd(top = arch())]
+/// The largest entry of a nonempty x.
+#[pulp::with_simd(maximum = arch())]
 #[inline(always)]
-fn top_with<'a, S: Simd>(simd: S, x: &'a [f64]) -> f64 {
+fn maximum_with<'a, S: Simd>(simd: S, x: &'a [f64]) -> f64 {
     let (registers, tail) = S::as_simd_f64s(x);
-    let mut top = simd.splat_f64s(x[0]);
+    let mut maximum = simd.splat_f64s(x[0]);
     for &register in registers {
-        top = simd.max_f64s(top, register);
+        maximum = simd.max_f64s(maximum, register);
     }
-    tail.iter().fold(simd.reduce_max_f64s(top), |top, &x| if x > top { x } else { top })
+    tail.iter()
+        .fold(simd.reduce_max_f64s(maximum), |maximum, &x| if x > maximum { x } else { maximum })
 }
 
-/// The sum and the number of the values x − top that exceed `threshold`.
+/// The sum and the number of the values xⱼ − `maximum` that exceed `threshold`.
 #[inline(always)]
-fn above_with<S: Simd>(simd: S, x: &[f64], top: f64, threshold: f64) -> (f64, f64) {
+fn sum_above_with<S: Simd>(simd: S, x: &[f64], maximum: f64, threshold: f64) -> (f64, f64) {
     let (registers, tail) = S::as_simd_f64s(x);
     let mut sum = Lanes::splat(simd, 0.0);
     let mut count = Lanes::splat(simd, 0.0);
     for &register in registers {
-        let value = Lanes::new(simd, register) - sum.constant(top);
+        let value = Lanes::new(simd, register) - sum.constant(maximum);
         let kept = value.gt(sum.constant(threshold));
         sum = sum + kept.keep(value);
         count = count + kept.indicator();
@@ -338,33 +367,37 @@ fn above_with<S: Simd>(simd: S, x: &[f64], top: f64, threshold: f64) -> (f64, f6
     let mut sum = sum.total();
     let mut count = count.total();
     for x in tail {
-        let kept = x - top > threshold;
-        sum += if kept { x - top } else { 0.0 };
+        let kept = x - maximum > threshold;
+        sum += if kept { x - maximum } else { 0.0 };
         count += f64::from(u8::from(kept));
     }
     (sum, count)
 }
 
+/// xⱼ ← max(xⱼ − `maximum` − `threshold`, 0).
 #[pulp::with_simd(subtract = arch())]
 #[inline(always)]
-fn subtract_with<'a, S: Simd>(simd: S, x: &'a mut [f64], top: f64, threshold: f64) {
+fn subtract_with<'a, S: Simd>(simd: S, x: &'a mut [f64], maximum: f64, threshold: f64) {
     let (registers, tail) = S::as_mut_simd_f64s(x);
     let zero = simd.splat_f64s(0.0);
     for register in registers {
-        let value = simd
-            .sub_f64s(simd.sub_f64s(*register, simd.splat_f64s(top)), simd.splat_f64s(threshold));
+        let value = simd.sub_f64s(
+            simd.sub_f64s(*register, simd.splat_f64s(maximum)),
+            simd.splat_f64s(threshold),
+        );
         *register = simd.max_f64s(value, zero);
     }
-    tail.iter_mut().for_each(|x| *x = (*x - top - threshold).max(0.0));
+    tail.iter_mut().for_each(|x| *x = (*x - maximum - threshold).max(0.0));
 }
 
-/// Lists x − top for the entries that can be positive in the answer, and returns the top. One pass
-/// suffices, since a block far below the top so far is far below the final one.
+/// Returns max xⱼ, and lists xⱼ − max xⱼ for the entries that may be positive in the answer. Those
+/// lie within `total` of the maximum. One pass suffices, since an entry that is too far below the
+/// maximum so far is also too far below the final one.
 fn gather_candidates(x: &[f64], total: f64, candidates: &mut Vec<f64>) -> Result<f64> {
     let mut best = x[0];
     let mut len = 0;
     for block in x.chunks(128) {
-        let local = top(block);
+        let local = maximum(block);
         best = best.max(local);
         if local - best >= -total {
             memory::resize(candidates, candidates.len().max(len + block.len()), 0.0)?;
@@ -379,7 +412,10 @@ fn gather_candidates(x: &[f64], total: f64, candidates: &mut Vec<f64>) -> Result
     Ok(best)
 }
 
-/// The τ with Σ max(v − τ, 0) = total. Michelot's passes over `allowed` values, then medians.
+/// The τ with Σ max(vⱼ − τ, 0) = total, for values v whose maximum is 0. It overwrites them.
+///
+/// Michelot's passes run until they have read `allowed` values in all. Then each step tests whether
+/// the median of the undecided values lies above τ, which decides half of them.
 fn threshold_of(mut values: &mut [f64], total: f64, allowed: usize) -> f64 {
     let mut threshold = -total;
     let mut work = 0;

@@ -1,23 +1,29 @@
-//! Nonnegative matrices with given row and column sums.
+//! The transportation polytope: X ≥ 0 with Σⱼ xᵢⱼ = rᵢ and Σᵢ xᵢⱼ = cⱼ. The sums r and c are its
+//! *margins*.
+//!
+//! The projection is max(xᵢⱼ − uᵢ − vⱼ, 0), where u and v are the multipliers of the sums. The
+//! module `newton` finds them by a semismooth Newton method on the dual. If that stalls, or if
+//! there is a box as well, the set is projected onto as a general polyhedron.
 
 mod newton;
 
 use std::sync::OnceLock;
 
-use self::newton::Newton;
+use self::newton::TransportNewton;
 use crate::error::{Tuple, require_not_negative};
 use crate::linalg::null_space::NullSpace;
 use crate::linalg::vector;
 use crate::numerics::tolerances::CONSISTENT;
-use crate::sets::set::{Form, parameter};
+use crate::sets::set::{Form, read_finite_vector};
 use crate::sets::{BoxSet, ConvexSet, LinearRows, Polyhedron, Projected, Scratch, Space};
 use crate::status::worse;
 use crate::{Error, Input, Result, Status};
 
 /// Nonnegative matrices with these row and column sums. Ones give Birkhoff's polytope.
 pub struct Transport {
+    /// The row sums r and the column sums c, whose totals are equal.
     margins: [Vec<f64>; 2],
-    /// For the rare point on which Newton's method stalls.
+    /// The same set as a polyhedron, built for the rare point on which Newton's method stalls.
     general: OnceLock<Polyhedron>,
 }
 
@@ -32,9 +38,10 @@ impl Transport {
         column_sums: impl Into<Input<'a>>,
     ) -> Result<Self> {
         let (row_sums, column_sums): (Input<'_>, Input<'_>) = (row_sums.into(), column_sums.into());
+        // The totals may differ by this share, which covers the rounding of the arguments' type.
         let allowed = CONSISTENT.max(4.0 * row_sums.epsilon().max(column_sums.epsilon()));
         let read = |name: &'static str, given: Input<'_>| {
-            let sums = parameter(name, given)?;
+            let sums = read_finite_vector(name, given)?;
             for (k, &sum) in sums.iter().enumerate() {
                 require_not_negative(name, sum).map_err(|error| error.at(vec![k]))?;
             }
@@ -58,8 +65,9 @@ impl Transport {
         self.margins.each_ref().map(Vec::len)
     }
 
+    /// Projects one matrix by Newton's method, or by the polyhedron's solver if that fails.
     fn project_matrix(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
-        if scratch.with(|newton: &mut Newton, _| newton.project(&self.margins, x))? {
+        if scratch.with(|newton: &mut TransportNewton, _| newton.project(&self.margins, x))? {
             return Ok(Status::Converged);
         }
         if self.general.get().is_none() {
@@ -69,6 +77,7 @@ impl Transport {
             general.project_in_place(x, &[x.len()], scratch)
         })?;
         x.iter_mut().for_each(|x| *x = x.max(0.0));
+        // Margins with equal totals always admit a matrix, so `Infeasible` is a numerical failure.
         Ok(if status == Status::Infeasible { Status::Stalled } else { status })
     }
 }
@@ -88,7 +97,8 @@ fn as_polyhedron(margins: &[Vec<f64>; 2], bounds: &BoxSet) -> Result<Polyhedron>
     Polyhedron::of_rows(matrix, bounds)
 }
 
-/// Calls `project` with the start and the entries of each matrix of an array, which must end in the shape `own`.
+/// Calls `project` with the index of the first entry and the entries of each matrix of an array.
+/// The array's shape must end in `own`. Returns the worst status.
 fn each_matrix(
     x: &mut [f64],
     shape: &[usize],
@@ -120,6 +130,8 @@ impl ConvexSet for Transport {
         each_matrix(x, shape, self.shape(), |_, x| self.project_matrix(x, scratch))
     }
 
+    /// The Jacobian projects onto the matrices that are zero where the projection is, and whose
+    /// rows and columns sum to zero.
     fn differentiate(
         &self,
         at: Projected<'_>,
@@ -130,22 +142,23 @@ impl ConvexSet for Transport {
         let [m, n] = own;
         each_matrix(v, at.shape, own, |first, v| {
             let at = at.part(first, &own);
-            let noise = at.noise();
-            scratch.with(|face: &mut NullSpace, _| {
-                face.clear(m * n)?;
-                // A degenerate vertex leaves rounding in entries that are zero.
+            let rounding = at.rounding();
+            scratch.with(|tangent: &mut NullSpace, _| {
+                tangent.clear(m * n)?;
+                // At a degenerate vertex, entries that should be zero hold rounding errors. An
+                // entry counts as positive only above this threshold.
                 let least = |k: usize| {
-                    noise.min(1e-11 * self.margins[0][k / n].min(self.margins[1][k % n]))
+                    rounding.min(1e-11 * self.margins[0][k / n].min(self.margins[1][k % n]))
                 };
-                let is_used = |k: &usize| at.nearest[*k] > least(*k);
-                (0..m * n).filter(|k| !is_used(k)).for_each(|k| face.fix(k));
+                let is_positive = |k: &usize| at.nearest[*k] > least(*k);
+                (0..m * n).filter(|k| !is_positive(k)).for_each(|k| tangent.fix(k));
                 for i in 0..m {
-                    face.add((i * n..(i + 1) * n).filter(is_used).map(|k| (k, 1.0)))?;
+                    tangent.add((i * n..(i + 1) * n).filter(is_positive).map(|k| (k, 1.0)))?;
                 }
                 for j in 0..n {
-                    face.add((j..m * n).step_by(n).filter(is_used).map(|k| (k, 1.0)))?;
+                    tangent.add((j..m * n).step_by(n).filter(is_positive).map(|k| (k, 1.0)))?;
                 }
-                face.project(v)
+                tangent.project(v)
             })
         })
     }
@@ -169,26 +182,27 @@ impl std::fmt::Debug for Transport {
     }
 }
 
-/// [`Transport`] ∩ a box.
-pub(crate) struct Bounded {
+/// [`Transport`] ∩ a box, projected onto as a polyhedron.
+pub(crate) struct BoundedTransport {
     polyhedron: Polyhedron,
+    /// The box ∩ X ≥ 0. The result is clipped to it, so that the bounds hold exactly.
     bounds: BoxSet,
     shape: [usize; 2],
 }
 
-impl Bounded {
+impl BoundedTransport {
     /// `None` if the box has more axes than a matrix, or an entry that must be negative.
     pub fn new(margins: &[Vec<f64>; 2], bounds: &BoxSet) -> Result<Option<Self>> {
         let shape = margins.each_ref().map(Vec::len);
         let fits = bounds.space().check("x", &shape).is_ok();
-        let Some(bounds) = bounds.meet(&BoxSet::orthant())?.filter(|_| fits) else {
+        let Some(bounds) = bounds.intersect(&BoxSet::orthant())?.filter(|_| fits) else {
             return Ok(None);
         };
         Ok(Some(Self { polyhedron: as_polyhedron(margins, &bounds)?, bounds, shape }))
     }
 }
 
-impl ConvexSet for Bounded {
+impl ConvexSet for BoundedTransport {
     fn project_in_place(
         &self,
         x: &mut [f64],

@@ -1,7 +1,17 @@
-//! The projection is max(Z, 0) for Z = X − uᵢ − vⱼ, and a semismooth Newton method finds u and v.
+//! A semismooth Newton method for the projection of X onto the nonnegative matrices with row sums r
+//! and column sums c, the *margins*.
 //!
-//! Each step is subtracted from Z itself, so the entries in use keep their relative accuracy
-//! however far away X was.
+//! The projection is max(Z, 0) for zᵢⱼ = xᵢⱼ − uᵢ − vⱼ, where u and v minimise the dual function
+//! φ(u, v) = ½‖max(Z, 0)‖² + rᵀu + cᵀv. The negative gradient of φ is the *excess*: the row and
+//! column sums of max(Z, 0), less the margins. Each step solves a damped Newton system by conjugate
+//! gradients, and then searches along the line.
+//!
+//! Each step is subtracted from Z itself, and u and v are never stored. So the positive entries
+//! keep their relative accuracy however far away X was.
+//!
+//! Where the entries of X are much larger than the margins, nearly every step changes which entries
+//! are positive. So the method uses continuation: it multiplies the margins by a factor
+//! `inflation`, and lowers that to 1 in stages.
 
 use pulp::Simd;
 
@@ -13,43 +23,57 @@ use crate::numerics::tolerances::EPS;
 use crate::runtime::simd::arch;
 use crate::runtime::{interrupt, memory};
 
+/// The limit on the Newton steps in one stage of the continuation.
 const MOST_STEPS: usize = 150;
+/// The limit on the step lengths that one line search tries.
 const MOST_TRIALS: usize = 60;
-/// Where X is this many times the margins, nearly every step changes the support. So the margins
-/// start that large, and fall by `SHRINKAGE` whenever they are met to `ROUGHLY`.
-const FAR: f64 = 4.0;
-const SHRINKAGE: f64 = 8.0;
-const ROUGHLY: f64 = 0.05;
-/// The share of the largest margin below which a sum is judged as if it were that.
-const NEGLIGIBLE: f64 = 1e-8;
-/// The error of a sum that counts as rounding: as a share of it, and of the largest.
-const ROUNDING: [f64; 2] = [32.0 * EPS, 4.0 * EPS];
+/// The first `inflation` is the mean magnitude of the centred Z over this, if that exceeds 1.
+const SPREAD_PER_MARGIN: f64 = 4.0;
+/// The factor by which `inflation` falls from one stage to the next.
+const DEFLATION: f64 = 8.0;
+/// The relative error of the sums at which a stage with inflated margins ends.
+const STAGE_TOLERANCE: f64 = 0.05;
+/// The relative error of a sum divides by at least this share of the largest margin.
+const LEAST_MARGIN: f64 = 1e-8;
+/// A sum has converged if its excess is at most the first of these times its own margin, plus the
+/// second times about the largest margin.
+const SUM_ROUNDING: [f64; 2] = [32.0 * EPS, 4.0 * EPS];
 
+/// The workspace of the method. Z and the margins are scaled by a power of two that brings the
+/// largest margin between 1 and 2.
 #[derive(Default)]
-pub(crate) struct Newton {
-    /// Without the rows and columns whose sums are zero.
+pub(crate) struct TransportNewton {
+    /// Z in row-major order, without the rows and columns whose margins are zero.
     z: Vec<f64>,
+    /// The indices of the rows and of the columns whose margins are positive.
     kept: [Vec<usize>; 2],
-    /// Each has an entry for every row, and then for every column.
+    /// r and then c. The vectors below also have an entry for each row and then for each column.
     margins: Vec<f64>,
+    /// The sums of max(Z, 0), less the inflated margins.
     excess: Vec<f64>,
+    /// The Newton direction for u and v.
     step: Vec<f64>,
+    /// The vectors of conjugate gradients.
     work: [Vec<f64>; 3],
-    support: Support,
+    support: SupportLaplacian,
 }
 
-/// The positive entries as a bipartite graph, whose signless Laplacian is the dual's Hessian.
+/// The Newton system. The nonnegative entries of Z are the edges of a bipartite graph on the rows
+/// and columns. The generalised Hessian of φ is that graph's signless Laplacian: the diagonal
+/// matrix of degrees plus the adjacency matrix.
 #[derive(Default)]
-pub(crate) struct Support {
+pub(crate) struct SupportLaplacian {
+    /// The pair (i, m + j) for each zᵢⱼ ≥ 0, where Z has m rows.
     pub edges: Vec<[u32; 2]>,
-    /// The degrees, plus a damping.
+    /// The degrees plus the damping. It is also the preconditioner.
     pub diagonal: Vec<f64>,
-    /// The residual that is enough, and the steps that are left.
-    pub wanted: f64,
+    /// The norm of the residual at which conjugate gradients stop.
+    pub target_residual: f64,
+    /// The steps of conjugate gradients that are left.
     pub steps: usize,
 }
 
-impl conjugate_gradients::System for Support {
+impl conjugate_gradients::System for SupportLaplacian {
     fn apply(&mut self, direction: &[f64], out: &mut [f64]) -> Result<Option<f64>> {
         vector::multiply(&self.diagonal, direction, out);
         for &[i, j] in &self.edges {
@@ -62,7 +86,7 @@ impl conjugate_gradients::System for Support {
     }
 
     fn goes_on(&mut self, residual: &[f64], _: f64) -> bool {
-        self.steps > 0 && vector::norm(residual) > self.wanted
+        self.steps > 0 && vector::norm(residual) > self.target_residual
     }
 
     fn precondition(&mut self, residual: &mut [f64], out: &mut [f64]) {
@@ -70,8 +94,8 @@ impl conjugate_gradients::System for Support {
     }
 }
 
-impl Newton {
-    /// Says whether it converged. If not, x is unchanged.
+impl TransportNewton {
+    /// Replaces x by its projection and returns true, or returns false with x unchanged.
     pub fn project(&mut self, margins: &[Vec<f64>; 2], x: &mut [f64]) -> Result<bool> {
         let width = margins[1].len();
         self.margins.clear();
@@ -98,30 +122,33 @@ impl Newton {
         Ok(true)
     }
 
+    /// Runs the Newton iteration on Z through all stages, and returns whether it converged.
     fn solve(&mut self) -> Result<bool> {
         let len = self.margins.len();
         for vector in self.work.iter_mut().chain([&mut self.excess, &mut self.step]) {
             memory::resize(vector, len, 0.0)?;
         }
         let Some(spread) = self.centre().filter(|&spread| spread < 1e100) else { return Ok(false) };
-        let mut inflation = (spread / FAR).max(1.0);
+        let mut inflation = (spread / SPREAD_PER_MARGIN).max(1.0);
         let mut damping: f64 = 1.0;
         let mut steps = 0;
         while steps < MOST_STEPS {
-            let error = self.measure(inflation)?;
-            if inflation > 1.0 && error <= ROUGHLY {
-                inflation = (inflation / SHRINKAGE).max(1.0);
+            let error = self.update_excess(inflation)?;
+            if inflation > 1.0 && error <= STAGE_TOLERANCE {
+                inflation = (inflation / DEFLATION).max(1.0);
                 damping = damping.max(1e-2);
                 steps = 0;
                 continue;
             }
-            let is_rounding =
-                |(excess, margin): (&f64, &f64)| excess.abs() <= ROUNDING[0] * margin + ROUNDING[1];
+            let is_rounding = |(excess, margin): (&f64, &f64)| {
+                excess.abs() <= SUM_ROUNDING[0] * margin + SUM_ROUNDING[1]
+            };
             if inflation == 1.0 && self.excess.iter().zip(&self.margins).all(is_rounding) {
                 return Ok(true);
             }
             self.find_step(damping * error.clamp(1e-6, 1.0), error)?;
             let length = self.line_search(inflation)?;
+            // The damping halves after a full step, and grows after one shorter than a half.
             damping = (damping / length.clamp(0.1, 2.0) * 0.5).clamp(1e-4, 10.0);
             let (of_rows, of_columns) = self.step.split_at(self.kept[0].len());
             for (row, u) in self.z.chunks_mut(of_columns.len()).zip(of_rows) {
@@ -132,27 +159,31 @@ impl Newton {
         Ok(false)
     }
 
-    /// Makes the largest entry of every row and column zero. Returns the mean depth of the others.
+    /// Chooses the first u and v, so that the largest entry of every row and column of Z is zero.
+    /// Returns the mean of −zᵢⱼ, or `None` if Z is not finite.
     fn centre(&mut self) -> Option<f64> {
         scaling::largest(&self.z)?;
         let n = self.kept[1].len();
-        let tops = &mut self.step[..n];
-        tops.fill(f64::MIN);
+        let column_maxima = &mut self.step[..n];
+        column_maxima.fill(f64::MIN);
         for row in self.z.chunks_mut(n) {
-            let top = row.iter().fold(f64::MIN, |top, &z| if z > top { z } else { top });
-            for (z, of_column) in row.iter_mut().zip(tops.iter_mut()) {
-                *z -= top;
+            let row_maximum = row
+                .iter()
+                .fold(f64::MIN, |row_maximum, &z| if z > row_maximum { z } else { row_maximum });
+            for (z, of_column) in row.iter_mut().zip(column_maxima.iter_mut()) {
+                *z -= row_maximum;
                 *of_column = of_column.max(*z);
             }
         }
-        self.z.chunks_mut(n).for_each(|row| vector::axpy(-1.0, tops, row));
+        self.z.chunks_mut(n).for_each(|row| vector::axpy(-1.0, column_maxima, row));
         Some(-vector::sum(&self.z) / self.z.len() as f64)
     }
 
-    /// Sets the support and each sum's excess over its inflated margin. Returns their relative size.
-    fn measure(&mut self, inflation: f64) -> Result<f64> {
+    /// Sets the graph and the excess for the current Z. Returns the root mean square of the ratios
+    /// of each excess to its inflated margin.
+    fn update_excess(&mut self, inflation: f64) -> Result<f64> {
         let [m, n] = self.kept.each_ref().map(Vec::len);
-        let Support { edges, diagonal, .. } = &mut self.support;
+        let SupportLaplacian { edges, diagonal, .. } = &mut self.support;
         memory::refill(diagonal, m + n, 0.0)?;
         self.excess
             .iter_mut()
@@ -174,19 +205,22 @@ impl Newton {
             .excess
             .iter()
             .zip(&self.margins)
-            .map(|(excess, margin)| (excess / (inflation * margin.max(NEGLIGIBLE))).powi(2));
+            .map(|(excess, margin)| (excess / (inflation * margin.max(LEAST_MARGIN))).powi(2));
         Ok((shares.sum::<f64>() / (m + n) as f64).sqrt())
     }
 
+    /// Solves (H + damping·diag(margins))·step = excess for the Hessian H. The solve is inexact,
+    /// with a relative residual of √error, kept between 1e-4 and 0.05.
     fn find_step(&mut self, damping: f64, error: f64) -> Result<()> {
         let [residual, direction, product] = &mut self.work;
-        // A small margin pulls weakly, and must not be held back the more.
+        // The damping is proportional to the margin. A small margin has a small gradient, and a
+        // uniform damping would shorten its step the most.
         self.support
             .diagonal
             .iter_mut()
             .zip(&self.margins)
             .for_each(|(degree, margin)| *degree += damping * margin);
-        self.support.wanted = error.sqrt().clamp(1e-4, 0.05) * vector::norm(&self.excess);
+        self.support.target_residual = error.sqrt().clamp(1e-4, 0.05) * vector::norm(&self.excess);
         self.support.steps = 50 + 2 * self.excess.len();
         residual.copy_from_slice(&self.excess);
         conjugate_gradients::solve(
@@ -198,21 +232,23 @@ impl Newton {
         .map(drop)
     }
 
-    /// A length at which the dual's slope along the step has nearly vanished, or 1 if it has not.
+    /// Returns a step length at which the slope of φ along the step is at most 0.3 of its first
+    /// magnitude, plus rounding. It starts at 1, and applies Newton's method to the slope,
+    /// safeguarded by bisection. If no trial passes, it returns the latest estimate.
     fn line_search(&self, inflation: f64) -> Result<f64> {
         let (of_rows, of_columns) = self.step.split_at(self.kept[0].len());
-        let first = vector::dot(&self.excess, &self.step);
+        let first_descent = vector::dot(&self.excess, &self.step);
         let [mut low, mut high] = [0.0, f64::INFINITY];
         let mut length = 1.0;
         for _ in 0..MOST_TRIALS {
-            let [fall, curvature] = change_of_slope(&self.z, [of_rows, of_columns], length);
-            let slope = first - fall;
+            let [slope_change, curvature] = change_of_slope(&self.z, [of_rows, of_columns], length);
+            let descent = first_descent - slope_change;
             let rounding = 8.0 * EPS * inflation * vector::norm_l1(&self.step);
-            if slope.abs() <= 0.3 * first + rounding {
+            if descent.abs() <= 0.3 * first_descent + rounding {
                 break;
             }
-            *(if slope > 0.0 { &mut low } else { &mut high }) = length;
-            let newton = length + slope / curvature;
+            *(if descent > 0.0 { &mut low } else { &mut high }) = length;
+            let newton = length + descent / curvature;
             length = if low < newton && newton < high {
                 newton.min(8.0 * length)
             } else {
@@ -224,7 +260,9 @@ impl Newton {
     }
 }
 
-/// Σ(max(Z, 0) − max(Z − length·D, 0))·D for D = uᵢ + vⱼ, and its derivative in the length.
+/// Returns φ′(t) − φ′(0) and φ″(t) along the step, at t = `length`. With dᵢⱼ = Δuᵢ + Δvⱼ, the first
+/// is Σ(max(zᵢⱼ, 0) − max(zᵢⱼ − t·dᵢⱼ, 0))·dᵢⱼ, and the second is Σdᵢⱼ² over zᵢⱼ > t·dᵢⱼ. `steps`
+/// holds Δu and Δv.
 #[pulp::with_simd(change_of_slope = arch())]
 #[inline(always)]
 fn change_of_slope_with<'a, S: Simd>(

@@ -1,4 +1,12 @@
-//! Variables that rows tie together, and the choice of a method for them.
+//! The projection of x onto lower ≤ Ay ≤ upper for one group of variables that the rows connect.
+//!
+//! The rows have unit norm. A small or nearly dense group goes to the dense solver, whose method is
+//! the dual active-set method of Goldfarb and Idnani. A large sparse group tries these in turn,
+//! until one converges or proves the set empty:
+//!
+//! 1. Hildreth's method, but only if the sparse factorisation would be expensive.
+//! 2. The sparse interior-point method, unless its factor would be too large.
+//! 3. The dense solver, unless the dense matrix would be too large.
 
 use std::sync::OnceLock;
 
@@ -12,64 +20,80 @@ use crate::sets::Scratch;
 use crate::status::Budget;
 use crate::{Result, SparseMatrix, Status};
 
-/// The entries of a group up to which it is made dense, unless it is nearly so already; the same for
-/// equalities alone, whose dense form is far cheaper to use; and where the sparse method has failed.
+/// A group of m rows and n variables is made dense if mn is at most this, or if at least one entry
+/// in 16 is nonzero.
 const LARGEST_DENSE: usize = 1 << 16;
+/// The limit on mn for equalities alone, whose dense factorisation is far cheaper to use.
 const LARGEST_DENSE_AFFINE: usize = 1 << 19;
-const LARGEST_RESCUE: usize = 1 << 23;
-/// The entries of a factor from which row action is tried first, if they are also this many times
-/// those of the rows; and from which it is all there is.
-const DEAR_FILL: usize = 1 << 21;
-const DEAR_RATIO: usize = 50;
+/// The limit on mn for falling back to the dense solver after the sparse method has failed.
+const LARGEST_FALLBACK: usize = 1 << 23;
+/// A sparse factor is expensive if it has more entries than this, and also more than
+/// [`EXPENSIVE_FILL_RATIO`] times as many as the rows have.
+const EXPENSIVE_FILL: usize = 1 << 21;
+/// The ratio of the factor's entries to the rows' above which a large factor is expensive.
+const EXPENSIVE_FILL_RATIO: usize = 50;
+/// An expensive factor with more entries than this is never computed: only Hildreth's method runs.
 const LARGEST_FILL: usize = 1 << 27;
 
+/// The constraints of one group, prepared for the solver that suits them.
 pub(crate) enum Group {
-    Dense(Box<Direct>),
-    Sparse(Box<Large>),
+    Dense(Box<DenseGroup>),
+    Sparse(Box<SparseGroup>),
 }
 
 impl Group {
+    /// Chooses the solver from the size and the density of the rows, which have unit norm.
     pub fn new(rows: SparseMatrix, bounds: Vec<[f64; 2]>) -> Result<Self> {
         let (m, n) = rows.shape();
         let is_affine = bounds.iter().all(|[lower, upper]| lower == upper);
         let largest = if is_affine { LARGEST_DENSE_AFFINE } else { LARGEST_DENSE };
         if m.saturating_mul(n) <= largest.max(16 * rows.nnz()) {
-            return Ok(Self::Dense(Box::new(Direct::new(&rows, &bounds)?)));
+            return Ok(Self::Dense(Box::new(DenseGroup::new(&rows, &bounds)?)));
         }
         let program = Program::new(&rows, &bounds, memory::filled(n, 1.0)?)?;
-        Ok(Self::Sparse(Box::new(Large { program, rows, bounds, rescue: OnceLock::new() })))
+        Ok(Self::Sparse(Box::new(SparseGroup {
+            program,
+            rows,
+            bounds,
+            dense_fallback: OnceLock::new(),
+        })))
     }
 
-    /// Whether projections start with row action, which can take long to show that a set is empty.
+    /// Whether projections start with Hildreth's method, which can take long to show that a set is
+    /// empty.
     pub fn is_iterative(&self) -> bool {
-        matches!(self, Self::Sparse(large) if large.is_dear())
+        matches!(self, Self::Sparse(group) if group.has_expensive_factor())
     }
 
     pub fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
         match self {
-            Self::Dense(direct) => direct.project(x, scratch),
-            Self::Sparse(large) => large.project(x, scratch),
+            Self::Dense(dense) => dense.project(x, scratch),
+            Self::Sparse(group) => group.project(x, scratch),
         }
     }
 }
 
-pub(crate) struct Large {
+/// A group for the sparse methods.
+pub(crate) struct SparseGroup {
+    /// The constraints as the interior-point method takes them, with the symbolic factorisation.
     program: Program,
     rows: SparseMatrix,
     bounds: Vec<[f64; 2]>,
-    rescue: OnceLock<Direct>,
+    /// The dense form, built when the sparse method first fails.
+    dense_fallback: OnceLock<DenseGroup>,
 }
 
-impl Large {
-    fn is_dear(&self) -> bool {
-        self.program.fill() > DEAR_FILL.max(DEAR_RATIO * self.rows.nnz())
+impl SparseGroup {
+    fn has_expensive_factor(&self) -> bool {
+        self.program.fill() > EXPENSIVE_FILL.max(EXPENSIVE_FILL_RATIO * self.rows.nnz())
     }
 
+    /// Tries the methods in the order that the module lists.
     fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
         let given = memory::collect(x.iter().copied())?;
         let has_ended = |status| matches!(status, Status::Converged | Status::Infeasible);
         let original = Original::projection(&given, &self.rows, &self.bounds)?;
-        if self.is_dear() {
+        if self.has_expensive_factor() {
             let by_rows = RowAction { rows: &self.rows, bounds: &self.bounds };
             let status = by_rows.project(&original, x)?;
             if has_ended(status) || self.program.fill() > LARGEST_FILL {
@@ -80,30 +104,35 @@ impl Large {
         let goal = Goal { center: &given, linear: &[] };
         let found = sparse::solve(&self.program, goal, &original, &mut budget)?;
         let status = found.evidence.status;
-        if has_ended(status) || self.bounds.len().saturating_mul(x.len()) > LARGEST_RESCUE {
+        if has_ended(status) || self.bounds.len().saturating_mul(x.len()) > LARGEST_FALLBACK {
             x.copy_from_slice(&found.x);
             return Ok(status);
         }
-        if self.rescue.get().is_none() {
-            _ = self.rescue.set(Direct::new(&self.rows, &self.bounds)?);
+        if self.dense_fallback.get().is_none() {
+            _ = self.dense_fallback.set(DenseGroup::new(&self.rows, &self.bounds)?);
         }
         x.copy_from_slice(&given);
-        self.rescue.get().map_or(Ok(status), |direct| direct.project(x, scratch))
+        self.dense_fallback.get().map_or(Ok(status), |dense| dense.project(x, scratch))
     }
 }
 
 /// A group for the dense solver, whose rows have unit norm.
-pub(crate) struct Direct {
+pub(crate) struct DenseGroup {
+    /// The bounds on single variables, from the rows that have one entry.
     simple: Bounds,
+    /// The other rows.
     rows: DenseRows,
+    /// The lower and upper bound of each of `rows`.
     limits: Vec<[f64; 2]>,
+    /// The factorisation of the equalities, which every projection shares.
     factors: DualFactors,
-    /// The norms of the identity's columns.
+    /// The column norms of the identity, which is the matrix of the least-squares problem.
     ones: Vec<f64>,
+    /// Whether all of `rows` are equalities, and no variable has a bound.
     is_affine: bool,
 }
 
-impl Direct {
+impl DenseGroup {
     fn new(given: &SparseMatrix, limits: &[[f64; 2]]) -> Result<Self> {
         let n = given.shape().1;
         let simple = Bounds::new(given, limits)?;
@@ -118,6 +147,7 @@ impl Direct {
         Ok(Self { simple, rows, limits, factors, is_affine, ones: memory::filled(n, 1.0)? })
     }
 
+    /// Solves min ‖Iy − x‖ under the constraints, and replaces x by y.
     fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
         if self.simple.is_contradictory {
             return Ok(Status::Infeasible);

@@ -1,4 +1,12 @@
-//! lower ≤ Ax ≤ upper. Groups of variables that share no row are projected separately.
+//! The polyhedron lower ≤ Ax ≤ upper, and the affine set Ax = b.
+//!
+//! The projection of x solves the quadratic program min ‖y − x‖² subject to lower ≤ Ay ≤ upper.
+//! Rows are scaled to unit norm. Two variables are in the same *group* if a chain of rows connects
+//! them, and the program separates into one for each group. A variable that is in no row stays as
+//! it is.
+//!
+//! - `group` chooses and runs the solver for one group.
+//! - `row_action` is Hildreth's method, for groups whose sparse factorisation would be too large.
 
 mod group;
 mod row_action;
@@ -7,7 +15,7 @@ use std::sync::{Arc, Weak};
 
 use self::group::Group;
 use super::box_set::{clip, read_bounds};
-use super::plane::Slack;
+use super::plane::FeasibilityTest;
 use crate::batch::Items;
 use crate::error::Tuple;
 use crate::linalg::{Components, scaling};
@@ -17,35 +25,42 @@ use crate::sets::{ConvexSet, LinearRows, Projected, Scratch, Space};
 use crate::status::worse;
 use crate::{Error, Input, LinearMap, Result, SparseMatrix, Status};
 
+/// The number of groups that a thread takes at a time.
 const GROUPS_PER_TASK: usize = 256;
 
 /// lower ≤ Ax ≤ upper. Redundant rows and equalities are ordinary input.
 pub struct Polyhedron {
-    /// Of unit norm or zero.
+    /// A, with each nonzero row scaled to unit norm.
     rows: SparseMatrix,
+    /// The lower and upper bound of each scaled row. Those of a zero row are infinite.
     bounds: Vec<[f64; 2]>,
-    /// The norms that the rows had; NaN for a zero row that cannot hold.
-    lengths: Vec<f64>,
-    /// The variables, group after group.
+    /// The norms of the rows as given; NaN for a zero row whose bounds exclude zero.
+    row_norms: Vec<f64>,
+    /// The indices of the constrained variables, group after group.
     order: Vec<usize>,
     /// Each group with its number of variables.
     groups: Vec<(usize, Group)>,
-    /// Whether a row of zeros cannot hold.
+    /// Whether the bounds of some zero row exclude zero, so that the set is empty.
     contradictory: bool,
-    /// Tells it from any other polyhedron that a scratch has met.
+    /// Its address identifies this polyhedron in the cache [`WeightedCache`].
     identity: Arc<()>,
 }
 
-/// A polyhedron in the coordinates √w·x, kept while the weights stay.
+/// The polyhedron of the last weighted projection, in the coordinates √wⱼ·xⱼ. It is reused while
+/// the set and the weights w stay the same.
 #[derive(Default)]
-struct Weighted {
+struct WeightedCache {
+    /// The `identity` of the original polyhedron.
     of: Weak<()>,
     weights: Vec<f64>,
+    /// √(wⱼ / max w).
     roots: Vec<f64>,
     polyhedron: Option<Polyhedron>,
 }
 
-impl Weighted {
+impl WeightedCache {
+    /// Records the set and the weights, and returns the polyhedron whose column j is divided by
+    /// entry j of `roots`.
     fn prepare(&mut self, of: &Polyhedron, weights: &[f64]) -> Result<Polyhedron> {
         let largest = scaling::largest(weights).unwrap_or(1.0);
         self.of = Arc::downgrade(&of.identity);
@@ -60,7 +75,8 @@ impl Weighted {
 }
 
 impl Polyhedron {
-    /// `a` is dense or sparse. Each bound is a scalar or has an entry for each row, and may be infinite.
+    /// `a` is dense or sparse. Each bound is a scalar or has an entry for each row, and may be
+    /// infinite.
     ///
     /// # Errors
     ///
@@ -92,33 +108,35 @@ impl Polyhedron {
         Self::of_rows(rows, bounds.to_vec())
     }
 
+    /// Scales the rows to unit norm, splits the variables into groups and prepares a solver for
+    /// each. The arguments must already be checked.
     pub(crate) fn of_rows(mut rows: SparseMatrix, mut bounds: Vec<[f64; 2]>) -> Result<Self> {
         let (m, n) = rows.shape();
         let mut contradictory = false;
-        let mut lengths = memory::zeros(m)?;
+        let mut row_norms = memory::zeros(m)?;
         for (i, bounds) in bounds.iter_mut().enumerate() {
-            let length = scaling::normalise(rows.row_values_mut(i));
-            let is_impossible = length == 0.0 && (bounds[0] > 0.0 || bounds[1] < 0.0);
+            let row_norm = scaling::normalise(rows.row_values_mut(i));
+            let is_impossible = row_norm == 0.0 && (bounds[0] > 0.0 || bounds[1] < 0.0);
             contradictory |= is_impossible;
-            lengths[i] = if is_impossible { f64::NAN } else { length };
-            *bounds = if length == 0.0 {
+            row_norms[i] = if is_impossible { f64::NAN } else { row_norm };
+            *bounds = if row_norm == 0.0 {
                 [f64::NEG_INFINITY, f64::INFINITY]
             } else {
-                bounds.map(|bound| bound / length)
+                bounds.map(|bound| bound / row_norm)
             };
         }
-        let mut binding: Vec<usize> =
+        let mut bounded_rows: Vec<usize> =
             (0..m).filter(|&i| bounds[i].iter().any(|bound| bound.is_finite())).collect();
-        let labels = components(&rows, &binding)?;
+        let labels = components(&rows, &bounded_rows)?;
         let label_of_row = |i: usize| labels[rows.row(i).0[0] as usize];
-        binding.sort_by_key(|&i| label_of_row(i));
+        bounded_rows.sort_by_key(|&i| label_of_row(i));
         let mut order: Vec<usize> = (0..n).filter(|&j| labels[j] != usize::MAX).collect();
         order.sort_by_key(|&j| labels[j]);
 
         let (mut groups, mut local): (_, Vec<usize>) = (Vec::new(), memory::zeros(n)?);
         for (variables, members) in order
             .chunk_by(|&a, &b| labels[a] == labels[b])
-            .zip(binding.chunk_by(|&a, &b| label_of_row(a) == label_of_row(b)))
+            .zip(bounded_rows.chunk_by(|&a, &b| label_of_row(a) == label_of_row(b)))
         {
             variables.iter().enumerate().for_each(|(position, &j)| local[j] = position);
             let entries = || {
@@ -134,7 +152,7 @@ impl Polyhedron {
             groups.push((variables.len(), Group::new(part, limits)?));
             interrupt::poll(1024)?;
         }
-        Ok(Self { rows, bounds, lengths, order, groups, contradictory, identity: Arc::default() })
+        Ok(Self { rows, bounds, row_norms, order, groups, contradictory, identity: Arc::default() })
     }
 
     /// Projects the variables of consecutive groups, gathered in `values`.
@@ -151,14 +169,15 @@ impl Polyhedron {
     }
 }
 
-/// For each variable the least variable joined to it by the rows `binding`; `usize::MAX` if it is in none.
-fn components(rows: &SparseMatrix, binding: &[usize]) -> Result<Vec<usize>> {
+/// Labels each variable with the least variable that the rows `bounded_rows` connect it to, or with
+/// `usize::MAX` if it is in none of them.
+fn components(rows: &SparseMatrix, bounded_rows: &[usize]) -> Result<Vec<usize>> {
     let mut components = Components::default();
     components.reset(rows.shape().1)?;
     let variables = |i: usize| rows.row_entries(i).map(|entry| entry.0);
-    binding.iter().for_each(|&i| components.join(variables(i)));
+    bounded_rows.iter().for_each(|&i| components.join(variables(i)));
     let mut labels = memory::filled(rows.shape().1, usize::MAX)?;
-    binding.iter().flat_map(|&i| variables(i)).for_each(|j| labels[j] = components.root(j));
+    bounded_rows.iter().flat_map(|&i| variables(i)).for_each(|j| labels[j] = components.root(j));
     Ok(labels)
 }
 
@@ -207,14 +226,14 @@ impl ConvexSet for Polyhedron {
         v: &mut [f64],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        scratch.with(|face, _| at.along_face(&self.rows, &self.bounds, v, face))
+        scratch.with(|tangent, _| at.along_face(&self.rows, &self.bounds, v, tangent))
     }
 
     fn takes_weights(&self) -> bool {
         true
     }
 
-    /// A plain projection in the coordinates √w·x.
+    /// The weighted projection is the Euclidean one in the coordinates √wⱼ·xⱼ.
     fn project_weighted(
         &self,
         x: &mut [f64],
@@ -225,19 +244,19 @@ impl ConvexSet for Polyhedron {
         if self.contradictory {
             return Ok(Status::Infeasible);
         }
-        scratch.with(|kept: &mut Weighted, scratch| {
-            let stretched = match kept.polyhedron.take() {
-                Some(stretched)
-                    if kept.weights == weights
-                        && kept.of.ptr_eq(&Arc::downgrade(&self.identity)) =>
+        scratch.with(|cache: &mut WeightedCache, scratch| {
+            let scaled = match cache.polyhedron.take() {
+                Some(scaled)
+                    if cache.weights == weights
+                        && cache.of.ptr_eq(&Arc::downgrade(&self.identity)) =>
                 {
-                    stretched
+                    scaled
                 }
-                _ => kept.prepare(self, weights)?,
+                _ => cache.prepare(self, weights)?,
             };
-            x.iter_mut().zip(&kept.roots).for_each(|(x, root)| *x *= root);
-            let status = kept.polyhedron.insert(stretched).project_in_place(x, shape, scratch)?;
-            x.iter_mut().zip(&kept.roots).for_each(|(x, root)| *x /= root);
+            x.iter_mut().zip(&cache.roots).for_each(|(x, root)| *x *= root);
+            let status = cache.polyhedron.insert(scaled).project_in_place(x, shape, scratch)?;
+            x.iter_mut().zip(&cache.roots).for_each(|(x, root)| *x /= root);
             Ok(status)
         })
     }
@@ -246,46 +265,50 @@ impl ConvexSet for Polyhedron {
         Space::Vectors(Some(self.rows.shape().1))
     }
 
-    /// Each row answers for itself.
+    /// Tests the violation of each row separately, without a projection.
     fn holds(&self, x: &[f64], _: &[usize], tol: f64, _: &mut Scratch) -> Result<bool> {
-        let mut slack = Slack::new(x, tol);
+        let mut test = FeasibilityTest::new(x, tol);
         for (i, &bounds) in self.bounds.iter().enumerate() {
-            let height = self.rows.row_dot(i, x);
-            let bound = clip(height, bounds);
+            let row_value = self.rows.row_dot(i, x);
+            let bound = clip(row_value, bounds);
             let terms = self.rows.row_entries(i).map(|(j, value)| (value * x[j]).abs()).sum();
-            if !slack.covers((height - bound).abs(), terms, bound)? {
+            if !test.allows((row_value - bound).abs(), terms, bound)? {
                 return Ok(false);
             }
         }
         Ok(!self.contradictory)
     }
 
+    /// The ratio test over the rows. An equality does not block a direction that changes its value
+    /// by no more than the rounding error of x.
     fn longest_step(
         &self,
         x: &[f64],
         direction: &[f64],
         _: &[usize],
-        mut most: f64,
+        mut max_step: f64,
         _: &mut Scratch,
     ) -> Result<f64> {
         let rounding = 64.0 * EPS * scaling::norm(x);
         for (i, &[lower, upper]) in self.bounds.iter().enumerate() {
-            let rise = self.rows.row_dot(i, direction);
-            if rise != 0.0 && (lower < upper || rise.abs() > rounding) {
-                most = ((if rise > 0.0 { upper } else { lower } - self.rows.row_dot(i, x)) / rise)
-                    .clamp(0.0, most);
+            let slope = self.rows.row_dot(i, direction);
+            if slope != 0.0 && (lower < upper || slope.abs() > rounding) {
+                max_step = ((if slope > 0.0 { upper } else { lower } - self.rows.row_dot(i, x))
+                    / slope)
+                    .clamp(0.0, max_step);
             }
         }
-        Ok(most)
+        Ok(max_step)
     }
 
     fn linear_rows(&self, rows: &mut LinearRows) -> bool {
-        for (i, (&bounds, &length)) in self.bounds.iter().zip(&self.lengths).enumerate() {
-            let bounds = if length.is_nan() { [1.0; 2] } else { bounds };
+        for (i, (&bounds, &row_norm)) in self.bounds.iter().zip(&self.row_norms).enumerate() {
+            // A contradictory zero row is passed on as 0 = 1.
+            let bounds = if row_norm.is_nan() { [1.0; 2] } else { bounds };
             rows.add_divided(
                 self.rows.row_entries(i),
                 bounds,
-                if length > 0.0 { length } else { 1.0 },
+                if row_norm > 0.0 { row_norm } else { 1.0 },
             );
         }
         true
@@ -313,7 +336,7 @@ impl Affine {
         let rows = a.shape("A")?.0;
         let b = match b.scalar() {
             Some(b) => memory::filled(rows, crate::error::require_finite("b", b)?)?,
-            None => crate::sets::set::parameter("b", b)?,
+            None => crate::sets::set::read_finite_vector("b", b)?,
         };
         if b.len() != rows {
             return Err(Error::shape(
@@ -322,7 +345,7 @@ impl Affine {
             ));
         }
         let equations = Polyhedron::new(a, ndarray::aview1(&b), ndarray::aview1(&b))?;
-        // A contradiction shows only in a solve.
+        // Inconsistent rows show only in a solve. So the origin is projected, unless that is slow.
         let is_quick = !equations.groups.iter().any(|(_, group)| group.is_iterative());
         let n = equations.rows.shape().1;
         if equations.contradictory
