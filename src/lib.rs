@@ -2,11 +2,11 @@
 //!
 //! | To | Use |
 //! |---|---|
-//! | solve least squares on cones and boxes | [`nnls`], [`bvls`], [`nnls_gram`], [`Nnls`] |
+//! | solve least squares on cones and boxes | [`nnls()`], [`bvls`], [`nnls_gram`], [`Nnls`] |
 //! | optimise a quadratic on a sphere or ball | [`minimize_on_sphere`], [`maximize_on_sphere`], [`trust_region`] |
 //! | measure between ellipsoids, or find contacts | [`Ellipsoid`], [`distance`], [`signed_distance`], [`close_pairs`] |
 //! | project onto convex sets | [`sets`], [`dykstra`], [`nearest_correlation`] |
-//! | minimise over a set | [`minimize`], [`least_squares`] |
+//! | minimise over a set | [`minimize()`], [`least_squares()`] |
 //! | differentiate a solver | [`derivatives`] |
 //! | control threads, or watch and stop a long call | [`set_num_threads`], [`interruptible`] |
 //!

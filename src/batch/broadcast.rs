@@ -35,7 +35,7 @@ impl Batch {
             shape = broadcast_shapes(&shape, &argument.own_batch_shape(), argument.name)?;
         }
         for argument in &mut arguments {
-            argument.spread_over(&shape);
+            argument.broadcast_to(&shape);
         }
         Ok(Self::of_shape(shape))
     }
@@ -93,7 +93,7 @@ impl Batch {
 
     /// As [`Self::run`], but one item at a time on the calling thread. This is for solves that call
     /// the user's code, which must run on that thread.
-    pub fn run_here<O: Split, W: Default>(
+    pub fn run_on_calling_thread<O: Split, W: Default>(
         &self,
         mut output: O,
         mut solve: impl FnMut(&mut W, Range<usize>, O) -> Result<()>,

@@ -81,7 +81,7 @@ struct Sink<'a> {
 
 /// The buffers of one task, one for each wanted argument, into which a solver adds the gradients of
 /// the current item.
-pub(crate) struct Sinks<'a> {
+pub(crate) struct GradientBuffers<'a> {
     all: Vec<Sink<'a>>,
     /// The first item of the task.
     first: usize,
@@ -89,7 +89,7 @@ pub(crate) struct Sinks<'a> {
     item: usize,
 }
 
-impl Split for Sinks<'_> {
+impl Split for GradientBuffers<'_> {
     fn split_front(&mut self, items: usize) -> Self {
         let fronts = self.all.iter_mut().map(|sink| {
             let values = sink.values.split_front(sink.shared.unwrap_or(items * sink.width));
@@ -99,7 +99,7 @@ impl Split for Sinks<'_> {
     }
 }
 
-impl Sinks<'_> {
+impl GradientBuffers<'_> {
     /// Whether the gradient in this argument is wanted.
     pub fn wants(&self, argument: Argument) -> bool {
         self.all.iter().any(|sink| sink.argument == argument)
@@ -126,7 +126,7 @@ impl Sinks<'_> {
 
     /// Sets all gradients of the current item to NaN, because its answer or upstream gradient is
     /// not finite.
-    pub fn spoil(&mut self) {
+    pub fn fill_nan(&mut self) {
         for position in 0..self.all.len() {
             self.of(self.all[position].argument).unwrap_or_default().fill(f64::NAN);
         }
@@ -141,7 +141,7 @@ impl Batch {
         given: &[(Argument, &Items<'_>)],
         wanted: &[Argument],
         item_work: usize,
-        add: impl Fn(&mut W, usize, &mut Sinks<'_>) -> Result<()> + Sync,
+        add: impl Fn(&mut W, usize, &mut GradientBuffers<'_>) -> Result<()> + Sync,
     ) -> Result<Vec<ArrayD<f64>>> {
         let chosen = choose(given, wanted)?;
         let size_of = |items: &Items<'_>| Self::of_shape(items.shape().to_vec()).len;
@@ -164,7 +164,7 @@ impl Batch {
                 let width = size_of(items) / count_of(items).max(1);
                 Sink { argument, items, values, width, shared: shared_size(items) }
             });
-        let sinks = Sinks { all: all.collect(), first: 0, item: 0 };
+        let sinks = GradientBuffers { all: all.collect(), first: 0, item: 0 };
         self.run_in_tasks(task_size, sinks, |workspace, items: Range<usize>, mut sinks| {
             sinks.first = items.start;
             items.into_iter().try_for_each(|item| {

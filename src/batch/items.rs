@@ -97,7 +97,7 @@ impl<'a> Items<'a> {
         let mut items =
             Self { name, input, core, rows, columns, merged_axes: Vec::new(), batch: Vec::new() };
         if items.is_batch() {
-            items.spread_over(&items.own_batch_shape());
+            items.broadcast_to(&items.own_batch_shape());
         }
         items
     }
@@ -160,7 +160,7 @@ impl<'a> Items<'a> {
 
     /// Broadcasts the argument to the shape `batch`, by which its items are numbered from then on.
     /// The caller has checked that the shapes are compatible.
-    pub fn spread_over(&mut self, batch: &[usize]) {
+    pub fn broadcast_to(&mut self, batch: &[usize]) {
         let mut merged_axes: Vec<Axis> = Vec::new();
         let own = self.own_batch_axes().rev().chain(std::iter::repeat(Axis::UNIT));
         for (own, &len) in own.zip(batch.iter().rev()) {

@@ -10,26 +10,26 @@ use crate::{Error, Result, Status};
 
 /// How the solve of one item ended.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Evidence {
+pub(crate) struct SolveReport {
     pub status: Status,
     pub iterations: usize,
     /// The solver's measure of the remaining error, which it compares with its tolerance.
     pub optimality: f64,
 }
 
-impl Evidence {
+impl SolveReport {
     /// The report for an item that was skipped because it holds NaN.
     pub const SKIPPED: Self = Self { status: Status::Skipped, iterations: 0, optimality: f64::NAN };
 }
 
-/// The [`Evidence`] of a batch, one array for each field.
-pub(crate) struct Ledger {
+/// The [`SolveReport`] of a batch, one array for each field.
+pub(crate) struct BatchReport {
     pub status: ArrayD<Status>,
     pub iterations: ArrayD<usize>,
     pub optimality: ArrayD<f64>,
 }
 
-impl Ledger {
+impl BatchReport {
     /// Allocates the arrays. Every item has the status `Skipped` until it is recorded.
     pub fn new(batch: &Batch) -> Result<Self> {
         let iterations = batch.zeros(&[])?;
@@ -39,25 +39,25 @@ impl Ledger {
     }
 
     /// Borrows the entries of all items, to be split among the tasks.
-    pub fn entries(&mut self) -> Entries<'_> {
-        Entries(flat(&mut self.status), flat(&mut self.iterations), flat(&mut self.optimality))
+    pub fn entries(&mut self) -> ReportSlices<'_> {
+        ReportSlices(flat(&mut self.status), flat(&mut self.iterations), flat(&mut self.optimality))
     }
 }
 
-/// The statuses, iteration counts and optimalities of consecutive items of a [`Ledger`].
-pub(crate) struct Entries<'a>(pub &'a mut [Status], pub &'a mut [usize], pub &'a mut [f64]);
+/// The statuses, iteration counts and optimalities of consecutive items of a [`BatchReport`].
+pub(crate) struct ReportSlices<'a>(pub &'a mut [Status], pub &'a mut [usize], pub &'a mut [f64]);
 
-impl Entries<'_> {
+impl ReportSlices<'_> {
     /// Stores the report of an item, which is numbered from the first of these entries.
     #[inline]
-    pub fn record(&mut self, item: usize, evidence: Evidence) {
+    pub fn record(&mut self, item: usize, evidence: SolveReport) {
         self.0[item] = evidence.status;
         self.1[item] = evidence.iterations;
         self.2[item] = evidence.optimality;
     }
 }
 
-impl Split for Entries<'_> {
+impl Split for ReportSlices<'_> {
     fn split_front(&mut self, items: usize) -> Self {
         Self(self.0.split_front(items), self.1.split_front(items), self.2.split_front(items))
     }

@@ -14,7 +14,7 @@
 
 use super::jacobian::{Entry, Jacobian};
 use super::newton::{ENTRYWISE_TOL_FACTOR, Request};
-use crate::batch::Evidence;
+use crate::batch::SolveReport;
 use crate::linalg::dense::eigen::Eigen;
 use crate::linalg::dense::spectral::rebuild;
 use crate::linalg::{Panel, conjugate_gradients, scaling, vector};
@@ -149,10 +149,10 @@ impl EntrywiseSolver {
         x: &mut [f64],
         [c, h]: [&[f64]; 2],
         request: &Request<'_>,
-    ) -> Result<Evidence> {
+    ) -> Result<SolveReport> {
         let mut budget = request.budget;
         if !self.load(x, [c, h], request)? {
-            return Ok(Evidence {
+            return Ok(SolveReport {
                 status: Status::Converged,
                 iterations: budget.used,
                 optimality: 0.0,
@@ -195,7 +195,7 @@ impl EntrywiseSolver {
             x[i * request.n + j] = value / (row_scales[i] * row_scales[j]);
             x[j * request.n + i] = x[i * request.n + j];
         }
-        Ok(Evidence { status, iterations: budget.used, optimality })
+        Ok(SolveReport { status, iterations: budget.used, optimality })
     }
 
     /// Scales the problem, and starts from `x` with Z = 0 and σ = 1. Returns false if `x` is
@@ -356,7 +356,7 @@ impl conjugate_gradients::System for NewtonSystem<'_> {
         Ok(Some(vector::dot(direction, out)))
     }
 
-    fn goes_on(&mut self, residual: &[f64], _: f64) -> bool {
+    fn should_continue(&mut self, residual: &[f64], _: f64) -> bool {
         self.steps < MOST_PRODUCTS && vector::norm(residual) > self.residual_tol
     }
 

@@ -241,7 +241,7 @@ impl conjugate_gradients::System for DampedJacobian<'_> {
         Ok(Some(vector::dot(direction, out)))
     }
 
-    fn goes_on(&mut self, residual: &[f64], _: f64) -> bool {
+    fn should_continue(&mut self, residual: &[f64], _: f64) -> bool {
         self.steps < MOST_STEPS && vector::norm(residual) > self.residual_tol
     }
 

@@ -8,7 +8,7 @@
 use pulp::Simd;
 
 use crate::Status;
-use crate::batch::Evidence;
+use crate::batch::SolveReport;
 use crate::linalg::lanes::jacobi::{self, Kernel, Square};
 use crate::numerics::lanes::Lanes;
 use crate::numerics::tolerances::EPS;
@@ -26,7 +26,7 @@ pub(crate) struct LaneNewton<'a> {
     /// answer, and the others are left as they are.
     pub matrices: &'a mut [f64],
     /// For each matrix, how the solve ended, or `None` if it did not converge.
-    pub evidence: &'a mut [Option<Evidence>],
+    pub evidence: &'a mut [Option<SolveReport>],
     /// The lower bound τ on the eigenvalues.
     pub floor: f64,
     /// The largest ‖diag(M₊) − (1 − τ)‖/(1 − τ) that counts as converged.
@@ -102,7 +102,7 @@ impl Kernel for LaneNewton<'_> {
             for (lane, (matrix, evidence)) in matrices.chunks_mut(n * n).zip(evidence).enumerate() {
                 *evidence = (passed.as_slice()[lane] > 0.0).then(|| {
                     jacobi::store(n, &x, lane, matrix);
-                    Evidence {
+                    SolveReport {
                         status: Status::Converged,
                         iterations: steps.as_slice()[lane] as usize,
                         optimality: optimality.as_slice()[lane],

@@ -24,7 +24,7 @@ mod options;
 use self::arguments::{CorrelationArguments, CorrelationData};
 use self::entrywise::EntrywiseSolver;
 use self::newton::MOST_STEPS;
-use crate::batch::{Entries, Evidence, Ledger, Rows, Split, flat, split_by_fields};
+use crate::batch::{BatchReport, ReportSlices, Rows, SolveReport, Split, flat, split_by_fields};
 use crate::error::require_positive;
 use crate::linalg::lanes::jacobi;
 use crate::linalg::scaling;
@@ -44,7 +44,7 @@ const LARGEST_ENTRY_IN_LANES: f64 = 10.0;
 struct CorrelationOutput<'a> {
     x: Rows<'a>,
     distance: &'a mut [f64],
-    evidence: Entries<'a>,
+    evidence: ReportSlices<'a>,
 }
 split_by_fields!(CorrelationOutput: x, distance, evidence);
 
@@ -96,7 +96,7 @@ impl CorrelationSolver {
             let evidence = match evidence[lane].filter(|_| uses_lanes[lane]) {
                 Some(found) => found,
                 None if is_read[lane] => self.solve(lane, x, n, options)?,
-                None => Evidence::SKIPPED,
+                None => SolveReport::SKIPPED,
             };
             output.distance[lane] =
                 if is_read[lane] { self.items[lane].finish(x, n) } else { f64::NAN };
@@ -116,7 +116,7 @@ impl CorrelationSolver {
         x: &mut [f64],
         n: usize,
         options: &CorrelationOptions<'_>,
-    ) -> Result<Evidence> {
+    ) -> Result<SolveReport> {
         let CorrelationData { c, weights, entry_weights, fixed, .. } = &self.items[lane];
         let budget = Budget::outermost(options.max_iter.unwrap_or(MOST_STEPS));
         let request =
@@ -141,7 +141,7 @@ impl CorrelationSolver {
         let found =
             self.entrywise.solve(x, [c, entry_weights], &Request { budget, ..unweighted })?;
         let last = self.newton.solve(x, &unweighted)?;
-        Ok(Evidence { status: worse(found.status, last.status), ..found })
+        Ok(SolveReport { status: worse(found.status, last.status), ..found })
     }
 }
 
@@ -218,7 +218,7 @@ fn solve_batch(
     }
     let mut x = batch.zeros(&[n, n])?;
     let mut distance = batch.zeros(&[])?;
-    let mut ledger = Ledger::new(batch)?;
+    let mut ledger = BatchReport::new(batch)?;
     let output = CorrelationOutput {
         x: Rows { values: flat(&mut x), width: n * n },
         distance: flat(&mut distance),
@@ -236,6 +236,6 @@ fn solve_batch(
             )
         })
     })?;
-    let Ledger { status, iterations, optimality } = ledger;
+    let BatchReport { status, iterations, optimality } = ledger;
     Ok(CorrelationResult { x, distance, status, iterations, optimality })
 }

@@ -13,7 +13,7 @@
 use std::f64::consts::SQRT_2;
 
 use super::jacobian::{Entry, Jacobian};
-use crate::batch::Evidence;
+use crate::batch::SolveReport;
 use crate::linalg::dense::eigen::Eigen;
 use crate::linalg::dense::spectral::rebuild;
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
@@ -159,10 +159,10 @@ impl Newton {
     /// Replaces the symmetric matrix `x`, which holds C, by a valid correlation matrix. That is the
     /// nearest one if the status is `Converged`. A matrix that is already valid keeps its
     /// off-diagonal entries exactly.
-    pub fn solve(&mut self, x: &mut [f64], request: &Request<'_>) -> Result<Evidence> {
+    pub fn solve(&mut self, x: &mut [f64], request: &Request<'_>) -> Result<SolveReport> {
         let n = request.n;
         if n == 0 {
-            return Ok(Evidence { status: Status::Converged, iterations: 0, optimality: 0.0 });
+            return Ok(SolveReport { status: Status::Converged, iterations: 0, optimality: 0.0 });
         }
         let floor = floor_with_margin(request.floor, n);
         self.load(x, request, floor)?;
@@ -207,7 +207,11 @@ impl Newton {
         } else {
             self.write(x, floor, status.converged())?;
         }
-        Ok(Evidence { status, iterations: budget.used, optimality: self.errors(&self.current).0 })
+        Ok(SolveReport {
+            status,
+            iterations: budget.used,
+            optimality: self.errors(&self.current).0,
+        })
     }
 
     /// Sets up G, 𝒜 and b for the matrix C in `x`, and starts from y = 0.

@@ -12,7 +12,7 @@
 use ndarray::ArrayD;
 
 use super::{DistanceBatch, DistanceResult};
-use crate::batch::{Argument, Batch, Items, Sinks, of_length};
+use crate::batch::{Argument, Batch, GradientBuffers, Items, of_length};
 use crate::linalg::dense::svd::Svd;
 use crate::linalg::{scaling, vector};
 use crate::runtime::memory;
@@ -106,7 +106,7 @@ pub fn signed_distance<'a>(
         memory::resize(&mut workspace.outward, n, 0.0)?;
         normal.read(item, &mut workspace.outward);
         if !weight.is_finite() || scaling::largest(&workspace.outward).is_none() {
-            sinks.spoil();
+            sinks.fill_nan();
             return Ok(());
         }
         workspace.add_gradients(
@@ -162,7 +162,7 @@ impl ShapeGradient {
         item: usize,
         weight: f64,
         [center, factor]: [Argument; 2],
-        sinks: &mut Sinks<'_>,
+        sinks: &mut GradientBuffers<'_>,
     ) -> Result<()> {
         if let Some(of_center) = sinks.of(center) {
             vector::axpy(-weight, &self.outward, of_center);

@@ -8,7 +8,7 @@ use super::general::GeneralSolver;
 use super::methods::balls::BallMethod;
 use super::methods::spatial::PairGroup;
 use super::pair::{PairAnswer, PairSettings};
-use super::shape::record::Frame;
+use super::shape::record::PrincipalAxes;
 use crate::Result;
 use crate::numerics::lanes::MOST_LANES;
 
@@ -36,7 +36,7 @@ impl PairSolvers {
         &mut self,
         (len, n, settings): (usize, usize, &PairSettings),
         records: Option<impl Fn(usize) -> [&'a [f64]; 2]>,
-        frames: impl Fn(usize) -> Result<Option<[Frame<'a>; 2]>>,
+        frames: impl Fn(usize) -> Result<Option<[PrincipalAxes<'a>; 2]>>,
         mut deliver: impl FnMut(usize, Option<&PairAnswer<'_>>) -> Result<()>,
     ) -> Result<()> {
         let records = records.filter(|_| n <= 3 && settings.limit >= LEAST_LIMIT_FOR_SIMD);

@@ -12,9 +12,11 @@ use ndarray::ArrayD;
 use super::dispatch::PairSolvers;
 use super::methods::balls::Body;
 use super::pair::{PairAnswer, PairSettings, Question};
-use super::shape::record::{Frame, Frames};
+use super::shape::record::{Frames, PrincipalAxes};
 use super::{Counterpart, DistanceBatch, DistanceMethod, DistanceOptions, Ellipsoid};
-use crate::batch::{Batch, Entries, Evidence, Items, Ledger, Rows, flat, split_by_fields};
+use crate::batch::{
+    Batch, BatchReport, Items, ReportSlices, Rows, SolveReport, flat, split_by_fields,
+};
 use crate::error::require_positive;
 use crate::numerics::lanes::MOST_LANES;
 use crate::runtime::memory;
@@ -76,12 +78,12 @@ impl<'a> Operand<'a> {
         item: usize,
         point: [&'b [f64]; 2],
         policy: NanPolicy,
-    ) -> Result<Option<Frame<'b>>> {
+    ) -> Result<Option<PrincipalAxes<'b>>> {
         let Some(frames) = frames else {
             let [center, semi_axes] = point;
             let finite = center.iter().all(|x| x.is_finite());
             return if finite {
-                Ok(Some(Frame { center, semi_axes, axes: &[] }))
+                Ok(Some(PrincipalAxes { center, semi_axes, axes: &[] }))
             } else {
                 self.items.skip_or_refuse(item, policy).map(|()| None)
             };
@@ -230,7 +232,7 @@ impl<'a> DistanceCall<'a> {
             Some(quadric) => Ok(Some(Body::Quadric(quadric))),
             None => self.operands[side]
                 .frame(frames[side], item, point, self.settings.nan_policy)
-                .map(|frame| frame.map(Body::Frame)),
+                .map(|frame| frame.map(Body::PrincipalAxes)),
         };
         let Some((first, second)) = body(0)?.zip(body(1)?) else { return deliver(None) };
         let is_chosen_by_name = self.settings.method == DistanceMethod::Balls;
@@ -250,7 +252,7 @@ impl<'a> DistanceCall<'a> {
             }
         }
         let framed = |side: usize| match (bodies[side], self.operands[side].ellipsoid) {
-            (Body::Frame(frame), _) => Ok(frame),
+            (Body::PrincipalAxes(frame), _) => Ok(frame),
             (_, ellipsoid) => {
                 ellipsoid.expect("a quadric is an ellipsoid").frames().map(|frames| frames.get(0))
             }
@@ -267,7 +269,7 @@ struct DistanceOutput<'a> {
     normal: Rows<'a>,
     intersecting: &'a mut [bool],
     lower_bound: &'a mut [f64],
-    evidence: Entries<'a>,
+    evidence: ReportSlices<'a>,
 }
 split_by_fields!(DistanceOutput: distance, x, y, normal, intersecting, lower_bound, evidence);
 
@@ -280,7 +282,7 @@ impl DistanceOutput<'_> {
             rows.into_iter().for_each(|row| row.fill(f64::NAN));
             self.distance[slot] = f64::NAN;
             self.lower_bound[slot] = f64::NAN;
-            return self.evidence.record(slot, Evidence::SKIPPED);
+            return self.evidence.record(slot, SolveReport::SKIPPED);
         };
         for (row, vector) in rows.into_iter().zip(vectors) {
             // A copy of fixed length avoids a call to `memcpy` in three dimensions.
@@ -312,7 +314,7 @@ pub(crate) fn measure(
     let mut distance = batch.zeros(&[])?;
     let mut intersecting = batch.zeros(&[])?;
     let mut lower_bound = batch.zeros(&[])?;
-    let mut ledger = Ledger::new(batch)?;
+    let mut ledger = BatchReport::new(batch)?;
     let output = DistanceOutput {
         distance: flat(&mut distance),
         x: Rows { values: flat(&mut x), width },
@@ -333,7 +335,7 @@ pub(crate) fn measure(
             },
         )
     })?;
-    let Ledger { status, iterations, optimality } = ledger;
+    let BatchReport { status, iterations, optimality } = ledger;
     Ok(DistanceBatch {
         distance,
         x,

@@ -17,13 +17,13 @@
 use super::methods::depth::{CornerDepths, DepthOracle, DepthSearch};
 use super::methods::newton::SlabNewton;
 use super::methods::outer::{RatioSearch, range_of_ratios};
-use super::methods::point::Nearest;
+use super::methods::point::EllipsoidProjection;
 use super::methods::truncated::{LEAST_DIMENSION, TruncatedNewton};
 use super::pair::{
     DistanceBounds, PairAnswer, PairSettings, PairSummary, Question, RESIDUAL_TOLERANCE,
     ScaledPair, U, Witness, Z, local_scale,
 };
-use super::shape::record::Frame;
+use super::shape::record::PrincipalAxes;
 use crate::Result;
 use crate::linalg::{Panel, vector};
 use crate::numerics::tolerances::UNIT_ROUNDING;
@@ -46,7 +46,7 @@ pub(crate) struct GeneralSolver {
     truncated: TruncatedNewton,
     ratio_search: RatioSearch,
     depth_search: DepthSearch,
-    nearest: Nearest,
+    nearest: EllipsoidProjection,
     scratch: Vec<f64>,
     /// The witness points x and y, in the caller's units.
     points: Panel,
@@ -57,7 +57,7 @@ impl GeneralSolver {
     /// on it, so that they are skipped.
     pub fn solve(
         &mut self,
-        frames: [Frame<'_>; 2],
+        frames: [PrincipalAxes<'_>; 2],
         settings: &PairSettings,
         newton_failed: bool,
     ) -> Result<PairAnswer<'_>> {
@@ -87,7 +87,7 @@ impl GeneralSolver {
     /// `None`.
     fn solve_at_scale(
         &mut self,
-        frames: [Frame<'_>; 2],
+        frames: [PrincipalAxes<'_>; 2],
         scale: Option<f64>,
         settings: &PairSettings,
         newton_failed: bool,
@@ -168,7 +168,7 @@ impl GeneralSolver {
     /// Returns bounds on the signed distance, and whether they bound minus a penetration depth.
     fn against_point(
         &mut self,
-        frame: Frame<'_>,
+        frame: PrincipalAxes<'_>,
         side: usize,
         signed: bool,
         budget: &mut Budget,
@@ -198,7 +198,7 @@ impl GeneralSolver {
     /// Computes x = c₁ + L₁z₁ and y = c₂ − L₂z₂ in the caller's units. For a `common` point both
     /// come from the thinner shape, because rounding is more likely to put a point outside that
     /// one.
-    fn place_points(&mut self, frames: [Frame<'_>; 2], common: bool) -> Result<()> {
+    fn place_points(&mut self, frames: [PrincipalAxes<'_>; 2], common: bool) -> Result<()> {
         let n = self.pair.n;
         self.points.reshape(n, 2)?;
         for out in 0..2 {

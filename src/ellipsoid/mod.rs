@@ -37,7 +37,7 @@ pub(crate) mod shape;
 pub use api::{
     distance, distance_batch, intersects, intersects_batch, signed_distance, signed_distance_batch,
 };
-pub(crate) use methods::point::Nearest;
+pub(crate) use methods::point::EllipsoidProjection;
 pub use neighbours::close_pairs;
 pub use options::{Counterpart, DistanceBatch, DistanceMethod, DistanceOptions, DistanceResult};
 pub use shape::construct::EllipsoidForm;

@@ -18,8 +18,8 @@
 use faer::Accum;
 
 use super::DistanceMethod;
-use super::shape::record::Frame;
-use crate::batch::Evidence;
+use super::shape::record::PrincipalAxes;
+use crate::batch::SolveReport;
 use crate::linalg::dense::products;
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
 use crate::linalg::{Panel, vector};
@@ -77,7 +77,7 @@ pub(crate) struct PairSummary {
     pub distance: f64,
     pub lower_bound: f64,
     pub intersecting: bool,
-    pub evidence: Evidence,
+    pub evidence: SolveReport,
 }
 
 /// The answer for one pair.
@@ -123,7 +123,7 @@ impl PairSettings {
             distance: distance * scale,
             lower_bound: lower * scale,
             intersecting,
-            evidence: Evidence { status, iterations, optimality },
+            evidence: SolveReport { status, iterations, optimality },
         }
     }
 }
@@ -173,7 +173,7 @@ pub(crate) struct ScaledPair {
 impl ScaledPair {
     /// Forms d, L₁ and L₂ from the principal axes, and divides them by `scale`. The default scale
     /// is ‖d‖ plus the longest semi-axis of each shape.
-    pub fn load(&mut self, frames: [Frame<'_>; 2], scale: Option<f64>) -> Result<()> {
+    pub fn load(&mut self, frames: [PrincipalAxes<'_>; 2], scale: Option<f64>) -> Result<()> {
         let n = frames[0].center.len();
         self.vectors.reshape(n, 3)?;
         let d = &mut self.vectors[0];

@@ -14,7 +14,7 @@ pub trait System {
     fn apply(&mut self, direction: &[f64], out: &mut [f64]) -> Result<Option<f64>>;
 
     /// Whether to take another step from this residual r, where `square` is rᵀM⁻¹r.
-    fn goes_on(&mut self, residual: &[f64], square: f64) -> bool;
+    fn should_continue(&mut self, residual: &[f64], square: f64) -> bool;
 
     /// out ← M⁻¹·residual. It may first project the residual onto a subspace.
     fn precondition(&mut self, residual: &mut [f64], out: &mut [f64]) {
@@ -39,7 +39,7 @@ pub fn solve(
     loop {
         system.precondition(residual, product);
         let square = vector::dot(residual, product);
-        if !system.goes_on(residual, square) {
+        if !system.should_continue(residual, square) {
             return Ok(true);
         }
         vector::scale(square / last_square, direction);
@@ -73,7 +73,7 @@ mod tests {
             Ok(Some(vector::dot(direction, out)).filter(|_| self.products < 20))
         }
 
-        fn goes_on(&mut self, _: &[f64], square: f64) -> bool {
+        fn should_continue(&mut self, _: &[f64], square: f64) -> bool {
             square > 1e-24
         }
 

@@ -2,7 +2,7 @@
 
 use crate::linalg::{scaling, vector};
 use crate::runtime::memory;
-use crate::sets::applied::{Applied, check_shape, empty_set, point_axes};
+use crate::sets::applied::{AppliedSet, check_shape, empty_set, point_axes};
 use crate::sets::set::Metrics;
 use crate::sets::{ConvexSet, Scratch};
 use crate::{Result, Status};
@@ -53,7 +53,7 @@ impl<'a> Region<'a> {
         if scaling::largest(x).is_none() {
             return Ok(false);
         }
-        let applied = Applied::new(self.set, self.ndim, self.shape);
+        let applied = AppliedSet::new(self.set, self.ndim, self.shape);
         let status = match weights {
             Some(weights) if self.set.metrics() != Metrics::Euclidean && !self.is_box => {
                 // Rounding in a very uneven norm is no proof that the set is empty.

@@ -13,7 +13,7 @@ use crate::{Error, Result, Status};
 
 /// A set with the shape of the arrays that it is applied to, a point at a time.
 #[derive(Clone, Copy)]
-pub(crate) struct Applied<'a> {
+pub(crate) struct AppliedSet<'a> {
     pub set: &'a dyn ConvexSet,
     /// The shape of one point of the set.
     pub shape: &'a [usize],
@@ -21,7 +21,7 @@ pub(crate) struct Applied<'a> {
     len: usize,
 }
 
-impl<'a> Applied<'a> {
+impl<'a> AppliedSet<'a> {
     /// Applies `set` to arrays of this shape. `ndim` is the result of [`point_axes`] for the set.
     pub fn new(set: &'a dyn ConvexSet, ndim: usize, shape: &'a [usize]) -> Self {
         let shape = &shape[shape.len().saturating_sub(ndim)..];

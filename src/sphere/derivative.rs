@@ -8,7 +8,7 @@
 
 use ndarray::ArrayD;
 
-use crate::batch::{Argument, Batch, Items, Sinks, Upstream, of_length};
+use crate::batch::{Argument, Batch, GradientBuffers, Items, Upstream, of_length};
 use crate::linalg::dense::cholesky;
 use crate::linalg::dense::eigen::Eigen;
 use crate::linalg::scaling::{self, times_power_of_two};
@@ -110,7 +110,7 @@ impl SphereAdjoint {
         [given_a, given_b, given_radius, answer, gradient]: &[Items<'_>; 5],
         is_ball: bool,
         item: usize,
-        sinks: &mut Sinks<'_>,
+        sinks: &mut GradientBuffers<'_>,
     ) -> Result<()> {
         let n = given_b.columns();
         self.vectors.reshape(n, 5)?;
@@ -122,7 +122,7 @@ impl SphereAdjoint {
         gradient.read(item, u);
         let exponent = given_a.read_symmetric(item, &mut self.hessian.matrix)?;
         let Some(mut exponent) = scaling::largest(x).and(scaling::largest(u)).and(exponent) else {
-            sinks.spoil();
+            sinks.fill_nan();
             return Ok(());
         };
         if radius == 0.0 {

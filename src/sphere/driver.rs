@@ -11,7 +11,7 @@ use super::standard::implicit::{self, Metric, StandardForm};
 use super::standard::problem::{Goal, Settings};
 use super::standard::units::{SphereArguments, SphereOutput};
 use super::{SphereBatch, SphereMethod, SphereOptions, SphereResult};
-use crate::batch::{Batch, Items, Ledger, Rows, flat};
+use crate::batch::{Batch, BatchReport, Items, Rows, flat};
 use crate::error::require_positive;
 use crate::linalg::operator::entries_of;
 use crate::linalg::symmetric::require_square;
@@ -188,9 +188,12 @@ fn solve_operator(
     let batch = Batch::broadcast([&mut data.b, &mut data.radius])?;
     let form = StandardForm::of_operator(a, sparse_metric(metric)?, data.settings.goal.sign())?;
     collect(&batch, a.shape().0, |output| {
-        batch.run_here(output, |workspace: &mut implicit::ImplicitSolver, items, output| {
-            workspace.solve(a, &form, &data, items, output)
-        })
+        batch.run_on_calling_thread(
+            output,
+            |workspace: &mut implicit::ImplicitSolver, items, output| {
+                workspace.solve(a, &form, &data, items, output)
+            },
+        )
     })
 }
 
@@ -207,7 +210,7 @@ fn collect(
     let mut on_boundary = batch.zeros(&[])?;
     let mut hard_case = batch.zeros(&[])?;
     let mut certified = batch.zeros(&[])?;
-    let mut ledger = Ledger::new(batch)?;
+    let mut ledger = BatchReport::new(batch)?;
     solve(SphereOutput {
         x: Rows { values: flat(&mut x), width: n },
         value: flat(&mut value),
@@ -218,7 +221,7 @@ fn collect(
         certified: flat(&mut certified),
         evidence: ledger.entries(),
     })?;
-    let Ledger { status, iterations, optimality } = ledger;
+    let BatchReport { status, iterations, optimality } = ledger;
     Ok(SphereBatch {
         x,
         value,

@@ -12,7 +12,7 @@
 
 use crate::ellipsoid::pair::{PairAnswer, PairSettings, Question};
 use crate::ellipsoid::shape::quadric::Quadric;
-use crate::ellipsoid::shape::record::Frame;
+use crate::ellipsoid::shape::record::PrincipalAxes;
 use crate::linalg::{Panel, scaling, vector};
 use crate::numerics::tolerances::{EPS, UNIT_ROUNDING};
 use crate::runtime::interrupt;
@@ -23,19 +23,19 @@ use crate::{Operator, Result};
 /// sparse matrix.
 #[derive(Clone, Copy)]
 pub(crate) enum Body<'a> {
-    Frame(Frame<'a>),
+    PrincipalAxes(PrincipalAxes<'a>),
     Quadric(&'a Quadric),
 }
 
 impl Body<'_> {
     /// Whether the shape is so thin that P is singular or out of range. A point is not flat.
     pub fn is_flat(&self) -> bool {
-        matches!(self, Self::Frame(frame) if frame.shortest() < 1e-100 * frame.longest())
+        matches!(self, Self::PrincipalAxes(frame) if frame.shortest() < 1e-100 * frame.longest())
     }
 
     fn center(&self) -> &[f64] {
         match self {
-            Self::Frame(frame) => frame.center,
+            Self::PrincipalAxes(frame) => frame.center,
             Self::Quadric(quadric) => &quadric.center,
         }
     }
@@ -43,7 +43,7 @@ impl Body<'_> {
     /// The longest semi-axis, or a lower bound on it for a sparse matrix.
     fn longest(&self) -> f64 {
         match self {
-            Self::Frame(frame) => frame.longest(),
+            Self::PrincipalAxes(frame) => frame.longest(),
             Self::Quadric(quadric) => quadric.longest(),
         }
     }
@@ -52,7 +52,7 @@ impl Body<'_> {
     /// v − γPv that passes through the boundary point v lies inside the shape.
     fn gamma(&self, scale: f64) -> f64 {
         match self {
-            Self::Frame(frame) => (frame.shortest() / scale).powi(2),
+            Self::PrincipalAxes(frame) => (frame.shortest() / scale).powi(2),
             Self::Quadric(quadric) => (quadric.radius / scale).powi(2) / quadric.norm,
         }
     }
@@ -61,7 +61,7 @@ impl Body<'_> {
     fn apply(&self, scale: f64, v: &[f64], out: &mut [f64]) -> Result<()> {
         let n = self.center().len();
         match self {
-            Self::Frame(frame) => {
+            Self::PrincipalAxes(frame) => {
                 out.fill(0.0);
                 for (k, a) in frame.semi_axes.iter().enumerate() {
                     vector::axpy(
@@ -86,7 +86,7 @@ impl Body<'_> {
         let u = &u[..self.center().len()];
         Ok(match self {
             _ if self.longest() == 0.0 => 0.0,
-            Self::Frame(frame) => frame
+            Self::PrincipalAxes(frame) => frame
                 .semi_axes
                 .iter()
                 .enumerate()

@@ -17,7 +17,7 @@
 //! A *witness* is a normal u with points z₁, z₂ of the unit ball. Its lower bound on the distance
 //! is g(u) = uᵀd − ‖L₁ᵀu‖ − ‖L₂ᵀu‖, and its residual is ‖d − L₁z₁ − L₂z₂ − g(u)·u‖.
 
-use super::point::Nearest;
+use super::point::EllipsoidProjection;
 use crate::Result;
 use crate::ellipsoid::pair::{DistanceBounds, Question, ScaledPair, U, Witness, Z};
 use crate::linalg::Panel;
@@ -56,7 +56,7 @@ pub(crate) struct OuterEllipsoid {
     semi_axes: Vec<f64>,
     /// The coordinates vₖᵀd, and afterwards scratch.
     coordinates: Vec<f64>,
-    nearest: Nearest,
+    nearest: EllipsoidProjection,
     /// S(p), formed only to find starting axes.
     shape_matrix: Panel,
     eigen: Eigen,

@@ -25,7 +25,7 @@ const LEAST_LONGEST: f64 = 1e-250;
 
 /// The workspace of the projection onto an ellipsoid. It holds the last solution.
 #[derive(Default)]
-pub(crate) struct Nearest {
+pub(crate) struct EllipsoidProjection {
     /// The aₖ², the linear terms −aₖpₖ and the solution y, with n entries each.
     lanes: Vec<Lanes<Scalar>>,
     /// The length by which a and p are divided.
@@ -36,7 +36,7 @@ pub(crate) struct Nearest {
     offsets: Vec<f64>,
 }
 
-/// The outcome of [`Nearest::solve`].
+/// The outcome of [`EllipsoidProjection::solve`].
 pub(crate) struct PointDistance {
     /// The distance to the nearest point. It is negative inside if it is signed, and else zero
     /// there.
@@ -47,7 +47,7 @@ pub(crate) struct PointDistance {
     pub finished: bool,
 }
 
-impl Nearest {
+impl EllipsoidProjection {
     /// Finds the point with coordinates aₖyₖ that is nearest to `point`: on the boundary if
     /// `signed`, and else in the solid. The caller has scaled the lengths to a size near 1.
     pub fn solve(

@@ -118,7 +118,7 @@ impl conjugate_gradients::System for SlabHessian<'_> {
         Ok(Some(vector::dot(direction, out)))
     }
 
-    fn goes_on(&mut self, _: &[f64], square: f64) -> bool {
+    fn should_continue(&mut self, _: &[f64], square: f64) -> bool {
         square > self.target_square && *self.products_left > 0
     }
 }

@@ -150,7 +150,7 @@ impl conjugate_gradients::System for QuadricSystem<'_> {
         Ok(Some(vector::dot(direction, out)).filter(|&curvature| curvature > 16.0 * EPS * length))
     }
 
-    fn goes_on(&mut self, _: &[f64], square: f64) -> bool {
+    fn should_continue(&mut self, _: &[f64], square: f64) -> bool {
         square > *self.target_square.get_or_insert(2.0 * EPS * EPS * square) && self.steps_left > 0
     }
 

@@ -31,7 +31,7 @@ struct Storage {
 
 /// A view of one record: the centre, semi-axes and principal axes of one ellipsoid.
 #[derive(Clone, Copy)]
-pub(crate) struct Frame<'a> {
+pub(crate) struct PrincipalAxes<'a> {
     pub center: &'a [f64],
     pub semi_axes: &'a [f64],
     /// The n unit axes, one after another. It may be empty for a point.
@@ -43,7 +43,7 @@ pub(crate) const fn record_len(n: usize) -> usize {
     n.saturating_mul(n + 2)
 }
 
-impl<'a> Frame<'a> {
+impl<'a> PrincipalAxes<'a> {
     /// Views the record at the start of `record`, which may be longer.
     #[inline]
     pub(crate) fn of_record(record: &'a [f64], n: usize) -> Self {
@@ -206,7 +206,7 @@ impl<'a> Frames<'a> {
     }
 
     #[inline]
-    pub fn get(&self, item: usize) -> Frame<'a> {
+    pub fn get(&self, item: usize) -> PrincipalAxes<'a> {
         self.at_offset(item * record_len(self.n))
     }
 
@@ -228,8 +228,8 @@ impl<'a> Frames<'a> {
 
     /// The ellipsoid whose record starts at `offset` in `values`.
     #[inline]
-    pub(crate) fn at_offset(&self, offset: usize) -> Frame<'a> {
-        Frame::of_record(&self.values[offset..], self.n)
+    pub(crate) fn at_offset(&self, offset: usize) -> PrincipalAxes<'a> {
+        PrincipalAxes::of_record(&self.values[offset..], self.n)
     }
 }
 

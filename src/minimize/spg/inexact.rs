@@ -14,8 +14,8 @@ use crate::numerics::tolerances::{EPS, ROUNDING};
 use crate::runtime::memory;
 use crate::sets::ConvexSet;
 use crate::sets::applied::{empty_set, point_axes};
-use crate::sets::intersection::cycles::{Cycle, Cycles, Members};
-use crate::sets::intersection::run::default_limit;
+use crate::sets::intersection::cycles::{Cycle, DykstraCycles, Members};
+use crate::sets::intersection::solver::default_cycle_limit;
 use crate::{Result, Status};
 
 /// The change of the increments, as a share of x and the step, at which a projection is exact.
@@ -25,7 +25,7 @@ pub(crate) struct Inexact<'a> {
     /// Those with an interior, then from `flat` on those without.
     sets: Vec<(&'a dyn ConvexSet, usize)>,
     flat: usize,
-    cycles: Cycles,
+    cycles: DykstraCycles,
     direction: Vec<f64>,
     has_margin: bool,
 }
@@ -49,7 +49,13 @@ impl<'a> Inexact<'a> {
             .into_iter()
             .map(|member| (member, point_axes(member).min(point_axes(set))))
             .collect();
-        Self { sets, flat, cycles: Cycles::default(), direction: Vec::new(), has_margin: false }
+        Self {
+            sets,
+            flat,
+            cycles: DykstraCycles::default(),
+            direction: Vec::new(),
+            has_margin: false,
+        }
     }
 
     /// α_max of (29), up to `most`, along `self.direction`.
@@ -146,7 +152,7 @@ impl<'a> Inexact<'a> {
         let unit = self.cycles.unit;
         let noise = 16.0 * EPS * push * unit;
         let mut cycle = Cycle::NONE;
-        for _ in 0..default_limit(x.len() * self.sets.len()) {
+        for _ in 0..default_cycle_limit(x.len() * self.sets.len()) {
             let bound = self.cycles.bound(cycle, target, x);
             let length = (noise - bound).max(0.0).sqrt() / unit;
             if self.has_margin && length <= enough {

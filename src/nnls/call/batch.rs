@@ -7,7 +7,7 @@ use super::plan::{self, Route};
 use super::request::{Call, Job, Output, Request};
 use super::stack::Stack;
 use super::worker::{Worker, load};
-use crate::batch::{Batch, Entries, Ledger, Rows, broadcast_shapes, flat};
+use crate::batch::{Batch, BatchReport, ReportSlices, Rows, broadcast_shapes, flat};
 use crate::nnls::matrix::{Dense, Products, estimate_scales};
 use crate::nnls::{NnlsBatch, NnlsMethod, NnlsResult};
 use crate::runtime::memory;
@@ -108,7 +108,7 @@ fn output_of_one(result: &mut NnlsResult) -> Output<'_> {
         rnorm: from_mut(rnorm),
         ridge: from_mut(ridge),
         multipliers: Rows { width: multipliers.len(), values: flat(multipliers) },
-        evidence: Entries(from_mut(status), from_mut(iterations), from_mut(optimality)),
+        evidence: ReportSlices(from_mut(status), from_mut(iterations), from_mut(optimality)),
     }
 }
 
@@ -121,7 +121,7 @@ pub(crate) fn solve_batch(mut route: Route<'_>, call: Call<'_>) -> Result<NnlsBa
     let mut rnorm = batch.zeros(&[])?;
     let mut ridge = batch.zeros(&[])?;
     let mut multipliers = batch.zeros(&[request.rows()])?;
-    let mut ledger = Ledger::new(&batch)?;
+    let mut ledger = BatchReport::new(&batch)?;
     let output = Output {
         x: Rows { values: flat(&mut x), width: n },
         rnorm: flat(&mut rnorm),
@@ -132,7 +132,7 @@ pub(crate) fn solve_batch(mut route: Route<'_>, call: Call<'_>) -> Result<NnlsBa
     run(&route, &request, &batch, output)?;
     let mut axes: Vec<usize> = (0..batch.shape.len()).collect();
     axes.insert(axes.len() - request.b.axes_after_core(), axes.len());
-    let Ledger { status, iterations, optimality } = ledger;
+    let BatchReport { status, iterations, optimality } = ledger;
     let multipliers = multipliers.permuted_axes(&axes[..]);
     Ok(NnlsBatch {
         x: x.permuted_axes(axes),
@@ -156,8 +156,8 @@ fn broadcast(route: &mut Route<'_>, request: &mut Request<'_>) -> Result<Batch> 
     for argument in request.arguments() {
         shape = broadcast_shapes(&shape, &argument.own_batch_shape(), argument.name)?;
     }
-    request.arguments().for_each(|argument| argument.spread_over(&shape));
-    matrices.iter_mut().for_each(|items| items.spread_over(&shape));
+    request.arguments().for_each(|argument| argument.broadcast_to(&shape));
+    matrices.iter_mut().for_each(|items| items.broadcast_to(&shape));
     Ok(Batch::of_shape(shape))
 }
 
@@ -191,7 +191,7 @@ fn run(route: &Route<'_>, request: &Request<'_>, batch: &Batch, output: Output<'
         }
         Route::Operator(a) => {
             let scales = estimate_scales(*a)?;
-            batch.run_here(output, |worker: &mut Worker, items, mut output| {
+            batch.run_on_calling_thread(output, |worker: &mut Worker, items, mut output| {
                 let job = &mut Job { request, first: items.start, output: &mut output };
                 worker.solve_by_products(Products::Operator(*a, &scales), items, job)
             })

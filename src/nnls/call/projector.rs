@@ -4,7 +4,7 @@ use ndarray::aview1;
 
 use super::plan;
 use super::request::{Call, Job, Output, Request};
-use crate::batch::{Entries, Items, Rows};
+use crate::batch::{Items, ReportSlices, Rows};
 use crate::linalg::scaling::times_power_of_two;
 use crate::linalg::vector;
 use crate::nnls::NnlsOptions;
@@ -59,7 +59,7 @@ impl Projector {
             rnorm: &mut [0.0],
             ridge: &mut [0.0],
             multipliers: Rows { values: &mut [], width: 0 },
-            evidence: Entries(&mut status, &mut [0], &mut [0.0]),
+            evidence: ReportSlices(&mut status, &mut [0], &mut [0.0]),
         };
         let options = &NnlsOptions::default();
         let call = Call { b: aview1(x).into(), bounds: None, options };

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use crate::batch::{Entries, Evidence, Items, Rows, split_by_fields};
+use crate::batch::{Items, ReportSlices, Rows, SolveReport, split_by_fields};
 use crate::error::{Tuple, require_finite, require_not_negative, require_positive};
 use crate::nnls::model::polyhedron::Polyhedron;
 use crate::nnls::model::roughness::Roughness;
@@ -237,7 +237,7 @@ pub(crate) struct Output<'a> {
     pub rnorm: &'a mut [f64],
     pub ridge: &'a mut [f64],
     pub multipliers: Rows<'a>,
-    pub evidence: Entries<'a>,
+    pub evidence: ReportSlices<'a>,
 }
 
 split_by_fields!(Output: x, rnorm, ridge, multipliers, evidence);
@@ -249,7 +249,7 @@ impl Output<'_> {
         self.rnorm[slot] = f64::NAN;
         self.ridge[slot] = f64::NAN;
         self.multipliers.row(slot).fill(f64::NAN);
-        self.evidence.record(slot, Evidence::SKIPPED);
+        self.evidence.record(slot, SolveReport::SKIPPED);
     }
 }
 
@@ -265,7 +265,7 @@ impl Job<'_, '_> {
     /// Records the results of an item other than x and the multipliers, which solvers write in
     /// place.
     #[inline]
-    pub fn record(&mut self, item: usize, ridge: f64, rnorm: f64, evidence: Evidence) {
+    pub fn record(&mut self, item: usize, ridge: f64, rnorm: f64, evidence: SolveReport) {
         let slot = item - self.first;
         self.output.ridge[slot] = ridge;
         self.output.rnorm[slot] = rnorm;

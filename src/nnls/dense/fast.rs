@@ -32,7 +32,7 @@ pub(crate) enum Proposal {
     /// A point that was refined and passes the KKT test.
     Refined(Quality),
     /// A feasible point from which to go on.
-    Start,
+    WarmStart,
     /// The solve is over, with this status.
     Ended(Status),
 }
@@ -82,7 +82,7 @@ impl FastMethods {
         }
         let (status, refined) = match method {
             NnlsMethod::Orthogonal => match self.orthogonal.solve(problem, x, budget)? {
-                Status::Converged => return Ok(Proposal::Start),
+                Status::Converged => return Ok(Proposal::WarmStart),
                 status => return Ok(Proposal::Ended(status)),
             },
             _ if !problem.objective.matrix.has_gram => (Status::Stalled, None),
@@ -106,7 +106,7 @@ impl FastMethods {
             x.fill(0.0);
             self.make_feasible(problem, x)?;
         }
-        Ok(Proposal::Start)
+        Ok(Proposal::WarmStart)
     }
 
     /// Runs the active-set method on the Gram matrix, without refinement or certificate. Returns

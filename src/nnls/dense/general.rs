@@ -14,7 +14,7 @@ use crate::nnls::model::item::ItemParameters;
 use crate::nnls::model::polyhedron::Polyhedron;
 use crate::numerics::tolerances::{AFFORDABLE_CANCELLATION, TOLERANCE};
 use crate::qp::acceptance::{Errors, beyond};
-use crate::qp::dense::{self, DenseRows, DualFactors, Solver, Start};
+use crate::qp::dense::{self, DenseQpSolver, DenseRows, DualFactors, WarmStart};
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -69,7 +69,7 @@ pub(crate) struct GeneralSolver {
     converted: GeneralProblem,
     /// Whether C has been loaded. It is the same for all problems of a call.
     has_rows: bool,
-    solver: Solver,
+    solver: DenseQpSolver,
     /// The factorisation for the dual active-set method.
     factors: DualFactors,
     /// What the factors are for, and whether the matrix was conditioned well enough for them.
@@ -224,7 +224,7 @@ impl GeneralSolver {
         self.converted.with_problem(problem, |own| self.solver.solve_with(own, dual, budget))
     }
 
-    /// Solves by the primal active-set method from the start that was set. See [`Start`] for
+    /// Solves by the primal active-set method from the start that was set. See [`WarmStart`] for
     /// `is_refined` and `cutoff`.
     pub fn solve_from_start(
         &mut self,
@@ -232,7 +232,7 @@ impl GeneralSolver {
         (is_refined, cutoff): (bool, f64),
         budget: &mut Budget,
     ) -> Result<(Status, Errors)> {
-        let start = Start { is_refined, cutoff, ..Start::at(&self.vectors[0]) };
+        let start = WarmStart { is_refined, cutoff, ..WarmStart::at(&self.vectors[0]) };
         self.converted.with_problem(problem, |own| self.solver.solve(own, start, budget))
     }
 
@@ -328,7 +328,7 @@ impl GeneralSolver {
     pub fn solve_on_free_set(&mut self, v: &mut [f64]) {
         let lengths = &self.converted.lengths;
         v.iter_mut().zip(lengths).for_each(|(v, length)| *v *= length);
-        self.solver.solve_on_face(v);
+        self.solver.solve_on_free_set(v);
         v.iter_mut().zip(lengths).for_each(|(v, length)| *v *= length);
     }
 }

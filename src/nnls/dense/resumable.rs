@@ -8,7 +8,7 @@
 use super::methods::{DenseMethods, DenseTask};
 use super::problem::DenseProblem;
 use crate::Result;
-use crate::batch::Evidence;
+use crate::batch::SolveReport;
 use crate::linalg::scaling::{self, Magnitude, times_power_of_two};
 use crate::linalg::{Panel, vector};
 use crate::nnls::call::plan;
@@ -267,7 +267,7 @@ impl Resumable for DenseSolver<'_, '_> {
             let (status, quality, freedom) =
                 methods.solve(&mut task, (effort, cutoff), &mut budget)?;
             let evidence =
-                Evidence { status, iterations: budget.used, optimality: quality.optimality };
+                SolveReport { status, iterations: budget.used, optimality: quality.optimality };
             Ok((
                 Fit { rnorm: task.item.rnorm(quality.rnorm), evidence, freedom },
                 quality.is_certified,

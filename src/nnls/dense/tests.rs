@@ -10,7 +10,7 @@ use crate::nnls::call::request::{Call, Request};
 use crate::nnls::matrix::Dense;
 use crate::nnls::search::resumable::{Effort, Resumable};
 use crate::qp::acceptance::{Acceptance, Errors};
-use crate::qp::dense::{DenseRows, Problem, Solver, Start};
+use crate::qp::dense::{DenseQpSolver, DenseRows, Problem, WarmStart};
 use crate::status::Budget;
 use crate::{NnlsOptions, Status, bvls, bvls_batch, nnls, nnls_batch};
 
@@ -75,8 +75,8 @@ fn errors(a: &Array2<f64>, b: &[f64], x: &[f64], range: [f64; 2], total: Option<
         c: &c,
         limits: &limits,
     };
-    let mut solver = Solver::default();
-    solver.solve(&problem, Start::at(&padded_x[0]), &mut Budget::new(1000)).unwrap();
+    let mut solver = DenseQpSolver::default();
+    solver.solve(&problem, WarmStart::at(&padded_x[0]), &mut Budget::new(1000)).unwrap();
     let (r, y) = (solver.acceptance().tested_residual(), solver.acceptance().multipliers());
     let multipliers = &mut |_: [&[f64]; 2], out: &mut [f64]| {
         out.copy_from_slice(y);

@@ -12,7 +12,7 @@
 //! - in an active bound of xⱼ, sⱼ − μ.
 
 use crate::Result;
-use crate::batch::{Argument, Items, Sinks};
+use crate::batch::{Argument, GradientBuffers, Items};
 use crate::linalg::{Panel, scaling, vector};
 use crate::nnls::call::request::Request;
 use crate::nnls::dense::{DenseSolver, DenseStorage, RightHandSide};
@@ -207,7 +207,7 @@ impl Adjoint {
     }
 
     /// Adds this problem's share of each gradient that is wanted.
-    pub fn add_gradients(&mut self, sinks: &mut Sinks<'_>) {
+    pub fn add_gradients(&mut self, sinks: &mut GradientBuffers<'_>) {
         let (m, n) = (self.columns.rows(), self.columns.columns());
         let [_, residual, image, weighted_residual, weighted_image] =
             self.by_row.split().map(|vector| &vector[..m]);

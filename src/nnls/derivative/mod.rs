@@ -136,7 +136,7 @@ fn gradients<'a>(
             if adjoint.read(arguments, item)? && adjoint.solve(arguments, shared.as_ref(), item)? {
                 adjoint.add_gradients(sinks);
             } else {
-                sinks.spoil();
+                sinks.fill_nan();
             }
             Ok(())
         })?;

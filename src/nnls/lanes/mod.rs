@@ -29,7 +29,7 @@ use self::group::Group;
 use super::call::plan::{NARROW_LANES, WIDE_LANES};
 use super::call::request::{Job, Request};
 use super::call::stack::{Pairing, Schedule, Stack};
-use crate::batch::Evidence;
+use crate::batch::SolveReport;
 use crate::numerics::lanes::{Lanes, Mask};
 use crate::runtime::interrupt;
 use crate::runtime::simd::arch;
@@ -178,7 +178,7 @@ fn write<S: Simd, const N: usize>(
     let entries = block.x.values().chunks_exact(2 * S::F64_LANES);
     job.output.x.row(slot).iter_mut().zip(entries).for_each(|(x, entry)| *x = entry[place]);
     let rnorm = if block.is_gram() { f64::NAN } else { group.rnorm.as_slice()[lane] };
-    let evidence = Evidence {
+    let evidence = SolveReport {
         status: Status::Converged,
         iterations: group.iterations.as_slice()[lane] as usize,
         optimality: group.optimality.as_slice()[lane],

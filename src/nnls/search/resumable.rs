@@ -2,7 +2,7 @@
 //! search that solves it many times. Each solve is warm-started from the last answer.
 
 use crate::Result;
-use crate::batch::Evidence;
+use crate::batch::SolveReport;
 
 /// How much a solve must establish.
 #[derive(Clone, Copy, PartialEq)]
@@ -21,7 +21,7 @@ pub(crate) struct Fit {
     /// ‖Ax − b‖, in the caller's units.
     pub rnorm: f64,
     /// The status, the iterations and the KKT error.
-    pub evidence: Evidence,
+    pub evidence: SolveReport,
     /// The degrees of freedom: the trace of the influence matrix, which maps b to Ax for the final
     /// free set. NaN unless it was asked for.
     pub freedom: f64,

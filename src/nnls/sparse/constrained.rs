@@ -6,10 +6,10 @@
 //! unknown, since its term is diagonal already.
 
 use super::point::SparseProblem;
-use crate::batch::Evidence;
+use crate::batch::SolveReport;
 use crate::linalg::vector;
 use crate::nnls::model::polyhedron::Polyhedron;
-use crate::qp::sparse::{self, Goal, Original, Program};
+use crate::qp::sparse::{self, ObjectiveTerms, OriginalProblem, SparseQp};
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, SparseMatrix};
@@ -23,7 +23,7 @@ pub(crate) fn solve(
     exponent: i32,
     [x, multipliers]: [&mut [f64]; 2],
     budget: &mut Budget,
-) -> Result<(f64, Evidence)> {
+) -> Result<(f64, SolveReport)> {
     let SparseProblem { objective, constraints } = problem;
     let scales = objective.scales;
     let (m, n) = a.shape();
@@ -67,9 +67,10 @@ pub(crate) fn solve(
         *center = if curvature > 0.0 { *center / curvature } else { 0.0 };
     }
     let rows = SparseMatrix::from_triplets((bounds.len(), center.len()), &entries)?;
-    let program = Program::new(&rows, &bounds, curvature)?;
-    let goal = Goal { center: &center, linear: objective.linear.map_or(&[], |c| &c[..n]) };
-    let original = Original {
+    let program = SparseQp::new(&rows, &bounds, curvature)?;
+    let goal =
+        ObjectiveTerms { center: &center, linear: objective.linear.map_or(&[], |c| &c[..n]) };
+    let original = OriginalProblem {
         a: SparseMatrix::from_entries((len, n), || columns.entries().map(in_units))?,
         b: objective.b,
         linear: &memory::collect(goal.linear.iter().zip(units).map(|(c, unit)| c / unit))?,

@@ -145,7 +145,7 @@ impl GradientProjection {
     ) -> Result<Quality> {
         let mut stopping = StoppingTest::new(tol, plan.proof_is_cheap);
         let mut most_steps = FEWEST_STEPS;
-        while stopping.goes_on(quality) && budget.used < budget.limit {
+        while stopping.should_continue(quality) && budget.used < budget.limit {
             let mut pivots = plan.pivots_first && budget.used == 0;
             if !self.has_tried_factors && budget.used >= plan.trial {
                 self.has_tried_factors = true;
@@ -297,7 +297,7 @@ impl StoppingTest {
         }
     }
 
-    fn goes_on(&self, quality: Quality) -> bool {
+    fn should_continue(&self, quality: Quality) -> bool {
         self.falling || (quality.optimality > self.aim && self.idle < Self::PATIENCE)
     }
 

@@ -172,7 +172,7 @@ impl conjugate_gradients::System for FreeNormalEquations<'_, '_> {
             .map(|()| Some(curvature))
     }
 
-    fn goes_on(&mut self, _: &[f64], square: f64) -> bool {
+    fn should_continue(&mut self, _: &[f64], square: f64) -> bool {
         square > *self.wanted.get_or_insert(self.noise.max(self.share * square))
             && self.steps_left > 0
             && self.budget.spend()

@@ -4,7 +4,7 @@
 use super::constrained;
 use super::descent::GradientProjection;
 use super::point::SparseProblem;
-use crate::batch::Evidence;
+use crate::batch::SolveReport;
 use crate::linalg::scaling::{self, Magnitude};
 use crate::nnls::call::plan::IterationPlan;
 use crate::nnls::call::request::{Job, Request};
@@ -105,7 +105,7 @@ impl Resumable for SparseSolver<'_, '_> {
         if self.is_doubtful {
             // The item will be solved again, so a search may as well end.
             let evidence =
-                Evidence { status: Status::Stalled, iterations: 0, optimality: f64::NAN };
+                SolveReport { status: Status::Stalled, iterations: 0, optimality: f64::NAN };
             return Ok(Fit { rnorm: f64::NAN, evidence, freedom: f64::NAN });
         }
         let fit = self.fit()?;
@@ -162,7 +162,8 @@ impl SparseSolver<'_, '_> {
         let in_range =
             item.write_answer(scales, method.x(), self.out) && scaling::largest(self.out).is_some();
         let status = if in_range { status } else { Status::Stalled };
-        let evidence = Evidence { status, iterations: budget.used, optimality: quality.optimality };
+        let evidence =
+            SolveReport { status, iterations: budget.used, optimality: quality.optimality };
         Ok(Fit { rnorm: item.rnorm(quality.rnorm), evidence, freedom: f64::NAN })
     }
 }

@@ -339,11 +339,11 @@ impl PrimalIterate {
                 };
             }
             let error = vector::norm_l1(residuals);
-            let goes_on = error > 0.0 && error < 0.5 * last && round < MOST_CORRECTIONS;
-            let mut changed = goes_on;
+            let should_continue = error > 0.0 && error < 0.5 * last && round < MOST_CORRECTIONS;
+            let mut changed = should_continue;
             for (k, &j) in self.basis.basic.iter().enumerate() {
                 let row = self.basis.row(k);
-                if goes_on {
+                if should_continue {
                     let terms = vector::dot_magnitudes(row, residuals);
                     self.x[j] = add_or_cancel(self.x[j], vector::dot(row, residuals), terms);
                     continue;
@@ -358,7 +358,7 @@ impl PrimalIterate {
                     changed |= std::mem::replace(&mut self.x[j], place) != place;
                 }
             }
-            if !goes_on {
+            if !should_continue {
                 return if changed { self.measure_rows(problem) } else { Ok(()) };
             }
             last = error;

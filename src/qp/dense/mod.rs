@@ -31,7 +31,7 @@ mod tests;
 mod working_set;
 
 pub use dual_factors::DualFactors;
-pub use primal::Start;
+pub use primal::WarmStart;
 pub use problem::{Columns, DenseRows, Identity, Problem};
 
 use self::dual::DualActiveSet;
@@ -51,7 +51,7 @@ const MOST_POLISHING_WORK: usize = 1 << 24;
 /// The multiplications that it may take to improve any other answer of the dual method.
 const MOST_RESCUE_WORK: usize = 1 << 36;
 
-impl<'a> Start<'a> {
+impl<'a> WarmStart<'a> {
     /// A start at x, with no active rows known and no cutoff.
     pub fn at(x: &'a [f64]) -> Self {
         Self { x, active: &[], is_refined: false, cutoff: 0.0 }
@@ -60,7 +60,7 @@ impl<'a> Start<'a> {
 
 /// Storage for any number of solves, which holds the answer of the last.
 #[derive(Default)]
-pub struct Solver {
+pub struct DenseQpSolver {
     primal: PrimalActiveSet,
     dual: DualActiveSet,
     /// The acceptance test of the primal method. The dual method has its own.
@@ -74,13 +74,13 @@ pub struct Solver {
     reduced: Vec<f64>,
 }
 
-impl Solver {
+impl DenseQpSolver {
     /// Solves by the primal method. If a warm start stalls, or gives an answer in which Ax cancels
     /// heavily, the solve is repeated from zero.
     pub fn solve(
         &mut self,
         problem: &Problem<'_>,
-        start: Start<'_>,
+        start: WarmStart<'_>,
         budget: &mut Budget,
     ) -> Result<(Status, Errors)> {
         self.primal.best.0 = f64::INFINITY;
@@ -90,7 +90,7 @@ impl Solver {
         let cancels = ending.0.converged() && ending.1.cancellation > HARMLESS_CANCELLATION;
         if (ending.0 == Status::Stalled || cancels) && start.x.iter().any(|&x| x != 0.0) {
             memory::refill(&mut self.x, problem.order(), 0.0)?;
-            let cold = Start { cutoff: start.cutoff, ..Start::at(&self.x) };
+            let cold = WarmStart { cutoff: start.cutoff, ..WarmStart::at(&self.x) };
             ending = self.primal.solve(problem, cold, &mut self.acceptance, budget)?;
             if cancels && !ending.0.converged() {
                 // The first answer is found again, since it was the better one.
@@ -129,7 +129,8 @@ impl Solver {
         if (status == Status::Stalled || is_loose) && cost <= affordable {
             let (mut x, active) = (std::mem::take(&mut self.x), std::mem::take(&mut self.active));
             x.iter_mut().filter(|x| !x.is_finite()).for_each(|x| *x = 0.0);
-            let ending = self.solve(problem, Start { active: &active, ..Start::at(&x) }, budget)?;
+            let ending =
+                self.solve(problem, WarmStart { active: &active, ..WarmStart::at(&x) }, budget)?;
             let has_ended = matches!(ending.0, Status::Converged | Status::Infeasible);
             if ending.0.converged() || (!errors.are_acceptable() && has_ended) {
                 return Ok(ending);
@@ -181,7 +182,8 @@ impl Solver {
     /// Factorises the columns that are free at the last answer, or else at `x`. An unknown whose
     /// column depends on the others counts as fixed.
     pub fn factorise(&mut self, problem: &Problem<'_>, x: Option<&[f64]>) -> Result<()> {
-        let start = x.map_or(Start { active: &self.active, ..Start::at(&self.x) }, Start::at);
+        let start =
+            x.map_or(WarmStart { active: &self.active, ..WarmStart::at(&self.x) }, WarmStart::at);
         self.primal.factorise_at(problem, start)
     }
 
@@ -195,7 +197,7 @@ impl Solver {
 
     /// After [`Self::factorise`], v ← Z(ZᵀAᵀAZ)⁻¹Zᵀv, where the columns of Z are the directions of
     /// the free coordinates.
-    pub fn solve_on_face(&mut self, v: &mut [f64]) {
+    pub fn solve_on_free_set(&mut self, v: &mut [f64]) {
         let PrimalActiveSet { point, free_set, .. } = &self.primal;
         let along = |q: usize| point.basis.direction(q).map(|(j, rate)| rate * v[j]).sum::<f64>();
         self.reduced.clear();

@@ -68,8 +68,8 @@ impl Fixture {
 
     /// The status, x and y of the primal method from zero.
     fn by_primal(&self) -> (Status, Vec<f64>, Vec<f64>) {
-        let (mut solver, budget) = (Solver::default(), &mut Budget::new(500));
-        let (status, _) = solver.solve(&self.problem(), Start::at(&[0.0; 8]), budget).unwrap();
+        let (mut solver, budget) = (DenseQpSolver::default(), &mut Budget::new(500));
+        let (status, _) = solver.solve(&self.problem(), WarmStart::at(&[0.0; 8]), budget).unwrap();
         (
             status,
             solver.x()[..self.planted.x.len()].to_vec(),

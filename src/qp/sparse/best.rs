@@ -4,8 +4,8 @@
 //! met to rounding come first, and then the others that pass. Ties go to the smaller violation of
 //! the constraints, and then to the smaller optimality error.
 
-use super::problem::{PrimalDual, Program};
-use super::verdict::Verdict;
+use super::problem::{PrimalDual, SparseQp};
+use super::verdict::OriginalAcceptance;
 use crate::Result;
 use crate::numerics::tolerances::{HALF_PRECISION, ROUNDING};
 use crate::qp::acceptance::Errors;
@@ -14,12 +14,12 @@ use crate::qp::acceptance::Errors;
 pub(super) struct BestPoint<'a> {
     pub point: PrimalDual,
     pub errors: Errors,
-    pub verdict: Verdict<'a>,
+    pub verdict: OriginalAcceptance<'a>,
 }
 
 impl BestPoint<'_> {
     /// Clips a point to its bounds, tests it, and keeps it if it is better.
-    pub fn consider(&mut self, program: &Program, point: &mut PrimalDual) -> Result<Errors> {
+    pub fn consider(&mut self, program: &SparseQp, point: &mut PrimalDual) -> Result<Errors> {
         let bounds = &program.bounds[program.shape().0..];
         point
             .x

@@ -11,7 +11,7 @@
 //! W = Σλ/s. [`NewtonSystem`] solves for dx and dy.
 
 use super::newton::NewtonSystem;
-use super::problem::{Goal, PrimalDual, Program};
+use super::problem::{ObjectiveTerms, PrimalDual, SparseQp};
 use crate::linalg::{scaling, vector};
 use crate::qp::FREE;
 use crate::runtime::{interrupt, memory};
@@ -73,8 +73,8 @@ impl Inequality {
 
 /// The iterate of the method, and its work vectors.
 pub(super) struct InteriorPoint<'a> {
-    pub program: &'a Program,
-    pub goal: Goal<'a>,
+    pub program: &'a SparseQp,
+    pub goal: ObjectiveTerms<'a>,
     pub point: PrimalDual,
     /// The inequalities, of which a constraint has up to two.
     pub sides: Vec<Inequality>,
@@ -97,8 +97,8 @@ impl<'a> InteriorPoint<'a> {
     /// distance to its limit, or zero if that is violated, plus a common shift. The shift is the
     /// largest of the violations, ‖x − z‖∞ and ‖q‖∞. The multipliers make all products sλ equal.
     pub fn start(
-        program: &'a Program,
-        goal: Goal<'a>,
+        program: &'a SparseQp,
+        goal: ObjectiveTerms<'a>,
         start: StartingRule,
         newton: &mut NewtonSystem<'_>,
     ) -> Result<Self> {

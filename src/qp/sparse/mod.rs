@@ -25,8 +25,8 @@ mod problem;
 mod tests;
 mod verdict;
 
-pub use problem::{Goal, Program};
-pub use verdict::{Original, Verdict};
+pub use problem::{ObjectiveTerms, SparseQp};
+pub use verdict::{OriginalAcceptance, OriginalProblem};
 
 use self::best::BestPoint;
 use self::interior::{InteriorPoint, PathOutcome, StartingRule};
@@ -34,7 +34,7 @@ use self::newton::NewtonSystem;
 use self::polish::Polisher;
 use self::problem::PrimalDual;
 use super::acceptance::Errors;
-use crate::batch::Evidence;
+use crate::batch::SolveReport;
 use crate::numerics::tolerances::HALF_PRECISION;
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -57,28 +57,29 @@ const STARTS: [StartingRule; 2] = [
 /// The best point that was found, and how the solve ended.
 pub struct Solution {
     pub x: Vec<f64>,
-    /// One multiplier for each of the rows that were given to [`Program::new`].
+    /// One multiplier for each of the rows that were given to [`SparseQp::new`].
     pub multipliers: Vec<f64>,
-    pub evidence: Evidence,
+    pub evidence: SolveReport,
 }
 
 /// Minimises the objective of `program` and `goal`. These restate the `original` problem, on which
 /// the answer is tested. Each factorisation but that of a start spends one iteration of `budget`.
 pub fn solve(
-    program: &Program,
-    goal: Goal<'_>,
-    original: &Original<'_>,
+    program: &SparseQp,
+    goal: ObjectiveTerms<'_>,
+    original: &OriginalProblem<'_>,
     budget: &mut Budget,
 ) -> Result<Solution> {
     let point = PrimalDual::at(program, goal.center)?;
-    let mut best = BestPoint { point, errors: Errors::UNKNOWN, verdict: Verdict::new(original)? };
+    let mut best =
+        BestPoint { point, errors: Errors::UNKNOWN, verdict: OriginalAcceptance::new(original)? };
     let status = if program.is_contradictory {
         Status::Infeasible
     } else {
         search(program, goal, &mut best, budget)?
     };
     let evidence =
-        Evidence { status, iterations: budget.used, optimality: best.errors.optimality() };
+        SolveReport { status, iterations: budget.used, optimality: best.errors.optimality() };
     Ok(Solution {
         multipliers: program.given_multipliers(&best.point.y)?,
         x: best.point.x,
@@ -89,8 +90,8 @@ pub fn solve(
 /// Tries x = z, and then the interior-point method from each of [`STARTS`]. The answer is left in
 /// `best`.
 fn search(
-    program: &Program,
-    goal: Goal<'_>,
+    program: &SparseQp,
+    goal: ObjectiveTerms<'_>,
     best: &mut BestPoint<'_>,
     budget: &mut Budget,
 ) -> Result<Status> {

@@ -13,7 +13,7 @@
 //! it needs a regularisation no larger than rounding, so rows that are nearly dependent are still
 //! resolved.
 
-use super::problem::Program;
+use super::problem::SparseQp;
 use crate::linalg::sparse::cholesky::SparseCholesky;
 use crate::linalg::vector;
 use crate::runtime::memory;
@@ -27,7 +27,7 @@ const LEAST_DIAGONAL: f64 = 1e-9;
 
 /// The factorised system, and its latest solution dx and dy.
 pub(super) struct NewtonSystem<'a> {
-    program: &'a Program,
+    program: &'a SparseQp,
     factors: SparseCholesky,
     /// The weight of each row, and then of each variable's bounds. It is zero for a constraint that
     /// is left out, and infinite for one that must hold exactly.
@@ -46,7 +46,7 @@ pub(super) struct NewtonSystem<'a> {
 }
 
 impl<'a> NewtonSystem<'a> {
-    pub fn new(program: &'a Program) -> Result<Self> {
+    pub fn new(program: &'a SparseQp) -> Result<Self> {
         let (m, n) = program.shape();
         let order = m + program.kept.len();
         Ok(Self {
@@ -64,7 +64,7 @@ impl<'a> NewtonSystem<'a> {
 
     /// Assembles, scales and factorises the reduced system for the present `weights`.
     pub fn factorise(&mut self) -> Result<()> {
-        let Program { rows, columns, kept, elimination, curvature, .. } = self.program;
+        let SparseQp { rows, columns, kept, elimination, curvature, .. } = self.program;
         let pattern = &elimination.pattern;
         let m = self.dy.len();
         let hessian = &mut self.work;
@@ -109,7 +109,7 @@ impl<'a> NewtonSystem<'a> {
     /// Sets each scale to 1/√|diagonal entry|. On entry, `scales` holds the diagonal of the Schur
     /// complement, and `work` that of H.
     fn find_scales(&mut self) {
-        let Program { columns, kept, .. } = self.program;
+        let SparseQp { columns, kept, .. } = self.program;
         let Self { weights, scales, reduced: kept_diagonal, work: hessian, .. } = self;
         let (of_rows, of_kept) = scales.split_at_mut(self.dy.len());
         kept_diagonal.fill(0.0);

@@ -12,7 +12,7 @@
 use super::best::BestPoint;
 use super::interior::InteriorPoint;
 use super::newton::NewtonSystem;
-use super::problem::{Goal, PrimalDual, Program};
+use super::problem::{ObjectiveTerms, PrimalDual, SparseQp};
 use crate::Result;
 use crate::linalg::{scaling, vector};
 use crate::numerics::tolerances::{EPS, ROUNDING};
@@ -80,8 +80,8 @@ impl Polisher {
     /// multipliers. Refinement ends when the step reaches rounding or stops shrinking.
     fn solve_on_active_set(
         &mut self,
-        program: &Program,
-        goal: Goal<'_>,
+        program: &SparseQp,
+        goal: ObjectiveTerms<'_>,
         newton: &mut NewtonSystem<'_>,
     ) -> Result<()> {
         let (m, n) = program.shape();
@@ -124,7 +124,7 @@ impl Polisher {
     /// Adds the violated constraints to the active set, and drops those whose multipliers have the
     /// wrong sign by more than rounding. Any multiplier of the wrong sign becomes zero. Returns the
     /// number of changes to the set.
-    fn exchange(&mut self, program: &Program, goal: Goal<'_>) -> usize {
+    fn exchange(&mut self, program: &SparseQp, goal: ObjectiveTerms<'_>) -> usize {
         let m = program.shape().0;
         let mut changes = 0;
         for (k, &[lower, upper]) in

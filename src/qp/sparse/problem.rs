@@ -1,6 +1,6 @@
 //! The data of min ½Σpⱼ(xⱼ − zⱼ)² + qᵀx under bounds on x and limits on Cx, where C is m×n.
 //!
-//! [`Program`] holds p and the constraints, which many solves can share, and [`Goal`] holds z and
+//! [`SparseQp`] holds p and the constraints, which many solves can share, and [`ObjectiveTerms`] holds z and
 //! q. Constraint k is row k of C for k < m, and otherwise the bounds of variable k − m. Its
 //! multiplier yₖ is positive at the upper limit, and negative at the lower.
 
@@ -22,7 +22,7 @@ const LEAST_ELIMINATED_CURVATURE: f64 = 1e-5;
 
 /// The vectors z and q of the objective.
 #[derive(Clone, Copy)]
-pub struct Goal<'a> {
+pub struct ObjectiveTerms<'a> {
     /// The point z.
     pub center: &'a [f64],
     /// The linear term q, which is empty if it is zero.
@@ -30,7 +30,7 @@ pub struct Goal<'a> {
 }
 
 /// The constraints and the curvature p, with the analysis of the Newton system's pattern.
-pub struct Program {
+pub struct SparseQp {
     /// C: the given rows that have a finite limit and more than one entry, scaled to unit norm.
     pub(super) rows: SparseMatrix,
     /// Cᵀ.
@@ -52,7 +52,7 @@ pub struct Program {
     pub(super) analysis: SparseCholesky,
 }
 
-impl Program {
+impl SparseQp {
     /// Prepares the constraints that `given`·x is within `limits`. Rows with one entry become
     /// bounds.
     pub fn new(given: &SparseMatrix, limits: &[[f64; 2]], curvature: Vec<f64>) -> Result<Self> {
@@ -120,7 +120,7 @@ impl Program {
     /// the multipliers of the rows and of the bounds.
     pub(super) fn negative_gradient(
         &self,
-        goal: Goal<'_>,
+        goal: ObjectiveTerms<'_>,
         point: &PrimalDual,
         out: &mut [f64],
     ) -> Result<()> {
@@ -187,7 +187,7 @@ pub(super) struct PrimalDual {
 
 impl PrimalDual {
     /// The point x with zero multipliers.
-    pub fn at(program: &Program, x: &[f64]) -> Result<Self> {
+    pub fn at(program: &SparseQp, x: &[f64]) -> Result<Self> {
         Ok(Self { x: memory::collect(x.iter().copied())?, y: memory::zeros(program.bounds.len())? })
     }
 
@@ -198,7 +198,7 @@ impl PrimalDual {
 
     /// The value of constraint k, and the sum of the magnitudes of its terms. An xⱼ that is not on
     /// a bound was computed from zⱼ, and so counts with the magnitude |xⱼ| + |zⱼ|.
-    pub fn measure(&self, program: &Program, goal: Goal<'_>, k: usize) -> (f64, f64) {
+    pub fn measure(&self, program: &SparseQp, goal: ObjectiveTerms<'_>, k: usize) -> (f64, f64) {
         let m = program.shape().0;
         let size = |j: usize| {
             let is_fixed = program.bounds[m + j].contains(&self.x[j]);
@@ -215,7 +215,7 @@ impl PrimalDual {
 
     /// Enforces complementarity: sets a multiplier to zero unless its constraint is at the limit
     /// that its sign refers to.
-    pub fn zero_inactive_multipliers(&mut self, program: &Program, goal: Goal<'_>) {
+    pub fn zero_inactive_multipliers(&mut self, program: &SparseQp, goal: ObjectiveTerms<'_>) {
         for k in 0..self.y.len() {
             let (value, terms) = self.measure(program, goal, k);
             let [lower, upper] = program.bounds[k];

@@ -17,10 +17,10 @@ fn constraints(planted: &Planted) -> (SparseMatrix, Vec<[f64; 2]>) {
 fn project(planted: &Planted) -> Solution {
     let (rows, limits) = constraints(planted);
     let center = (&planted.x + &planted.normal).to_vec();
-    let program = Program::new(&rows, &limits, vec![1.0; 8]).unwrap();
-    let original = Original::projection(&center, &rows, &limits).unwrap();
+    let program = SparseQp::new(&rows, &limits, vec![1.0; 8]).unwrap();
+    let original = OriginalProblem::projection(&center, &rows, &limits).unwrap();
     let budget = &mut Budget::new(MOST_ITERATIONS);
-    solve(&program, Goal { center: &center, linear: &[] }, &original, budget).unwrap()
+    solve(&program, ObjectiveTerms { center: &center, linear: &[] }, &original, budget).unwrap()
 }
 
 /// The variable without curvature stays in the factorised system, and the others are eliminated.
@@ -28,7 +28,7 @@ fn project(planted: &Planted) -> Solution {
 fn the_steps_satisfy_the_newton_system() {
     let rows = to_sparse(&random_matrix(1, (2, 4)));
     for last in [3.0, 0.0] {
-        let program = Program::new(&rows, &[[0.0, 1.0]; 2], vec![1.0, 2.0, 1.0, last]).unwrap();
+        let program = SparseQp::new(&rows, &[[0.0, 1.0]; 2], vec![1.0, 2.0, 1.0, last]).unwrap();
         let mut newton = NewtonSystem::new(&program).unwrap();
         newton.weights.copy_from_slice(&[f64::INFINITY, 4.0, 0.0, 0.0, 5.0, 0.5]);
         newton.factorise().unwrap();
@@ -48,9 +48,9 @@ fn the_path_alone_leads_to_the_solution() {
     // With q = −normal and z = x, the planted x is optimal for any curvature, zero included.
     let (center, linear) = (planted.x.to_vec(), (-&planted.normal).to_vec());
     let program =
-        Program::new(&rows, &limits, vec![0.0, 1.0, 2.0, 3.0, 0.0, 1.0, 2.0, 3.0]).unwrap();
+        SparseQp::new(&rows, &limits, vec![0.0, 1.0, 2.0, 3.0, 0.0, 1.0, 2.0, 3.0]).unwrap();
     let mut newton = NewtonSystem::new(&program).unwrap();
-    let goal = Goal { center: &center, linear: &linear };
+    let goal = ObjectiveTerms { center: &center, linear: &linear };
     let mut interior = InteriorPoint::start(&program, goal, STARTS[0], &mut newton).unwrap();
     let outcome = interior.advance(&mut newton, 1e-4, &mut Budget::new(40)).unwrap();
     assert!(outcome == PathOutcome::Reached);

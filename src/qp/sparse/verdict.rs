@@ -13,7 +13,7 @@ use crate::qp::acceptance::{Acceptance, Errors, Matrix, Problem};
 use crate::runtime::memory;
 
 /// min ‖b − Ax‖² + 2cᵀx with Cx within `limits`, where bounds are rows of C too.
-pub struct Original<'a> {
+pub struct OriginalProblem<'a> {
     pub a: SparseMatrix,
     /// Beyond its own length, b is zero.
     pub b: &'a [f64],
@@ -25,7 +25,7 @@ pub struct Original<'a> {
     pub units: Vec<f64>,
 }
 
-impl<'a> Original<'a> {
+impl<'a> OriginalProblem<'a> {
     /// The problem of projecting `point`, in which A is the identity and b is the point.
     pub fn projection(
         point: &'a [f64],
@@ -39,8 +39,8 @@ impl<'a> Original<'a> {
 }
 
 /// Storage for the test of any number of points.
-pub struct Verdict<'a> {
-    original: &'a Original<'a>,
+pub struct OriginalAcceptance<'a> {
+    original: &'a OriginalProblem<'a>,
     acceptance: Acceptance,
     /// The norm of each column of A.
     norms: Vec<f64>,
@@ -54,8 +54,8 @@ pub struct Verdict<'a> {
     r: Vec<f64>,
 }
 
-impl<'a> Verdict<'a> {
-    pub fn new(original: &'a Original<'a>) -> Result<Self> {
+impl<'a> OriginalAcceptance<'a> {
+    pub fn new(original: &'a OriginalProblem<'a>) -> Result<Self> {
         let (m, n) = original.a.shape();
         let zeros = || memory::zeros::<f64>(n);
         let (mut norms, mut diagonal_norms) = (zeros()?, zeros()?);
@@ -83,7 +83,7 @@ impl<'a> Verdict<'a> {
     /// equality aᵢᵀx = sᵢ for each row of A that does not have exactly one entry. In such a row, rᵢ
     /// is minus the multiplier.
     pub fn test(&mut self, unknowns: &[f64], multipliers: &[f64]) -> Result<Errors> {
-        let Original { a, b, linear, c, limits, units } = self.original;
+        let OriginalProblem { a, b, linear, c, limits, units } = self.original;
         let (y, of_fit) = multipliers.split_at(limits.len());
         let [x, descent, of_rows, terms] = &mut self.by_column;
         (0..x.len()).for_each(|j| x[j] = unknowns[j] * units[j]);

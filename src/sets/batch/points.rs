@@ -34,7 +34,7 @@ impl<'a> Pointwise<'a> {
         };
         if let Some((&columns, leading)) = whole.split_last() {
             rows = rows.stretched(columns);
-            rows.spread_over(leading);
+            rows.broadcast_to(leading);
         }
         Ok(Self { rows, len })
     }
@@ -122,7 +122,7 @@ impl<'a> PointBatch<'a> {
             }
             batch = broadcast_shapes(&batch, other, name)?;
         }
-        set.scalars.iter_mut().for_each(|scalars| scalars.spread_over(&batch));
+        set.scalars.iter_mut().for_each(|scalars| scalars.broadcast_to(&batch));
         let len = Batch::of_shape(shape.clone()).len;
         let x = Pointwise::new("x", x, &[&batch[..], &shape].concat(), len)?;
         Ok(Self { x, set, batch: Batch::of_shape(batch), shape, len, policy })
@@ -168,7 +168,7 @@ impl<'a> PointBatch<'a> {
             let passes = if self.shape.len() > 1 { 8 * self.shape[0] } else { 8 };
             self.batch.run(self.len.saturating_mul(passes).saturating_add(64), output, work)
         } else {
-            self.batch.run_here(output, work)
+            self.batch.run_on_calling_thread(output, work)
         }
     }
 

@@ -17,13 +17,13 @@ use std::ops::Deref;
 use crate::linalg::dense::spectral::symmetrise;
 use crate::linalg::{Panel, scaling, vector};
 use crate::runtime::{interrupt, memory};
-use crate::sets::applied::Applied;
+use crate::sets::applied::AppliedSet;
 use crate::sets::matrices::dominant::project_row;
 use crate::sets::set::{ConvexSet, Form, Scratch};
 use crate::status::worse;
 use crate::{Result, Status};
 
-/// What one cycle did. Its lengths are multiplied by [`Cycles::unit`].
+/// What one cycle did. Its lengths are multiplied by [`DykstraCycles::unit`].
 #[derive(Clone, Copy)]
 pub(crate) struct Cycle {
     /// √Σ‖Δnᵢ‖², the norm of the changes of all increments. y can stand still for many cycles far
@@ -53,7 +53,7 @@ enum Mode {
 
 /// The increments and the workspace of Dykstra's method.
 #[derive(Default)]
-pub(crate) struct Cycles {
+pub(crate) struct DykstraCycles {
     /// The increments nᵢ, one set after another. They are minus the paper's zᵢ. The diagonally
     /// dominant matrices take two slots: one for symmetry, and one for the cones of the rows. In
     /// the second, entries (i, j) and (j, i) are separate increments, of rows i and j.
@@ -86,8 +86,8 @@ impl<S: Deref<Target = dyn ConvexSet>> Member for S {}
 
 impl<'a, S: Member> Members<'a, S> {
     /// Each set as it applies to the whole point.
-    pub fn applied(self) -> impl Iterator<Item = Applied<'a>> {
-        self.sets.iter().map(move |(set, ndim)| Applied::new(&**set, *ndim, self.shape))
+    pub fn applied(self) -> impl Iterator<Item = AppliedSet<'a>> {
+        self.sets.iter().map(move |(set, ndim)| AppliedSet::new(&**set, *ndim, self.shape))
     }
 
     /// The largest [`ConvexSet::extent`] of the sets.
@@ -98,11 +98,11 @@ impl<'a, S: Member> Members<'a, S> {
 
 /// Whether the set is that of the diagonally dominant matrices. A cycle splits it into the
 /// symmetric matrices and one cone for each row, whose projections are cheap.
-fn is_split_by_rows(member: &Applied<'_>) -> bool {
+fn is_split_by_rows(member: &AppliedSet<'_>) -> bool {
     matches!(member.set.form(), Form::Dominant)
 }
 
-impl Cycles {
+impl DykstraCycles {
     /// Sets the increments to zero, for points of `len` entries whose norm is about `size`.
     pub fn reset(
         &mut self,

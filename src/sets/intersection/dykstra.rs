@@ -10,8 +10,8 @@ use std::sync::Arc;
 use ndarray::ArrayD;
 
 use super::cycles::Members;
-use super::run::{DykstraSolver, default_limit};
-use crate::batch::{Entries, Evidence, Ledger, Rows, flat, split_by_fields};
+use super::solver::{DykstraSolver, default_cycle_limit};
+use crate::batch::{BatchReport, ReportSlices, Rows, SolveReport, flat, split_by_fields};
 use crate::error::require_positive;
 use crate::numerics::tolerances::TOLERANCE;
 use crate::options::options;
@@ -63,7 +63,7 @@ struct Output<'a> {
     distance: &'a mut [f64],
     lower_bound: &'a mut [f64],
     violation: &'a mut [f64],
-    evidence: Entries<'a>,
+    evidence: ReportSlices<'a>,
 }
 split_by_fields!(Output: x, distance, lower_bound, violation, evidence);
 
@@ -95,7 +95,7 @@ pub fn dykstra<'a>(
     let batch = &points.batch;
     let members = Members { sets: all.in_order(), shape: &points.shape };
     let mut x = batch.zeros(&points.shape)?;
-    let mut ledger = Ledger::new(batch)?;
+    let mut ledger = BatchReport::new(batch)?;
     let mut distance = batch.zeros(&[])?;
     let mut lower_bound = batch.zeros(&[])?;
     let mut violation = batch.zeros(&[])?;
@@ -112,11 +112,12 @@ pub fn dykstra<'a>(
             output.distance[slot] = f64::NAN;
             output.lower_bound[slot] = f64::NAN;
             output.violation[slot] = f64::NAN;
-            output.evidence.record(slot, Evidence::SKIPPED);
+            output.evidence.record(slot, SolveReport::SKIPPED);
             return Ok(());
         };
-        let mut budget =
-            Budget::outermost(options.max_iter.unwrap_or(default_limit(points.len * sets.len())));
+        let mut budget = Budget::outermost(
+            options.max_iter.unwrap_or(default_cycle_limit(points.len * sets.len())),
+        );
         let outcome = scratch.with(|run: &mut DykstraSolver, scratch| {
             run.project(members, point, tol, &mut budget, scratch)
         })?;
@@ -133,7 +134,7 @@ pub fn dykstra<'a>(
         }
         output.evidence.record(
             slot,
-            Evidence {
+            SolveReport {
                 status: outcome.status,
                 iterations: budget.used,
                 optimality: outcome.optimality,
@@ -141,6 +142,6 @@ pub fn dykstra<'a>(
         );
         Ok(())
     })?;
-    let Ledger { status, iterations, optimality } = ledger;
+    let BatchReport { status, iterations, optimality } = ledger;
     Ok(DykstraResult { x, distance, lower_bound, violation, status, iterations, optimality })
 }

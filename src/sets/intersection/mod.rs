@@ -9,7 +9,7 @@
 //! - `quadratic_cut`: a polyhedron ∩ an ellipsoid, likewise.
 //! - `any_length`: polyhedral sets whose dimension is known only from the point.
 //! - `cycles`: one cycle of Dykstra's method.
-//! - `run`: the loop over those cycles, with its stopping tests.
+//! - `solver`: the loop over those cycles, with its stopping tests.
 //! - `dykstra`: the public function that runs that loop on the sets as given.
 //! - `sensitivity`: the Jacobian of a projection that Dykstra's method found.
 
@@ -20,5 +20,5 @@ pub(crate) mod dykstra;
 pub(crate) mod merge;
 pub(crate) mod planned;
 pub(crate) mod quadratic_cut;
-pub(crate) mod run;
 pub(crate) mod sensitivity;
+pub(crate) mod solver;

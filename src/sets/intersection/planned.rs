@@ -8,14 +8,14 @@ use std::sync::Arc;
 
 use super::cycles::Members;
 use super::merge::merge;
-use super::run::{DykstraSolver, default_limit};
 use super::sensitivity::Sensitivity;
+use super::solver::{DykstraSolver, default_cycle_limit};
 use crate::batch::broadcast_shapes;
 use crate::error::Tuple;
 use crate::linalg::scaling;
 use crate::numerics::tolerances::{HARMLESS_CANCELLATION, TOLERANCE};
 use crate::runtime::memory;
-use crate::sets::applied::{Applied, point_axes};
+use crate::sets::applied::{AppliedSet, point_axes};
 use crate::sets::set::{Form, repeat_while_cancelling, takes_no_weights};
 use crate::sets::{ConvexSet, LinearRows, Projected, Scratch, Space};
 use crate::status::Budget;
@@ -156,7 +156,7 @@ impl ConvexSet for Intersection {
         let status = match members.applied().next() {
             Some(only) if self.is_exact() => only.project(x, scratch)?,
             _ => scratch.with(|(run, sorted): &mut (DykstraSolver, Vec<f64>), scratch| {
-                let limit = default_limit(x.len() * self.plan.len());
+                let limit = default_cycle_limit(x.len() * self.plan.len());
                 // If an entry is far above the median, boxes go first. A bound removes such an
                 // entry exactly, but only before another set has spread it over the others.
                 let mut order: Vec<(&dyn ConvexSet, usize)> =
@@ -206,7 +206,8 @@ impl ConvexSet for Intersection {
             return Err(takes_no_weights());
         }
         let (only, ndim) = &self.plan[0];
-        let status = Applied::new(&**only, *ndim, shape).project_weighted(x, weights, scratch)?;
+        let status =
+            AppliedSet::new(&**only, *ndim, shape).project_weighted(x, weights, scratch)?;
         self.restore_bounds(x, shape, scratch).map(|()| status)
     }
 
@@ -233,7 +234,7 @@ impl ConvexSet for Intersection {
                 return Ok(false);
             }
             let (distance, status) =
-                Applied::new(&**member, point_axes(&**member), shape).distance(x, scratch)?;
+                AppliedSet::new(&**member, point_axes(&**member), shape).distance(x, scratch)?;
             if status == Status::Infeasible || distance > allowance {
                 return Ok(false);
             }

@@ -7,7 +7,7 @@
 //! positive semidefinite, and conjugate gradients solve it.
 
 use super::cycles::{Member, Members};
-use super::run::{DykstraSolver, default_limit};
+use super::solver::{DykstraSolver, default_cycle_limit};
 use crate::linalg::{Panel, conjugate_gradients, scaling, vector};
 use crate::numerics::tolerances::{ILL_CONDITIONED_ROUNDING, SOLVE_ROUNDING, TOLERANCE};
 use crate::runtime::memory;
@@ -74,7 +74,7 @@ impl Sensitivity {
         let (len, count) = (x.len(), members.sets.len());
         let y = &mut self.work[0];
         memory::copy(x, y)?;
-        let mut budget = Budget::new(default_limit(len * count));
+        let mut budget = Budget::new(default_cycle_limit(len * count));
         let outcome = self.dykstra.project(members, y, TOLERANCE, &mut budget, scratch)?;
         let [points, nearest] = &mut self.points;
         points.reshape(len, count)?;
@@ -140,7 +140,7 @@ impl<S: Member> conjugate_gradients::System for System<'_, S> {
         Ok((curvature > SOLVE_ROUNDING * vector::dot(direction, direction)).then_some(curvature))
     }
 
-    fn goes_on(&mut self, _: &[f64], square: f64) -> bool {
+    fn should_continue(&mut self, _: &[f64], square: f64) -> bool {
         self.steps > 0 && square > RESIDUAL * RESIDUAL
     }
 }

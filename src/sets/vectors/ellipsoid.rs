@@ -8,7 +8,7 @@
 
 use ndarray::aview1;
 
-use crate::ellipsoid::Nearest;
+use crate::ellipsoid::EllipsoidProjection;
 use crate::linalg::{Panel, scaling, vector};
 use crate::sets::set::Form;
 use crate::sets::{ConvexSet, Projected, Scratch, Space};
@@ -40,7 +40,7 @@ impl ConvexSet for Ellipsoid {
             });
         }
         let (finished, in_range) =
-            scratch.with(|(nearest, values): &mut (Nearest, Vec<f64>), _| {
+            scratch.with(|(nearest, values): &mut (EllipsoidProjection, Vec<f64>), _| {
                 values.resize(3 * n, 0.0);
                 let (offset, rest) = values.split_at_mut(n);
                 let (point, semi_axes) = rest.split_at_mut(n);

@@ -10,7 +10,7 @@
 //! the output.
 
 use super::problem::{Evaluation, Goal, MethodReport, Settings};
-use crate::batch::{Entries, Evidence, Items, Rows, split_by_fields};
+use crate::batch::{Items, ReportSlices, Rows, SolveReport, split_by_fields};
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
 use crate::linalg::vector;
 use crate::runtime::memory;
@@ -67,7 +67,7 @@ pub(crate) struct SphereOutput<'a> {
     pub matvecs: &'a mut [usize],
     pub certified: &'a mut [bool],
     /// The status, the iterations and the optimality.
-    pub evidence: Entries<'a>,
+    pub evidence: ReportSlices<'a>,
 }
 split_by_fields!(
     SphereOutput: x, value, multiplier, on_boundary, hard_case, matvecs, certified, evidence
@@ -184,7 +184,7 @@ impl SphereOutput<'_> {
         self.x.row(slot).fill(f64::NAN);
         self.value[slot] = f64::NAN;
         self.multiplier[slot] = f64::NAN;
-        self.evidence.record(slot, Evidence::SKIPPED);
+        self.evidence.record(slot, SolveReport::SKIPPED);
     }
 
     /// Writes the result where x = 0 is the only feasible point. If b ≠ 0, no finite λ satisfies
@@ -194,8 +194,10 @@ impl SphereOutput<'_> {
             if b_is_nonzero { settings.goal.sign() * f64::INFINITY } else { 0.0 };
         self.on_boundary[slot] = radius == 0.0;
         self.certified[slot] = settings.certify;
-        self.evidence
-            .record(slot, Evidence { status: Status::Converged, iterations: 0, optimality: 0.0 });
+        self.evidence.record(
+            slot,
+            SolveReport { status: Status::Converged, iterations: 0, optimality: 0.0 },
+        );
     }
 
     /// Converts an answer to the caller's units, and writes it. The slot's row of x must hold L⁻ᵀz.
@@ -235,6 +237,6 @@ impl SphereOutput<'_> {
         self.matvecs[slot] = matvecs;
         self.certified[slot] = certified && settings.certify && status.converged();
         self.evidence
-            .record(slot, Evidence { status, iterations, optimality: evaluation.optimality });
+            .record(slot, SolveReport { status, iterations, optimality: evaluation.optimality });
     }
 }

@@ -9,7 +9,7 @@ use pulp::Simd;
 
 use super::kernel::{Matrix3, PairLanes, Vec3, WitnessLanes};
 use crate::ellipsoid::pair::{LOCAL_SCALE_FACTOR, LONG_AXIS_RATIO};
-use crate::ellipsoid::shape::record::Frame;
+use crate::ellipsoid::shape::record::PrincipalAxes;
 use crate::numerics::lanes::{Lanes, MOST_LANES, Mask};
 
 /// One number for each pair of a group.
@@ -40,7 +40,7 @@ impl ShapeRows {
 
 /// Embeds a segment or an ellipse in three dimensions, and returns its record. The added semi-axes
 /// are twice the longest, so that the least penetration depth is never along them.
-pub(super) fn embedded(frame: Frame<'_>) -> [f64; 15] {
+pub(super) fn embedded(frame: PrincipalAxes<'_>) -> [f64; 15] {
     let n = frame.center.len();
     let mut record = [0.0; 15];
     record[..n].copy_from_slice(frame.center);

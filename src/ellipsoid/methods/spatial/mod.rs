@@ -21,7 +21,7 @@ use self::layout::{GroupInput, GroupOutput, LaneAccess, Row, embedded};
 use super::depth::DepthSearch;
 use crate::Result;
 use crate::ellipsoid::pair::{FLAT_WIDTH, LONG_AXIS_RATIO, PairSettings, PairSummary, Question};
-use crate::ellipsoid::shape::record::Frame;
+use crate::ellipsoid::shape::record::PrincipalAxes;
 use crate::numerics::lanes::{MOST_LANES, Mask};
 use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::runtime::simd::arch;
@@ -49,7 +49,7 @@ impl PairGroup {
                     .iter_mut()
                     .zip(record)
                     .for_each(|(row, &x)| row[lane % MOST_LANES] = x),
-                None => side.set(lane, &embedded(Frame::of_record(record, n))),
+                None => side.set(lane, &embedded(PrincipalAxes::of_record(record, n))),
             }
         }
     }

@@ -39,7 +39,7 @@ const INDEPENDENCE: [f64; 3] = [1e-4, 1e-9, UNIT_ROUNDING];
 
 /// Where a solve begins.
 #[derive(Clone, Copy)]
-pub struct Start<'a> {
+pub struct WarmStart<'a> {
     /// The first point, which need not be feasible.
     pub x: &'a [f64],
     /// Rows to hold from the outset.
@@ -56,7 +56,7 @@ impl PrimalActiveSet {
     pub fn solve(
         &mut self,
         problem: &Problem<'_>,
-        start: Start<'_>,
+        start: WarmStart<'_>,
         acceptance: &mut Acceptance,
         budget: &mut Budget,
     ) -> Result<(Status, Errors)> {
@@ -76,14 +76,14 @@ impl PrimalActiveSet {
     }
 
     /// Factorises the free set of a point without moving it.
-    pub fn factorise_at(&mut self, problem: &Problem<'_>, start: Start<'_>) -> Result<()> {
+    pub fn factorise_at(&mut self, problem: &Problem<'_>, start: WarmStart<'_>) -> Result<()> {
         self.load(problem, start)?;
         self.point.rebuild(problem)?;
         self.factorise(problem, true)
     }
 
     /// Moves to `start`, and measures the size of the problem.
-    fn load(&mut self, problem: &Problem<'_>, start: Start<'_>) -> Result<()> {
+    fn load(&mut self, problem: &Problem<'_>, start: WarmStart<'_>) -> Result<()> {
         let n = problem.order();
         self.point.load(problem, start.x)?;
         start.active.iter().for_each(|&(row, limit)| self.point.hold(row, limit));
@@ -99,7 +99,7 @@ impl PrimalActiveSet {
     fn run(
         &mut self,
         problem: &Problem<'_>,
-        start: Start<'_>,
+        start: WarmStart<'_>,
         acceptance: &mut Acceptance,
         budget: &mut Budget,
     ) -> Result<(Status, Option<Errors>)> {

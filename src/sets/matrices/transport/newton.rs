@@ -85,7 +85,7 @@ impl conjugate_gradients::System for SupportLaplacian {
         Ok(Some(vector::dot(direction, out)))
     }
 
-    fn goes_on(&mut self, residual: &[f64], _: f64) -> bool {
+    fn should_continue(&mut self, residual: &[f64], _: f64) -> bool {
         self.steps > 0 && vector::norm(residual) > self.target_residual
     }
 

@@ -12,8 +12,8 @@ use std::sync::OnceLock;
 
 use super::row_action::RowAction;
 use crate::linalg::Panel;
-use crate::qp::dense::{DenseRows, DualFactors, Identity, Problem, Solver};
-use crate::qp::sparse::{self, Goal, Original, Program};
+use crate::qp::dense::{DenseQpSolver, DenseRows, DualFactors, Identity, Problem};
+use crate::qp::sparse::{self, ObjectiveTerms, OriginalProblem, SparseQp};
 use crate::qp::{Bounds, FREE};
 use crate::runtime::memory;
 use crate::sets::Scratch;
@@ -50,7 +50,7 @@ impl Group {
         if m.saturating_mul(n) <= largest.max(16 * rows.nnz()) {
             return Ok(Self::Dense(Box::new(DenseGroup::new(&rows, &bounds)?)));
         }
-        let program = Program::new(&rows, &bounds, memory::filled(n, 1.0)?)?;
+        let program = SparseQp::new(&rows, &bounds, memory::filled(n, 1.0)?)?;
         Ok(Self::Sparse(Box::new(SparseGroup {
             program,
             rows,
@@ -76,7 +76,7 @@ impl Group {
 /// A group for the sparse methods.
 pub(crate) struct SparseGroup {
     /// The constraints as the interior-point method takes them, with the symbolic factorisation.
-    program: Program,
+    program: SparseQp,
     rows: SparseMatrix,
     bounds: Vec<[f64; 2]>,
     /// The dense form, built when the sparse method first fails.
@@ -92,7 +92,7 @@ impl SparseGroup {
     fn project(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
         let given = memory::collect(x.iter().copied())?;
         let has_ended = |status| matches!(status, Status::Converged | Status::Infeasible);
-        let original = Original::projection(&given, &self.rows, &self.bounds)?;
+        let original = OriginalProblem::projection(&given, &self.rows, &self.bounds)?;
         if self.has_expensive_factor() {
             let by_rows = RowAction { rows: &self.rows, bounds: &self.bounds };
             let status = by_rows.project(&original, x)?;
@@ -101,7 +101,7 @@ impl SparseGroup {
             }
         }
         let mut budget = Budget::outermost(sparse::MOST_ITERATIONS);
-        let goal = Goal { center: &given, linear: &[] };
+        let goal = ObjectiveTerms { center: &given, linear: &[] };
         let found = sparse::solve(&self.program, goal, &original, &mut budget)?;
         let status = found.evidence.status;
         if has_ended(status) || self.bounds.len().saturating_mul(x.len()) > LARGEST_FALLBACK {
@@ -152,7 +152,7 @@ impl DenseGroup {
         if self.simple.is_contradictory {
             return Ok(Status::Infeasible);
         }
-        scratch.with(|(point, solver): &mut (Panel, Solver), _| {
+        scratch.with(|(point, solver): &mut (Panel, DenseQpSolver), _| {
             let n = x.len();
             point.reshape(n, 1)?;
             point[0][..n].copy_from_slice(x);

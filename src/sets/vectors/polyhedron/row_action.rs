@@ -6,9 +6,9 @@
 
 use crate::linalg::scaling;
 use crate::numerics::tolerances::TOLERANCE;
-use crate::qp::sparse::{Original, Verdict};
+use crate::qp::sparse::{OriginalAcceptance, OriginalProblem};
 use crate::runtime::{interrupt, memory};
-use crate::sets::intersection::run::{default_limit, proves_empty};
+use crate::sets::intersection::solver::{default_cycle_limit, proves_empty};
 use crate::sets::vectors::box_set::clip;
 use crate::{Result, SparseMatrix, Status};
 
@@ -25,13 +25,13 @@ impl RowAction<'_> {
     /// x and the multipliers take the acceptance test when a sweep's change is within `TOLERANCE`
     /// of ‖x⁰‖ + ‖x‖, and less than half of that at the last test. Every fourth sweep, a second
     /// iterate takes a sweep of plain alternating projections, which can prove the set empty.
-    pub fn project(&self, original: &Original<'_>, x: &mut [f64]) -> Result<Status> {
-        let mut verdict = Verdict::new(original)?;
+    pub fn project(&self, original: &OriginalProblem<'_>, x: &mut [f64]) -> Result<Status> {
+        let mut verdict = OriginalAcceptance::new(original)?;
         let mut multipliers = memory::zeros(self.bounds.len())?;
         let (mut probe, mut before) = (memory::collect(x.iter().copied())?, Vec::new());
         let start_norm = scaling::norm(x);
         let (mut tested_change, mut tested_cycle) = (f64::INFINITY, usize::MAX);
-        for cycle in 1..=default_limit(self.rows.nnz()) {
+        for cycle in 1..=default_cycle_limit(self.rows.nnz()) {
             let change = self.sweep(x, Some(&mut multipliers))?;
             let scale = start_norm + scaling::norm(x);
             if change <= TOLERANCE * scale && change < 0.5 * tested_change {

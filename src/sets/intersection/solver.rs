@@ -11,7 +11,7 @@
 //! 3. Is the intersection empty? Alternating projections run beside the cycles, and can prove that
 //!    it is ([`EmptinessTest`]).
 
-use super::cycles::{Cycle, Cycles, Member, Members};
+use super::cycles::{Cycle, DykstraCycles, Member, Members};
 use crate::linalg::{scaling, vector};
 use crate::numerics::tolerances::{
     ATTAINABLE, EPS, FURTHEST_POINT, HALF_PRECISION, HARMLESS_CANCELLATION,
@@ -35,7 +35,7 @@ const CYCLES_BEFORE_EMPTINESS_TEST: usize = 8;
 const LARGEST_INCREMENT_ROUNDING: f64 = 1e-6;
 
 /// The default limit on cycles that each process `work` numbers. They take some seconds at most.
-pub(crate) fn default_limit(work: usize) -> usize {
+pub(crate) fn default_cycle_limit(work: usize) -> usize {
     (1_000_000_000 / work.max(1)).clamp(2_000, 200_000)
 }
 
@@ -275,7 +275,7 @@ impl EmptinessTest {
     /// have no common point.
     fn finds_proof(
         &mut self,
-        cycles: &mut Cycles,
+        cycles: &mut DykstraCycles,
         members: Members<'_, impl Member>,
         scale: f64,
         scratch: &mut Scratch,
@@ -291,7 +291,7 @@ impl EmptinessTest {
 #[derive(Default)]
 pub(crate) struct DykstraSolver {
     /// The increments, which remain available after a projection.
-    pub cycles: Cycles,
+    pub cycles: DykstraCycles,
     emptiness: EmptinessTest,
     /// y⁰.
     start: Vec<f64>,
