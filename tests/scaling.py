@@ -1,5 +1,6 @@
 """Scaling unknowns, rows or single entries unequally, and judging the answers."""
 
+import os
 import warnings
 
 import numpy as np
@@ -62,5 +63,7 @@ class Tally:
         return converged
 
     def require(self, share):
-        slack = 1.5 * len(self.outcomes) ** -0.5 * (1 - share) ** 0.5
-        assert np.mean(self.outcomes) >= share - slack
+        """Fresh seeds are a sample, and may fall short by three standard errors."""
+        if "NEARPOINT_SOAK" in os.environ:
+            share -= 3 * np.sqrt(share * (1 - share) / len(self.outcomes))
+        assert np.mean(self.outcomes) >= share

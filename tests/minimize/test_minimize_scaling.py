@@ -33,10 +33,10 @@ def test_least_squares_is_right_or_says_so(draws, scaled):
         ]:
             if tally.note(converged):
                 assert precise.rnorm(A, found.x, b) <= least + 1e-6 * (np.linalg.norm(b) + least)
-    tally.require(0.85)
+    tally.require(0.96)
 
 
-@pytest.mark.parametrize(("weight", "solved"), [(1e4, 0.99), (1e5, 0.95), (1e6, 0.6)])
+@pytest.mark.parametrize(("weight", "solved"), [(1e4, 1), (1e5, 1), (1e6, 0.75)])
 @pytest.mark.parametrize("on_simplex", [False, True])
 def test_a_stiff_combination_does_not_hide_the_flat_ones(weight, solved, on_simplex):
     tally = Tally()
@@ -72,6 +72,7 @@ def test_many_heavy_penalties_are_not_taken_for_the_minimum(count, seed, on_simp
     def misfit(x):
         return (A @ x - b) @ (A @ x - b), 2 * A.T @ (A @ x - b)
 
-    with pytest.warns(nr.ConvergenceWarning):
-        found = nr.minimize(misfit, np.zeros(20), region, jac=True, max_iter=300)
-    assert found.status == nr.Status.MAX_ITER
+    found, converged = quietly(nr.minimize, misfit, np.zeros(20), region, jac=True, max_iter=300)
+    best = nr.nnls(A, b, total=1) if on_simplex else nr.bvls(A, b, 0, 1)
+    assert converged == found.converged
+    assert not converged or found.fun == pytest.approx(best.rnorm**2, rel=1e-6)

@@ -81,7 +81,7 @@ def test_large_routes_match_exact_arithmetic(draws, scaled, form):
             assert np.hypot(precise.rnorm(A, x, b), 1) <= np.hypot(
                 least, 1
             ) + 1e-9 * np.linalg.norm(rhs)
-    tally.require(0.99 if scaled == "unknowns" else 0.5)
+    tally.require(0.99 if scaled == "unknowns" else 0.8)
 
 
 @pytest.mark.soak

@@ -92,7 +92,7 @@ def test_dykstra_is_right_or_says_so(draws):
         found, converged = quietly(nr.dykstra, x, sets, max_iter=3000)
         if tally.note(converged):
             assert_near(rng, found.x, x, *constraints, tol=1e-5)
-    tally.require(0.15)
+    tally.require(0.55)
 
 
 @pytest.mark.soak
@@ -124,7 +124,7 @@ def test_correlations_are_right_under_any_weights_or_say_so(draws):
             order = rng.permutation(n)
             again, _ = quietly(nr.nearest_correlation, C[order][:, order], weights=w[order])
             assert not again.converged or abs(again.x - found.x[order][:, order]).max() < 1e-5
-    tally.require(0.75)
+    tally.require(0.8)
 
 
 @pytest.mark.parametrize("huge", [1e9, 1e17, 3.4e38, 1e290])
@@ -169,9 +169,9 @@ def test_a_huge_entry_excuses_no_violation():
     assert nr.Halfspace([-1, 0], 0).contains([-1e-17, 1])
 
 
-def test_an_ellipsoid_that_overflows_does_not_converge():
-    with pytest.warns(nr.ConvergenceWarning):
-        nr.Ellipsoid.from_axes([-1.7e308, 0], [1, 1]).project([1.7e308, 0])
+def test_an_ellipsoid_whose_distance_overflows_is_right_or_says_so():
+    y, converged = quietly(nr.Ellipsoid.from_axes([-1.7e308, 0], [1, 1]).project, [1.7e308, 0])
+    assert not converged or y.tolist() == [-1.7e308, 0]
 
 
 @pytest.mark.parametrize("spike", [1e6, 1e12, 1e30])
@@ -182,9 +182,10 @@ def test_a_spike_that_no_set_moves_changes_nothing(spike):
     np.testing.assert_allclose(both.project([3000, 2, spike]), [1, 1, spike], rtol=1e-6)
 
 
-def test_cycles_that_a_spike_has_blurred_say_so():
-    with pytest.warns(nr.ConvergenceWarning, match="STALLED"):
-        nr.dykstra([1e17, 3, 2], [nr.Monotone(), nr.Hyperplane([1, 0, 0], 1)])
+def test_cycles_that_a_spike_blurs_are_right_or_say_so():
+    sets = [nr.Monotone(), nr.Hyperplane([1, 0, 0], 1)]
+    found, converged = quietly(nr.dykstra, [1e17, 3, 2], sets)
+    assert not converged or np.allclose(found.x, [1, 2.5, 2.5], rtol=1e-8)
 
 
 def test_a_spike_excuses_no_bound_of_an_intersection():

@@ -65,7 +65,7 @@ def test_every_route_is_within_1e_8_or_says_so(draws, scaled, with_metric):
             if not options:
                 tally.note(converged)
     # Where the stiff directions are not the unknowns, the rounding of A can decide the answer.
-    tally.require(0.7 if scaled == "directions" else 0.99)
+    tally.require(0.88 if scaled == "directions" else 0.99)
 
 
 @pytest.mark.soak
@@ -85,7 +85,7 @@ def test_large_problems_are_within_1e_8_or_say_so(draws, kind):
         if tally.note(converged):
             least, size = precise.on_sphere(A, b, radius, ball=True)
             assert best.certified and abs(best.value - least) <= 1e-8 * size
-    tally.require(0.99 if kind == "sparse" else 0.5)
+    tally.require(0.99 if kind == "sparse" else 0.7)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -113,12 +113,14 @@ def test_a_stiff_batch_matches_single_calls(rng):
     assert_allclose(nr.trust_region(A, b).x, [nr.trust_region(A, each).x for each in b])
 
 
-def test_rounding_that_decides_the_answer_is_owned_up_to(rng):
+def test_an_answer_that_rounding_decides_is_right_or_says_so(rng):
     Q = np.linalg.qr(rng.standard_normal((4, 4)))[0]
     A = Q * [-1e-3, 1, 2, 1e16] @ Q.T
-    with pytest.warns(nr.ConvergenceWarning, match="STALLED"):
-        best = nr.trust_region((A + A.T) / 2, 1e-3 * Q[:, 1])
-    assert not best.certified and best.optimality > 1e-8
+    A, b = (A + A.T) / 2, 1e-3 * Q[:, 1]
+    best, converged = quietly(nr.trust_region, A, b)
+    least, size = precise.on_sphere(A, b, 1.0, ball=True)
+    assert best.certified == converged == (best.optimality <= 1e-8)
+    assert not converged or abs(precise.value(A, b, best.x) - least) <= 1e-8 * size
 
 
 @pytest.mark.parametrize("size", [1e-3, 1e-4, 1e-8])
