@@ -58,15 +58,17 @@ pub fn add_magnitudes_with<'a, S: Simd>(_simd: S, a: f64, x: &'a [f64], y: &'a m
     }
 }
 
-/// Σ|xᵢyᵢ| for padded vectors.
+/// Σ|xᵢyᵢ|.
 #[pulp::with_simd(dot_magnitudes = arch())]
 #[inline(always)]
 pub fn dot_magnitudes_with<'a, S: Simd>(simd: S, x: &'a [f64], y: &'a [f64]) -> f64 {
     let mut sum = simd.splat_f64s(0.0);
-    for (&x, &y) in S::as_simd_f64s(x).0.iter().zip(S::as_simd_f64s(y).0) {
+    let len = x.len().min(y.len());
+    let ((x, x_tail), (y, y_tail)) = (S::as_simd_f64s(&x[..len]), S::as_simd_f64s(&y[..len]));
+    for (&x, &y) in x.iter().zip(y) {
         sum = simd.add_f64s(sum, simd.abs_f64s(simd.mul_f64s(x, y)));
     }
-    simd.reduce_sum_f64s(sum)
+    x_tail.iter().zip(y_tail).fold(simd.reduce_sum_f64s(sum), |sum, (x, y)| sum + (x * y).abs())
 }
 
 /// x ← a·x.
@@ -174,5 +176,18 @@ pub fn rotate_with<'a, S: Simd>(simd: S, rotation: Rotation, x: &'a mut [f64], y
 pub fn multiply_with<'a, S: Simd>(_simd: S, x: &'a [f64], y: &'a [f64], out: &'a mut [f64]) {
     for ((out, x), y) in out.iter_mut().zip(x).zip(y) {
         *out = x * y;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn magnitudes_are_summed_at_any_length() {
+        for n in 0..20 {
+            let x: Vec<f64> = (1..=n).map(f64::from).collect();
+            assert_eq!(dot_magnitudes(&x, &vec![-2.0; x.len()]), f64::from(n * (n + 1)));
+        }
     }
 }
