@@ -66,8 +66,9 @@ _TUNING = Keywords(Tuning)
 class MinimizeResult(Result[Single]):
     """The end of a minimisation.
 
-    `optimality` estimates the relative error of x. It is ‖P(x − t·g) − x‖/‖x‖, for the projection P
-    and the gradient g, with t taken from the smallest curvature seen near x.
+    `optimality` estimates the error of x, as a share of the distance over which f changes by its
+    own size. It is √(2δ/F), where δ is the fall of f that the method's model still predicts, and F
+    is the smaller of |f| and the fall of f since the start.
     """
 
     x = Array("The best feasible point seen, to the rounding of the objective.")

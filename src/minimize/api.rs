@@ -35,5 +35,5 @@ pub fn minimize<'a>(
 ) -> Result<MinimizeResult> {
     let x0 = x0.into();
     let shape = x0.shape().to_vec();
-    descent::run(objective, read_whole("x0", x0)?, &shape, over, options, descent::Origin::User)
+    descent::run(objective, read_whole("x0", x0)?, &shape, over, options, descent::Source::User)
 }

@@ -1,12 +1,12 @@
-//! Telling a faulty problem from a hard one.
+//! Errors for problems that have no answer: an unbounded function, and a wrong gradient.
 
-use super::objective::{Counted, Sample};
+use super::objective::{CountedObjective, Sample};
 use super::region::difference;
 use crate::linalg::vector;
 use crate::runtime::memory;
 use crate::{Error, Result};
 
-/// `growth` is ‖x‖ over a length typical of the start.
+/// An error if f or x has run away. `growth` is ‖x‖ over a length typical of the start.
 pub(crate) fn check_bounded(value: f64, growth: f64) -> Result<()> {
     if value > -1e290 && growth < 1e40 {
         return Ok(());
@@ -19,11 +19,11 @@ pub(crate) fn check_bounded(value: f64, growth: f64) -> Result<()> {
     ))
 }
 
-/// A wrong gradient has stationary points of its own, where the search could end content. This
-/// takes a short step from `end` toward the feasible point `other`: the change of f must lie about
-/// between what the gradients at its two ends predict.
+/// A wrong gradient has stationary points of its own, where a descent could converge. This takes
+/// a short step s from `end` toward the feasible point `other`. By the mean value theorem the change
+/// of f lies about between the values of gᵀs at the two ends; if not, the gradient is wrong.
 pub(crate) fn check_gradient(
-    objective: &mut Counted<'_>,
+    objective: &mut CountedObjective<'_>,
     end: &Sample,
     other: &[f64],
     first_value: f64,
@@ -35,7 +35,8 @@ pub(crate) fn check_gradient(
     }
     let mut evidence = (0.0, 0.0);
     let mut discrepancy: Option<f64> = None;
-    // The shorter steps clear a function that merely wiggles.
+    let precision = objective.value_precision();
+    // A function that oscillates within the first step passes on a shorter one.
     for (share, noise) in [(1e-3, 1e-7), (1e-4, 1e-12), (1e-5, 1e-12)] {
         near.x.copy_from_slice(&end.x);
         vector::axpy(share, &direction, &mut near.x);
@@ -43,10 +44,11 @@ pub(crate) fn check_gradient(
             return Ok(());
         }
         let change = near.f - end.f;
-        let predicted = [&end.g, &near.g].map(|g| share * vector::dot(g, &direction));
-        let terms: f64 = end.g.iter().zip(&end.x).map(|(g, x)| (g * x).abs()).sum();
+        let predicted = [&end.g, &near.g].map(|g| vector::offset_dot(g, &near.x, &end.x, 1.0));
+        let terms = vector::dot_magnitudes(&end.g, &end.x);
         let slack = 0.25 * (predicted[0].abs() + predicted[1].abs())
-            + noise * (end.f.abs() + first_value.abs() + terms);
+            + (8.0 * precision).max(noise) * (end.f.abs() + first_value.abs())
+            + 8.0 * precision * terms;
         if (predicted[0].min(predicted[1]) - slack..=predicted[0].max(predicted[1]) + slack)
             .contains(&change)
             || change == 0.0

@@ -1,21 +1,23 @@
-//! Minimising over a convex set, after Birgin, Martínez and Raydan, "Inexact spectral projected
-//! gradient methods on convex sets" (IMA J. Numer. Anal. 23, 2003).
+//! Minimising a smooth function f, with gradient g, over a convex set with the projection P.
 //!
-//! [`descent`] is Algorithm 2.1. Its direction comes from an exact projection, from Algorithm 3.1
-//! in [`inexact`], from the subproblem in a user's [`metric`], or from the model in [`lbfgs`].
-//! [`evidence`] decides whether it has arrived.
+//! [`descent`] is the main loop: Algorithm 2.1 of Birgin, Martínez and Raydan, "Inexact spectral
+//! projected gradient methods on convex sets" (IMA J. Numer. Anal. 23, 2003). Its direction comes
+//! from that paper's methods in [`spg`] or from the quasi-Newton model in [`lbfgs`], and
+//! [`stopping`] decides when it has converged. [`start`] finds the first feasible point, and
+//! [`diagnosis`] recognises unbounded functions and wrong gradients. [`objective`] and [`region`]
+//! wrap f and P, and [`mod@least_squares`] supplies f = ‖AX − B‖².
 
 mod api;
 mod descent;
 mod diagnosis;
 mod lbfgs;
-pub(crate) mod least_squares;
+mod least_squares;
 mod objective;
 mod options;
 mod region;
-pub(crate) mod spg;
+mod spg;
 mod start;
-pub(crate) mod stopping;
+mod stopping;
 
 pub use api::minimize;
 pub use least_squares::api::least_squares;

@@ -6,6 +6,8 @@ use std::ops::ControlFlow;
 use ndarray::{Array1, Array2};
 
 use crate::Result;
+use crate::linalg::{scaling, vector};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::memory;
 
 /// A positive definite matrix Bₖ that stands for the Hessian, over the flattened unknowns.
@@ -116,7 +118,7 @@ impl fmt::Debug for Closures<'_> {
     }
 }
 
-/// A point with its value and gradient.
+/// A point x with its value f and gradient g.
 #[derive(Default)]
 pub(crate) struct Sample {
     pub x: Vec<f64>,
@@ -135,30 +137,61 @@ impl Sample {
         let mut copy = Self::default();
         copy.copy_from(self).map(|()| copy)
     }
+
+    /// gᵀs with this sample's gradient, for the step s between two samples.
+    pub fn slope_along(&self, from: &Self, to: &Self) -> f64 {
+        vector::offset_dot(&self.g, &to.x, &from.x, 1.0)
+    }
 }
 
-/// An objective that counts its calls.
-pub(crate) struct Counted<'a> {
+/// An objective that counts its calls, and notes the precision of what they return.
+pub(crate) struct CountedObjective<'a> {
     pub inner: &'a mut dyn Objective,
     pub values: usize,
     pub gradients: usize,
+    /// Whether every value so far, and every entry of a gradient, is exactly an `f32`. That shows
+    /// single precision even after the caller has converted the results.
+    has_single_values: bool,
+    has_single_gradients: bool,
 }
 
-impl Counted<'_> {
+fn is_single(value: f64) -> bool {
+    f64::from(value as f32) == value || value.is_nan()
+}
+
+impl<'a> CountedObjective<'a> {
+    pub fn new(inner: &'a mut dyn Objective) -> Self {
+        Self { inner, values: 0, gradients: 0, has_single_values: true, has_single_gradients: true }
+    }
+
+    /// The relative rounding error of the values.
+    pub fn value_precision(&self) -> f64 {
+        if self.has_single_values { f32::EPSILON.into() } else { EPS }
+    }
+
+    /// The relative rounding error of the values or of the gradients, whichever is finer.
+    pub fn precision(&self) -> f64 {
+        if self.has_single_gradients { self.value_precision() } else { EPS }
+    }
+
+    /// Sets the sample's value.
     pub fn value(&mut self, sample: &mut Sample) -> Result<()> {
         self.values += 1;
         sample.f = self.inner.value(&sample.x)?;
+        self.has_single_values &= is_single(sample.f);
         Ok(())
     }
 
-    /// Says whether the gradient is finite.
+    /// Sets the sample's gradient, and says whether it is finite.
     pub fn gradient(&mut self, sample: &mut Sample) -> Result<bool> {
         self.gradients += 1;
         self.inner.gradient(&sample.x, &mut sample.g)?;
-        Ok(crate::linalg::scaling::largest(&sample.g).is_some())
+        self.has_single_gradients =
+            self.has_single_gradients && sample.g.iter().copied().all(is_single);
+        Ok(scaling::largest(&sample.g).is_some())
     }
 
-    /// Completes a sample from its x, and says whether that is in the domain.
+    /// Sets the value and the gradient, and says whether x is in the function's domain.
     pub fn both(&mut self, sample: &mut Sample) -> Result<bool> {
         self.value(sample)?;
         Ok(sample.f.is_finite() && self.gradient(sample)?)

@@ -28,7 +28,8 @@ options! {
     pub struct MinimizeOptions {
         /// The algorithm.
         pub method: MinimizeMethod = MinimizeMethod::Auto, set(MinimizeMethod);
-        /// The most `optimality` that counts as converged; by default 1e-9.
+        /// The most `optimality` that counts as converged; by default 1e-9. For a function that
+        /// returns single precision it is at least 1.2e-5.
         pub tol: f64 = 1e-9, set(f64);
         /// The most steps; by default 50,000.
         pub max_iter: Option<usize> = None, set(usize);
@@ -100,6 +101,7 @@ pub struct MinimizeResult {
     pub status: Status,
     /// The steps taken.
     pub iterations: usize,
-    /// The relative error of x, as the projected gradient and the flattest curvature seen lately estimate it.
+    /// An estimate of the error of x, as a share of the distance over which f changes by its own
+    /// size.
     pub optimality: f64,
 }

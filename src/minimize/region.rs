@@ -1,4 +1,6 @@
-//! The feasible set as it applies to the whole array of unknowns.
+//! The projection P on to the feasible set, applied to the whole array of unknowns.
+//!
+//! A set of vectors holds for each row of a matrix. A weighted projection minimises Σwⱼ(yⱼ − xⱼ)².
 
 use crate::linalg::{scaling, vector};
 use crate::runtime::memory;
@@ -7,18 +9,20 @@ use crate::sets::set::Metrics;
 use crate::sets::{ConvexSet, Scratch};
 use crate::{Result, Status};
 
+/// A set with the shape of the unknowns, and what a minimiser needs to know of it.
 pub(crate) struct Region<'a> {
     pub set: &'a dyn ConvexSet,
     pub shape: &'a [usize],
     pub scratch: Scratch,
-    /// Projections and cycles so far.
-    pub work: usize,
+    /// The projections and cycles of Dykstra's method so far.
+    pub projections: usize,
     /// Whether each entry is projected by itself, without rounding.
     pub is_box: bool,
     /// Whether a projection is a run of Dykstra's method.
     pub is_iterative: bool,
     /// Whether it can be projected onto with any weights.
     pub takes_weights: bool,
+    /// The trailing axes that make up one point of the set.
     ndim: usize,
 }
 
@@ -34,7 +38,7 @@ impl<'a> Region<'a> {
             set,
             shape,
             scratch: Scratch::default(),
-            work: 0,
+            projections: 0,
             is_box,
             is_iterative,
             takes_weights,
@@ -42,14 +46,14 @@ impl<'a> Region<'a> {
         })
     }
 
-    /// Says whether the projection converged.
+    /// x ← P(x), and says whether the projection converged.
     pub fn project(&mut self, x: &mut [f64]) -> Result<bool> {
         self.project_weighted(x, None)
     }
 
-    /// The same in a norm that has been through [`Self::fit_roots`]; `weights` are the roots squared.
+    /// The same with weights, which are the squares of values from [`Self::fit_roots`].
     pub fn project_weighted(&mut self, x: &mut [f64], weights: Option<&[f64]>) -> Result<bool> {
-        self.work += 1;
+        self.projections += 1;
         if scaling::largest(x).is_none() {
             return Ok(false);
         }
@@ -64,7 +68,8 @@ impl<'a> Region<'a> {
         if status == Status::Infeasible { Err(empty_set()) } else { Ok(status.converged()) }
     }
 
-    /// Changes the square roots of some weights to near ones that the set can be projected with.
+    /// Changes the square roots of some weights to the nearest kind that the set takes: rᵢⱼ =
+    /// √(rᵢᵢrⱼⱼ) for a congruence, and their root mean square if weights must be equal.
     pub fn fit_roots(&self, roots: &mut [f64]) {
         let point = &self.shape[self.shape.len().saturating_sub(self.ndim)..];
         for roots in roots.chunks_mut(point.iter().product::<usize>().max(1)) {

@@ -1,8 +1,11 @@
-//! A feasible start at which the function is finite.
+//! A feasible start at which the function and its gradient are finite.
+//!
+//! It is the projection of x0 if that will do. Otherwise points at many distances around it are
+//! projected and tried, since the domain of a logarithm or a barrier often excludes the boundary.
 
-use super::objective::{Counted, Sample};
+use super::objective::{CountedObjective, Sample};
 use super::region::Region;
-use super::spg::inexact::Inexact;
+use super::spg::inexact::InexactProjection;
 use crate::linalg::{random, scaling, vector};
 use crate::runtime::{interrupt, memory};
 use crate::{Error, Result};
@@ -14,9 +17,9 @@ const ROUNDS: [(u64, f64); 4] = [(2, 1.0), (2, 3.2), (8, 1.8), (32, 5.6)];
 
 /// Moves x0 into the set, inside it if the method or the objective's domain needs that.
 pub(crate) fn find(
-    objective: &mut Counted<'_>,
+    objective: &mut CountedObjective<'_>,
     region: &mut Region<'_>,
-    inexact: Option<&mut Inexact<'_>>,
+    inexact: Option<&mut InexactProjection<'_>>,
     start: &mut Sample,
 ) -> Result<()> {
     if !region.project(&mut start.x)? {
@@ -37,10 +40,11 @@ pub(crate) fn find(
     ))
 }
 
-/// Projects points from all sides of x. Their mean lies on no face that any of them has left, so it
-/// serves a function that fails on the boundary; the points themselves serve a smaller domain.
+/// Projects points from all sides of x, and leaves in `sample` the first that is in the domain.
+/// Their mean is tried first: it lies on a face of the set only if all of them do. The points
+/// themselves, and points a tenth of the way to the mean, can find a domain that is smaller.
 fn explore(
-    objective: &mut Counted<'_>,
+    objective: &mut CountedObjective<'_>,
     region: &mut Region<'_>,
     sample: &mut Sample,
 ) -> Result<bool> {
@@ -93,7 +97,8 @@ fn explore(
     Ok(false)
 }
 
-/// Most domains are of positive entries or of definite matrices, so those directions come first.
+/// The k-th unit direction. Most domains are of positive entries or of definite matrices, so all
+/// ones and the identity come first, and the rest are random.
 fn set_direction(k: u64, seed: u64, shape: &[usize], direction: &mut [f64]) {
     match (k, shape) {
         (0, _) => direction.fill(1.0),

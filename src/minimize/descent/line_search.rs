@@ -1,4 +1,7 @@
-//! Step 2: how far to go toward the target.
+//! Step 2 of the descent: how far to go from x along d, where x + d is the target.
+//!
+//! Values are compared up to their rounding error, so that x can go on improving by the gradient
+//! after f has stopped showing it.
 
 use super::Descent;
 use crate::Result;
@@ -9,54 +12,63 @@ use crate::numerics::tolerances::EPS;
 use crate::runtime::interrupt;
 
 const MOST_BACKTRACKS: usize = 400;
+const MOST_EXTRAPOLATIONS: usize = 12;
+/// Wolfe's curvature condition: a step is long enough once the slope is below this share of that
+/// at x.
+const CURVATURE_CONDITION: f64 = 0.9;
 
 impl Descent<'_> {
-    /// The rounding of f, including that which the rounding of x causes.
-    pub(crate) fn noise(&self) -> f64 {
-        let Sample { x, f, g } = &self.current;
-        let terms = if self.region.is_box {
-            x.iter().zip(g).map(|(x, g)| (x * g).abs()).sum()
+    /// Sets the rounding error of f at x: that of the value itself, the change that rounding x
+    /// causes, and what has been observed of rounding inside the function.
+    pub(super) fn update_noise(&mut self) {
+        let terms = self.current.f.abs() + self.sensitivity_to_rounding();
+        self.noise = 8.0 * self.objective.value_precision() * terms + self.observed_noise;
+    }
+
+    /// The first-order change of f for a unit relative change of x: of each entry by itself, unless
+    /// the set's projection rounds all entries alike.
+    fn sensitivity_to_rounding(&self) -> f64 {
+        let Sample { x, g, .. } = &self.current;
+        if self.region.takes_weights {
+            vector::dot_magnitudes(x, g)
         } else {
             scaling::norm(g) * scaling::norm(x)
-        };
-        8.0 * EPS * (f.abs() + terms) + self.roughness
+        }
     }
 
     /// A search that never rises, and may go beyond the target.
-    pub(crate) fn search_both_ways(&mut self) -> Result<bool> {
-        let found = self.line_search(self.current.f)?;
+    pub(super) fn monotone_search(&mut self) -> Result<bool> {
+        let found = self.backtrack(self.current.f)?;
         if found && self.trial.x == self.target {
-            self.extend()?;
+            self.extrapolate()?;
         }
         Ok(found)
     }
 
-    /// Goes further than a whole step, for as long as the function falls almost as steeply.
-    fn extend(&mut self) -> Result<()> {
-        const STEEP: f64 = 0.9;
-        const MOST_EXTENSIONS: usize = 12;
-
-        let noise = self.noise();
-        let rounding = if self.region.is_box {
-            0.0
-        } else {
-            noise - 8.0 * EPS * self.current.f.abs() - self.roughness
-        };
-        let mut further = self.trial.copy()?;
-        for _ in 0..MOST_EXTENSIONS {
+    /// Moves the trial point further along the projected ray from x, until the curvature condition
+    /// holds, the set blocks the way, or f rises.
+    pub(super) fn extrapolate(&mut self) -> Result<()> {
+        let noise = self.noise;
+        // A projection leaves rounding along the set's normal, where the slope may be large.
+        let slope_noise =
+            if self.region.is_box { 0.0 } else { 8.0 * EPS * self.sensitivity_to_rounding() };
+        let mut further = Sample::default();
+        for _ in 0..MOST_EXTRAPOLATIONS {
             let Self { objective, region, current, trial, direction, .. } = self;
-            let length = difference(&trial.x, &current.x, direction);
-            let slopes = [&current.g, &trial.g].map(|g| vector::dot(g, direction));
-            if slopes[0] >= -rounding || slopes[1] > STEEP * slopes[0] {
+            let [before, after] = [&*current, trial].map(|end| end.slope_along(current, trial));
+            if before >= -slope_noise || after > CURVATURE_CONDITION * before {
                 break;
             }
-            let factor = if slopes[1] > slopes[0] {
-                (slopes[0] / (slopes[0] - slopes[1])).min(100.0)
-            } else if slopes[0] > -noise {
+            let factor = if after > before {
+                // The secant's estimate of where the slope vanishes.
+                (before / (before - after)).min(100.0)
+            } else if before > -noise {
                 100.0
             } else {
                 4.0
             };
+            further.copy_from(trial)?;
+            let length = difference(&trial.x, &current.x, direction);
             let is_new = region.step(&current.x, -factor, direction, &mut further.x)?
                 && difference(&further.x, &trial.x, direction) > 0.1 * length;
             if !is_new {
@@ -74,13 +86,13 @@ impl Descent<'_> {
         Ok(())
     }
 
-    /// Test (5) with safeguarded quadratic interpolation. Leaves the accepted point in `trial`.
-    pub(crate) fn line_search(&mut self, reference: f64) -> Result<bool> {
-        let noise = self.noise();
+    /// Looks for α ≤ 1 with f(x + αd) ≤ `reference` + γα·gᵀd, which is test (5) of the paper, by
+    /// safeguarded quadratic interpolation. Leaves that point in `trial`, or returns false.
+    pub(super) fn backtrack(&mut self, reference: f64) -> Result<bool> {
         let (shortest, longest) = self.options.sigma;
-        let Self { objective, current, trial, target, direction, .. } = self;
+        let Self { objective, current, trial, target, direction, scales, .. } = self;
         let length = difference(target, &current.x, direction);
-        let size = if self.region.is_box { 0.0 } else { scaling::norm(&current.x) };
+        let size = if self.region.takes_weights { 0.0 } else { scaling::norm(&current.x) };
         let slope = vector::dot(&current.g, direction).min(0.0);
         let mut alpha = 1.0;
         trial.x.copy_from_slice(target);
@@ -90,25 +102,26 @@ impl Descent<'_> {
             }
             objective.value(trial)?;
             if trial.f.is_finite()
-                && trial.f <= reference + self.options.gamma * alpha * slope + noise
+                && trial.f <= reference + self.options.gamma * alpha * slope + self.noise
                 && objective.gradient(trial)?
             {
                 return Ok(true);
             }
-            // No convex function rises so far between two such slopes, so this is its own rounding.
+            // A convex function rises by no more than its slope at the end of the step. A far
+            // greater rise over a short step is therefore rounding inside the function.
             let rise = trial.f - current.f;
-            let is_small = length <= 1e-2 * self.largest
-                && rise <= 1e-3 * (self.evidence.first_value - current.f);
             if alpha == 1.0
-                && is_small
                 && rise > -10.0 * slope
+                && rise <= 1e-3 * (scales.first_value - current.f)
+                && (0..direction.len()).all(|j| direction[j].abs() <= 1e-2 * scales.range(j))
                 && objective.gradient(trial)?
                 && vector::dot(&trial.g, direction) <= -slope
             {
-                self.roughness = self.roughness.max(2.0 * rise);
+                self.observed_noise = self.observed_noise.max(2.0 * rise);
                 return Ok(true);
             }
-            let vertex = -0.5 * slope * alpha / (trial.f - current.f - slope * alpha);
+            // The minimiser of the interpolating parabola, as a share of α.
+            let vertex = -0.5 * slope * alpha / (rise - slope * alpha);
             alpha *= if trial.f.is_finite() && vertex > 0.0 && vertex <= longest {
                 vertex
             } else if alpha == 1.0 && self.lbfgs.is_some() && !trial.f.is_finite() {

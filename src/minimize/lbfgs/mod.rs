@@ -1,7 +1,9 @@
-//! A limited-memory BFGS model on a diagonal, and its minimiser over the set.
+//! The limited-memory BFGS model gᵀd + ½dᵀBd of f(x + d) − f(x) (Nocedal, Math. Comp. 35, 1980).
 //!
-//! The diagonal follows each unknown's own curvature, as far as the set can be projected onto in
-//! such a norm. Vectors in that norm are called scaled: steps times its roots, gradients over them.
+//! B is a diagonal matrix D, updated by the remembered [`pair`]s of a step s and the change y of
+//! the gradient. D follows each unknown's own curvature, as far as the set can be projected on to in
+//! such a norm. It is kept as its `roots` √Dⱼ, which cannot overflow. A vector is called scaled if
+//! it is a step times the roots, or a gradient over them. [`model`] minimises the model on the set.
 
 mod model;
 mod pair;
@@ -19,7 +21,8 @@ use crate::runtime::memory;
 
 /// The steps that the model remembers, for up to so many unknowns.
 const PAIRS: [(usize, usize); 3] = [(30, 100), (20, 10_000), (8, usize::MAX)];
-/// The steps in a row that must fit secants for those to outlast a step that does not.
+/// After this many steps on which f looked separable, its secants are kept as the start of a learnt
+/// diagonal.
 const TRUSTED: usize = 5;
 /// The most that the roots of the diagonal may differ by.
 const SPREAD: f64 = 1e30;
@@ -27,10 +30,12 @@ const SPREAD: f64 = 1e30;
 /// How the diagonal is found.
 #[derive(Clone, Copy, PartialEq)]
 enum Diagonal {
-    /// The objective knows its shape.
+    /// The objective supplies it, up to a factor.
     Given,
-    /// So far each entry of the gradient has risen and fallen with its own unknown alone.
+    /// Dⱼ = yⱼ/sⱼ, since so far each entry of the gradient has risen and fallen with its own unknown.
+    /// The function is then taken to be separable, and needs no pairs.
     Secants,
+    /// It is updated after each step, by [`Lbfgs::learn`].
     Learnt,
 }
 
@@ -66,14 +71,18 @@ impl Lbfgs {
         !std::mem::take(&mut self.pairs).is_empty()
     }
 
-    /// Lets the model's next step in an unknown be `length`, where the gradient is `slope`.
-    pub fn soften(&mut self, j: usize, slope: f64, length: f64) {
-        let root = slope.abs().sqrt() / length.sqrt();
-        if root > 0.0 && self.diagonal != Diagonal::Given {
-            self.learnt[j] = self.learnt[j].min(root);
+    /// Lowers the roots to at most `share`·√|gᵀs|/|sⱼ|, after a step s along which f fell. With a
+    /// greater Dⱼ, the model would have forbidden that move of unknown j.
+    pub fn soften(&mut self, from: &Sample, to: &Sample, share: f64) {
+        let numerator = share * (-from.slope_along(from, to)).sqrt();
+        if numerator > 0.0 && self.diagonal != Diagonal::Given {
+            for (root, (after, before)) in self.learnt.iter_mut().zip(to.x.iter().zip(&from.x)) {
+                *root = root.min(numerator / (after - before).abs());
+            }
         }
     }
 
+    /// Adds the step between two samples, unless it shows no positive curvature.
     pub fn record(&mut self, from: &Sample, to: &Sample) {
         let mut pair = Pair::default();
         let moved = difference(&to.x, &from.x, &mut pair.s);
@@ -85,6 +94,10 @@ impl Lbfgs {
         if cosine <= 1e3 * EPS * terms || cosine.is_nan() {
             if cosine < 0.0 && self.diagonal == Diagonal::Secants {
                 self.diagonal = Diagonal::Learnt;
+            }
+            if changed == 0.0 {
+                // The function is linear along the step, so the next can be a hundred times as long.
+                self.soften(from, to, 0.1);
             }
             return;
         }
@@ -107,7 +120,7 @@ impl Lbfgs {
         self.pairs.push_back(pair);
     }
 
-    /// False, with nothing changed, if the step shows that the unknowns are coupled.
+    /// Sets Dⱼ = yⱼ/sⱼ. False, with nothing changed, if the step shows that the unknowns are coupled.
     fn take_secants(&mut self, from: &Sample, to: &Sample) -> bool {
         let rounding = 1e-12 * scaling::largest(&from.g).unwrap_or(0.0);
         let changes = || (0..to.x.len()).map(|j| (to.x[j] - from.x[j], to.g[j] - from.g[j]));
@@ -124,18 +137,19 @@ impl Lbfgs {
         true
     }
 
-    /// The diagonal of a BFGS update, sized to the step (Gilbert and Lemaréchal, 1989).
+    /// Scales D so that yᵀD⁻¹y = sᵀy, and replaces it by the diagonal of its BFGS update, Dⱼ −
+    /// (Dⱼsⱼ)²/sᵀDs + yⱼ²/sᵀy (Gilbert and Lemaréchal, Math. Program. 45, 1989).
     fn learn(&mut self, pair: &Pair) {
-        vector::scale(pair.stiffness(&self.learnt), &mut self.learnt);
+        vector::scale(pair.change_norm(&self.learnt), &mut self.learnt);
 
-        let length = pair.length(&self.learnt);
+        let length = pair.step_norm(&self.learnt);
         for ((root, s), y) in self.learnt.iter_mut().zip(&pair.s).zip(&pair.y) {
             let kept = (1.0 - (s * *root / length).powi(2)).max(0.0);
             *root *= (kept + (y / *root).powi(2)).max(1e-4).sqrt();
         }
     }
 
-    /// Sets the roots that the model stands on, and says whether it needs the steps as well.
+    /// Sets the roots of D in a form that the set takes, and says whether B needs the pairs too.
     fn choose_roots(&mut self, region: &Region<'_>) -> Result<bool> {
         let floor = scaling::largest(&self.learnt).unwrap_or(f64::MAX) / SPREAD;
         self.learnt.iter_mut().for_each(|root| *root = root.max(floor).min(f64::MAX));
@@ -145,27 +159,21 @@ impl Lbfgs {
             return Ok(false);
         }
         if let Some(pair) = self.pairs.back() {
-            vector::scale(pair.stiffness(&self.roots), &mut self.roots);
+            vector::scale(pair.change_norm(&self.roots), &mut self.roots);
         }
         Ok(true)
     }
 
-    /// Sets `target` to the model's minimiser on the set. Returns two estimates of the distance to
-    /// the function's: by the flattest curvature that is remembered, and by the model's alone.
+    /// Sets `target` to the model's minimiser x + d on the set, and returns the decrease ½dᵀBd.
+    /// `None` if a projection failed.
     pub fn direction(
         &mut self,
         at: &Sample,
         region: &mut Region<'_>,
         target: &mut Vec<f64>,
-    ) -> Result<Option<[f64; 2]>> {
+    ) -> Result<Option<f64>> {
         let first = if self.choose_roots(region)? { 0 } else { self.pairs.len() };
         let pairs = &self.pairs.make_contiguous()[first..];
-        let Some(plain) = self.model.minimise(at, (pairs, &self.roots), region, target)? else {
-            return Ok(None);
-        };
-        let lengths = pairs.iter().map(|pair| pair.length(&self.roots));
-        let flattest = lengths.fold(1.0, f64::max).powi(2);
-        let length = difference(target, &at.x, &mut Vec::new());
-        Ok(Some([length.max(plain * flattest), length.max(plain)]))
+        self.model.minimise(at, (pairs, &self.roots), region, target)
     }
 }

@@ -96,10 +96,11 @@ pub fn least_squares<'a>(
     }
     let repeated = |norms: Vec<f64>| memory::collect((0..n * width).map(|k| norms[k / width]));
     let roots = norms.map(repeated).transpose()?;
-    descent::run(&mut misfit, x0, &shape, over, options, descent::Origin::Crate(roots.as_deref()))
+    descent::run(&mut misfit, x0, &shape, over, options, descent::Source::Crate(roots.as_deref()))
 }
 
-/// √2 times the norm of each column, which for a zero column is that of the longest.
+/// The square roots of the Hessian's diagonal: √2 times the norm of each column of A. A zero column
+/// takes that of the longest. `None` for an operator.
 fn column_norms(a: &LinearMap<'_>) -> Result<Option<Vec<f64>>> {
     let mut norms = memory::zeros(a.shape("A")?.1)?;
     match a {
@@ -122,13 +123,15 @@ fn column_norms(a: &LinearMap<'_>) -> Result<Option<Vec<f64>>> {
     Ok(Some(norms))
 }
 
+/// The matrix A.
 enum Map<'a> {
     /// The rows of A.
     Dense(Panel),
-    /// With whether its products need checking.
+    /// A sparse matrix or an operator, with whether its products must be checked to be finite.
     Products(&'a dyn Operator, bool),
 }
 
+/// The objective ‖AX − B‖², whose gradient is 2Aᵀ(AX − B).
 struct Misfit<'a> {
     map: Map<'a>,
     /// The rows and columns of A, and the columns of X.

@@ -1,4 +1,4 @@
-//! Least squares over a polyhedron, which needs no iteration.
+//! min ‖AX − B‖² over a polyhedral set, in one call of the constrained least-squares solver.
 
 use ndarray::{Array2, aview1};
 
@@ -13,7 +13,7 @@ const MOST_UNKNOWNS: usize = 400;
 const MOST_FOR_MATRICES: usize = 200;
 const MOST_ENTRIES: usize = 1 << 22;
 /// The same for a set whose every projection would be a solve as well. A sparse A then has no limit.
-const MOST_FOR_DEAR_SETS: usize = 2000;
+const MOST_FOR_COSTLY_SETS: usize = 2000;
 
 /// `None` if the problem is left to the projected gradient method, which also raises the errors.
 /// The value at the start is left for the caller to fill in.
@@ -30,7 +30,7 @@ pub(crate) fn solve_directly(
     }
     let is_small = n <= MOST_UNKNOWNS && m.saturating_mul(n) <= MOST_ENTRIES;
     let is_worth_it = is_small
-        || (over.is_costly() && (n <= MOST_FOR_DEAR_SETS || matches!(a, LinearMap::Sparse(_))));
+        || (over.is_costly() && (n <= MOST_FOR_COSTLY_SETS || matches!(a, LinearMap::Sparse(_))));
     let is_plain = options.method == MinimizeMethod::Auto && !matches!(a, LinearMap::Operator(_));
     let Some(Ok(rows)) = (is_worth_it && is_plain).then(|| linear_rows(over, n)) else {
         return Ok(None);
@@ -82,6 +82,7 @@ fn solve_flattened(
         .transpose()
 }
 
+/// `None` unless the solver converges.
 fn solve(
     a: &LinearMap<'_>,
     b: &Input<'_>,

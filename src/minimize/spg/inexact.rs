@@ -1,8 +1,13 @@
-//! Algorithm 3.1: Dykstra's method, stopped as soon as it gives a good enough interior direction.
+//! An approximation d of P(x − λg) − x that keeps x + d in the interior of an intersection.
+//!
+//! This is Algorithm 3.1 of Birgin, Martínez and Raydan (IMA J. Numer. Anal. 23, 2003), whose
+//! equation numbers are used here. With Q(d) = ‖d‖²/2λ + gᵀd, Dykstra's cycles give a lower bound aₗ
+//! on the least feasible Q. They stop once the feasible part of their step has Q ≤ η·aₗ (38), and d
+//! then goes at most the share β of the way to the boundary (40).
 //!
 //! Step (40) can cut the distance to the boundary to 1 − β of itself at every iteration, so in some
 //! twenty it reaches rounding; then the longest step is 0, and d = 0 would pass for convergence.
-//! Here only the bound aₗ or a converged projection can end the search. Once the margin is spent,
+//! Here only the bound aₗ or a converged projection can end the search. Once that margin is spent,
 //! or if the set has no interior, the cycles simply run on until their point is feasible.
 
 use crate::linalg::dense::spectral::symmetrise;
@@ -18,19 +23,22 @@ use crate::sets::intersection::cycles::{Cycle, DykstraCycles, Members};
 use crate::sets::intersection::solver::default_cycle_limit;
 use crate::{Result, Status};
 
-/// The change of the increments, as a share of x and the step, at which a projection is exact.
+/// The most cycles of reflections in one search for an interior point.
 const MOST_REFLECTIONS: usize = 40;
 
-pub(crate) struct Inexact<'a> {
-    /// Those with an interior, then from `flat` on those without.
+pub(crate) struct InexactProjection<'a> {
+    /// The members, each with the axes that it takes at a time. Those with an interior come first,
+    /// and those without start at the position `flat`.
     sets: Vec<(&'a dyn ConvexSet, usize)>,
     flat: usize,
     cycles: DykstraCycles,
     direction: Vec<f64>,
+    /// Whether x is still in the interior by more than rounding.
     has_margin: bool,
 }
 
-impl<'a> Inexact<'a> {
+impl<'a> InexactProjection<'a> {
+    /// `None` if the method projects exactly.
     pub fn for_method(region: &Region<'a>, method: MinimizeMethod) -> Option<Self> {
         match method {
             MinimizeMethod::Ispg => Some(Self::new(region.set, false)),
@@ -58,7 +66,7 @@ impl<'a> Inexact<'a> {
         }
     }
 
-    /// α_max of (29), up to `most`, along `self.direction`.
+    /// The largest α up to `most` for which x + α·`self.direction` is in every set (29).
     fn longest_step(&self, x: &[f64], most: f64, region: &mut Region<'_>) -> Result<f64> {
         let members = Members { sets: &self.sets, shape: region.shape };
         members.applied().try_fold(most, |most, member| {
@@ -70,9 +78,9 @@ impl<'a> Inexact<'a> {
     pub fn move_inside(&mut self, region: &mut Region<'_>, x: &mut [f64]) -> Result<()> {
         const MARGIN: f64 = 1e-3;
         memory::resize(&mut self.direction, x.len(), 0.0)?;
-        let Some(anchor) = self.interior_point(region, x)? else { return Ok(()) };
+        let Some(interior) = self.interior_point(region, x)? else { return Ok(()) };
         self.has_margin = true;
-        difference(x, &anchor, &mut self.direction);
+        difference(x, &interior, &mut self.direction);
         if self.longest_step(x, MARGIN, region)? < MARGIN {
             vector::axpy(-0.1, &self.direction, x);
         }
@@ -146,11 +154,11 @@ impl<'a> Inexact<'a> {
         memory::copy(x, target)?;
         vector::axpy(-step, &at.g, target);
         let size = scaling::norm(x);
-        let push = step * scaling::norm(&at.g);
-        self.cycles.reset(Members { sets: &self.sets, shape }, x.len(), size + push)?;
+        let gradient_step = step * scaling::norm(&at.g);
+        self.cycles.reset(Members { sets: &self.sets, shape }, x.len(), size + gradient_step)?;
         // Both sides of (38) are multiplied by 2λ, and by the squared unit.
         let unit = self.cycles.unit;
-        let noise = 16.0 * EPS * push * unit;
+        let noise = 16.0 * EPS * gradient_step * unit;
         let mut cycle = Cycle::NONE;
         for _ in 0..default_cycle_limit(x.len() * self.sets.len()) {
             let bound = self.cycles.bound(cycle, target, x);
@@ -160,11 +168,11 @@ impl<'a> Inexact<'a> {
                 return Ok(Some(length));
             }
             if self.has_margin && -bound > 100.0 * noise {
-                let reach = difference(target, x, &mut self.direction) * unit;
+                let full_length = difference(target, x, &mut self.direction) * unit;
                 let most = self.longest_step(x, options.beta.recip(), region)?;
                 let taken = most.min(1.0);
                 let slope = step * unit * vector::offset_dot(&at.g, target, x, 1.0) * unit;
-                if (taken * reach).powi(2) + 2.0 * taken * slope <= options.eta * bound {
+                if (taken * full_length).powi(2) + 2.0 * taken * slope <= options.eta * bound {
                     target.copy_from_slice(x);
                     vector::axpy((options.beta * most).min(1.0), &self.direction, target);
                     return Ok(Some(length));
@@ -176,7 +184,7 @@ impl<'a> Inexact<'a> {
                     .project(target)?
                     .then(|| difference(target, x, &mut self.direction)));
             }
-            region.work += 1;
+            region.projections += 1;
             cycle = self.cycles.cycle(
                 Members { sets: &self.sets, shape },
                 target,

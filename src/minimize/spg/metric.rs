@@ -1,7 +1,9 @@
-//! Subproblem (3) in a user's metric: minimise Q(d) = ½dᵀBd + gᵀd with x + d in the set.
+//! The direction in a user's metric B: minimise Q(d) = ½dᵀBd + gᵀd with x + d in the set.
 //!
-//! Only Euclidean projections exist, so this is accelerated projected gradient on Q, stopped by a
-//! bound that proves condition (4).
+//! This is subproblem (3) of Birgin, Martínez and Raydan (IMA J. Numer. Anal. 23, 2003). Only
+//! Euclidean projections exist, so it is solved by the accelerated projected gradient method (Beck
+//! and Teboulle, SIAM J. Imaging Sci. 2, 2009), which stops once a bound proves the paper's
+//! condition (4): Q(d) ≤ η·min Q.
 
 use crate::batch::Items;
 use crate::linalg::dense::{cholesky, products};
@@ -15,9 +17,9 @@ use crate::{Error, NanPolicy, Result};
 
 const MOST_STEPS: usize = 5000;
 
-/// B over 2^`exponent`.
+/// The matrix B/2^`exponent`: its diagonal, or the whole matrix and its Cholesky factor.
 #[derive(Default)]
-struct Form {
+struct ScaledMetric {
     /// Empty if B is dense.
     diagonal: Vec<f64>,
     matrix: Panel,
@@ -28,7 +30,8 @@ struct Form {
     norm: f64,
 }
 
-impl Form {
+impl ScaledMetric {
+    /// Reads and checks the metric of n unknowns.
     fn load(&mut self, metric: &Metric, n: usize) -> Result<()> {
         self.diagonal.clear();
         let misfit = |shape: &[usize]| {
@@ -103,14 +106,15 @@ impl Form {
     }
 }
 
+/// Storage for the subproblem.
 #[derive(Default)]
-pub(crate) struct Subproblem {
-    form: Form,
+pub(crate) struct MetricSubproblem {
+    scaled: ScaledMetric,
     vectors: [Vec<f64>; 7],
 }
 
-impl Subproblem {
-    /// Replaces `target`, unless no projection converges.
+impl MetricSubproblem {
+    /// Replaces `target` by x + d, unless no projection converges.
     pub fn solve(
         &mut self,
         metric: &Metric,
@@ -119,37 +123,37 @@ impl Subproblem {
         region: &mut Region<'_>,
         target: &mut [f64],
     ) -> Result<()> {
-        let Self { form, vectors: [g, from, to, last, gradient, d, curved] } = self;
+        let Self { scaled, vectors: [g, from, to, last, gradient, d, curved] } = self;
         let x = &at.x;
-        form.load(metric, x.len())?;
+        scaled.load(metric, x.len())?;
         [&mut *g, &mut *gradient, &mut *curved, &mut *d]
             .into_iter()
             .try_for_each(|vector| memory::copy(&at.g, vector))?;
-        scaling::shift(g, -form.exponent);
+        scaling::shift(g, -scaled.exponent);
         // The projected Newton point is the answer if it is inside, or B is diagonal and the set a box.
         gradient.copy_from_slice(g);
-        form.solve(gradient);
+        scaled.solve(gradient);
         if !region.step(x, 1.0, gradient, from)? {
             return Ok(());
         }
-        let step = form.norm.recip();
+        let step = scaled.norm.recip();
         let mut momentum = 1.0f64;
         let mut least = f64::INFINITY;
         for k in 0..MOST_STEPS {
             difference(from, x, d);
-            form.apply(d, gradient)?;
+            scaled.apply(d, gradient)?;
             vector::axpy(1.0, g, gradient);
             if !region.step(from, step, gradient, to)? {
                 break;
             }
             // (B − I/step)(to − from) is a subgradient s of Q on the set, free of cancellation with g.
             let size = difference(to, x, d).max(f64::MIN_POSITIVE);
-            form.apply(d, curved)?;
+            scaled.apply(d, curved)?;
             let length = vector::offset_dot(curved, to, x, size.recip()).max(0.0).sqrt();
             difference(to, from, d);
-            form.apply(d, curved)?;
-            vector::axpy(-form.norm, d, curved);
-            form.whiten(curved);
+            scaled.apply(d, curved)?;
+            vector::axpy(-scaled.norm, d, curved);
+            scaled.whiten(curved);
             // With ρ = ‖s‖ in B⁻¹ over ‖d‖ in B: Q(d) ≤ (ρ − ½)dᵀBd, and Q falls by ½ρ²dᵀBd at most.
             let ratio = scaling::norm(curved) / size / length;
             if ratio < least || (k == 1 && least >= 0.5) {

@@ -1,11 +1,13 @@
-//! Spectral step lengths, and what they have shown of the function's curvature.
+//! The spectral step length λ = sᵀs/sᵀy of Barzilai and Borwein (IMA J. Numer. Anal. 8, 1988), for
+//! a step s over which the gradient changed by y. It is one over the curvature along s.
 
-use crate::Result;
+use std::collections::VecDeque;
+
 use crate::linalg::{scaling, vector};
 use crate::minimize::objective::Sample;
 use crate::minimize::region::difference;
+use crate::minimize::stopping::Scales;
 use crate::numerics::tolerances::EPS;
-use crate::runtime::memory;
 
 /// How many steps count as recent.
 const RECENT: usize = 10;
@@ -13,55 +15,59 @@ const RECENT: usize = 10;
 #[derive(Clone, Copy)]
 struct Step {
     length: f64,
-    /// Whether it is one over a curvature, measured across more than rounding.
-    measured: bool,
+    /// Whether it comes from a positive curvature, measured across more than rounding.
+    is_measured: bool,
 }
 
 #[derive(Default)]
-pub(crate) struct Steps {
+pub(crate) struct SpectralSteps {
+    /// The user's λ_min and λ_max.
     bounds: Option<(f64, f64)>,
-    /// The most that a step without curvature may be, in units of ‖x‖/‖g‖.
-    reach: f64,
+    /// Without those and without curvature, λ‖g‖ is at most this many times the problem's size.
+    furthest: f64,
+    /// The size of the problem, until x has moved further than that.
+    first_size: f64,
     /// The newest last.
-    recent: Vec<Step>,
-    /// The longest measured step since x was last far from `anchor`. Flat directions show rarely.
-    flattest: f64,
-    anchor: Vec<f64>,
+    recent: VecDeque<Step>,
+    /// The longest measured step since x came near `neighbourhood`. It is kept beyond the recent
+    /// steps because directions of low curvature show rarely.
+    longest_measured: f64,
+    neighbourhood: Vec<f64>,
 }
 
-impl Steps {
-    pub fn new(bounds: Option<(f64, f64)>, reach: f64, n: usize) -> Result<Self> {
-        let mut anchor = memory::zeros(n)?;
-        anchor.clear();
-        Ok(Self { bounds, reach, anchor, ..Self::default() })
+impl SpectralSteps {
+    pub fn new(bounds: Option<(f64, f64)>, furthest: f64) -> Self {
+        Self { bounds, furthest, ..Self::default() }
     }
 
-    /// Forgets all steps, and starts again from this one.
-    pub fn restart(&mut self, length: f64) {
+    /// Forgets all steps, and starts from this one, on a problem of about this size.
+    pub fn start(&mut self, length: f64, size: f64) {
         let length = self.bounds.map_or(length, |(least, most)| length.clamp(least, most));
-        self.recent = vec![Step { length, measured: false }];
-        self.flattest = 0.0;
+        self.recent = [Step { length, is_measured: false }].into();
+        self.first_size = size;
+        self.longest_measured = 0.0;
     }
 
     pub fn last(&self) -> f64 {
         self.recent[self.recent.len() - 1].length
     }
 
-    /// The steps that the steepest and the flattest curvature near x would give.
-    pub fn range(&self) -> (f64, f64) {
-        self.recent.iter().fold((f64::INFINITY, self.flattest), |(least, most), step| {
-            (least.min(step.length), most.max(step.length))
-        })
+    /// The step that the least curvature seen near x would give.
+    pub fn longest(&self) -> f64 {
+        self.recent.iter().fold(self.longest_measured, |most, step| most.max(step.length))
     }
 
-    /// Adds the spectral step sᵀs/sᵀy between two samples. `work` is overwritten.
-    pub fn record(&mut self, from: &Sample, to: &Sample, work: &mut Vec<f64>) {
+    /// Adds the spectral step between two samples. `work` is overwritten.
+    pub fn record(&mut self, from: &Sample, to: &Sample, scales: &Scales, work: &mut Vec<f64>) {
         let moved = difference(&to.x, &from.x, work);
-        let size = scaling::norm(&to.x);
+        let norm = scaling::norm(&to.x);
+        let travelled = scales.widest_range() * (to.x.len() as f64).sqrt();
+        let size = norm.min(travelled).max(self.first_size.min(norm)).max(moved);
         scaling::normalise(work);
         let curvature = vector::offset_dot(work, &to.g, &from.g, 1.0) / moved;
         let last = self.last();
-        let across = (size.max(moved) / scaling::norm(&to.g)).min(1e290);
+        // The step with which the gradient would cross the whole problem.
+        let across = (size / scaling::norm(&to.g)).min(1e290);
         let length = match self.bounds {
             _ if moved == 0.0 => last,
             Some((least, most)) if curvature > 0.0 || most.is_finite() => {
@@ -71,21 +77,23 @@ impl Steps {
             _ if curvature > 0.0 => {
                 curvature.recip().min(1e6 * last.max(across)).min(1e12 * across)
             }
-            _ => (10.0 * last.max(across)).min(self.reach * across),
-        };
-        let step = Step {
-            length: if length > 0.0 { length } else { last },
-            measured: curvature > 0.0 && moved > 1e3 * EPS * size,
+            _ => (10.0 * last.max(across)).min(self.furthest * across),
         };
         if self.recent.len() == RECENT {
-            self.recent.remove(0);
+            self.recent.pop_front();
         }
-        self.recent.push(step);
-        if self.anchor.is_empty() || difference(&to.x, &self.anchor, work) > 0.5 * size {
-            self.anchor.clone_from(&to.x);
-            self.flattest = 0.0;
+        self.recent.push_back(Step {
+            length: if length > 0.0 { length } else { last },
+            is_measured: curvature > 0.0 && moved > 1e3 * EPS * norm,
+        });
+        if self.neighbourhood.is_empty()
+            || difference(&to.x, &self.neighbourhood, work) > 0.5 * size
+        {
+            self.neighbourhood.clone_from(&to.x);
+            self.longest_measured = 0.0;
         }
-        let measured = self.recent.iter().filter(|step| step.measured);
-        self.flattest = measured.fold(self.flattest, |most, step| most.max(step.length));
+        let measured = self.recent.iter().filter(|step| step.is_measured);
+        self.longest_measured =
+            measured.fold(self.longest_measured, |most, step| most.max(step.length));
     }
 }

@@ -1,132 +1,325 @@
-//! A few feasible directions, probed near a point that the gap could not clear.
+//! A search for a lower value near a point x that a method takes for the minimum.
 //!
-//! Where the function is stiff along an unknown or a combination of them, its rise that way excuses
-//! any gap. A sum of probes can cancel the stiff part and show the flat one. This is simplicial
-//! decomposition (von Hohenbalken, Math. Program. 13, 1977) on the quadratic that the probes measure.
+//! A method's model guesses the curvature of directions in which it has not stepped, and a guess
+//! that is too high hides what f can gain there. The model here has only measured curvature:
+//!
+//! m(d) = gᵀd + ½‖Yᵀd‖², with x + d in the set.
+//!
+//! Y starts without columns. If m can fall by twice the threshold, a *probe* evaluates f there.
+//! Either f is lower by the threshold, or the probe has met curvature, which becomes a column of Y.
+//! That is the symmetric rank-one update, so for a convex quadratic with Hessian H it keeps YYᵀ ⪯ H,
+//! and f can fall by no more than m. Each stiff direction takes one probe, and then hides no other.
+//!
+//! m is minimised with the term ‖d‖²/2t added, for growing t. The minimiser is d = P(x − tG) − x,
+//! where G = g + Yα and α = Yᵀd. Newton's method solves those few equations for α.
 
-use ndarray::{Array1, Array2, aview1};
+use faer::Mat;
+use faer::linalg::solvers::Solve;
 
-use super::evidence::{Claim, LEEWAY, VISIBLE, reach};
+use crate::Result;
 use crate::linalg::{scaling, vector};
-use crate::minimize::objective::Counted;
-use crate::minimize::region::{Region, difference};
-use crate::runtime::{memory, progress};
-use crate::{Error, NnlsOptions, Result};
+use crate::minimize::objective::{CountedObjective, Sample};
+use crate::minimize::region::Region;
+use crate::numerics::root::Bracket;
+use crate::numerics::tolerances::{EPS, TOLERANCE};
+use crate::runtime::{interrupt, memory};
 
-/// The probes that are made anyway; and while they show no way on, within a limit on their entries.
-const FEW_PROBES: usize = 6;
-const MOST_PROBES: usize = 40;
-const MOST_ENTRIES: usize = 1 << 18;
-/// A value this many times less than the gradient's terms is a minimum of zero, and hides nothing.
-const VANISHED: f64 = 1e6;
+/// The most probes, and so the most stiff directions that can be seen past.
+const MOST_PROBES: usize = 20;
+/// The most times that one probe is lengthened.
+const MOST_LENGTHENINGS: usize = 8;
+/// The most Newton steps for one t, and the most trials of one step's length.
+const MOST_NEWTON_STEPS: usize = 8;
+const MOST_TRIALS: usize = 30;
+/// A step that is this share of an unknown's size is far above rounding, and reaches few bounds.
+const SHORT_STEP: f64 = 1e-4;
 
-/// A feasible step, and the change of the gradient along it.
-struct Probe {
-    way: Vec<f64>,
-    change: Vec<f64>,
-    /// How many times it may be taken: once, where it ends on the set's boundary.
-    most: f64,
+pub(crate) enum Finding {
+    /// A point whose value is lower by the threshold.
+    Lower(Sample),
+    /// The model proves that f can fall by very little.
+    Minimum,
+    /// No lower point was found, but not every direction has been ruled out.
+    Inconclusive,
 }
 
-/// The best sum of the probes.
-pub(crate) struct Proposal {
-    pub step: Vec<f64>,
-    /// What the quadratic falls by.
-    pub fall: f64,
-    /// The share of the step that is sure to be feasible.
-    pub safe_share: f64,
+/// The changes of f that decide a search.
+#[derive(Clone, Copy)]
+pub(crate) struct Levels {
+    /// F, the change that counts as large.
+    pub scale: f64,
+    /// The fall that refutes x, as a share of F.
+    pub threshold: f64,
+    /// A slope that changes f by this share of F over an unknown's length needs no probe.
+    pub negligible: f64,
 }
 
-/// A fall counts if it is more than `clearly`.
-pub(crate) fn propose(
-    Claim { at, size, tol }: &Claim<'_>,
-    clearly: f64,
-    objective: &mut Counted<'_>,
-    region: &mut Region<'_>,
-) -> Result<Proposal> {
-    let mut best = Proposal { step: memory::zeros(at.x.len())?, fall: 0.0, safe_share: 1.0 };
-    // x, with the gradient that the best step would leave.
-    let mut left = at.copy()?;
-    let mut probed = at.copy()?;
-    let mut model = Model::default();
-    let n = at.x.len();
-    let has_vanished = scaling::norm(&at.g) * size > VANISHED * at.f.abs();
-    let most = if has_vanished {
-        FEW_PROBES
-    } else {
-        (MOST_ENTRIES / n.max(1)).clamp(FEW_PROBES, MOST_PROBES)
-    };
-    while model.probes.len() < most.min(2 * n) {
-        let mut way = Vec::new();
-        let Some(reached) = reach(&left, (VISIBLE * size, *size), region, &mut way)? else {
-            break;
-        };
-        probed.x = reached.point;
-        if !objective.both(&mut probed)? {
-            break;
-        }
-        let mut change = Vec::new();
-        difference(&probed.g, &at.g, &mut change);
-        let is_cut_short = scaling::norm(&way) < 0.5 * VISIBLE * size;
-        let most = if is_cut_short { 1.0 } else { f64::INFINITY };
-        model.add(Probe { way, change, most }, &at.g);
-        let Some(shares) = model.best_shares()? else { break };
-        best.step.fill(0.0);
-        left.g.copy_from_slice(&at.g);
-        for (probe, &share) in model.probes.iter().zip(&shares) {
-            vector::axpy(share, &probe.way, &mut best.step);
-            vector::axpy(share, &probe.change, &mut left.g);
-        }
-        best.fall = -0.5 * vector::dot(&at.g, &best.step);
-        best.safe_share = shares.sum().max(1.0).recip();
-        let is_visible = best.fall > clearly && scaling::norm(&best.step) > LEEWAY * tol * size;
-        let leads_on = is_visible && model.probes.len() >= FEW_PROBES;
-        if leads_on || shares.last() == Some(&0.0) {
-            break;
-        }
+/// The probes around one point. Outside a [`Sample`] and the points of a [`Step`], each unknown is
+/// divided by its length and f by F, so that nothing has units.
+pub(crate) struct Probes<'a, 'b> {
+    at: &'a Sample,
+    region: &'a mut Region<'b>,
+    levels: Levels,
+    lengths: &'a [f64],
+    /// The weights 1/length² of the projections, up to a factor.
+    weights: Vec<f64>,
+    /// The sizes of the unknowns. A probe is short beside them until the slope is seen to persist,
+    /// so that f is not called at wild points.
+    sizes: &'a [f64],
+    /// The columns of Y.
+    columns: Vec<Vec<f64>>,
+}
+
+/// The projected gradient step for one α and t.
+struct Step {
+    alpha: Vec<f64>,
+    /// G. It is updated, and never formed from g again, since most of g may cancel.
+    gradient: Vec<f64>,
+    /// The point x − tG, and its projection x + d.
+    outside: Vec<f64>,
+    nearest: Vec<f64>,
+    d: Vec<f64>,
+    /// Yᵀd − α. Half its squared norm bounds how far d is from minimising the model.
+    residual: Vec<f64>,
+}
+
+impl Step {
+    /// ½‖α‖² − Gᵀd. No feasible point within a distance δ of x + d lowers m by more than this plus
+    /// δ‖d‖/t.
+    fn gain_bound(&self) -> f64 {
+        0.5 * vector::dot(&self.alpha, &self.alpha) - vector::dot(&self.gradient, &self.d)
     }
-    Ok(best)
 }
 
-/// The quadratic that the probes measure, as a function of their shares.
-#[derive(Default)]
-struct Model {
-    probes: Vec<Probe>,
-    /// The lower triangle, by rows.
-    curvatures: Vec<Vec<f64>>,
-    slopes: Vec<f64>,
-}
-
-impl Model {
-    fn add(&mut self, probe: Probe, gradient: &[f64]) {
-        self.slopes.push(-vector::dot(gradient, &probe.way));
-        let with = |other: &Probe| {
-            vector::dot(&probe.way, &other.change).midpoint(vector::dot(&other.way, &probe.change))
-        };
-        self.curvatures.push(self.probes.iter().chain([&probe]).map(with).collect());
-        self.probes.push(probe);
+impl<'a, 'b> Probes<'a, 'b> {
+    pub fn new(
+        at: &'a Sample,
+        region: &'a mut Region<'b>,
+        levels: Levels,
+        lengths: &'a [f64],
+        sizes: &'a [f64],
+    ) -> Result<Self> {
+        let least = scaling::least_nonzero(lengths);
+        let weights = lengths.iter().map(|length| (least / length).powi(2).max(EPS.powi(4)));
+        let weights = memory::collect(weights)?;
+        Ok(Self { at, region, levels, lengths, weights, sizes, columns: Vec::new() })
     }
 
-    /// `None` if the probes show no convex quadratic.
-    fn best_shares(&self) -> Result<Option<Array1<f64>>> {
-        /// Shares of the diagonal to add to it: the gradients' rounding makes dependent probes
-        /// indefinite.
-        const RAISES: [f64; 3] = [1e-14, 1e-12, 1e-10];
-        let most: Array1<f64> = self.probes.iter().map(|probe| probe.most).collect();
-        let options = NnlsOptions::default();
-        for raise in RAISES {
-            let curvatures = Array2::from_shape_fn([most.len(); 2], |(i, j)| {
-                self.curvatures[i.max(j)][i.min(j)] * if i == j { 1.0 + raise } else { 1.0 }
-            });
-            let slopes = aview1(&self.slopes);
-            match progress::unreported(|| {
-                crate::bvls_gram(&curvatures, slopes, 0.0, &most, &options)
-            }) {
-                Ok(fit) if fit.x.iter().all(|share| share.is_finite()) => return Ok(Some(fit.x)),
-                Err(error @ (Error::Interrupted | Error::OutOfMemory { .. })) => return Err(error),
-                _ => {}
+    pub fn run(mut self, objective: &mut CountedObjective<'_>) -> Result<Finding> {
+        let Levels { scale, negligible, .. } = self.levels;
+        let g = self.scaled_gradient(|j| self.at.g[j])?;
+        if scaling::norm(&g) <= negligible {
+            return Ok(Finding::Minimum);
+        }
+        let mut t = SHORT_STEP / scaling::norm(&g);
+        let (mut alpha, mut gradient) = (Vec::new(), memory::collect(g.iter().copied())?);
+        let mut probed = self.at.copy()?;
+        let mut lowest = None;
+        let mut probes = 0;
+        while t > 0.0 && t * negligible < 1e3 {
+            let threshold = self.levels.threshold;
+            let Some(step) = self.minimise_model(t, alpha, gradient)? else { break };
+            // Along d the model is −θ·slope + ½θ²·curvature.
+            let slope = -vector::dot(&g, &step.d);
+            let curvature = self.known_curvature(&step.d);
+            let best = if curvature > slope.abs() { slope.max(0.0) / curvature } else { 1.0 };
+            let mut has_learnt = false;
+            if best * (slope - 0.5 * best * curvature) >= 2.0 * threshold {
+                probes += 1;
+                let share = best.min(4.0 * threshold / slope);
+                if probes > MOST_PROBES {
+                    break;
+                }
+                has_learnt = self.probe(objective, &step, slope, share, &mut probed)?;
+                let fall = (self.at.f - probed.f) / scale;
+                if fall > threshold {
+                    // A far longer step is tried next, since one near rounding teaches a method little.
+                    self.levels.threshold = 30.0 * fall;
+                    lowest = Some(probed.copy()?);
+                } else if lowest.is_some() && !has_learnt {
+                    break;
+                }
+            } else if lowest.is_none()
+                && step.gain_bound() <= 4.0 * negligible
+                && scaling::norm(&step.d) + self.rounding(&step, t) <= t * negligible
+            {
+                return Ok(Finding::Minimum);
+            }
+            Step { alpha, gradient, .. } = step;
+            if has_learnt {
+                alpha.push(0.0);
+            } else {
+                t *= 30.0;
             }
         }
+        Ok(lowest.map_or(Finding::Inconclusive, Finding::Lower))
+    }
+
+    /// Evaluates f at x + θd, for θ = `share` or as near as is safe, and then further out while the
+    /// slope persists. Leaves the last point in `probed`, and says whether Y has a new column.
+    fn probe(
+        &mut self,
+        objective: &mut CountedObjective<'_>,
+        step: &Step,
+        slope: f64,
+        share: f64,
+        probed: &mut Sample,
+    ) -> Result<bool> {
+        let (at, end) = (self.at, &step.nearest);
+        let safe = (0..end.len()).map(|j| SHORT_STEP * self.sizes[j] / (end[j] - at.x[j]).abs());
+        let mut theta = safe.fold(share, f64::min).max(TOLERANCE * share);
+        let mut furthest = 1.0;
+        for _ in 0..MOST_LENGTHENINGS {
+            for (j, x) in probed.x.iter_mut().enumerate() {
+                *x = if theta == 1.0 { end[j] } else { at.x[j] + theta * (end[j] - at.x[j]) };
+            }
+            if !objective.both(probed)? {
+                // Most often only the boundary of the set lies outside the function's domain.
+                probed.f = f64::INFINITY;
+                theta *= 0.5;
+                furthest = theta;
+                continue;
+            }
+            if probed.f < at.f - self.levels.threshold * self.levels.scale {
+                break;
+            }
+            // The change y of the gradient over the step s, less the part YYᵀs that is known.
+            let s = self.scaled_step(&probed.x, &at.x)?;
+            let mut y = self.scaled_gradient(|j| probed.g[j] - at.g[j])?;
+            for column in &self.columns {
+                vector::axpy(-vector::dot(column, &s), column, &mut y);
+            }
+            let turn = vector::dot(&s, &y);
+            if turn >= 0.5 * theta * slope && turn.is_finite() {
+                vector::scale(turn.sqrt().recip(), &mut y);
+                self.columns.push(y);
+                return Ok(true);
+            }
+            if theta == furthest {
+                break;
+            }
+            theta = if theta < share { share.min(1e3 * theta) } else { 30.0 * theta }.min(furthest);
+        }
+        Ok(false)
+    }
+
+    /// Newton's method for α, from the last one. `None` if the first projection fails.
+    fn minimise_model(
+        &mut self,
+        t: f64,
+        alpha: Vec<f64>,
+        gradient: Vec<f64>,
+    ) -> Result<Option<Step>> {
+        let Some(mut step) = self.step(t, alpha, gradient)? else { return Ok(None) };
+        for _ in 0..MOST_NEWTON_STEPS {
+            let gap = 0.5 * vector::dot(&step.residual, &step.residual);
+            if gap <= 0.1 * step.gain_bound().max(self.levels.threshold) {
+                break;
+            }
+            let change = self.newton_change(t, &step)?;
+            match self.search_along(t, &step, &change)? {
+                Some(better) => step = better,
+                None => break,
+            }
+        }
+        Ok(Some(step))
+    }
+
+    /// Solves (I + t·YᵀJY)·δα = Yᵀd − α, where J is the derivative of P. For a polyhedron J = JᵀJ,
+    /// and that form is taken since it stays semidefinite when JY comes from differences.
+    fn newton_change(&mut self, t: f64, step: &Step) -> Result<Vec<f64>> {
+        // The length of a difference lies midway between rounding and the step, in the exponent.
+        let whole_step = t * scaling::norm(&step.gradient);
+        let h = (whole_step * (self.rounding(step, t) + EPS * whole_step)).sqrt();
+        let k = self.columns.len();
+        let mut tangents = Vec::new();
+        for i in 0..k {
+            let factor = h / scaling::norm(&self.columns[i]);
+            let moved = self.displaced(&step.outside, factor, &self.columns[i])?;
+            let mut nearest = memory::collect(moved.iter().copied())?;
+            self.project(&mut nearest)?;
+            let mut tangent = self.scaled_step(&nearest, &step.nearest)?;
+            for (j, entry) in tangent.iter_mut().enumerate() {
+                // An entry that P leaves alone has an exact derivative.
+                let is_free = nearest[j] == moved[j] && step.nearest[j] == step.outside[j];
+                *entry = if is_free { self.columns[i][j] } else { *entry / factor };
+            }
+            tangents.push(tangent);
+        }
+        let matrix = Mat::from_fn(k, k, |i, j| {
+            t * vector::dot(&tangents[i], &tangents[j]) + f64::from(i == j)
+        });
+        let residual = Mat::from_fn(k, 1, |i, _| step.residual[i]);
+        Ok(matrix.partial_piv_lu().solve(&residual).col_as_slice(0).to_vec())
+    }
+
+    /// The step for α + θ·δα. The product δαᵀ(Yᵀd − α) is the slope of the concave dual function
+    /// along δα, and θ ≤ 1 is chosen near its root.
+    fn search_along(&mut self, t: f64, from: &Step, change: &[f64]) -> Result<Option<Step>> {
+        let first_slope = vector::dot(change, &from.residual);
+        let mut bracket = Bracket::default();
+        bracket.record(0.0, first_slope);
+        let mut next = (first_slope > 0.0).then_some(1.0);
+        for _ in 0..MOST_TRIALS {
+            let Some(theta) = next else { break };
+            let mut alpha = from.alpha.clone();
+            let mut gradient = memory::collect(from.gradient.iter().copied())?;
+            vector::axpy(theta, change, &mut alpha);
+            for (column, entry) in self.columns.iter().zip(change) {
+                vector::axpy(theta * entry, column, &mut gradient);
+            }
+            let Some(step) = self.step(t, alpha, gradient)? else { break };
+            let slope = vector::dot(change, &step.residual);
+            if slope.abs() <= 0.5 * first_slope || (slope > 0.0 && theta == 1.0) {
+                return Ok(Some(step));
+            }
+            bracket.record(theta, slope);
+            next = bracket.next_point();
+        }
         Ok(None)
+    }
+
+    /// `None` if the projection fails.
+    fn step(&mut self, t: f64, alpha: Vec<f64>, gradient: Vec<f64>) -> Result<Option<Step>> {
+        interrupt::poll(8 * gradient.len() * (1 + alpha.len()))?;
+        let outside = self.displaced(&self.at.x, -t, &gradient)?;
+        let mut nearest = memory::collect(outside.iter().copied())?;
+        if !self.project(&mut nearest)? {
+            return Ok(None);
+        }
+        let d = self.scaled_step(&nearest, &self.at.x)?;
+        let residual = self.columns.iter().zip(&alpha).map(|(y, a)| vector::dot(y, &d) - a);
+        Ok(Some(Step { residual: residual.collect(), alpha, gradient, outside, nearest, d }))
+    }
+
+    /// ‖Yᵀd‖².
+    fn known_curvature(&self, d: &[f64]) -> f64 {
+        self.columns.iter().map(|column| vector::dot(column, d).powi(2)).sum()
+    }
+
+    /// A bound on the length of the part of tG that is lost in the rounding of x.
+    fn rounding(&self, step: &Step, t: f64) -> f64 {
+        let lost =
+            |j: usize| (EPS * self.at.x[j].abs() / self.lengths[j]).min(t * step.gradient[j].abs());
+        (0..step.d.len()).map(|j| lost(j).powi(2)).sum::<f64>().sqrt()
+    }
+
+    fn scaled_gradient(&self, entry: impl Fn(usize) -> f64) -> Result<Vec<f64>> {
+        let lengths = self.lengths.iter().enumerate();
+        memory::collect(lengths.map(|(j, length)| entry(j) * length / self.levels.scale))
+    }
+
+    fn scaled_step(&self, to: &[f64], from: &[f64]) -> Result<Vec<f64>> {
+        memory::collect((0..to.len()).map(|j| (to[j] - from[j]) / self.lengths[j]))
+    }
+
+    /// The point that is `factor` times a scaled step away from x.
+    fn displaced(&self, x: &[f64], factor: f64, step: &[f64]) -> Result<Vec<f64>> {
+        memory::collect((0..x.len()).map(|j| x[j] + factor * step[j] * self.lengths[j]))
+    }
+
+    fn project(&mut self, x: &mut [f64]) -> Result<bool> {
+        let weights = self.region.takes_weights.then_some(&self.weights[..]);
+        self.region.project_weighted(x, weights)
     }
 }

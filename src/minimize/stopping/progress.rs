@@ -1,32 +1,35 @@
-//! Watches a descent: its best point, its recent values, and whether it still gains anything.
+//! The record of a descent: its values, its best point, and when it last made progress.
+//!
+//! A step makes progress if it lowers the best value by more than rounding, or the best optimality
+//! by a tenth. The second lets x improve after f can no longer show it.
 
 use crate::Result;
 use crate::minimize::objective::Sample;
 
-/// The share of its record that the optimality must fall to for a step to count as progress.
-const GAIN: f64 = 0.9;
-
-pub(crate) struct Watch {
+pub(crate) struct Progress {
     /// f at every iterate.
     pub history: Vec<f64>,
+    /// The iterate with the least value.
     pub best: Sample,
     /// The optimality at `best`, once it is known.
     pub best_optimality: Option<f64>,
-    record: f64,
+    /// The least optimality that counted as progress.
+    least_optimality: f64,
+    /// The number of the last step that made progress.
     last_progress: usize,
-    /// The first iterate that the line search may compare with.
-    window: usize,
+    /// The first iterate that the nonmonotone line search may compare with.
+    window_start: usize,
 }
 
-impl Watch {
+impl Progress {
     pub fn new(start: &Sample) -> Result<Self> {
         Ok(Self {
             history: vec![start.f],
             best: start.copy()?,
             best_optimality: None,
-            record: f64::INFINITY,
+            least_optimality: f64::INFINITY,
             last_progress: 0,
-            window: 0,
+            window_start: 0,
         })
     }
 
@@ -34,10 +37,11 @@ impl Watch {
         self.history.len() - 1
     }
 
+    /// Takes in the optimality of the current iterate.
     pub fn note_optimality(&mut self, optimality: f64) {
         self.best_optimality.get_or_insert(optimality);
-        if optimality < GAIN * self.record {
-            self.record = optimality;
+        if optimality < 0.9 * self.least_optimality {
+            self.least_optimality = optimality;
             self.note_progress();
         }
     }
@@ -46,25 +50,28 @@ impl Watch {
         self.last_progress = self.iterations();
     }
 
-    pub fn forget_record(&mut self) {
-        self.record = f64::INFINITY;
+    /// Forgets the least optimality, after it has turned out to be too hopeful.
+    pub fn restart(&mut self) {
+        self.least_optimality = f64::INFINITY;
         self.note_progress();
     }
 
+    /// Whether `patience` steps have passed without progress. After 400 steps the patience grows in
+    /// proportion, since a slow descent also has longer pauses.
     pub fn is_stuck(&self, patience: usize) -> bool {
         let k = self.iterations();
         k - self.last_progress > patience.max(k * patience / 400)
     }
 
-    /// f_max of test (5): the greatest of the last `memory` values.
+    /// The value that a nonmonotone line search must beat: the greatest of the last `memory`.
     pub fn reference(&self, memory: usize) -> f64 {
-        let first = self.window.max(self.history.len().saturating_sub(memory));
+        let first = self.window_start.max(self.history.len().saturating_sub(memory));
         self.history[first.min(self.iterations())..]
             .iter()
             .fold(f64::NEG_INFINITY, |most, &f| most.max(f))
     }
 
-    /// Adds an iterate, whose value has this much rounding.
+    /// Adds an iterate, whose value has the rounding error `noise`.
     pub fn accept(&mut self, sample: &Sample, noise: f64) -> Result<()> {
         if sample.f < self.best.f - noise {
             self.note_progress();
@@ -79,8 +86,8 @@ impl Watch {
 
     /// Makes the best point the next iterate, and forgets the higher values before it.
     pub fn go_back(&mut self, current: &mut Sample) -> Result<()> {
-        self.forget_record();
-        self.window = self.history.len();
+        self.restart();
+        self.window_start = self.history.len();
         self.history.push(self.best.f);
         current.copy_from(&self.best)
     }

@@ -1,0 +1,124 @@
+"""The answer of `minimize` depends neither on the origin nor on the unit of any unknown."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import linprog
+from scipy.special import expit
+
+import nearpoint as nr
+
+
+def squares(rng, n):
+    A, b = rng.standard_normal((n + 5, n)), 2 * rng.standard_normal(n + 5)
+    return lambda u: ((A @ u - b) @ (A @ u - b), 2 * A.T @ (A @ u - b))
+
+
+def exact_fit(rng, n):
+    A, best = rng.standard_normal((n + 5, n)), rng.uniform(-0.2, 0.2, n)
+    return lambda u: (np.sum((A @ (u - best)) ** 2), 2 * A.T @ (A @ (u - best)))
+
+
+def logistic(rng, n):
+    A = rng.standard_normal((6 * n, n)) + 0.3
+    return lambda u: (np.logaddexp(0, A @ u).sum(), A.T @ expit(A @ u))
+
+
+def linear(rng, n):
+    c = rng.standard_normal(n)
+    return lambda u: (c @ u, c)
+
+
+def in_other_units(fun, origin, unit):
+    """The function of x = origin + unit·u."""
+
+    def moved(x):
+        value, gradient = fun((x - origin) / unit)
+        return value, gradient / unit
+
+    return moved
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("rows", [0, 3])
+@pytest.mark.parametrize("objective", [squares, exact_fit, logistic, linear])
+def test_shifting_and_scaling_each_unknown_changes_nothing(draws, objective, rows):
+    for rng in draws(30):
+        n = rng.integers(2, 9)
+        fun, start = objective(rng, n), rng.uniform(-1, 1, n)
+        C, limits = rng.standard_normal((rows, n)), rng.uniform(0.1, 1, rows)
+
+        def solve(origin, unit, fun=fun, start=start, C=C, limits=limits):
+            region = nr.Box(origin - unit, origin + unit)
+            if rows:
+                region &= nr.Polyhedron(C / unit, -np.inf, limits + C @ (origin / unit))
+            moved = in_other_units(fun, origin, unit)
+            found = nr.minimize(moved, origin + unit * start, region, jac=True)
+            assert found.converged
+            return (found.x - origin) / unit
+
+        unit = 10 ** rng.uniform(-6, 6, n)
+        # Offsets of up to 1e9 units leave seven digits of an unknown.
+        origin = unit * 10 ** rng.uniform(0, 9, n) * rng.choice([-1, 0, 1], n)
+        assert_allclose(solve(origin, unit), solve(np.zeros(n), np.ones(n)), atol=1e-4)
+
+
+def pulse(centre, width):
+    """The misfit of a height, a centre and a width to exact data, whose height is 2."""
+    t = centre + width * np.linspace(-5, 5, 101)
+    data = 2 * np.exp(-0.5 * ((t - centre) / width) ** 2)
+
+    def misfit(p):
+        u = (t - p[1]) / p[2]
+        shape = np.exp(-0.5 * u**2)
+        residual = p[0] * shape - data
+        jacobian = shape * [np.ones_like(u), p[0] * u / p[2], p[0] * u**2 / p[2]]
+        return residual @ residual, 2 * jacobian @ residual
+
+    return misfit
+
+
+@pytest.mark.parametrize(
+    ("centre", "width"), [(0, 1), (1.7e9, 0.1), (1.7e12, 500), (2459000.5, 0.1), (6e-7, 1e-12)]
+)
+def test_a_pulse_is_found_at_any_time(centre, width):
+    bounds = nr.Box([0, centre - 5 * width, 0.1 * width], [10, centre + 5 * width, 10 * width])
+    start = [1.5, centre + 0.7 * width, 1.3 * width]
+    found = nr.minimize(pulse(centre, width), start, bounds, jac=True)
+    assert_allclose((found.x - [0, centre, 0]) / [1, width, width], [2, 0, 1], atol=1e-4)
+
+
+def test_a_bilinear_function_reaches_the_best_vertex():
+    def fun(x):
+        return -x[0] * x[1] - 3 * x[2] - 2 * x[3], -np.array([x[1], x[0], 3, 2])
+
+    region = nr.Box(0, 5) & nr.Halfspace([1, 0, 0, 1], 5.5) & nr.Halfspace([0, 0, 0, 1], 6.5)
+    assert_allclose(nr.minimize(fun, [5, 2, 5, 5], region, jac=True).x, [5, 5, 5, 0.5])
+
+
+@pytest.mark.soak
+def test_linear_programs_in_mixed_units(draws):
+
+    for rng in draws(60):
+        m, n = rng.integers(2, 7, 2)
+        A, b, c = rng.uniform(1, 5, (m, n)), rng.uniform(3, 9, m), -rng.uniform(1, 5, n)
+        unit = 10 ** rng.uniform(-4, 4, n)
+        region = nr.Box(0, np.inf) & nr.Polyhedron(A * unit, -np.inf, b)
+        found = nr.minimize(lambda x, c=c * unit: (c @ x, c), np.zeros(n), region, jac=True)
+        assert found.fun == pytest.approx(linprog(c, A, b).fun, rel=1e-9)
+
+
+@pytest.mark.parametrize("returned", [np.float32, np.float64])
+def test_the_tolerance_follows_a_function_in_single_precision(draws, returned):
+    for rng in draws(20):
+        X = rng.random((50, 4), np.float32)
+        y = X @ rng.random(4, np.float32) + rng.choice([0, 1]) * rng.random(50, np.float32)
+        y = y.astype(np.float32)
+
+        def fun(w, X=X, y=y):
+            residual = X @ w.astype(np.float32) - y
+            return returned(residual @ residual), (2 * X.T @ residual).astype(returned)
+
+        found = nr.minimize(fun, np.zeros(4), nr.Box(0, np.inf), jac=True)
+        assert found.nfev < 60
+        assert_allclose(found.x, nr.nnls(X, y).x, atol=1e-3)
