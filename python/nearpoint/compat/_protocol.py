@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ._differences import Differences
 # SciPy's status code and message for each way in which a minimisation can end.
 _SCIPY_STATUSES = {
     Status.CONVERGED: (0, "The optimality test passed."),
-    Status.MAX_ITER: (1, "The iteration limit was reached."),
+    Status.MAX_ITER: (1, "The limit on iterations or evaluations was reached."),
     Status.STALLED: (2, "No further progress was possible."),
     Status.STOPPED: (99, "`callback` raised `StopIteration`."),
 }
@@ -36,11 +36,11 @@ def optimize_result(status: Status, disp: bool, **fields: Any) -> Any:
     )
 
 
-def warn_unknown(options: Mapping[str, Any]) -> None:
+def warn_unknown(options: Collection[str], stacklevel: int) -> None:
     """Warn, as SciPy's own methods do, of options that the method does not take."""
     if options:
-        category = scipy_optimize().OptimizeWarning
-        warnings.warn(f"Unknown solver options: {', '.join(options)}", category, stacklevel=4)
+        message = f"Unknown solver options: {', '.join(options)}"
+        warnings.warn(message, scipy_optimize().OptimizeWarning, stacklevel=stacklevel + 1)
 
 
 def adapt_callback(callback: Any) -> Callable[[FloatArray, float], object]:
@@ -66,9 +66,14 @@ def read_returned(name: str, value: object) -> FloatArray:
     return np.asarray(as_real(f"the result of {name}", value, "propagate"), float)
 
 
+def read_start(x0: object) -> FloatArray:
+    """Convert x0 to a new float64 array."""
+    return np.array(as_real("x0", x0), float, ndmin=1)
+
+
 def iteration_limit(maxiter: float | None) -> Any:
     """Convert a float `maxiter` to an integer. SciPy accepts 1e4, and infinity for no limit."""
-    return int(min(maxiter, 2.0**62)) if isinstance(maxiter, float) else maxiter
+    return int(min(maxiter, 2.0**62)) if isinstance(maxiter, float | np.floating) else maxiter
 
 
 class Problem:
@@ -79,14 +84,16 @@ class Problem:
     """
 
     def __init__(
-        self, fun: Any, jac: Any, args: Any, bounds: tuple[Any, Any] = (-np.inf, np.inf)
+        self, fun: Any, jac: Any, args: Any, x0: FloatArray, bounds: tuple[FloatArray, FloatArray]
     ) -> None:
         self._fun = fun
         self._jac = jac
         self._args = args if isinstance(args, tuple) else (args,)
-        self._differences = Differences(self.value, *bounds)
+        self._differences = Differences(self.value, *np.broadcast_arrays(*bounds, x0)[:2])
         # The latest x given to `value`, with f(x), and with ∇f(x) if `jac` is True.
         self._last: tuple[FloatArray, float, Any] | None = None
+        # The latest x given to `gradient`, with ∇f(x).
+        self._last_gradient: tuple[FloatArray, FloatArray] | None = None
         self.has_gradient = callable(jac) or jac is True
         self.nfev = self.njev = 0
 
@@ -99,13 +106,20 @@ class Problem:
         return value
 
     def gradient(self, x: FloatArray) -> FloatArray:
-        self.njev += 1
+        """Return ∇f(x). Asking twice in a row at one x evaluates it once."""
+        if self._last_gradient is None or not np.array_equal(self._last_gradient[0], x):
+            self.njev += 1
+            gradient = read_returned("jac", self._evaluate_gradient(x))
+            # SciPy takes a row or a column for a vector.
+            gradient = gradient.squeeze() if x.ndim == 1 else gradient
+            self._last_gradient = x.copy(), np.array(gradient, ndmin=1)
+        return self._last_gradient[1].copy()
+
+    def _evaluate_gradient(self, x: FloatArray) -> object:
         if callable(self._jac):
-            return np.array(read_returned("jac", self._jac(x.copy(), *self._args)), ndmin=1)
+            return self._jac(x.copy(), *self._args)
         if self._last is None or not np.array_equal(self._last[0], x):
             self.value(x)
         assert self._last is not None
         _, value, gradient = self._last
-        if self._jac is True:
-            return np.array(read_returned("jac", gradient), ndmin=1)
-        return self._differences.gradient(x, value)
+        return gradient if self._jac is True else self._differences.gradient(x, value)

@@ -52,8 +52,8 @@ def trust_region(
         raise ValueError("trust_region takes no bounds or constraints; use spg")
     if not (0 < initial_trust_radius <= max_trust_radius and 0 <= eta < 0.25):
         raise ValueError("need 0 < initial_trust_radius ≤ max_trust_radius, and 0 ≤ eta < 0.25")
-    warn_unknown(options)
-    problem = Problem(fun, jac, args)
+    warn_unknown(options, stacklevel=3)
+    problem = Problem(fun, jac, args, np.asarray(x0), (np.array(-np.inf), np.array(np.inf)))
     notify = adapt_callback(callback)
     curvature = Curvature(problem, hess, hessp, args if isinstance(args, tuple) else (args,))
     x = np.array(as_real("x0", x0), float)
