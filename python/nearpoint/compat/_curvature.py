@@ -5,20 +5,22 @@ m(p) = gᵀp + ½pᵀHp over ‖p‖ ≤ radius. If H is a dense or sparse matri
 solves this. If only products Hv are available, it is solved on a Krylov subspace.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from .. import _sphere
 from .._input import FloatArray, is_operator, is_sparse
 from ._protocol import Problem, read_returned, scipy_optimize
+from ._rounding import EPS
 
-# The largest dimension of the Krylov subspace: for an ordinary step, and for the search for
-# negative curvature at a stationary point.
+# The largest dimension of the Krylov subspace: for an ordinary step, and for a thorough one, as in
+# the search for negative curvature at a stationary point.
 _MOST_VECTORS = 400
-_MOST_VECTORS_IF_STATIONARY = 60
+_MOST_VECTORS_IF_THOROUGH = 60
 # SciPy's names for a Hessian by finite differences.
 _DIFFERENCES = ("2-point", "3-point", "cs")
 
@@ -31,7 +33,15 @@ class Step(NamedTuple):
     on_boundary: bool
 
 
-def _exact_step(hessian: Any, gradient: FloatArray, radius: float) -> Step:
+class Model(Protocol):
+    """Minimises m(p) over a ball. `is_thorough` asks for more accuracy than a step needs."""
+
+    def __call__(self, radius: float, is_thorough: bool = False) -> Step: ...
+
+
+def _exact_step(
+    hessian: Any, gradient: FloatArray, radius: float, is_thorough: bool = False
+) -> Step:
     """Minimise the model over the ball, for a Hessian that is given as a matrix."""
     # A step that did not converge needs no warning, since the outer iteration accepts or rejects it
     # by the actual decrease of the function.
@@ -61,18 +71,19 @@ class _Krylov:
         self._basis = np.empty((0, len(gradient)))
         self._projected_hessian = np.empty((0, 0))
 
-    def __call__(self, radius: float) -> Step:
+    def __call__(self, radius: float, is_thorough: bool = False) -> Step:
         """Extend the subspace until the step is accurate enough, and return the step.
 
         The residual ‖(H + λI)p + g‖, with λ the multiplier of the constraint, is ‖r‖ times the last
-        entry of y in magnitude. It must be at most min(0.1, √‖g‖)·‖g‖. At a stationary point this
-        test is skipped. The subspace also stops growing when r = 0, or at its largest dimension.
+        entry of y in magnitude. It must be at most min(0.1, √‖g‖)·‖g‖. This test is skipped at a
+        stationary point and for a thorough step. The subspace also stops growing when r = 0, or at
+        its largest dimension.
         """
         gradient_norm = float(np.linalg.norm(self._gradient))
-        tolerance = 0.0 if self._is_stationary else min(0.1, gradient_norm**0.5) * gradient_norm
+        tolerance = min(0.1, gradient_norm**0.5) * gradient_norm
+        is_thorough |= self._is_stationary
         max_vectors = min(
-            len(self._gradient),
-            _MOST_VECTORS_IF_STATIONARY if self._is_stationary else _MOST_VECTORS,
+            len(self._gradient), _MOST_VECTORS_IF_THOROUGH if is_thorough else _MOST_VECTORS
         )
         new_vectors = 0 if len(self._basis) else 1
         while True:
@@ -80,8 +91,8 @@ class _Krylov:
                 self._lanczos_step()
             step = _exact_step(self._projected_hessian, self._basis @ self._gradient, radius)
             residual_norm = np.linalg.norm(self._residual)
-            is_accurate = not self._is_stationary and residual_norm * abs(step.x[-1]) <= tolerance
-            if is_accurate or residual_norm == 0 or len(self._basis) == max_vectors:
+            is_accurate = not is_thorough and residual_norm * abs(step.x[-1]) <= tolerance
+            if is_accurate or residual_norm == 0 or len(self._basis) >= max_vectors:
                 return step._replace(x=step.x @ self._basis)
             # A large subspace grows by several vectors between solves, to save their cost.
             new_vectors = 1 + len(self._basis) // 16
@@ -123,20 +134,21 @@ class Curvature:
         self._args = args
         # The previous x and gradient, for a quasi-Newton update.
         self._last: tuple[FloatArray, FloatArray] | None = None
+        self._largest_radius = 0.0
         self.nhev = 0
 
-    def at(
-        self, x: FloatArray, gradient: FloatArray, is_stationary: bool
-    ) -> Callable[[float], Step]:
+    def at(self, x: FloatArray, gradient: FloatArray, radius: float, is_stationary: bool) -> Model:
         """Return the function from a radius to the step that minimises the model at x.
 
         `is_stationary` says that the gradient is within its tolerance, so that only negative
-        curvature can give a further decrease.
+        curvature can give a further decrease. The present `radius` scales a step of differences.
         """
+        self._largest_radius = max(self._largest_radius, radius)
         if self._hess is None:
             return _Krylov(partial(self._given_product, x), gradient, is_stationary)
         if isinstance(self._hess, str):
-            return _Krylov(partial(self._difference_product, x, gradient), gradient, is_stationary)
+            product = partial(self._difference_product, x, gradient)
+            return _Krylov(product, gradient, is_stationary)
         self.nhev += 1
         matrix = (
             self._updated(x, gradient) if self._is_update else self._hess(x.copy(), *self._args)
@@ -158,14 +170,18 @@ class Curvature:
         """Approximate Hv, for a unit vector v, by a difference of gradients.
 
         "2-point" gives (∇f(x + hv) − ∇f(x))/h, and the other schemes
-        (∇f(x + hv) − ∇f(x − hv))/(2h). The step h is proportional to |x|ᵀ|v| + ‖x‖/100, or to 1 at
-        x = 0. The factor is about √ε for a forward difference of exact gradients, and about ∛ε
-        otherwise.
+        (∇f(x + hv) − ∇f(x − hv))/(2h). The gradient is taken to vary over a length L. This
+        is the size s = |x|ᵀ|v| + ‖x‖/100 of x (1 at x = 0), but at most 100 times the largest
+        radius so far, so that an offset of x does not count. Then h is about √ε·L for a forward
+        difference of exact gradients, and ∛ε·L otherwise. It is at least √(εsL), so that the
+        rounding of x + hv does little harm.
         """
         self.nhev += 1
         is_central = self._hess != "2-point"
         relative_step = 1.5e-8 if self._problem.has_gradient and not is_central else 1e-5
-        h = relative_step * float(abs(x) @ abs(v) + 1e-2 * (np.linalg.norm(x) or 100))
+        size = float(abs(x) @ abs(v) + 1e-2 * (np.linalg.norm(x) or 100))
+        length = min(size, 100 * self._largest_radius)
+        h = max(relative_step * length, math.sqrt(EPS * size) * math.sqrt(length))
         ahead = self._problem.gradient(x + h * v)
         if is_central:
             return (ahead - self._problem.gradient(x - h * v)) / (2 * h)
