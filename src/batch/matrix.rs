@@ -6,7 +6,7 @@ use std::fmt;
 use super::{Input, Items};
 use crate::linalg::Panel;
 use crate::linalg::scaling::{self, times_power_of_two};
-use crate::linalg::symmetric::{asymmetric, tolerance};
+use crate::linalg::symmetric::{lower_triangle, require_symmetric, tolerance};
 use crate::runtime::interrupt;
 use crate::{Operator, Result, SparseMatrix};
 
@@ -71,8 +71,8 @@ impl Items<'_> {
     /// even exponent that puts the largest entry between 1 and 4, so that square roots scale
     /// exactly.
     ///
-    /// Returns `None` if A is not finite, and an error if it is not symmetric to within the
-    /// rounding of its element type.
+    /// Returns `None` if A is not finite, and an error if it is not symmetric to within
+    /// rounding; see [`require_symmetric`].
     pub fn read_symmetric(&self, item: usize, square: &mut Panel) -> Result<Option<i32>> {
         self.read_rows(item, square)?;
         let Some(largest) = scaling::largest(square.values()) else { return Ok(None) };
@@ -83,6 +83,7 @@ impl Items<'_> {
         let n = square.columns();
         let stride = square.stride();
         let allowed = tolerance(self.epsilon()) * largest;
+        let mut is_in_doubt = false;
         let values = square.values_mut();
         // Eight columns at a time, so that the transposed entries stay in the cache.
         for columns in (0..n).step_by(8) {
@@ -90,17 +91,21 @@ impl Items<'_> {
                 for j in columns..(i + 1).min(columns + 8) {
                     let lower = values[i * stride + j];
                     let upper = values[j * stride + i];
-                    if (lower - upper).abs() > allowed {
-                        return Err(
-                            asymmetric(self.name, (j, i), upper, lower).at(self.index(item))
-                        );
-                    }
+                    is_in_doubt |= (lower - upper).abs() > allowed;
                     let mean = (lower * factors[0] + upper * factors[0]) * factors[1];
                     values[i * stride + j] = mean;
                     values[j * stride + i] = mean;
                 }
             }
             interrupt::poll(32 * n)?;
+        }
+        if is_in_doubt {
+            let mut given = Panel::default();
+            self.read_rows(item, &mut given)?;
+            let pair = |(i, j): (usize, usize)| (i, j, [given[i][j], given[j][i]]);
+            let pairs = || lower_triangle(n).map(pair);
+            require_symmetric(self.name, n, self.epsilon(), allowed, pairs)
+                .map_err(|error| error.at(self.index(item)))?;
         }
         Ok(Some(exponent))
     }

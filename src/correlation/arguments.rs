@@ -9,7 +9,7 @@ use super::options::CorrelationOptions;
 use crate::batch::{Batch, Items};
 use crate::error::require_not_negative;
 use crate::linalg::scaling;
-use crate::linalg::symmetric::{asymmetric, require_square, tolerance};
+use crate::linalg::symmetric::{lower_triangle, require_square, require_symmetric, tolerance};
 use crate::runtime::memory;
 use crate::{Error, Input, NanPolicy, Result};
 
@@ -118,7 +118,8 @@ impl CorrelationData {
         if arguments.is_covariance {
             self.read_deviations(arguments, item)?;
         }
-        self.symmetrise(arguments, item)?;
+        self.check_symmetric(arguments, item)?;
+        self.symmetrise(n);
         if arguments.is_covariance {
             memory::copy(&self.c, &mut self.covariances)?;
             (0..n)
@@ -220,37 +221,45 @@ impl CorrelationData {
         Ok(())
     }
 
-    /// Replaces Cᵢⱼ and Cⱼᵢ by their mean, or by one of them if the other is absent, and likewise
-    /// symmetrises H and multiplies it by wᵢwⱼ. The two entries must agree to rounding, relative to
-    /// the largest entry of C or, for covariances, to max(sᵢsⱼ, |Sᵢⱼ|).
-    fn symmetrise(
-        &mut self,
-        CorrelationArguments { matrix, n, .. }: &CorrelationArguments<'_>,
-        item: usize,
-    ) -> Result<()> {
-        let n = *n;
+    /// Cᵢⱼ and Cⱼᵢ. One that is absent takes the value of the other, and both are zero if both are.
+    /// A finite diagonal entry keeps its value.
+    fn mirrored(&self, i: usize, j: usize, n: usize) -> [f64; 2] {
+        let given = |k: usize| {
+            let counts = self.entry_weights.is_empty() || !self.is_absent(k, n);
+            (counts || (i == j && self.c[k].is_finite())).then_some(self.c[k])
+        };
+        let [lower, upper] = [i * n + j, j * n + i].map(given);
+        [lower.or(upper), upper.or(lower)].map(|value| value.unwrap_or(0.0))
+    }
+
+    /// Checks that C is symmetric to rounding. For covariances that is relative to max(sᵢsⱼ, |Sᵢⱼ|)
+    /// and not to the largest entry, since each variable has its own unit.
+    fn check_symmetric(&self, arguments: &CorrelationArguments<'_>, item: usize) -> Result<()> {
+        let &CorrelationArguments { n, ref matrix, is_covariance, .. } = arguments;
+        let share = tolerance(matrix.epsilon());
         let present =
             (0..n * n).filter(|&k| self.entry_weights.is_empty() || !self.is_absent(k, n));
         let largest = present.fold(0.0, |most: f64, k| most.max(self.c[k].abs()));
-        for (i, j) in (0..n).flat_map(|i| (0..=i).map(move |j| (i, j))) {
+        let pairs = || lower_triangle(n).map(|(i, j)| (i, j, self.mirrored(i, j, n)));
+        let agrees = |(i, j, [lower, upper]): (usize, usize, [f64; 2])| {
+            let own = |deviation: &f64| (deviation * self.deviations[j]).max(lower.abs());
+            (lower - upper).abs() <= share * self.deviations.get(i).map_or(largest, own)
+        };
+        if pairs().all(agrees) {
+            return Ok(());
+        }
+        let negligible = if is_covariance { 0.0 } else { share * largest };
+        require_symmetric(matrix.name, n, matrix.epsilon(), negligible, pairs)
+            .map_err(|error| error.at(matrix.index(item)))
+    }
+
+    /// Replaces Cᵢⱼ and Cⱼᵢ by their mean, or by one of them if the other is absent, and likewise
+    /// symmetrises H and multiplies it by wᵢwⱼ.
+    fn symmetrise(&mut self, n: usize) {
+        for (i, j) in lower_triangle(n) {
             let places = [i * n + j, j * n + i];
-            let value = match places.map(|k| {
-                (self.entry_weights.is_empty() || !self.is_absent(k, n)).then_some(self.c[k])
-            }) {
-                _ if i == j && self.c[places[0]].is_finite() => self.c[places[0]],
-                [Some(lower), Some(upper)] => {
-                    let own = |deviation: &f64| (deviation * self.deviations[j]).max(lower.abs());
-                    if (lower - upper).abs()
-                        > tolerance(matrix.epsilon()) * self.deviations.get(i).map_or(largest, own)
-                    {
-                        return Err(
-                            asymmetric(matrix.name, (j, i), upper, lower).at(matrix.index(item))
-                        );
-                    }
-                    lower.midpoint(upper)
-                }
-                [lower, upper] => lower.or(upper).unwrap_or(0.0),
-            };
+            let [lower, upper] = self.mirrored(i, j, n);
+            let value = lower.midpoint(upper);
             places.into_iter().for_each(|k| self.c[k] = value);
             if !self.entry_weights.is_empty() {
                 let row_weights =
@@ -259,7 +268,6 @@ impl CorrelationData {
                 places.into_iter().for_each(|k| self.entry_weights[k] = mean * row_weights);
             }
         }
-        Ok(())
     }
 
     /// Returns the weighted distance ‖X − C‖ of the correlation matrix `x`, and converts `x` to

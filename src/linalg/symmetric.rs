@@ -1,5 +1,8 @@
 //! The check that a matrix is symmetric, and bounds on its eigenvalues.
 //!
+//! A matrix counts as symmetric if rounding can explain the differences aᵢⱼ − aⱼᵢ: that of its
+//! entries ([`tolerance`]), or that of having been computed as an inverse ([`require_symmetric`]).
+//!
 //! By Gershgorin's theorem, each eigenvalue of a symmetric A is within Σ|aᵢⱼ| of some diagonal
 //! entry aᵢᵢ, where the sum is over j ≠ i. One pass over the entries finds both these bounds and
 //! any asymmetry.
@@ -9,9 +12,11 @@ use std::ops::Range;
 
 use pulp::Simd;
 
-use super::{Panel, SparseMatrix};
-use crate::runtime::parallel;
+use super::dense::eigen::Eigen;
+use super::{Panel, SparseMatrix, scaling};
+use crate::numerics::tolerances::{EPS, ROUNDING};
 use crate::runtime::simd::arch;
+use crate::runtime::{memory, parallel};
 use crate::{Error, Result};
 
 /// Bounds on the eigenvalues of a symmetric matrix, from its entries alone.
@@ -81,14 +86,90 @@ pub fn tolerance(epsilon: f64) -> f64 {
     (64.0 * epsilon).max(1e-12)
 }
 
+/// Checks an n×n matrix whose asymmetry exceeds [`tolerance`]. `pairs` gives (i, j, [aᵢⱼ, aⱼᵢ]) for
+/// every nonzero entry or its mirror image. Differences up to `negligible` are not examined.
+///
+/// An inverse that is computed with the precision ε has a relative error of about κε, where κ is
+/// its condition number, and that error is not symmetric. So aᵢⱼ and aⱼᵢ may differ by 64κε·sᵢsⱼ,
+/// for the [`row_scales`] s. However large κ is, they must agree in a quarter of their digits, which
+/// a triangle or a Cholesky factor does not.
+pub fn require_symmetric<I: Iterator<Item = (usize, usize, [f64; 2])>>(
+    argument: &'static str,
+    n: usize,
+    epsilon: f64,
+    negligible: f64,
+    pairs: impl Fn() -> I,
+) -> Result<()> {
+    let scales = row_scales(n, &pairs)?;
+    let require_within = |share: f64| {
+        let is_beyond = |&(i, j, [own, mirror]): &(usize, usize, [f64; 2])| {
+            let scale = (scales[i] * scales[j]).max(own.abs());
+            (own - mirror).abs() > negligible.max(share.max(tolerance(epsilon)) * scale)
+        };
+        pairs().find(is_beyond).map_or(Ok(()), |(i, j, [own, mirror])| {
+            let [upper, lower] = if i < j { [own, mirror] } else { [mirror, own] };
+            Err(asymmetric(argument, (i.min(j), i.max(j)), upper, lower))
+        })
+    };
+    require_within(epsilon.max(EPS).sqrt().sqrt())?;
+    require_within(ROUNDING * (epsilon / EPS).max(1.0) * condition_number(n, pairs())?)
+}
+
+/// Scales sᵢ for which aᵢⱼ is of the order of sᵢsⱼ at most, whatever the units of the rows. With the
+/// largest magnitude rⱼ in row j, sᵢ is the largest of √|aᵢᵢ| and all |aᵢⱼ|/√rⱼ. For a semidefinite
+/// matrix that is √aᵢᵢ.
+fn row_scales<I: Iterator<Item = (usize, usize, [f64; 2])>>(
+    n: usize,
+    pairs: impl Fn() -> I,
+) -> Result<Vec<f64>> {
+    let magnitudes = || {
+        let sizes = pairs().map(|(i, j, [own, mirror])| (i, j, own.abs().max(mirror.abs())));
+        sizes.filter(|entry| entry.2 > 0.0).flat_map(|(i, j, size)| [(i, j, size), (j, i, size)])
+    };
+    let mut largest: Vec<f64> = memory::zeros(n)?;
+    magnitudes().for_each(|(i, _, size)| largest[i] = largest[i].max(size));
+    let mut scales: Vec<f64> = memory::zeros(n)?;
+    for (i, j, size) in magnitudes() {
+        scales[i] = scales[i].max(size / if i == j { size } else { largest[j] }.sqrt());
+    }
+    Ok(scales)
+}
+
+/// The condition number of the symmetric part of a nonzero matrix. It is taken as infinite if the
+/// matrix is too large to decompose for the sake of a check.
+fn condition_number(
+    n: usize,
+    pairs: impl Iterator<Item = (usize, usize, [f64; 2])>,
+) -> Result<f64> {
+    const LARGEST_ORDER: usize = 500;
+    if n > LARGEST_ORDER {
+        return Ok(f64::INFINITY);
+    }
+    let mut square = Panel::zeros(n, n)?;
+    for (i, j, [own, mirror]) in pairs {
+        square[i][j] = own.midpoint(mirror);
+        square[j][i] = square[i][j];
+    }
+    scaling::normalise(square.values_mut());
+    let mut eigen = Eigen::default();
+    eigen.decompose(&square)?;
+    let magnitudes = eigen.values.iter().map(|value| value.abs());
+    Ok(magnitudes.clone().fold(0.0, f64::max) / magnitudes.fold(f64::INFINITY, f64::min))
+}
+
 /// The error for a matrix whose entries aᵢⱼ = `upper` and aⱼᵢ = `lower` differ.
-pub fn asymmetric(argument: &'static str, (i, j): (usize, usize), upper: f64, lower: f64) -> Error {
+fn asymmetric(argument: &'static str, (i, j): (usize, usize), upper: f64, lower: f64) -> Error {
     Error::invalid(
         argument,
         format!(
             "must be symmetric, but entry [{i}, {j}] is {upper:?} and entry [{j}, {i}] is {lower:?}"
         ),
     )
+}
+
+/// The positions (i, j) with j ≤ i, by rows.
+pub fn lower_triangle(n: usize) -> impl Iterator<Item = (usize, usize)> {
+    (0..n).flat_map(|i| (0..=i).map(move |j| (i, j)))
 }
 
 /// Returns the order of a matrix of this shape, or an error if it is not square.
@@ -104,8 +185,8 @@ pub fn require_square(argument: &'static str, (rows, columns): (usize, usize)) -
 #[derive(Clone, Copy)]
 struct RowScan {
     spectrum: Spectrum,
-    /// The largest |aᵢⱼ − aⱼᵢ|, with its i and j.
-    asymmetry: (f64, usize, usize),
+    /// The largest |aᵢⱼ − aⱼᵢ|.
+    asymmetry: f64,
     /// The number of nonzero entries above the diagonal, less the number below.
     surplus: isize,
 }
@@ -120,7 +201,7 @@ pub fn checked_sparse<'a>(
     const HEIGHT: usize = 8192;
     let n = require_square(argument, a.shape())?;
     a.require_finite(argument)?;
-    let blank = RowScan { spectrum: Spectrum::EMPTY, asymmetry: (0.0, 0, 0), surplus: 0 };
+    let blank = RowScan { spectrum: Spectrum::EMPTY, asymmetry: 0.0, surplus: 0 };
     let mut bands = vec![blank; n.div_ceil(HEIGHT)];
     // The first pass looks up the mirror images of the entries below the diagonal only. If they all
     // match, and there are no more entries above than below, the second is not needed.
@@ -130,19 +211,19 @@ pub fn checked_sparse<'a>(
             Ok(())
         })?;
         let surplus: isize = bands.iter().map(|band| band.surplus).sum();
-        if surplus == 0 && bands.iter().all(|band| band.asymmetry.0 == 0.0) {
+        if surplus == 0 && bands.iter().all(|band| band.asymmetry == 0.0) {
             break;
         }
     }
     let spectrum = bands.iter().fold(Spectrum::EMPTY, |all, band| all.merged(band.spectrum));
-    let (difference, i, j) = bands.iter().fold(blank.asymmetry, |worst, band| {
-        if band.asymmetry.0 > worst.0 { band.asymmetry } else { worst }
-    });
+    let difference = bands.iter().fold(0.0, |worst, band| band.asymmetry.max(worst));
     if difference == 0.0 {
         return Ok((Cow::Borrowed(a), spectrum));
     }
-    if difference > tolerance(a.epsilon()) * spectrum.norm {
-        return Err(asymmetric(argument, (i, j), a.get(i, j), a.get(j, i)));
+    let negligible = tolerance(a.epsilon()) * spectrum.norm;
+    if difference > negligible {
+        let pairs = || a.entries().map(|(i, j, value)| (i, j, [value, a.get(j, i)]));
+        require_symmetric(argument, n, a.epsilon(), negligible, pairs)?;
     }
     let halves =
         || a.entries().flat_map(|(i, j, value)| [(i, j, 0.5 * value), (j, i, 0.5 * value)]);
@@ -169,8 +250,8 @@ fn scan_rows(
             scan.surplus += isize::from(value != 0.0) * j.cmp(&i) as isize;
             if j == i {
                 diagonal = value;
-            } else if (j < i || searches_both) && (value - a.get(j, i)).abs() > scan.asymmetry.0 {
-                scan.asymmetry = ((value - a.get(j, i)).abs(), i.min(j), i.max(j));
+            } else if j < i || searches_both {
+                scan.asymmetry = scan.asymmetry.max((value - a.get(j, i)).abs());
             }
         }
         scan.spectrum = scan.spectrum.with_row(diagonal, absolute_sum, largest);
