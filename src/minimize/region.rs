@@ -37,7 +37,7 @@ impl<'a> Region<'a> {
         Ok(Self {
             set,
             shape,
-            scratch: Scratch::default(),
+            scratch: Scratch::for_sequence(),
             projections: 0,
             is_box,
             is_iterative,

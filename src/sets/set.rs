@@ -324,20 +324,35 @@ impl std::fmt::Debug for Form<'_> {
 
 /// Storage that a thread reuses from one projection to the next.
 #[derive(Default)]
-pub struct Scratch(Vec<Box<dyn Any>>);
+pub struct Scratch {
+    kept: Vec<Box<dyn Any>>,
+    starts_warm: bool,
+}
 
 impl Scratch {
+    /// Storage in which a projection may start from the active set or the multiplier of the last.
+    /// The rounding of an answer then depends on those before it. So this suits one minimisation,
+    /// but not a batch, whose items threads share out in any order.
+    pub(crate) fn for_sequence() -> Self {
+        Self { kept: Vec::new(), starts_warm: true }
+    }
+
+    /// Whether this came from [`Self::for_sequence`].
+    pub(crate) fn starts_warm(&self) -> bool {
+        self.starts_warm
+    }
+
     /// Lends `work` a `T` with whatever an earlier borrower left in it. Loans may nest.
     #[inline]
     pub fn with<T: Any + Default, R>(&mut self, work: impl FnOnce(&mut T, &mut Self) -> R) -> R {
         let kept = self
-            .0
+            .kept
             .iter()
             .rposition(|stored| stored.is::<T>())
-            .map(|position| self.0.remove(position));
+            .map(|position| self.kept.remove(position));
         let mut value: Box<T> = kept.and_then(|stored| stored.downcast().ok()).unwrap_or_default();
         let result = work(&mut value, self);
-        self.0.push(value);
+        self.kept.push(value);
         result
     }
 }
