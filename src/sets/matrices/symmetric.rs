@@ -18,6 +18,7 @@ use crate::linalg::dense::spectral::{clipped_slope, rebuild, symmetric_part, sym
 use crate::linalg::lanes::jacobi::{self, Kernel, LARGEST_IN_LANES};
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
 use crate::numerics::lanes::Lanes;
+use crate::numerics::tolerances::CONSISTENT;
 use crate::sets::set::{Form, Metrics};
 use crate::sets::{BoxSet, ConvexSet, Projected, Scratch, Space};
 use crate::{Result, Status};
@@ -280,12 +281,12 @@ impl ConvexSet for BoundedSymmetric {
         let n = shape[0];
         symmetrise(x, n);
         // Clip and transpose twice, so that each entry meets its own bounds and its mirror's. If it
-        // then violates its own, the two intervals are disjoint.
+        // then violates its own by more than rounding, the two intervals are disjoint.
         for _ in 0..2 {
             self.0.project_in_place(x, shape, scratch)?;
             (0..n).for_each(|i| (0..i).for_each(|j| x.swap(i * n + j, j * n + i)));
         }
-        Ok(if self.0.holds(x, shape, 0.0, scratch)? {
+        Ok(if self.0.holds(x, shape, CONSISTENT, scratch)? {
             Status::Converged
         } else {
             Status::Infeasible
@@ -309,5 +310,9 @@ impl ConvexSet for BoundedSymmetric {
 
     fn space(&self) -> Space {
         Space::Matrices
+    }
+
+    fn has_interior(&self) -> bool {
+        false
     }
 }
