@@ -1,4 +1,4 @@
-"""Projections beside NumPy, SciPy and POT."""
+"""Projections beside NumPy, SciPy, POT and Clarabel."""
 
 from functools import partial
 from typing import Any
@@ -100,6 +100,30 @@ def with_gaps(n: int = 200) -> Workload:
     return Workload(ours, {"one eigh": Peer(partial(np.linalg.eigh, C))}, None, check, rounds=3)
 
 
+def within_bounds(n: int = 50) -> Workload:
+    """Sample correlations with a stressed block, which must stay between 0 and 1."""
+    import cvxpy as cp
+
+    rng = np.random.default_rng(0)
+    factors = rng.standard_normal((n, 3)) @ rng.standard_normal((3, 2 * n))
+    C = np.corrcoef(factors + rng.standard_normal((n, 2 * n)))
+    C[: n // 4, : n // 4] = 0.9
+    np.fill_diagonal(C, 1)
+    region = nr.PSD() & nr.UnitDiagonal() & nr.Box(0, 1)
+    X = cp.Variable((n, n), PSD=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - C)), [cp.diag(X) == 1, X >= 0])
+
+    def check(ours: Array, peers: dict[str, Any]) -> str:
+        error = abs(np.sum((ours - C) ** 2) / peers["Clarabel"] - 1)
+        assert ours.min() >= 0 and np.linalg.eigvalsh(ours)[0] >= -1e-12 and error <= 1e-7
+        return f"objective differs by {error:.0e}"
+
+    peer = Peer(
+        lambda: problem.solve("CLARABEL"), clock=lambda _: problem.solver_stats.solve_time, rounds=1
+    )
+    return Workload(partial(region.project, C), {"Clarabel": peer}, 1, check)
+
+
 def isotonic(n: int = 1_000_000) -> Workload:
     y = np.random.default_rng(0).normal(np.linspace(0, 10, n))
 
@@ -146,4 +170,5 @@ WORKLOADS = {
     "Nearest correlation, usgs13": survey,
     "Nearest correlation, n = 500": uniform,
     "Nearest correlation, n = 200, a fifth missing": with_gaps,
+    "Correlations within bounds, n = 50": within_bounds,
 }

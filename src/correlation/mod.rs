@@ -10,11 +10,13 @@
 //! - [`newton`]: the dual Newton method, with row weights and fixed entries.
 //! - [`lanes`]: the same method for small unweighted matrices, several at once in SIMD lanes.
 //! - [`entrywise`]: an augmented Lagrangian method, for a separate weight on each entry.
+//! - [`bounded`]: a proximal Newton method, for the sets that have bounds on the entries of X.
 //! - [`jacobian`]: the derivative of the projection onto the semidefinite cone.
 //! - [`adjoint`]: the derivative of X with respect to C.
 
 mod adjoint;
 mod arguments;
+mod bounded;
 mod entrywise;
 mod jacobian;
 mod lanes;
@@ -32,6 +34,7 @@ use crate::numerics::lanes::MOST_LANES;
 use crate::status::{Budget, worse};
 use crate::{Error, Input, Result, Status};
 pub(crate) use adjoint::Adjoint;
+pub(crate) use bounded::BoundedSolver;
 pub(crate) use newton::{Newton, Request};
 pub use options::{CorrelationOptions, CorrelationResult};
 

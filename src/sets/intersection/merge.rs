@@ -4,7 +4,8 @@
 //! the plane Σx = total. Then these combinations become one set:
 //!
 //! - Semidefinite ∩ unit diagonal: the correlation matrices.
-//! - A box ∩ the symmetric, the diagonally dominant or the transportation matrices.
+//! - A box ∩ the symmetric, the semidefinite, the correlation, the diagonally dominant or the
+//!   transportation matrices.
 //! - Any set of vectors ∩ one or two planes or balls: a [`Cut`] for each.
 //! - A monotone cone ∩ a box with scalar bounds.
 //! - Sets that are given by linear constraints: one polyhedron.
@@ -15,7 +16,7 @@ use std::sync::Arc;
 use super::any_length::AnyLength;
 use super::cut::{Constraint, Cut};
 use super::quadratic_cut::QuadraticCut;
-use crate::sets::matrices::correlations::Correlations;
+use crate::sets::matrices::correlations::{BoundedSemidefinite, Correlations};
 use crate::sets::matrices::dominant::BoundedDominant;
 use crate::sets::matrices::symmetric::BoundedSymmetric;
 use crate::sets::matrices::transport;
@@ -88,13 +89,21 @@ fn merge_matrices(sets: &mut Vec<Set>, bounds: &mut Option<BoxSet>) {
     if semidefinite || dominant {
         sets.retain(|set| !matches!(set.form(), Form::Symmetric));
     }
-    if semidefinite && unit_diagonal {
+    let is_alone =
+        sets.iter().all(|set| matches!(set.form(), Form::Psd { .. } | Form::UnitDiagonal));
+    if semidefinite && (unit_diagonal || is_alone && bounds.is_some()) {
         let floors = take(sets, |form| match form {
             Form::Psd { floor } => Some(floor),
             Form::UnitDiagonal => Some(f64::MIN),
             _ => None,
         });
-        sets.push(Arc::new(Correlations { floor: floors.into_iter().fold(f64::MIN, f64::max) }));
+        let floor = floors.into_iter().fold(f64::MIN, f64::max);
+        sets.push(match bounds.take_if(|_| is_alone) {
+            Some(bounds) => {
+                Arc::new(BoundedSemidefinite { floor, has_unit_diagonal: unit_diagonal, bounds })
+            }
+            None => Arc::new(Correlations { floor }),
+        });
     }
     if let [only] = &mut sets[..] {
         if let Some(bounds) = bounds.take_if(|_| matches!(only.form(), Form::Dominant)) {

@@ -1,12 +1,14 @@
-//! The correlation matrices: X = Xᵀ with Xᵢᵢ = 1 and X ⪰ floor·I.
+//! The correlation matrices: X = Xᵀ with Xᵢᵢ = 1 and X ⪰ floor·I, and the semidefinite
+//! matrices of a box, which include correlation matrices with bounds.
 //!
-//! The projection is the nearest correlation matrix to the symmetric part of the point. It is found
+//! The first projection is the nearest correlation matrix to the symmetric part of the point. It is found
 //! by the semismooth Newton method on the dual (Qi and Sun, SIAM J. Matrix Anal. Appl. 28, 2006),
-//! which the module `correlation` implements.
+//! which the module `correlation` implements. That module also has the proximal Newton method for
+//! the second.
 
-use crate::correlation::{Adjoint, Newton, Request};
+use crate::correlation::{Adjoint, BoundedSolver, Newton, Request};
 use crate::linalg::dense::spectral::symmetrise;
-use crate::sets::{ConvexSet, Projected, Scratch, Space};
+use crate::sets::{BoxSet, ConvexSet, Projected, Scratch, Space};
 use crate::{Result, Status};
 
 /// [`crate::sets::Psd`] ∩ [`crate::sets::UnitDiagonal`].
@@ -43,5 +45,48 @@ impl ConvexSet for Correlations {
 
     fn space(&self) -> Space {
         Space::Matrices
+    }
+
+    fn has_interior(&self) -> bool {
+        false
+    }
+}
+
+/// [`crate::sets::Psd`] ∩ a box, and optionally [`crate::sets::UnitDiagonal`].
+pub(crate) struct BoundedSemidefinite {
+    /// The least eigenvalue allowed.
+    pub floor: f64,
+    pub has_unit_diagonal: bool,
+    pub bounds: BoxSet,
+}
+
+impl ConvexSet for BoundedSemidefinite {
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        shape: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        scratch.with(|solver: &mut BoundedSolver, scratch| {
+            solver.project(self, x, shape[0], scratch.starts_warm())
+        })
+    }
+
+    fn differentiate(
+        &self,
+        at: Projected<'_>,
+        v: &mut [f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        scratch
+            .with(|solver: &mut BoundedSolver, _| solver.differentiate(self, at.x, at.shape[0], v))
+    }
+
+    fn space(&self) -> Space {
+        Space::Matrices
+    }
+
+    fn has_interior(&self) -> bool {
+        false
     }
 }
