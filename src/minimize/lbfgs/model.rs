@@ -192,7 +192,7 @@ impl ModelSearch<'_, '_> {
         e.iter_mut().zip(&point).for_each(|(e, point)| *e = point - *e);
         let cost: f64 = pairs.iter().map(|pair| vector::dot(&pair.y, e).powi(2)).sum();
         let kept = -vector::offset_dot(g, &point, x, 1.0);
-        if cost >= 0.3 * kept || (cost + kept).is_nan() {
+        if cost >= 0.1 * kept || (cost + kept).is_nan() {
             return Ok(None);
         }
         *target = point;
