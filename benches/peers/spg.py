@@ -1,6 +1,7 @@
 """Minimising: the problem of Birgin, Martínez and Raydan, and evaluations beside L-BFGS-B."""
 
 import runpy
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -71,8 +72,42 @@ def beside_lbfgsb(build: Callable[[], functions.Problem], target: float | None) 
     return Workload(ours, {"L-BFGS-B": Peer(peer)}, target, check, evaluations=evaluations)
 
 
+def cheap_steps(n: int) -> Workload:
+    """Forty steps on a nonnegative smoothing problem, whose function costs next to nothing."""
+    data = np.sin(np.arange(n) / 50) + np.random.default_rng(0).standard_normal(n)
+
+    def fun(x: np.ndarray) -> functions.Pair:
+        jumps, gradient = np.diff(x), x - data
+        value = 0.5 * gradient @ gradient + 50 * jumps @ jumps
+        gradient[1:] += 100 * jumps
+        gradient[:-1] -= 100 * jumps
+        return value, gradient
+
+    def ours() -> nr.MinimizeResult:
+        with warnings.catch_warnings(action="ignore", category=nr.ConvergenceWarning):
+            return nr.minimize(fun, np.zeros(n), nr.Box(0, np.inf), jac=True, max_iter=40)
+
+    peer = partial(
+        scipy.optimize.minimize,
+        fun,
+        np.zeros(n),
+        jac=True,
+        bounds=scipy.optimize.Bounds(0, np.inf),
+        options={"maxiter": 40, "ftol": 0, "gtol": 0},
+    )
+
+    def check(found: nr.MinimizeResult, peers: dict[str, Any]) -> str:
+        lead = found.fun / peers["L-BFGS-B"].fun - 1
+        assert found.iterations == peers["L-BFGS-B"].nit == 40 and lead <= 1e-3
+        return f"f is L-BFGS-B's {lead:+.0e}"
+
+    return Workload(ours, {"L-BFGS-B": Peer(peer)}, 1.5, check)
+
+
 WORKLOADS = {
     "Dominant least squares, ncols = 100": dominant_fit,
+    "40 steps on a box, n = 2000": partial(cheap_steps, 2000),
+    "40 steps on a box, n = 80,000": partial(cheap_steps, 80_000),
     **{name: partial(beside_lbfgsb, build, 0.5) for name, build in functions.HEADLINE.items()},
     **{name: partial(beside_lbfgsb, build, None) for name, build in functions.CLASSICAL.items()},
 }
