@@ -7,8 +7,8 @@ use super::Descent;
 use crate::Result;
 use crate::linalg::{scaling, vector};
 use crate::minimize::objective::Sample;
-use crate::minimize::region::difference;
-use crate::numerics::tolerances::EPS;
+use crate::minimize::region::{Region, difference};
+use crate::numerics::tolerances::{ATTAINABLE, EPS};
 use crate::runtime::interrupt;
 
 const MOST_BACKTRACKS: usize = 400;
@@ -49,9 +49,17 @@ impl Descent<'_> {
     /// holds, the set blocks the way, or f rises.
     pub(super) fn extrapolate(&mut self) -> Result<()> {
         let noise = self.noise;
-        // A projection leaves rounding along the set's normal, where the slope may be large.
-        let slope_noise =
-            if self.region.is_box { 0.0 } else { 8.0 * EPS * self.sensitivity_to_rounding() };
+        // A projection leaves rounding along the set's normal, where the slope may be large. But it
+        // leaves none in an entry that stays on its bound.
+        let Sample { x, g, .. } = &self.current;
+        let terms = match self.region {
+            Region { is_box: true, .. } => 0.0,
+            Region { takes_weights: true, .. } => {
+                (0..x.len()).filter(|&j| x[j] != self.trial.x[j]).map(|j| (g[j] * x[j]).abs()).sum()
+            }
+            _ => self.sensitivity_to_rounding(),
+        };
+        let slope_noise = ATTAINABLE * terms;
         let mut further = Sample::default();
         for _ in 0..MOST_EXTRAPOLATIONS {
             let Self { objective, region, current, trial, direction, .. } = self;
