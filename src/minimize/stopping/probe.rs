@@ -1,17 +1,19 @@
 //! A search for a lower value near a point x that a method takes for the minimum.
 //!
 //! A method's model guesses the curvature of directions in which it has not stepped, and a guess
-//! that is too high hides what f can gain there. The model here has only measured curvature:
+//! that is too high underestimates how far f can fall. The model here has only measured curvature.
+//! With g = ∇f(x), and for x + d in the feasible set, it is
 //!
-//! m(d) = gᵀd + ½‖Yᵀd‖², with x + d in the set.
+//! m(d) = gᵀd + ½‖Yᵀd‖².
 //!
-//! Y starts without columns. If m can fall by twice the threshold, a *probe* evaluates f there.
-//! Either f is lower by the threshold, or the probe has met curvature, which becomes a column of Y.
-//! That is the symmetric rank-one update, so for a convex quadratic with Hessian H it keeps YYᵀ ⪯ H,
-//! and f can fall by no more than m. Each stiff direction takes one probe, and then hides no other.
+//! Y starts without columns. If m can fall by twice a threshold, a *probe* evaluates f at x + s,
+//! for a multiple s of the minimiser d. If f is not lower by the threshold, y/√(sᵀy) becomes a column
+//! of Y, where y = ∇f(x + s) − g − YYᵀs. That is the symmetric rank-one update. For a convex
+//! quadratic with Hessian H it keeps YYᵀ ⪯ H, so that f can fall by no more than m.
 //!
 //! m is minimised with the term ‖d‖²/2t added, for growing t. The minimiser is d = P(x − tG) − x,
-//! where G = g + Yα and α = Yᵀd. Newton's method solves those few equations for α.
+//! where P projects onto the set, G = g + Yα and α = Yᵀd. Newton's method solves those few
+//! equations for α.
 
 use faer::Mat;
 use faer::linalg::solvers::Solve;
@@ -24,7 +26,7 @@ use crate::numerics::root::Bracket;
 use crate::numerics::tolerances::{EPS, TOLERANCE};
 use crate::runtime::{interrupt, memory};
 
-/// The most probes, and so the most stiff directions that can be seen past.
+/// The most probes, and so the greatest rank of Y.
 const MOST_PROBES: usize = 20;
 /// The most times that one probe is lengthened.
 const MOST_LENGTHENINGS: usize = 8;
@@ -37,7 +39,7 @@ const SHORT_STEP: f64 = 1e-4;
 pub(crate) enum Finding {
     /// A point whose value is lower by the threshold.
     Lower(Sample),
-    /// The model proves that f can fall by very little.
+    /// m cannot fall by more than a few times `negligible` within a unit distance of x.
     Minimum,
     /// No lower point was found, but not every direction has been ruled out.
     Inconclusive,
@@ -46,7 +48,7 @@ pub(crate) enum Finding {
 /// The changes of f that decide a search.
 #[derive(Clone, Copy)]
 pub(crate) struct Levels {
-    /// F, the change that counts as large.
+    /// F, the unit of f: about the smaller of |f| and its fall since the start.
     pub scale: f64,
     /// The fall that refutes x, as a share of F.
     pub threshold: f64,
@@ -60,11 +62,12 @@ pub(crate) struct Probes<'a, 'b> {
     at: &'a Sample,
     region: &'a mut Region<'b>,
     levels: Levels,
+    /// The unit of each unknown: a distance over which it changes f by about F or more.
     lengths: &'a [f64],
     /// The weights 1/length² of the projections, up to a factor.
     weights: Vec<f64>,
-    /// The sizes of the unknowns. A probe is short beside them until the slope is seen to persist,
-    /// so that f is not called at wild points.
+    /// The larger of |xⱼ| and the distance that unknown j has covered. A probe starts with a step
+    /// that is short beside these, so that f is not called far from where it has been.
     sizes: &'a [f64],
     /// The columns of Y.
     columns: Vec<Vec<f64>>,
@@ -155,8 +158,10 @@ impl<'a, 'b> Probes<'a, 'b> {
         Ok(lowest.map_or(Finding::Inconclusive, Finding::Lower))
     }
 
-    /// Evaluates f at x + θd, for θ = `share` or as near as is safe, and then further out while the
-    /// slope persists. Leaves the last point in `probed`, and says whether Y has a new column.
+    /// Evaluates f at x + θd, where `slope` is −gᵀd. θ starts at `share`, or lower so that no unknown
+    /// moves by more than `SHORT_STEP` of its size. It grows until f is lower by the threshold, or
+    /// sᵀy ≥ ½θ·slope, which gives Y a new column. Says whether there is one, and leaves the last
+    /// point in `probed`.
     fn probe(
         &mut self,
         objective: &mut CountedObjective<'_>,
@@ -228,7 +233,7 @@ impl<'a, 'b> Probes<'a, 'b> {
     /// Solves (I + t·YᵀJY)·δα = Yᵀd − α, where J is the derivative of P. For a polyhedron J = JᵀJ,
     /// and that form is taken since it stays semidefinite when JY comes from differences.
     fn newton_change(&mut self, t: f64, step: &Step) -> Result<Vec<f64>> {
-        // The length of a difference lies midway between rounding and the step, in the exponent.
+        // The length of a difference is the geometric mean of t‖G‖ and its rounding error.
         let whole_step = t * scaling::norm(&step.gradient);
         let h = (whole_step * (self.rounding(step, t) + EPS * whole_step)).sqrt();
         let k = self.columns.len();
