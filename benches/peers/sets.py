@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.optimize
+import scipy.special
 from numpy.typing import NDArray
 
 import nearpoint as nr
@@ -153,6 +154,27 @@ def birkhoff(n: int = 150) -> Workload:
     return Workload(lambda: nr.Transport(ones, ones).project(X), peers, 3, check)
 
 
+def thin_tails(n: int = 300) -> Workload:
+    """Gaussian margins that fall to 1e-56, and costs so large that the plan is a linear program's."""
+    import ot
+
+    t = np.arange(n) / n
+    rows, columns = (
+        scipy.special.softmax(-0.5 * ((t - centre) / width) ** 2)
+        for centre, width in ((0.2, 0.05), (0.6, 0.1))
+    )
+    C = np.subtract.outer(t, t) ** 2
+    X = -C / 1e-6
+
+    def check(ours: Array, peers: dict[str, Any]) -> str:
+        error = abs(ours - peers["POT network simplex"]).max()
+        assert error <= 1e-13
+        return f"differs by {error:.0e}"
+
+    peers = {"POT network simplex": Peer(partial(ot.emd, rows, columns, C))}
+    return Workload(lambda: nr.Transport(rows, columns).project(X), peers, None, check)
+
+
 def uniform() -> Workload:
     upper = np.triu(np.random.default_rng(0).uniform(-1, 1, (500, 500)), 1)
     C = upper + upper.T + np.eye(500)
@@ -167,6 +189,7 @@ WORKLOADS = {
     "Simplex, 100,000 of 16": partial(simplex, 100_000, 16),
     "Isotonic regression of 10⁶": isotonic,
     "Transport, 150×150": birkhoff,
+    "Transport, 300×300, thin tails and large costs": thin_tails,
     "Nearest correlation, usgs13": survey,
     "Nearest correlation, n = 500": uniform,
     "Nearest correlation, n = 200, a fifth missing": with_gaps,

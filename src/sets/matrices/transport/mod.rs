@@ -1,21 +1,27 @@
 //! The transportation polytope: X ≥ 0 with Σⱼ xᵢⱼ = rᵢ and Σᵢ xᵢⱼ = cⱼ. The sums r and c are its
 //! *margins*.
 //!
-//! The projection is max(xᵢⱼ − uᵢ − vⱼ, 0), where u and v are the multipliers of the sums. The
-//! module `newton` finds them by a semismooth Newton method on the dual. If that stalls, or if
-//! there is a box as well, the set is projected onto as a general polyhedron.
+//! The projection is max(xᵢⱼ − uᵢ − vⱼ, 0), where u and v are the multipliers of the sums. Within a
+//! box, xᵢⱼ − uᵢ − vⱼ is clipped to the entry's bounds instead. One method finds u and v for both:
+//!
+//! - `reduction` states the projection as a flow problem, which `network` holds.
+//! - `newton` minimises its dual by a semismooth Newton method with continuation.
+//! - `laplacian` solves the Newton system, and `balance` takes the steps in its null space.
 
+mod balance;
+mod laplacian;
+mod network;
 mod newton;
+mod reduction;
 
-use std::sync::OnceLock;
-
-use self::newton::TransportNewton;
+use self::reduction::{Constraints, Reduction};
 use crate::error::{Tuple, require_not_negative};
 use crate::linalg::null_space::NullSpace;
 use crate::linalg::vector;
 use crate::numerics::tolerances::CONSISTENT;
+use crate::runtime::memory;
 use crate::sets::set::{Form, read_finite_vector};
-use crate::sets::{BoxSet, ConvexSet, LinearRows, Polyhedron, Projected, Scratch, Space};
+use crate::sets::{BoxSet, ConvexSet, Projected, Scratch, Space};
 use crate::status::worse;
 use crate::{Error, Input, Result, Status};
 
@@ -23,8 +29,6 @@ use crate::{Error, Input, Result, Status};
 pub struct Transport {
     /// The row sums r and the column sums c, whose totals are equal.
     margins: [Vec<f64>; 2],
-    /// The same set as a polyhedron, built for the rare point on which Newton's method stalls.
-    general: OnceLock<Polyhedron>,
 }
 
 impl Transport {
@@ -58,43 +62,12 @@ impl Transport {
         if of_columns > 0.0 {
             vector::scale(of_rows / of_columns, &mut margins[1]);
         }
-        Ok(Self { margins, general: OnceLock::new() })
+        Ok(Self { margins })
     }
 
-    fn shape(&self) -> [usize; 2] {
-        self.margins.each_ref().map(Vec::len)
+    fn constraints(&self) -> Constraints<'_> {
+        Constraints { margins: &self.margins, bounds: None }
     }
-
-    /// Projects one matrix by Newton's method, or by the polyhedron's solver if that fails.
-    fn project_matrix(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
-        if scratch.with(|newton: &mut TransportNewton, _| newton.project(&self.margins, x))? {
-            return Ok(Status::Converged);
-        }
-        if self.general.get().is_none() {
-            _ = self.general.set(as_polyhedron(&self.margins, &BoxSet::orthant())?);
-        }
-        let status = self.general.get().map_or(Ok(Status::Stalled), |general| {
-            general.project_in_place(x, &[x.len()], scratch)
-        })?;
-        x.iter_mut().for_each(|x| *x = x.max(0.0));
-        // Margins with equal totals always admit a matrix, so `Infeasible` is a numerical failure.
-        Ok(if status == Status::Infeasible { Status::Stalled } else { status })
-    }
-}
-
-/// The matrices with these margins and bounds, as a polyhedron of the entries in row-major order.
-fn as_polyhedron(margins: &[Vec<f64>; 2], bounds: &BoxSet) -> Result<Polyhedron> {
-    let [m, n] = margins.each_ref().map(Vec::len);
-    let mut rows = LinearRows::new(m * n);
-    for (i, &sum) in margins[0].iter().enumerate() {
-        rows.add((0..n).map(|j| (i * n + j, 1.0)), sum, sum);
-    }
-    for (j, &sum) in margins[1].iter().enumerate() {
-        rows.add((0..m).map(|i| (i * n + j, 1.0)), sum, sum);
-    }
-    bounds.zip(&[m, n], 0..m * n, |k, [lower, upper]| rows.add([(k, 1.0)], lower, upper));
-    let (matrix, bounds) = rows.finish()?;
-    Polyhedron::of_rows(matrix, bounds)
 }
 
 /// Calls `project` with the index of the first entry and the entries of each matrix of an array.
@@ -120,6 +93,53 @@ fn each_matrix(
     matrices.try_fold(Status::Converged, |status, (first, x)| Ok(worse(status, project(first, x)?)))
 }
 
+/// Projects each matrix of an array.
+fn project(
+    constraints: Constraints<'_>,
+    x: &mut [f64],
+    shape: &[usize],
+    scratch: &mut Scratch,
+) -> Result<Status> {
+    scratch.with(|reduction: &mut Reduction, _| {
+        each_matrix(x, shape, constraints.shape(), |_, x| reduction.project(constraints, x))
+    })
+}
+
+/// The Jacobian projects onto the matrices that are zero where the projection is at a bound, and
+/// whose rows and columns sum to zero.
+fn differentiate(
+    constraints: Constraints<'_>,
+    at: Projected<'_>,
+    v: &mut [f64],
+    scratch: &mut Scratch,
+) -> Result<Status> {
+    let own = constraints.shape();
+    let [m, n] = own;
+    let [row_sums, column_sums] = constraints.margins;
+    each_matrix(v, at.shape, own, |first, v| {
+        let at = at.part(first, &own);
+        let rounding = at.rounding();
+        scratch.with(|tangent: &mut NullSpace, _| {
+            tangent.clear(m * n)?;
+            // At a degenerate vertex, entries that should be at a bound hold rounding errors. An
+            // entry counts as free only if it is further than this threshold from its bounds.
+            let is_free = |&k: &usize| {
+                let least = rounding.min(1e-11 * row_sums[k / n].min(column_sums[k % n]));
+                let [lower, upper] = constraints.bounds_of(k);
+                (at.nearest[k] - lower).min(upper - at.nearest[k]) > least
+            };
+            (0..m * n).filter(|k| !is_free(k)).for_each(|k| tangent.fix(k));
+            for i in 0..m {
+                tangent.add((i * n..(i + 1) * n).filter(is_free).map(|k| (k, 1.0)))?;
+            }
+            for j in 0..n {
+                tangent.add((j..m * n).step_by(n).filter(is_free).map(|k| (k, 1.0)))?;
+            }
+            tangent.project(v)
+        })
+    })
+}
+
 impl ConvexSet for Transport {
     fn project_in_place(
         &self,
@@ -127,44 +147,20 @@ impl ConvexSet for Transport {
         shape: &[usize],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        each_matrix(x, shape, self.shape(), |_, x| self.project_matrix(x, scratch))
+        project(self.constraints(), x, shape, scratch)
     }
 
-    /// The Jacobian projects onto the matrices that are zero where the projection is, and whose
-    /// rows and columns sum to zero.
     fn differentiate(
         &self,
         at: Projected<'_>,
         v: &mut [f64],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        let own = self.shape();
-        let [m, n] = own;
-        each_matrix(v, at.shape, own, |first, v| {
-            let at = at.part(first, &own);
-            let rounding = at.rounding();
-            scratch.with(|tangent: &mut NullSpace, _| {
-                tangent.clear(m * n)?;
-                // At a degenerate vertex, entries that should be zero hold rounding errors. An
-                // entry counts as positive only above this threshold.
-                let least = |k: usize| {
-                    rounding.min(1e-11 * self.margins[0][k / n].min(self.margins[1][k % n]))
-                };
-                let is_positive = |k: &usize| at.nearest[*k] > least(*k);
-                (0..m * n).filter(|k| !is_positive(k)).for_each(|k| tangent.fix(k));
-                for i in 0..m {
-                    tangent.add((i * n..(i + 1) * n).filter(is_positive).map(|k| (k, 1.0)))?;
-                }
-                for j in 0..n {
-                    tangent.add((j..m * n).step_by(n).filter(is_positive).map(|k| (k, 1.0)))?;
-                }
-                tangent.project(v)
-            })
-        })
+        differentiate(self.constraints(), at, v, scratch)
     }
 
     fn space(&self) -> Space {
-        Space::Arrays(self.shape().to_vec())
+        Space::Arrays(self.constraints().shape().to_vec())
     }
 
     fn has_interior(&self) -> bool {
@@ -178,16 +174,17 @@ impl ConvexSet for Transport {
 
 impl std::fmt::Debug for Transport {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Transport").field("shape", &self.shape()).finish_non_exhaustive()
+        f.debug_struct("Transport")
+            .field("shape", &self.constraints().shape())
+            .finish_non_exhaustive()
     }
 }
 
-/// [`Transport`] ∩ a box, projected onto as a polyhedron.
+/// [`Transport`] ∩ a box.
 pub(crate) struct BoundedTransport {
-    polyhedron: Polyhedron,
-    /// The box ∩ X ≥ 0. The result is clipped to it, so that the bounds hold exactly.
-    bounds: BoxSet,
-    shape: [usize; 2],
+    margins: [Vec<f64>; 2],
+    /// The bounds of each entry in the box ∩ X ≥ 0, in row-major order.
+    bounds: Vec<[f64; 2]>,
 }
 
 impl BoundedTransport {
@@ -195,10 +192,16 @@ impl BoundedTransport {
     pub fn new(margins: &[Vec<f64>; 2], bounds: &BoxSet) -> Result<Option<Self>> {
         let shape = margins.each_ref().map(Vec::len);
         let fits = bounds.space().check("x", &shape).is_ok();
-        let Some(bounds) = bounds.intersect(&BoxSet::orthant())?.filter(|_| fits) else {
+        let Some(both) = bounds.intersect(&BoxSet::orthant())?.filter(|_| fits) else {
             return Ok(None);
         };
-        Ok(Some(Self { polyhedron: as_polyhedron(margins, &bounds)?, bounds, shape }))
+        let mut bounds = memory::filled(shape[0].saturating_mul(shape[1]), [0.0; 2])?;
+        both.zip(&shape, bounds.iter_mut(), |entry, bounds| *entry = bounds);
+        Ok(Some(Self { margins: margins.clone(), bounds }))
+    }
+
+    fn constraints(&self) -> Constraints<'_> {
+        Constraints { margins: &self.margins, bounds: Some(&self.bounds) }
     }
 }
 
@@ -209,10 +212,7 @@ impl ConvexSet for BoundedTransport {
         shape: &[usize],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        each_matrix(x, shape, self.shape, |_, x| {
-            let status = self.polyhedron.project_in_place(x, &[x.len()], scratch)?;
-            self.bounds.project_in_place(x, &self.shape, scratch).map(|_| status)
-        })
+        project(self.constraints(), x, shape, scratch)
     }
 
     fn differentiate(
@@ -221,12 +221,10 @@ impl ConvexSet for BoundedTransport {
         v: &mut [f64],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        each_matrix(v, at.shape, self.shape, |first, v| {
-            self.polyhedron.differentiate(at.part(first, &[v.len()]), v, scratch)
-        })
+        differentiate(self.constraints(), at, v, scratch)
     }
 
     fn space(&self) -> Space {
-        Space::Arrays(self.shape.to_vec())
+        Space::Arrays(self.constraints().shape().to_vec())
     }
 }

@@ -1,304 +1,259 @@
-//! A semismooth Newton method for the projection of X onto the nonnegative matrices with row sums r
-//! and column sums c, the *margins*.
+//! A semismooth Newton method on the dual of the flow problem in `network`, with continuation.
 //!
-//! The projection is max(Z, 0) for zᵢⱼ = xᵢⱼ − uᵢ − vⱼ, where u and v minimise the dual function
-//! φ(u, v) = ½‖max(Z, 0)‖² + rᵀu + cᵀv. The negative gradient of φ is the *excess*: the row and
-//! column sums of max(Z, 0), less the margins. Each step solves a damped Newton system by conjugate
-//! gradients, and then searches along the line.
+//! The dual function φ(u, v) is convex and piecewise quadratic, and its negative gradient is the
+//! excess. Each iteration balances the components of the free edges, solves the Newton system on
+//! them, and searches along the line.
 //!
-//! Each step is subtracted from Z itself, and u and v are never stored. So the positive entries
-//! keep their relative accuracy however far away X was.
-//!
-//! Where the entries of X are much larger than the margins, nearly every step changes which entries
-//! are positive. So the method uses continuation: it multiplies the margins by a factor
-//! `inflation`, and lowers that to 1 in stages.
+//! Where the entries of X differ by much more than the size wₖ of node k, which is about its
+//! margin, the problem is nearly a linear program at that node, and almost every step changes which
+//! of its edges are free. So the method solves a sequence of smoother problems, as cost scaling
+//! does for linear flows. At the *smoothing* τ the slope at node k is min(1, wₖ/τ), which amounts
+//! to a projection with the weights 1/kᵢⱼ. Every node, however small, then spreads its flow over
+//! the entries within about τ of its best. τ starts at the spread of X and falls in stages until
+//! all slopes are 1. Each stage begins with a predictor step.
 
-use pulp::Simd;
+use super::balance::{Balance, Balancer};
+use super::laplacian::{Laplacian, weighted_norm};
+use super::network::Network;
+use crate::linalg::vector;
+use crate::numerics::tolerances::{
+    ATTAINABLE, EPS, HARMLESS_CANCELLATION, LEAST_CURVATURE, TOLERANCE,
+};
+use crate::runtime::memory;
+use crate::{Result, Status};
 
-use crate::Result;
-use crate::linalg::scaling::{self, exponent_of};
-use crate::linalg::{conjugate_gradients, vector};
-use crate::numerics::lanes::Lanes;
-use crate::numerics::tolerances::EPS;
-use crate::runtime::simd::arch;
-use crate::runtime::{interrupt, memory};
-
-/// The limit on the Newton steps in one stage of the continuation.
-const MOST_STEPS: usize = 150;
+/// The limit on the Newton steps and balancing passes in one stage of the continuation.
+const MOST_STEPS: usize = 2000;
 /// The limit on the step lengths that one line search tries.
 const MOST_TRIALS: usize = 60;
-/// The first `inflation` is the mean magnitude of the centred Z over this, if that exceeds 1.
-const SPREAD_PER_MARGIN: f64 = 4.0;
-/// The factor by which `inflation` falls from one stage to the next.
-const DEFLATION: f64 = 8.0;
-/// The relative error of the sums at which a stage with inflated margins ends.
+/// The first smoothing is the mean magnitude of Z over this.
+const SPREAD_PER_SMOOTHING: f64 = 4.0;
+/// The factor by which the smoothing falls from one stage to the next.
+const REDUCTION: f64 = 8.0;
+/// The root mean square of the relative errors of the sums at which a smoothed stage ends.
 const STAGE_TOLERANCE: f64 = 0.05;
-/// The relative error of a sum divides by at least this share of the largest margin.
-const LEAST_MARGIN: f64 = 1e-8;
+/// The least relative residual that is asked of a solve with the Newton system.
+const LEAST_RESIDUAL: f64 = 1e-4;
 /// A sum has converged if its excess is at most the first of these times its own margin, plus the
 /// second times about the largest margin.
 const SUM_ROUNDING: [f64; 2] = [32.0 * EPS, 4.0 * EPS];
 
-/// The workspace of the method. Z and the margins are scaled by a power of two that brings the
-/// largest margin between 1 and 2.
+/// The workspace of the method.
 #[derive(Default)]
-pub(crate) struct TransportNewton {
-    /// Z in row-major order, without the rows and columns whose margins are zero.
-    z: Vec<f64>,
-    /// The indices of the rows and of the columns whose margins are positive.
-    kept: [Vec<usize>; 2],
-    /// r and then c. The vectors below also have an entry for each row and then for each column.
-    margins: Vec<f64>,
-    /// The sums of max(Z, 0), less the inflated margins.
-    excess: Vec<f64>,
+pub(super) struct DualNewton {
+    /// Z as it was given, if it is large enough to call for a restart.
+    start: Vec<f64>,
+    /// The size of each node.
+    sizes: Vec<f64>,
     /// The Newton direction for u and v.
     step: Vec<f64>,
-    /// The vectors of conjugate gradients.
-    work: [Vec<f64>; 3],
-    support: SupportLaplacian,
+    /// The multiple of `step` that a line search tries.
+    trial: Vec<f64>,
+    /// Z at the start of a line search.
+    origin: Vec<f64>,
+    /// The weight of each node's excess in the error of the current stage.
+    weights: Vec<f64>,
+    /// The damping of the Newton system, as a multiple of the error and of each node's slope.
+    damping: f64,
+    free: Laplacian,
+    balancer: Balancer,
 }
 
-/// The Newton system. The nonnegative entries of Z are the edges of a bipartite graph on the rows
-/// and columns. The generalised Hessian of φ is that graph's signless Laplacian: the diagonal
-/// matrix of degrees plus the adjacency matrix.
-#[derive(Default)]
-pub(crate) struct SupportLaplacian {
-    /// The pair (i, m + j) for each zᵢⱼ ≥ 0, where Z has m rows.
-    pub edges: Vec<[u32; 2]>,
-    /// The degrees plus the damping. It is also the preconditioner.
-    pub diagonal: Vec<f64>,
-    /// The norm of the residual at which conjugate gradients stop.
-    pub target_residual: f64,
-    /// The steps of conjugate gradients that are left.
-    pub steps: usize,
-}
-
-impl conjugate_gradients::System for SupportLaplacian {
-    fn apply(&mut self, direction: &[f64], out: &mut [f64]) -> Result<Option<f64>> {
-        vector::multiply(&self.diagonal, direction, out);
-        for &[i, j] in &self.edges {
-            out[i as usize] += direction[j as usize];
-            out[j as usize] += direction[i as usize];
+impl DualNewton {
+    /// Minimises φ through all stages of the continuation.
+    pub fn solve(&mut self, network: &mut Network) -> Result<Status> {
+        let nodes = network.margins.len();
+        memory::resize(&mut self.step, nodes, 0.0)?;
+        memory::resize(&mut self.origin, network.z.len(), 0.0)?;
+        memory::refill(&mut network.slopes, nodes, 0.0)?;
+        self.set_sizes(network)?;
+        let spread = vector::norm_l1(&network.z) / network.z.len() as f64;
+        let least = network.full_slope.recip();
+        let mut first = spread / SPREAD_PER_SMOOTHING;
+        let mut smoothing = first;
+        self.damping = 1.0;
+        if least * HARMLESS_CANCELLATION < first {
+            memory::copy(&network.z, &mut self.start)?;
         }
-        self.steps -= 1;
-        interrupt::poll(8 * self.edges.len())?;
-        Ok(Some(vector::dot(direction, out)))
-    }
-
-    fn should_continue(&mut self, residual: &[f64], _: f64) -> bool {
-        self.steps > 0 && vector::norm(residual) > self.target_residual
-    }
-
-    fn precondition(&mut self, residual: &mut [f64], out: &mut [f64]) {
-        (0..out.len()).for_each(|k| out[k] = residual[k] / self.diagonal[k]);
-    }
-}
-
-impl TransportNewton {
-    /// Replaces x by its projection and returns true, or returns false with x unchanged.
-    pub fn project(&mut self, margins: &[Vec<f64>; 2], x: &mut [f64]) -> Result<bool> {
-        let width = margins[1].len();
-        self.margins.clear();
-        for (kept, sums) in self.kept.iter_mut().zip(margins) {
-            kept.clear();
-            memory::extend(kept, (0..sums.len()).filter(|&k| sums[k] > 0.0))?;
-            memory::extend(&mut self.margins, kept.iter().map(|&k| sums[k]))?;
-        }
-        self.z.clear();
-        for &i in &self.kept[0] {
-            memory::extend(&mut self.z, self.kept[1].iter().map(|&j| x[i * width + j]))?;
-        }
-        let exponent = exponent_of(scaling::largest(&self.margins).unwrap_or(0.0));
-        scaling::shift(&mut self.margins, -exponent);
-        scaling::shift(&mut self.z, -exponent);
-        if !(self.z.is_empty() || self.solve()?) {
-            return Ok(false);
-        }
-        scaling::shift(&mut self.z, exponent);
-        x.fill(0.0);
-        for (&i, row) in self.kept[0].iter().zip(self.z.chunks(self.kept[1].len().max(1))) {
-            self.kept[1].iter().zip(row).for_each(|(&j, z)| x[i * width + j] = z.max(0.0));
-        }
-        Ok(true)
-    }
-
-    /// Runs the Newton iteration on Z through all stages, and returns whether it converged.
-    fn solve(&mut self) -> Result<bool> {
-        let len = self.margins.len();
-        for vector in self.work.iter_mut().chain([&mut self.excess, &mut self.step]) {
-            memory::resize(vector, len, 0.0)?;
-        }
-        let Some(spread) = self.centre().filter(|&spread| spread < 1e100) else { return Ok(false) };
-        let mut inflation = (spread / SPREAD_PER_MARGIN).max(1.0);
-        let mut damping: f64 = 1.0;
-        let mut steps = 0;
-        while steps < MOST_STEPS {
-            let error = self.update_excess(inflation)?;
-            if inflation > 1.0 && error <= STAGE_TOLERANCE {
-                inflation = (inflation / DEFLATION).max(1.0);
-                damping = damping.max(1e-2);
-                steps = 0;
-                continue;
+        // The smoothing falls in each round, or else the first one does, within the range of `f64`.
+        loop {
+            let is_first = smoothing == first;
+            let is_last = self.smooth(network, smoothing)?;
+            if is_first {
+                network.measure(&mut self.free)?
+            } else {
+                self.predict(network)?
             }
-            let is_rounding = |(excess, margin): (&f64, &f64)| {
-                excess.abs() <= SUM_ROUNDING[0] * margin + SUM_ROUNDING[1]
-            };
-            if inflation == 1.0 && self.excess.iter().zip(&self.margins).all(is_rounding) {
-                return Ok(true);
+            let status = self.run_stage(network, is_first, is_last)?;
+            if status == Status::Infeasible {
+                return Ok(status);
             }
-            self.find_step(damping * error.clamp(1e-6, 1.0), error)?;
-            let length = self.line_search(inflation)?;
-            // The damping halves after a full step, and grows after one shorter than a half.
-            damping = (damping / length.clamp(0.1, 2.0) * 0.5).clamp(1e-4, 10.0);
-            let (of_rows, of_columns) = self.step.split_at(self.kept[0].len());
-            for (row, u) in self.z.chunks_mut(of_columns.len()).zip(of_rows) {
-                row.iter_mut().zip(of_columns).for_each(|(z, v)| *z -= length * (u + v));
+            // The steps leave errors of ε times the first smoothing in Z. If that was set by huge
+            // entries that only stay at their bounds, the method starts again from a smaller one.
+            let reached = if is_last { least } else { smoothing.max(least) };
+            if reached * HARMLESS_CANCELLATION < first {
+                let relevant = self.relevant_spread(network).max(least);
+                if relevant * HARMLESS_CANCELLATION < first {
+                    network.z.copy_from_slice(&self.start);
+                    (first, smoothing) = (relevant, relevant);
+                    continue;
+                }
             }
-            steps += 1;
+            if is_last {
+                return Ok(status);
+            }
+            smoothing /= REDUCTION;
         }
-        Ok(false)
     }
 
-    /// Chooses the first u and v, so that the largest entry of every row and column of Z is zero.
-    /// Returns the mean of −zᵢⱼ, or `None` if Z is not finite.
-    fn centre(&mut self) -> Option<f64> {
-        scaling::largest(&self.z)?;
-        let n = self.kept[1].len();
-        let column_maxima = &mut self.step[..n];
-        column_maxima.fill(f64::MIN);
-        for row in self.z.chunks_mut(n) {
-            let row_maximum = row
-                .iter()
-                .fold(f64::MIN, |row_maximum, &z| if z > row_maximum { z } else { row_maximum });
-            for (z, of_column) in row.iter_mut().zip(column_maxima.iter_mut()) {
-                *z -= row_maximum;
-                *of_column = of_column.max(*z);
+    /// Sets the size of each node to its margin, or to the largest capacity of its edges if that is
+    /// less. That is the most flow that one of its edges can have.
+    fn set_sizes(&mut self, network: &Network) -> Result<()> {
+        let [m, n] = network.shape;
+        memory::refill(&mut self.sizes, m + n, 0.0)?;
+        let (of_rows, of_columns) = self.sizes.split_at_mut(m);
+        for (of_row, capacities) in of_rows.iter_mut().zip(network.capacities.chunks(n)) {
+            for (of_column, &capacity) in of_columns.iter_mut().zip(capacities) {
+                (*of_row, *of_column) = (of_row.max(capacity), of_column.max(capacity));
             }
         }
-        self.z.chunks_mut(n).for_each(|row| vector::axpy(-1.0, column_maxima, row));
-        Some(-vector::sum(&self.z) / self.z.len() as f64)
+        // A node without capacity keeps its margin, as do the rows that share the first row's.
+        for (size, &margin) in self.sizes.iter_mut().zip(&network.margins) {
+            *size = if *size > 0.0 { margin.min(*size) } else { margin };
+        }
+        Ok(())
     }
 
-    /// Sets the graph and the excess for the current Z. Returns the root mean square of the ratios
-    /// of each excess to its inflated margin.
-    fn update_excess(&mut self, inflation: f64) -> Result<f64> {
-        let [m, n] = self.kept.each_ref().map(Vec::len);
-        let SupportLaplacian { edges, diagonal, .. } = &mut self.support;
-        memory::refill(diagonal, m + n, 0.0)?;
-        self.excess
-            .iter_mut()
-            .zip(&self.margins)
-            .for_each(|(excess, margin)| *excess = -inflation * margin);
-        edges.clear();
-        for (i, row) in self.z.chunks(n).enumerate() {
-            memory::reserve(edges, n)?;
-            for (j, &z) in row.iter().enumerate().filter(|(_, z)| **z >= 0.0) {
-                edges.push([i as u32, (m + j) as u32]);
-                for k in [i, m + j] {
-                    self.excess[k] += z;
-                    diagonal[k] += 1.0;
+    /// Sets the slopes and the weights of a stage, and returns whether it is the projection itself.
+    fn smooth(&mut self, network: &mut Network, smoothing: f64) -> Result<bool> {
+        let full = network.full_slope;
+        for (slope, &size) in network.slopes.iter_mut().zip(&self.sizes) {
+            *slope = full.min(size / smoothing);
+        }
+        let is_last = network.slopes.iter().all(|&slope| slope == full);
+        let (sizes, tolerance) = if is_last {
+            (&network.margins, SUM_ROUNDING[0])
+        } else {
+            (&self.sizes, STAGE_TOLERANCE)
+        };
+        let weight = |size: &f64| (size + SUM_ROUNDING[1] / tolerance).recip();
+        self.weights.clear();
+        memory::extend(&mut self.weights, sizes.iter().map(weight))?;
+        Ok(is_last)
+    }
+
+    /// After the slopes have risen, takes the step that keeps the sums as they were if the same
+    /// edges stay free. That is exact once those edges form the optimal tree of a linear program.
+    fn predict(&mut self, network: &mut Network) -> Result<()> {
+        let [m, n] = network.shape;
+        network.excess.fill(0.0);
+        for edge in &mut self.free.edges {
+            let [i, j] = edge.nodes();
+            let slope = network.slopes[i].min(network.slopes[j]);
+            let rise = slope - std::mem::replace(&mut edge.weight, slope);
+            for node in [i, j] {
+                self.free.degrees[node] += rise;
+                network.excess[node] += rise * network.z[i * n + j - m];
+            }
+        }
+        self.free.damp(TOLERANCE, &network.slopes)?;
+        let target = LEAST_RESIDUAL * weighted_norm(&network.excess, &self.weights);
+        self.free.solve(&network.excess, &self.weights, target, &mut self.step)?;
+        std::mem::swap(&mut self.origin, &mut network.z);
+        network.measure_step(&self.origin, &self.step, &mut self.free)
+    }
+
+    /// The largest magnitude in the given Z among the entries whose flow disagrees with its sign: a
+    /// negative entry that has flow, or a positive one that is below its capacity.
+    fn relevant_spread(&self, network: &Network) -> f64 {
+        let [m, n] = network.shape;
+        let mut largest: f64 = 0.0;
+        for (i, given) in self.start.chunks(n).enumerate() {
+            let [row, capacities] = network.row(i);
+            for (j, (&given, &z)) in given.iter().zip(row).enumerate() {
+                if given.abs() > largest {
+                    let flow = z * network.slopes[i].min(network.slopes[m + j]);
+                    let disagrees = if given < 0.0 { z >= 0.0 } else { flow < capacities[j] };
+                    if disagrees {
+                        largest = given.abs();
+                    }
                 }
             }
         }
-        interrupt::poll(4 * m * n)?;
-        let shares = self
-            .excess
-            .iter()
-            .zip(&self.margins)
-            .map(|(excess, margin)| (excess / (inflation * margin.max(LEAST_MARGIN))).powi(2));
-        Ok((shares.sum::<f64>() / (m + n) as f64).sqrt())
+        largest
     }
 
-    /// Solves (H + damping·diag(margins))·step = excess for the Hessian H. The solve is inexact,
-    /// with a relative residual of √error, kept between 1e-4 and 0.05.
-    fn find_step(&mut self, damping: f64, error: f64) -> Result<()> {
-        let [residual, direction, product] = &mut self.work;
-        // The damping is proportional to the margin. A small margin has a small gradient, and a
-        // uniform damping would shorten its step the most.
-        self.support
-            .diagonal
-            .iter_mut()
-            .zip(&self.margins)
-            .for_each(|(degree, margin)| *degree += damping * margin);
-        self.support.target_residual = error.sqrt().clamp(1e-4, 0.05) * vector::norm(&self.excess);
-        self.support.steps = 50 + 2 * self.excess.len();
-        residual.copy_from_slice(&self.excess);
-        conjugate_gradients::solve(
-            &mut self.support,
-            &mut self.step,
-            residual,
-            [direction, product],
-        )
-        .map(drop)
+    /// Minimises φ from a measured network: to rounding in the last stage, and roughly before.
+    fn run_stage(
+        &mut self,
+        network: &mut Network,
+        is_first: bool,
+        is_last: bool,
+    ) -> Result<Status> {
+        let mut last_error = f64::INFINITY;
+        for _ in 0..MOST_STEPS {
+            let error = weighted_norm(&network.excess, &self.weights);
+            let is_rounding = |(excess, margin): (&f64, &f64)| {
+                excess.abs() <= SUM_ROUNDING[0] * margin + SUM_ROUNDING[1]
+            };
+            let is_solved = if is_last {
+                network.excess.iter().zip(&network.margins).all(is_rounding)
+            } else {
+                error <= STAGE_TOLERANCE
+            };
+            // At the first smoothing every entry is within reach of a damped step, so balancing can
+            // wait until a step fails to halve the error.
+            let must_balance = !is_first || 2.0 * error >= last_error;
+            if must_balance && !(is_solved && (is_first || is_last)) {
+                match self.balancer.balance(network, &self.free)? {
+                    Balance::Holds => self.balancer.deflate(network),
+                    Balance::Improved => {
+                        last_error = 0.0;
+                        network.measure(&mut self.free)?;
+                        continue;
+                    }
+                    Balance::Impossible => return Ok(Status::Infeasible),
+                }
+            }
+            if is_solved {
+                return Ok(Status::Converged);
+            }
+            last_error = error;
+            self.free.damp(self.damping * error.min(1.0), &network.slopes)?;
+            // The solve is inexact, with a relative residual that gives superlinear convergence.
+            let target = error.sqrt().clamp(LEAST_RESIDUAL, STAGE_TOLERANCE) * error;
+            self.free.solve(&network.excess, &self.weights, target, &mut self.step)?;
+            let length = self.line_search(network)?;
+            // The damping falls after a full step, and grows after one shorter than a half.
+            self.damping =
+                (0.5 * self.damping / length.clamp(0.1, 10.0)).clamp(LEAST_CURVATURE, 10.0);
+        }
+        Ok(Status::Stalled)
     }
 
-    /// Returns a step length at which the slope of φ along the step is at most 0.3 of its first
-    /// magnitude, plus rounding. It starts at 1, and applies Newton's method to the slope,
-    /// safeguarded by bisection. If no trial passes, it returns the latest estimate.
-    fn line_search(&self, inflation: f64) -> Result<f64> {
-        let (of_rows, of_columns) = self.step.split_at(self.kept[0].len());
-        let first_descent = vector::dot(&self.excess, &self.step);
+    /// Moves along the step to where the slope of φ is at most 0.3 of its first magnitude, plus
+    /// rounding, and returns the length. It starts at 1, and applies Newton's method to the slope,
+    /// safeguarded by bisection. The network is left measured.
+    fn line_search(&mut self, network: &mut Network) -> Result<f64> {
+        let Self { step, trial, origin, free, .. } = self;
+        let enough = 0.3 * vector::dot(&network.excess, step)
+            + ATTAINABLE * vector::dot_magnitudes(&network.margins, step);
+        std::mem::swap(origin, &mut network.z);
+        memory::resize(trial, step.len(), 0.0)?;
         let [mut low, mut high] = [0.0, f64::INFINITY];
         let mut length = 1.0;
         for _ in 0..MOST_TRIALS {
-            let [slope_change, curvature] = change_of_slope(&self.z, [of_rows, of_columns], length);
-            let descent = first_descent - slope_change;
-            let rounding = 8.0 * EPS * inflation * vector::norm_l1(&self.step);
-            if descent.abs() <= 0.3 * first_descent + rounding {
+            trial.iter_mut().zip(step.iter()).for_each(|(trial, step)| *trial = length * step);
+            network.measure_step(origin, trial, free)?;
+            let descent = vector::dot(&network.excess, step);
+            if descent.abs() <= enough {
                 break;
             }
             *(if descent > 0.0 { &mut low } else { &mut high }) = length;
-            let newton = length + descent / curvature;
-            length = if low < newton && newton < high {
-                newton.min(8.0 * length)
-            } else {
-                low.midpoint(high).min(8.0 * length)
-            };
-            interrupt::poll(4 * self.z.len())?;
+            let newton = length + descent / free.curvature(step);
+            let next = if low < newton && newton < high { newton } else { low.midpoint(high) };
+            length = next.min(8.0 * length);
         }
         Ok(length)
     }
-}
-
-/// Returns φ′(t) − φ′(0) and φ″(t) along the step, at t = `length`. With dᵢⱼ = Δuᵢ + Δvⱼ, the first
-/// is Σ(max(zᵢⱼ, 0) − max(zᵢⱼ − t·dᵢⱼ, 0))·dᵢⱼ, and the second is Σdᵢⱼ² over zᵢⱼ > t·dᵢⱼ. `steps`
-/// holds Δu and Δv.
-#[pulp::with_simd(change_of_slope = arch())]
-#[inline(always)]
-fn change_of_slope_with<'a, S: Simd>(
-    simd: S,
-    z: &'a [f64],
-    steps: [&'a [f64]; 2],
-    length: f64,
-) -> [f64; 2] {
-    #[inline(always)]
-    fn add<S: Simd>(sums: &mut [Lanes<S>; 2], z: Lanes<S>, step: Lanes<S>, length: f64) {
-        let zero = z.constant(0.0);
-        let moved = z - step * length;
-        sums[0] = sums[0].plus(z.max(zero) - moved.max(zero), step);
-        sums[1] = sums[1].plus(moved.gt(zero).keep(step), step);
-    }
-    let mut sums = [Lanes::splat(simd, 0.0); 2];
-    let mut rest = [Lanes::splat(pulp::Scalar, 0.0); 2];
-    let (columns, last_columns) = S::as_simd_f64s(steps[1]);
-    for (row, &u) in z.chunks(steps[1].len()).zip(steps[0]) {
-        let (row, last) = S::as_simd_f64s(row);
-        for (&z, &v) in row.iter().zip(columns) {
-            add(
-                &mut sums,
-                Lanes::new(simd, z),
-                Lanes::new(simd, v) + Lanes::splat(simd, u),
-                length,
-            );
-        }
-        for (&z, &v) in last.iter().zip(last_columns) {
-            add(
-                &mut rest,
-                Lanes::splat(pulp::Scalar, z),
-                Lanes::splat(pulp::Scalar, u + v),
-                length,
-            );
-        }
-    }
-    [sums[0].total() + rest[0].total(), sums[1].total() + rest[1].total()]
 }
