@@ -259,7 +259,8 @@ mod tests {
     use super::*;
 
     fn shift(edges: &[[f64; 3]], needed: f64) -> [f64; 2] {
-        let edge = |&[gap, slope, capacity]: &_| Crossing { gap, slope, capacity, neighbour: 0 };
+        let edge =
+            |&[gap, slope, capacity]: &[f64; 3]| Crossing { gap, slope, capacity, neighbour: 0 };
         search(&mut edges.iter().map(edge).collect(), needed).unwrap()
     }
 
