@@ -30,7 +30,7 @@ const MOST_TRIALS: usize = 60;
 const SPREAD_PER_SMOOTHING: f64 = 4.0;
 /// The factor by which the smoothing falls from one stage to the next.
 const REDUCTION: f64 = 8.0;
-/// The root mean square of the relative errors of the sums at which a smoothed stage ends.
+/// The root mean square of the relative errors of the sums at which the first stage ends.
 const STAGE_TOLERANCE: f64 = 0.05;
 /// The least relative residual that is asked of a solve with the Newton system.
 const LEAST_RESIDUAL: f64 = 1e-4;
@@ -43,7 +43,7 @@ const SUM_ROUNDING: [f64; 2] = [32.0 * EPS, 4.0 * EPS];
 pub(super) struct DualNewton {
     /// Z as it was given, if it is large enough to call for a restart.
     start: Vec<f64>,
-    /// The size of each node.
+    /// The size wₖ of each node.
     sizes: Vec<f64>,
     /// The Newton direction for u and v.
     step: Vec<f64>,
@@ -78,7 +78,7 @@ impl DualNewton {
         // The smoothing falls in each round, or else the first one does, within the range of `f64`.
         loop {
             let is_first = smoothing == first;
-            let is_last = self.smooth(network, smoothing)?;
+            let is_last = self.smooth(network, smoothing);
             if is_first {
                 network.measure(&mut self.free)?
             } else {
@@ -124,22 +124,13 @@ impl DualNewton {
         Ok(())
     }
 
-    /// Sets the slopes and the weights of a stage, and returns whether it is the projection itself.
-    fn smooth(&mut self, network: &mut Network, smoothing: f64) -> Result<bool> {
+    /// Sets the slopes of a stage, and returns whether it is the projection itself.
+    fn smooth(&self, network: &mut Network, smoothing: f64) -> bool {
         let full = network.full_slope;
         for (slope, &size) in network.slopes.iter_mut().zip(&self.sizes) {
             *slope = full.min(size / smoothing);
         }
-        let is_last = network.slopes.iter().all(|&slope| slope == full);
-        let (sizes, tolerance) = if is_last {
-            (&network.margins, SUM_ROUNDING[0])
-        } else {
-            (&self.sizes, STAGE_TOLERANCE)
-        };
-        let weight = |size: &f64| (size + SUM_ROUNDING[1] / tolerance).recip();
-        self.weights.clear();
-        memory::extend(&mut self.weights, sizes.iter().map(weight))?;
-        Ok(is_last)
+        network.slopes.iter().all(|&slope| slope == full)
     }
 
     /// After the slopes have risen, takes the step that keeps the sums as they were if the same
@@ -190,6 +181,15 @@ impl DualNewton {
         is_first: bool,
         is_last: bool,
     ) -> Result<Status> {
+        // Errors add up along the paths of a tree, and a later stage needs many steps to move the
+        // flow of a whole node. So after the first stage, their sum is held below that.
+        let nodes = if is_first { 1 } else { network.margins.len() };
+        let tolerance = STAGE_TOLERANCE.min(1.0 / nodes as f64);
+        let (sizes, share) =
+            if is_last { (&network.margins, SUM_ROUNDING[0]) } else { (&self.sizes, tolerance) };
+        let weight = |size: &f64| (size + SUM_ROUNDING[1] / share).recip();
+        self.weights.clear();
+        memory::extend(&mut self.weights, sizes.iter().map(weight))?;
         let mut last_error = f64::INFINITY;
         for _ in 0..MOST_STEPS {
             let error = weighted_norm(&network.excess, &self.weights);
@@ -199,7 +199,7 @@ impl DualNewton {
             let is_solved = if is_last {
                 network.excess.iter().zip(&network.margins).all(is_rounding)
             } else {
-                error <= STAGE_TOLERANCE
+                error <= tolerance
             };
             // At the first smoothing every entry is within reach of a damped step, so balancing can
             // wait until a step fails to halve the error.
