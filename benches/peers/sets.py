@@ -155,7 +155,7 @@ def birkhoff(n: int = 150) -> Workload:
 
 
 def thin_tails(n: int = 300) -> Workload:
-    """Gaussian margins that fall to 1e-56, and costs so large that the plan is a linear program's."""
+    """Gaussian margins that fall to 1e-56, and costs large enough for a linear program."""
     import ot
 
     t = np.arange(n) / n

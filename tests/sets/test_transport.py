@@ -51,7 +51,7 @@ def bounds(rng, kind, rows, columns):
 
 
 def assert_nearest(X, Y, rows, columns, lower=0, upper=np.inf):
-    """Y is feasible, and no cycle of feasible changes brings it nearer to X (by Bellman and Ford)."""
+    """Y is feasible, and no cycle of feasible changes brings it nearer to X (Bellman-Ford)."""
     assert (lower <= Y).all() and (upper >= Y).all()
     largest = max(rows.max(), columns.max())
     assert_allclose(Y.sum(axis=1), rows, rtol=0, atol=1e-13 * largest)
@@ -141,3 +141,16 @@ def test_long_sums_of_lower_bounds_do_not_round_to_an_empty_set(rng):
     sums, X = np.full(300, 1 / 300), rng.random((300, 300)) / 300**2
     box = 0.3 / 300**2, 3 / 300**2
     assert_nearest(X, (nr.Transport(sums, sums) & nr.Box(*box)).project(X), sums, sums, *box)
+
+
+@pytest.mark.parametrize("margins", ["thin tails", "two peaks", "any magnitude"])
+def test_the_rounding_of_the_margins_does_not_open_forbidden_pairs(rng, margins):
+    """Little but the monotone plan is allowed, and that meets the margins only to rounding."""
+    for _ in range(60):
+        rows, columns = margin(rng, margins, 65), margin(rng, margins, 40)
+        ends = np.minimum.outer(rows.cumsum(), columns.cumsum())
+        starts = np.maximum.outer(rows.cumsum() - rows, columns.cumsum() - columns)
+        allowed, X = (ends > starts) | (rng.random((65, 40)) < 0.02), rng.random((65, 40))
+        S = nr.Transport(rows, columns)
+        expected = (S & nr.Box(0, np.where(allowed, np.inf, 0))).project(X)
+        assert_allclose(S.project(np.where(allowed, X, -1e30)), expected, rtol=0, atol=1e-12)

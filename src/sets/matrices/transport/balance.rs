@@ -13,7 +13,7 @@ use super::laplacian::Laplacian;
 use super::network::{Network, add, flow, lesser, shortest_prefix};
 use crate::Result;
 use crate::linalg::sparse::components::Components;
-use crate::numerics::tolerances::ATTAINABLE;
+use crate::numerics::tolerances::{ATTAINABLE, ROUNDING};
 use crate::runtime::{interrupt, memory};
 
 /// What one pass over the components found.
@@ -91,14 +91,12 @@ impl Balancer {
         }
     }
 
-    /// The excess at one node when this imbalance is spread over the node's component.
+    /// The excess at one node when this imbalance is spread over the node's component, in
+    /// proportion to the margins, or evenly if those are all zero.
     fn share(&self, network: &Network, node: usize, imbalance: f64) -> f64 {
-        let total = self.totals[self.roots[node]].margins;
-        if total > 0.0 {
-            network.sign(node) * imbalance * (network.margins[node] / total)
-        } else {
-            0.0
-        }
+        let Totals { nodes, margins, .. } = self.totals[self.roots[node]];
+        let part = if margins > 0.0 { network.margins[node] / margins } else { 1.0 / nodes as f64 };
+        network.sign(node) * imbalance * part
     }
 
     fn find_components(&mut self, network: &Network, free: &Laplacian) -> Result<()> {
@@ -179,7 +177,8 @@ impl Balancer {
     /// magnitude is `needed`. It omits those beyond a shift at which one edge alone carries it all.
     fn find_crossings(&mut self, network: &Network, direction: f64, needed: f64) -> Result<()> {
         let m = network.shape[0];
-        let mut furthest = f64::INFINITY;
+        // An imbalance that is only the rounding of the margins is not worth a shift out of reach.
+        let mut furthest = if needed <= ROUNDING { network.reach } else { f64::INFINITY };
         self.crossings.clear();
         for (rows, columns, sign) in blocks(&self.inside, &self.outside) {
             let is_rising = sign * direction < 0.0;

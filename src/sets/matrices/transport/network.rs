@@ -29,6 +29,8 @@ pub(super) struct Network {
     pub capacities: Vec<f64>,
     /// The margin that may go unmet before the problem counts as infeasible.
     pub slack: f64,
+    /// The longest shift of u and v whose rounding is harmless to the entries of Z that matter.
+    pub reach: f64,
     /// The slope of the projection itself. It is 1 unless Z needs a larger unit than the margins.
     pub full_slope: f64,
     /// The slope of an edge is the lesser of these at its two nodes.

@@ -24,6 +24,9 @@ use crate::{Result, Status};
 
 /// The limit on the Newton steps and balancing passes in one stage of the continuation.
 const MOST_STEPS: usize = 2000;
+/// The limit on consecutive balancing passes. Each about halves the number of unbalanced
+/// components, except where they only hand a rounding error back and forth.
+const MOST_PASSES: usize = 32;
 /// The limit on the step lengths that one line search tries.
 const MOST_TRIALS: usize = 60;
 /// The first smoothing is the mean magnitude of Z over this.
@@ -77,6 +80,7 @@ impl DualNewton {
         }
         // The smoothing falls in each round, or else the first one does, within the range of `f64`.
         loop {
+            network.reach = HARMLESS_CANCELLATION * first.max(least);
             let is_first = smoothing == first;
             let is_last = self.smooth(network, smoothing);
             if is_first {
@@ -154,8 +158,8 @@ impl DualNewton {
         network.measure_step(&self.origin, &self.step, &mut self.free)
     }
 
-    /// The largest magnitude in the given Z among the entries whose flow disagrees with its sign: a
-    /// negative entry that has flow, or a positive one that is below its capacity.
+    /// The largest magnitude in the given Z among the entries whose flow disagrees with their sign
+    /// by more than the slack: negative entries with flow, and positive ones below their capacity.
     fn relevant_spread(&self, network: &Network) -> f64 {
         let [m, n] = network.shape;
         let mut largest: f64 = 0.0;
@@ -164,8 +168,12 @@ impl DualNewton {
             for (j, (&given, &z)) in given.iter().zip(row).enumerate() {
                 if given.abs() > largest {
                     let flow = z * network.slopes[i].min(network.slopes[m + j]);
-                    let disagrees = if given < 0.0 { z >= 0.0 } else { flow < capacities[j] };
-                    if disagrees {
+                    let disagreement = if given < 0.0 {
+                        flow.min(capacities[j])
+                    } else {
+                        capacities[j] - flow.max(0.0)
+                    };
+                    if disagreement > network.slack {
                         largest = given.abs();
                     }
                 }
@@ -190,7 +198,7 @@ impl DualNewton {
         let weight = |size: &f64| (size + SUM_ROUNDING[1] / share).recip();
         self.weights.clear();
         memory::extend(&mut self.weights, sizes.iter().map(weight))?;
-        let mut last_error = f64::INFINITY;
+        let (mut last_error, mut passes) = (f64::INFINITY, 0);
         for _ in 0..MOST_STEPS {
             let error = weighted_norm(&network.excess, &self.weights);
             let is_rounding = |(excess, margin): (&f64, &f64)| {
@@ -204,11 +212,11 @@ impl DualNewton {
             // At the first smoothing every entry is within reach of a damped step, so balancing can
             // wait until a step fails to halve the error.
             let must_balance = !is_first || 2.0 * error >= last_error;
-            if must_balance && !(is_solved && (is_first || is_last)) {
+            if must_balance && passes < MOST_PASSES && !(is_solved && (is_first || is_last)) {
                 match self.balancer.balance(network, &self.free)? {
                     Balance::Holds => self.balancer.deflate(network),
                     Balance::Improved => {
-                        last_error = 0.0;
+                        (last_error, passes) = (0.0, passes + 1);
                         network.measure(&mut self.free)?;
                         continue;
                     }
@@ -218,7 +226,7 @@ impl DualNewton {
             if is_solved {
                 return Ok(Status::Converged);
             }
-            last_error = error;
+            (last_error, passes) = (error, 0);
             self.free.damp(self.damping * error.min(1.0), &network.slopes)?;
             // The solve is inexact, with a relative residual that gives superlinear convergence.
             let target = error.sqrt().clamp(LEAST_RESIDUAL, STAGE_TOLERANCE) * error;

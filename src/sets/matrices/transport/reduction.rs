@@ -11,7 +11,7 @@ use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
 use crate::linalg::vector;
 use crate::numerics::compensated::two_sum;
 use crate::numerics::tolerances::{
-    ATTAINABLE, EPS, LEAST_SQUARABLE, ROUNDING, TOLERANCE, WIDEST_RATIO,
+    ATTAINABLE, EPS, HARMLESS_CANCELLATION, LEAST_SQUARABLE, TOLERANCE, WIDEST_RATIO,
 };
 use crate::runtime::{interrupt, memory};
 use crate::{Result, Status};
@@ -153,7 +153,7 @@ impl Reduction {
         scaling::shift(&mut network.margins, -of_flows);
         scaling::shift(&mut network.capacities, -of_flows);
         scaling::shift(&mut network.z, -of_z);
-        self.remove_offsets()?;
+        self.remove_offsets(size > times_power_of_two(HARMLESS_CANCELLATION, of_flows))?;
         // A fixed entry plays no part, and zero keeps it out of the spread of Z.
         if let Some(bounds) = constraints.bounds {
             let [rows, columns] = &self.kept;
@@ -169,32 +169,34 @@ impl Reduction {
 
     /// Chooses the first u and v, and subtracts them from Z with a single rounding.
     ///
-    /// The maxima of the rows, and then those of the columns, give the offsets of the columns. Then
-    /// each row and each column is lowered to its `level`.
-    fn remove_offsets(&mut self) -> Result<()> {
+    /// They are the maxima of the rows, and then those of the columns. If X `is_large`, so that a
+    /// maximum could round away the other entries, they are replaced by each line's `level`.
+    fn remove_offsets(&mut self, is_large: bool) -> Result<()> {
         let Self { network, offsets, line, .. } = self;
         let [m, n] = network.shape;
         memory::refill(offsets, m + n, f64::MIN)?;
         let (of_rows, of_columns) = offsets.split_at_mut(m);
         let (row_margins, column_margins) = network.margins.split_at(m);
-        for row in network.z.chunks(n) {
+        for (row, u) in network.z.chunks(n).zip(&mut *of_rows) {
             let maximum = -row.iter().fold(f64::MAX, |least, z| lesser(-z, least));
             of_columns.iter_mut().zip(row).for_each(|(v, z)| *v = -lesser(maximum - z, -*v));
+            *u = maximum;
         }
-        for (i, u) in of_rows.iter_mut().enumerate() {
-            let [row, capacities] = network.row(i);
-            let values = row.iter().zip(of_columns.iter()).map(|(z, v)| z - v);
-            let room = |j: usize| lesser(capacities[j], column_margins[j]);
-            *u = level(values, room, row_margins[i], line)?;
+        if is_large {
+            for (i, u) in of_rows.iter_mut().enumerate() {
+                let [row, capacities] = network.row(i);
+                let values = row.iter().zip(of_columns.iter()).map(|(z, v)| z - v);
+                let room = |j: usize| lesser(capacities[j], column_margins[j]);
+                *u = level(values, room, row_margins[i] - network.slack, line)?;
+            }
+            for (j, v) in of_columns.iter_mut().enumerate() {
+                let column = of_rows.iter().enumerate().map(|(i, u)| network.z[i * n + j] - u);
+                let room = |i: usize| lesser(network.row(i)[1][j], row_margins[i]);
+                *v = level(column, room, column_margins[j] - network.slack, line)?;
+            }
         }
-        for (j, v) in of_columns.iter_mut().enumerate() {
-            let column = of_rows.iter().enumerate().map(|(i, u)| network.z[i * n + j] - u);
-            let room = |i: usize| lesser(network.row(i)[1][j], row_margins[i]);
-            *v = level(column, room, column_margins[j], line)?;
-        }
-        let (of_rows, of_columns) = self.offsets.split_at(m);
-        for (row, u) in self.network.z.chunks_mut(n).zip(of_rows) {
-            for (z, v) in row.iter_mut().zip(of_columns) {
+        for (row, u) in network.z.chunks_mut(n).zip(&*of_rows) {
+            for (z, v) in row.iter_mut().zip(&*of_columns) {
                 let (difference, error) = two_sum(*z, -u);
                 *z = (difference - v) + error;
             }
@@ -220,21 +222,20 @@ impl Reduction {
     }
 }
 
-/// The highest value such that the entries of a row or column that reach it have `room` for its
-/// margin. Unlike the maximum, it is not set by a huge entry that can take only a part of the flow.
-/// `line` is scratch.
+/// The highest value such that the entries of a row or column that reach it have `room` for the
+/// `needed` flow. Unlike the maximum, it is not set by a huge entry that can take only a part of
+/// that. `line` is scratch.
 #[inline(always)]
 fn level(
     values: impl ExactSizeIterator<Item = f64> + Clone,
     room: impl Fn(usize) -> f64,
-    margin: f64,
+    needed: f64,
     line: &mut Vec<[f64; 2]>,
 ) -> Result<f64> {
     interrupt::poll(16 * values.len())?;
-    let needed = margin * (1.0 - ROUNDING);
     let higher = |a: (usize, f64), b: (usize, f64)| if b.1 > a.1 { b } else { a };
     let (best, maximum) = values.clone().enumerate().fold((0, f64::MIN), higher);
-    if room(best) >= needed {
+    if room(best) >= needed && room(best) > 0.0 {
         return Ok(maximum);
     }
     memory::resize(line, values.len(), [0.0; 2])?;
