@@ -60,8 +60,9 @@ struct Span {
 }
 
 impl Span {
-    /// Orthogonalises column j without adding it yet, and returns whether it is independent by more
-    /// than the rounding error.
+    /// Orthogonalises column j without adding it yet, and returns whether it is independent:
+    /// whether its distance from the span exceeds 1e-3 or 4ε(1 + ‖w‖₁), where w holds the
+    /// coefficients of its projection.
     fn stage(&mut self, problem: DenseProblem<'_>, j: usize) -> Result<bool> {
         interrupt::poll(4 * problem.objective.residual_len() * (self.columns.len() + 1))?;
         self.qr.stage(|column| {
@@ -105,7 +106,9 @@ impl Span {
         vector::dot(&self.residual[0], &self.residual[0])
     }
 
-    /// out ← the columns of θ whose entering would change the fit by more than `rounding`.
+    /// out ← the columns of θ whose entering would move Ax by more than `rounding`. For the
+    /// residual r and the column's distance δ from the span, that is aⱼᵀr/δ. They must also have
+    /// aⱼᵀr > 16ε‖r‖.
     fn list_violators(
         &mut self,
         problem: DenseProblem<'_>,
@@ -184,7 +187,7 @@ struct OrthogonalRecursion<'a, 'b> {
     /// squared norm.
     best: &'b mut [f64],
     best_misfit: f64,
-    /// Coefficients smaller than this are zero but for rounding.
+    /// 16ε‖b‖. A coefficient, or a change of Ax, that is no larger counts as zero.
     rounding: f64,
 }
 

@@ -73,8 +73,8 @@ impl<'a> DenseProblem<'a> {
         self.objective.matrix.has_columns
     }
 
-    /// The scale that residuals are compared with: ‖b‖, plus the least Σ|xⱼ| that the constraints
-    /// allow.
+    /// The scale that residuals are compared with: ‖b‖, plus a lower bound on Σ|xⱼ| over the
+    /// feasible set. If only AᵀA is known, ‖Uᵀb‖∞ stands in for ‖b‖, here and in `scale`.
     #[inline]
     pub fn size(&self) -> f64 {
         self.objective.b_norm + self.constraints.least_norm_l1
@@ -234,8 +234,9 @@ impl<'a> DenseProblem<'a> {
         }
     }
 
-    /// Where the caller gave G = AᵀA, whether each KKT violation is within the rounding error of
-    /// its own terms, |Aᵀb| + |G||x|. It is always false with a total. `scratch` is overwritten.
+    /// Where the caller gave G = AᵀA, whether each KKT violation is at most 64ε times its entry of
+    /// |Aᵀb| + |G||x|, with the like terms of the penalties added. It is always false with a total.
+    /// `scratch` is overwritten.
     pub fn is_stationary_entrywise(&self, x: &[f64], scratch: &mut Panel) -> Result<bool> {
         let (objective, n) = (self.objective, self.order());
         let factors = objective.data_factors();

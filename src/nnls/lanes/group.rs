@@ -288,7 +288,7 @@ impl<S: Simd, const N: usize> Group<S, N> {
 
     /// Takes one step of iterative refinement from the block's true correlations Aᵀr, to a feasible
     /// x, and updates `descent` and `rnorm` to match. Returns the lanes in which the step was too
-    /// long for that first-order update of `rnorm`.
+    /// long for that first-order update of `rnorm`: its 1-norm exceeds 1e-8·`rnorm`.
     #[inline(always)]
     pub fn refine(&mut self, block: &Block) -> Mask<S> {
         let Self { simd, half, .. } = *self;
@@ -315,9 +315,9 @@ impl<S: Simd, const N: usize> Group<S, N> {
         drift.gt(self.rnorm * HALF_PRECISION) & self.usable
     }
 
-    /// Adds a step, puts variables that are beyond a bound or within rounding error of it on that
-    /// bound, and restores a total by scaling. With explicit bounds, a lane that misses its total
-    /// becomes unusable instead.
+    /// Adds a step, and puts each variable on any bound that it is beyond or, without a total,
+    /// within 8ε·`size` of. Then restores a total by scaling. With explicit bounds, a lane with
+    /// |t − wᵀx| > 4ε·wᵀ|x| becomes unusable instead.
     #[inline(always)]
     fn step_and_snap(&mut self, step: &Column<S, N>) {
         let negligible = if self.total.is_some() { self.zero() } else { self.size * ATTAINABLE };
@@ -349,10 +349,15 @@ impl<S: Simd, const N: usize> Group<S, N> {
 
     /// Sets `optimality`, and returns the lanes in which x is certainly optimal.
     ///
-    /// By strong convexity, ‖U(x − x*)‖ ≤ ‖violations‖/σ for the optimum x*. Here σ is that of all
-    /// columns if they are independent. Otherwise it is that of the free columns, which is valid if
-    /// strict complementarity holds by more than the bound. An exact fit needs only
-    /// well-conditioned free columns.
+    /// Let scale = ‖b‖ + Σ|xⱼ|. By strong convexity, ‖U(x − x*)‖ ≤ ‖violations‖/σ for the optimum
+    /// x*, and `excess` is (‖violations‖ + ε·scale)/σ. Here σ is that of all columns if they are
+    /// independent. Otherwise it is that of the free columns, which is valid if every active bound
+    /// has a multiplier above `excess` + 8ε·scale.
+    ///
+    /// If A itself is known, min(excess, excess²/rnorm) must be at most 2e-11·`size`, except that
+    /// an exact fit, with `rnorm` ≤ 4ε·scale and no penalty, needs only well-conditioned free
+    /// columns. In every case `optimality` must be at most 1e-12, and no variable on a bound may
+    /// have both |(Uᵀb − c)ⱼ| < 1e-4·scale and a multiplier below 8ε·scale.
     #[inline(always)]
     pub fn certify(&mut self, is_gram: bool) -> Mask<S> {
         let zero = self.zero();

@@ -27,8 +27,9 @@ pub(crate) struct Quality {
     pub rnorm: f64,
     /// The largest relative violation of the KKT conditions.
     pub optimality: f64,
-    /// Whether the free columns are well conditioned, and strict complementarity holds by more than
-    /// the rounding error. Then the optimum is unique, and no threshold influenced it.
+    /// Whether the free columns are well conditioned, and every active bound has a multiplier above
+    /// an estimate of its absolute error. As far as that estimate holds, the optimum is unique, and
+    /// no threshold influenced it.
     pub is_certified: bool,
 }
 
@@ -75,14 +76,15 @@ pub(crate) fn optimality(violations: impl IntoIterator<Item = (f64, f64)>) -> f6
     worst
 }
 
-/// Whether a point with this Σ|xⱼ| loses four digits to cancellation in Ux. `size` is about ‖b‖.
+/// Whether Σ|xⱼ| > 1e4·`size`, so that four digits cancel in Ux. `size` is ‖b‖ plus a lower bound
+/// on Σ|xⱼ| over the feasible set.
 #[inline]
 pub(crate) fn has_cancellation(norm_l1: f64, size: f64) -> bool {
     norm_l1 > HARMLESS_CANCELLATION * size
 }
 
-/// Whether a start with this Σ|xⱼ| is both so large and so poor a fit that it should be discarded:
-/// its rounding errors would swamp the answer. `size` is about ‖b‖.
+/// Whether a start should be discarded because its rounding errors would swamp the answer:
+/// Σ|xⱼ| > 1e4·`size`, and its residual norm exceeds 10·`size` or is unknown (NaN).
 pub(crate) fn is_poor_start(
     norm_l1: f64,
     size: f64,

@@ -77,9 +77,9 @@ pub(crate) struct SparseAcceptance {
 }
 
 impl SparseAcceptance {
-    /// Tests a point whose residual is up to date, and refines it until it passes or the gradient
-    /// stops falling. Returns the errors of the last test. x stays where it was unless it is
-    /// accepted.
+    /// Tests a point whose residual is up to date, and refines it until it passes, or a step fails
+    /// to halve the norm of the gradient on the free set. Returns the errors of the last test. x
+    /// stays where it was unless it is accepted.
     pub fn refine_and_test(
         &mut self,
         problem: SparseProblem<'_>,
@@ -133,6 +133,9 @@ impl SparseAcceptance {
             }
             objective.descent(&point.residual, &mut point.descent)?;
             constraints.remove_multiplier(&point.free, &mut point.descent);
+            // `rounding` is the absolute error of descentⱼ, 4ε(|U|ᵀ|r| + c)ⱼ. `noise` sums its
+            // squares over the entries that are kept, and conjugate gradients stop at that squared
+            // residual.
             let mut noise = 0.0;
             for (j, terms) in self.acceptance.descent_terms()[..n].iter().enumerate() {
                 let rounding = UNIT_ROUNDING * terms * factors[j];

@@ -3,7 +3,8 @@
 //! Each round takes a projected gradient step, which chooses the free set, and then a projected
 //! Newton step on that set. Once the normal equations can be factorised, block principal pivoting
 //! is tried first. U has columns of unit norm, `descent` is −∇f, and `optimality` is the largest
-//! relative violation of the KKT conditions.
+//! violation of the KKT conditions divided by ‖b‖ + Σ|xⱼ|. If `confirm` resumes the iteration, the
+//! divisor of violation j is capped at entry j of |U|ᵀ(|b| + |U||x|) + c, plus a term for a total.
 
 use super::acceptance::SparseAcceptance;
 use super::newton::{FreeSetNewton, SparsePivoting};
@@ -267,11 +268,13 @@ struct StoppingTest {
     /// Whether to go on while the residual falls, because the acceptance test would otherwise need
     /// an expensive factorisation.
     watches_residual: bool,
-    /// Whether that is set, and the last round lowered the residual measurably.
+    /// Whether that is set, and the last round pivoted or lowered the residual norm measurably.
     falling: bool,
     /// The least optimality so far.
     best_optimality: f64,
-    /// The number of rounds in a row without a better optimality or a measurable decrease.
+    /// The number of rounds in a row with neither a better optimality nor a decrease of f above
+    /// 4ε‖b − Ux‖². Once the optimality is within `tol`, one round without a better one is enough
+    /// to set this to `PATIENCE`.
     idle: usize,
 }
 
@@ -309,6 +312,8 @@ impl StoppingTest {
         quality: Quality,
         gain: Option<f64>,
     ) {
+        // A round lowers the residual norm by about gain/misfit. That is measurable above 8ε‖x‖ and
+        // 2e-12·size, where size is ‖b‖ plus a lower bound on Σ|xⱼ| over the feasible set.
         let misfit = vector::norm(&point.residual);
         let measurable =
             (0.1 * RNORM_EXCESS * problem.size()).max(8.0 * EPS * scaling::norm(&point.x));

@@ -195,6 +195,7 @@ pub(crate) struct SparsePivoting<'a, 'b> {
 }
 
 impl FreeSetSolver for SparsePivoting<'_, '_> {
+    /// The threshold that it returns is 8ε(‖b‖ + Σ|xⱼ|).
     fn measure(&mut self) -> Result<f64> {
         self.point.refresh(self.problem)?;
         Ok(2.0 * UNIT_ROUNDING * self.point.scale(self.problem))

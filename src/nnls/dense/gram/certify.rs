@@ -1,11 +1,26 @@
 //! Refines a solution of min ‖b − Ux‖² + 2cᵀx that came from the Gram matrix UᵀU, and looks for a
-//! cheap certificate of optimality. U has columns of unit norm.
+//! cheap certificate of optimality. U has columns of unit norm, and includes the rows of any ridge
+//! penalty. The constraints are x ≥ 0 or explicit bounds, and perhaps a *total* wᵀx = t. A total is
+//! removed by solving it for one *eliminated variable* xₑ. Column j then stands for
+//! ownⱼ·uⱼ − (1 − ownⱼ)·uₑ, where ownⱼ = wₑ/(wₑ + wⱼ), and xₑ has no column.
 //!
-//! Iterative refinement takes `descent` = Uᵀ(b − Ux) − c from the true residual, and solves for a
-//! correction with the Cholesky factor R of the free columns' Gram matrix. The answer is
-//! *certified* if those columns are well conditioned, and the multiplier of every active bound is
-//! positive by more than its error. Then the free set is the exact one. Any other answer must take
-//! the full test of [`crate::qp::acceptance`].
+//! Iterative refinement takes `descent` = Uᵀ(b − Ux) − c from the true residual, or from the Gram
+//! matrix if U is not known. It solves for a correction with the Cholesky factor R of the free
+//! columns' Gram matrix. The tests use these magnitudes, with ‖Uᵀb‖∞ for ‖b‖ if U is not known, and
+//! with sums over the nonzero columns:
+//!
+//! ```text
+//! size  = ‖b‖ + a lower bound on Σ|xⱼ| over all feasible x,
+//! scale = ‖b‖ + Σ|xⱼ|,
+//! noise = 4ε·scale + the largest |descentⱼ| of a free variable.
+//! ```
+//!
+//! `noise` estimates the absolute error of an entry of `descent`. The answer is *certified* if
+//! every Rᵢᵢ² ≥ 1e-7, and the multiplier of every active bound exceeds `drift` + 2·`noise`. Where U
+//! is known, `drift` bounds the error that an inexact x leaves in a multiplier, so the free set is
+//! the exact one. Where it is not, `drift` omits that error, and the test is no proof; see
+//! `refine_on_gram`. The caller tests any other answer further, as a rule by
+//! [`crate::qp::acceptance`].
 
 use crate::Result;
 use crate::linalg::{Panel, vector};
@@ -31,8 +46,11 @@ pub(crate) trait Factor {
 
 /// The result of refinement.
 struct Refined {
+    /// ‖b − Ux‖ without the rows of a penalty, or NaN if U is not known.
     rnorm: f64,
-    /// A bound on the distance of Ux from its value at the exact minimiser over the free set.
+    /// The 1-norm of the move onto the bounds, plus, if U is known, ‖Us‖ for the last correction s.
+    /// Only with that term does it bound the distance of Ux from its value at the exact minimiser
+    /// over the free set, and so, as columns have at most unit norm, the change of any descentⱼ.
     drift: f64,
 }
 
@@ -40,7 +58,9 @@ struct Refined {
 struct Violations {
     /// The largest |descentⱼ| of a free variable.
     on_free_set: f64,
-    /// The largest violation by any other variable. It is negative under strict complementarity.
+    /// The largest violation by any other variable: descentⱼ at a lower bound, −descentⱼ at an
+    /// upper one, and |descentⱼ| between explicit bounds. It is negative under strict
+    /// complementarity.
     off_free_set: f64,
 }
 
@@ -54,8 +74,9 @@ pub(crate) struct Certifier {
 }
 
 impl Certifier {
-    /// Refines `x`, which stays feasible. Returns its quality if refinement converges and the KKT
-    /// conditions hold.
+    /// Refines `x`. Returns its quality if refinement succeeds, no KKT violation exceeds
+    /// 1e-12·`scale`, and none outside the free set exceeds 2·`noise`. The eliminated variable may
+    /// leave its bounds. That counts as a failure if U is known, and is not checked otherwise.
     pub fn certify(
         &mut self,
         problem: DenseProblem<'_>,
@@ -70,6 +91,8 @@ impl Certifier {
             Some(self.refine_on_gram(problem, factor, x))
         };
         let Some(Refined { rnorm, drift }) = refined else { return Ok(None) };
+        // `used` lists the variables that may be nonzero: the free set under x ≥ 0 alone, and
+        // otherwise every j with xⱼ ≠ 0.
         let used = problem.used(factor.columns(), x, &mut self.list);
         let scale = problem.scale(used, x);
         problem.gram_descent(used, x, &mut self.descent[0]);
@@ -79,13 +102,13 @@ impl Certifier {
         let is_certified = found.off_free_set < -(drift + 2.0 * noise) && resolves_x;
         let optimality = kkt::optimality([(found.off_free_set.max(found.on_free_set), scale)]);
         let quality = Quality { rnorm, optimality, is_certified };
-        // A fixed variable whose violation exceeds the rounding error has a column too near the
-        // span of the free ones for the Gram matrix to resolve.
+        // A fixed variable whose violation exceeds 2·noise has a column too near the span of the
+        // free ones for the Gram matrix to resolve.
         Ok((quality.passes() && found.off_free_set <= 2.0 * noise).then_some(quality))
     }
 
-    /// Refines x until a step changes the residual negligibly. Returns `None` if that takes too
-    /// many steps, if a correction shows the free columns to be ill conditioned, or if the
+    /// Refines x until a correction s has ‖Us‖ ≤ 1e-11·size. Returns `None` if that takes too many
+    /// steps, if ‖s‖ > 3e6·‖Us‖, which shows the free columns to be ill conditioned, or if the
     /// eliminated variable leaves its bounds.
     fn refine(
         &mut self,
@@ -110,6 +133,7 @@ impl Certifier {
                 return None;
             }
             if change <= 0.5 * RNORM_EXCESS * problem.size() {
+                // `misfit` is the norm of the whole residual, with the rows of a penalty.
                 let mut misfit = vector::norm(residual);
                 let at_right_angles = problem.elimination.is_none()
                     && objective.penalty.is_none()
@@ -129,6 +153,12 @@ impl Certifier {
     }
 
     /// One step of refinement where only the Gram matrix is known, so that there is no residual.
+    /// The correction s is taken only if ‖s‖ ≤ 1e-9·scale.
+    ///
+    /// Taken or not, s does not count in `drift`. The error that x leaves in multiplier j is
+    /// vᵀ·descent over the free set, where v holds the coefficients of uⱼ projected on the free
+    /// columns. That can be ‖v‖₁ times `noise`, so a multiplier below that may be certified with
+    /// the wrong sign. The error is of the order that rounding the Gram matrix causes.
     fn refine_on_gram(
         &mut self,
         problem: DenseProblem<'_>,
@@ -149,8 +179,8 @@ impl Certifier {
     }
 }
 
-/// Puts the free variables that are within rounding error of a bound on it, and restores a total.
-/// Returns a bound on the 1-norm of the change.
+/// Puts each free variable on any bound that it is beyond or, without a total, within 8ε·size of.
+/// Then restores a total. Returns a bound on the 1-norm of the change.
 #[inline]
 fn snap_to_bounds(problem: DenseProblem<'_>, support: &[usize], x: &mut [f64]) -> f64 {
     let negligible = ATTAINABLE * problem.size();
@@ -171,7 +201,10 @@ impl Violations {
             on_free_set = on_free_set.max(descent[j].abs());
             descent[j] = f64::NEG_INFINITY;
         }
-        // A zero column has nothing to gain, unless it can take up part of a total.
+        // An entry with a zero in `counts` has no column, so its descent of zero must not spoil
+        // strict complementarity. It is skipped unless its violation is positive. Without a total
+        // these are the zero columns of U. With one, `own` is zero only at the eliminated variable,
+        // since a zero column can take up part of the total. Padding is zero in both.
         let counts = problem
             .elimination
             .map_or(&problem.objective.scales.nonzero, |elimination| &elimination.own);

@@ -81,8 +81,8 @@ impl FreshCholesky {
         self.support.extend((0..self.free.len()).filter(|&j| self.free[j]));
     }
 
-    /// Factorises the Gram matrix of the free columns, and returns whether it is far enough from
-    /// singular.
+    /// Factorises the Gram matrix of the free columns, and returns whether every squared pivot is
+    /// at least `LEAST_PIVOT`.
     fn factorise(&mut self, problem: DenseProblem<'_>) -> Result<bool> {
         let k = self.support.len();
         self.factor.reshape(k, k)?;
@@ -108,6 +108,7 @@ struct CholeskyPivoting<'a, 'b> {
 }
 
 impl FreeSetSolver for CholeskyPivoting<'_, '_> {
+    /// The threshold that it returns is 8ε(‖b‖ + Σ|xⱼ|).
     fn measure(&mut self) -> Result<f64> {
         let FreshCholesky { support, list, vectors, .. } = self.cholesky_factor;
         let used = self.problem.used(support, self.x, list);

@@ -48,7 +48,8 @@ pub(crate) struct GramStorage {
 /// The factorisation of the free columns of one problem.
 pub(crate) struct UpdatedCholesky<'a> {
     problem: DenseProblem<'a>,
-    /// The KKT violation below which a variable does not enter, since it is rounding error.
+    /// The KKT violation that a variable must exceed to enter, since less is rounding error. It is
+    /// 8ε times the sum of ‖b‖ and a lower bound on Σ|xⱼ| over the feasible set.
     least_violation: f64,
     state: &'a mut GramStorage,
 }
@@ -140,8 +141,9 @@ impl UpdatedCholesky<'_> {
         interrupt::poll((k + 4) * row.len())
     }
 
-    /// Whether a fixed column might lower the objective, but is too near the span of the free ones
-    /// for the Gram matrix to tell.
+    /// Whether a fixed column might lower the objective (its violation exceeds −`least_violation`),
+    /// but is too near the span of the free ones for the Gram matrix to tell (its squared distance
+    /// is at most `LEAST_PIVOT`).
     pub fn has_unresolved_column(&self, x: &[f64]) -> bool {
         let GramStorage { support, columns, .. } = &*self.state;
         let DenseProblem { objective, constraints, elimination, .. } = self.problem;
