@@ -26,17 +26,17 @@ impl Certificate {
         }
     }
 
-    /// Whether the sum is negative by more than its own error and the `uncertainty`. That is a
-    /// bound on |yᵀCx|, which is not zero because Cᵀy vanishes only to rounding.
+    /// Whether Σyᵢ·limitᵢ < −(`uncertainty` + 1e-10·Σ|yᵢ·limitᵢ|). `uncertainty` is a bound on
+    /// |yᵀCx|, which is not zero because Cᵀy vanishes only to rounding.
     pub fn holds(&self, uncertainty: f64) -> bool {
         -self.sum > uncertainty + CONSISTENT * self.terms
     }
 }
 
-/// Whether the multipliers y of the rows prove the problem infeasible. An entry of Cᵀy that is
-/// negligible beside |C|ᵀ|y| counts as an error, whose effect is estimated for points of about the
-/// size of x. Any other entry is cancelled by the multiplier of a bound, which must then be finite.
-/// `scratch` is overwritten.
+/// Whether the multipliers y of the rows prove the problem infeasible. An entry with
+/// |Cᵀy|ⱼ ≤ 1e-10·(|C|ᵀ|y|)ⱼ counts as an error, and adds (|Cᵀy| + 64ε|C|ᵀ|y|)ⱼ·|xⱼ| to the
+/// uncertainty, which so holds for points of about the size of x. Any other entry is cancelled by
+/// the multiplier of a bound, which must then be finite. `scratch` is overwritten.
 pub(super) fn proves_infeasible(
     problem: &Problem<'_>,
     y: &[f64],

@@ -139,7 +139,7 @@ impl Bounds {
     }
 
     /// Sets `lower` to min(`lower`, `upper`). Returns false if it was above `upper` by more than
-    /// rounding.
+    /// 64ε·|`upper`|.
     pub fn reconcile(lower: &mut f64, upper: f64) -> bool {
         let given = std::mem::replace(lower, lower.min(upper));
         given <= upper || given - upper <= ROUNDING * upper.abs()

@@ -6,15 +6,16 @@
 //! Arioli, Duff and de Rijk, Numer. Math. 55, 1989). A solver offers x, r and the multipliers y,
 //! and these must hold entry by entry:
 //!
-//! 1. Rows: |b − Ax − r| is small beside |b| + |r| + |A||x|.
-//! 2. Columns: Aᵀr − c − Cᵀy meets the KKT conditions of the bounds, to within a small share of
-//!    |A|ᵀ|r| + |c| + |C|ᵀ|y|.
-//! 3. Constraints: each violation is small beside |C||x|, and each row with a multiplier is active.
-//! 4. Size: the rounding of Ax, ε‖|A||x|‖, is small beside the data. Otherwise the rank was
-//!    overestimated, and the first condition says nothing.
-//! 5. Gap: where Ax cancels, errors that are small beside its terms can add up to much of the
-//!    objective. So the objective must then be within the rounding of Ax of the dual bound that r
-//!    and y give for points of ordinary size.
+//! 1. Rows: |b − Ax − r| ≤ 1e-12·(|b| + |r|) + 64ε|A||x|.
+//! 2. Columns: Aᵀr − c − Cᵀy meets the KKT conditions of the bounds, to within
+//!    1e-12·(|A|ᵀ|r| + |c|) + 64ε|C|ᵀ|y|. The last term is capped at 1e-6·‖|A|ᵀ|r| + |c|‖∞.
+//! 3. Constraints: x is within its bounds exactly. Each row is within its limits, and at its limit
+//!    if it has a multiplier, to within 1e-12·|C||x|.
+//! 4. Size: the rounding error of Ax, ε|A||x|, is at most 1e-2 times the data, as `cancellation`
+//!    measures them. Otherwise the rank was overestimated, and the first condition says nothing.
+//! 5. Gap: where |A||x| exceeds 1e4 times the data, errors that are small beside it can add up to
+//!    much of the objective. So the objective must then be within e² + 2e‖b − Ax‖ of the dual bound
+//!    that r and y give for points of ordinary size, where e = ε‖|A||x|‖ + √ε(‖b‖ + ‖b − Ax‖).
 //!
 //! Then x solves exactly a problem whose every entry is nearly that of the given one. No condition
 //! changes when an unknown or a constraint is rescaled.
@@ -29,10 +30,10 @@ use crate::linalg::{Components, Panel, SparseMatrix, scaling, vector};
 use crate::numerics::tolerances::{EPS, HARMLESS_CANCELLATION, ROUNDING, TOLERANCE};
 use crate::runtime::{interrupt, memory};
 
-/// The largest rounding of Ax, as a share of the data.
+/// The largest ratio of ε|A||x|, the rounding error of Ax, to the data.
 pub const LARGEST_ROUNDING: f64 = 1e-2;
-/// The largest rounding of Cᵀy, as a share of the objective's gradient. The multipliers of a set
-/// without interior are unbounded, and could otherwise excuse anything.
+/// The most error that is allowed for Cᵀy, as a fraction of ‖|A|ᵀ|r| + |c|‖∞. The multipliers of a
+/// set without interior are unbounded, and could otherwise excuse anything.
 const LARGEST_MULTIPLIER_ROUNDING: f64 = 1e-6;
 
 /// A matrix M, known by its products and by the sizes of their terms. Vectors may be padded.
@@ -92,14 +93,16 @@ pub struct Problem<'a> {
 /// multiplier is positive where its row is at the upper limit.
 pub type Multipliers<'a> = &'a mut dyn FnMut([&[f64]; 2], &mut [f64]) -> Result<()>;
 
-/// The worst error under each condition, as a multiple of what rounding explains.
+/// The worst error under each condition. `rows`, `columns` and `gap` are divided by what their
+/// conditions allow, and so pass up to 1.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Errors {
     /// Condition 1, on the residual.
     pub rows: f64,
     /// Condition 2, on stationarity.
     pub columns: f64,
-    /// Condition 3, on feasibility and complementarity.
+    /// Condition 3, on feasibility and complementarity, as a multiple of 64ε|C||x|. It passes up to
+    /// 1e-12/(64ε), which is about 70.
     pub constraints: f64,
     /// For condition 4, the ratio of |A||x| to the data.
     pub cancellation: f64,
@@ -132,7 +135,7 @@ impl Errors {
             && self.gap <= 1.0
     }
 
-    /// Whether the constraints also hold to rounding. Solvers aim for this, because under large
+    /// Whether the constraints also hold to 64ε|C||x|. Solvers aim for this, because under large
     /// multipliers a small violation moves x far.
     pub fn are_at_rounding(self) -> bool {
         self.are_acceptable() && self.constraints <= 1.0
@@ -394,7 +397,7 @@ impl Acceptance {
     }
 
     /// Evaluates conditions 1 to 3 and 5 with the `given` r. If `zeroes_rounding`, r is zero where
-    /// the residual is only rounding. Also says whether that changed an entry of r.
+    /// |b − Ax| ≤ ½(1e-12·|b| + 64ε|A||x|). Also says whether that changed an entry of r.
     fn judge_with(
         &mut self,
         problem: &Problem<'_>,
@@ -458,7 +461,8 @@ impl Acceptance {
 
     /// Condition 5. The Lagrangian L(z) = 2rᵀ(b − Az) − ‖r‖² + 2cᵀz + 2yᵀ(Cz − limits) is below the
     /// objective at every feasible z. The gap is the objective at x less L(z), where z has the
-    /// unknowns that are inside their bounds as near to zero as they can go.
+    /// unknowns that are inside their bounds as near to zero as they can go. Returns the gap
+    /// divided by e² + 2e‖b − Ax‖, where e is `error`, or zero if it is negative.
     fn gap(&self, problem: &Problem<'_>, x: &[f64]) -> f64 {
         let (residual, r) = (&self.by_row[0], &self.by_row[2]);
         let rnorm = scaling::norm(residual);

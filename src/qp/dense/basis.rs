@@ -20,8 +20,8 @@ use crate::runtime::{interrupt, memory};
 /// sum, because errors accumulate in the tableau.
 pub(super) const CANCELLED: f64 = 1e-11;
 
-/// a + b, or zero if that is within the error of a sum with these `terms`. The threshold is below
-/// [`CANCELLED`], so that what is dropped here does not show in a later sum.
+/// a + b, or zero if |a + b| ≤ `terms`·`CANCELLED`/16. The threshold is below [`CANCELLED`], so
+/// that what is dropped here does not show in a later sum.
 #[inline]
 pub(super) fn add_or_cancel(a: f64, b: f64, terms: f64) -> f64 {
     if (a + b).abs() <= CANCELLED / 16.0 * terms { 0.0 } else { a + b }

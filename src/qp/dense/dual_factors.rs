@@ -37,7 +37,8 @@ pub(super) struct Metric {
     by_column: Panel,
     /// 1/‖R⁻ᵀcᵢ‖ for each constraint.
     pub inverse_lengths: Vec<f64>,
-    /// The rounding error of each unit normal, in units of ε.
+    /// The rounding error of each unit normal, as a multiple of ε. For a row it is the cancellation
+    /// in R⁻ᵀcᵢ, ‖cᵢ∘`row_norms`‖/‖R⁻ᵀcᵢ‖, but at least 1. For a bound it is 1.
     roundings: Vec<f64>,
     /// Whether a diagonal entry of (AᵀA)⁻¹, for unit columns, is so large that the first step must
     /// be refined.

@@ -1,8 +1,9 @@
 //! The free set of the primal method, and the minimiser of ‖b − Ax‖² + 2cᵀx over it.
 //!
 //! A coordinate of the [`Basis`] is *free* if the method lets it move. Its column is A times its
-//! direction, divided by a scale that keeps it within unit norm. The free columns are factorised as
-//! QR. Only independent columns are admitted, so R is never singular and needs no shift.
+//! direction dx, divided by the scale Σ‖aⱼ‖|dxⱼ|, which keeps it within unit norm. The free columns
+//! are factorised as QR. Only independent columns are admitted, so R is never singular and needs no
+//! shift.
 //!
 //! The *subspace minimiser* is the best point that the free coordinates can reach, ignoring their
 //! limits. r is the residual b − Ax there, and the *descent* is the negative gradient Aᵀr − c, with
@@ -51,8 +52,8 @@ pub(super) struct StagedColumn {
 }
 
 impl StagedColumn {
-    /// Whether the distance exceeds `threshold` for each unit of the nearest combination. An error
-    /// of that size in every column could explain any smaller distance.
+    /// Whether distance > `threshold`·(1 + ‖combination‖₁). An error of norm `threshold` in every
+    /// column could explain any smaller distance.
     pub fn is_independent(self, threshold: f64) -> bool {
         self.distance > threshold * self.length
     }
@@ -162,9 +163,10 @@ impl FreeSet {
         self.qr.deflate(&mut self.residual[0], &mut self.combination);
     }
 
-    /// Sets r and `remaining` from the true residual at x. r is then refined until the reduced
-    /// gradient of the free coordinates is as small as the rounding of its own terms, which
-    /// projecting with Q alone does not achieve.
+    /// Sets r and `remaining` from the true residual at x. Projecting with Q alone does not bring
+    /// the scaled reduced gradient g of the free coordinates down to the rounding error of its
+    /// terms. So r is refined by r ← r − QR⁻ᵀg, until ‖R⁻ᵀg‖ ≤ 64ε‖r‖ or that norm fails to fall
+    /// fourfold.
     pub fn restart(&mut self, problem: &Problem<'_>, basis: &Basis, x: &[f64]) -> Result<()> {
         let [residual, low] = self.residual.split();
         problem.precise_residual(x, residual, low);

@@ -320,7 +320,8 @@ impl PrimalIterate {
         }
     }
 
-    /// Corrects the basic unknowns until the rows that are held meet their limits to rounding.
+    /// Corrects the basic unknowns until each held row is within 2ε|C||x| of its limit, or the sum
+    /// of the larger residuals fails to halve.
     fn meet_held_rows(&mut self, problem: &Problem<'_>) -> Result<()> {
         let n = problem.order();
         let mut last = f64::INFINITY;
@@ -384,8 +385,8 @@ impl PrimalIterate {
         }
     }
 
-    /// The violation of a constraint beyond rounding, as a share of its terms. Bounds must hold
-    /// exactly.
+    /// v/(terms + v) for a constraint that is violated by v, and otherwise zero. A row counts only
+    /// if v > `FEASIBLE`·terms, and it is neither held nor implied. Bounds must hold exactly.
     fn excess(&self, problem: &Problem<'_>, constraint: usize) -> f64 {
         let (value, terms) = self.value(constraint);
         let outside = beyond(value, problem.range(constraint));
@@ -444,8 +445,7 @@ impl PrimalIterate {
         Ok(false)
     }
 
-    /// Marks a row as implied by the others, and widens its limits by the disagreement that is
-    /// allowed.
+    /// Marks a row as implied by the others, and widens its limits by 1e-10·|C||x|.
     fn relax_row(&mut self, problem: &Problem<'_>, row: usize) {
         debug_assert!(self.basis.roles[problem.order() + row] == Role::Inactive);
         let allowed = CONSISTENT * self.by_row[1][row];

@@ -2,9 +2,14 @@
 //! violated constraint, for the problem min ½‖u − u₀‖² with limits on nᵢᵀu for unit normals nᵢ.
 //!
 //! The columns of N = QR are the active normals, signed to point outward. The method keeps
-//! u = u₀ − Nλ with multipliers λ ≥ 0. An entering normal is split as n = Nw + d, with d orthogonal
-//! to N. Raising its multiplier by t changes u by −t·d and λ by −t·w, and reduces its violation by
-//! t‖d‖². If an entry of λ reaches zero first, that constraint is dropped and the step goes on.
+//! u = u₀ − Nλ, where λₖ ≥ 0 for an inequality and has either sign for an equality. An entering
+//! normal is split as n = Nw + d, with d orthogonal to N. Raising its multiplier by t changes u by
+//! −t·d and λ by −t·w, and reduces its violation by t‖d‖². If the λₖ of an inequality reaches zero
+//! first, that constraint is dropped and the step goes on.
+//!
+//! Let ρᵢε be the rounding error of normal i. Then that of d is about ρε, where ρ = ρₙ + Σ|wₖ|ρₖ
+//! and ρₙ belongs to n. The entering normal is *dependent* if ‖d‖ ≤ 64ρε, or if N is already
+//! square.
 
 use crate::Result;
 use crate::linalg::{Panel, ThinQr, vector};
@@ -36,7 +41,8 @@ pub struct Normals<'a> {
     pub by_row: &'a Panel,
     /// The transpose of `by_row`.
     pub by_column: &'a Panel,
-    /// The rounding error of each stored normal, in units of ε; empty if it is one for all.
+    /// ρᵢ ≥ 1, the rounding error of each stored normal as a multiple of ε. A normal beyond the end
+    /// of this slice, which may be empty, has ρᵢ = 1.
     pub roundings: &'a [f64],
 }
 
@@ -74,10 +80,12 @@ impl Normals<'_> {
 /// A constraint that is to enter.
 pub struct Violated<'a> {
     pub side: SignedConstraint,
+    /// The distance by which nᵀu is beyond the limit.
     pub violation: f64,
-    /// For each constraint, the violation that the rounding of its own value explains.
+    /// For each constraint i, a bound aᵢ on the absolute rounding error of its violation that comes
+    /// from evaluating that constraint.
     pub allowed: &'a [f64],
-    /// The violation of any constraint that the rounding of u explains.
+    /// A bound η on the absolute rounding error of u, and so of every nᵢᵀu.
     pub noise: f64,
 }
 
@@ -86,9 +94,11 @@ pub struct Violated<'a> {
 pub enum EntryOutcome {
     /// The constraint is now active.
     Added,
-    /// It depends on the active constraints, and is violated only by their rounding.
+    /// Its normal is dependent, and its violation is small enough to be rounding error, by the test
+    /// in `enter`. It stays inactive, and is excluded until a constraint is dropped.
     Implied,
-    /// It depends on the active constraints, and cannot hold together with them.
+    /// Its normal is dependent, its violation fails that test, and dropping no active inequality
+    /// would reduce it.
     Contradicted,
 }
 
@@ -123,8 +133,9 @@ impl WorkingSet {
         self.qr.copy_from(&other.qr)
     }
 
-    /// Orthogonalises a normal against the active ones, and sets the `combination`. Returns its
-    /// distance from their span, if that is more than rounding, and that rounding in units of ε.
+    /// *Stages* a normal: splits it as n = Nw + d, and stores it in `qr` as a next column that is
+    /// not yet part of N. Sets `combination` to w. Returns ‖d‖, or `None` if n is dependent, and
+    /// ρ = ρₙ + Σ|wₖ|ρₖ.
     #[inline]
     fn stage(
         &mut self,
@@ -142,7 +153,7 @@ impl WorkingSet {
         Ok(((can_grow && distance > ROUNDING * rounding).then_some(distance), rounding))
     }
 
-    /// Makes the staged constraint active.
+    /// Makes the constraint that was last staged active, so that its normal joins N.
     fn commit(&mut self, side: SignedConstraint, multiplier: f64) {
         self.qr.commit();
         self.active.push(side);
@@ -158,7 +169,16 @@ impl WorkingSet {
     }
 
     /// Raises the constraint's multiplier until it holds, and moves u accordingly. Active
-    /// inequalities whose multipliers reach zero on the way are dropped.
+    /// inequalities whose multipliers reach zero on the way are dropped. Only those with wₖ > 16ρε
+    /// can be, since a smaller wₖ may be rounding error.
+    ///
+    /// A dependent normal cannot move u. With aᵢ from `allowed` and η = `noise`, it is `Implied` if
+    ///
+    /// - no inequality can be dropped, and violation ≤ 8(Σ|wₖ|aₖ + ρη); or
+    /// - one can be, the entering multiplier is still zero, and violation ≤ 8(aₙ + η).
+    ///
+    /// Otherwise it is `Contradicted` if no inequality can be dropped, and the step goes on if one
+    /// can.
     #[inline]
     pub fn enter(
         &mut self,
@@ -167,6 +187,7 @@ impl WorkingSet {
         u: &mut [f64],
     ) -> Result<EntryOutcome> {
         let side = entering.side;
+        // The multiplier of the entering constraint.
         let mut own = 0.0;
         let mut violation = entering.violation;
         loop {
@@ -179,8 +200,8 @@ impl WorkingSet {
                 let terms = self.active.iter().zip(&self.combination);
                 let inherited =
                     terms.map(|(active, share)| share.abs() * entering.allowed[active.row]);
-                // If an active constraint can still be dropped, the violation is ignored only when
-                // it is within the entering constraint's own rounding.
+                // The errors of the active constraints excuse a violation only as a last resort,
+                // when none of them can be dropped.
                 let explained = match blocker {
                     Some(_) => entering.allowed[side.row] + entering.noise,
                     None => inherited.sum::<f64>() + rounding * entering.noise,

@@ -2,7 +2,8 @@
 //!
 //! Points are ranked by their errors in the acceptance test. Those that pass with their constraints
 //! met to rounding come first, and then the others that pass. Ties go to the smaller violation of
-//! the constraints, and then to the smaller optimality error.
+//! the constraints, and then to the smaller optimality error. But a new point that passes with its
+//! constraints met to rounding, which is 64ε|C||x|, always replaces the best.
 
 use super::problem::{PrimalDual, SparseQp};
 use super::verdict::OriginalAcceptance;
@@ -18,7 +19,8 @@ pub(super) struct BestPoint<'a> {
 }
 
 impl BestPoint<'_> {
-    /// Clips a point to its bounds, tests it, and keeps it if it is better.
+    /// Clips a point to its bounds, tests it, and keeps it if it ranks no worse, or passes with its
+    /// constraints met to rounding.
     pub fn consider(&mut self, program: &SparseQp, point: &mut PrimalDual) -> Result<Errors> {
         let bounds = &program.bounds[program.shape().0..];
         point

@@ -30,7 +30,7 @@ const LEAST_TARGET: f64 = 1e-19;
 pub(super) struct StartingRule {
     /// The ratio λ/s at the start, for an inequality that is active or violated there.
     pub multiplier_ratio: f64,
-    /// The amount by which each inequality is relaxed, as a share of the size of x.
+    /// The amount by which each inequality is relaxed, as a fraction of `InteriorPoint::size`.
     pub relaxation: f64,
 }
 
@@ -78,7 +78,8 @@ pub(super) struct InteriorPoint<'a> {
     pub point: PrimalDual,
     /// The inequalities, of which a constraint has up to two.
     pub sides: Vec<Inequality>,
-    /// The magnitude of an entry of x, as estimated at the start. Violations are relative to it.
+    /// The magnitude of an entry of x, to which violations are relative. It is ‖x‖∞ plus the larger
+    /// of ‖x − z‖∞ and the worst violation of an inequality, all at the first iterate.
     pub size: f64,
     /// The largest multiplier of a row at the last check for infeasibility.
     last_largest: f64,
@@ -220,8 +221,15 @@ impl<'a> InteriorPoint<'a> {
         }
     }
 
-    /// Sets y, the residuals and the negative gradient. Returns the mean of sλ, and the error. That
-    /// is the gap Σsλ relative to Σpⱼ(xⱼ − zⱼ)², plus a relative measure of the residuals.
+    /// Sets y, the residuals and the negative gradient. Returns the mean of sλ, and the error
+    ///
+    /// ```text
+    /// Σsλ/F + max(violation, |Σλρ|/F),    F = Σpⱼ(xⱼ − zⱼ)² + (1e-4·size)²,
+    /// ```
+    ///
+    /// where ρ = σ(v − limit) + s. `violation` is the largest of |ρ|/(size + s) over the
+    /// inequalities and |v − limit|/size over the equalities. If it is at most 1e-13, the second
+    /// term is left out. The gradient of the Lagrangian does not count.
     fn measure(&mut self) -> Result<(f64, f64)> {
         let Self { program, point, values, sides, .. } = self;
         program.evaluate(&point.x, values)?;

@@ -77,7 +77,7 @@ impl Polisher {
     }
 
     /// Minimises the objective with the active constraints as equalities, and sets their
-    /// multipliers. Refinement ends when the step reaches rounding or stops shrinking.
+    /// multipliers. Refinement ends when ‖dx‖ ≤ 4ε‖x‖, or ‖dx‖ exceeds 0.7 times the last.
     fn solve_on_active_set(
         &mut self,
         program: &SparseQp,
@@ -121,9 +121,10 @@ impl Polisher {
         Ok(())
     }
 
-    /// Adds the violated constraints to the active set, and drops those whose multipliers have the
-    /// wrong sign by more than rounding. Any multiplier of the wrong sign becomes zero. Returns the
-    /// number of changes to the set.
+    /// Adds the constraints that are violated by more than 32ε·terms to the active set, and drops
+    /// those whose multipliers have the wrong sign by more than 64ε·terms. `terms` is
+    /// Σ|cⱼ|(|xⱼ| + |zⱼ|) over the constraint's coefficients c, without zⱼ where xⱼ is on a bound.
+    /// Any multiplier of the wrong sign becomes zero. Returns the number of changes to the set.
     fn exchange(&mut self, program: &SparseQp, goal: ObjectiveTerms<'_>) -> usize {
         let m = program.shape().0;
         let mut changes = 0;

@@ -1,8 +1,8 @@
 //! The data of min ½Σpⱼ(xⱼ − zⱼ)² + qᵀx under bounds on x and limits on Cx, where C is m×n.
 //!
-//! [`SparseQp`] holds p and the constraints, which many solves can share, and [`ObjectiveTerms`] holds z and
-//! q. Constraint k is row k of C for k < m, and otherwise the bounds of variable k − m. Its
-//! multiplier yₖ is positive at the upper limit, and negative at the lower.
+//! [`SparseQp`] holds p and the constraints, which many solves can share, and [`ObjectiveTerms`]
+//! holds z and q. Constraint k is row k of C for k < m, and otherwise the bounds of variable k − m.
+//! Its multiplier yₖ is positive at the upper limit, and negative at the lower.
 
 use super::elimination::Elimination;
 use crate::linalg::scaling;
@@ -152,9 +152,10 @@ impl SparseQp {
 
     /// Whether multipliers y of the rows are a Farkas certificate that no point is feasible.
     ///
-    /// The bounds get the multipliers −Cᵀy. Where the bound that this needs is infinite, the entry
-    /// of Cᵀy remains as an error. It must be too small to matter for any point within
-    /// [`FURTHEST_POINT`] times `size`, which is the magnitude of an entry of x.
+    /// The bounds get the multipliers −Cᵀy. Where the bound that this needs is infinite, the part
+    /// of |Cᵀy|ⱼ above 16ε(|C|ᵀ|y|)ⱼ remains as an error, and `remainder` is the sum of these. The
+    /// certificate must hold with the uncertainty ([`FURTHEST_POINT`]·remainder + 64ε‖y‖₁)·`size`,
+    /// where `size` is the magnitude of an entry of x.
     pub(super) fn proves_empty(&self, multipliers: &[f64], size: f64) -> bool {
         let (m, n) = self.shape();
         let usable =
@@ -213,8 +214,8 @@ impl PrimalDual {
         })
     }
 
-    /// Enforces complementarity: sets a multiplier to zero unless its constraint is at the limit
-    /// that its sign refers to.
+    /// Enforces complementarity: sets a multiplier to zero if its constraint is inside the limit
+    /// that its sign refers to by more than 1e-12 times the sum of the magnitudes of its terms.
     pub fn zero_inactive_multipliers(&mut self, program: &SparseQp, goal: ObjectiveTerms<'_>) {
         for k in 0..self.y.len() {
             let (value, terms) = self.measure(program, goal, k);

@@ -94,8 +94,8 @@ impl<'a> OriginalAcceptance<'a> {
                 _ => -of_fit.next().unwrap_or(&0.0),
             };
         }
-        // In the rows with one entry, r gets the least change that brings Aᵀr − c − Cᵀy within the
-        // rounding of Cᵀy.
+        // In the rows with one entry, r gets the least change that brings |Aᵀr − c − Cᵀy| within
+        // 32ε|C|ᵀ|y|.
         a.transposed_product(&self.r, descent, terms)?;
         c.transposed_product(y, of_rows, terms)?;
         for (i, r) in self.r.iter_mut().enumerate() {
