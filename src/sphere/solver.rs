@@ -240,8 +240,12 @@ impl StandardSolver {
     /// Finds the lower bound on the eigenvalues of A + λI that would make the gap small enough, and
     /// tests it. If it does not hold, the status becomes `Stalled`.
     ///
-    /// Returns true if the rounding error of the eigenvalues is too large for another attempt to
-    /// help, and a more accurate method on the entries of A may be available.
+    /// Without `certify` the bound is not tested, but assumed to hold if it is at most 1e-6 times
+    /// the decrease.
+    ///
+    /// Returns true if another attempt cannot help, because the rounding error of an eigenvalue
+    /// exceeds a tenth of the allowed gap, and a more accurate method on the entries of A may be
+    /// available. It is false if the bound was assumed, or if b and the decrease are both zero.
     fn verify_gap(
         &mut self,
         problem: &StandardProblem<'_>,

@@ -110,9 +110,9 @@ pub(crate) struct GradientMethod {
 }
 
 impl GradientMethod {
-    /// Iterates from `x` until the relative residual is within `tol`, or is at rounding level.
-    /// Leaves the solution in `x`, and Ax in `product`. `shift` is the s that makes ±A + sI
-    /// positive definite.
+    /// Iterates from `x` until ‖Ax + b + λx‖ ≤ max(`tol`·min(S, 20·D), 8ε·S), where S = ‖A‖ + ‖b‖
+    /// and D = ½|bᵀx| + ½|λ|. If b = 0 and D ≤ 8ε·S, the minimum is replaced by S. Leaves the
+    /// solution in `x`, and Ax in `product`. `shift` is the s that makes ±A + sI positive definite.
     pub fn run(
         &mut self,
         problem: &StandardProblem<'_>,

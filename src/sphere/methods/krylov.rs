@@ -6,6 +6,16 @@
 //! and Sorensen's method solves. The residual ‖(A + λI)x + b‖ is |βₖhₖ|, where βₖ is the last
 //! off-diagonal coefficient of the recurrence, so x is formed only at the end.
 //!
+//! A run has converged if the Krylov space can grow no further, or if the residual is at most
+//! `tol`·s. With the *decrease* D = ½|bᵀx| + ½|λ|‖x‖², and ‖A‖ estimated from below,
+//!
+//! ```text
+//! s = min(‖A‖‖x‖ + ‖b‖, 20·D/‖x‖),    but at least ε(‖A‖‖x‖ + ‖b‖)/tol.
+//! ```
+//!
+//! The cap 20·D/‖x‖ keeps the error of the objective small beside D. It is left out if the rule is
+//! `rough`, or if b = 0 and D ≤ 8ε‖A‖‖x‖.
+//!
 //! In the hard case the Krylov space lacks the lowest eigenvector. That vector is then deflated
 //! from A and b, and added to the basis. It is found by the same iteration, from a random start and
 //! with no linear term.
@@ -29,20 +39,21 @@ pub(crate) struct Eigenpair<'a> {
 /// When a run of Lanczos steps may end.
 #[derive(Clone, Copy)]
 pub(crate) struct StoppingRule {
-    /// The norm of the residual at which to stop, relative to [`Krylov::residual_scale`].
+    /// The norm of the residual at which to stop, relative to the scale s above.
     pub tol: f64,
     /// The limit on Lanczos steps.
     pub most_steps: usize,
     /// Whether to stop as soon as the projected solution is on the sphere.
     pub at_boundary: bool,
-    /// Whether the residual is relative to ‖A‖‖x‖ + ‖b‖ even where the decrease is much smaller.
+    /// Whether s is ‖A‖‖x‖ + ‖b‖, however small the decrease D is.
     pub rough: bool,
-    /// The decrease ½|bᵀx| + ½|λ|‖x‖² of the full problem, for an eigenvalue run, which has no b.
+    /// The least value to take for D. An eigenvalue run has no linear term, so it is given the D of
+    /// the problem that it serves.
     pub decrease: f64,
 }
 
 impl StoppingRule {
-    /// Stops only when the relative residual is within `tol`.
+    /// The rule with this `tol`, no limit on steps and no early stop.
     pub fn at(tol: f64) -> Self {
         Self { tol, most_steps: usize::MAX, at_boundary: false, rough: false, decrease: 0.0 }
     }
@@ -54,7 +65,8 @@ pub(crate) struct KrylovEstimate {
     pub report: MethodReport,
     /// The λ of the projected problem.
     pub multiplier: f64,
-    /// The norm of the residual according to the recurrence, |βₖhₖ|.
+    /// The norm of the residual according to the recurrence, |βₖhₖ|. It is ∞ if the basis is empty,
+    /// and about ‖A‖ + ‖b‖ if the solve of the projected problem did not converge.
     pub residual: f64,
 }
 
@@ -72,7 +84,9 @@ pub(crate) struct Krylov {
 
 impl Krylov {
     /// Minimises over the Krylov space of b, extended by `lowest` if that is given, and writes the
-    /// solution to `x`. `tangent` is overwritten.
+    /// solution to `x`. `tangent` is scratch, for the direction of the path x(λ) = −(A + λI)⁻¹b at
+    /// the solution. That is V(T + λI)⁻¹h, or the lowest Ritz vector if the projected problem is in
+    /// the hard case.
     pub fn solve(
         &mut self,
         problem: &StandardProblem<'_>,
@@ -202,7 +216,8 @@ impl Krylov {
         }
     }
 
-    /// Returns the scale against which the residual is tested, for a solution of norm `length`.
+    /// Returns the scale s of the test residual ≤ `tol`·s, for ‖x‖ = `length`. `problem.scale` is
+    /// ‖A‖‖x‖ + ‖b‖, and `problem.residual_scale` caps that at 20·D/‖x‖.
     fn residual_scale(
         &self,
         problem: &StandardProblem<'_>,
@@ -250,7 +265,10 @@ impl Krylov {
                 residual: f64::INFINITY,
             });
         }
-        // λ does not decrease as the Krylov space grows, so the last one is a start from below.
+        // λ does not decrease as the Krylov space grows, so the last one is a start from below. The
+        // first start solves the leading 1×1 problem on the sphere. `margin` is the amount by which
+        // λ is first raised if T + λI is not definite there. It estimates how far λ has moved since
+        // the last residual r, as min(0.1·r, 100·r²/(‖A‖ + ‖b‖)).
         let scale = problem.scale(1.0).max(projected.diagonal[0].abs());
         let guess = match last {
             Some(last) => MultiplierGuess {
@@ -274,6 +292,9 @@ impl Krylov {
             (projected.off_diagonal[rhs.len() - 1] * projected_solver.x()[rhs.len() - 1]).abs();
         let residual = if report.status.converged() { residual } else { scale };
         let multiplier = report.multiplier.unwrap_or(guess.multiplier);
+        // T + λI ⪰ 0 does not imply A + λI ⪰ 0, so the certificate and the lower bound on the
+        // eigenvalues are withdrawn; `least`, an estimate from above, still holds. The report has
+        // no multiplier so that the test of x uses the λ that minimises its true residual.
         Ok(KrylovEstimate {
             report: MethodReport {
                 multiplier: None,

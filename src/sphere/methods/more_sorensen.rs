@@ -164,9 +164,9 @@ pub(crate) fn step_to_sphere(x: &[f64], direction: &[f64]) -> Option<f64> {
     if deficit == 0.0 { Some(0.0) } else { Some(step).filter(|step| step.is_finite()) }
 }
 
-/// Improves the unit vector u in `lowest` by inverse iteration, until the estimate changes by much
-/// less than `target`. Returns that estimate ‖Hu‖, which is an upper bound on the least eigenvalue
-/// of H, and its last change.
+/// Improves the unit vector u in `lowest` by inverse iteration, until the estimate changes by at
+/// most `target`/20 or the steps run out. Returns that estimate ‖Hu‖, which is an upper bound on
+/// the least eigenvalue of H, and its last change.
 fn inverse_iteration(
     matrix: &mut dyn ShiftedFactorisation,
     lowest: &mut [f64],

@@ -128,7 +128,7 @@ impl LaneGroup {
         let multiplier = self.multiplier[lane].abs();
         let inverse = if size > 0.0 { size.recip() } else { 1.0 };
         let scale = self.norm[lane] + multiplier;
-        // The error that forming L⁻¹AL⁻ᵀ for a metric LLᵀ left in the matrix, in units of rounding.
+        // The error that forming L⁻¹AL⁻ᵀ for a metric LLᵀ left in the matrix, as a multiple of 8ε.
         let metric_error = if size > 0.0 { (metric_condition - 1.0) * scale } else { 0.0 };
         Gap {
             decrease: 0.5 * (self.linear[lane] * inverse * inverse + multiplier),

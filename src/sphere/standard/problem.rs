@@ -5,7 +5,8 @@
 //! from it an [`Evaluation`]. To be `Converged`, an answer must pass two tests:
 //!
 //! 1. The *optimality* ‖r‖/(‖A‖‖x‖ + ‖b‖) is at most `tol`.
-//! 2. The bound on f(x) − min f is small relative to the *decrease* ½|bᵀx| + ½|λ|‖x‖².
+//! 2. The bound on f(x) − min f is at most max(`tol`, 1e-8) times the *decrease* ½|bᵀx| + ½|λ|‖x‖².
+//!    `allowed_gap` makes one exception, for b = 0.
 
 use std::cell::Cell;
 
@@ -29,7 +30,8 @@ const RESAMPLED_AT: [f64; 4] = [0.93, 0.81, 0.71, 0.59];
 /// The factor on that range, which may be small by chance.
 const SCATTER_SAFETY: f64 = 16.0;
 
-/// Whether `least`, the least eigenvalue of A + λI, counts as zero. `norm` is ‖A‖.
+/// Whether `least`, the least eigenvalue of A + λI, counts as zero: whether it is at most
+/// 1e-10·min(‖A‖ + ‖b‖, 20·`decrease`), or 1e-10·‖A‖ if b = 0. `norm` is ‖A‖.
 #[inline]
 pub(crate) fn is_singular(least: f64, norm: f64, b_norm: f64, decrease: f64) -> bool {
     let scale = norm + b_norm;
@@ -223,9 +225,9 @@ impl<'a> StandardProblem<'a> {
         self.norm.get() * length + self.b_norm
     }
 
-    /// Returns the scale for an iteration's stopping test ‖r‖ ≤ tol·scale. It is ‖A‖‖x‖ + ‖b‖,
-    /// capped at a multiple of decrease/‖x‖ so that the gap is small too. There is no cap if b = 0
-    /// and the decrease is at rounding level.
+    /// Returns the scale for an iteration's stopping test ‖r‖ ≤ tol·scale, at ‖x‖ = `length`. It is
+    /// ‖A‖‖x‖ + ‖b‖, capped at 20·decrease/‖x‖ so that the gap is small too. There is no cap if
+    /// b = 0 and decrease ≤ 8ε‖A‖‖x‖.
     pub fn residual_scale(&self, length: f64, decrease: f64) -> f64 {
         let scale = self.scale(length);
         if self.b_norm == 0.0 && decrease <= ATTAINABLE * scale {
@@ -245,7 +247,7 @@ impl<'a> StandardProblem<'a> {
     }
 
     /// Replaces the worst-case rounding error of the residual by a measured one, if that is
-    /// smaller. This costs four products, so it is done only where the worst case is a large part
+    /// smaller. This costs four products, so it is done only where the worst case exceeds a tenth
     /// of the allowed gap.
     pub fn measure_rounding(&self, evaluation: &mut Evaluation, x: &[f64]) -> Result<()> {
         let is_significant = evaluation.gap.residual_rounding > 0.1 * self.allowed_gap(evaluation);

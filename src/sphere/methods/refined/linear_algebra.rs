@@ -17,8 +17,9 @@ const MOST_REFINEMENTS: usize = 30;
 const INVERSE_ITERATIONS: usize = 4;
 
 impl RefinedSearch<'_> {
-    /// Computes x = −H⁻¹b by iterative refinement. Returns `None` if H with its diagonal lowered by
-    /// the margin is not definite, or if the refinement does not contract.
+    /// Computes x = −H⁻¹b by iterative refinement, until rᵀĤ⁻¹r has fallen by the factor ε², or a
+    /// step fails to quarter it. Returns `None` if H with its diagonal lowered by the margin is not
+    /// definite, if the first step fails, or if rᵀĤ⁻¹r ends above its first value.
     pub(super) fn stationary_point(&mut self, multiplier: f64) -> Result<Option<Vec<f64>>> {
         if !self.pencil.factorise(multiplier, -self.margin)? {
             return Ok(None);
@@ -42,8 +43,8 @@ impl RefinedSearch<'_> {
     }
 
     /// Improves `lowest` by the inverse iteration u ← Ĥ⁻¹Mu, and leaves Au and Mu in the workspace.
-    /// Returns the Rayleigh quotient uᵀHu/uᵀMu, and its last change, or zero if that is below the
-    /// rounding of λ.
+    /// Returns the Rayleigh quotient uᵀHu/uᵀMu, and its last change, or zero if that is at most
+    /// 8ε|λ|.
     pub(super) fn inverse_iteration(&mut self, multiplier: f64) -> Result<(f64, f64)> {
         let mut lowest = std::mem::take(&mut self.lowest);
         let mut least = f64::INFINITY;

@@ -72,9 +72,10 @@ struct Candidate {
     /// The part of the bound on f(x) − min f that a better λ can reduce. It is infinite if H was
     /// not shown to be definite.
     gap: f64,
-    /// The part of that bound that is due to rounding errors.
+    /// The part of that bound that is due to rounding errors: 8ε|x|ᵀ(|Ax| + |b|), plus
+    /// ½|λ(1 − xᵀMx)| on the sphere.
     rounding: f64,
-    /// ‖r‖ relative to the magnitude of its terms.
+    /// ‖r‖/(‖A‖‖x‖ + ‖b‖), with ‖A‖ + |λ| for ‖A‖ if there is a metric.
     optimality: f64,
     /// An estimate from above of the least eigenvalue of H.
     least: f64,
@@ -87,7 +88,7 @@ impl Candidate {
         if error == 0.0 { 0.0 } else { error / self.decrease }
     }
 
-    /// Whether both the gap and the residual are small enough to count as converged.
+    /// Whether gap + rounding ≤ max(`tol`, 1e-8)·decrease and optimality ≤ `tol`.
     fn passes(&self, settings: &Settings) -> bool {
         self.error() <= settings.value_tol() && self.optimality <= settings.tol
     }
