@@ -92,8 +92,9 @@ impl PairSettings {
     /// status.
     ///
     /// `depth` says that they bound minus a penetration depth, and only then can `upper` be
-    /// negative. The shapes are apart if `lower` exceeds rounding. The answer is converged if the
-    /// bounds agree to the tolerance, or if the shapes are apart and only intersection was asked.
+    /// negative. The shapes are apart if `lower` > 4ε. The answer is converged if `upper` − `lower`
+    /// is within the tolerance, or if the shapes are apart and only intersection was asked. Without
+    /// `depth`, `lower` counts as zero unless they are apart.
     #[inline]
     pub fn summarise(
         &self,

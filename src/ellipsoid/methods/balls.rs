@@ -109,7 +109,13 @@ pub(crate) struct BallMethod {
 impl BallMethod {
     /// Computes the distance of two shapes that are not flat. The upper bound is the distance of
     /// the boundary points. The lower bound is the width of the empty slab normal to the segment,
-    /// which takes a linear solve for a sparse P, so it is computed only when the angles are small.
+    /// which takes a linear solve for a sparse P, so it is computed only when both angles are
+    /// within `angle_tol`, which then shrinks.
+    ///
+    /// Lengths are divided by `scale`, the distance of the centres plus the longest semi-axis of
+    /// each shape. The iteration ends when the upper bound is at most 4ε, the bounds agree to
+    /// `tol`/2, both angles are at most 16ε, or the budget is spent. If only intersection is asked,
+    /// a lower bound above 4ε ends it too.
     pub fn solve(
         &mut self,
         bodies: [Body<'_>; 2],

@@ -10,6 +10,10 @@
 //!
 //! Either may give up, so the caller must check the bounds that it returns. [`super::spatial`] is
 //! the same two stages written out for three dimensions.
+//!
+//! Lengths are divided by the scale of the pair, normally ‖d‖ plus the longest semi-axis of each
+//! shape. In that unit, u *separates* if g(u) > 4ε, and a point is *common* if
+//! ‖d − L₁z₁ − L₂z₂‖ ≤ 5e-14.
 
 use crate::Result;
 use crate::ellipsoid::pair::{DistanceBounds, RESIDUAL_TOLERANCE, ScaledPair, U, Witness, Z};
@@ -84,9 +88,10 @@ impl SlabNewton {
         Ok(bounds)
     }
 
-    /// Takes primal–dual Newton steps from a separating u, until the residual is small or a shape
-    /// is flat along u. Each z is an unknown of its own, not Lᵀu/‖Lᵀu‖, as in the method of Chan,
-    /// Golub and Mulet (1999) for total variation. Then thin shapes need no line search.
+    /// Takes primal–dual Newton steps from a separating u, until the residual is at most 5e-14, a
+    /// shape is flat along u (hᵢ ≤ 1e-12), or a step fails. Each z is an unknown of its own, not
+    /// Lᵀu/‖Lᵀu‖, as in the method of Chan, Golub and Mulet (1999) for total variation. Then thin
+    /// shapes need no line search.
     pub fn refine(
         &mut self,
         pair: &mut ScaledPair,

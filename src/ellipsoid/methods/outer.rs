@@ -15,7 +15,12 @@
 //! its own rounding error only.
 //!
 //! A *witness* is a normal u with points z₁, z₂ of the unit ball. Its lower bound on the distance
-//! is g(u) = uᵀd − ‖L₁ᵀu‖ − ‖L₂ᵀu‖, and its residual is ‖d − L₁z₁ − L₂z₂ − g(u)·u‖.
+//! is g(u) = uᵀd − ‖L₁ᵀu‖ − ‖L₂ᵀu‖, and its residual is ‖d − L₁z₁ − L₂z₂ − g(u)·u‖, with
+//! max(g(u), 0) for g(u) unless the distance is signed.
+//!
+//! All lengths are *scaled*: divided by ‖d‖ plus the longest semi-axis of each shape. Where one
+//! semi-axis is far longer than the region in which the shapes come nearest, the divisor may be the
+//! size of that region, 10·(‖d‖∞ plus the shortest semi-axis of each shape).
 
 use super::point::EllipsoidProjection;
 use crate::Result;
@@ -90,6 +95,8 @@ impl OuterEllipsoid {
             self.nearest.solve(&self.semi_axes, &self.coordinates, signed, usize::MAX).distance;
         witness.0.reshape(n, 3)?;
         witness.0.values_mut().fill(0.0);
+        // u = Σₖ νₖvₖ and zᵢ = Σₖ √wᵢ·νₖ·(row k of side i), where νₖ = vₖᵀν. `subtract` takes such
+        // a sum away from zero, so its coefficients are negated.
         self.axes.vectors().subtract(n, |k| (k, -self.nearest.normal(k)), &mut witness.0[U]);
         for (side, rows) in self.rows.iter().enumerate() {
             rows.vectors().subtract(
@@ -102,9 +109,10 @@ impl OuterEllipsoid {
         Ok(distance)
     }
 
-    /// One step of iterative refinement of z along the long axes. A large weight makes long rows,
-    /// whose small departure from orthogonality shows in z. With the residual
-    /// e = d − L₁z₁ − L₂z₂ − distance·u/‖u‖, each long semi-axis aₖ adds wᵢLᵢᵀvₖ·(vₖᵀe)/aₖ² to zᵢ.
+    /// One step of iterative refinement of z along the *long* axes, those whose scaled semi-axis aₖ
+    /// exceeds 4. A large weight makes long rows, whose small departure from orthogonality shows in
+    /// z. With the residual e = d − L₁z₁ − L₂z₂ − distance·u/‖u‖, each long axis adds
+    /// wᵢLᵢᵀvₖ·(vₖᵀe)/aₖ² to zᵢ.
     fn refine_long_axes(
         &mut self,
         pair: &ScaledPair,
@@ -155,8 +163,9 @@ impl OuterEllipsoid {
         Ok(())
     }
 
-    /// Sets to zero the rows that hold only rounding error, as those across a flat shape do.
-    /// Rotations could never make them orthogonal to the others.
+    /// Sets row k to zero if ‖Lᵢᵀvₖ‖ ≤ (2 + ⌊√n⌋)·ε‖Lᵢ‖ on both sides. It then holds only rounding
+    /// error, as a row across a flat shape does, and rotations could never make it orthogonal to
+    /// the others.
     fn drop_rounding(&mut self, pair: &ScaledPair, weights: [f64; 2]) {
         for k in 0..pair.n {
             let noise = |side: usize| {
@@ -175,10 +184,13 @@ impl OuterEllipsoid {
 }
 
 impl Rotatable for OuterEllipsoid {
+    /// The order n, and the multiplications that one rotation takes, counted as 8n.
     fn size(&self) -> (usize, usize) {
         (self.squares.len(), 8 * self.squares.len())
     }
 
+    /// The inner products of rows (p, p), (q, q) and (p, q), or `None` if the cosine of the angle
+    /// between the two rows is at most (1 + ⌊√n⌋)·ε in magnitude.
     fn block(&self, p: usize, q: usize) -> Option<[f64; 3]> {
         let (squares, off) = (&self.squares, self.inner(p, q));
         let rounding = (1 + squares.len().isqrt()) as f64 * EPS * (squares[p] * squares[q]).sqrt();
@@ -199,7 +211,8 @@ impl Rotatable for OuterEllipsoid {
 #[derive(Default)]
 pub(crate) struct RatioSearch {
     pub outer: OuterEllipsoid,
-    /// The witnesses at the two ends of the bracket.
+    /// The witnesses at the two ends of the bracket: the latest with ‖z₁‖ < ‖z₂‖, and the latest
+    /// with ‖z₁‖ ≥ ‖z₂‖.
     ends: [Witness; 2],
     /// The witness of the current p.
     trial: Witness,
@@ -208,10 +221,15 @@ pub(crate) struct RatioSearch {
 impl RatioSearch {
     /// Seeks the p at which ‖z₁‖ = ‖z₂‖, starting from the ratio ‖L₁ᵀu‖/‖L₂ᵀu‖ in `bounds`.
     ///
-    /// `best` and `bounds` come in as the start. `best` ends as the witness with the least
-    /// residual, and its bounds are returned. Penetration is looked for only if `signed`. A witness
-    /// is then accepted only if its g(u) is no lower than at the start, up to rounding, so that the
-    /// search cannot move to a worse local solution.
+    /// `best` and `bounds` come in as the start. A witness replaces `best` if its residual is
+    /// smaller, and the bounds of the final `best` are returned. Penetration is looked for only if
+    /// `signed`. A witness must then also have a g(u) no more than 1e-12 below that of the start,
+    /// so that the search cannot move to a worse local solution. If only intersection is asked, a
+    /// witness with g(u) > 4ε proves the shapes apart: it is taken whatever its residual, and ends
+    /// the search.
+    ///
+    /// The search also ends when the residual is at most (8 + ⌊√n⌋)·ε, when ln p stops changing, or
+    /// at the limit on steps.
     pub fn run(
         &mut self,
         pair: &mut ScaledPair,
@@ -243,8 +261,11 @@ impl RatioSearch {
             )?;
             let sizes = Z.map(|z| vector::norm(&self.trial.0[z]).max(1e-18));
             let imbalance = (sizes[0] / sizes[1]).ln();
+            // `record` replaces the end whose imbalance has this sign, and returns its index.
             self.ends[bracket.record(s, imbalance)].0.copy_from(&self.trial.0)?;
             let mut consider = |trial: &mut Witness| {
+                // This normalises u and projects each z onto the unit ball, in place, and then
+                // computes g(u) and the residual.
                 let found = pair.assess(trial, signed);
                 let decides = question == Question::Intersects && found.lower > UNIT_ROUNDING;
                 if decides
@@ -257,8 +278,9 @@ impl RatioSearch {
             consider(&mut self.trial);
 
             let next = if let Some(share) = bracket.share() {
-                // Interpolate between the witnesses at the two ends. That cancels the rounding
-                // error that very thin shapes leave in each.
+                // Take (1 − share)·(end 0) + share·(end 1) of the witnesses, with the weight
+                // `share` for which that mean of their imbalances is zero. That cancels the
+                // rounding error that very thin shapes leave in each.
                 self.trial.0.copy_from(&self.ends[0].0)?;
                 vector::scale(1.0 - share, self.trial.0.values_mut());
                 vector::axpy(share, self.ends[1].0.values(), self.trial.0.values_mut());

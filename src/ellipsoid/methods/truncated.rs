@@ -35,8 +35,10 @@ pub(crate) struct TruncatedNewton {
 
 impl TruncatedNewton {
     /// Improves the separating direction u of the witness, and leaves its z unchanged. It stops
-    /// when the gradient is small, when a step lowers g or a shape is flat along u, or after so
-    /// many products that factorising would have been cheaper.
+    /// when ‖r‖ ≤ 2.5e-14, or after 24 + n/8 products with H, when factorising would have been
+    /// cheaper. It also stops, and discards the step, if g falls by more than 5e-14 or to zero, or
+    /// a shape is flat along u (hᵢ ≤ 1e-12). These lengths are relative to the scale of the pair,
+    /// normally ‖d‖ plus the longest semi-axis of each shape.
     pub fn approach(
         &mut self,
         pair: &ScaledPair,

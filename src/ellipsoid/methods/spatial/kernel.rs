@@ -97,7 +97,8 @@ impl<S: Simd> Matrix3<S> {
     }
 }
 
-/// d, L₁ and L₂ of one pair in each lane, divided by the scale of that pair.
+/// d, L₁ and L₂ of one pair in each lane, divided by the scale of that pair, which is ‖d‖ plus the
+/// longest semi-axis of each shape.
 pub(crate) struct PairLanes<S: Simd> {
     pub d: Vec3<S>,
     pub factors: [Matrix3<S>; 2],
@@ -162,7 +163,7 @@ impl<S: Simd> PairLanes<S> {
     }
 
     /// Looks for a separating direction or a common point. Returns the lanes where z gives a common
-    /// point. Those with a positive width are apart, and the others are undecided.
+    /// point, with ‖y − x‖ ≤ 5e-14. Those with g(u) > 4ε are apart, and the others are undecided.
     ///
     /// Each iteration solves (L₁L₁ᵀ/t + L₂L₂ᵀ/(1 − t))w = d, and sets u = w/‖w‖, z₁ = L₁ᵀw/t and
     /// z₂ = L₂ᵀw/(1 − t). The weight t follows a secant iteration on t = h₁/(h₁ + h₂).
