@@ -139,6 +139,17 @@ def test_badly_conditioned_matrices(rng, matrix, noise):
     assert_optimal(nr.nnls_gram(A.T @ A, B @ A), A, B)
 
 
+def test_shares_from_a_gram_matrix_are_never_negative(draws):
+    """The start's largest share, which is eliminated with the total, is zero in the answer."""
+    for rng in draws(100):
+        A, best = rng.standard_normal((60, 40)), np.append(0, rng.uniform(0.5, 1, 39))
+        A[:, 0] = A[:, 1] + 10 ** rng.uniform(-3, 0) * A[:, 0]
+        best, start = best / best.sum(), np.append(0.9, np.full(39, 0.1 / 39))
+        fit = nr.nnls_gram(A.T @ A, A.T @ A @ best, total=1, x0=start)
+        assert fit.x.min() >= 0
+        assert_allclose(fit.x, best, atol=1e-8)
+
+
 def test_gram_matrices_that_are_singular(rng):
     A, b = rng.standard_normal((4, 9)), rng.standard_normal(4)
     lasso = nr.nnls_gram(A.T @ A, A.T @ b - 0.1)

@@ -16,10 +16,9 @@
 //! ```
 //!
 //! `noise` estimates the absolute error of an entry of `descent`. The answer is *certified* if
-//! every Rᵢᵢ² ≥ 1e-7, and the multiplier of every active bound exceeds `drift` + 2·`noise`. Where U
-//! is known, `drift` bounds the error that an inexact x leaves in a multiplier, so the free set is
-//! the exact one. Where it is not, `drift` omits that error, and the test is no proof; see
-//! `refine_on_gram`. The caller tests any other answer further, as a rule by
+//! every Rᵢᵢ² ≥ 1e-7, and the multiplier of every active bound exceeds `drift` + 2·`noise`. Since
+//! `drift` bounds the error that an inexact x leaves in a multiplier, the free set is then the exact
+//! one, up to the rounding of the Gram matrix where U is not known. The caller tests any other answer further, as a rule by
 //! [`crate::qp::acceptance`].
 
 use crate::Result;
@@ -48,9 +47,9 @@ pub(crate) trait Factor {
 struct Refined {
     /// ‖b − Ux‖ without the rows of a penalty, or NaN if U is not known.
     rnorm: f64,
-    /// The 1-norm of the move onto the bounds, plus, if U is known, ‖Us‖ for the last correction s.
-    /// Only with that term does it bound the distance of Ux from its value at the exact minimiser
-    /// over the free set, and so, as columns have at most unit norm, the change of any descentⱼ.
+    /// The 1-norm of the move onto the bounds, plus ‖Us‖ for the last correction s. It bounds the
+    /// distance of Ux from its value at the exact minimiser over the free set, and so, as columns
+    /// have at most unit norm, the change of any descentⱼ.
     drift: f64,
 }
 
@@ -75,8 +74,8 @@ pub(crate) struct Certifier {
 
 impl Certifier {
     /// Refines `x`. Returns its quality if refinement succeeds, no KKT violation exceeds
-    /// 1e-12·`scale`, and none outside the free set exceeds 2·`noise`. The eliminated variable may
-    /// leave its bounds. That counts as a failure if U is known, and is not checked otherwise.
+    /// 1e-12·`scale`, and none outside the free set exceeds 2·`noise`. Refinement fails if the
+    /// eliminated variable leaves its bounds.
     pub fn certify(
         &mut self,
         problem: DenseProblem<'_>,
@@ -88,7 +87,7 @@ impl Certifier {
         let refined = if problem.has_columns() {
             self.refine(problem, factor, x)
         } else {
-            Some(self.refine_on_gram(problem, factor, x))
+            self.refine_on_gram(problem, factor, x)
         };
         let Some(Refined { rnorm, drift }) = refined else { return Ok(None) };
         // `used` lists the variables that may be nonzero: the free set under x ≥ 0 alone, and
@@ -154,28 +153,25 @@ impl Certifier {
 
     /// One step of refinement where only the Gram matrix is known, so that there is no residual.
     /// The correction s is taken only if ‖s‖ ≤ 1e-9·scale.
-    ///
-    /// Taken or not, s does not count in `drift`. The error that x leaves in multiplier j is
-    /// vᵀ·descent over the free set, where v holds the coefficients of uⱼ projected on the free
-    /// columns. That can be ‖v‖₁ times `noise`, so a multiplier below that may be certified with
-    /// the wrong sign. The error is of the order that rounding the Gram matrix causes.
+    /// `None` if the eliminated variable leaves its bounds.
     fn refine_on_gram(
         &mut self,
         problem: DenseProblem<'_>,
         factor: &impl Factor,
         x: &mut [f64],
-    ) -> Refined {
+    ) -> Option<Refined> {
         let support = factor.columns();
         let used = problem.used(support, x, &mut self.list);
         problem.gram_descent(used, x, &mut self.descent[0]);
         self.correction.clear();
         self.correction.extend(support.iter().map(|&j| self.descent[0][j]));
-        factor.solve(&mut self.correction);
+        let change = factor.solve(&mut self.correction);
         // A larger correction is the rounding error of the Gram matrix, amplified.
         if vector::norm(&self.correction) <= ILL_CONDITIONED_ROUNDING * problem.scale(used, x) {
             problem.take_step(support, &mut self.correction, x);
         }
-        Refined { rnorm: f64::NAN, drift: snap_to_bounds(problem, support, x) }
+        let drift = change + snap_to_bounds(problem, support, x);
+        problem.eliminated_is_feasible(x).then_some(Refined { rnorm: f64::NAN, drift })
     }
 }
 
