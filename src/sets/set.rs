@@ -299,7 +299,10 @@ pub enum Form<'a> {
     Transport(&'a [Vec<f64>; 2]),
     /// Nondecreasing or nonincreasing vectors.
     Monotone,
-    L1Ball,
+    /// Σ|xⱼ| ≤ radius.
+    L1Ball {
+        radius: f64,
+    },
     Symmetric,
     UnitDiagonal,
     /// Symmetric matrices with no eigenvalue below `floor`.
@@ -375,7 +378,8 @@ pub(crate) fn read_finite_vector(name: &'static str, vector: Input<'_>) -> Resul
 pub(crate) fn takes_no_weights() -> Error {
     Error::invalid(
         "weights",
-        "are taken only by boxes, simplices, planes, polyhedra, Monotone and their intersections",
+        "are taken only by boxes, simplices, L1Ball, planes, polyhedra, Monotone and their \
+         intersections, which may include one ball or ellipsoid",
     )
 }
 

@@ -1,41 +1,44 @@
 //! An intersection of polyhedral sets that all fit vectors of any length, such as a simplex and a
 //! monotone cone.
 //!
-//! Their rows can be written down only when a point gives the length n. They then form one
-//! polyhedron, lower ≤ Ax ≤ upper, and the projection is that polyhedron's.
+//! Their rows can be written down only when a point gives the length n. They are then merged as sets
+//! of that dimension are.
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use crate::sets::{ConvexSet, LinearRows, Polyhedron, Projected, Scratch};
-use crate::{Result, Status};
+use super::merge::merge_vectors;
+use crate::sets::{ConvexSet, Projected, Scratch};
+use crate::{Error, Result, Status};
 
-/// The intersection of `sets`, each of which has linear rows, and of the planes in `sums`.
+type Set = Arc<dyn ConvexSet>;
+
+/// The intersection of `sets`, each of which has linear rows or is an ℓ1 ball, and of the planes in
+/// `sums`.
 pub(crate) struct AnyLength {
-    sets: Vec<Arc<dyn ConvexSet>>,
+    sets: Vec<Set>,
     /// Values that Σx must have.
     sums: Vec<f64>,
-    /// The most recent length, and its polyhedron.
-    last: Mutex<Option<(usize, Arc<Polyhedron>)>>,
+    /// The most recent length, and the merged set for it.
+    last: Mutex<Option<(usize, Set)>>,
 }
 
 impl AnyLength {
-    pub fn new(sets: Vec<Arc<dyn ConvexSet>>, sums: Vec<f64>) -> Self {
+    pub fn new(sets: Vec<Set>, sums: Vec<f64>) -> Self {
         Self { sets, sums, last: Mutex::default() }
     }
 
-    /// The polyhedron for vectors of length n, which is built unless it is the most recent one.
-    fn of_length(&self, n: usize) -> Result<Arc<Polyhedron>> {
+    /// The merged set for vectors of length n, which is built unless it is the most recent one.
+    fn of_length(&self, n: usize) -> Result<Set> {
         let last = || self.last.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some((_, polyhedron)) = last().as_ref().filter(|(len, _)| *len == n) {
-            return Ok(polyhedron.clone());
+        if let Some((_, merged)) = last().as_ref().filter(|(len, _)| *len == n) {
+            return Ok(merged.clone());
         }
-        let mut rows = LinearRows::new(n);
-        self.sets.iter().for_each(|set| _ = set.linear_rows(&mut rows));
-        self.sums.iter().for_each(|&total| rows.add_sum(total));
-        let (matrix, bounds) = rows.finish()?;
-        let polyhedron = Arc::new(Polyhedron::of_rows(matrix, bounds)?);
-        *last() = Some((n, polyhedron.clone()));
-        Ok(polyhedron)
+        let plan = merge_vectors(self.sets.clone(), self.sums.clone(), Some(n))?;
+        let Ok([merged]) = <[Set; 1]>::try_from(plan) else {
+            return Err(Error::invalid("the set", "has linear rows for only some lengths"));
+        };
+        *last() = Some((n, merged.clone()));
+        Ok(merged)
     }
 }
 

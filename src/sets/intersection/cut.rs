@@ -6,9 +6,13 @@
 //! - For a plane with unit normal a, y(t) = P(x + t·a), where t = −λ.
 //! - For a ball, y(t) = P(c + t(x − c)), where t = 1/(1 + λ) lies between 0 and 1.
 //!
+//! With weights w, scaled so that the least is 1, P is the weighted projection and a plane's step is
+//! t·aⱼ/wⱼ. For a ball the weights become w′ = tw + 1 − t, and the point cⱼ + (twⱼ/w′ⱼ)(xⱼ − cⱼ).
+//!
 //! The *excess* a·y(t) − b or ‖y(t) − c‖ − r is nondecreasing in t. If P(x) does not already meet
 //! the constraint, the search brackets the root of the excess and refines it by false position, at
-//! the cost of one projection onto S for each trial.
+//! the cost of one projection onto S for each trial. Within one minimisation, the secant method from
+//! the last shift goes first.
 
 use std::sync::Arc;
 
@@ -24,6 +28,8 @@ use crate::{Result, Status};
 
 /// The limit on the trials within a bracket.
 const MOST_STEPS: usize = 400;
+/// The limit on the trials of the secant method from the last shift.
+const MOST_SECANT_STEPS: usize = 6;
 /// If the excess keeps its sign up to a shift of this many times the size of the problem, the plane
 /// is taken to miss the set.
 const LARGEST_SHIFT: f64 = 1e14;
@@ -78,9 +84,17 @@ impl Constraint {
         }
     }
 
-    /// x ← x + t·a for a plane, or x ← c + t(x − c) for a ball, where t is `shift`. With weights w,
-    /// which only planes take, entry j moves by t·aⱼ·(min w)/wⱼ.
+    /// x ← x + t·a for a plane, or x ← c + t(x − c) for a ball, where t is `shift`; or their
+    /// weighted forms.
     fn displace(&self, shift: f64, weights: Option<Weights<'_>>, x: &mut [f64]) {
+        if let (Some(weights), Self::Within(ball)) = (weights, self) {
+            ball.shift(-1.0, x);
+            let shares = weights.values.iter().zip(weights.with_ball(shift));
+            for (x, (weight, blended)) in x.iter_mut().zip(shares) {
+                *x *= shift * (weight / weights.least) / blended;
+            }
+            return ball.shift(1.0, x);
+        }
         if let Some(Weights { values, least, .. }) = weights {
             let uniform_normal = (x.len() as f64).sqrt().recip();
             let normal = |j: usize| match self {
@@ -116,6 +130,13 @@ struct Weights<'a> {
     spread: f64,
 }
 
+impl Weights<'_> {
+    /// The weights w′ of the projection onto S, when a ball has this shift.
+    fn with_ball(self, shift: f64) -> impl Iterator<Item = f64> {
+        self.values.iter().map(move |weight| shift * (weight / self.least) + (1.0 - shift))
+    }
+}
+
 /// The intersection of `set` with one constraint.
 pub(crate) struct Cut {
     pub set: Arc<dyn ConvexSet>,
@@ -136,16 +157,25 @@ struct MultiplierSearch<'a> {
     shape: &'a [usize],
     weights: Option<Weights<'a>>,
     scratch: &'a mut Scratch,
-    /// Workspace for y − c.
+    /// Workspace for y − c, and for w′.
     offset: &'a mut Vec<f64>,
     /// The worst status of the projections onto S so far.
     status: Status,
+    /// The shift of an earlier point, or zero.
+    guess: f64,
 }
 
 impl MultiplierSearch<'_> {
-    /// x ← P(x), the projection onto S alone.
-    fn project(&mut self, x: &mut [f64]) -> Result<()> {
-        let weights = self.weights.map(|weights| weights.values);
+    /// x ← P(x), the projection onto S alone, in the norm that belongs to this shift.
+    fn project(&mut self, x: &mut [f64], shift: Option<f64>) -> Result<()> {
+        let weights = match (self.weights, shift, &self.cut.constraint) {
+            (Some(weights), Some(shift), Constraint::Within(_)) => {
+                self.offset.clear();
+                memory::extend(self.offset, weights.with_ball(shift))?;
+                Some(&self.offset[..])
+            }
+            (weights, ..) => weights.map(|weights| weights.values),
+        };
         let status = project_in_norm(&*self.cut.set, x, weights, self.shape, self.scratch)?;
         self.status = worse(self.status, status);
         Ok(())
@@ -156,11 +186,41 @@ impl MultiplierSearch<'_> {
     fn evaluate(&mut self, x: &[f64], shift: Option<f64>, out: &mut Trial) -> Result<bool> {
         memory::copy(x, &mut out.point)?;
         shift.inspect(|&shift| self.cut.constraint.displace(shift, self.weights, &mut out.point));
-        self.project(&mut out.point)?;
+        self.project(&mut out.point, shift)?;
         out.shift = shift.unwrap_or(0.0);
         out.excess = self.cut.constraint.excess(&out.point, self.offset);
         interrupt::poll(8 * x.len() + 64)?;
         Ok(out.excess.abs() <= 2.0 * EPS * self.cut.size(&out.point))
+    }
+
+    /// Runs the secant method from the guess, and says whether it left the answer in `trial`. It
+    /// gives up at a shift whose multiplier has the wrong sign.
+    fn follow_guess(&mut self, x: &[f64], trial: &mut Trial) -> Result<bool> {
+        let mut shift = std::mem::take(&mut self.guess);
+        let mut before: Option<(f64, f64)> = None;
+        for _ in 0..MOST_SECANT_STEPS {
+            let is_allowed = match self.cut.constraint {
+                Constraint::Below(_) => shift < 0.0,
+                Constraint::Within(_) => 0.0 < shift && shift < 1.0,
+                _ => shift != 0.0,
+            };
+            if !(is_allowed && shift.is_finite() && self.status.converged()) {
+                break;
+            }
+            if self.evaluate(x, Some(shift), trial)? && self.status.converged() {
+                return Ok(true);
+            }
+            // The first step would be exact if S were the whole space and the weights equal.
+            let inverse_slope = match (before.replace((shift, trial.excess)), &self.cut.constraint) {
+                (Some((_, excess)), _) if trial.excess.abs() >= excess.abs() => break,
+                (Some((last, excess)), _) => (shift - last) / (trial.excess - excess),
+                (None, Constraint::Within(ball)) => shift / (ball.radius + trial.excess),
+                (None, _) => 1.0,
+            };
+            shift -= trial.excess * inverse_slope;
+        }
+        self.status = Status::Converged;
+        Ok(false)
     }
 
     /// Finds the root of the excess, and leaves the answer in the first trial. `near` and `far` are
@@ -172,6 +232,9 @@ impl MultiplierSearch<'_> {
         is_known_active: bool,
         [near, far, trial]: &mut [Trial; 3],
     ) -> Result<Status> {
+        if self.follow_guess(x, near)? {
+            return Ok(self.status);
+        }
         // 1. P(x) is the answer if it meets the constraint.
         let constraint = &self.cut.constraint;
         let may_be_inactive = !is_known_active && constraint.is_inequality();
@@ -241,7 +304,7 @@ impl MultiplierSearch<'_> {
             .iter_mut()
             .zip(&far.point)
             .for_each(|(near, far)| *near += share * (far - *near));
-        self.project(&mut near.point).map(|()| self.status)
+        self.project(&mut near.point, None).map(|()| self.status)
     }
 }
 
@@ -288,6 +351,7 @@ impl Cut {
         scratch: &mut Scratch,
     ) -> Result<Status> {
         scratch.with(|(trials, offset): &mut ([Trial; 3], Vec<f64>), scratch| {
+            let mut guess = if scratch.starts_warm() { trials[0].shift } else { 0.0 };
             repeat_while_cancelling(x, |x| {
                 let search = MultiplierSearch {
                     cut: self,
@@ -296,6 +360,7 @@ impl Cut {
                     scratch,
                     offset,
                     status: Status::Converged,
+                    guess: std::mem::take(&mut guess),
                 };
                 let status = self.search(x, search, trials)?;
                 x.copy_from_slice(&trials[0].point);
@@ -341,6 +406,7 @@ impl ConvexSet for Cut {
                     scratch,
                     offset: normal,
                     status: Status::Converged,
+                    guess: 0.0,
                 };
                 self.search(moved, search, trials)?;
                 let Trial { shift, point, .. } = &trials[0];
@@ -364,7 +430,15 @@ impl ConvexSet for Cut {
     }
 
     fn takes_weights(&self) -> bool {
-        self.set.takes_weights() && !matches!(self.constraint, Constraint::Within(_))
+        self.set.takes_weights()
+    }
+
+    fn has_interior(&self) -> bool {
+        self.set.has_interior() && self.constraint.is_inequality()
+    }
+
+    fn is_parallel(&self) -> bool {
+        self.set.is_parallel()
     }
 
     fn project_weighted(

@@ -9,22 +9,25 @@
 //! - Any set of vectors ∩ one or two planes or balls: a [`Cut`] for each.
 //! - A monotone cone ∩ a box with scalar bounds.
 //! - Sets that are given by linear constraints: one polyhedron.
-//! - A polyhedron ∩ an ellipsoid: a [`QuadraticCut`].
+//! - An ℓ1 ball ∩ a box: a [`BoundedL1`]. With more than one further plane: a [`Lifted`] polyhedron.
+//! - Any of the polyhedral sets ∩ a ball or an ellipsoid: a [`Cut`] or a [`QuadraticCut`].
 
 use std::sync::Arc;
 
 use super::any_length::AnyLength;
 use super::cut::{Constraint, Cut};
+use super::lifted::Lifted;
 use super::quadratic_cut::QuadraticCut;
 use crate::sets::matrices::correlations::{BoundedSemidefinite, Correlations};
 use crate::sets::matrices::dominant::BoundedDominant;
 use crate::sets::matrices::symmetric::BoundedSymmetric;
 use crate::sets::matrices::transport;
 use crate::sets::set::Form;
+use crate::sets::vectors::bounded_l1::BoundedL1;
 use crate::sets::vectors::monotone::BoundedMonotone;
 use crate::sets::vectors::plane::Plane;
-use crate::sets::{Ball, BoxSet, ConvexSet, LinearRows, Polyhedron, Scratch, Space};
-use crate::{Result, Status};
+use crate::sets::{Ball, BoxSet, ConvexSet, L1Ball, LinearRows, Polyhedron, Scratch, Simplex, Space};
+use crate::{Ellipsoid, Result, Status};
 
 type Set = Arc<dyn ConvexSet>;
 
@@ -116,11 +119,14 @@ fn merge_matrices(sets: &mut Vec<Set>, bounds: &mut Option<BoxSet>) {
 
 /// Applies the rules for vectors, the cheapest first. `sums` are values that Σx must have, and
 /// `dimension` is the length of the vectors if some set fixes it.
-fn merge_vectors(
+pub(super) fn merge_vectors(
     mut sets: Vec<Set>,
     mut sums: Vec<f64>,
     dimension: Option<usize>,
 ) -> Result<Vec<Set>> {
+    if let Some(exact) = with_ball(&sets, &sums, dimension)? {
+        return Ok(vec![exact]);
+    }
     // A search on a multiplier cannot tell nearly parallel planes from parallel ones. So two planes
     // are left to become a polyhedron.
     let are_planes = sets.iter().all(|set| matches!(set.form(), Form::Plane { .. }));
@@ -136,6 +142,9 @@ fn merge_vectors(
             bounds: bounds.clone(),
         })]);
     }
+    if let Some(exact) = with_l1_ball(&sets, &sums, dimension)? {
+        return Ok(vec![exact]);
+    }
     if let Some(n) = dimension {
         merge_linear(&mut sets, &mut sums, n, n <= LARGEST_AS_ROWS)?;
     }
@@ -143,13 +152,13 @@ fn merge_vectors(
         return Ok(vec![exact]);
     }
     if let Some(n) = dimension {
-        if let Some(exact) = QuadraticCut::of(&sets, &sums, n)? {
-            return Ok(vec![Arc::new(exact)]);
+        if let Some(exact) = with_ellipsoid(&sets, &sums, n)? {
+            return Ok(vec![exact]);
         }
         if sets.iter().all(|set| set.linear_rows(&mut LinearRows::new(n))) {
             merge_linear(&mut sets, &mut sums, n, true)?;
         }
-    } else if sets.len() > 1 && sets.iter().all(|set| set.linear_rows(&mut LinearRows::new(1))) {
+    } else if sets.len() > 1 && are_polyhedral(&sets, None) {
         return Ok(vec![Arc::new(AnyLength::new(sets, sums))]);
     }
     // Dykstra's method takes whatever remains. The sums become cuts of the last set.
@@ -157,6 +166,86 @@ fn merge_vectors(
         sets.push(sums.into_iter().map(Constraint::Sum).fold(last, cut));
     }
     Ok(sets)
+}
+
+/// Whether each set has linear rows or is an ℓ1 ball.
+fn are_polyhedral(sets: &[Set], dimension: Option<usize>) -> bool {
+    sets.iter().all(|set| {
+        matches!(set.form(), Form::L1Ball { .. })
+            || set.linear_rows(&mut LinearRows::new(dimension.unwrap_or(1)))
+    })
+}
+
+/// The intersection as one set, if it is of one ball and polyhedral sets.
+fn with_ball(sets: &[Set], sums: &[f64], dimension: Option<usize>) -> Result<Option<Set>> {
+    let is_ball = |set: &Set| matches!(set.form(), Form::Ball { .. });
+    let Some(position) = sets.iter().position(is_ball) else { return Ok(None) };
+    let mut others = sets.to_vec();
+    let ball = others.remove(position);
+    if others.is_empty() || !are_polyhedral(&others, dimension) {
+        return Ok(None);
+    }
+    let [polyhedral] = &merge_vectors(others, sums.to_vec(), dimension)?[..] else {
+        return Ok(None);
+    };
+    Ok(as_constraint(&ball).map(|ball| cut(polyhedral.clone(), ball)))
+}
+
+/// The intersection as one set, if it is of ℓ1 balls, polyhedra and at most one ellipsoid. Unless a
+/// box and one cut suffice, that needs the dimension.
+fn with_l1_ball(sets: &[Set], sums: &[f64], dimension: Option<usize>) -> Result<Option<Set>> {
+    let mut others = sets.to_vec();
+    let radii = take(&mut others, |form| match form {
+        Form::L1Ball { radius } => Some(radius),
+        _ => None,
+    });
+    let Some(radius) = radii.into_iter().reduce(f64::min) else { return Ok(None) };
+    let mut rest = others.clone();
+    let boxes = take(&mut rest, |form| match form {
+        Form::Box(bounds) => Some(BoxSet { bounds: bounds.clone() }),
+        _ => None,
+    });
+    rest.push(match boxes.into_iter().next() {
+        Some(bounds) => Arc::new(BoundedL1 { radius, bounds }),
+        None => Arc::new(L1Ball { radius }),
+    });
+    if let Some(exact) = as_cuts(&rest, sums, 1) {
+        return Ok(Some(exact));
+    }
+    let Some((rows, ellipsoid)) = dimension.and_then(|n| as_rows(&others, sums, n)) else {
+        return Ok(None);
+    };
+    let simplices = sums.iter().map(|&total| Arc::new(Simplex { total }) as Set);
+    let without_ball = others.iter().cloned().chain(simplices).collect();
+    Ok(Lifted::new(radius, without_ball, &rows, ellipsoid)?.map(|lifted| Arc::new(lifted) as Set))
+}
+
+/// The intersection as one set, if it is of polyhedra and an ellipsoid that [`QuadraticCut`] takes.
+fn with_ellipsoid(sets: &[Set], sums: &[f64], n: usize) -> Result<Option<Set>> {
+    if !sets.iter().any(|set| matches!(set.form(), Form::Ellipsoid(_))) {
+        return Ok(None);
+    }
+    let Some((rows, Some(ellipsoid))) = as_rows(sets, sums, n) else { return Ok(None) };
+    let (matrix, bounds) = rows.finish()?;
+    let polyhedron = Polyhedron::of_rows(matrix, bounds)?;
+    Ok(QuadraticCut::new(polyhedron, ellipsoid, &[1.0])?.map(|exact| Arc::new(exact) as Set))
+}
+
+/// The sets and the sums as linear rows and at most one ellipsoid, if they are no more than that.
+fn as_rows<'a>(
+    sets: &'a [Set],
+    sums: &[f64],
+    n: usize,
+) -> Option<(LinearRows, Option<&'a Ellipsoid>)> {
+    let mut rows = LinearRows::new(n);
+    let curved: Vec<_> =
+        sets.iter().filter(|set| !set.linear_rows(&mut rows)).map(|set| set.form()).collect();
+    sums.iter().for_each(|&total| rows.add_sum(total));
+    match curved[..] {
+        [] => Some((rows, None)),
+        [Form::Ellipsoid(ellipsoid)] => Some((rows, Some(ellipsoid))),
+        _ => None,
+    }
 }
 
 fn cut(set: Set, constraint: Constraint) -> Set {

@@ -7,6 +7,7 @@
 //! - `merge`: the rules for merging members.
 //! - `cut`: any set ∩ a plane or a ball, by a search on one multiplier.
 //! - `quadratic_cut`: a polyhedron ∩ an ellipsoid, likewise.
+//! - `lifted`: an ℓ1 ball ∩ a polyhedron, as a polyhedron in twice the dimension.
 //! - `any_length`: polyhedral sets whose dimension is known only from the point.
 //! - `cycles`: one cycle of Dykstra's method.
 //! - `solver`: the loop over those cycles, with its stopping tests.
@@ -17,6 +18,7 @@ pub(crate) mod any_length;
 pub(crate) mod cut;
 pub(crate) mod cycles;
 pub(crate) mod dykstra;
+pub(crate) mod lifted;
 pub(crate) mod merge;
 pub(crate) mod planned;
 pub(crate) mod quadratic_cut;

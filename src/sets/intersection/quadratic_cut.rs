@@ -1,183 +1,268 @@
-//! A polyhedron ∩ an ellipsoid ‖M(x − center)‖ ≤ radius, projected onto exactly.
+//! A polyhedron ∩ an ellipsoid ‖M(y − c)‖ ≤ radius, projected onto exactly.
 //!
-//! In the coordinates z = x − center, let z⁰ be the point and λ ≥ 0 the ellipsoid's multiplier.
-//! Then z(λ) minimises ‖z − z⁰‖² + λ‖Mz‖² over the polyhedron, which is constrained least squares
-//! with the ridge λ. The projection is z(0) if that lies in the ellipsoid. Otherwise λ is the root
-//! of radius/‖Mz(λ)‖ − 1. That function grows almost linearly with λ, as in the secular equation of
-//! a trust-region subproblem, so false position finds the root quickly.
+//! Let λ ≥ 0 be the ellipsoid's multiplier. Then y(λ) minimises Σwⱼ(yⱼ − xⱼ)² + λ‖M(y − c)‖² over the
+//! polyhedron, and the primal active-set method finds it from the y of the last λ. The projection is
+//! y(0) if that lies in the ellipsoid. Otherwise λ is the root of the *slack* radius/ρ − 1, where
+//! ρ = ‖M(y(λ) − c)‖.
+//!
+//! The slack grows almost linearly with λ on each face, as in the secular equation of a trust-region
+//! subproblem, so Newton's method is used, within a bracket. Its step is (ρ/radius − 1)/(aᵀKa). Here
+//! a = MᵀM(y − c)/ρ is the ellipsoid's normal, and K = Z(ZᵀHZ)⁻¹Zᵀ inverts the Hessian on the face.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use ndarray::{Array1, Array2, aview1};
-
-use crate::linalg::null_space::NullSpace;
-use crate::linalg::scaling;
+use crate::linalg::{Panel, scaling, vector};
 use crate::numerics::root::Bracket;
-use crate::numerics::tolerances::{CONSISTENT, EPS};
-use crate::runtime::progress;
-use crate::sets::set::Form;
-use crate::sets::{ConvexSet, LinearRows, Projected, Scratch};
-use crate::{NnlsOptions, Result, SparseMatrix, Status};
+use crate::numerics::tolerances::{CONSISTENT, EPS, ROUNDING, UNIT_ROUNDING};
+use crate::runtime::memory;
+use crate::sets::set::project_in_norm;
+use crate::sets::vectors::polyhedron::methods::relative_weights;
+use crate::sets::vectors::polyhedron::primal::{Constraints, Objective, PrimalSolver, Quadratic};
+use crate::sets::{ConvexSet, Polyhedron, Projected, Scratch};
+use crate::{Ellipsoid, Result, Status};
 
-/// The dimension up to which dense solves are faster than Dykstra's method.
-const LARGEST_DIMENSION: usize = 200;
+/// The multiplications of one iteration of the primal method, with all rows held, up to which it is
+/// faster than Dykstra's method. Any polyhedron in 200 dimensions is within it.
+const MOST_ITERATION_WORK: usize = 1 << 26;
 /// The ratio of the shortest semi-axis to the longest at or below which the ellipsoid counts as
 /// degenerate, and this method is not used.
 const LEAST_AXIS_RATIO: f64 = 1e-7;
 /// The limit on the values of λ that one search tries.
-const MOST_STEPS: usize = 200;
+const MOST_STEPS: usize = 400;
 
 /// The intersection of a polyhedron and a nondegenerate ellipsoid.
 pub(crate) struct QuadraticCut {
-    center: Array1<f64>,
-    /// The polyhedron, in the coordinates z.
-    rows: LinearRows,
-    /// The same, as a matrix and the bounds of its rows.
-    sparse_rows: (SparseMatrix, Vec<[f64; 2]>),
-    /// The matrix of the least-squares problem.
-    identity: Array2<f64>,
-    /// M. Its row k is the principal axis k, times `radius` over that semi-axis.
-    metric: Array2<f64>,
+    polyhedron: Polyhedron,
+    /// c and M. Row k of M is the principal axis k, times `radius` over that semi-axis.
+    quadratic: Quadratic,
     /// The longest semi-axis.
     radius: f64,
 }
 
+/// The search for λ, whose state remains from one projection to the next.
+#[derive(Default)]
+struct MultiplierSearch {
+    /// The `identity` of the polyhedron in which the solver's point lies.
+    of: Weak<()>,
+    solver: PrimalSolver,
+    /// λ, y(λ) and a.
+    multiplier: f64,
+    nearest: Vec<f64>,
+    normal: Vec<f64>,
+    /// The weights over their maximum.
+    weights: Vec<f64>,
+    /// y and ρ − radius at each end of the bracket.
+    ends: [(Vec<f64>, f64); 2],
+    work: Vec<f64>,
+}
+
 impl QuadraticCut {
-    /// The intersection of `sets` in dimension n, if they are one nondegenerate ellipsoid and
-    /// polyhedra, and n is small enough. `sums` are values that Σx must have.
-    pub fn of(sets: &[Arc<dyn ConvexSet>], sums: &[f64], n: usize) -> Result<Option<Self>> {
-        let mut given = LinearRows::new(n);
-        let others: Vec<_> = sets
-            .iter()
-            .filter(|set| n <= LARGEST_DIMENSION && !set.linear_rows(&mut given))
-            .map(|set| set.form())
-            .collect();
-        let [Form::Ellipsoid(ellipsoid)] = others[..] else { return Ok(None) };
-        if !ellipsoid.shape().is_empty() {
+    /// The intersection, unless the ellipsoid is degenerate, sparse or a batch, or the polyhedron has
+    /// too many rows. The polyhedron's variables are one block for each of `signs`, and the
+    /// ellipsoid holds their sum with those signs.
+    pub fn new(
+        polyhedron: Polyhedron,
+        ellipsoid: &Ellipsoid,
+        signs: &[f64],
+    ) -> Result<Option<Self>> {
+        let rows = &polyhedron.constraints()?.rows;
+        if !ellipsoid.shape().is_empty()
+            || ellipsoid.quadric().is_some()
+            || Constraints::iteration_work(rows, rows.shape().0) > MOST_ITERATION_WORK
+        {
             return Ok(None);
         }
         let frame = ellipsoid.frames()?.get(0);
-        let radius = frame.longest();
+        let (n, radius) = (ellipsoid.dimension(), frame.longest());
         if frame.is_missing() || frame.shortest() <= LEAST_AXIS_RATIO * radius {
             return Ok(None);
         }
-        sums.iter().for_each(|&total| given.add_sum(total));
-        let (matrix, bounds) = given.finish()?;
-        let mut rows = LinearRows::new(n);
-        for (i, [lower, upper]) in bounds.into_iter().enumerate() {
-            let at_center = matrix.row_dot(i, frame.center);
-            rows.add(matrix.row_entries(i), lower - at_center, upper - at_center);
+        let mut root = Panel::zeros(n, n * signs.len())?;
+        for (block, sign) in signs.iter().enumerate() {
+            for k in 0..n {
+                let factor = sign * radius / frame.semi_axes[k];
+                (0..n).for_each(|j| root[block * n + j][k] = frame.axis(k)[j] * factor);
+            }
         }
-        let metric = Array2::from_shape_fn((n, n), |(k, j)| {
-            frame.axis(k)[j] * (radius / frame.semi_axes[k])
-        });
-        Ok(Some(Self {
-            center: aview1(frame.center).to_owned(),
-            sparse_rows: rows.finish()?,
-            rows,
-            identity: Array2::eye(n),
-            metric,
-            radius,
-        }))
+        let mut center = memory::zeros(root.columns())?;
+        vector::axpy(signs[0], &frame.center[..n], &mut center[..n]);
+        Ok(Some(Self { polyhedron, quadratic: Quadratic::new(center, root)?, radius }))
     }
 
-    /// For z⁰ = `offset` and λ = `ridge`, returns z(λ), the slack radius/‖Mz(λ)‖ − 1, and the
-    /// status of the solve. The slack is positive inside the ellipsoid.
-    fn trial(&self, offset: &Array1<f64>, ridge: f64) -> Result<(Array1<f64>, f64, Status)> {
-        let options =
-            NnlsOptions::default().subject_to(&self.rows).ridge(ridge).smoothing(&self.metric);
-        let fit = progress::unreported(|| {
-            crate::bvls(&self.identity, offset, f64::NEG_INFINITY, f64::INFINITY, &options)
-        })?;
-        let metric_norm = scaling::norm(&self.metric.dot(&fit.x).to_vec());
-        Ok((fit.x, self.radius / metric_norm - 1.0, fit.status))
+    /// Leaves the projection of x and its multiplier in `search`.
+    fn search(
+        &self,
+        x: &[f64],
+        weights: Option<&[f64]>,
+        search: &mut MultiplierSearch,
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        let identity = Arc::downgrade(&self.polyhedron.identity);
+        let is_warm = std::mem::take(&mut search.of).ptr_eq(&identity) && scratch.starts_warm();
+        if !is_warm {
+            search.multiplier = 0.0;
+            memory::copy(x, &mut search.nearest)?;
+            let nearest = &mut search.nearest;
+            let status = project_in_norm(&self.polyhedron, nearest, weights, &[x.len()], scratch)?;
+            if !status.converged() || search.measure(self)? <= self.radius {
+                return Ok(status);
+            }
+            search.solver.start_at(self.polyhedron.constraints()?, &search.nearest)?;
+        }
+        relative_weights(weights, x.len(), &mut search.weights)?;
+        let status = search.run(self, x)?;
+        if is_warm && !status.converged() {
+            return self.search(x, weights, search, scratch);
+        }
+        if status.converged() && search.multiplier > 0.0 {
+            search.of = identity;
+        }
+        Ok(status)
     }
 
-    /// Returns the projection z of z⁰ = `offset`, its multiplier λ, and the status.
+    fn project(
+        &self,
+        x: &mut [f64],
+        weights: Option<&[f64]>,
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        scratch.with(|search: &mut MultiplierSearch, scratch| {
+            let status = self.search(x, weights, search, scratch)?;
+            x.copy_from_slice(&search.nearest);
+            Ok(status)
+        })
+    }
+}
+
+impl MultiplierSearch {
+    /// Returns ρ and sets a, at `nearest`.
+    fn measure(&mut self, cut: &QuadraticCut) -> Result<f64> {
+        cut.quadratic.image(&self.nearest, &mut self.work)?;
+        let norm = scaling::normalise(&mut self.work);
+        memory::resize(&mut self.normal, self.nearest.len(), 0.0)?;
+        cut.quadratic.normal(&self.work, &mut self.normal);
+        Ok(norm)
+    }
+
+    /// Sets `nearest` to y(λ).
+    fn solve(&mut self, cut: &QuadraticCut, x: &[f64]) -> Result<Status> {
+        let rows = cut.polyhedron.constraints()?;
+        let penalty = Some((&cut.quadratic, self.multiplier)).filter(|_| self.multiplier > 0.0);
+        let objective = Objective { point: x, weights: &self.weights, penalty };
+        let status = self.solver.solve(rows, &objective, &mut PrimalSolver::full_budget(rows))?;
+        memory::copy(self.solver.point(rows), &mut self.nearest).map(|()| status)
+    }
+
+    /// Sets `work` to Ka, and returns aᵀKa.
+    fn solve_for_normal(&mut self) -> Result<f64> {
+        memory::copy(&self.normal, &mut self.work)?;
+        self.solver.solve_on_face(&mut self.work)?;
+        Ok(vector::dot(&self.normal, &self.work))
+    }
+
+    /// Finds the root of the slack, from the present λ.
     ///
-    /// λ takes the values 0, 1, 64, 64² and so on until the root is bracketed. If it grows so large
-    /// that z⁰ is lost in rounding, the polyhedron misses the ellipsoid. However the search runs
-    /// out, a slack within `CONSISTENT` of zero is accepted: the two sets then touch.
-    fn search(&self, offset: &Array1<f64>) -> Result<(Array1<f64>, f64, Status)> {
-        let largest_ridge = (1.0 + scaling::norm(&offset.to_vec()) / self.radius) / EPS;
+    /// If λ grows so large that x is lost in rounding, the polyhedron misses the ellipsoid, unless
+    /// the slack is within [`CONSISTENT`] of zero: the two sets then touch.
+    fn run(&mut self, cut: &QuadraticCut, x: &[f64]) -> Result<Status> {
+        let center = &cut.quadratic.center;
+        memory::copy(x, &mut self.work)?;
+        vector::axpy(-1.0, center, &mut self.work);
+        let reach = 1.0 + scaling::norm(&self.work) / cut.radius;
         let mut bracket = Bracket::default();
-        let mut ridge = 0.0;
-        let mut steps = 0;
-        loop {
-            let (nearest, slack, status) = self.trial(offset, ridge)?;
-            let is_inside_anyway = ridge == 0.0 && (slack >= 0.0 || slack.is_nan());
-            if is_inside_anyway || slack.abs() <= 8.0 * EPS || !status.converged() {
-                return Ok((nearest, ridge, status));
+        let (mut last_slack, mut growth) = (f64::INFINITY, 2.0);
+        for _ in 0..MOST_STEPS {
+            let status = self.solve(cut, x)?;
+            let norm = self.measure(cut)?;
+            let (excess, slack) = (norm - cut.radius, cut.radius / norm - 1.0);
+            let terms = cut.radius
+                + vector::dot_magnitudes(&self.normal, &self.nearest)
+                + vector::dot_magnitudes(&self.normal, center);
+            let has_gained = slack.abs() < 0.5 * std::mem::replace(&mut last_slack, slack.abs());
+            let is_met = excess.abs() <= if has_gained { UNIT_ROUNDING } else { ROUNDING } * terms;
+            if !status.converged() || is_met || (self.multiplier == 0.0 && excess <= 0.0) {
+                return Ok(status);
             }
-            bracket.record(ridge, slack);
-            steps += 1;
-            let (next, failure) = if bracket.is_closed() {
-                (bracket.next_point(), Status::Stalled)
+            let end = &mut self.ends[bracket.record(self.multiplier, slack)];
+            memory::copy(&self.nearest, &mut end.0)?;
+            end.1 = excess;
+
+            let newton = self.multiplier + excess / cut.radius / self.solve_for_normal()?;
+            growth *= if has_gained { 1.0 } else { growth };
+            self.multiplier = if bracket.is_closed() {
+                let next = if has_gained { bracket.safeguard(newton) } else { bracket.next_point() };
+                let Some(next) = next else { return self.interpolate().map(|()| status) };
+                next
+            } else if excess < 0.0 {
+                if has_gained { newton } else { newton.min(self.multiplier / growth) }.max(0.0)
+            } else if self.multiplier >= reach / EPS {
+                return Ok(if slack.abs() <= CONSISTENT { status } else { Status::Infeasible });
             } else {
-                (
-                    Some((64.0 * ridge).max(1.0)).filter(|&next| next <= largest_ridge),
-                    Status::Infeasible,
-                )
+                // At a vertex Newton's step is infinite. Without the polyhedron, λ would be about
+                // reach/‖a‖.
+                let grown = growth * self.multiplier;
+                let most = grown.max(reach / scaling::norm(&self.normal));
+                let next = if newton > self.multiplier { newton.min(most) } else { most };
+                if has_gained { next } else { next.max(grown) }.min(reach / EPS)
             };
-            match next.filter(|_| steps < MOST_STEPS) {
-                Some(next) => ridge = next,
-                None if slack.abs() <= CONSISTENT => return Ok((nearest, ridge, status)),
-                None => return Ok((nearest, ridge, failure)),
-            }
         }
+        Ok(Status::MaxIter)
+    }
+
+    /// The answer if the rounding of a distant x keeps both ends of the narrowest bracket off the
+    /// ellipsoid's boundary. It is a point between them, which by convexity is in both sets.
+    fn interpolate(&mut self) -> Result<()> {
+        let [(outside, above), (inside, below)] = &self.ends;
+        let share = below / (below - above);
+        memory::copy(inside, &mut self.nearest)?;
+        self.nearest.iter_mut().zip(outside).for_each(|(y, outside)| *y += share * (outside - *y));
+        Ok(())
     }
 }
 
 impl ConvexSet for QuadraticCut {
-    fn project_in_place(&self, x: &mut [f64], _: &[usize], _: &mut Scratch) -> Result<Status> {
-        let offset = &aview1(x) - &self.center;
-        let (nearest, _, status) = self.search(&offset)?;
-        x.iter_mut().zip(nearest + &self.center).for_each(|(x, nearest)| *x = nearest);
-        Ok(status)
+    fn project_in_place(
+        &self,
+        x: &mut [f64],
+        _: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        self.project(x, None, scratch)
     }
 
-    /// The Jacobian is TᵀΠT, where TᵀT = (I + λMᵀM)⁻¹. Π is the orthogonal projector onto the
-    /// complement of the vectors Ta, for each active row a and for the ellipsoid's normal a = MᵀMz.
-    /// If λ = 0, it is the Jacobian for the polyhedron alone.
+    /// The Jacobian is K − KaaᵀK/(aᵀKa). If λ = 0, it is the Jacobian for the polyhedron alone.
     fn differentiate(
         &self,
         at: Projected<'_>,
         v: &mut [f64],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        let n = v.len();
-        // If the centre is far from the origin, `at.nearest` − center has too few digits to show
-        // which rows are active. So the projection is computed again in the coordinates z.
-        let given = &aview1(at.x) - &self.center;
-        let (offset, ridge, _) = self.search(&given)?;
-        let (x, nearest) = (given.to_vec(), offset.to_vec());
-        let moved = Projected { x: &x, nearest: &nearest, ..at };
-        let (rows, bounds) = &self.sparse_rows;
-        scratch.with(|tangent: &mut NullSpace, _| {
-            if ridge == 0.0 {
-                return moved.along_face(rows, bounds, v, tangent);
+        scratch.with(|search: &mut MultiplierSearch, scratch| {
+            let status = self.search(at.x, None, search, scratch)?;
+            if search.multiplier == 0.0 || !status.converged() {
+                let inner = self.polyhedron.differentiate(at, v, scratch)?;
+                return Ok(if status.converged() { inner } else { status });
             }
-            // The rows of M are orthogonal, so row k of T is mₖ/(‖mₖ‖·√(1 + λ‖mₖ‖²)).
-            let mut inverse_root = self.metric.clone();
-            for mut axis in inverse_root.rows_mut() {
-                let square = axis.dot(&axis);
-                axis /= (square * (1.0 + ridge * square)).sqrt();
+            let normal_k_normal = search.solve_for_normal()?;
+            search.solver.solve_on_face(v)?;
+            if normal_k_normal > 0.0 {
+                vector::axpy(-vector::dot(&search.normal, v) / normal_k_normal, &search.work, v);
             }
-            tangent.clear(n)?;
-            for i in moved.active_rows(rows, bounds) {
-                let entry = |k: usize| {
-                    rows.row_entries(i).map(|(j, value)| value * inverse_root[[k, j]]).sum()
-                };
-                tangent.add((0..n).map(|k| (k, entry(k))))?;
-            }
-            let normal = self.metric.t().dot(&self.metric.dot(&offset));
-            tangent.add(inverse_root.dot(&normal).into_iter().enumerate())?;
-            let mut transformed = inverse_root.dot(&aview1(v)).to_vec();
-            let status = tangent.project(&mut transformed)?;
-            v.iter_mut()
-                .zip(inverse_root.t().dot(&aview1(&transformed)))
-                .for_each(|(v, value)| *v = value);
             Ok(status)
         })
+    }
+
+    fn takes_weights(&self) -> bool {
+        true
+    }
+
+    fn project_weighted(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        _: &[usize],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        self.project(x, Some(weights), scratch)
     }
 }

@@ -325,7 +325,9 @@ impl DykstraSolver {
                 scratch,
             )?;
             if has_converged || cycle.status == Status::Infeasible {
-                outcome.status = cycle.status;
+                // More cycles would only repeat a projection that has run out of iterations.
+                let has_failed = cycle.status == Status::MaxIter;
+                outcome.status = if has_failed { Status::Stalled } else { cycle.status };
                 break;
             }
             if stall.detects_stall(cycle.status, outcome.optimality) {

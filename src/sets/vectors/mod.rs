@@ -1,6 +1,7 @@
 //! Sets of vectors. Each file opens with the set and its projection.
 //!
 //! - `ball`: ‖x − c‖ ≤ r.
+//! - `bounded_l1`: Σ|xⱼ| ≤ radius within a box.
 //! - `box_set`: lower ≤ x ≤ upper, entry by entry.
 //! - `cone`: x = Gc with c ≥ 0, for a matrix of generators G.
 //! - `ellipsoid`: the crate's `Ellipsoid` as a set.
@@ -11,6 +12,7 @@
 //! - `simplex`: x ≥ 0 with Σxⱼ = total, and Σ|xⱼ| ≤ radius.
 
 pub(crate) mod ball;
+pub(crate) mod bounded_l1;
 pub(crate) mod box_set;
 pub(crate) mod cone;
 pub(crate) mod ellipsoid;

@@ -21,7 +21,7 @@ use crate::numerics::lanes::{Lanes, MOST_LANES};
 use crate::numerics::threshold;
 use crate::runtime::simd::arch;
 use crate::runtime::{memory, parallel};
-use crate::sets::set::{Form, Metrics, project_in_norm};
+use crate::sets::set::{Form, project_in_norm};
 use crate::sets::{ConvexSet, LinearRows, Projected, Scratch};
 use crate::{Result, Status};
 
@@ -171,8 +171,8 @@ impl ConvexSet for L1Ball {
         Ok(Status::Converged)
     }
 
-    fn metrics(&self) -> Metrics {
-        Metrics::Diagonal
+    fn takes_weights(&self) -> bool {
+        true
     }
 
     fn project_weighted(
@@ -186,7 +186,7 @@ impl ConvexSet for L1Ball {
     }
 
     fn form(&self) -> Form<'_> {
-        Form::L1Ball
+        Form::L1Ball { radius: self.radius }
     }
 }
 

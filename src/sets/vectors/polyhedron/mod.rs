@@ -5,15 +5,20 @@
 //! them, and the program separates into one for each group. A variable that is in no row stays as
 //! it is.
 //!
+//! - `methods` chooses between the solvers of the groups and the primal method.
+//! - `primal` is an active-set method that resumes from its last answer, and takes any weights.
 //! - `group` chooses and runs the solver for one group.
 //! - `row_action` is Hildreth's method, for groups whose sparse factorisation would be too large.
 
 mod group;
+pub(crate) mod methods;
+pub(crate) mod primal;
 mod row_action;
 
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock};
 
 use self::group::Group;
+use self::primal::Constraints;
 use super::box_set::{clip, read_bounds};
 use super::plane::FeasibilityTest;
 use crate::batch::Items;
@@ -42,36 +47,15 @@ pub struct Polyhedron {
     groups: Vec<(usize, Group)>,
     /// Whether the bounds of some zero row exclude zero, so that the set is empty.
     contradictory: bool,
-    /// Its address identifies this polyhedron in the cache [`WeightedCache`].
-    identity: Arc<()>,
-}
-
-/// The polyhedron of the last weighted projection, in the coordinates √wⱼ·xⱼ. It is reused while
-/// the set and the weights w stay the same.
-#[derive(Default)]
-struct WeightedCache {
-    /// The `identity` of the original polyhedron.
-    of: Weak<()>,
-    weights: Vec<f64>,
-    /// √(wⱼ / max w).
-    roots: Vec<f64>,
-    polyhedron: Option<Polyhedron>,
-}
-
-impl WeightedCache {
-    /// Records the set and the weights, and returns the polyhedron whose column j is divided by
-    /// entry j of `roots`.
-    fn prepare(&mut self, of: &Polyhedron, weights: &[f64]) -> Result<Polyhedron> {
-        let largest = scaling::largest(weights).unwrap_or(1.0);
-        self.of = Arc::downgrade(&of.identity);
-        memory::copy(weights, &mut self.weights)?;
-        self.roots = memory::collect(weights.iter().map(|weight| (weight / largest).sqrt()))?;
-        let entries = || of.rows.entries().map(|(i, j, value)| (i, j, value / self.roots[j]));
-        Polyhedron::of_rows(
-            SparseMatrix::from_entries(of.rows.shape(), entries)?,
-            of.bounds.clone(),
-        )
-    }
+    /// The number of variables of the largest group.
+    largest_group: usize,
+    /// The number of rows that have a finite bound and more than one entry.
+    general_rows: usize,
+    /// The rows as the primal method takes them, and its start. Each is computed on first use.
+    constraints: OnceLock<Constraints>,
+    anchor: OnceLock<(Vec<f64>, Status)>,
+    /// Its address identifies this polyhedron in what a [`Scratch`] keeps.
+    pub(crate) identity: Arc<()>,
 }
 
 impl Polyhedron {
@@ -152,7 +136,50 @@ impl Polyhedron {
             groups.push((variables.len(), Group::new(part, limits)?));
             interrupt::poll(1024)?;
         }
-        Ok(Self { rows, bounds, row_norms, order, groups, contradictory, identity: Arc::default() })
+        Ok(Self {
+            largest_group: groups.iter().map(|group| group.0).max().unwrap_or(0),
+            general_rows: bounded_rows.iter().filter(|&&i| rows.row(i).0.len() > 1).count(),
+            rows,
+            bounds,
+            row_norms,
+            order,
+            groups,
+            contradictory,
+            constraints: OnceLock::new(),
+            anchor: OnceLock::new(),
+            identity: Arc::default(),
+        })
+    }
+
+    /// Projects x by the solver of each group.
+    fn project_by_groups(&self, x: &mut [f64], scratch: &mut Scratch) -> Result<Status> {
+        scratch.with(|values: &mut Vec<f64>, scratch| {
+            values.clear();
+            values.extend(self.order.iter().map(|&j| x[j]));
+            let status = if self.groups.len() <= GROUPS_PER_TASK {
+                Self::project_groups(&self.groups, values, scratch)?
+            } else {
+                let mut statuses =
+                    vec![Status::Converged; self.groups.len().div_ceil(GROUPS_PER_TASK)];
+                let mut rest = values.as_mut_slice();
+                let tasks = self.groups.chunks(GROUPS_PER_TASK).map(|groups| {
+                    (
+                        groups,
+                        rest.split_off_mut(..groups.iter().map(|group| group.0).sum())
+                            .unwrap_or_default(),
+                    )
+                });
+                parallel::for_each_with(
+                    tasks.zip(&mut statuses),
+                    |scratch, ((groups, values), status)| {
+                        Self::project_groups(groups, values, scratch).map(|ended| *status = ended)
+                    },
+                )?;
+                statuses.into_iter().fold(Status::Converged, worse)
+            };
+            self.order.iter().zip(values).for_each(|(&j, value)| x[j] = *value);
+            Ok(status)
+        })
     }
 
     /// Projects the variables of consecutive groups, gathered in `values`.
@@ -188,36 +215,7 @@ impl ConvexSet for Polyhedron {
         _: &[usize],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        if self.contradictory {
-            return Ok(Status::Infeasible);
-        }
-        scratch.with(|values: &mut Vec<f64>, scratch| {
-            values.clear();
-            values.extend(self.order.iter().map(|&j| x[j]));
-            let status = if self.groups.len() <= GROUPS_PER_TASK {
-                Self::project_groups(&self.groups, values, scratch)?
-            } else {
-                let mut statuses =
-                    vec![Status::Converged; self.groups.len().div_ceil(GROUPS_PER_TASK)];
-                let mut rest = values.as_mut_slice();
-                let tasks = self.groups.chunks(GROUPS_PER_TASK).map(|groups| {
-                    (
-                        groups,
-                        rest.split_off_mut(..groups.iter().map(|group| group.0).sum())
-                            .unwrap_or_default(),
-                    )
-                });
-                parallel::for_each_with(
-                    tasks.zip(&mut statuses),
-                    |scratch, ((groups, values), status)| {
-                        Self::project_groups(groups, values, scratch).map(|ended| *status = ended)
-                    },
-                )?;
-                statuses.into_iter().fold(Status::Converged, worse)
-            };
-            self.order.iter().zip(values).for_each(|(&j, value)| x[j] = *value);
-            Ok(status)
-        })
+        self.project(x, None, scratch)
     }
 
     fn differentiate(
@@ -233,32 +231,14 @@ impl ConvexSet for Polyhedron {
         true
     }
 
-    /// The weighted projection is the Euclidean one in the coordinates √wⱼ·xⱼ.
     fn project_weighted(
         &self,
         x: &mut [f64],
         weights: &[f64],
-        shape: &[usize],
+        _: &[usize],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        if self.contradictory {
-            return Ok(Status::Infeasible);
-        }
-        scratch.with(|cache: &mut WeightedCache, scratch| {
-            let scaled = match cache.polyhedron.take() {
-                Some(scaled)
-                    if cache.weights == weights
-                        && cache.of.ptr_eq(&Arc::downgrade(&self.identity)) =>
-                {
-                    scaled
-                }
-                _ => cache.prepare(self, weights)?,
-            };
-            x.iter_mut().zip(&cache.roots).for_each(|(x, root)| *x *= root);
-            let status = cache.polyhedron.insert(scaled).project_in_place(x, shape, scratch)?;
-            x.iter_mut().zip(&cache.roots).for_each(|(x, root)| *x /= root);
-            Ok(status)
-        })
+        self.project(x, Some(weights), scratch)
     }
 
     fn space(&self) -> Space {
