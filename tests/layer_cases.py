@@ -59,6 +59,10 @@ REGIONS = {name: (SETS[name][0](1), SETS[name][2]) for name in BUILT_IN if "long
     "bounded dominant": (nr.DiagonallyDominant() & nr.Box(-0.2, 1), [4, 4]),
     "correlations with a floor": (nr.PSD(0.1) & nr.UnitDiagonal(), [5, 5]),
     "PSD and a box": (nr.PSD() & nr.Box(-0.3, 0.8), [3, 3]),
+    "l1 and box": (nr.L1Ball(1.5) & nr.Box(-0.3, 0.6), [6]),
+    "l1, box and plane": (nr.L1Ball(1.5) & nr.Box(-0.4, 0.6) & nr.Hyperplane(a, 0.1), [4]),
+    "sorted l1": (nr.L1Ball(1.5) & nr.Monotone(), [6]),
+    "cone, l1 and box": (nr.SecondOrderCone() & nr.L1Ball(1) & nr.Box(-0.3, 1), [4]),
     "two norms": (nr.L1Ball(1) & _ellipsoid & nr.Box(-0.3, 1), [4]),
     "dominant and nuclear": (nr.DiagonallyDominant() & nr.NuclearBall(2), [3, 3]),
 }

@@ -1,4 +1,4 @@
-"""Minimising: the problem of Birgin, Martínez and Raydan, and evaluations beside L-BFGS-B."""
+"""Minimising: Birgin, Martínez and Raydan's problem, portfolios, and calls beside L-BFGS-B."""
 
 import runpy
 import warnings
@@ -38,6 +38,37 @@ def dominant_fit() -> Workload:
     return Workload(
         partial(nr.least_squares, A, B, paper["REGION"]), {"Clarabel": peer}, 100, check
     )
+
+
+def portfolio(n: int, limits_tracking_error: bool) -> Workload:
+    """The best expected return in a market of three factors, from the set's construction on."""
+    import cvxpy as cp
+
+    random = np.random.default_rng(0)
+    factors = random.standard_normal((n, 3)) * 0.08 + [0.12, 0, 0]
+    covariance = factors @ factors.T + np.diag(random.uniform(0.1, 0.4, n) ** 2)
+    returns, even, x = random.normal(0.08, 0.05, n), np.full(n, 1 / n), cp.Variable(n)
+    if limits_tracking_error:
+        limits = [x >= 0, cp.norm(np.linalg.cholesky(covariance).T @ (x - even)) <= 0.02]
+    else:
+        limits = [cp.norm1(x) <= 1.5, x >= -0.1, x <= 0.15]
+    model = cp.Problem(cp.Minimize(-returns @ x), [cp.sum(x) == 1, *limits])
+
+    def ours() -> nr.MinimizeResult:
+        if limits_tracking_error:
+            region = nr.Simplex() & nr.Ellipsoid.from_precision(even, covariance / 0.02**2)
+        else:
+            region = nr.L1Ball(1.5) & nr.Hyperplane(np.ones(n), 1) & nr.Box(-0.1, 0.15)
+        return nr.minimize(lambda x: (-returns @ x, -returns), even, region, jac=True)
+
+    def check(found: nr.MinimizeResult, peers: dict[str, Any]) -> str:
+        x.value, lead = found.x, found.fun - peers["Clarabel"]
+        violation = max(np.max(constraint.violation()) for constraint in model.constraints)
+        assert found.converged and violation <= 1e-12 and lead <= 1e-7 * abs(found.fun)
+        return f"feasible; f is Clarabel's {lead:+.0e}"
+
+    peer = Peer(partial(model.solve, "CLARABEL"), clock=lambda _: model.solver_stats.solve_time)
+    return Workload(ours, {"Clarabel": peer}, None, check)
 
 
 def beside_lbfgsb(build: Callable[[], functions.Problem], target: float | None) -> Workload:

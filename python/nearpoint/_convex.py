@@ -115,7 +115,8 @@ class ConvexSet(Labelled):
             x: A point, or a batch of them. A simplex gives weight zero to a score of −inf.
             axis: The axis of `x` that a vector lies along.
             weights: Positive w, for the point y with the least Σw(y − x)²: one vector, or laid out
-                like `x`. Boxes, simplices, planes, polyhedra and `Monotone` take them.
+                like `x`. Boxes, simplices, `L1Ball`, planes, polyhedra and `Monotone` take them,
+                as do their intersections, also with one ball or ellipsoid.
             nan_policy: "propagate" gives NaN for the points that hold NaN or masked values.
             progress: Show a tqdm bar.
         """

@@ -47,6 +47,27 @@ proptest! {
     }
 }
 
+/// A user's set whose projection always runs out of iterations, and leaves the point as it is.
+struct Unfinished;
+
+impl ConvexSet for Unfinished {
+    fn project_in_place(
+        &self,
+        _: &mut [f64],
+        _: &[usize],
+        _: &mut Scratch,
+    ) -> nearpoint::Result<Status> {
+        Ok(Status::MaxIter)
+    }
+}
+
+#[test]
+fn dykstra_does_not_converge_on_a_failed_projection() {
+    let sets: [Arc<dyn ConvexSet>; 2] = [Arc::new(Unfinished), Arc::new(Monotone)];
+    let found = dykstra(&array![1.0, 2.0], &sets, &DykstraOptions::default()).unwrap();
+    assert_eq!(found.status[[]], Status::Stalled);
+}
+
 #[test]
 fn dykstra_reaches_every_status() {
     let ball = |x: f64| Arc::new(Ball::new(&array![x, 0.0], 1.0).unwrap()) as Arc<dyn ConvexSet>;

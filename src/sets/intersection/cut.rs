@@ -211,7 +211,8 @@ impl MultiplierSearch<'_> {
                 return Ok(true);
             }
             // The first step would be exact if S were the whole space and the weights equal.
-            let inverse_slope = match (before.replace((shift, trial.excess)), &self.cut.constraint) {
+            let inverse_slope = match (before.replace((shift, trial.excess)), &self.cut.constraint)
+            {
                 (Some((_, excess)), _) if trial.excess.abs() >= excess.abs() => break,
                 (Some((last, excess)), _) => (shift - last) / (trial.excess - excess),
                 (None, Constraint::Within(ball)) => shift / (ball.radius + trial.excess),
@@ -296,6 +297,9 @@ impl MultiplierSearch<'_> {
         }
         // 4. The bracket can shrink no more, yet neither end meets the constraint. Interpolate
         //    between their points to where the excess is zero, and project that onto S.
+        if bracket.next_point().is_some() {
+            self.status = worse(self.status, Status::MaxIter);
+        }
         if far.excess.abs() < near.excess.abs() {
             std::mem::swap(near, far);
         }

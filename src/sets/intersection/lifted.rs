@@ -43,9 +43,8 @@ impl Lifted {
         let polyhedron = lift(radius, rows)?;
         let pairs: Option<Set> = match ellipsoid {
             None => Some(Arc::new(polyhedron)),
-            Some(ellipsoid) => {
-                QuadraticCut::new(polyhedron, ellipsoid, &[1.0, -1.0])?.map(|cut| Arc::new(cut) as _)
-            }
+            Some(ellipsoid) => QuadraticCut::new(polyhedron, ellipsoid, &[1.0, -1.0])?
+                .map(|cut| Arc::new(cut) as _),
         };
         Ok(pairs.map(|pairs| Self { radius, pairs, others, without_ball: OnceLock::new() }))
     }

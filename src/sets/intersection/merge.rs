@@ -26,7 +26,9 @@ use crate::sets::set::Form;
 use crate::sets::vectors::bounded_l1::BoundedL1;
 use crate::sets::vectors::monotone::BoundedMonotone;
 use crate::sets::vectors::plane::Plane;
-use crate::sets::{Ball, BoxSet, ConvexSet, L1Ball, LinearRows, Polyhedron, Scratch, Simplex, Space};
+use crate::sets::{
+    Ball, BoxSet, ConvexSet, L1Ball, LinearRows, Polyhedron, Scratch, Simplex, Space,
+};
 use crate::{Ellipsoid, Result, Status};
 
 type Set = Arc<dyn ConvexSet>;

@@ -17,7 +17,9 @@ use crate::numerics::tolerances::{CONSISTENT, EPS, ROUNDING, UNIT_ROUNDING};
 use crate::runtime::memory;
 use crate::sets::set::project_in_norm;
 use crate::sets::vectors::polyhedron::methods::relative_weights;
-use crate::sets::vectors::polyhedron::primal::{Constraints, Objective, PrimalSolver, Quadratic};
+use crate::sets::vectors::polyhedron::primal::{
+    Constraints, Objective, PrimalSolver, Quadratic, terms_of_dot,
+};
 use crate::sets::{ConvexSet, Polyhedron, Projected, Scratch};
 use crate::{Ellipsoid, Result, Status};
 
@@ -49,6 +51,8 @@ struct MultiplierSearch {
     multiplier: f64,
     nearest: Vec<f64>,
     normal: Vec<f64>,
+    /// λ/‖w·(x − y)‖ at the last answer that had λ > 0. For the next x it predicts λ.
+    multiplier_per_gradient: f64,
     /// The weights over their maximum.
     weights: Vec<f64>,
     /// y and ρ − radius at each end of the bracket.
@@ -98,26 +102,24 @@ impl QuadraticCut {
         scratch: &mut Scratch,
     ) -> Result<Status> {
         let identity = Arc::downgrade(&self.polyhedron.identity);
-        let is_warm = std::mem::take(&mut search.of).ptr_eq(&identity) && scratch.starts_warm();
-        if !is_warm {
-            search.multiplier = 0.0;
-            memory::copy(x, &mut search.nearest)?;
-            let nearest = &mut search.nearest;
-            let status = project_in_norm(&self.polyhedron, nearest, weights, &[x.len()], scratch)?;
-            if !status.converged() || search.measure(self)? <= self.radius {
-                return Ok(status);
-            }
-            search.solver.start_at(self.polyhedron.constraints()?, &search.nearest)?;
-        }
+        let is_warm = scratch.starts_warm() && search.of.ptr_eq(&identity);
         relative_weights(weights, x.len(), &mut search.weights)?;
-        let status = search.run(self, x)?;
-        if is_warm && !status.converged() {
-            return self.search(x, weights, search, scratch);
+        memory::copy(x, &mut search.nearest)?;
+        if is_warm && search.measure(self)? > self.radius {
+            search.multiplier = search.multiplier_per_gradient * search.gradient_norm(self, x)?;
+            if search.run_and_remember(self, x)?.converged() {
+                return Ok(Status::Converged);
+            }
+            memory::copy(x, &mut search.nearest)?;
         }
-        if status.converged() && search.multiplier > 0.0 {
-            search.of = identity;
+        search.multiplier = 0.0;
+        let nearest = &mut search.nearest;
+        let status = project_in_norm(&self.polyhedron, nearest, weights, &[x.len()], scratch)?;
+        if !status.converged() || search.measure(self)? <= self.radius {
+            return Ok(status);
         }
-        Ok(status)
+        search.solver.start_at(self.polyhedron.constraints()?, &search.nearest)?;
+        search.run_and_remember(self, x)
     }
 
     fn project(
@@ -160,6 +162,28 @@ impl MultiplierSearch {
         Ok(vector::dot(&self.normal, &self.work))
     }
 
+    /// ‖w·(x − y)‖ for the solver's point y.
+    fn gradient_norm(&mut self, cut: &QuadraticCut, x: &[f64]) -> Result<f64> {
+        let y = self.solver.point(cut.polyhedron.constraints()?);
+        self.work.clear();
+        memory::extend(&mut self.work, (0..x.len()).map(|j| self.weights[j] * (x[j] - y[j])))?;
+        Ok(scaling::norm(&self.work))
+    }
+
+    /// Runs the search, and keeps a converged answer as the start of the next.
+    fn run_and_remember(&mut self, cut: &QuadraticCut, x: &[f64]) -> Result<Status> {
+        self.of = Weak::new();
+        let status = self.run(cut, x)?;
+        let ratio = self.multiplier / self.gradient_norm(cut, x)?;
+        if ratio.is_normal() {
+            self.multiplier_per_gradient = ratio;
+        }
+        if status.converged() {
+            self.of = Arc::downgrade(&cut.polyhedron.identity);
+        }
+        Ok(status)
+    }
+
     /// Finds the root of the slack, from the present λ.
     ///
     /// If λ grows so large that x is lost in rounding, the polyhedron misses the ellipsoid, unless
@@ -176,8 +200,8 @@ impl MultiplierSearch {
             let norm = self.measure(cut)?;
             let (excess, slack) = (norm - cut.radius, cut.radius / norm - 1.0);
             let terms = cut.radius
-                + vector::dot_magnitudes(&self.normal, &self.nearest)
-                + vector::dot_magnitudes(&self.normal, center);
+                + terms_of_dot(&self.normal, &self.nearest)
+                + terms_of_dot(&self.normal, center);
             let has_gained = slack.abs() < 0.5 * std::mem::replace(&mut last_slack, slack.abs());
             let is_met = excess.abs() <= if has_gained { UNIT_ROUNDING } else { ROUNDING } * terms;
             if !status.converged() || is_met || (self.multiplier == 0.0 && excess <= 0.0) {
@@ -190,7 +214,8 @@ impl MultiplierSearch {
             let newton = self.multiplier + excess / cut.radius / self.solve_for_normal()?;
             growth *= if has_gained { 1.0 } else { growth };
             self.multiplier = if bracket.is_closed() {
-                let next = if has_gained { bracket.safeguard(newton) } else { bracket.next_point() };
+                let next =
+                    if has_gained { bracket.safeguard(newton) } else { bracket.next_point() };
                 let Some(next) = next else { return self.interpolate().map(|()| status) };
                 next
             } else if excess < 0.0 {

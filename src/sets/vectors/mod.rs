@@ -5,6 +5,7 @@
 //! - `box_set`: lower ≤ x ≤ upper, entry by entry.
 //! - `cone`: x = Gc with c ≥ 0, for a matrix of generators G.
 //! - `ellipsoid`: the crate's `Ellipsoid` as a set.
+//! - `knapsack`: the threshold search for `bounded_l1` and the weighted simplex.
 //! - `monotone`: x₁ ≤ … ≤ xₙ or the reverse, alone or between two numbers.
 //! - `plane`: a·x ≤ b and a·x = b.
 //! - `polyhedron`: lower ≤ Ax ≤ upper, and Ax = b.
@@ -16,6 +17,7 @@ pub(crate) mod bounded_l1;
 pub(crate) mod box_set;
 pub(crate) mod cone;
 pub(crate) mod ellipsoid;
+mod knapsack;
 pub(crate) mod monotone;
 pub(crate) mod plane;
 pub(crate) mod polyhedron;

@@ -14,11 +14,11 @@
 
 use pulp::Simd;
 
+use super::knapsack::{Entry, Knapsack};
 use crate::error::require_not_negative;
 use crate::linalg::lanes::interleave::interleave;
 use crate::linalg::vector;
 use crate::numerics::lanes::{Lanes, MOST_LANES};
-use crate::numerics::threshold;
 use crate::runtime::simd::arch;
 use crate::runtime::{memory, parallel};
 use crate::sets::set::{Form, project_in_norm};
@@ -84,9 +84,15 @@ impl ConvexSet for Simplex {
             return self.project_in_place(x, shape, scratch);
         }
         let least = weights.iter().fold(f64::INFINITY, |least, &weight| least.min(weight));
-        let rates = (|_| 1.0, |j: usize| least / weights[j]);
-        scratch.with(|kept, _| threshold::project(x, |_| true, rates, self.total, kept))?;
-        Ok(Status::Converged)
+        scratch.with(|knapsack: &mut Knapsack, _| {
+            let range = [0.0, f64::INFINITY];
+            let entry = |(&value, weight)| Entry { value, rate: least / weight, range };
+            knapsack.entries.clear();
+            memory::extend(&mut knapsack.entries, x.iter().zip(weights).map(entry))?;
+            let status = knapsack.solve(self.total, f64::NEG_INFINITY)?;
+            x.copy_from_slice(&knapsack.values);
+            Ok(status)
+        })
     }
 
     fn has_interior(&self) -> bool {

@@ -10,18 +10,18 @@
 //!    of the polyhedron that is nearest to the origin.
 //! 2. The solvers of the groups, with the spread of the weights reduced to what they can resolve.
 //! 3. The primal method from their answer, if the weights were changed or that answer is not in the
-//!    polyhedron.
+//!    polyhedron. If it cannot take all the rows at once, it takes one group at a time.
 
 use std::sync::{Arc, Weak};
 
-use super::Polyhedron;
 use super::primal::{Constraints, Objective, PrimalSolver};
+use super::{Polyhedron, split};
 use crate::linalg::scaling;
 use crate::numerics::tolerances::{CONSISTENT, HALF_PRECISION, TOLERANCE};
 use crate::runtime::{memory, progress};
 use crate::sets::vectors::box_set::clip;
 use crate::sets::{ConvexSet, Scratch};
-use crate::status::Budget;
+use crate::status::{Budget, worse};
 use crate::{Result, SparseMatrix, Status};
 
 /// The iterations that the primal method is expected to need from the anchor.
@@ -67,7 +67,11 @@ struct WeightedCache {
 }
 
 /// out ← the weights over their maximum, or n ones.
-pub(crate) fn relative_weights(weights: Option<&[f64]>, n: usize, out: &mut Vec<f64>) -> Result<()> {
+pub(crate) fn relative_weights(
+    weights: Option<&[f64]>,
+    n: usize,
+    out: &mut Vec<f64>,
+) -> Result<()> {
     let Some(weights) = weights else { return memory::refill(out, n, 1.0) };
     let largest = scaling::largest(weights).unwrap_or(1.0);
     out.clear();
@@ -106,8 +110,8 @@ impl Polyhedron {
         }
         // The primal method cannot pay off unless many bounds can be active.
         let is_plain = weights.is_none() && !scratch.starts_warm();
-        let most_active = self.bounds.len().min(x.len());
-        if is_plain && self.affordable_iterations(most_active, 0, 0) < ITERATIONS_FROM_ANCHOR {
+        let most_iterations = self.affordable_iterations(self.bound_rows, self.general_rows, 0);
+        if is_plain && most_iterations < ITERATIONS_FROM_ANCHOR {
             return self.project_by_groups(x, scratch);
         }
         let rows = self.constraints()?;
@@ -144,7 +148,7 @@ impl Polyhedron {
         work / Constraints::iteration_work(&self.rows, rows).max(1)
     }
 
-    /// Stage 1. Unless it converges, x is overwritten with something else.
+    /// Stage 1. It may overwrite x even if it does not converge.
     fn try_primal(
         &self,
         x: &mut [f64],
@@ -160,7 +164,7 @@ impl Polyhedron {
         let [bounds, general] = if is_warm {
             last.solver.held(rows)
         } else {
-            [0..x.len(), x.len()..rows.ranges.len()].map(|all| all.filter(is_violated).count())
+            [(0..x.len()).filter(is_violated).count(), self.general_rows]
         };
         let preparation = usize::from(is_warm && is_weighted) * PREPARATION_WORK * self.rows.nnz();
         let iterations = self.affordable_iterations(bounds, general, preparation);
@@ -189,8 +193,12 @@ impl Polyhedron {
         let rows = self.constraints()?;
         let can_finish =
             Constraints::iteration_work(&self.rows, self.general_rows) <= MOST_ITERATION_WORK;
-        // A power of the weights keeps their order.
         let least = scaling::least_nonzero(&last.weights);
+        let can_split = !can_finish && self.groups.len() > 1;
+        if can_split && least < HALF_PRECISION {
+            return self.project_parts(x, &last.weights, scratch);
+        }
+        // A power of the weights keeps their order.
         let is_reduced = can_finish && least < HALF_PRECISION;
         let power = if is_reduced { HALF_PRECISION.ln() / least.ln() } else { 1.0 };
         let root = |weight: &f64| if is_reduced { weight.powf(power) } else { *weight }.sqrt();
@@ -202,14 +210,44 @@ impl Polyhedron {
         }
         if !is_inside {
             // Whether the set is empty does not depend on the weights, so it is decided without.
-            let (anchor, status) = self.anchor(scratch)?;
-            x.copy_from_slice(anchor);
+            x.copy_from_slice(&last.point);
+            if can_split {
+                return self.project_parts(x, &last.weights, scratch);
+            }
+            let status = self.project_by_groups(x, scratch)?;
             if !status.converged() || !can_finish {
-                return Ok(if status.converged() { Status::Stalled } else { *status });
+                return Ok(worse(status, Status::Stalled));
             }
         }
         last.solver.start_at(rows, x)?;
         last.solve(rows, PrimalSolver::full_budget(rows), x)
+    }
+
+    /// Projects the variables of each group onto a polyhedron of their own.
+    fn project_parts(
+        &self,
+        x: &mut [f64],
+        weights: &[f64],
+        scratch: &mut Scratch,
+    ) -> Result<Status> {
+        if self.parts.get().is_none() {
+            let mut parts = Vec::new();
+            split(&self.rows, &self.bounds, |rows, bounds| {
+                memory::extend(&mut parts, [Self::of_rows(rows, bounds)?].into_iter())
+            })?;
+            _ = self.parts.set(parts);
+        }
+        let mut status = Status::Converged;
+        let mut rest = &self.order[..];
+        for part in self.parts.get().into_iter().flatten() {
+            let variables;
+            (variables, rest) = rest.split_at(part.rows.shape().1);
+            let mut values = memory::collect(variables.iter().map(|&j| x[j]))?;
+            let weights = memory::collect(variables.iter().map(|&j| weights[j]))?;
+            status = worse(status, part.project(&mut values, Some(&weights), scratch)?);
+            variables.iter().zip(values).for_each(|(&j, value)| x[j] = value);
+        }
+        Ok(status)
     }
 
     /// Projects x by the solvers of the groups, in the coordinates rootⱼ·xⱼ.

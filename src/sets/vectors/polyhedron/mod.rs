@@ -25,6 +25,7 @@ use crate::batch::Items;
 use crate::error::Tuple;
 use crate::linalg::{Components, scaling};
 use crate::numerics::tolerances::EPS;
+use crate::qp::FREE;
 use crate::runtime::{interrupt, memory, parallel};
 use crate::sets::{ConvexSet, LinearRows, Projected, Scratch, Space};
 use crate::status::worse;
@@ -49,11 +50,14 @@ pub struct Polyhedron {
     contradictory: bool,
     /// The number of variables of the largest group.
     largest_group: usize,
-    /// The number of rows that have a finite bound and more than one entry.
+    /// Among the rows with a finite bound, the number that have one entry, and the number of others.
+    bound_rows: usize,
     general_rows: usize,
     /// The rows as the primal method takes them, and its start. Each is computed on first use.
     constraints: OnceLock<Constraints>,
     anchor: OnceLock<(Vec<f64>, Status)>,
+    /// Each group as a polyhedron of its own, likewise.
+    parts: OnceLock<Vec<Polyhedron>>,
     /// Its address identifies this polyhedron in what a [`Scratch`] keeps.
     pub(crate) identity: Arc<()>,
 }
@@ -95,7 +99,7 @@ impl Polyhedron {
     /// Scales the rows to unit norm, splits the variables into groups and prepares a solver for
     /// each. The arguments must already be checked.
     pub(crate) fn of_rows(mut rows: SparseMatrix, mut bounds: Vec<[f64; 2]>) -> Result<Self> {
-        let (m, n) = rows.shape();
+        let m = rows.shape().0;
         let mut contradictory = false;
         let mut row_norms = memory::zeros(m)?;
         for (i, bounds) in bounds.iter_mut().enumerate() {
@@ -109,36 +113,17 @@ impl Polyhedron {
                 bounds.map(|bound| bound / row_norm)
             };
         }
-        let mut bounded_rows: Vec<usize> =
-            (0..m).filter(|&i| bounds[i].iter().any(|bound| bound.is_finite())).collect();
-        let labels = components(&rows, &bounded_rows)?;
-        let label_of_row = |i: usize| labels[rows.row(i).0[0] as usize];
-        bounded_rows.sort_by_key(|&i| label_of_row(i));
-        let mut order: Vec<usize> = (0..n).filter(|&j| labels[j] != usize::MAX).collect();
-        order.sort_by_key(|&j| labels[j]);
-
-        let (mut groups, mut local): (_, Vec<usize>) = (Vec::new(), memory::zeros(n)?);
-        for (variables, members) in order
-            .chunk_by(|&a, &b| labels[a] == labels[b])
-            .zip(bounded_rows.chunk_by(|&a, &b| label_of_row(a) == label_of_row(b)))
-        {
-            variables.iter().enumerate().for_each(|(position, &j)| local[j] = position);
-            let entries = || {
-                members
-                    .iter()
-                    .enumerate()
-                    .flat_map(|(k, &i)| rows.row_entries(i).map(move |(j, value)| (k, j, value)))
-            };
-            let part = SparseMatrix::from_entries((members.len(), variables.len()), || {
-                entries().map(|(k, j, value)| (k, local[j], value))
-            })?;
-            let limits: Vec<[f64; 2]> = members.iter().map(|&i| bounds[i]).collect();
-            groups.push((variables.len(), Group::new(part, limits)?));
-            interrupt::poll(1024)?;
-        }
+        let mut groups = Vec::new();
+        let order = split(&rows, &bounds, |part, limits| {
+            groups.push((part.shape().1, Group::new(part, limits)?));
+            Ok(())
+        })?;
+        let bounded_rows = || (0..m).filter(|&i| bounds[i] != FREE);
+        let bound_rows = bounded_rows().filter(|&i| rows.row(i).0.len() == 1).count();
         Ok(Self {
             largest_group: groups.iter().map(|group| group.0).max().unwrap_or(0),
-            general_rows: bounded_rows.iter().filter(|&&i| rows.row(i).0.len() > 1).count(),
+            general_rows: bounded_rows().count() - bound_rows,
+            bound_rows,
             rows,
             bounds,
             row_norms,
@@ -147,6 +132,7 @@ impl Polyhedron {
             contradictory,
             constraints: OnceLock::new(),
             anchor: OnceLock::new(),
+            parts: OnceLock::new(),
             identity: Arc::default(),
         })
     }
@@ -194,6 +180,44 @@ impl Polyhedron {
             Ok(worse(status, ended))
         })
     }
+}
+
+/// Calls `visit` with the rows and the bounds of each group, in that group's own variables. Returns
+/// the indices of those variables, group after group.
+fn split(
+    rows: &SparseMatrix,
+    bounds: &[[f64; 2]],
+    mut visit: impl FnMut(SparseMatrix, Vec<[f64; 2]>) -> Result<()>,
+) -> Result<Vec<usize>> {
+    let (m, n) = rows.shape();
+    let mut bounded_rows: Vec<usize> =
+        (0..m).filter(|&i| bounds[i].iter().any(|bound| bound.is_finite())).collect();
+    let labels = components(rows, &bounded_rows)?;
+    let label_of_row = |i: usize| labels[rows.row(i).0[0] as usize];
+    bounded_rows.sort_by_key(|&i| label_of_row(i));
+    let mut order: Vec<usize> = (0..n).filter(|&j| labels[j] != usize::MAX).collect();
+    order.sort_by_key(|&j| labels[j]);
+
+    let mut local: Vec<usize> = memory::zeros(n)?;
+    for (variables, members) in order
+        .chunk_by(|&a, &b| labels[a] == labels[b])
+        .zip(bounded_rows.chunk_by(|&a, &b| label_of_row(a) == label_of_row(b)))
+    {
+        variables.iter().enumerate().for_each(|(position, &j)| local[j] = position);
+        let entries = || {
+            members
+                .iter()
+                .enumerate()
+                .flat_map(|(k, &i)| rows.row_entries(i).map(move |(j, value)| (k, j, value)))
+        };
+        let part = SparseMatrix::from_entries((members.len(), variables.len()), || {
+            entries().map(|(k, j, value)| (k, local[j], value))
+        })?;
+        let limits: Vec<[f64; 2]> = members.iter().map(|&i| bounds[i]).collect();
+        visit(part, limits)?;
+        interrupt::poll(1024)?;
+    }
+    Ok(order)
 }
 
 /// Labels each variable with the least variable that the rows `bounded_rows` connect it to, or with
