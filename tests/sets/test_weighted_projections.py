@@ -24,7 +24,7 @@ CASES = [
 
 
 class Region:
-    """A random intersection, with its constraints written out as Gy ≤ h, Σ|y| ≤ r and ‖My − b‖ ≤ 1."""
+    """A random intersection, with its constraints as Gy ≤ h, Σ|y| ≤ r and ‖My − b‖ ≤ 1."""
 
     def __init__(self, rng, case, n):
         inside = np.sort(rng.dirichlet(np.full(n, 3)))
@@ -47,7 +47,9 @@ class Region:
                 self.radius = 1.5
                 return nr.L1Ball(self.radius)
             case "box":
-                return nr.Box(*self.rows(np.eye(n), inside - 3 * room[0] / n, inside + room[1] / n)[1:])
+                return nr.Box(
+                    *self.rows(np.eye(n), inside - 3 * room[0] / n, inside + room[1] / n)[1:]
+                )
             case "simplex":
                 self.rows(np.eye(n), 0, np.inf)
                 self.rows(np.ones((1, n)), 1, 1)
@@ -161,13 +163,19 @@ def test_rows_that_the_weights_make_parallel():
 def test_a_minimiser_projects_from_its_last_answer(rng, case):
     region, c, A = Region(rng, case, 40), rng.standard_normal(40), rng.standard_normal((60, 40))
     for H in np.zeros((40, 40)), A.T @ A:
-        found = nr.minimize(lambda x, H=H: (x @ (H @ x / 2 + c), H @ x + c), 0 * c, region.set, jac=True)
+        found = nr.minimize(
+            lambda x, H=H: (x @ (H @ x / 2 + c), H @ x + c), 0 * c, region.set, jac=True
+        )
         assert found.converged and region.violation(found.x) < 1e-12
         assert region.optimality(found.x, -H @ found.x - c) < 1e-6 * np.linalg.norm(c)
 
 
 def test_independent_blocks_take_any_weights(rng):
-    region, x, w = Region(rng, "box sectors", 4), points(rng, 200, 4), 10 ** rng.uniform(0, 40, (200, 4))
+    region, x, w = (
+        Region(rng, "box sectors", 4),
+        points(rng, 200, 4),
+        10 ** rng.uniform(0, 40, (200, 4)),
+    )
     blocks = nr.Polyhedron(block_diag([csr_array(region.G)] * 200), -np.inf, np.tile(region.h, 200))
     y = blocks.project(x.ravel(), weights=w.ravel())
     assert_allclose(y.reshape(x.shape), region.set.project(x, weights=w), atol=1e-13)
@@ -198,3 +206,13 @@ def test_empty_sets_are_found_under_any_weights(region):
     for weights in None, [1, 1e3, 1e-30, 1e30]:
         with pytest.raises(ValueError, match="empty"):
             region.project([1, -2, 3, 0], weights=weights)
+
+
+@pytest.mark.parametrize("decades", [0, 6, 40])
+def test_more_rows_than_unknowns_meet_at_the_answer(rng, decades):
+    for n in 3, 6, 12:
+        A, w = rng.standard_normal((2 * n, n)), 10 ** (decades * rng.random((8, n)))
+        region = nr.Polyhedron(A, 0, np.inf) & nr.L1Ball(1)
+        y = region.project(-rng.random((8, 2 * n)) @ A * w.min() / w, weights=w)
+        assert region.contains(y).all()
+        assert_allclose(y, 0, atol=1e-13)

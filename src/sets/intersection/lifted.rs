@@ -15,8 +15,9 @@ use crate::linalg::vector;
 use crate::numerics::tolerances::CONSISTENT;
 use crate::qp::Bounds;
 use crate::runtime::memory;
-use crate::sets::set::project_in_norm;
+use crate::sets::set::{project_in_norm, repeat_while_cancelling};
 use crate::sets::{ConvexSet, Intersection, LinearRows, Polyhedron, Projected, Scratch};
+use crate::status::worse;
 use crate::{Ellipsoid, Result, Status};
 
 type Set = Arc<dyn ConvexSet>;
@@ -49,6 +50,8 @@ impl Lifted {
         Ok(pairs.map(|pairs| Self { radius, pairs, others, without_ball: OnceLock::new() }))
     }
 
+    /// Where the answer is zero, p and q may be equal rounding errors. Their difference then lies in
+    /// the set only on their scale, so it is projected again.
     fn project(
         &self,
         x: &mut [f64],
@@ -56,11 +59,18 @@ impl Lifted {
         scratch: &mut Scratch,
     ) -> Result<Status> {
         scratch.with(|[pair, doubled]: &mut [Vec<f64>; 2], scratch| {
-            repeat(x, -1.0, pair)?;
             weights.map_or(Ok(()), |weights| repeat(weights, 1.0, doubled))?;
             let weights = weights.map(|_| &doubled[..]);
-            let status = project_in_norm(&*self.pairs, pair, weights, &[2 * x.len()], scratch)?;
-            subtract_halves(pair, x);
+            let mut project = |x: &mut [f64], pair: &mut Vec<f64>| {
+                repeat(x, -1.0, pair)?;
+                let status = project_in_norm(&*self.pairs, pair, weights, &[2 * x.len()], scratch)?;
+                subtract_halves(pair, x);
+                Ok(status)
+            };
+            let status = project(x, pair)?;
+            if status.converged() && 2.0 * vector::norm_l1(x) < vector::norm_l1(pair) {
+                return repeat_while_cancelling(x, |x| project(x, pair));
+            }
             Ok(status)
         })
     }
@@ -123,7 +133,15 @@ impl ConvexSet for Lifted {
                 _ = self.without_ball.set(Intersection::new(self.others.clone())?);
             }
             if let Some(others) = self.without_ball.get() {
-                return others.differentiate(at, v, scratch);
+                // Their derivatives may look for exact ties, which only their own answer has.
+                return scratch.with(|nearest: &mut Vec<f64>, scratch| {
+                    memory::copy(at.x, nearest)?;
+                    let status = others.project_in_place(nearest, at.shape, scratch)?;
+                    Ok(worse(
+                        status,
+                        others.differentiate(Projected { nearest, ..at }, v, scratch)?,
+                    ))
+                });
             }
         }
         scratch.with(|[x, nearest, pair]: &mut [Vec<f64>; 3], scratch| {

@@ -35,8 +35,6 @@ const FEWEST_FOR_JUMP: usize = 3;
 /// The limit on the jumps of one solve, and on the faces of one jump. Rounding can make a jump look
 /// like progress, so only single steps are sure to end.
 const MOST_JUMPS: usize = 64;
-/// The releases in a row that may leave y where it is before Bland's rule takes over.
-const MOST_IDLE_RELEASES: usize = 16;
 
 /// The iterate with its working set, which remain from one solve to the next.
 #[derive(Default)]
@@ -66,7 +64,7 @@ struct History {
     failed_jumps: u32,
     /// The single steps that must pass before the next jump. They double with each failure.
     pause: usize,
-    /// The releases since y last moved.
+    /// The releases since y last moved. Bland's rule takes over once they outnumber the constraints.
     idle_releases: usize,
     /// The steps in a row that have stayed on one face.
     refinements: usize,
@@ -200,23 +198,31 @@ impl PrimalSolver {
     }
 
     /// The ratio test: moves y to the first violated constraint on the way to the target, and holds
-    /// it. If y cannot move at all, every superbasic variable that is in the way is held instead.
+    /// it. A tie goes to the most violated one, which is the most stable pivot. If y cannot move at
+    /// all, every superbasic variable that is in the way is held instead.
     fn step_to_first_blocker(&mut self, constraints: &Constraints, history: &mut History) {
         let Self { values, target, sides, violated, face, .. } = self;
         let share_to = |&(c, side): &(usize, Side)| {
             let limit = side.limit(constraints.ranges[c]);
             let (room, change) = (limit - values[c], target[c] - values[c]);
-            let is_there = room.abs() <= ROUNDING * limit.abs() || change == 0.0;
-            if is_there { 0.0 } else { (room / change).clamp(0.0, 1.0) }
+            let rounding = SOLVE_ROUNDING * constraints.evaluate(c, values).1;
+            let is_there = room.abs() <= rounding || change == 0.0;
+            if is_there { 0.0 } else { (room / change).clamp(0.0, 1.0) + 0.0 }
+        };
+        let follows_bland = history.idle_releases > sides.len();
+        let priority = |&(c, side): &(usize, Side)| {
+            if follows_bland { 0.0 } else { (target[c] - side.limit(constraints.ranges[c])).abs() }
         };
         history.pause = history.pause.saturating_sub(1);
         let is_superbasic = |c: usize| c < constraints.order() && !face.basic.contains(&c);
         let mut is_stuck = false;
-        for &(c, side) in violated.iter().filter(|v| share_to(v) == 0.0 && is_superbasic(v.0)) {
+        for &(c, side) in violated.iter().filter(|v| is_superbasic(v.0) && share_to(v) == 0.0) {
             sides[c] = side;
             is_stuck = true;
         }
-        let first = violated.iter().map(|v| (share_to(v), *v)).min_by(|a, b| a.0.total_cmp(&b.0));
+        let first = violated.iter().map(|v| (share_to(v), *v)).min_by(|a, b| {
+            a.0.total_cmp(&b.0).then_with(|| priority(&b.1).total_cmp(&priority(&a.1)))
+        });
         if let Some((share, (c, side))) = first.filter(|_| !is_stuck) {
             sides[c] = side;
             self.advance(constraints, share, history);
@@ -338,7 +344,7 @@ impl PrimalSolver {
         for (column, c) in columns() {
             let wrong = wrongness(column, c, sides[c]);
             if wrong > SOLVE_ROUNDING * terms[column] {
-                let follows_bland = history.idle_releases > MOST_IDLE_RELEASES;
+                let follows_bland = history.idle_releases > sides.len();
                 let merit = if follows_bland { -(c as f64) } else { wrong };
                 chosen = chosen.filter(|&(_, best)| best >= merit).or(Some((c, merit)));
                 sides[c] = if releases_all { Side::Free } else { sides[c] };
