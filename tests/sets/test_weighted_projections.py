@@ -5,7 +5,7 @@ from itertools import combinations, product
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linear_sum_assignment, nnls
 from scipy.sparse import block_diag, csr_array
 
@@ -216,3 +216,9 @@ def test_more_rows_than_unknowns_meet_at_the_answer(rng, decades):
         y = region.project(-rng.random((8, 2 * n)) @ A * w.min() / w, weights=w)
         assert region.contains(y).all()
         assert_allclose(y, 0, atol=1e-13)
+
+
+@pytest.mark.parametrize("case", ["l1 box hyperplane sectors", "simplex ellipsoid", "simplex ball"])
+def test_the_items_of_a_batch_do_not_depend_on_each_other(rng, case):
+    region, x = Region(rng, case, 80), points(rng, 12, 80)
+    assert_array_equal(region.set.project(x), region.set.project(x[::-1])[::-1])

@@ -5,6 +5,9 @@
 //! y(0) if that lies in the ellipsoid. Otherwise λ is the root of the *slack* radius/ρ − 1, where
 //! ρ = ‖M(y(λ) − c)‖.
 //!
+//! Where many rows change from one λ to the next, the primal method is dear. Constrained least squares
+//! then gives it a better start.
+//!
 //! The slack grows almost linearly with λ on each face, as in the secular equation of a trust-region
 //! subproblem, so Newton's method is used, within a bracket. Its step is (ρ/radius − 1)/(aᵀKa). Here
 //! a = MᵀM(y − c)/ρ is the ellipsoid's normal, and K = Z(ZᵀHZ)⁻¹Zᵀ inverts the Hessian on the face.
@@ -13,22 +16,25 @@ use std::sync::{Arc, Weak};
 
 use crate::linalg::{Panel, scaling, vector};
 use crate::numerics::root::Bracket;
-use crate::numerics::tolerances::{CONSISTENT, EPS, ROUNDING, UNIT_ROUNDING};
-use crate::runtime::memory;
+use crate::numerics::tolerances::{CONSISTENT, EPS, ROUNDING, TOLERANCE, UNIT_ROUNDING};
+use crate::runtime::{memory, progress};
 use crate::sets::set::project_in_norm;
 use crate::sets::vectors::polyhedron::methods::relative_weights;
 use crate::sets::vectors::polyhedron::primal::{
     Constraints, Objective, PrimalSolver, Quadratic, terms_of_dot,
 };
-use crate::sets::{ConvexSet, Polyhedron, Projected, Scratch};
-use crate::{Ellipsoid, Result, Status};
+use crate::sets::{ConvexSet, Polyhedron, Projected, Scratch, linear_rows};
+use crate::status::Budget;
+use crate::{Ellipsoid, Error, NnlsOptions, Result, Status};
 
-/// The multiplications of one iteration of the primal method, with all rows held, up to which it is
+/// The work of one iteration of the primal method, with all rows held, up to which it is
 /// faster than Dykstra's method. Any polyhedron in 200 dimensions is within it.
-const MOST_ITERATION_WORK: usize = 1 << 26;
+const MOST_ITERATION_WORK: usize = 1 << 28;
 /// The ratio of the shortest semi-axis to the longest at or below which the ellipsoid counts as
 /// degenerate, and this method is not used.
 const LEAST_AXIS_RATIO: f64 = 1e-7;
+/// The work that a least-squares fit costs however small it is.
+const LEAST_FIT_WORK: usize = 1 << 16;
 /// The limit on the values of λ that one search tries.
 const MOST_STEPS: usize = 400;
 
@@ -136,6 +142,22 @@ impl QuadraticCut {
     }
 }
 
+/// The minimiser of the objective over the polyhedron by constrained least squares, if that finds
+/// a point of the polyhedron.
+fn fit(polyhedron: &Polyhedron, objective: &Objective<'_>) -> Result<Option<Vec<f64>>> {
+    let n = objective.point.len();
+    let (matrix, right) = objective.as_least_squares()?;
+    let rows = linear_rows(polyhedron, n)?;
+    let options = NnlsOptions::default().subject_to(&rows);
+    let solve = || crate::bvls(&matrix, &right, f64::NEG_INFINITY, f64::INFINITY, &options);
+    let point = match progress::unreported(solve) {
+        Ok(found) if found.status.converged() => found.x.to_vec(),
+        Ok(_) | Err(Error::NonFinite { .. }) => return Ok(None),
+        Err(error) => return Err(error),
+    };
+    Ok(polyhedron.holds(&point, &[n], TOLERANCE, &mut Scratch::default())?.then_some(point))
+}
+
 impl MultiplierSearch {
     /// Returns ρ and sets a, at `nearest`.
     fn measure(&mut self, cut: &QuadraticCut) -> Result<f64> {
@@ -146,12 +168,23 @@ impl MultiplierSearch {
         Ok(norm)
     }
 
-    /// Sets `nearest` to y(λ).
+    /// Sets `nearest` to y(λ). The primal method first gets the work of one dense least-squares fit.
     fn solve(&mut self, cut: &QuadraticCut, x: &[f64]) -> Result<Status> {
         let rows = cut.polyhedron.constraints()?;
         let penalty = Some((&cut.quadratic, self.multiplier)).filter(|_| self.multiplier > 0.0);
         let objective = Objective { point: x, weights: &self.weights, penalty };
-        let status = self.solver.solve(rows, &objective, &mut PrimalSolver::full_budget(rows))?;
+        let cube = x.len().saturating_pow(3);
+        let iteration_work =
+            Constraints::iteration_work(&rows.rows, rows.rows.shape().0) + cube / 8;
+        let iterations = (16 * cube + LEAST_FIT_WORK) / iteration_work.max(1);
+        let mut status =
+            self.solver.solve(rows, &objective, &mut Budget::new(iterations.max(1)))?;
+        if !status.converged() {
+            if let Some(start) = fit(&cut.polyhedron, &objective)? {
+                self.solver.start_at(rows, &start)?;
+            }
+            status = self.solver.solve(rows, &objective, &mut PrimalSolver::full_budget(rows))?;
+        }
         memory::copy(self.solver.point(rows), &mut self.nearest).map(|()| status)
     }
 

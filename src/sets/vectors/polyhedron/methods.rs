@@ -30,8 +30,8 @@ const ITERATIONS_FROM_ANCHOR: usize = 32;
 const SPARSE_WORK: usize = 4096;
 /// The same for preparing the solvers of the groups for new weights.
 const PREPARATION_WORK: usize = 256;
-/// The multiplications of one iteration above which the primal method is not used in stage 3.
-const MOST_ITERATION_WORK: usize = 1 << 27;
+/// The work of one iteration above which the primal method is not used in stage 3.
+const MOST_ITERATION_WORK: usize = 1 << 29;
 
 /// The primal method with its last answer.
 #[derive(Default)]
@@ -143,7 +143,7 @@ impl Polyhedron {
     fn affordable_iterations(&self, bounds: usize, rows: usize, extra_work: usize) -> usize {
         let n = self.largest_group;
         let active = (bounds + rows).min(n);
-        let dense_work = (active * n).saturating_mul(active + self.general_rows);
+        let dense_work = (active * n).saturating_mul(4 * active + self.general_rows);
         let work = dense_work.min(SPARSE_WORK * self.rows.nnz()) + extra_work;
         work / Constraints::iteration_work(&self.rows, rows).max(1)
     }

@@ -3,6 +3,8 @@
 //! Constraints are numbered with the bounds of the n variables first, and then the rows of A. A
 //! vector of *values* is numbered likewise: it holds y, and then Ay.
 
+use ndarray::{Array1, Array2, ShapeBuilder};
+
 use crate::linalg::dense::products;
 use crate::linalg::{Panel, vector};
 use crate::qp::Bounds;
@@ -47,11 +49,12 @@ impl Constraints {
         terms.fold((0.0, 0.0), |(sum, size), term| (sum + term, size + term.abs()))
     }
 
-    /// The multiplications of one iteration on these rows, of which `held` are in the working set.
+    /// The work of one iteration on these rows, of which `held` are in the working set. Its unit is
+    /// one multiplication within a dense product.
     pub fn iteration_work(rows: &SparseMatrix, held: usize) -> usize {
         let n = rows.shape().1;
         let k = held.min(n);
-        (2 * k * k).saturating_mul(n + k).saturating_add(8 * rows.nnz() + 64 * n)
+        (8 * k * k).saturating_mul(n + k).saturating_add(8 * rows.nnz() + 64 * n)
     }
 }
 
@@ -139,6 +142,24 @@ impl Objective<'_> {
     /// Hⱼⱼ.
     pub(super) fn curvature(&self, j: usize) -> f64 {
         self.weights[j] + self.penalty.map_or(0.0, |(term, factor)| factor * term.norms[j].powi(2))
+    }
+
+    /// The matrix and the right-hand side of the least-squares problem with the same minimiser:
+    /// (√w, √λ·M) and (√w·x, √λ·Mc).
+    pub fn as_least_squares(&self) -> Result<(Array2<f64>, Array1<f64>)> {
+        let n = self.point.len();
+        let m = n + self.penalty.map_or(0, |(term, _)| term.root.rows());
+        let (mut matrix, mut right) = (memory::zeros(m * n)?, memory::zeros::<f64>(m)?);
+        for (j, column) in matrix.chunks_mut(m).enumerate() {
+            column[j] = self.weights[j].sqrt();
+            right[j] = column[j] * self.point[j];
+            if let Some((term, factor)) = self.penalty {
+                vector::axpy(factor.sqrt(), &term.root[j][..m - n], &mut column[n..]);
+                vector::axpy(term.center[j], &column[n..], &mut right[n..]);
+            }
+        }
+        let matrix = Array2::from_shape_vec((m, n).f(), matrix).expect("it has m·n entries");
+        Ok((matrix, right.into()))
     }
 
     /// out ← the gradient at y. `image` is overwritten.
