@@ -7,7 +7,7 @@
 
 use super::box_set::clip;
 use crate::linalg::vector;
-use crate::numerics::tolerances::{ATTAINABLE, MOST_RESCALINGS, TOLERANCE};
+use crate::numerics::tolerances::{EPS, MOST_RESCALINGS, ROUNDING, TOLERANCE};
 use crate::runtime::{interrupt, memory};
 use crate::{Result, Status};
 
@@ -50,16 +50,19 @@ impl Knapsack {
 
     /// Sets `values` to y, given that τ ≥ `lowest`. It changes the entries.
     pub fn solve(&mut self, total: f64, mut lowest: f64) -> Result<Status> {
+        let mut last_error = f64::INFINITY;
         for _ in 0..MOST_RESCALINGS {
             let (threshold, is_accurate) = self.threshold(total, [lowest, f64::INFINITY])?;
             for entry in &mut self.entries {
                 entry.value = (-threshold).mul_add(entry.rate, entry.value);
             }
             let error = (self.sum()? - total).abs();
-            if error <= if is_accurate { TOLERANCE } else { ATTAINABLE } * total {
+            if error <= 2.0 * EPS * total {
                 return Ok(Status::Converged);
             }
-            if !threshold.is_finite() {
+            let has_gained = error < 0.5 * std::mem::replace(&mut last_error, error);
+            let is_rounding = error <= if is_accurate { TOLERANCE } else { ROUNDING } * total;
+            if (is_rounding && !has_gained) || !threshold.is_finite() {
                 break;
             }
             lowest = f64::NEG_INFINITY;
@@ -80,8 +83,8 @@ impl Knapsack {
         let Self { entries, undecided, values } = self;
         undecided.clear();
         memory::extend(undecided, entries.iter().copied())?;
-        // Within the interval, the entries that are decided exceed the total by excess − τ·slope.
-        let (mut excess, mut slope) = (-total, 0.0);
+        // Within the interval, the entries that are decided add up to sum − τ·slope.
+        let (mut sum, mut slope) = (0.0, 0.0);
         loop {
             values.clear();
             memory::reserve(values, 2 * undecided.len())?;
@@ -91,17 +94,18 @@ impl Knapsack {
                 if values.len() > before {
                     return true;
                 } else if breakpoints[0] >= interval[1] {
-                    excess += entry.range[1];
+                    sum += entry.range[1];
                 } else if breakpoints[1] <= interval[0] {
-                    excess += entry.range[0];
+                    sum += entry.range[0];
                 } else {
-                    excess += entry.value;
+                    sum += entry.value;
                     slope += entry.rate;
                 }
                 false
             });
             interrupt::poll(16 * undecided.len())?;
             if values.is_empty() {
+                let excess = sum - total;
                 let root = if excess == 0.0 { 0.0 } else { excess / slope };
                 let threshold = clip(root, interval);
                 return Ok((threshold, threshold == root && excess.abs() <= total));
@@ -109,7 +113,7 @@ impl Knapsack {
             let middle = values.len() / 2;
             let median = *values.select_nth_unstable_by(middle, f64::total_cmp).1;
             let rest: f64 = undecided.iter().map(|entry| entry.at(median)).sum();
-            interval[usize::from(excess - median * slope + rest <= 0.0)] = median;
+            interval[usize::from(sum - median * slope + rest <= total)] = median;
         }
     }
 }
