@@ -137,6 +137,8 @@ def cheap_steps(n: int) -> Workload:
 
 WORKLOADS = {
     "Dominant least squares, ncols = 100": dominant_fit,
+    "Tracking error, 200 assets": partial(portfolio, 200, limits_tracking_error=True),
+    "Gross exposure, 100 assets": partial(portfolio, 100, limits_tracking_error=False),
     "40 steps on a box, n = 2000": partial(cheap_steps, 2000),
     "40 steps on a box, n = 80,000": partial(cheap_steps, 80_000),
     **{name: partial(beside_lbfgsb, build, 0.5) for name, build in functions.HEADLINE.items()},
