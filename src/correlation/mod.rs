@@ -34,7 +34,7 @@ use crate::numerics::lanes::MOST_LANES;
 use crate::status::{Budget, worse};
 use crate::{Error, Input, Result, Status};
 pub(crate) use adjoint::Adjoint;
-pub(crate) use bounded::BoundedSolver;
+pub(crate) use bounded::{BoundedCone, BoundedSolver};
 pub(crate) use newton::{Newton, Request};
 pub use options::{CorrelationOptions, CorrelationResult};
 

@@ -123,6 +123,13 @@ pub fn offset_dot_with<'a, S: Simd>(
             .sum::<f64>()
 }
 
+/// The number in the interval from `lower` to `upper` that is nearest to x.
+#[inline(always)]
+pub fn clip(x: f64, [lower, upper]: [f64; 2]) -> f64 {
+    let x = if x < lower { lower } else { x };
+    if x > upper { upper } else { x }
+}
+
 /// Σ|xᵢ|.
 pub fn norm_l1(x: &[f64]) -> f64 {
     x.iter().map(|x| x.abs()).sum()

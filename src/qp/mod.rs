@@ -4,6 +4,8 @@
 //! - [`dense`]: active-set methods that update orthogonal factors.
 //! - [`sparse`]: an interior-point method with a sparse factorisation.
 //! - [`acceptance`]: the test that decides whether either has converged.
+//! - [`weighted`]: repeated projections with weights of any spread, from a feasible start.
+//! - [`feasibility`]: whether a point counts as inside.
 //! - [`farkas`]: the certificate that decides whether a problem is infeasible.
 //! - [`rows`]: the constraints as a set states them, and their division into bounds and rows.
 //!
@@ -13,10 +15,12 @@
 pub(crate) mod acceptance;
 pub(crate) mod dense;
 mod farkas;
+pub(crate) mod feasibility;
 mod rows;
 pub(crate) mod sparse;
 #[cfg(test)]
 mod testing;
+pub(crate) mod weighted;
 
 pub use rows::LinearRows;
 pub(crate) use rows::{Bounds, FREE};

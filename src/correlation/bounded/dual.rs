@@ -17,10 +17,10 @@ use crate::correlation::jacobian::Entry;
 use crate::linalg::dense::eigen::Eigen;
 use crate::linalg::dense::spectral::rebuild;
 use crate::linalg::symmetric::lower_triangle;
+use crate::linalg::vector::clip;
 use crate::linalg::{Panel, scaling};
 use crate::numerics::tolerances::{FURTHEST_POINT, ROUNDING};
 use crate::runtime::memory;
-use crate::sets::vectors::box_set::clip;
 
 /// The position of entry (i, j) in a packed matrix. For (n, 0) it is the length of one of order n.
 pub(super) fn packed(i: usize, j: usize) -> usize {

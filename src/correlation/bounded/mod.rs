@@ -16,9 +16,9 @@ mod proximal;
 mod reduction;
 
 use self::proximal::ProximalNewton;
+pub(crate) use self::reduction::BoundedCone;
 use self::reduction::Reduction;
 use crate::linalg::dense::spectral::symmetrise;
-use crate::sets::matrices::correlations::BoundedSemidefinite;
 use crate::{Result, Status};
 
 /// The workspace for projections onto the matrices X ⪰ floor·I of a box.
@@ -36,7 +36,7 @@ impl BoundedSolver {
     /// projection may serve as the start.
     pub fn project(
         &mut self,
-        set: &BoundedSemidefinite,
+        set: &impl BoundedCone,
         x: &mut [f64],
         n: usize,
         starts_warm: bool,
@@ -57,7 +57,7 @@ impl BoundedSolver {
     /// Replaces `v` by the derivative in that direction of the projection at `x`.
     pub fn differentiate(
         &mut self,
-        set: &BoundedSemidefinite,
+        set: &impl BoundedCone,
         x: &[f64],
         n: usize,
         v: &mut [f64],
@@ -76,7 +76,7 @@ impl BoundedSolver {
     /// Sets up the reduced problem for the point `x`, and solves it.
     fn solve(
         &mut self,
-        set: &BoundedSemidefinite,
+        set: &impl BoundedCone,
         x: &[f64],
         n: usize,
         starts_warm: bool,

@@ -12,12 +12,12 @@ use super::dual::{BoundedDual, BoundedIterate};
 use super::model::{BACKTRACKING, FORCING, MOST_BACKTRACKS, QuadraticModel, SUFFICIENT_DECREASE};
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
 use crate::linalg::vector;
+use crate::linalg::vector::clip;
 use crate::numerics::tolerances::{
     AFFORDABLE_CANCELLATION, CONSISTENT, EPS, HALF_PRECISION, ILL_CONDITIONED_ROUNDING, ROUNDING,
     SOLVE_ROUNDING, TOLERANCE, UNIT_ROUNDING,
 };
 use crate::runtime::memory;
-use crate::sets::vectors::box_set::clip;
 use crate::{Result, Status};
 
 /// The limit on Newton steps in one stage.

@@ -14,13 +14,22 @@ use crate::Result;
 use crate::linalg::dense::spectral::symmetrise;
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
 use crate::linalg::symmetric::lower_triangle;
+use crate::linalg::vector::clip;
 use crate::numerics::tolerances::{CONSISTENT, UNIT_ROUNDING, WIDEST_RATIO};
 use crate::runtime::memory;
-use crate::sets::matrices::correlations::BoundedSemidefinite;
-use crate::sets::vectors::box_set::clip;
 
 /// The bounds of an entry that has none.
 const UNBOUNDED: [f64; 2] = [f64::NEG_INFINITY, f64::INFINITY];
+
+/// The matrices X ⪰ floor·I whose entries lie within bounds.
+pub(crate) trait BoundedCone {
+    /// The least eigenvalue allowed.
+    fn floor(&self) -> f64;
+    /// Whether Xᵢᵢ = 1 must hold too.
+    fn has_unit_diagonal(&self) -> bool;
+    /// Writes the lower and upper bound of each entry of an n×n matrix.
+    fn write_bounds(&self, n: usize, bounds: &mut [[f64; 2]]);
+}
 
 /// The map X = τI + 2ᵉ·BYBᵀ from the reduced problem to the given one.
 #[derive(Default)]
@@ -43,12 +52,12 @@ impl Reduction {
     /// Sets up `problem` for the n×n point `x`. Returns false if the bounds show the set is empty.
     pub fn load(
         &mut self,
-        set: &BoundedSemidefinite,
+        set: &impl BoundedCone,
         x: &[f64],
         n: usize,
         problem: &mut BoundedDual,
     ) -> Result<bool> {
-        self.floor = set.floor;
+        self.floor = set.floor();
         if !self.read_bounds(set, n)? {
             return Ok(false);
         }
@@ -58,7 +67,7 @@ impl Reduction {
         }
         memory::copy(x, &mut self.shifted)?;
         symmetrise(&mut self.shifted, n);
-        self.shifted.iter_mut().step_by(n + 1).for_each(|diagonal| *diagonal -= set.floor);
+        self.shifted.iter_mut().step_by(n + 1).for_each(|diagonal| *diagonal -= set.floor());
         self.restrict(&self.shifted, &mut problem.given)?;
         self.normalise(problem);
         problem.prepare(self.order)?;
@@ -66,13 +75,13 @@ impl Reduction {
     }
 
     /// Stores the symmetric bounds. Returns false if some entry has no value left.
-    fn read_bounds(&mut self, set: &BoundedSemidefinite, n: usize) -> Result<bool> {
+    fn read_bounds(&mut self, set: &impl BoundedCone, n: usize) -> Result<bool> {
         let bounds = &mut self.bounds;
         memory::refill(bounds, n * n, UNBOUNDED)?;
-        if set.has_unit_diagonal {
-            bounds.iter_mut().step_by(n + 1).for_each(|diagonal| *diagonal = [1.0; 2]);
+        set.write_bounds(n, bounds);
+        if set.has_unit_diagonal() {
+            bounds.iter_mut().step_by(n + 1).for_each(|own| *own = intersect(*own, [1.0; 2]));
         }
-        set.bounds.zip(&[n, n], bounds.iter_mut(), |both, own| *both = intersect(*both, own));
         for (i, j) in lower_triangle(n) {
             let other = if i == j { [self.floor, f64::INFINITY] } else { bounds[j * n + i] };
             let Some(both) = uncrossed(intersect(bounds[i * n + j], other)) else {

@@ -17,12 +17,10 @@ use std::sync::{Arc, Weak};
 use crate::linalg::{Panel, scaling, vector};
 use crate::numerics::root::Bracket;
 use crate::numerics::tolerances::{CONSISTENT, EPS, ROUNDING, TOLERANCE, UNIT_ROUNDING};
+use crate::qp::weighted::{Constraints, Objective, PrimalSolver, Quadratic, terms_of_dot};
 use crate::runtime::{memory, progress};
 use crate::sets::set::project_in_norm;
 use crate::sets::vectors::polyhedron::methods::relative_weights;
-use crate::sets::vectors::polyhedron::primal::{
-    Constraints, Objective, PrimalSolver, Quadratic, terms_of_dot,
-};
 use crate::sets::{ConvexSet, Polyhedron, Projected, Scratch, linear_rows};
 use crate::status::Budget;
 use crate::{Ellipsoid, Error, NnlsOptions, Result, Status};

@@ -6,7 +6,7 @@
 //! which the module `correlation` implements. That module also has the proximal Newton method for
 //! the second.
 
-use crate::correlation::{Adjoint, BoundedSolver, Newton, Request};
+use crate::correlation::{Adjoint, BoundedCone, BoundedSolver, Newton, Request};
 use crate::linalg::dense::spectral::symmetrise;
 use crate::sets::{BoxSet, ConvexSet, Projected, Scratch, Space};
 use crate::{Result, Status};
@@ -58,6 +58,20 @@ pub(crate) struct BoundedSemidefinite {
     pub floor: f64,
     pub has_unit_diagonal: bool,
     pub bounds: BoxSet,
+}
+
+impl BoundedCone for BoundedSemidefinite {
+    fn floor(&self) -> f64 {
+        self.floor
+    }
+
+    fn has_unit_diagonal(&self) -> bool {
+        self.has_unit_diagonal
+    }
+
+    fn write_bounds(&self, n: usize, bounds: &mut [[f64; 2]]) {
+        self.bounds.zip(&[n, n], bounds.iter_mut(), |out, own| *out = own);
+    }
 }
 
 impl ConvexSet for BoundedSemidefinite {

@@ -18,6 +18,7 @@ use pulp::Simd;
 
 use crate::linalg::dense::spectral::symmetrise;
 use crate::linalg::null_space::NullSpace;
+use crate::linalg::vector::clip;
 use crate::linalg::{Panel, scaling};
 use crate::numerics::lanes::Lanes;
 use crate::numerics::root::Bracket;
@@ -25,7 +26,6 @@ use crate::numerics::tolerances::EPS;
 use crate::runtime::interrupt;
 use crate::runtime::simd::arch;
 use crate::sets::set::{Form, repeat_while_cancelling};
-use crate::sets::vectors::box_set::clip;
 use crate::sets::{BoxSet, ConvexSet, Projected, Scratch, Space};
 use crate::{Result, Status};
 

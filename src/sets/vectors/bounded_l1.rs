@@ -4,8 +4,8 @@
 //! yⱼ = clip(sign(xⱼ)·max(|xⱼ| − τ/wⱼ, 0)), for the least τ ≥ 0 that meets the radius. The magnitudes
 //! |yⱼ| then solve a [`Knapsack`] problem.
 
-use super::box_set::clip;
 use super::knapsack::{Entry, Knapsack};
+use crate::linalg::vector::clip;
 use crate::linalg::{scaling, vector};
 use crate::runtime::memory;
 use crate::sets::{BoxSet, ConvexSet, Projected, Scratch};

@@ -6,6 +6,7 @@
 use ndarray::{ArrayD, IxDyn, Zip};
 
 use crate::batch::{Batch, Items, flat};
+use crate::linalg::vector::clip;
 use crate::sets::set::Form;
 use crate::sets::{ConvexSet, LinearRows, Projected, Scratch, Space};
 use crate::{Error, Input, Result, Status};
@@ -83,13 +84,6 @@ impl BoxSet {
                 .for_each(|(entry, &bounds)| visit(entry, bounds)),
         }
     }
-}
-
-/// The number in the interval from `lower` to `upper` that is nearest to x.
-#[inline(always)]
-pub(crate) fn clip(x: f64, [lower, upper]: [f64; 2]) -> f64 {
-    let x = if x < lower { lower } else { x };
-    if x > upper { upper } else { x }
 }
 
 impl ConvexSet for BoxSet {

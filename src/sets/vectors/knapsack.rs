@@ -5,8 +5,8 @@
 //! finds τ in linear time (Brucker, Oper. Res. Lett. 3, 1984). A large τ leaves its rounding in y, so
 //! τ·d is subtracted from x, and the search is repeated on what remains.
 
-use super::box_set::clip;
 use crate::linalg::vector;
+use crate::linalg::vector::clip;
 use crate::numerics::tolerances::{EPS, MOST_RESCALINGS, ROUNDING, TOLERANCE};
 use crate::runtime::{interrupt, memory};
 use crate::{Result, Status};

@@ -13,10 +13,10 @@ use pulp::Simd;
 
 use super::laplacian::{Edge, Laplacian};
 use crate::Result;
+use crate::linalg::vector::clip;
 use crate::numerics::compensated::two_sum;
 use crate::runtime::simd::arch;
 use crate::runtime::{interrupt, memory};
-use crate::sets::vectors::box_set::clip;
 
 /// Vectors have an entry for each node, and matrices are in row-major order.
 #[derive(Default)]

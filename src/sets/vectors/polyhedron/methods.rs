@@ -1,8 +1,8 @@
 //! The choice between the two ways to project onto a polyhedron, with or without weights w.
 //!
 //! The solvers of the groups start from nothing. They take weights by working in the coordinates
-//! √wⱼ·xⱼ, where rows that are far apart can become parallel to rounding. The primal method needs a
-//! feasible start, and is dear if many rows are active, but it takes any weights. So a projection
+//! √wⱼ·xⱼ, where rows that are far apart can become parallel to rounding. The primal method of
+//! `qp::weighted` needs a feasible start, and is slow if many rows are active, but it takes any weights. So a projection
 //! has up to three stages:
 //!
 //! 1. The primal method, for as many iterations as the solvers of the groups would cost. It starts
@@ -14,12 +14,12 @@
 
 use std::sync::{Arc, Weak};
 
-use super::primal::{Constraints, Objective, PrimalSolver};
 use super::{Polyhedron, split};
 use crate::linalg::scaling;
+use crate::linalg::vector::clip;
 use crate::numerics::tolerances::{CONSISTENT, HALF_PRECISION, TOLERANCE};
+use crate::qp::weighted::{Constraints, Objective, PrimalSolver};
 use crate::runtime::{memory, progress};
-use crate::sets::vectors::box_set::clip;
 use crate::sets::{ConvexSet, Scratch};
 use crate::status::{Budget, worse};
 use crate::{Result, SparseMatrix, Status};

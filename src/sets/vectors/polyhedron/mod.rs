@@ -6,26 +6,25 @@
 //! it is.
 //!
 //! - `methods` chooses between the solvers of the groups and the primal method.
-//! - `primal` is an active-set method that resumes from its last answer, and takes any weights.
 //! - `group` chooses and runs the solver for one group.
 //! - `row_action` is Hildreth's method, for groups whose sparse factorisation would be too large.
 
 mod group;
 pub(crate) mod methods;
-pub(crate) mod primal;
 mod row_action;
 
 use std::sync::{Arc, OnceLock};
 
 use self::group::Group;
-use self::primal::Constraints;
-use super::box_set::{clip, read_bounds};
-use super::plane::FeasibilityTest;
+use super::box_set::read_bounds;
 use crate::batch::Items;
 use crate::error::Tuple;
+use crate::linalg::vector::clip;
 use crate::linalg::{Components, scaling};
 use crate::numerics::tolerances::EPS;
 use crate::qp::FREE;
+use crate::qp::feasibility::FeasibilityTest;
+use crate::qp::weighted::Constraints;
 use crate::runtime::{interrupt, memory, parallel};
 use crate::sets::{ConvexSet, LinearRows, Projected, Scratch, Space};
 use crate::status::worse;

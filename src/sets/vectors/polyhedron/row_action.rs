@@ -5,11 +5,11 @@
 //! i is s = aᵢ·x + μᵢ, then μᵢ ← s − clip(s, lowerᵢ, upperᵢ), and x changes to match.
 
 use crate::linalg::scaling;
+use crate::linalg::vector::clip;
 use crate::numerics::tolerances::TOLERANCE;
 use crate::qp::sparse::{OriginalAcceptance, OriginalProblem};
 use crate::runtime::{interrupt, memory};
 use crate::sets::intersection::solver::{default_cycle_limit, proves_empty};
-use crate::sets::vectors::box_set::clip;
 use crate::{Result, SparseMatrix, Status};
 
 /// The constraints for Hildreth's method.

@@ -22,11 +22,11 @@ mod problem;
 use self::face::Face;
 use self::problem::Side;
 pub(crate) use self::problem::{Constraints, Objective, Quadratic, terms_of_dot};
+use crate::linalg::vector::clip;
 use crate::linalg::{scaling, vector};
 use crate::numerics::tolerances::{MOST_RESCALINGS, ROUNDING, SOLVE_ROUNDING, TOLERANCE};
+use crate::qp::feasibility::FeasibilityTest;
 use crate::runtime::{interrupt, memory};
-use crate::sets::vectors::box_set::clip;
-use crate::sets::vectors::plane::FeasibilityTest;
 use crate::status::Budget;
 use crate::{Result, Status};
 
