@@ -153,6 +153,20 @@ pub(crate) struct CountedObjective<'a> {
     /// single precision even after the caller has converted the results.
     has_single_values: bool,
     has_single_gradients: bool,
+    /// The first value, which is often a round number.
+    first_value: Option<f64>,
+    /// The greatest power of two that divides all other nonzero values, once there is one.
+    common_factor: Option<f64>,
+}
+
+/// The value of the lowest set bit of a finite number that is not zero.
+fn lowest_bit(value: f64) -> f64 {
+    let (size, bits) = (value.abs(), value.abs().to_bits());
+    if bits.trailing_zeros() >= f64::MANTISSA_DIGITS - 1 {
+        size
+    } else {
+        size - f64::from_bits(bits & (bits - 1))
+    }
 }
 
 fn is_single(value: f64) -> bool {
@@ -161,7 +175,21 @@ fn is_single(value: f64) -> bool {
 
 impl<'a> CountedObjective<'a> {
     pub fn new(inner: &'a mut dyn Objective) -> Self {
-        Self { inner, values: 0, gradients: 0, has_single_values: true, has_single_gradients: true }
+        Self {
+            inner,
+            values: 0,
+            gradients: 0,
+            has_single_values: true,
+            has_single_gradients: true,
+            first_value: None,
+            common_factor: None,
+        }
+    }
+
+    /// The least amount by which the values differ, or zero if that is unknown. A value that is the
+    /// small difference of large terms is a multiple of their last place, and so shows their rounding.
+    pub fn resolution(&self) -> f64 {
+        self.common_factor.unwrap_or(0.0)
     }
 
     /// The relative rounding error of the values.
@@ -179,6 +207,10 @@ impl<'a> CountedObjective<'a> {
         self.values += 1;
         sample.f = self.inner.value(&sample.x)?;
         self.has_single_values &= is_single(sample.f);
+        if sample.f != *self.first_value.get_or_insert(sample.f) && sample.f.is_normal() {
+            let bit = lowest_bit(sample.f);
+            self.common_factor = Some(self.common_factor.map_or(bit, |known| known.min(bit)));
+        }
         Ok(())
     }
 

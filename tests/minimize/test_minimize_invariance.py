@@ -122,3 +122,47 @@ def test_the_tolerance_follows_a_function_in_single_precision(draws, returned):
         found = nr.minimize(fun, np.zeros(4), nr.Box(0, np.inf), jac=True)
         assert found.nfev < 60
         assert_allclose(found.x, nr.nnls(X, y).x, atol=1e-3)
+
+
+@pytest.mark.parametrize(("origin", "span"), [(2460000, 1), (1.7e9, 600), (20240101, 30)])
+def test_a_logistic_regression_on_a_raw_date(draws, origin, span):
+    for rng in draws(20):
+        u = rng.random(100)
+        y = rng.random(100) < expit(3 * u - 1)
+
+        def fit(t, y=y):
+            X = np.c_[np.ones(100), t]
+
+            def loss(p):
+                return np.sum(np.logaddexp(0, X @ p) - y * (X @ p)), X.T @ (expit(X @ p) - y)
+
+            return nr.minimize(loss, np.zeros(2), nr.Box(-np.inf, np.inf), jac=True).fun
+
+        assert fit(origin + span * u) == pytest.approx(fit(u), rel=1e-6)
+
+
+def test_a_concave_stretch_from_a_value_near_zero_is_crossed_quickly(rng):
+    data = rng.normal(0, 1e-6, 500)
+
+    def likelihood(p):
+        z = (data - p[0]) / p[1]
+        return np.sum(np.log(p[1]) + z**2 / 2), np.array([-z.sum(), len(z) - z @ z]) / p[1]
+
+    found = nr.minimize(likelihood, [0, 1], nr.Box([-np.inf, 1e-12], np.inf), jac=True)
+    assert_allclose(found.x, [data.mean(), data.std()], atol=1e-12)
+    assert found.nfev < 500
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "spg"])
+def test_a_minimum_of_zero_from_terms_that_cancel(draws, method):
+    for rng in draws(10):
+        X = rng.integers(0, 10, (20, 3))
+        y = X @ [1, 2, 3]
+
+        def expanded(p, G=X.T @ X, h=X.T @ y, y=y):
+            return p @ G @ p - 2 * h @ p + y @ y, 2 * (G @ p - h)
+
+        x = np.zeros(3)
+        for _ in range(2):
+            x = nr.minimize(expanded, x, nr.Box(-9, 9), jac=True, method=method, max_iter=500).x
+            assert_allclose(x, [1, 2, 3], rtol=1e-7)

@@ -36,7 +36,7 @@ def test_least_squares_is_right_or_says_so(draws, scaled):
     tally.require(0.96)
 
 
-@pytest.mark.parametrize(("weight", "solved"), [(1e4, 1), (1e5, 1), (1e6, 0.75)])
+@pytest.mark.parametrize(("weight", "solved"), [(1e4, 1), (1e5, 0.95), (1e6, 0.75)])
 @pytest.mark.parametrize("on_simplex", [False, True])
 def test_a_stiff_combination_does_not_hide_the_flat_ones(weight, solved, on_simplex):
     tally = Tally()

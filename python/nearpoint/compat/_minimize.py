@@ -128,6 +128,8 @@ def _minimize(
     tuning.setdefault("max_iter", iteration_limit(options.pop("maxiter", None)))
     if name == "spg":
         tuning.setdefault("method", "spg" if region._set.is_exact() else "ispg")
+        if not problem.has_gradient:
+            tuning.setdefault("tol", _DIFFERENCE_TOLERANCE)
     # The run aims for the `tol` in `tuning`. If it stalls, the one in `sufficient` decides.
     sufficient = tuning if problem.has_gradient else {"tol": _DIFFERENCE_TOLERANCE} | tuning
     maxfun = np.inf
@@ -167,6 +169,7 @@ class _Descent:
         self._notify = adapt_callback(callback)
         self._maxfun = maxfun
         self._is_exhausted = False
+        self._latest: Iteration | None = None
         self.iterations = 0
 
     def run(self, x0: Any, tuning: dict[str, Any]) -> tuple[Status, Fields]:
@@ -174,12 +177,23 @@ class _Descent:
         if self.iterations and tuning["max_iter"] is not None:
             tuning = tuning | {"max_iter": tuning["max_iter"] - self.iterations}
         fun, jac = self._problem.value, self._problem.gradient
-        found = minimize_fields(fun, x0, self._region, jac, callback=self._after_step, **tuning)
+        self._latest = None
+        try:
+            found = minimize_fields(fun, x0, self._region, jac, callback=self._after_step, **tuning)
+        except ValueError as error:
+            # Differences that contradict the function are no mistake of the caller's.
+            if self._problem.has_gradient or not str(error).startswith("jac is not the gradient"):
+                raise
+            x = self._latest.x if self._latest else self._region.project(x0)
+            steps = self._latest.iterations if self._latest else 0
+            found = {"x": x, "fun": fun(x), "optimality": np.inf, "iterations": steps}
+            found["status"] = Status.STALLED
         self.iterations += found["iterations"]
         return Status.MAX_ITER if self._is_exhausted else Status(found["status"]), found
 
     def _after_step(self, at: Iteration) -> None:
         """Call the user's callback, and test `maxfun`, as L-BFGS-B does, between steps."""
+        self._latest = at
         self._notify(at.x, at.fun)
         self._is_exhausted = self._problem.nfev > self._maxfun
         if self._is_exhausted:

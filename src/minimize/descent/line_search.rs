@@ -22,7 +22,10 @@ impl Descent<'_> {
     /// causes, and what has been observed of rounding inside the function.
     pub(super) fn update_noise(&mut self) {
         let terms = self.current.f.abs() + self.sensitivity_to_rounding();
-        self.noise = 8.0 * self.objective.value_precision() * terms + self.observed_noise;
+        let resolution = self.objective.resolution();
+        let rounding = resolution.max(self.objective.value_precision() * terms);
+        self.noise = 8.0 * rounding + self.observed_noise;
+        self.scales.cancelled = resolution / self.objective.value_precision();
     }
 
     /// The first-order change of f for a unit relative change of x: of each entry by itself, unless

@@ -5,7 +5,7 @@ use super::{Descent, Verdict};
 use crate::Result;
 use crate::linalg::scaling;
 use crate::minimize::region::difference;
-use crate::minimize::stopping::probe::{Finding, Levels, Probes};
+use crate::minimize::stopping::probe::{Finding, Levels, MOST_PROBES, Probes};
 use crate::minimize::stopping::{Estimate, LEAST_SHARE};
 use crate::numerics::tolerances::{EPS, HARMLESS_CANCELLATION};
 use crate::runtime::memory;
@@ -25,10 +25,15 @@ impl Descent<'_> {
         let scale = self.scales.of_value(f).max(self.noise / LEAST_SHARE).max(f64::MIN_POSITIVE);
         // A fall that the model predicts and the tolerance allows is no evidence against x.
         let allowed = if is_stationary { 10.0 * estimate.decrease } else { 0.0 };
+        // A projection with rounding may end outside the set by enough to lower f.
+        let noise = if self.region.is_box { self.noise } else { 8.0 * self.noise };
         // An error of `tol` in x changes f by tol²·F, but a fall below tol·F/1000 is not worth a search.
-        let threshold = tol * tol.max(1e-3) + (self.noise + allowed) / scale;
-        // Curvature nearly always stops a slope long before its unknown has moved by its length.
-        let negligible = threshold.max((100.0 * tol).min(1e-3));
+        let threshold = tol * tol.max(1e-3) + (noise + allowed) / scale;
+        // A slope r along a direction of curvature κ lets f fall by r²/2κ, so the less slope is
+        // dismissed, the smaller the curvatures that are covered. But such a direction shows only
+        // once the stiffer ones have been probed, which takes up to a probe for each unknown.
+        let dismissed = if self.current.x.len() <= MOST_PROBES { 0.1 * tol } else { 100.0 * tol };
+        let negligible = threshold.max(dismissed.min(1e-3));
         let finding = self.probe(Levels { scale, threshold, negligible })?;
         let is_negligible = estimate.decrease <= self.noise || estimate.step_to_zero(f) <= tol;
         Ok(match finding {

@@ -95,10 +95,9 @@ impl Lbfgs {
             if cosine < 0.0 && self.diagonal == Diagonal::Secants {
                 self.diagonal = Diagonal::Learnt;
             }
-            if changed == 0.0 {
-                // The function is linear along the step, so the next can be a hundred times as long.
-                self.soften(from, to, 0.1);
-            }
+            // Nothing has limited this step, so the next may be as long, or a hundred times as long
+            // if the function is linear along it.
+            self.soften(from, to, if changed == 0.0 { 0.1 } else { 1.0 });
             return;
         }
         let root = changed.sqrt() / moved.sqrt();

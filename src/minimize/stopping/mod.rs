@@ -46,6 +46,8 @@ impl Estimate {
 /// What the iterates have shown of the scales of f and of each unknown.
 pub(crate) struct Scales {
     pub first_value: f64,
+    /// The size of the terms that cancel in f, as far as its rounding shows them.
+    pub cancelled: f64,
     /// The least and the greatest value that each unknown has had.
     intervals: Vec<[f64; 2]>,
     /// For each unknown, the greatest |yⱼ|/√(|gᵀs| + |(g + y)ᵀs|) over the steps s that changed the
@@ -58,6 +60,7 @@ impl Scales {
     pub fn new(start: &Sample) -> Result<Self> {
         Ok(Self {
             first_value: start.f,
+            cancelled: 0.0,
             intervals: memory::collect(start.x.iter().map(|&x| [x, x]))?,
             curvature_roots: memory::zeros(start.x.len())?,
         })
@@ -82,7 +85,7 @@ impl Scales {
     /// F: the smaller of |f| and the fall of f since the start. A constant added to f enlarges only
     /// the first, and a distant start only the second.
     pub fn of_value(&self, f: f64) -> f64 {
-        (self.first_value - f).clamp(LEAST_SHARE * f.abs(), f.abs())
+        (self.first_value - f).min(f.abs()).max(LEAST_SHARE * f.abs().max(self.cancelled))
     }
 
     /// The width of the interval in which unknown j has moved.

@@ -27,7 +27,7 @@ use crate::numerics::tolerances::{EPS, TOLERANCE};
 use crate::runtime::{interrupt, memory};
 
 /// The most probes, and so the greatest rank of Y.
-const MOST_PROBES: usize = 20;
+pub(crate) const MOST_PROBES: usize = 20;
 /// The most times that one probe is lengthened.
 const MOST_LENGTHENINGS: usize = 8;
 /// The most Newton steps for one t, and the most trials of one step's length.

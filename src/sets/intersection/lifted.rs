@@ -16,20 +16,22 @@ use crate::numerics::tolerances::CONSISTENT;
 use crate::qp::Bounds;
 use crate::runtime::memory;
 use crate::sets::set::{project_in_norm, repeat_while_cancelling};
-use crate::sets::{ConvexSet, Intersection, LinearRows, Polyhedron, Projected, Scratch};
+use crate::sets::{ConvexSet, LinearRows, Polyhedron, Projected, Scratch};
 use crate::status::worse;
 use crate::{Ellipsoid, Result, Status};
 
 type Set = Arc<dyn ConvexSet>;
+/// Merges the other sets, into one if their intersection has an exact projection.
+type MergeOthers = Box<dyn Fn() -> Result<Vec<Set>> + Send + Sync>;
 
 /// The intersection of an ℓ1 ball with other sets.
 pub(crate) struct Lifted {
     radius: f64,
     /// The lifted set.
     pairs: Set,
-    /// The other sets, and their intersection, which is built when a derivative first needs it.
-    others: Vec<Set>,
-    without_ball: OnceLock<Intersection>,
+    /// The intersection of the other sets is built when a derivative first needs it.
+    others: MergeOthers,
+    without_ball: OnceLock<Vec<Set>>,
 }
 
 impl Lifted {
@@ -37,7 +39,7 @@ impl Lifted {
     /// [`QuadraticCut`] does not take the ellipsoid.
     pub fn new(
         radius: f64,
-        others: Vec<Set>,
+        others: MergeOthers,
         rows: &LinearRows,
         ellipsoid: Option<&Ellipsoid>,
     ) -> Result<Option<Self>> {
@@ -130,9 +132,9 @@ impl ConvexSet for Lifted {
     ) -> Result<Status> {
         if vector::norm_l1(at.nearest) < (1.0 - CONSISTENT) * self.radius {
             if self.without_ball.get().is_none() {
-                _ = self.without_ball.set(Intersection::new(self.others.clone())?);
+                _ = self.without_ball.set((self.others)()?);
             }
-            if let Some(others) = self.without_ball.get() {
+            if let Some([others]) = self.without_ball.get().map(Vec::as_slice) {
                 // Their derivatives may look for exact ties, which only their own answer has.
                 return scratch.with(|nearest: &mut Vec<f64>, scratch| {
                     memory::copy(at.x, nearest)?;

@@ -26,9 +26,7 @@ use crate::sets::set::Form;
 use crate::sets::vectors::bounded_l1::BoundedL1;
 use crate::sets::vectors::monotone::BoundedMonotone;
 use crate::sets::vectors::plane::Plane;
-use crate::sets::{
-    Ball, BoxSet, ConvexSet, L1Ball, LinearRows, Polyhedron, Scratch, Simplex, Space,
-};
+use crate::sets::{Ball, BoxSet, ConvexSet, L1Ball, LinearRows, Polyhedron, Scratch, Space};
 use crate::{Ellipsoid, Result, Status};
 
 type Set = Arc<dyn ConvexSet>;
@@ -217,8 +215,8 @@ fn with_l1_ball(sets: &[Set], sums: &[f64], dimension: Option<usize>) -> Result<
     let Some((rows, ellipsoid)) = dimension.and_then(|n| as_rows(&others, sums, n)) else {
         return Ok(None);
     };
-    let simplices = sums.iter().map(|&total| Arc::new(Simplex { total }) as Set);
-    let without_ball = others.iter().cloned().chain(simplices).collect();
+    let (others, sums) = (others.to_vec(), sums.to_vec());
+    let without_ball = Box::new(move || merge_vectors(others.clone(), sums.clone(), dimension));
     Ok(Lifted::new(radius, without_ball, &rows, ellipsoid)?.map(|lifted| Arc::new(lifted) as Set))
 }
 
