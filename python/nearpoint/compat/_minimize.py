@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 
 from .._convex import ConvexSet, Intersection
+from .._input import FloatArray
 from .._objective import Iteration
 from .._result import Fields, Status
 from .._sets import Box
 from .._spg import Tuning, minimize, minimize_fields
 from ._constraints import Constraints, read_bounds
+from ._pattern import Path
 from ._protocol import (
     Problem,
     adapt_callback,
@@ -31,6 +33,8 @@ from ._rounding import EPS
 _WITHOUT_EFFECT = ("eps", "finite_diff_rel_step", "iprint", "maxcor", "maxls", "workers")
 # The `tol` that suffices for gradients by differences, if their error stops progress.
 _DIFFERENCE_TOLERANCE = 1e-6
+# The most runs, where each is followed by a search along its path that finds a lower point.
+_MOST_PATTERN_MOVES = 8
 # The default `tol` of `nearpoint.minimize`.
 _DEFAULT_TOLERANCE = inspect.signature(minimize).parameters["tol"].default
 
@@ -143,9 +147,16 @@ def _minimize(
     warn_unknown(options, stacklevel=4)
 
     descent = _Descent(problem, region, callback, maxfun)
-    status, found = descent.run(x0 if np.ndim(x0) else start, tuning)
-    if status is Status.STALLED and sufficient != tuning:
-        status, found = descent.run(found["x"], sufficient)
+    point = x0 if np.ndim(x0) else start
+    for _ in range(_MOST_PATTERN_MOVES):
+        status, found = descent.run(point, tuning)
+        if status is Status.STALLED and sufficient != tuning:
+            status, found = descent.run(found["x"], sufficient)
+        if problem.has_gradient or status not in (Status.CONVERGED, Status.STALLED):
+            break
+        if (point := descent.pattern_move(found)) is None:
+            break
+        status = Status.STALLED
     linear.check_affine(found["x"])
     return optimize_result(
         status,
@@ -170,6 +181,8 @@ class _Descent:
         self._maxfun = maxfun
         self._is_exhausted = False
         self._latest: Iteration | None = None
+        self._highest = 0.0
+        self._path = Path(_DIFFERENCE_TOLERANCE)
         self.iterations = 0
 
     def run(self, x0: Any, tuning: dict[str, Any]) -> tuple[Status, Fields]:
@@ -191,9 +204,19 @@ class _Descent:
         self.iterations += found["iterations"]
         return Status.MAX_ITER if self._is_exhausted else Status(found["status"]), found
 
+    def pattern_move(self, found: Fields) -> FloatArray | None:
+        """Return a point along the path that is lower than the result by more than rounding."""
+        fun, x, value = self._problem.value, found["x"], found["fun"]
+        # Near a minimum of zero, any rounding error is a large share of f.
+        if abs(value) <= _DIFFERENCE_TOLERANCE**2 * self._highest:
+            return None
+        return self._path.lower_point(fun, self._region.project, x, value)
+
     def _after_step(self, at: Iteration) -> None:
         """Call the user's callback, and test `maxfun`, as L-BFGS-B does, between steps."""
         self._latest = at
+        self._highest = max(self._highest, abs(at.fun))
+        self._path.add(at.x, at.fun)
         self._notify(at.x, at.fun)
         self._is_exhausted = self._problem.nfev > self._maxfun
         if self._is_exhausted:
