@@ -8,7 +8,7 @@ use crate::Result;
 use crate::linalg::{scaling, vector};
 use crate::minimize::objective::Sample;
 use crate::minimize::region::{Region, difference};
-use crate::numerics::tolerances::{ATTAINABLE, EPS};
+use crate::numerics::tolerances::{EPS, ROUNDING};
 use crate::runtime::interrupt;
 
 const MOST_BACKTRACKS: usize = 400;
@@ -62,7 +62,7 @@ impl Descent<'_> {
             }
             _ => self.sensitivity_to_rounding(),
         };
-        let slope_noise = ATTAINABLE * terms;
+        let slope_noise = ROUNDING * terms;
         let mut further = Sample::default();
         for _ in 0..MOST_EXTRAPOLATIONS {
             let Self { objective, region, current, trial, direction, .. } = self;

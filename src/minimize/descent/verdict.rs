@@ -7,7 +7,7 @@ use crate::linalg::scaling;
 use crate::minimize::region::difference;
 use crate::minimize::stopping::probe::{Finding, Levels, MOST_PROBES, Probes};
 use crate::minimize::stopping::{Estimate, LEAST_SHARE};
-use crate::numerics::tolerances::{EPS, HARMLESS_CANCELLATION};
+use crate::numerics::tolerances::{ATTAINABLE, EPS, HARMLESS_CANCELLATION};
 use crate::runtime::memory;
 
 impl Descent<'_> {
@@ -21,6 +21,9 @@ impl Descent<'_> {
     pub(super) fn judge(&mut self, estimate: Estimate, optimality: f64) -> Result<Verdict> {
         let tol = self.tol();
         let is_stationary = optimality <= tol;
+        if !is_stationary && estimate.decrease > self.noise {
+            self.noise = self.noise.max(self.measure_noise()?);
+        }
         let f = self.current.f;
         let scale = self.scales.of_value(f).max(self.noise / LEAST_SHARE).max(f64::MIN_POSITIVE);
         // A fall that the model predicts and the tolerance allows is no evidence against x.
@@ -58,6 +61,26 @@ impl Descent<'_> {
                 Verdict::Converged(optimality.min(step / size))
             }
         })
+    }
+
+    /// The rounding error of f, from how it changes over a few units in the last place of x. That
+    /// shows cancellation inside the function, which neither its value nor its gradient does.
+    fn measure_noise(&mut self) -> Result<f64> {
+        let Self { current, target, trial, objective, .. } = self;
+        let x = &current.x;
+        let shares = (0..x.len()).map(|j| ATTAINABLE * x[j].abs() / (target[j] - x[j]).abs());
+        let share = shares.filter(|&share| share > 0.0).fold(1.0, f64::min);
+        let mut largest = 0.0f64;
+        for multiple in 1..=4 {
+            let theta = f64::from(multiple) * share.min(0.2);
+            (0..x.len()).for_each(|j| trial.x[j] = x[j] + theta * (target[j] - x[j]));
+            objective.value(trial)?;
+            if trial.f.is_finite() {
+                let predicted = current.slope_along(current, trial);
+                largest = largest.max((trial.f - current.f - predicted).abs());
+            }
+        }
+        Ok(8.0 * largest)
     }
 
     /// Probes in two sets of units. The first takes for each unknown the longest length that the

@@ -6,11 +6,12 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::merge::merge_vectors;
 use crate::sets::{ConvexSet, Projected, Scratch};
 use crate::{Error, Result, Status};
 
 type Set = Arc<dyn ConvexSet>;
+/// Merges sets and values of Σx, for vectors of a given length.
+type Merge = fn(Vec<Set>, Vec<f64>, Option<usize>) -> Result<Vec<Set>>;
 
 /// The intersection of `sets`, each of which has linear rows or is an ℓ1 ball, and of the planes in
 /// `sums`.
@@ -18,13 +19,14 @@ pub(crate) struct AnyLength {
     sets: Vec<Set>,
     /// Values that Σx must have.
     sums: Vec<f64>,
+    merge: Merge,
     /// The most recent length, and the merged set for it.
     last: Mutex<Option<(usize, Set)>>,
 }
 
 impl AnyLength {
-    pub fn new(sets: Vec<Set>, sums: Vec<f64>) -> Self {
-        Self { sets, sums, last: Mutex::default() }
+    pub fn new(sets: Vec<Set>, sums: Vec<f64>, merge: Merge) -> Self {
+        Self { sets, sums, merge, last: Mutex::default() }
     }
 
     /// The merged set for vectors of length n, which is built unless it is the most recent one.
@@ -33,7 +35,7 @@ impl AnyLength {
         if let Some((_, merged)) = last().as_ref().filter(|(len, _)| *len == n) {
             return Ok(merged.clone());
         }
-        let plan = merge_vectors(self.sets.clone(), self.sums.clone(), Some(n))?;
+        let plan = (self.merge)(self.sets.clone(), self.sums.clone(), Some(n))?;
         let Ok([merged]) = <[Set; 1]>::try_from(plan) else {
             return Err(Error::invalid("the set", "has linear rows for only some lengths"));
         };

@@ -119,7 +119,7 @@ fn merge_matrices(sets: &mut Vec<Set>, bounds: &mut Option<BoxSet>) {
 
 /// Applies the rules for vectors, the cheapest first. `sums` are values that Σx must have, and
 /// `dimension` is the length of the vectors if some set fixes it.
-pub(super) fn merge_vectors(
+fn merge_vectors(
     mut sets: Vec<Set>,
     mut sums: Vec<f64>,
     dimension: Option<usize>,
@@ -159,7 +159,7 @@ pub(super) fn merge_vectors(
             merge_linear(&mut sets, &mut sums, n, true)?;
         }
     } else if sets.len() > 1 && are_polyhedral(&sets, None) {
-        return Ok(vec![Arc::new(AnyLength::new(sets, sums))]);
+        return Ok(vec![Arc::new(AnyLength::new(sets, sums, merge_vectors))]);
     }
     // Dykstra's method takes whatever remains. The sums become cuts of the last set.
     if let Some(last) = sets.pop() {
