@@ -379,7 +379,8 @@ pub(crate) fn takes_no_weights() -> Error {
     Error::invalid(
         "weights",
         "are taken only by boxes, simplices, L1Ball, planes, polyhedra, Monotone and their \
-         intersections, which may include one ball or ellipsoid",
+         intersections, which may include one ball or ellipsoid unless the rest is a single \
+         plane; add a Box to that",
     )
 }
 

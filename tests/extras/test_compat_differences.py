@@ -127,3 +127,16 @@ def test_a_gradient_takes_about_2n_values():
     found = minimize(rosen, np.zeros(10), method=compat.lbfgs)
     assert found.success and found.nfev < 25 * found.njev
     assert_allclose(found.x, 1, rtol=1e-5)
+
+
+def test_a_line_against_unix_time_is_right_or_says_so(draws):
+    t, successes = 1.7e9 + np.linspace(0, 3600, 100), 0
+    for rng in draws(12):
+        y = 20 + 5 * (t - t[0]) / 3600 + 0.3 * rng.standard_normal(100)
+        least = np.sum((np.polyval(np.polyfit(t - t[0], y, 1), t - t[0]) - y) ** 2)
+        found = minimize(
+            lambda p, y=y: np.sum((p[0] + p[1] * t - y) ** 2), [0, 0], method=compat.lbfgs
+        )
+        assert not found.success or found.fun == pytest.approx(least, rel=1e-4)
+        successes += found.success
+    assert successes >= 9

@@ -21,7 +21,9 @@ impl Descent<'_> {
     /// Sets the rounding error of f at x: that of the value itself, the change that rounding x
     /// causes, and what has been observed of rounding inside the function.
     pub(super) fn update_noise(&mut self) {
-        let terms = self.current.f.abs() + self.sensitivity_to_rounding();
+        // Any projection but a box's may end several units in the last place outside the set.
+        let places = if self.region.is_box { 1.0 } else { 8.0 };
+        let terms = self.current.f.abs() + places * self.sensitivity_to_rounding();
         let resolution = self.objective.resolution();
         let rounding = resolution.max(self.objective.value_precision() * terms);
         self.noise = 8.0 * rounding + self.observed_noise;

@@ -28,10 +28,8 @@ impl Descent<'_> {
         let scale = self.scales.of_value(f).max(self.noise / LEAST_SHARE).max(f64::MIN_POSITIVE);
         // A fall that the model predicts and the tolerance allows is no evidence against x.
         let allowed = if is_stationary { 10.0 * estimate.decrease } else { 0.0 };
-        // A projection with rounding may end outside the set by enough to lower f.
-        let noise = if self.region.is_box { self.noise } else { 8.0 * self.noise };
         // An error of `tol` in x changes f by tol²·F, but a fall below tol·F/1000 is not worth a search.
-        let threshold = tol * tol.max(1e-3) + (noise + allowed) / scale;
+        let threshold = tol * tol.max(1e-3) + (self.noise + allowed) / scale;
         // A slope r along a direction of curvature κ lets f fall by r²/2κ, so the less slope is
         // dismissed, the smaller the curvatures that are covered. But such a direction shows only
         // once the stiffer ones have been probed, which takes up to a probe for each unknown.

@@ -19,6 +19,8 @@ pub(crate) struct Progress {
     last_progress: usize,
     /// The first iterate that the nonmonotone line search may compare with.
     window_start: usize,
+    /// How often the descent has gone back to `best` without improving on it.
+    returns: usize,
 }
 
 impl Progress {
@@ -30,6 +32,7 @@ impl Progress {
             least_optimality: f64::INFINITY,
             last_progress: 0,
             window_start: 0,
+            returns: 0,
         })
     }
 
@@ -57,10 +60,12 @@ impl Progress {
     }
 
     /// Whether `patience` steps have passed without progress. After 400 steps the patience grows in
-    /// proportion, since a slow descent also has longer pauses.
+    /// proportion, since a slow descent also has longer pauses. A second return to the same best
+    /// point is stuck at once.
     pub fn is_stuck(&self, patience: usize) -> bool {
         let k = self.iterations();
-        k - self.last_progress > patience.max(k * patience / 400)
+        (self.returns > 1 && k == self.window_start)
+            || k - self.last_progress > patience.max(k * patience / 400)
     }
 
     /// The value that a nonmonotone line search must beat: the greatest of the last `memory`.
@@ -80,6 +85,7 @@ impl Progress {
         if sample.f < self.best.f {
             self.best.copy_from(sample)?;
             self.best_optimality = None;
+            self.returns = 0;
         }
         Ok(())
     }
@@ -87,6 +93,7 @@ impl Progress {
     /// Makes the best point the next iterate, and forgets the higher values before it.
     pub fn go_back(&mut self, current: &mut Sample) -> Result<()> {
         self.restart();
+        self.returns += 1;
         self.window_start = self.history.len();
         self.history.push(self.best.f);
         current.copy_from(&self.best)
