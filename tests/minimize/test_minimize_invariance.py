@@ -60,7 +60,10 @@ def test_shifting_and_scaling_each_unknown_changes_nothing(draws, objective, row
         unit = 10 ** rng.uniform(-6, 6, n)
         # Offsets of up to 1e9 units leave seven digits of an unknown.
         origin = unit * 10 ** rng.uniform(0, 9, n) * rng.choice([-1, 0, 1], n)
-        assert_allclose(solve(origin, unit), solve(np.zeros(n), np.ones(n)), atol=1e-4)
+        # A row passes that rounding on to f, which fixes x only to about its square root.
+        rounding = np.finfo(float).eps * abs(origin / unit).max()
+        atol = 1e-6 + (2 * np.sqrt(rounding) if rows else 100 * rounding)
+        assert_allclose(solve(origin, unit), solve(np.zeros(n), np.ones(n)), atol=atol)
 
 
 def pulse(centre, width):

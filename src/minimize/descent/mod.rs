@@ -48,7 +48,7 @@ enum Verdict {
     Converged(f64),
     /// The trial point is clearly lower than x.
     LowerTrial,
-    /// x is stationary, but a nonmonotone search has left a lower point behind.
+    /// A nonmonotone search has left a clearly lower point behind.
     AboveEarlierIterate,
     Stalled,
 }

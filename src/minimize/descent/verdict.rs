@@ -19,6 +19,9 @@ impl Descent<'_> {
 
     /// Probes around x, which has this estimate and optimality.
     pub(super) fn judge(&mut self, estimate: Estimate, optimality: f64) -> Result<Verdict> {
+        if self.current.f > self.progress.best.f + HARMLESS_CANCELLATION * self.noise {
+            return Ok(Verdict::AboveEarlierIterate);
+        }
         let tol = self.tol();
         let is_stationary = optimality <= tol;
         if !is_stationary && estimate.decrease > self.noise {
@@ -36,7 +39,9 @@ impl Descent<'_> {
         let dismissed = if self.current.x.len() <= MOST_PROBES { 0.1 * tol } else { 100.0 * tol };
         let negligible = threshold.max(dismissed.min(1e-3));
         let finding = self.probe(Levels { scale, threshold, negligible })?;
-        let is_negligible = estimate.decrease <= self.noise || estimate.step_to_zero(f) <= tol;
+        // Where no progress is possible, it suffices that the value is within `tol`.
+        let is_negligible = estimate.decrease <= self.noise.max(tol * self.scales.of_value(f))
+            || estimate.step_to_zero(f) <= tol;
         Ok(match finding {
             Finding::Lower(lower) => {
                 self.trial = lower;
@@ -47,9 +52,6 @@ impl Descent<'_> {
                 Verdict::LowerTrial
             }
             Finding::Inconclusive if !(is_stationary || is_negligible) => Verdict::Stalled,
-            _ if self.current.f > self.progress.best.f + HARMLESS_CANCELLATION * self.noise => {
-                Verdict::AboveEarlierIterate
-            }
             _ if is_stationary => Verdict::Converged(optimality),
             _ => {
                 // Rounding has ended the descent, and may be all that is left of f and of some

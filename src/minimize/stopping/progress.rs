@@ -1,7 +1,7 @@
 //! The record of a descent: its values, its best point, and when it last made progress.
 //!
-//! A step makes progress if it lowers the best value by more than rounding, or the best optimality
-//! by a tenth. The second lets x improve after f can no longer show it.
+//! A step makes progress if it lowers the best value by four times its rounding, or the best
+//! optimality by a tenth. The second lets x improve after f can no longer show it.
 
 use crate::Result;
 use crate::minimize::objective::Sample;
@@ -78,7 +78,7 @@ impl Progress {
 
     /// Adds an iterate, whose value has the rounding error `noise`.
     pub fn accept(&mut self, sample: &Sample, noise: f64) -> Result<()> {
-        if sample.f < self.best.f - noise {
+        if sample.f < self.best.f - 4.0 * noise {
             self.note_progress();
         }
         self.history.push(sample.f);
