@@ -246,6 +246,13 @@ impl<S: Simd, const N: usize> Group<S, N> {
     #[inline(always)]
     pub fn solve(&mut self, step: &mut Column<S, N>, missing: Lanes<S>) {
         self.gram.solve(step);
+        self.meet_total(step, missing);
+    }
+
+    /// Subtracts from `step` the multiple μ of G⁻¹w that makes wᵀstep = `missing`, and μw from
+    /// `descent`.
+    #[inline(always)]
+    fn meet_total(&mut self, step: &mut Column<S, N>, missing: Lanes<S>) {
         if self.total.is_none() {
             return;
         }
@@ -300,7 +307,10 @@ impl<S: Simd, const N: usize> Group<S, N> {
                 (block.correlations.get(simd, j, half) - of_penalties) * self.factors[j];
         }
         let mut change = self.descent;
-        self.solve(&mut change, self.missing());
+        let missing = self.missing();
+        self.solve(&mut change, missing);
+        // This step is the small difference of G⁻¹d and μG⁻¹w, whose rounding would miss the total.
+        self.meet_total(&mut change, missing);
         let before = self.x;
         self.step_and_snap(&change);
         let mut drift = zero;
