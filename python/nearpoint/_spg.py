@@ -68,7 +68,7 @@ class MinimizeResult(Result[Single]):
 
     `optimality` estimates the error of x, as a share of the distance over which f changes by its
     own size. It is √(2δ/F), where δ is the fall of f that the method's model still predicts, and F
-    is the smaller of |f| and the fall of f since the start.
+    is the smaller of ``|f|`` and the fall of f since the start.
     """
 
     x = Array("The best feasible point seen, to the rounding of the objective.")

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import nearpoint as nr
 import ordinary
 from reference import precise
-from scaling import quietly
+from scaling import Tally, quietly
 
 inf, norm = np.inf, np.linalg.norm
 pytestmark = pytest.mark.soak
@@ -169,16 +169,21 @@ def test_no_ridge_reaches_a_target_if_the_exact_fit_is_smooth(draws):
         assert not converged and fit.rnorm < 1e-3
 
 
-@pytest.mark.parametrize("n", [60, 150])
-def test_a_convex_signal_is_deblurred(draws, n):
+@pytest.mark.parametrize(("n", "proved"), [(60, 0.8), (150, 0.55)])
+def test_a_convex_signal_is_deblurred(draws, n, proved):
+    """The value is always right. Rounding decides whether the acceptance test can prove it."""
+    tally = Tally()
     t = np.arange(n)
     A = np.exp(-0.5 * ((t[:, None] - t) / 3) ** 2)
     convex = nr.Polyhedron(np.diff(np.eye(n), 2, axis=0), 0, inf)
     hinges = np.c_[np.ones(n), t, np.maximum(t[:, None] - t[1:-1], 0)]
-    for rng in draws(6):
+    for rng in draws(16):
         b = A @ (1 + rng.random(n)) + 0.01 * rng.standard_normal(n)
         right = nr.bvls(A @ hinges, b, np.r_[-inf, -inf, np.zeros(n - 2)])
-        assert nr.nnls(A, b, subject_to=convex).rnorm == pytest.approx(right.rnorm, rel=1e-9)
+        fit, converged = quietly(nr.nnls, A, b, subject_to=convex)
+        assert fit.rnorm == pytest.approx(right.rnorm, rel=1e-9)
+        tally.note(converged)
+    tally.require(proved)
 
 
 def test_the_apex_of_a_cone_with_many_rows(draws):
