@@ -10,7 +10,7 @@
 //! conditioned however widely the weights differ. An entry of T that has cancelled is set to zero,
 //! since a light variable would otherwise take its rounding for a way to move a heavy one.
 
-use super::problem::{Constraints, Objective, Quadratic, Side, terms_of_dot};
+use super::problem::{Constraints, Objective, Quadratic, Side};
 use crate::Result;
 use crate::linalg::dense::cholesky;
 use crate::linalg::{Panel, ThinQr, vector};
@@ -269,7 +269,7 @@ impl Face {
             known[n + i] = terms;
         }
         for (i, &j) in basic.iter().enumerate() {
-            sizes[j] = terms_of_dot(&tableau[i][..n + k], known);
+            sizes[j] = vector::dot_magnitudes(&tableau[i][..n + k], known);
             y[j] += vector::dot(&tableau[i][n..n + k], residuals);
         }
         Ok(())

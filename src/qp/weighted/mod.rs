@@ -21,7 +21,7 @@ mod problem;
 
 use self::face::Face;
 use self::problem::Side;
-pub(crate) use self::problem::{Constraints, Objective, Quadratic, terms_of_dot};
+pub(crate) use self::problem::{Constraints, Objective, Quadratic};
 use crate::linalg::vector::clip;
 use crate::linalg::{scaling, vector};
 use crate::numerics::tolerances::{MOST_RESCALINGS, ROUNDING, SOLVE_ROUNDING, TOLERANCE};

@@ -81,13 +81,6 @@ impl Side {
     }
 }
 
-/// Σ|xⱼyⱼ|, for vectors that need no padding.
-pub(crate) fn terms_of_dot(x: &[f64], y: &[f64]) -> f64 {
-    let whole = x.len() - x.len() % Panel::padded(1);
-    let rest = x[whole..].iter().zip(&y[whole..]).map(|(x, y)| (x * y).abs());
-    vector::dot_magnitudes(&x[..whole], &y[..whole]) + rest.sum::<f64>()
-}
-
 /// The function ‖M(y − c)‖².
 pub(crate) struct Quadratic {
     /// c.
@@ -122,8 +115,8 @@ impl Quadratic {
 
     /// A bound on the terms of M(y − c), given a bound on each |yⱼ|.
     pub fn terms(&self, sizes: &[f64]) -> f64 {
-        terms_of_dot(&self.norms, &sizes[..self.norms.len()])
-            + terms_of_dot(&self.norms, &self.center)
+        vector::dot_magnitudes(&self.norms, &sizes[..self.norms.len()])
+            + vector::dot_magnitudes(&self.norms, &self.center)
     }
 }
 

@@ -17,7 +17,7 @@ use std::sync::{Arc, Weak};
 use crate::linalg::{Panel, scaling, vector};
 use crate::numerics::root::Bracket;
 use crate::numerics::tolerances::{CONSISTENT, EPS, ROUNDING, TOLERANCE, UNIT_ROUNDING};
-use crate::qp::weighted::{Constraints, Objective, PrimalSolver, Quadratic, terms_of_dot};
+use crate::qp::weighted::{Constraints, Objective, PrimalSolver, Quadratic};
 use crate::runtime::{memory, progress};
 use crate::sets::set::project_in_norm;
 use crate::sets::vectors::polyhedron::methods::relative_weights;
@@ -231,8 +231,8 @@ impl MultiplierSearch {
             let norm = self.measure(cut)?;
             let (excess, slack) = (norm - cut.radius, cut.radius / norm - 1.0);
             let terms = cut.radius
-                + terms_of_dot(&self.normal, &self.nearest)
-                + terms_of_dot(&self.normal, center);
+                + vector::dot_magnitudes(&self.normal, &self.nearest)
+                + vector::dot_magnitudes(&self.normal, center);
             let has_gained = slack.abs() < 0.5 * std::mem::replace(&mut last_slack, slack.abs());
             let is_met = excess.abs() <= if has_gained { UNIT_ROUNDING } else { ROUNDING } * terms;
             if !status.converged() || is_met || (self.multiplier == 0.0 && excess <= 0.0) {
