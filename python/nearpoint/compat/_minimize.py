@@ -215,8 +215,9 @@ class _Descent:
     def _after_step(self, at: Iteration) -> None:
         """Call the user's callback, and test `maxfun`, as L-BFGS-B does, between steps."""
         self._latest = at
-        self._highest = max(self._highest, abs(at.fun))
-        self._path.add(at.x, at.fun)
+        if not self._problem.has_gradient:
+            self._highest = max(self._highest, abs(at.fun))
+            self._path.add(at.x, at.fun)
         self._notify(at.x, at.fun)
         self._is_exhausted = self._problem.nfev > self._maxfun
         if self._is_exhausted:
