@@ -5,6 +5,7 @@ libraries are never imported.
 
 - `arrays` reads dense arrays, and what users' functions return.
 - `foreign` extracts the numbers, masks and units from other libraries' arrays.
+- `columns` does so for polars and pyarrow.
 - `labels` puts arguments with pandas or xarray labels in a common order.
 - `matrices` reads dense matrices, sparse matrices and operators.
 - `scalars` reads single numbers.

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .foreign import computed, numbers_of, require_real
+from .foreign import computed, is_real, numbers_of, require_real
 from .labels import Axis, Labels, align, axes_of, holds_labelled_entries, roles_of
 
 # A FloatArray is of float64. A RealArray has any of the dtypes in `_READABLE`.
@@ -82,7 +82,7 @@ def _native(name: str, array: NDArray[Any]) -> RealArray:
     require_real(name, array.dtype)
     if array.dtype.kind == "b":
         return array.astype(np.uint8)
-    native = array.dtype.newbyteorder("=")
+    native = array.dtype if array.dtype.isnative else array.dtype.newbyteorder("=")
     if native not in _READABLE:
         native = np.dtype(np.float32 if native.itemsize < 4 else np.float64)
     return np.require(array, native, "A")
@@ -117,12 +117,19 @@ def _from_objects(name: str, array: NDArray[np.object_]) -> FloatArray:
             entry = entry.item()
         if entry is missing or entry is np.ma.masked:
             values[index] = np.nan
-        elif isinstance(entry, numbers.Real | Decimal | np.bool_):
+        elif _is_real(entry):
             values[index] = _as_float(entry)
         else:
             where = f"{name}{list(index)}" if index else "it"
             raise TypeError(f"{name} must hold real numbers, but {where} is {entry!r}")
     return values
+
+
+def _is_real(entry: object) -> bool:
+    """Whether an object is a real number. NumPy's durations claim to be integers, but are not."""
+    if isinstance(entry, np.generic):
+        return is_real(entry.dtype)
+    return isinstance(entry, numbers.Real | Decimal)
 
 
 def _as_float(number: Any) -> float:

@@ -1,7 +1,7 @@
 """Extracts the numbers from other libraries' arrays, keeping their masks and warning of units.
 
-`np.asarray` alone would silently drop both. The libraries include SciPy, pandas, xarray and dask,
-and any whose arrays have a `mask`, `unit` or `units` attribute.
+`np.asarray` alone would silently drop both. The libraries include SciPy, pandas, xarray, dask,
+PyTorch and JAX, and any whose arrays have a `mask`, `unit` or `units` attribute.
 """
 
 import sys
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .columns import from_arrow, from_polars
 from .notices import warn_of_input
 
 # The scalar types that carry no mask, unit or labels.
@@ -36,8 +37,16 @@ def is_plain(kind: type) -> bool:
     return kind is np.ndarray or issubclass(kind, _PLAIN_SCALARS)
 
 
+def is_real(dtype: np.dtype[Any]) -> bool:
+    """Whether the dtype is of real numbers.
+
+    The types of ml_dtypes, such as JAX's bfloat16, have the kind of raw bytes but fit in float32.
+    """
+    return dtype.kind in "biuf" or bool(np.can_cast(dtype, np.float32))
+
+
 def require_real(name: str, dtype: np.dtype[Any]) -> None:
-    if dtype.kind not in "biuf":
+    if not is_real(dtype):
         raise TypeError(f"{name} must hold real numbers, but has dtype {dtype}")
 
 
@@ -87,6 +96,17 @@ def _unwrap(name: str, value: Any, units: list[str]) -> NDArray[Any]:
         return _unwrap(name, value.data, units)
     if is_instance(value, "pandas", "DataFrame", "Series"):
         return _from_pandas(value)
+    if is_instance(value, "polars", "DataFrame", "Series"):
+        return from_polars(name, value)
+    if is_instance(value, "pyarrow", "Table", "RecordBatch", "Array", "ChunkedArray"):
+        return from_arrow(name, value)
+    if is_instance(value, "torch", "Tensor"):
+        return _from_torch(name, value)
+    if is_instance(value, "jax.core", "Tracer"):
+        raise TypeError(
+            f"{name} is traced by JAX, so it has no values to read; under jit, grad or vmap, use "
+            "the layers of nearpoint.jax"
+        )
     if (loaded := computed(value)) is not value:
         return _unwrap(name, loaded, units)
     if unit := _unit_of(value):
@@ -145,6 +165,24 @@ def _converted(name: str, convert: Any, value: object) -> NDArray[Any]:
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
     return array
+
+
+def _from_torch(name: str, tensor: Any) -> NDArray[Any]:
+    """Convert a tensor, unless that would cut it off from its gradient."""
+    if tensor.requires_grad and sys.modules["torch"].is_grad_enabled():
+        raise TypeError(
+            f"{name} is a tensor that requires grad, and reading it here would cut its gradient; "
+            "use the layers of nearpoint.torch, or detach it if no gradient is wanted"
+        )
+    # NumPy has neither bfloat16 nor float8.
+    is_short = tensor.is_floating_point() and tensor.element_size() < 4
+    try:
+        return np.asarray(tensor.float() if is_short else tensor)
+    except RuntimeError as error:
+        raise TypeError(
+            f"{name} is a tensor whose values cannot be read ({error}); under vmap, jvp or export, "
+            "use the layers of nearpoint.torch"
+        ) from error
 
 
 def _from_pandas(table: Any) -> NDArray[Any]:
