@@ -25,6 +25,7 @@ from ._input import InputWarning
 from ._nnls import GramResult, NNLSResult, bvls, nnls, nnls_gram
 from ._objective import Iteration
 from ._prepared import NNLS
+from ._public import _unpickle as _unpickle
 from ._result import ConvergenceWarning, Result, Status
 from ._rules import GCV, Chi2, Discrepancy, LCurve
 from ._sets import (

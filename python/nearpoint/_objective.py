@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ._input import FloatArray, as_real, as_returned
+from ._public import is_library_class, reduced
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +22,16 @@ class Iteration:
         optimality: That of the point before the last step.
     """
 
-    __module__ = "nearpoint"
-
     x: FloatArray
     fun: float
     jac: FloatArray
     iterations: int
     optimality: float
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if is_library_class(type(self)):
+            return reduced(self, (), vars(self))
+        return super().__reduce_ex__(protocol)
 
 
 class Functions:

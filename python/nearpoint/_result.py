@@ -12,13 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._input import FloatArray
+from ._public import PublicWarning, reduced
 from ._stored import State, Stored
 
 
 class Status(enum.IntEnum):
     """How a solve ended. A batch holds these values in an array of uint8."""
-
-    __module__ = "nearpoint"
 
     CONVERGED = 0
     """The optimality test passed."""
@@ -33,11 +32,12 @@ class Status(enum.IntEnum):
     STOPPED = 5
     """A callback asked to stop."""
 
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return reduced(self, (self.value,))
 
-class ConvergenceWarning(RuntimeWarning):
+
+class ConvergenceWarning(PublicWarning, RuntimeWarning):
     """A solver did not converge, and returned its best point."""
-
-    __module__ = "nearpoint"
 
 
 _STATUSES = tuple(Status)

@@ -6,6 +6,7 @@ from pickle import UnpicklingError
 from typing import Any, ClassVar
 
 from ._input import Labels, arguments_from_plain, labels_from_state, labels_state, plain_arguments
+from ._public import is_library_class, reduced
 
 State = dict[str, Any]
 
@@ -31,12 +32,6 @@ class Stored(ABC):
 
     _migrations: ClassVar[tuple[Callable[[State], State], ...]] = ()
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        # Pickles name the package, which leaves the private modules free to move.
-        if cls.__module__.startswith("nearpoint._"):
-            cls.__module__ = "nearpoint"
-
     @abstractmethod
     def _state(self) -> State: ...
 
@@ -51,11 +46,16 @@ class Stored(ABC):
     @classmethod
     def _library_class(cls) -> type:
         """Return the nearest class in the method resolution order that nearpoint defines."""
-        return next(kind for kind in cls.__mro__ if kind.__module__ == "nearpoint")
+        return next(filter(is_library_class, cls.__mro__))
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if is_library_class(type(self)):
+            return reduced(self, (), self.__getstate__())
+        return super().__reduce_ex__(protocol)
 
     def __getstate__(self) -> State:
         state = {"format": len(self._migrations) + 1, **self._state()}
-        if type(self).__module__ != "nearpoint":
+        if not is_library_class(type(self)):
             state["attributes"] = {
                 k: v for k, v in vars(self).items() if k not in _LIBRARY_ATTRIBUTES
             }

@@ -4,13 +4,13 @@ import os
 import sys
 import warnings
 
+from .._public import PublicWarning
+
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
-class InputWarning(UserWarning):
+class InputWarning(PublicWarning, UserWarning):
     """An argument was read by position and value, though its labels, units or form say more."""
-
-    __module__ = "nearpoint"
 
 
 def warn_of_input(message: str) -> None:
