@@ -43,6 +43,7 @@ lint: .venv/group-build .venv/group-lint
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/ruff" check .
 	"$(BIN)/mypy"
+	"$(BIN)/python" tests/typing/check.py
 
 # make soak SECONDS=900
 SECONDS ?= 300

@@ -8,10 +8,11 @@ A *role* names what an axis stands for, and axes with the same role are matched 
 `_input.labels`). The entries of a point have the role "x".
 """
 
-from typing import Any, ClassVar, Self
+from __future__ import annotations
+
+from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from . import _core
 from ._input import (
@@ -28,9 +29,11 @@ from ._input import (
     take_along,
     warn_of_input,
 )
+from ._input.foreign import ndim_of
 from ._progress import with_progress
 from ._result import warn_if_not_converged
 from ._stored import Labelled, State
+from ._typing import ArrayLike, Integer, Real, Self
 
 # The roles of the axes of a vector, and of a matrix whose rows and columns share their labels.
 POINT = ("x",)
@@ -104,7 +107,7 @@ class ConvexSet(Labelled):
         self,
         x: ArrayLike,
         *,
-        axis: int = -1,
+        axis: Integer = -1,
         weights: ArrayLike | None = None,
         nan_policy: NanPolicy = "raise",
         progress: bool = False,
@@ -124,7 +127,7 @@ class ConvexSet(Labelled):
         axis = as_integer("axis", axis)
         points = read_point("x", x, self, nan_policy, labels, axis)
         if weights is not None:
-            along = axis if np.ndim(weights) > 1 else -1
+            along = axis if ndim_of("weights", weights) > 1 else -1
             along -= points.ndim * (along >= 0)
             weights = _move_axis_last(
                 as_real("weights", weights, nan_policy, labels, POINT, along), along
@@ -164,7 +167,7 @@ class ConvexSet(Labelled):
         self,
         x: ArrayLike,
         *,
-        tol: float = 1e-10,
+        tol: Real = 1e-10,
         nan_policy: NanPolicy = "raise",
         progress: bool = False,
     ) -> Any:
@@ -173,7 +176,7 @@ class ConvexSet(Labelled):
         contains = with_progress(progress, "contains", region._set.contains)
         return contains(x, as_float("tol", tol), nan_policy)
 
-    def __and__(self, other: "ConvexSet") -> "Intersection":
+    def __and__(self, other: ConvexSet) -> Intersection:
         return Intersection(self, other) if isinstance(other, ConvexSet) else NotImplemented
 
     def __repr__(self) -> str:

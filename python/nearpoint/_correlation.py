@@ -6,22 +6,19 @@ scaled back. The Rust core applies Newton's method to the dual problem (Qi and S
 Anal. Appl. 28, 2006).
 """
 
-from typing import Annotated, Any, Literal, TypedDict, Unpack
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal, TypedDict
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from . import _core
 from ._convex import POINT, SQUARE
-from ._input import (
-    Labels,
-    RealArray,
-    as_real,
-    warn_of_input,
-)
+from ._input import Labels, RealArray, as_real, warn_of_input
 from ._input.options import Call, Keywords, Option, as_given, count, number, vectors
 from ._progress import with_progress
-from ._result import Array, Either, Fields, Kind, Number, Result
+from ._result import Array, Fields, Kind, Number, Result
+from ._typing import ArrayLike, Integer, Real, Unpack
 
 
 class CorrelationResult(Result[Kind]):
@@ -46,9 +43,9 @@ class Options(TypedDict, total=False):
     weights: Annotated[ArrayLike | None, Option(None, vectors(*POINT))]
     entry_weights: Annotated[ArrayLike | None, Option(None, _square)]
     fixed: Annotated[ArrayLike | None, Option(None, _square)]
-    min_eigenvalue: Annotated[float, Option(0.0, number)]
-    tol: Annotated[float, Option(1e-12, number)]
-    max_iter: Annotated[int | None, Option(None, count)]
+    min_eigenvalue: Annotated[Real, Option(0.0, number)]
+    tol: Annotated[Real, Option(1e-12, number)]
+    max_iter: Annotated[Integer | None, Option(None, count)]
     nan_policy: Annotated[Literal["raise", "propagate", "omit"], Option("raise", as_given)]
 
 
@@ -58,7 +55,7 @@ _OPTIONS = Keywords(Options)
 @_OPTIONS.expand_signature
 def nearest_correlation(
     C: ArrayLike, *, progress: bool = False, **options: Unpack[Options]
-) -> CorrelationResult[Either]:
+) -> CorrelationResult[Any]:
     """Find the nearest symmetric, semidefinite matrix of unit diagonal, by Newton's method.
 
     Args:
@@ -83,7 +80,7 @@ def nearest_correlation(
 @_OPTIONS.expand_signature
 def nearest_covariance(
     S: ArrayLike, *, progress: bool = False, **options: Unpack[Options]
-) -> CorrelationResult[Either]:
+) -> CorrelationResult[Any]:
     """Repair the correlations of a covariance matrix, and keep its variances exactly.
 
     A variance of zero gets covariances of zero. The options are those of `nearest_correlation`, and

@@ -5,22 +5,20 @@ a point. Where the two overlap, the penetration depth is the length of the short
 separates them. This module reads the arguments, and the Rust core solves.
 """
 
+from __future__ import annotations
+
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from . import _core
 from ._convex import POINT
 from ._ellipsoid import Ellipsoid
-from ._input import (
-    NanPolicy,
-    as_float,
-    as_limit,
-    as_real,
-)
+from ._input import NanPolicy, as_float, as_limit, as_real
 from ._progress import with_progress
-from ._result import Array, Either, Flag, Kind, Number, Result
+from ._result import Array, Flag, Kind, Number, Result
+from ._typing import ArrayLike, Integer, Real
 
 
 class DistanceResult(Result[Kind]):
@@ -43,11 +41,11 @@ def distance(
     second: Ellipsoid | ArrayLike,
     *,
     method: Literal["auto", "balls"] = "auto",
-    tol: float | None = None,
-    max_iter: int | None = None,
+    tol: Real | None = None,
+    max_iter: Integer | None = None,
     nan_policy: NanPolicy = "raise",
     progress: bool = False,
-) -> DistanceResult[Either]:
+) -> DistanceResult[Any]:
     """Find the distance and the closest points. Where the shapes meet, x = y is a common point.
 
     Args:
@@ -73,11 +71,11 @@ def signed_distance(
     first: Ellipsoid,
     second: Ellipsoid | ArrayLike,
     *,
-    tol: float | None = None,
-    max_iter: int | None = None,
+    tol: Real | None = None,
+    max_iter: Integer | None = None,
     nan_policy: NanPolicy = "raise",
     progress: bool = False,
-) -> DistanceResult[Either]:
+) -> DistanceResult[Any]:
     """As `distance`, but where the shapes overlap it is minus the shortest move that parts them.
 
     Moving `second` by −distance·normal makes them touch. For such a depth `tol` defaults to 1e-9.
@@ -106,7 +104,7 @@ def intersects(
 
 def close_pairs(
     ellipsoids: Ellipsoid,
-    within: float = 0.0,
+    within: Real = 0.0,
     *,
     nan_policy: NanPolicy = "raise",
     progress: bool = False,
@@ -139,7 +137,7 @@ def _pair(first: Ellipsoid, second: object, nan_policy: str) -> tuple[_core.Elli
 
 
 def _options(
-    method: str, tol: float | None, max_iter: int | None, nan_policy: str
+    method: str, tol: Real | None, max_iter: Integer | None, nan_policy: str
 ) -> dict[str, Any]:
     """Return the options for the core, leaving out those that are None."""
     options: dict[str, Any] = {"method": method, "nan_policy": nan_policy}

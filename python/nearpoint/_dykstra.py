@@ -5,20 +5,17 @@ in turn, and sets z = x − yᵢ, x = Pᵢ(z) and yᵢ = x − z. The Rust core 
 Martínez and Raydan (IMA J. Numer. Anal. 23, 2003).
 """
 
-from collections.abc import Iterable
+from __future__ import annotations
 
-from numpy.typing import ArrayLike
+from collections.abc import Iterable
+from typing import Any
 
 from . import _core
 from ._convex import ConvexSet, members_of, read_point
-from ._input import (
-    Labels,
-    NanPolicy,
-    as_float,
-    as_limit,
-)
+from ._input import Labels, NanPolicy, as_float, as_limit
 from ._progress import with_progress
-from ._result import Array, Either, Kind, Number, Result
+from ._result import Array, Kind, Number, Result
+from ._typing import ArrayLike, Integer, Real
 
 
 class DykstraResult(Result[Kind]):
@@ -38,11 +35,11 @@ def dykstra(
     x: ArrayLike,
     sets: Iterable[ConvexSet] | ConvexSet,
     *,
-    tol: float = 1e-12,
-    max_iter: int | None = None,
+    tol: Real = 1e-12,
+    max_iter: Integer | None = None,
     nan_policy: NanPolicy = "raise",
     progress: bool = False,
-) -> DykstraResult[Either]:
+) -> DykstraResult[Any]:
     """Project `x` onto the intersection of `sets` by cycling over them in their order.
 
     An empty intersection gives the status INFEASIBLE.

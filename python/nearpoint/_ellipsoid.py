@@ -7,13 +7,15 @@ A single ellipsoid projects like any other convex set. The core has no set for a
 batch uses the solver for the distance from an ellipsoid to a point.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from . import _core
 from ._convex import POINT, SQUARE, ConvexSet
@@ -37,6 +39,7 @@ from ._input import (
 from ._progress import with_progress
 from ._result import warn_if_not_converged
 from ._stored import State
+from ._typing import ArrayLike, Real, Self
 
 # The roles by which labelled axes are matched: "x" for the coordinates of the space, and "axes" for
 # the principal axes.
@@ -222,7 +225,7 @@ class Ellipsoid(ConvexSet):
         self,
         x: ArrayLike,
         *,
-        tol: float = 1e-10,
+        tol: Real = 1e-10,
         nan_policy: NanPolicy = "raise",
         progress: bool = False,
     ) -> Any:

@@ -6,59 +6,20 @@ option `smoothing`. This module reads the arguments and matches their labels. Th
 by the method that the option `method` selects.
 """
 
-from collections.abc import Mapping
-from typing import (
-    Annotated,
-    Any,
-    Generic,
-    Literal,
-    TypeAlias,
-    TypedDict,
-    TypeVar,
-    Unpack,
-    overload,
-)
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from . import _core
-from ._convex import ConvexSet, members_of
-from ._input import (
-    Labels,
-    ManyVectors,
-    Matrix,
-    MatrixLike,
-    NanPolicy,
-    OneMatrix,
-    OneVector,
-    RealArray,
-    as_matrix,
-    as_real,
-    is_operator,
-)
-from ._input.notices import warn_of_input
-from ._input.options import (
-    Call,
-    Keywords,
-    Option,
-    as_given,
-    count,
-    integer,
-    number,
-    per_item,
-    vectors,
-)
+from ._input import Labels, Matrix, MatrixLike, RealArray, as_matrix, as_real, warn_of_input
+from ._nnls_options import COLUMNS, MATRIX, OPTIONS, ROWS, Options, OptionsOfOne
 from ._progress import with_progress
-from ._result import Array, Batch, Either, Fields, Kind, Number, Result, Single
-from ._rules import RidgeRule
+from ._result import Array, Batch, Fields, Kind, Number, Result, Single
 from ._stored import State
-
-Method: TypeAlias = Literal["auto", "active-set", "pivoting", "orthogonal"]
-# The roles by which labelled axes are matched: b follows the rows of A, and x its columns.
-MATRIX = ("rows", "columns")
-_ROWS = ("rows",)
-_COLUMNS = ("columns",)
+from ._typing import ArrayLike, ManyVectors, OneMatrix, OneVector, UnknownShape, Unpack
 
 
 def _without_ridge(state: State) -> State:
@@ -96,39 +57,6 @@ class GramResult(Result[Kind]):
     ridge = Number("The ridge that was used.")
 
 
-def _index(name: str, value: Any, call: Call) -> Any:
-    """Read `index`, which must hold integers.
-
-    Floats are accepted unless `nan_policy` is "raise", since integers with missing values arrive as
-    floats with NaN.
-    """
-    index = as_real(name, value, call.nan_policy, call.labels)
-    is_float = index.dtype.kind == "f" and call.nan_policy == "raise" and index.size
-    if is_float or (index.dtype == np.uint8 and np.asarray(value).dtype == bool):
-        raise TypeError(f"index must hold integers, but holds {np.asarray(value).dtype}")
-    return index
-
-
-def _ridge(name: str, value: Any, call: Call) -> Any:
-    """Read `ridge`: a number, a number for each item, or a rule that chooses it."""
-    return value._for_core(call) if isinstance(value, RidgeRule) else per_item(name, value, call)
-
-
-def _smoothing(name: str, value: Any, call: Call) -> Any:
-    """Read the matrix L, with its columns in the order of those of A."""
-    if is_operator(value):
-        raise TypeError("smoothing must be a dense or sparse matrix, not an operator")
-    return as_matrix(name, value, "raise", call.labels, ("penalties", "columns"))
-
-
-def _polyhedron(name: str, value: Any, call: Call) -> _core.Rows:
-    """Read `subject_to` as linear constraints on x, in the order of the columns of A."""
-    members_of(value, name)
-    labels: Labels = {"x": call.labels["columns"]} if "columns" in call.labels else {}
-    rows: _core.Rows = value._in_order(labels)._set.linear_rows(call.unknowns)
-    return rows
-
-
 def shape_of(A: Matrix) -> tuple[int, ...]:
     """Return the shape of a matrix. An operator is a tuple whose first entry is its shape."""
     return A[0] if isinstance(A, tuple) else A.shape
@@ -140,58 +68,16 @@ def unknowns(A: Matrix) -> int:
     return shape[-1] if shape else 0
 
 
-Each = TypeVar("Each")
-Vector = TypeVar("Vector")
-
-
-class Options(TypedDict, Generic[Each, Vector], total=False):
-    """The options of `nnls`, `bvls`, `nnls_gram` and `NNLS.solve`.
-
-    `Each` is the type of an option with a number for each item, and `Vector` of one with a vector.
-    """
-
-    axis: Annotated[int, Option(-1, integer)]
-    weights: Annotated[Vector | None, Option(None, vectors("rows"))]
-    index: Annotated[Each | None, Option(None, _index)]
-    total: Annotated[Each | None, Option(None, per_item)]
-    ridge: Annotated[Each | RidgeRule, Option(0.0, _ridge)]
-    smoothing: Annotated[MatrixLike | None, Option(None, _smoothing)]
-    l1: Annotated[Each, Option(0.0, per_item)]
-    subject_to: Annotated[ConvexSet | None, Option(None, _polyhedron)]
-    x0: Annotated[Vector | None, Option(None, vectors("columns"))]
-    method: Annotated[Method, Option("auto", as_given)]
-    tol: Annotated[float, Option(1e-12, number)]
-    max_iter: Annotated[int | None, Option(None, count)]
-    nan_policy: Annotated[Literal[NanPolicy, "omit"], Option("raise", as_given)]
-
-
-OPTIONS = Keywords(Options)
-
-
 @overload
-def nnls(
-    A: OneMatrix,
-    b: OneVector,
-    *,
-    progress: bool = False,
-    **options: Unpack[Options[float, OneVector]],
-) -> NNLSResult[Single]: ...
+def nnls(A: MatrixLike, b: UnknownShape, **options: Unpack[Options]) -> NNLSResult[Any]: ...
 @overload
-def nnls(
-    A: MatrixLike,
-    b: ManyVectors,
-    *,
-    progress: bool = False,
-    **options: Unpack[Options[ArrayLike, ArrayLike]],
-) -> NNLSResult[Batch]: ...
+def nnls(A: MatrixLike, b: ManyVectors, **options: Unpack[Options]) -> NNLSResult[Batch]: ...
 @overload
-def nnls(
-    A: MatrixLike,
-    b: ArrayLike,
-    *,
-    progress: bool = False,
-    **options: Unpack[Options[ArrayLike, ArrayLike]],
-) -> NNLSResult[Either]: ...
+def nnls(A: UnknownShape, b: ArrayLike, **options: Unpack[Options]) -> NNLSResult[Any]: ...
+@overload
+def nnls(A: OneMatrix, b: OneVector, **options: Unpack[OptionsOfOne]) -> NNLSResult[Single]: ...
+@overload
+def nnls(A: MatrixLike, b: ArrayLike, **options: Unpack[Options]) -> NNLSResult[Any]: ...
 @OPTIONS.expand_signature
 def nnls(A: Any, b: Any, *, progress: bool = False, **options: Any) -> Any:
     """Minimise Σw(Ax − b)² + ridge·‖Lx‖² + l1·Σx over x ≥ 0.
@@ -259,61 +145,71 @@ def read_b(b: ArrayLike, options: Mapping[str, Any], labels: Labels) -> RealArra
     """
     is_weighted = options.get("weights") is not None
     policy = "omit" if is_weighted else options.get("nan_policy", "raise")
-    return as_real("b", b, policy, labels, _ROWS, options.get("axis", -1))
+    return as_real("b", b, policy, labels, ROWS, options.get("axis", -1))
 
 
 def _read_bounds(
     lower: Any, upper: Any, b: RealArray, policy: str, labels: Labels
 ) -> tuple[RealArray, RealArray]:
-    """Read the bounds, and warn if `lower` looks like a pair (lower, upper).
+    lower_bounds = as_real("lower", lower, policy, labels, COLUMNS)
+    warn_of_pair(lower, lower_bounds, upper, b.shape[:-1])
+    return lower_bounds, as_real("upper", upper, policy, labels, COLUMNS)
+
+
+def warn_of_pair(lower: object, values: RealArray, upper: object, batch: Sequence[int]) -> None:
+    """Warn if `lower`, which holds `values`, looks like a pair (lower, upper).
 
     SciPy takes both bounds as one such pair, which here would be a valid `lower`.
     """
-    lower_bounds = as_real("lower", lower, policy, labels, _COLUMNS)
-    if (
-        upper is np.inf
-        and lower_bounds.shape[:1] == (2,)
-        and np.all(lower_bounds[0] <= lower_bounds[1])
-    ):
-        is_batch_of_two = lower_bounds.ndim == 2 and 2 not in b.shape[:-1]
+    if upper is np.inf and values.shape[:1] == (2,) and np.all(values[0] <= values[1]):
+        is_batch_of_two = values.ndim == 2 and 2 not in batch
         if isinstance(lower, tuple) or is_batch_of_two:
             warn_of_input(
                 "lower looks like a pair (lower, upper), but is read as lower bounds alone; pass "
                 "the two separately, or give upper=[inf] if they are meant that way"
             )
-    return lower_bounds, as_real("upper", upper, policy, labels, _COLUMNS)
 
 
 @overload
 def bvls(
-    A: OneMatrix,
-    b: OneVector,
-    lower: float | OneVector = ...,
-    upper: float | OneVector = ...,
-    *,
-    progress: bool = False,
-    **options: Unpack[Options[float, OneVector]],
-) -> NNLSResult[Single]: ...
+    A: MatrixLike,
+    b: UnknownShape,
+    lower: ArrayLike = ...,
+    upper: ArrayLike = ...,
+    **options: Unpack[Options],
+) -> NNLSResult[Any]: ...
 @overload
 def bvls(
     A: MatrixLike,
     b: ManyVectors,
     lower: ArrayLike = ...,
     upper: ArrayLike = ...,
-    *,
-    progress: bool = False,
-    **options: Unpack[Options[ArrayLike, ArrayLike]],
+    **options: Unpack[Options],
 ) -> NNLSResult[Batch]: ...
+@overload
+def bvls(
+    A: UnknownShape,
+    b: ArrayLike,
+    lower: ArrayLike = ...,
+    upper: ArrayLike = ...,
+    **options: Unpack[Options],
+) -> NNLSResult[Any]: ...
+@overload
+def bvls(
+    A: OneMatrix,
+    b: OneVector,
+    lower: float | Sequence[float] = ...,
+    upper: float | Sequence[float] = ...,
+    **options: Unpack[OptionsOfOne],
+) -> NNLSResult[Single]: ...
 @overload
 def bvls(
     A: MatrixLike,
     b: ArrayLike,
     lower: ArrayLike = ...,
     upper: ArrayLike = ...,
-    *,
-    progress: bool = False,
-    **options: Unpack[Options[ArrayLike, ArrayLike]],
-) -> NNLSResult[Either]: ...
+    **options: Unpack[Options],
+) -> NNLSResult[Any]: ...
 @OPTIONS.expand_signature
 def bvls(
     A: Any,
@@ -332,46 +228,67 @@ def bvls(
     >>> bvls(np.eye(2), [3, -3], [0, -np.inf], 1).x
     array([ 1., -3.])
     """
+    return NNLSResult._from_core(bvls_fields(A, b, lower, upper, options, progress), "bvls")
+
+
+def bvls_fields(
+    A: Any, b: Any, lower: Any, upper: Any, options: Mapping[str, Any], progress: bool = False
+) -> Fields:
+    """Solve as `bvls` does, and return the fields of the result without a convergence warning."""
     labels: Labels = {}
     policy = options.get("nan_policy", "raise")
     A = _read_matrix("A", A, MATRIX, options, labels)
     b = read_b(b, options, labels)
     lower, upper = _read_bounds(lower, upper, b, policy, labels)
     solve = with_progress(progress, "bvls", _core.bvls)
-    fields = solve(A, b, lower, upper, OPTIONS.read(options, labels, unknowns(A)))
-    return NNLSResult._from_core(fields, "bvls")
+    return solve(A, b, lower, upper, OPTIONS.read(options, labels, unknowns(A)))
 
 
+@overload
+def nnls_gram(
+    AtA: MatrixLike,
+    Atb: UnknownShape,
+    *,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    **options: Unpack[Options],
+) -> GramResult[Any]: ...
+@overload
+def nnls_gram(
+    AtA: MatrixLike,
+    Atb: ManyVectors,
+    *,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    **options: Unpack[Options],
+) -> GramResult[Batch]: ...
+@overload
+def nnls_gram(
+    AtA: UnknownShape,
+    Atb: ArrayLike,
+    *,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    **options: Unpack[Options],
+) -> GramResult[Any]: ...
 @overload
 def nnls_gram(
     AtA: OneMatrix,
     Atb: OneVector,
     *,
-    lower: float | OneVector | None = None,
-    upper: float | OneVector | None = None,
-    progress: bool = False,
-    **options: Unpack[Options[float, OneVector]],
+    lower: float | Sequence[float] | None = None,
+    upper: float | Sequence[float] | None = None,
+    **options: Unpack[OptionsOfOne],
 ) -> GramResult[Single]: ...
 @overload
 def nnls_gram(
-    AtA: ArrayLike,
-    Atb: ManyVectors,
-    *,
-    lower: ArrayLike | None = None,
-    upper: ArrayLike | None = None,
-    progress: bool = False,
-    **options: Unpack[Options[ArrayLike, ArrayLike]],
-) -> GramResult[Batch]: ...
-@overload
-def nnls_gram(
-    AtA: ArrayLike,
+    AtA: MatrixLike,
     Atb: ArrayLike,
     *,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
-    progress: bool = False,
-    **options: Unpack[Options[ArrayLike, ArrayLike]],
-) -> GramResult[Either]: ...
+    **options: Unpack[Options],
+) -> GramResult[Any]: ...
 @OPTIONS.expand_signature
 def nnls_gram(
     AtA: Any,
@@ -391,8 +308,8 @@ def nnls_gram(
     """
     labels: Labels = {}
     policy = options.get("nan_policy", "raise")
-    AtA = as_real("AtA", AtA, policy, labels, _COLUMNS * 2)
-    Atb = as_real("Atb", Atb, policy, labels, _COLUMNS, options.get("axis", -1))
+    AtA = as_real("AtA", AtA, policy, labels, COLUMNS * 2)
+    Atb = as_real("Atb", Atb, policy, labels, COLUMNS, options.get("axis", -1))
     bounds = None
     if lower is not None or upper is not None:
         given = 0.0 if lower is None else lower, np.inf if upper is None else upper

@@ -1,5 +1,7 @@
 """Adapts a user's objective, gradient, metric and callback to the calls that the core makes."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

@@ -1,30 +1,21 @@
 """A matrix A that is checked and prepared once, to minimise ‖Ax − b‖ over x ≥ 0 for many b."""
 
+from __future__ import annotations
+
 from functools import partial
-from typing import (
-    Any,
-    Unpack,
-    get_args,
-)
+from typing import Any, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from . import _core
 from ._convex import ConvexSet
-from ._input import (
-    Labels,
-    Matrix,
-    MatrixLike,
-    as_matrix,
-    frozen_copy,
-    is_operator,
-)
-from ._nnls import MATRIX, OPTIONS, Method, NNLSResult, Options, read_b, shape_of, unknowns
+from ._input import Labels, Matrix, MatrixLike, as_matrix, frozen_copy, is_operator
+from ._nnls import NNLSResult, read_b, shape_of, unknowns
+from ._nnls_options import MATRIX, OPTIONS, Method, Options
 from ._progress import with_progress
-from ._result import Either
 from ._rules import RidgeRule
 from ._stored import Labelled, Stored
+from ._typing import ArrayLike, Unpack
 
 
 def _stored_option(name: str, value: Any) -> Any:
@@ -103,14 +94,9 @@ class NNLS(Labelled):
         return self._shape
 
     @OPTIONS.expand_signature
-    def solve(
-        self,
-        b: ArrayLike,
-        *,
-        progress: bool = False,
-        **options: Unpack[Options[ArrayLike, ArrayLike]],
-    ) -> NNLSResult[Either]:
+    def solve(self, b: ArrayLike, **options: Unpack[Options]) -> NNLSResult[Any]:
         """Solve as `nnls` does. An option given here overrides the constructor's."""
+        progress = options.pop("progress", False)
         labels = dict(self._labels)
         if options.get("index") is not None:
             # The first axis of A then lists the matrices to choose from, and is no batch axis.

@@ -1,12 +1,16 @@
 """The base class of the solvers' results, their statuses, and the warning of non-convergence.
 
 A field of a result is a scalar for one problem and an array for a batch. A type checker learns
-which from the result's type parameter: `Single`, `Batch` or `Either`.
+which from the result's type parameter: `Single`, `Batch`, or `Any` if that depends on shapes
+that it does not know. Such a field is then `Any` too, because a union would allow only what both a
+scalar and an array can do.
 """
+
+from __future__ import annotations
 
 import enum
 import warnings
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Never, Self, TypeAlias, TypeVar, overload
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NoReturn, TypeAlias, TypeVar, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +18,7 @@ from numpy.typing import NDArray
 from ._input import FloatArray
 from ._public import PublicWarning, reduced
 from ._stored import State, Stored
+from ._typing import Self
 
 
 class Status(enum.IntEnum):
@@ -53,18 +58,27 @@ class Batch:
     """Tells a type checker that a result is of a batch."""
 
 
-class Either:
-    """Tells a type checker that a result may be of either kind, depending on array shapes."""
+class _Unknown:
+    """No result is of this kind, so only `Result[Any]` matches `Result[_Unknown]`."""
 
 
-Kind = TypeVar("Kind")
+if TYPE_CHECKING:
+    import typing_extensions
+
+    # The default lets users write `NNLSResult` without a parameter.
+    Kind = typing_extensions.TypeVar("Kind", default=Any)
+else:
+    Kind = TypeVar("Kind")
 One = TypeVar("One")
 Many = TypeVar("Many")
+Unknown = TypeVar("Unknown")
 Fields: TypeAlias = dict[str, Any]
 
 
-class Field(Generic[One, Many]):
+class Field(Generic[One, Many, Unknown]):
     """A read-only field of a result, of type `One` for one problem and `Many` for a batch.
+
+    It is of type `Unknown` where a type checker cannot tell which.
 
     Declaring one adds its name to the class's `_fields`, which are pickled and printed.
     """
@@ -72,29 +86,29 @@ class Field(Generic[One, Many]):
     def __init__(self, doc: str) -> None:
         self.__doc__ = doc
 
-    def __set_name__(self, owner: type["Result[Any]"], name: str) -> None:
+    def __set_name__(self, owner: type[Result[Any]], name: str) -> None:
         self._name = name
         owner._fields = (*owner._fields, name)
 
     @overload
     def __get__(self, result: None, owner: type) -> Self: ...
     @overload
-    def __get__(self, result: "Result[Single]", owner: type) -> One: ...
+    def __get__(self, result: Result[_Unknown], owner: type) -> Unknown: ...
     @overload
-    def __get__(self, result: "Result[Batch]", owner: type) -> Many: ...
+    def __get__(self, result: Result[Single], owner: type) -> One: ...
     @overload
-    def __get__(self, result: "Result[Either]", owner: type) -> One | Many: ...
-    def __get__(self, result: "Result[Any] | None", owner: type) -> Any:
+    def __get__(self, result: Result[Batch], owner: type) -> Many: ...
+    def __get__(self, result: Result[Any] | None, owner: type) -> Any:
         return self if result is None else result.__dict__[self._name]
 
-    def __set__(self, result: "Result[Any]", value: Never) -> None:
+    def __set__(self, result: Result[Any], value: NoReturn) -> None:
         raise AttributeError(f"{type(result).__name__} is immutable")
 
 
-class _Converged(Field[bool, NDArray[np.bool_]]):
+class _Converged(Field[bool, NDArray[np.bool_], Any]):
     """The field `converged`, which is computed from `status`."""
 
-    def __set_name__(self, owner: type["Result[Any]"], name: str) -> None:
+    def __set_name__(self, owner: type[Result[Any]], name: str) -> None:
         """Leave the name out of `_fields`, since the value is not stored."""
 
     if not TYPE_CHECKING:
@@ -103,10 +117,10 @@ class _Converged(Field[bool, NDArray[np.bool_]]):
             return self if result is None else result.status == Status.CONVERGED
 
 
-Number: TypeAlias = Field[float, FloatArray]
-Count: TypeAlias = Field[int, NDArray[np.intp]]
-Flag: TypeAlias = Field[bool, NDArray[np.bool_]]
-Array: TypeAlias = Field[FloatArray, FloatArray]
+Number: TypeAlias = Field[float, FloatArray, Any]
+Count: TypeAlias = Field[int, NDArray[np.intp], Any]
+Flag: TypeAlias = Field[bool, NDArray[np.bool_], Any]
+Array: TypeAlias = Field[FloatArray, FloatArray, FloatArray]
 
 
 class Result(Stored, Generic[Kind]):
@@ -117,7 +131,7 @@ class Result(Stored, Generic[Kind]):
 
     _fields: ClassVar[tuple[str, ...]] = ()
 
-    status = Field[Status, NDArray[np.uint8]]("How the solve ended.")
+    status = Field[Status, NDArray[np.uint8], Any]("How the solve ended.")
     iterations = Count("The iterations it took.")
     optimality = Number("A residual or gap, independent of units, that each solver defines.")
     converged = _Converged("Whether the optimality test passed.")

@@ -4,18 +4,23 @@ The ridge is the λ in min ‖Ax − b‖² + λ‖Lx‖² (Tikhonov regularisat
 the minimiser. These classes only hold a rule's argument. The Rust core searches for λ.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ._input import as_float, as_real, frozen_copy
 from ._input.options import Call, per_item
 from ._stored import State, Stored
+from ._typing import ArrayLike, Real
 
 
 class RidgeRule(Stored):
     """A value of `ridge` that chooses it. Where a rule has no answer, the status is STALLED."""
+
+    # The arguments that may have a value for each item, with the roles of that value's axes.
+    _item_axes: ClassVar[dict[str, tuple[str, ...]]] = {}
 
     _arguments: State
 
@@ -43,7 +48,7 @@ class Chi2(RidgeRule):
     2.0
     """
 
-    def __init__(self, factor: float = 1.02) -> None:
+    def __init__(self, factor: Real = 1.02) -> None:
         factor = as_float("factor", factor)
         if not 1 <= factor < np.inf:
             raise ValueError(f"factor must be finite and at least 1, but is {factor}")
@@ -60,6 +65,8 @@ class Discrepancy(RidgeRule):
 
     `rnorm` is one value or one for each item. For m rows with noise σ, take σ√m.
     """
+
+    _item_axes: ClassVar = {"rnorm": ()}
 
     def __init__(self, rnorm: ArrayLike) -> None:
         if np.isscalar(rnorm):

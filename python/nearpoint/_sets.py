@@ -8,12 +8,13 @@ matched with those of a point. The role "x" stands for the entries of a point, a
 argument with one number for each item of a batch.
 """
 
+from __future__ import annotations
+
 import weakref
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from . import _core
 from ._convex import POINT, ConvexSet
@@ -27,6 +28,7 @@ from ._input import (
     as_real,
     as_returned,
 )
+from ._typing import ArrayLike, Integer, Real
 
 _ROWS = ("rows",)
 _CONSTRAINTS = ("rows", "x")
@@ -160,7 +162,7 @@ class Monotone(ConvexSet):
     # `dict`, which changes nothing.
     _migrations = (*ConvexSet._migrations, dict)
 
-    def __init__(self, decreasing: bool = False) -> None:
+    def __init__(self, decreasing: bool | np.bool_ = False) -> None:
         if not isinstance(decreasing, bool | np.bool_):
             raise TypeError(f"decreasing must be True or False, but is {decreasing!r}")
         self._build(decreasing=bool(decreasing))
@@ -191,7 +193,7 @@ class Transport(ConvexSet):
 class NuclearBall(ConvexSet):
     """Matrices of any shape whose singular values sum to at most `radius`."""
 
-    def __init__(self, radius: float) -> None:
+    def __init__(self, radius: Real) -> None:
         self._build(radius=as_float("radius", radius))
 
     def _has_matrix_points(self) -> bool:
@@ -212,7 +214,7 @@ class PSD(ConvexSet):
 
     _holds_matrices = True
 
-    def __init__(self, min_eigenvalue: float = 0.0) -> None:
+    def __init__(self, min_eigenvalue: Real = 0.0) -> None:
         floor = as_float("min_eigenvalue", min_eigenvalue)
         self._build(min_eigenvalue=floor)
 
@@ -242,7 +244,7 @@ class CustomSet(ConvexSet):
     unless another set of an intersection, or the start of a minimisation, has more.
     """
 
-    def __init__(self, project: Callable[[FloatArray], ArrayLike], *, ndim: int = 1) -> None:
+    def __init__(self, project: Callable[[FloatArray], ArrayLike], *, ndim: Integer = 1) -> None:
         if not callable(project):
             raise TypeError(f"project must be a function, but is a {type(project).__name__}")
 

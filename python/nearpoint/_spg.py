@@ -6,32 +6,19 @@ exact or inexact projections ("spg" and "ispg"). The last two follow Birgin, Mar
 is the paper that defines the parameters in `Tuning`.
 """
 
-from collections.abc import Callable
-from typing import Annotated, Any, Literal, TypeAlias, TypedDict, Unpack
+from __future__ import annotations
 
-from numpy.typing import ArrayLike
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, TypeAlias, TypedDict
 
 from . import _core
 from ._convex import POINT, ConvexSet, members_of, read_point
-from ._input import (
-    FloatArray,
-    Labels,
-    MatrixLike,
-    Role,
-    as_count,
-    as_matrix,
-    as_real,
-)
-from ._input.options import (
-    Call,
-    Keywords,
-    Option,
-    count,
-    number,
-)
+from ._input import FloatArray, Labels, MatrixLike, Role, as_count, as_matrix, as_real
+from ._input.options import Call, Keywords, Option, count, number
 from ._objective import Functions, Iteration
 from ._progress import with_progress
 from ._result import Array, Count, Fields, Number, Result, Single
+from ._typing import ArrayLike, Integer, Real, Unpack
 
 Method: TypeAlias = Literal["auto", "lbfgs", "spg", "ispg"]
 
@@ -50,17 +37,17 @@ def _read_positive_count(name: str, value: object, call: Call) -> int:
 class Tuning(TypedDict, total=False):
     """The options that `minimize` and `least_squares` share."""
 
-    tol: Annotated[float, Option(1e-9, number)]
-    max_iter: Annotated[int | None, Option(None, count)]
-    memory: Annotated[int, Option(10, _read_positive_count)]
-    gamma: Annotated[float, Option(1e-4, number)]
-    sigma: Annotated[tuple[float, float], Option((0.1, 0.9), _read_pair)]
-    step_bounds: Annotated[tuple[float, float] | None, Option(None, _read_pair)]
-    eta: Annotated[float, Option(0.8, number)]
-    beta: Annotated[float, Option(0.85, number)]
+    tol: Annotated[Real, Option(1e-9, number)]
+    max_iter: Annotated[Integer | None, Option(None, count)]
+    memory: Annotated[Integer, Option(10, _read_positive_count)]
+    gamma: Annotated[Real, Option(1e-4, number)]
+    sigma: Annotated[ArrayLike, Option((0.1, 0.9), _read_pair)]
+    step_bounds: Annotated[ArrayLike | None, Option(None, _read_pair)]
+    eta: Annotated[Real, Option(0.8, number)]
+    beta: Annotated[Real, Option(0.85, number)]
 
 
-_TUNING = Keywords(Tuning)
+TUNING = Keywords(Tuning)
 
 
 class MinimizeResult(Result[Single]):
@@ -79,7 +66,7 @@ class MinimizeResult(Result[Single]):
     history = Array("The value at the start and after each step.")
 
 
-@_TUNING.expand_signature
+@TUNING.expand_signature
 def minimize(
     fun: Callable[..., Any],
     x0: ArrayLike,
@@ -133,7 +120,7 @@ def minimize_fields(
     """Run `minimize`, and return the fields of the result without a convergence warning."""
     labels: Labels = {}
     start = read_point("x0", x0, over, "raise", labels)
-    settings = {"method": method, **_TUNING.read(options, {})}
+    settings = {"method": method, **TUNING.read(options, {})}
     functions = Functions(start.shape, fun, jac, args, metric, callback)
     region = _in_order(over, labels)
     return with_progress(progress, "minimize", _core.minimize)(
@@ -141,7 +128,7 @@ def minimize_fields(
     )
 
 
-@_TUNING.expand_signature
+@TUNING.expand_signature
 def least_squares(
     A: MatrixLike,
     B: ArrayLike,
@@ -160,7 +147,7 @@ def least_squares(
     >>> least_squares(np.eye(2), [3, 1], Monotone()).x.round(9)
     array([2., 2.])
     """
-    settings = {"method": method, **_TUNING.read(options, {})}
+    settings = {"method": method, **TUNING.read(options, {})}
     labels: Labels = {}
     matrix = as_matrix("A", A, "raise", labels, ("rows", "unknowns"))
     rhs = as_real("B", B, "raise", labels, ("rows",), axis=0)

@@ -6,35 +6,28 @@ is I by default. At a global minimum (A + λM)x = −b, with A + λM positive se
 reads the arguments, and the Rust core solves.
 """
 
-from typing import Annotated, Any, Generic, Literal, TypeAlias, TypedDict, TypeVar, Unpack, overload
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal, TypeAlias, TypedDict, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from . import _core
 from ._convex import POINT, SQUARE
-from ._input import (
-    Labels,
+from ._input import Labels, MatrixLike, NanPolicy, as_matrix, as_real, diagonal_matrix
+from ._input.options import Call, Keywords, Option, as_given, count, flag, number
+from ._progress import with_progress
+from ._result import Array, Batch, Count, Fields, Flag, Kind, Number, Result, Single
+from ._typing import (
+    ArrayLike,
+    Integer,
     ManyVectors,
-    MatrixLike,
-    NanPolicy,
     OneMatrix,
     OneVector,
-    as_matrix,
-    as_real,
-    diagonal_matrix,
+    Real,
+    UnknownShape,
+    Unpack,
 )
-from ._input.options import (
-    Call,
-    Keywords,
-    Option,
-    as_given,
-    count,
-    flag,
-    number,
-)
-from ._progress import with_progress
-from ._result import Array, Batch, Count, Either, Fields, Flag, Kind, Number, Result, Single
 
 Method: TypeAlias = Literal["auto", "eigen", "lanczos", "gradient"]
 Acceleration: TypeAlias = Literal["extrapolation", "subspace"] | None
@@ -63,20 +56,23 @@ def _metric(name: str, value: Any, call: Call) -> Any:
     return diagonal_matrix(np.asarray(metric)) if is_diagonal else metric
 
 
-Metric = TypeVar("Metric")
+class OptionsOfOne(TypedDict, total=False):
+    """The options that all items of a batch share, and that so cannot make a batch."""
+
+    method: Annotated[Method, Option("auto", as_given)]
+    certify: Annotated[bool | np.bool_, Option(True, flag)]
+    tol: Annotated[Real, Option(1e-10, number)]
+    max_iter: Annotated[Integer | None, Option(None, count)]
+    acceleration: Annotated[Acceleration, Option("extrapolation", as_given)]
+    mollifier: Annotated[Real, Option(1.0, number)]
+    nan_policy: Annotated[NanPolicy, Option("raise", as_given)]
+    progress: Annotated[bool, Option(False, flag)]
 
 
-class Options(TypedDict, Generic[Metric], total=False):
+class Options(OptionsOfOne, total=False):
     """The options of `minimize_on_sphere`, `maximize_on_sphere` and `trust_region`."""
 
-    metric: Annotated[Metric | None, Option(None, _metric)]
-    method: Annotated[Method, Option("auto", as_given)]
-    certify: Annotated[bool, Option(True, flag)]
-    tol: Annotated[float, Option(1e-10, number)]
-    max_iter: Annotated[int | None, Option(None, count)]
-    acceleration: Annotated[Acceleration, Option("extrapolation", as_given)]
-    mollifier: Annotated[float, Option(1.0, number)]
-    nan_policy: Annotated[NanPolicy, Option("raise", as_given)]
+    metric: Annotated[MatrixLike | None, Option(None, _metric)]
 
 
 _OPTIONS = Keywords(Options)
@@ -84,31 +80,24 @@ _OPTIONS = Keywords(Options)
 
 @overload
 def minimize_on_sphere(
-    A: OneMatrix,
-    b: OneVector,
-    radius: float = 1.0,
-    *,
-    progress: bool = False,
-    **options: Unpack[Options[OneMatrix | OneVector]],
-) -> SphereResult[Single]: ...
+    A: MatrixLike, b: UnknownShape, radius: ArrayLike = 1.0, **options: Unpack[Options]
+) -> SphereResult[Any]: ...
 @overload
 def minimize_on_sphere(
-    A: MatrixLike,
-    b: ManyVectors,
-    radius: ArrayLike = 1.0,
-    *,
-    progress: bool = False,
-    **options: Unpack[Options[MatrixLike]],
+    A: MatrixLike, b: ManyVectors, radius: ArrayLike = 1.0, **options: Unpack[Options]
 ) -> SphereResult[Batch]: ...
 @overload
 def minimize_on_sphere(
-    A: MatrixLike,
-    b: ArrayLike,
-    radius: ArrayLike = 1.0,
-    *,
-    progress: bool = False,
-    **options: Unpack[Options[MatrixLike]],
-) -> SphereResult[Either]: ...
+    A: UnknownShape, b: ArrayLike, radius: ArrayLike = 1.0, **options: Unpack[Options]
+) -> SphereResult[Any]: ...
+@overload
+def minimize_on_sphere(
+    A: OneMatrix, b: OneVector, radius: float = 1.0, **options: Unpack[OptionsOfOne]
+) -> SphereResult[Single]: ...
+@overload
+def minimize_on_sphere(
+    A: MatrixLike, b: ArrayLike, radius: ArrayLike = 1.0, **options: Unpack[Options]
+) -> SphereResult[Any]: ...
 @_OPTIONS.expand_signature
 def minimize_on_sphere(
     A: Any, b: Any, radius: Any = 1.0, *, progress: bool = False, **options: Any
@@ -140,31 +129,24 @@ def minimize_on_sphere(
 
 @overload
 def maximize_on_sphere(
-    A: OneMatrix,
-    b: OneVector,
-    radius: float = 1.0,
-    *,
-    progress: bool = False,
-    **options: Unpack[Options[OneMatrix | OneVector]],
-) -> SphereResult[Single]: ...
+    A: MatrixLike, b: UnknownShape, radius: ArrayLike = 1.0, **options: Unpack[Options]
+) -> SphereResult[Any]: ...
 @overload
 def maximize_on_sphere(
-    A: MatrixLike,
-    b: ManyVectors,
-    radius: ArrayLike = 1.0,
-    *,
-    progress: bool = False,
-    **options: Unpack[Options[MatrixLike]],
+    A: MatrixLike, b: ManyVectors, radius: ArrayLike = 1.0, **options: Unpack[Options]
 ) -> SphereResult[Batch]: ...
 @overload
 def maximize_on_sphere(
-    A: MatrixLike,
-    b: ArrayLike,
-    radius: ArrayLike = 1.0,
-    *,
-    progress: bool = False,
-    **options: Unpack[Options[MatrixLike]],
-) -> SphereResult[Either]: ...
+    A: UnknownShape, b: ArrayLike, radius: ArrayLike = 1.0, **options: Unpack[Options]
+) -> SphereResult[Any]: ...
+@overload
+def maximize_on_sphere(
+    A: OneMatrix, b: OneVector, radius: float = 1.0, **options: Unpack[OptionsOfOne]
+) -> SphereResult[Single]: ...
+@overload
+def maximize_on_sphere(
+    A: MatrixLike, b: ArrayLike, radius: ArrayLike = 1.0, **options: Unpack[Options]
+) -> SphereResult[Any]: ...
 @_OPTIONS.expand_signature
 def maximize_on_sphere(
     A: Any, b: Any, radius: Any = 1.0, *, progress: bool = False, **options: Any
@@ -179,31 +161,24 @@ def maximize_on_sphere(
 
 @overload
 def trust_region(
-    A: OneMatrix,
-    b: OneVector,
-    radius: float = 1.0,
-    *,
-    progress: bool = False,
-    **options: Unpack[Options[OneMatrix | OneVector]],
-) -> SphereResult[Single]: ...
+    A: MatrixLike, b: UnknownShape, radius: ArrayLike = 1.0, **options: Unpack[Options]
+) -> SphereResult[Any]: ...
 @overload
 def trust_region(
-    A: MatrixLike,
-    b: ManyVectors,
-    radius: ArrayLike = 1.0,
-    *,
-    progress: bool = False,
-    **options: Unpack[Options[MatrixLike]],
+    A: MatrixLike, b: ManyVectors, radius: ArrayLike = 1.0, **options: Unpack[Options]
 ) -> SphereResult[Batch]: ...
 @overload
 def trust_region(
-    A: MatrixLike,
-    b: ArrayLike,
-    radius: ArrayLike = 1.0,
-    *,
-    progress: bool = False,
-    **options: Unpack[Options[MatrixLike]],
-) -> SphereResult[Either]: ...
+    A: UnknownShape, b: ArrayLike, radius: ArrayLike = 1.0, **options: Unpack[Options]
+) -> SphereResult[Any]: ...
+@overload
+def trust_region(
+    A: OneMatrix, b: OneVector, radius: float = 1.0, **options: Unpack[OptionsOfOne]
+) -> SphereResult[Single]: ...
+@overload
+def trust_region(
+    A: MatrixLike, b: ArrayLike, radius: ArrayLike = 1.0, **options: Unpack[Options]
+) -> SphereResult[Any]: ...
 @_OPTIONS.expand_signature
 def trust_region(
     A: Any, b: Any, radius: Any = 1.0, *, progress: bool = False, **options: Any

@@ -1,14 +1,17 @@
 """The number of threads and the SIMD instruction set that the solvers use."""
 
+from __future__ import annotations
+
 import importlib
 import os
 from typing import Any
 
 from . import _core
 from ._input import as_count
+from ._typing import Integer
 
 
-def set_num_threads(threads: int) -> None:
+def set_num_threads(threads: Integer) -> None:
     """Set how many threads a call may use. Results never depend on it."""
     _core.set_num_threads(as_count("threads", threads, least=1))
 

@@ -1,7 +1,9 @@
 """Pictures of results, drawn with matplotlib."""
 
-from collections.abc import Sequence
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -10,8 +12,13 @@ from ._ellipsoid import Ellipsoid
 from ._extras import require
 from ._input import as_real, is_sparse
 from ._nnls import GramResult, NNLSResult, nnls
-from ._rules import LCurve
+from ._nnls_options import OPTIONS, Options, OptionsWithoutRidge
+from ._rules import LCurve, RidgeRule
 from ._spg import MinimizeResult
+from ._typing import ArrayLike, Integer, Real, Unpack
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 __all__ = ["abundances", "convergence", "decay", "ellipsoids", "l_curve"]
 
@@ -19,8 +26,8 @@ _pyplot = require("matplotlib.pyplot", "nearpoint.plot", "plot")
 
 
 def abundances(
-    x: Any, names: Sequence[str] | None = None, *, image: Any = None, most: int = 12
-) -> Any:
+    x: Any, names: Iterable[object] | None = None, *, image: Any = None, most: Integer = 12
+) -> Figure:
     """Draw a map for each endmember, and return the figure.
 
     Args:
@@ -32,7 +39,7 @@ def abundances(
     x = as_real("x", x.x if isinstance(x, NNLSResult | GramResult) else x, "propagate")
     if x.ndim != 3 or not x.size:
         raise ValueError(f"x must have shape (height, width, n), but has shape {x.shape}")
-    names = [f"Endmember {j}" for j in range(x.shape[2])] if names is None else names
+    names = [f"Endmember {j}" for j in range(x.shape[2])] if names is None else list(names)
     if len(names) != x.shape[2]:
         raise ValueError(f"names has {len(names)} entries, but x has {x.shape[2]} endmembers")
     shown = np.sort(np.argsort(-np.nansum(x, axis=(0, 1)))[:most])
@@ -56,10 +63,18 @@ def abundances(
         limit = limit if limit > 0.02 * color_limits.max() else color_limits.max() or 1
         figure.colorbar(panel.imshow(x[..., j], cmap="magma", vmin=0, vmax=limit), shrink=0.8)
         panel.set_title(names[j])
-    return figure
+    return cast("Figure", figure)
 
 
-def l_curve(A: Any, b: Any, *, ridge: Any = None, ax: Any = None, **options: Any) -> Any:
+@OPTIONS.expand_signature
+def l_curve(
+    A: Any,
+    b: ArrayLike,
+    *,
+    ridge: Real | RidgeRule | None = None,
+    ax: Any = None,
+    **options: Unpack[OptionsWithoutRidge],
+) -> Any:
     """Draw ‖Lx‖ against ‖Ax − b‖ for one item, mark the chosen point, and return the axes.
 
     `ridge` is a number or a rule; by default `LCurve()`. The other options are those of `nnls`.
@@ -81,7 +96,15 @@ def l_curve(A: Any, b: Any, *, ridge: Any = None, ax: Any = None, **options: Any
     return ax
 
 
-def decay(times: Any, b: Any, decay_times: Any, *, A: Any = None, **options: Any) -> Any:
+@OPTIONS.expand_signature
+def decay(
+    times: ArrayLike,
+    b: ArrayLike,
+    decay_times: ArrayLike,
+    *,
+    A: Any = None,
+    **options: Unpack[Options],
+) -> Figure:
     """Fit one decay, draw it with its fit and its spectrum, and return the figure.
 
     `A` is by default exp(−times/decay_times). The other options are those of `nnls`.
@@ -97,7 +120,7 @@ def decay(times: Any, b: Any, decay_times: Any, *, A: Any = None, **options: Any
     left.legend()
     right.semilogx(decay_times, fit.x, ".-")
     right.set(xlabel="decay time", ylabel="amplitude")
-    return figure
+    return cast("Figure", figure)
 
 
 def _one_fit(A: Any, b: Any, **options: Any) -> Any:
@@ -144,9 +167,10 @@ def ellipsoids(
 
 
 def convergence(
-    *results: MinimizeResult, labels: Sequence[str] | None = None, ax: Any = None
+    *results: MinimizeResult, labels: Iterable[object] | None = None, ax: Any = None
 ) -> Any:
     """Draw each history above the least value in any, on a log scale, and return the axes."""
+    labels = None if labels is None else list(labels)
     if not results or (labels is not None and len(labels) != len(results)):
         raise ValueError("results must not be empty, and labels must have an entry for each")
     ax = _pyplot.figure(layout="constrained").add_subplot() if ax is None else ax

@@ -15,10 +15,7 @@ libraries are never imported.
 
 from .arrays import (
     FloatArray,
-    ManyVectors,
     NanPolicy,
-    OneMatrix,
-    OneVector,
     RealArray,
     as_real,
     as_returned,
@@ -45,12 +42,9 @@ __all__ = [
     "FloatArray",
     "InputWarning",
     "Labels",
-    "ManyVectors",
     "Matrix",
     "MatrixLike",
     "NanPolicy",
-    "OneMatrix",
-    "OneVector",
     "RealArray",
     "Role",
     "arguments_from_plain",

@@ -2,7 +2,7 @@
 
 import numbers
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from decimal import Decimal
 from typing import Any, Literal, TypeAlias
 
@@ -17,15 +17,6 @@ FloatArray: TypeAlias = NDArray[np.float64]
 RealArray: TypeAlias = NDArray[Any]
 NanPolicy: TypeAlias = Literal["raise", "propagate"]
 Product: TypeAlias = Callable[[FloatArray], FloatArray]
-
-# The types from which a type checker can tell that a call is one problem, or a batch of them.
-OneVector: TypeAlias = Sequence[float] | np.ndarray[tuple[int], np.dtype[Any]]
-OneMatrix: TypeAlias = Sequence[OneVector] | np.ndarray[tuple[int, int], np.dtype[Any]]
-ManyVectors: TypeAlias = (
-    OneMatrix
-    | np.ndarray[tuple[int, int, int], np.dtype[Any]]
-    | np.ndarray[tuple[int, int, int, int], np.dtype[Any]]
-)
 
 # The dtypes that the core reads directly: float64, float32 and integers of 8 to 64 bits. It
 # converts them block by block, so such an array is never copied whole.

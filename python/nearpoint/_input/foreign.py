@@ -61,6 +61,15 @@ def sparse_as_float(name: str, matrix: Any) -> Any:
     return type(entries)((entries.data.astype(np.float64), coordinates), shape=entries.shape)
 
 
+def ndim_of(name: str, value: Any) -> int:
+    """Return the number of axes of an argument that has not been read yet."""
+    if hasattr(value, "ndim"):
+        return int(value.ndim)
+    if isinstance(value, list | tuple):
+        return 1 + (ndim_of(name, value[0]) if value else 0)
+    return _unwrap(name, value, []).ndim
+
+
 def computed(value: Any) -> Any:
     """Evaluate a dask collection other than a DataArray, and return anything else as it is.
 

@@ -193,6 +193,20 @@ def reordering(own: Axis, known: Axis) -> Order | None:
     return None
 
 
+def permutation(own: NDArray[Any], known: NDArray[Any]) -> Order | None:
+    """Return p with own[p] = known, or None if there is none or repeated labels leave it in doubt.
+
+    Labels are compared as in `reordering`: floats in the lower precision, and times in one unit.
+    """
+    own_keys, known_keys = map(_keys, _comparable(own, known))
+    if own_keys == known_keys:
+        return np.arange(len(own))
+    positions = {key: place for place, key in enumerate(own_keys)}
+    if len(positions) != len(own) or positions.keys() != set(known_keys):
+        return None
+    return np.array([positions[key] for key in known_keys], np.intp)
+
+
 def _candidate_pairs(own: Axis, known: Axis) -> Iterator[list[tuple[Any, Any]]]:
     """Yield three groups of pairs of label lists to compare, the most reliable group first.
 
@@ -246,7 +260,7 @@ def _as_time(value: Any) -> np.datetime64:
     if hasattr(value, "to_datetime64"):
         return np.datetime64(value.to_datetime64())
     if getattr(value, "tzinfo", None):
-        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
+        value = value.astimezone(datetime.timezone.utc).replace(tzinfo=None)
     return np.datetime64(value)
 
 

@@ -8,7 +8,7 @@ checks a value and converts it for the Rust core. The common readers are defined
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias, TypeVar, get_args, get_type_hints
+from typing import Any, NamedTuple, NoReturn, TypeAlias, TypeVar, get_args, get_type_hints
 
 from .arrays import as_real
 from .labels import Labels
@@ -35,6 +35,9 @@ class Option(NamedTuple):
 
     default: Any
     read: Reader
+    # If each item of a batch may have its own value, the roles of that value's axes: () for a
+    # number. None if all items share the value. `nearpoint.xarray` chunks options by it.
+    item_axes: tuple[str, ...] | None = None
 
 
 def as_given(name: str, value: Any, call: Call) -> Any:
@@ -78,7 +81,7 @@ class Keywords:
 
     def __init__(self, declared: type) -> None:
         hints = get_type_hints(declared, include_extras=True)
-        self._options: dict[str, Option] = {name: get_args(hint)[1] for name, hint in hints.items()}
+        self.options: dict[str, Option] = {name: get_args(hint)[1] for name, hint in hints.items()}
 
     def read(self, given: Mapping[str, Any], labels: Labels, unknowns: int = 0) -> dict[str, Any]:
         """Convert the `given` options for the core, and raise a TypeError for an unknown one.
@@ -88,22 +91,29 @@ class Keywords:
         call = Call(given.get("nan_policy", "raise"), labels, given.get("axis", -1), unknowns)
         changed = {}
         for name, value in given.items():
-            if name not in self._options:
-                raise TypeError(
-                    f"unknown option {name!r}; the options are {', '.join(self._options)}"
-                )
-            default, read = self._options[name]
+            default, read, _ = self.options.get(name) or self._refuse(name)
             if value is not default:
                 changed[name] = read(name, value, call)
         return changed
 
+    def paired(self, given: Mapping[str, Any]) -> dict[str, tuple[Any, Option]]:
+        """Pair each value with its declaration, and raise a TypeError for an unknown option."""
+        return {k: (v, self.options.get(k) or self._refuse(k)) for k, v in given.items()}
+
+    def _refuse(self, name: str) -> NoReturn:
+        raise TypeError(f"unknown option {name!r}; the options are {', '.join(self.options)}")
+
     def expand_signature(self, function: F) -> F:
-        """Make `help` and `inspect` list the options in place of ``**options``."""
-        signature = inspect.signature(function)
-        *own, _ = signature.parameters.values()
+        """Make `help` and `inspect` list the options in place of ``**options``.
+
+        The signature leaves out types, which would make so long a list hard to read.
+        """
+        named = inspect.signature(function).parameters
+        *own, _ = (parameter.replace(annotation=parameter.empty) for parameter in named.values())
         options = [
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option.default)
-            for name, option in self._options.items()
+            for name, option in self.options.items()
+            if name not in named
         ]
-        vars(function)["__signature__"] = signature.replace(parameters=[*own, *options])
+        vars(function)["__signature__"] = inspect.Signature([*own, *options])
         return function

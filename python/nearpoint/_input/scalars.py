@@ -35,6 +35,6 @@ def as_count(name: str, value: Any, least: int = 0) -> int:
     return count
 
 
-def as_limit(max_iter: int | None) -> dict[str, int]:
+def as_limit(max_iter: object) -> dict[str, int]:
     """Return {"max_iter": limit} for the core, or {} for None, which leaves the core's default."""
     return {} if max_iter is None else {"max_iter": as_count("max_iter", max_iter)}

@@ -103,7 +103,7 @@ class Differences:
         # The steps depend on η, which is measured over the steps. So the two are found in turn
         # until they agree.
         for _ in range(_MOST_MEASUREMENTS):
-            signal = max(_LEAST_SIGNAL, math.cbrt(variation / rounding))
+            signal = max(_LEAST_SIGNAL, float(np.cbrt(variation / rounding)))
             rule = _Rule(signal**2 * rounding, signal * rounding)
             parabolas = [self._search(x, value, i, rule) for i in range(len(x))]
             self._scales = [rule.scale(each) for each in parabolas]

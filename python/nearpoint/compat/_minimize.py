@@ -5,7 +5,8 @@ convex set. `lbfgs` takes limited-memory BFGS steps. `spg` takes the spectral pr
 steps of Birgin, Martínez and Raydan (IMA J. Numer. Anal. 23, 2003).
 """
 
-import inspect
+from __future__ import annotations
+
 import warnings
 from typing import Any
 
@@ -16,7 +17,7 @@ from .._input import FloatArray
 from .._objective import Iteration
 from .._result import Fields, Status
 from .._sets import Box
-from .._spg import Tuning, minimize, minimize_fields
+from .._spg import TUNING, Method, minimize_fields
 from ._constraints import Constraints, read_bounds
 from ._pattern import Path
 from ._protocol import (
@@ -36,9 +37,10 @@ _DIFFERENCE_TOLERANCE = 1e-6
 # The most runs, where each is followed by a search along its path that finds a lower point.
 _MOST_PATTERN_MOVES = 8
 # The default `tol` of `nearpoint.minimize`.
-_DEFAULT_TOLERANCE = inspect.signature(minimize).parameters["tol"].default
+_DEFAULT_TOLERANCE = TUNING.options["tol"].default
 
 
+@TUNING.expand_signature
 def lbfgs(
     fun: Any,
     x0: Any,
@@ -54,6 +56,11 @@ def lbfgs(
     maxiter: float | None = None,
     disp: bool = False,
     over: ConvexSet | None = None,
+    method: Method | None = None,
+    metric: Any = None,
+    maxfun: float | None = None,
+    ftol: float | None = None,
+    gtol: float | None = None,
     **options: Any,
 ) -> Any:
     """The default method of `nearpoint.minimize`, as a `method` of `scipy.optimize.minimize`.
@@ -72,9 +79,11 @@ def lbfgs(
     array([0.5 , 0.25])
     """
     options |= {"hess": hess, "hessp": hessp, "tol": tol, "maxiter": maxiter, "disp": disp}
+    options |= {"method": method, "metric": metric, "maxfun": maxfun, "ftol": ftol, "gtol": gtol}
     return _minimize("lbfgs", fun, x0, args, jac, bounds, constraints, over, callback, options)
 
 
+@TUNING.expand_signature
 def spg(
     fun: Any,
     x0: Any,
@@ -90,6 +99,8 @@ def spg(
     maxiter: float | None = None,
     disp: bool = False,
     over: ConvexSet | None = None,
+    method: Method | None = None,
+    metric: Any = None,
     **options: Any,
 ) -> Any:
     """The spectral projected gradient method, as a `method` of `scipy.optimize.minimize`.
@@ -99,6 +110,7 @@ def spg(
     them, above all if the unknowns differ in scale.
     """
     options |= {"hess": hess, "hessp": hessp, "tol": tol, "maxiter": maxiter, "disp": disp}
+    options |= {"method": method, "metric": metric}
     return _minimize("spg", fun, x0, args, jac, bounds, constraints, over, callback, options)
 
 
@@ -127,7 +139,7 @@ def _minimize(
 
     options = {key: value for key, value in options.items() if value is not None}
     disp = options.pop("disp", False)
-    names = (*Tuning.__annotations__, "method", "metric")
+    names = (*TUNING.options, "method", "metric")
     tuning = {key: options.pop(key) for key in names if key in options}
     tuning.setdefault("max_iter", iteration_limit(options.pop("maxiter", None)))
     if name == "spg":

@@ -1,18 +1,28 @@
 """Nonnegative least squares, min ‖Ax − b‖ over x ≥ 0, with the interface of SciPy's `nnls`."""
 
+from __future__ import annotations
+
 import warnings
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .. import _core
 from .._input import FloatArray, Labels, RealArray, as_integer, as_real
+from .._typing import ArrayLike, Integer
 
-_UNSET = object()
+
+class _Unset:
+    """The default of an argument for which any value, even None, is deprecated."""
+
+    def __repr__(self) -> str:
+        return "<unset>"
+
+
+_UNSET = _Unset()
 
 
 def nnls(
-    A: ArrayLike, b: ArrayLike, maxiter: int | None = None, *, atol: object = _UNSET
+    A: ArrayLike, b: ArrayLike, maxiter: Integer | None = None, *, atol: object = _UNSET
 ) -> tuple[FloatArray, float]:
     """Return x ≥ 0 that minimises ‖Ax − b‖, and that norm, as `scipy.optimize.nnls` does.
 

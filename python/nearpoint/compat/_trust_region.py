@@ -13,6 +13,8 @@ f nor ‖g‖, the rounding errors of both are measured. x is accepted if every 
 error, and the model predicts no decrease beyond what these errors explain.
 """
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
