@@ -25,9 +25,13 @@ test-simd: develop .venv/group-test
 		cargo test --locked --tests && $(PYTEST) -m "not layers" $(ARGS) || exit 1; \
 	done
 
-# The oldest NumPy has an environment of its own, which shares the build.
+# The oldest NumPy and extras that pyproject.toml allows have an environment of their own, which shares
+# the build. The solvers are the same there, so it runs only the tests of what surrounds them.
+OLDEST_TESTS := $(patsubst %,tests/test_%.py,carried help other_libraries rules stored symmetry whole_calls) \
+	tests/extras tests/nnls/test_nnls_interface.py
 test-oldest: develop .venv/oldest/ready
-	PYTHONPATH="$(CURDIR)/python" $(call pytest_in,.venv/oldest/bin) -m "not layers" $(ARGS)
+	PYTHONPATH="$(CURDIR)/python" $(call pytest_in,.venv/oldest/bin) $(OLDEST_TESTS) -m "not layers" \
+		-k "not number_of_threads and not python_threads and not any_batch" $(ARGS)
 
 test-layers: develop .venv/group-test .venv/group-layers
 	$(PYTEST) -m layers $(ARGS)

@@ -218,4 +218,6 @@ def fields(result):
 def assert_same(first, second):
     assert type(first) is type(second) and fields(first).keys() == fields(second).keys()
     for name, value in fields(first).items():
-        np.testing.assert_array_equal(fields(second)[name], value, err_msg=name, strict=True)
+        ours, theirs = np.asarray(value), np.asarray(fields(second)[name])
+        assert (theirs.shape, theirs.dtype) == (ours.shape, ours.dtype), name
+        np.testing.assert_array_equal(theirs, ours, err_msg=name)

@@ -24,7 +24,7 @@ class Unpickler(pickle.Unpickler):
     """The files were written with NumPy 2, whose arrays NumPy itself reads only from 1.26.1 on."""
 
     def find_class(self, module, name):
-        if np.__version__ == "1.26.0":
+        if np.lib.NumpyVersion(np.__version__) < "1.26.1":
             module = module.replace("numpy._core", "numpy.core")
         return super().find_class(module, name)
 
@@ -57,7 +57,7 @@ def check_sphere(one, many):
 
 def ellipsoid_objects():
     batch, n = nr.Ellipsoid.from_axes([[0, 0], [9, 0]], [2, 1], [[0, -1], [1, 0]]), 1001
-    ball = nr.Ellipsoid.from_quadratic(scipy.sparse.eye_array(n), np.zeros(n), -0.5)
+    ball = nr.Ellipsoid.from_quadratic(scipy.sparse.identity(n), np.zeros(n), -0.5)
     return batch, ball, nr.distance(*batch)
 
 
@@ -67,7 +67,7 @@ def check_ellipsoid(batch, ball, found):
 
 
 def set_objects():
-    A, ball = scipy.sparse.eye_array(2), nr.Ellipsoid.from_axes([0, 0], [1, 1])
+    A, ball = scipy.sparse.identity(2), nr.Ellipsoid.from_axes([0, 0], [1, 1])
     vectors = [
         nr.Box(0, [1, 1]) & nr.Ball(0, 5) & ball,
         nr.L1Ball(1),
@@ -103,7 +103,7 @@ def check_spg(found):
 
 
 def form_objects():
-    solver = nr.NNLS(scipy.sparse.eye_array(2), total=3, ridge=[1])
+    solver = nr.NNLS(scipy.sparse.identity(2), total=3, ridge=[1])
     return solver, nr.nnls_gram(np.eye(2), [3, -1])
 
 
@@ -126,9 +126,7 @@ def check_labelled(solver, box, disc):
 
 def ridge_objects():
     rules = nr.Chi2(2), nr.Discrepancy([2]), nr.LCurve(), nr.GCV()
-    solver = nr.NNLS(
-        [[1], [1]], weights=[1, 1], ridge=rules[0], smoothing=scipy.sparse.eye_array(1)
-    )
+    solver = nr.NNLS([[1], [1]], weights=[1, 1], ridge=rules[0], smoothing=scipy.sparse.identity(1))
     return rules, solver, solver.solve([1, 3]), nr.nnls_gram([[2]], [[4]], ridge=2)
 
 

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = ["abundances", "convergence", "decay", "ellipsoids", "l_curve"]
 
 _pyplot = require("matplotlib.pyplot", "nearpoint.plot", "plot")
+_colors = require("matplotlib.colors", "nearpoint.plot", "plot")
 
 
 def abundances(
@@ -156,7 +157,9 @@ def ellipsoids(
         for center, L in zip(shape.center.reshape(-1, n), generators, strict=True):
             boundary = np.moveaxis(center + unit @ L.T, -1, 0)
             if n == 2:
-                ax.fill(*boundary, facecolor=(f"C{index}", 0.3), edgecolor=f"C{index}")
+                ax.fill(
+                    *boundary, facecolor=_colors.to_rgba(f"C{index}", 0.3), edgecolor=f"C{index}"
+                )
             else:
                 ax.plot_surface(*boundary, color=f"C{index}", alpha=0.3, linewidth=0)
     if closest is not None:

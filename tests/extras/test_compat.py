@@ -21,6 +21,11 @@ from nearpoint import compat
 
 START = [-1.2, 1, 0.5]
 
+like_recent_scipy = pytest.mark.skipif(
+    np.lib.NumpyVersion(scipy.__version__) < "1.17.0",
+    reason="SciPy's earlier nnls has other messages, and counts iterations differently",
+)
+
 
 @pytest.mark.parametrize("shape", [(9,), (9, 1)])
 def test_nnls_returns_what_scipy_does(rng, shape):
@@ -40,6 +45,7 @@ def test_nnls_returns_what_scipy_does(rng, shape):
         (np.eye(3), np.ones(3), {"maxiter": 1}),
     ],
 )
+@like_recent_scipy
 def test_nnls_raises_what_scipy_does(A, b, options):
     with pytest.raises((ValueError, RuntimeError)) as theirs:
         scipy.optimize.nnls(A, b, **options)
@@ -54,6 +60,7 @@ class TestScipysOwnSuite(scipy_suite.TestNNLS):
         monkeypatch.setattr(scipy_suite, "nnls", compat.nnls)
 
 
+@like_recent_scipy
 def test_maxiter_counts_as_scipy_does(rng):
     def succeeds(nnls, A, b, maxiter):
         try:
