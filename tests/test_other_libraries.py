@@ -121,6 +121,12 @@ def test_integer_columns_serve_as_an_index(index):
     assert nr.nnls([[[1]], [[2]]], [[2], [2]], index=index).x.tolist() == [[1], [2]]
 
 
+@pytest.mark.skipif(pd.__version__ < "2.2", reason="earlier versions convert them to objects")
+def test_nullable_integers_of_pandas_serve_as_an_index():
+    index = pd.Series([1, 0], dtype="Int64")
+    assert nr.nnls([[[1]], [[2]]], [[2], [2]], index=index).x.tolist() == [[1], [2]]
+
+
 def test_pandas_refuses_the_same():
     for column in pd.date_range("2020", periods=1), pd.to_timedelta([1]), pd.Categorical(["1"]):
         with pytest.raises(TypeError, match="x must hold real numbers"):

@@ -37,6 +37,9 @@ def _index(name: str, value: Any, call: Call) -> Any:
     """
     index = as_real(name, value, call.nan_policy, call.labels)
     is_float = index.dtype.kind == "f" and call.nan_policy == "raise" and index.size
+    # pandas' nullable integers are read as floats even where none is missing.
+    if is_float and np.asarray(value).dtype.kind in "iu":
+        return index.astype(np.intp)
     if is_float or (index.dtype == np.uint8 and np.asarray(value).dtype == bool):
         raise TypeError(f"index must hold integers, but holds {np.asarray(value).dtype}")
     return index
