@@ -10,11 +10,15 @@ A *role* names what an axis stands for, and axes with the same role are matched 
 
 from __future__ import annotations
 
+import hashlib
+import os
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from . import _core
+from ._content import to_bytes
 from ._input import (
     FloatArray,
     Labels,
@@ -176,6 +180,30 @@ class ConvexSet(Labelled):
         contains = with_progress(progress, "contains", region._set.contains)
         return contains(x, as_float("tol", tol), nan_policy)
 
+    @cached_property
+    def _digest(self) -> str:
+        """A hash of the set's content, or a unique token if a subclass overrides `project`."""
+        is_known = type(self).project is ConvexSet.project
+        return hashlib.sha256(to_bytes(self) if is_known else os.urandom(32)).hexdigest()
+
+    def _is_only_numbers(self) -> bool:
+        """Whether the class and the numbers are all there is: no labels, and no code of a user."""
+        return type(self) is self._library_class() and not self._labels
+
+    def __eq__(self, other: object) -> bool:
+        """Whether two built-in sets without labels have the same class and the same numbers.
+
+        `jax.jit` compares static arguments in this way. Any other set equals only itself.
+        """
+        if self is other:
+            return True
+        if isinstance(other, ConvexSet) and self._is_only_numbers() and other._is_only_numbers():
+            return self._digest == other._digest
+        return NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._digest) if self._is_only_numbers() else object.__hash__(self)
+
     def __and__(self, other: ConvexSet) -> Intersection:
         return Intersection(self, other) if isinstance(other, ConvexSet) else NotImplemented
 
@@ -219,6 +247,9 @@ class Intersection(ConvexSet):
 
     def _has_matrix_points(self) -> bool:
         return any(member._has_matrix_points() for member in self.sets)
+
+    def _is_only_numbers(self) -> bool:
+        return super()._is_only_numbers() and all(member._is_only_numbers() for member in self.sets)
 
     def _restore(self, state: State) -> None:
         Intersection.__init__(self, *state["sets"])

@@ -261,6 +261,9 @@ class CustomSet(ConvexSet):
         self.__dict__["_call"] = call
         self._define(_core.Set.custom(weakref.proxy(call), ndim), project=project, ndim=ndim)
 
+    def _is_only_numbers(self) -> bool:
+        return False
+
 
 def _read_per_item(name: str, value: ArrayLike, labels: Labels) -> Any:
     """Read a parameter that is one float, or an array with a value for each item."""

@@ -13,7 +13,7 @@ State = dict[str, Any]
 # The attributes that the library's classes pickle or rebuild themselves. Any other was set by a
 # user's subclass, and is pickled as it is.
 _LIBRARY_ATTRIBUTES = {
-    "_arguments", "_call", "_inner", "_labels", "_matrix",
+    "_arguments", "_call", "_carried", "_digest", "_inner", "_labels", "_matrix",
     "_numbers", "_prepared", "_quadratic", "_set", "_settings", "_shape",
 }  # fmt: skip
 
