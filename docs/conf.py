@@ -10,7 +10,7 @@ myst_heading_anchors = 3
 
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
-autodoc_mock_imports = ["jax", "torch"]
+autodoc_mock_imports = ["jax", "torch", "nearpoint._layers"]
 autodoc_typehints = "none"
 add_module_names = False
 toc_object_entries_show_parents = "hide"

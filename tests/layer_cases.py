@@ -66,3 +66,41 @@ REGIONS = {name: (SETS[name][0](1), SETS[name][2]) for name in BUILT_IN if "long
     "two norms": (nr.L1Ball(1) & _ellipsoid & nr.Box(-0.3, 1), [4]),
     "dominant and nuclear": (nr.DiagonallyDominant() & nr.NuclearBall(2), [3, 3]),
 }
+
+# Four items for each layer, with a value of every argument for each.
+_ROWS = {"A": normal((4, 7, 4)), "b": normal((4, 7)), "weights": uniform((4, 7))}
+_QUADRATIC = {"A": normal((4, 3, 3)), "b": normal((4, 3)), "radius": uniform(4)}
+ITEMS = {
+    "nnls": _ROWS | {"ridge": uniform(4), "l1": uniform(4), "total": uniform(4)},
+    "bvls": _ROWS
+    | {"lower": -0.2 * uniform((4, 4)), "upper": 0.2 * uniform((4, 4))}
+    | {"ridge": uniform(4), "total": 0.1 * uniform(4)},
+    "trust_region": _QUADRATIC,
+    "minimize_on_sphere": _QUADRATIC,
+    "signed_distance": {"center1": normal((4, 3)), "factor1": normal((4, 3, 3))}
+    | {"center2": 4 + normal((4, 3)), "factor2": normal((4, 3, 2))},
+    "nearest_correlation": {"C": normal((4, 3, 3))},
+    "project": {"x": normal((4, 5))},
+}
+
+
+def named_layer(module, name):
+    """A layer of `module` as a function of the arguments in ITEMS. It builds its set anew."""
+
+    def call(*arrays):
+        sets = [nr.Simplex(2) & nr.Box(0, np.full(5, 0.9))] * (name == "project")
+        return getattr(module, name)(*sets, **dict(zip(ITEMS[name], arrays, strict=True)))
+
+    return call
+
+
+def spoiled(name):
+    """The arguments in ITEMS, each time with another invalid value in item 1."""
+    wrong = {"lower": [np.inf, 9.0], "upper": [-np.inf, -9.0]}
+    wrong |= {key: [np.inf, -1.0] for key in ("weights", "ridge", "l1", "radius")}
+    wrong |= {"total": [np.inf, -1.0]} if name == "nnls" else {}
+    for key, array in ITEMS[name].items():
+        for value in np.nan, *wrong.get(key, [np.inf]):
+            changed = array.copy()
+            changed.reshape(4, -1)[1, 0] = value
+            yield list((ITEMS[name] | {key: changed}).values())

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nearpoint as nr
-from layer_cases import CALLS, REGIONS
+from layer_cases import CALLS, ITEMS, REGIONS, named_layer, spoiled
 
 jax = pytest.importorskip("jax")
 layers = pytest.importorskip("nearpoint.jax")
@@ -124,3 +124,87 @@ def test_shapes_raise_while_tracing_and_values_warn():
     with pytest.warns(nr.InputWarning, match="radius"):
         gradient = jax.jit(gradient_of(layers.trust_region, 3))(A, b[0], -1.0)
         assert all(np.isnan(part).all() for part in gradient)
+
+
+@pytest.mark.parametrize("name", ITEMS)
+def test_an_invalid_item_spoils_only_itself_under_vmap(name):
+    call = named_layer(layers, name)
+    each = jax.jit(jax.vmap(lambda *a: (call(*a), *gradient_of(call, len(a))(*a))))
+    expected = [np.delete(array, 1, 0) for array in each(*ITEMS[name].values())]
+    for arrays in spoiled(name):
+        with pytest.warns(nr.InputWarning):
+            found = [np.asarray(array) for array in each(*arrays)]
+        assert all(np.isnan(array[1]).all() for array in found)
+        assert_close([np.delete(array, 1, 0) for array in found], expected, 1e-10)
+        with pytest.raises(ValueError):
+            call(*arrays)
+
+
+def test_a_loss_that_leaves_out_an_invalid_item_has_a_finite_gradient():
+    _, (A, b) = case("nnls")
+    gradient = jax.grad(lambda A, b: jnp.nansum(jax.vmap(layers.nnls, (None, 0))(A, b)))
+    with pytest.warns(nr.InputWarning):
+        found = np.asarray(gradient(A, b.at[2, 0].set(np.inf)))
+    assert_close(found, gradient(A, b[:2]))
+
+
+@pytest.fixture(scope="module")
+def compilations():
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    return lambda: sum("backend_compile" in name for name in events)
+
+
+@pytest.mark.parametrize("name", ITEMS)
+def test_vmap_and_grad_without_jit_compile_once_for_any_constants(compilations, name):
+    call = named_layer(layers, name)
+    first, *others = ITEMS[name].values()
+    counts = []
+    for scale in 1, 1.1, 1.2:
+        constants = [(scale * array[0]).tolist() for array in others]
+        loss = gradient_of(lambda a, constants=constants: call(a, *constants), 1)
+        jax.vmap(loss)(jnp.asarray(first))
+        loss(jnp.asarray(first))
+        counts.append(compilations())
+    assert counts[0] == counts[-1]
+
+
+def test_jit_compiles_once_for_equal_sets(compilations):
+    project, x = jax.jit(layers.project, static_argnums=0), np.array([3.0, 1.0])
+    before = compilations()
+    for total in 1, 1, 2, 1, 2:
+        assert_close(np.asarray(project(nr.Simplex(total) & nr.Box(0, [5, 5]), x)), [total, 0])
+    assert compilations() == before + 2
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit, jax.vmap])
+def test_constants_are_not_rounded_to_float32(transform):
+    jax.config.update("jax_enable_x64", False)
+    b = jnp.ones((1, 2))
+    # Both problems lose their answers if a constant is rounded.
+    A, center = np.array([[1, 1], [1, 1 + 1e-9]]), [1e9 + 1, 0]
+    found = transform(lambda b: layers.bvls(A, b * jnp.array([0, 1])))(b)
+    assert_allclose(found, [[-1e9, 1e9]], rtol=1e-5)
+    gap = transform(
+        lambda r: layers.signed_distance([1e9 - 5, 0], r[..., None], center, [[1], [0]])
+    )
+    assert_allclose(gap(b * jnp.array([1, 0])), [4])
+    tenths = transform(lambda b: layers.bvls(np.eye(10), b, 0.1, 1, total=1.0))(jnp.ones((1, 10)))
+    assert tenths.dtype == found.dtype == np.float32
+    assert_allclose(tenths, 0.1)
+
+
+def test_lists_may_hold_traced_values_and_constants_any_dtype():
+    gradient = jax.grad(lambda t: layers.bvls(np.eye(2, dtype=int), [5, 5], 0, [t, 1]).sum())
+    assert jax.jit(gradient)(2.0) == 1
+    assert layers.nnls(np.eye(2, dtype=jnp.bfloat16), np.ones(2, jnp.bfloat16)).dtype == "bfloat16"
+    with pytest.raises(TypeError, match="b must hold real numbers"):
+        layers.nnls(np.eye(2), [1j, 1])
+
+
+def test_export_says_what_to_do_instead():
+    export = pytest.importorskip("jax.export")
+    for shape in (3, 2), export.symbolic_shape("items, 2"):
+        project = jax.jit(lambda x: layers.project(nr.Simplex(), x))
+        with pytest.raises(NotImplementedError, match="call the layer between them"):
+            export.export(project)(jax.ShapeDtypeStruct(shape, np.float32))

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nearpoint as nr
-from layer_cases import CALLS, REGIONS
+from layer_cases import CALLS, ITEMS, REGIONS, named_layer, spoiled
 
 torch = pytest.importorskip("torch")
 layers = pytest.importorskip("nearpoint.torch")
@@ -155,3 +155,29 @@ def test_bad_input_is_named():
         layers.project(nr.Simplex() & nr.CustomSet(abs), b)
     with pytest.warns(nr.ConvergenceWarning, match="INFEASIBLE"):
         layers.bvls(A, b, 0, 1, total=4)
+
+
+@pytest.mark.parametrize("name", ITEMS)
+def test_vectorised_jacobians(name):
+    call = named_layer(layers, name)
+    tensors = tuple(torch.tensor(array[0]) for array in ITEMS[name].values())
+    expected = torch.autograd.functional.jacobian(call, tensors)
+    found = torch.autograd.functional.jacobian(call, tensors, vectorize=True)
+    torch.testing.assert_close(found, expected)
+    found = torch.func.jacrev(call, tuple(range(len(tensors))))(*tensors)
+    torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize("name", ITEMS)
+def test_an_invalid_item_spoils_only_itself_under_vmap(name):
+    call = named_layer(layers, name)
+    gradient = torch.func.grad(loss_of(call), tuple(range(len(ITEMS[name]))))
+    each = torch.vmap(lambda *tensors: (call(*tensors), *gradient(*tensors)))
+    expected = [tensor[[0, 2, 3]] for tensor in each(*map(torch.tensor, ITEMS[name].values()))]
+    for arrays in spoiled(name):
+        with pytest.warns(nr.InputWarning):
+            found = each(*map(torch.tensor, arrays))
+        assert all(tensor[1].isnan().all() for tensor in found)
+        torch.testing.assert_close([tensor[[0, 2, 3]] for tensor in found], expected)
+        with pytest.raises(ValueError):
+            call(*map(torch.tensor, arrays))
