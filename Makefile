@@ -7,7 +7,7 @@ export PYO3_PYTHON := $(BIN)/python
 pytest_in = OPENBLAS_NUM_THREADS=1 "$(1)/python" -m pytest --numprocesses 2 --dist worksteal
 PYTEST := $(call pytest_in,$(BIN))
 
-.PHONY: demo test test-simd test-oldest test-layers lint docs soak bench develop clean
+.PHONY: demo test test-simd test-oldest test-layers test-oldest-layers lint docs soak bench develop clean
 
 # make demo ARGS="--image cube.npy --endmembers spectra.npy"
 demo: develop .venv/group-demo
@@ -35,6 +35,10 @@ test-oldest: develop .venv/oldest/ready
 
 test-layers: develop .venv/group-test .venv/group-layers
 	$(PYTEST) -m layers $(ARGS)
+
+# The oldest PyTorch and JAX that are allowed take several more gigabytes, so CI leaves this out.
+test-oldest-layers: develop .venv/oldest-layers/ready
+	PYTHONPATH="$(CURDIR)/python" $(call pytest_in,.venv/oldest-layers/bin) tests/layers $(ARGS)
 
 # The manual, in site/index.html.
 docs: develop .venv/group-docs
@@ -70,9 +74,9 @@ develop: .venv/group-build
 	"$(BIN)/python" -m pip install --quiet --group $*
 	touch $@
 
-.venv/oldest/ready: pyproject.toml .venv/created
-	$(PYTHON) -m venv .venv/oldest
-	"$(BIN)/python" -m pip --python .venv/oldest install --quiet --group oldest
+.venv/oldest/ready .venv/oldest-layers/ready: .venv/%/ready: pyproject.toml .venv/created
+	$(PYTHON) -m venv .venv/$*
+	"$(BIN)/python" -m pip --python .venv/$* install --quiet --group $*
 	touch $@
 
 clean:
