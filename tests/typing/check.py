@@ -24,6 +24,9 @@ disallow_untyped_defs = False
 disallow_untyped_calls = False
 follow_imports = silent
 
+[mypy-docs_layers]
+disallow_subclassing_any = False
+
 [mypy-jax.*,torch.*]
 follow_imports = skip
 ignore_missing_imports = True
