@@ -96,3 +96,12 @@ def test_pickles_name_only_the_package(value, protocol):
     opened = PublicUnpickler(io.BytesIO(pickle.dumps(value, protocol))).load()
     for clone in opened, copy.copy(value), copy.deepcopy(value):
         assert type(clone) is type(value) and repr(clone) == repr(value)
+
+
+@pytest.mark.layers
+@pytest.mark.parametrize("module", ["jax", "torch"])
+def test_the_layers_have_short_signatures(module):
+    pytest.importorskip(module)
+    for function in public(f"nearpoint.{module}").values():
+        assert len(str(inspect.signature(function))) < 450
+        assert f"def {function.__name__}" in inspect.getsource(function)

@@ -5,6 +5,8 @@ and `vmap` a value that a solver refuses cannot raise, so it gives NaN for its o
 `InputWarning`.
 """
 
+from __future__ import annotations
+
 import math
 from typing import TYPE_CHECKING, TypeAlias
 

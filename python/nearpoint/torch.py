@@ -5,6 +5,8 @@ device. The work is done in float64 on the CPU. A value that a solver refuses ra
 `vmap`, where it gives NaN for its own item and an `InputWarning`.
 """
 
+from __future__ import annotations
+
 import math
 from typing import TYPE_CHECKING, TypeAlias
 
