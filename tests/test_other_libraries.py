@@ -175,3 +175,15 @@ def test_tracers_point_to_the_layers(call):
     for attempt in jax.jit(call), jax.grad(call), lambda x: jax.vmap(call)(x[None]):
         with pytest.raises(TypeError, match=r"nearpoint\.jax"):
             attempt(jax.numpy.ones(2))
+
+
+@pytest.mark.parametrize("convert", [lambda s: s, lambda s: s.to_arrow()], ids=["polars", "arrow"])
+def test_the_fields_of_a_struct_are_labels(convert):
+    A = pd.DataFrame(np.eye(2), index=["p", "q"])
+    b = convert(pl.DataFrame({"q": [2.0], "p": [1.0]}).to_struct())
+    assert_array_equal(nr.nnls(A, b).x, [[1, 2]])
+
+
+def test_a_lazy_frame_is_refused_with_advice():
+    with pytest.raises(TypeError, match="collect"):
+        read(pl.LazyFrame({"p": [1.0]}))

@@ -107,6 +107,8 @@ def _unwrap(name: str, value: Any, units: list[str]) -> NDArray[Any]:
         return _from_pandas(value)
     if is_instance(value, "polars", "DataFrame", "Series"):
         return from_polars(name, value)
+    if is_instance(value, "polars", "LazyFrame"):
+        raise TypeError(f"{name} is a LazyFrame; call its collect() first")
     if is_instance(value, "pyarrow", "Table", "RecordBatch", "Array", "ChunkedArray"):
         return from_arrow(name, value)
     if is_instance(value, "torch", "Tensor"):
@@ -114,7 +116,7 @@ def _unwrap(name: str, value: Any, units: list[str]) -> NDArray[Any]:
     if is_instance(value, "jax.core", "Tracer"):
         raise TypeError(
             f"{name} is traced by JAX, so it has no values to read; under jit, grad or vmap, use "
-            "the layers of nearpoint.jax"
+            "the layers of nearpoint.jax, whose sets must be built from constants"
         )
     if (loaded := computed(value)) is not value:
         return _unwrap(name, loaded, units)

@@ -51,11 +51,22 @@ def axes_of(name: str, value: Any) -> dict[int, Axis]:
     if is_instance(value, "xarray", "DataArray"):
         dimensions = enumerate(value.dims, -value.ndim)
         return {position: xarray_axis(name, value, dim) for position, dim in dimensions}
+    names = column_names(value)
+    return {} if names is None else {-1: Axis(name, None, ((None, np.array(names, object)),))}
+
+
+def column_names(value: Any) -> list[str] | None:
+    """Return the names of a table's columns or a struct's fields, from polars or pyarrow."""
     if is_instance(value, "polars", "DataFrame"):
-        return {-1: Axis(name, None, ((None, np.array(value.columns, object)),))}
+        return list(value.columns)
+    if is_instance(value, "polars", "Series") and hasattr(value.dtype, "fields"):
+        return list(value.struct.fields)
     if is_instance(value, "pyarrow", "Table", "RecordBatch"):
-        return {-1: Axis(name, None, ((None, np.array(value.column_names, object)),))}
-    return {}
+        return list(value.column_names)
+    is_column = is_instance(value, "pyarrow", "Array", "ChunkedArray")
+    if is_column and is_instance(value.type, "pyarrow", "StructType"):
+        return [field.name for field in value.type]
+    return None
 
 
 def xarray_axis(name: str, array: Any, dim: Hashable) -> Axis:

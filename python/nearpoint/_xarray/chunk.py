@@ -85,7 +85,10 @@ class ChunkSolver:
         """Rewrite an index "b[…]" in an error message from one into the chunk to one into b."""
         found = re.search(r"\bb\[([\d, ]+)\]", message)
         if found is None:
-            return f"{message} (within one chunk)" if self.is_lazy and "[" in message else message
+            if not (self.is_lazy and "[" in message):
+                return message
+            first = [int(position.flat[0]) for position in positions]
+            return f"{message} (within the chunk whose first item is {first}, with the rows last)"
         *within, row = map(int, found[1].split(","))
         index = [int(position.flat[k]) for position, k in zip(positions, within, strict=False)]
         index.insert(self.row_axis, row)
