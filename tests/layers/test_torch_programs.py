@@ -173,3 +173,14 @@ def test_a_set_of_python_code_is_not_exported(counter):
     compiled = torch.compile(layers.project, fullgraph=True, backend=counter)
     assert compiled(nr.Simplex(), x).tolist() == [0.5, 0.5]
     assert compiled(Shifted(), x).tolist() == layers.project(Shifted(), x).tolist() == [1.5, 1.5]
+
+
+def test_a_program_with_a_dynamic_batch_runs_under_vmap():
+    class Shares(torch.nn.Module):
+        def forward(self, b):
+            return layers.project(nr.Simplex(), layers.nnls(torch.eye(4), b))
+
+    b = torch.linspace(-1, 2, 40).reshape(2, 5, 4)
+    dynamic = ({0: torch.export.Dim("items")},)
+    program = torch.export.export(Shares(), (b[0],), dynamic_shapes=dynamic)
+    assert torch.equal(torch.vmap(program.module())(b), Shares()(b))

@@ -10,7 +10,8 @@ shape* of one item. The batch shapes broadcast.
 
 `solvers` has a table with a row for each solver, and no other module here names one but "project".
 `layer` runs a row on NumPy arrays, and `items` keeps an invalid item from spoiling the others.
-The remaining modules connect those to the two frameworks.
+`notices` warns of input that is easily misread. The remaining modules connect those to the two
+frameworks.
 """
 
 from .layer import Layer

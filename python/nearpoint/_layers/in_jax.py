@@ -14,6 +14,7 @@ from .items import pull_back_valid, solve_valid
 from .jax_primitive import is_traced, on_host
 from .jax_sharding import Sources, varying_like
 from .layer import Layer, differentiable, first_derivatives_only
+from .notices import warn_of_arguments
 from .solvers import Shape
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ def call(solver: str, region: ConvexSet | None = None, /, **arguments: Any) -> j
     """Run the layer `solver` on the arguments that are not None, and return its state."""
     given = {name: _array(name, value) for name, value in arguments.items() if value is not None}
     layer = Layer(solver, tuple(given), differentiable(region) if solver == "project" else None)
+    warn_of_arguments(region, arguments)
     shapes = [array.shape for array in given.values()]
     _, cores = layer.batch_and_core_shapes(shapes)
     if region is not None and all(isinstance(length, int) for length in cores[0]):

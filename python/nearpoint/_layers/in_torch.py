@@ -12,6 +12,7 @@ from .._extras import require
 from .._input import as_real
 from .carried import can_be_rebuilt, carry
 from .layer import Layer, differentiable
+from .notices import warn_of_arguments
 from .torch_operators import Solve
 
 if TYPE_CHECKING:
@@ -87,10 +88,16 @@ def _apply(words: str, key: Any, dtype: torch.dtype, *values: Any) -> Any:
             )
         carried = torch.from_numpy(carry(region))
     layer = Layer(solver, tuple(names), region)
+    warn_of_arguments(region, dict(zip(names, values, strict=True)))
     tensors = [_tensor(name, value) for name, value in zip(names, values, strict=True)]
     shapes = [tensor.shape for tensor in tensors]
-    aligned = [t.reshape(shape) for t, shape in zip(tensors, layer.aligned(shapes), strict=True)]
-    if region is not None:
+    # Only leading axes are added. Reshaping would put a dynamic length into an exported program,
+    # which `vmap` cannot run.
+    aligned = [
+        tensor[(None,) * (len(shape) - tensor.ndim)] if len(shape) > tensor.ndim else tensor
+        for tensor, shape in zip(tensors, layer.aligned(shapes), strict=True)
+    ]
+    if layer.set_layout()[0]:
         # The shape of the result then follows from that of the points, without the set.
         aligned = [aligned[0].expand(layer.state_shape(shapes))]
     return Solve.apply(region, words, dtype, False, carried, *aligned)
