@@ -5,12 +5,17 @@
 //! [`Lanes::largest`], [`Lanes::smallest`], [`Lanes::total`] and [`Mask::any`], which reduce across
 //! lanes. With `pulp::Scalar` there is one lane, and the same code solves a single problem.
 //!
+//! Comparisons, maxima and minima give the same bits on every instruction set, for NaN and signed
+//! zeros too. Those of `pulp` do not, so `clippy.toml` forbids them outside this file. What differs
+//! is rounding: [`Lanes::total`] sums in an order that depends on the width, and [`Lanes::plus`] and
+//! [`Lanes::minus`] round twice with `pulp::Scalar`.
+//!
 //! Everything here must be inlined into a function that `pulp` dispatched, closures included;
 //! otherwise it is compiled without the wide instructions.
 
 use std::ops::{Add, BitAnd, BitOr, BitXor, Div, Mul, Neg, Not, Sub};
 
-use pulp::Simd;
+use pulp::{Scalar, Simd};
 
 /// The most lanes that any instruction set has.
 pub const MOST_LANES: usize = 8;
@@ -23,7 +28,20 @@ pub struct Lanes<S: Simd>(S, S::f64s);
 #[derive(Clone, Copy)]
 pub struct Mask<S: Simd>(S, S::m64s);
 
+impl Lanes<Scalar> {
+    /// The number in the only lane.
+    #[inline(always)]
+    pub fn value(self) -> f64 {
+        self.1
+    }
+}
+
 impl<S: Simd> Lanes<S> {
+    /// Whether the instructions for [`max`](Self::max) and [`min`](Self::min) are defined as those
+    /// are. NEON's return NaN if either argument is NaN, and `pulp::Scalar`'s only if both are.
+    const HAS_X86_EXTREMA: bool =
+        cfg!(any(target_arch = "x86", target_arch = "x86_64")) && S::F64_LANES > 1;
+
     #[inline(always)]
     pub fn new(simd: S, register: S::f64s) -> Self {
         Self(simd, register)
@@ -56,10 +74,11 @@ impl<S: Simd> Lanes<S> {
         sum
     }
 
-    /// The maximum across lanes. With one lane, this is how its value is read.
+    /// The maximum across the lanes that are not NaN, or −∞ if there are none. A zero is +0.
     #[inline(always)]
+    #[expect(clippy::disallowed_methods, reason = "it sees no NaN, and adding 0 turns −0 into +0")]
     pub fn largest(self) -> f64 {
-        self.0.reduce_max_f64s(self.1)
+        self.0.reduce_max_f64s(self.max(self.constant(f64::NEG_INFINITY)).1) + 0.0
     }
 
     /// The sum across lanes.
@@ -68,10 +87,11 @@ impl<S: Simd> Lanes<S> {
         self.0.reduce_sum_f64s(self.1)
     }
 
-    /// The minimum across lanes.
+    /// The minimum across the lanes that are not NaN, or ∞ if there are none. A zero is +0.
     #[inline(always)]
+    #[expect(clippy::disallowed_methods, reason = "it sees no NaN, and adding 0 turns −0 into +0")]
     pub fn smallest(self) -> f64 {
-        self.0.reduce_min_f64s(self.1)
+        self.0.reduce_min_f64s(self.min(self.constant(f64::INFINITY)).1) + 0.0
     }
 
     /// Puts `value` in every lane.
@@ -123,16 +143,29 @@ impl<S: Simd> Lanes<S> {
         self.constant(1.0) / self
     }
 
-    /// The larger of the two in each lane. Whether a NaN is kept depends on the instruction set.
+    /// Returns `if self > other { self } else { other }` in each lane. So `other` is the result if
+    /// either is NaN or both are zeros: `x.max(bound)` replaces a NaN in x, and `bound.max(x)` keeps
+    /// it.
     #[inline(always)]
+    #[expect(clippy::disallowed_methods, reason = "only where the instruction has this meaning")]
     pub fn max(self, other: Self) -> Self {
-        Self(self.0, self.0.max_f64s(self.1, other.1))
+        if Self::HAS_X86_EXTREMA {
+            Self(self.0, self.0.max_f64s(self.1, other.1))
+        } else {
+            self.gt(other).select(self, other)
+        }
     }
 
-    /// The smaller of the two in each lane. Whether a NaN is kept depends on the instruction set.
+    /// Returns `if self < other { self } else { other }` in each lane. As in [`max`](Self::max),
+    /// `other` is the result if either is NaN or both are zeros.
     #[inline(always)]
+    #[expect(clippy::disallowed_methods, reason = "only where the instruction has this meaning")]
     pub fn min(self, other: Self) -> Self {
-        Self(self.0, self.0.min_f64s(self.1, other.1))
+        if Self::HAS_X86_EXTREMA {
+            Self(self.0, self.0.min_f64s(self.1, other.1))
+        } else {
+            other.gt(self).select(self, other)
+        }
     }
 
     /// Tests self > other in each lane, which is false for NaN.
@@ -220,5 +253,58 @@ impl<S: Simd> Not for Mask<S> {
     #[inline(always)]
     fn not(self) -> Self {
         Self(self.0, self.0.not_m64s(self.1))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::runtime::simd::for_each_instruction_set;
+
+    const SPECIAL: [f64; 9] =
+        [f64::NAN, f64::NEG_INFINITY, -1.0, -5e-324, -0.0, 0.0, 5e-324, 1.0, f64::INFINITY];
+
+    /// Every pair of special values.
+    fn pairs() -> impl Iterator<Item = (f64, f64)> {
+        SPECIAL.into_iter().flat_map(|a| SPECIAL.map(|b| (a, b)))
+    }
+
+    /// `one` in the given lane, and `rest` in the others.
+    fn with_one<S: Simd>(simd: S, lane: usize, one: f64, rest: f64) -> Lanes<S> {
+        let mut lanes = Lanes::splat(simd, rest);
+        lanes.as_mut_slice()[lane] = one;
+        lanes
+    }
+
+    #[test]
+    fn extrema_and_comparisons_follow_their_definitions() {
+        fn check<S: Simd>(simd: S) {
+            for (lane, (a, b)) in (0..S::F64_LANES).flat_map(|k| pairs().map(move |ab| (k, ab))) {
+                let [x, y] = [with_one(simd, lane, a, 2.0), with_one(simd, lane, b, 3.0)];
+                let bits = |lanes: Lanes<S>| lanes.as_slice()[lane].to_bits();
+                assert_eq!(bits(x.max(y)), if a > b { a } else { b }.to_bits(), "max({a}, {b})");
+                assert_eq!(bits(x.min(y)), if a < b { a } else { b }.to_bits(), "min({a}, {b})");
+                assert_eq!(bits(x.gt(y).keep(x)), if a > b { a } else { 0.0 }.to_bits());
+                assert_eq!(x.gt(y).any(), a > b);
+                assert_eq!((!x.le(y)).any(), a > b || a.is_nan() || b.is_nan());
+                assert_eq!((x.gt(y) ^ y.le(x)).any(), a == b);
+            }
+        }
+        for_each_instruction_set!(check);
+    }
+
+    #[test]
+    fn reductions_skip_nan_and_give_a_positive_zero() {
+        fn check<S: Simd>(simd: S) {
+            for (lane, (a, b)) in (0..S::F64_LANES).flat_map(|k| pairs().map(move |ab| (k, ab))) {
+                let x = with_one(simd, lane, a, b);
+                let numbers = x.as_slice().iter().filter(|x| !x.is_nan()).map(|x| x + 0.0);
+                let largest = numbers.clone().max_by(f64::total_cmp).unwrap_or(f64::NEG_INFINITY);
+                let smallest = numbers.min_by(f64::total_cmp).unwrap_or(f64::INFINITY);
+                assert_eq!(x.largest().to_bits(), largest.to_bits(), "{:?}", x.as_slice());
+                assert_eq!(x.smallest().to_bits(), smallest.to_bits(), "{:?}", x.as_slice());
+            }
+        }
+        for_each_instruction_set!(check);
     }
 }

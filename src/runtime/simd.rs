@@ -53,3 +53,20 @@ pub fn instruction_set() -> &'static str {
         _ => "scalar",
     }
 }
+
+/// Calls `check(simd, arguments…)` with the token of every instruction set that the processor has.
+#[cfg(test)]
+macro_rules! for_each_instruction_set {
+    ($check:ident $(, $argument:expr)*) => {{
+        $check(pulp::Scalar $(, $argument)*);
+        #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+        {
+            pulp::x86::V3::try_new().inspect(|&simd| $check(simd $(, $argument)*));
+            pulp::x86::V4::try_new().inspect(|&simd| $check(simd $(, $argument)*));
+        }
+        #[cfg(target_arch = "aarch64")]
+        $check(pulp::aarch64::Neon::try_new().expect("aarch64 has NEON") $(, $argument)*);
+    }};
+}
+#[cfg(test)]
+pub(crate) use for_each_instruction_set;

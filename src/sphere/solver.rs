@@ -86,17 +86,17 @@ impl StandardSolver {
             secular::clean_null_space(values, c);
         }
         let root = secular::solve(values, c, problem.is_ball(), budget.limit - budget.used, y);
-        budget.used += root.steps.largest() as usize;
+        budget.used += root.steps.value() as usize;
         x.fill(0.0);
-        eigen.vectors.vectors().subtract(n, |j| (j, -y[j].largest()), x);
+        eigen.vectors.vectors().subtract(n, |j| (j, -y[j].value()), x);
         problem.observe_norm(eigen.values[0].abs().max(eigen.values[n - 1].abs()));
         let on_boundary = root.on_boundary.any();
         let report = MethodReport {
             status: if root.finished.any() { Status::Converged } else { Status::MaxIter },
-            multiplier: Some(root.multiplier.largest()),
+            multiplier: Some(root.multiplier.value()),
             on_boundary,
-            least: root.shift.largest(),
-            lower_bound: root.shift.largest(),
+            least: root.shift.value(),
+            lower_bound: root.shift.value(),
             certified: true,
         };
         let evaluation = self.evaluate(problem, report)?;

@@ -73,14 +73,14 @@ impl EllipsoidProjection {
         self.lanes.resize(3 * n, number(0.0));
         let (given, y) = self.lanes.split_at_mut(2 * n);
         let root = secular::solve(&given[..n], &given[n..], !signed, limit, y);
-        let multiplier = root.multiplier.largest();
+        let multiplier = root.multiplier.value();
         self.offsets.clear();
         self.offsets.extend(
-            y.iter().zip(&self.semi_axes).map(|(y, a)| multiplier * unit * (y.largest() / a)),
+            y.iter().zip(&self.semi_axes).map(|(y, a)| multiplier * unit * (y.value() / a)),
         );
         PointDistance {
             distance: scaling::norm(&self.offsets).copysign(multiplier),
-            steps: root.steps.largest() as usize,
+            steps: root.steps.value() as usize,
             finished: root.finished.any(),
         }
     }
@@ -88,7 +88,7 @@ impl EllipsoidProjection {
     /// yₖ, which is coordinate k of the nearest point divided by its semi-axis.
     #[inline]
     pub fn y(&self, k: usize) -> f64 {
-        self.lanes[2 * self.semi_axes.len() + k].largest()
+        self.lanes[2 * self.semi_axes.len() + k].value()
     }
 
     /// Coordinate k of an outward normal at the nearest point, of arbitrary length.

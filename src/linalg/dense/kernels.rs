@@ -274,6 +274,7 @@ fn dot_group_with_terms<S: Simd, const C: usize>(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::runtime::simd::for_each_instruction_set;
 
     fn integers(len: usize, count: usize) -> Panel {
         let mut panel = Panel::zeros(len, count).unwrap();
@@ -305,12 +306,7 @@ mod tests {
             }
         }
         for (len, count) in (0..20).flat_map(|len| (0..10).map(move |count| (len, count))) {
-            check(pulp::Scalar, len, count);
-            #[cfg(target_arch = "x86_64")]
-            {
-                pulp::x86::V3::try_new().inspect(|&simd| check(simd, len, count));
-                pulp::x86::V4::try_new().inspect(|&simd| check(simd, len, count));
-            }
+            for_each_instruction_set!(check, len, count);
         }
     }
 

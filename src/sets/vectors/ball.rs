@@ -136,7 +136,7 @@ impl ConvexSet for Ball {
             memory::extend(lanes, all.map(|value| Lanes::splat(Scalar, value)))?;
             let (given, y) = lanes.split_at_mut(2 * n);
             let root = secular::solve(&given[..n], &given[n..], true, usize::MAX, y);
-            x.iter_mut().zip(y).for_each(|(x, y)| *x = self.radius * y.largest());
+            x.iter_mut().zip(y).for_each(|(x, y)| *x = self.radius * y.value());
             self.shift(1.0, x);
             Ok(if root.finished.any() { Status::Converged } else { Status::MaxIter })
         })

@@ -350,12 +350,11 @@ fn project_short_with<'a, S: Simd>(simd: S, x: &'a mut [f64], total: f64) -> boo
 #[inline(always)]
 fn maximum_with<'a, S: Simd>(simd: S, x: &'a [f64]) -> f64 {
     let (registers, tail) = S::as_simd_f64s(x);
-    let mut maximum = simd.splat_f64s(x[0]);
+    let mut maximum = Lanes::splat(simd, f64::NEG_INFINITY);
     for &register in registers {
-        maximum = simd.max_f64s(maximum, register);
+        maximum = Lanes::new(simd, register).max(maximum);
     }
-    tail.iter()
-        .fold(simd.reduce_max_f64s(maximum), |maximum, &x| if x > maximum { x } else { maximum })
+    tail.iter().fold(maximum.largest(), |maximum, &x| if x > maximum { x } else { maximum })
 }
 
 /// The sum and the number of the values xⱼ − `maximum` that exceed `threshold`.
@@ -384,16 +383,17 @@ fn sum_above_with<S: Simd>(simd: S, x: &[f64], maximum: f64, threshold: f64) -> 
 #[pulp::with_simd(subtract = arch())]
 #[inline(always)]
 fn subtract_with<'a, S: Simd>(simd: S, x: &'a mut [f64], maximum: f64, threshold: f64) {
-    let (registers, tail) = S::as_mut_simd_f64s(x);
-    let zero = simd.splat_f64s(0.0);
-    for register in registers {
-        let value = simd.sub_f64s(
-            simd.sub_f64s(*register, simd.splat_f64s(maximum)),
-            simd.splat_f64s(threshold),
-        );
-        *register = simd.max_f64s(value, zero);
+    #[inline(always)]
+    fn in_registers<S: Simd>(simd: S, x: &mut [S::f64s], maximum: f64, threshold: f64) {
+        let zero = Lanes::splat(simd, 0.0);
+        for x in x {
+            let value = Lanes::new(simd, *x) - zero.constant(maximum) - zero.constant(threshold);
+            *x = value.max(zero).register();
+        }
     }
-    tail.iter_mut().for_each(|x| *x = (*x - maximum - threshold).max(0.0));
+    let (registers, tail) = S::as_mut_simd_f64s(x);
+    in_registers(simd, registers, maximum, threshold);
+    in_registers(pulp::Scalar, tail, maximum, threshold);
 }
 
 /// Returns max xⱼ, and lists xⱼ − max xⱼ for the entries that may be positive in the answer. Those

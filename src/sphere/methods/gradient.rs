@@ -236,11 +236,11 @@ fn minimise_in_span(basis: &[&[f64]], products: &[&[f64]], b: &[f64]) -> [f64; 3
     let projected_b: [f64; 3] =
         std::array::from_fn(|i| if i < n { vector::dot(basis[i], b) } else { 0.0 });
     jacobi::diagonalise(Scalar, n, &mut a, &mut vectors);
-    let c = vectors.map(|v| number((0..n).map(|i| v[i].largest() * projected_b[i]).sum()));
+    let c = vectors.map(|v| number((0..n).map(|i| v[i].value() * projected_b[i]).sum()));
     let values = [a[0][0], a[1][1], a[2][2]];
     let mut y = [number(0.0); 3];
     secular::solve(&values[..n], &c[..n], false, usize::MAX, &mut y[..n]);
-    std::array::from_fn(|i| (0..n).map(|k| (y[k] * vectors[k][i]).largest()).sum())
+    std::array::from_fn(|i| (0..n).map(|k| (y[k] * vectors[k][i]).value()).sum())
 }
 
 /// The paper's map: T for a maximisation, and R for a minimisation.

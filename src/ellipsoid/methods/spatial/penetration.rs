@@ -35,7 +35,7 @@ impl PairGroup {
         let Self { input, output, depth_search } = self;
         let one = LaneAccess::<Scalar, false> { simd: Scalar, first: lane };
         let extremes = [0, 1].map(|side| {
-            one.extremes(input, side).map(|length| length.largest() / output.scale[lane])
+            one.extremes(input, side).map(|length| length.value() / output.scale[lane])
         });
         let [shortest, longest] = [0, 1].map(|k| extremes.map(|lengths| lengths[k]));
         // An ellipsoid's least radius of curvature is shortest²/longest, and that of the Minkowski
@@ -98,9 +98,9 @@ impl DepthOracle for SimdOracle<'_> {
         let start = witness.width;
         let converged = scaled.0.refine(&mut witness, Mask::splat(Scalar, true))
             & start.le(witness.width + start.constant(1e-14));
-        budget.used = budget.limit.min(budget.used + witness.steps.largest() as usize);
+        budget.used = budget.limit.min(budget.used + witness.steps.value() as usize);
         access.store(self.input, &scaled, &witness, Mask::splat(Scalar, false), self.output);
-        self.output.converged[self.lane] = converged.indicator().largest();
+        self.output.converged[self.lane] = converged.indicator().value();
         Ok(converged.any())
     }
 }
