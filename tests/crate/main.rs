@@ -1,6 +1,7 @@
 //! The crate through its public interface, as one binary so that it links once.
 
 mod common;
+mod degenerate;
 mod derivatives;
 mod ellipsoid;
 mod nnls;
