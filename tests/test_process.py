@@ -4,7 +4,10 @@ import os
 import signal
 import subprocess
 import sys
+import sysconfig
 import textwrap
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -113,6 +116,41 @@ def test_a_child_forked_after_a_parallel_call_works():
         print(os.waitpid(child, 0)[1])
     """
     assert run(code) == "0"
+
+
+@pytest.mark.skipif(not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="needs free threading")
+def test_importing_leaves_the_gil_off():
+    assert run("import sys; print(sys._is_gil_enabled())") == "False"
+
+
+def test_threads_share_objects_that_prepare_themselves_on_first_use(rng):
+    A, C, X = rng.random((30, 20)), rng.standard_normal((9, 30)), rng.standard_normal((40, 30))
+    centers, factors = rng.standard_normal((2, 40, 3)), rng.standard_normal((40, 3, 3))
+
+    def calls():
+        solver, polyhedron = nr.NNLS(A), nr.Polyhedron(C, -1, 1)
+        merged = nr.Intersection(nr.Simplex(), nr.Monotone())
+        shapes = nr.Ellipsoid.from_factor(centers[0], factors)
+        return [
+            lambda k: solver.solve(X, ridge=k % 2).x,
+            lambda k: polyhedron.project(X, weights=1 + k * X[0] ** 2),
+            lambda k: merged.project(X[:, k:]),
+            lambda k: nr.distance(shapes, centers[1] * k).x * shapes.semi_axes,
+        ]
+
+    barrier = threading.Barrier(4)
+
+    def together(call, k):
+        barrier.wait()
+        return call(k)
+
+    expected = [[call(k) for k in range(4)] for call in calls()]
+    with ThreadPoolExecutor(4) as executor:
+        for _ in range(20):
+            for call, alone in zip(calls(), expected, strict=True):
+                np.testing.assert_array_equal(
+                    np.hstack(list(executor.map(together, [call] * 4, range(4)))), np.hstack(alone)
+                )
 
 
 @pytest.mark.parametrize(

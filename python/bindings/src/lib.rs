@@ -45,7 +45,9 @@ fn instruction_set() -> &'static str {
 #[unsafe(no_mangle)]
 pub extern "C" fn nearpoint_is_here() {}
 
-#[pymodule]
+// Free-threaded Python may leave the GIL off: every class is frozen and `Sync`, and the state of a
+// call is local to its thread.
+#[pymodule(gil_used = false)]
 fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_function(wrap_pyfunction!(set_num_threads, module)?)?;
