@@ -7,7 +7,7 @@ export PYO3_PYTHON := $(BIN)/python
 pytest_in = OPENBLAS_NUM_THREADS=1 "$(1)/python" -m pytest --numprocesses 2 --dist worksteal
 PYTEST := $(call pytest_in,$(BIN))
 
-.PHONY: demo test test-simd test-oldest test-layers test-oldest-layers lint docs soak bench develop clean
+.PHONY: demo test test-simd test-arm check-platforms test-oldest test-layers test-oldest-layers lint docs soak bench develop clean
 
 # make demo ARGS="--image cube.npy --endmembers spectra.npy"
 demo: develop .venv/group-demo
@@ -18,12 +18,23 @@ test: develop .venv/group-test
 	cargo run --locked --example quickstart
 	$(PYTEST) -m "not layers" $(ARGS)
 
-# `test` has the widest instruction set that the processor offers.
+# `test` has the widest instruction set that the processor offers, so only narrower ones run here.
+INSTRUCTION_SET := "$(BIN)/python" -c "import nearpoint; print(nearpoint.instruction_set())"
 test-simd: develop .venv/group-test
+	widest=$$(NEARPOINT_SIMD= $(INSTRUCTION_SET)) || exit 1; \
 	for cap in avx2 scalar; do \
 		export NEARPOINT_SIMD=$$cap; \
-		cargo test --locked --tests && $(PYTEST) -m "not layers" $(ARGS) || exit 1; \
+		[ "$$($(INSTRUCTION_SET))" != "$$widest" ] || continue; \
+		cargo test --locked --tests && $(PYTEST) -m simd $(ARGS) || exit 1; \
 	done
+
+test-arm:
+	.ci/cross aarch64-unknown-linux-gnu test --tests $(ARGS)
+
+# With the stable ABI, the bindings need no Python of the other platform.
+check-platforms:
+	PYO3_NO_PYTHON=1 .ci/cross aarch64-apple-darwin check --workspace
+	PYO3_NO_PYTHON=1 .ci/cross x86_64-pc-windows-msvc check --workspace
 
 # The oldest NumPy and extras that pyproject.toml allows have an environment of their own, which shares
 # the build. The solvers are the same there, so it runs only the tests of what surrounds them.

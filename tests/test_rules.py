@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nearpoint as nr
 from calls import CALLS, assert_same, fields
 
-pytestmark = pytest.mark.parametrize("call", CALLS, ids=lambda call: call.name)
+pytestmark = [pytest.mark.simd, pytest.mark.parametrize("call", CALLS, ids=lambda call: call.name)]
 
 
 def misaligned(array):

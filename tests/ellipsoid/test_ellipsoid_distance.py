@@ -9,6 +9,8 @@ import nearpoint as nr
 from nearpoint import Ellipsoid
 from reference import ellipsoid as reference
 
+pytestmark = pytest.mark.simd
+
 
 def rotations(rng, count, n):
     return np.linalg.qr(rng.standard_normal((count, n, n)))[0]

@@ -9,6 +9,8 @@ from reference import ellipsoid as reference
 from reference import precise
 from scaling import spiked, spread
 
+pytestmark = pytest.mark.simd
+
 
 @pytest.mark.soak
 def test_nearest_points_match_high_precision(draws):

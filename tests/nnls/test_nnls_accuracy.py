@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nearpoint as nr
 from reference import nnls as reference
 
+pytestmark = pytest.mark.simd
+
 ANY_RANK = ["auto", "active-set", "pivoting"]
 METHODS = [*ANY_RANK, "orthogonal"]
 

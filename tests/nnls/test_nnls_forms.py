@@ -16,6 +16,8 @@ from scipy.sparse.linalg import aslinearoperator
 import nearpoint as nr
 from reference import nnls as reference
 
+pytestmark = pytest.mark.simd
+
 FORMS = {
     "auto": nr.nnls,
     "active-set": lambda *given, **options: nr.nnls(*given, method="active-set", **options),

@@ -11,7 +11,7 @@ from reference import precise
 from scaling import Tally, quietly
 
 inf, norm = np.inf, np.linalg.norm
-pytestmark = pytest.mark.soak
+pytestmark = [pytest.mark.simd, pytest.mark.soak]
 
 
 def wide_peaks(rng):

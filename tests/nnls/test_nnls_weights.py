@@ -15,6 +15,8 @@ import nearpoint as nr
 import nearpoint.xarray as nx
 from reference import nnls as reference
 
+pytestmark = pytest.mark.simd
+
 SHAPES = [(9, 1), (30, 5), (7, 12), (3, 16), (40, 17), (20, 48), (70, 49), (30, 140)]
 
 

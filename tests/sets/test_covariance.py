@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nearpoint as nr
 
+pytestmark = pytest.mark.simd
+
 
 def symmetric(values):
     return np.triu(values) + np.triu(values, 1).swapaxes(-1, -2)

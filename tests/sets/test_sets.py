@@ -12,6 +12,8 @@ import nearpoint as nr
 from known_sets import LOWER, ROWS, SETS, UPPER
 from reference import sets as reference
 
+pytestmark = pytest.mark.simd
+
 every_set = pytest.mark.parametrize("name", SETS)
 
 

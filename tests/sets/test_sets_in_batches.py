@@ -13,6 +13,8 @@ from scipy.optimize import isotonic_regression
 import nearpoint as nr
 from reference import precise
 
+pytestmark = pytest.mark.simd
+
 fixed = np.random.default_rng(2)
 a, M = fixed.standard_normal(6), fixed.standard_normal((4, 6))
 WEIGHTED = {

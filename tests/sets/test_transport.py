@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nearpoint as nr
 
+pytestmark = pytest.mark.simd
+
 MARGINS = ["equal", "random", "thin tails", "two peaks", "any magnitude", "histogram"]
 COSTS = ["squared", "absolute", "random", "tied", "planar"]
 BOUNDS = ["none", "one cap", "relative", "mask", "tight"]

@@ -15,6 +15,8 @@ from scipy.sparse.linalg import aslinearoperator
 import nearpoint as nr
 from reference import sphere as reference
 
+pytestmark = pytest.mark.simd
+
 FUNCTIONS = [nr.minimize_on_sphere, nr.maximize_on_sphere, nr.trust_region]
 METHODS = ["auto", "eigen", "lanczos", "gradient"]
 KINDS = {
