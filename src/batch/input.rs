@@ -8,6 +8,7 @@ use std::marker::PhantomData;
 use ndarray::{ArrayBase, ArrayRef, ArrayView, Data, Dimension, IxDyn};
 
 use crate::linalg::Element;
+use crate::linalg::lanes::interleave::transpose;
 
 /// A borrowed array argument. Pass `&array` or a view, a slice, nested fixed-size arrays or a plain
 /// number, of any [`Element`] type and layout; it is converted to `f64` block by block, never as a
@@ -254,6 +255,14 @@ unsafe fn gather<T: Element>(origin: *const (), grid: Grid, out: &mut [f64], out
         return;
     }
     let mut copy_tile = |first: usize, len: usize| {
+        if T::IS_DOUBLE && len == TILE && vectors.stride == 1 && vectors.len >= TILE / 2 {
+            // SAFETY: `T` is `f64`, and entry j of all the vectors is contiguous.
+            let across = |j: usize| unsafe {
+                std::slice::from_raw_parts(at(0, first + j).cast::<f64>(), vectors.len)
+            };
+            let tile: [&[f64]; TILE] = std::array::from_fn(across);
+            return transpose(&tile, vectors.len, &mut out[first..], out_stride);
+        }
         for i in 0..vectors.len {
             for (j, slot) in out[i * out_stride + first..][..len].iter_mut().enumerate() {
                 // SAFETY: (i, first + j) is a point of the grid.

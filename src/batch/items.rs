@@ -307,24 +307,46 @@ impl<'a> Items<'a> {
 
     /// Copies a matrix item into `panel`, with one column in each of its vectors.
     pub fn read_columns(&self, item: usize, panel: &mut Panel) -> Result<()> {
-        self.read_panel(item, self.rows, self.columns, panel)
+        self.read_panel(self.offset(item), self.rows, self.columns, panel)
+    }
+
+    /// As [`Self::read_columns`], for some of the rows and columns.
+    pub fn read_block(
+        &self,
+        item: usize,
+        [rows, columns]: [Range<usize>; 2],
+        panel: &mut Panel,
+    ) -> Result<()> {
+        let mut offset = self.offset(item);
+        let [rows, columns] = [(rows, self.rows), (columns, self.columns)].map(|(range, axis)| {
+            assert!(range.start <= range.end && range.end <= axis.len, "block out of range");
+            offset += range.start as isize * axis.stride;
+            Axis { len: range.len(), ..axis }
+        });
+        self.read_panel(offset, rows, columns, panel)
     }
 
     /// Copies a matrix item into `panel`, with one row in each of its vectors.
     pub fn read_rows(&self, item: usize, panel: &mut Panel) -> Result<()> {
-        self.read_panel(item, self.columns, self.rows, panel)
+        self.read_panel(self.offset(item), self.columns, self.rows, panel)
     }
 
-    /// Copies an item into `panel` in parallel, with one vector for each index along `columns`.
-    fn read_panel(&self, item: usize, rows: Axis, columns: Axis, panel: &mut Panel) -> Result<()> {
+    /// Copies the part of an item that starts at `offset` into `panel` in parallel, with one vector
+    /// for each index along `columns`.
+    fn read_panel(
+        &self,
+        offset: isize,
+        rows: Axis,
+        columns: Axis,
+        panel: &mut Panel,
+    ) -> Result<()> {
         panel.reshape(rows.len, columns.len)?;
-        let offset = self.offset(item);
         let stride = panel.stride();
         parallel::for_each(panel.bands(), |(range, out)| {
             let offset = offset + range.start as isize * columns.stride;
             let grid =
                 Grid { offset, vectors: Axis { len: range.len(), ..columns }, entries: rows };
-            // SAFETY: `offset` checks the item, and a band lies within the item's columns.
+            // SAFETY: the callers check the item and the block, and a band lies within that.
             unsafe { self.input.read(grid, out, stride) };
             Ok(())
         })

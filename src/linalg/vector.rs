@@ -6,6 +6,7 @@
 
 use pulp::Simd;
 
+use crate::numerics::lanes::Lanes;
 use crate::runtime::simd::arch;
 
 /// xᵀy.
@@ -131,8 +132,22 @@ pub fn clip(x: f64, [lower, upper]: [f64; 2]) -> f64 {
 }
 
 /// Σ|xᵢ|.
-pub fn norm_l1(x: &[f64]) -> f64 {
-    x.iter().map(|x| x.abs()).sum()
+#[pulp::with_simd(norm_l1 = arch())]
+#[inline(always)]
+pub fn norm_l1_with<'a, S: Simd>(simd: S, x: &'a [f64]) -> f64 {
+    let (x, tail) = S::as_simd_f64s(x);
+    let mut sum = Lanes::splat(simd, 0.0);
+    for &x in x {
+        sum = sum + Lanes::new(simd, x).abs();
+    }
+    tail.iter().fold(sum.total(), |sum, x| sum + x.abs())
+}
+
+/// Whether every entry is zero.
+#[inline]
+pub fn is_zero(x: &[f64]) -> bool {
+    // Without a branch for each entry, the compiler vectorises this. The shift drops the sign.
+    x.iter().fold(0, |bits, x| bits | x.to_bits()) << 1 == 0
 }
 
 /// The plane rotation that takes (a, b) to (r, 0).
@@ -156,6 +171,13 @@ impl Rotation {
     pub fn of(self, a: f64, b: f64) -> (f64, f64) {
         (self.cos * a + self.sin * b, self.cos * b - self.sin * a)
     }
+
+    /// [`Self::of`] for a pair in each SIMD lane.
+    #[inline(always)]
+    pub(crate) fn of_lanes<S: Simd>(self, a: Lanes<S>, b: Lanes<S>) -> (Lanes<S>, Lanes<S>) {
+        let (cos, sin) = (a.constant(self.cos), a.constant(self.sin));
+        ((sin * b).plus(cos, a), (cos * b).minus(sin, a))
+    }
 }
 
 /// Applies `rotation` to each pair (xᵢ, yᵢ).
@@ -164,13 +186,9 @@ impl Rotation {
 pub fn rotate_with<'a, S: Simd>(simd: S, rotation: Rotation, x: &'a mut [f64], y: &'a mut [f64]) {
     let (x, x_tail) = S::as_mut_simd_f64s(x);
     let (y, y_tail) = S::as_mut_simd_f64s(y);
-    let cos = simd.splat_f64s(rotation.cos);
-    let sin = simd.splat_f64s(rotation.sin);
     for (x, y) in x.iter_mut().zip(y) {
-        (*x, *y) = (
-            simd.mul_add_e_f64s(cos, *x, simd.mul_f64s(sin, *y)),
-            simd.negate_mul_add_e_f64s(sin, *x, simd.mul_f64s(cos, *y)),
-        );
+        let rotated = rotation.of_lanes(Lanes::new(simd, *x), Lanes::new(simd, *y));
+        (*x, *y) = (rotated.0.register(), rotated.1.register());
     }
     for (x, y) in x_tail.iter_mut().zip(y_tail) {
         (*x, *y) = rotation.of(*x, *y);
@@ -183,6 +201,15 @@ pub fn rotate_with<'a, S: Simd>(simd: S, rotation: Rotation, x: &'a mut [f64], y
 pub fn multiply_with<'a, S: Simd>(_simd: S, x: &'a [f64], y: &'a [f64], out: &'a mut [f64]) {
     for ((out, x), y) in out.iter_mut().zip(x).zip(y) {
         *out = x * y;
+    }
+}
+
+/// xᵢ ← factorsᵢ·xᵢ, over the length of the shorter of the two.
+#[pulp::with_simd(rescale = arch())]
+#[inline(always)]
+pub fn rescale_with<'a, S: Simd>(_simd: S, factors: &'a [f64], x: &'a mut [f64]) {
+    for (x, factor) in x.iter_mut().zip(factors) {
+        *x *= factor;
     }
 }
 

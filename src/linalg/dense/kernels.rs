@@ -42,7 +42,17 @@ impl Vectors<'_> {
 
     /// out\[i]\[j] ← vector(j)ᵀx\[i]. Each entry is rounded the same way wherever it stands.
     pub fn dots_with_all(self, x: &Panel, out: &mut Panel) {
-        dots_with_all(self, x, out);
+        dots_with_all(self, x, out, false);
+    }
+
+    /// As [`Self::dots_with_all`], but only the entries with j ≥ i are certain to be written.
+    pub fn lower_gram(self, x: &Panel, out: &mut Panel) {
+        dots_with_all(self, x, out, true);
+    }
+
+    /// outⱼ ← vector(j)ᵀvector(j).
+    pub fn squares(self, out: &mut [f64]) {
+        squares(self, out);
     }
 }
 
@@ -65,19 +75,67 @@ fn dot_tile<S: Simd, const C: usize, const X: usize>(
     }
     let mut sums = [[simd.splat_f64s(0.0); C]; X];
     for i in 0..len {
-        for (sums, x) in sums.iter_mut().zip(x) {
-            for (sum, column) in sums.iter_mut().zip(columns) {
-                *sum = simd.mul_add_e_f64s(column[i], x[i], *sum);
+        // In this order a 4×3 tile needs 16 registers, which is what AVX2 has.
+        for (c, column) in columns.iter().enumerate() {
+            for (sums, x) in sums.iter_mut().zip(x) {
+                sums[c] = simd.mul_add_e_f64s(column[i], x[i], sums[c]);
             }
         }
     }
     let mut out = [[0.0; C]; X];
     for (out, sums) in out.iter_mut().zip(sums) {
-        for (out, sum) in out.iter_mut().zip(sums) {
-            *out = simd.reduce_sum_f64s(sum);
-        }
+        *out = totals(simd, sums);
     }
     out
+}
+
+/// The sum of the lanes of each register, rounded as `reduce_sum_f64s` does. With AVX2, four
+/// registers share their shuffles, which are most of the work of a short inner product.
+#[inline(always)]
+fn totals<S: Simd, const C: usize>(simd: S, sums: [S::f64s; C]) -> [f64; C] {
+    let mut out = [0.0; C];
+    #[cfg(target_arch = "x86_64")]
+    if let (Some(simd), &[a, b, c, d]) =
+        ((&simd as &dyn std::any::Any).downcast_ref::<pulp::x86::V3>(), &sums[..])
+    {
+        use bytemuck::cast;
+        let (avx, a, b, c, d) = (simd.avx, cast(a), cast(b), cast(c), cast(d));
+        let halves_of_a_and_c = avx._mm256_add_pd(
+            avx._mm256_blend_pd::<0b1100>(a, c),
+            avx._mm256_permute2f128_pd::<0x21>(a, c),
+        );
+        let halves_of_b_and_d = avx._mm256_add_pd(
+            avx._mm256_blend_pd::<0b1100>(b, d),
+            avx._mm256_permute2f128_pd::<0x21>(b, d),
+        );
+        let four: [f64; 4] = cast(avx._mm256_hadd_pd(halves_of_a_and_c, halves_of_b_and_d));
+        out.copy_from_slice(&four);
+        return out;
+    }
+    for (out, sum) in out.iter_mut().zip(sums) {
+        *out = simd.reduce_sum_f64s(sum);
+    }
+    out
+}
+
+/// The kernel of [`Vectors::squares`], which takes four vectors at a time.
+#[pulp::with_simd(squares = arch())]
+#[inline(always)]
+fn squares_with<'a, S: Simd>(simd: S, vectors: Vectors<'a>, out: &'a mut [f64]) {
+    let (quads, rest) = out.as_chunks_mut::<4>();
+    for (quad, out) in quads.iter_mut().enumerate() {
+        let column = |c: usize| vectors.registers::<S>(4 * quad + c);
+        let mut sums = [simd.splat_f64s(0.0); 4];
+        for (((&a, &b), &c), &d) in column(0).iter().zip(column(1)).zip(column(2)).zip(column(3)) {
+            for (sum, entry) in sums.iter_mut().zip([a, b, c, d]) {
+                *sum = simd.mul_add_e_f64s(entry, entry, *sum);
+            }
+        }
+        *out = totals(simd, sums);
+    }
+    for (j, out) in (4 * quads.len()..).zip(rest) {
+        [[*out]] = dot_tile(simd, vectors, |_| j, [vectors.registers::<S>(j)]);
+    }
 }
 
 /// The kernel of [`Vectors::dots`], which takes four vectors at a time.
@@ -104,7 +162,8 @@ fn dots_with<'a, S: Simd, P: Fn(usize) -> usize>(
     }
 }
 
-/// The kernel of [`Vectors::dots_with_all`], which takes three vectors at a time.
+/// The kernel of [`Vectors::dots_with_all`] and, if `is_lower`, of [`Vectors::lower_gram`]. It takes
+/// four vectors at a time.
 #[pulp::with_simd(dots_with_all = arch())]
 #[inline(always)]
 fn dots_with_all_with<'a, S: Simd>(
@@ -112,38 +171,47 @@ fn dots_with_all_with<'a, S: Simd>(
     vectors: Vectors<'a>,
     x: &'a Panel,
     out: &'a mut Panel,
+    is_lower: bool,
 ) {
-    let whole = out.rows() / 3 * 3;
-    for first in (0..whole).step_by(3) {
-        dot_strip::<S, 3>(simd, vectors, first, x, out);
-    }
-    match out.rows() - whole {
-        1 => dot_strip::<S, 1>(simd, vectors, whole, x, out),
-        2 => dot_strip::<S, 2>(simd, vectors, whole, x, out),
-        _ => {}
+    for first in (0..out.rows()).step_by(4) {
+        let count = if is_lower { x.columns().min(first + 4) } else { x.columns() };
+        let x = (x.vectors(), count);
+        match out.rows() - first {
+            1 => dot_strip::<S, 1>(simd, vectors, first, x, out),
+            2 => dot_strip::<S, 2>(simd, vectors, first, x, out),
+            3 => dot_strip::<S, 3>(simd, vectors, first, x, out),
+            _ => dot_strip::<S, 4>(simd, vectors, first, x, out),
+        }
     }
 }
 
-/// The inner products of the C vectors from `first` on with all vectors of `x`. The C vectors stay
-/// in the first-level cache.
+/// The inner products of the C vectors from `first` on with the first `count` vectors of `x`. The C
+/// vectors stay in the first-level cache.
 #[inline(always)]
 fn dot_strip<S: Simd, const C: usize>(
     simd: S,
     vectors: Vectors<'_>,
     first: usize,
-    x: &Panel,
+    (x, count): (Vectors<'_>, usize),
     out: &mut Panel,
 ) {
-    let item = |i| x.vectors().registers::<S>(i);
-    let whole = x.columns() / 4 * 4;
-    for i in (0..whole).step_by(4) {
-        let four = [item(i), item(i + 1), item(i + 2), item(i + 3)];
-        let tile = dot_tile::<S, C, 4>(simd, vectors, |c| first + c, four);
-        for (k, dots) in tile.iter().enumerate() {
-            out[i + k][first..first + C].copy_from_slice(dots);
+    let item = |i| x.registers::<S>(i);
+    let mut i = 0;
+    // Two pairs are faster than a triple and a single vector.
+    while count - i >= 3 && count - i != 4 {
+        let triple = [item(i), item(i + 1), item(i + 2)];
+        for dots in dot_tile::<S, C, 3>(simd, vectors, |c| first + c, triple) {
+            out[i][first..first + C].copy_from_slice(&dots);
+            i += 1;
         }
     }
-    for i in whole..x.columns() {
+    while count - i >= 2 {
+        for dots in dot_tile::<S, C, 2>(simd, vectors, |c| first + c, [item(i), item(i + 1)]) {
+            out[i][first..first + C].copy_from_slice(&dots);
+            i += 1;
+        }
+    }
+    if i < count {
         let [dots] = dot_tile::<S, C, 1>(simd, vectors, |c| first + c, [item(i)]);
         out[i][first..first + C].copy_from_slice(&dots);
     }
@@ -293,7 +361,14 @@ mod tests {
             let dot = |i: usize, j: usize| (0..len).map(|k| x[i][k] * a[j][k]).sum::<f64>();
             let mut all = Panel::zeros(count, 6).unwrap();
             let mut one = vec![0.0; count];
-            dots_with_all_with(simd, a.vectors(), &x, &mut all);
+            dots_with_all_with(simd, a.vectors(), &x, &mut all, false);
+            let (mut gram, mut squares) = (Panel::zeros(count, count).unwrap(), vec![0.0; count]);
+            dots_with_all_with(simd, a.vectors(), &a, &mut gram, true);
+            squares_with(simd, a.vectors(), &mut squares);
+            for (j, &square) in squares.iter().enumerate() {
+                assert_eq!(square, gram[j][j]);
+                assert!((0..=j).all(|i| gram[i][j] == (0..len).map(|k| a[i][k] * a[j][k]).sum()));
+            }
             dots_with(simd, a.vectors(), |j| j, &x[1], &mut one);
             for (j, &one) in one.iter().enumerate() {
                 assert_eq!(one, dot(1, j));

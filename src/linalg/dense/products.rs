@@ -16,7 +16,7 @@ use crate::runtime::{interrupt, parallel};
 /// The number of terms of each inner product that are summed between checks for interruption.
 const DEPTH: usize = 2048;
 /// The number of multiplications up to which faer's packing of the operands is not worth its time.
-const SMALL_PRODUCT: usize = 1 << 17;
+const SMALL_PRODUCT: usize = 1 << 21;
 
 /// The side of a tile for a result of this size. It is large enough for faer to be efficient, but
 /// leaves several tiles for each thread.
@@ -150,17 +150,21 @@ pub fn gram(columns: &Panel, gram: &mut Panel) -> Result<()> {
     let n = columns.columns();
     gram.reshape(n, n)?;
     if columns.values().len().saturating_mul(n) <= SMALL_PRODUCT {
-        columns.vectors().dots_with_all(columns, gram);
-        return Ok(());
+        columns.vectors().lower_gram(columns, gram);
+    } else {
+        let a = columns.matrix();
+        multiply_lower(gram.matrix_mut(), Accum::Replace, a.transpose(), a, 1.0)?;
     }
-    let a = columns.matrix();
-    multiply_lower(gram.matrix_mut(), Accum::Replace, a.transpose(), a, 1.0)?;
     mirror_lower(gram)
 }
 
 /// out ← Aᵀx on all threads, for the matrix A whose columns are `columns` and padded `x`.
 pub fn dots(columns: &Panel, x: &[f64], out: &mut [f64]) -> Result<()> {
     let width = ((1 << 16) / columns.stride().max(1)).max(1).next_multiple_of(4);
+    if columns.columns() <= width {
+        columns.vectors().dots(|j| j, x, &mut out[..columns.columns()]);
+        return interrupt::poll(columns.values().len());
+    }
     parallel::for_each(out[..columns.columns()].chunks_mut(width).enumerate(), |(band, out)| {
         columns.vectors().dots(|j| band * width + j, x, out);
         interrupt::poll(columns.stride() * out.len())
