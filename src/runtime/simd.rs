@@ -22,6 +22,13 @@ pub(crate) fn avx2() -> Option<pulp::x86::V3> {
     }
 }
 
+/// The number of `f64` in a register of the chosen instruction set.
+#[pulp::with_simd(lanes = arch())]
+#[inline(always)]
+pub(crate) fn lanes_with<S: pulp::Simd>(_simd: S) -> usize {
+    S::F64_LANES
+}
+
 /// The widest available instruction set up to `cap`. Any value but "scalar" or "avx2" is no limit.
 fn capped(cap: &str) -> Arch {
     match cap.trim().to_ascii_lowercase().as_str() {

@@ -98,7 +98,7 @@ pub fn lawson_hanson<'a>(
     let options = NnlsOptions::default();
     let mut unique = false;
     let ours = solve_and_inspect(Route::dense(a.clone()), call(b.clone(), &options), |worker| {
-        unique = worker.blocks.storage.is_certified || worker.matrix.has_full_rank()?;
+        unique = worker.blocks.storage.is_certified || worker.has_full_rank(&a)?;
         Ok(())
     })?;
     let solves =
@@ -282,7 +282,7 @@ pub struct Nnls(Prepared);
 /// The matrix of an [`Nnls`].
 enum Prepared {
     /// A dense matrix, with a copy of its entries if the stored columns had to be rescaled.
-    Dense(Box<Dense>, Option<Array2<f64>>),
+    Dense(Box<Dense<'static>>, Option<Array2<f64>>),
     Sparse(Box<Sparse<'static>>),
 }
 
@@ -306,8 +306,8 @@ impl Nnls {
             LinearMap::Dense(a) => {
                 let a = Items::matrices("A", a)?.single()?;
                 let shape = (a.rows(), a.columns());
-                let mut matrix = Box::<Dense>::default();
-                if !matrix.load(&a, 0, plan::wants_gram(shape, &NnlsOptions::default()))? {
+                let mut matrix = Box::<Dense<'_>>::default();
+                if !matrix.load(&a, 0, plan::lasting_gram_form(shape))? {
                     a.skip_or_refuse(0, NanPolicy::Raise)?;
                 }
                 let mut entries =

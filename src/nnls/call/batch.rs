@@ -170,7 +170,9 @@ fn run(route: &Route<'_>, request: &Request<'_>, batch: &Batch, output: Output<'
                 Stack { is_reused: plan::is_reused(stack, request, batch)?, ..stack.clone() };
             // One matrix for the whole batch is prepared once, on all threads.
             let mut matrix = Dense::default();
-            let is_common = stack.items.is_shared() && request.weights.is_none();
+            let is_common = stack.items.is_shared()
+                && request.weights.is_none()
+                && !plan::reads_in_place(&stack, request);
             if stack.prepared.is_none() && is_common && load(&mut matrix, &stack, 0, request)? {
                 stack.prepared = Some(&matrix);
             }

@@ -4,22 +4,32 @@
 //! *item* is one problem of a batch, a *task* is the items that a thread takes at once, and *lanes*
 //! are the solver that puts one small item in each SIMD lane.
 //!
-//! Every choice rests on shapes and options alone, so an item's answer does not depend on the rest
-//! of its batch.
+//! Every choice rests on shapes, options and the item's own matrix, so its answer does not depend
+//! on the values of the other items.
 
 use super::request::Request;
 use super::stack::Stack;
 use crate::batch::{Batch, Items};
 use crate::linalg::operator::entries_of;
-use crate::nnls::matrix::{Dense, Products, Sparse};
+use crate::nnls::matrix::{Dense, GramForm, Products, Sparse};
 use crate::nnls::{NnlsMethod, NnlsOptions, RidgeRule};
 use crate::numerics::tolerances::TOLERANCE;
+use crate::runtime::simd;
 use crate::{LinearMap, NanPolicy, Operator, Result, SparseMatrix};
 
-/// The largest n for which a wide matrix with a ridge is worth a Gram matrix.
+/// The largest n for which a wide matrix is worth a Gram matrix, given a ridge or many items.
 const WIDEST_RIDGE: usize = 3000;
 /// The largest n for which a matrix may always have a Gram matrix. Beyond it, n ≤ 4m is needed.
 const NARROW: usize = 128;
+/// The numbers of entries that the first and the second level of a core's cache hold.
+const FIRST_LEVEL_CACHE: usize = 1 << 12;
+const SECOND_LEVEL_CACHE: usize = 1 << 16;
+/// The number of rows of the Gram matrix that a fit with a few columns needs.
+const ROWS_FOR_A_FIT: usize = 12;
+/// The size of the free set from which a fit is asked whether it will need many more rows.
+const TRIAL_ROWS: usize = 6;
+/// The least m/n of a matrix that is read in place.
+const TALL: usize = 32;
 /// The largest m for which finding the entries of an operator with n ≤ [`NARROW`] costs less than
 /// iterating.
 const SHORT_OPERATOR: usize = 1 << 17;
@@ -31,9 +41,11 @@ const SMALL_OPERATOR: usize = 1 << 20;
 const TINY_SPARSE: usize = 1 << 16;
 /// The number of entries up to which a sparse solve that fails is repeated on a dense copy.
 const LARGEST_DENSE_COPY: usize = 1 << 22;
-/// The largest n for which lanes are used if the items share a Gram matrix.
+/// The largest n for which lanes are used for any matrix.
 pub(crate) const NARROW_LANES: usize = 16;
-/// The largest n for which lanes are used if each item has a Gram matrix of its own.
+/// The largest n for which lanes solve a problem with dependent columns.
+pub(crate) const DEPENDENT_LANES: usize = 20;
+/// The largest n for which lanes are ever used.
 pub(crate) const WIDE_LANES: usize = 48;
 /// The number of items that a task should have for each matrix that `index` can choose.
 const ITEMS_FOR_EACH_CHOICE: usize = 128;
@@ -54,7 +66,10 @@ const SHARED_RUN: usize = 16;
 /// With a `max_iter` of at most this, the active-set method is better than lanes, because all its
 /// iterates are feasible.
 const TIGHT_ITERATION_LIMIT: usize = 32;
-/// The size of the free set beyond which exchanging columns in blocks beats adding them one by one.
+/// The largest n for which adding columns one by one beats exchanging them in blocks, however many
+/// are free in the end.
+const WIDEST_ACTIVE_SET: usize = 256;
+/// The size of a free set that is better factorised at once than column by column.
 pub(crate) const LARGE_SUPPORT: usize = 32;
 /// The number of stored entries up to which factorising at once is cheaper than finding out whether
 /// iterating would do.
@@ -163,32 +178,71 @@ fn is_worth_its_entries(a: &dyn Operator, options: &NnlsOptions<'_>) -> bool {
         || (m.max(n).saturating_mul(n) <= SMALL_OPERATOR && wants_exactness)
 }
 
-/// Whether a dense matrix of this shape gets a Gram matrix.
-pub(crate) fn wants_gram((m, n): (usize, usize), options: &NnlsOptions<'_>) -> bool {
-    let uses_it = matches!(options.method, NnlsMethod::Auto | NnlsMethod::Pivoting);
-    uses_it && (n <= NARROW.max(4 * m) || has_penalty(options))
+/// Whether the Gram matrix of a dense matrix of this shape takes little memory beside it.
+pub(crate) fn has_room_for_gram((m, n): (usize, usize)) -> bool {
+    n <= NARROW.max(4 * m)
+}
+
+/// The form of the Gram matrix for a dense matrix of this shape that `is_reused` for many items,
+/// or serves only one.
+pub(crate) fn gram_form(
+    shape: (usize, usize),
+    is_reused: bool,
+    options: &NnlsOptions<'_>,
+) -> GramForm {
+    let (m, n) = shape;
+    // One row of it is a pass over A, whose arithmetic is this many times slower than that of a
+    // matrix product, according to the cache that holds A.
+    let slowdown = match m.saturating_mul(n) {
+        ..=FIRST_LEVEL_CACHE => 1,
+        entries if entries <= SECOND_LEVEL_CACHE => 2,
+        _ => 8,
+    };
+    let is_cheaper_whole = is_reused || n / 2 <= slowdown * ROWS_FOR_A_FIT;
+    let has_room = has_room_for_gram(shape);
+    match options.method {
+        NnlsMethod::ActiveSet | NnlsMethod::Orthogonal => GramForm::Absent,
+        _ if has_penalty(options) => GramForm::Whole,
+        NnlsMethod::Pivoting if has_room => GramForm::Whole,
+        NnlsMethod::Pivoting => GramForm::Absent,
+        _ if has_room && options.subject_to.is_some() => GramForm::Whole,
+        _ if is_cheaper_whole && (has_room || n <= WIDEST_RIDGE) => GramForm::Whole,
+        // The general solver looks at only some of the columns in most iterations.
+        _ if !has_room && m.saturating_mul(n) > SECOND_LEVEL_CACHE => GramForm::Absent,
+        _ => GramForm::ByRows,
+    }
+}
+
+/// The form of the Gram matrix for a matrix that is prepared for any number of solves.
+pub(crate) fn lasting_gram_form(shape: (usize, usize)) -> GramForm {
+    gram_form(shape, true, &NnlsOptions::default())
 }
 
 /// Whether a matrix that was prepared for the default options serves these too.
-pub(crate) fn suits(prepared: &Dense, options: &NnlsOptions<'_>) -> bool {
+pub(crate) fn suits(prepared: &Dense<'_>, options: &NnlsOptions<'_>) -> bool {
     let (m, n) = prepared.shape();
-    !has_penalty(options) || (prepared.has_gram && n <= WIDEST_RIDGE.max(m))
+    !has_penalty(options) || (prepared.gram_form == GramForm::Whole && n <= WIDEST_RIDGE.max(m))
 }
 
-/// Whether the Gram matrix of an item with weights of its own is better computed a row at a time,
-/// for the columns that enter the free set. Those are few where no entry of A is negative, as in a
-/// library of spectra.
-pub(crate) fn wants_rows_on_demand(n: usize, is_nonnegative: bool, request: &Request<'_>) -> bool {
-    let is_plain = !has_penalty(request.options)
+/// Whether each item reads its matrix in place, because a copy would cost as much as the fit.
+pub(crate) fn reads_in_place(stack: &Stack<'_>, request: &Request<'_>) -> bool {
+    let (m, n) = (stack.items.rows(), stack.items.columns());
+    m.saturating_mul(n) > 4 * SECOND_LEVEL_CACHE
+        && n <= 2 * NARROW
+        && m >= TALL * n
+        && (!stack.is_reused || request.weights_vary())
+        && !stack.is_gram
+        && stack.prepared.is_none()
+        && request.options.method == NnlsMethod::Auto
+        && request.options.rule.is_none()
         && request.polyhedron.is_none()
-        && request.options.method == NnlsMethod::Auto;
-    request.weights_vary() && is_plain && is_nonnegative && n > WIDE_LANES
 }
 
 /// Whether items share each matrix often enough to prepare it for them together.
 pub(crate) fn is_reused(stack: &Stack<'_>, request: &Request<'_>, batch: &Batch) -> Result<bool> {
     Ok(match request.index {
         Some(_) => stack.choices()?.saturating_mul(SHARED_RUN) <= batch.len.min(LARGEST_TASK),
+        None if batch.shape.is_empty() => false,
         None => stack.items.is_shared() || stack.items.repeats(0) >= SHARED_RUN,
     })
 }
@@ -197,15 +251,45 @@ pub(crate) fn is_reused(stack: &Stack<'_>, request: &Request<'_>, batch: &Batch)
 pub(crate) fn uses_lanes(stack: &Stack<'_>, request: &Request<'_>) -> bool {
     let m = stack.items.rows();
     let n = stack.items.columns();
-    let shares_gram = stack.is_reused && !request.weights_vary();
+    let widest = if m < n { NARROW_LANES } else { widest_in_lanes() };
     request.options.method == NnlsMethod::Auto
         && request.options.rule.is_none()
         && request.roughness.is_none()
         && request.polyhedron.is_none()
         && request.options.max_iter.is_none_or(|limit| limit > TIGHT_ITERATION_LIMIT)
-        && (1..=if shares_gram { NARROW_LANES } else { WIDE_LANES }).contains(&n)
+        && (1..=widest).contains(&n)
         && (1..=LONGEST_IN_LANES).contains(&m)
         && (stack.is_reused || m * n <= LARGEST_OWN_IN_LANES)
+}
+
+/// The n at which lanes take as long as one item at a time, for columns that are far from
+/// dependent. Their time grows as n³ over the number of lanes.
+fn widest_in_lanes() -> usize {
+    (20 + 4 * simd::lanes()).min(WIDE_LANES)
+}
+
+/// For a matrix of n columns, the least squared sine of the angle between a column and its
+/// neighbours at which lanes are faster, unless they always are. It rises geometrically with n.
+pub(crate) fn least_squared_sine_in_lanes(n: usize) -> Option<f64> {
+    /// The sine at [`NARROW_LANES`], and at the widest matrix in lanes.
+    const RANGE: [f64; 2] = [3e-4, 0.1];
+    (n > NARROW_LANES).then(|| {
+        let share = (n - NARROW_LANES) as f64 / (widest_in_lanes() - NARROW_LANES) as f64;
+        RANGE[0] * (RANGE[1] / RANGE[0]).powf(share)
+    })
+}
+
+/// The sizes of the free set at which the active-set method on n columns is given up: the first if
+/// the free columns are far from spanning the others, and the second in any case. With a Gram matrix
+/// that is offered by rows, the whole of it is then formed. Otherwise pivoting takes over.
+pub(crate) fn limits_of_active_set(n: usize, is_by_rows: bool) -> [usize; 2] {
+    if is_by_rows {
+        [TRIAL_ROWS, 2 * LARGE_SUPPORT]
+    } else if n <= WIDEST_ACTIVE_SET {
+        [usize::MAX; 2]
+    } else {
+        [LARGE_SUPPORT, WIDEST_ACTIVE_SET]
+    }
 }
 
 /// The number of items in one task. With an `index`, items are sorted by matrix within a task, so
@@ -232,8 +316,8 @@ pub(crate) fn task_size(
 
 /// Whether the trial fits of a ridge rule may come from the Gram matrix, without a certificate of
 /// optimality.
-pub(crate) fn trusts_trials(matrix: &Dense, options: &NnlsOptions<'_>) -> bool {
-    options.method == NnlsMethod::Auto && matrix.has_gram && matrix.scales.len() <= NARROW
+pub(crate) fn trusts_trials(matrix: &Dense<'_>, options: &NnlsOptions<'_>) -> bool {
+    options.method == NnlsMethod::Auto && matrix.has_gram() && matrix.scales.len() <= NARROW
 }
 
 /// The most iterations for one item with a dense matrix. `n` counts its variables and constraints.

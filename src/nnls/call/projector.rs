@@ -14,16 +14,15 @@ use crate::runtime::memory;
 use crate::{Input, NanPolicy, Result, Status};
 
 /// The matrix A, whose columns generate the cone, prepared for many projections.
-pub(crate) struct Generators(Dense);
+pub(crate) struct Generators(Dense<'static>);
 
 impl Generators {
     /// Prepares the columns, which must form one finite matrix.
     pub fn new(columns: Input<'_>) -> Result<Self> {
         let columns = Items::matrices("generators", columns)?.single()?;
         let mut matrix = Dense::default();
-        let with_gram =
-            plan::wants_gram((columns.rows(), columns.columns()), &NnlsOptions::default());
-        if !matrix.load(&columns, 0, with_gram)? {
+        let gram_form = plan::lasting_gram_form((columns.rows(), columns.columns()));
+        if !matrix.load(&columns, 0, gram_form)? {
             columns.skip_or_refuse(0, NanPolicy::Raise)?;
         }
         Ok(Self(matrix))

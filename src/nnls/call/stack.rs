@@ -13,7 +13,7 @@ pub(crate) struct Stack<'a> {
     /// Whether they are AᵀA rather than A.
     pub is_gram: bool,
     /// The matrix of all items, if there is only one and it has been prepared.
-    pub prepared: Option<&'a Dense>,
+    pub prepared: Option<&'a Dense<'a>>,
     /// Whether items share each matrix often enough to prepare it for them together.
     pub is_reused: bool,
 }

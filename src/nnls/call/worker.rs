@@ -9,8 +9,11 @@ use std::ops::Range;
 use super::plan;
 use super::request::{Job, Request};
 use super::stack::{Schedule, Stack};
+use crate::batch::Items;
 use crate::nnls::dense::{Blocks, InLanes};
-use crate::nnls::matrix::{Dense, Products, Sparse, Unweighted, WeightedOperator, estimate_scales};
+use crate::nnls::matrix::{
+    Dense, GramForm, Products, Sparse, Tall, Unweighted, WeightedOperator, estimate_scales,
+};
 use crate::nnls::model::weights::Weights;
 use crate::nnls::sparse::{IterativeSolver, Outcome};
 use crate::runtime::memory;
@@ -27,13 +30,13 @@ pub(crate) struct Worker {
     /// The items to solve one at a time.
     left_over: Schedule,
     /// The dense matrix without weights that was last prepared.
-    pub matrix: Dense,
+    matrix: Dense<'static>,
     /// The offset in the stack of `matrix`, and whether it is finite.
     loaded: Option<(isize, bool)>,
     weights: Weights,
     unweighted: Unweighted,
     /// The matrix with the weights of the last item that had any, which are `roots`.
-    weighted: Dense,
+    weighted: Dense<'static>,
     weighted_sparse: Option<Sparse<'static>>,
     roots: Vec<f64>,
 }
@@ -44,6 +47,14 @@ impl Worker {
         self.loaded = None;
         self.unweighted.offset = None;
         self.weighted_sparse = None;
+    }
+
+    /// Whether the one matrix of `a`, which was the last to be solved for, has independent columns.
+    pub fn has_full_rank(&mut self, a: &Items<'_>) -> Result<bool> {
+        if self.loaded.is_none() {
+            self.loaded = Some((a.offset(0), self.matrix.load(a, 0, GramForm::Absent)?));
+        }
+        self.matrix.has_full_rank()
     }
 
     /// Solves items with dense matrices in SIMD lanes, and then one at a time those that the lanes
@@ -75,7 +86,17 @@ impl Worker {
     /// it.
     fn solve_left_over(&mut self, stack: &Stack<'_>, job: &mut Job<'_, '_>) -> Result<()> {
         let schedule = std::mem::take(&mut self.left_over);
-        for (items, matrices) in schedule.runs(stack) {
+        let reads_in_place = plan::reads_in_place(stack, job.request);
+        for (mut items, matrices) in schedule.runs(stack) {
+            while reads_in_place
+                && let [item, rest @ ..] = items
+                && self.solve_in_place(stack, matrices[0], *item, job)?
+            {
+                items = rest;
+            }
+            if items.is_empty() {
+                continue;
+            }
             let solve =
                 if job.request.is_weighted() { Self::solve_weighted } else { Self::solve_plain };
             solve(self, stack, matrices[0], items, job).map_err(|error| match error {
@@ -85,6 +106,27 @@ impl Worker {
         }
         self.left_over = schedule;
         Ok(())
+    }
+
+    /// Solves an item without a copy of its matrix, which is number `chosen`. Returns false if the
+    /// matrix cannot be read so.
+    fn solve_in_place(
+        &mut self,
+        stack: &Stack<'_>,
+        chosen: usize,
+        item: usize,
+        job: &mut Job<'_, '_>,
+    ) -> Result<bool> {
+        // An error in the weights may depend on which rows of A are missing.
+        let is_weighted = job.request.is_weighted();
+        if is_weighted && !matches!(self.weights.read(job.request, item, &[]), Ok(true)) {
+            return Ok(false);
+        }
+        let roots = is_weighted.then_some(&self.weights.roots[..]);
+        let Some(matrix) = Dense::in_place(Tall { a: &stack.items, item: chosen, roots })? else {
+            return Ok(false);
+        };
+        self.blocks.solve(&matrix, roots, &[item], job).map(|()| true)
     }
 
     /// Solves items without weights that all have the matrix number `chosen`.
@@ -131,7 +173,7 @@ impl Worker {
             } else if request.weights.is_none() && !self.weights.roots.contains(&0.0) {
                 self.solve_plain(stack, chosen, items, job)?;
             } else {
-                self.weigh_matrix(request)?;
+                self.weigh_matrix(stack, request)?;
                 self.blocks.solve(&self.weighted, Some(&self.roots), items, job)?;
             }
         }
@@ -139,16 +181,13 @@ impl Worker {
     }
 
     /// Gives the matrix the weights that were last read, unless it has them.
-    fn weigh_matrix(&mut self, request: &Request<'_>) -> Result<()> {
+    fn weigh_matrix(&mut self, stack: &Stack<'_>, request: &Request<'_>) -> Result<()> {
         if !self.take_new_roots()? {
             return Ok(());
         }
-        let shape = self.unweighted.shape();
-        let on_demand =
-            plan::wants_rows_on_demand(shape.1, self.unweighted.is_nonnegative, request);
-        let with_gram = !on_demand && plan::wants_gram(shape, request.options);
-        self.unweighted.weigh(&self.roots, with_gram, &mut self.weighted)?;
-        if on_demand { self.weighted.offer_rows_on_demand() } else { Ok(()) }
+        let is_reused = stack.is_reused && !request.weights_vary();
+        let gram_form = plan::gram_form(self.unweighted.shape(), is_reused, request.options);
+        self.unweighted.weigh(&self.roots, gram_form, &mut self.weighted)
     }
 
     /// Keeps the roots that were last read, and says whether they differ from those kept before.
@@ -216,15 +255,15 @@ fn iterate(
     if let (Outcome::Doubtful, Products::Sparse(sparse)) =
         (iterative.solve(a, roots, item, job)?, a)
     {
-        let with_gram = plan::wants_gram(a.shape(), job.request.options);
-        blocks.solve(sparse.dense_copy(with_gram)?, roots, &[item], job)?;
+        let gram_form = plan::gram_form(a.shape(), true, job.request.options);
+        blocks.solve(sparse.dense_copy(gram_form)?, roots, &[item], job)?;
     }
     Ok(())
 }
 
 /// Prepares a matrix of the stack, and says whether it is finite.
 pub(crate) fn load(
-    matrix: &mut Dense,
+    matrix: &mut Dense<'_>,
     stack: &Stack<'_>,
     chosen: usize,
     request: &Request<'_>,
@@ -233,6 +272,10 @@ pub(crate) fn load(
     if stack.is_gram {
         matrix.load_gram(a, chosen)
     } else {
-        matrix.load(a, chosen, plan::wants_gram((a.rows(), a.columns()), request.options))
+        matrix.load(
+            a,
+            chosen,
+            plan::gram_form((a.rows(), a.columns()), stack.is_reused, request.options),
+        )
     }
 }

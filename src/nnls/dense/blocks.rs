@@ -35,7 +35,7 @@ impl Blocks {
     /// square roots of the weights, by which the rows of `matrix` have been multiplied already.
     pub fn solve(
         &mut self,
-        matrix: &Dense,
+        matrix: &Dense<'_>,
         roots: Option<&[f64]>,
         items: &[usize],
         job: &mut Job<'_, '_>,
@@ -64,7 +64,7 @@ impl Blocks {
 
     /// Scales each b to a moderate size, and computes its correlations if a Gram matrix will use
     /// them. Where only AᵀA is known, what was read is Aᵀb already.
-    fn correlate(&mut self, matrix: &Dense) -> Result<()> {
+    fn correlate(&mut self, matrix: &Dense<'_>) -> Result<()> {
         for place in 0..self.b.columns() {
             self.sizes[place] = scaling::moderate(&mut self.b[place]);
         }
@@ -72,7 +72,11 @@ impl Blocks {
             return self.correlations.copy_from(&self.b);
         }
         self.correlations.reshape(matrix.scales.len(), self.b.columns())?;
-        if matrix.has_gram {
+        if matrix.tall.is_some() {
+            for place in 0..self.b.columns() {
+                matrix.transposed_product(&self.b[place], &mut self.correlations[place])?;
+            }
+        } else if matrix.has_gram() {
             matrix.columns.vectors().dots_with_all(&self.b, &mut self.correlations);
         }
         Ok(())
@@ -82,7 +86,7 @@ impl Blocks {
     #[inline]
     fn solve_item(
         &mut self,
-        matrix: &Dense,
+        matrix: &Dense<'_>,
         roots: Option<&[f64]>,
         place: usize,
         item: usize,

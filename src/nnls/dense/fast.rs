@@ -5,18 +5,19 @@
 //! block principal pivoting takes over, and if that fails, the active-set method resumes. Both are
 //! fast, but cannot resolve nearly dependent columns. Li and Zhang's method runs only on request.
 
-use super::elimination::Elimination;
+use super::elimination::{Elimination, last_best};
 use super::gram::active_set::EarlyStop;
 use super::gram::certify::{Certifier, Factor};
 use super::gram::pivoted::FreshCholesky;
 use super::gram::updated::{self, GramStorage};
 use super::orthogonal::Orthogonal;
 use super::problem::{DenseProblem, KktEvaluator};
-use crate::linalg::vector;
+use crate::linalg::{Panel, vector};
 use crate::nnls::NnlsMethod;
-use crate::nnls::call::plan::LARGE_SUPPORT;
+use crate::nnls::call::plan::{self, LARGE_SUPPORT};
 use crate::nnls::model::constraints::Total;
 use crate::nnls::model::kkt::{self, Quality};
+use crate::nnls::model::objective::Objective;
 use crate::runtime::memory;
 use crate::status::Budget;
 use crate::{Result, Status};
@@ -49,6 +50,8 @@ pub(crate) struct TrialFit {
 pub(crate) struct FastMethods {
     pub evaluator: KktEvaluator,
     gram: GramStorage,
+    /// The Gram matrix, where it was offered by rows and many of them turned out to be needed.
+    whole_gram: Panel,
     cholesky: FreshCholesky,
     certifier: Certifier,
     orthogonal: Orthogonal,
@@ -69,13 +72,7 @@ impl FastMethods {
         x: &mut [f64],
         budget: &mut Budget,
     ) -> Result<Proposal> {
-        self.make_feasible(problem, x)?;
-        if kkt::is_poor_start(vector::norm_l1(x), problem.size(), || {
-            self.evaluator.rnorm(problem, x)
-        })? {
-            x.fill(0.0);
-            self.make_feasible(problem, x)?;
-        }
+        self.prepare_start(problem, x)?;
         if problem.constraints.leave_only_zero() {
             let rnorm = self.evaluator.rnorm(problem, x)?;
             return Ok(Proposal::Refined(Quality { rnorm, optimality: 0.0, is_certified: true }));
@@ -85,7 +82,7 @@ impl FastMethods {
                 Status::Converged => return Ok(Proposal::WarmStart),
                 status => return Ok(Proposal::Ended(status)),
             },
-            _ if !problem.objective.matrix.has_gram => (Status::Stalled, None),
+            _ if !problem.objective.matrix.has_gram() => (Status::Stalled, None),
             NnlsMethod::Auto if cutoff > 0.0 => {
                 let enough_decrease = self.evaluator.objective(problem, x)? - cutoff * cutoff;
                 self.on_gram(problem, x, budget, EarlyStop { enough_decrease, ..EarlyStop::NEVER })?
@@ -123,7 +120,7 @@ impl FastMethods {
         if kkt::has_cancellation(vector::norm_l1(x), problem.size()) {
             return Ok(None);
         }
-        let storage = (&mut self.gram, &mut self.elimination, &mut self.step);
+        let storage = (&mut self.gram, &mut self.elimination);
         let (_, freedom) =
             updated::on_gram(problem, storage, x, (budget, EarlyStop::NEVER), |_, free_set, x| {
                 if free_set.has_unresolved_column(x)
@@ -140,7 +137,7 @@ impl FastMethods {
     /// Factorises the Gram matrix H of the columns that are free at x. Returns whether the factor
     /// is accurate; with a total it is not, since eliminating a variable from H cancels digits.
     pub fn factorise(&mut self, problem: DenseProblem<'_>, x: &[f64]) -> Result<bool> {
-        Ok(problem.objective.matrix.has_gram
+        Ok(problem.objective.matrix.has_gram()
             && problem.constraints.total().is_none()
             && self.cholesky.factorise_at(problem, x)?
             && self.cholesky.least_pivot() >= ACCURATE_PIVOT)
@@ -155,6 +152,22 @@ impl FastMethods {
         self.cholesky.columns().iter().zip(&self.step).for_each(|(&j, &step)| v[j] = step);
     }
 
+    /// Makes the start feasible, and replaces it if it is far worse than zero.
+    #[inline]
+    fn prepare_start(&mut self, problem: DenseProblem<'_>, x: &mut [f64]) -> Result<()> {
+        let constraints = problem.constraints;
+        if vector::is_zero(x) && !constraints.is_bounded() && constraints.total().is_none() {
+            return Ok(());
+        }
+        self.make_feasible(problem, x)?;
+        let (norm_l1, size) = (vector::norm_l1(x), problem.size());
+        if kkt::is_poor_start(norm_l1, size, || self.evaluator.rnorm(problem, x))? {
+            x.fill(0.0);
+            self.make_feasible(problem, x)?;
+        }
+        Ok(())
+    }
+
     /// Makes x feasible. If it is zero and so cannot be scaled to the total, it becomes the vertex
     /// (t/wⱼ)·eⱼ with the least objective.
     fn make_feasible(&mut self, problem: DenseProblem<'_>, x: &mut [f64]) -> Result<()> {
@@ -165,21 +178,24 @@ impl FastMethods {
             return Ok(());
         };
         memory::copy(problem.correlations, &mut self.trial)?;
-        if !objective.matrix.has_gram {
+        if !objective.matrix.has_gram() {
             memory::refill(&mut self.step, objective.residual_len(), 0.0)?;
-            objective.residual(&[], x, &mut self.step);
+            objective.residual(&[], x, &mut self.step)?;
             objective.descent(&self.step, &mut self.trial)?;
         }
         let vertex = |j: usize| value / weights[j];
         let objective_change =
             |j: usize| vertex(j) * (vertex(j) * objective.scales.nonzero[j] - 2.0 * self.trial[j]);
-        let best = (0..problem.order())
-            .min_by(|&i, &j| objective_change(i).total_cmp(&objective_change(j)));
-        best.inspect(|&j| x[j] = vertex(j));
+        let n = problem.order();
+        if n > 0 {
+            let best = n - 1 - last_best(n, |k| -objective_change(n - 1 - k));
+            x[best] = vertex(best);
+        }
         Ok(())
     }
 
     /// Runs the active-set method while the free set is small, and pivoting once it proves large.
+    /// A Gram matrix that is offered by rows is formed as soon as many of them seem to be needed.
     /// Returns the quality of x if it was refined and passes the KKT test.
     fn adaptive(
         &mut self,
@@ -187,22 +203,34 @@ impl FastMethods {
         x: &mut [f64],
         budget: &mut Budget,
     ) -> Result<Option<Quality>> {
-        if problem.inside(x).nth(LARGE_SUPPORT).is_none() {
-            let early_stop = EarlyStop { largest_support: LARGE_SUPPORT, ..EarlyStop::NEVER };
+        let objective = problem.objective;
+        let is_by_rows = objective.gram.is_none();
+        if is_by_rows && !plan::has_room_for_gram(objective.matrix.shape()) {
+            return Ok(self.on_gram(problem, x, budget, EarlyStop::NEVER)?.1);
+        }
+        if vector::is_zero(x) || problem.inside(x).nth(LARGE_SUPPORT).is_none() {
+            let [largest_incomplete_support, largest_support] =
+                plan::limits_of_active_set(problem.order(), is_by_rows);
+            let early_stop =
+                EarlyStop { largest_support, largest_incomplete_support, ..EarlyStop::NEVER };
             let (status, refined) = self.on_gram(problem, x, budget, early_stop)?;
             if status != Status::Stalled {
                 return Ok(refined);
             }
         }
-        // Pivoting would compute each row of the Gram matrix again for every free set.
-        if problem.objective.matrix.is_on_demand {
-            return Ok(self.on_gram(problem, x, budget, EarlyStop::NEVER)?.1);
+        if is_by_rows {
+            let mut gram = std::mem::take(&mut self.whole_gram);
+            objective.matrix.write_gram(&mut gram)?;
+            let objective = Objective { gram: Some(&gram), ..objective };
+            let refined = self.adaptive(DenseProblem { objective, ..problem }, x, budget);
+            self.whole_gram = gram;
+            return refined;
         }
         memory::copy(x, &mut self.trial)?;
         let reduced = problem.reduced(&mut self.elimination, x)?;
         if self.cholesky.pivot(reduced, &mut self.trial, budget, 0)?.converged() {
             x.copy_from_slice(&self.trial);
-            return self.certifier.certify(reduced, &self.cholesky, x);
+            return self.certifier.certify(reduced, &mut self.cholesky, x);
         }
         Ok(self.on_gram(problem, x, budget, EarlyStop::NEVER)?.1)
     }
@@ -218,7 +246,7 @@ impl FastMethods {
         let problem = problem.reduced(&mut self.elimination, x)?;
         let status = self.cholesky.pivot(problem, x, budget, SINGLE_EXCHANGES * problem.order())?;
         if status.converged() {
-            self.certifier.certify(problem, &self.cholesky, x)
+            self.certifier.certify(problem, &mut self.cholesky, x)
         } else {
             Ok(None)
         }
@@ -233,7 +261,7 @@ impl FastMethods {
         budget: &mut Budget,
         early_stop: EarlyStop,
     ) -> Result<(Status, Option<Quality>)> {
-        let storage = (&mut self.gram, &mut self.elimination, &mut self.step);
+        let storage = (&mut self.gram, &mut self.elimination);
         let (status, refined) =
             updated::on_gram(problem, storage, x, (budget, early_stop), |reduced, free_set, x| {
                 self.certifier.certify(reduced, free_set, x)

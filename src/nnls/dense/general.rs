@@ -49,7 +49,7 @@ impl GeneralProblem {
     ) -> Result<T> {
         let objective = given.objective;
         let (columns, b) = if given.has_columns() {
-            (&objective.matrix.columns, objective.b)
+            (objective.matrix.all_columns()?, objective.b)
         } else {
             (&objective.matrix.root()?.columns, &self.target[0])
         };
@@ -201,10 +201,10 @@ impl GeneralSolver {
             return Ok(is_usable);
         }
         let (objective, n) = (problem.objective, problem.order());
-        let mut is_usable = objective.matrix.has_gram && n <= objective.rank_limit();
+        let mut is_usable = objective.matrix.has_gram() && n <= objective.rank_limit();
         if is_usable {
             self.gram.reshape(n, n)?;
-            (0..n).for_each(|j| objective.write_gram_row(j, &mut self.gram[j]));
+            (0..n).try_for_each(|j| objective.write_gram_row(j, &mut self.gram[j]))?;
             is_usable = self
                 .converted
                 .with_problem(problem, |own| self.factors.load(own, &mut self.gram, key.1))?;

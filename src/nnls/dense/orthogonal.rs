@@ -92,7 +92,9 @@ impl Span {
 
     /// coefficients ← A⁺b on these columns, and zero elsewhere.
     fn project(&mut self, problem: DenseProblem<'_>, coefficients: &mut [f64]) {
-        problem.objective.residual(&[], &[], &mut self.residual[0]);
+        let (b, penalty_rows) = self.residual[0].split_at_mut(problem.objective.b.len());
+        b.copy_from_slice(problem.objective.b);
+        penalty_rows.fill(0.0);
         self.qr.deflate(&mut self.residual[0], &mut self.coordinates);
         self.qr.solve(&mut self.coordinates);
         coefficients.fill(0.0);
@@ -158,7 +160,7 @@ impl Orthogonal {
         memory::refill(&mut self.coefficients, n, 0.0)?;
         memory::refill(&mut span.correlations, n, 0.0)?;
         span.residual.reshape(problem.objective.residual_len(), 1)?;
-        problem.objective.residual(&[], x, &mut span.residual[0]);
+        problem.objective.residual(&[], x, &mut span.residual[0])?;
         problem.descent(&span.residual[0], &mut self.correlations)?;
 
         let mut search = OrthogonalRecursion {

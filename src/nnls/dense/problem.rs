@@ -18,7 +18,7 @@ use crate::runtime::memory;
 /// The objective and the constraints of one problem with a dense matrix.
 #[derive(Clone, Copy)]
 pub(crate) struct DenseProblem<'a> {
-    pub objective: Objective<'a, &'a Dense>,
+    pub objective: Objective<'a, &'a Dense<'a>>,
     pub constraints: &'a Constraints,
     /// Uᵀb − c, if there is a Gram matrix.
     pub correlations: &'a [f64],
@@ -29,7 +29,7 @@ pub(crate) struct DenseProblem<'a> {
 impl<'a> DenseProblem<'a> {
     #[inline]
     pub fn new(
-        objective: Objective<'a, &'a Dense>,
+        objective: Objective<'a, &'a Dense<'a>>,
         constraints: &'a Constraints,
         correlations: &'a [f64],
     ) -> Self {
@@ -57,7 +57,7 @@ impl<'a> DenseProblem<'a> {
             return Ok(());
         }
         let mut residual = memory::zeros(self.objective.residual_len())?;
-        self.objective.residual(&used, x, &mut residual);
+        self.objective.residual(&used, x, &mut residual)?;
         self.descent(&residual, descent)
     }
 
@@ -164,18 +164,28 @@ impl<'a> DenseProblem<'a> {
         self.elimination.inspect(|elimination| elimination.reduce(values));
     }
 
-    /// Sets entry k of `descent` to its value for column `picked[k]`, given the residual b − Ux.
+    /// Computes the residual b − Ux, where x is zero outside `used`, and sets entry k of `descent`
+    /// to its value for column `picked[k]`.
     #[inline]
-    pub fn descent_on(&self, picked: &[usize], residual: &[f64], descent: &mut Vec<f64>) {
+    pub fn descent_on(
+        &self,
+        picked: &[usize],
+        (used, x): (&[usize], &[f64]),
+        residual: &mut [f64],
+        descent: &mut Vec<f64>,
+    ) -> Result<()> {
+        let products = self.objective.residual_with_products(used, x, residual)?;
+        let products = products.as_ref().map(|products| &products[0]);
         descent.resize(picked.len(), 0.0);
-        self.objective.descent_on(picked, residual, descent);
+        self.objective.descent_on(picked, residual, products, descent);
         if let Some(Elimination { index, own, other, .. }) = self.elimination {
             let mut at_eliminated = [0.0];
-            self.objective.descent_on(&[*index], residual, &mut at_eliminated);
+            self.objective.descent_on(&[*index], residual, products, &mut at_eliminated);
             for (descent, &j) in descent.iter_mut().zip(picked) {
                 *descent = own[j] * *descent - other[j] * at_eliminated[0];
             }
         }
+        Ok(())
     }
 
     /// Computes all of `descent`, given the residual b − Ux.
@@ -195,42 +205,36 @@ impl<'a> DenseProblem<'a> {
         self.reduce(descent);
     }
 
-    /// row ← row j of the Gram matrix. `scratch` is overwritten.
-    #[inline(always)]
-    pub fn write_gram_row(&self, j: usize, row: &mut [f64], scratch: &mut [f64]) {
-        self.objective.write_gram_row(j, row);
-        if let Some(elimination) = self.elimination {
-            vector::scale(elimination.own[j], row);
-            vector::axpy(
-                -elimination.other[j],
-                self.objective.gram_row(elimination.index, scratch),
-                row,
-            );
-            elimination.reduce(row);
-        }
+    /// row ← the eliminated variable's row of UᵀU, if there is such a variable.
+    #[inline]
+    pub fn write_eliminated_row(&self, row: &mut [f64]) -> Result<()> {
+        self.elimination.map_or(Ok(()), |e| self.objective.write_gram_row(e.index, row))
     }
 
     /// Returns row j of the Gram matrix: the stored one if there is one, and otherwise computed in
-    /// `row`.
-    #[inline]
-    pub fn gram_row<'s>(&'s self, j: usize, row: &'s mut [f64], scratch: &mut [f64]) -> &'s [f64] {
-        if self.elimination.is_none() {
-            return self.objective.gram_row(j, row);
-        }
-        self.write_gram_row(j, row, scratch);
-        row
+    /// `row`. `eliminated_row` is from [`Self::write_eliminated_row`].
+    #[inline(always)]
+    pub fn gram_row<'s>(
+        &'s self,
+        j: usize,
+        eliminated_row: &[f64],
+        row: &'s mut [f64],
+    ) -> Result<&'s [f64]> {
+        let Some(elimination) = self.elimination else { return self.objective.gram_row(j, row) };
+        self.objective.write_gram_row(j, row)?;
+        elimination.reduce_gram_row(j, eliminated_row, row);
+        Ok(row)
     }
 
-    /// out ← the diagonal of the Gram matrix. `scratch` is overwritten.
+    /// out ← the diagonal of the Gram matrix. `eliminated_row` is as for [`Self::gram_row`].
     #[inline]
-    pub fn gram_diagonal(&self, out: &mut [f64], scratch: &mut [f64]) {
+    pub fn gram_diagonal(&self, eliminated_row: &[f64], out: &mut [f64]) {
         let nonzero = &self.objective.scales.nonzero;
         out.copy_from_slice(nonzero);
         let Some(Elimination { index, own, other, .. }) = self.elimination else { return };
-        let cross = self.objective.gram_row(*index, scratch);
-        for j in 0..self.order() {
-            out[j] = own[j] * (own[j] * nonzero[j] - 2.0 * other[j] * cross[j])
-                + other[j] * other[j] * nonzero[*index];
+        let at_eliminated = nonzero[*index];
+        for (((out, own), other), cross) in out.iter_mut().zip(own).zip(other).zip(eliminated_row) {
+            *out = own * (own * *out - 2.0 * other * cross) + other * other * at_eliminated;
         }
     }
 
@@ -316,7 +320,7 @@ impl KktEvaluator {
         }
         self.residual.reshape(problem.objective.residual_len(), 2)?;
         let [residual, low] = self.residual.split();
-        problem.objective.careful_residual(&self.used, x, residual, low);
+        problem.objective.careful_residual(&self.used, x, residual, low)?;
         Ok(problem.objective.rnorm(residual))
     }
 }

@@ -13,8 +13,9 @@ use crate::linalg::scaling::{self, Magnitude, times_power_of_two};
 use crate::linalg::{Panel, vector};
 use crate::nnls::call::plan;
 use crate::nnls::call::request::Request;
-use crate::nnls::matrix::Dense;
+use crate::nnls::matrix::{Dense, GramForm};
 use crate::nnls::model::item::ItemParameters;
+use crate::nnls::model::objective::Objective;
 use crate::nnls::model::weights::out_of_range;
 use crate::nnls::search::resumable::{Effort, Fit, Resumable, RuleInputs};
 use crate::runtime::memory;
@@ -39,7 +40,7 @@ pub(crate) struct DenseStorage {
 /// The matrix and b after [`DenseSolver::set_weights`].
 #[derive(Default)]
 struct Reweighted {
-    matrix: Dense,
+    matrix: Dense<'static>,
     b: Panel,
     size: Magnitude,
     correlations: Panel,
@@ -49,7 +50,7 @@ struct Reweighted {
 
 impl DenseStorage {
     /// Prepares for those problems of one call that have this matrix.
-    pub fn reset(&mut self, matrix: &Dense, request: &Request<'_>) -> Result<()> {
+    pub fn reset(&mut self, matrix: &Dense<'_>, request: &Request<'_>) -> Result<()> {
         self.item.reset(request);
         self.methods.general.reset();
         self.unit.reshape(matrix.scales.len(), 2)?;
@@ -58,7 +59,7 @@ impl DenseStorage {
 
     /// Reads all of problem number `item` except b. Returns false if it is to be skipped.
     #[inline]
-    pub fn read(&mut self, matrix: &Dense, request: &Request<'_>, item: usize) -> Result<bool> {
+    pub fn read(&mut self, matrix: &Dense<'_>, request: &Request<'_>, item: usize) -> Result<bool> {
         if self.reweighted.has_been_used {
             self.item.rescale(&matrix.scales)?;
         }
@@ -79,7 +80,7 @@ pub(crate) struct RightHandSide<'a> {
 /// A solver for one problem, which writes its answers straight to the caller's output.
 pub(crate) struct DenseSolver<'a, 'b> {
     storage: &'a mut DenseStorage,
-    matrix: &'a Dense,
+    matrix: &'a Dense<'a>,
     request: &'a Request<'b>,
     target: RightHandSide<'a>,
     /// The answer, in the caller's units.
@@ -96,7 +97,7 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
     #[inline]
     pub fn new(
         storage: &'a mut DenseStorage,
-        matrix: &'a Dense,
+        matrix: &'a Dense<'a>,
         request: &'a Request<'b>,
         target: RightHandSide<'a>,
         [x, multipliers]: [&'a mut [f64]; 2],
@@ -117,18 +118,18 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
     }
 
     /// Multiplies the rows that the solver began with by these square roots of weights.
-    pub fn set_weights(&mut self, roots: &[f64], with_gram: bool) -> Result<()> {
+    pub fn set_weights(&mut self, roots: &[f64], gram_form: GramForm) -> Result<()> {
         let DenseStorage { item, methods, reweighted, .. } = &mut *self.storage;
         let Reweighted { matrix, b, size, correlations, has_been_used } = &mut **reweighted;
         b.reshape(roots.len(), 1)?;
         vector::multiply(roots, self.target.b, &mut b[0]);
         let own = scaling::moderate(&mut b[0]).ok_or_else(out_of_range)?;
         *size = Magnitude { exponent: own.exponent + self.target.size.exponent, ..own };
-        if !matrix.reweigh(self.matrix, roots, with_gram)? {
+        if !matrix.reweigh(self.matrix, roots, gram_form)? {
             return Err(out_of_range());
         }
         correlations.reshape(self.x.len(), 1)?;
-        if with_gram {
+        if matrix.has_gram() {
             matrix.columns.vectors().dots_with_all(b, correlations);
         }
         (self.is_reweighted, *has_been_used) = (true, true);
@@ -217,7 +218,8 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
             memory::copy(self.x, &mut item.start)?;
         }
         item.write_start(&matrix.scales, unit);
-        let objective = item.objective(matrix, &matrix.scales, b);
+        let objective =
+            Objective { gram: matrix.stored_gram(), ..item.objective(matrix, &matrix.scales, b) };
         objective.linear.inspect(|c| vector::axpy(-1.0, c, correlations));
         let problem = DenseProblem::new(objective, &item.constraints, correlations);
         work(
@@ -234,7 +236,7 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
     }
 
     /// The matrix and the size of b, with the current weights.
-    fn present(&self) -> (&Dense, Magnitude) {
+    fn present(&self) -> (&Dense<'_>, Magnitude) {
         let Reweighted { matrix, size, .. } = &*self.storage.reweighted;
         if self.is_reweighted { (matrix, *size) } else { (self.matrix, self.target.size) }
     }
@@ -291,7 +293,7 @@ impl Resumable for DenseSolver<'_, '_> {
 /// With only a Gram matrix, ‖Uᵀb‖∞ stands in for ‖b‖, which is no less. This rescales `atb` and
 /// `correlations` to make it moderate, and returns it. Aᵀb has been divided by 2^`taken` already.
 fn size_from_correlations(
-    matrix: &Dense,
+    matrix: &Dense<'_>,
     taken: i32,
     atb: &mut [f64],
     correlations: &mut [f64],

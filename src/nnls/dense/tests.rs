@@ -7,7 +7,7 @@ use super::{DenseSolver, DenseStorage, RightHandSide};
 use crate::batch::Items;
 use crate::linalg::{Panel, random, scaling};
 use crate::nnls::call::request::{Call, Request};
-use crate::nnls::matrix::Dense;
+use crate::nnls::matrix::{Dense, GramForm};
 use crate::nnls::search::resumable::{Effort, Resumable};
 use crate::qp::acceptance::{Acceptance, Errors};
 use crate::qp::dense::{DenseQpSolver, DenseRows, Problem, WarmStart};
@@ -127,7 +127,7 @@ fn with_solver(a: &Array2<f64>, b: &Array1<f64>, work: impl FnOnce(&mut DenseSol
     let call = Call { b: b.into(), bounds: None, options: &options };
     let request = Request::new(["A", "b"], a.dim(), call).unwrap();
     let mut matrix = Dense::default();
-    matrix.load(&Items::matrices("A", a.into()).unwrap(), 0, true).unwrap();
+    matrix.load(&Items::matrices("A", a.into()).unwrap(), 0, GramForm::Whole).unwrap();
     let [mut padded, mut correlations] = [b.len(), a.ncols()].map(|n| Panel::zeros(n, 1).unwrap());
     request.b.read(0, &mut padded[0]);
     let size = scaling::moderate(&mut padded[0]).unwrap();
@@ -157,7 +157,7 @@ fn a_resumed_solve_agrees_with_a_fresh_one() {
             };
             let options = NnlsOptions::default();
             check(solver, nnls(&a, &b, &options).unwrap().rnorm);
-            solver.set_weights(roots.as_slice().unwrap(), true).unwrap();
+            solver.set_weights(roots.as_slice().unwrap(), GramForm::Whole).unwrap();
             let options = options.weights(&weights);
             check(solver, nnls(&a, &b, &options).unwrap().rnorm);
             solver.set_bounds(&lower, &upper).unwrap();

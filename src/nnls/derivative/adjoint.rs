@@ -16,7 +16,7 @@ use crate::batch::{Argument, GradientBuffers, Items};
 use crate::linalg::{Panel, scaling, vector};
 use crate::nnls::call::request::Request;
 use crate::nnls::dense::{DenseSolver, DenseStorage, RightHandSide};
-use crate::nnls::matrix::Dense;
+use crate::nnls::matrix::{Dense, GramForm};
 use crate::nnls::search::resumable::Resumable;
 use crate::runtime::memory;
 use crate::runtime::simd::arch;
@@ -38,12 +38,12 @@ pub(crate) struct AdjointArguments<'a> {
 impl AdjointArguments<'_> {
     /// Prepares A with its Gram matrix, if all `items` problems share them and are enough to repay
     /// that.
-    pub fn shared_matrix(&self, items: usize) -> Result<Option<Dense>> {
+    pub fn shared_matrix(&self, items: usize) -> Result<Option<Dense<'static>>> {
         let Self { a, request, .. } = self;
         let is_worth_it = items >= a.columns().max(2) && a.columns() <= WIDEST_GRAM;
         let mut matrix = Dense::default();
         let is_shared = is_worth_it && a.is_shared() && request.weights.is_none();
-        Ok((is_shared && matrix.load(a, 0, true)?).then_some(matrix))
+        Ok((is_shared && matrix.load(a, 0, GramForm::Whole)?).then_some(matrix))
     }
 }
 
@@ -55,7 +55,7 @@ pub(crate) struct Adjoint {
     /// The offset of the matrix in `columns`.
     loaded: Option<isize>,
     /// The same matrix prepared for the solver, and whether that is up to date.
-    matrix: Dense,
+    matrix: Dense<'static>,
     is_prepared: bool,
     storage: DenseStorage,
     /// Vectors of length m: w, r, p, Wr, Wp, b and √w.
@@ -134,7 +134,7 @@ impl Adjoint {
     pub fn solve(
         &mut self,
         arguments: &AdjointArguments<'_>,
-        shared: Option<&Dense>,
+        shared: Option<&Dense<'static>>,
         item: usize,
     ) -> Result<bool> {
         let Self { columns, matrix, storage, free, ridge, l1, .. } = self;
@@ -145,12 +145,16 @@ impl Adjoint {
         let [x, v, lower, upper, u, step, answer, zeros] = self.by_column.split();
         // A Gram matrix of all columns costs no more than a QR factorisation of half of them.
         let with_gram = n <= 2 * free.len() && request.total.is_none();
+        let gram_form = if with_gram { GramForm::Whole } else { GramForm::Absent };
         if shared.is_none()
-            && !(self.is_prepared && (request.weights.is_some() || matrix.has_gram == with_gram))
+            && !(self.is_prepared && (request.weights.is_some() || matrix.gram_form == gram_form))
         {
             matrix.columns.copy_from(columns)?;
-            self.is_prepared =
-                matrix.prepare_with(|_, _| {}, with_gram && request.weights.is_none())?;
+            self.is_prepared = matrix.prepare(if request.weights.is_none() {
+                gram_form
+            } else {
+                GramForm::Absent
+            })?;
             if !self.is_prepared {
                 return Ok(false);
             }
@@ -170,7 +174,7 @@ impl Adjoint {
             if scaling::largest(roots).is_none() {
                 return Ok(false);
             }
-            solver.set_weights(&roots[..m], with_gram)?;
+            solver.set_weights(&roots[..m], gram_form)?;
         }
         solver.set_ridge(*ridge)?;
         solver.set_bounds(&lower[..n], &upper[..n])?;

@@ -14,7 +14,7 @@ use crate::nnls::call::request::Request;
 use crate::nnls::call::stack::Stack;
 use crate::numerics::lanes::Lanes;
 use crate::numerics::tolerances::ROUNDING;
-use crate::runtime::memory;
+use crate::runtime::{memory, simd};
 
 /// One vector for each problem of a block, stored so that entry i of all of them is contiguous.
 #[derive(Default)]
@@ -126,7 +126,7 @@ impl Block {
     ) -> Result<()> {
         let a = &stack.items;
         self.is_weighted = request.is_weighted();
-        let width = products::width();
+        let width = 2 * simd::lanes();
         self.n = a.columns();
         self.is_gram = stack.is_gram;
         self.reader.width = width;

@@ -11,6 +11,7 @@ use pulp::Simd;
 use super::block::Block;
 use super::gram::{Column, Gram, Masks};
 use crate::linalg::scaling::MODERATE_SQUARES;
+use crate::nnls::call::plan::DEPENDENT_LANES;
 use crate::nnls::call::request::Request;
 use crate::nnls::model::kkt::{self, CERTIFIABLE_PIVOT, RNORM_EXCESS};
 use crate::numerics::lanes::{Lanes, Mask};
@@ -141,7 +142,7 @@ impl<S: Simd, const N: usize> Group<S, N> {
             self.amplification = self.gram.inverse_trace(&all).sqrt();
             self.independent = is_safe(self.amplification, block.is_gram());
         }
-        if request.is_constrained() || request.x0.is_some() {
+        if request.is_constrained() || request.x0.is_some() || self.gram.n > DEPENDENT_LANES {
             self.suitable = self.suitable & self.independent;
         }
     }

@@ -9,6 +9,7 @@
 //!
 //! A *group* is the problems of one SIMD register, and a *block* is two groups.
 //!
+//! - [`coherence`] keeps out the wider matrices that another method solves faster.
 //! - [`block`] holds the arguments of a block, and [`products`] multiplies by its matrices.
 //! - [`group`] scales, refines and certifies the problems of a group.
 //! - [`gram`] factorises their Gram matrices.
@@ -17,6 +18,7 @@
 
 mod active_set;
 mod block;
+mod coherence;
 mod gram;
 mod group;
 mod pivoting;
@@ -25,8 +27,9 @@ mod products;
 use pulp::{Simd, WithSimd};
 
 use self::block::Block;
+use self::coherence::Coherence;
 use self::group::Group;
-use super::call::plan::{NARROW_LANES, WIDE_LANES};
+use super::call::plan::{self, NARROW_LANES, WIDE_LANES};
 use super::call::request::{Job, Request};
 use super::call::stack::{Pairing, Schedule, Stack};
 use crate::batch::SolveReport;
@@ -39,6 +42,9 @@ use crate::{Result, Status};
 #[derive(Default)]
 pub(crate) struct InLanes {
     block: Block,
+    coherence: Coherence,
+    /// The problems whose matrices suit the lanes.
+    suited: Schedule,
 }
 
 impl InLanes {
@@ -50,23 +56,38 @@ impl InLanes {
         job: &mut Job<'_, '_>,
         left_over: &mut Schedule,
     ) -> Result<()> {
-        if !stack.is_reused {
-            return self.solve_run(stack, (&schedule.items, &schedule.matrices), job, left_over);
+        let Self { block, coherence, suited } = self;
+        let mut schedule = schedule;
+        if let Some(least) = plan::least_squared_sine_in_lanes(stack.items.columns()) {
+            suited.clear();
+            for (items, matrices) in schedule.runs(stack) {
+                let suits = coherence.least_squared_sine(stack, matrices[0])? >= least;
+                let list = if suits { &mut *suited } else { &mut *left_over };
+                list.items.extend(items);
+                list.matrices.extend(matrices);
+            }
+            schedule = suited;
         }
-        schedule.runs(stack).try_for_each(|run| self.solve_run(stack, run, job, left_over))
+        if !stack.is_reused {
+            let run = (&schedule.items[..], &schedule.matrices[..]);
+            return Self::solve_run(block, stack, run, job, left_over);
+        }
+        schedule.runs(stack).try_for_each(|run| Self::solve_run(block, stack, run, job, left_over))
     }
 
     /// Solves a run: a list of problems, and the list of their matrices. If the stack's matrices
     /// are reused, the whole run has the same one.
     fn solve_run(
-        &mut self,
+        block: &mut Block,
         stack: &Stack<'_>,
         run: (&[usize], &[usize]),
         job: &mut Job<'_, '_>,
         left_over: &mut Schedule,
     ) -> Result<()> {
-        self.block.begin(stack, job.request, run.1.first().copied().filter(|_| stack.is_reused))?;
-        let block = &mut self.block;
+        if run.0.is_empty() {
+            return Ok(());
+        }
+        block.begin(stack, job.request, run.1.first().copied().filter(|_| stack.is_reused))?;
         match stack.items.columns() {
             ..=NARROW_LANES => {
                 arch().dispatch(LaneKernel::<NARROW_LANES> { block, stack, run, job, left_over })

@@ -64,13 +64,6 @@ fn pairs_mut<S: Simd>(values: &mut [f64]) -> &mut [Pair<S>] {
     S::as_mut_simd_f64s(values).0.as_chunks_mut().0
 }
 
-/// The number of problems in a block.
-#[pulp::with_simd(width = arch())]
-#[inline(always)]
-pub(crate) fn width_with<S: Simd>(_simd: S) -> usize {
-    2 * S::F64_LANES
-}
-
 /// out ← Aᵀv.
 #[pulp::with_simd(transposed = arch())]
 #[inline(always)]

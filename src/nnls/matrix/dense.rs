@@ -3,38 +3,52 @@
 //! The methods work on the *unit columns* aⱼ/‖aⱼ‖. G is their Gram matrix, so its diagonal is one,
 //! or zero for a zero column.
 
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::OnceLock;
 
 use ndarray::{ArrayView2, ShapeBuilder};
 
+use super::Tall;
 use crate::Result;
 use crate::batch::Items;
 use crate::linalg::dense::gram_root::GramRoot;
 use crate::linalg::dense::{cholesky, products};
-use crate::linalg::{Panel, scaling, symmetric, vector};
+use crate::linalg::{Panel, symmetric, vector};
 use crate::nnls::model::kkt::CERTIFIABLE_PIVOT;
 use crate::nnls::model::scales::Scales;
 use crate::numerics::tolerances::CLEAR_PIVOT;
-use crate::runtime::{interrupt, memory};
+use crate::runtime::interrupt;
+use crate::runtime::simd::arch;
+
+/// How the Gram matrix G is offered to the methods.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum GramForm {
+    /// The methods must do without it.
+    #[default]
+    Absent,
+    /// Its rows are computed from the columns as they are needed.
+    ByRows,
+    /// It is stored.
+    Whole,
+}
 
 /// A dense matrix that has been prepared for solves.
 #[derive(Default)]
-pub(crate) struct Dense {
+pub(crate) struct Dense<'a> {
     /// The columns as given, each divided by its power of two. They are not rounded to unit norm,
-    /// so that residuals are those of the caller's own matrix.
+    /// so that residuals are those of the caller's own matrix. With `tall`, this panel has the
+    /// right length of column, but none of the columns.
     pub columns: Panel,
+    /// The caller's own storage, if the matrix is read there.
+    pub tall: Option<Tall<'a>>,
+    /// The columns of `tall`, once a method has needed them all.
+    copied: OnceLock<Panel>,
     /// False if the caller gave only AᵀA.
     pub has_columns: bool,
     /// The column norms.
     pub scales: Scales,
-    /// G, if `has_gram` is set and `is_on_demand` is not.
+    pub gram_form: GramForm,
+    /// G, if its form is [`GramForm::Whole`].
     gram: Panel,
-    /// Whether the methods may use G.
-    pub has_gram: bool,
-    /// Whether G is not stored, and its rows are computed from the columns as they are needed.
-    pub is_on_demand: bool,
-    /// Scratch for a product with the columns, where G is not stored.
-    image: Mutex<Vec<f64>>,
     /// If there are no columns, the caller's AᵀA divided by a power of two, and so free of
     /// rounding.
     pub given: Panel,
@@ -46,33 +60,40 @@ pub(crate) struct Dense {
     factor: Panel,
 }
 
-impl Dense {
-    /// Prepares matrix number `item` of `a`, reusing the storage. Returns whether it is finite.
-    pub fn load(&mut self, a: &Items<'_>, item: usize, with_gram: bool) -> Result<bool> {
-        a.read_columns(item, &mut self.columns)?;
-        self.prepare_with(|_, _| {}, with_gram)
+impl<'a> Dense<'a> {
+    /// Prepares a matrix that stays where the caller keeps it. Returns `None` if it must be copied,
+    /// because a column is not finite or needs rescaling.
+    pub fn in_place(tall: Tall<'a>) -> Result<Option<Self>> {
+        let Some(mut gram) = tall.gram()? else { return Ok(None) };
+        let mut scales = Scales::default();
+        scales.load(gram.columns(), |j| (gram[j][j].sqrt(), 0))?;
+        scale_gram(&scales, &mut gram)?;
+        Ok(Some(Self {
+            columns: Panel::zeros(tall.a.rows(), 0)?,
+            tall: Some(tall),
+            has_columns: true,
+            scales,
+            gram_form: GramForm::Whole,
+            gram,
+            ..Self::default()
+        }))
     }
 
-    /// As [`Self::load`], where `fill` writes each of the `columns` just before its norm is taken.
-    pub fn prepare_with(
-        &mut self,
-        fill: impl Fn(usize, &mut [f64]),
-        with_gram: bool,
-    ) -> Result<bool> {
-        self.is_on_demand = false;
+    /// Prepares matrix number `item` of `a`, reusing the storage. Returns whether it is finite.
+    pub fn load(&mut self, a: &Items<'_>, item: usize, gram_form: GramForm) -> Result<bool> {
+        a.read_columns(item, &mut self.columns)?;
+        self.prepare(gram_form)
+    }
+
+    /// As [`Self::load`], for the `columns` as they stand.
+    pub fn prepare(&mut self, gram_form: GramForm) -> Result<bool> {
         self.has_columns = true;
-        self.has_gram = with_gram;
-        let mut finite = true;
-        self.scales.load(self.columns.columns(), |j| {
-            fill(j, &mut self.columns[j]);
-            let size = scaling::moderate(&mut self.columns[j]);
-            finite &= size.is_some();
-            size.map_or((0.0, 0), |size| (size.norm, size.exponent))
-        })?;
+        self.gram_form = gram_form;
+        let finite = self.scales.moderate(&mut self.columns)?;
         interrupt::poll(self.columns.values().len())?;
-        if finite && with_gram {
+        if finite && gram_form == GramForm::Whole {
             products::gram(&self.columns, &mut self.gram)?;
-            self.scale_gram()?;
+            scale_gram(&self.scales, &mut self.gram)?;
         }
         Ok(finite)
     }
@@ -89,13 +110,12 @@ impl Dense {
         if (0..n).any(|j| self.given[j][j] <= 0.0 && has_entries(j)) {
             return Err(indefinite());
         }
-        self.is_on_demand = false;
         self.has_columns = false;
-        self.has_gram = true;
+        self.gram_form = GramForm::Whole;
         self.root = OnceLock::new();
         self.scales.load(n, |j| (self.given[j][j].max(0.0).sqrt(), exponent / 2))?;
         self.gram.copy_from(&self.given)?;
-        self.scale_gram()?;
+        scale_gram(&self.scales, &mut self.gram)?;
         self.is_strongly_convex = self.is_definite_with(-CERTIFIABLE_PIVOT)?;
         // Rounding each entry of a singular matrix can make an eigenvalue this negative.
         if !(self.is_strongly_convex || self.is_definite_with(2.0 * allowed * n as f64)?) {
@@ -104,90 +124,78 @@ impl Dense {
         Ok(true)
     }
 
-    /// Makes a matrix that was prepared without a Gram matrix act as if it had one.
-    pub fn offer_rows_on_demand(&mut self) -> Result<()> {
-        self.has_gram = true;
-        self.is_on_demand = true;
-        let image = self.image.get_mut().unwrap_or_else(PoisonError::into_inner);
-        memory::resize(image, self.columns.stride(), 0.0)
+    /// Whether the methods may use G.
+    #[inline]
+    pub fn has_gram(&self) -> bool {
+        self.gram_form != GramForm::Absent
     }
 
-    /// Row j of G, if it is stored.
+    /// G, if it is stored.
     #[inline]
-    pub fn stored_row(&self, j: usize) -> Option<&[f64]> {
-        (!self.is_on_demand).then(|| &self.gram[j])
+    pub fn stored_gram(&self) -> Option<&Panel> {
+        (self.gram_form == GramForm::Whole).then_some(&self.gram)
     }
 
-    /// row ← row j of G, copied or computed.
-    #[inline]
-    pub fn write_gram_row(&self, j: usize, row: &mut [f64]) {
-        match self.stored_row(j) {
-            Some(stored) => row.copy_from_slice(stored),
-            None => self.correlate(&self.columns[j], self.scales.factors[j], row),
-        }
+    /// gram ← G, computed from the columns.
+    pub fn write_gram(&self, gram: &mut Panel) -> Result<()> {
+        products::gram(&self.columns, gram)?;
+        scale_gram(&self.scales, gram)
     }
 
-    /// descent ← descent − Gx, where `term(k)` for k < `terms` gives each j with its nonzero xⱼ.
-    #[inline]
+    /// row ← row j of G, computed from the columns.
+    pub fn write_gram_row(&self, j: usize, row: &mut [f64]) -> Result<()> {
+        let factors = &self.scales.factors;
+        products::dots(&self.columns, &self.columns[j], row)?;
+        let own = factors[j];
+        row.iter_mut().zip(factors).for_each(|(dot, factor)| *dot *= own * factor);
+        Ok(())
+    }
+
+    /// descent ← descent − Gx, by a product with the columns and then with their transpose.
+    /// `term(k)` for k < `terms` gives each j with its nonzero xⱼ.
     pub fn subtract_gram_product(
-        &self,
-        terms: usize,
-        term: impl Fn(usize) -> (usize, f64),
-        descent: &mut [f64],
-    ) {
-        if self.is_on_demand {
-            self.subtract_by_columns(terms, &term, descent)
-        } else {
-            self.gram.vectors().subtract(terms, term, descent)
-        }
-    }
-
-    /// [`Self::subtract_gram_product`] without G: a product with the columns, and then with their
-    /// transpose.
-    #[inline(never)]
-    fn subtract_by_columns(
         &self,
         terms: usize,
         term: &dyn Fn(usize) -> (usize, f64),
         descent: &mut [f64],
     ) {
-        /// The number of inner products that are held on the stack at once.
-        const STRIP: usize = 64;
+        /// The numbers of rows and of columns whose products are held on the stack at once.
+        const TILE: [usize; 2] = [256, 64];
         let factors = &self.scales.factors;
-        let columns = self.columns.vectors();
-        let mut image = self.image.lock().unwrap_or_else(PoisonError::into_inner);
-        image.fill(0.0);
-        columns.subtract(terms, |k| (term(k).0, term(k).1 * factors[term(k).0]), &mut image);
-        for (strip, descent) in descent[..self.scales.len()].chunks_mut(STRIP).enumerate() {
-            let dots = &mut [0.0; STRIP][..descent.len()];
-            columns.dots(|k| strip * STRIP + k, &image, dots);
-            for ((descent, dot), factor) in
-                descent.iter_mut().zip(dots).zip(&factors[strip * STRIP..])
-            {
-                *descent += *dot * factor;
+        let stored_term = |k: usize| (term(k).0, term(k).1 * factors[term(k).0]);
+        for first_row in (0..self.columns.stride()).step_by(TILE[0]) {
+            let columns = self.columns.vectors().skip(first_row);
+            let image = &mut [0.0; TILE[0]][..columns.len.min(TILE[0])];
+            columns.subtract(terms, stored_term, image);
+            for (strip, descent) in descent[..self.scales.len()].chunks_mut(TILE[1]).enumerate() {
+                let first = strip * TILE[1];
+                let dots = &mut [0.0; TILE[1]][..descent.len()];
+                columns.dots(|k| first + k, image, dots);
+                for ((descent, dot), factor) in descent.iter_mut().zip(dots).zip(&factors[first..])
+                {
+                    *descent += *dot * factor;
+                }
             }
         }
     }
 
-    /// out ← `factor` times the products of the unit columns with v.
-    fn correlate(&self, v: &[f64], factor: f64, out: &mut [f64]) {
-        let (dots, padding) = out.split_at_mut(self.scales.len());
-        self.columns.vectors().dots(|k| k, v, dots);
-        dots.iter_mut().zip(&self.scales.factors).for_each(|(dot, own)| *dot *= factor * own);
-        padding.fill(0.0);
+    /// out ← the products of the stored columns with v. Both are padded.
+    pub fn transposed_product(&self, v: &[f64], out: &mut [f64]) -> Result<()> {
+        match self.tall {
+            Some(tall) => tall.transposed_product(v, out),
+            None => products::dots(&self.columns, v, out),
+        }
     }
 
-    /// Turns the Gram matrix of the stored columns into G.
-    fn scale_gram(&mut self) -> Result<()> {
-        let Scales { factors, nonzero, .. } = &self.scales;
-        for j in 0..self.gram.columns() {
-            let own = factors[j] * nonzero[j];
-            for ((entry, factor), nonzero) in self.gram[j].iter_mut().zip(factors).zip(nonzero) {
-                *entry *= own * (factor * nonzero);
-            }
-            interrupt::poll(factors.len())?;
+    /// The stored columns. A matrix that is read in place is copied by the first call.
+    pub fn all_columns(&self) -> Result<&Panel> {
+        let Some(tall) = self.tall else { return Ok(&self.columns) };
+        if let Some(copied) = self.copied.get() {
+            return Ok(copied);
         }
-        Ok(())
+        let mut copied = Panel::default();
+        tall.read(0..self.columns.rows(), &mut copied)?;
+        Ok(self.copied.get_or_init(|| copied))
     }
 
     /// Whether G + shift·I has a Cholesky factorisation.
@@ -210,7 +218,11 @@ impl Dense {
     /// Whether the columns are independent beyond doubt, so that every optimum is unique.
     pub fn has_full_rank(&mut self) -> Result<bool> {
         let (m, n) = self.shape();
-        Ok(self.has_gram && n <= m && self.is_definite_with(-CLEAR_PIVOT)?)
+        if n <= m && self.gram_form != GramForm::Whole {
+            products::gram(&self.columns, &mut self.gram)?;
+            scale_gram(&self.scales, &mut self.gram)?;
+        }
+        Ok(n <= m && self.is_definite_with(-CLEAR_PIVOT)?)
     }
 
     /// A matrix R with RᵀR ≈ AᵀA, which stands in for A where only AᵀA is known. It is computed
@@ -223,12 +235,28 @@ impl Dense {
         Ok(self.root.get_or_init(|| root))
     }
 
+    /// Prepares the matrix of these `columns` with row i multiplied by `roots[i]`. Returns whether
+    /// the result is finite.
+    pub fn load_weighted(
+        &mut self,
+        columns: &Panel,
+        roots: &[f64],
+        gram_form: GramForm,
+    ) -> Result<bool> {
+        self.columns.reshape(columns.rows(), columns.columns())?;
+        (0..columns.columns())
+            .for_each(|j| vector::multiply(roots, &columns[j], &mut self.columns[j]));
+        self.prepare(gram_form)
+    }
+
     /// Becomes `base` with row i multiplied by `roots[i]`. Returns whether the result is finite.
-    pub fn reweigh(&mut self, base: &Self, roots: &[f64], with_gram: bool) -> Result<bool> {
-        let (m, n) = base.shape();
-        self.columns.reshape(m, n)?;
-        let fill = |j: usize, column: &mut [f64]| vector::multiply(roots, &base.columns[j], column);
-        let finite = self.prepare_with(fill, with_gram)?;
+    pub fn reweigh(
+        &mut self,
+        base: &Dense<'_>,
+        roots: &[f64],
+        gram_form: GramForm,
+    ) -> Result<bool> {
+        let finite = self.load_weighted(base.all_columns()?, roots, gram_form)?;
         self.scales
             .exponents
             .iter_mut()
@@ -237,4 +265,23 @@ impl Dense {
         self.scales.rescaled |= base.scales.rescaled;
         Ok(finite)
     }
+}
+
+/// Turns the Gram matrix of the stored columns into G.
+#[pulp::with_simd(scale_gram = arch())]
+#[inline(always)]
+fn scale_gram_with<'a, S: pulp::Simd>(
+    _simd: S,
+    scales: &'a Scales,
+    gram: &'a mut Panel,
+) -> Result<()> {
+    let Scales { factors, nonzero, .. } = scales;
+    for j in 0..gram.columns() {
+        let own = factors[j] * nonzero[j];
+        for ((entry, factor), nonzero) in gram[j].iter_mut().zip(factors).zip(nonzero) {
+            *entry *= own * (factor * nonzero);
+        }
+        interrupt::poll(factors.len())?;
+    }
+    Ok(())
 }

@@ -4,8 +4,8 @@
 use std::borrow::Cow;
 use std::sync::OnceLock;
 
-use super::Dense;
 use super::normal::NormalEquations;
+use super::{Dense, GramForm};
 use crate::batch::Items;
 use crate::linalg::operator::require_finite_product;
 use crate::linalg::{random, scaling};
@@ -32,7 +32,7 @@ pub(crate) struct Sparse<'a> {
     /// with it. A matrix is given an L by one call only, so one slot suffices.
     normal: [OnceLock<Option<NormalEquations>>; 2],
     /// Dense copies, made when first needed: without a Gram matrix, and with one.
-    dense: [OnceLock<Dense>; 2],
+    dense: [OnceLock<Dense<'static>>; 3],
 }
 
 impl<'a> Sparse<'a> {
@@ -92,13 +92,13 @@ impl<'a> Sparse<'a> {
     }
 
     /// The same matrix prepared for the dense methods. It is made once and kept.
-    pub fn dense_copy(&self, with_gram: bool) -> Result<&Dense> {
-        let slot = &self.dense[usize::from(with_gram)];
+    pub fn dense_copy(&self, gram_form: GramForm) -> Result<&Dense<'static>> {
+        let slot = &self.dense[gram_form as usize];
         if let Some(dense) = slot.get() {
             return Ok(dense);
         }
         let mut dense = Dense::default();
-        dense.load(&Items::matrices("A", (&self.rows.to_dense()?).into())?, 0, with_gram)?;
+        dense.load(&Items::matrices("A", (&self.rows.to_dense()?).into())?, 0, gram_form)?;
         Ok(slot.get_or_init(|| dense))
     }
 

@@ -3,12 +3,12 @@
 
 use std::cell::RefCell;
 
-use super::Dense;
+use super::{Dense, GramForm};
 use crate::batch::Items;
 use crate::linalg::{Panel, scaling, vector};
 use crate::nnls::model::weights::out_of_range;
 use crate::numerics::tolerances::LEAST_MAGNITUDE;
-use crate::runtime::{interrupt, memory};
+use crate::runtime::memory;
 use crate::{NanPolicy, Operator, Result};
 
 /// A dense matrix, read once for any number of weightings.
@@ -21,8 +21,6 @@ pub(crate) struct Unweighted {
     pub absent: Vec<usize>,
     /// False if the problems that use this matrix are to be skipped, because it holds NaN.
     pub is_usable: bool,
-    /// Whether no entry is negative.
-    pub is_nonnegative: bool,
     /// minⱼ maxᵢ |aᵢⱼ| over the nonzero columns, which shows whether weights make a column
     /// underflow.
     least_column_max: f64,
@@ -62,7 +60,6 @@ impl Unweighted {
         } else if !self.is_usable {
             a.skip_or_refuse(chosen, policy)?;
         }
-        self.is_nonnegative = self.columns.values().iter().all(|&entry| entry >= 0.0);
         let largest = (0..self.shape().1).filter_map(|j| scaling::largest(&self.columns[j]));
         self.least_column_max = largest.filter(|&entry| entry > 0.0).fold(f64::MAX, f64::min);
         self.offset = Some(a.offset(chosen));
@@ -83,14 +80,10 @@ impl Unweighted {
     }
 
     /// Prepares W^½·A in `out`. It is an error if that overflows or a column underflows.
-    pub fn weigh(&self, roots: &[f64], with_gram: bool, out: &mut Dense) -> Result<()> {
-        let (m, n) = self.shape();
-        out.columns.reshape(m, n)?;
-        interrupt::poll(m * n)?;
-        let fill = |j: usize, column: &mut [f64]| vector::multiply(roots, &self.columns[j], column);
+    pub fn weigh(&self, roots: &[f64], gram_form: GramForm, out: &mut Dense<'_>) -> Result<()> {
         let in_range = self.least_column_max * scaling::largest(roots).unwrap_or(0.0)
             >= self.least_column_max.min(LEAST_MAGNITUDE);
-        if (in_range || m == 0) && out.prepare_with(fill, with_gram)? {
+        if (in_range || roots.is_empty()) && out.load_weighted(&self.columns, roots, gram_form)? {
             Ok(())
         } else {
             Err(out_of_range())

@@ -35,8 +35,8 @@ impl GivenConstraints {
         };
         let nearest_zero = |j: usize| size(j, 0f64.clamp(self.lower[j], self.upper[j]));
         let by_bounds = (0..self.lower.len()).filter_map(nearest_zero).max();
-        let by_total =
-            self.total.and_then(|total| (0..scales.len()).filter_map(|j| size(j, total)).min());
+        let total = self.total.filter(|&total| total != 0.0);
+        let by_total = total.and_then(|total| Some(exponent_of(total) + scales.least_size()?));
         let largest = of_b.max(by_bounds).max(by_total);
         largest.filter(|exponent| exponent.abs() > MODERATE_EXPONENT).unwrap_or(0)
     }
@@ -120,16 +120,21 @@ impl Constraints {
         self.total = None;
         let Some(total) = given.total else { return Ok(()) };
         let n = scales.len();
-        let least = scales.exponents.iter().copied().min().unwrap_or(0);
+        let least = scales.exponents.iter().fold(i32::MAX, |least, &own| least.min(own));
+        let least = if n > 0 { least } else { 0 };
         memory::refill(&mut self.weights, Panel::padded(n), 0.0)?;
-        for j in 0..n {
+        self.weights[..n].copy_from_slice(&scales.factors[..n]);
+        for j in 0..if scales.rescaled { n } else { 0 } {
             let weight = times_power_of_two(scales.factors[j], least - scales.exponents[j]);
             // The floor keeps a column that is vastly longer than the others in the sum.
             self.weights[j] = weight.max(LEAST_MAGNITUDE);
         }
         let total = times_power_of_two(total, least - b_exponent);
-        let vertices = (0..n).map(|j| scales.nonzero[j] * total.abs() / self.weights[j]);
-        self.least_norm_l1 = self.least_norm_l1.max(vertices.reduce(f64::min).unwrap_or(0.0));
+        // The total is cheapest on the shortest column, and free on a zero column.
+        if n > 0 && scales.count_nonzero() == n {
+            let largest = scaling::largest(&self.weights).unwrap_or(f64::INFINITY);
+            self.least_norm_l1 = self.least_norm_l1.max(total.abs() / largest);
+        }
         self.total = Some(total);
         Ok(())
     }

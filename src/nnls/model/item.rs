@@ -258,7 +258,15 @@ impl ItemParameters {
     ) -> Objective<'a, M> {
         let penalty = (self.ridge > 0.0).then_some(&self.penalty);
         let linear = (!self.linear.is_empty()).then_some(&self.linear[..]);
-        Objective { matrix, penalty, linear, scales: self.scales(data), b, b_norm: self.b_norm }
+        Objective {
+            matrix,
+            gram: None,
+            penalty,
+            linear,
+            scales: self.scales(data),
+            b,
+            b_norm: self.b_norm,
+        }
     }
 
     /// Sets x to the starting point in the units of the methods. It need not be feasible.

@@ -8,8 +8,7 @@
 use super::penalty::Penalty;
 use super::scales::Scales;
 use crate::Result;
-use crate::linalg::dense::products;
-use crate::linalg::vector;
+use crate::linalg::{Panel, vector};
 use crate::nnls::matrix::{Dense, NormalEquations, Products};
 use crate::numerics::compensated;
 use crate::numerics::tolerances::AFFORDABLE_CANCELLATION;
@@ -18,6 +17,8 @@ use crate::numerics::tolerances::AFFORDABLE_CANCELLATION;
 #[derive(Clone, Copy)]
 pub(crate) struct Objective<'a, M> {
     pub matrix: M,
+    /// The Gram matrix of the unit columns of a dense A, if the whole of it has been formed.
+    pub gram: Option<&'a Panel>,
     /// The rows √ridge·L, unless the ridge is zero.
     pub penalty: Option<&'a Penalty>,
     /// The vector c ≥ 0, padded, unless it is zero.
@@ -126,7 +127,7 @@ impl<'a, M> Objective<'a, M> {
     }
 }
 
-impl Objective<'_, &Dense> {
+impl Objective<'_, &Dense<'_>> {
     /// An upper bound on the rank of U: its number of rows, or n if only AᵀA is known.
     pub fn rank_limit(&self) -> usize {
         if self.matrix.has_columns {
@@ -138,13 +139,29 @@ impl Objective<'_, &Dense> {
 
     /// residual ← b − Ux, where x is zero outside `used`.
     #[inline]
-    pub fn residual(&self, used: &[usize], x: &[f64], residual: &mut [f64]) {
+    pub fn residual(&self, used: &[usize], x: &[f64], residual: &mut [f64]) -> Result<()> {
+        self.residual_with_products(used, x, residual).map(|_| ())
+    }
+
+    /// As [`Self::residual`]. If A is read in place, the same pass gives the products of its stored
+    /// columns with the data rows of the residual, which are returned.
+    #[inline]
+    pub fn residual_with_products(
+        &self,
+        used: &[usize],
+        x: &[f64],
+        residual: &mut [f64],
+    ) -> Result<Option<Panel>> {
+        self.set_penalty_rows(used.iter().copied(), -1.0, x, residual);
         let factors = self.data_factors();
         let data = &mut residual[..self.b.len()];
         data.copy_from_slice(self.b);
         let term = |k: usize| (used[k], x[used[k]] * factors[used[k]]);
+        if let Some(tall) = self.matrix.tall {
+            return tall.subtract(used.len(), term, data).map(Some);
+        }
         self.matrix.columns.vectors().subtract(used.len(), term, data);
-        self.set_penalty_rows(used.iter().copied(), -1.0, x, residual);
+        Ok(None)
     }
 
     /// As [`Self::residual`], but in twice the precision if Σ|xⱼ| is much larger than ‖b‖. `low` is
@@ -155,7 +172,7 @@ impl Objective<'_, &Dense> {
         x: &[f64],
         residual: &mut [f64],
         low: &mut [f64],
-    ) {
+    ) -> Result<()> {
         if self.scale(used.iter().copied(), x) <= AFFORDABLE_CANCELLATION * self.b_norm {
             return self.residual(used, x, residual);
         }
@@ -164,14 +181,16 @@ impl Objective<'_, &Dense> {
         let low = &mut low[..self.b.len()];
         data.copy_from_slice(self.b);
         low.fill(0.0);
+        let columns = self.matrix.all_columns()?;
         for &j in used {
-            compensated::axpy(-x[j] * factors[j], &self.matrix.columns[j], data, low);
+            compensated::axpy(-x[j] * factors[j], &columns[j], data, low);
         }
         vector::axpy(1.0, low, data);
         self.set_penalty_rows(used.iter().copied(), -1.0, x, residual);
+        Ok(())
     }
 
-    /// out ← out + `factor` times unit column j, laid out like a residual.
+    /// out ← out + `factor` times unit column j, laid out like a residual. A must not be read in place.
     #[inline]
     pub fn add_column(&self, j: usize, factor: f64, out: &mut [f64]) {
         vector::axpy(factor * self.data_factors()[j], &self.matrix.columns[j], out);
@@ -180,16 +199,30 @@ impl Objective<'_, &Dense> {
         }
     }
 
-    /// Sets entry k of `descent` to entry `picked[k]` of Uᵀ·residual − c.
+    /// Sets entry k of `descent` to entry `picked[k]` of Uᵀ·residual − c. `products` are those
+    /// that [`Self::residual_with_products`] returned with this residual.
     #[inline]
-    pub fn descent_on(&self, picked: &[usize], residual: &[f64], descent: &mut [f64]) {
-        self.matrix.columns.vectors().dots(|k| picked[k], &residual[..self.b.len()], descent);
+    pub fn descent_on(
+        &self,
+        picked: &[usize],
+        residual: &[f64],
+        products: Option<&[f64]>,
+        descent: &mut [f64],
+    ) {
+        match products {
+            Some(all) => descent.iter_mut().zip(picked).for_each(|(descent, &j)| *descent = all[j]),
+            None => self.matrix.columns.vectors().dots(
+                |k| picked[k],
+                &residual[..self.b.len()],
+                descent,
+            ),
+        }
         self.complete_descent(|k| picked[k], residual, descent);
     }
 
     /// descent ← Uᵀ·residual − c.
     pub fn descent(&self, residual: &[f64], descent: &mut [f64]) -> Result<()> {
-        products::dots(&self.matrix.columns, &residual[..self.b.len()], descent)?;
+        self.matrix.transposed_product(&residual[..self.b.len()], descent)?;
         self.complete_descent(|j| j, residual, &mut descent[..self.order()]);
         Ok(())
     }
@@ -205,10 +238,10 @@ impl Objective<'_, &Dense> {
     ) {
         let Some(Penalty { data_norms, .. }) = self.penalty else {
             descent.copy_from_slice(from);
-            return self.matrix.subtract_gram_product(terms, term, descent);
+            return self.subtract_data_product(terms, term, descent);
         };
         descent.fill(0.0);
-        self.matrix.subtract_gram_product(
+        self.subtract_data_product(
             terms,
             |k| (term(k).0, term(k).1 * data_norms[term(k).0]),
             descent,
@@ -219,27 +252,50 @@ impl Objective<'_, &Dense> {
         self.subtract_penalty_product((0..terms).map(&term), descent);
     }
 
-    /// Returns row j of UᵀU: the stored one if there is one, and otherwise computed in `scratch`.
+    /// descent ← descent − Gx for the Gram matrix G of the unit columns of A alone.
     #[inline]
-    pub fn gram_row<'s>(&'s self, j: usize, scratch: &'s mut [f64]) -> &'s [f64] {
-        if let Some(stored) = self.matrix.stored_row(j).filter(|_| self.penalty.is_none()) {
-            return stored;
+    fn subtract_data_product(
+        &self,
+        terms: usize,
+        term: impl Fn(usize) -> (usize, f64),
+        descent: &mut [f64],
+    ) {
+        match self.gram {
+            Some(gram) => gram.vectors().subtract(terms, term, descent),
+            None => self.matrix.subtract_gram_product(terms, &term, descent),
         }
-        self.write_gram_row(j, scratch);
-        scratch
+    }
+
+    /// Returns row j of UᵀU: the stored one if there is one, and otherwise computed in `scratch`.
+    #[inline(always)]
+    pub fn gram_row<'s>(&'s self, j: usize, scratch: &'s mut [f64]) -> Result<&'s [f64]> {
+        if let (Some(gram), None) = (self.gram, self.penalty) {
+            return Ok(&gram[j]);
+        }
+        self.write_gram_row(j, scratch)?;
+        Ok(scratch)
     }
 
     /// row ← row j of UᵀU.
-    #[inline(always)]
-    pub fn write_gram_row(&self, j: usize, row: &mut [f64]) {
-        self.matrix.write_gram_row(j, row);
-        if let Some(penalty) = self.penalty {
-            let own = penalty.data_norms[j];
-            row.iter_mut()
-                .zip(&penalty.data_norms)
-                .for_each(|(entry, data_norm)| *entry *= own * data_norm);
-            penalty.visit_gram_column(j, |i, entry| row[i] += entry);
+    #[inline]
+    pub fn write_gram_row(&self, j: usize, row: &mut [f64]) -> Result<()> {
+        let Some(penalty) = self.penalty else {
+            match self.gram {
+                Some(gram) => row.copy_from_slice(&gram[j]),
+                None => self.matrix.write_gram_row(j, row)?,
+            }
+            return Ok(());
+        };
+        match self.gram {
+            Some(gram) => vector::multiply(&gram[j], &penalty.data_norms, row),
+            None => {
+                self.matrix.write_gram_row(j, row)?;
+                vector::rescale(&penalty.data_norms, row);
+            }
         }
+        vector::scale(penalty.data_norms[j], row);
+        penalty.visit_gram_column(j, |i, entry| row[i] += entry);
+        Ok(())
     }
 }
 

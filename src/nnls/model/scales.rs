@@ -4,8 +4,8 @@
 //! square can overflow or underflow.
 
 use crate::Result;
-use crate::linalg::Panel;
-use crate::linalg::scaling::{exponent_of, times_power_of_two};
+use crate::linalg::scaling::{self, MODERATE_SQUARES, exponent_of, times_power_of_two};
+use crate::linalg::{Panel, vector};
 use crate::runtime::memory;
 
 /// Column j has the norm 2^`exponents[j]` / `factors[j]`.
@@ -46,6 +46,30 @@ impl Scales {
         Ok(())
     }
 
+    /// Sets the scales of the `columns`, and divides any that is not of moderate size by its power
+    /// of two. Returns whether they are finite.
+    pub fn moderate(&mut self, columns: &mut Panel) -> Result<bool> {
+        let n = columns.columns();
+        memory::refill(&mut self.factors, Panel::padded(n), 0.0)?;
+        let squares = &mut self.factors[..n];
+        columns.vectors().squares(squares);
+        if squares.iter().fold(true, |all, square| all & MODERATE_SQUARES.contains(square)) {
+            squares.iter_mut().for_each(|square| *square = square.sqrt().recip());
+            memory::refill(&mut self.exponents, n, 0)?;
+            memory::refill(&mut self.nonzero, Panel::padded(n), 0.0)?;
+            self.nonzero[..n].fill(1.0);
+            self.rescaled = false;
+            return Ok(true);
+        }
+        let mut finite = true;
+        self.load(n, |j| {
+            let size = scaling::moderate(&mut columns[j]);
+            finite &= size.is_some();
+            size.map_or((0.0, 0), |size| (size.norm, size.exponent))
+        })?;
+        Ok(finite)
+    }
+
     /// Gives each zero column the scale of the shortest nonzero one, or 1 if there is none.
     fn fill_zero_columns(&mut self) {
         let nonzero = (0..self.len()).filter(|&j| self.nonzero[j] > 0.0);
@@ -67,6 +91,20 @@ impl Scales {
     /// About log₂ of a column's norm.
     pub fn size(&self, j: usize) -> i32 {
         self.exponents[j] - exponent_of(self.factors[j])
+    }
+
+    /// The least [`Self::size`] of a nonzero column.
+    pub fn least_size(&self) -> Option<i32> {
+        if self.rescaled {
+            return (0..self.len()).filter(|&j| self.nonzero[j] > 0.0).map(|j| self.size(j)).min();
+        }
+        let largest = scaling::largest(&self.factors).filter(|_| self.count_nonzero() > 0);
+        largest.map(|factor| -exponent_of(factor))
+    }
+
+    /// The number of nonzero columns.
+    pub fn count_nonzero(&self) -> usize {
+        vector::norm_l1(&self.nonzero) as usize
     }
 
     /// Converts xⱼ from the caller's units to the coefficient of the unit column,

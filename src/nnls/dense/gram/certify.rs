@@ -21,13 +21,17 @@
 //! one, up to the rounding of the Gram matrix where U is not known. The caller tests any other answer further, as a rule by
 //! [`crate::qp::acceptance`].
 
+use pulp::Simd;
+
 use crate::Result;
 use crate::linalg::{Panel, vector};
 use crate::nnls::dense::problem::DenseProblem;
 use crate::nnls::model::kkt::{self, CERTIFIABLE_PIVOT, MOST_AMPLIFICATION, Quality, RNORM_EXCESS};
+use crate::numerics::lanes::Lanes;
 use crate::numerics::tolerances::{
     ATTAINABLE, HALF_PRECISION, ILL_CONDITIONED_ROUNDING, UNIT_ROUNDING,
 };
+use crate::runtime::simd::arch;
 
 /// The most steps of iterative refinement.
 const MOST_REFINEMENTS: usize = 3;
@@ -40,7 +44,7 @@ pub(crate) trait Factor {
     fn least_pivot(&self) -> f64;
     /// descent ← (RᵀR)⁻¹·descent. Returns ‖R⁻ᵀ·descent‖, the norm by which that step changes the
     /// residual.
-    fn solve(&self, descent: &mut [f64]) -> f64;
+    fn solve(&mut self, descent: &mut [f64]) -> f64;
 }
 
 /// The result of refinement.
@@ -79,13 +83,13 @@ impl Certifier {
     pub fn certify(
         &mut self,
         problem: DenseProblem<'_>,
-        factor: &impl Factor,
+        factor: &mut impl Factor,
         x: &mut [f64],
     ) -> Result<Option<Quality>> {
         self.residual.reshape(problem.objective.residual_len(), 1)?;
         self.descent.reshape(problem.order(), 1)?;
         let refined = if problem.has_columns() {
-            self.refine(problem, factor, x)
+            self.refine(problem, factor, x)?
         } else {
             self.refine_on_gram(problem, factor, x)
         };
@@ -112,24 +116,24 @@ impl Certifier {
     fn refine(
         &mut self,
         problem: DenseProblem<'_>,
-        factor: &impl Factor,
+        factor: &mut impl Factor,
         x: &mut [f64],
-    ) -> Option<Refined> {
+    ) -> Result<Option<Refined>> {
         let objective = problem.objective;
-        let support = factor.columns();
         let residual = &mut self.residual[0];
         for _ in 0..MOST_REFINEMENTS {
-            objective.residual(problem.used(support, x, &mut self.list), x, residual);
-            problem.descent_on(support, residual, &mut self.correction);
+            let used = problem.used(factor.columns(), x, &mut self.list);
+            problem.descent_on(factor.columns(), (used, x), residual, &mut self.correction)?;
             let change = factor.solve(&mut self.correction);
+            let support = factor.columns();
             let trusted = vector::norm(&self.correction) <= MOST_AMPLIFICATION * change;
             if !trusted {
-                return None;
+                return Ok(None);
             }
             problem.take_step(support, &mut self.correction, x);
             let drift = change + snap_to_bounds(problem, support, x);
             if !problem.eliminated_is_feasible(x) {
-                return None;
+                return Ok(None);
             }
             if change <= 0.5 * RNORM_EXCESS * problem.size() {
                 // `misfit` is the norm of the whole residual, with the rows of a penalty.
@@ -140,15 +144,15 @@ impl Certifier {
                 // A step orthogonal to the residual changes its norm only to second order, so a
                 // short one needs no new residual.
                 if drift > HALF_PRECISION * misfit || !at_right_angles {
-                    objective.residual(problem.used(support, x, &mut self.list), x, residual);
+                    objective.residual(problem.used(support, x, &mut self.list), x, residual)?;
                     misfit = vector::norm(residual);
                 }
                 let rnorm =
                     if objective.penalty.is_none() { misfit } else { objective.rnorm(residual) };
-                return Some(Refined { rnorm, drift });
+                return Ok(Some(Refined { rnorm, drift }));
             }
         }
-        None
+        Ok(None)
     }
 
     /// One step of refinement where only the Gram matrix is known, so that there is no residual.
@@ -157,7 +161,7 @@ impl Certifier {
     fn refine_on_gram(
         &mut self,
         problem: DenseProblem<'_>,
-        factor: &impl Factor,
+        factor: &mut impl Factor,
         x: &mut [f64],
     ) -> Option<Refined> {
         let support = factor.columns();
@@ -166,6 +170,8 @@ impl Certifier {
         self.correction.clear();
         self.correction.extend(support.iter().map(|&j| self.descent[0][j]));
         let change = factor.solve(&mut self.correction);
+        let support = factor.columns();
+        let used = problem.used(support, x, &mut self.list);
         // A larger correction is the rounding error of the Gram matrix, amplified.
         if vector::norm(&self.correction) <= ILL_CONDITIONED_ROUNDING * problem.scale(used, x) {
             problem.take_step(support, &mut self.correction, x);
@@ -204,15 +210,21 @@ impl Violations {
         let counts = problem
             .elimination
             .map_or(&problem.objective.scales.nonzero, |elimination| &elimination.own);
-        let others = descent
-            .iter()
-            .zip(counts)
-            .filter(|(descent, counts)| **counts > 0.0 || **descent > 0.0);
-        let off_free_set =
-            others.fold(
-                f64::NEG_INFINITY,
-                |most, (&descent, _)| if descent > most { descent } else { most },
-            );
-        Self { on_free_set, off_free_set }
+        Self { on_free_set, off_free_set: largest_counted(descent, counts) }
     }
+}
+
+/// The largest of the padded `violations` that are positive or have a positive entry in `counts`.
+#[pulp::with_simd(largest_counted = arch())]
+#[inline(always)]
+fn largest_counted_with<'a, S: Simd>(simd: S, violations: &'a [f64], counts: &'a [f64]) -> f64 {
+    let (zero, lowest) = (Lanes::splat(simd, 0.0), Lanes::splat(simd, f64::NEG_INFINITY));
+    let mut most = lowest;
+    for (&violation, &count) in S::as_simd_f64s(violations).0.iter().zip(S::as_simd_f64s(counts).0)
+    {
+        let violation = Lanes::new(simd, violation);
+        let is_counted = Lanes::new(simd, count).gt(zero) | violation.gt(zero);
+        most = is_counted.select(violation, lowest).max(most);
+    }
+    most.largest()
 }

@@ -2,11 +2,13 @@
 //! to unit norm.
 //!
 //! - [`active_set`] is Lawson and Hanson's method, and [`updated`] the Cholesky factor that it
-//!   updates.
+//!   updates by the [`passes`] over all columns. [`inverse`] is that factor's inverse.
 //! - [`pivoted`] factorises afresh at each step, for block principal pivoting.
 //! - [`certify`] refines the answer of either, and tests whether it is certainly optimal.
 
 pub(crate) mod active_set;
 pub(crate) mod certify;
+mod inverse;
+mod passes;
 pub(crate) mod pivoted;
 pub(crate) mod updated;

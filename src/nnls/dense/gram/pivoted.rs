@@ -24,7 +24,7 @@ pub(crate) struct FreshCholesky {
     factor: Panel,
     step: Vec<f64>,
     list: Vec<usize>,
-    /// Three vectors: `descent`, a row of the Gram matrix, and scratch.
+    /// Three vectors: `descent`, a row of the Gram matrix, and its row for an eliminated variable.
     vectors: Panel,
 }
 
@@ -70,6 +70,7 @@ impl FreshCholesky {
         free: impl Iterator<Item = usize>,
     ) -> Result<()> {
         self.vectors.reshape(problem.order(), 3)?;
+        problem.write_eliminated_row(&mut self.vectors[2])?;
         memory::refill(&mut self.free, problem.order(), false)?;
         free.for_each(|j| self.free[j] = true);
         self.list_support();
@@ -86,9 +87,9 @@ impl FreshCholesky {
     fn factorise(&mut self, problem: DenseProblem<'_>) -> Result<bool> {
         let k = self.support.len();
         self.factor.reshape(k, k)?;
-        let [_, row, scratch] = self.vectors.split();
+        let [_, row, eliminated_row] = self.vectors.split();
         for (position, &j) in self.support.iter().enumerate() {
-            let row = problem.gram_row(j, row, scratch);
+            let row = problem.gram_row(j, eliminated_row, row)?;
             for (entry, &i) in
                 self.factor[position][position..].iter_mut().zip(&self.support[position..])
             {
@@ -153,7 +154,7 @@ impl Factor for FreshCholesky {
         (0..self.support.len()).map(|i| self.factor[i][i].powi(2)).fold(1.0, f64::min)
     }
 
-    fn solve(&self, descent: &mut [f64]) -> f64 {
+    fn solve(&mut self, descent: &mut [f64]) -> f64 {
         cholesky::solve_lower(&self.factor, descent);
         let change = vector::norm(descent);
         cholesky::solve_upper(&self.factor, descent);

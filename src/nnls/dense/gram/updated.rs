@@ -6,18 +6,16 @@
 //! so the column that lowers the objective most can enter, and every update is a pass over
 //! contiguous vectors. r is the residual b − Ux, and `descent` is Uᵀr − c.
 
-use pulp::Simd;
-
 use super::active_set::{self, EarlyStop, Ending, FreeSet};
 use super::certify::Factor;
+use super::inverse::InverseFactor;
+use super::passes::{self, Columns, Joining, Leaving};
 use crate::linalg::Panel;
 use crate::linalg::vector::{self, Rotation};
 use crate::nnls::dense::elimination::Elimination;
 use crate::nnls::dense::problem::DenseProblem;
-use crate::numerics::lanes::{Lanes, MOST_LANES};
 use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::runtime::interrupt;
-use crate::runtime::simd::arch;
 use crate::status::Budget;
 use crate::{Result, Status};
 
@@ -33,11 +31,19 @@ pub(crate) struct GramStorage {
     rows: Panel,
     /// The reciprocals of the diagonal of R.
     inverse_pivots: Vec<f64>,
+    inverse: InverseFactor,
     /// R⁻ᵀ·descent on P at the current point, which is Qᵀr if c = 0.
     coordinates: Vec<f64>,
-    /// Three vectors: `descent` at the minimiser over P, each column's squared distance from the
-    /// span of U_P, and scratch.
+    /// The number of leading coordinates that are known to be zero.
+    settled: usize,
+    /// Four vectors: `descent` at the minimiser over P, each column's squared distance from the
+    /// span of U_P, the Gram matrix's row for an eliminated variable, and scratch for another row.
     columns: Panel,
+    /// The column that would enter at the minimiser over P, if the last pass has chosen one.
+    entering: Option<usize>,
+    /// Scratch for a column or a row of R, and for the rotations that remove a column from it.
+    entries: Vec<f64>,
+    rotations: Vec<Rotation>,
     /// The objective at the minimiser over P, less that at the start.
     objective_change: f64,
     list: Vec<usize>,
@@ -65,16 +71,20 @@ impl GramStorage {
         let n = problem.order();
         self.support.clear();
         self.inverse_pivots.clear();
+        self.inverse.clear();
         self.coordinates.clear();
+        self.settled = 0;
+        self.entering = None;
         self.objective_change = 0.0;
         self.rows.reshape(n, 0)?;
-        self.columns.reshape(n, 3)?;
-        let [descent, distances, scratch] = self.columns.split();
+        self.columns.reshape(n, 4)?;
+        let [descent, distances, eliminated_row] = self.columns.split();
         descent.copy_from_slice(problem.correlations);
-        problem.gram_diagonal(distances, scratch);
+        problem.write_eliminated_row(eliminated_row)?;
+        problem.gram_diagonal(eliminated_row, distances);
         let least_violation = 2.0 * UNIT_ROUNDING * problem.size();
         let mut free_set = UpdatedCholesky { problem, least_violation, state: self };
-        if x.iter().any(|&x| x != 0.0) || problem.constraints.is_bounded() {
+        if !vector::is_zero(x) || problem.elimination.is_some() {
             free_set.move_to(x)?;
         }
         Ok(free_set)
@@ -98,7 +108,11 @@ impl UpdatedCholesky<'_> {
             let pivot = (next + 1..list.len()).fold(next, farther);
             list.swap(next, pivot);
             let j = list[next];
-            if distances[j] > LEAST_PIVOT { self.insert(j)? } else { problem.leave_out(j, x) }
+            if distances[j] > LEAST_PIVOT {
+                self.insert(j, false)?
+            } else {
+                problem.leave_out(j, x)
+            }
         }
         let GramStorage {
             support,
@@ -121,24 +135,41 @@ impl UpdatedCholesky<'_> {
         Ok(())
     }
 
-    /// Adds column j to the free set, by appending a row to QᵀU.
-    fn insert(&mut self, j: usize) -> Result<()> {
-        let state = &mut *self.state;
+    /// The violation that a column must exceed to be chosen by a pass. Under explicit bounds that
+    /// depends on x, so the passes choose none.
+    #[inline]
+    fn threshold_of_passes(&self) -> Option<f64> {
+        (!self.problem.constraints.is_bounded()).then_some(self.least_violation)
+    }
+
+    /// Adds column j to the free set, by appending a row to QᵀU. `looks_ahead` says that another
+    /// column will be chosen at the new minimiser.
+    fn insert(&mut self, j: usize, looks_ahead: bool) -> Result<()> {
+        let least_violation = self.threshold_of_passes().filter(|_| looks_ahead);
+        let Self { problem, state, .. } = self;
         let k = state.support.len();
         state.rows.resize(k + 1)?;
-        let (above, row) = state.rows.split_last();
-        self.problem.write_gram_row(j, row, &mut state.columns[2]);
-        above.subtract(k, |i| (i, above.entry(i, j)), row);
-        let [descent, distances] = state.columns.split();
-        let inverse_pivot = row[j].max(0.5 * LEAST_PIVOT).sqrt().recip();
+        let [descent, distances, eliminated_row, scratch] = state.columns.split();
+        let gram_row = problem.gram_row(j, eliminated_row, scratch)?;
+        let rows = state.rows.vectors();
+        let above = &mut state.entries;
+        above.clear();
+        above.extend((0..k).map(|i| rows.entry(i, j)));
+        let square = above.iter().fold(gram_row[j], |square, entry| square - entry * entry);
+        let inverse_pivot = square.max(0.5 * LEAST_PIVOT).sqrt().recip();
         let coordinate = descent[j] * inverse_pivot;
-        account_for_row(row, inverse_pivot, -1.0, coordinate, descent, distances);
+        state.inverse.append(above, inverse_pivot)?;
+        // The pass makes this negative, so the column cannot be chosen again.
+        distances[j] = 0.0;
+        let row = Joining { rows: state.rows.values_mut(), gram_row, above, inverse_pivot };
+        let columns = Columns { descent, distances, least_violation };
+        state.entering = passes::join(row, coordinate, columns);
         distances[j] = 0.0;
         state.support.push(j);
         state.inverse_pivots.push(inverse_pivot);
         state.coordinates.push(coordinate);
         state.objective_change -= coordinate * coordinate;
-        interrupt::poll((k + 4) * row.len())
+        interrupt::poll((k + 4) * distances.len())
     }
 
     /// Whether a fixed column might lower the objective (its violation exceeds −`least_violation`),
@@ -184,21 +215,6 @@ impl UpdatedCholesky<'_> {
         }
         Ok(freedom)
     }
-
-    /// x ← R⁻¹x.
-    fn back_substitute(&self, x: &mut [f64]) {
-        let GramStorage { support, rows, inverse_pivots, .. } = &*self.state;
-        for i in (0..support.len()).rev() {
-            let row = &rows[i];
-            let mut sum = x[i];
-            // The unknown that was found last is used last, so the processor can overlap
-            // consecutive rows.
-            for (&j, known) in support[i + 1..].iter().zip(&x[i + 1..]).rev() {
-                sum -= row[j] * known;
-            }
-            x[i] = sum * inverse_pivots[i];
-        }
-    }
 }
 
 impl FreeSet for UpdatedCholesky<'_> {
@@ -206,53 +222,65 @@ impl FreeSet for UpdatedCholesky<'_> {
         &self.state.support
     }
 
-    fn step(&self, step: &mut Vec<f64>) {
-        step.clone_from(&self.state.coordinates);
-        self.back_substitute(step);
+    #[inline]
+    fn step(&mut self) -> (&[usize], &mut [f64]) {
+        let GramStorage { support, inverse, coordinates, settled, .. } = self.state;
+        (support, inverse.times(*settled, coordinates))
     }
 
+    #[inline]
     fn advance(&mut self, fraction: f64) {
-        self.state.coordinates.iter_mut().for_each(|left| *left *= 1.0 - fraction);
+        let GramStorage { coordinates, settled, .. } = self.state;
+        coordinates[*settled..].iter_mut().for_each(|left| *left *= 1.0 - fraction);
+        if fraction == 1.0 {
+            *settled = coordinates.len();
+        }
     }
 
     fn remove(&mut self, position: usize) {
-        let GramStorage {
-            support,
-            rows,
-            inverse_pivots,
-            coordinates,
-            columns,
-            objective_change,
-            ..
-        } = &mut *self.state;
+        let least_violation = self.threshold_of_passes();
+        let state = &mut *self.state;
+        let GramStorage { support, inverse_pivots, coordinates, entries, rotations, .. } = state;
         support.remove(position);
         let k = support.len();
+        // Finds the rotations from R alone. `entries` is the row that they carry downwards.
+        let rows = state.rows.vectors();
+        entries.clear();
+        entries.extend(support[position..].iter().map(|&j| rows.entry(position, j)));
+        rotations.clear();
         for i in position..k {
-            let [upper, lower] = rows.split_from(i);
-            let (rotation, pivot) = Rotation::zeroing(upper[support[i]], lower[support[i]]);
-            vector::rotate(rotation, upper, lower);
+            let (lower, carried) = (rows.get(i + 1), &mut entries[i - position..]);
+            let (rotation, pivot) = Rotation::zeroing(carried[0], lower[support[i]]);
+            for (carried, &j) in carried[1..].iter_mut().zip(&support[i + 1..]) {
+                *carried = rotation.of(*carried, lower[j]).1;
+            }
             (coordinates[i], coordinates[i + 1]) = rotation.of(coordinates[i], coordinates[i + 1]);
             inverse_pivots[i] = pivot.recip();
+            rotations.push(rotation);
         }
-        let [descent, distances] = columns.split();
-        account_for_row(&mut rows[k], 1.0, 1.0, coordinates[k], descent, distances);
-        *objective_change += coordinates[k] * coordinates[k];
+        state.inverse.remove(position, rotations);
+        state.settled = state.settled.min(position);
+        let [descent, distances] = state.columns.split();
+        let row =
+            Leaving { rows: &mut state.rows.values_mut()[position * descent.len()..], rotations };
+        let columns = Columns { descent, distances, least_violation };
+        state.entering = passes::leave(row, coordinates[k], columns);
+        state.objective_change += coordinates[k] * coordinates[k];
         inverse_pivots.truncate(k);
         coordinates.truncate(k);
     }
 
     fn enlarge(&mut self, x: &[f64]) -> Result<bool> {
-        let columns = &self.state.columns;
+        let GramStorage { columns, entering, .. } = &*self.state;
         let constraints = self.problem.constraints;
         let bounds =
             constraints.is_bounded().then_some([x, &constraints.lower, &constraints.upper]);
-        let Some(j) =
-            greatest_gain([&columns[0], &columns[1]], [self.least_violation, LEAST_PIVOT], bounds)
-        else {
-            return Ok(false);
-        };
-        self.insert(j)?;
-        Ok(true)
+        let choose = || passes::choose([&columns[0], &columns[1]], self.least_violation, bounds);
+        entering.or_else(choose).map_or(Ok(false), |j| self.insert(j, true).map(|()| true))
+    }
+
+    fn mean_squared_distance(&self) -> f64 {
+        vector::sum(&self.state.columns[1]) / self.problem.order() as f64
     }
 
     fn objective_change(&self) -> f64 {
@@ -269,95 +297,12 @@ impl Factor for UpdatedCholesky<'_> {
         &self.state.support
     }
 
-    fn solve(&self, descent: &mut [f64]) -> f64 {
-        let GramStorage { support, rows, inverse_pivots, .. } = &*self.state;
-        let mut square = 0.0;
-        for i in 0..support.len() {
-            let row = &rows[i];
-            let known = descent[i] * inverse_pivots[i];
-            descent[i] = known;
-            square += known * known;
-            for (&j, later) in support[i + 1..].iter().zip(&mut descent[i + 1..]) {
-                *later -= row[j] * known;
-            }
-        }
-        self.back_substitute(descent);
-        square.sqrt()
+    fn solve(&mut self, descent: &mut [f64]) -> f64 {
+        self.state.inverse.apply_transpose(descent);
+        let change = vector::norm(descent);
+        descent.copy_from_slice(self.state.inverse.times(0, descent));
+        change
     }
-}
-
-/// Sets row ← scale·row, descent ← descent + sign·coordinate·row, and distancesⱼ ← distancesⱼ +
-/// sign·rowⱼ². `sign` is −1 for a row that joins QᵀU, and +1 for one that leaves it.
-#[pulp::with_simd(account_for_row = arch())]
-#[inline(always)]
-fn account_for_row_with<'a, S: Simd>(
-    simd: S,
-    row: &'a mut [f64],
-    scale: f64,
-    sign: f64,
-    coordinate: f64,
-    descent: &'a mut [f64],
-    distances: &'a mut [f64],
-) {
-    let scale = simd.splat_f64s(scale);
-    let sign = simd.splat_f64s(sign);
-    let coordinate = simd.splat_f64s(coordinate);
-    let descent = S::as_mut_simd_f64s(descent).0;
-    let distances = S::as_mut_simd_f64s(distances).0;
-    for ((entry, descent), distance) in
-        S::as_mut_simd_f64s(row).0.iter_mut().zip(descent).zip(distances)
-    {
-        *entry = simd.mul_f64s(*entry, scale);
-        let signed = simd.mul_f64s(*entry, sign);
-        *descent = simd.mul_add_e_f64s(signed, coordinate, *descent);
-        *distance = simd.mul_add_e_f64s(signed, *entry, *distance);
-    }
-}
-
-/// Returns the column whose entering would lower the objective most, by descent²/distance².
-/// `columns` are `descent` and the squared distances, and `least` the thresholds that they must
-/// exceed. `bounds` are x with its lower and upper bounds, unless those are 0 and ∞.
-///
-/// The least pivot is added to each squared distance. Of columns that gain the same, as all do that
-/// would complete an exact fit, the one farthest from the span of the free columns then wins, and
-/// ‖x‖ stays small.
-#[pulp::with_simd(greatest_gain = arch())]
-#[inline(always)]
-fn greatest_gain_with<'a, S: Simd>(
-    simd: S,
-    columns: [&'a [f64]; 2],
-    least: [f64; 2],
-    bounds: Option<[&'a [f64]; 3]>,
-) -> Option<usize> {
-    let [descent, distances] = columns;
-    let [least_violation, least_pivot] = least;
-    const POSITIONS: [f64; MOST_LANES] = [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0];
-    let zero = Lanes::splat(simd, 0.0);
-    let mut best = zero;
-    let mut best_at = zero;
-    let mut at = Lanes::load(simd, &POSITIONS);
-    for (k, (&descent, &distance)) in
-        S::as_simd_f64s(descent).0.iter().zip(S::as_simd_f64s(distances).0).enumerate()
-    {
-        let descent = Lanes::new(simd, descent);
-        let distance = Lanes::new(simd, distance);
-        let mut violates = descent.gt(zero.constant(least_violation));
-        if let Some([x, lower, upper]) = bounds {
-            let first = k * S::F64_LANES;
-            let x = Lanes::load(simd, &x[first..]);
-            violates = (violates & Lanes::load(simd, &upper[first..]).gt(x))
-                | ((-descent).gt(zero.constant(least_violation))
-                    & x.gt(Lanes::load(simd, &lower[first..])));
-        }
-        let eligible = violates & distance.gt(zero.constant(least_pivot));
-        let gain = eligible.keep(descent * descent / (distance + zero.constant(least_pivot)));
-        best_at = gain.gt(best).select(at, best_at);
-        best = best.max(gain);
-        at = at + zero.constant(S::F64_LANES as f64);
-    }
-    let gain = best.largest();
-    let first = zero.constant(gain).le(best).select(best_at, at).smallest();
-    (gain > 0.0).then_some(first as usize)
 }
 
 /// Runs the active-set method on the Gram matrix. With a total, it eliminates another variable
@@ -366,7 +311,7 @@ fn greatest_gain_with<'a, S: Simd>(
 #[inline]
 pub(crate) fn on_gram<T>(
     problem: DenseProblem<'_>,
-    (gram, elimination, step): (&mut GramStorage, &mut Elimination, &mut Vec<f64>),
+    (gram, elimination): (&mut GramStorage, &mut Elimination),
     x: &mut [f64],
     (budget, mut early_stop): (&mut Budget, EarlyStop),
     finish: impl FnOnce(DenseProblem<'_>, &mut UpdatedCholesky<'_>, &mut [f64]) -> Result<T>,
@@ -374,7 +319,7 @@ pub(crate) fn on_gram<T>(
     loop {
         let reduced = problem.reduced(elimination, x)?;
         let mut free_set = gram.start(reduced, x)?;
-        match active_set::run(&mut free_set, reduced, x, step, budget, early_stop)? {
+        match active_set::run(&mut free_set, reduced, x, budget, early_stop)? {
             // The next factorisation measures the decrease from its own start, so the threshold no
             // longer applies.
             Ending::EliminatedAtBound => early_stop.enough_decrease = f64::INFINITY,
