@@ -25,6 +25,7 @@ pub fn input<'a>(array: &'a Ndarray<'_>) -> PyResult<Input<'a>> {
     }
     view::<f64>(array)
         .or_else(|| view::<f32>(array))
+        .or_else(|| view::<i64>(array))
         .or_else(|| view::<u8>(array))
         .or_else(|| view::<u16>(array))
         .or_else(|| view::<u32>(array))
@@ -32,7 +33,6 @@ pub fn input<'a>(array: &'a Ndarray<'_>) -> PyResult<Input<'a>> {
         .or_else(|| view::<i8>(array))
         .or_else(|| view::<i16>(array))
         .or_else(|| view::<i32>(array))
-        .or_else(|| view::<i64>(array))
         .ok_or_else(|| PyTypeError::new_err("expected an aligned array of real numbers"))
 }
 

@@ -54,10 +54,14 @@ fn parse<'a>(given: &'a Named<'_>) -> PyResult<NnlsOptions<'a>> {
     Ok(options)
 }
 
-/// Whether `b` is one vector and no option is an array. Such a call can skip allocating the result
+/// Whether `b` is one vector and no option has a batch axis. Such a call can skip allocating the result
 /// arrays of a batch, which is a noticeable cost for one small problem.
 fn is_single(b: &Ndarray<'_>, options: &Named<'_>) -> bool {
-    b.ndim() <= 1 && !options.iter().any(|(_, value)| value.is_instance_of::<PyUntypedArray>())
+    let is_batch = |(name, value): (&str, &Bound<'_, PyAny>)| {
+        let is_vector = matches!(name, "weights" | "x0");
+        value.cast::<PyUntypedArray>().is_ok_and(|array| !is_vector || array.ndim() > 1)
+    };
+    b.ndim() <= 1 && !options.iter().any(is_batch)
 }
 
 /// The result of one problem, as a dict.
@@ -109,12 +113,19 @@ fn bvls<'py>(
     upper: &Ndarray<'py>,
     options: Named<'py>,
 ) -> Fields<'py> {
+    let single = is_single(b, &options)
+        && !matches!(&a, Matrix::Dense(a) if a.ndim() > 2)
+        && lower.ndim().max(upper.ndim()) <= 1;
     let a = a.view()?;
     let b = input(b)?;
     let lower = input(lower)?;
     let upper = input(upper)?;
     let options = parse(&options)?;
-    batch_fields(py, detached(py, || nearpoint::bvls_batch(a, b, lower, upper, &options))?)
+    if single {
+        single_fields(py, detached(py, || nearpoint::bvls(a, b, lower, upper, &options))?)
+    } else {
+        batch_fields(py, detached(py, || nearpoint::bvls_batch(a, b, lower, upper, &options))?)
+    }
 }
 
 /// Solves from AᵀA and Aᵀb, over the `bounds` (lower, upper), or over x ≥ 0 if there are none.

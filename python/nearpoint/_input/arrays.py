@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .foreign import computed, is_real, numbers_of, require_real
+from .foreign import computed, is_plain, is_real, numbers_of, require_real
 from .labels import Axis, Labels, align, axes_of, holds_labelled_entries, roles_of
 
 # A FloatArray is of float64. A RealArray has any of the dtypes in `_READABLE`.
@@ -41,7 +41,7 @@ def as_real(
     """
     if type(value) is np.ndarray and value.dtype in _READABLE and value.flags.aligned:
         return value
-    if type(value) is float:
+    if type(value) is float or (type(value) is int and abs(value) <= sys.maxsize):
         return np.array(value)
     array, axes = _array_and_axes(name, value)
     array = _unmasked(name, array, nan_policy) if np.ma.isMA(array) else _native(name, array)
@@ -55,6 +55,8 @@ def _array_and_axes(name: str, value: Any) -> tuple[NDArray[Any], dict[int, Axis
 
     In a list of labelled arrays, each is put in the order of the first that has labels.
     """
+    if is_plain(type(value)):
+        return np.asarray(value), {}
     if not holds_labelled_entries(value):
         value = computed(value)
         return numbers_of(name, value), axes_of(name, value)

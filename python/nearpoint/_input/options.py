@@ -64,7 +64,9 @@ def flag(name: str, value: Any, call: Call) -> bool:
 
 def per_item(name: str, value: Any, call: Call) -> Any:
     """Read one number, or an array with a number for each item of the batch."""
-    return value if type(value) is float else as_real(name, value, call.nan_policy, call.labels)
+    if type(value) in (float, int):
+        return as_float(name, value)
+    return as_real(name, value, call.nan_policy, call.labels)
 
 
 def vectors(role: str) -> Reader:
