@@ -7,7 +7,7 @@ export PYO3_PYTHON := $(BIN)/python
 pytest_in = OPENBLAS_NUM_THREADS=1 "$(1)/python" -m pytest --numprocesses 2 --dist worksteal
 PYTEST := $(call pytest_in,$(BIN))
 
-.PHONY: demo test test-simd test-arm check-platforms test-oldest test-layers test-oldest-layers lint docs soak bench develop clean
+.PHONY: demo test test-simd test-arm check-platforms test-oldest test-layers test-oldest-layers lint docs soak bench sweep develop clean
 
 # make demo ARGS="--image cube.npy --endmembers spectra.npy"
 demo: develop .venv/group-demo
@@ -72,6 +72,10 @@ soak: develop .venv/group-test
 # make bench ARGS=nnls
 bench: develop .venv/group-bench .venv/group-layers
 	"$(BIN)/python" benches/compare.py $(ARGS)
+
+# make sweep ARGS="grid --only decays"
+sweep: develop .venv/group-bench
+	"$(BIN)/python" benches/sweep.py $(ARGS)
 
 develop: .venv/group-build
 	"$(BIN)/maturin" develop --release

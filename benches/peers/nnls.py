@@ -1,6 +1,7 @@
 """Nonnegative least squares beside scipy.optimize.nnls."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 import nearpoint as nr
 
-from .harness import Peer, Workload, dataset
+from .harness import Peer, Unavailable, Workload, dataset
 
 Array = NDArray[np.float64]
 SAMPLE = 1000
@@ -67,7 +68,7 @@ def spams_peers(
     return {name: Peer(call, share=len(B) / count, yardstick=False, note=note, rounds=3)}
 
 
-def batch(A: Array, B: Array, target: float) -> Workload:
+def batch(A: Array, B: Array, target: float, yardstick: str = "SciPy loop") -> Workload:
     picked = np.linspace(0, len(B) - 1, SAMPLE).astype(int)
     sample = B[picked]
 
@@ -75,12 +76,13 @@ def batch(A: Array, B: Array, target: float) -> Workload:
         assert ours.converged.all()
         return accuracy(A, sample, ours.x[picked], peers["SciPy loop"])
 
+    loop = Peer(partial(scipy_loop, A, sample), share=SAMPLE / len(B))
+    peers = {"SciPy loop": loop, **spams_peers(A, B)}
+    if yardstick not in peers:
+        raise Unavailable(f"{yardstick} is not installed")
     return Workload(
         ours=partial(nr.nnls, A, B),
-        peers={
-            "SciPy loop": Peer(partial(scipy_loop, A, sample), share=SAMPLE / len(B)),
-            **spams_peers(A, B),
-        },
+        peers={name: replace(peer, yardstick=name == yardstick) for name, peer in peers.items()},
         target=target,
         check=check,
         items=len(B),
@@ -100,13 +102,13 @@ def mineral_mixtures() -> tuple[Array, Array]:
     return A, B + 0.005 * rng.standard_normal(B.shape)
 
 
-def mri_decays() -> Workload:
+def mri_decays(m: int, n: int) -> tuple[Array, Array]:
     rng, count = np.random.default_rng(0), 20_000
-    t = np.arange(8.0, 385, 8)
-    A = np.exp(-t[:, None] / np.geomspace(10, 2000, 60))
+    t = np.linspace(384 / m, 384, m)
+    A = np.exp(-t[:, None] / np.geomspace(10, 2000, n))
     share, fast, slow = rng.uniform([0.05, 15, 60], [0.3, 40, 120], (count, 3)).T[..., None]
     B = share * np.exp(-t / fast) + (1 - share) * np.exp(-t / slow)
-    return batch(A, B + 0.005 * rng.standard_normal(B.shape), 15)
+    return A, B + 0.005 * rng.standard_normal(B.shape)
 
 
 def single(m: int, n: int, target: float, entries: Callable[[Array], Array] = np.array) -> Workload:
@@ -119,6 +121,22 @@ def single(m: int, n: int, target: float, entries: Callable[[Array], Array] = np
 
     peer = Peer(partial(scipy.optimize.nnls, A, b), rounds=1 if m * n > 4e6 else 5)
     return Workload(partial(nr.nnls, A, b), {"SciPy": peer}, target, check)
+
+
+def tall() -> Workload:
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((1_000_000, 50))
+    b = A @ rng.standard_normal(50) + rng.standard_normal(len(A))
+
+    def by_normal_equations() -> Array:
+        factor = np.linalg.cholesky(A.T @ A)
+        return scipy.optimize.nnls(factor.T, np.linalg.solve(factor, b @ A))[0]
+
+    def check(ours: nr.NNLSResult, peers: dict[str, Any]) -> str:
+        assert ours.converged
+        return accuracy(A, b, ours.x, np.linalg.norm(A @ peers["NumPy's AᵀA"] - b))
+
+    return Workload(partial(nr.nnls, A, b), {"NumPy's AᵀA": Peer(by_normal_equations)}, 0.8, check)
 
 
 def sparse() -> Workload:
@@ -149,13 +167,15 @@ def summing_to_one() -> Workload:
 WORKLOADS = {
     "Samson, 3 endmembers": lambda: batch(*samson_pixels("endmembers"), 40),
     "USGS mixtures, 224×12": lambda: batch(*mineral_mixtures(), 30),
-    "Samson, 105-spectrum library": lambda: batch(*samson_pixels("library"), 40),
-    "MRI decays, 48×60": mri_decays,
+    "Samson, 105-spectrum library": lambda: batch(*samson_pixels("library"), 8, "SPAMS"),
+    "MRI decays, 48×60": lambda: batch(*mri_decays(48, 60), 15),
+    "MRI decays, 32×50": lambda: batch(*mri_decays(32, 50), 5, "SPAMS"),
     "One problem, 20×10": partial(single, 20, 10, 2),
     "One problem, 1000×1000": partial(single, 1000, 1000, 8),
     "One problem, 1600×1000": partial(single, 1600, 1000, 8),
     "One problem, 4000×2000": partial(single, 4000, 2000, 25),
     "One problem, 200×2000, absolute values": partial(single, 200, 2000, 3, np.abs),
+    "One problem, 10⁶×50": tall,
     "illc1850, sparse": sparse,
     "USGS mixtures with total=1": summing_to_one,
 }

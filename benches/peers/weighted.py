@@ -90,6 +90,15 @@ def stack(m: int, n: int, items: int, target: float) -> Workload:
     return beside_scipy(partial(nr.nnls, A, B), lambda i: (A[i], B[i]), items, target)
 
 
+def brain() -> Workload:
+    """Each voxel has its own matrix, whose decay times are jittered by 5%."""
+    data = dataset("mri_brain")
+    B = data["decays"].astype(float)
+    jitter = np.random.default_rng(0).uniform(0.95, 1.05, (len(B), 1, 40))
+    A = np.exp(-data["echo_times"][:, None] / (np.geomspace(10, 2000, 40) * jitter))
+    return beside_scipy(partial(nr.nnls, A, B), lambda i: (A[i], B[i]), len(B), 10)
+
+
 def indexed() -> Workload:
     rng = np.random.default_rng(0)
     A = rng.random((40, 60, 10))
@@ -141,6 +150,7 @@ WORKLOADS = {
     "Stack of 7×12": partial(stack, 7, 12, 100_000, 18),
     "Stack of 56×40": partial(stack, 56, 40, 10_000, 12),
     "Stack of 100×10": partial(stack, 100, 10, 20_000, 12),
+    "A brain, 56×40 for each voxel": brain,
     "index into 40 of 60×10": indexed,
     "bvls on USGS 224×12": bounded,
     "One 20×10 through compat": through_compat,
