@@ -175,7 +175,9 @@ def grid(only: str, shows_all: bool) -> Iterator[str]:
                     yield from report(place, forms["dense"], "SciPy", peer, SCIPY)
                 if before := narrower.get(option):
                     # Four times the columns may take 4³ times as long, and should not be faster.
-                    yield from report(place, forms["dense"], "a quarter of it", before, 64 * NEXT_IN_GRID)
+                    yield from report(
+                        place, forms["dense"], "a quarter of it", before, 64 * NEXT_IN_GRID
+                    )
                 narrower[option] = forms["dense"]
                 if shows_all:
                     times = (f"{name} {duration(each.seconds)}" for name, each in forms.items())
