@@ -76,6 +76,14 @@ def test_an_item_of_a_mixed_stack_does_not_depend_on_the_others(rng):
         assert_array_equal(nr.nnls(A[part], B[part]).x, whole.x[part])
 
 
+def test_the_first_bad_item_of_a_mixed_stack_is_named(rng):
+    A = np.stack([kind(rng, 50, 24) for kind in (table, decays) * 2])
+    B = np.ones((4, 50))
+    B[2:, 7] = np.nan
+    with pytest.raises(ValueError, match=r"b\[2, 7\]"):
+        nr.nnls(A, B)
+
+
 def test_a_finer_grid_of_decays_takes_few_more_iterations(rng):
     t = np.linspace(8, 384, 32)
     B = 0.2 * np.exp(-t / 25) + 0.8 * np.exp(-t / 80) + 0.005 * rng.standard_normal((50, 32))

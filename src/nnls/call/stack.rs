@@ -99,10 +99,22 @@ impl Schedule {
                 None => skip(item),
             }
         }
-        self.pairings.sort_by_key(|pairing| pairing.matrix);
+        self.take_sorted_pairings();
+        Ok(())
+    }
+
+    /// Restores the order of [`Self::load`], in which the first invalid item is met first.
+    pub fn sort(&mut self) {
+        self.pairings.clear();
+        let pairs = self.items.drain(..).zip(self.matrices.drain(..));
+        self.pairings.extend(pairs.map(|(item, matrix)| Pairing { item, matrix }));
+        self.take_sorted_pairings();
+    }
+
+    fn take_sorted_pairings(&mut self) {
+        self.pairings.sort_unstable_by_key(|pairing| (pairing.matrix, pairing.item));
         self.items.extend(self.pairings.iter().map(|pairing| pairing.item));
         self.matrices.extend(self.pairings.iter().map(|pairing| pairing.matrix));
-        Ok(())
     }
 
     /// Splits the schedule into runs of items that have the same matrix. Each run is its slice of

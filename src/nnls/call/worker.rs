@@ -68,6 +68,7 @@ impl Worker {
         self.schedule.load(stack, job.request, items, |item| job.skip(item))?;
         self.left_over.clear();
         self.lanes.solve(stack, &self.schedule, job, &mut self.left_over)?;
+        self.left_over.sort();
         self.solve_left_over(stack, job)
     }
 
