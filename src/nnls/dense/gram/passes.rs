@@ -6,10 +6,12 @@
 
 use pulp::Simd;
 
-use super::updated::LEAST_PIVOT;
 use crate::linalg::vector::Rotation;
 use crate::numerics::lanes::{Lanes, MOST_LANES, Mask};
 use crate::runtime::simd::arch;
+
+/// The least squared distance from the span of the free columns that the Gram matrix resolves.
+pub(crate) const LEAST_PIVOT: f64 = 1e-12;
 
 /// The column that enters maximises descent²/(distance² + `DAMPING`).
 ///

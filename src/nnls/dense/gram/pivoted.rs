@@ -4,7 +4,7 @@
 //! Cholesky factorisation each time. `descent` is Uᵀ(b − Ux) − c.
 
 use super::certify::Factor;
-use super::updated::LEAST_PIVOT;
+use super::passes::LEAST_PIVOT;
 use crate::linalg::dense::cholesky;
 use crate::linalg::{Panel, vector};
 use crate::nnls::dense::problem::DenseProblem;

@@ -9,7 +9,7 @@
 use super::active_set::{self, EarlyStop, Ending, FreeSet};
 use super::certify::Factor;
 use super::inverse::InverseFactor;
-use super::passes::{self, Columns, Joining, Leaving};
+use super::passes::{self, Columns, Joining, LEAST_PIVOT, Leaving};
 use crate::linalg::Panel;
 use crate::linalg::vector::{self, Rotation};
 use crate::nnls::dense::elimination::Elimination;
@@ -18,9 +18,6 @@ use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::runtime::interrupt;
 use crate::status::Budget;
 use crate::{Result, Status};
-
-/// The least squared distance from the span of the free columns that the Gram matrix resolves.
-pub(crate) const LEAST_PIVOT: f64 = 1e-12;
 
 /// The storage of an [`UpdatedCholesky`], which is reused from one problem to the next.
 #[derive(Default)]
