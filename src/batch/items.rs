@@ -298,6 +298,15 @@ impl<'a> Items<'a> {
         unsafe { self.input.read(grid, out, self.columns.len) };
     }
 
+    /// Copies row i of a matrix item into `out`.
+    pub fn read_row(&self, item: usize, i: usize, out: &mut [f64]) {
+        assert!(i < self.rows.len, "row out of range");
+        let offset = self.offset(item) + i as isize * self.rows.stride;
+        let grid = Grid { offset, vectors: Axis { len: 1, ..self.rows }, entries: self.columns };
+        // SAFETY: `offset` checks the item, the row is one of its own, and so is the other axis.
+        unsafe { self.input.read(grid, out, self.columns.len) };
+    }
+
     /// Copies an item into a new vector, in row-major order.
     pub fn to_vec(&self, item: usize) -> Result<Vec<f64>> {
         let mut values = memory::zeros(self.rows.len.saturating_mul(self.columns.len))?;

@@ -7,7 +7,7 @@ use super::{Input, Items};
 use crate::linalg::Panel;
 use crate::linalg::scaling::{self, times_power_of_two};
 use crate::linalg::symmetric::{lower_triangle, require_symmetric, tolerance};
-use crate::runtime::interrupt;
+use crate::runtime::{interrupt, memory};
 use crate::{Operator, Result, SparseMatrix};
 
 /// A matrix argument. Pass `&array`, a view, `&sparse_matrix` or `LinearMap::Operator(&operator)`.
@@ -60,11 +60,34 @@ impl fmt::Debug for LinearMap<'_> {
 impl Items<'_> {
     /// Converts the first matrix of the batch to a sparse one, without its zeros.
     pub fn to_sparse(&self) -> Result<SparseMatrix> {
-        let n = self.columns();
-        let values = self.to_vec(0)?;
-        let nonzero = || values.iter().enumerate().filter(|(_, value)| **value != 0.0);
-        let entries = || nonzero().map(|(k, &value)| (k / n, k % n, value));
-        Ok(SparseMatrix::from_entries((self.rows(), n), entries)?.rounded_to(self.epsilon()))
+        let (m, n) = (self.rows(), self.columns());
+        let mut row: Vec<f64> = memory::zeros(n)?;
+        let mut starts = memory::zeros(m + 1)?;
+        let (mut indices, mut values) = (Vec::new(), Vec::new());
+        for i in 0..m {
+            self.read_row(0, i, &mut row);
+            memory::reserve(&mut indices, n)?;
+            memory::reserve(&mut values, n)?;
+            for (j, &value) in row.iter().enumerate().filter(|entry| *entry.1 != 0.0) {
+                indices.push(j);
+                values.push(value);
+            }
+            starts[i + 1] = values.len();
+            interrupt::poll(4 * n)?;
+        }
+        Ok(SparseMatrix::from_csr((m, n), &starts, &indices, &values)?.rounded_to(self.epsilon()))
+    }
+
+    /// Estimates the number of nonzero entries of the first matrix from a few evenly spaced rows.
+    pub fn estimate_nonzeros(&self) -> Result<f64> {
+        let (m, samples) = (self.rows(), self.rows().min(8));
+        let mut row: Vec<f64> = memory::zeros(self.columns())?;
+        let mut count = 0;
+        for k in 0..samples {
+            self.read_row(0, (2 * k + 1) * m / (2 * samples), &mut row);
+            count += row.iter().filter(|&&entry| entry != 0.0).count();
+        }
+        Ok(count as f64 * m as f64 / samples.max(1) as f64)
     }
 
     /// Sets `square` to (A + Aᵀ)/2 divided by 2^e, for the square item A, and returns e. It is the

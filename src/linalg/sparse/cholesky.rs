@@ -132,6 +132,23 @@ impl SparseCholesky {
         self.analysis.symbolic.len_val()
     }
 
+    /// About how many multiplications a factorisation takes: c²/2 for a column with c entries.
+    pub fn products(&self) -> f64 {
+        let of_column = |entries: usize| 0.5 * (entries as f64).powi(2);
+        match self.analysis.symbolic.raw() {
+            SymbolicCholeskyRaw::Simplicial(simplicial) => {
+                simplicial.col_ptr().windows(2).map(|ends| of_column(ends[1] - ends[0])).sum()
+            }
+            SymbolicCholeskyRaw::Supernodal(nodes) => (0..nodes.n_supernodes())
+                .flat_map(|s| {
+                    let width = nodes.supernode_end()[s] - nodes.supernode_begin()[s];
+                    let below = nodes.supernode(s).pattern().len();
+                    (1..=width).map(move |k| of_column(below + k))
+                })
+                .sum(),
+        }
+    }
+
     /// Computes LLᵀ, and says whether the matrix was positive definite. `values` are its entries,
     /// in the order in which the analysed triangle stores them.
     pub fn factorise(&mut self, values: Vec<f64>) -> Result<bool> {

@@ -6,6 +6,7 @@ use std::fmt;
 use ndarray::Array2;
 
 use super::batch::{solve_and_inspect, solve_batch, solve_one};
+use super::handover::Estimate;
 use super::plan::{self, Route, with_route};
 use super::request::Call;
 use super::stack::Stack;
@@ -44,7 +45,7 @@ pub fn nnls<'a>(
     b: impl Into<Input<'a>>,
     options: &NnlsOptions<'_>,
 ) -> Result<NnlsResult> {
-    with_route(a.into(), options, false, |a| solve_one(a, call(b.into(), options)))
+    with_route(a.into(), call(b.into(), options), solve_one)
 }
 
 /// [`nnls`] for `a` of shape (…, m, n) and `b` of shape (…, m), whose leading axes broadcast.
@@ -67,7 +68,7 @@ pub fn nnls_batch<'a>(
     b: impl Into<Input<'a>>,
     options: &NnlsOptions<'_>,
 ) -> Result<NnlsBatch> {
-    with_route(a.into(), options, false, |a| solve_batch(a, call(b.into(), options)))
+    with_route(a.into(), call(b.into(), options), solve_batch)
 }
 
 /// [`nnls`] that, where the optimum is not unique, returns the x of Lawson and Hanson's own program
@@ -132,9 +133,8 @@ pub fn bvls<'a>(
     upper: impl Into<Input<'a>>,
     options: &NnlsOptions<'_>,
 ) -> Result<NnlsResult> {
-    with_route(a.into(), options, true, |a| {
-        solve_one(a, Call { b: b.into(), bounds: Some([lower.into(), upper.into()]), options })
-    })
+    let call = Call { b: b.into(), bounds: Some([lower.into(), upper.into()]), options };
+    with_route(a.into(), call, solve_one)
 }
 
 /// [`bvls`] where the leading axes of all the arguments broadcast.
@@ -160,9 +160,8 @@ pub fn bvls_batch<'a>(
     upper: impl Into<Input<'a>>,
     options: &NnlsOptions<'_>,
 ) -> Result<NnlsBatch> {
-    with_route(a.into(), options, true, |a| {
-        solve_batch(a, Call { b: b.into(), bounds: Some([lower.into(), upper.into()]), options })
-    })
+    let call = Call { b: b.into(), bounds: Some([lower.into(), upper.into()]), options };
+    with_route(a.into(), call, solve_batch)
 }
 
 /// Checks that AᵀA is square, and returns the route for a matrix that is known only by it.
@@ -281,8 +280,9 @@ pub struct Nnls(Prepared);
 
 /// The matrix of an [`Nnls`].
 enum Prepared {
-    /// A dense matrix, with a copy of its entries if the stored columns had to be rescaled.
-    Dense(Box<Dense<'static>>, Option<Array2<f64>>),
+    /// A dense matrix, with a copy of its entries if the stored columns had to be rescaled, and
+    /// its sparse form if that may be the faster.
+    Dense(Box<Dense<'static>>, Option<Array2<f64>>, Option<Box<Sparse<'static>>>),
     Sparse(Box<Sparse<'static>>),
 }
 
@@ -302,6 +302,9 @@ impl Nnls {
     /// # Ok::<(), nearpoint::Error>(())
     /// ```
     pub fn new<'a>(a: impl Into<LinearMap<'a>>) -> Result<Self> {
+        let options = &NnlsOptions::default();
+        let lasting =
+            |shape, is_penalised| Estimate { shape, uses: usize::MAX, is_penalised, options };
         match a.into() {
             LinearMap::Dense(a) => {
                 let a = Items::matrices("A", a)?.single()?;
@@ -313,9 +316,18 @@ impl Nnls {
                 let mut entries =
                     matrix.entries().is_none().then(|| zero_matrix(shape)).transpose()?;
                 entries.iter_mut().for_each(|entries| a.read(0, crate::batch::flat(entries)));
-                Ok(Self(Prepared::Dense(matrix, entries)))
+                let mut sparse = plan::sparse_form(&a, lasting(shape, false))?;
+                if sparse.is_none() && shape.0 < shape.1 {
+                    sparse = plan::sparse_form(&a, lasting(shape, true))?;
+                }
+                Ok(Self(Prepared::Dense(matrix, entries, sparse.map(Box::new))))
             }
-            LinearMap::Sparse(a) if plan::is_better_dense(a) => Self::new(&a.to_dense()?),
+            LinearMap::Sparse(a)
+                if plan::is_small_or_full(a)
+                    || plan::is_better_dense(a, lasting(a.shape(), false))? =>
+            {
+                Self::new(&a.to_dense()?)
+            }
             LinearMap::Sparse(a) => {
                 Ok(Self(Prepared::Sparse(Box::new(Sparse::new(a)?.into_owned()))))
             }
@@ -329,7 +341,7 @@ impl Nnls {
     /// The numbers of rows and of columns.
     pub fn shape(&self) -> (usize, usize) {
         match &self.0 {
-            Prepared::Dense(matrix, _) => matrix.shape(),
+            Prepared::Dense(matrix, ..) => matrix.shape(),
             Prepared::Sparse(sparse) => sparse.shape(),
         }
     }
@@ -338,25 +350,29 @@ impl Nnls {
     /// another form.
     fn with_route<T>(
         &self,
-        options: &NnlsOptions<'_>,
-        solve: impl FnOnce(Route<'_>) -> Result<T>,
+        call: Call<'_>,
+        solve: impl FnOnce(Route<'_>, Call<'_>) -> Result<T>,
     ) -> Result<T> {
+        let options = call.options;
         match &self.0 {
-            Prepared::Dense(matrix, entries) => {
+            Prepared::Dense(_, _, Some(sparse)) if plan::suits_sparse_form(sparse, options) => {
+                solve(Route::Sparse(sparse), call)
+            }
+            Prepared::Dense(matrix, entries, _) => {
                 let entries = entries.as_ref().map(|kept| kept.view()).or_else(|| matrix.entries());
                 let entries = Input::from(entries.expect("one of the two has them"));
                 if !plan::suits(matrix, options) {
-                    return with_route(entries.into(), options, false, solve);
+                    return with_route(entries.into(), call, solve);
                 }
                 let items = Items::matrices("A", entries)?;
-                solve(Route::Dense(Stack { prepared: Some(matrix), ..Stack::new(items) }))
+                solve(Route::Dense(Stack { prepared: Some(matrix), ..Stack::new(items) }), call)
             }
             Prepared::Sparse(sparse)
                 if !plan::needs_entries(options, false) && options.smoothing.is_none() =>
             {
-                solve(Route::Sparse(sparse))
+                solve(Route::Sparse(sparse), call)
             }
-            Prepared::Sparse(sparse) => with_route(sparse.entries().into(), options, false, solve),
+            Prepared::Sparse(sparse) => with_route(sparse.entries().into(), call, solve),
         }
     }
 
@@ -380,7 +396,7 @@ impl Nnls {
         b: impl Into<Input<'a>>,
         options: &NnlsOptions<'_>,
     ) -> Result<NnlsResult> {
-        self.with_route(options, |a| solve_one(a, call(b.into(), options)))
+        self.with_route(call(b.into(), options), solve_one)
     }
 
     /// As [`nnls_batch`].
@@ -403,7 +419,7 @@ impl Nnls {
         b: impl Into<Input<'a>>,
         options: &NnlsOptions<'_>,
     ) -> Result<NnlsBatch> {
-        self.with_route(options, |a| solve_batch(a, call(b.into(), options)))
+        self.with_route(call(b.into(), options), solve_batch)
     }
 }
 

@@ -7,13 +7,14 @@
 //! Every choice rests on shapes, options and the item's own matrix, so its answer does not depend
 //! on the values of the other items.
 
-use super::request::Request;
+use super::handover::{Estimate, wants_exactness};
+use super::request::{Call, Request};
 use super::stack::Stack;
 use crate::batch::{Batch, Items};
 use crate::linalg::operator::entries_of;
-use crate::nnls::matrix::{Dense, GramForm, Products, Sparse};
+use crate::nnls::matrix::cost::SparseCosts;
+use crate::nnls::matrix::{Dense, GramForm, Sparse};
 use crate::nnls::{NnlsMethod, NnlsOptions, RidgeRule};
-use crate::numerics::tolerances::TOLERANCE;
 use crate::runtime::simd;
 use crate::{LinearMap, NanPolicy, Operator, Result, SparseMatrix};
 
@@ -36,11 +37,8 @@ const SHORT_OPERATOR: usize = 1 << 17;
 /// The number of entries up to which any operator is made dense, for the accuracy of the dense
 /// methods.
 const SMALL_OPERATOR: usize = 1 << 20;
-/// The number of entries up to which a sparse matrix is always made dense. A larger one is if it is
-/// a third full.
+/// The number of entries up to which a sparse matrix counts as small.
 const TINY_SPARSE: usize = 1 << 16;
-/// The number of entries up to which a sparse solve that fails is repeated on a dense copy.
-const LARGEST_DENSE_COPY: usize = 1 << 22;
 /// The largest n for which lanes are used for any matrix.
 pub(crate) const NARROW_LANES: usize = 16;
 /// The largest n for which lanes solve a problem with dependent columns.
@@ -71,13 +69,6 @@ const TIGHT_ITERATION_LIMIT: usize = 32;
 const WIDEST_ACTIVE_SET: usize = 256;
 /// The size of a free set that is better factorised at once than column by column.
 pub(crate) const LARGE_SUPPORT: usize = 32;
-/// The number of stored entries up to which factorising at once is cheaper than finding out whether
-/// iterating would do.
-const FEW_ENTRIES: usize = 50_000;
-/// The iterations given to conjugate gradients before a larger sparse matrix is factorised.
-const TRIAL: usize = 200;
-/// The most iterations that they are given where a long row makes the factorisation expensive.
-const LONGEST_TRIAL: usize = 5000;
 
 /// The form in which a call's matrix is worked on.
 #[allow(clippy::large_enum_variant, reason = "one lives on the stack for each call")]
@@ -101,42 +92,90 @@ impl<'a> Route<'a> {
     }
 }
 
-/// Hands `solve` the form of `a` that suits the options.
+/// Hands `solve` the form of `a` that suits the call.
 pub(crate) fn with_route<T>(
     a: LinearMap<'_>,
-    options: &NnlsOptions<'_>,
-    is_bounded: bool,
-    solve: impl FnOnce(Route<'_>) -> Result<T>,
+    call: Call<'_>,
+    solve: impl FnOnce(Route<'_>, Call<'_>) -> Result<T>,
 ) -> Result<T> {
-    let must_be_dense = needs_entries(options, is_bounded);
+    let options = call.options;
+    let must_be_dense = needs_entries(options, call.bounds.is_some());
+    let estimate = |shape| estimate(shape, call.b.shape(), options);
     match a {
         LinearMap::Dense(a) => {
             let a = Items::matrices("A", a)?;
-            let too_wide = a.columns() > WIDEST_RIDGE.max(a.rows());
-            if too_wide
+            let estimate = estimate((a.rows(), a.columns()));
+            if must_be_dense || a.is_batch() || options.index.is_some() {
+                return solve(Route::dense(a), call);
+            }
+            // The Gram matrix would dwarf A, and the dual form takes no smoothing.
+            if a.columns() > WIDEST_RIDGE.max(a.rows())
                 && has_penalty(options)
-                && !must_be_dense
-                && !a.is_batch()
+                && options.smoothing.is_some()
                 && options.nan_policy != NanPolicy::Omit
             {
-                return solve(Route::Sparse(&Sparse::new(&a.to_sparse()?)?));
+                return solve(Route::Sparse(&Sparse::new(&a.to_sparse()?)?), call);
             }
-            solve(Route::dense(a))
+            match sparse_form(&a, estimate)? {
+                Some(sparse) => solve(Route::Sparse(&sparse), call),
+                None => solve(Route::dense(a), call),
+            }
         }
         LinearMap::Sparse(a)
-            if (must_be_dense && !has_sparse_rows(a, options)) || is_better_dense(a) =>
+            if (must_be_dense && !has_sparse_rows(a, options))
+                || is_better_dense(a, estimate(a.shape()))? =>
         {
-            solve(Route::dense(Items::matrices("A", (&a.to_dense()?).into())?))
+            solve(Route::dense(Items::matrices("A", (&a.to_dense()?).into())?), call)
         }
         LinearMap::Sparse(a) if options.nan_policy == NanPolicy::Omit => {
-            solve(Route::Sparse(&Sparse::without_missing_rows(a)?))
+            solve(Route::Sparse(&Sparse::without_missing_rows(a)?), call)
         }
-        LinearMap::Sparse(a) => solve(Route::Sparse(&Sparse::new(a)?)),
+        LinearMap::Sparse(a) => solve(Route::Sparse(&Sparse::new(a)?), call),
         LinearMap::Operator(a) if must_be_dense || is_worth_its_entries(a, options) => {
-            solve(Route::dense(Items::matrices("A", (&entries_of(a)?).into())?))
+            solve(Route::dense(Items::matrices("A", (&entries_of(a)?).into())?), call)
         }
-        LinearMap::Operator(a) => solve(Route::Operator(a)),
+        LinearMap::Operator(a) => solve(Route::Operator(a), call),
     }
+}
+
+/// Describes a call with one matrix of this shape, and a b of the shape `of_b`.
+pub(crate) fn estimate<'a, 'b>(
+    shape: (usize, usize),
+    of_b: &[usize],
+    options: &'a NnlsOptions<'b>,
+) -> Estimate<'a, 'b> {
+    let weights_vary = options.nan_policy == NanPolicy::Omit
+        || options.weights.as_ref().is_some_and(|weights| weights.shape().len() > 1);
+    let items = of_b.iter().fold(1, |all: usize, &len| all.saturating_mul(len)) / shape.0.max(1);
+    let uses = if weights_vary { 1 } else { items.max(1) };
+    Estimate { shape, uses, is_penalised: has_penalty(options), options }
+}
+
+/// The sparse form of a dense matrix, if that is much faster and serves the options as well.
+pub(crate) fn sparse_form(
+    a: &Items<'_>,
+    estimate: Estimate<'_, '_>,
+) -> Result<Option<Sparse<'static>>> {
+    if !(wants_exactness(estimate.options)
+        && estimate.may_favour_sparse(0.0)
+        && estimate.may_favour_sparse(a.estimate_nonzeros()?))
+    {
+        return Ok(None);
+    }
+    let entries = a.to_sparse()?;
+    if !estimate.leaves_dense(&SparseCosts::new(&entries)?) {
+        return Ok(None);
+    }
+    Sparse::of_dense(entries)
+}
+
+/// Whether the sparse form of a prepared dense matrix serves these options, and is the faster.
+pub(crate) fn suits_sparse_form(sparse: &Sparse<'_>, options: &NnlsOptions<'_>) -> bool {
+    wants_exactness(options)
+        && !needs_entries(options, false)
+        && options.smoothing.is_none()
+        && options.index.is_none()
+        && estimate(sparse.shape(), &[usize::MAX], options).leaves_dense(&sparse.costs)
 }
 
 /// Whether the options need a dense matrix. [`has_sparse_rows`] is the one exception.
@@ -164,18 +203,33 @@ fn has_penalty(options: &NnlsOptions<'_>) -> bool {
     options.ridge.scalar() != Some(0.0) || options.rule.is_some()
 }
 
-/// Whether a sparse matrix is so small or so full that the dense methods are faster.
-pub(crate) fn is_better_dense(a: &SparseMatrix) -> bool {
+/// Whether a sparse matrix is so small or so full that a dense copy takes little more memory.
+pub(crate) fn is_small_or_full(a: &SparseMatrix) -> bool {
     let (m, n) = a.shape();
     m.max(n).saturating_mul(n) <= TINY_SPARSE.max(3 * a.nnz()) || m == 0
+}
+
+/// Whether a sparse matrix is better solved as a dense one.
+pub(crate) fn is_better_dense(a: &SparseMatrix, estimate: Estimate<'_, '_>) -> Result<bool> {
+    let options = estimate.options;
+    // Costs do not settle these cases: the methods count iterations differently, the estimates know
+    // no constraints, and only the dense route can skip a matrix that holds NaN.
+    if options.max_iter.is_some() || options.subject_to.is_some() || a.require_finite("A").is_err()
+    {
+        return Ok(is_small_or_full(a));
+    }
+    let has_room = estimate.has_room_for_dense();
+    if !estimate.may_favour_sparse(a.nnz() as f64) {
+        return Ok(has_room || is_small_or_full(a));
+    }
+    Ok((has_room || is_small_or_full(a)) && !estimate.keeps_sparse(&SparseCosts::new(a)?))
 }
 
 /// Whether to form an operator as a dense matrix.
 fn is_worth_its_entries(a: &dyn Operator, options: &NnlsOptions<'_>) -> bool {
     let (m, n) = a.shape();
-    let wants_exactness = options.max_iter.is_none() && options.tol <= TOLERANCE;
     (n <= NARROW && m <= SHORT_OPERATOR)
-        || (m.max(n).saturating_mul(n) <= SMALL_OPERATOR && wants_exactness)
+        || (m.max(n).saturating_mul(n) <= SMALL_OPERATOR && wants_exactness(options))
 }
 
 /// Whether the Gram matrix of a dense matrix of this shape takes little memory beside it.
@@ -202,6 +256,11 @@ pub(crate) fn gram_form(
     let has_room = has_room_for_gram(shape);
     match options.method {
         NnlsMethod::ActiveSet | NnlsMethod::Orthogonal => GramForm::Absent,
+        NnlsMethod::Auto
+            if suits_dual(shape, options) && !(is_cheaper_whole && n <= WIDEST_RIDGE) =>
+        {
+            GramForm::ByRows
+        }
         _ if has_penalty(options) => GramForm::Whole,
         NnlsMethod::Pivoting if has_room => GramForm::Whole,
         NnlsMethod::Pivoting => GramForm::Absent,
@@ -211,6 +270,19 @@ pub(crate) fn gram_form(
         _ if !has_room && m.saturating_mul(n) > SECOND_LEVEL_CACHE => GramForm::Absent,
         _ => GramForm::ByRows,
     }
+}
+
+/// Whether a dense matrix of this shape is solved in the dual form, if an item has a ridge and its
+/// free set proves large.
+pub(crate) fn suits_dual(shape: (usize, usize), options: &NnlsOptions<'_>) -> bool {
+    options.method == NnlsMethod::Auto && estimate(shape, &[], options).suits_dual()
+}
+
+/// The size of the free set from which the dual form takes over. By then the active-set method has
+/// cost a fair part of what the dual form will.
+pub(crate) fn largest_primal_support(matrix: &Dense<'_>) -> usize {
+    let m = matrix.shape().0;
+    LARGE_SUPPORT.max(if matrix.gram_form == GramForm::Whole { m } else { m / 4 })
 }
 
 /// The form of the Gram matrix for a matrix that is prepared for any number of solves.
@@ -331,40 +403,4 @@ pub(crate) fn dense_limit(rows: usize, n: usize, options: &NnlsOptions<'_>) -> u
         }
         _ => 100 + 30 * n,
     })
-}
-
-/// The settings of the iterative method for a sparse matrix or an operator.
-#[derive(Clone, Copy)]
-pub(crate) struct IterationPlan {
-    /// The most iterations.
-    pub limit: usize,
-    /// The iterations after which the normal equations are factorised, if the fill allows.
-    pub trial: usize,
-    /// Whether to begin with block pivoting even without factors.
-    pub pivots_first: bool,
-    /// Whether a solve that fails can be repeated by the dense methods.
-    pub has_dense_copy: bool,
-    /// Whether it costs little to factorise the normal equations for the acceptance test.
-    pub proof_is_cheap: bool,
-}
-
-impl IterationPlan {
-    /// Chooses the settings from the size of A and the cost of factorising. `penalised` says that
-    /// the ridge is not zero.
-    pub fn choose(a: Products<'_>, penalised: bool, options: &NnlsOptions<'_>) -> Self {
-        let (m, n) = a.shape();
-        let cost = a.cost_of_factors();
-        let cheap = cost <= 2 * TRIAL;
-        // On a wide matrix with a ridge, a projected search makes slow progress along the null
-        // space of A, and pivoting does not.
-        let pivots_first = m < n && penalised;
-        let trial = match a.nnz() {
-            Some(entries) if cheap && (entries <= FEW_ENTRIES || pivots_first) => 0,
-            Some(_) if !cheap => cost.min(LONGEST_TRIAL),
-            _ => TRIAL,
-        };
-        let has_dense_copy = a.nnz().is_some() && m.max(n).saturating_mul(n) <= LARGEST_DENSE_COPY;
-        let limit = options.max_iter.unwrap_or(20_000);
-        Self { limit, trial, pivots_first, has_dense_copy, proof_is_cheap: has_dense_copy && cheap }
-    }
 }

@@ -10,6 +10,7 @@ use super::plan;
 use super::request::{Job, Request};
 use super::stack::{Schedule, Stack};
 use crate::batch::Items;
+use crate::linalg::operator::entries_of;
 use crate::nnls::dense::{Blocks, InLanes};
 use crate::nnls::matrix::{
     Dense, GramForm, Products, Sparse, Tall, Unweighted, WeightedOperator, estimate_scales,
@@ -24,7 +25,7 @@ use crate::{Error, Result};
 pub(crate) struct Worker {
     pub blocks: Blocks,
     lanes: InLanes,
-    iterative: IterativeSolver,
+    iterative: Iterative,
     /// The items to try in SIMD lanes.
     schedule: Schedule,
     /// The items to solve one at a time.
@@ -206,7 +207,7 @@ impl Worker {
     ) -> Result<()> {
         for item in items {
             if !job.request.is_weighted() {
-                iterate(&mut self.iterative, &mut self.blocks, (a, None), item, job)?;
+                self.iterative.solve(&mut self.blocks, (a, None), item, job)?;
             } else if self.weights.read(job.request, item, a.absent_rows())? {
                 self.iterate_weighted(a, item, job)?;
             } else {
@@ -225,41 +226,67 @@ impl Worker {
     ) -> Result<()> {
         if self.take_new_roots()? {
             self.weighted_sparse = None;
-            self.iterative = IterativeSolver::default();
+            self.iterative = Iterative::default();
         }
         let Self { iterative, blocks, weighted_sparse, roots, .. } = self;
         match a {
             Products::Sparse(sparse) => {
                 let weighted = weighted_sparse.take().map_or_else(|| sparse.weighted(roots), Ok)?;
                 let a = Products::Sparse(weighted_sparse.insert(weighted));
-                iterate(iterative, blocks, (a, Some(roots)), item, job)
+                iterative.solve(blocks, (a, Some(roots)), item, job)
+            }
+            Products::Dense(_) => {
+                unreachable!("a dense matrix gets its weights when it is prepared")
             }
             Products::Operator(operator, _) => {
                 let weighted = WeightedOperator::new(operator, roots)?;
                 let a = Products::Operator(&weighted, &estimate_scales(&weighted)?);
-                iterate(iterative, blocks, (a, Some(roots)), item, job)
+                iterative.solve(blocks, (a, Some(roots)), item, job)
             }
         }
     }
 }
 
-/// Solves one item by the iterative method, and again on a dense copy if that fails and the matrix
-/// is small enough. The rows of `a` have been multiplied by `roots` already.
-fn iterate(
-    iterative: &mut IterativeSolver,
-    blocks: &mut Blocks,
-    (a, roots): (Products<'_>, Option<&[f64]>),
-    item: usize,
-    job: &mut Job<'_, '_>,
-) -> Result<()> {
-    // Only the dense methods can resolve nearly dependent columns.
-    if let (Outcome::Doubtful, Products::Sparse(sparse)) =
-        (iterative.solve(a, roots, item, job)?, a)
-    {
-        let gram_form = plan::gram_form(a.shape(), true, job.request.options);
-        blocks.solve(sparse.dense_copy(gram_form)?, roots, &[item], job)?;
+/// The iterative method, with what it needs to hand an item over to the dense methods.
+#[derive(Default)]
+struct Iterative {
+    solver: IterativeSolver,
+    /// The entries of an operator, once an item has needed them.
+    entries: Option<Box<Dense<'static>>>,
+}
+
+impl Iterative {
+    /// Solves one item by the iterative method, or if that hands it over, on a dense copy. The rows
+    /// of `a` have been multiplied by `roots` already.
+    fn solve(
+        &mut self,
+        blocks: &mut Blocks,
+        (a, roots): (Products<'_>, Option<&[f64]>),
+        item: usize,
+        job: &mut Job<'_, '_>,
+    ) -> Result<()> {
+        let Outcome::HandedOver(iterations) = self.solver.solve(a, roots, item, job)? else {
+            return Ok(());
+        };
+        let options = job.request.options;
+        let uses = plan::estimate(a.shape(), job.request.b.shape(), options).uses;
+        let gram_form = plan::gram_form(a.shape(), uses, options);
+        let matrix = match (a, &mut self.entries) {
+            (Products::Dense(dense), _) => dense,
+            (Products::Sparse(sparse), _) => sparse.dense_copy(gram_form)?,
+            (Products::Operator(..), Some(entries)) => entries,
+            (Products::Operator(operator, _), entries) => {
+                let mut dense = Box::<Dense<'_>>::default();
+                dense.load(
+                    &Items::matrices("A", (&entries_of(operator)?).into())?,
+                    0,
+                    gram_form,
+                )?;
+                entries.insert(dense)
+            }
+        };
+        blocks.take_over(matrix, roots, (item, iterations), job)
     }
-    Ok(())
 }
 
 /// Prepares a matrix of the stack, and says whether it is finite.

@@ -62,6 +62,21 @@ impl Blocks {
         Ok(())
     }
 
+    /// Solves an item on which another method has spent some iterations. They count in the result,
+    /// and against the `max_iter` of a single fit.
+    pub fn take_over(
+        &mut self,
+        matrix: &Dense<'_>,
+        roots: Option<&[f64]>,
+        (item, iterations): (usize, usize),
+        job: &mut Job<'_, '_>,
+    ) -> Result<()> {
+        self.storage.spent = iterations;
+        let outcome = self.solve(matrix, roots, &[item], job);
+        self.storage.spent = 0;
+        outcome
+    }
+
     /// Scales each b to a moderate size, and computes its correlations if a Gram matrix will use
     /// them. Where only AᵀA is known, what was read is Aᵀb already.
     fn correlate(&mut self, matrix: &Dense<'_>) -> Result<()> {

@@ -32,6 +32,8 @@ const ACCURATE_PIVOT: f64 = 1e-5;
 pub(crate) enum Proposal {
     /// A point that was refined and passes the KKT test.
     Refined(Quality),
+    /// A point that has taken the full acceptance test, with the outcome.
+    Tested(Status, Quality),
     /// A feasible point from which to go on.
     WarmStart,
     /// The solve is over, with this status.
@@ -104,6 +106,23 @@ impl FastMethods {
             self.make_feasible(problem, x)?;
         }
         Ok(Proposal::WarmStart)
+    }
+
+    /// Runs the active-set method on the Gram matrix from the start `x`. Returns `None` as soon as
+    /// `largest_support` variables are free.
+    pub fn try_few_columns(
+        &mut self,
+        problem: DenseProblem<'_>,
+        largest_support: usize,
+        x: &mut [f64],
+        budget: &mut Budget,
+    ) -> Result<Option<Proposal>> {
+        self.prepare_start(problem, x)?;
+        if problem.constraints.leave_only_zero() || problem.inside(x).count() >= largest_support {
+            return Ok(None);
+        }
+        let early_stop = EarlyStop { largest_support, ..EarlyStop::NEVER };
+        Ok(self.on_gram(problem, x, budget, early_stop)?.1.map(Proposal::Refined))
     }
 
     /// Runs the active-set method on the Gram matrix, without refinement or certificate. Returns

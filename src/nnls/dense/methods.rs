@@ -3,10 +3,12 @@
 //! 1. Bounds that contradict each other or the total Σxⱼ end the solve as `Infeasible`.
 //! 2. A problem with the linear constraints of `subject_to` always goes to the general solver.
 //! 3. A trial of a ridge rule takes the answer from the Gram matrix, if that can be trusted.
-//! 4. Otherwise the fast methods run. Their answer stands if it is certified: the free columns are
-//!    well conditioned, and strict complementarity holds.
+//! 4. Otherwise the fast methods run, or the dual form for a wide matrix with a ridge and many free
+//!    columns, which applies the full acceptance test itself. A fast answer stands if it is
+//!    certified: the free columns are well conditioned, and strict complementarity holds.
 //! 5. Any other answer is the start for the general solver, which applies the full acceptance test.
 
+use super::dual::DualForm;
 use super::fast::{FastMethods, Proposal};
 use super::general::GeneralSolver;
 use super::problem::DenseProblem;
@@ -26,6 +28,7 @@ use crate::{Result, Status};
 pub(crate) struct DenseMethods {
     pub fast: FastMethods,
     pub general: GeneralSolver,
+    dual: DualForm,
     /// Whether the free columns were last factorised from the Gram matrix.
     pub has_gram_factor: bool,
     scratch: Panel,
@@ -86,12 +89,18 @@ impl DenseMethods {
                 trial.freedom,
             ));
         }
-        let proposal =
-            self.fast.propose(problem, (request.options.method, cutoff), task.unit, budget)?;
+        let proposal = if DualForm::suits(problem, request.options) {
+            self.propose_for_wide(task, cutoff, budget)?
+        } else {
+            self.fast.propose(problem, (request.options.method, cutoff), task.unit, budget)?
+        };
         let is_in_range = task.write_answer();
         let (status, quality) = match proposal {
             Proposal::Refined(quality) if quality.is_certified && is_in_range => {
                 (Status::Converged, quality)
+            }
+            Proposal::Tested(status, quality) => {
+                (if is_in_range { status } else { Status::Stalled }, quality)
             }
             Proposal::Ended(status) => (status, self.fast.evaluator.measure(problem, task.unit)?),
             Proposal::Refined(quality) if is_in_range => {
@@ -101,6 +110,28 @@ impl DenseMethods {
         };
         let freedom = if is_scored { self.freedom(task, quality)? } else { f64::NAN };
         Ok((status, quality, freedom))
+    }
+
+    /// For a wide matrix with a ridge, runs the active-set method while few columns are free, and
+    /// then the dual form.
+    #[inline(never)]
+    fn propose_for_wide(
+        &mut self,
+        task: &mut DenseTask<'_, '_>,
+        cutoff: f64,
+        budget: &mut Budget,
+    ) -> Result<Proposal> {
+        let (problem, options) = (task.problem, task.request.options);
+        let largest_support = plan::largest_primal_support(problem.objective.matrix);
+        if let Some(proposal) =
+            self.fast.try_few_columns(problem, largest_support, task.unit, budget)?
+        {
+            return Ok(proposal);
+        }
+        match self.dual.solve(problem, options, task.unit, budget)? {
+            Some((status, quality)) => Ok(Proposal::Tested(status, quality)),
+            None => self.fast.propose(problem, (options.method, cutoff), task.unit, budget),
+        }
     }
 
     /// Where the bounds contradict each other or the total, writes the point that comes nearest to

@@ -9,11 +9,13 @@
 //! - [`methods`] decides which methods are tried, and what status results.
 //! - [`problem`] is the scaled problem, and [`elimination`] removes a constraint on Σxⱼ from it.
 //! - [`fast`] runs the methods of [`gram`], or Li and Zhang's method in [`orthogonal`].
+//! - [`dual`] serves a wide matrix with a ridge, once many of its columns are free.
 //! - [`general`] converts the problem for the general solver, and [`stacked`] is its matrix.
 //! - [`classic`] reproduces Lawson and Hanson's own program.
 
 mod blocks;
 mod classic;
+mod dual;
 mod elimination;
 mod fast;
 mod general;

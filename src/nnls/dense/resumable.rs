@@ -35,6 +35,8 @@ pub(crate) struct DenseStorage {
     /// Whether the last answer had the cheap certificate of optimality, which also shows that it is
     /// unique.
     pub is_certified: bool,
+    /// The iterations of another method, which the next solve counts as its own.
+    pub spent: usize,
 }
 
 /// The matrix and b after [`DenseSolver::set_weights`].
@@ -257,14 +259,15 @@ impl Resumable for DenseSolver<'_, '_> {
 
     #[inline]
     fn solve(&mut self, effort: Effort, cutoff: Option<f64>) -> Result<Fit> {
+        let spent = std::mem::take(&mut self.storage.spent);
         let (fit, is_certified) = self.with_task(|methods, mut task| {
             let objective = task.problem.objective;
             let constraints = objective.order() + task.request.rows();
-            let mut budget = Budget::outermost(plan::dense_limit(
-                objective.rank_limit(),
-                constraints,
-                task.request.options,
-            ));
+            let options = task.request.options;
+            let limit = plan::dense_limit(objective.rank_limit(), constraints, options);
+            let is_shared = options.max_iter.is_some() && options.rule.is_none();
+            let limit = if is_shared { limit.max(spent) } else { limit.saturating_add(spent) };
+            let mut budget = Budget::outermost(limit).with_used(spent);
             let cutoff = times_power_of_two(cutoff.unwrap_or(0.0), -task.item.exponent);
             let (status, quality, freedom) =
                 methods.solve(&mut task, (effort, cutoff), &mut budget)?;

@@ -4,8 +4,10 @@
 //! - [`tall`]: a tall matrix that is read in place.
 //! - [`sparse`]: products with a sparse matrix or an operator, and its column norms.
 //! - [`normal`]: the sparse normal equations and their symbolic factorisation.
+//! - [`cost`]: the time that iterating and factorising take for a sparse matrix.
 //! - [`weighted`]: a matrix or an operator whose rows have weights.
 
+pub(crate) mod cost;
 mod dense;
 mod normal;
 mod sparse;

@@ -4,11 +4,13 @@
 use std::borrow::Cow;
 use std::sync::OnceLock;
 
+use super::cost::SparseCosts;
 use super::normal::NormalEquations;
 use super::{Dense, GramForm};
 use crate::batch::Items;
 use crate::linalg::operator::require_finite_product;
-use crate::linalg::{random, scaling};
+use crate::linalg::sparse::gram::Gram;
+use crate::linalg::{random, scaling, vector};
 use crate::nnls::model::scales::Scales;
 use crate::nnls::model::weights::out_of_range;
 use crate::runtime::{interrupt, memory};
@@ -26,18 +28,39 @@ pub(crate) struct Sparse<'a> {
     /// Aᵀ, stored by rows.
     columns: SparseMatrix,
     scales: Scales,
+    pub costs: SparseCosts,
+    /// Whether the caller gave a dense array.
+    pub was_dense: bool,
     /// The rows that held NaN and are omitted.
     absent: Vec<usize>,
     /// The normal equations, formed when first needed: without the pattern of a penalty's LᵀL, and
     /// with it. A matrix is given an L by one call only, so one slot suffices.
     normal: [OnceLock<Option<NormalEquations>>; 2],
-    /// Dense copies, made when first needed: without a Gram matrix, and with one.
+    /// Dense copies, made when first needed, for each [`GramForm`].
     dense: [OnceLock<Dense<'static>>; 3],
 }
 
 impl<'a> Sparse<'a> {
     /// Checks that the matrix is finite, transposes it, and takes its column norms.
     pub fn new(a: &'a SparseMatrix) -> Result<Self> {
+        Self::prepare(Cow::Borrowed(a))
+    }
+
+    /// Prepares the `entries` of a dense array. Returns `None` if it needs the dense route, because
+    /// an entry is not finite or the norm of a column is out of range.
+    pub fn of_dense(entries: SparseMatrix) -> Result<Option<Self>> {
+        if entries.require_finite("A").is_err() {
+            return Ok(None);
+        }
+        let own = Self::prepare(Cow::Owned(entries))?;
+        let is_in_range = |j: usize| {
+            own.columns.row(j).0.is_empty()
+                || (own.scales.nonzero[j] > 0.0 && own.scales.factors[j].is_normal())
+        };
+        Ok((0..own.shape().1).all(is_in_range).then_some(Self { was_dense: true, ..own }))
+    }
+
+    fn prepare(a: Cow<'a, SparseMatrix>) -> Result<Self> {
         a.require_finite("A")?;
         let (m, n) = a.shape();
         let columns =
@@ -45,7 +68,9 @@ impl<'a> Sparse<'a> {
         let mut scales = Scales::default();
         scales.load(n, |j| (scaling::norm(columns.row(j).1), 0))?;
         Ok(Self {
-            rows: Cow::Borrowed(a),
+            costs: SparseCosts::new(&a)?,
+            was_dense: false,
+            rows: a,
             columns,
             scales,
             absent: Vec::new(),
@@ -63,7 +88,7 @@ impl<'a> Sparse<'a> {
         }
         let mut rows = a.clone();
         absent.iter().for_each(|&i| rows.row_values_mut(i).fill(0.0));
-        Ok(Self { absent, ..Sparse::new(&rows)?.into_owned() })
+        Ok(Self { absent, ..Self::prepare(Cow::Owned(rows))? })
     }
 
     /// Returns a copy whose row i is multiplied by `roots[i]`.
@@ -73,7 +98,7 @@ impl<'a> Sparse<'a> {
             rows.row_values_mut(i).iter_mut().for_each(|value| *value *= root);
         }
         rows.require_finite("A").map_err(|_| out_of_range())?;
-        Ok(Sparse::new(&rows)?.into_owned())
+        Ok(Sparse { was_dense: self.was_dense, ..Sparse::prepare(Cow::Owned(rows))? })
     }
 
     pub fn into_owned(self) -> Sparse<'static> {
@@ -81,6 +106,8 @@ impl<'a> Sparse<'a> {
             rows: Cow::Owned(self.rows.into_owned()),
             columns: self.columns,
             scales: self.scales,
+            costs: self.costs,
+            was_dense: self.was_dense,
             absent: self.absent,
             normal: self.normal,
             dense: self.dense,
@@ -105,12 +132,19 @@ impl<'a> Sparse<'a> {
     pub fn entries(&self) -> &SparseMatrix {
         &self.rows
     }
+
+    /// The factors of AAᵀ.
+    pub fn gram_of_rows(&self) -> Gram<'_> {
+        Gram { rows: &self.rows, transpose: &self.columns }
+    }
 }
 
 /// A matrix that is used through its products with vectors.
 #[derive(Clone, Copy)]
 pub(crate) enum Products<'a> {
     Sparse(&'a Sparse<'a>),
+    /// The stored columns of a wide dense matrix. Vectors of the length of b are padded.
+    Dense(&'a Dense<'a>),
     /// An operator, with estimates of its column norms.
     Operator(&'a dyn Operator, &'a Scales),
 }
@@ -119,6 +153,7 @@ impl<'a> Products<'a> {
     pub fn shape(self) -> (usize, usize) {
         match self {
             Self::Sparse(sparse) => sparse.shape(),
+            Self::Dense(dense) => dense.shape(),
             Self::Operator(a, _) => a.shape(),
         }
     }
@@ -131,6 +166,7 @@ impl<'a> Products<'a> {
     pub fn scales(self) -> &'a Scales {
         match self {
             Self::Sparse(sparse) => &sparse.scales,
+            Self::Dense(dense) => &dense.scales,
             Self::Operator(_, scales) => scales,
         }
     }
@@ -138,6 +174,12 @@ impl<'a> Products<'a> {
     pub fn apply(self, x: &[f64], out: &mut [f64]) -> Result<()> {
         match self {
             Self::Sparse(sparse) => sparse.rows.apply(x, out),
+            Self::Dense(dense) => {
+                let used = memory::collect((0..x.len()).filter(|&j| x[j] != 0.0))?;
+                out.fill(0.0);
+                dense.columns.vectors().subtract(used.len(), |k| (used[k], -x[used[k]]), out);
+                interrupt::poll(used.len() * out.len())
+            }
             Self::Operator(a, _) => a.apply(x, out).and_then(|()| require_finite_product("A", out)),
         }
     }
@@ -145,6 +187,7 @@ impl<'a> Products<'a> {
     pub fn apply_transpose(self, x: &[f64], out: &mut [f64]) -> Result<()> {
         match self {
             Self::Sparse(sparse) => sparse.columns.apply(x, out),
+            Self::Dense(dense) => dense.transposed_product(x, out),
             Self::Operator(a, _) => {
                 a.apply_transpose(x, out).and_then(|()| require_finite_product("A", out))
             }
@@ -161,9 +204,19 @@ impl<'a> Products<'a> {
             }
             return interrupt::poll(rows.nnz());
         }
+        out.fill(0.0);
+        if let Self::Dense(Dense { columns, .. }) = self {
+            for j in 0..columns.columns() {
+                if transpose {
+                    out[j] = vector::dot_magnitudes(x, &columns[j]);
+                } else {
+                    vector::add_magnitudes(x[j], &columns[j], out);
+                }
+            }
+            return interrupt::poll(columns.values().len());
+        }
         let mut probe: Vec<f64> = memory::zeros(x.len())?;
         let mut image = memory::zeros(out.len())?;
-        out.fill(0.0);
         for seed in 0..=SIGN_PROBES {
             random::direction(seed, &mut probe);
             // Multipliers of unequal size keep equal terms from cancelling exactly.
@@ -181,31 +234,15 @@ impl<'a> Products<'a> {
         Ok(())
     }
 
-    /// Estimates the cost of forming and factorising the normal equations, in iterations of
-    /// conjugate gradients. A row with k entries takes k² products, and makes a dense k×k block.
-    pub fn cost_of_factors(self) -> usize {
-        let Self::Sparse(sparse) = self else { return usize::MAX };
-        let (m, n) = sparse.shape();
-        let lengths = || (0..m).map(|i| sparse.rows.row(i).0.len() as f64);
-        let forming = 10.0 * lengths().map(|len| len * len).sum::<f64>();
-        let factorising = 0.1 * lengths().fold(0.0, f64::max).powi(3);
-        ((forming + factorising) / (4 * sparse.rows.nnz() + 16 * n) as f64) as usize
-    }
-
-    /// The number of stored entries, which measures the cost of a product; `None` for an operator.
-    pub fn nnz(self) -> Option<usize> {
-        if let Self::Sparse(sparse) = self { Some(sparse.rows.nnz()) } else { None }
-    }
-
-    /// The normal equations, whose pattern includes that of `added`. `None` for an operator, or if
-    /// they would take too much work or fill.
+    /// The normal equations, whose pattern includes that of `added`. `None` unless A is sparse,
+    /// or if they would take too much memory.
     pub fn normal(self, added: Option<&SparseMatrix>) -> Result<Option<&'a NormalEquations>> {
         let Self::Sparse(sparse) = self else { return Ok(None) };
         let slot = &sparse.normal[usize::from(added.is_some())];
         if slot.get().is_none() {
             _ = slot.set(NormalEquations::new(
-                &sparse.rows,
-                &sparse.columns,
+                [&sparse.rows, &sparse.columns],
+                sparse.costs.gram(added.is_some()),
                 &sparse.scales.factors,
                 added,
             )?);

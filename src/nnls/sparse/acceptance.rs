@@ -56,6 +56,7 @@ impl Matrix for Stacked<'_> {
         self.objective.penalty.map_or(Ok(()), |penalty| penalty.join(blocks))?;
         match self.objective.matrix {
             Products::Sparse(sparse) => blocks.join_rows(sparse.entries()),
+            Products::Dense(dense) => blocks.join_dense(&dense.columns),
             // Nothing is known of an operator's zeros.
             Products::Operator(..) => {
                 blocks.join(0..self.objective.order());

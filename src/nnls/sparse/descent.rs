@@ -1,18 +1,19 @@
 //! Moré and Toraldo's method (1991) for min f(x) = ½‖b − Ux‖² + cᵀx within bounds, or on a simplex.
 //!
 //! Each round takes a projected gradient step, which chooses the free set, and then a projected
-//! Newton step on that set. Once the normal equations can be factorised, block principal pivoting
-//! is tried first. U has columns of unit norm, `descent` is −∇f, and `optimality` is the largest
+//! Newton step on that set. Once those steps have cost as much as a few factorisations, [`direct`]
+//! finds the free set. U has columns of unit norm, `descent` is −∇f, and `optimality` is the largest
 //! violation of the KKT conditions divided by ‖b‖ + Σ|xⱼ|. If `confirm` resumes the iteration, the
 //! divisor of violation j is capped at entry j of |U|ᵀ(|b| + |U||x|) + c, plus a term for a total.
 
 use super::acceptance::SparseAcceptance;
-use super::newton::{FreeSetNewton, SparsePivoting};
+use super::direct;
+use super::newton::FreeSetNewton;
 use super::point::{SparseIterate, SparseProblem};
 use crate::linalg::{scaling, vector};
-use crate::nnls::call::plan::IterationPlan;
+use crate::nnls::call::handover::IterationPlan;
+use crate::nnls::matrix::{Products, cost};
 use crate::nnls::model::kkt::{self, Quality, RNORM_EXCESS};
-use crate::nnls::pivoting::{self, Limits};
 use crate::numerics::tolerances::{ATTAINABLE, EPS, LEAST_CURVATURE, TOLERANCE};
 use crate::runtime::memory;
 use crate::status::Budget;
@@ -34,14 +35,14 @@ pub(crate) struct GradientProjection {
     point: SparseIterate,
     newton: FreeSetNewton,
     acceptance: SparseAcceptance,
-    /// Whether this solve has tried to form the normal equations.
-    has_tried_factors: bool,
+    /// The number of iterations after which to consider factors again.
+    trial: usize,
+    /// The cost of one factorisation, once it is known.
+    factor_cost: Option<f64>,
     /// The variables that the current step may change.
     movable: Vec<bool>,
     /// Scratch for the projection.
     kept: Vec<usize>,
-    /// Scratch for pivoting.
-    infeasible: Vec<usize>,
 }
 
 impl GradientProjection {
@@ -61,7 +62,7 @@ impl GradientProjection {
     pub fn solve(
         &mut self,
         problem: SparseProblem<'_>,
-        plan: IterationPlan,
+        mut plan: IterationPlan,
         tol: f64,
         budget: &mut Budget,
     ) -> Result<(Status, Quality)> {
@@ -74,12 +75,36 @@ impl GradientProjection {
         if problem.constraints.leave_only_zero() {
             return Ok((Status::Converged, Quality { optimality: 0.0, ..quality }));
         }
-        self.has_tried_factors = false;
-        quality = self.iterate(problem, (plan, tol), quality, budget)?;
-        let mut passed = quality.optimality <= tol;
-        // A looser tolerance asks only for a small gradient.
-        if tol <= TOLERANCE && quality.optimality <= TOLERANCE {
-            (passed, quality) = self.confirm(problem, plan, budget)?;
+        self.factor_cost = None;
+        self.trial = if plan.is_direct { 0 } else { plan.iterations_before_factors(0.0) };
+        let mut passed;
+        loop {
+            quality = self.iterate(problem, (plan, tol, tol <= TOLERANCE), quality, budget)?;
+            passed = quality.optimality <= tol;
+            // A looser tolerance asks only for a small gradient.
+            if tol <= TOLERANCE && quality.optimality <= TOLERANCE {
+                (passed, quality) = self.confirm(problem, plan, budget)?;
+            }
+            // Where conjugate gradients have stalled and no dense method follows, factors are the
+            // last resort.
+            if passed
+                || plan.is_direct
+                || plan.has_dense_copy
+                || self.newton.is_direct
+                || budget.used == budget.limit
+            {
+                break;
+            }
+            (plan.is_direct, self.trial) = (true, 0);
+            if !self.turn_to_factors(problem, plan, budget.used)? {
+                break;
+            }
+            direct::find_free_set(problem, (&mut self.point, &mut self.newton), 0, budget)?;
+            quality = self.point.measure(problem)?;
+        }
+        if passed && plan.needs_basic {
+            passed = self.make_basic(problem, plan, budget)?;
+            quality = self.point.measure(problem)?;
         }
         let status = match (passed, budget.used == budget.limit) {
             (true, _) => Status::Converged,
@@ -87,6 +112,49 @@ impl GradientProjection {
             (false, false) => Status::Stalled,
         };
         Ok((status, quality))
+    }
+
+    /// Moves an accepted x along null vectors of its free columns, each time to the nearest bound,
+    /// until those columns are independent. Returns whether it got there before the dense methods
+    /// were due, and is still accepted.
+    fn make_basic(
+        &mut self,
+        problem: SparseProblem<'_>,
+        plan: IterationPlan,
+        budget: &mut Budget,
+    ) -> Result<bool> {
+        let rank =
+            problem.objective.residual_len() + usize::from(problem.constraints.total().is_some());
+        if self.point.free.iter().filter(|&&free| free).count() > rank {
+            return Ok(false);
+        }
+        let mut has_moved = false;
+        loop {
+            let left = self.iterations_left(plan, budget);
+            let most_steps = left.max(budget.used);
+            if self.newton.has_independent_columns(problem, &mut self.point, most_steps, budget)? {
+                if !std::mem::take(&mut has_moved) {
+                    return Ok(true);
+                }
+                // The test may move x, so the columns are looked at once more.
+                if !(self.point.measure(problem)?.passes()
+                    && self.confirm(problem, plan, budget)?.0)
+                {
+                    return Ok(false);
+                }
+            } else if left == 0 || !budget.spend() {
+                return Ok(false);
+            } else if self.newton.is_direct {
+                has_moved = true;
+                if !self.point.move_to_bound(problem, &self.newton.step) {
+                    return Ok(false);
+                }
+            } else if self.trial == usize::MAX
+                || !self.turn_to_factors(problem, plan, usize::MAX - 1)?
+            {
+                return Ok(false);
+            }
+        }
     }
 
     /// Applies the acceptance test, and returns whether the final point passes, with its quality.
@@ -100,7 +168,6 @@ impl GradientProjection {
         plan: IterationPlan,
         budget: &mut Budget,
     ) -> Result<(bool, Quality)> {
-        self.newton.is_direct |= plan.proof_is_cheap;
         let errors = self.acceptance.refine_and_test(
             problem,
             (&mut self.point, &mut self.newton),
@@ -116,12 +183,7 @@ impl GradientProjection {
         self.point.x.iter_mut().filter(|x| x.abs() <= rounding).for_each(|x| *x = 0.0);
         self.point.scale_entrywise()?;
         let start = self.make_feasible(problem)?;
-        self.iterate(
-            problem,
-            (IterationPlan { proof_is_cheap: true, ..plan }, TOLERANCE),
-            start,
-            budget,
-        )?;
+        self.iterate(problem, (plan, TOLERANCE, false), start, budget)?;
         self.point.refresh(problem)?;
         let second = self.acceptance.refine_and_test(
             problem,
@@ -136,31 +198,43 @@ impl GradientProjection {
         Ok(((keeps_first || second.are_acceptable()) && quality.passes(), quality))
     }
 
-    /// Goes on from a point of this quality until the optimality is below `tol`, or stops falling.
+    /// Goes on from a point of this quality until the optimality is below `tol`, or stops falling,
+    /// or the dense methods are due. With `watches_residual`, it also goes on while the residual
+    /// falls, as it can long after the gradient is small if the columns are nearly dependent.
     fn iterate(
         &mut self,
         problem: SparseProblem<'_>,
-        (plan, tol): (IterationPlan, f64),
+        (plan, tol, watches_residual): (IterationPlan, f64, bool),
         mut quality: Quality,
         budget: &mut Budget,
     ) -> Result<Quality> {
-        let mut stopping = StoppingTest::new(tol, plan.proof_is_cheap);
+        let mut stopping = StoppingTest::new(tol);
         let mut most_steps = FEWEST_STEPS;
         while stopping.should_continue(quality) && budget.used < budget.limit {
-            let mut pivots = plan.pivots_first && budget.used == 0;
-            if !self.has_tried_factors && budget.used >= plan.trial {
-                self.has_tried_factors = true;
-                self.newton.is_direct = problem.objective.normal()?.is_some();
-                pivots |= self.newton.is_direct;
+            let left = self.iterations_left(plan, budget);
+            if left == 0 && quality.optimality > tol {
+                break;
             }
+            let pivots = self.turn_to_factors(problem, plan, budget.used)?
+                || (plan.pivots_first && budget.used == 0);
+            // Conjugate gradients pause when the next method is due.
+            let due = left.min(self.trial.saturating_sub(budget.used));
             let gain = if pivots {
-                self.pivot(problem, budget)?;
+                let deadline = budget.used.saturating_add(due);
+                direct::find_free_set(
+                    problem,
+                    (&mut self.point, &mut self.newton),
+                    deadline,
+                    budget,
+                )?;
+                stopping = StoppingTest::new(tol);
                 None
             } else {
+                most_steps = most_steps.min(due.max(FEWEST_STEPS));
                 Some(self.descend(problem, &mut most_steps, budget)?)
             };
             quality = self.point.measure(problem)?;
-            stopping.record(problem, &self.point, quality, gain);
+            stopping.record(problem, &self.point, quality, (gain, watches_residual));
         }
         // Steps much longer than a total leave their rounding in the sum.
         if problem.constraints.total().is_some() {
@@ -178,19 +252,40 @@ impl GradientProjection {
         self.point.measure(problem)
     }
 
-    /// Runs block principal pivoting, whose iterates are not feasible until the last. If it does
-    /// not converge, x stays as it was.
-    fn pivot(&mut self, problem: SparseProblem<'_>, budget: &mut Budget) -> Result<()> {
-        let start = memory::collect(self.point.x.iter().copied())?;
-        let limits = Limits { rank: usize::MAX, single_exchanges: 0 };
-        let mut solver =
-            SparsePivoting { problem, point: &mut self.point, newton: &mut self.newton };
-        let status =
-            pivoting::run(&mut solver, problem.constraints, limits, &mut self.infeasible, budget)?;
-        if !(status.converged() && problem.constraints.make_feasible(&mut self.point.x)) {
-            self.point.x = start;
+    /// Turns to factors if the iterations have cost enough, and returns whether it did. Otherwise
+    /// it moves `trial` to when that may be.
+    fn turn_to_factors(
+        &mut self,
+        problem: SparseProblem<'_>,
+        plan: IterationPlan,
+        iterations: usize,
+    ) -> Result<bool> {
+        if self.newton.is_direct || iterations < self.trial {
+            return Ok(false);
         }
-        Ok(())
+        self.factor_cost = match problem.objective.matrix {
+            Products::Dense(dense) => Some(cost::of_dense_dual(dense.shape())),
+            _ => problem.objective.normal()?.map(|normal| normal.cost),
+        };
+        self.trial =
+            self.factor_cost.map_or(usize::MAX, |cost| plan.iterations_before_factors(cost));
+        self.newton.is_direct =
+            iterations >= self.trial || (plan.is_direct && self.factor_cost.is_some());
+        Ok(self.newton.is_direct)
+    }
+
+    /// The number of iterations before the dense methods take over.
+    fn iterations_left(&self, plan: IterationPlan, budget: &Budget) -> usize {
+        plan.iterations_left(plan.cost(
+            budget.used,
+            self.newton.hessian.count,
+            self.factor_cost.unwrap_or(0.0),
+        ))
+    }
+
+    /// Whether this solve ended with factors.
+    pub fn is_direct(&self) -> bool {
+        self.newton.is_direct
     }
 
     /// Takes one gradient step and one Newton step, and adapts `most_steps`. Returns the decrease
@@ -265,10 +360,7 @@ struct StoppingTest {
     tol: f64,
     /// The optimality to go on to.
     aim: f64,
-    /// Whether to go on while the residual falls, because the acceptance test would otherwise need
-    /// an expensive factorisation.
-    watches_residual: bool,
-    /// Whether that is set, and the last round pivoted or lowered the residual norm measurably.
+    /// Whether the residual is watched, and the last round pivoted or lowered it measurably.
     falling: bool,
     /// The least optimality so far.
     best_optimality: f64,
@@ -287,17 +379,8 @@ impl StoppingTest {
     /// `tol`.
     const BEYOND: f64 = 0.01;
 
-    /// `will_prove` says that the acceptance test can afford a factorisation.
-    fn new(tol: f64, will_prove: bool) -> Self {
-        let watches_residual = tol <= TOLERANCE && !will_prove;
-        Self {
-            tol,
-            aim: tol,
-            watches_residual,
-            falling: false,
-            best_optimality: f64::INFINITY,
-            idle: 0,
-        }
+    fn new(tol: f64) -> Self {
+        Self { tol, aim: tol, falling: false, best_optimality: f64::INFINITY, idle: 0 }
     }
 
     fn should_continue(&self, quality: Quality) -> bool {
@@ -310,14 +393,14 @@ impl StoppingTest {
         problem: SparseProblem<'_>,
         point: &SparseIterate,
         quality: Quality,
-        gain: Option<f64>,
+        (gain, watches_residual): (Option<f64>, bool),
     ) {
         // A round lowers the residual norm by about gain/misfit. That is measurable above 8ε‖x‖ and
         // 2e-12·size, where size is ‖b‖ plus a lower bound on Σ|xⱼ| over the feasible set.
         let misfit = vector::norm(&point.residual);
         let measurable =
             (0.1 * RNORM_EXCESS * problem.size()).max(8.0 * EPS * scaling::norm(&point.x));
-        self.falling = self.watches_residual && gain.is_none_or(|gain| gain > measurable * misfit);
+        self.falling = watches_residual && gain.is_none_or(|gain| gain > measurable * misfit);
         let passes = quality.optimality <= self.tol;
         let lowers = gain.is_some_and(|gain| gain > 4.0 * EPS * misfit * misfit);
         self.idle =

@@ -2,17 +2,14 @@
 //! U.
 //!
 //! The step s solves U_FᵀU_F·s = d_F, where d is `descent` = Uᵀ(b − Ux) − c. With a total wᵀx = t,
-//! a multiple of w is subtracted from d so that the total holds. The system is solved by a sparse
+//! a multiple of w is subtracted from d so that the total holds. The system is solved by a
 //! Cholesky factorisation, or by conjugate gradients.
 
+use super::hessian::FreeHessian;
 use super::point::{SparseIterate, SparseProblem};
 use crate::Result;
-use crate::linalg::sparse::cholesky::SparseCholesky;
-use crate::linalg::{conjugate_gradients, scaling, vector};
-use crate::nnls::model::constraints::Total;
+use crate::linalg::{conjugate_gradients, random, scaling, vector};
 use crate::nnls::model::objective::Objective;
-use crate::nnls::pivoting::FreeSetSolver;
-use crate::numerics::tolerances::UNIT_ROUNDING;
 use crate::runtime::memory;
 use crate::status::Budget;
 
@@ -22,10 +19,10 @@ const ROUGH: f64 = 1e-6;
 const FINE: f64 = 1e-12;
 /// The limit on steps from which a run counts as long.
 const LONG_RUN: usize = 80;
-/// The most steps of conjugate gradients that stand in for one factorisation while pivoting.
-const STEPS_WHILE_PIVOTING: usize = 500;
 /// The most steps of conjugate gradients in one step of iterative refinement.
 const STEPS_TO_REFINE: usize = 4000;
+/// The most solves with factors that show columns to be independent.
+const SOLVES_TO_REFINE: usize = 4;
 /// A unit direction v with ‖Uv‖² at most this is taken to be in the null space.
 const NULL_CURVATURE: f64 = 1e-28;
 
@@ -36,19 +33,14 @@ pub(crate) struct FreeSetNewton {
     /// Whether to factorise where the fill allows.
     pub is_direct: bool,
     work: [Vec<f64>; 3],
-    factors: Option<SparseCholesky>,
-    /// The number of entries of the matrix that `factors` was analysed for, which a penalty can add
-    /// to.
-    pattern: usize,
-    /// The free set that `factors` holds; empty if there is none.
-    factorised: Vec<bool>,
+    pub hessian: FreeHessian,
 }
 
 impl FreeSetNewton {
     /// Prepares for a problem with n variables.
     pub fn prepare(&mut self, n: usize) -> Result<()> {
         self.is_direct = false;
-        self.factorised.clear();
+        self.hessian.forget();
         self.work
             .iter_mut()
             .chain([&mut self.step])
@@ -111,37 +103,45 @@ impl FreeSetNewton {
             .map(drop)
     }
 
-    /// Computes the step by sparse Cholesky, factorising again if the free set has changed. The
-    /// step also restores a total. Returns false if there are no factors or the step is not finite.
+    /// Computes the step from factors. It also restores a total. Returns false if there are no
+    /// factors or the step is not finite.
     fn by_factors(&mut self, problem: SparseProblem<'_>, point: &SparseIterate) -> Result<bool> {
-        let Some(normal) = problem.objective.normal()? else { return Ok(false) };
-        if std::mem::replace(&mut self.pattern, normal.len()) != normal.len() {
-            self.factors = None;
-        }
-        let factors = self.factors.get_or_insert_with(|| normal.analysis.fresh());
-        if self.factorised != point.free {
-            self.factorised.clear();
-            if !normal.factorise(factors, &point.free, problem.objective.penalty)? {
-                return Ok(false);
-            }
-            self.factorised.clone_from(&point.free);
-        }
-        let solve = |given: &[f64], out: &mut [f64]| {
-            (0..out.len()).for_each(|j| out[j] = if point.free[j] { given[j] } else { 0.0 });
-            factors.solve(out)
+        self.step.copy_from_slice(&point.descent);
+        Ok(self.hessian.factorise(problem, &point.free, &[])?
+            && self.hessian.solve_for_step(problem, &point.x, &mut self.step)?)
+    }
+
+    /// Whether the free columns are shown to be independent, in at most `most_steps` of conjugate
+    /// gradients. If they are dependent, a random vector is outside the range of their Gram matrix,
+    /// by about 1/√n of its length, and a step from factors lies in their null space.
+    /// `point.descent` is overwritten.
+    pub fn has_independent_columns(
+        &mut self,
+        problem: SparseProblem<'_>,
+        point: &mut SparseIterate,
+        most_steps: usize,
+        budget: &mut Budget,
+    ) -> Result<bool> {
+        let objective = Objective { linear: None, ..problem.objective };
+        let on_free_set = |free: &[bool], v: &mut [f64]| {
+            problem.constraints.remove_multiplier(free, v);
+            v.iter_mut().zip(free).for_each(|(v, &free)| *v = if free { *v } else { 0.0 });
+            scaling::norm(v)
         };
-        solve(&point.descent, &mut self.step)?;
-        if let Some(Total { value, weights }) = problem.constraints.total() {
-            let total_direction = &mut self.work[0];
-            solve(weights, total_direction)?;
-            let missing = value - vector::dot(&point.x, weights) - vector::dot(&self.step, weights);
-            vector::axpy(
-                missing / vector::dot(total_direction, weights),
-                total_direction,
-                &mut self.step,
-            );
+        random::direction(0, &mut point.descent);
+        vector::scale(point.scale(problem), &mut point.descent);
+        let length = on_free_set(&point.free, &mut point.descent);
+        // Factors are those of a shifted matrix, so their solution is refined.
+        for _ in 0..if self.is_direct { SOLVES_TO_REFINE } else { 1 } {
+            self.find_step(problem, point, most_steps.clamp(LONG_RUN, STEPS_TO_REFINE), budget)?;
+            point.curvature(problem, &self.step)?;
+            objective.descent(&point.image, &mut self.work[0])?;
+            vector::axpy(-1.0, &self.work[0], &mut point.descent);
+            if on_free_set(&point.free, &mut point.descent) <= 4.0 * FINE.sqrt() * length {
+                return Ok(true);
+            }
         }
-        Ok(scaling::largest(&self.step).is_some())
+        Ok(false)
     }
 }
 
@@ -184,36 +184,5 @@ impl conjugate_gradients::System for FreeNormalEquations<'_, '_> {
             *residual = if free { *residual } else { 0.0 };
             *out = *residual;
         }
-    }
-}
-
-/// The iterate and the Newton solver, as block principal pivoting sees them.
-pub(crate) struct SparsePivoting<'a, 'b> {
-    pub problem: SparseProblem<'b>,
-    pub point: &'a mut SparseIterate,
-    pub newton: &'a mut FreeSetNewton,
-}
-
-impl FreeSetSolver for SparsePivoting<'_, '_> {
-    /// The threshold that it returns is 8ε(‖b‖ + Σ|xⱼ|).
-    fn measure(&mut self) -> Result<f64> {
-        self.point.refresh(self.problem)?;
-        Ok(2.0 * UNIT_ROUNDING * self.point.scale(self.problem))
-    }
-
-    fn state(&mut self) -> (&[f64], &[f64], &mut [bool]) {
-        (&self.point.x, &self.point.descent, &mut self.point.free)
-    }
-
-    fn minimise(&mut self, budget: &mut Budget) -> Result<bool> {
-        let Self { problem, point, newton } = self;
-        for j in (0..point.x.len()).filter(|&j| !point.free[j]) {
-            point.x[j] = problem.constraints.clip(j, point.x[j]);
-        }
-        problem.constraints.spread_total(&point.free, &mut point.x);
-        point.refresh(*problem)?;
-        newton.find_step(*problem, point, STEPS_WHILE_PIVOTING, budget)?;
-        vector::axpy(1.0, &newton.step, &mut point.x);
-        Ok(scaling::largest(&point.x).is_some())
     }
 }

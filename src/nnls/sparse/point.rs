@@ -84,6 +84,31 @@ impl SparseIterate {
         interrupt::poll(8 * (self.x.len() + self.residual.len()))
     }
 
+    /// ‖b − Ux‖² + 2cᵀx. It refreshes the residual.
+    pub fn objective(&mut self, problem: SparseProblem<'_>) -> Result<f64> {
+        problem.objective.residual(&self.x, &mut self.scaled, &mut self.residual)?;
+        let linear = problem.objective.linear.map_or(0.0, |c| vector::dot(&self.x, c));
+        Ok(vector::dot(&self.residual, &self.residual) + 2.0 * linear)
+    }
+
+    /// Moves x forwards or backwards along `direction` to the nearest bound of a free variable, and
+    /// fixes that variable. Returns false if there is no such bound.
+    pub fn move_to_bound(&mut self, problem: SparseProblem<'_>, direction: &[f64]) -> bool {
+        let constraints = problem.constraints;
+        let stops = (0..self.x.len()).filter(|&j| self.free[j]).flat_map(|j| {
+            let stop = |bound: f64| ((bound - self.x[j]) / direction[j], j, bound);
+            <[f64; 2]>::from(constraints.bounds(j)).map(stop)
+        });
+        let nearest =
+            stops.filter(|stop| stop.0.is_finite()).min_by(|a, b| a.0.abs().total_cmp(&b.0.abs()));
+        let Some((length, stopped, bound)) = nearest else { return false };
+        for (j, x) in self.x.iter_mut().enumerate() {
+            *x = if j == stopped { bound } else { constraints.clip(j, *x + length * direction[j]) };
+            self.free[j] = constraints.is_inside(j, *x);
+        }
+        true
+    }
+
     /// Frees the variables that are strictly inside their bounds at the feasible x, and computes
     /// its residual norm and KKT error.
     pub fn measure(&mut self, problem: SparseProblem<'_>) -> Result<Quality> {

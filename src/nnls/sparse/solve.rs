@@ -6,7 +6,8 @@ use super::descent::GradientProjection;
 use super::point::SparseProblem;
 use crate::batch::SolveReport;
 use crate::linalg::scaling::{self, Magnitude};
-use crate::nnls::call::plan::IterationPlan;
+use crate::nnls::call::handover::{Estimate, IterationPlan};
+use crate::nnls::call::plan;
 use crate::nnls::call::request::{Job, Request};
 use crate::nnls::matrix::Products;
 use crate::nnls::model::item::ItemParameters;
@@ -22,8 +23,8 @@ use crate::{Result, Status};
 pub(crate) enum Outcome {
     /// The result has been recorded, whatever its status.
     Written,
-    /// The answer failed the acceptance test, which it may pass on a dense copy of the matrix.
-    Doubtful,
+    /// The dense methods are to take over, after this many iterations.
+    HandedOver(usize),
 }
 
 /// One thread's storage for the iterative method.
@@ -66,12 +67,20 @@ impl IterativeSolver {
         };
         let out = job.output.x.row(slot);
         let multipliers = job.output.multipliers.row(slot);
-        let mut solver =
-            SparseSolver { storage: self, a, request, size, out, multipliers, is_doubtful: false };
+        let mut solver = SparseSolver {
+            storage: self,
+            a,
+            request,
+            size,
+            out,
+            multipliers,
+            is_doubtful: false,
+            is_direct: false,
+        };
         let rows = || rows_kept(roots, a.shape().0);
         let (ridge, fit) = ridge::solve(&mut solver, request.options.rule.as_ref(), rows)?;
         if solver.is_doubtful {
-            return Ok(Outcome::Doubtful);
+            return Ok(Outcome::HandedOver(fit.evidence.iterations));
         }
         job.record(item, ridge, fit.rnorm, fit.evidence);
         Ok(Outcome::Written)
@@ -88,7 +97,9 @@ struct SparseSolver<'a, 'b> {
     /// The answer, in the caller's units.
     out: &'a mut [f64],
     multipliers: &'a mut [f64],
-    /// Whether a solve has failed, so that the problem is to be solved again on a dense copy.
+    /// Whether a solve has turned to factors, so that later ones begin with them.
+    is_direct: bool,
+    /// Whether a solve has stopped short, so that the problem is to be solved again on a dense copy.
     is_doubtful: bool,
 }
 
@@ -134,7 +145,11 @@ impl SparseSolver<'_, '_> {
 
         let objective = item.objective(a, scales, scaled_b);
         let problem = SparseProblem { objective, constraints: &item.constraints };
-        let plan = IterationPlan::choose(a, objective.penalty.is_some(), request.options);
+        let estimate = plan::estimate(a.shape(), request.b.shape(), request.options);
+        let mut plan = IterationPlan::choose(
+            a,
+            Estimate { is_penalised: objective.penalty.is_some(), ..estimate },
+        );
         if let (Products::Sparse(sparse), Some(polyhedron)) = (a, &request.polyhedron) {
             let mut budget = Budget::outermost(request.options.max_iter.unwrap_or(MOST_ITERATIONS));
             let x = method.prepare(problem)?;
@@ -156,7 +171,9 @@ impl SparseSolver<'_, '_> {
 
         let mut budget = Budget::outermost(plan.limit);
         item.write_start(scales, method.prepare(problem)?);
+        plan.is_direct = self.is_direct;
         let (status, quality) = method.solve(problem, plan, request.tol, &mut budget)?;
+        self.is_direct = method.is_direct();
         self.is_doubtful |= plan.has_dense_copy && is_doubtful(status, request);
 
         let in_range =
