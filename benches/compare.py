@@ -14,6 +14,7 @@ FAMILIES = (
     "nnls",
     "weighted",
     "ridge",
+    "routes",
     "linear",
     "sphere",
     "ellipsoid",
