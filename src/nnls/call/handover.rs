@@ -1,9 +1,10 @@
 //! Compares the time of the dense and the sparse methods for an m×n matrix A, and says when an
 //! iterative solve hands over to a direct one. Times are the estimates of [`cost`].
 //!
-//! How many iterations a problem needs cannot be known beforehand. So an iterative method runs until
-//! it has cost about as much as the next method would, and the two together take a small multiple
-//! of the time of the better. Work is counted and never timed, so every run takes the same path.
+//! How many iterations a problem needs cannot be known beforehand. So an iterative method runs
+//! until it has cost about as much as the next method would, and the two together take a small
+//! multiple of the time of the better. Work is counted and never timed, so every run takes the same
+//! path.
 
 use crate::nnls::NnlsOptions;
 use crate::nnls::matrix::Products;
@@ -19,6 +20,8 @@ const ITERATIONS_FOR_A_FACTOR: f64 = 4.0;
 /// The factorisations whose cost conjugate gradients are given. They are fewer than
 /// [`USUAL_FACTORISATIONS`], since a problem that is not solved by then is seldom near it.
 const TRIAL: f64 = 2.0;
+/// The factor by which the sparse route must seem the faster, since it may end in a handover.
+const MARGIN: f64 = 1.25;
 /// The cost of converting one entry of a dense array to either form.
 const CONVERSION: f64 = 2.0;
 /// The number of entries up to which a dense copy of a sparse matrix or an operator may be made.
@@ -62,7 +65,7 @@ impl Estimate<'_, '_> {
         if self.suits_dual() {
             let each =
                 cost::of_dense_dual(self.shape) + ITERATIONS_FOR_A_FACTOR * self.dense_iteration();
-            return copy + 0.5 * USUAL_FACTORISATIONS * each;
+            return copy + 0.75 * USUAL_FACTORISATIONS * each;
         }
         copy + self.dense_primal()
     }
@@ -88,8 +91,9 @@ impl Estimate<'_, '_> {
 
     /// The sparse methods, if conjugate gradients do well or the matrix is banded.
     fn sparse(&self, costs: &SparseCosts) -> f64 {
-        let gram = costs.gram(self.options.smoothing.is_some()).0;
-        let each = gram.in_envelope + ITERATIONS_FOR_A_FACTOR * costs.iteration;
+        let (gram, is_dual) = costs.gram(self.options.smoothing.is_some());
+        let each =
+            gram.forming(is_dual) + gram.in_envelope + ITERATIONS_FOR_A_FACTOR * costs.iteration;
         let direct = gram.analysis() / self.uses as f64 + USUAL_FACTORISATIONS * each;
         direct.min(self.usual_iterations() * costs.iteration)
     }
@@ -101,16 +105,20 @@ impl Estimate<'_, '_> {
         least * cost::of_iteration(self.shape, 2.0 * entries) < self.dense()
     }
 
-    /// Whether a sparse matrix should stay sparse. The margin allows for a handover.
+    /// Whether a sparse matrix should stay sparse.
     pub fn keeps_sparse(&self, costs: &SparseCosts) -> bool {
-        1.25 * self.sparse(costs) < self.dense()
+        MARGIN * self.sparse(costs) < self.dense()
     }
 
-    /// Whether a dense matrix should be made sparse. The margin allows for a handover, and for the
-    /// test that the free columns are independent. Without a ridge, a wide matrix often fails that.
+    /// Whether a dense matrix should be made sparse. Without a ridge its free columns must also be
+    /// shown independent, which those of a wide matrix often are not.
     pub fn leaves_dense(&self, costs: &SparseCosts) -> bool {
         let conversion = CONVERSION * self.shape.0 as f64 * self.shape.1 as f64 / self.uses as f64;
-        let margin = if self.shape.0 < self.shape.1 && !self.is_penalised { 3.0 } else { 1.5 };
+        let margin = match (self.is_penalised, self.shape.0 < self.shape.1) {
+            (true, _) => MARGIN,
+            (false, false) => 1.2 * MARGIN,
+            (false, true) => 2.4 * MARGIN,
+        };
         margin * self.sparse(costs) + conversion < self.dense()
     }
 }

@@ -39,7 +39,7 @@ pub(crate) fn of_dense_dual((m, n): (usize, usize)) -> f64 {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct GramCosts {
     /// The multiplications that form its lower triangle.
-    pub products: f64,
+    products: f64,
     /// About how many entries that triangle has.
     pub entries: f64,
     /// The cost of a factorisation that fills the envelope, in the given order. A good ordering
@@ -80,6 +80,12 @@ impl GramCosts {
             entries: 0.5 * order as f64 * (1.0 + overlaps / samples as f64),
             in_envelope: of_factorisation(envelope, spans().map(|s| 0.5 * s * s).sum()),
         })
+    }
+
+    /// The cost of its values before each factorisation. Only those of the dual form depend on the
+    /// free set.
+    pub fn forming(&self, is_dual: bool) -> f64 {
+        if is_dual { 2.0 * self.products } else { 0.0 }
     }
 
     /// The cost of forming the matrix and analysing its pattern. Ordering takes up to six times as

@@ -56,8 +56,7 @@ impl NormalEquations {
         let fill = analysis.fill() as f64;
         // A pivot is a sum of as many products as its row of the factor has entries.
         let shift = ROUNDING * (fill / lower.shape().0.max(1) as f64).sqrt().max(8.0);
-        let forming = if is_dual { 2.0 * costs.products } else { 0.0 };
-        let cost = forming + cost::of_factorisation(fill, analysis.products());
+        let cost = costs.forming(is_dual) + cost::of_factorisation(fill, analysis.products());
         Ok((analysis.fill() <= most_fill).then_some(Self { lower, is_dual, analysis, cost, shift }))
     }
 

@@ -2,9 +2,10 @@
 //!
 //! Each round takes a projected gradient step, which chooses the free set, and then a projected
 //! Newton step on that set. Once those steps have cost as much as a few factorisations, [`direct`]
-//! finds the free set. U has columns of unit norm, `descent` is −∇f, and `optimality` is the largest
-//! violation of the KKT conditions divided by ‖b‖ + Σ|xⱼ|. If `confirm` resumes the iteration, the
-//! divisor of violation j is capped at entry j of |U|ᵀ(|b| + |U||x|) + c, plus a term for a total.
+//! finds the free set. U has columns of unit norm, `descent` is −∇f, and `optimality` is the
+//! largest violation of the KKT conditions divided by ‖b‖ + Σ|xⱼ|. If `confirm` resumes the
+//! iteration, the divisor of violation j is capped at entry j of |U|ᵀ(|b| + |U||x|) + c, plus a
+//! term for a total.
 
 use super::acceptance::SparseAcceptance;
 use super::direct;

@@ -2,7 +2,8 @@
 //! where P holds the rows of any penalty. B is diagonal: zero, or the Hessian of a barrier.
 //!
 //! The primal form factorises H itself. The *dual form* serves a wide m×n matrix V, where
-//! D = PᵀP + B is diagonal. It factorises the m×m matrix M = I + VD⁻¹Vᵀ, since by Woodbury's identity
+//! D = PᵀP + B is diagonal. It factorises the m×m matrix M = I + VD⁻¹Vᵀ, since by Woodbury's
+//! identity
 //!
 //! ```text
 //! H⁻¹ = D⁻¹ − D⁻¹VᵀM⁻¹VD⁻¹.
@@ -139,8 +140,9 @@ impl FreeHessian {
     /// Whether a step needs refinement before the signs of the gradient can be trusted. In the dual
     /// form the step leaves an error of ε/D in a gradient whose entries are of the size of D.
     pub fn is_inexact(&self) -> bool {
-        self.is_dual
-            && scaling::largest(&self.inverse).is_none_or(|most| most * HALF_PRECISION > 0.01)
+        /// The D at which that error is a small share of those entries.
+        const SAFE: f64 = 100.0 * HALF_PRECISION;
+        self.is_dual && scaling::largest(&self.inverse).is_none_or(|most| most * SAFE > 1.0)
     }
 
     /// Turns `step` from a right-hand side d into the s with Hs = d − μw on the free set, where μ

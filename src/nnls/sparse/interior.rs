@@ -73,8 +73,8 @@ impl BoundedPath {
         point.refresh(problem)?;
         // As the columns have unit norm, the gradient also gives the size of x.
         let violation = |j: usize| constraints.violation(j, point.x[j], point.descent[j]).max(0.0);
-        let size = ((0..n).map(violation).sum::<f64>() + constraints.least_norm_l1) / n as f64;
-        let size = size.max(EPS * problem.size());
+        let sum = (0..n).map(violation).sum::<f64>() + constraints.least_norm_l1;
+        let size = (sum / n as f64).max(EPS * problem.size());
         let mut x = memory::collect(point.x.iter().copied())?;
         let mut moves = memory::filled(n, false)?;
         let mut bounds = Vec::new();

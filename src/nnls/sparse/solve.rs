@@ -99,7 +99,8 @@ struct SparseSolver<'a, 'b> {
     multipliers: &'a mut [f64],
     /// Whether a solve has turned to factors, so that later ones begin with them.
     is_direct: bool,
-    /// Whether a solve has stopped short, so that the problem is to be solved again on a dense copy.
+    /// Whether a solve has stopped short, so that the problem is to be solved again on a dense
+    /// copy.
     is_doubtful: bool,
 }
 
