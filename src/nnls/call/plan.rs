@@ -5,7 +5,7 @@
 //! are the solver that puts one small item in each SIMD lane.
 //!
 //! Every choice rests on shapes, options and the item's own matrix, so its answer does not depend
-//! on the values of the other items.
+//! on the other items.
 
 use super::handover::{Estimate, wants_exactness};
 use super::request::{Call, Request};
@@ -61,6 +61,8 @@ const LARGEST_OWN_IN_LANES: usize = 1 << 13;
 const LONGEST_IN_LANES: usize = 1 << 16;
 /// The number of consecutive items with one matrix from which it counts as shared.
 const SHARED_RUN: usize = 16;
+/// The number of items that are taken to share the work on the matrix of a batch.
+const USUAL_BATCH: usize = 64;
 /// With a `max_iter` of at most this, the active-set method is better than lanes, because all its
 /// iterates are feasible.
 const TIGHT_ITERATION_LIMIT: usize = 32;
@@ -100,7 +102,7 @@ pub(crate) fn with_route<T>(
 ) -> Result<T> {
     let options = call.options;
     let must_be_dense = needs_entries(options, call.bounds.is_some());
-    let estimate = |shape| estimate(shape, call.b.shape(), options);
+    let estimate = |shape| estimate(shape, call.b.shape().len() > 1, options);
     match a {
         LinearMap::Dense(a) => {
             let a = Items::matrices("A", a)?;
@@ -138,16 +140,16 @@ pub(crate) fn with_route<T>(
     }
 }
 
-/// Describes a call with one matrix of this shape, and a b of the shape `of_b`.
+/// Describes a call with one matrix of this shape, and one b or a batch of them. All batches count
+/// as equally long, so that an item's route does not depend on how a batch is cut into parts.
 pub(crate) fn estimate<'a, 'b>(
     shape: (usize, usize),
-    of_b: &[usize],
+    is_batch: bool,
     options: &'a NnlsOptions<'b>,
 ) -> Estimate<'a, 'b> {
     let weights_vary = options.nan_policy == NanPolicy::Omit
         || options.weights.as_ref().is_some_and(|weights| weights.shape().len() > 1);
-    let items = of_b.iter().fold(1, |all: usize, &len| all.saturating_mul(len)) / shape.0.max(1);
-    let uses = if weights_vary { 1 } else { items.max(1) };
+    let uses = if is_batch && !weights_vary { USUAL_BATCH } else { 1 };
     Estimate { shape, uses, is_penalised: has_penalty(options), options }
 }
 
@@ -175,7 +177,7 @@ pub(crate) fn suits_sparse_form(sparse: &Sparse<'_>, options: &NnlsOptions<'_>) 
         && !needs_entries(options, false)
         && options.smoothing.is_none()
         && options.index.is_none()
-        && estimate(sparse.shape(), &[usize::MAX], options).leaves_dense(&sparse.costs)
+        && estimate(sparse.shape(), true, options).leaves_dense(&sparse.costs)
 }
 
 /// Whether the options need a dense matrix. [`has_sparse_rows`] is the one exception.
@@ -275,7 +277,7 @@ pub(crate) fn gram_form(
 /// Whether a dense matrix of this shape is solved in the dual form, if an item has a ridge and its
 /// free set proves large.
 pub(crate) fn suits_dual(shape: (usize, usize), options: &NnlsOptions<'_>) -> bool {
-    options.method == NnlsMethod::Auto && estimate(shape, &[], options).suits_dual()
+    options.method == NnlsMethod::Auto && estimate(shape, false, options).suits_dual()
 }
 
 /// The size of the free set from which the dual form takes over. By then the active-set method has

@@ -269,8 +269,8 @@ impl Iterative {
             return Ok(());
         };
         let options = job.request.options;
-        let uses = plan::estimate(a.shape(), job.request.b.shape(), options).uses;
-        let gram_form = plan::gram_form(a.shape(), uses, options);
+        let uses = plan::estimate(a.shape(), job.request.b.is_batch(), options).uses;
+        let gram_form = plan::gram_form(a.shape(), uses > 1, options);
         let matrix = match (a, &mut self.entries) {
             (Products::Dense(dense), _) => dense,
             (Products::Sparse(sparse), _) => sparse.dense_copy(gram_form)?,

@@ -45,7 +45,7 @@ impl DualForm {
         let (matrix, x) = (Products::Dense(matrix), &mut x[..problem.order()]);
         let objective = Objective { matrix, gram: None, penalty, linear, scales, b, b_norm };
         let problem = SparseProblem { objective, constraints: problem.constraints };
-        let plan = IterationPlan::choose(matrix, plan::estimate(matrix.shape(), &[], options));
+        let plan = IterationPlan::choose(matrix, plan::estimate(matrix.shape(), false, options));
         let method = self.0.get_or_insert_default();
         method.prepare(problem)?.copy_from_slice(x);
         let mut own = Budget::outermost(budget.limit - budget.used);

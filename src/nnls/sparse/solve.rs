@@ -146,7 +146,7 @@ impl SparseSolver<'_, '_> {
 
         let objective = item.objective(a, scales, scaled_b);
         let problem = SparseProblem { objective, constraints: &item.constraints };
-        let estimate = plan::estimate(a.shape(), request.b.shape(), request.options);
+        let estimate = plan::estimate(a.shape(), request.b.is_batch(), request.options);
         let mut plan = IterationPlan::choose(
             a,
             Estimate { is_penalised: objective.penalty.is_some(), ..estimate },
