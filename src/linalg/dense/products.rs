@@ -24,6 +24,14 @@ fn tile_side(size: usize) -> usize {
     (size / 4).clamp(96, 480).next_multiple_of(24)
 }
 
+/// The number of columns in one parallel task, out of `count`. The tasks are wide enough for
+/// matrix products to be efficient, and their number is a power of two, so that they divide evenly
+/// among the usual numbers of threads.
+pub fn band_width(count: usize) -> usize {
+    const WIDEST: usize = 144;
+    count.div_ceil(count.div_ceil(WIDEST).next_power_of_two()).max(1)
+}
+
 /// Square tiles of `matrix` with the row and column where each starts.
 fn tiles(matrix: MatMut<'_, f64>, side: usize) -> Vec<(usize, usize, MatMut<'_, f64>)> {
     let mut tiles = Vec::new();
@@ -115,6 +123,16 @@ pub fn multiply(
     alpha: f64,
 ) -> Result<()> {
     tiled(out, accum, left, right, alpha, false)
+}
+
+/// As [`multiply`] with alpha = 1, on the calling thread. It is for the tasks of a parallel loop.
+pub fn multiply_serially(
+    out: MatMut<'_, f64>,
+    accum: Accum,
+    left: MatRef<'_, f64>,
+    right: MatRef<'_, f64>,
+) -> Result<()> {
+    one_tile(out, accum, left, right, 1.0, false)
 }
 
 /// As [`multiply`], but computes and writes only the lower triangle.

@@ -7,15 +7,38 @@ use super::eigen::Eigen;
 use super::products;
 use crate::Result;
 use crate::linalg::{Panel, vector};
+use crate::runtime::memory;
+
+/// The number of columns that [`combine_mirrored`] takes at a time, so that the transposed entries
+/// stay in the cache.
+pub const MIRRORED_STRIP: usize = 32;
+
+/// Replaces xᵢⱼ and xⱼᵢ by `combine(xᵢⱼ, xⱼᵢ)`, for all i > j and the [`MIRRORED_STRIP`] values of j
+/// from `first` on. The n rows of x are `stride` apart.
+#[inline]
+pub fn combine_mirrored(
+    x: &mut [f64],
+    (n, stride): (usize, usize),
+    first: usize,
+    mut combine: impl FnMut(f64, f64) -> f64,
+) {
+    for i in first + 1..n {
+        if i + 8 < n {
+            let ahead = (i + 8) * stride + first;
+            (0..MIRRORED_STRIP).step_by(8).for_each(|j| memory::prefetch(x, ahead + j));
+        }
+        for j in first..i.min(first + MIRRORED_STRIP) {
+            let value = combine(x[i * stride + j], x[j * stride + i]);
+            x[i * stride + j] = value;
+            x[j * stride + i] = value;
+        }
+    }
+}
 
 /// x ← (x + xᵀ)/2 for an n×n matrix.
 pub fn symmetrise(x: &mut [f64], n: usize) {
-    for i in 0..n {
-        for j in 0..i {
-            let mean = 0.5 * x[i * n + j] + 0.5 * x[j * n + i];
-            x[i * n + j] = mean;
-            x[j * n + i] = mean;
-        }
+    for first in (0..n).step_by(MIRRORED_STRIP) {
+        combine_mirrored(x, (n, n), first, |lower, upper| 0.5 * lower + 0.5 * upper);
     }
 }
 
@@ -47,8 +70,8 @@ pub fn rebuild(
     factor: &mut Panel,
     square: &mut Panel,
 ) -> Result<()> {
-    let n = eigen.values.len();
-    let kept = || (0..n).filter(|&k| weight(eigen.values[k]) > 0.0);
+    let n = eigen.vectors.rows();
+    let kept = || (0..eigen.values.len()).filter(|&k| weight(eigen.values[k]) > 0.0);
     factor.reshape(n, kept().count())?;
     for (column, k) in kept().enumerate() {
         factor[column].copy_from_slice(&eigen.vectors[k]);

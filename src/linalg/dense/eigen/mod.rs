@@ -1,16 +1,32 @@
 //! The eigendecomposition A = VΛVᵀ of a dense symmetric matrix.
 //!
-//! By default faer computes it, and each eigenvalue has an error of about ε‖A‖. That loses the
-//! small eigenvalues of a *graded* matrix, whose rows and columns differ widely in scale. Such
-//! matrices, and batches of small ones, take Jacobi's method instead, whose errors are relative to
-//! the scale of each row and column (Demmel and Veselić, SIAM J. Matrix Anal. Appl. 13, 1992).
+//! By default A is reduced to a tridiagonal matrix, and each eigenvalue has an error of about ε‖A‖.
+//! That loses the small eigenvalues of a *graded* matrix, whose rows and columns differ widely in
+//! scale. Such matrices, and batches of small ones, take Jacobi's method instead, whose errors are
+//! relative to the scale of each row and column (Demmel and Veselić, SIAM J. Matrix Anal. Appl. 13,
+//! 1992).
+//!
+//! faer decomposes small matrices. Larger ones take these steps, on all threads:
+//!
+//! - [`reduction`]: A = QTQᵀ with a tridiagonal T, and the product of Q with eigenvectors of T.
+//! - [`tridiagonal`]: the eigendecomposition of T, by divide and conquer.
+//! - [`rank_one`]: that of a diagonal matrix plus one of rank one, which joins two halves of T.
+
+mod rank_one;
+mod reduction;
+mod tridiagonal;
+
+use std::ops::Range;
 
 use faer::dyn_stack::{MemBuffer, MemStack, StackReq};
 use faer::linalg::evd::{ComputeEigenvectors, self_adjoint_evd, self_adjoint_evd_scratch};
 use faer::{ColMut, Par};
 use pulp::Simd;
 
+use self::reduction::Reduction;
+use self::tridiagonal::{every, not_converged};
 use super::jacobi::{self, Rotatable};
+use crate::Result;
 use crate::linalg::lanes::jacobi::{Kernel, LARGEST_IN_LANES, NEGLIGIBLE, diagonalise, for_order};
 use crate::linalg::vector::{self, Rotation};
 use crate::linalg::{Panel, scaling};
@@ -18,7 +34,9 @@ use crate::numerics::lanes::Lanes;
 use crate::numerics::tolerances::LEAST_SQUARABLE;
 use crate::runtime::interrupt;
 use crate::runtime::memory::{self, scratch};
-use crate::{Error, Result};
+
+/// The largest order that faer decomposes.
+const LARGEST_BY_FAER: usize = 32;
 
 /// A = V·diag(`values`)·Vᵀ, with the columns of V in `vectors`.
 #[derive(Default)]
@@ -32,58 +50,84 @@ pub struct Eigen {
     matrix: Panel,
     /// faer's workspace.
     buffer: Option<MemBuffer>,
+    reduction: Reduction,
 }
 
 impl Eigen {
-    /// Decomposes a symmetric panel with entries of moderate size, by faer. The eigenvalues are in
-    /// ascending order.
+    /// Decomposes a symmetric panel with entries of moderate size. The eigenvalues are in ascending
+    /// order.
     pub fn decompose(&mut self, square: &Panel) -> Result<()> {
-        let n = square.columns();
+        self.decompose_by_reduction(square, every)
+    }
+
+    /// As [`Self::decompose`], but keeps only the eigenpairs that `choose` picks from the
+    /// eigenvalues.
+    fn decompose_by_reduction(
+        &mut self,
+        square: &Panel,
+        choose: impl FnOnce(&[f64]) -> Range<usize>,
+    ) -> Result<()> {
         self.is_relative = false;
-        self.matrix.copy_from(square)?;
+        if square.columns() <= LARGEST_BY_FAER {
+            self.decompose_by_faer(square)?;
+            return self.keep(choose(&self.values));
+        }
+        let Self { values, vectors, matrix, reduction, .. } = self;
+        let largest = scaling::largest(square.values()).ok_or_else(not_converged)?;
+        let exponent = scaling::exponent_of(largest);
+        matrix.copy_from(square)?;
+        scaling::shift(matrix.values_mut(), -exponent);
+        reduction.reduce(matrix)?;
+        let Reduction { diagonal, off_diagonal, .. } = reduction;
+        scaling::shift(diagonal, exponent);
+        scaling::shift(off_diagonal, exponent);
+        tridiagonal::decompose([diagonal, off_diagonal], choose, values, vectors)?;
+        reduction::transform_back(matrix, vectors)
+    }
+
+    /// Discards the eigenpairs outside `range`.
+    fn keep(&mut self, range: Range<usize>) -> Result<()> {
+        let stride = self.vectors.stride();
+        if range.start > 0 {
+            self.values.copy_within(range.clone(), 0);
+            self.vectors.values_mut().copy_within(range.start * stride..range.end * stride, 0);
+        }
+        self.values.truncate(range.len());
+        self.vectors.resize(range.len())
+    }
+
+    fn decompose_by_faer(&mut self, square: &Panel) -> Result<()> {
+        let n = square.columns();
+        interrupt::poll(10 * n.pow(3))?;
         self.vectors.reshape(n, n)?;
         memory::refill(&mut self.values, n, 0.0)?;
+        if n == 0 {
+            return Ok(());
+        }
         let needed = self_adjoint_evd_scratch::<f64>(
             n,
             ComputeEigenvectors::Yes,
             Par::Seq,
             Default::default(),
         );
-        let mut buffer = match self.buffer.take() {
+        let buffer = match self.buffer.take() {
             Some(buffer) if buffer.len() >= needed.unaligned_bytes_required() => buffer,
             _ => scratch(StackReq::new::<u8>(needed.unaligned_bytes_required()))?,
         };
-        // The job owns its storage, because it runs on unobserved after an interruption.
-        let mut owned = std::mem::take(self);
-        let converged;
-        (converged, *self) =
-            interrupt::abandonable(n.saturating_pow(3).saturating_mul(10), move || {
-                let values = ColMut::from_slice_mut(&mut owned.values).as_diagonal_mut();
-                let vectors = Some(owned.vectors.matrix_mut());
-                let stack = MemStack::new(&mut buffer);
-                let converged = n == 0
-                    || self_adjoint_evd(
-                        owned.matrix.matrix(),
-                        values,
-                        vectors,
-                        Par::Seq,
-                        stack,
-                        Default::default(),
-                    )
-                    .is_ok();
-                owned.buffer = Some(buffer);
-                (converged, owned)
-            })?;
-        if converged {
-            Ok(())
-        } else {
-            Err(Error::invalid("the matrix", "has an eigendecomposition that did not converge"))
-        }
+        self_adjoint_evd(
+            square.matrix(),
+            ColMut::from_slice_mut(&mut self.values).as_diagonal_mut(),
+            Some(self.vectors.matrix_mut()),
+            Par::Seq,
+            MemStack::new(self.buffer.insert(buffer)),
+            Default::default(),
+        )
+        .map_err(|_| not_converged())
     }
 }
 
 /// Whether some row is so much smaller than the largest entry that Jacobi's method is worth its
-/// time. That method takes about ten times as long as faer's, and more once the matrix leaves the
+/// time. That method takes over ten times as long as the default, and more once the matrix leaves the
 /// cache, so a large matrix needs a wider span.
 fn is_graded(square: &Panel) -> bool {
     let n = square.columns();
@@ -95,8 +139,10 @@ fn is_graded(square: &Panel) -> bool {
     };
     // A diagonal entry may be small by chance, so its whole row must be small too.
     let is_small = |i: usize| {
-        let row = scaling::largest(&square[i]).unwrap_or(0.0);
-        row > 0.0 && size(i) * span < largest && row * span.sqrt() < 10.0 * largest
+        size(i) * span < largest && {
+            let row = scaling::largest(&square[i]).unwrap_or(0.0);
+            row > 0.0 && row * span.sqrt() < 10.0 * largest
+        }
     };
     (0..n).any(is_small)
 }
@@ -104,8 +150,18 @@ fn is_graded(square: &Panel) -> bool {
 impl Eigen {
     /// As [`Self::decompose`], but the small eigenvalues of a graded matrix keep their digits.
     pub fn decompose_graded(&mut self, square: &Panel) -> Result<()> {
+        self.decompose_part(square, every)
+    }
+
+    /// As [`Self::decompose_graded`], but keeps only the eigenpairs that `choose` picks from the
+    /// ascending eigenvalues. The other eigenvectors of a large matrix are never formed.
+    pub fn decompose_part(
+        &mut self,
+        square: &Panel,
+        choose: impl FnOnce(&[f64]) -> Range<usize>,
+    ) -> Result<()> {
         if !is_graded(square) {
-            return self.decompose(square);
+            return self.decompose_by_reduction(square, choose);
         }
         self.rotate_to_diagonal(square)?;
         for k in 0..self.values.len() {
@@ -118,7 +174,7 @@ impl Eigen {
                 first.swap_with_slice(second);
             }
         }
-        Ok(())
+        self.keep(choose(&self.values))
     }
 
     /// Decomposes by the cyclic Jacobi method, and leaves the eigenvalues unsorted.
@@ -223,7 +279,7 @@ impl Kernel for DecomposeEach<'_> {
 
 #[cfg(test)]
 mod tests {
-    use ndarray::{Array2, aview1};
+    use ndarray::{Array2, aview1, s};
 
     use super::*;
     use crate::linalg::testing::*;
@@ -241,6 +297,54 @@ mod tests {
         eigen.decompose(&to_panel(&a)).unwrap();
         assert_decomposes(&eigen, &a);
         assert_close(&eigen.values, &[0.0, 0.0, 0.0, 0.0, 5.0], 1e-14);
+    }
+
+    /// Matrices that deflate in every way: not at all, by zero couplings, and by equal or nearly
+    /// equal eigenvalues.
+    fn large_matrices(n: usize) -> [Array2<f64>; 7] {
+        let tridiagonal = |diagonal: &dyn Fn(usize) -> f64, off: &dyn Fn(usize) -> f64| {
+            Array2::from_shape_fn((n, n), |(i, j)| match i.abs_diff(j) {
+                0 => diagonal(i),
+                1 => off(i.min(j)),
+                _ => 0.0,
+            })
+        };
+        let [full, low] = [random_matrix(1, (n, n)), random_of_rank(2, (n, n), 3)];
+        let glue = |i: usize| if i % 21 == 20 { 1e-9 } else { 1.0 };
+        [
+            &full + &full.t(),
+            (&low + &low.t()) / 10.0,
+            Array2::zeros((n, n)),
+            Array2::from_elem((n, n), 0.1),
+            tridiagonal(&|i| (i % 3) as f64, &|_| 0.0),
+            tridiagonal(&|_| 2.0, &|_| -1.0),
+            tridiagonal(&|i| (i % 21).abs_diff(10) as f64, &glue),
+        ]
+    }
+
+    #[test]
+    fn large_matrices_are_decomposed() {
+        let mut eigen = Eigen::default();
+        for a in [LARGEST_BY_FAER + 1, 96, 147].into_iter().flat_map(large_matrices) {
+            eigen.decompose(&to_panel(&a)).unwrap();
+            assert!(eigen.values.is_sorted());
+            assert_decomposes(&eigen, &a);
+        }
+    }
+
+    #[test]
+    fn a_part_has_the_eigenpairs_of_the_whole() {
+        for n in [20, LARGEST_BY_FAER + 9] {
+            let [a, ..] = large_matrices(n);
+            let [mut whole, mut part] = [Eigen::default(), Eigen::default()];
+            whole.decompose(&to_panel(&a)).unwrap();
+            for range in [0..0, 0..3, 5..n, n..n] {
+                part.decompose_part(&to_panel(&a), |_| range.clone()).unwrap();
+                assert_eq!(part.values, whole.values[range.clone()]);
+                let expected = to_array(&whole.vectors);
+                assert_close(&to_array(&part.vectors), expected.slice(s![.., range]), 1e-14);
+            }
+        }
     }
 
     /// det(DKD) = det(K)·det(D)², which needs every eigenvalue to high relative accuracy.
