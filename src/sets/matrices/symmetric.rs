@@ -11,14 +11,17 @@ use faer::{Accum, MatMut};
 use pulp::Simd;
 
 use crate::error::require_finite;
-use crate::linalg::Panel;
 use crate::linalg::dense::eigen::{self, Eigen};
-use crate::linalg::dense::products;
 use crate::linalg::dense::spectral::{clipped_slope, rebuild, symmetric_part, symmetrise};
+use crate::linalg::dense::{cholesky, products};
 use crate::linalg::lanes::jacobi::{self, Kernel, LARGEST_IN_LANES};
 use crate::linalg::scaling::{self, exponent_of, times_power_of_two};
+use crate::linalg::{Panel, vector};
 use crate::numerics::lanes::Lanes;
-use crate::numerics::tolerances::CONSISTENT;
+use crate::numerics::tolerances::{
+    AFFORDABLE_CANCELLATION, CONSISTENT, LEAST_MAGNITUDE, TOLERANCE, UNIT_ROUNDING,
+};
+use crate::runtime::memory;
 use crate::sets::set::{Form, Metrics};
 use crate::sets::{BoxSet, ConvexSet, Projected, Scratch, Space};
 use crate::{Result, Status};
@@ -149,6 +152,51 @@ impl Kernel for ClipEigenvalues<'_> {
     }
 }
 
+/// Whether A ⪰ floor·I to within the rounding of its entries, for an A whose largest entry is about
+/// 1. `factor` is workspace.
+///
+/// With D² = diag(max(|aᵢᵢ|, |floor|)), relative errors of 4ε in the entries move the eigenvalues of
+/// D⁻¹AD⁻¹ by up to δ = 4ε‖D⁻¹AD⁻¹‖, in the Frobenius norm. So the test is a Cholesky factorisation
+/// of A − floor·I + δD². A singular A passes, and small rows are judged on their own scale. At least
+/// half of a positive floor is always required, so that a matrix that passes is definite.
+fn is_above_floor(a: &Panel, floor: f64, factor: &mut Panel) -> Result<bool> {
+    let n = a.columns();
+    let scale = |i: usize| a[i][i].abs().max(floor.abs()).max(LEAST_MAGNITUDE);
+    if (0..n).any(|i| a[i][i] < floor - TOLERANCE * scale(i)) {
+        return Ok(false);
+    }
+    let inverse_roots = memory::collect((0..n).map(|i| scale(i).sqrt().recip()))?;
+    factor.reshape(n, n)?;
+    let mut square_norm = 0.0;
+    for j in 0..n {
+        let scaled = &mut factor[j][j..n];
+        vector::multiply(&a[j][j..n], &inverse_roots[j..], scaled);
+        square_norm += (2.0 * vector::dot(scaled, scaled) - scaled[0].powi(2)) / scale(j);
+        scaled.copy_from_slice(&a[j][j..n]);
+    }
+    // If A ⪰ floor·I, then no entry of D⁻¹AD⁻¹ exceeds 2, so its norm is at most 2n.
+    let norm = square_norm.sqrt();
+    if norm.is_nan() || norm > 2.0 * n as f64 {
+        return Ok(false);
+    }
+    let delta = (UNIT_ROUNDING * norm).min(TOLERANCE);
+    let most_slack = if floor > 0.0 { 0.5 * floor } else { f64::INFINITY };
+    for j in 0..n {
+        factor[j][j] += (delta * scale(j)).min(most_slack) - floor;
+    }
+    cholesky::factorise(factor)
+}
+
+/// Whether the projection of A, which has these ascending eigenvalues, may be formed by adding to A.
+/// That leaves errors of about ε‖A‖ in the eigenvalues at the floor. They must be negligible beside
+/// the answer, beside each of its diagonal entries, and beside a positive floor.
+fn can_add_deficit(values: &[f64], least_diagonal: f64, floor: f64) -> bool {
+    let (lowest, highest) = (values[0], values[values.len() - 1]);
+    -lowest <= highest
+        && highest <= AFFORDABLE_CANCELLATION * least_diagonal
+        && (floor <= 0.0 || floor >= TOLERANCE * highest)
+}
+
 impl ConvexSet for Psd {
     fn project_in_place(
         &self,
@@ -168,13 +216,28 @@ impl ConvexSet for Psd {
             square.reshape(n, n)?;
             (0..n).for_each(|i| square[i][..n].copy_from_slice(&x[i * n..][..n]));
             scaling::shift(square.values_mut(), -exponent);
-            eigen.decompose_graded(square)?;
-            if eigen.values.iter().any(|&value| value < floor) {
+            if is_above_floor(square, floor, factor)? {
+                return Ok(Status::Converged);
+            }
+            let least_diagonal = (0..n).map(|i| square[i][i]).fold(f64::INFINITY, f64::min);
+            let mut adds_deficit = false;
+            eigen.decompose_part(square, |values| {
+                let below = values.partition_point(|&value| value < floor);
+                adds_deficit =
+                    below == 0 || (2 * below < n && can_add_deficit(values, least_diagonal, floor));
+                if adds_deficit { 0..below } else { below..n }
+            })?;
+            if !adds_deficit {
                 // The projection is floor·I + V·diag(max(λ − floor, 0))·Vᵀ.
                 rebuild(eigen, |value| value - floor, factor, square)?;
                 (0..n).for_each(|i| x[i * n..][..n].copy_from_slice(&square[i][..n]));
                 scaling::shift(x, exponent);
                 x.iter_mut().step_by(n + 1).for_each(|diagonal| *diagonal += self.floor);
+            } else if !eigen.values.is_empty() {
+                // It is also X + V·diag(max(floor − λ, 0))·Vᵀ, which needs fewer eigenvectors here.
+                rebuild(eigen, |value| floor - value, factor, square)?;
+                scaling::shift(square.values_mut(), exponent);
+                (0..n).for_each(|i| vector::axpy(1.0, &square[i][..n], &mut x[i * n..][..n]));
             }
             Ok(Status::Converged)
         })
