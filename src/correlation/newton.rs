@@ -129,14 +129,21 @@ impl DualProblem {
         let positive = values.iter().map(|value| value.max(0.0).powi(2)).sum::<f64>();
         iterate.value = 0.5 * positive - vector::dot(&self.targets, &iterate.y);
         iterate.size = trace * (largest_eigenvalue.abs() + values[0].abs() + values[n - 1]);
-        rebuild(&iterate.eigen, |value| value, &mut self.factor, &mut self.square)?;
-        iterate.gradient.clear();
-        iterate.gradient.extend(
-            self.entries
-                .iter()
-                .zip(&self.targets)
-                .map(|(entry, target)| entry.scale * self.square[entry.i][entry.j] - target),
-        );
+        memory::refill(&mut iterate.gradient, self.entries.len(), 0.0)?;
+        let Eigen { values, vectors, .. } = &iterate.eigen;
+        if self.entries.len() == n {
+            // The diagonal of the projection, Σ max(λ, 0)·v∘v, needs no matrix product.
+            for (k, &value) in values.iter().enumerate().filter(|&(_, &value)| value > 0.0) {
+                let terms = iterate.gradient.iter_mut().zip(&vectors[k]);
+                terms.for_each(|(sum, entry)| *sum += value * entry * entry);
+            }
+        } else {
+            rebuild(&iterate.eigen, |value| value, &mut self.factor, &mut self.square)?;
+            for (out, entry) in iterate.gradient.iter_mut().zip(&self.entries) {
+                *out = entry.scale * self.square[entry.i][entry.j];
+            }
+        }
+        vector::axpy(-1.0, &self.targets, &mut iterate.gradient);
         Ok(())
     }
 }
