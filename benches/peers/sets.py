@@ -175,23 +175,57 @@ def thin_tails(n: int = 300) -> Workload:
     return Workload(lambda: nr.Transport(rows, columns).project(X), peers, None, check)
 
 
-def uniform() -> Workload:
-    upper = np.triu(np.random.default_rng(0).uniform(-1, 1, (500, 500)), 1)
-    C = upper + upper.T + np.eye(500)
+def uniform(n: int, decompositions: int) -> Workload:
+    upper = np.triu(np.random.default_rng(0).uniform(-1, 1, (n, n)), 1)
+    C = upper + upper.T + np.eye(n)
     peers = {"one eigh": Peer(partial(np.linalg.eigh, C))}
-    return Workload(
-        partial(nr.nearest_correlation, C), peers, 1 / 15, lambda ours, _: optimality(C, ours)
-    )
+    ours = partial(nr.nearest_correlation, C)
+    return Workload(ours, peers, 1 / decompositions, lambda found, _: optimality(C, found))
+
+
+def semidefinite(samples: int | None, n: int = 1000) -> Workload:
+    """The covariance of so many samples, or an indefinite matrix."""
+    M = np.random.default_rng(0).standard_normal((n, samples or n))
+    A = np.cov(M) if samples else M + M.T
+
+    def clip() -> Array:
+        values, vectors = np.linalg.eigh(A)
+        return (vectors * np.maximum(values, 0)) @ vectors.T
+
+    def check(ours: Array, peers: dict[str, Any]) -> str:
+        error = abs(ours - peers["eigh and clip"]).max() / np.linalg.norm(A, 2)
+        assert error <= 1e-14
+        return f"differs by {error:.0e}"
+
+    peers = {"eigh and clip": Peer(clip)}
+    return Workload(partial(nr.PSD().project, A), peers, 4 if samples else 1, check)
+
+
+def l1_ball(n: int = 10_000_000) -> Workload:
+    x = np.random.default_rng(0).standard_normal(n)
+
+    def check(ours: Array, _: dict[str, Any]) -> str:
+        error = abs(ours - np.sign(x) * by_sorting(abs(x))).max()
+        assert error <= 1e-14
+        return f"differs by {error:.0e}"
+
+    peers = {"our Simplex": Peer(partial(nr.Simplex().project, x))}
+    return Workload(partial(nr.L1Ball(1).project, x), peers, 0.8, check)
 
 
 WORKLOADS = {
     "Simplex, one vector of 10⁶": partial(simplex, 1_000_000),
     "Simplex, 100,000 of 16": partial(simplex, 100_000, 16),
+    "L1Ball, one vector of 10⁷": l1_ball,
+    "PSD, n = 1000": partial(semidefinite, None),
+    "PSD, n = 1000, already definite": partial(semidefinite, 2000),
+    "PSD, n = 1000, already semidefinite of rank 49": partial(semidefinite, 50),
     "Isotonic regression of 10⁶": isotonic,
     "Transport, 150×150": birkhoff,
     "Transport, 300×300, thin tails and large costs": thin_tails,
     "Nearest correlation, usgs13": survey,
-    "Nearest correlation, n = 500": uniform,
+    "Nearest correlation, n = 500": partial(uniform, 500, 15),
+    "Nearest correlation, n = 1000": partial(uniform, 1000, 8),
     "Nearest correlation, n = 200, a fifth missing": with_gaps,
     "Correlations within bounds, n = 50": within_bounds,
 }

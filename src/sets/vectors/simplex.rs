@@ -138,8 +138,16 @@ impl L1Ball {
         weights: Option<&[f64]>,
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        if vector::norm_l1(x) <= self.radius {
+        let mut norm = 0.0;
+        let is_inside = x.chunks(8 * SHORT).all(|block| {
+            norm += vector::norm_l1(block);
+            norm <= self.radius
+        });
+        if is_inside {
             return Ok(Status::Converged);
+        }
+        if weights.is_none() && x.len() > SHORT {
+            return project_long::<true>(x, self.radius, scratch).map(|()| Status::Converged);
         }
         scratch.with(|magnitudes: &mut Vec<f64>, scratch| {
             memory::copy(x, magnitudes)?;
@@ -242,13 +250,24 @@ fn project(x: &mut [f64], total: f64, scratch: &mut Scratch) -> Result<()> {
     if x.len() <= SHORT && project_short(x, total) {
         return Ok(());
     }
+    project_long::<false>(x, total, scratch)
+}
+
+/// Projects x onto the simplex or, if `SIGNED`, projects |x| and keeps the signs. It reads x twice,
+/// and searches for the threshold among the candidates alone.
+fn project_long<const SIGNED: bool>(
+    x: &mut [f64],
+    total: f64,
+    scratch: &mut Scratch,
+) -> Result<()> {
     let (maximum, threshold) = scratch.with(|candidates: &mut Vec<f64>, _| {
-        let maximum = gather_candidates(x, total, candidates)?;
+        let maximum = gather_candidates::<SIGNED>(x, total, candidates)?;
         let allowed = 6 * candidates.len();
         Ok::<_, crate::Error>((maximum, threshold_of(candidates, total, allowed)))
     })?;
+    let apply = if SIGNED { shrink } else { subtract };
     parallel::sum_bands(x, |_, band| {
-        subtract(band, maximum, threshold);
+        apply(band, maximum, threshold);
         0.0
     })?;
     Ok(())
@@ -357,6 +376,18 @@ fn maximum_with<'a, S: Simd>(simd: S, x: &'a [f64]) -> f64 {
     tail.iter().fold(maximum.largest(), |maximum, &x| if x > maximum { x } else { maximum })
 }
 
+/// max |xⱼ|.
+#[pulp::with_simd(largest_magnitude = arch())]
+#[inline(always)]
+fn largest_magnitude_with<'a, S: Simd>(simd: S, x: &'a [f64]) -> f64 {
+    let (registers, tail) = S::as_simd_f64s(x);
+    let mut largest = Lanes::splat(simd, 0.0);
+    for &register in registers {
+        largest = Lanes::new(simd, register).abs().max(largest);
+    }
+    tail.iter().fold(largest.largest(), |largest, x| x.abs().max(largest))
+}
+
 /// The sum and the number of the values xⱼ − `maximum` that exceed `threshold`.
 #[inline(always)]
 fn sum_above_with<S: Simd>(simd: S, x: &[f64], maximum: f64, threshold: f64) -> (f64, f64) {
@@ -396,18 +427,33 @@ fn subtract_with<'a, S: Simd>(simd: S, x: &'a mut [f64], maximum: f64, threshold
     in_registers(pulp::Scalar, tail, maximum, threshold);
 }
 
+/// xⱼ ← sign(xⱼ)·max(|xⱼ| − `maximum` − `threshold`, 0), where a zero is +0.
+#[pulp::with_simd(shrink = arch())]
+#[inline(always)]
+fn shrink_with<'a, S: Simd>(_simd: S, x: &'a mut [f64], maximum: f64, threshold: f64) {
+    for x in x {
+        let magnitude = x.abs() - maximum - threshold;
+        *x = if magnitude > 0.0 { magnitude.copysign(*x) } else { 0.0 };
+    }
+}
+
 /// Returns max xⱼ, and lists xⱼ − max xⱼ for the entries that may be positive in the answer. Those
 /// lie within `total` of the maximum. One pass suffices, since an entry that is too far below the
-/// maximum so far is also too far below the final one.
-fn gather_candidates(x: &[f64], total: f64, candidates: &mut Vec<f64>) -> Result<f64> {
+/// maximum so far is also too far below the final one. If `SIGNED`, |x| takes the place of x.
+fn gather_candidates<const SIGNED: bool>(
+    x: &[f64],
+    total: f64,
+    candidates: &mut Vec<f64>,
+) -> Result<f64> {
     let mut best = x[0];
     let mut len = 0;
     for block in x.chunks(128) {
-        let local = maximum(block);
+        let local = if SIGNED { largest_magnitude(block) } else { maximum(block) };
         best = best.max(local);
         if local - best >= -total {
             memory::resize(candidates, candidates.len().max(len + block.len()), 0.0)?;
             for &x in block {
+                let x = if SIGNED { x.abs() } else { x };
                 candidates[len] = x;
                 len += usize::from(x - best >= -total);
             }
