@@ -49,10 +49,14 @@ def by_eigh(A: Array, b: Array, radius: float) -> float:
     return float(-0.5 * (c**2 / (gaps + shift)).sum() - 0.5 * (shift - values[0]) * radius**2)
 
 
-def dense(hard: bool) -> Workload:
-    rng, n, radius = np.random.default_rng(0), 1000, 10 if hard else 1
+def random_quadratic(n: int = 1000) -> tuple[Array, Array]:
+    rng = np.random.default_rng(0)
     M, b = rng.standard_normal((n, n)), rng.standard_normal(n) / n**0.5
-    A = (M + M.T) / (2 * n) ** 0.5
+    return (M + M.T) / (2 * n) ** 0.5, b
+
+
+def dense(hard: bool) -> Workload:
+    (A, b), radius = random_quadratic(), 10 if hard else 1
     if hard:
         lowest = np.linalg.eigh(A)[1][:, 0]
         b -= (b @ lowest) * lowest
@@ -65,6 +69,19 @@ def dense(hard: bool) -> Workload:
 
     peers = {"eigh and secular": Peer(partial(by_eigh, A, b, radius))}
     return Workload(partial(nr.trust_region, A, b, radius), peers, 2 if hard else 5, check)
+
+
+def uncertified() -> Workload:
+    A, b = random_quadratic()
+
+    def check(ours: nr.SphereResult, _: dict[str, Any]) -> str:
+        residual = np.linalg.norm(A @ ours.x + ours.multiplier * ours.x + b) / 3
+        error = abs((0.5 * ours.x @ A @ ours.x + b @ ours.x) / by_eigh(A, b, 1) - 1)
+        assert ours.converged and max(residual, error) <= 1e-10
+        return f"residual {residual:.0e}, value {error:.0e}"
+
+    peers = {"our certified solve": Peer(partial(nr.trust_region, A, b, 1))}
+    return Workload(partial(nr.trust_region, A, b, 1, certify=False), peers, 3, check)
 
 
 def grid() -> Workload:
@@ -92,5 +109,6 @@ WORKLOADS = {
     "100,000 symmetric 4×4": partial(small_stack, nr.minimize_on_sphere, 100_000, 4, 5),
     "Dense, n = 1000": partial(dense, hard=False),
     "Dense, n = 1000, hard case": partial(dense, hard=True),
+    "Dense, n = 1000, certify=False": uncertified,
     "500×500 grid Laplacian − 5I": grid,
 }

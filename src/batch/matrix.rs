@@ -5,6 +5,7 @@ use std::fmt;
 
 use super::{Input, Items};
 use crate::linalg::Panel;
+use crate::linalg::dense::spectral::{MIRRORED_STRIP, combine_mirrored};
 use crate::linalg::scaling::{self, times_power_of_two};
 use crate::linalg::symmetric::{lower_triangle, require_symmetric, tolerance};
 use crate::runtime::{interrupt, memory};
@@ -108,20 +109,15 @@ impl Items<'_> {
         let allowed = tolerance(self.epsilon()) * largest;
         let mut is_in_doubt = false;
         let values = square.values_mut();
-        // Eight columns at a time, so that the transposed entries stay in the cache.
-        for columns in (0..n).step_by(8) {
-            for i in columns..n {
-                for j in columns..(i + 1).min(columns + 8) {
-                    let lower = values[i * stride + j];
-                    let upper = values[j * stride + i];
-                    is_in_doubt |= (lower - upper).abs() > allowed;
-                    let mean = (lower * factors[0] + upper * factors[0]) * factors[1];
-                    values[i * stride + j] = mean;
-                    values[j * stride + i] = mean;
-                }
-            }
-            interrupt::poll(32 * n)?;
+        let mean = |lower: f64, upper: f64| (lower * factors[0] + upper * factors[0]) * factors[1];
+        for first in (0..n).step_by(MIRRORED_STRIP) {
+            combine_mirrored(values, (n, stride), first, |lower, upper| {
+                is_in_doubt |= (lower - upper).abs() > allowed;
+                mean(lower, upper)
+            });
+            interrupt::poll(4 * MIRRORED_STRIP.min(n) * n)?;
         }
+        values.iter_mut().step_by(stride + 1).for_each(|entry| *entry = mean(*entry, *entry));
         if is_in_doubt {
             let mut given = Panel::default();
             self.read_rows(item, &mut given)?;

@@ -33,13 +33,15 @@ pub struct Lanczos {
     pub norm: f64,
     /// The stored vectors, and then three slots that the later vectors use in turn.
     basis: Panel,
+    /// The limit on stored vectors. `basis` grows to it only if the steps get that far.
+    stored: usize,
 }
 
 impl Lanczos {
     /// Starts from the vector of length `n` that `fill` writes, and returns its norm.
     pub fn start(&mut self, n: usize, fill: impl FnOnce(&mut [f64])) -> Result<f64> {
-        let stored = (STORED_ENTRIES / n.max(1)).min(2 * n).max(STORED_VECTORS);
-        self.basis.reshape(n, stored + 3)?;
+        self.stored = (STORED_ENTRIES / n.max(1)).min(2 * n).max(STORED_VECTORS);
+        self.basis.reshape(n, STORED_VECTORS + 3)?;
         self.alphas.clear();
         self.betas.clear();
         self.norm = 0.0;
@@ -59,7 +61,7 @@ impl Lanczos {
 
     /// The column of `basis` that holds vₖ.
     fn slot(&self, k: usize) -> usize {
-        let stored = self.basis.columns() - 3;
+        let stored = self.stored;
         if k < stored { k } else { stored + (k - stored) % 3 }
     }
 
@@ -77,6 +79,7 @@ impl Lanczos {
     fn next_vector(&mut self, k: usize, product: Product<'_>) -> Result<(f64, f64)> {
         let slots =
             [self.slot(k), self.slot(k + 1), if k > 0 { self.slot(k - 1) } else { self.slot(2) }];
+        self.basis.resize(self.basis.columns().max(slots[1] + 1))?;
         let [current, out, previous] = self.basis.pick(slots);
         let current = &*current;
         let previous = &*previous;
@@ -110,7 +113,7 @@ impl Lanczos {
         coefficients: [&[f64]; N],
         mut sums: [&mut [f64]; N],
     ) -> Result<()> {
-        let stored = self.steps().min(self.basis.columns() - 3);
+        let stored = self.steps().min(self.stored);
         for (h, sum) in coefficients.iter().zip(&mut sums) {
             parallel::sum_bands(sum, |first, sum| {
                 self.basis.vectors().skip(first).subtract(stored, |k| (k, -h[k]), sum);

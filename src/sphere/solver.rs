@@ -36,6 +36,13 @@ const LANCZOS_OVERESTIMATE_FACTOR: f64 = 0.1;
 /// The order from which a few Lanczos steps to estimate λ cost less than the factorisations that
 /// they save.
 const LEAST_ORDER_FOR_ESTIMATE: usize = 64;
+/// A dense factorisation of order n takes about as long as n divided by this many products.
+const ORDER_PER_PRODUCT: usize = 5;
+
+/// When a Lanczos run that only serves to estimate λ ends.
+fn rule_for_estimates(n: usize) -> StoppingRule {
+    StoppingRule { most_steps: (n / 8).min(40), rough: true, ..StoppingRule::at(1e-5) }
+}
 
 /// The workspaces of all the methods, which are reused from one problem to the next.
 #[derive(Default)]
@@ -105,15 +112,39 @@ impl StandardSolver {
 
     /// Solves by Moré and Sorensen's method. It starts from a Lanczos estimate of λ, with which one
     /// factorisation is often enough. If it does not converge, the Lanczos solution is returned.
+    ///
+    /// If `tries_lanczos`, that method first gets about the time of one dense factorisation, and
+    /// none is made if it converges. Its answer has no certificate.
     pub fn by_factorisation(
         &mut self,
         problem: &StandardProblem<'_>,
         factors: &mut dyn ShiftedFactorisation,
+        tries_lanczos: bool,
         budget: &mut Budget,
     ) -> Result<Evaluation> {
         let n = problem.n;
         self.vectors.reshape(n, 3)?;
-        let (guess, rough) = self.guess(problem, budget)?;
+        let stop = if tries_lanczos {
+            let most_steps = n / ORDER_PER_PRODUCT;
+            StoppingRule { most_steps, ..StoppingRule::for_answer(problem.settings.tol) }
+        } else {
+            rule_for_estimates(n)
+        };
+        let estimate = self.first_lanczos_run(problem, stop, budget)?;
+        if let Some(KrylovEstimate { report, .. }) = estimate
+            && report.status.converged()
+            && tries_lanczos
+        {
+            let mut evaluation = self.evaluate(problem, report)?;
+            if evaluation.report.status.converged() {
+                self.verify_gap(problem, &mut evaluation, None, budget)?;
+            }
+            if evaluation.report.status.converged() {
+                return Ok(evaluation);
+            }
+        }
+        let guess = self.guess(problem, estimate, budget)?;
+        let rough = estimate.map(|estimate| estimate.report);
         let report = self.factorised.solve(
             factors,
             &problem.b[..n],
@@ -141,32 +172,42 @@ impl StandardSolver {
         Ok(evaluation.require_gap_within(lower_bound, allowed))
     }
 
-    /// Returns a starting value of λ. If a short Lanczos run on the problem gave it, that run's
-    /// approximate solution is left in x, and its report is returned too.
+    /// Takes a limited number of Lanczos steps, and leaves their solution in x. Returns `None` for a
+    /// problem that is too small to gain from them, or has no linear term.
+    fn first_lanczos_run(
+        &mut self,
+        problem: &StandardProblem<'_>,
+        stop: StoppingRule,
+        budget: &mut Budget,
+    ) -> Result<Option<KrylovEstimate>> {
+        if problem.n < LEAST_ORDER_FOR_ESTIMATE
+            || budget.used == budget.limit
+            || problem.b_norm == 0.0
+        {
+            return Ok(None);
+        }
+        self.krylov.solve(problem, None, stop, budget, self.vectors.split()).map(Some)
+    }
+
+    /// Returns a starting value of λ, given the `estimate` of the first Lanczos run.
     fn guess(
         &mut self,
         problem: &StandardProblem<'_>,
+        estimate: Option<KrylovEstimate>,
         budget: &mut Budget,
-    ) -> Result<(MultiplierGuess, Option<MethodReport>)> {
-        if problem.n < LEAST_ORDER_FOR_ESTIMATE || budget.used == budget.limit {
-            let multiplier = if problem.is_ball() { 0.0 } else { problem.b_norm };
-            return Ok((MultiplierGuess { multiplier, margin: 0.5 * problem.scale(1.0) }, None));
-        }
-        let stop = StoppingRule {
-            most_steps: (problem.n / 8).min(40),
-            rough: true,
-            ..StoppingRule::at(1e-5)
-        };
+    ) -> Result<MultiplierGuess> {
+        let stop = rule_for_estimates(problem.n);
+        let is_spent = budget.used == budget.limit;
         let mut guess = MultiplierGuess { multiplier: f64::MIN, margin: 0.0 };
-        let mut rough = None;
-        if problem.b_norm > 0.0 {
-            let KrylovEstimate { report, multiplier, residual } =
-                self.krylov.solve(problem, None, stop, budget, self.vectors.split())?;
+        if let Some(KrylovEstimate { report, multiplier, residual }) = estimate {
             guess = MultiplierGuess { multiplier, margin: residual.max(1e-3 * problem.scale(1.0)) };
-            rough = Some(report);
-            if report.status.converged() || budget.used == budget.limit {
-                return Ok((guess, rough));
+            let is_close = report.on_boundary && residual <= stop.tol * problem.scale(1.0);
+            if report.status.converged() || is_close || is_spent {
+                return Ok(guess);
             }
+        } else if problem.n < LEAST_ORDER_FOR_ESTIMATE || is_spent {
+            let multiplier = if problem.is_ball() { 0.0 } else { problem.b_norm };
+            return Ok(MultiplierGuess { multiplier, margin: 0.5 * problem.scale(1.0) });
         }
         // Slow convergence suggests that λ is near −λ_min(A). A factorisation at a smaller λ would
         // fail, so that eigenvalue is estimated too, and the start is put above it.
@@ -178,7 +219,7 @@ impl StandardSolver {
         } else {
             guess.multiplier.max(above_pole)
         };
-        Ok((MultiplierGuess { multiplier, margin: 0.25 * residual }, rough))
+        Ok(MultiplierGuess { multiplier, margin: 0.25 * residual })
     }
 
     /// Solves by Lanczos or by the gradient iteration. Either may end at a stationary point that is
@@ -293,7 +334,7 @@ impl StandardSolver {
         let lowest = lowest.map(|value| Eigenpair { value, vector: eigenvector });
         let report = self
             .krylov
-            .solve(problem, lowest, StoppingRule::at((0.5 * tol).max(1e-15)), budget, [x, scratch])?
+            .solve(problem, lowest, StoppingRule::for_answer(tol), budget, [x, scratch])?
             .report;
         if report.status == Status::MaxIter && vector::norm(x) == 0.0 {
             problem.first_guess(x);

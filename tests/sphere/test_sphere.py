@@ -187,6 +187,18 @@ def test_one_step_is_the_papers_map(rng):
     assert_allclose(down.x, R / np.linalg.norm(R))
 
 
+@every_function
+@pytest.mark.parametrize(("n", "radius"), [(70, 0.01), (603, 0.3), (300, 1000)])
+def test_a_dense_solve_without_proof_finds_the_same_optimum(rng, solve, n, radius):
+    """Lanczos's method suffices at the small radii, and hands over at the large one."""
+    M, b = rng.standard_normal((n, n)), rng.standard_normal(n) / n**0.5
+    A = (M + M.T) / (2 * n) ** 0.5
+    best, proved = solve(A, b, radius, certify=False), check(solve, A, b, radius)
+    assert best.converged and not best.certified
+    assert best.value == pytest.approx(proved.value, rel=1e-12)
+    assert_allclose(best.x, proved.x, rtol=0, atol=1e-8 * radius)
+
+
 def test_no_proof_means_no_certificate():
     A, b = np.diag([0.0, -20, 0]), [1, 0, -1]
     best = nr.minimize_on_sphere(A, b, method="lanczos", certify=False)

@@ -57,6 +57,11 @@ impl StoppingRule {
     pub fn at(tol: f64) -> Self {
         Self { tol, most_steps: usize::MAX, at_boundary: false, rough: false, decrease: 0.0 }
     }
+
+    /// The rule for an answer whose true residual must meet `tol`, which needs a margin.
+    pub fn for_answer(tol: f64) -> Self {
+        Self::at((0.5 * tol).max(1e-15))
+    }
 }
 
 /// The result of a run of Lanczos steps.

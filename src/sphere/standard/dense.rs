@@ -5,6 +5,7 @@
 //! SIMD lanes, a matrix that many items share is diagonalised once, and any other is solved by Moré
 //! and Sorensen's method. An answer that cannot be verified is passed on to [`refined`].
 
+use std::cell::RefCell;
 use std::ops::Range;
 
 use super::pencil::{Pencil, ScaledMatrix};
@@ -12,8 +13,9 @@ use super::problem::{Evaluation, RoundingModel, StandardProblem};
 use super::units::{Exponents, SphereArguments, SphereOutput, Units};
 use crate::Result;
 use crate::batch::{Items, Split};
+use crate::linalg::dense::cholesky;
 use crate::linalg::dense::eigen::Eigen;
-use crate::linalg::dense::{cholesky, products};
+use crate::linalg::dense::symmetric_product::SymmetricProduct;
 use crate::linalg::symmetric::Spectrum;
 use crate::linalg::{Panel, scaling, vector};
 use crate::numerics::lanes::MOST_LANES;
@@ -173,6 +175,7 @@ pub(crate) struct DenseSolver {
     /// The Cholesky factor of the matrix plus λI.
     factor: Panel,
     eigen: Eigen,
+    product: RefCell<SymmetricProduct>,
     solver: StandardSolver,
 }
 
@@ -233,7 +236,8 @@ impl DenseSolver {
             &mut self.reduced[0];
         let settings = &data.settings;
         let spectrum = *spectrum.get_or_insert_with(|| Spectrum::of_dense(matrix));
-        let product = |x: &[f64], out: &mut [f64]| products::dots(matrix, x, out);
+        let workspace = &self.product;
+        let product = |x: &[f64], out: &mut [f64]| workspace.borrow_mut().apply(matrix, 0, x, out);
         let rounding = RoundingModel {
             metric_condition: *metric_condition,
             measurable: false,
@@ -253,9 +257,12 @@ impl DenseSolver {
             SphereMethod::Lanczos | SphereMethod::Gradient => {
                 Some(self.solver.by_products(&problem, Some(&mut factors), &mut budget)?)
             }
-            SphereMethod::Auto if !shared => {
-                Some(self.solver.by_factorisation(&problem, &mut factors, &mut budget)?)
-            }
+            SphereMethod::Auto if !shared => Some(self.solver.by_factorisation(
+                &problem,
+                &mut factors,
+                !settings.certify,
+                &mut budget,
+            )?),
             _ => None,
         };
         let evaluation = match tried {

@@ -328,7 +328,8 @@ impl ImplicitSolver {
                     let metric = form.metric.as_ref();
                     let mut shifted =
                         SparseShift { sparse_pencil, metric, scratch: memory::zeros(n)? };
-                    evaluation = self.solver.by_factorisation(&problem, &mut shifted, budget)?;
+                    evaluation =
+                        self.solver.by_factorisation(&problem, &mut shifted, false, budget)?;
                 }
                 Some(None) => self.pencil = Some(None),
                 None => {}
