@@ -98,7 +98,7 @@ pub(super) struct LaneAccess<S: Simd, const SPLAT: bool> {
 
 impl<S: Simd, const SPLAT: bool> LaneAccess<S, SPLAT> {
     #[inline(always)]
-    fn lanes(self, row: &Row) -> Lanes<S> {
+    pub fn lanes(self, row: &Row) -> Lanes<S> {
         if SPLAT {
             Lanes::splat(self.simd, row[self.first])
         } else {

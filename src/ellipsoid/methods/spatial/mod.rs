@@ -7,15 +7,18 @@
 //! does not converge is left to the general solver.
 //!
 //! - [`layout`] stores a group by lanes, and moves it to and from SIMD registers.
+//! - [`guess`] finds a start for Newton's method on disjoint pairs.
 //! - [`kernel`] holds the arithmetic.
 //! - [`penetration`] makes a local minimum of the penetration depth global.
 
+mod guess;
 mod kernel;
 mod layout;
 mod penetration;
 
 use pulp::Simd;
 
+use self::guess::NormalGuesses;
 use self::kernel::Matrix3;
 use self::layout::{GroupInput, GroupOutput, LaneAccess, Row, embedded};
 use super::depth::DepthSearch;
@@ -30,6 +33,7 @@ use crate::runtime::simd::arch;
 #[derive(Default)]
 pub(crate) struct PairGroup {
     input: GroupInput,
+    guesses: NormalGuesses,
     output: GroupOutput,
     depth_search: DepthSearch,
 }
@@ -56,7 +60,7 @@ impl PairGroup {
 
     /// Solves the pairs in the first `len` lanes.
     pub fn solve(&mut self, len: usize, question: Question) {
-        solve(&self.input, &mut self.output, len, question);
+        solve(&self.input, &mut self.guesses, &mut self.output, len, question);
     }
 
     /// A lane's answer with its x, y and normal, or `None` if it needs the general solver. For a
@@ -110,10 +114,13 @@ impl PairGroup {
 fn solve_with<'a, S: Simd>(
     simd: S,
     input: &'a GroupInput,
+    guesses: &'a mut NormalGuesses,
     output: &'a mut GroupOutput,
     len: usize,
     question: Question,
 ) {
+    let has_guesses =
+        !input.has_points && question != Question::Intersects && guesses.compute(simd, input, len);
     for first in (0..len).step_by(S::F64_LANES) {
         let access = LaneAccess::<S, false> { simd, first };
         let scaled = access.pairs(input);
@@ -129,7 +136,11 @@ fn solve_with<'a, S: Simd>(
                 scaled.0.nearest(&axes, semi_axes, question == Question::SignedDistance);
             (witness, meet, Mask::splat(simd, true))
         } else {
-            let mut witness = scaled.0.start(scaled.0.d);
+            let mut witness = if has_guesses {
+                guesses.witness(access, &scaled.0)
+            } else {
+                scaled.0.start(scaled.0.d)
+            };
             let meet = scaled.0.decide(&mut witness);
             let apart = witness.width.gt(witness.width.constant(UNIT_ROUNDING));
             let converged = match question {

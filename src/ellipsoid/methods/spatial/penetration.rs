@@ -32,7 +32,7 @@ impl PairGroup {
         settings: &PairSettings,
         iterations: &mut usize,
     ) -> Result<Option<f64>> {
-        let Self { input, output, depth_search } = self;
+        let Self { input, output, depth_search, .. } = self;
         let one = LaneAccess::<Scalar, false> { simd: Scalar, first: lane };
         let extremes = [0, 1].map(|side| {
             one.extremes(input, side).map(|length| length.value() / output.scale[lane])
