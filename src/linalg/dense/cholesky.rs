@@ -93,8 +93,27 @@ fn factorise_tiny(square: &mut Panel) -> bool {
 
 /// x ← (LLᵀ)⁻¹x.
 pub fn solve(factor: &Panel, x: &mut [f64]) {
+    if factor.columns() <= TINY {
+        return solve_tiny(factor, &mut x[..factor.columns()]);
+    }
     solve_lower(factor, x);
     solve_upper(factor, x);
+}
+
+/// [`solve`] by plain loops, for columns so short that a call of a SIMD kernel costs more than they.
+fn solve_tiny(factor: &Panel, x: &mut [f64]) {
+    let mut inverses = [0.0; TINY];
+    for j in 0..x.len() {
+        let column = &factor[j][j..];
+        inverses[j] = column[0].recip();
+        let known = x[j] * inverses[j];
+        x[j] = known;
+        x[j + 1..].iter_mut().zip(&column[1..]).for_each(|(x, entry)| *x -= known * entry);
+    }
+    for j in (0..x.len()).rev() {
+        let later = x[j + 1..].iter().zip(&factor[j][j + 1..]).rev();
+        x[j] = later.fold(x[j], |left, (x, entry)| left - x * entry) * inverses[j];
+    }
 }
 
 /// x ← L⁻¹x.

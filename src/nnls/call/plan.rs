@@ -14,6 +14,7 @@ use crate::batch::{Batch, Items};
 use crate::linalg::operator::entries_of;
 use crate::nnls::matrix::cost::SparseCosts;
 use crate::nnls::matrix::{Dense, GramForm, Sparse};
+use crate::nnls::model::polyhedron::Polyhedron;
 use crate::nnls::{NnlsMethod, NnlsOptions, RidgeRule};
 use crate::runtime::simd;
 use crate::{LinearMap, NanPolicy, Operator, Result, SparseMatrix};
@@ -55,6 +56,8 @@ const FEWEST_TASKS: usize = 16;
 const LANE_SAVING: usize = 8;
 /// The cost of an item whose ridge a rule chooses, in ordinary solves.
 const SOLVES_FOR_A_RULE: usize = 4;
+/// The same for an item under general rows of `subject_to`.
+const SOLVES_UNDER_ROWS: usize = 2;
 /// The largest m·n for which the separate matrices of all lanes stay in the cache.
 const LARGEST_OWN_IN_LANES: usize = 1 << 13;
 /// The largest m for which the right-hand sides of all lanes take little memory.
@@ -266,7 +269,6 @@ pub(crate) fn gram_form(
         _ if has_penalty(options) => GramForm::Whole,
         NnlsMethod::Pivoting if has_room => GramForm::Whole,
         NnlsMethod::Pivoting => GramForm::Absent,
-        _ if has_room && options.subject_to.is_some() => GramForm::Whole,
         _ if is_cheaper_whole && (has_room || n <= WIDEST_RIDGE) => GramForm::Whole,
         // The general solver looks at only some of the columns in most iterations.
         _ if !has_room && m.saturating_mul(n) > SECOND_LEVEL_CACHE => GramForm::Absent,
@@ -309,7 +311,6 @@ pub(crate) fn reads_in_place(stack: &Stack<'_>, request: &Request<'_>) -> bool {
         && stack.prepared.is_none()
         && request.options.method == NnlsMethod::Auto
         && request.options.rule.is_none()
-        && request.polyhedron.is_none()
 }
 
 /// Whether items share each matrix often enough to prepare it for them together.
@@ -329,7 +330,10 @@ pub(crate) fn uses_lanes(stack: &Stack<'_>, request: &Request<'_>) -> bool {
     request.options.method == NnlsMethod::Auto
         && request.options.rule.is_none()
         && request.roughness.is_none()
-        && request.polyhedron.is_none()
+        && request
+            .polyhedron
+            .as_ref()
+            .is_none_or(|rows| !rows.has_equality && !rows.is_contradictory)
         && request.options.max_iter.is_none_or(|limit| limit > TIGHT_ITERATION_LIMIT)
         && (1..=widest).contains(&n)
         && (1..=LONGEST_IN_LANES).contains(&m)
@@ -378,11 +382,16 @@ pub(crate) fn task_size(
     let work = (m + 16).saturating_mul(n + 4);
     let work =
         if request.options.rule.is_some() { work.saturating_mul(SOLVES_FOR_A_RULE) } else { work };
-    let size = batch.task_size(if in_lanes { work / LANE_SAVING } else { work });
-    if request.polyhedron.is_some() {
-        // Each task factorises the constraints afresh.
-        return Ok(size.max(ITEMS_FOR_EACH_CHOICE.min(batch.len / FEWEST_TASKS)));
-    }
+    // A general row of `subject_to` may send every item from the lanes to the dual method, whose
+    // factors each task computes afresh.
+    let has_rows = request.polyhedron.as_ref().is_some_and(|rows| !rows.general.is_empty());
+    let size = batch.task_size(match (has_rows, in_lanes) {
+        (true, _) => work.saturating_mul(SOLVES_UNDER_ROWS),
+        (false, true) => work / LANE_SAVING,
+        (false, false) => work,
+    });
+    let least = if has_rows { ITEMS_FOR_EACH_CHOICE.min(batch.len / FEWEST_TASKS) } else { 0 };
+    let size = size.max(least);
     let (Route::Dense(stack), Some(_)) = (route, &request.index) else { return Ok(size) };
     let wanted = stack.choices()?.saturating_mul(ITEMS_FOR_EACH_CHOICE);
     Ok(size.max(wanted.min(LARGEST_TASK).min(batch.len / FEWEST_TASKS)))
@@ -392,6 +401,36 @@ pub(crate) fn task_size(
 /// optimality.
 pub(crate) fn trusts_trials(matrix: &Dense<'_>, options: &NnlsOptions<'_>) -> bool {
     options.method == NnlsMethod::Auto && matrix.has_gram() && matrix.scales.len() <= NARROW
+}
+
+/// The most general rows of `subject_to` that the bordered method takes.
+pub(crate) const MOST_BORDERED_ROWS: usize = 16;
+/// The number of general rows up to which it takes any problem.
+const FEW_ROWS: usize = 4;
+
+/// Whether the bordered method is to take the violated ones of this many general rows. The dual
+/// method is faster for more than a few, unless many variables are `fixed` on a bound, each of which
+/// costs it a step.
+pub(crate) fn borders(rows: usize, fixed: impl FnOnce() -> usize) -> bool {
+    rows <= FEW_ROWS || fixed() >= MOST_BORDERED_ROWS
+}
+
+/// The most iterations of the bordered method on n variables: a small share of [`dense_limit`].
+pub(crate) fn bordered_limit(n: usize) -> usize {
+    2 * MOST_BORDERED_ROWS + 4 * n
+}
+
+/// Whether an item goes to the dual method without a fit that ignores the general rows. That fit
+/// would hardly meet an equality, and without bounds it is the dual method's first step, whose
+/// factors a batch shares.
+pub(crate) fn starts_with_dual(
+    request: &Request<'_>,
+    polyhedron: &Polyhedron<'_>,
+    has_finite_bound: bool,
+) -> bool {
+    !polyhedron.general.is_empty()
+        && !has_finite_bound
+        && (polyhedron.has_equality || request.b.is_batch())
 }
 
 /// The most iterations for one item with a dense matrix. `n` counts its variables and constraints.

@@ -53,6 +53,7 @@ impl<'a> Request<'a> {
             return Err(wrong_length(&b, options.axis, names[0], m));
         }
         let scalars = |name, given: &Input<'a>| Box::new(Items::scalars(name, given.clone()));
+        let has_total = options.total.is_some() || options.totals.is_some();
         let request = Self {
             ridge: (options.ridge.scalar() != Some(0.0)).then(|| scalars("ridge", &options.ridge)),
             x0: boxed(options.x0.as_ref(), |x0| laid_out_like(&b, "x0", x0))?,
@@ -60,7 +61,7 @@ impl<'a> Request<'a> {
             weights: boxed(options.weights.as_ref(), |weights| read_weights(&b, weights))?,
             index: options.index.as_ref().map(|index| scalars("index", index)),
             total: read_total(options)?,
-            polyhedron: boxed(options.subject_to, |rows| Polyhedron::new(rows, n))?,
+            polyhedron: boxed(options.subject_to, |rows| Polyhedron::new(rows, n, has_total))?,
             target: match &options.rule {
                 Some(RidgeRule::Discrepancy(rnorm)) => Some(scalars("rnorm", rnorm)),
                 _ => None,
@@ -142,7 +143,7 @@ impl<'a> Request<'a> {
 
     /// The number of rows of `subject_to`.
     pub fn rows(&self) -> usize {
-        self.polyhedron.as_ref().map_or(0, |polyhedron| polyhedron.bounds.len())
+        self.polyhedron.as_ref().map_or(0, |polyhedron| polyhedron.limits.len())
     }
 
     /// Whether the rows of A have weights. Omitting a row counts as giving it the weight zero.
@@ -165,7 +166,19 @@ impl<'a> Request<'a> {
     /// Whether there are explicit bounds or a total, rather than just x ≥ 0.
     #[inline]
     pub fn is_constrained(&self) -> bool {
-        self.bounds.is_some() || self.total.is_some()
+        self.is_bounded() || self.total.is_some() || self.implied_total().is_some()
+    }
+
+    /// Whether there are explicit bounds, the call's own or those of `subject_to`.
+    #[inline]
+    pub fn is_bounded(&self) -> bool {
+        self.bounds.is_some() || self.polyhedron.as_ref().is_some_and(|rows| rows.needs_bounds)
+    }
+
+    /// The Σxⱼ that `subject_to` requires, where the call has no total of its own.
+    #[inline]
+    pub fn implied_total(&self) -> Option<f64> {
+        Some(self.polyhedron.as_ref()?.total?.value)
     }
 }
 

@@ -54,6 +54,8 @@ pub(crate) struct FastMethods {
     gram: GramStorage,
     /// The Gram matrix, where it was offered by rows and many of them turned out to be needed.
     whole_gram: Panel,
+    /// Whether the last proposal formed it.
+    has_formed_gram: bool,
     cholesky: FreshCholesky,
     certifier: Certifier,
     orthogonal: Orthogonal,
@@ -74,6 +76,7 @@ impl FastMethods {
         x: &mut [f64],
         budget: &mut Budget,
     ) -> Result<Proposal> {
+        self.has_formed_gram = false;
         self.prepare_start(problem, x)?;
         if problem.constraints.leave_only_zero() {
             let rnorm = self.evaluator.rnorm(problem, x)?;
@@ -123,6 +126,11 @@ impl FastMethods {
         }
         let early_stop = EarlyStop { largest_support, ..EarlyStop::NEVER };
         Ok(self.on_gram(problem, x, budget, early_stop)?.1.map(Proposal::Refined))
+    }
+
+    /// The Gram matrix of A's unit columns, if the last proposal had to form it.
+    pub fn formed_gram(&self) -> Option<&Panel> {
+        self.has_formed_gram.then_some(&self.whole_gram)
     }
 
     /// Runs the active-set method on the Gram matrix, without refinement or certificate. Returns
@@ -242,7 +250,7 @@ impl FastMethods {
             objective.matrix.write_gram(&mut gram)?;
             let objective = Objective { gram: Some(&gram), ..objective };
             let refined = self.adaptive(DenseProblem { objective, ..problem }, x, budget);
-            self.whole_gram = gram;
+            (self.whole_gram, self.has_formed_gram) = (gram, true);
             return refined;
         }
         memory::copy(x, &mut self.trial)?;

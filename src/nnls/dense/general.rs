@@ -2,7 +2,7 @@
 //! its answer back to the caller's units.
 //!
 //! That solver minimises ‖b − Ax‖² + 2cᵀx with bounds on x and limits on Cx, where A includes the
-//! rows √ridge·L of any penalty. C holds the rows of `subject_to` that have several entries, and
+//! rows √ridge·L of any penalty. C holds the general rows of `subject_to`, and
 //! then a row of ones if Σxⱼ is constrained to a total. The *unit columns* are those of A scaled to
 //! unit norm, as the fast methods use them.
 
@@ -12,8 +12,8 @@ use crate::linalg::scaling::{self, times_power_of_two};
 use crate::linalg::{Panel, vector};
 use crate::nnls::model::item::ItemParameters;
 use crate::nnls::model::polyhedron::Polyhedron;
-use crate::numerics::tolerances::{AFFORDABLE_CANCELLATION, TOLERANCE};
-use crate::qp::acceptance::{Errors, beyond};
+use crate::numerics::tolerances::AFFORDABLE_CANCELLATION;
+use crate::qp::acceptance::Errors;
 use crate::qp::dense::{self, DenseQpSolver, DenseRows, DualFactors, WarmStart};
 use crate::runtime::memory;
 use crate::status::Budget;
@@ -78,6 +78,8 @@ pub(crate) struct GeneralSolver {
     /// Three vectors: the start; Aᵀb − c, or the part of Aᵀb outside the range of AᵀA; and the
     /// answer as it was returned, or scratch.
     vectors: Panel,
+    /// The rows of C that are held at the start, each with its limit.
+    held: Vec<(usize, f64)>,
     residual: Panel,
 }
 
@@ -125,8 +127,8 @@ impl GeneralSolver {
         )?;
         let convert = |range: [f64; 2]| range.map(|limit| times_power_of_two(limit, *shift));
         refill(bounds, (0..n).map(|j| convert(item.given.bounds(j))))?;
-        let general = polyhedron.map_or(&[][..], |polyhedron| &polyhedron.simple.general);
-        let given = polyhedron.into_iter().flat_map(|own| general.iter().map(|&i| own.bounds[i]));
+        let general = polyhedron.map_or(&[][..], |polyhedron| &polyhedron.general);
+        let given = polyhedron.into_iter().flat_map(|own| general.iter().map(|&i| own.limits[i]));
         refill(limits, given.chain(item.given.total.map(|total| [total; 2])).map(convert))?;
         if !std::mem::take(&mut self.has_rows) {
             rows.load((limits.len(), n), |k, row| match polyhedron.zip(general.get(k)) {
@@ -165,32 +167,23 @@ impl GeneralSolver {
         scaling::norm(&self.converted.target[0])
     }
 
-    /// Makes the start this point in the caller's units.
+    /// Makes the start this point in the caller's units, with no row held.
     pub fn set_start(&mut self, x: &[f64]) {
         let shift = self.converted.shift;
+        self.held.clear();
         for (start, &x) in self.vectors[0].iter_mut().zip(x) {
             *start =
                 Some(times_power_of_two(x, shift)).filter(|x| x.abs() < f64::MAX).unwrap_or(0.0);
         }
     }
 
-    /// Whether to solve without the rows of C first. That needs finite bounds, whose active set is
-    /// worth finding, and no equality row, which such a fit would hardly meet.
-    pub fn is_worth_relaxing(&self) -> bool {
-        self.has_bounds() && self.converted.limits.iter().all(|[lower, upper]| lower < upper)
+    /// Holds a row of C at the start: at its lower limit for `side` 0, and at its upper for 1.
+    pub fn hold(&mut self, row: usize, side: usize) {
+        self.held.push((row, self.converted.limits[row][side]));
     }
 
     fn has_bounds(&self) -> bool {
         self.converted.bounds.iter().flatten().any(|bound| bound.is_finite())
-    }
-
-    /// Whether the start satisfies the rows of C, to about the rounding error.
-    pub fn start_is_feasible(&self) -> bool {
-        let (GeneralProblem { rows, limits, .. }, x) = (&self.converted, &self.vectors[0]);
-        limits.iter().enumerate().all(|(i, &limits)| {
-            beyond(vector::dot(rows.row(i), x), limits)
-                <= TOLERANCE * vector::dot_magnitudes(rows.row(i), x)
-        })
     }
 
     /// Factorises the Gram matrix for the dual active-set method, unless that has been done.
@@ -203,8 +196,12 @@ impl GeneralSolver {
         let (objective, n) = (problem.objective, problem.order());
         let mut is_usable = objective.matrix.has_gram() && n <= objective.rank_limit();
         if is_usable {
-            self.gram.reshape(n, n)?;
-            (0..n).try_for_each(|j| objective.write_gram_row(j, &mut self.gram[j]))?;
+            if objective.gram.is_none() && objective.penalty.is_none() {
+                objective.matrix.write_gram(&mut self.gram)?;
+            } else {
+                self.gram.reshape(n, n)?;
+                (0..n).try_for_each(|j| objective.write_gram_row(j, &mut self.gram[j]))?;
+            }
             is_usable = self
                 .converted
                 .with_problem(problem, |own| self.factors.load(own, &mut self.gram, key.1))?;
@@ -232,7 +229,7 @@ impl GeneralSolver {
         (is_refined, cutoff): (bool, f64),
         budget: &mut Budget,
     ) -> Result<(Status, Errors)> {
-        let start = WarmStart { is_refined, cutoff, ..WarmStart::at(&self.vectors[0]) };
+        let start = WarmStart { x: &self.vectors[0], active: &self.held, is_refined, cutoff };
         self.converted.with_problem(problem, |own| self.solver.solve(own, start, budget))
     }
 
@@ -287,38 +284,32 @@ impl GeneralSolver {
     }
 
     /// Writes the multipliers of the rows of `subject_to`, for the answer `x` in the caller's
-    /// units. A row with one entry was treated as a bound, so its multiplier comes from the
-    /// gradient.
+    /// units.
     pub fn write_multipliers(
         &self,
         polyhedron: &Polyhedron<'_>,
-        exponent: i32,
+        item: &ItemParameters,
         x: &[f64],
         out: &mut [f64],
     ) {
         let acceptance = self.solver.acceptance();
+        let (y, descent) = (acceptance.multipliers(), acceptance.descent());
         // The objective was halved, and divided by the square of 2^exponent.
-        let convert = |i: usize, y: f64| {
-            times_power_of_two(y, 1 + 2 * exponent + self.converted.shift) / polyhedron.divisors[i]
-        };
+        let convert = |y: f64| times_power_of_two(y, 1 + 2 * item.exponent + self.converted.shift);
         out.fill(0.0);
-        for (&i, &y) in polyhedron.simple.general.iter().zip(acceptance.multipliers()) {
-            out[i] = convert(i, y);
+        for (&i, &y) in polyhedron.general.iter().zip(y) {
+            out[i] = convert(y) / polyhedron.divisors[i];
         }
-        for (j, &descent) in acceptance.descent()[..x.len()].iter().enumerate() {
-            let side = usize::from(descent > 0.0);
-            if descent != 0.0 && polyhedron.simple.ranges[j][side] == x[j] {
-                let (i, entry) = polyhedron.simple.sources[j][side];
-                out[i] = convert(i, descent / entry);
-            }
-        }
+        let of_total = polyhedron.total.map_or(0.0, |_| convert(y[polyhedron.general.len()]));
+        polyhedron.write_simple_multipliers(x, |j| convert(descent[j]), of_total - item.l1, out);
     }
 
     /// Factorises the columns that are free at the start if `at_start`, and otherwise at the last
     /// answer. Returns the degrees of freedom of the fit on them.
     pub fn factorise(&mut self, problem: DenseProblem<'_>, at_start: bool) -> Result<f64> {
         self.converted.with_problem(problem, |own| {
-            self.solver.factorise(own, at_start.then(|| &self.vectors[0]))?;
+            let start = WarmStart { active: &self.held, ..WarmStart::at(&self.vectors[0]) };
+            self.solver.factorise(own, at_start.then_some(start))?;
             Ok(self.solver.degrees_of_freedom(own))
         })
     }

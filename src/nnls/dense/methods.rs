@@ -1,8 +1,8 @@
 //! The order in which the dense methods are tried on one problem, and the status that results.
 //!
 //! 1. Bounds that contradict each other or the total Σxⱼ end the solve as `Infeasible`.
-//! 2. A problem with the linear constraints of `subject_to` always goes to the general solver.
-//! 3. A trial of a ridge rule takes the answer from the Gram matrix, if that can be trusted.
+//! 2. A trial of a ridge rule takes the answer from the Gram matrix, if that can be trusted.
+//! 3. A problem with the linear constraints of `subject_to` goes on in [`super::rows`].
 //! 4. Otherwise the fast methods run, or the dual form for a wide matrix with a ridge and many free
 //!    columns, which applies the full acceptance test itself. A fast answer stands if it is
 //!    certified: the free columns are well conditioned, and strict complementarity holds.
@@ -11,6 +11,7 @@
 use super::dual::DualForm;
 use super::fast::{FastMethods, Proposal};
 use super::general::GeneralSolver;
+use super::gram::bordered::Bordered;
 use super::problem::DenseProblem;
 use crate::linalg::{Panel, vector};
 use crate::nnls::call::plan;
@@ -19,7 +20,7 @@ use crate::nnls::model::item::ItemParameters;
 use crate::nnls::model::kkt::Quality;
 use crate::nnls::search::resumable::Effort;
 use crate::numerics::tolerances::EPS;
-use crate::qp::acceptance::{Errors, LARGEST_ROUNDING};
+use crate::qp::acceptance::LARGEST_ROUNDING;
 use crate::status::Budget;
 use crate::{Result, Status};
 
@@ -31,7 +32,11 @@ pub(crate) struct DenseMethods {
     dual: DualForm,
     /// Whether the free columns were last factorised from the Gram matrix.
     pub has_gram_factor: bool,
-    scratch: Panel,
+    pub(super) bordered: Bordered,
+    /// The rows that it last took, by their positions among the general rows of `subject_to`.
+    pub(super) bordered_rows: Vec<usize>,
+    pub(super) used: Vec<usize>,
+    pub(super) scratch: Panel,
 }
 
 /// The inputs and outputs of one solve.
@@ -50,7 +55,7 @@ pub(crate) struct DenseTask<'a, 'b> {
 impl DenseTask<'_, '_> {
     /// Converts `unit` to `x`, and returns whether that is within the range of `f64`.
     #[inline]
-    fn write_answer(&mut self) -> bool {
+    pub(super) fn write_answer(&mut self) -> bool {
         self.item.write_answer(&self.problem.objective.matrix.scales, self.unit, self.x)
     }
 }
@@ -71,14 +76,10 @@ impl DenseMethods {
             return self.end_as_infeasible(task);
         }
         let is_scored = effort == Effort::Scored;
-        if request.polyhedron.is_some() {
-            let (status, quality) = self.solve_under_rows(task, cutoff, budget)?;
-            let freedom =
-                if is_scored { self.general.factorise(problem, false)? } else { f64::NAN };
-            return Ok((status, quality, freedom));
-        }
+        let polyhedron = request.polyhedron.as_deref();
         if effort != Effort::Final
             && item.ridge > 0.0
+            && polyhedron.is_none_or(|polyhedron| polyhedron.general.is_empty())
             && plan::trusts_trials(problem.objective.matrix, request.options)
             && let Some(trial) = self.fast.try_on_gram(problem, task.unit, budget, is_scored)?
             && task.write_answer()
@@ -88,6 +89,11 @@ impl DenseMethods {
                 Quality { rnorm: trial.rnorm, ..Quality::default() },
                 trial.freedom,
             ));
+        }
+        if let Some(polyhedron) = polyhedron {
+            let (status, quality) = self.solve_under_rows(task, polyhedron, cutoff, budget)?;
+            let freedom = if is_scored { self.freedom(task, quality)? } else { f64::NAN };
+            return Ok((status, quality, freedom));
         }
         let proposal = if DualForm::suits(problem, request.options) {
             self.propose_for_wide(task, cutoff, budget)?
@@ -218,57 +224,23 @@ impl DenseMethods {
         }
     }
 
-    /// Solves a problem with the constraints of `subject_to`. A well-conditioned matrix goes to the
-    /// dual active-set method, unless the fast methods, which ignore those constraints, find an
-    /// answer that meets them anyway. For any other matrix the primal method starts from their
-    /// answer.
-    #[inline(never)]
-    fn solve_under_rows(
-        &mut self,
-        task: &mut DenseTask<'_, '_>,
-        cutoff: f64,
-        budget: &mut Budget,
-    ) -> Result<(Status, Quality)> {
-        let DenseTask { problem, item, request, .. } = *task;
-        let general = &mut self.general;
-        general.load(problem, item, request.polyhedron.as_deref())?;
-        let (mut status, errors): (_, Errors) =
-            if !general.is_worth_relaxing() && general.prepare_dual(problem, item.ridge)? {
-                general.solve_by_dual(problem, budget)?
-            } else {
-                let proposal =
-                    self.fast.propose(problem, (request.options.method, 0.0), task.unit, budget)?;
-                task.write_answer();
-                general.set_start(task.x);
-                let is_refined =
-                    matches!(proposal, Proposal::Refined(_)) && general.start_is_feasible();
-                if !is_refined && general.prepare_dual(problem, item.ridge)? {
-                    general.solve_by_dual(problem, budget)?
-                } else {
-                    general.solve_from_start(problem, (is_refined, cutoff), budget)?
-                }
-            };
-        let is_in_range = general.write_answer(problem, item, [task.x, task.unit]);
-        if status.converged() && !is_in_range {
-            status = Status::Stalled;
-        }
-        if let Some(polyhedron) = &request.polyhedron {
-            general.write_multipliers(polyhedron, item.exponent, task.x, task.multipliers);
-        }
-        let rnorm = general.rnorm(problem, is_in_range)?;
-        Ok((status, Quality { rnorm, optimality: errors.optimality(), is_certified: false }))
-    }
-
     /// The degrees of freedom of the answer that was just written: the trace of the matrix that
     /// maps b to Ax. For independent free columns and no ridge it is their number, less one for a
-    /// total.
+    /// total and for each active row.
     fn freedom(&mut self, task: &DenseTask<'_, '_>, quality: Quality) -> Result<f64> {
-        if quality.is_certified && task.item.ridge == 0.0 {
-            let free = task.problem.inside(task.unit).count();
-            return Ok(free.saturating_sub(usize::from(task.item.given.total.is_some())) as f64);
+        let polyhedron = task.request.polyhedron.as_deref();
+        if polyhedron.is_some() && !quality.is_certified {
+            return self.general.factorise(task.problem, false);
         }
-        self.general.load(task.problem, task.item, None)?;
+        let rows = if polyhedron.is_some() { &self.bordered_rows[..] } else { &[] };
+        let held = (0..rows.len()).filter_map(|i| Some((rows[i], self.bordered.held_side(i)?)));
+        if quality.is_certified && task.item.ridge == 0.0 {
+            let equalities = usize::from(task.item.given.total.is_some()) + held.count();
+            return Ok(task.problem.inside(task.unit).count().saturating_sub(equalities) as f64);
+        }
+        self.general.load(task.problem, task.item, polyhedron)?;
         self.general.set_start(task.x);
+        held.for_each(|(row, side)| self.general.hold(row, side));
         self.general.factorise(task.problem, true)
     }
 }

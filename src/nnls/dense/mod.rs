@@ -6,7 +6,8 @@
 //!
 //! - [`blocks`] reads right-hand sides a block at a time, and hands each to a solver.
 //! - [`resumable`] is that solver. It scales the problem, and keeps its answer between solves.
-//! - [`methods`] decides which methods are tried, and what status results.
+//! - [`methods`] decides which methods are tried, and what status results. [`rows`] does so under
+//!   the constraints of `subject_to`.
 //! - [`problem`] is the scaled problem, and [`elimination`] removes a constraint on Σxⱼ from it.
 //! - [`fast`] runs the methods of [`gram`], or Li and Zhang's method in [`orthogonal`].
 //! - [`dual`] serves a wide matrix with a ridge, once many of its columns are free.
@@ -24,6 +25,7 @@ mod methods;
 mod orthogonal;
 mod problem;
 mod resumable;
+mod rows;
 mod stacked;
 
 pub(crate) use super::lanes::InLanes;

@@ -141,8 +141,7 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
 
     /// Replaces the bounds of every coefficient.
     pub fn set_bounds(&mut self, lower: &[f64], upper: &[f64]) -> Result<()> {
-        memory::copy(lower, &mut self.storage.item.given.lower)?;
-        memory::copy(upper, &mut self.storage.item.given.upper)
+        self.storage.item.set_bounds(self.request, lower, upper)
     }
 
     /// Takes x for the last answer, without solving.
@@ -199,10 +198,6 @@ impl<'a, 'b> DenseSolver<'a, 'b> {
             }
             _ => (self.matrix, self.target),
         };
-        if let Some(polyhedron) = &self.request.polyhedron {
-            item.narrow_bounds(&polyhedron.simple.ranges)?;
-            item.given.is_contradictory |= polyhedron.simple.is_contradictory;
-        }
         let [unit, correlations] = unit.split();
         vector::multiply(stored, item.data_factors(&matrix.scales), correlations);
         if item.is_constrained() || !matrix.has_columns {

@@ -53,6 +53,8 @@ pub(crate) struct Group<S: Simd, const N: usize> {
     /// Whether explicit bounds replace x ≥ 0.
     pub is_bounded: bool,
     pub total: Option<Lanes<S>>,
+    /// The multiple of w that has been subtracted from `descent` since refinement began.
+    total_multiplier: Lanes<S>,
     /// G⁻¹w on the free set: the direction that changes the total with the least change of Ux.
     total_direction: Column<S, N>,
     pub x: Column<S, N>,
@@ -100,8 +102,9 @@ impl<S: Simd, const N: usize> Group<S, N> {
             b_norm: zero,
             size: zero,
             bounds: [[zero, zero.constant(f64::INFINITY)]; _],
-            is_bounded: request.bounds.is_some(),
+            is_bounded: request.is_bounded(),
             total: None,
+            total_multiplier: zero,
             total_direction: [zero; _],
             x: [zero; _],
             descent: [zero; _],
@@ -163,11 +166,15 @@ impl<S: Simd, const N: usize> Group<S, N> {
         self.usable = self.suitable & (is_moderate(square) | square.le(zero));
         self.b_norm = if block.is_gram() { largest } else { square.sqrt() };
         self.size = self.b_norm;
-        if let Some(given) = &request.bounds {
-            self.load_bounds(block, [given[0].columns(), given[1].columns()]);
+        if self.is_bounded {
+            self.load_bounds(block, request);
         }
-        if request.total.is_some() {
-            let total = block.total.get(simd, 0, half);
+        let implied = request.implied_total();
+        if request.total.is_some() || implied.is_some() {
+            let total = match implied {
+                Some(total) => zero.constant(total),
+                None => block.total.get(simd, 0, half),
+            };
             self.usable = self.usable
                 & is_moderate(total * total)
                 & (total.gt(zero) | Mask::splat(simd, self.is_bounded));
@@ -199,14 +206,13 @@ impl<S: Simd, const N: usize> Group<S, N> {
         }
     }
 
-    /// Scales the bounds. `lengths` are those of the two arguments, and 1 for a bound that all
-    /// variables share.
+    /// Scales the bounds.
     #[inline(always)]
-    fn load_bounds(&mut self, block: &Block, lengths: [usize; 2]) {
+    fn load_bounds(&mut self, block: &Block, request: &Request<'_>) {
         let zero = self.zero();
         let mut least_norm_l1 = zero;
         for j in 0..self.gram.n {
-            let [lower, upper] = self.given_bounds(block, lengths, j);
+            let [lower, upper] = self.given_bounds(block, request, j);
             self.usable = self.usable & lower.le(upper);
             self.bounds[j] = [lower / self.factors[j], upper / self.factors[j]];
             least_norm_l1 =
@@ -216,13 +222,34 @@ impl<S: Simd, const N: usize> Group<S, N> {
         self.usable = self.usable & (is_moderate(self.size * self.size) | self.size.le(zero));
     }
 
-    /// The bounds of variable j in the caller's units.
+    /// The bounds of variable j in the caller's units, with those of `subject_to`. NaN is kept.
     #[inline(always)]
-    fn given_bounds(&self, block: &Block, lengths: [usize; 2], j: usize) -> [Lanes<S>; 2] {
-        [
-            block.bounds[0].get(self.simd, j.min(lengths[0] - 1), self.half),
-            block.bounds[1].get(self.simd, j.min(lengths[1] - 1), self.half),
-        ]
+    fn given_bounds(&self, block: &Block, request: &Request<'_>, j: usize) -> [Lanes<S>; 2] {
+        let zero = self.zero();
+        let [lower, upper] = match &request.bounds {
+            Some(given) => [
+                block.bounds[0].get(self.simd, j.min(given[0].columns() - 1), self.half),
+                block.bounds[1].get(self.simd, j.min(given[1].columns() - 1), self.half),
+            ],
+            None => [zero, zero.constant(f64::INFINITY)],
+        };
+        let Some(polyhedron) = &request.polyhedron else { return [lower, upper] };
+        let least = zero.constant(polyhedron.ranges[j][0]);
+        let most = zero.constant(polyhedron.ranges[j][1]);
+        [least.gt(lower).select(least, lower), upper.gt(most).select(most, upper)]
+    }
+
+    /// Converts `descent` to the negative gradient of the Lagrangian in the caller's units, and
+    /// returns the total's multiplier in those. The group must have been certified.
+    #[inline(always)]
+    pub fn convert_multipliers(&mut self, block: &Block, request: &Request<'_>) -> Lanes<S> {
+        for j in 0..self.gram.n {
+            self.descent[j] = self.descent[j] * 2.0 / self.factors[j];
+        }
+        // Under a total, the gradient of l1·Σxⱼ has been left out.
+        let l1 =
+            if request.l1.is_some() { block.l1.get(self.simd, 0, self.half) } else { self.zero() };
+        self.total_multiplier * 2.0 - l1
     }
 
     /// Whether each lane may be solved here at all.
@@ -258,6 +285,7 @@ impl<S: Simd, const N: usize> Group<S, N> {
             return;
         }
         let multiplier = (self.weighted(step) - missing) / self.weighted(&self.total_direction);
+        self.total_multiplier = self.total_multiplier + multiplier;
         for j in 0..self.gram.n {
             step[j] = step[j].minus(multiplier, self.total_direction[j]);
             self.descent[j] = self.descent[j].minus(multiplier, self.factors[j]);
@@ -284,9 +312,8 @@ impl<S: Simd, const N: usize> Group<S, N> {
     pub fn store(&self, block: &mut Block, request: &Request<'_>) {
         for j in 0..self.gram.n {
             let mut x = self.x[j] * self.factors[j];
-            if let Some(given) = &request.bounds {
-                let [lower, upper] =
-                    self.given_bounds(block, [given[0].columns(), given[1].columns()], j);
+            if self.is_bounded {
+                let [lower, upper] = self.given_bounds(block, request, j);
                 x = self.x[j].le(self.bounds[j][0]).select(lower, x.max(lower));
                 x = self.bounds[j][1].le(self.x[j]).select(upper, x.min(upper));
             }
@@ -307,6 +334,7 @@ impl<S: Simd, const N: usize> Group<S, N> {
             self.descent[j] =
                 (block.correlations.get(simd, j, half) - of_penalties) * self.factors[j];
         }
+        self.total_multiplier = zero;
         let mut change = self.descent;
         let missing = self.missing();
         self.solve(&mut change, missing);

@@ -129,11 +129,17 @@ impl<const N: usize> WithSimd for LaneKernel<'_, '_, '_, '_, N> {
             if (groups[0].suitable | groups[1].suitable).any() {
                 solved = solve_block(simd, block, &mut groups, request, &mut tableau);
             }
+            let mut of_total = [Lanes::splat(simd, 0.0); 2];
+            if request.polyhedron.as_ref().is_some_and(|rows| rows.has_simple_rows()) {
+                for (group, of_total) in groups.iter_mut().zip(&mut of_total) {
+                    *of_total = group.convert_multipliers(block, request);
+                }
+            }
             for (place, (&item, &matrix)) in items.iter().zip(matrices).enumerate() {
                 let half = place / S::F64_LANES;
-                if solved[half].as_slice()[place % S::F64_LANES] > 0.0 {
-                    write(block, &groups[half], place, item, job);
-                } else {
+                let is_solved = solved[half].as_slice()[place % S::F64_LANES] > 0.0
+                    && write(block, (&groups[half], &of_total[half]), place, item, job);
+                if !is_solved {
                     left_over.push(Pairing { item, matrix });
                 }
             }
@@ -185,19 +191,29 @@ fn solve_block<S: Simd, const N: usize>(
     solved
 }
 
-/// Records the answer of problem number `item`, which is at `place` in the block.
+/// Records the answer of problem number `item`, which is at `place` in the block. Returns false
+/// instead if it violates a general row of `subject_to`, which the lanes ignore.
 #[inline(always)]
 fn write<S: Simd, const N: usize>(
     block: &Block,
-    group: &Group<S, N>,
+    (group, of_total): (&Group<S, N>, &Lanes<S>),
     place: usize,
     item: usize,
     job: &mut Job<'_, '_>,
-) {
+) -> bool {
     let slot = item - job.first;
     let lane = place % S::F64_LANES;
     let entries = block.x.values().chunks_exact(2 * S::F64_LANES);
-    job.output.x.row(slot).iter_mut().zip(entries).for_each(|(x, entry)| *x = entry[place]);
+    let x = job.output.x.row(slot);
+    x.iter_mut().zip(entries).for_each(|(x, entry)| *x = entry[place]);
+    if let Some(polyhedron) = &job.request.polyhedron {
+        if !polyhedron.general_rows_hold(x) {
+            return false;
+        }
+        let descent = |j: usize| group.descent[j].as_slice()[lane];
+        let out = job.output.multipliers.row(slot);
+        polyhedron.write_simple_multipliers(x, descent, of_total.as_slice()[lane], out);
+    }
     let rnorm = if block.is_gram() { f64::NAN } else { group.rnorm.as_slice()[lane] };
     let evidence = SolveReport {
         status: Status::Converged,
@@ -205,4 +221,5 @@ fn write<S: Simd, const N: usize>(
         optimality: group.optimality.as_slice()[lane],
     };
     job.record(item, group.ridge.as_slice()[lane], rnorm, evidence);
+    true
 }

@@ -5,12 +5,14 @@
 //! becomes wᵀx = t, with a weight wⱼ proportional to 1/‖aⱼ‖ for the original column aⱼ.
 
 use super::kkt;
+use super::polyhedron::Polyhedron;
 use super::scales::Scales;
 use crate::Result;
 use crate::linalg::scaling::{self, MODERATE_EXPONENT, exponent_of, times_power_of_two};
 use crate::linalg::{Panel, vector};
 use crate::numerics::threshold;
 use crate::numerics::tolerances::{LEAST_MAGNITUDE, SOLVE_ROUNDING, UNIT_ROUNDING, WIDEST_RATIO};
+use crate::qp::Bounds;
 use crate::runtime::memory;
 
 /// The constraints of one problem, in the caller's units.
@@ -26,6 +28,35 @@ pub(crate) struct GivenConstraints {
 }
 
 impl GivenConstraints {
+    /// Adds the bounds and the total that the simple rows of `subject_to` state.
+    pub fn intersect(&mut self, polyhedron: &Polyhedron<'_>) -> Result<()> {
+        let Self { lower, upper, total, is_contradictory } = self;
+        *total = polyhedron.total.map(|total| total.value).or(*total);
+        *is_contradictory = polyhedron.is_contradictory;
+        if lower.is_empty() && !polyhedron.needs_bounds {
+            return Ok(());
+        }
+        memory::resize(lower, polyhedron.ranges.len(), 0.0)?;
+        memory::resize(upper, polyhedron.ranges.len(), f64::INFINITY)?;
+        let mut is_orthant = total.is_none_or(|total| total >= 0.0);
+        for ((lower, upper), range) in lower.iter_mut().zip(&mut *upper).zip(&polyhedron.ranges) {
+            *lower = lower.max(range[0]);
+            *upper = upper.min(range[1]);
+            *is_contradictory |= !Bounds::reconcile(lower, *upper);
+            is_orthant &= *lower == 0.0 && *upper == f64::INFINITY;
+        }
+        if is_orthant {
+            lower.clear();
+            upper.clear();
+        }
+        Ok(())
+    }
+
+    /// Whether any variable has a finite bound.
+    pub fn has_finite_bound(&self) -> bool {
+        self.lower.is_empty() || self.lower.iter().chain(&self.upper).any(|bound| bound.is_finite())
+    }
+
     /// Returns the e for which b is to be divided by 2ᵉ. It is about log₂ of the larger of ‖b‖,
     /// given as `of_b`, and the least term ‖aⱼxⱼ‖ that the constraints force. It is zero if that
     /// size is moderate.
@@ -49,7 +80,7 @@ impl GivenConstraints {
         };
         let allows = |bounds: &[f64], sign: f64| {
             let rounding = UNIT_ROUNDING * (vector::norm_l1(bounds) + total.abs());
-            sign * (bounds.iter().sum::<f64>() - total) >= -rounding
+            sign * (vector::sum(bounds) - total) >= -rounding
         };
         (self.lower.is_empty() && n > 0) || (allows(&self.lower, -1.0) && allows(&self.upper, 1.0))
     }
@@ -120,8 +151,7 @@ impl Constraints {
         self.total = None;
         let Some(total) = given.total else { return Ok(()) };
         let n = scales.len();
-        let least = scales.exponents.iter().fold(i32::MAX, |least, &own| least.min(own));
-        let least = if n > 0 { least } else { 0 };
+        let least = scales.least_exponent();
         memory::refill(&mut self.weights, Panel::padded(n), 0.0)?;
         self.weights[..n].copy_from_slice(&scales.factors[..n]);
         for j in 0..if scales.rescaled { n } else { 0 } {
@@ -296,6 +326,24 @@ impl Constraints {
         if square > 0.0 {
             vector::axpy(-along / square / largest_weight, &weights[..v.len()], v);
         }
+    }
+
+    /// Returns the multiplier μ of the total at the optimum x, or zero if there is no total, and
+    /// sets `descent` ← `descent` − μw.
+    pub fn take_multiplier(&self, x: &[f64], descent: &mut [f64]) -> f64 {
+        let Some(Total { weights, .. }) = self.total() else { return 0.0 };
+        let ratio = |j: usize| descent[j] / weights[j];
+        let variables = || 0..x.len();
+        // The largest weight divides the rounding of a descent most.
+        let free = variables().filter(|&j| self.is_inside(j, x[j]));
+        let heaviest = free.reduce(|best, j| if weights[j] > weights[best] { j } else { best });
+        // At a vertex, μ is any number from the ratios of the variables that can rise up to those
+        // of the variables that can fall.
+        let least = || variables().filter(|&j| x[j] < self.bounds(j).1).map(ratio).reduce(f64::max);
+        let most = || variables().filter(|&j| x[j] > self.bounds(j).0).map(ratio).reduce(f64::min);
+        let multiplier = heaviest.map(ratio).or_else(most).or_else(least).unwrap_or(0.0);
+        vector::axpy(-multiplier, &weights[..x.len()], descent);
+        multiplier
     }
 
     /// Adds the same amount to each `free` variable, so that the total holds. Bounds are ignored.

@@ -8,6 +8,7 @@
 use super::constraints::{Constraints, GivenConstraints};
 use super::objective::Objective;
 use super::penalty::Penalty;
+use super::polyhedron::Polyhedron;
 use super::scales::Scales;
 use crate::batch::Items;
 use crate::error::{require_not_negative, require_ordered};
@@ -15,7 +16,6 @@ use crate::linalg::scaling::{self, Magnitude, exponent_of, times_power_of_two};
 use crate::nnls::call::request::Request;
 use crate::nnls::search::resumable::RuleInputs;
 use crate::numerics::tolerances::LEAST_SQUARABLE;
-use crate::qp::Bounds;
 use crate::runtime::memory;
 use crate::{Error, NanPolicy, Result};
 
@@ -24,6 +24,8 @@ use crate::{Error, NanPolicy, Result};
 pub(crate) struct ItemParameters {
     /// The constraints in the caller's units.
     pub given: GivenConstraints,
+    /// Whether the bounds of `given` have been read, and are the same for all problems of the call.
+    has_common_bounds: bool,
     /// The starting point in the caller's units; empty for a cold start.
     pub start: Vec<f64>,
     /// The constraints in the units of the methods, as of the last [`Self::set_units`].
@@ -31,7 +33,7 @@ pub(crate) struct ItemParameters {
     /// The rows √ridge·L. They are out of date while `ridge` is zero.
     penalty: Penalty,
     pub ridge: f64,
-    l1: f64,
+    pub l1: f64,
     /// The c of the objective; empty if it is zero.
     linear: Vec<f64>,
     /// The `rnorm` that the discrepancy rule aims for.
@@ -50,6 +52,7 @@ impl ItemParameters {
     pub fn reset(&mut self, request: &Request<'_>) {
         self.penalty.roughness.clone_from(&request.roughness);
         self.l1 = 0.0;
+        self.has_common_bounds = false;
         self.linear.clear();
         self.given.lower.clear();
         self.given.upper.clear();
@@ -88,35 +91,46 @@ impl ItemParameters {
                 return Ok(false);
             }
         }
-        self.given.is_contradictory = false;
-        let Some(bounds) = &request.bounds else {
-            self.given.lower.clear();
-            self.given.upper.clear();
-            return Ok(true);
-        };
-        let readable = self.read_bounds(bounds, item, data.len(), policy)?;
-        if self.l1 > 0.0 && self.given.lower.iter().any(|&lower| lower < 0.0) {
+        if !self.has_common_bounds && !self.read_constraints(request, item, data.len())? {
+            return Ok(false);
+        }
+        let has_negative_bound = || self.given.lower.iter().any(|&lower| lower < 0.0);
+        if self.l1 > 0.0 && !self.given.is_contradictory && has_negative_bound() {
             return Err(Error::invalid("l1", "needs x ≥ 0, but a lower bound is negative"));
         }
-        Ok(readable)
+        Ok(true)
     }
 
-    /// Intersects the bounds of each variable with its entry of `ranges`.
-    pub fn narrow_bounds(&mut self, ranges: &[[f64; 2]]) -> Result<()> {
-        let GivenConstraints { lower, upper, is_contradictory, .. } = &mut self.given;
-        if lower.is_empty() {
-            if ranges.iter().all(|range| range[0] <= 0.0 && range[1] == f64::INFINITY) {
-                return Ok(());
-            }
-            memory::resize(lower, ranges.len(), 0.0)?;
-            memory::resize(upper, ranges.len(), f64::INFINITY)?;
+    /// Reads the bounds of n variables, and adds the simple rows of `subject_to`. Returns false if
+    /// the problem is to be skipped.
+    fn read_constraints(&mut self, request: &Request<'_>, item: usize, n: usize) -> Result<bool> {
+        self.given.is_contradictory = false;
+        self.given.lower.clear();
+        self.given.upper.clear();
+        if let Some(bounds) = &request.bounds
+            && !self.read_bounds(bounds, item, n, request.options.nan_policy)?
+        {
+            return Ok(false);
         }
-        for ((lower, upper), range) in lower.iter_mut().zip(upper).zip(ranges) {
-            *lower = lower.max(range[0]);
-            *upper = upper.min(range[1]);
-            *is_contradictory |= !Bounds::reconcile(lower, *upper);
+        if let Some(polyhedron) = &request.polyhedron {
+            self.given.intersect(polyhedron)?;
         }
-        Ok(())
+        let bounds = request.bounds.as_deref().into_iter().flatten();
+        self.has_common_bounds = bounds.chain(request.total.as_deref()).all(Items::is_shared);
+        Ok(true)
+    }
+
+    /// Replaces the bounds of this problem, to which those of `subject_to` are added.
+    pub fn set_bounds(
+        &mut self,
+        request: &Request<'_>,
+        lower: &[f64],
+        upper: &[f64],
+    ) -> Result<()> {
+        self.has_common_bounds = false;
+        memory::copy(lower, &mut self.given.lower)?;
+        memory::copy(upper, &mut self.given.upper)?;
+        request.polyhedron.as_ref().map_or(Ok(()), |polyhedron| self.given.intersect(polyhedron))
     }
 
     /// Changes the ridge, and with it the norms of the stacked columns.
@@ -309,13 +323,23 @@ impl ItemParameters {
         exact
     }
 
-    /// Clips `out` to the bounds, in the caller's units. The bounds must hold exactly, even at the
-    /// cost of a rounding error in a row of `subject_to`.
-    pub fn clip(&self, out: &mut [f64]) {
-        let GivenConstraints { lower, upper, .. } = &self.given;
-        for (j, x) in out.iter_mut().enumerate() {
-            *x = if lower.is_empty() { x.max(0.0) } else { x.clamp(lower[j], upper[j]) };
-        }
+    /// Converts the multipliers of the simple rows to the caller's units, and writes them. `descent`
+    /// and `of_total` are as for [`Polyhedron::write_simple_multipliers`], but for half the scaled
+    /// objective, whose columns had these `scales`. x is in the caller's units.
+    #[inline]
+    pub fn write_simple_multipliers(
+        &self,
+        polyhedron: &Polyhedron<'_>,
+        scales: &Scales,
+        (descent, of_total): (impl Fn(usize) -> f64, f64),
+        x: &[f64],
+        out: &mut [f64],
+    ) {
+        let convert = |value: f64, own: i32| times_power_of_two(2.0 * value, self.exponent + own);
+        let descent = |j: usize| convert(descent(j) / scales.factors[j], scales.exponents[j]);
+        // The methods leave out l1·Σxⱼ under a total, whose multiplier takes up its gradient.
+        let of_total = convert(of_total, scales.least_exponent()) - self.l1;
+        polyhedron.write_simple_multipliers(x, descent, of_total, out);
     }
 
     /// Whether any x of length n satisfies both the bounds and the total.

@@ -6,7 +6,8 @@
 //! - [`scales`] holds the column norms.
 //! - [`objective`] computes residuals and gradients.
 //! - [`penalty`] holds the rows √ridge·L, and [`roughness`] the matrix L itself.
-//! - [`constraints`] holds the bounds and the sum of x, and [`polyhedron`] any other constraints.
+//! - [`constraints`] holds the bounds and the sum of x, and [`polyhedron`] reduces the
+//!   constraints of `subject_to` to those where it can.
 //! - [`weights`] reads the weights of the rows.
 //! - [`kkt`] measures how far a point is from optimal.
 

@@ -102,6 +102,11 @@ impl Scales {
         largest.map(|factor| -exponent_of(factor))
     }
 
+    /// The least of the `exponents`, or zero if there is no column.
+    pub fn least_exponent(&self) -> i32 {
+        if self.rescaled { self.exponents.iter().copied().min().unwrap_or(0) } else { 0 }
+    }
+
     /// The number of nonzero columns.
     pub fn count_nonzero(&self) -> usize {
         vector::norm_l1(&self.nonzero) as usize

@@ -135,41 +135,55 @@ impl Resumable for SparseSolver<'_, '_> {
 }
 
 impl SparseSolver<'_, '_> {
-    /// Solves with the current ridge, and writes the answer. Constraints of `subject_to` go to the
-    /// sparse QP solver, and any other problem to gradient projection.
+    /// Solves with the current ridge, and writes the answer. The sparse QP solver takes over if the
+    /// general rows of `subject_to` bind.
     fn fit(&mut self) -> Result<Fit> {
         let Self { a, request, size, .. } = *self;
-        let IterativeSolver { b, scaled_b, item, method } = self.storage;
-        let scales = a.scales();
+        let IterativeSolver { b, scaled_b, item, .. } = self.storage;
         memory::copy(b, scaled_b)?;
-        item.set_units(scales, size, [scaled_b])?;
+        item.set_units(a.scales(), size, [scaled_b])?;
+        let (Products::Sparse(sparse), Some(polyhedron)) = (a, request.polyhedron.as_deref())
+        else {
+            return self.fit_within_bounds();
+        };
+        let was_doubtful = self.is_doubtful;
+        let relaxed = constrained::is_worth_relaxing(item, polyhedron)
+            .then(|| self.fit_within_bounds())
+            .transpose()?;
+        let IterativeSolver { scaled_b, item, method, .. } = self.storage;
+        let objective = item.objective(a, a.scales(), scaled_b);
+        let problem = SparseProblem { objective, constraints: &item.constraints };
+        let used = relaxed.as_ref().map_or(0, |fit| fit.evidence.iterations);
+        if let Some(fit) = relaxed
+            && (fit.evidence.status.converged() || polyhedron.general.is_empty())
+            && polyhedron.general_rows_hold(self.out)
+        {
+            let points = [&*method.x(), &*self.out];
+            constrained::write_multipliers(problem, (item, polyhedron), points, self.multipliers)?;
+            return Ok(fit);
+        }
+        let limit = request.options.max_iter.unwrap_or(used + MOST_ITERATIONS);
+        let (rnorm, evidence) = constrained::solve(
+            problem,
+            sparse.entries(),
+            (item, polyhedron),
+            [self.out, self.multipliers],
+            &mut Budget::outermost(limit).with_used(used),
+        )?;
+        let has_dense_copy = plan_for(a, item, request).has_dense_copy;
+        self.is_doubtful =
+            was_doubtful || (has_dense_copy && is_doubtful(evidence.status, request));
+        Ok(Fit { rnorm: item.rnorm(rnorm), evidence, freedom: f64::NAN })
+    }
 
+    /// Solves by gradient projection, under the bounds and the total alone.
+    fn fit_within_bounds(&mut self) -> Result<Fit> {
+        let Self { a, request, .. } = *self;
+        let IterativeSolver { scaled_b, item, method, .. } = self.storage;
+        let scales = a.scales();
         let objective = item.objective(a, scales, scaled_b);
         let problem = SparseProblem { objective, constraints: &item.constraints };
-        let estimate = plan::estimate(a.shape(), request.b.is_batch(), request.options);
-        let mut plan = IterationPlan::choose(
-            a,
-            Estimate { is_penalised: objective.penalty.is_some(), ..estimate },
-        );
-        if let (Products::Sparse(sparse), Some(polyhedron)) = (a, &request.polyhedron) {
-            let mut budget = Budget::outermost(request.options.max_iter.unwrap_or(MOST_ITERATIONS));
-            let x = method.prepare(problem)?;
-            let (rnorm, mut evidence) = constrained::solve(
-                problem,
-                (sparse.entries(), polyhedron),
-                item.exponent,
-                [x, self.multipliers],
-                &mut budget,
-            )?;
-            if !item.write_answer(scales, x, self.out) {
-                evidence.status = Status::Stalled;
-            }
-            polyhedron.restore_bounds(self.multipliers, self.out);
-            item.clip(self.out);
-            self.is_doubtful |= plan.has_dense_copy && is_doubtful(evidence.status, request);
-            return Ok(Fit { rnorm: item.rnorm(rnorm), evidence, freedom: f64::NAN });
-        }
-
+        let mut plan = plan_for(a, item, request);
         let mut budget = Budget::outermost(plan.limit);
         item.write_start(scales, method.prepare(problem)?);
         plan.is_direct = self.is_direct;
@@ -189,4 +203,10 @@ impl SparseSolver<'_, '_> {
 /// Whether a solve stopped short, other than at a limit of the caller's.
 fn is_doubtful(status: Status, request: &Request<'_>) -> bool {
     status == Status::Stalled || (status == Status::MaxIter && request.options.max_iter.is_none())
+}
+
+/// The settings of the iterative method for an item with its present ridge.
+fn plan_for(a: Products<'_>, item: &ItemParameters, request: &Request<'_>) -> IterationPlan {
+    let estimate = plan::estimate(a.shape(), request.b.is_batch(), request.options);
+    IterationPlan::choose(a, Estimate { is_penalised: item.ridge > 0.0, ..estimate })
 }

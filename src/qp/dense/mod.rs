@@ -179,11 +179,10 @@ impl DenseQpSolver {
         if self.is_from_dual { &self.dual.acceptance } else { &self.acceptance }
     }
 
-    /// Factorises the columns that are free at the last answer, or else at `x`. An unknown whose
+    /// Factorises the columns that are free at the last answer, or else at `start`. An unknown whose
     /// column depends on the others counts as fixed.
-    pub fn factorise(&mut self, problem: &Problem<'_>, x: Option<&[f64]>) -> Result<()> {
-        let start =
-            x.map_or(WarmStart { active: &self.active, ..WarmStart::at(&self.x) }, WarmStart::at);
+    pub fn factorise(&mut self, problem: &Problem<'_>, start: Option<WarmStart<'_>>) -> Result<()> {
+        let start = start.unwrap_or(WarmStart { active: &self.active, ..WarmStart::at(&self.x) });
         self.primal.factorise_at(problem, start)
     }
 

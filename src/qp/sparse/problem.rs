@@ -44,7 +44,7 @@ pub struct SparseQp {
     /// The number of rows that were given.
     given_rows: usize,
     /// Whether the rows with at most one entry already contradict each other.
-    pub(super) is_contradictory: bool,
+    pub is_contradictory: bool,
     /// The variables that stay in the Newton system, in ascending order. The others are eliminated.
     pub(super) kept: Vec<usize>,
     pub(super) elimination: Elimination,

@@ -23,26 +23,26 @@ use crate::{Result, Status};
 #[derive(Default)]
 pub(crate) struct GramStorage {
     /// The free set P, in the order of R.
-    support: Vec<usize>,
+    pub(super) support: Vec<usize>,
     /// The rows of QᵀU.
-    rows: Panel,
+    pub(super) rows: Panel,
     /// The reciprocals of the diagonal of R.
     inverse_pivots: Vec<f64>,
-    inverse: InverseFactor,
+    pub(super) inverse: InverseFactor,
     /// R⁻ᵀ·descent on P at the current point, which is Qᵀr if c = 0.
-    coordinates: Vec<f64>,
+    pub(super) coordinates: Vec<f64>,
     /// The number of leading coordinates that are known to be zero.
     settled: usize,
     /// Four vectors: `descent` at the minimiser over P, each column's squared distance from the
     /// span of U_P, the Gram matrix's row for an eliminated variable, and scratch for another row.
-    columns: Panel,
+    pub(super) columns: Panel,
     /// The column that would enter at the minimiser over P, if the last pass has chosen one.
     entering: Option<usize>,
     /// Scratch for a column or a row of R, and for the rotations that remove a column from it.
     entries: Vec<f64>,
     rotations: Vec<Rotation>,
     /// The objective at the minimiser over P, less that at the start.
-    objective_change: f64,
+    pub(super) objective_change: f64,
     list: Vec<usize>,
     /// The rows of Q that belong to the ridge penalty, with a column for each member of P.
     penalty_part: Panel,
@@ -57,6 +57,19 @@ pub(crate) struct UpdatedCholesky<'a> {
     state: &'a mut GramStorage,
 }
 
+/// A symmetric matrix whose rows can be had one at a time.
+pub(super) trait GramRows {
+    /// Row j, with the arguments of [`DenseProblem::gram_row`].
+    fn row<'s>(&'s self, j: usize, eliminated: &[f64], row: &'s mut [f64]) -> Result<&'s [f64]>;
+}
+
+impl GramRows for DenseProblem<'_> {
+    #[inline(always)]
+    fn row<'s>(&'s self, j: usize, eliminated: &[f64], row: &'s mut [f64]) -> Result<&'s [f64]> {
+        self.gram_row(j, eliminated, row)
+    }
+}
+
 impl GramStorage {
     /// Factorises the columns that are free at the feasible `x`, less any that depend on the
     /// others.
@@ -65,16 +78,7 @@ impl GramStorage {
         problem: DenseProblem<'a>,
         x: &mut [f64],
     ) -> Result<UpdatedCholesky<'a>> {
-        let n = problem.order();
-        self.support.clear();
-        self.inverse_pivots.clear();
-        self.inverse.clear();
-        self.coordinates.clear();
-        self.settled = 0;
-        self.entering = None;
-        self.objective_change = 0.0;
-        self.rows.reshape(n, 0)?;
-        self.columns.reshape(n, 4)?;
+        self.reset(problem.order())?;
         let [descent, distances, eliminated_row] = self.columns.split();
         descent.copy_from_slice(problem.correlations);
         problem.write_eliminated_row(eliminated_row)?;
@@ -86,6 +90,112 @@ impl GramStorage {
         }
         Ok(free_set)
     }
+
+    /// Empties the free set, for n columns. The caller then sets `descent` and the distances.
+    #[inline]
+    pub(super) fn reset(&mut self, n: usize) -> Result<()> {
+        self.support.clear();
+        self.inverse_pivots.clear();
+        self.inverse.clear();
+        self.coordinates.clear();
+        self.settled = 0;
+        self.entering = None;
+        self.objective_change = 0.0;
+        self.rows.reshape(n, 0)?;
+        self.columns.reshape(n, 4)
+    }
+
+    /// Frees the columns of `list` by Cholesky with diagonal pivoting, in which the column farthest
+    /// from those taken so far comes next. Those that depend on the others go to `leave_out`.
+    pub(super) fn append_independent(
+        &mut self,
+        gram: &impl GramRows,
+        list: &mut [usize],
+        mut leave_out: impl FnMut(usize),
+    ) -> Result<()> {
+        for next in 0..list.len() {
+            let distances = &self.columns[1];
+            let farther = |best: usize, k: usize| {
+                if distances[list[k]] > distances[list[best]] { k } else { best }
+            };
+            let pivot = (next + 1..list.len()).fold(next, farther);
+            list.swap(next, pivot);
+            let j = list[next];
+            if distances[j] > LEAST_PIVOT { self.append(gram, j, None)? } else { leave_out(j) }
+        }
+        Ok(())
+    }
+
+    /// Adds column j to the free set, by appending a row to QᵀU. With a `least_violation`, the
+    /// column to enter at the new minimiser is chosen too.
+    pub(super) fn append(
+        &mut self,
+        gram: &impl GramRows,
+        j: usize,
+        least_violation: Option<f64>,
+    ) -> Result<()> {
+        let k = self.support.len();
+        self.rows.resize(k + 1)?;
+        let [descent, distances, eliminated_row, scratch] = self.columns.split();
+        let gram_row = gram.row(j, eliminated_row, scratch)?;
+        let rows = self.rows.vectors();
+        let above = &mut self.entries;
+        above.clear();
+        above.extend((0..k).map(|i| rows.entry(i, j)));
+        let square = above.iter().fold(gram_row[j], |square, entry| square - entry * entry);
+        let inverse_pivot = square.max(0.5 * LEAST_PIVOT).sqrt().recip();
+        let coordinate = descent[j] * inverse_pivot;
+        self.inverse.append(above, inverse_pivot)?;
+        // The pass makes this negative, so the column cannot be chosen again.
+        distances[j] = 0.0;
+        let row = Joining { rows: self.rows.values_mut(), gram_row, above, inverse_pivot };
+        let columns = Columns { descent, distances, least_violation };
+        self.entering = passes::join(row, coordinate, columns);
+        distances[j] = 0.0;
+        self.support.push(j);
+        self.inverse_pivots.push(inverse_pivot);
+        self.coordinates.push(coordinate);
+        self.objective_change -= coordinate * coordinate;
+        interrupt::poll((k + 4) * distances.len())
+    }
+
+    /// Takes the column at `position` out of the free set. `least_violation` is as for
+    /// [`Self::append`].
+    pub(super) fn delete(&mut self, position: usize, least_violation: Option<f64>) {
+        let GramStorage { support, inverse_pivots, coordinates, entries, rotations, .. } = self;
+        support.remove(position);
+        let k = support.len();
+        // Finds the rotations from R alone. `entries` is the row that they carry downwards.
+        let rows = self.rows.vectors();
+        entries.clear();
+        entries.extend(support[position..].iter().map(|&j| rows.entry(position, j)));
+        rotations.clear();
+        for i in position..k {
+            let (lower, carried) = (rows.get(i + 1), &mut entries[i - position..]);
+            let (rotation, pivot) = Rotation::zeroing(carried[0], lower[support[i]]);
+            for (carried, &j) in carried[1..].iter_mut().zip(&support[i + 1..]) {
+                *carried = rotation.of(*carried, lower[j]).1;
+            }
+            (coordinates[i], coordinates[i + 1]) = rotation.of(coordinates[i], coordinates[i + 1]);
+            inverse_pivots[i] = pivot.recip();
+            rotations.push(rotation);
+        }
+        self.inverse.remove(position, rotations);
+        self.settled = self.settled.min(position);
+        let [descent, distances] = self.columns.split();
+        let row =
+            Leaving { rows: &mut self.rows.values_mut()[position * descent.len()..], rotations };
+        let columns = Columns { descent, distances, least_violation };
+        self.entering = passes::leave(row, coordinates[k], columns);
+        self.objective_change += coordinates[k] * coordinates[k];
+        inverse_pivots.truncate(k);
+        coordinates.truncate(k);
+    }
+
+    /// The least squared diagonal entry of R.
+    pub(super) fn least_pivot(&self) -> f64 {
+        self.inverse_pivots.iter().fold(1.0, |most, &inverse| inverse.max(most)).powi(-2)
+    }
 }
 
 impl UpdatedCholesky<'_> {
@@ -96,21 +206,7 @@ impl UpdatedCholesky<'_> {
         let mut list = std::mem::take(&mut self.state.list);
         list.clear();
         list.extend(problem.inside(x));
-        for next in 0..list.len() {
-            // Diagonal pivoting: the column farthest from those taken so far comes next.
-            let distances = &self.state.columns[1];
-            let farther = |best: usize, k: usize| {
-                if distances[list[k]] > distances[list[best]] { k } else { best }
-            };
-            let pivot = (next + 1..list.len()).fold(next, farther);
-            list.swap(next, pivot);
-            let j = list[next];
-            if distances[j] > LEAST_PIVOT {
-                self.insert(j, false)?
-            } else {
-                problem.leave_out(j, x)
-            }
-        }
+        self.state.append_independent(&problem, &mut list, |j| problem.leave_out(j, x))?;
         let GramStorage {
             support,
             rows,
@@ -137,36 +233,6 @@ impl UpdatedCholesky<'_> {
     #[inline]
     fn threshold_of_passes(&self) -> Option<f64> {
         (!self.problem.constraints.is_bounded()).then_some(self.least_violation)
-    }
-
-    /// Adds column j to the free set, by appending a row to QᵀU. `looks_ahead` says that another
-    /// column will be chosen at the new minimiser.
-    fn insert(&mut self, j: usize, looks_ahead: bool) -> Result<()> {
-        let least_violation = self.threshold_of_passes().filter(|_| looks_ahead);
-        let Self { problem, state, .. } = self;
-        let k = state.support.len();
-        state.rows.resize(k + 1)?;
-        let [descent, distances, eliminated_row, scratch] = state.columns.split();
-        let gram_row = problem.gram_row(j, eliminated_row, scratch)?;
-        let rows = state.rows.vectors();
-        let above = &mut state.entries;
-        above.clear();
-        above.extend((0..k).map(|i| rows.entry(i, j)));
-        let square = above.iter().fold(gram_row[j], |square, entry| square - entry * entry);
-        let inverse_pivot = square.max(0.5 * LEAST_PIVOT).sqrt().recip();
-        let coordinate = descent[j] * inverse_pivot;
-        state.inverse.append(above, inverse_pivot)?;
-        // The pass makes this negative, so the column cannot be chosen again.
-        distances[j] = 0.0;
-        let row = Joining { rows: state.rows.values_mut(), gram_row, above, inverse_pivot };
-        let columns = Columns { descent, distances, least_violation };
-        state.entering = passes::join(row, coordinate, columns);
-        distances[j] = 0.0;
-        state.support.push(j);
-        state.inverse_pivots.push(inverse_pivot);
-        state.coordinates.push(coordinate);
-        state.objective_change -= coordinate * coordinate;
-        interrupt::poll((k + 4) * distances.len())
     }
 
     /// Whether a fixed column might lower the objective (its violation exceeds −`least_violation`),
@@ -236,35 +302,7 @@ impl FreeSet for UpdatedCholesky<'_> {
 
     fn remove(&mut self, position: usize) {
         let least_violation = self.threshold_of_passes();
-        let state = &mut *self.state;
-        let GramStorage { support, inverse_pivots, coordinates, entries, rotations, .. } = state;
-        support.remove(position);
-        let k = support.len();
-        // Finds the rotations from R alone. `entries` is the row that they carry downwards.
-        let rows = state.rows.vectors();
-        entries.clear();
-        entries.extend(support[position..].iter().map(|&j| rows.entry(position, j)));
-        rotations.clear();
-        for i in position..k {
-            let (lower, carried) = (rows.get(i + 1), &mut entries[i - position..]);
-            let (rotation, pivot) = Rotation::zeroing(carried[0], lower[support[i]]);
-            for (carried, &j) in carried[1..].iter_mut().zip(&support[i + 1..]) {
-                *carried = rotation.of(*carried, lower[j]).1;
-            }
-            (coordinates[i], coordinates[i + 1]) = rotation.of(coordinates[i], coordinates[i + 1]);
-            inverse_pivots[i] = pivot.recip();
-            rotations.push(rotation);
-        }
-        state.inverse.remove(position, rotations);
-        state.settled = state.settled.min(position);
-        let [descent, distances] = state.columns.split();
-        let row =
-            Leaving { rows: &mut state.rows.values_mut()[position * descent.len()..], rotations };
-        let columns = Columns { descent, distances, least_violation };
-        state.entering = passes::leave(row, coordinates[k], columns);
-        state.objective_change += coordinates[k] * coordinates[k];
-        inverse_pivots.truncate(k);
-        coordinates.truncate(k);
+        self.state.delete(position, least_violation);
     }
 
     fn enlarge(&mut self, x: &[f64]) -> Result<bool> {
@@ -273,7 +311,8 @@ impl FreeSet for UpdatedCholesky<'_> {
         let bounds =
             constraints.is_bounded().then_some([x, &constraints.lower, &constraints.upper]);
         let choose = || passes::choose([&columns[0], &columns[1]], self.least_violation, bounds);
-        entering.or_else(choose).map_or(Ok(false), |j| self.insert(j, true).map(|()| true))
+        let Some(j) = entering.or_else(choose) else { return Ok(false) };
+        self.state.append(&self.problem, j, self.threshold_of_passes()).map(|()| true)
     }
 
     fn mean_squared_distance(&self) -> f64 {
@@ -287,7 +326,7 @@ impl FreeSet for UpdatedCholesky<'_> {
 
 impl Factor for UpdatedCholesky<'_> {
     fn least_pivot(&self) -> f64 {
-        self.state.inverse_pivots.iter().fold(1.0, |most, &inverse| inverse.max(most)).powi(-2)
+        self.state.least_pivot()
     }
 
     fn columns(&self) -> &[usize] {
