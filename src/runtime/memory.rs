@@ -75,8 +75,12 @@ pub(crate) fn collect<T>(items: impl Iterator<Item = T>) -> Result<Vec<T>> {
 
 /// `Vec::extend` that can fail.
 pub(crate) fn extend<T>(values: &mut Vec<T>, items: impl Iterator<Item = T>) -> Result<()> {
-    let least = items.size_hint().0;
+    let (least, most) = items.size_hint();
     values.try_reserve(least).map_err(|_| out_of_memory::<T>(values.len() + least))?;
+    if most.is_some_and(|most| most <= values.capacity() - values.len()) {
+        values.extend(items);
+        return Ok(());
+    }
     for item in items {
         values.try_reserve(1).map_err(|_| out_of_memory::<T>(2 * values.len()))?;
         values.push(item);

@@ -10,23 +10,19 @@
 //!
 //! Here the rows of C are numbered first, and then the bounds, if any is finite.
 
-use super::dual_factors::{DualFactors, write_step};
+use super::block_dual::BlockDual;
+use super::dual_factors::{DualFactors, write_step, write_unconstrained};
 use super::iterate::Active;
 use super::problem::Problem;
 use super::working_set::{EntryOutcome, Normals, SignedConstraint, Violated, WorkingSet};
 use crate::linalg::{Panel, scaling, vector};
 use crate::numerics::tolerances::{EPS, ROUNDING, TOLERANCE};
-use crate::qp::acceptance::{Acceptance, Errors, Matrix, beyond};
+use crate::qp::acceptance::{self, Acceptance, Errors, Matrix, Multipliers, beyond};
 use crate::qp::farkas;
 use crate::runtime::{interrupt, memory};
 use crate::status::Budget;
 use crate::{Result, Status};
 
-/// If the normals have more entries than this, a scan of them all leaves a shortlist of violated
-/// constraints, from which the next few are chosen (partial pricing).
-const LARGE_SCAN: usize = 1 << 11;
-/// The share of the worst violation that a constraint on the shortlist must exceed.
-const SHORTLIST_SHARE: f64 = 0.4;
 /// The method is taken to be cycling once it has added this many times as many constraints as there
 /// are.
 const ENTRIES_PER_CONSTRAINT: usize = 5;
@@ -38,11 +34,20 @@ const MOST_STEPS: usize = 24;
 /// tolerance.
 const MARGINS: [f64; 2] = [4.0 * ROUNDING, 32.0 * ROUNDING];
 
+/// [`Acceptance::test`] or [`Acceptance::test_entrywise`].
+type TestForm = fn(
+    &mut Acceptance,
+    &acceptance::Problem<'_>,
+    &[f64],
+    Option<&[f64]>,
+    Multipliers<'_>,
+) -> Result<Errors>;
+
 /// Storage for the dual method, which holds the answer of the last solve.
 #[derive(Default)]
 pub(super) struct DualActiveSet {
     pub acceptance: Acceptance,
-    set: WorkingSet,
+    pub set: WorkingSet,
     /// The amount by which each row is relaxed. It is empty if none is.
     margins: Vec<f64>,
     /// x after the first step of the last attempt, from which the margins are computed.
@@ -54,14 +59,15 @@ pub(super) struct DualActiveSet {
     /// The multipliers y of the rows of C.
     multipliers: Vec<f64>,
     /// For each constraint with the unit normal n, the limits on nᵀu that keep x + dx feasible.
-    step_limits: Vec<[f64; 2]>,
+    pub step_limits: Vec<[f64; 2]>,
     /// For each constraint, the violation of those limits that rounding explains.
-    allowed: Vec<f64>,
+    pub allowed: Vec<f64>,
     /// Scratch for the values of the constraints.
-    values: Panel,
+    pub values: Panel,
     /// The constraints that the last scan found violated by more than `shortlist_threshold`.
-    shortlist: Vec<usize>,
-    shortlist_threshold: f64,
+    pub shortlist: Vec<usize>,
+    pub shortlist_threshold: f64,
+    blocks: BlockDual,
     scratch: Panel,
 }
 
@@ -142,7 +148,9 @@ impl DualActiveSet {
         budget: &mut Budget,
     ) -> Result<(Status, Errors)> {
         self.start(problem, factors, descent)?;
-        let tested = &problem.for_acceptance();
+        if let Some(errors) = self.try_blocks(problem, (factors, descent), budget)? {
+            return Ok((Status::Converged, errors));
+        }
         let last_entry =
             budget.used + ENTRIES_PER_CONSTRAINT * (problem.order() + problem.limits.len());
         let mut last_length = f64::INFINITY;
@@ -150,30 +158,68 @@ impl DualActiveSet {
         loop {
             let status = self.project(problem, factors, (budget, last_entry))?;
             let length = self.take_step(problem, factors, step > 0)?;
-            let (x, y) = (&self.by_unknown[0], &self.multipliers);
-            let multipliers = &mut |_: [&[f64]; 2], out: &mut [f64]| {
-                out[..y.len()].copy_from_slice(y);
-                Ok(())
-            };
             // From x = 0, r is simply the residual.
-            let r = (step > 0 || factors.metric.is_none()).then(|| &self.by_row[0]);
-            let errors = self.acceptance.test_entrywise(tested, x, r, multipliers)?;
+            let has_r = step > 0 || factors.metric.is_none();
+            let errors = self.test(problem, has_r, Acceptance::test_entrywise)?;
             let is_rough = step == 0 && factors.metric.as_ref().is_some_and(|m| m.needs_refinement);
             if (errors.are_final() && !is_rough) || (errors.are_acceptable() && step > 1) {
                 return Ok((Status::Converged, errors));
             }
             if step == 0 {
-                memory::copy(x, &mut self.first_x)?;
+                memory::copy(&self.by_unknown[0], &mut self.first_x)?;
             }
             step += 1;
             let is_shorter = length < 0.25 * last_length || step == 2;
             if !status.converged() || !is_shorter || step == MOST_STEPS {
-                let errors = self.acceptance.test(tested, x, r, multipliers)?;
+                let errors = self.test(problem, has_r, Acceptance::test)?;
                 return Ok((if status.converged() { Status::Stalled } else { status }, errors));
             }
             last_length = length;
             self.restart(problem, factors)?;
         }
+    }
+
+    /// Takes the first step by block pivoting, if that suits the problem. Returns the errors if x
+    /// then passes the acceptance test entry by entry, and otherwise goes back to the start.
+    fn try_blocks(
+        &mut self,
+        problem: &Problem<'_>,
+        (factors, descent): (&DualFactors, &[f64]),
+        budget: &mut Budget,
+    ) -> Result<Option<Errors>> {
+        let (normals, limits) = (factors.normals(problem.c).by_row, &self.step_limits[..]);
+        let is_rough = factors.metric.as_ref().is_some_and(|metric| metric.needs_refinement);
+        // The bounds of a projection have no stored normals.
+        let has_shape = normals.columns() == limits.len()
+            && BlockDual::takes_shape(limits.len(), normals.rows());
+        if is_rough || !has_shape || !self.margins.is_empty() {
+            return Ok(None);
+        }
+        let [_, own_descent, u] = self.by_unknown.split();
+        write_unconstrained(factors, own_descent, u);
+        let is_solved = self.blocks.start(normals, limits, factors.metric.as_ref().map(|_| &*u))?
+            && self.blocks.pivot(factors.gram(problem.c)?, limits, budget)?;
+        if !is_solved {
+            return Ok(None);
+        }
+        self.blocks.finish(normals, limits, u, &mut self.set);
+        self.take_step(problem, factors, false)?;
+        let errors = self.test(problem, factors.metric.is_none(), Acceptance::test_entrywise)?;
+        if errors.are_final() {
+            return Ok(Some(errors));
+        }
+        self.start(problem, factors, descent).map(|()| None)
+    }
+
+    /// Applies one of the forms of the acceptance test to x and y, and to r if that is known.
+    fn test(&mut self, problem: &Problem<'_>, has_r: bool, form: TestForm) -> Result<Errors> {
+        let y = &self.multipliers;
+        let multipliers = &mut |_: [&[f64]; 2], out: &mut [f64]| {
+            out[..y.len()].copy_from_slice(y);
+            Ok(())
+        };
+        let r = has_r.then(|| &self.by_row[0]);
+        form(&mut self.acceptance, &problem.for_acceptance(), &self.by_unknown[0], r, multipliers)
     }
 
     /// Starts from x = 0, or for a projection from x = b, with only the equalities active.
@@ -269,19 +315,14 @@ impl DualActiveSet {
         let normals = factors.normals(problem.c);
         let mut by_unknown = std::mem::take(&mut self.by_unknown);
         let [x, descent, u] = by_unknown.split();
-        match &factors.metric {
-            Some(metric) => {
-                metric.inverse.vectors().dots(|j| j, descent, &mut u[..problem.order()])
-            }
-            None => u.copy_from_slice(descent),
-        }
+        write_unconstrained(factors, descent, u);
         let unconstrained = scaling::norm(u);
         self.shortlist.clear();
         self.restore_active_constraints(normals, u);
         self.set.reset_exclusions();
         let mut noise = 4.0 * EPS * unconstrained.max(scaling::norm(u));
         let mut status = Status::Converged;
-        while let Some((side, violation)) = self.most_violated(normals, u, noise) {
+        while let Some((side, violation)) = self.most_violated(normals, u, noise)? {
             if budget.used >= last_entry || !budget.spend() {
                 status = if budget.used < budget.limit { Status::Stalled } else { Status::MaxIter };
                 break;
@@ -387,94 +428,6 @@ impl DualActiveSet {
             let Some((position, _)) = blocker else { return };
             set.drop_row(position);
         }
-    }
-
-    /// The constraint to enter next, with its violation.
-    fn most_violated(
-        &mut self,
-        normals: Normals<'_>,
-        u: &[f64],
-        noise: f64,
-    ) -> Option<(SignedConstraint, f64)> {
-        if self.set.active.len() == self.step_limits.len() {
-            return None;
-        }
-        let (row, beyond) =
-            self.best_of_shortlist(normals, u).or_else(|| self.scan(normals, u, noise))?;
-        let [lower, upper] = self.step_limits[row];
-        let is_above = lower == f64::NEG_INFINITY
-            || (upper < f64::INFINITY && normals.dot(row, u) > lower.midpoint(upper));
-        let side = SignedConstraint {
-            row,
-            sign: if is_above { 1.0 } else { -1.0 },
-            is_equality: lower == upper,
-        };
-        Some((side, beyond + self.allowed[row]))
-    }
-
-    /// The worst of the constraints that the last scan listed, and by how much it is worse than
-    /// allowed.
-    fn best_of_shortlist(&mut self, normals: Normals<'_>, u: &[f64]) -> Option<(usize, f64)> {
-        let Self { shortlist, set, values, step_limits, allowed, .. } = self;
-        if shortlist.is_empty() {
-            return None;
-        }
-        let stored = normals.by_row.columns();
-        let (of_rows, of_axes) = values[0][..shortlist.len()]
-            .split_at_mut(shortlist.partition_point(|&row| row < stored));
-        normals.by_row.vectors().dots(|k| shortlist[k], u, of_rows);
-        of_axes
-            .iter_mut()
-            .zip(&shortlist[of_rows.len()..])
-            .for_each(|(value, row)| *value = u[row - stored]);
-        let mut worst = self.shortlist_threshold;
-        let mut found = None;
-        let mut kept = 0;
-        for k in 0..shortlist.len() {
-            let row = shortlist[k];
-            let beyond =
-                beyond(values[0][k], step_limits[row]) - allowed[row] + set.exclusions[row];
-            shortlist[kept] = row;
-            kept += usize::from(beyond > 0.0);
-            if beyond > worst {
-                worst = beyond;
-                found = Some(row);
-            }
-        }
-        shortlist.truncate(kept);
-        found.map(|row| (row, worst))
-    }
-
-    /// Evaluates all constraints at u, and renews the shortlist. Returns the most violated one with
-    /// its violation beyond what is allowed, if that exceeds `noise`.
-    fn scan(&mut self, normals: Normals<'_>, u: &[f64], noise: f64) -> Option<(usize, f64)> {
-        let (count, stored) = (self.step_limits.len(), normals.by_row.columns());
-        let values = &mut self.values[0];
-        let of_rows = &mut values[..normals.by_column.stride()];
-        of_rows.fill(0.0);
-        normals.by_column.vectors().subtract(normals.by_column.columns(), |j| (j, -u[j]), of_rows);
-        values[stored..count].copy_from_slice(&u[..count - stored]);
-        for ((value, &step_limits), (&allowed, &exclusions)) in values
-            .iter_mut()
-            .zip(&self.step_limits)
-            .zip(self.allowed.iter().zip(&self.set.exclusions))
-        {
-            *value = beyond(*value, step_limits) - allowed + exclusions;
-        }
-        let mut worst = noise;
-        let mut found = None;
-        for (row, &beyond) in values[..count].iter().enumerate() {
-            if beyond > worst {
-                worst = beyond;
-                found = Some(row);
-            }
-        }
-        self.shortlist.clear();
-        if normals.by_row.values().len() > LARGE_SCAN {
-            self.shortlist_threshold = (SHORTLIST_SHARE * worst).max(noise);
-            self.shortlist.extend((0..count).filter(|&row| values[row] > self.shortlist_threshold));
-        }
-        found.map(|row| (row, worst))
     }
 }
 

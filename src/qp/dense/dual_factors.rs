@@ -4,10 +4,12 @@
 //! constraint on cᵢᵀx into one with the normal R⁻ᵀcᵢ. This module holds R⁻¹, those normals, and the
 //! QR factorisation of the normals of the equalities.
 
+use std::sync::OnceLock;
+
 use super::problem::{DenseRows, Problem};
 use super::working_set::{Normals, WorkingSet};
 use crate::Result;
-use crate::linalg::dense::cholesky;
+use crate::linalg::dense::{cholesky, products};
 use crate::linalg::{Panel, scaling};
 use crate::numerics::tolerances::AFFORDABLE_CANCELLATION;
 use crate::runtime::{interrupt, memory};
@@ -22,6 +24,8 @@ pub struct DualFactors {
     pub(super) metric: Option<Metric>,
     /// The working set of the independent equalities, from which each solve starts.
     pub(super) equalities: WorkingSet,
+    /// The cache of [`Self::gram`].
+    gram: OnceLock<Panel>,
 }
 
 /// The change of coordinates u = R·dx, and the constraints in those coordinates.
@@ -61,6 +65,7 @@ impl DualFactors {
         has_bounds: bool,
     ) -> Result<bool> {
         let (n, p) = (problem.order(), problem.limits.len());
+        self.gram = OnceLock::new();
         if !cholesky::factorise(gram)? {
             return Ok(false);
         }
@@ -132,6 +137,16 @@ impl DualFactors {
         Ok(())
     }
 
+    /// The Gram matrix of the stored normals. It is computed when first needed.
+    pub(super) fn gram(&self, c: &DenseRows) -> Result<&Panel> {
+        if let Some(gram) = self.gram.get() {
+            return Ok(gram);
+        }
+        let mut gram = Panel::default();
+        products::gram(self.normals(c).by_row, &mut gram)?;
+        Ok(self.gram.get_or_init(|| gram))
+    }
+
     /// The unit normals of the constraints in the coordinates u.
     pub(super) fn normals<'a>(&'a self, c: &'a DenseRows) -> Normals<'a> {
         match &self.metric {
@@ -147,6 +162,12 @@ impl DualFactors {
     pub(super) fn inverse_length(&self, constraint: usize) -> f64 {
         self.metric.as_ref().map_or(1.0, |metric| metric.inverse_lengths[constraint])
     }
+}
+
+/// u ← R⁻ᵀ·descent, which is the step if no constraint is in the way.
+pub(super) fn write_unconstrained(factors: &DualFactors, descent: &[f64], u: &mut [f64]) {
+    let Some(Metric { inverse, .. }) = &factors.metric else { return u.copy_from_slice(descent) };
+    inverse.vectors().dots(|j| j, descent, &mut u[..inverse.columns()]);
 }
 
 /// dx ← R⁻¹u.

@@ -17,10 +17,14 @@
 //!
 //! - [`dual_factors`]: the factors that all right-hand sides share.
 //! - [`working_set`]: the step that adds one violated constraint.
+//! - [`dual_pricing`]: the choice of that constraint.
+//! - [`block_dual`]: a faster method that adds many at once, and is tried first.
 
 mod basis;
+mod block_dual;
 mod dual;
 mod dual_factors;
+mod dual_pricing;
 mod free_set;
 mod iterate;
 mod perturbation;

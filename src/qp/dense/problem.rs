@@ -6,7 +6,7 @@
 use crate::Result;
 use crate::linalg::{Components, Panel, vector};
 use crate::qp::acceptance::{self, Matrix};
-use crate::runtime::interrupt;
+use crate::runtime::{interrupt, parallel};
 
 /// A matrix A whose columns can be had one at a time.
 pub trait Columns: Matrix {
@@ -60,14 +60,49 @@ impl Columns for Identity {
     }
 }
 
-/// The matrix C of the constraints, stored both ways.
+/// The number of entries beyond which a transposed copy of C costs more than a projection gains by
+/// it, provided that the rows are [`LONG_ROW`] or longer.
+const LARGEST_TRANSPOSED: usize = 1 << 16;
+/// The length from which inner products with the rows are as fast as sums of the columns.
+const LONG_ROW: usize = 64;
+
+/// The matrix C of the constraints, stored by rows and as a rule by columns too.
 #[derive(Default)]
 pub struct DenseRows {
     pub(super) by_row: Panel,
+    /// The transpose of `by_row`, or empty.
     pub(super) by_column: Panel,
 }
 
 impl DenseRows {
+    /// Takes the rows for projections, whose points are dense. A large matrix is not transposed.
+    pub fn for_projection(by_row: Panel) -> Result<Self> {
+        let mut by_column = Panel::default();
+        if by_row.values().len() <= LARGEST_TRANSPOSED || by_row.rows() < LONG_ROW {
+            by_row.transpose_into(&mut by_column)?;
+        }
+        Ok(Self { by_row, by_column })
+    }
+
+    /// The numbers of rows and of columns.
+    pub fn shape(&self) -> (usize, usize) {
+        (self.by_row.columns(), self.by_row.rows())
+    }
+
+    /// [`Matrix::subtract_product`] by inner products with the rows, on all threads.
+    fn subtract_by_rows(&self, x: &[f64], out: &mut [f64], terms: &mut [f64]) -> Result<()> {
+        let (count, n) = self.shape();
+        let height = LARGEST_TRANSPOSED.div_ceil(n.max(1));
+        let bands = out[..count].chunks_mut(height).zip(terms.chunks_mut(height));
+        parallel::for_each(bands.enumerate(), |(band, (out, terms))| {
+            for (i, (out, terms)) in (band * height..).zip(out.iter_mut().zip(terms)) {
+                *out -= vector::dot(&self.by_row[i][..n], &x[..n]);
+                *terms += vector::dot_magnitudes(&self.by_row[i][..n], &x[..n]);
+            }
+            interrupt::poll(2 * height * n)
+        })
+    }
+
     /// Stores `count` rows of length n. `write(i, out)` writes row i into zeros.
     pub fn load(
         &mut self,
@@ -91,6 +126,9 @@ impl DenseRows {
 
 impl Matrix for DenseRows {
     fn subtract_product(&self, x: &[f64], out: &mut [f64], terms: &mut [f64]) -> Result<()> {
+        if self.by_column.columns() == 0 {
+            return self.subtract_by_rows(x, out, terms);
+        }
         if self.by_row.columns() > 0 {
             let x = x[..self.by_column.columns()].iter().copied();
             self.by_column.vectors().subtract_with_terms(x, out, terms);
@@ -107,7 +145,14 @@ impl Matrix for DenseRows {
     }
 
     fn join(&self, blocks: &mut Components) -> Result<()> {
-        blocks.join_dense(&self.by_column)
+        if self.by_column.columns() > 0 {
+            return blocks.join_dense(&self.by_column);
+        }
+        (0..self.by_row.columns()).try_for_each(|i| {
+            let row = &self.by_row[i];
+            blocks.join((0..row.len()).filter(|&j| row[j] != 0.0));
+            interrupt::poll(8 * row.len())
+        })
     }
 }
 

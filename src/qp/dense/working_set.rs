@@ -39,7 +39,7 @@ impl SignedConstraint {
 pub struct Normals<'a> {
     /// One vector for each stored normal.
     pub by_row: &'a Panel,
-    /// The transpose of `by_row`.
+    /// The transpose of `by_row`, or empty.
     pub by_column: &'a Panel,
     /// ρᵢ ≥ 1, the rounding error of each stored normal as a multiple of ε. A normal beyond the end
     /// of this slice, which may be empty, has ρᵢ = 1.

@@ -52,9 +52,13 @@ impl Constraints {
     /// The work of one iteration on these rows, of which `held` are in the working set. Its unit is
     /// one multiplication within a dense product.
     pub fn iteration_work(rows: &SparseMatrix, held: usize) -> usize {
-        let n = rows.shape().1;
+        Self::iteration_work_of(rows.shape().1, rows.nnz(), held)
+    }
+
+    /// The same for rows on n variables that have this many `entries`.
+    pub fn iteration_work_of(n: usize, entries: usize, held: usize) -> usize {
         let k = held.min(n);
-        (8 * k * k).saturating_mul(n + k).saturating_add(8 * rows.nnz() + 64 * n)
+        (8 * k * k).saturating_mul(n + k).saturating_add(8 * entries + 64 * n)
     }
 }
 

@@ -1,28 +1,30 @@
 //! The projection of x onto lower ≤ Ay ≤ upper for one group of variables that the rows connect.
 //!
-//! The rows have unit norm. A small or nearly dense group goes to the dense solver, whose method is
-//! the dual active-set method of Goldfarb and Idnani. A large sparse group tries these in turn,
+//! The rows have unit norm. A small or nearly dense group goes to the dense solver, whose methods
+//! are block pivoting and the dual active-set method. A large sparse group tries these in turn,
 //! until one converges or proves the set empty:
 //!
 //! 1. Hildreth's method, but only if the sparse factorisation would be expensive.
 //! 2. The sparse interior-point method, unless its factor would be too large.
 //! 3. The dense solver, unless the dense matrix would be too large.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use super::row_action::RowAction;
+use super::rows::Rows;
 use crate::linalg::Panel;
 use crate::qp::dense::{DenseQpSolver, DenseRows, DualFactors, Identity, Problem};
 use crate::qp::sparse::{self, ObjectiveTerms, OriginalProblem, SparseQp};
 use crate::qp::{Bounds, FREE};
-use crate::runtime::memory;
+use crate::runtime::{interrupt, memory};
 use crate::sets::Scratch;
 use crate::status::Budget;
 use crate::{Result, SparseMatrix, Status};
 
 /// A group of m rows and n variables is made dense if mn is at most this, or if at least one entry
-/// in 16 is nonzero.
+/// in [`ENTRIES_PER_NONZERO`] is nonzero.
 const LARGEST_DENSE: usize = 1 << 16;
+const ENTRIES_PER_NONZERO: usize = 16;
 /// The limit on mn for equalities alone, whose dense factorisation is far cheaper to use.
 const LARGEST_DENSE_AFFINE: usize = 1 << 19;
 /// The limit on mn for falling back to the dense solver after the sparse method has failed.
@@ -47,7 +49,7 @@ impl Group {
         let (m, n) = rows.shape();
         let is_affine = bounds.iter().all(|[lower, upper]| lower == upper);
         let largest = if is_affine { LARGEST_DENSE_AFFINE } else { LARGEST_DENSE };
-        if m.saturating_mul(n) <= largest.max(16 * rows.nnz()) {
+        if m.saturating_mul(n) <= largest.max(ENTRIES_PER_NONZERO * rows.nnz()) {
             return Ok(Self::Dense(Box::new(DenseGroup::new(&rows, &bounds)?)));
         }
         let program = SparseQp::new(&rows, &bounds, memory::filled(n, 1.0)?)?;
@@ -57,6 +59,27 @@ impl Group {
             bounds,
             dense_fallback: OnceLock::new(),
         })))
+    }
+
+    /// The group of all variables, if the rows are stored densely, are dense enough to stay so, and
+    /// connect them all. It shares their storage if it needs every row.
+    pub(super) fn of_dense(rows: &Rows, bounds: &[[f64; 2]]) -> Result<Option<Self>> {
+        let (m, n) = rows.shape();
+        let Rows::Dense(all, ..) = rows else { return Ok(None) };
+        if m * n > ENTRIES_PER_NONZERO * rows.nnz() || !rows.connect_all(bounds)? {
+            return Ok(None);
+        }
+        let is_general = |i: usize| rows.count(i) > 1;
+        let of_simple =
+            memory::collect((0..m).map(|i| if is_general(i) { FREE } else { bounds[i] }))?;
+        let mut simple = Bounds::new(&rows.selected(|i| !is_general(i))?, &of_simple)?;
+        simple.general = memory::collect((0..m).filter(|&i| is_general(i) && bounds[i] != FREE))?;
+        let general = if simple.general.len() == m {
+            Arc::clone(all)
+        } else {
+            copy_rows(&simple.general, n, |i, row| row.copy_from_slice(all.row(i)))?
+        };
+        Ok(Some(Self::Dense(Box::new(DenseGroup::of_parts(simple, general, bounds)?))))
     }
 
     /// Whether projections start with Hildreth's method, which can take long to show that a set is
@@ -121,7 +144,7 @@ pub(crate) struct DenseGroup {
     /// The bounds on single variables, from the rows that have one entry.
     simple: Bounds,
     /// The other rows.
-    rows: DenseRows,
+    rows: Arc<DenseRows>,
     /// The lower and upper bound of each of `rows`.
     limits: Vec<[f64; 2]>,
     /// The factorisation of the equalities, which every projection shares.
@@ -132,14 +155,32 @@ pub(crate) struct DenseGroup {
     is_affine: bool,
 }
 
+/// Stores the `listed` rows, of length n. `write(i, out)` writes row i into padded zeros.
+fn copy_rows(
+    listed: &[usize],
+    n: usize,
+    write: impl Fn(usize, &mut [f64]),
+) -> Result<Arc<DenseRows>> {
+    let mut rows = Panel::zeros(n, listed.len())?;
+    for (k, &i) in listed.iter().enumerate() {
+        write(i, &mut rows[k]);
+        interrupt::poll(n)?;
+    }
+    DenseRows::for_projection(rows).map(Arc::new)
+}
+
 impl DenseGroup {
     fn new(given: &SparseMatrix, limits: &[[f64; 2]]) -> Result<Self> {
         let n = given.shape().1;
         let simple = Bounds::new(given, limits)?;
-        let mut rows = DenseRows::default();
-        rows.load((simple.general.len(), n), |k, row| {
-            given.row_entries(simple.general[k]).for_each(|(j, entry)| row[j] = entry)
-        })?;
+        let write = |i: usize, row: &mut [f64]| given.row_entries(i).for_each(|(j, a)| row[j] = a);
+        let rows = copy_rows(&simple.general, n, write)?;
+        Self::of_parts(simple, rows, limits)
+    }
+
+    /// `rows` are the general ones of `simple`, and `limits` those of all rows.
+    fn of_parts(simple: Bounds, rows: Arc<DenseRows>, limits: &[[f64; 2]]) -> Result<Self> {
+        let n = simple.ranges.len();
         let limits = memory::collect(simple.general.iter().map(|&i| limits[i]))?;
         let factors = DualFactors::for_projection(&rows, &limits)?;
         let is_affine = limits.iter().all(|[lower, upper]| lower == upper)

@@ -84,7 +84,7 @@ impl Polyhedron {
         if let Some(constraints) = self.constraints.get() {
             return Ok(constraints);
         }
-        let constraints = Constraints::new(&self.rows, &self.bounds)?;
+        let constraints = Constraints::new(self.rows.sparse()?, &self.bounds)?;
         Ok(self.constraints.get_or_init(|| constraints))
     }
 
@@ -145,7 +145,12 @@ impl Polyhedron {
         let active = (bounds + rows).min(n);
         let dense_work = (active * n).saturating_mul(4 * active + self.general_rows);
         let work = dense_work.min(SPARSE_WORK * self.rows.nnz()) + extra_work;
-        work / Constraints::iteration_work(&self.rows, rows).max(1)
+        work / self.iteration_work(rows).max(1)
+    }
+
+    /// The work of one iteration of the primal method, if this many rows are active.
+    fn iteration_work(&self, held: usize) -> usize {
+        Constraints::iteration_work_of(self.rows.shape().1, self.rows.nnz(), held)
     }
 
     /// Stage 1. It may overwrite x even if it does not converge.
@@ -191,8 +196,7 @@ impl Polyhedron {
         scratch: &mut Scratch,
     ) -> Result<Status> {
         let rows = self.constraints()?;
-        let can_finish =
-            Constraints::iteration_work(&self.rows, self.general_rows) <= MOST_ITERATION_WORK;
+        let can_finish = self.iteration_work(self.general_rows) <= MOST_ITERATION_WORK;
         let least = scaling::least_nonzero(&last.weights);
         let can_split = !can_finish && self.groups.len() > 1;
         if can_split && least < HALF_PRECISION {
@@ -232,7 +236,7 @@ impl Polyhedron {
     ) -> Result<Status> {
         if self.parts.get().is_none() {
             let mut parts = Vec::new();
-            split(&self.rows, &self.bounds, |rows, bounds| {
+            split(self.rows.sparse()?, &self.bounds, |rows, bounds| {
                 memory::extend(&mut parts, [Self::of_rows(rows, bounds)?].into_iter())
             })?;
             _ = self.parts.set(parts);
@@ -267,7 +271,8 @@ impl Polyhedron {
                     cache.of = identity;
                     cache.roots = memory::collect(roots)?;
                     let scale = |(i, j, entry): (usize, usize, f64)| (i, j, entry / cache.roots[j]);
-                    let entries = || self.rows.entries().map(scale);
+                    let given = self.rows.sparse()?;
+                    let entries = || given.entries().map(scale);
                     let rows = SparseMatrix::from_entries(self.rows.shape(), entries)?;
                     Self::of_rows(rows, self.bounds.clone())?
                 }

@@ -5,6 +5,7 @@
 //! them, and the program separates into one for each group. A variable that is in no row stays as
 //! it is.
 //!
+//! - `rows` stores A, dense or sparse.
 //! - `methods` chooses between the solvers of the groups and the primal method.
 //! - `group` chooses and runs the solver for one group.
 //! - `row_action` is Hildreth's method, for groups whose sparse factorisation would be too large.
@@ -12,10 +13,12 @@
 mod group;
 pub(crate) mod methods;
 mod row_action;
+mod rows;
 
 use std::sync::{Arc, OnceLock};
 
 use self::group::Group;
+use self::rows::Rows;
 use super::box_set::read_bounds;
 use crate::batch::Items;
 use crate::error::Tuple;
@@ -28,7 +31,7 @@ use crate::qp::weighted::Constraints;
 use crate::runtime::{interrupt, memory, parallel};
 use crate::sets::{ConvexSet, LinearRows, Projected, Scratch, Space};
 use crate::status::worse;
-use crate::{Error, Input, LinearMap, Result, SparseMatrix, Status};
+use crate::{Error, Input, LinearMap, NanPolicy, Result, SparseMatrix, Status};
 
 /// The number of groups that a thread takes at a time.
 const GROUPS_PER_TASK: usize = 256;
@@ -36,7 +39,7 @@ const GROUPS_PER_TASK: usize = 256;
 /// lower ≤ Ax ≤ upper. Redundant rows and equalities are ordinary input.
 pub struct Polyhedron {
     /// A, with each nonzero row scaled to unit norm.
-    rows: SparseMatrix,
+    rows: Rows,
     /// The lower and upper bound of each scaled row. Those of a zero row are infinite.
     bounds: Vec<[f64; 2]>,
     /// The norms of the rows as given; NaN for a zero row whose bounds exclude zero.
@@ -73,9 +76,19 @@ impl Polyhedron {
         lower: impl Into<Input<'a>>,
         upper: impl Into<Input<'a>>,
     ) -> Result<Self> {
-        let rows = match a.into() {
-            LinearMap::Dense(a) => Items::matrices("A", a)?.single()?.to_sparse()?,
-            LinearMap::Sparse(a) => a.clone(),
+        let (rows, norms) = match a.into() {
+            LinearMap::Dense(a) => {
+                let a = Items::matrices("A", a)?.single()?;
+                let (rows, norms) = Rows::read_dense(&a)?;
+                if norms.iter().any(|norm| norm.is_nan()) {
+                    a.skip_or_refuse(0, NanPolicy::Raise)?;
+                }
+                (rows, norms)
+            }
+            LinearMap::Sparse(a) => {
+                a.require_finite("A")?;
+                Rows::of_sparse(a.clone())?
+            }
             LinearMap::Operator(_) => {
                 return Err(Error::invalid(
                     "A",
@@ -83,7 +96,6 @@ impl Polyhedron {
                 ));
             }
         };
-        rows.require_finite("A")?;
         let given = read_bounds(lower.into(), upper.into())?;
         let m = rows.shape().0;
         let Some(bounds) = given.broadcast(m) else {
@@ -92,17 +104,26 @@ impl Polyhedron {
                 format!("have shape {}, but A has {m} rows", Tuple(given.shape())),
             ));
         };
-        Self::of_rows(rows, bounds.to_vec())
+        Self::of_unit_rows(rows, norms, bounds.to_vec())
     }
 
-    /// Scales the rows to unit norm, splits the variables into groups and prepares a solver for
-    /// each. The arguments must already be checked.
-    pub(crate) fn of_rows(mut rows: SparseMatrix, mut bounds: Vec<[f64; 2]>) -> Result<Self> {
-        let m = rows.shape().0;
+    /// The polyhedron of arguments that are checked already.
+    pub(crate) fn of_rows(rows: SparseMatrix, bounds: Vec<[f64; 2]>) -> Result<Self> {
+        let (rows, norms) = Rows::of_sparse(rows)?;
+        Self::of_unit_rows(rows, norms, bounds)
+    }
+
+    /// Divides the bounds by the norms that their rows had, splits the variables into groups and
+    /// prepares a solver for each.
+    fn of_unit_rows(
+        rows: Rows,
+        mut row_norms: Vec<f64>,
+        mut bounds: Vec<[f64; 2]>,
+    ) -> Result<Self> {
+        let (m, n) = rows.shape();
         let mut contradictory = false;
-        let mut row_norms = memory::zeros(m)?;
         for (i, bounds) in bounds.iter_mut().enumerate() {
-            let row_norm = scaling::normalise(rows.row_values_mut(i));
+            let row_norm = row_norms[i];
             let is_impossible = row_norm == 0.0 && (bounds[0] > 0.0 || bounds[1] < 0.0);
             contradictory |= is_impossible;
             row_norms[i] = if is_impossible { f64::NAN } else { row_norm };
@@ -113,12 +134,19 @@ impl Polyhedron {
             };
         }
         let mut groups = Vec::new();
-        let order = split(&rows, &bounds, |part, limits| {
-            groups.push((part.shape().1, Group::new(part, limits)?));
-            Ok(())
-        })?;
+        let whole = Group::of_dense(&rows, &bounds)?;
+        let rows = if whole.is_some() { rows } else { rows.into_sparse()? };
+        let order = if let Some(group) = whole {
+            groups.push((n, group));
+            memory::collect(0..n)?
+        } else {
+            split(rows.sparse()?, &bounds, |part, limits| {
+                groups.push((part.shape().1, Group::new(part, limits)?));
+                Ok(())
+            })?
+        };
         let bounded_rows = || (0..m).filter(|&i| bounds[i] != FREE);
-        let bound_rows = bounded_rows().filter(|&i| rows.row(i).0.len() == 1).count();
+        let bound_rows = bounded_rows().filter(|&i| rows.count(i) == 1).count();
         Ok(Self {
             largest_group: groups.iter().map(|group| group.0).max().unwrap_or(0),
             general_rows: bounded_rows().count() - bound_rows,
@@ -247,7 +275,7 @@ impl ConvexSet for Polyhedron {
         v: &mut [f64],
         scratch: &mut Scratch,
     ) -> Result<Status> {
-        scratch.with(|tangent, _| at.along_face(&self.rows, &self.bounds, v, tangent))
+        scratch.with(|tangent, _| at.along_face(self.rows.sparse()?, &self.bounds, v, tangent))
     }
 
     fn takes_weights(&self) -> bool {
@@ -274,7 +302,7 @@ impl ConvexSet for Polyhedron {
         for (i, &bounds) in self.bounds.iter().enumerate() {
             let row_value = self.rows.row_dot(i, x);
             let bound = clip(row_value, bounds);
-            let terms = self.rows.row_entries(i).map(|(j, value)| (value * x[j]).abs()).sum();
+            let terms = self.rows.row_terms(i, x);
             if !test.allows((row_value - bound).abs(), terms, bound)? {
                 return Ok(false);
             }
