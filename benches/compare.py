@@ -16,6 +16,7 @@ FAMILIES = (
     "ridge",
     "routes",
     "linear",
+    "constraints",
     "sphere",
     "ellipsoid",
     "sets",
