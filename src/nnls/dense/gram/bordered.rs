@@ -18,8 +18,8 @@
 //! [`super::updated`] keeps anyway. The variables are scaled to give H a unit diagonal.
 
 use super::active_set::{self, EarlyStop, Ending, FreeSet};
-use super::passes;
-use super::updated::{GramRows, GramStorage, LEAST_PIVOT};
+use super::passes::{self, LEAST_PIVOT};
+use super::updated::{GramRows, GramStorage};
 use crate::linalg::dense::cholesky;
 use crate::linalg::{Panel, scaling, vector};
 use crate::nnls::dense::problem::DenseProblem;
