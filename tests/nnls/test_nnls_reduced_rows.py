@@ -146,3 +146,12 @@ def test_a_rule_sees_a_binding_row_as_the_total_that_it_implies(rng, rule):
     expected = nr.nnls(A, B, ridge=rule, total=10)
     assert (fit.multipliers > 0).all()
     assert_allclose(fit.x, expected.x, atol=1e-4)
+
+
+def test_exact_mixtures_of_faint_decays_sum_to_one(rng):
+    """Rounding can make the choice of the variable that the sum eliminates cycle."""
+    A = np.exp(-np.linspace(10, 320, 20)[:, None] / np.geomspace(0.1, 2000, 45))
+    B = rng.dirichlet(np.full(45, 0.3), 3000) @ A.T
+    for options in {"total": 1}, {"subject_to": nr.Simplex()}:
+        fit = nr.nnls(A, B, **options)
+        assert fit.converged.all() and fit.rnorm.max() < 1e-8

@@ -11,7 +11,7 @@ use crate::{Result, Status};
 
 /// The number of exchanges without a decrease after which rounding error is taken to prevent
 /// progress.
-const PATIENCE: usize = 24;
+pub(super) const PATIENCE: usize = 24;
 /// The mean squared distance of the unit columns from the span of the free ones, up to which those
 /// nearly span them.
 const SPANNED: f64 = 0.1;

@@ -6,7 +6,7 @@
 //! so the column that lowers the objective most can enter, and every update is a pass over
 //! contiguous vectors. r is the residual b − Ux, and `descent` is Uᵀr − c.
 
-use super::active_set::{self, EarlyStop, Ending, FreeSet};
+use super::active_set::{self, EarlyStop, Ending, FreeSet, PATIENCE};
 use super::certify::Factor;
 use super::inverse::InverseFactor;
 use super::passes::{self, Columns, Joining, LEAST_PIVOT, Leaving};
@@ -352,7 +352,7 @@ pub(crate) fn on_gram<T>(
     (budget, mut early_stop): (&mut Budget, EarlyStop),
     finish: impl FnOnce(DenseProblem<'_>, &mut UpdatedCholesky<'_>, &mut [f64]) -> Result<T>,
 ) -> Result<(Status, Option<T>)> {
-    loop {
+    for _ in 0..PATIENCE + problem.order() {
         let reduced = problem.reduced(elimination, x)?;
         let mut free_set = gram.start(reduced, x)?;
         match active_set::run(&mut free_set, reduced, x, budget, early_stop)? {
@@ -365,4 +365,6 @@ pub(crate) fn on_gram<T>(
             Ending::Done(status) => return Ok((status, None)),
         }
     }
+    // Each run measures progress from its own start, so none can see a cycle among them.
+    Ok((Status::Stalled, None))
 }
