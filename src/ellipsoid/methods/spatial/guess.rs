@@ -20,7 +20,7 @@ use pulp::Simd;
 use super::kernel::{PairLanes, Vec3, WitnessLanes};
 use super::layout::{GroupInput, LaneAccess, Row};
 use crate::numerics::lanes::Lanes;
-use crate::numerics::tolerances::UNIT_ROUNDING;
+use crate::numerics::tolerances::{HALF_PRECISION, UNIT_ROUNDING};
 
 /// θ for each step.
 const DAMPING: [f64; 5] = [0.5, 0.9, 1.0, 1.0, 1.0];
@@ -60,13 +60,13 @@ pub(super) struct NormalGuesses {
     d: [Row; 3],
     /// u, which need not have unit length.
     u: [Row; 3],
-    /// g at the first u, which is along d. The guess is used only where that is positive.
+    /// g at the first u, which is along d. It is zero where no guess is wanted.
     first_width: Row,
 }
 
 impl NormalGuesses {
-    /// Computes the guesses for the first `len` pairs. Returns false, without a step, if no pair is
-    /// separated along its d.
+    /// Computes the guesses for the first `len` pairs. Returns false, without a step, if none is
+    /// wanted.
     #[inline(always)]
     pub fn compute<S: Simd>(&mut self, simd: S, input: &GroupInput, len: usize) -> bool {
         let registers = len.div_ceil(S::F64_LANES);
@@ -85,7 +85,8 @@ impl NormalGuesses {
         is_useful
     }
 
-    /// Starts one register from u = d, and returns whether that separates any of its pairs.
+    /// Starts one register from u = d, and returns whether any of its pairs wants a guess. Those
+    /// do that are separated along d, unless d is nearly the normal, as for spheres or distant pairs.
     #[inline(always)]
     fn load<S: Simd>(&mut self, access: LaneAccess<S, false>, pairs: &PairLanes<S>) -> bool {
         let first = access.first;
@@ -101,9 +102,15 @@ impl NormalGuesses {
             pairs.d.0[i].store(&mut self.d[i][first..]);
             pairs.d.0[i].store(&mut self.u[i][first..]);
         }
-        let width = pairs.start(pairs.d).width;
-        width.store(&mut self.first_width[first..]);
-        width.gt(width.constant(UNIT_ROUNDING)).any()
+        let mut witness = pairs.start(pairs.d);
+        let [image, other] = pairs.measure(&mut witness);
+        let WitnessLanes { u, width, support_values: h, .. } = witness;
+        let residual =
+            pairs.gap([image.times(h[0].recip()), other.times(h[1].recip())]).plus(-width, u);
+        let is_wanted = width.gt(width.constant(UNIT_ROUNDING))
+            & residual.dot(residual).gt(width.constant(HALF_PRECISION));
+        is_wanted.keep(width).store(&mut self.first_width[first..]);
+        is_wanted.any()
     }
 
     /// Takes one step in one register. The matrix is divided by ‖u‖, so that no square root of ‖u‖²
@@ -141,7 +148,7 @@ impl NormalGuesses {
         }
     }
 
-    /// The witness at the guess, in the lanes where that widens a slab of positive width along d.
+    /// The witness at the guess, in the lanes where it is wanted and widens the slab.
     /// In the others it is the witness along d.
     #[inline(always)]
     pub fn witness<S: Simd>(
@@ -150,14 +157,14 @@ impl NormalGuesses {
         pairs: &PairLanes<S>,
     ) -> WitnessLanes<S> {
         let first_width = access.lanes(&self.first_width);
-        let is_apart = first_width.gt(first_width.constant(UNIT_ROUNDING));
-        let guess = pairs.d.update(is_apart, access.vector(&self.u));
+        let is_wanted = first_width.gt(first_width.constant(0.0));
+        let guess = pairs.d.update(is_wanted, access.vector(&self.u));
         let mut witness = pairs.start(guess);
-        let is_worse = is_apart & !first_width.le(witness.width);
+        let is_worse = is_wanted & !first_width.le(witness.width);
         if is_worse.any() {
             witness = pairs.start(guess.update(is_worse, pairs.d));
         }
-        witness.steps = is_apart.indicator() * DAMPING.len() as f64;
+        witness.steps = is_wanted.indicator() * DAMPING.len() as f64;
         witness
     }
 }

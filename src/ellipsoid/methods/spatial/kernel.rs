@@ -127,7 +127,7 @@ impl<S: Simd> PairLanes<S> {
 
     /// Computes g, h₁ and h₂ at the witness's u, and returns L₁ᵀu and L₂ᵀu.
     #[inline(always)]
-    fn measure(&self, witness: &mut WitnessLanes<S>) -> [Vec3<S>; 2] {
+    pub fn measure(&self, witness: &mut WitnessLanes<S>) -> [Vec3<S>; 2] {
         let transposed = [
             self.factors[0].transposed_product(witness.u),
             self.factors[1].transposed_product(witness.u),
