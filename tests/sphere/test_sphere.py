@@ -199,6 +199,15 @@ def test_a_dense_solve_without_proof_finds_the_same_optimum(rng, solve, n, radiu
     assert_allclose(best.x, proved.x, rtol=0, atol=1e-8 * radius)
 
 
+@pytest.mark.parametrize("n", [24, 100])
+def test_eigenvectors_of_entries_that_span_the_whole_range(rng, n):
+    for _ in range(100):
+        beside = np.diag(10 ** rng.uniform(-300, 0, n - 1), 1)
+        A = beside + beside.T + np.diag(10 ** rng.uniform(-300, 0, n) * rng.choice([-1, 1], n))
+        A /= abs(A).max()
+        check(nr.minimize_on_sphere, A, rng.standard_normal(n), method="eigen")
+
+
 def test_no_proof_means_no_certificate():
     A, b = np.diag([0.0, -20, 0]), [1, 0, -1]
     best = nr.minimize_on_sphere(A, b, method="lanczos", certify=False)

@@ -68,8 +68,7 @@ impl Eigen {
         choose: impl FnOnce(&[f64]) -> Range<usize>,
     ) -> Result<()> {
         self.is_relative = false;
-        if square.columns() <= LARGEST_BY_FAER {
-            self.decompose_by_faer(square)?;
+        if square.columns() <= LARGEST_BY_FAER && self.decompose_by_faer(square)? {
             return self.keep(choose(&self.values));
         }
         let Self { values, vectors, matrix, reduction, .. } = self;
@@ -96,13 +95,15 @@ impl Eigen {
         self.vectors.resize(range.len())
     }
 
-    fn decompose_by_faer(&mut self, square: &Panel) -> Result<()> {
+    /// Returns whether faer converged. It may not if the entries span hundreds of orders of
+    /// magnitude.
+    fn decompose_by_faer(&mut self, square: &Panel) -> Result<bool> {
         let n = square.columns();
         interrupt::poll(10 * n.pow(3))?;
         self.vectors.reshape(n, n)?;
         memory::refill(&mut self.values, n, 0.0)?;
         if n == 0 {
-            return Ok(());
+            return Ok(true);
         }
         let needed = self_adjoint_evd_scratch::<f64>(
             n,
@@ -114,15 +115,15 @@ impl Eigen {
             Some(buffer) if buffer.len() >= needed.unaligned_bytes_required() => buffer,
             _ => scratch(StackReq::new::<u8>(needed.unaligned_bytes_required()))?,
         };
-        self_adjoint_evd(
+        let outcome = self_adjoint_evd(
             square.matrix(),
             ColMut::from_slice_mut(&mut self.values).as_diagonal_mut(),
             Some(self.vectors.matrix_mut()),
             Par::Seq,
             MemStack::new(self.buffer.insert(buffer)),
             Default::default(),
-        )
-        .map_err(|_| not_converged())
+        );
+        Ok(outcome.is_ok())
     }
 }
 

@@ -17,6 +17,7 @@ use faer::{Accum, ColMut, ColRef, MatMut, Par};
 use super::rank_one::RankOneUpdate;
 use crate::linalg::dense::products;
 use crate::linalg::{Panel, scaling};
+use crate::numerics::tolerances::EPS;
 use crate::runtime::{memory, parallel};
 use crate::{Error, Result};
 
@@ -111,6 +112,11 @@ impl Block {
         entries[n - 1] -= std::mem::take(&mut entries[2 * n - 1]).abs();
         let exponent = scaling::exponent_of(scaling::largest(&entries).ok_or_else(not_converged)?);
         scaling::shift(&mut entries, -exponent);
+        // A QR sweep that starts from a negligible entry can underflow, and make no progress.
+        entries[n..]
+            .iter_mut()
+            .filter(|entry| entry.abs() < 0.5 * EPS)
+            .for_each(|entry| *entry = 0.0);
         self.values = vec![0.0; n];
         self.vectors.reshape(n, n)?;
         let parameters = Default::default();
