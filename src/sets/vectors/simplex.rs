@@ -1,8 +1,7 @@
-//! The simplex x ≥ 0 with Σxⱼ = total, and the ℓ1 ball Σ|xⱼ| ≤ radius.
+//! The simplex x ≥ 0 with Σxⱼ = total.
 //!
 //! The projection onto the simplex is P(x)ⱼ = max(xⱼ − τ, 0), for the threshold τ at which these
-//! sum to the total. A point outside the ℓ1 ball projects to sign(xⱼ)·max(|xⱼ| − τ, 0), which is
-//! the projection of |x| onto the simplex whose total is the radius, with the signs restored.
+//! sum to the total.
 //!
 //! τ is found by Michelot's method (J. Optim. Theory Appl. 50, 1986). From a lower bound on τ, each
 //! pass takes the k entries above τ and sets τ ← (their sum − total)/k, until none drops out. The
@@ -21,14 +20,14 @@ use crate::linalg::vector;
 use crate::numerics::lanes::{Lanes, MOST_LANES};
 use crate::runtime::simd::arch;
 use crate::runtime::{memory, parallel};
-use crate::sets::set::{Form, project_in_norm};
+use crate::sets::set::Form;
 use crate::sets::{ConvexSet, LinearRows, Projected, Scratch};
 use crate::{Result, Status};
 
 /// The passes of Michelot's method over a short vector, after which the linear-time search is used.
 const MOST_PASSES: usize = 12;
 /// The length up to which passes over all entries are faster than gathering the candidates first.
-const SHORT: usize = 512;
+pub(super) const SHORT: usize = 512;
 
 /// The length up to which each point takes one SIMD lane, rather than whole registers.
 const TINY: usize = 32;
@@ -114,101 +113,11 @@ impl ConvexSet for Simplex {
     }
 }
 
-/// Σ|x| ≤ radius.
-#[derive(Clone, Copy, Debug)]
-pub struct L1Ball {
-    pub(crate) radius: f64,
-}
-
-impl L1Ball {
-    /// `radius` must not be negative.
-    ///
-    /// # Errors
-    ///
-    /// A radius that is negative or not finite.
-    pub fn new(radius: f64) -> Result<Self> {
-        Ok(Self { radius: require_not_negative("radius", radius)? })
-    }
-
-    /// Outside the ball, projects |x| onto the simplex whose total is the radius, and restores the
-    /// signs.
-    fn project(
-        &self,
-        x: &mut [f64],
-        weights: Option<&[f64]>,
-        scratch: &mut Scratch,
-    ) -> Result<Status> {
-        let mut norm = 0.0;
-        let is_inside = x.chunks(8 * SHORT).all(|block| {
-            norm += vector::norm_l1(block);
-            norm <= self.radius
-        });
-        if is_inside {
-            return Ok(Status::Converged);
-        }
-        if weights.is_none() && x.len() > SHORT {
-            return project_long::<true>(x, self.radius, scratch).map(|()| Status::Converged);
-        }
-        scratch.with(|magnitudes: &mut Vec<f64>, scratch| {
-            memory::copy(x, magnitudes)?;
-            magnitudes.iter_mut().for_each(|magnitude| *magnitude = magnitude.abs());
-            let status = project_in_norm(
-                &Simplex { total: self.radius },
-                magnitudes,
-                weights,
-                &[x.len()],
-                scratch,
-            )?;
-            // Adding zero turns −0 into +0.
-            x.iter_mut()
-                .zip(magnitudes)
-                .for_each(|(x, magnitude)| *x = magnitude.copysign(*x) + 0.0);
-            Ok(status)
-        })
-    }
-}
-
-impl ConvexSet for L1Ball {
-    fn project_in_place(
-        &self,
-        x: &mut [f64],
-        _: &[usize],
-        scratch: &mut Scratch,
-    ) -> Result<Status> {
-        self.project(x, None, scratch)
-    }
-
-    fn differentiate(&self, at: Projected<'_>, v: &mut [f64], _: &mut Scratch) -> Result<Status> {
-        if vector::norm_l1(at.x) >= self.radius {
-            project_onto_face(at.nearest, v);
-        }
-        Ok(Status::Converged)
-    }
-
-    fn takes_weights(&self) -> bool {
-        true
-    }
-
-    fn project_weighted(
-        &self,
-        x: &mut [f64],
-        weights: &[f64],
-        _: &[usize],
-        scratch: &mut Scratch,
-    ) -> Result<Status> {
-        self.project(x, Some(weights), scratch)
-    }
-
-    fn form(&self) -> Form<'_> {
-        Form::L1Ball { radius: self.radius }
-    }
-}
-
 /// v ← Jv at the projection y. With s = sign(y) and k nonzero entries, J = diag|s| − ssᵀ/k. It
 /// projects onto the directions that preserve Σ|yⱼ| and the zeros of y.
 #[pulp::with_simd(project_onto_face = arch())]
 #[inline(always)]
-fn project_onto_face_with<'a, S: Simd>(simd: S, y: &'a [f64], v: &'a mut [f64]) {
+pub(super) fn project_onto_face_with<'a, S: Simd>(simd: S, y: &'a [f64], v: &'a mut [f64]) {
     #[inline(always)]
     fn sign<S: Simd>(y: Lanes<S>) -> Lanes<S> {
         y.gt(y.constant(0.0)).indicator() - y.constant(0.0).gt(y).indicator()
@@ -255,7 +164,7 @@ fn project(x: &mut [f64], total: f64, scratch: &mut Scratch) -> Result<()> {
 
 /// Projects x onto the simplex or, if `SIGNED`, projects |x| and keeps the signs. It reads x twice,
 /// and searches for the threshold among the candidates alone.
-fn project_long<const SIGNED: bool>(
+pub(super) fn project_long<const SIGNED: bool>(
     x: &mut [f64],
     total: f64,
     scratch: &mut Scratch,
