@@ -165,7 +165,15 @@ impl Descent<'_> {
                     continue;
                 }
                 match self.judge(estimate, optimality)? {
-                    Verdict::Converged(optimality) => return Ok((Status::Converged, optimality)),
+                    Verdict::Converged(reported) => {
+                        // The line search accepts a rise within the rounding of f, so the last steps
+                        // may have left a point that is better in both value and optimality.
+                        let at_best = self.progress.best_optimality;
+                        if !is_stationary && at_best.is_some_and(|best| best < optimality) {
+                            self.current.copy_from(&self.progress.best)?;
+                        }
+                        return Ok((Status::Converged, reported));
+                    }
                     _ if is_at_limit => break Status::MaxIter,
                     Verdict::Stalled => break Status::Stalled,
                     Verdict::AboveEarlierIterate => {
