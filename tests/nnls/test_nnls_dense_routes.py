@@ -153,3 +153,15 @@ def test_a_tall_fit_is_the_same_on_any_number_of_threads(rng):
         nr.set_num_threads(threads)
         fits.append(nr.nnls(A, b).x)
     assert_array_equal(fits, [fits[0]] * 3)
+
+
+@pytest.mark.parametrize("total", [None, 1])
+@pytest.mark.parametrize("upper", [np.inf, 0.6])
+@pytest.mark.parametrize("ridge", [1e-6, 1e-3])
+def test_bounded_lanes_that_run_out_of_rounds_are_not_certified(rng, ridge, upper, total):
+    A = decays(rng, 40, 12)
+    shares = 0.5 * rng.random((2000, 12)) * (rng.random((2000, 12)) < 0.5)
+    B = shares @ A.T + 0.05 * rng.standard_normal((2000, 40))
+    options = {"ridge": ridge, "total": total}
+    expected = nr.bvls(A, B, 0, upper, method="active-set", **options)
+    assert_same_fit(nr.bvls(A, B, 0, upper, **options), expected, B)

@@ -307,10 +307,15 @@ impl<S: Simd, const N: usize> Group<S, N> {
         Lanes::dot(&v[..self.gram.n], &self.factors)
     }
 
-    /// Writes x in the caller's units, exactly on any bound that it is on.
+    /// Clips x to any explicit bounds, and writes it in the caller's units, exactly on any bound that
+    /// it is on. Refinement needs the block's residual to be that of the group's own x.
     #[inline(always)]
-    pub fn store(&self, block: &mut Block, request: &Request<'_>) {
+    pub fn store(&mut self, block: &mut Block, request: &Request<'_>) {
         for j in 0..self.gram.n {
+            if self.is_bounded {
+                let [lower, upper] = self.bounds[j];
+                self.x[j] = upper.min(lower.max(self.x[j]));
+            }
             let mut x = self.x[j] * self.factors[j];
             if self.is_bounded {
                 let [lower, upper] = self.given_bounds(block, request, j);
