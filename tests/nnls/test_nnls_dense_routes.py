@@ -165,3 +165,12 @@ def test_bounded_lanes_that_run_out_of_rounds_are_not_certified(rng, ridge, uppe
     options = {"ridge": ridge, "total": total}
     expected = nr.bvls(A, B, 0, upper, method="active-set", **options)
     assert_same_fit(nr.bvls(A, B, 0, upper, **options), expected, B)
+
+
+@pytest.mark.parametrize("ridge", [nr.GCV(), nr.LCurve(), 1e-13], ids=repr)
+def test_tiny_ridges_on_a_wide_matrix_with_uneven_columns(draws, ridge):
+    for rng in draws(8):
+        A = rng.random((20, 200)) * 10 ** rng.uniform(-1.5, 1.5, 200)
+        b = A @ rng.random(200) * (1 + 0.01 * rng.standard_normal(20))
+        fit = nr.nnls(A, b, ridge=ridge)
+        assert_same_fit(fit, nr.nnls(A, b, ridge=fit.ridge, method="active-set"), b)

@@ -6,9 +6,9 @@
 //! multiple of the time of the better. Work is counted and never timed, so every run takes the same
 //! path.
 
-use crate::nnls::NnlsOptions;
 use crate::nnls::matrix::Products;
 use crate::nnls::matrix::cost::{self, BLOCKED, STREAMED, SparseCosts};
+use crate::nnls::{NnlsOptions, RidgeRule};
 use crate::numerics::tolerances::TOLERANCE;
 
 /// The iterations of conjugate gradients that a well-conditioned problem takes.
@@ -44,7 +44,11 @@ impl Estimate<'_, '_> {
     /// Whether a dense matrix is solved in the dual form, once its free set proves large.
     pub fn suits_dual(&self) -> bool {
         let (m, n) = self.shape;
+        // These rules try ridges down to rounding, which the dual form does not resolve.
+        let tries_tiny_ridges =
+            matches!(self.options.rule, Some(RidgeRule::Gcv | RidgeRule::LCurve));
         self.is_penalised
+            && !(tries_tiny_ridges && n.saturating_mul(n) <= LARGEST_DENSE_COPY)
             && n >= WIDE[0].max(WIDE[1].saturating_mul(m))
             && m > 0
             && self.options.smoothing.is_none()

@@ -48,10 +48,12 @@ impl DualForm {
         let plan = IterationPlan::choose(matrix, plan::estimate(matrix.shape(), false, options));
         let method = self.0.get_or_insert_default();
         method.prepare(problem)?.copy_from_slice(x);
-        let mut own = Budget::outermost(budget.limit - budget.used);
+        // Half of the iterations are kept for the other methods, if they can take over.
+        let left = budget.limit - budget.used;
+        let mut own = Budget::outermost(if plan.has_dense_copy { left / 2 } else { left });
         let (status, quality) = method.solve(problem, plan, TOLERANCE, &mut own)?;
         budget.used += own.used;
         x.copy_from_slice(method.x());
-        Ok((status != Status::Stalled || !plan.has_dense_copy).then_some((status, quality)))
+        Ok((status.converged() || !plan.has_dense_copy).then_some((status, quality)))
     }
 }
