@@ -199,3 +199,17 @@ fn descent_methods_on_a_box() {
         }
     }
 }
+
+/// A matrix of this shape is read in place. The weights are zero, one or four.
+#[test]
+fn a_tall_matrix_with_weights() {
+    let shape = (33_001, 8);
+    let roots = Array1::from_shape_fn(shape.0, |i| (i % 3) as f64);
+    let weights = &roots * &roots;
+    let b = uniform((shape.0, 1), 5).remove_axis(Axis(1));
+    for (kind, a) in matrices(shape).iter().enumerate().skip(3).step_by(4) {
+        let fit = nearpoint::nnls(a, &b, &options().weights(&weights)).unwrap();
+        let weighted = (&(a * &roots.view().insert_axis(Axis(1))), &(&b * &roots), &fit.x);
+        assert!(fit.status.converged() && is_optimal(weighted, NONNEGATIVE, None, 1e-12), "{kind}");
+    }
+}
