@@ -19,7 +19,7 @@
 
 use super::active_set::{self, EarlyStop, Ending, FreeSet};
 use super::passes::{self, LEAST_PIVOT};
-use super::updated::{GramRows, GramStorage};
+use super::updated::{GramRows, GramStorage, Triangular};
 use crate::linalg::dense::cholesky;
 use crate::linalg::{Panel, scaling, vector};
 use crate::nnls::dense::problem::DenseProblem;
@@ -354,7 +354,8 @@ impl Bordered {
         self.picked.extend(self.factor.support.iter().filter(|&&j| j < n));
         for _ in 0..MOST_REFINEMENTS {
             let Self { border, z, factor, schur, used, picked, correction, residual, .. } = self;
-            let GramStorage { support, rows, inverse, coordinates, .. } = factor;
+            let GramStorage { support, rows, inverse_pivots, coordinates, .. } = factor;
+            let r = Triangular { support, rows, inverse_pivots };
             problem.descent_on(picked, (used, x), &mut residual[0], correction)?;
             schur.solution.clear();
             schur.solution.extend((0..schur.y.len()).map(|i| vector::dot(&border.rows[i], z)));
@@ -365,7 +366,7 @@ impl Bordered {
                 *coordinate = of_data.unwrap_or(0.0) * border.factors[j]
                     - (0..schur.y.len()).map(of_row).sum::<f64>();
             }
-            inverse.apply_transpose(coordinates);
+            r.solve_transposed(coordinates);
             for (k, coordinate) in coordinates.iter().enumerate() {
                 let excess = schur.solution.iter_mut().zip(&rows[k][n..]);
                 excess.for_each(|(excess, entry)| *excess -= entry * coordinate);
@@ -373,13 +374,15 @@ impl Bordered {
             schur.solve(rows, n, coordinates);
             vector::axpy(1.0, &schur.solution, &mut schur.y);
             let change = vector::norm(&schur.remaining);
-            let step = inverse.times(0, &schur.remaining);
+            correction.clone_from(&schur.remaining);
+            r.solve(correction);
+            let step = &correction[..];
             let is_trusted = vector::norm(step) <= MOST_AMPLIFICATION * change;
             let stays_free = |(&j, step): (&usize, &f64)| self.bounds.is_inside(j, z[j] + step);
-            if !(is_trusted && support.iter().zip(&*step).all(stays_free)) {
+            if !(is_trusted && support.iter().zip(step).all(stays_free)) {
                 return Ok(None);
             }
-            support.iter().zip(&*step).for_each(|(&j, step)| z[j] += step);
+            support.iter().zip(step).for_each(|(&j, step)| z[j] += step);
             let drift = change + vector::norm_l1(&schur.solution);
             self.write_x(problem, x);
             if change <= 0.5 * RNORM_EXCESS * problem.size() {

@@ -1,13 +1,14 @@
 //! The inverse Z = R⁻¹ of the upper triangular factor of [`super::updated`].
 //!
 //! Back substitution with R is a chain of k dependent steps on scattered entries. A product with Z
-//! is a sum of contiguous columns, which is several times faster. Its error is of the order of
-//! ε·cond(R), like that of substitution, and iterative refinement follows.
+//! is a sum of contiguous columns, which is several times faster. But the error that a nearly
+//! dependent column leaves in Z stays after that column has gone, and later updates amplify it. So
+//! Z serves for the steps of the active-set method, and the answer is refined with R itself.
 
 use pulp::Simd;
 
 use crate::Result;
-use crate::linalg::vector::{self, Rotation};
+use crate::linalg::vector::Rotation;
 use crate::runtime::memory;
 use crate::runtime::simd::arch;
 
@@ -80,11 +81,6 @@ impl InverseFactor {
         combine(&self.lines, first, v, 1.0, out);
         &mut out.as_flattened_mut()[..self.order]
     }
-
-    /// v ← Zᵀv.
-    pub fn apply_transpose(&self, v: &mut [f64]) {
-        apply_transpose(self.lines.as_flattened(), v);
-    }
 }
 
 /// out ← `factor`·Σ vᵢ·(column i) over i ≥ `first`.
@@ -111,15 +107,6 @@ fn combine_with<'a, S: Simd>(
         for (out, sum) in out.iter_mut().zip(sums) {
             *out = factor * sum;
         }
-    }
-}
-
-/// The kernel of [`InverseFactor::apply_transpose`].
-#[pulp::with_simd(apply_transpose = arch())]
-#[inline(always)]
-fn apply_transpose_with<'a, S: Simd>(simd: S, values: &'a [f64], v: &'a mut [f64]) {
-    for i in (0..v.len()).rev() {
-        v[i] = vector::dot_with(simd, &v[..=i], &values[LINE * start_of(i)..]);
     }
 }
 
@@ -154,9 +141,6 @@ mod tests {
             r.remove_index(ndarray::Axis(0), K - 1);
             let x = random_matrix(4, (K - 1, 1)).column(0).to_owned();
             assert_close(&*z.times(0, &r.dot(&x).to_vec()), &x, 1e-13);
-            let mut v = r.t().dot(&x).to_vec();
-            z.apply_transpose(&mut v);
-            assert_close(&v, &x, 1e-13);
         }
     }
 }

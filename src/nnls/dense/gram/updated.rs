@@ -27,7 +27,7 @@ pub(crate) struct GramStorage {
     /// The rows of QᵀU.
     pub(super) rows: Panel,
     /// The reciprocals of the diagonal of R.
-    inverse_pivots: Vec<f64>,
+    pub(super) inverse_pivots: Vec<f64>,
     pub(super) inverse: InverseFactor,
     /// R⁻ᵀ·descent on P at the current point, which is Qᵀr if c = 0.
     pub(super) coordinates: Vec<f64>,
@@ -334,10 +334,41 @@ impl Factor for UpdatedCholesky<'_> {
     }
 
     fn solve(&mut self, descent: &mut [f64]) -> f64 {
-        self.state.inverse.apply_transpose(descent);
+        let GramStorage { support, rows, inverse_pivots, .. } = &*self.state;
+        let r = Triangular { support, rows, inverse_pivots };
+        r.solve_transposed(descent);
         let change = vector::norm(descent);
-        descent.copy_from_slice(self.state.inverse.times(0, descent));
+        r.solve(descent);
         change
+    }
+}
+
+/// The factor R, for substitution. Refinement needs that, since the updated inverse is inexact.
+pub(super) struct Triangular<'a> {
+    pub support: &'a [usize],
+    pub rows: &'a Panel,
+    pub inverse_pivots: &'a [f64],
+}
+
+impl Triangular<'_> {
+    /// v ← R⁻ᵀv.
+    pub fn solve_transposed(&self, v: &mut [f64]) {
+        for i in 0..self.support.len() {
+            let (row, known) = (&self.rows[i], v[i] * self.inverse_pivots[i]);
+            v[i] = known;
+            for (&j, later) in self.support[i + 1..].iter().zip(&mut v[i + 1..]) {
+                *later -= row[j] * known;
+            }
+        }
+    }
+
+    /// v ← R⁻¹v.
+    pub fn solve(&self, v: &mut [f64]) {
+        for i in (0..self.support.len()).rev() {
+            let (row, later) = (&self.rows[i], self.support[i + 1..].iter().zip(&v[i + 1..]));
+            let sum = later.rev().fold(v[i], |sum, (&j, known)| sum - row[j] * known);
+            v[i] = sum * self.inverse_pivots[i];
+        }
     }
 }
 
